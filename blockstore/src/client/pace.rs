@@ -1,0 +1,73 @@
+//! How much to have in flight to one host.
+//!
+//! The window doubles each round trip while answers come promptly, and shrinks once they
+//! queue up. It so settles at a little more than the path's bandwidth times its delay.
+
+use std::time::Duration;
+
+use crate::Batch;
+
+const FIRST_WINDOW: usize = 1 << 20;
+const MIN_WINDOW: usize = 256 << 10;
+const MAX_WINDOW: usize = 32 << 20;
+/// As many as a transport runs at once to one host.
+const MAX_REQUESTS: usize = 16;
+/// How long an answer may wait in queues before that counts as a full path.
+const QUEUE_ALLOWANCE: Duration = Duration::from_millis(30);
+/// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
+const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
+
+pub(super) struct Pace {
+    window: usize,
+    bytes_in_flight: usize,
+    requests: usize,
+    /// The quickest answer so far, and a running mean.
+    delays: Option<(Duration, Duration)>,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self { window: FIRST_WINDOW, bytes_in_flight: 0, requests: 0, delays: None }
+    }
+}
+
+impl Pace {
+    pub fn is_idle(&self) -> bool {
+        self.requests == 0
+    }
+
+    /// Whether another request may start.
+    pub fn has_room(&self) -> bool {
+        self.bytes_in_flight < self.window && self.requests < MAX_REQUESTS
+    }
+
+    /// The size at which a request is sent off.
+    pub fn request_bytes(&self) -> usize {
+        (self.window / 4).min(Batch::<()>::BYTES)
+    }
+
+    /// How long an answer is likely to take.
+    pub fn delay(&self) -> Duration {
+        self.delays.map_or(UNKNOWN_DELAY, |(_, mean)| mean)
+    }
+
+    pub fn start(&mut self, bytes: usize) {
+        self.bytes_in_flight += bytes;
+        self.requests += 1;
+    }
+
+    /// Ends a request for `bytes`, which if it was answered took `delay`.
+    pub fn finish(&mut self, bytes: usize, delay: Option<Duration>) {
+        let was_busy = self.bytes_in_flight * 2 >= self.window;
+        self.bytes_in_flight -= bytes;
+        self.requests -= 1;
+        let Some(delay) = delay else { return self.window = MIN_WINDOW };
+        let (least, mean) = self.delays.unwrap_or((delay, delay));
+        self.delays = Some((least.min(delay), (mean * 3 + delay) / 4));
+        if delay > least * 2 + QUEUE_ALLOWANCE {
+            self.window = self.window.saturating_sub(bytes / 4).max(MIN_WINDOW);
+        } else if was_busy {
+            self.window = (self.window + bytes).min(MAX_WINDOW);
+        }
+    }
+}

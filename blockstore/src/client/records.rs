@@ -1,0 +1,84 @@
+//! Reading a topic: every holder is asked, and the newest of each record wins.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use chordfs_chord::{CallError, RingId};
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::time::timeout;
+
+use super::Client;
+use crate::{Error, Record, Topic, offload, wire::Request};
+
+/// How long the other holders are waited for once one has answered with records.
+const STRAGGLER_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The records under one topic.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Records {
+    /// For each author and slot, the newest that any holder has.
+    pub records: Vec<Record>,
+    /// Whether the topic is full, so that others may have been refused.
+    pub is_full: bool,
+}
+
+impl Client {
+    /// Reads the records under `topic`.
+    pub async fn records(&self, topic: Topic) -> Result<Records, Error> {
+        self.records_at(topic.position()).await
+    }
+
+    pub(crate) async fn records_at(&self, topic: RingId) -> Result<Records, Error> {
+        let mut hosts = self.ring().locate(topic).await?.hosts();
+        hosts.sort_by_key(|host| self.ring().is_suspect(host.id()));
+        let (mut hosts, request) = (hosts.iter(), Request::Records { topic });
+        let mut asking = FuturesUnordered::new();
+        let (mut newest, mut is_full) = (BTreeMap::<[u8; 16], Record>::new(), false);
+        let (mut holders, mut answered) = (0, Err(CallError::TimedOut));
+        loop {
+            // A host with nothing may be new or full, so it does not count as a holder.
+            let vacancies = usize::from(self.replicas()).saturating_sub(holders + asking.len());
+            asking.extend(hosts.by_ref().take(vacancies).map(|host| self.call(host, &request)));
+            let reply = match holders {
+                0 => asking.next().await,
+                _ => timeout(STRAGGLER_PATIENCE, asking.next()).await.unwrap_or(None),
+            };
+            match reply {
+                Some(Ok(reply)) => {
+                    let known = std::mem::take(&mut newest);
+                    let sound;
+                    (newest, sound) = offload(move || merge(known, topic, reply.payloads)).await;
+                    is_full |= sound >= Topic::MAX_RECORDS;
+                    (holders, answered) = (holders + usize::from(sound > 0), Ok(()));
+                }
+                Some(Err(error)) => answered = answered.or(Err(error)),
+                None => break,
+            }
+        }
+        answered.map_err(chordfs_chord::Error::from)?;
+        Ok(Records { records: newest.into_values().collect(), is_full })
+    }
+}
+
+/// Adds the sound ones among `payloads` to `newest`, and counts them.
+fn merge(
+    mut newest: BTreeMap<[u8; 16], Record>,
+    topic: RingId,
+    payloads: Vec<Bytes>,
+) -> (BTreeMap<[u8; 16], Record>, usize) {
+    // Holders mostly agree, and a signature need be checked only once.
+    let known: std::collections::BTreeSet<_> =
+        newest.values().map(|record| record.as_bytes().clone()).collect();
+    let mut sound = payloads.iter().filter(|bytes| known.contains(*bytes)).count();
+    let fresh =
+        payloads.into_iter().filter(|bytes| !known.contains(bytes)).filter_map(Record::from_bytes);
+    for record in fresh.filter(|record| record.id().topic == topic) {
+        sound += 1;
+        let seat = record.id().seat;
+        if newest.get(&seat).is_none_or(|other| record.supersedes(other)) {
+            newest.insert(seat, record);
+        }
+    }
+    (newest, sound)
+}

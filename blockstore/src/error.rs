@@ -1,0 +1,80 @@
+//! Why storing or fetching failed.
+
+use std::io;
+
+use crate::BlockHash;
+
+/// Why an operation on the ring's storage failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The ring could not be reached, or it refused.
+    #[error(transparent)]
+    Ring(#[from] chordfs_chord::Error),
+    /// The hosts where the block belongs answered, and none had a sound copy.
+    #[error("no host has block {0}")]
+    Missing(BlockHash),
+    /// The block is longer than whatever named it had said.
+    #[error("block {0} is larger than it should be")]
+    Oversized(BlockHash),
+    /// Hosts are at their quotas, or their disks are full.
+    #[error("the ring has room for only {copies} of the {wanted} copies wanted")]
+    NoRoom {
+        /// How many hosts took it.
+        copies: u8,
+        /// How many should have.
+        wanted: u8,
+    },
+    /// Hosts answered, but none could write it.
+    #[error("no host could store the data; their logs say why")]
+    NotStored,
+    /// Leaving would lose data.
+    #[error(
+        "this host holds the last copy of {0} blocks or records, and no other host can take them"
+    )]
+    LastCopy(u64),
+    /// This host's own store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Why a host's own store failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The quota is reached or the disk is full.
+    #[error("the store is full")]
+    Full,
+    /// Another process has it open.
+    #[error("the store is in use by another process")]
+    InUse,
+    /// A later release wrote it. It has not been touched.
+    #[error("the store was written by a newer chordfs; upgrade to use it")]
+    Newer,
+    /// The disk failed.
+    #[error("the store's disk failed")]
+    Io(#[source] io::Error),
+    /// The index is damaged. It is rebuilt from the segments.
+    #[error("the store's index is damaged: {0}")]
+    Index(String),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+impl StoreError {
+    pub(crate) fn from_sled(error: sled::Error) -> Self {
+        match error {
+            // sled copies I/O errors in a way that can keep only their text.
+            sled::Error::Io(error) if error.to_string().contains("No space left") => Self::Full,
+            sled::Error::Io(error) => error.into(),
+            other => Self::Index(other.to_string()),
+        }
+    }
+}

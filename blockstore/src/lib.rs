@@ -1,0 +1,54 @@
+//! Replicated, self-repairing storage of blocks and signed records on a Chord ring.
+//!
+//! A [`Block`] is immutable and named by its hash. A [`Record`] is the one thing that can
+//! change: it is signed, and a higher sequence number replaces a lower one. Each lives on
+//! the first k distinct hosts after its place on the ring.
+//!
+//! A [`Client`] puts and gets them from anywhere. A [`Server`] runs beside a ring member,
+//! keeps that host's share in a [`Store`], and repairs what other hosts lose.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use chordfs_blockstore::{Block, Lease, MemoryDisk, Server, Settings, Store};
+//! use chordfs_chord::{Config, Memory, Node, sim::Network};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let node = Node::found(Network::new(1).add_member(), Config::default(), Memory::default());
+//! let store = Store::in_memory(MemoryDisk::default(), 64 << 20)?;
+//! let server = Server::start(Arc::new(node), store, Settings::default());
+//!
+//! let block = Block::new("some bytes".into());
+//! server.client().put(vec![block.clone().into()], Lease::YEAR).await?;
+//! assert_eq!(server.client().get(&[block.want()]).await?, [block]);
+//! # Ok(())
+//! # }
+//! ```
+
+mod block;
+mod client;
+mod error;
+mod item;
+mod lease;
+mod offload;
+mod record;
+mod server;
+mod span;
+mod store;
+mod wire;
+
+pub use chordfs_chord::{Addr, Identity, PeerId, RingTag, word};
+
+pub use crate::{
+    block::{Block, BlockHash, ParseHashError, Want},
+    client::{Client, Records, Stored},
+    error::{Error, StoreError},
+    item::{Batch, Item},
+    lease::Lease,
+    offload::offload,
+    record::{Record, Topic},
+    server::{Activity, Freed, Handover, Pins, Scrubbed, Server, Settings},
+    store::{MemoryDisk, Store, Usage},
+    wire::SERVICE,
+};

@@ -1,0 +1,85 @@
+//! Leaving for good: every item goes to the hosts that will hold it afterwards.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use chordfs_chord::{Host, RingId};
+
+use super::{Keeper, Server, absence::arc_end};
+use crate::{Error, Lease, client::place::Terms, span::Span};
+
+/// How far a handover has come.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Handover {
+    /// The bytes that have been dealt with.
+    pub done_bytes: u64,
+    /// Of those, the bytes that had to be sent, counted for each copy.
+    pub sent_bytes: u64,
+    /// The items that are left with fewer than k copies.
+    pub short_items: u64,
+}
+
+/// Lets the host take items again unless the handover got to its end.
+struct Leaving<'a>(Option<&'a AtomicBool>);
+
+impl Drop for Leaving<'_> {
+    fn drop(&mut self) {
+        self.0.inspect(|is_leaving| is_leaving.store(false, Ordering::Relaxed));
+    }
+}
+
+impl Server {
+    /// Copies everything to the hosts that hold it once this one is gone, and from then on
+    /// takes nothing more. If that would lose an item whose lease still runs, it fails with
+    /// [`Error::LastCopy`] and serves on as before.
+    pub async fn hand_over(&self, mut progress: impl FnMut(Handover)) -> Result<Handover, Error> {
+        let keeper = &self.keeper;
+        keeper.is_leaving.store(true, Ordering::Relaxed);
+        let mut leaving = Leaving(Some(&keeper.is_leaving));
+        keeper.client.ring().clear_cache();
+        let terms = Terms { wanted: keeper.client.replicas(), is_repair: false };
+        let (mut handover, mut stranded, mut from) = (Handover::default(), 0, Some(RingId::ZERO));
+        while let Some((span, hosts)) = keeper.next_arc(&mut from).await? {
+            let others =
+                hosts.into_iter().filter(|host| host.id() != keeper.me()).collect::<Arc<_>>();
+            let offered = keeper.offer_all(
+                span,
+                others,
+                terms,
+                |_| true,
+                |listed, placed| {
+                    handover.done_bytes += listed.len as u64;
+                    handover.sent_bytes += u64::from(placed.sent) * listed.len as u64;
+                    handover.short_items += u64::from(placed.copies < terms.wanted);
+                    stranded += u64::from(
+                        placed.copies == 0 && !placed.is_crowded && listed.lease > Lease::OVER,
+                    );
+                    progress(handover);
+                },
+            );
+            offered.await?;
+        }
+        if stranded > 0 {
+            return Err(Error::LastCopy(stranded));
+        }
+        leaving.0 = None;
+        Ok(handover)
+    }
+}
+
+impl Keeper {
+    /// The next arc in which this host has items, and the hosts that follow it.
+    pub(super) async fn next_arc(
+        &self,
+        from: &mut Option<RingId>,
+    ) -> Result<Option<(Span, Vec<Host>)>, Error> {
+        let Some(first) = self.next_held(*from).await? else { return Ok(None) };
+        let lookup = self.client.ring().locate(first).await?;
+        let last = arc_end(first, &lookup);
+        *from = (last != RingId::MAX).then(|| last.next());
+        Ok(Some((Span { first, last }, lookup.hosts())))
+    }
+}

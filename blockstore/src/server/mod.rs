@@ -1,0 +1,153 @@
+//! A member's side of storage: serving its store, and keeping the ring's copies whole.
+
+mod absence;
+mod cache;
+mod claims;
+mod handover;
+mod pins;
+mod repair;
+mod scrub;
+mod serve;
+mod space;
+
+use std::{
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use chordfs_chord::{Node, PeerId};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, Semaphore},
+    task::JoinSet,
+};
+
+use self::{cache::Cache, claims::Claims, space::Reclaimer};
+pub use self::{handover::Handover, pins::Pins, scrub::Scrubbed, space::Freed};
+use crate::{Client, SERVICE, Store};
+
+/// How a host keeps its share. The defaults suit real rings.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How many distinct hosts keep each item. Every host of a ring must agree on it.
+    pub replicas: u8,
+    /// How long an absent host is waited for before its copies are made again.
+    pub repair_after: Duration,
+    /// The longest time between two comparisons with the other holders.
+    pub compare_every: Duration,
+    /// The memory for popular blocks that this host does not hold. With 0 it also never
+    /// sends readers to the caches of others.
+    pub cache_bytes: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            replicas: 3,
+            repair_after: Duration::from_secs(600),
+            compare_every: Duration::from_secs(300),
+            cache_bytes: 16 << 20,
+        }
+    }
+}
+
+/// What a server has done since it started.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Activity {
+    /// Bytes of blocks sent to readers, from the store or the cache.
+    pub served_bytes: u64,
+    /// Bytes sent to other hosts that lacked them.
+    pub repaired_bytes: u64,
+    /// Items that the last round of repair left with too few copies on their way.
+    pub pending_repairs: u64,
+    /// Hosts whose return is being waited for.
+    pub awaited_hosts: u64,
+    /// Items in the store that were found damaged.
+    pub damaged_items: u64,
+}
+
+/// Serves a [`Store`] to the ring of a [`Node`]. Dropping it stops it as a crash would.
+pub struct Server {
+    keeper: Arc<Keeper>,
+    _upkeep: JoinSet<()>,
+}
+
+/// The state that a server's tasks and its request handler share.
+struct Keeper {
+    node: Arc<Node>,
+    store: Store,
+    client: Client,
+    settings: Settings,
+    /// Asks for a round of repair soon.
+    mend: Notify,
+    reclaimer: Arc<Reclaimer>,
+    /// One permit, held by whoever is replacing damaged items.
+    replacing: Semaphore,
+    /// While it is handing over, a host takes nothing and counts as holding nothing.
+    is_leaving: AtomicBool,
+    has_warned_of_clock: AtomicBool,
+    replaced_items: AtomicU64,
+    claims: Mutex<Claims>,
+    cache: Cache,
+    activity: Mutex<Activity>,
+}
+
+impl Server {
+    /// Starts serving `store` at `node`, with repair and scrubbing in the background.
+    pub fn start(node: Arc<Node>, store: Store, settings: Settings) -> Self {
+        let keeper = Arc::new(Keeper {
+            client: Client::beside(Some(store.clone()), node.ring().clone(), settings.replicas),
+            cache: Cache::new(settings.cache_bytes),
+            node,
+            store,
+            settings,
+            mend: Notify::new(),
+            reclaimer: Arc::default(),
+            replacing: Semaphore::new(1),
+            is_leaving: AtomicBool::new(false),
+            has_warned_of_clock: AtomicBool::new(false),
+            replaced_items: AtomicU64::new(0),
+            claims: Mutex::default(),
+            activity: Mutex::default(),
+        });
+        let handler: Weak<Keeper> = Arc::downgrade(&keeper);
+        keeper.node.ring().transport().serve(SERVICE, handler);
+        let mut upkeep = JoinSet::new();
+        upkeep.spawn(keeper.clone().watch_ring());
+        upkeep.spawn(keeper.clone().keep_repaired());
+        upkeep.spawn(keeper.clone().keep_room());
+        upkeep.spawn(keeper.clone().keep_scrubbed());
+        upkeep.spawn(keeper.clone().keep_sound());
+        Self { keeper, _upkeep: upkeep }
+    }
+
+    /// A client that reads this host's store before it asks others.
+    pub fn client(&self) -> &Client {
+        &self.keeper.client
+    }
+
+    /// The store that it serves.
+    pub fn store(&self) -> &Store {
+        &self.keeper.store
+    }
+
+    /// What it has done so far.
+    pub fn activity(&self) -> Activity {
+        *self.keeper.activity.lock()
+    }
+}
+
+impl Keeper {
+    fn me(&self) -> PeerId {
+        self.node.host().id()
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Ordering::Relaxed)
+    }
+}

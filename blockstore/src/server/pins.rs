@@ -1,0 +1,72 @@
+//! Keeping whole copies of chosen content on this host, whoever its holders are.
+//!
+//! Pinned items are ordinary items that are never dropped. Repair therefore puts them back
+//! into the ring when it has lost them.
+
+use std::sync::Arc;
+
+use super::{Keeper, Server};
+use crate::{Error, Item, Lease, StoreError, Want, item::Key, wire::Holding};
+
+/// One round of saying what this host keeps. Pins are not counted: a round names
+/// everything that is still wanted, and when it is finished the other pins lapse.
+pub struct Pins {
+    keeper: Arc<Keeper>,
+    round: u32,
+}
+
+impl Server {
+    /// Starts a round of pinning. One that is dropped unfinished only adds pins.
+    pub async fn pins(&self) -> Result<Pins, Error> {
+        let round = self.keeper.store.run(|store| store.begin_pins()).await?;
+        Ok(Pins { keeper: self.keeper.clone(), round })
+    }
+}
+
+impl Pins {
+    /// Keeps the blocks of one [`Batch`](crate::Batch) here, fetching those that are not,
+    /// and renews them here and in the ring. Returns the bytes that were fetched.
+    pub async fn keep_blocks(&self, wants: &[Want], lease: Lease) -> Result<u64, Error> {
+        let keeper = &self.keeper;
+        let keys: Vec<_> = wants.iter().map(|want| (Key::Block(want.hash), lease)).collect();
+        let holdings = keeper.store.run(move |store| {
+            store.pin(&keys.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
+            store.renew(&keys)
+        });
+        let holdings = holdings.await?;
+        let lacking = wants.iter().zip(holdings).filter(|(_, holding)| *holding != Holding::Has);
+        let blocks = keeper.client.get(&lacking.map(|(want, _)| *want).collect::<Vec<_>>()).await?;
+        let fetched = blocks.iter().map(|block| block.data().len() as u64).sum();
+        self.keep_here(blocks.into_iter().map(Item::from).collect(), lease).await?;
+        let hashes: Vec<_> = wants.iter().map(|want| want.hash).collect();
+        if keeper
+            .client
+            .renew(&hashes, lease)
+            .await?
+            .iter()
+            .any(|copies| *copies < keeper.client.replicas())
+        {
+            keeper.mend.notify_one();
+        }
+        Ok(fetched)
+    }
+
+    /// Keeps `items` here, and stores or renews them in the ring.
+    pub async fn keep(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
+        self.keep_here(items.clone(), lease).await?;
+        self.keeper.client.put(items, lease).await.map(drop)
+    }
+
+    /// Lets every pin lapse that was not named since this round began.
+    pub async fn finish(self) -> Result<(), Error> {
+        Ok(self.keeper.store.run(move |store| store.end_pins(self.round)).await?)
+    }
+
+    async fn keep_here(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
+        let keys: Vec<_> = items.iter().map(Item::key).collect();
+        let holdings =
+            self.keeper.insert(items.into_iter().map(|item| (item, lease)).collect()).await?;
+        self.keeper.store.run(move |store| store.pin(&keys)).await?;
+        if holdings.contains(&Holding::Full) { Err(StoreError::Full.into()) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,137 @@
+//! Finding rot, and replacing what it has damaged from the other holders.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use chordfs_chord::RingId;
+use futures::{StreamExt, stream};
+use tokio::time::{sleep, timeout};
+
+use super::{Keeper, Server};
+use crate::{Batch, Error, Item, StoreError, item::Key, span::Span, store::Listed, wire::Holding};
+
+/// The scrub verifies one batch in this time: a terabyte in about twelve days.
+const BATCH_EVERY: Duration = Duration::from_secs(2);
+const FIRST_PASS_AFTER: Duration = Duration::from_secs(300);
+const BETWEEN_PASSES: Duration = Duration::from_secs(86_400);
+/// How often the store's clock is saved, and a failed index is tried again.
+const TEND_EVERY: Duration = Duration::from_secs(600);
+const REOPEN_EVERY: Duration = Duration::from_secs(2);
+const REPLACEMENTS_AT_ONCE: usize = 8;
+
+/// What a [`Server::verify`] has found.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Scrubbed {
+    /// How many items were read.
+    pub items: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// How many were damaged.
+    pub damaged: u64,
+    /// How many of those have been fetched again.
+    pub replaced: u64,
+}
+
+impl Server {
+    /// Reads and verifies the whole store, and replaces what is damaged.
+    pub async fn verify(&self, mut progress: impl FnMut(Scrubbed)) -> Result<Scrubbed, Error> {
+        let keeper = &self.keeper;
+        let replaced_before = keeper.replaced_items.load(Ordering::Relaxed);
+        let (mut scrubbed, mut after) = (Scrubbed::default(), None);
+        while let Some(last) = keeper.scrub(Span::ALL, after, &mut scrubbed).await? {
+            after = Some(last);
+            progress(scrubbed);
+        }
+        keeper.replace_damaged().await;
+        scrubbed.replaced =
+            scrubbed.damaged.min(keeper.replaced_items.load(Ordering::Relaxed) - replaced_before);
+        Ok(scrubbed)
+    }
+}
+
+impl Keeper {
+    pub(super) async fn keep_scrubbed(self: Arc<Self>) {
+        sleep(FIRST_PASS_AFTER).await;
+        // Each run starts somewhere else, so that short runs cover the store between them.
+        let first =
+            RingId::of_key(self.store.run(|store| store.clock_reading()).await.to_be_bytes());
+        let mut span = Span { first, last: RingId::MAX };
+        loop {
+            let mut after = None;
+            while let Ok(Some(last)) = self.scrub(span, after, &mut Scrubbed::default()).await {
+                after = Some(last);
+                sleep(BATCH_EVERY).await;
+            }
+            if std::mem::replace(&mut span, Span::ALL) == Span::ALL {
+                sleep(BETWEEN_PASSES).await;
+            }
+        }
+    }
+
+    /// Looks after the store: replaces damaged items, reopens a failed index, saves the clock.
+    pub(super) async fn keep_sound(self: Arc<Self>) {
+        loop {
+            let _ = timeout(TEND_EVERY, self.store.trouble()).await;
+            let epoch = self.store.epoch();
+            while let Err(error) = self.store.run(|store| store.reopen()).await {
+                tracing::debug!(?error, "the index cannot be opened again yet");
+                sleep(REOPEN_EVERY).await;
+            }
+            if self.store.epoch() != epoch {
+                self.ask_for_repair().await;
+            }
+            self.replace_damaged().await;
+            if self.store.run(|store| store.save_clock()).await.is_err() {
+                sleep(REOPEN_EVERY).await;
+            }
+        }
+    }
+
+    /// Verifies one batch. Returns its last key, or `None` at the end.
+    async fn scrub(
+        &self,
+        span: Span,
+        after: Option<Key>,
+        tally: &mut Scrubbed,
+    ) -> Result<Option<Key>, StoreError> {
+        let verified = self.store.run(move |store| {
+            let page = store.list(span, after, Batch::<()>::COUNT)?;
+            let batch =
+                Batch::split(page, |listed| listed.len).into_iter().next().unwrap_or_default();
+            let is_sound = |listed: Listed| Ok((listed, store.read(&listed.key)?.is_some()));
+            batch.into_iter().map(is_sound).collect::<Result<Vec<_>, StoreError>>()
+        });
+        let verified = verified.await?;
+        for (listed, is_sound) in &verified {
+            tally.items += 1;
+            tally.bytes += listed.len as u64;
+            tally.damaged += u64::from(!is_sound);
+        }
+        Ok(verified.last().map(|(listed, _)| listed.key))
+    }
+
+    /// What no other host can give now is left to repair, which brings it when one can.
+    async fn replace_damaged(&self) {
+        let _turn = self.replacing.acquire().await;
+        let damaged = self.store.take_damaged();
+        self.activity.lock().damaged_items += damaged.len() as u64;
+        let replacements = stream::iter(damaged).map(|listed| self.replace(listed));
+        replacements.buffer_unordered(REPLACEMENTS_AT_ONCE).count().await;
+    }
+
+    async fn replace(&self, damaged: Listed) -> Option<()> {
+        let item: Item = match damaged.key {
+            Key::Block(hash) => self.client.get_from_holders(hash).await?.into(),
+            Key::Record(id) => {
+                let found = self.client.records_at(id.topic).await.ok()?.records;
+                found.into_iter().find(|record| record.id().seat == id.seat)?.into()
+            }
+        };
+        let holdings = self.insert([(item, damaged.lease)].into()).await.ok()?;
+        self.replaced_items.fetch_add(u64::from(holdings == [Holding::Has]), Ordering::Relaxed);
+        Some(())
+    }
+}

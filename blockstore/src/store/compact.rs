@@ -1,0 +1,121 @@
+//! Winning back the space of dropped items.
+//!
+//! A segment is emptied from its end: a few frames are copied to the end of the log, synced
+//! and indexed, and the segment is cut short. That needs room for those few frames alone,
+//! which the ballast provides, and reads go on throughout.
+
+use std::collections::BTreeMap;
+
+use super::{Store, index::Entry, log::Appending, segment::PREAMBLE_LEN};
+use crate::{Block, StoreError, span::Span};
+
+/// A segment is compacted once one part in this many is waste.
+const WASTE_PARTS: u64 = 32;
+/// Bounds the entries that are gathered for one pass over the index.
+const MAX_GATHERED: u64 = 200_000;
+const PAGE: usize = 4096;
+/// The most that is moved between two syncs, where there is room.
+const MAX_STEP_BYTES: u64 = 8 << 20;
+
+impl Store {
+    /// Compacts every segment that is worth it.
+    pub(crate) fn compact(&self) -> Result<(), StoreError> {
+        let _alone = self.0.compacting.lock();
+        let mut wasteful = self.wasteful_segments()?.into_iter().peekable();
+        if wasteful.peek().is_none() {
+            return Ok(());
+        }
+        let _ = self.0.disk.set_ballast(false);
+        let mut outcome = Ok(());
+        while outcome.is_ok() && wasteful.peek().is_some() {
+            let mut gathered = 0;
+            let next = || {
+                wasteful
+                    .next_if(|_| gathered < MAX_GATHERED)
+                    .inspect(|(_, items)| gathered += items)
+            };
+            outcome = self.empty(std::iter::from_fn(next).map(|(number, _)| number).collect());
+        }
+        let _ = self.0.disk.set_ballast(true);
+        outcome
+    }
+
+    /// Their numbers and how many items each holds, the least work first. None of them
+    /// takes or awaits any more frames.
+    fn wasteful_segments(&self) -> Result<Vec<(u32, u64)>, StoreError> {
+        let mut wasteful = Vec::new();
+        let mut log = self.0.log.lock();
+        for (&number, len) in &log.lens {
+            let live = self.index()?.live.get(&number).copied().unwrap_or_default();
+            let waste = len.saturating_sub(live.bytes + u64::from(PREAMBLE_LEN));
+            if waste > len / WASTE_PARTS {
+                wasteful.push((live.bytes, number, live.items));
+            }
+        }
+        if wasteful.iter().any(|(_, number, _)| log.is_last(*number)) {
+            log.close_segment();
+        }
+        let unsynced = log.unsynced();
+        drop(log);
+        self.commit(&unsynced)?;
+        wasteful.sort();
+        Ok(wasteful.into_iter().map(|(_, number, items)| (number, items)).collect())
+    }
+
+    fn empty(&self, segments: Vec<u32>) -> Result<(), StoreError> {
+        let mut held: BTreeMap<_, _> =
+            segments.iter().map(|number| (*number, Vec::new())).collect();
+        let mut after = None;
+        while let page @ [.., last] = &self.entries(Span::ALL, after, PAGE)?[..] {
+            after = Some(last.key);
+            for entry in page {
+                held.entry(entry.place.segment).and_modify(|entries| entries.push(*entry));
+            }
+        }
+        for number in segments {
+            let mut entries = held.remove(&number).unwrap_or_default();
+            entries.sort_by_key(|entry| entry.place);
+            while let Some(last) = entries.last() {
+                self.reader(number)?.truncate(last.place.end())?;
+                self.0.log.lock().lens.insert(number, last.place.end());
+                self.move_last(&mut entries)?;
+            }
+            self.retire(number)?;
+        }
+        Ok(())
+    }
+
+    /// Copies the frames of the last few `entries` to the end of the log.
+    fn move_last(&self, entries: &mut Vec<Entry>) -> Result<(), StoreError> {
+        let mut room = self.room(&self.0.log.lock()).clamp(Block::MAX_LEN as u64, MAX_STEP_BYTES);
+        let mut items = Vec::new();
+        while let Some(entry) =
+            entries.pop_if(|entry| items.is_empty() || entry.place.frame_len() <= room)
+        {
+            room = room.saturating_sub(entry.place.frame_len());
+            match self.read_frame(&entry)? {
+                Some(item) => items.push((item, entry)),
+                None => self.strike(&entry)?,
+            }
+        }
+        let moving = items.iter().rev().map(|(item, entry)| Appending {
+            item,
+            lease: self.listed(entry).lease,
+            moved_from: Some(entry.place),
+        });
+        let is_safe = self.0.log.lock().append(&*self.0.disk, &moving.collect::<Vec<_>>())?;
+        self.commit(&is_safe)
+    }
+
+    fn retire(&self, number: u32) -> Result<(), StoreError> {
+        let mut log = self.0.log.lock();
+        if log.is_last(number) {
+            // The last number must stay on disk: an index that lost a moment might use it again.
+            log.append(&*self.0.disk, &[])?;
+        }
+        self.0.disk.remove_segment(number)?;
+        log.lens.remove(&number);
+        self.0.readers.lock().remove(&number);
+        Ok(())
+    }
+}

@@ -1,0 +1,203 @@
+//! What the store asks of a disk, and the real one.
+//!
+//! A store's folder holds `segments/`, `index/` (sled), `lock` and `ballast`.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, IoSlice},
+    os::unix::fs::{FileExt, MetadataExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+
+use crate::StoreError;
+
+/// Space that is set aside, so that compaction can work when the quota or the disk is full.
+pub(super) const BALLAST_LEN: u64 = 2 << 20;
+const INDEX_CACHE_BYTES: u64 = 8 << 20;
+/// How long the threads of a closed index may take to let go of it.
+const INDEX_RELEASE: Duration = Duration::from_secs(5);
+
+pub(super) trait Disk: Send + Sync {
+    /// The number and length of every segment.
+    fn segments(&self) -> io::Result<Vec<(u32, u64)>>;
+    fn open_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>>;
+    /// Makes an empty segment whose name survives a power cut.
+    fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>>;
+    fn remove_segment(&self, number: u32) -> io::Result<()>;
+    fn free_bytes(&self) -> u64;
+    fn set_ballast(&self, is_held: bool) -> io::Result<()>;
+    /// Opens the index. One that was opened before and never vouched for is discarded first.
+    fn open_index(&self) -> sled::Result<sled::Db>;
+    /// Notes that opening the index went well, or failed through no fault of its own.
+    fn vouch_for_index(&self);
+    fn index_bytes(&self) -> u64;
+    /// The time of day, in seconds.
+    fn wall_clock(&self) -> u64;
+}
+
+pub(super) trait SegmentFile: Send + Sync {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+    fn truncate(&self, len: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+pub(super) struct Folder {
+    path: PathBuf,
+    /// The kernel lets go of it when the process dies, so it is never stale.
+    _lock: File,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> Result<Self, StoreError> {
+        if !path.join("segments").is_dir() {
+            fs::create_dir_all(path.join("segments"))?;
+            for folder in path.ancestors().take(2).filter(|folder| folder.is_dir()) {
+                File::open(folder)?.sync_all()?;
+            }
+        }
+        let lock = File::options().create(true).append(true).open(path.join("lock"))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(StoreError::InUse),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+
+    fn segment_path(&self, number: u32) -> PathBuf {
+        self.path.join(format!("segments/{number:08}.seg"))
+    }
+
+    /// Exists while the index is being opened. A damaged one can take the process down.
+    fn marker(&self) -> PathBuf {
+        self.path.join("opening")
+    }
+}
+
+impl Disk for Folder {
+    fn segments(&self) -> io::Result<Vec<(u32, u64)>> {
+        let mut segments = Vec::new();
+        for entry in fs::read_dir(self.path.join("segments"))? {
+            let entry = entry?;
+            let name = entry.file_name();
+            let number = name.to_str().and_then(|name| name.strip_suffix(".seg")?.parse().ok());
+            if let Some(number) = number.filter(|n| self.segment_path(*n) == entry.path()) {
+                segments.push((number, entry.metadata()?.len()));
+            }
+        }
+        Ok(segments)
+    }
+
+    fn open_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
+        Ok(Arc::new(File::options().read(true).write(true).open(self.segment_path(number))?))
+    }
+
+    fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
+        File::options().create(true).append(true).open(self.segment_path(number))?;
+        File::open(self.path.join("segments"))?.sync_all()?;
+        self.open_segment(number)
+    }
+
+    fn remove_segment(&self, number: u32) -> io::Result<()> {
+        fs::remove_file(self.segment_path(number))
+    }
+
+    fn free_bytes(&self) -> u64 {
+        let space = rustix::fs::statvfs(&self.path);
+        space.map_or(u64::MAX, |space| space.f_bavail.saturating_mul(space.f_frsize))
+    }
+
+    fn set_ballast(&self, is_held: bool) -> io::Result<()> {
+        let file = File::options()
+            .create(true)
+            .write(true)
+            .truncate(!is_held)
+            .open(self.path.join("ballast"))?;
+        if is_held && file.metadata()?.len() < BALLAST_LEN {
+            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, BALLAST_LEN)?;
+        }
+        Ok(())
+    }
+
+    fn open_index(&self) -> sled::Result<sled::Db> {
+        let path = self.path.join("index");
+        if self.marker().exists() && path.exists() {
+            fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path))?;
+        }
+        File::create(self.marker())?;
+        let config = sled::Config::new().path(path).cache_capacity(INDEX_CACHE_BYTES);
+        let started = std::time::Instant::now();
+        loop {
+            match config.open() {
+                Err(error)
+                    if error.to_string().contains("could not acquire lock")
+                        && started.elapsed() < INDEX_RELEASE =>
+                {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                opened => return opened,
+            }
+        }
+    }
+
+    fn vouch_for_index(&self) {
+        let _ = fs::remove_file(self.marker());
+    }
+
+    fn index_bytes(&self) -> u64 {
+        let folders = ["index", "index/blobs"]
+            .into_iter()
+            .flat_map(|name| fs::read_dir(self.path.join(name)));
+        let files = folders.flatten().flatten().flat_map(|entry| entry.metadata());
+        // sled's file is sparse, and fills in what it has laid out.
+        files.map(|file| file.len().max(file.blocks() * 512)).sum()
+    }
+
+    fn wall_clock(&self) -> u64 {
+        unix_seconds()
+    }
+}
+
+pub(crate) fn unix_seconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
+}
+
+impl SegmentFile for File {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let mut bytes = Vec::with_capacity(len);
+        // One call into memory that need not be cleared first. It nearly always gets everything.
+        let got = rustix::io::pread(self, rustix::buffer::spare_capacity(&mut bytes), offset)
+            .unwrap_or(0)
+            .min(len);
+        bytes.resize(len, 0);
+        self.read_exact_at(&mut bytes[got..], offset + got as u64)?;
+        Ok(bytes.into())
+    }
+
+    fn write_at(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut slices: Vec<_> =
+            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, rest, offset))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            offset += written as u64;
+            IoSlice::advance_slices(&mut rest, written);
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        self.set_len(len)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,124 @@
+//! The segments as one log: appending to its end, and the frames that await a sync.
+
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{Arc, OnceLock},
+};
+
+use super::{
+    disk::{Disk, SegmentFile},
+    index::Place,
+    segment::{self, HEADER_LEN, PREAMBLE_LEN},
+};
+use crate::{Item, Lease, item::Key};
+
+/// A segment is closed once it is this long.
+const SEGMENT_LEN: u64 = 128 << 20;
+
+#[derive(Default)]
+pub(super) struct Log {
+    /// The length of every segment.
+    pub lens: BTreeMap<u32, u64>,
+    /// The highest number ever used. Numbers are never used twice.
+    last_number: u32,
+    /// The segment of that number, while it takes more frames.
+    open: Option<Arc<dyn SegmentFile>>,
+    unsynced: Group,
+}
+
+/// Frames that one sync makes safe.
+#[derive(Default)]
+pub(super) struct Group {
+    pub files: Vec<Arc<dyn SegmentFile>>,
+    pub frames: Vec<Written>,
+    /// Set by whoever syncs them, to whether that worked.
+    pub is_safe: Arc<OnceLock<bool>>,
+}
+
+pub(super) struct Written {
+    pub key: Key,
+    pub place: Place,
+    pub lease: Lease,
+    /// Where the frame lay before, if compaction is moving it.
+    pub moved_from: Option<Place>,
+}
+
+/// An item to append.
+pub(super) struct Appending<'a> {
+    pub item: &'a Item,
+    pub lease: Lease,
+    pub moved_from: Option<Place>,
+}
+
+impl Log {
+    /// `open` is the last of the segments in `lens`, if it may be appended to.
+    pub fn new(
+        lens: BTreeMap<u32, u64>,
+        last_number: u32,
+        open: Option<Arc<dyn SegmentFile>>,
+    ) -> Self {
+        Self { lens, last_number, open, unsynced: Group::default() }
+    }
+
+    /// Writes frames. The answer tells, once they have been synced, whether that worked.
+    pub fn append(
+        &mut self,
+        disk: &dyn Disk,
+        items: &[Appending<'_>],
+    ) -> io::Result<Arc<OnceLock<bool>>> {
+        let (file, start) = self.end(disk)?;
+        let (segment, mut offset) = (self.last_number, start as u32);
+        let (mut headers, mut frames) = (Vec::new(), Vec::new());
+        for &Appending { item, lease, moved_from } in items {
+            let place = Place { segment, offset, len: item.bytes().len() as u32 };
+            headers.push(segment::header(item, lease, offset));
+            frames.push(Written { key: item.key(), place, lease, moved_from });
+            offset += HEADER_LEN + place.len;
+        }
+        let parts =
+            headers.iter().zip(items).flat_map(|(header, next)| [&header[..], next.item.bytes()]);
+        if let Err(error) = file.write_at(start, &parts.collect::<Vec<_>>()) {
+            let _ = file.truncate(start);
+            return Err(error);
+        }
+        self.lens.insert(segment, offset.into());
+        if !self.unsynced.files.iter().any(|dirty| Arc::ptr_eq(dirty, &file)) {
+            self.unsynced.files.push(file);
+        }
+        self.unsynced.frames.extend(frames);
+        Ok(self.unsynced())
+    }
+
+    /// What tells when everything appended so far is safe.
+    pub fn unsynced(&self) -> Arc<OnceLock<bool>> {
+        self.unsynced.is_safe.clone()
+    }
+
+    pub fn take_unsynced(&mut self) -> Group {
+        std::mem::take(&mut self.unsynced)
+    }
+
+    /// Makes the next frame start a new segment.
+    pub fn close_segment(&mut self) {
+        self.open = None;
+    }
+
+    pub fn is_last(&self, number: u32) -> bool {
+        number == self.last_number
+    }
+
+    /// The file to append to, and its length.
+    fn end(&mut self, disk: &dyn Disk) -> io::Result<(Arc<dyn SegmentFile>, u64)> {
+        let len = self.lens.get(&self.last_number).copied().filter(|len| *len < SEGMENT_LEN);
+        if let Some(end) = self.open.clone().zip(len) {
+            return Ok(end);
+        }
+        let number = self.last_number.checked_add(1).ok_or(io::ErrorKind::StorageFull)?;
+        let file = disk.create_segment(number)?;
+        file.write_at(0, &[&segment::preamble()])?;
+        (self.last_number, self.open) = (number, Some(file.clone()));
+        self.lens.insert(number, PREAMBLE_LEN.into());
+        Ok((file, PREAMBLE_LEN.into()))
+    }
+}

@@ -1,0 +1,200 @@
+//! A disk in memory that can lose power, for tests and simulations.
+
+use std::{collections::BTreeMap, io, sync::Arc};
+
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::disk::{Disk, SegmentFile};
+
+/// The unit in which unsynced writes are kept or lost.
+const SECTOR: usize = 512;
+
+/// A simulated disk. Clones are the same disk.
+#[derive(Clone, Default)]
+pub struct MemoryDisk(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    segments: BTreeMap<u32, Segment>,
+    index: Option<sled::Db>,
+    /// What the index held when it was last written out.
+    settled_index: Vec<(sled::IVec, sled::IVec)>,
+    is_index_suspect: bool,
+    /// How many more writes and syncs succeed.
+    fuse: Option<usize>,
+    bytes_read: u64,
+}
+
+#[derive(Default)]
+struct Segment {
+    bytes: Vec<u8>,
+    synced: usize,
+}
+
+struct Handle(MemoryDisk, u32);
+
+impl MemoryDisk {
+    /// Makes every write and sync fail after this many more, as if the power had gone.
+    pub fn fail_after(&self, operations: usize) {
+        self.0.lock().fuse = Some(operations);
+    }
+
+    /// Lets the index reach the platter as it stands now.
+    pub fn settle_index(&self) {
+        let mut state = self.0.lock();
+        state.settled_index = state.index_contents();
+    }
+
+    /// The disk as it is found after a power cut. Of what was not synced, any sector may be
+    /// lost or garbled. The index may be current, as it was last settled, or gone.
+    #[must_use]
+    pub fn after_power_cut(&self, seed: u64) -> Self {
+        let (state, mut rng) = (self.0.lock(), fastrand::Rng::with_seed(seed));
+        let mut found = State::default();
+        for (number, segment) in &state.segments {
+            let mut bytes =
+                segment.bytes[..rng.usize(segment.synced..=segment.bytes.len())].to_vec();
+            for sector in bytes[segment.synced..].chunks_mut(SECTOR) {
+                match rng.u8(..16) {
+                    0 => sector.fill(0),
+                    1 => rng.fill(sector),
+                    _ => {}
+                }
+            }
+            found.segments.insert(*number, Segment { synced: bytes.len(), bytes });
+        }
+        found.settled_index = match rng.u8(..4) {
+            0 => Vec::new(),
+            1 => state.settled_index.clone(),
+            _ => state.index_contents(),
+        };
+        Self(Arc::new(Mutex::new(found)))
+    }
+
+    /// Flips the bits of the first stored byte of `data`. Returns whether it was there.
+    pub fn rot(&self, data: &[u8]) -> bool {
+        self.0.lock().segments.values_mut().any(|segment| {
+            let at = segment.bytes.windows(data.len()).position(|window| window == data);
+            at.map(|at| segment.bytes[at] ^= 0xff).is_some()
+        })
+    }
+
+    /// How much has been read from its segments.
+    pub fn bytes_read(&self) -> u64 {
+        self.0.lock().bytes_read
+    }
+
+    fn powered(&self) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.0.lock();
+        if let Some(fuse) = &mut state.fuse {
+            *fuse = fuse.checked_sub(1).ok_or_else(|| io::Error::other("the power is off"))?;
+        }
+        Ok(state)
+    }
+}
+
+impl State {
+    fn index_contents(&self) -> Vec<(sled::IVec, sled::IVec)> {
+        match &self.index {
+            Some(index) => index.iter().flatten().collect(),
+            None => self.settled_index.clone(),
+        }
+    }
+
+    fn segment(&mut self, number: u32) -> io::Result<&mut Segment> {
+        self.segments.get_mut(&number).ok_or(io::ErrorKind::NotFound.into())
+    }
+}
+
+impl Disk for MemoryDisk {
+    fn segments(&self) -> io::Result<Vec<(u32, u64)>> {
+        Ok(self
+            .0
+            .lock()
+            .segments
+            .iter()
+            .map(|(n, segment)| (*n, segment.bytes.len() as u64))
+            .collect())
+    }
+
+    fn open_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
+        self.0.lock().segment(number)?;
+        Ok(Arc::new(Handle(self.clone(), number)))
+    }
+
+    fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
+        self.powered()?.segments.entry(number).or_default();
+        self.open_segment(number)
+    }
+
+    fn remove_segment(&self, number: u32) -> io::Result<()> {
+        self.powered()?.segments.remove(&number);
+        Ok(())
+    }
+
+    fn free_bytes(&self) -> u64 {
+        u64::MAX
+    }
+
+    fn set_ballast(&self, _: bool) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn open_index(&self) -> sled::Result<sled::Db> {
+        let mut state = self.0.lock();
+        if std::mem::replace(&mut state.is_index_suspect, true) {
+            (state.index, state.settled_index) = (None, Vec::new());
+        }
+        if let Some(index) = &state.index {
+            return Ok(index.clone());
+        }
+        let index = sled::Config::new().temporary(true).flush_every_ms(None).open()?;
+        for (key, value) in &state.settled_index {
+            index.insert(key, value)?;
+        }
+        Ok(state.index.insert(index).clone())
+    }
+
+    fn vouch_for_index(&self) {
+        self.0.lock().is_index_suspect = false;
+    }
+
+    fn index_bytes(&self) -> u64 {
+        0
+    }
+
+    fn wall_clock(&self) -> u64 {
+        0
+    }
+}
+
+impl SegmentFile for Handle {
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let mut state = self.0.0.lock();
+        state.bytes_read += len as u64;
+        let bytes = state.segment(self.1)?.bytes.get(offset as usize..offset as usize + len);
+        bytes.map(Bytes::copy_from_slice).ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.truncate(offset)?;
+        self.0.powered()?.segment(self.1)?.bytes.extend(parts.concat());
+        Ok(())
+    }
+
+    fn truncate(&self, len: u64) -> io::Result<()> {
+        let mut state = self.0.powered()?;
+        let segment = state.segment(self.1)?;
+        segment.bytes.resize(len as usize, 0);
+        segment.synced = segment.synced.min(len as usize);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut state = self.0.powered()?;
+        let segment = state.segment(self.1)?;
+        segment.synced = segment.bytes.len();
+        Ok(())
+    }
+}

@@ -1,0 +1,251 @@
+//! One host's share of the ring's items, on its disk.
+//!
+//! Items lie in append-only segments, which are the truth, and an index points into them.
+//! A frame is indexed only after it has been synced, so whatever the store says it has
+//! survives a power cut. Every method here blocks.
+
+mod clock;
+mod compact;
+mod disk;
+mod index;
+mod log;
+mod memory;
+mod read;
+mod recover;
+mod segment;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::{
+    collections::BTreeMap,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+};
+
+use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use tokio::sync::Notify;
+
+pub use self::memory::MemoryDisk;
+use self::{
+    clock::Clock,
+    disk::{BALLAST_LEN, Disk, Folder, SegmentFile},
+    index::{Edit, Index},
+    log::Log,
+    recover::recover,
+};
+pub(crate) use self::{disk::unix_seconds, read::Listed};
+use crate::{StoreError, offload};
+
+/// What is left free on the disk, for the index and for everyone else.
+const MIN_FREE_BYTES: u64 = 2 << 20;
+/// The index grows in steps, and this much of the quota is kept for the next ones.
+const INDEX_HEADROOM: u64 = 1 << 20;
+
+/// A host's store. Cheap to clone.
+#[derive(Clone)]
+pub struct Store(Arc<Inner>);
+
+/// Locks are taken in the order of the fields.
+struct Inner {
+    compacting: Mutex<()>,
+    syncing: Mutex<()>,
+    log: Mutex<Log>,
+    /// `None` if it failed and could not be opened again.
+    index: RwLock<Option<Index>>,
+    readers: Mutex<BTreeMap<u32, Arc<dyn SegmentFile>>>,
+    /// Items that were found damaged and have not been replaced.
+    damaged: Mutex<Vec<Listed>>,
+    /// Signalled when there are such items, or the index has failed.
+    trouble: Notify,
+    has_index_failed: AtomicBool,
+    epoch: AtomicU64,
+    may_have_lost: bool,
+    clock: Clock,
+    quota: u64,
+    /// Last, so that its lock outlasts the index.
+    disk: Box<dyn Disk>,
+}
+
+/// How much a store holds.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The number of blocks.
+    pub blocks: u64,
+    /// The number of records.
+    pub records: u64,
+    /// The bytes in the blocks.
+    pub stored_bytes: u64,
+    /// What it all takes on disk, with the index and what compaction has yet to free.
+    pub disk_bytes: u64,
+    /// The limit on that.
+    pub quota: u64,
+}
+
+impl Store {
+    /// The least quota that leaves room for any blocks.
+    pub const MIN_QUOTA: u64 = 8 << 20;
+
+    /// Opens or creates the store in `folder`, which will never take more than `quota` bytes.
+    pub fn open(folder: &Path, quota: u64) -> Result<Self, StoreError> {
+        Self::on(Box::new(Folder::open(folder)?), quota)
+    }
+
+    /// Opens the store on a simulated disk.
+    pub fn in_memory(disk: MemoryDisk, quota: u64) -> Result<Self, StoreError> {
+        Self::on(Box::new(disk), quota)
+    }
+
+    fn on(disk: Box<dyn Disk>, quota: u64) -> Result<Self, StoreError> {
+        let recovered = recover(&*disk)?;
+        Ok(Self(Arc::new(Inner {
+            compacting: Mutex::default(),
+            syncing: Mutex::default(),
+            log: Mutex::new(recovered.log),
+            index: RwLock::new(Some(recovered.index)),
+            readers: Mutex::default(),
+            damaged: Mutex::default(),
+            trouble: Notify::new(),
+            has_index_failed: AtomicBool::new(false),
+            // The top bit keeps its length on the wire the same, so that simulations repeat.
+            epoch: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
+            may_have_lost: recovered.may_have_lost,
+            clock: recovered.clock,
+            quota,
+            disk,
+        })))
+    }
+
+    /// How much it holds.
+    pub fn usage(&self) -> Usage {
+        let disk_bytes = self.segment_bytes() + self.0.disk.index_bytes() + BALLAST_LEN;
+        let mut usage = Usage { disk_bytes, quota: self.0.quota, ..Usage::default() };
+        if let Ok(index) = self.index() {
+            let items: u64 = index.live.values().map(|count| count.items).sum();
+            (usage.blocks, usage.stored_bytes) = (index.blocks.items, index.blocks.bytes);
+            usage.records = items.saturating_sub(usage.blocks);
+        }
+        usage
+    }
+
+    /// Writes the index out, so that the next start has nothing to catch up on.
+    pub fn flush(&self) -> Result<(), StoreError> {
+        self.save_clock()?;
+        self.watch(self.index()?.flush())
+    }
+
+    pub(crate) fn save_clock(&self) -> Result<(), StoreError> {
+        self.edit(self.0.disk.free_bytes() >= MIN_FREE_BYTES / 2, |_, _| Ok(()))
+    }
+
+    pub(crate) fn clock_reading(&self) -> u32 {
+        self.0.clock.now()
+    }
+
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        self.0.log.lock().lens.values().sum()
+    }
+
+    /// Runs `work` where it may block.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let store = self.clone();
+        offload(move || work(&store)).await
+    }
+
+    /// Changes whenever an item goes.
+    pub(crate) fn epoch(&self) -> u64 {
+        self.0.epoch.load(Ordering::Relaxed)
+    }
+
+    /// Whether it came up new or damaged.
+    pub(crate) fn may_have_lost(&self) -> bool {
+        self.0.may_have_lost
+    }
+
+    /// Waits until there is something to [`reopen`](Self::reopen) for or to replace.
+    pub(crate) async fn trouble(&self) {
+        self.0.trouble.notified().await;
+    }
+
+    /// Opens the index again if it has failed: sled takes no more writes after one error.
+    pub(crate) fn reopen(&self) -> Result<(), StoreError> {
+        if !self.0.has_index_failed.load(Ordering::Relaxed) {
+            return Ok(());
+        }
+        // Until there is room, a failed index is better than none: it still answers reads.
+        if self.0.disk.free_bytes() < MIN_FREE_BYTES && self.0.index.read().is_some() {
+            self.0.disk.set_ballast(false)?;
+            if self.0.disk.free_bytes() < MIN_FREE_BYTES / 2 {
+                return Err(StoreError::Full);
+            }
+        }
+        let _alone = (self.0.compacting.lock(), self.0.syncing.lock());
+        let (mut log, mut index) = (self.0.log.lock(), self.0.index.write());
+        let _ = log.take_unsynced().is_safe.set(false);
+        *index = None;
+        let recovered = recover(&*self.0.disk)?;
+        (*log, *index) = (recovered.log, Some(recovered.index));
+        self.0.has_index_failed.store(false, Ordering::Relaxed);
+        self.0.epoch.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// What [`set_note`](Self::set_note) left, unless the index has been rebuilt since.
+    pub(crate) fn note(&self) -> Option<Vec<u8>> {
+        self.index().ok()?.note()
+    }
+
+    pub(crate) fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
+        self.watch(self.index()?.set_note(note))
+    }
+
+    /// How many more bytes the segments may take.
+    fn room(&self, log: &Log) -> u64 {
+        let index = self.0.disk.index_bytes();
+        let taken =
+            log.lens.values().sum::<u64>() + BALLAST_LEN + index + index / 2 + INDEX_HEADROOM;
+        self.0
+            .quota
+            .saturating_sub(taken)
+            .min(self.0.disk.free_bytes().saturating_sub(MIN_FREE_BYTES))
+    }
+
+    fn index(&self) -> Result<MappedRwLockReadGuard<'_, Index>, StoreError> {
+        RwLockReadGuard::try_map(self.0.index.read(), Option::as_ref).map_err(|_| closed())
+    }
+
+    /// Applies what `plan` plans. With no changes it writes only if `always`.
+    fn edit<T>(
+        &self,
+        always: bool,
+        plan: impl FnOnce(&mut Index, &mut Edit) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let mut index = self.0.index.write();
+        let (index, mut edit) = (index.as_mut().ok_or_else(closed)?, Edit::default());
+        let planned = self.watch(plan(index, &mut edit))?;
+        if always || !edit.is_empty() {
+            index.meta.clock = (self.0.clock.now(), self.0.disk.wall_clock());
+            self.watch(index.apply(edit))?;
+        }
+        Ok(planned)
+    }
+
+    /// Passes on what the index answered, and notes if that was an error.
+    fn watch<T>(&self, answer: Result<T, StoreError>) -> Result<T, StoreError> {
+        answer.inspect_err(|_| {
+            self.0.has_index_failed.store(true, Ordering::Relaxed);
+            self.0.trouble.notify_one();
+        })
+    }
+}
+
+fn closed() -> StoreError {
+    StoreError::Index("it could not be opened again".into())
+}

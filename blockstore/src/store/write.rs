@@ -1,0 +1,185 @@
+//! Adding items, renewing their leases, pinning them and dropping them.
+
+use std::{
+    io,
+    sync::{OnceLock, atomic::Ordering},
+};
+
+use super::{
+    Store,
+    index::Entry,
+    log::{Appending, Written},
+    segment::HEADER_LEN,
+};
+use crate::{Item, Lease, StoreError, Topic, item::Key, span::Span, wire::Holding};
+
+/// A renewal that adds less than this part of its length is not worth a write.
+const RENEWAL_GRAIN: u32 = 256;
+
+impl Store {
+    /// Stores `items`, and returns once they would survive a power cut. What does not fit
+    /// is an error, though the items before it are stored.
+    pub fn put(&self, items: Vec<Item>, lease: Lease) -> Result<(), StoreError> {
+        let items: Vec<_> = items.into_iter().map(|item| (item, lease)).collect();
+        let is_stored = self.insert(&items)?.iter().all(|holding| *holding == Holding::Has);
+        if is_stored { Ok(()) } else { Err(StoreError::Full) }
+    }
+
+    /// Like [`put`](Self::put), and says what became of each item.
+    pub(crate) fn insert(&self, items: &[(Item, Lease)]) -> Result<Vec<Holding>, StoreError> {
+        let keys: Vec<_> = items.iter().map(|(item, lease)| (item.key(), *lease)).collect();
+        let mut holdings = self.renew(&keys)?;
+        let mut log = self.0.log.lock();
+        let (mut room, mut fresh) = (self.room(&log), Vec::new());
+        for (at, (item, lease)) in items.iter().enumerate() {
+            if holdings[at] == Holding::Has {
+                continue;
+            }
+            let needed = u64::from(HEADER_LEN) + item.bytes().len() as u64;
+            holdings[at] = match room.checked_sub(needed) {
+                None => Holding::Full,
+                Some(_) if self.is_crowded(&keys[at].0, &keys[..at])? => Holding::Crowded,
+                Some(left) => {
+                    room = left;
+                    fresh.push(Appending { item, lease: *lease, moved_from: None });
+                    Holding::Has
+                }
+            };
+        }
+        if !fresh.is_empty() {
+            let is_safe = log.append(&*self.0.disk, &fresh)?;
+            drop(log);
+            self.commit(&is_safe)?;
+        }
+        Ok(holdings)
+    }
+
+    /// Says which of `keys` it has, and makes those last for at least their lease.
+    pub(crate) fn renew(&self, keys: &[(Key, Lease)]) -> Result<Vec<Holding>, StoreError> {
+        let now = self.0.clock.now();
+        self.edit(false, |index, edit| {
+            let mut holdings = vec![Holding::Lacks; keys.len()];
+            for ((key, lease), holding) in keys.iter().zip(&mut holdings) {
+                index.plan(edit, key, |entry| {
+                    let mut entry = entry?;
+                    if entry.key.version() >= key.version() {
+                        *holding = Holding::Has;
+                        if lease.0 - lease.0 / RENEWAL_GRAIN > entry.expires.saturating_sub(now) {
+                            entry.expires = now.saturating_add(lease.0);
+                        }
+                    }
+                    Some(entry)
+                })?;
+            }
+            Ok(holdings)
+        })
+    }
+
+    /// Syncs what has been appended, together with the frames of other writers, and then
+    /// indexes it.
+    pub(super) fn commit(&self, is_safe: &OnceLock<bool>) -> Result<(), StoreError> {
+        let _turn = self.0.syncing.lock();
+        match is_safe.get() {
+            Some(true) => return Ok(()),
+            Some(false) => return Err(io::Error::other("a sync failed").into()),
+            None => {}
+        }
+        let group = self.0.log.lock().take_unsynced();
+        let synced = group.files.iter().try_for_each(|file| file.sync());
+        if synced.is_err() {
+            // After a failed sync, a later one of the same file proves nothing.
+            self.0.log.lock().close_segment();
+        }
+        let now = self.0.clock.now();
+        let outcome = synced.map_err(StoreError::from).and_then(|()| {
+            self.edit(true, |index, edit| {
+                for frame in &group.frames {
+                    index.plan(edit, &frame.key, |entry| merged(entry, frame, now))?;
+                    index.meta.checkpoint = (frame.place.segment, frame.place.end() as u32);
+                }
+                Ok(())
+            })
+        });
+        let _ = group.is_safe.set(outcome.is_ok());
+        outcome
+    }
+
+    /// Drops those of `keys` that are not pinned and, if `only_expired`, whose lease is over.
+    /// Returns how many those were. Their space comes back with compaction.
+    pub(crate) fn drop_items(&self, keys: &[Key], only_expired: bool) -> Result<u64, StoreError> {
+        let (now, mut dropped) = (self.0.clock.now(), 0);
+        self.edit(false, |index, edit| {
+            let lapsed = index.meta.lapsed_pins;
+            let stays = |entry: &Entry| entry.pin > lapsed || (only_expired && entry.expires > now);
+            keys.iter().try_for_each(|key| {
+                index.plan(edit, key, |entry| {
+                    let kept = entry.filter(|entry| entry.key != *key || stays(entry));
+                    dropped += u64::from(kept != entry);
+                    kept
+                })
+            })
+        })?;
+        self.0.epoch.fetch_add(dropped, Ordering::Relaxed);
+        Ok(dropped)
+    }
+
+    /// Starts a round of pinning, and returns its number.
+    pub(crate) fn begin_pins(&self) -> Result<u32, StoreError> {
+        self.edit(true, |index, _| {
+            index.meta.last_pin = index.meta.last_pin.saturating_add(1);
+            Ok(index.meta.last_pin)
+        })
+    }
+
+    /// Keeps `keys` whatever their leases, until a later round ends that does not name them.
+    pub(crate) fn pin(&self, keys: &[Key]) -> Result<(), StoreError> {
+        self.edit(false, |index, edit| {
+            let pin = index.meta.last_pin.max(index.meta.lapsed_pins.saturating_add(1));
+            keys.iter()
+                .try_for_each(|key| index.plan(edit, key, |entry| Some(Entry { pin, ..entry? })))
+        })
+    }
+
+    /// Lets the pins from before `round` lapse.
+    pub(crate) fn end_pins(&self, round: u32) -> Result<(), StoreError> {
+        self.edit(true, |index, _| {
+            index.meta.lapsed_pins = index.meta.lapsed_pins.max(round - 1);
+            Ok(())
+        })
+    }
+
+    /// Whether `key` would take a new seat in a topic that has none, even after its expired
+    /// records have made way. `earlier` are the keys that are being stored with it.
+    fn is_crowded(&self, key: &Key, earlier: &[(Key, Lease)]) -> Result<bool, StoreError> {
+        let Key::Record(id) = key else { return Ok(false) };
+        if self.watch(self.index()?.get(key))?.is_some() {
+            return Ok(false);
+        }
+        let present = self.list(Span::at(id.topic), None, Topic::MAX_RECORDS)?;
+        let taken =
+            present.len() + earlier.iter().filter(|(key, _)| key.position() == id.topic).count();
+        if taken < Topic::MAX_RECORDS {
+            return Ok(false);
+        }
+        let keys: Vec<_> = present.iter().map(|listed| listed.key).collect();
+        Ok(taken - self.drop_items(&keys, true)? as usize >= Topic::MAX_RECORDS)
+    }
+}
+
+/// What the index should say once `frame` is safe, given what it says now.
+pub(super) fn merged(present: Option<Entry>, frame: &Written, now: u32) -> Option<Entry> {
+    let expires = now.saturating_add(frame.lease.0);
+    let fresh = Entry { key: frame.key, place: frame.place, expires, pin: 0 };
+    match (present, frame.moved_from) {
+        (Some(entry), Some(from)) if entry.place == from => {
+            Some(Entry { place: frame.place, ..entry })
+        }
+        // It was dropped or replaced while it was being moved.
+        (_, Some(_)) => present,
+        (Some(entry), None) if entry.key.version() > frame.key.version() => present,
+        (Some(entry), None) => {
+            Some(Entry { expires: expires.max(entry.expires), pin: entry.pin, ..fresh })
+        }
+        (None, None) => Some(fresh),
+    }
+}

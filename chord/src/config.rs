@@ -1,0 +1,55 @@
+//! The protocol's parameters.
+
+use std::time::Duration;
+
+/// How a host takes part in the ring. The defaults suit real networks.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// How many positions the host takes, from 1 to [`MAX_POSITIONS`](Self::MAX_POSITIONS).
+    /// Its share of the keys grows in proportion.
+    pub positions: usize,
+    /// How many candidates each position is chosen from, from 1 to 32. With 1 they are
+    /// random, as in the paper.
+    pub choices: usize,
+    /// How many distinct hosts a successor list spans.
+    pub successor_hosts: usize,
+    /// Each finger reaches `1 + 1/d` times as far as the one before. The paper's table has 1.
+    pub finger_density: u32,
+    /// How many equally good hosts are timed to pick a finger. With 1 it is the first.
+    pub finger_choices: usize,
+    /// The time between two checks of a position's successor.
+    pub stabilize_every: Duration,
+    /// The time between the refresh of one finger and the next.
+    pub fix_finger_every: Duration,
+    /// The longest time between two checks that a once-known host is in the same ring.
+    pub probe_every: Duration,
+    /// How long a host may stay silent before it counts as dead.
+    pub patience: Duration,
+    /// Fixes the host's random choices, for a run that repeats.
+    pub seed: Option<u64>,
+}
+
+impl Config {
+    /// The most positions that one host takes.
+    pub const MAX_POSITIONS: usize = 128;
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            positions: 8,
+            choices: 32,
+            successor_hosts: 16,
+            finger_density: 8,
+            finger_choices: 3,
+            // A silent host is out after one interval and two waits: its predecessor's
+            // for the successor, then the next position's for its predecessor.
+            stabilize_every: Duration::from_secs(3),
+            patience: Duration::from_secs(5),
+            fix_finger_every: Duration::from_secs(15),
+            probe_every: Duration::from_secs(15),
+            seed: None,
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Chord: a ring of hosts that maps any key to the live host responsible for it.
+//!
+//! As in the paper, an application needs two things: [`Node::lookup`], and notice of
+//! [`Change`]s in the keys that its host is responsible for. A [`Ring`] looks keys up
+//! without taking a position. Both run over a [`Transport`], which also carries the
+//! application's own requests: [`p2p`] is the real one, and [`sim`] a seeded one in memory.
+//!
+//! ```
+//! use chordfs_chord::{Change, Config, Memory, Node, RingId, sim::Network};
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)]
+//! # async fn main() -> Result<(), chordfs_chord::Error> {
+//! let network = Network::new(1);
+//! let first = Node::found(network.add_member(), Config::default(), Memory::default());
+//! let addrs = first.host().addrs();
+//! let second = Node::join(network.add_member(), Config::default(), Memory::default(), addrs).await?;
+//!
+//! // Every host gives the same answer.
+//! let owner = first.lookup("a key").await?.owner().clone();
+//! assert_eq!(second.lookup("a key").await?.owner(), &owner);
+//!
+//! // And the owner is told that the key is its own.
+//! let node = if owner.host() == first.host() { &first } else { &second };
+//! let mut changes = node.changes();
+//! while let Some(change) = changes.next().await {
+//!     if matches!(change, Change::Gained(keys) if keys.contains(RingId::of_key("a key"))) {
+//!         return Ok(());
+//!     }
+//! }
+//! # unreachable!()
+//! # }
+//! ```
+
+mod addr;
+mod config;
+mod error;
+mod health;
+mod host;
+mod id;
+mod lookup;
+mod membership;
+mod node;
+pub mod p2p;
+mod peer;
+mod ring;
+mod search;
+pub mod sim;
+mod successors;
+mod survey;
+mod table;
+mod transport;
+mod wire;
+pub mod word;
+
+pub use crate::{
+    addr::{Addr, ParseAddrError},
+    config::Config,
+    error::Error,
+    host::{Host, Position, PositionIndex},
+    id::{KeyRange, RingId},
+    lookup::{Cost, Lookup},
+    membership::{Charter, Invite, Membership, RingTag},
+    node::{Change, Changes, Memory, Node},
+    peer::{Identity, ParsePeerIdError, PeerId},
+    ring::Ring,
+    survey::{Share, Survey},
+    transport::{CallError, Caller, Handler, Malformed, Message, Rejection, Service, Transport},
+};

@@ -1,0 +1,99 @@
+//! Telling the layer above when its responsibilities change.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+use futures::Stream;
+
+use super::Member;
+use crate::{Host, KeyRange, RingId, host::distinct_hosts};
+
+/// A change in what a host is responsible for.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Change {
+    /// These keys are now this host's.
+    Gained(KeyRange),
+    /// These keys are now another position's.
+    Lost(KeyRange),
+    /// Other hosts now follow one of this host's positions.
+    Successors {
+        /// The position.
+        of: RingId,
+        /// The hosts after it, each once, in ring order.
+        hosts: Vec<Host>,
+    },
+}
+
+/// The changes in one node's responsibilities, from [`Node::changes`](crate::Node::changes).
+///
+/// It reports the difference since it was last read, so a slow reader misses nothing that
+/// still holds and nothing queues up.
+pub struct Changes {
+    member: Arc<Member>,
+    reported: BTreeMap<RingId, Reported>,
+    pending: VecDeque<Change>,
+}
+
+#[derive(Default)]
+struct Reported {
+    after: Option<RingId>,
+    hosts: Vec<Host>,
+}
+
+impl Changes {
+    pub(super) fn new(member: Arc<Member>) -> Self {
+        Self { member, reported: BTreeMap::new(), pending: VecDeque::new() }
+    }
+
+    /// Waits for the next change. `None` once the node has stopped. Cancelling it loses nothing.
+    pub async fn next(&mut self) -> Option<Change> {
+        let member = self.member.clone();
+        loop {
+            let changed = member.changed.notified();
+            if self.pending.is_empty() {
+                self.compare()?;
+            }
+            match self.pending.pop_front() {
+                Some(change) => return Some(change),
+                None => changed.await,
+            }
+        }
+    }
+
+    /// The same changes as a [`Stream`].
+    pub fn into_stream(self) -> impl Stream<Item = Change> {
+        futures::stream::unfold(self, |mut changes| async {
+            Some((changes.next().await?, changes))
+        })
+    }
+
+    fn compare(&mut self) -> Option<()> {
+        let table = self.member.table();
+        table.seats().first()?;
+        let mut gained = Vec::new();
+        for seat in table.seats() {
+            let reported = self.reported.entry(seat.id()).or_default();
+            // A position without a predecessor keeps its range until it learns the new one.
+            if let Some(now) = seat.range() {
+                match reported.after.replace(now.after) {
+                    None => gained.push(now),
+                    Some(was) if was == now.after => {}
+                    Some(was) if now.after.is_between(was, now.last) => {
+                        self.pending.push_back(Change::Lost(KeyRange::new(was, now.after)));
+                    }
+                    Some(was) => gained.push(KeyRange::new(now.after, was)),
+                }
+            }
+            let hosts = distinct_hosts(&seat.view().successors.entries);
+            if reported.hosts != hosts {
+                reported.hosts.clone_from(&hosts);
+                self.pending.push_back(Change::Successors { of: seat.id(), hosts });
+            }
+        }
+        self.pending.extend(gained.into_iter().map(Change::Gained));
+        Some(())
+    }
+}

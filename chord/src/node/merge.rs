@@ -1,0 +1,131 @@
+//! Joining up rings that have come apart, which stabilization alone never does.
+//!
+//! A host now and then looks its own position up through a host it once knew. In one
+//! sound ring the answer is itself. Any other answer is a position in another ring, or
+//! on another lap of a looped one. Linking to it in one place is enough: stabilization
+//! then zips the two together.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use tokio::time::sleep;
+
+use super::Member;
+use crate::{Host, PeerId, PositionIndex, search::Search};
+
+const SAMPLE_SIZE: usize = 64;
+/// Probes start at this fraction of [`Config::probe_every`](crate::Config) and slow down
+/// to it, so that hosts which start together find each other quickly.
+const FIRST_PROBE_DIVISOR: u32 = 32;
+/// How many hosts that are no longer neighbours one round tries. Most are simply dead.
+const LOST_PER_ROUND: usize = 3;
+
+/// A sample of the hosts that have been neighbours, dead or alive.
+pub(super) struct KnownHosts {
+    me: PeerId,
+    sample: BTreeMap<PeerId, Host>,
+    /// The neighbours at the last change, in id order.
+    present: Vec<PeerId>,
+}
+
+impl KnownHosts {
+    pub fn new(me: PeerId, hosts: Vec<Host>) -> Self {
+        let others = hosts.into_iter().filter(|host| host.id() != me).take(SAMPLE_SIZE);
+        Self { me, sample: others.map(|host| (host.id(), host)).collect(), present: Vec::new() }
+    }
+
+    /// Notes the present `neighbours`, in id order. In a full sample a new one replaces one
+    /// at random, so some hosts from the far side of a partition stay for long.
+    pub fn meet(&mut self, neighbours: Vec<Host>, rng: &mut fastrand::Rng) {
+        let before =
+            std::mem::replace(&mut self.present, neighbours.iter().map(Host::id).collect());
+        for host in neighbours.into_iter().filter(|host| host.id() != self.me) {
+            if !self.sample.contains_key(&host.id()) {
+                if before.binary_search(&host.id()).is_ok() {
+                    continue;
+                }
+                if self.sample.len() >= SAMPLE_SIZE {
+                    let evicted = rng.choice(self.sample.keys().copied());
+                    self.sample.retain(|peer, _| Some(*peer) != evicted);
+                }
+            }
+            self.sample.insert(host.id(), host);
+        }
+    }
+
+    /// Notes a host that is no neighbour yet, if there is room.
+    pub fn hear_of(&mut self, host: &Host) {
+        if host.id() != self.me && self.sample.len() < SAMPLE_SIZE {
+            self.sample.entry(host.id()).or_insert_with(|| host.clone());
+        }
+    }
+
+    pub fn forget(&mut self, peer: PeerId) {
+        self.sample.remove(&peer);
+    }
+
+    /// The present neighbours first: they are the likeliest to answer.
+    pub fn hosts(&self) -> Vec<Host> {
+        let mut hosts: Vec<_> = self.sample.values().cloned().collect();
+        hosts.sort_by_key(|host| !self.is_present(host));
+        hosts
+    }
+
+    /// A few hosts that have dropped out of sight, or failing that any one.
+    fn to_probe(&self, rng: &mut fastrand::Rng) -> Vec<Host> {
+        let lost = self.sample.values().filter(|host| !self.is_present(host)).cloned();
+        let mut chosen = rng.choose_multiple(lost, LOST_PER_ROUND);
+        chosen.extend(rng.choice(self.sample.values()).cloned());
+        rng.shuffle(&mut chosen);
+        chosen
+    }
+
+    fn is_present(&self, host: &Host) -> bool {
+        self.present.binary_search(&host.id()).is_ok()
+    }
+}
+
+impl Member {
+    pub(super) async fn keep_merged(self: Arc<Self>) {
+        let longest = self.config().probe_every;
+        let mut pause = (longest / FIRST_PROBE_DIVISOR).max(Duration::from_millis(1));
+        loop {
+            sleep(self.jittered(pause)).await;
+            let merged = self.probe().await;
+            pause = if merged { longest / FIRST_PROBE_DIVISOR } else { (pause * 2).min(longest) };
+        }
+    }
+
+    /// Compares views with the first of a few known hosts that answers. Returns whether
+    /// that one saw another ring.
+    pub(super) async fn probe(&self) -> bool {
+        let hosts = self.known.lock().to_probe(&mut self.rng.lock());
+        let Some(index) = self.rng.lock().choice(self.wakers.keys().copied()) else { return false };
+        for host in hosts {
+            match self.splice(index, &host).await {
+                Some(true) => {
+                    tracing::debug!(via = %host.id(), "merging with another ring");
+                    join_all(self.wakers.keys().map(|index| self.splice(*index, &host))).await;
+                    return true;
+                }
+                Some(false) if !self.known.lock().is_present(&host) => break,
+                _ => {}
+            }
+        }
+        false
+    }
+
+    /// Looks one position up through `via`, and links it to the answer if that is another.
+    /// Returns whether it was, or `None` if there was no answer.
+    async fn splice(&self, index: PositionIndex, via: &Host) -> Option<bool> {
+        let me = self.position(index);
+        let (owner, _) = self.ring.resolve(&mut Search::new(me.id()), Some(via)).await.ok()?;
+        if owner.position.id() == me.id() {
+            return Some(false);
+        }
+        self.table().seat(index)?.hint = Some(owner.position.clone());
+        self.wake(index);
+        let verdict = self.notify(&me, &owner.position).await?;
+        Some(verdict == crate::wire::Rectified::Adopted)
+    }
+}

@@ -1,0 +1,81 @@
+//! Choosing positions so that hosts get even shares of the keys.
+//!
+//! Position number `n` is picked from the indexes `32n..32n + 32`: the candidate that best
+//! splits the arc it falls in.
+
+use crate::{Config, Error, KeyRange, PositionIndex, Ring, RingId};
+
+const CANDIDATES_PER_SLOT: usize = PositionIndex::COUNT as usize / Config::MAX_POSITIONS;
+/// The newcomer gets the part of an arc before its position. Asking for that part to be a
+/// third larger than the rest keeps the latest hosts from having the smallest shares.
+const NEWCOMER_BIAS: f64 = 4.0 / 3.0;
+
+/// The positions for a host that joins `ring`, starting with those it `had`.
+pub(super) async fn choose(
+    ring: &Ring,
+    had: Vec<PositionIndex>,
+) -> Result<Vec<PositionIndex>, Error> {
+    let mut chosen = kept(ring, had);
+    while let Some(candidates) = candidates(ring, &chosen) {
+        let arcs = match candidates.len() {
+            1 => vec![None],
+            _ => {
+                let ids = candidates.iter().map(|index| index.id_for(ring.0.me.id())).collect();
+                ring.locate_all(ids).await?.iter().map(|lookup| Some(lookup.range())).collect()
+            }
+        };
+        chosen.extend(best(ring, &chosen, candidates.into_iter().zip(arcs)));
+    }
+    Ok(chosen)
+}
+
+/// The positions for a host with no ring around it.
+pub(super) fn choose_alone(ring: &Ring, had: Vec<PositionIndex>) -> Vec<PositionIndex> {
+    let mut chosen = kept(ring, had);
+    while let Some(candidates) = candidates(ring, &chosen) {
+        chosen.extend(best(ring, &chosen, candidates.into_iter().map(|index| (index, None))));
+    }
+    chosen
+}
+
+fn wanted(ring: &Ring) -> usize {
+    ring.0.config.positions.clamp(1, Config::MAX_POSITIONS)
+}
+
+fn kept(ring: &Ring, mut had: Vec<PositionIndex>) -> Vec<PositionIndex> {
+    had.sort();
+    had.dedup();
+    had.truncate(wanted(ring));
+    had
+}
+
+/// The candidates of the first slot that is still free, until there are enough positions.
+fn candidates(ring: &Ring, chosen: &[PositionIndex]) -> Option<Vec<PositionIndex>> {
+    if chosen.len() >= wanted(ring) {
+        return None;
+    }
+    let all: Vec<_> = (0..PositionIndex::COUNT).filter_map(|n| n.try_into().ok()).collect();
+    let mut slots = all.chunks(CANDIDATES_PER_SLOT);
+    let slot = slots.find(|slot| !chosen.iter().any(|index| slot.binary_search(index).is_ok()))?;
+    Some(slot[..ring.0.config.choices.clamp(1, CANDIDATES_PER_SLOT)].to_vec())
+}
+
+/// The best of `candidates`, each with the arc of the ring that it falls in.
+fn best(
+    ring: &Ring,
+    chosen: &[PositionIndex],
+    candidates: impl Iterator<Item = (PositionIndex, Option<KeyRange>)>,
+) -> Option<PositionIndex> {
+    let me = ring.0.me.id();
+    let own: Vec<RingId> = chosen.iter().map(|index| index.id_for(me)).collect();
+    let score = |id: RingId, arc: Option<KeyRange>| {
+        let ends = arc.into_iter().flat_map(|arc| [arc.after, arc.last]).chain(own.iter().copied());
+        ends.map(|end| {
+            let (before, after) = (KeyRange::new(end, id).share(), KeyRange::new(id, end).share());
+            before.min(after * NEWCOMER_BIAS)
+        })
+        .fold(1.0, f64::min)
+    };
+    let scored = candidates.map(|(index, arc)| (score(index.id_for(me), arc), index));
+    scored.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, index)| index)
+}

@@ -1,0 +1,61 @@
+//! Answering other hosts' ring requests.
+
+use futures::future::BoxFuture;
+
+use super::Member;
+use crate::{
+    Caller, Handler, Message, Rejection,
+    search::MAX_AVOID,
+    wire::{Report, Request},
+};
+
+impl Handler for Member {
+    fn handle(
+        &self,
+        caller: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async move { self.answer(caller, request.head()?).await })
+    }
+}
+
+impl Member {
+    async fn answer(&self, caller: Caller, request: Request) -> Result<Message, Rejection> {
+        self.ring.0.health.lock().heard_from(caller.peer);
+        Ok(match request {
+            Request::FindSuccessor { avoid, .. } if avoid.len() > MAX_AVOID => {
+                return Err(Rejection::TooLarge);
+            }
+            Request::FindSuccessor { key, avoid } => {
+                let step = self.table().step(key, &avoid);
+                Message::new(&step.ok_or(Rejection::Unavailable)?)
+            }
+            Request::Neighbours { of, known } => Message::new(&match self.table().seat(of) {
+                Some(seat) if known == Some(seat.view().version) => Report::Unchanged,
+                Some(seat) => Report::Current(seat.view().clone()),
+                None => Report::Vacant,
+            }),
+            Request::Ping { position } => Message::new(&self.table().seat(position).is_some()),
+            _ if !caller.is_member => return Err(Rejection::NotMember),
+            Request::Notify { from, .. } if from.peer() != caller.peer => {
+                return Err(Rejection::Malformed);
+            }
+            Request::Notify { to, from } => Message::new(&self.rectify(to, from).await),
+            Request::Nudge { position } => {
+                self.wake(position);
+                Message::new(&())
+            }
+            Request::AmIMember => Message::new(&()),
+            Request::Leaving => {
+                let touched = self.table().forget(caller.peer);
+                for index in touched {
+                    self.wake(index);
+                    self.nudge_predecessor(index);
+                }
+                self.note_change();
+                self.known.lock().forget(caller.peer);
+                Message::new(&())
+            }
+        })
+    }
+}

@@ -1,0 +1,209 @@
+//! Keeping successors and predecessors right: stabilize, notify and rectify, as corrected
+//! by Zave in "Reasoning about identifier spaces: how to make Chord correct" (2017).
+//!
+//! One departure: a position whose view changes nudges its predecessor to stabilize at
+//! once. News then travels at the network's speed, and the timer can be slow.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use tokio::time::timeout;
+
+use super::Member;
+use crate::{
+    Message, PeerId, Position, PositionIndex, Service,
+    host::distinct_hosts,
+    successors::Successors,
+    wire::{Neighbours, Rectified, Report, Request},
+};
+
+/// How many predecessors one round walks back through. The next round goes on from there.
+const MAX_WALK: usize = 32;
+/// How many successors are tried at once after the first has failed.
+const TRIES_AT_ONCE: usize = 16;
+
+impl Member {
+    pub(super) async fn keep_stable(self: Arc<Self>, index: PositionIndex) {
+        let Some(waker) = self.wakers.get(&index) else { return };
+        loop {
+            let _ = timeout(self.jittered(self.config().stabilize_every), waker.notified()).await;
+            self.stabilize(index).await;
+        }
+    }
+
+    /// Checks the successor of one position, and returns what that made of the notify.
+    pub(super) async fn stabilize(&self, index: PositionIndex) -> Option<Rectified> {
+        let me = self.position(index);
+        let mut failed = Vec::new();
+        let (mut successor, mut hint) = match self.first_successor(&me, &mut failed).await? {
+            Found::Unchanged => return Some(Rectified::Adopted),
+            Found::View(view, hint) => (view, hint),
+        };
+        for _ in 0..MAX_WALK {
+            let closer = hint.take().into_iter().chain(successor.predecessor.clone());
+            let closer = closer
+                .filter(|p| p.id().is_between(me.id(), successor.position.id()))
+                .filter(|p| !failed.contains(&p.peer()))
+                .min_by_key(|p| me.id().distance_to(p.id()));
+            let Some(closer) = closer else { break };
+            // Only a position that answers is adopted. The 2001 protocol did not ask.
+            match self.ring.neighbours(&closer).await {
+                Ok(Some(view)) => successor = view,
+                _ => failed.push(closer.peer()),
+            }
+        }
+        let is_settled = successor.predecessor.as_ref() == Some(&me);
+        self.adopt(&me, &successor, is_settled);
+        if is_settled {
+            return Some(Rectified::Adopted);
+        }
+        // Should the successor die now, the host that this one displaces may be all that is left.
+        if let Some(displaced) =
+            successor.predecessor.as_ref().filter(|p| !failed.contains(&p.peer()))
+        {
+            self.known.lock().hear_of(displaced.host());
+        }
+        let verdict = self.notify(&me, &successor.position).await?;
+        let seen = successor.predecessor.map(|position| position.id());
+        if matches!(verdict, Rectified::Kept(id) if Some(id) != seen) {
+            self.wake(index);
+        }
+        Some(verdict)
+    }
+
+    /// The view of the closest successor that answers.
+    async fn first_successor(&self, me: &Position, failed: &mut Vec<PeerId>) -> Option<Found> {
+        let (first, known, hint) = {
+            let mut table = self.table();
+            let seat = table.seat(me.index())?;
+            let hint = seat.hint.take();
+            let known = seat.copied_version.filter(|_| hint.is_none());
+            (seat.view().successors.first().cloned(), known, hint)
+        };
+        if let Some(first) = first {
+            let request = Request::Neighbours { of: first.index(), known };
+            match self.ring.ask(first.host(), &request).await {
+                Ok(Report::Unchanged) if known.is_some() => return Some(Found::Unchanged),
+                Ok(Report::Current(view)) if view.position.id() == first.id() => {
+                    return Some(Found::View(view, hint));
+                }
+                Ok(Report::Vacant) => {}
+                _ => failed.push(first.peer()),
+            }
+        }
+        let mut answers = stream::iter(self.fallbacks(me, failed))
+            .map(|next| async move { (next.peer(), self.ring.neighbours(&next).await) })
+            .buffered(TRIES_AT_ONCE);
+        while let Some((peer, answer)) = answers.next().await {
+            match answer {
+                Ok(Some(view)) => return Some(Found::View(view, hint)),
+                Ok(None) => {}
+                Err(_) => failed.push(peer),
+            }
+        }
+        None
+    }
+
+    /// Who could be the successor, closest first: the rest of the list, and in case all of
+    /// that is lost, the fingers and the host's own positions. The last is `me` itself.
+    fn fallbacks(&self, me: &Position, failed: &[PeerId]) -> Vec<Position> {
+        let table = self.table();
+        let own = table.seats().iter().map(|seat| &seat.view().position);
+        let mut all: Vec<_> =
+            table.known().chain(own).filter(|p| !failed.contains(&p.peer())).collect();
+        all.sort_by_key(|position| me.id().next().distance_to(position.id()));
+        all.dedup_by_key(|position| position.id());
+        // One position speaks for its host, and nothing lies beyond one that cannot fail.
+        let end = all.iter().position(|p| p.peer() == me.peer()).map_or(0, |at| at + 1);
+        let hosts = distinct_hosts(all[..end].iter().copied());
+        let first_of =
+            |host: crate::Host| all.iter().find(|p| p.peer() == host.id()).copied().cloned();
+        hosts.into_iter().filter_map(first_of).collect()
+    }
+
+    fn adopt(&self, me: &Position, successor: &Neighbours, is_settled: bool) {
+        let list = if successor.position.id() == me.id() {
+            Successors { entries: Vec::new(), wraps: true }
+        } else {
+            self.list_after(me, successor)
+        };
+        let changed = self.table().seat(me.index()).is_some_and(|seat| {
+            // Until the successor has adopted this position, every round must notify it.
+            seat.copied_version = is_settled.then_some(successor.version);
+            seat.set_successors(list)
+        });
+        if changed {
+            self.note_change();
+            self.nudge_predecessor(me.index());
+        }
+    }
+
+    pub(super) async fn notify(&self, me: &Position, successor: &Position) -> Option<Rectified> {
+        let request = Message::new(&Request::Notify { to: successor.index(), from: me.clone() });
+        // The successor may itself wait for a dead predecessor before it answers.
+        let patience = self.config().patience * 2;
+        let reply = self.ring.call(successor.host(), Service::RING, request, patience).await;
+        reply.ok()?.head().ok()
+    }
+
+    /// Takes `notifier` as the predecessor if it is closer than the present one, or that
+    /// one is dead. It must answer a call itself, so a host behind NAT gets no place.
+    pub(super) async fn rectify(&self, index: PositionIndex, notifier: Position) -> Rectified {
+        let rival = |seat: &crate::table::Seat| {
+            let is_replaced = |present: &Position| {
+                present.id() == notifier.id() || notifier.id().is_between(present.id(), seat.id())
+            };
+            seat.view().predecessor.clone().filter(|present| !is_replaced(present))
+        };
+        let Some(checked) = self.table().seat(index).map(|seat| rival(seat)) else {
+            return Rectified::Vacant;
+        };
+        if let Some(present) = &checked
+            && self.ring.is_alive(present).await
+        {
+            return Rectified::Kept(present.id());
+        }
+        if !self.ring.is_alive(&notifier).await {
+            return Rectified::Undialable;
+        }
+        let displaced = {
+            let mut table = self.table();
+            let Some(seat) = table.seat(index) else { return Rectified::Vacant };
+            if let Some(newcomer) = rival(seat).filter(|now| Some(now) != checked.as_ref()) {
+                return Rectified::Kept(newcomer.id());
+            }
+            if seat.view().predecessor.as_ref() == Some(&notifier) {
+                return Rectified::Adopted;
+            }
+            seat.set_predecessor(Some(notifier))
+        };
+        self.note_change();
+        if let Some(displaced) = displaced.filter(|_| checked.is_none()) {
+            self.nudge(displaced);
+        }
+        Rectified::Adopted
+    }
+
+    pub(super) fn nudge_predecessor(&self, index: PositionIndex) {
+        let predecessor = self.table().seat(index).and_then(|seat| seat.view().predecessor.clone());
+        if let Some(predecessor) = predecessor {
+            self.nudge(predecessor);
+        }
+    }
+
+    fn nudge(&self, position: Position) {
+        if position.peer() == self.host().id() {
+            return self.wake(position.index());
+        }
+        let ring = self.ring.clone();
+        let request = Request::Nudge { position: position.index() };
+        tokio::spawn(async move { ring.ask::<()>(position.host(), &request).await });
+    }
+}
+
+enum Found {
+    /// The first successor answered, and has no news.
+    Unchanged,
+    /// A live successor, and perhaps a position that may be a closer one.
+    View(Neighbours, Option<Position>),
+}

@@ -1,0 +1,212 @@
+//! Making calls: one connection to each host, and a pool of streams on it.
+
+use std::{collections::HashMap, io, sync::Arc, time::Duration};
+
+use libp2p::Stream;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Semaphore, oneshot},
+    time::{sleep, timeout},
+};
+
+use super::{
+    Local,
+    driver::{Connection, Dialer},
+    frame::{ANSWERED, Framed, Hello, Pulse},
+};
+use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
+
+/// Calls in flight to one host. Ring upkeep has turns of its own, so that it never waits
+/// behind a transfer.
+const RING_CALLS_AT_ONCE: usize = 16;
+const BULK_CALLS_AT_ONCE: usize = 16;
+/// An unused stream is closed after this long, and a connection with its last stream.
+const IDLE_STREAM: Duration = Duration::from_secs(120);
+const DISCOVER_PATIENCE: Duration = Duration::from_secs(5);
+/// While a host answers other calls, one call may stand still for this many times its patience.
+const BUSY_FACTOR: u32 = 6;
+
+pub(super) struct Client {
+    local: Arc<Local>,
+    dialer: Dialer,
+    remotes: Mutex<HashMap<PeerId, Arc<Remote>>>,
+}
+
+/// What this end keeps for one host that it calls.
+struct Remote {
+    link: Mutex<Option<Arc<Link>>>,
+    /// Held while dialling, so that a burst of calls makes one connection.
+    dialling: Semaphore,
+    ring_turns: Semaphore,
+    bulk_turns: Semaphore,
+    pulse: Pulse,
+}
+
+/// A connection and its idle streams, the most recently used last.
+struct Link {
+    connection: Connection,
+    idle: Mutex<Vec<Framed<Stream>>>,
+}
+
+impl Client {
+    pub fn new(local: Arc<Local>, dialer: Dialer) -> Self {
+        Self { local, dialer, remotes: Mutex::default() }
+    }
+
+    pub async fn discover(&self, addr: &Addr) -> Result<Host, CallError> {
+        let addrs = vec![addr.clone()];
+        let dial = timeout(DISCOVER_PATIENCE, self.dialer.dial(&addrs, None));
+        let connection = dial.await.map_err(|_| CallError::TimedOut)??;
+        let peer = connection.peer;
+        self.remote(peer).link.lock().get_or_insert_with(|| Link::new(connection));
+        Ok(Host::new(peer, addrs))
+    }
+
+    pub async fn call(
+        &self,
+        to: &Host,
+        service: Service,
+        request: &Message,
+        patience: Duration,
+    ) -> Result<Message, CallError> {
+        let remote = self.remote(to.id());
+        let turns = if service == Service::RING { &remote.ring_turns } else { &remote.bulk_turns };
+        let attempts = async {
+            let _turn = turns.acquire().await;
+            let mut may_retry = true;
+            loop {
+                let (link, is_new) = self.link(&remote, to).await?;
+                let outcome = self.exchange(&remote, &link, service, request, patience).await;
+                if !matches!(outcome, Err(CallError::Unreachable(_))) {
+                    return outcome;
+                }
+                remote.drop_link(&link);
+                // An old connection may have ended unnoticed, which says nothing of the host.
+                if is_new || !std::mem::take(&mut may_retry) {
+                    return outcome;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = attempts => outcome,
+            () = remote.pulse.stopped_for(patience) => {
+                *remote.link.lock() = None;
+                Err(CallError::TimedOut)
+            }
+        }
+    }
+
+    pub async fn close_idle_streams(self: Arc<Self>) {
+        loop {
+            sleep(IDLE_STREAM / 4).await;
+            self.remotes.lock().retain(|_, remote| {
+                let link = remote.link.lock().clone();
+                let has_streams = link.is_some_and(|link| {
+                    let mut idle = link.idle.lock();
+                    idle.retain(|stream| stream.pulse.last().elapsed() < IDLE_STREAM);
+                    !idle.is_empty()
+                });
+                has_streams || Arc::strong_count(remote) > 1
+            });
+        }
+    }
+
+    fn remote(&self, peer: PeerId) -> Arc<Remote> {
+        let new = || Remote {
+            link: Mutex::new(None),
+            dialling: Semaphore::new(1),
+            ring_turns: Semaphore::new(RING_CALLS_AT_ONCE),
+            bulk_turns: Semaphore::new(BULK_CALLS_AT_ONCE),
+            pulse: Pulse::new(),
+        };
+        self.remotes.lock().entry(peer).or_insert_with(|| Arc::new(new())).clone()
+    }
+
+    /// The connection to `host`, and whether it was made during this call.
+    async fn link(&self, remote: &Remote, host: &Host) -> Result<(Arc<Link>, bool), CallError> {
+        let open = || remote.link.lock().clone().filter(|link| !link.connection.opener.is_closed());
+        if let Some(link) = open() {
+            return Ok((link, false));
+        }
+        let _dialling = remote.dialling.acquire().await;
+        if let Some(link) = open() {
+            return Ok((link, true));
+        }
+        let link = Link::new(self.dialer.dial(host.addrs(), Some(host.id())).await?);
+        *remote.link.lock() = Some(link.clone());
+        Ok((link, true))
+    }
+
+    async fn exchange(
+        &self,
+        remote: &Remote,
+        link: &Link,
+        service: Service,
+        request: &Message,
+        patience: Duration,
+    ) -> Result<Message, CallError> {
+        let idle = link.idle.lock().pop();
+        let is_new = idle.is_none();
+        let mut stream = match idle {
+            Some(stream) => stream,
+            None => Framed::new(link.open().await?, self.local.clone(), remote.pulse.clone()),
+        };
+        let pulse = stream.pulse.clone();
+        let work = async {
+            if is_new {
+                self.greet(link.connection.peer, &mut stream).await?;
+            }
+            stream.write_frame(service.0, request).await.map_err(broken)?;
+            let header = stream.read_header().await.map_err(broken)?;
+            let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
+            Ok::<_, CallError>((header.tag, reply))
+        };
+        let (tag, reply) = tokio::select! {
+            biased;
+            done = work => done?,
+            () = pulse.stopped_for(patience * BUSY_FACTOR) => return Err(CallError::TimedOut),
+        };
+        link.idle.lock().push(stream);
+        if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
+    }
+
+    /// Exchanges proofs. A member talks only to members, and says nothing more before it knows.
+    async fn greet(&self, peer: PeerId, stream: &mut Framed<Stream>) -> Result<(), CallError> {
+        let hello = |side| match &self.local.membership {
+            Some(ring) => Hello::Member(ring.proof(side, self.local.id, peer)),
+            None => Hello::Stranger,
+        };
+        stream.write_hello(hello(Side::Dialer)).await.map_err(broken)?;
+        if stream.read_hello().await.map_err(broken)? != hello(Side::Listener) {
+            return Err(Rejection::NotMember.into());
+        }
+        Ok(())
+    }
+}
+
+impl Remote {
+    fn drop_link(&self, failed: &Arc<Link>) {
+        self.link.lock().take_if(|link| Arc::ptr_eq(link, failed));
+    }
+}
+
+impl Link {
+    fn new(connection: Connection) -> Arc<Self> {
+        Arc::new(Self { connection, idle: Mutex::default() })
+    }
+
+    async fn open(&self) -> Result<Stream, CallError> {
+        let closed = || CallError::Unreachable("the connection closed".into());
+        let (wish, stream) = oneshot::channel();
+        self.connection.opener.send(wish).await.map_err(|_| closed())?;
+        stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)
+    }
+}
+
+fn broken(error: io::Error) -> CallError {
+    match error.kind() {
+        io::ErrorKind::InvalidData => CallError::BadReply,
+        _ => CallError::Unreachable(error.to_string()),
+    }
+}

@@ -1,0 +1,244 @@
+//! How hellos and messages lie on a stream.
+//!
+//! A hello is a kind byte and a 32-byte proof of membership. A frame is a tag byte, the
+//! number of parts (u16), each part's length (u32), and the parts: the head, then the
+//! payloads. Integers are big-endian.
+
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering},
+};
+
+use bytes::Bytes;
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::Local;
+use crate::Message;
+
+/// The tag of a reply. That of a request is its service.
+pub(super) const ANSWERED: u8 = 0;
+/// The tag of a reply whose head is a [`Rejection`](crate::Rejection).
+pub(super) const REJECTED: u8 = 1;
+
+/// Parts smaller than this are gathered into one write.
+const GATHER_LEN: usize = 64 << 10;
+
+/// What each end says first.
+#[derive(PartialEq)]
+pub(super) enum Hello {
+    /// From the dialer, "I have no ring". From the listener, "you may read".
+    Stranger,
+    /// A proof, held as a hash because those compare in constant time.
+    Member(blake3::Hash),
+    /// From the listener: "this ring is private".
+    Refusal,
+}
+
+/// When bytes last moved.
+#[derive(Clone)]
+pub(super) struct Pulse(Arc<Mutex<Instant>>);
+
+impl Pulse {
+    pub fn new() -> Self {
+        Self(Arc::new(Mutex::new(Instant::now())))
+    }
+
+    pub fn beat(&self) {
+        *self.0.lock() = Instant::now();
+    }
+
+    pub fn last(&self) -> Instant {
+        *self.0.lock()
+    }
+
+    /// Returns once there has been no beat for `patience`, counted from now at the earliest.
+    pub async fn stopped_for(&self, patience: std::time::Duration) {
+        let mut since = Instant::now();
+        loop {
+            tokio::time::sleep_until(since + patience).await;
+            if self.last() <= since {
+                return;
+            }
+            since = self.last();
+        }
+    }
+}
+
+/// The sizes in a frame whose parts have not been read yet.
+pub(super) struct Header {
+    pub tag: u8,
+    lens: Vec<usize>,
+}
+
+impl Header {
+    pub fn len(&self) -> usize {
+        self.lens.iter().fold(0, |sum, len| sum.saturating_add(*len))
+    }
+}
+
+/// A stream that counts its bytes and shows when they move.
+pub(super) struct Framed<S> {
+    stream: S,
+    local: Arc<Local>,
+    /// Beats for this stream.
+    pub pulse: Pulse,
+    /// Beats for any stream to the same host.
+    host_pulse: Pulse,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
+    pub fn new(stream: S, local: Arc<Local>, host_pulse: Pulse) -> Self {
+        Self { stream, local, pulse: Pulse::new(), host_pulse }
+    }
+
+    pub async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
+        let mut bytes = [0; 33];
+        match hello {
+            Hello::Stranger => {}
+            Hello::Member(proof) => {
+                bytes[0] = 1;
+                bytes[1..].copy_from_slice(proof.as_bytes());
+            }
+            Hello::Refusal => bytes[0] = 2,
+        }
+        self.write(&bytes).await?;
+        self.stream.flush().await
+    }
+
+    pub async fn read_hello(&mut self) -> io::Result<Hello> {
+        let mut bytes = [0; 33];
+        self.read(&mut bytes).await?;
+        Ok(match bytes {
+            [0, ..] => Hello::Stranger,
+            [1, proof @ ..] => Hello::Member(proof.into()),
+            _ => Hello::Refusal,
+        })
+    }
+
+    pub async fn write_frame(&mut self, tag: u8, message: &Message) -> io::Result<()> {
+        let parts = || std::iter::once(&message.head).chain(&message.payloads);
+        let mut gathered = vec![tag];
+        gathered.extend((parts().count() as u16).to_be_bytes());
+        gathered.extend(parts().flat_map(|part| (part.len() as u32).to_be_bytes()));
+        for part in parts() {
+            if part.len() < GATHER_LEN {
+                gathered.extend_from_slice(part);
+            }
+            if part.len() >= GATHER_LEN || gathered.len() >= 2 * GATHER_LEN {
+                self.write(&gathered).await?;
+                gathered.clear();
+            }
+            if part.len() >= GATHER_LEN {
+                self.write(part).await?;
+            }
+        }
+        self.write(&gathered).await?;
+        self.stream.flush().await
+    }
+
+    pub async fn read_header(&mut self) -> io::Result<Header> {
+        let mut start = [0; 3];
+        self.read(&mut start).await?;
+        let parts = usize::from(u16::from_be_bytes([start[1], start[2]]));
+        if !(1..=Message::MAX_PAYLOADS + 1).contains(&parts) {
+            return Err(too_large());
+        }
+        let mut lens = vec![0; parts * 4];
+        self.read(&mut lens).await?;
+        let lens = lens.as_chunks().0.iter().map(|len| u32::from_be_bytes(*len) as usize).collect();
+        Ok(Header { tag: start[0], lens })
+    }
+
+    /// Reads the parts, if `header` announces no more than `max_len` bytes.
+    pub async fn read_parts(&mut self, header: &Header, max_len: usize) -> io::Result<Message> {
+        if header.len() > max_len || header.lens[0] > Message::MAX_HEAD_LEN {
+            return Err(too_large());
+        }
+        let mut all = vec![0; header.len()];
+        self.read(&mut all).await?;
+        let mut all = Bytes::from(all);
+        let head = all.split_to(header.lens[0]);
+        let payloads = header.lens[1..].iter().map(|len| all.split_to(*len)).collect();
+        Ok(Message { head, payloads })
+    }
+
+    async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
+        while !buffer.is_empty() {
+            let len = self.stream.read(buffer).await?;
+            if len == 0 {
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed"));
+            }
+            buffer = &mut buffer[len..];
+            self.local.received_bytes.fetch_add(len as u64, Ordering::Relaxed);
+            self.pulse.beat();
+            self.host_pulse.beat();
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        // A small write succeeds whether or not the host lives. Large ones go on only
+        // as long as it reads them.
+        let shows_life = bytes.len() >= GATHER_LEN;
+        while !bytes.is_empty() {
+            let len = self.stream.write(bytes).await?;
+            if len == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            bytes = &bytes[len..];
+            self.local.sent_bytes.fetch_add(len as u64, Ordering::Relaxed);
+            self.pulse.beat();
+            if shows_life {
+                self.host_pulse.beat();
+            }
+        }
+        Ok(())
+    }
+}
+
+fn too_large() -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, "a frame is over the size limit")
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::io::Cursor;
+
+    use super::*;
+    use crate::PeerId;
+
+    fn framed(bytes: Vec<u8>) -> Framed<Cursor<Vec<u8>>> {
+        let local = Local::new(PeerId::from_public_key([0; 32]), None);
+        Framed::new(Cursor::new(bytes), local, Pulse::new())
+    }
+
+    async fn read(bytes: Vec<u8>) -> io::Result<Message> {
+        let mut stream = framed(bytes);
+        let header = stream.read_header().await?;
+        stream.read_parts(&header, Message::MAX_LEN).await
+    }
+
+    #[tokio::test]
+    async fn parts_of_every_size_keep_their_order() {
+        let lens = [0, 1, GATHER_LEN - 1, GATHER_LEN - 1, GATHER_LEN - 1, GATHER_LEN, 5, 1 << 20];
+        let payloads: Vec<Bytes> = (0..).zip(lens).map(|(n, len)| vec![n; len].into()).collect();
+        let mut stream = framed(Vec::new());
+        stream.write_frame(7, &Message::with_payloads(&"head", payloads.clone())).await.unwrap();
+        let message = read(stream.stream.into_inner()).await.unwrap();
+        assert_eq!(
+            (message.head::<String>().unwrap(), message.payloads),
+            ("head".into(), payloads)
+        );
+    }
+
+    #[tokio::test]
+    async fn sizes_are_refused_before_any_part_arrives() {
+        let huge_payload = [&[0, 0, 2][..], &[0, 0, 0, 1], &[0xff; 4]].concat();
+        for header in [huge_payload, vec![0, 0, 1, 0, 16, 0, 0], vec![0, 0xff, 0xff], vec![0, 0, 0]]
+        {
+            assert_eq!(read(header).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+        }
+    }
+}

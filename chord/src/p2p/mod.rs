@@ -1,0 +1,168 @@
+//! The real transport: libp2p over TCP and QUIC, encrypted, answering identify and ping.
+//!
+//! Calls go over long-lived streams, one call at a time on each and several streams to a
+//! host. Every stream opens with a mutual proof of membership. A host calls only over
+//! connections that it dialled itself, so "it answers" always implies "it can be dialled".
+
+mod behaviour;
+mod client;
+mod driver;
+mod frame;
+mod listen;
+mod muxer;
+mod server;
+
+use std::{
+    io,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use futures::future::BoxFuture;
+use tokio::task::JoinSet;
+
+use self::{client::Client, driver::Driver, server::Server};
+use crate::{
+    Addr, CallError, Caller, Handler, Host, Identity, Membership, Message, PeerId, Service,
+    Transport, transport::Handlers,
+};
+
+/// How to start an [`Endpoint`].
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Who this end is.
+    pub identity: Identity,
+    /// Its ring. Without one it is a stranger, which may only read.
+    pub membership: Option<Membership>,
+    /// Where to listen. A client needs none.
+    pub listen: Vec<Addr>,
+    /// What to tell others in place of the listening addresses, as behind port forwarding.
+    pub announce: Vec<Addr>,
+}
+
+impl Options {
+    /// An end that dials and does not listen.
+    pub fn new(identity: Identity, membership: Option<Membership>) -> Self {
+        Self { identity, membership, listen: Vec::new(), announce: Vec::new() }
+    }
+}
+
+/// Why an [`Endpoint`] could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// An address could not be bound.
+    #[error("cannot listen on {addr}")]
+    Listen {
+        /// The address.
+        addr: Addr,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The identity was not accepted by TLS or Noise.
+    #[error("cannot set up encryption: {0}")]
+    Encryption(String),
+}
+
+/// The libp2p [`Transport`]. Dropping it closes its ports and connections.
+pub struct Endpoint {
+    host: Host,
+    listening: Vec<Addr>,
+    local: Arc<Local>,
+    client: Arc<Client>,
+    _tasks: JoinSet<()>,
+}
+
+/// What both directions of an endpoint share.
+struct Local {
+    id: PeerId,
+    membership: Option<Membership>,
+    handlers: Handlers,
+    sent_bytes: AtomicU64,
+    received_bytes: AtomicU64,
+}
+
+impl Local {
+    fn new(id: PeerId, membership: Option<Membership>) -> Arc<Self> {
+        let (sent_bytes, received_bytes) = (AtomicU64::new(0), AtomicU64::new(0));
+        Arc::new(Self { id, membership, handlers: Handlers::default(), sent_bytes, received_bytes })
+    }
+}
+
+impl Endpoint {
+    /// Binds the addresses in `options` and starts serving.
+    pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
+        let local = Local::new(options.identity.peer_id(), options.membership);
+        let (mut driver, dialer) = Driver::new(&options.identity, Server::new(local.clone()))?;
+        let mut listening = Vec::new();
+        for addr in options.listen {
+            let bound = listen::bind(&mut driver, &addr).await;
+            listening.push(bound.map_err(|source| StartError::Listen { addr, source })?);
+        }
+        let addrs = match options.announce.is_empty() {
+            true => listen::dialable(&listening).await,
+            false => options.announce,
+        };
+        let client = Arc::new(Client::new(local.clone(), dialer));
+        let mut tasks = JoinSet::new();
+        tasks.spawn(driver.run());
+        tasks.spawn(client.clone().close_idle_streams());
+        Ok(Arc::new(Self {
+            host: Host::new(local.id, addrs),
+            listening,
+            local,
+            client,
+            _tasks: tasks,
+        }))
+    }
+
+    /// The addresses it was asked to listen on, with the ports that it got.
+    pub fn listening(&self) -> &[Addr] {
+        &self.listening
+    }
+
+    /// The bytes of all messages sent so far.
+    pub fn sent_bytes(&self) -> u64 {
+        self.local.sent_bytes.load(Ordering::Relaxed)
+    }
+
+    /// The bytes of all messages received so far.
+    pub fn received_bytes(&self) -> u64 {
+        self.local.received_bytes.load(Ordering::Relaxed)
+    }
+}
+
+impl Transport for Endpoint {
+    fn local(&self) -> Host {
+        self.host.clone()
+    }
+
+    fn call<'a>(
+        &'a self,
+        to: &'a Host,
+        service: Service,
+        request: Message,
+        patience: Duration,
+    ) -> BoxFuture<'a, Result<Message, CallError>> {
+        Box::pin(async move {
+            request.check_size(service)?;
+            if to.id() == self.local.id {
+                let caller = Caller { peer: to.id(), is_member: true };
+                return Ok(self.local.handlers.dispatch(service, caller, request).await?);
+            }
+            self.client.call(to, service, &request, patience).await
+        })
+    }
+
+    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
+        Box::pin(self.client.discover(addr))
+    }
+
+    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
+        self.local.handlers.set(service, handler);
+    }
+}

@@ -1,0 +1,316 @@
+//! Asking the ring: iterative lookups, for members and outside clients alike.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{
+    Addr, CallError, Config, Error, Host, Lookup, Message, PeerId, Position, RingId, Service,
+    Transport,
+    health::Health,
+    lookup::{RangeCache, Trail},
+    search::{Move, Search},
+    table::Table,
+    wire::{Neighbours, Report, Request, Step},
+};
+
+/// Ends a lookup that false answers lead in circles. Honest ones take a handful of steps.
+const MAX_STEPS: usize = 160;
+/// How long a routing step is waited for when another host could do it instead.
+const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// The head start of each address over the next when looking for a way into the ring.
+const ENTRY_STAGGER: Duration = Duration::from_millis(200);
+const MAX_ENTRIES: usize = 32;
+const LOOKUPS_AT_ONCE: usize = 16;
+
+/// A handle for looking keys up. It takes no position itself. Cheap to clone.
+///
+/// Get one from [`Ring::connect`], or from [`Node::ring`](crate::Node::ring).
+#[derive(Clone)]
+pub struct Ring(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub transport: Arc<dyn Transport>,
+    pub me: Host,
+    pub config: Config,
+    /// Stays empty in a client.
+    pub table: Mutex<Table>,
+    pub health: Mutex<Health>,
+    pub cache: Mutex<RangeCache>,
+    /// Hosts that failed a call since the fingers were last fixed.
+    pub doubted: Mutex<Vec<PeerId>>,
+    /// Where lookups start while the table is empty.
+    entries: Mutex<Vec<Host>>,
+}
+
+impl Ring {
+    pub(crate) fn new(transport: Arc<dyn Transport>, config: Config) -> Self {
+        Self(Arc::new(Shared {
+            me: transport.local(),
+            transport,
+            config,
+            table: Mutex::default(),
+            health: Mutex::default(),
+            cache: Mutex::default(),
+            doubted: Mutex::default(),
+            entries: Mutex::default(),
+        }))
+    }
+
+    /// Reaches the ring through whichever of `addrs` answers first.
+    pub async fn connect(transport: Arc<dyn Transport>, addrs: &[Addr]) -> Result<Self, Error> {
+        let ring = Self::new(transport, Config::default());
+        ring.enter(addrs).await?;
+        Ok(ring)
+    }
+
+    /// The transport underneath, for the requests of the layer above.
+    pub fn transport(&self) -> &Arc<dyn Transport> {
+        &self.0.transport
+    }
+
+    /// Finds the owner of an application key, which sits at its SHA-1.
+    pub async fn lookup(&self, key: impl AsRef<[u8]>) -> Result<Lookup, Error> {
+        self.find_successor(RingId::of_key(key)).await
+    }
+
+    /// Finds the first live position at or after `id`, and has it confirm that.
+    pub async fn find_successor(&self, id: RingId) -> Result<Lookup, Error> {
+        let mut search = Search::new(id);
+        let (owner, trail) = self.resolve(&mut search, None).await?;
+        let hosts = self.0.config.successor_hosts.max(Config::default().successor_hosts);
+        Ok(Lookup::new(&search, owner, hosts, trail))
+    }
+
+    /// Like [`find_successor`](Self::find_successor), but from recent answers where possible.
+    /// The answer then spans at least half the hosts of a successor list.
+    pub async fn locate(&self, id: RingId) -> Result<Lookup, Error> {
+        if let Some(cached) = self.0.cache.lock().get(id) {
+            return Ok(cached);
+        }
+        let lookup = self.find_successor(id).await?;
+        self.0.cache.lock().insert(&lookup, self.0.config.successor_hosts.div_ceil(2));
+        let mut entries = self.0.entries.lock();
+        if (1..MAX_ENTRIES).contains(&entries.len()) {
+            let fresh = lookup.hosts().into_iter().filter(|host| !entries.contains(host));
+            let fresh: Vec<_> = fresh.take(MAX_ENTRIES - entries.len()).collect();
+            entries.extend(fresh);
+        }
+        Ok(lookup)
+    }
+
+    /// [`locate`](Self::locate)s each of `ids`, several at once.
+    pub async fn locate_all(&self, ids: Vec<RingId>) -> Result<Vec<Lookup>, Error> {
+        // In a small ring the first answer covers all the rest.
+        if let Some(first) = ids.first() {
+            self.locate(*first).await?;
+        }
+        stream::iter(ids).map(|id| self.locate(id)).buffered(LOOKUPS_AT_ONCE).try_collect().await
+    }
+
+    /// Forgets recent answers, for when they have proved stale.
+    pub fn clear_cache(&self) {
+        self.0.cache.lock().clear();
+    }
+
+    /// Calls `host`, and remembers for a while if that failed.
+    pub async fn call(
+        &self,
+        host: &Host,
+        service: Service,
+        request: Message,
+        patience: Duration,
+    ) -> Result<Message, CallError> {
+        let started = Instant::now();
+        let reply = self.0.transport.call(host, service, request, patience).await;
+        match &reply {
+            Ok(_) => self.0.health.lock().heard_from(host.id()),
+            Err(CallError::Rejected(_)) => {}
+            Err(error) => {
+                tracing::debug!(peer = %host.id(), %error, "a call failed");
+                self.0.health.lock().failed(host.id(), started.elapsed());
+                let mut doubted = self.0.doubted.lock();
+                if doubted.len() < MAX_ENTRIES && !doubted.contains(&host.id()) {
+                    doubted.push(host.id());
+                }
+            }
+        }
+        reply
+    }
+
+    /// Whether a call to `peer` failed so recently that another host is the better bet.
+    pub fn is_suspect(&self, peer: PeerId) -> bool {
+        self.0.health.lock().is_suspect(peer)
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        host: &Host,
+        request: &Request,
+    ) -> Result<T, CallError> {
+        let patience = self.0.config.patience;
+        Ok(self.call(host, Service::RING, Message::new(request), patience).await?.head()?)
+    }
+
+    /// The view of `position`, or `None` if its host does not hold it.
+    pub(crate) async fn neighbours(
+        &self,
+        position: &Position,
+    ) -> Result<Option<Neighbours>, CallError> {
+        let request = Request::Neighbours { of: position.index(), known: None };
+        match self.ask(position.host(), &request).await? {
+            Report::Current(view) if view.position.id() == position.id() => Ok(Some(view)),
+            Report::Vacant => Ok(None),
+            _ => Err(CallError::BadReply),
+        }
+    }
+
+    pub(crate) async fn is_alive(&self, position: &Position) -> bool {
+        self.ask(position.host(), &Request::Ping { position: position.index() }).await == Ok(true)
+    }
+
+    /// Finds a serving member at one of `addrs`, to start lookups from.
+    pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<(), Error> {
+        let mut waiting = addrs.iter();
+        let mut attempts = FuturesUnordered::new();
+        let mut failures = Vec::new();
+        let mut refused = false;
+        loop {
+            attempts
+                .extend(waiting.next().map(|addr| async move { (addr, self.greet(addr).await) }));
+            match timeout(ENTRY_STAGGER, attempts.next()).await {
+                Ok(Some((_, Ok(host)))) => {
+                    *self.0.entries.lock() = vec![host];
+                    return Ok(());
+                }
+                Ok(Some((addr, Err(error)))) => {
+                    refused |= matches!(Error::from(error.clone()), Error::NotMember);
+                    failures.push(format!("{addr}: {error}"));
+                }
+                Ok(None) if refused => return Err(Error::NotMember),
+                Ok(None) if addrs.is_empty() => {
+                    return Err(Error::Unreachable("no address of a member is known".into()));
+                }
+                Ok(None) => {
+                    failures.truncate(4);
+                    return Err(Error::Unreachable(failures.join("; ")));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Fails unless the host that [`enter`](Self::enter) found takes this end for a member.
+    pub(crate) async fn check_membership(&self) -> Result<(), Error> {
+        let Some(entry) = self.0.entries.lock().first().cloned() else { return Ok(()) };
+        Ok(self.ask(&entry, &Request::AmIMember).await?)
+    }
+
+    async fn greet(&self, addr: &Addr) -> Result<Host, CallError> {
+        let host = self.0.transport.discover(addr).await?;
+        let request = Request::FindSuccessor { key: RingId::ZERO, avoid: Vec::new() };
+        self.ask::<Step>(&host, &request).await?;
+        Ok(host)
+    }
+
+    /// Runs `search` to its end, starting from `via` alone if there is one.
+    pub(crate) async fn resolve(
+        &self,
+        search: &mut Search,
+        via: Option<&Host>,
+    ) -> Result<(Neighbours, Trail), Error> {
+        let mut entries = match via {
+            Some(host) => vec![host.clone()],
+            None if !self.0.table.lock().seats().is_empty() => vec![self.0.me.clone()],
+            None => self.0.entries.lock().clone(),
+        };
+        // Popped from the end: the oldest first, and suspects only as a last resort.
+        entries.sort_by_key(|host| self.is_suspect(host.id()));
+        entries.reverse();
+        let mut trail = Trail::default();
+        let mut failure = Error::Unreachable("no host on the way to the key answered".into());
+        for _ in 0..MAX_STEPS {
+            let (host, outcome) = match search.next_move() {
+                Some(Move::Route(next) | Move::Confirm(next)) if self.is_suspect(next.peer()) => {
+                    search.mark_dead(next.peer());
+                    continue;
+                }
+                Some(Move::Route(next)) => {
+                    (next.host().clone(), self.route(search, next.host()).await)
+                }
+                Some(Move::Confirm(next)) => {
+                    (next.host().clone(), self.confirm(search, &next).await)
+                }
+                None => {
+                    let Some(entry) = entries.pop() else { break };
+                    let outcome = self.route(search, &entry).await;
+                    (entry, outcome)
+                }
+            };
+            match outcome {
+                Ok(Progress::Skipped) => trail.cost.timeouts += 1,
+                Ok(answer) => {
+                    let is_remote = host.id() != self.0.me.id();
+                    trail.cost.path += u32::from(is_remote);
+                    if let Progress::Found(owner) = answer {
+                        return Ok((owner, trail));
+                    }
+                    trail.first_hop = trail.first_hop.or(is_remote.then_some(host));
+                }
+                Err(error) => {
+                    trail.cost.timeouts += 1;
+                    search.mark_dead(host.id());
+                    failure = error.into();
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    async fn route(&self, search: &mut Search, host: &Host) -> Result<Progress, CallError> {
+        let request = Request::FindSuccessor { key: search.key(), avoid: search.avoid() };
+        let (ring, asked) = (self.clone(), host.clone());
+        let mut call = Box::pin(async move { ring.ask::<Step>(&asked, &request).await });
+        let step = tokio::select! {
+            biased;
+            step = &mut call => step,
+            () = async { sleep(SLOW_AFTER).await } => {
+                if search.skip_slow(host.id()) {
+                    // The call runs on, so that a dead host is known as one next time.
+                    tokio::spawn(call);
+                    return Ok(Progress::Skipped);
+                }
+                call.await
+            }
+        };
+        match step? {
+            Step::Owner(view) if view.position.peer() != host.id() => Err(CallError::BadReply),
+            Step::Owner(view) if search.accepts(&view) => Ok(Progress::Found(view)),
+            Step::Owner(_) => Ok(Progress::Answered),
+            Step::Closer(leads) => {
+                search.learn(host.id(), leads);
+                Ok(Progress::Answered)
+            }
+        }
+    }
+
+    async fn confirm(&self, search: &mut Search, next: &Position) -> Result<Progress, CallError> {
+        match self.neighbours(next).await? {
+            Some(view) if search.accepts(&view) => return Ok(Progress::Found(view)),
+            Some(_) => {}
+            None => search.mark_vacant(next),
+        }
+        Ok(Progress::Answered)
+    }
+}
+
+/// What one request of a lookup brought.
+enum Progress {
+    Found(Neighbours),
+    Answered,
+    /// The host was slow, and the lookup went on without it.
+    Skipped,
+}

@@ -1,0 +1,148 @@
+//! One process's end of the simulated network.
+
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use futures::{FutureExt, future::BoxFuture};
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::{Machine, Network};
+use crate::{
+    Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport,
+    transport::Handlers,
+};
+
+/// How long dialling a silent address takes to fail.
+const DIAL_PATIENCE: Duration = Duration::from_secs(5);
+
+/// The [`Transport`] of one simulated process. After a crash it is cut off for good.
+pub struct Endpoint {
+    network: Network,
+    port: Arc<Port>,
+}
+
+pub(super) struct Port {
+    host: Host,
+    is_member: bool,
+    handlers: Handlers,
+}
+
+impl Endpoint {
+    pub(super) fn plug_in(network: Network, host: Host, is_member: bool) -> Arc<Self> {
+        let port = Arc::new(Port { host, is_member, handlers: Handlers::default() });
+        if let Some(machine) = network.0.lock().machines.get_mut(&port.host.id()) {
+            machine.port = Some(port.clone());
+        }
+        Arc::new(Self { network, port })
+    }
+
+    /// Carries one message, and returns the process that got it. A lost one never returns.
+    async fn carry(&self, from: &Arc<Port>, to: PeerId, service: Service, len: usize) -> Arc<Port> {
+        let delivered = async {
+            let arrival = self.depart(from, to, service, len)?;
+            if arrival > Instant::now() {
+                sleep_until(arrival).await;
+            }
+            self.network.0.lock().machines.get(&to)?.port.clone()
+        };
+        match delivered.await {
+            Some(port) => port,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// When a message sent now arrives, if it does.
+    fn depart(
+        &self,
+        from: &Arc<Port>,
+        to: PeerId,
+        service: Service,
+        len: usize,
+    ) -> Option<Instant> {
+        let state = &mut *self.network.0.lock();
+        let (sender, receiver) = (state.machines.get(&from.host.id())?, state.machines.get(&to)?);
+        sender.port.as_ref().filter(|running| Arc::ptr_eq(running, from))?;
+        let traffic = state.traffic.entry(service.0).or_default();
+        traffic.messages += 1;
+        traffic.bytes += len as u64;
+        let conditions = state.conditions;
+        if state.cuts.contains(&(from.host.id(), to)) || state.rng.f64() < conditions.loss {
+            return None;
+        }
+        let length = (sender.place.0 - receiver.place.0).hypot(sender.place.1 - receiver.place.1);
+        let delay = conditions.base_delay
+            + conditions.delay_across.mul_f64(length)
+            + conditions.jitter.mul_f64(state.rng.f64());
+        let awake =
+            |machine: &Machine, at: Instant| machine.paused_until.map_or(at, |end| end.max(at));
+        Some(awake(receiver, awake(sender, Instant::now()) + delay))
+    }
+
+    async fn exchange(
+        &self,
+        to: PeerId,
+        service: Service,
+        request: Message,
+    ) -> Result<Message, CallError> {
+        let me = self.port.host.id();
+        let caller = Caller { peer: me, is_member: self.port.is_member || to == me };
+        if to == me {
+            return Ok(self.port.handlers.dispatch(service, caller, request).await?);
+        }
+        let remote = self.carry(&self.port, to, service, request.len()).await;
+        let serving = remote.clone();
+        let mut handling =
+            async move { serving.handlers.dispatch(service, caller, request).await }.boxed();
+        let reply = match (&mut handling).now_or_never() {
+            Some(reply) => reply,
+            // As on a real host, the handler runs on even if the caller gives up.
+            None => tokio::spawn(handling).await.map_err(|_| CallError::TimedOut)?,
+        };
+        let receiver =
+            self.carry(&remote, me, service, reply.as_ref().map_or(1, Message::len)).await;
+        if !Arc::ptr_eq(&receiver, &self.port) {
+            return std::future::pending().await;
+        }
+        Ok(reply?)
+    }
+}
+
+impl Transport for Endpoint {
+    fn local(&self) -> Host {
+        self.port.host.clone()
+    }
+
+    fn call<'a>(
+        &'a self,
+        to: &'a Host,
+        service: Service,
+        request: Message,
+        patience: Duration,
+    ) -> BoxFuture<'a, Result<Message, CallError>> {
+        Box::pin(async move {
+            request.check_size(service)?;
+            let reply =
+                timeout_at(Instant::now() + patience, self.exchange(to.id(), service, request));
+            reply.await.unwrap_or(Err(CallError::TimedOut))
+        })
+    }
+
+    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
+        Box::pin(async move {
+            let peer = self.network.0.lock().addresses.get(addr).copied();
+            let peer = peer.ok_or_else(|| CallError::Unreachable("no such machine".into()))?;
+            let handshake = async {
+                let remote = self.carry(&self.port, peer, Service::RING, 0).await;
+                self.carry(&remote, self.port.host.id(), Service::RING, 0).await;
+                remote.host.clone()
+            };
+            timeout_at(Instant::now() + DIAL_PATIENCE, handshake).await.or(Err(CallError::TimedOut))
+        })
+    }
+
+    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
+        self.port.handlers.set(service, handler);
+    }
+}

@@ -1,0 +1,170 @@
+//! A seeded network in memory, for running the real protocol under faults.
+//!
+//! Run it on a current-thread tokio runtime with a paused clock, and give each node a
+//! [`Config::seed`](crate::Config): the same seed then gives the same run. Messages are
+//! encoded, size-checked and decoded as on a real network.
+
+mod checker;
+mod endpoint;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+pub use self::{
+    checker::{Snapshot, Violation},
+    endpoint::Endpoint,
+};
+use crate::{Addr, Host, PeerId, Service};
+
+/// How messages fare between hosts that are up and not cut off.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Conditions {
+    /// The least one-way delay of any link.
+    pub base_delay: Duration,
+    /// Hosts lie at random in a square. A link's delay grows with its length, by this
+    /// much for the length of one side.
+    pub delay_across: Duration,
+    /// A random extra delay of up to this much for each message, which reorders them.
+    pub jitter: Duration,
+    /// The chance that a message is lost for good, so that its call times out.
+    pub loss: f64,
+}
+
+impl Conditions {
+    /// Hosts spread over the world: one-way delays of 50 ms on average, as in the Chord papers.
+    pub const WIDE_AREA: Self = Self {
+        base_delay: Duration::from_millis(2),
+        delay_across: Duration::from_millis(88),
+        jitter: Duration::from_millis(4),
+        loss: 0.0,
+    };
+}
+
+/// What has been sent between different hosts, requests and replies alike.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// The number of messages.
+    pub messages: u64,
+    /// Their size, without what a real transport adds.
+    pub bytes: u64,
+}
+
+/// The network. Cheap to clone.
+#[derive(Clone)]
+pub struct Network(Arc<Mutex<State>>);
+
+struct State {
+    rng: fastrand::Rng,
+    conditions: Conditions,
+    machines: BTreeMap<PeerId, Machine>,
+    addresses: BTreeMap<Addr, PeerId>,
+    /// One-way: messages from the first host to the second vanish.
+    cuts: BTreeSet<(PeerId, PeerId)>,
+    traffic: BTreeMap<u8, Traffic>,
+}
+
+struct Machine {
+    place: (f64, f64),
+    /// The running process, if the machine is up.
+    port: Option<Arc<endpoint::Port>>,
+    paused_until: Option<Instant>,
+}
+
+impl Network {
+    /// A network with no hosts and no delays.
+    pub fn new(seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(State {
+            rng: fastrand::Rng::with_seed(seed),
+            conditions: Conditions::default(),
+            machines: BTreeMap::new(),
+            addresses: BTreeMap::new(),
+            cuts: BTreeSet::new(),
+            traffic: BTreeMap::new(),
+        })))
+    }
+
+    /// Changes the delays and losses from now on.
+    pub fn set_conditions(&self, conditions: Conditions) {
+        self.0.lock().conditions = conditions;
+    }
+
+    /// Adds a machine that holds the ring's secret.
+    pub fn add_member(&self) -> Arc<Endpoint> {
+        self.add(true)
+    }
+
+    /// Adds a machine that does not.
+    pub fn add_stranger(&self) -> Arc<Endpoint> {
+        self.add(false)
+    }
+
+    fn add(&self, is_member: bool) -> Arc<Endpoint> {
+        let host = {
+            let mut state = self.0.lock();
+            let mut key = [0; 32];
+            state.rng.fill(&mut key);
+            let ip =
+                Ipv4Addr::from_bits(Ipv4Addr::LOCALHOST.to_bits() + state.machines.len() as u32);
+            let addr = Addr::from(SocketAddr::from((ip, 7440)));
+            let place = (state.rng.f64(), state.rng.f64());
+            let peer = PeerId::from_public_key(key);
+            state.machines.insert(peer, Machine { place, port: None, paused_until: None });
+            state.addresses.insert(addr.clone(), peer);
+            Host::new(peer, vec![addr])
+        };
+        Endpoint::plug_in(self.clone(), host, is_member)
+    }
+
+    /// Starts a new process on the machine of the member `host`, ending any earlier one.
+    pub fn restart(&self, host: &Host) -> Arc<Endpoint> {
+        Endpoint::plug_in(self.clone(), host.clone(), true)
+    }
+
+    /// Cuts the power of a machine: it neither answers nor refuses.
+    pub fn crash(&self, peer: PeerId) {
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            machine.port = None;
+        }
+    }
+
+    /// Suspends a machine for `time`. What it sends and receives waits until then.
+    pub fn pause(&self, peer: PeerId, time: Duration) {
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            machine.paused_until = Some(Instant::now() + time);
+        }
+    }
+
+    /// Drops every message from a host of `from` to a host of `to`, but not the other way.
+    pub fn cut_one_way(&self, from: &[PeerId], to: &[PeerId]) {
+        self.0.lock().cuts.extend(from.iter().flat_map(|a| to.iter().map(move |b| (*a, *b))));
+    }
+
+    /// Drops every message between the two groups.
+    pub fn partition(&self, one: &[PeerId], other: &[PeerId]) {
+        self.cut_one_way(one, other);
+        self.cut_one_way(other, one);
+    }
+
+    /// Ends every cut and partition.
+    pub fn heal(&self) {
+        self.0.lock().cuts.clear();
+    }
+
+    /// The traffic of Chord itself so far.
+    pub fn ring_traffic(&self) -> Traffic {
+        self.traffic(Service::RING)
+    }
+
+    /// The traffic of `service` so far.
+    pub fn traffic(&self, service: Service) -> Traffic {
+        self.0.lock().traffic.get(&service.0).copied().unwrap_or_default()
+    }
+}

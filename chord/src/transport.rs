@@ -1,0 +1,193 @@
+//! The seam between protocols and networks: a request to a host, and its reply.
+
+use std::{sync::Weak, time::Duration};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{Addr, Host, PeerId};
+
+/// Carries requests between authenticated hosts.
+///
+/// A request may be delivered more than once, so handlers must be idempotent.
+pub trait Transport: Send + Sync + 'static {
+    /// This end, as others should dial it.
+    fn local(&self) -> Host;
+
+    /// Sends `request` and waits for the reply. A call to this end itself is answered in place.
+    ///
+    /// It fails once the host has been silent for `patience`. A slow but moving
+    /// transfer is not silent.
+    fn call<'a>(
+        &'a self,
+        to: &'a Host,
+        service: Service,
+        request: Message,
+        patience: Duration,
+    ) -> BoxFuture<'a, Result<Message, CallError>>;
+
+    /// Finds out which host listens at `addr`.
+    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>>;
+
+    /// Hands requests for `service` to `handler`, for as long as it lives.
+    fn serve(&self, service: Service, handler: Weak<dyn Handler>);
+}
+
+/// Answers the requests of one [`Service`].
+pub trait Handler: Send + Sync + 'static {
+    /// The reply to `request`.
+    fn handle(&self, caller: Caller, request: Message)
+    -> BoxFuture<'_, Result<Message, Rejection>>;
+}
+
+/// Who sent a request, as the transport has verified.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Caller {
+    /// Its authenticated id.
+    pub peer: PeerId,
+    /// Whether it proved that it holds the ring's secret.
+    pub is_member: bool,
+}
+
+/// Tells apart the protocols that share a transport. Applications number theirs from 16.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Service(pub u8);
+
+impl Service {
+    /// Chord itself. Its requests never queue behind those of other services.
+    pub(crate) const RING: Self = Self(0);
+
+    /// The largest message of this service, head and payloads together.
+    pub(crate) fn max_len(self) -> usize {
+        if self == Self::RING { 128 << 10 } else { Message::MAX_LEN }
+    }
+}
+
+/// A request or a reply: a small encoded head, and payloads that travel as raw bytes.
+#[derive(Clone, Debug)]
+pub struct Message {
+    pub(crate) head: Bytes,
+    /// Bulk data that the head refers to by order.
+    pub payloads: Vec<Bytes>,
+}
+
+impl Message {
+    /// The most bytes in a message.
+    pub const MAX_LEN: usize = 4 << 20;
+    /// The most bytes in a head, and in a whole request from a stranger.
+    pub const MAX_HEAD_LEN: usize = 256 << 10;
+    /// The most payloads in a message.
+    pub const MAX_PAYLOADS: usize = 1024;
+
+    /// A message of `head` alone.
+    pub fn new(head: &impl Serialize) -> Self {
+        Self::with_payloads(head, Vec::new())
+    }
+
+    /// A message of `head` and `payloads`.
+    pub fn with_payloads(head: &impl Serialize, payloads: Vec<Bytes>) -> Self {
+        Self { head: encode(head).into(), payloads }
+    }
+
+    /// Decodes the head.
+    pub fn head<T: DeserializeOwned>(&self) -> Result<T, Malformed> {
+        postcard::from_bytes(&self.head).map_err(|_| Malformed)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.head.len() + self.payloads.iter().map(Bytes::len).sum::<usize>()
+    }
+
+    pub(crate) fn check_size(&self, service: Service) -> Result<(), CallError> {
+        let fits = self.head.len() <= Self::MAX_HEAD_LEN
+            && self.payloads.len() <= Self::MAX_PAYLOADS
+            && self.len() <= service.max_len();
+        if fits { Ok(()) } else { Err(Rejection::TooLarge.into()) }
+    }
+}
+
+/// Encodes as postcard. A value that refuses gives no bytes, which its receiver rejects.
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, Vec::with_capacity(128)).unwrap_or_default()
+}
+
+/// A message that does not decode, or that makes no sense where it came.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("malformed message")]
+pub struct Malformed;
+
+/// Why a host turned a request down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Rejection {
+    /// The request takes membership of that host's ring.
+    #[error("not a member of its ring")]
+    NotMember,
+    /// The host is starting or stopping, or does not run the service.
+    #[error("it is not serving now")]
+    Unavailable,
+    /// The host could not decode the request.
+    #[error("it did not understand the request")]
+    Malformed,
+    /// A message is over the size limits.
+    #[error("the message is too large")]
+    TooLarge,
+}
+
+impl From<Malformed> for Rejection {
+    fn from(_: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+/// Why a call brought no reply.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CallError {
+    /// No connection could be made, or it broke.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The host stayed silent.
+    #[error("no answer in time")]
+    TimedOut,
+    /// The host said no.
+    #[error(transparent)]
+    Rejected(#[from] Rejection),
+    /// The host's reply made no sense.
+    #[error("its reply was malformed")]
+    BadReply,
+}
+
+impl From<Malformed> for CallError {
+    fn from(_: Malformed) -> Self {
+        Self::BadReply
+    }
+}
+
+/// The handlers of one end of a transport.
+#[derive(Default)]
+pub(crate) struct Handlers(RwLock<Vec<(Service, Weak<dyn Handler>)>>);
+
+impl Handlers {
+    pub(crate) fn set(&self, service: Service, handler: Weak<dyn Handler>) {
+        let mut handlers = self.0.write();
+        handlers.retain(|(known, _)| *known != service);
+        handlers.push((service, handler));
+    }
+
+    pub(crate) async fn dispatch(
+        &self,
+        service: Service,
+        caller: Caller,
+        request: Message,
+    ) -> Result<Message, Rejection> {
+        let handler = self.0.read().iter().find(|(s, _)| *s == service).map(|(_, h)| h.upgrade());
+        let reply =
+            handler.flatten().ok_or(Rejection::Unavailable)?.handle(caller, request).await?;
+        reply.check_size(service).map_err(|_| Rejection::TooLarge)?;
+        Ok(reply)
+    }
+}

@@ -1,0 +1,87 @@
+//! The one-word text form of invites and links: `chordfs:KIND-` and then base32.
+//!
+//! The base32 holds a version byte, the value and a checksum, so a word that was cut
+//! short or mistyped is recognised as such. Case and surrounding space do not matter.
+
+use data_encoding::BASE32_NOPAD;
+use serde::{Serialize, de::DeserializeOwned};
+
+/// What every word starts with.
+const SCHEME: &str = "chordfs:";
+const VERSION: u8 = 1;
+const CHECKSUM_LEN: usize = 4;
+
+/// Why text is not the word that was expected.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum WordError {
+    /// It is something else altogether.
+    #[error("this is not a chordfs {0}: one starts with `{SCHEME}{0}-`")]
+    OtherKind(&'static str),
+    /// Its checksum fails.
+    #[error("this {0} was cut short or mistyped; copy it again, whole")]
+    Garbled(&'static str),
+    /// A later release wrote it.
+    #[error("this {0} was made by a newer chordfs; upgrade to use it")]
+    Newer(&'static str),
+}
+
+/// Whether `text` sets out to be a word of any kind.
+pub fn has_scheme(text: &str) -> bool {
+    text.trim_start().get(..SCHEME.len()).is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
+}
+
+/// Spells `value` as a word of this `kind`.
+pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
+    let mut bytes = vec![VERSION];
+    bytes.extend_from_slice(&crate::transport::encode(value));
+    bytes.extend(checksum(kind, &bytes));
+    format!("{SCHEME}{kind}-{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
+}
+
+/// Reads what [`encode`] wrote.
+pub fn decode<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, WordError> {
+    let text = text.trim().to_ascii_uppercase();
+    let prefix = format!("{SCHEME}{kind}-").to_ascii_uppercase();
+    let garbled = || WordError::Garbled(kind);
+    let digits = text.strip_prefix(&prefix).ok_or(WordError::OtherKind(kind))?;
+    let bytes = BASE32_NOPAD.decode(digits.as_bytes()).map_err(|_| garbled())?;
+    let (body, sum) = bytes.split_last_chunk().ok_or_else(garbled)?;
+    if *sum != checksum(kind, body) {
+        return Err(garbled());
+    }
+    match body.split_first() {
+        Some((&VERSION, value)) => postcard::from_bytes(value).map_err(|_| garbled()),
+        _ => Err(WordError::Newer(kind)),
+    }
+}
+
+fn checksum(kind: &str, body: &[u8]) -> [u8; CHECKSUM_LEN] {
+    let mut sum = [0; CHECKSUM_LEN];
+    blake3::Hasher::new().update(kind.as_bytes()).update(body).finalize_xof().fill(&mut sum);
+    sum
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pasting_changes_nothing() {
+        let pasted = format!("  {}\r\n", encode("link", &"value").to_uppercase());
+        assert_eq!(decode::<String>("link", &pasted).unwrap(), "value");
+    }
+
+    #[test]
+    fn every_cut_and_every_typo_is_noticed() {
+        let word = encode("link", &[9u8; 20]);
+        for at in "chordfs:link-".len()..word.len() {
+            let mut typo = word.clone();
+            typo.replace_range(at..=at, if &word[at..=at] == "a" { "b" } else { "a" });
+            for damaged in [&word[..at], &typo] {
+                assert_eq!(decode::<[u8; 20]>("link", damaged), Err(WordError::Garbled("link")));
+            }
+        }
+        assert_eq!(decode::<[u8; 20]>("invite", &word), Err(WordError::OtherKind("invite")));
+    }
+}

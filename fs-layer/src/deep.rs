@@ -1,0 +1,69 @@
+//! Reaching into trees that are deeper than the longest path the system takes.
+
+use std::{
+    ffi::OsStr,
+    io,
+    os::{
+        fd::{AsFd, BorrowedFd, OwnedFd},
+        unix::ffi::OsStrExt,
+    },
+    path::{Path, PathBuf},
+};
+
+use rustix::fs::{Dir, FileType, Mode, OFlags, openat};
+
+/// The longest path inside a tree.
+pub(crate) const MAX_PATH_LEN: usize = 32 << 10;
+/// Paths are followed in pieces no longer than this, which every system takes.
+const PIECE_LEN: usize = 1000;
+
+const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
+
+/// `name` inside `folder`. An empty `folder` is the top.
+pub(crate) fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
+    if folder.is_empty() { name.to_vec() } else { [folder, b"/", name].concat() }
+}
+
+/// What to call `inside`, a path beneath `top`, in a message.
+pub(crate) fn shown(top: &Path, inside: &[u8]) -> PathBuf {
+    if inside.is_empty() { top.to_owned() } else { top.join(OsStr::from_bytes(inside)) }
+}
+
+/// Calls `act` with a folder and a short path from there that together reach `path`.
+pub(crate) fn at<T>(
+    top: BorrowedFd<'_>,
+    mut path: &[u8],
+    act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
+) -> rustix::io::Result<T> {
+    let mut nearer: Option<OwnedFd> = None;
+    while let Some(cut) =
+        path.get(..PIECE_LEN).and_then(|piece| piece.iter().rposition(|byte| *byte == b'/'))
+    {
+        nearer = Some(openat(
+            nearer.as_ref().map_or(top, AsFd::as_fd),
+            &path[..cut],
+            FOLDER,
+            Mode::empty(),
+        )?);
+        path = &path[cut + 1..];
+    }
+    act(nearer.as_ref().map_or(top, AsFd::as_fd), if path.is_empty() { b"." } else { path })
+}
+
+pub(crate) fn open_folder(top: BorrowedFd<'_>, path: &[u8]) -> io::Result<OwnedFd> {
+    Ok(at(top, path, |near, rest| openat(near, rest, FOLDER, Mode::empty()))?)
+}
+
+/// The names in `folder`, in byte order, with their types where the file system tells.
+pub(crate) fn list(folder: BorrowedFd<'_>) -> io::Result<Vec<(Vec<u8>, FileType)>> {
+    let mut names = Vec::new();
+    for entry in Dir::read_from(folder)? {
+        let entry = entry?;
+        let name = entry.file_name().to_bytes();
+        if !matches!(name, b"." | b"..") {
+            names.push((name.to_vec(), entry.file_type()));
+        }
+    }
+    names.sort_by(|a, b| a.0.cmp(&b.0));
+    Ok(names)
+}

@@ -1,0 +1,99 @@
+//! Why an operation on files failed.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use chordfs_blockstore::BlockHash;
+
+use crate::Printable;
+
+/// Why publishing or fetching failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The ring could not be reached, refused, or has no room.
+    #[error(transparent)]
+    Storage(chordfs_blockstore::Error),
+    /// The ring answered, and has no such thing.
+    #[error("the ring has no {0}")]
+    NotFound(String),
+    /// The content exists, but part of it is on no live host.
+    #[error("part of the content is lost or its hosts are away: no host has block {0}")]
+    Incomplete(BlockHash),
+    /// What was published breaks the rules of the format.
+    #[error("the content is malformed: {0}")]
+    Malformed(&'static str),
+    /// A later release published it.
+    #[error("this was published by a newer chordfs; upgrade to read it")]
+    Newer,
+    /// It is encrypted, and the key is missing or wrong.
+    #[error("this is encrypted, and only its link holds the key")]
+    Encrypted,
+    /// It is not the kind of thing that the operation takes.
+    #[error("this is {found}, not {wanted}")]
+    WrongKind {
+        /// What it is.
+        found: &'static str,
+        /// What it should have been.
+        wanted: &'static str,
+    },
+    /// A local file or folder could not be used.
+    #[error("cannot {action} {}", Printable::path(.path))]
+    Io {
+        /// What was tried.
+        action: &'static str,
+        /// On what.
+        path: PathBuf,
+        /// The cause.
+        source: io::Error,
+    },
+    /// The destination is taken.
+    #[error("{} exists already", Printable::path(.0))]
+    Exists(PathBuf),
+    /// A file was written to while it was being published.
+    #[error("{} changed while it was being read; publish it again when it is at rest", Printable::path(.0))]
+    Changed(PathBuf),
+    /// The destination's file system cannot tell two names apart.
+    #[error("{} clashes with another name in its folder: this disk ignores case or accents", Printable::path(.0))]
+    Clash(PathBuf),
+    /// Other publishes took every version number that was tried, or a topic is full.
+    #[error("the ring would not take {0}")]
+    Contested(&'static str),
+}
+
+impl From<chordfs_blockstore::Error> for Error {
+    fn from(error: chordfs_blockstore::Error) -> Self {
+        match error {
+            chordfs_blockstore::Error::Missing(hash) => Self::Incomplete(hash),
+            chordfs_blockstore::Error::Oversized(_) => {
+                Self::Malformed("a block is larger than its manifest says")
+            }
+            other => Self::Storage(other),
+        }
+    }
+}
+
+/// Says what was being done when an I/O error came.
+pub(crate) trait Doing<T> {
+    fn doing<P: AsRef<Path>>(
+        self,
+        action: &'static str,
+        path: impl FnOnce() -> P,
+    ) -> Result<T, Error>;
+}
+
+impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
+    fn doing<P: AsRef<Path>>(
+        self,
+        action: &'static str,
+        path: impl FnOnce() -> P,
+    ) -> Result<T, Error> {
+        self.map_err(|error| Error::Io {
+            action,
+            path: path().as_ref().to_owned(),
+            source: error.into(),
+        })
+    }
+}

@@ -1,0 +1,211 @@
+//! Going through every block of a tree, to count its copies, renew it or mirror it.
+//! None of that needs the key to an encrypted tree.
+
+use std::{collections::HashSet, sync::Arc};
+
+use chordfs_blockstore::{Batch, BlockHash, Lease, Pins, Want};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::{
+    Error, Files, Node, Progress, Root,
+    deep::{self, MAX_PATH_LEN},
+    manifest::{Edge, decode_edges},
+    node::Ref,
+};
+
+const BLOCKS_PER_STEP: usize = 2048;
+const MANIFESTS_PER_STEP: usize = 32;
+const MANIFEST_BYTES_PER_STEP: usize = 4 << 20;
+/// Beyond this many waiting blocks, manifests are opened one at a time.
+const CROWDED: usize = 1 << 16;
+/// Only a tree that was built to exhaust memory gets here.
+const MAX_WAITING: usize = 1 << 19;
+/// Repeated subtrees are gone through again, so that each file at risk is named, until they
+/// have added this many blocks. A tree that doubles at every level therefore still ends.
+const MAX_REPEATED: usize = 1 << 16;
+const MAX_REMEMBERED: usize = 1 << 19;
+const MAX_NAMED: usize = 1000;
+const BATCHES_AT_ONCE: usize = 8;
+
+/// Which blocks to go through.
+#[derive(Clone, Debug)]
+pub enum Scope {
+    /// All of something published.
+    Whole(Root),
+    /// Those of one thing inside it.
+    Part(Node),
+}
+
+/// How well the ring keeps a tree.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Health {
+    /// The blocks that it refers to. Those beneath a missing manifest cannot be counted.
+    pub blocks: u64,
+    /// Of those, the ones on no live host.
+    pub missing: u64,
+    /// The fewest copies of any block, up to the number wanted.
+    pub min_copies: u8,
+    /// How many copies the ring should keep.
+    pub wanted_copies: u8,
+    /// Up to a thousand paths that have too few copies, each with its fewest. An empty
+    /// path is the top, or anything in an encrypted tree whose key is not known.
+    pub at_risk: std::collections::BTreeMap<Vec<u8>, u8>,
+}
+
+/// A block that has yet to be visited, and where it belongs.
+struct Waiting {
+    folder: Arc<[u8]>,
+    name: Option<Vec<u8>>,
+    edge: Edge,
+}
+
+struct Walk {
+    waiting: Vec<Waiting>,
+    opened: HashSet<BlockHash>,
+    repeated: usize,
+}
+
+impl Files {
+    /// Counts the copies of every block in `scope`.
+    pub async fn check(&self, scope: Scope) -> Result<Health, Error> {
+        self.census(scope, None).await
+    }
+
+    /// Makes every block of `root` last for at least `lease`, and counts their copies.
+    pub async fn renew(&self, root: Root, lease: Lease) -> Result<Health, Error> {
+        self.census(Scope::Whole(root), Some(lease)).await
+    }
+
+    /// Has this host keep every block of `root`, and renews them in the ring. Returns the
+    /// bytes that it had to fetch.
+    pub async fn mirror(
+        &self,
+        root: Root,
+        pins: &Pins,
+        lease: Lease,
+        progress: &Progress,
+    ) -> Result<u64, Error> {
+        let (mut walk, mut fetched) = (self.start_walk(Scope::Whole(root)).await?, 0);
+        while let Some(step) = walk.next_step() {
+            let batches = Batch::split(step.iter().map(Waiting::want), |want| want.max_len);
+            let keep = |wants: Vec<Want>| async move {
+                let fetched = pins.keep_blocks(&wants, lease).await?;
+                progress.advance(wants.iter().map(|want| want.max_len as u64).sum());
+                Ok::<_, Error>(fetched)
+            };
+            let kept: Vec<_> = stream::iter(batches)
+                .map(keep)
+                .buffer_unordered(BATCHES_AT_ONCE)
+                .try_collect()
+                .await?;
+            fetched += kept.iter().sum::<u64>();
+            walk.open(self, step).await?;
+        }
+        Ok(fetched)
+    }
+
+    async fn census(&self, scope: Scope, lease: Option<Lease>) -> Result<Health, Error> {
+        let mut walk = self.start_walk(scope).await?;
+        let wanted_copies = self.client.replicas();
+        let mut health = Health { min_copies: wanted_copies, wanted_copies, ..Health::default() };
+        while let Some(step) = walk.next_step() {
+            let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
+            let copies = match lease {
+                Some(lease) => self.client.renew(&hashes, lease).await?,
+                None => self.client.count(&hashes).await?,
+            };
+            step.iter().zip(&copies).for_each(|(waiting, copies)| health.add(waiting, *copies));
+            let present = step.into_iter().zip(copies).filter(|(_, copies)| *copies > 0);
+            walk.open(self, present.map(|(waiting, _)| waiting).collect()).await?;
+        }
+        Ok(health)
+    }
+
+    async fn start_walk(&self, scope: Scope) -> Result<Walk, Error> {
+        let edge = match scope {
+            Scope::Whole(root) => Some(Edge {
+                to: Ref::to(&self.root_block(root).await?, root.key),
+                is_manifest: true,
+            }),
+            Scope::Part(node) => Edge::of(&node),
+        };
+        let waiting = edge.map(|edge| Waiting { folder: Arc::default(), name: None, edge });
+        Ok(Walk { waiting: waiting.into_iter().collect(), opened: HashSet::new(), repeated: 0 })
+    }
+}
+
+impl Health {
+    fn add(&mut self, block: &Waiting, copies: u8) {
+        self.blocks += 1;
+        self.missing += u64::from(copies == 0);
+        self.min_copies = self.min_copies.min(copies);
+        if copies < self.wanted_copies {
+            let path = block.path().to_vec();
+            if self.at_risk.len() < MAX_NAMED || self.at_risk.contains_key(&path) {
+                let fewest = self.at_risk.entry(path).or_insert(copies);
+                *fewest = copies.min(*fewest);
+            }
+        }
+    }
+}
+
+impl Waiting {
+    fn want(&self) -> Want {
+        self.edge.to.want()
+    }
+
+    fn path(&self) -> Arc<[u8]> {
+        self.name
+            .as_ref()
+            .map_or_else(|| self.folder.clone(), |name| deep::join(&self.folder, name).into())
+    }
+}
+
+impl Walk {
+    fn next_step(&mut self) -> Option<Vec<Waiting>> {
+        let most = if self.waiting.len() > CROWDED { 1 } else { MANIFESTS_PER_STEP };
+        let (mut step, mut manifests, mut bytes) = (Vec::new(), 0, 0);
+        while step.len() < BLOCKS_PER_STEP
+            && manifests < most
+            && bytes < MANIFEST_BYTES_PER_STEP
+            && let Some(next) = self.waiting.pop()
+        {
+            if next.edge.is_manifest {
+                (manifests, bytes) = (manifests + 1, bytes + next.want().max_len);
+            }
+            step.push(next);
+        }
+        Some(step).filter(|step| !step.is_empty())
+    }
+
+    /// Queues what lies beneath the manifests among `step`.
+    async fn open(&mut self, files: &Files, mut step: Vec<Waiting>) -> Result<(), Error> {
+        if self.opened.len() >= MAX_REMEMBERED {
+            self.opened.clear();
+        }
+        step.retain(|next| {
+            next.edge.is_manifest
+                && (self.repeated < MAX_REPEATED || !self.opened.contains(&next.edge.to.hash))
+        });
+        let blocks = files.client.get(&step.iter().map(Waiting::want).collect::<Vec<_>>()).await?;
+        for (parent, block) in step.iter().zip(blocks) {
+            let (folder, edges) = (parent.path(), decode_edges(&block, parent.edge.to.key)?);
+            if folder.len() > MAX_PATH_LEN || self.waiting.len() > MAX_WAITING {
+                return Err(Error::Malformed("it is nested too deeply"));
+            }
+            if !self.opened.insert(block.hash()) {
+                if self.repeated >= MAX_REPEATED {
+                    continue;
+                }
+                self.repeated += edges.len();
+            }
+            self.waiting.extend(edges.into_iter().map(|(name, edge)| Waiting {
+                folder: folder.clone(),
+                name,
+                edge,
+            }));
+        }
+        Ok(())
+    }
+}

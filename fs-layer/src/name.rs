@@ -1,0 +1,215 @@
+//! Names that move on from version to version, signed by their publisher as CFS signs its
+//! root blocks.
+//!
+//! Each version is two records with the same value: one under the name, which the next
+//! version replaces, and one under the name and its number, which stays.
+
+use std::{fmt, str::FromStr};
+
+use chordfs_blockstore::{BlockHash, Identity, Item, Lease, PeerId, Record, Topic};
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::{
+    Error, Files, Key, ParseError, Root, Secret, manifest::encode, target::looks_like_an_id,
+};
+
+const MAX_LABEL_LEN: usize = 100;
+/// How often a publish moves on to the next number after losing one to another publish.
+const MAX_RACES: usize = 8;
+/// The most versions that a history lists.
+const MAX_HISTORY: u64 = 10_000;
+const LOOKUPS_AT_ONCE: usize = 16;
+
+/// What a publisher calls something.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Label(String);
+
+/// A label, and whose it is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Name {
+    /// The public half of the key that signs its versions.
+    pub publisher: PeerId,
+    /// The rest.
+    pub label: Label,
+}
+
+/// One version of a name, as its publisher signed it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version {
+    record: Record,
+    value: Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Value {
+    id: BlockHash,
+    /// The root's key, encrypted for those who hold the name's.
+    sealed_key: Option<Vec<u8>>,
+}
+
+impl FromStr for Label {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let label: String = text.trim().nfc().collect();
+        let is_reserved = |letter: char| letter.is_control() || matches!(letter, '/' | ':' | '@');
+        if matches!(&*label, "" | "." | "..")
+            || label.len() > MAX_LABEL_LEN
+            || label.contains(is_reserved)
+        {
+            return Err(ParseError(format!(
+                "a name is 1 to {MAX_LABEL_LEN} bytes long, with no `/`, `:`, `@` or control character"
+            )));
+        }
+        if looks_like_an_id(&label) {
+            return Err(ParseError("a name must not look like an id".into()));
+        }
+        Ok(Self(label))
+    }
+}
+
+impl TryFrom<String> for Label {
+    type Error = ParseError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+impl Label {
+    /// The text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.publisher, self.label.0)
+    }
+}
+
+impl Name {
+    /// The key that opens every encrypted version of this name, for its publisher to hand out.
+    pub fn key(&self, secret: &Secret) -> Key {
+        secret.derive("chordfs name key v1", self.label.0.as_bytes())
+    }
+
+    fn topic(&self, number: Option<u64>) -> Topic {
+        Topic::owned(
+            self.publisher,
+            blake3::derive_key("chordfs name topic v1", &encode(&(&self.label, number))),
+        )
+    }
+}
+
+impl Version {
+    /// Reads the newest version that was once seen, from what [`record`](Self::record) gave.
+    pub fn from_record(name: &Name, record: Record) -> Option<Self> {
+        Self::decode(record).filter(|version| version.record.topic() == name.topic(None))
+    }
+
+    /// The signed record.
+    pub fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// Its number. The first is 1.
+    pub fn number(&self) -> u64 {
+        self.record.sequence()
+    }
+
+    /// What it points at. `name_key` opens it, if it is encrypted.
+    pub fn root(&self, name_key: Option<Key>) -> Root {
+        let Value { id, sealed_key } = &self.value;
+        let opened = name_key
+            .zip(sealed_key.as_ref())
+            .and_then(|(key, sealed)| wrapping_key(key, id).open(sealed).ok());
+        Root { id: *id, key: opened.and_then(|bytes| postcard::from_bytes(&bytes).ok()) }
+    }
+
+    fn decode(record: Record) -> Option<Self> {
+        Some(Self { value: postcard::from_bytes(record.value()).ok()?, record })
+    }
+}
+
+/// It differs for each root, so it too only ever encrypts one message.
+fn wrapping_key(name_key: Key, id: &BlockHash) -> Key {
+    name_key.derive("chordfs root key wrapping v1", id.as_bytes())
+}
+
+fn newest(versions: impl IntoIterator<Item = Version>) -> Option<Version> {
+    versions
+        .into_iter()
+        .reduce(|best, next| if next.record.supersedes(&best.record) { next } else { best })
+}
+
+impl Files {
+    /// The highest version among the name's holders and `seen`, so that a holder which
+    /// replays an old one cannot take a reader back.
+    pub async fn newest_version(
+        &self,
+        name: &Name,
+        seen: Option<Version>,
+    ) -> Result<Version, Error> {
+        let found = self.version_at(name.topic(None)).await?;
+        newest(found.into_iter().chain(seen)).ok_or_else(|| Error::NotFound(format!("name {name}")))
+    }
+
+    /// One version of `name`.
+    pub async fn version(&self, name: &Name, number: u64) -> Result<Version, Error> {
+        let found = self.version_at(name.topic(Some(number))).await?;
+        found
+            .filter(|version| version.number() == number)
+            .ok_or_else(|| Error::NotFound(format!("version {number} of {name}")))
+    }
+
+    /// The last 10,000 versions up to `newest`, oldest first. Those that have expired are left out.
+    pub async fn history(&self, name: &Name, newest: Version) -> Result<Vec<Version>, Error> {
+        let earlier = newest.number().saturating_sub(MAX_HISTORY) + 1..newest.number();
+        let found = stream::iter(earlier).map(|number| self.version_at(name.topic(Some(number))));
+        let found: Vec<_> = found.buffered(LOOKUPS_AT_ONCE).try_collect().await?;
+        Ok(found.into_iter().flatten().chain([newest]).collect())
+    }
+
+    /// Signs `root` as the next version of `label`. Returns that, and its two records.
+    pub async fn publish_version(
+        &self,
+        publisher: &Identity,
+        label: &Label,
+        root: Root,
+        seen: Option<Version>,
+        lease: Lease,
+    ) -> Result<(Version, [Record; 2]), Error> {
+        let name = Name { publisher: publisher.peer_id(), label: label.clone() };
+        let sealed_key = root.key.map(|key| {
+            wrapping_key(name.key(&Secret::of(publisher)), &root.id).seal(&encode(&key))
+        });
+        let value = Value { id: root.id, sealed_key };
+        let mut last = newest(self.version_at(name.topic(None)).await?.into_iter().chain(seen))
+            .map_or(0, |last| last.number());
+        for _ in 0..MAX_RACES {
+            last = last.saturating_add(1);
+            if self.version_at(name.topic(Some(last))).await?.is_some() {
+                continue;
+            }
+            let records = [None, Some(last)].map(|number| {
+                Record::new(publisher, name.topic(number), [0; 32], last, encode(&value).into())
+            });
+            self.client.put(records.iter().cloned().map(Item::from).collect(), lease).await?;
+            if self.version(&name, last).await?.value == value {
+                return Ok((Version { record: records[0].clone(), value }, records));
+            }
+        }
+        Err(Error::Contested("a new version: other publishes of this name keep coming first"))
+    }
+
+    async fn version_at(&self, topic: Topic) -> Result<Option<Version>, Error> {
+        Ok(newest(
+            self.client.records(topic).await?.records.into_iter().filter_map(Version::decode),
+        ))
+    }
+}

@@ -1,0 +1,162 @@
+//! Walking a local folder in name order, with two folders open at most.
+
+use std::{
+    ffi::OsStr,
+    fs, io,
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::{ffi::OsStrExt, fs::MetadataExt},
+    },
+    path::{Path, PathBuf},
+    vec,
+};
+
+use rustix::{
+    fs::{AtFlags, FileType, Mode, OFlags, openat, readlinkat, statat},
+    io::Errno,
+};
+
+use super::{PackOptions, Skipped};
+use crate::{
+    Error,
+    deep::{self, MAX_PATH_LEN},
+    error::Doing,
+};
+
+/// Tells a folder from every other on the machine: its device and inode.
+pub(super) type FolderId = (u64, u64);
+
+pub(super) enum Event {
+    Enter,
+    /// The end of the folder with this name. The top one has an empty name.
+    Leave(Vec<u8>),
+    File(Vec<u8>, fs::File),
+    Symlink(Vec<u8>, Vec<u8>),
+    Skip(PathBuf, Skipped),
+}
+
+pub(super) struct Tree<'a> {
+    options: &'a PackOptions,
+    top_path: &'a Path,
+    top: OwnedFd,
+    secret_folder: Option<FolderId>,
+    /// The folder that is being read, and its path from the top.
+    here: OwnedFd,
+    path: Vec<u8>,
+    levels: Vec<Level>,
+}
+
+struct Level {
+    name: Vec<u8>,
+    id: FolderId,
+    unread: vec::IntoIter<(Vec<u8>, FileType)>,
+}
+
+impl<'a> Tree<'a> {
+    pub fn new(top_path: &'a Path, top: OwnedFd, options: &'a PackOptions) -> Result<Self, Error> {
+        let secret_folder = options.secret_folder.as_ref().and_then(|path| fs::metadata(path).ok());
+        let secret_folder = secret_folder.map(|folder| (folder.dev(), folder.ino()));
+        let (here, id) = open(&top, b"").doing("read", || top_path)?;
+        if Some(id) == secret_folder {
+            return Err(io::Error::other(Skipped::Secrets.to_string()))
+                .doing("publish", || top_path);
+        }
+        let mut tree = Self {
+            options,
+            top_path,
+            top,
+            secret_folder,
+            here,
+            path: Vec::new(),
+            levels: Vec::new(),
+        };
+        tree.push_level(Vec::new(), id)?;
+        Ok(tree)
+    }
+
+    /// What to call `name`, in the folder that is being read, in a message.
+    pub fn shown(&self, name: &[u8]) -> PathBuf {
+        deep::shown(self.top_path, &deep::join(&self.path, name))
+    }
+
+    pub fn next_event(&mut self) -> Result<Option<Event>, Error> {
+        while let Some(level) = self.levels.last_mut() {
+            let Some((name, kind)) = level.unread.next() else { return self.leave().map(Some) };
+            if !self.is_excluded(&name) {
+                return self.visit(name, kind).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_excluded(&self, name: &[u8]) -> bool {
+        let (globs, as_path) = (&self.options.exclude, |bytes| Path::new(OsStr::from_bytes(bytes)));
+        !globs.is_empty()
+            && (globs.is_match(as_path(name))
+                || globs.is_match(OsStr::from_bytes(&deep::join(&self.path, name))))
+    }
+
+    fn visit(&mut self, name: Vec<u8>, mut kind: FileType) -> Result<Event, Error> {
+        let shown = || self.shown(&name);
+        if self.path.len() + name.len() >= MAX_PATH_LEN {
+            return Err(Errno::NAMETOOLONG).doing("read", shown);
+        }
+        if kind == FileType::Unknown {
+            kind = FileType::from_raw_mode(
+                statat(&self.here, &name[..], AtFlags::SYMLINK_NOFOLLOW)
+                    .doing("read", shown)?
+                    .st_mode,
+            );
+        }
+        Ok(match kind {
+            FileType::RegularFile => {
+                // Without NONBLOCK, a FIFO that has just taken the file's place would hang this.
+                let flags = OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+                let file =
+                    openat(&self.here, &name[..], flags, Mode::empty()).doing("read", shown)?;
+                Event::File(name, file.into())
+            }
+            FileType::Symlink => {
+                let target = readlinkat(&self.here, &name[..], Vec::new()).doing("read", shown)?;
+                Event::Symlink(name, target.into_bytes())
+            }
+            FileType::Directory => {
+                let (folder, id) = open(&self.here, &name).doing("read", shown)?;
+                if Some(id) == self.secret_folder {
+                    return Ok(Event::Skip(shown(), Skipped::Secrets));
+                }
+                (self.here, self.path) = (folder, deep::join(&self.path, &name));
+                self.push_level(name, id)?;
+                Event::Enter
+            }
+            _ => Event::Skip(shown(), Skipped::Special),
+        })
+    }
+
+    fn push_level(&mut self, name: Vec<u8>, id: FolderId) -> Result<(), Error> {
+        let unread = deep::list(self.here.as_fd())
+            .doing("read", || deep::shown(self.top_path, &self.path))?;
+        self.levels.push(Level { name, id, unread: unread.into_iter() });
+        Ok(())
+    }
+
+    fn leave(&mut self) -> Result<Event, Error> {
+        let name = self.levels.pop().map(|level| level.name).unwrap_or_default();
+        self.path.truncate(self.path.len().saturating_sub(name.len() + 1));
+        if let Some(parent) = self.levels.last().filter(|parent| parent.unread.len() > 0) {
+            let shown = || deep::shown(self.top_path, &self.path);
+            let (folder, id) = open(&self.top, &self.path).doing("read", shown)?;
+            if id != parent.id {
+                return Err(Error::Changed(shown()));
+            }
+            self.here = folder;
+        }
+        Ok(Event::Leave(name))
+    }
+}
+
+fn open(from: &OwnedFd, path: &[u8]) -> io::Result<(OwnedFd, FolderId)> {
+    let folder = fs::File::from(deep::open_folder(from.as_fd(), path)?);
+    let status = folder.metadata()?;
+    Ok((folder.into(), (status.dev(), status.ino())))
+}

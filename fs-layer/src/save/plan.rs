@@ -1,0 +1,176 @@
+//! Unfolding a tree into the things to create and the chunks to write, a step at a time.
+
+use std::sync::Arc;
+
+use chordfs_blockstore::{Batch, Block, Want};
+
+use crate::{
+    Error, Files, Folder, Node,
+    deep::{self, MAX_PATH_LEN},
+    manifest::{Bounds, Page, decode_index, decode_page},
+    node::{Part, Ref},
+    read::{Piece, laid_out},
+};
+
+/// Manifests are fetched this many at a time, so that a tree of small folders does not
+/// cost a round trip each.
+const MANIFESTS_PER_STEP: usize = 32;
+/// Beyond this many waiting manifests, they are opened one at a time.
+const CROWDED: usize = 1 << 14;
+/// Only a tree that was built to exhaust memory gets here.
+const MAX_WAITING: usize = 1 << 18;
+
+/// A path beneath the staging folder. Entries share their folder's part of it.
+#[derive(Clone)]
+pub(super) struct Place {
+    pub folder: Arc<[u8]>,
+    pub name: Arc<[u8]>,
+}
+
+/// What must exist before chunks are written.
+pub(super) enum Shape {
+    Folder,
+    Symlink(Vec<u8>),
+    /// A file of this size, all of it a hole.
+    File {
+        size: u64,
+        is_executable: bool,
+    },
+}
+
+pub(super) struct Write {
+    pub place: Place,
+    pub piece: Piece,
+    /// For a file of one chunk, which is created as it is written: whether it is executable.
+    pub whole_file: Option<bool>,
+}
+
+#[derive(Default)]
+pub(super) struct Step {
+    pub shapes: Vec<(Place, Shape)>,
+    pub writes: Vec<Write>,
+}
+
+enum Unopened {
+    Page(Folder, Bounds),
+    Index(u64, Part, Ref),
+}
+
+/// The manifests that have yet to be opened, the next one last.
+pub(super) struct Plan(Vec<(Place, Unopened)>);
+
+impl Place {
+    pub fn path(&self) -> Vec<u8> {
+        deep::join(&self.folder, &self.name)
+    }
+}
+
+impl Unopened {
+    fn want(&self) -> Want {
+        match self {
+            Self::Page(folder, _) => folder.page.want(),
+            Self::Index(_, _, index) => index.want(),
+        }
+    }
+}
+
+impl Plan {
+    /// The plan for putting `node` at `place`, and its first step.
+    pub fn new(place: Place, node: Node) -> (Self, Step) {
+        let (mut plan, mut step) = (Self(Vec::new()), Step::default());
+        plan.add(place, node, &mut step);
+        (plan, step)
+    }
+
+    pub async fn next_step(&mut self, files: &Files) -> Result<Option<Step>, Error> {
+        let most = if self.0.len() > CROWDED { 1 } else { MANIFESTS_PER_STEP };
+        let last = self.0.iter().rev().take(most).map(|(_, next)| next.want());
+        let Some(wants) = Batch::split(last, |want| want.max_len).into_iter().next() else {
+            return Ok(None);
+        };
+        let blocks = files.client.get(&wants).await?;
+        let (opening, mut step) = (self.0.split_off(self.0.len() - wants.len()), Step::default());
+        let later = std::mem::take(&mut self.0);
+        for ((place, unopened), block) in opening.into_iter().rev().zip(blocks) {
+            self.open(place, unopened, &block, &mut step)?;
+        }
+        let found = std::mem::replace(&mut self.0, later);
+        self.0.extend(found.into_iter().rev());
+        if self.0.len() > MAX_WAITING { Err(TOO_DEEP) } else { Ok(Some(step)) }
+    }
+
+    fn open(
+        &mut self,
+        place: Place,
+        unopened: Unopened,
+        block: &Block,
+        step: &mut Step,
+    ) -> Result<(), Error> {
+        match unopened {
+            Unopened::Page(folder, bounds) => match decode_page(block, &folder, &bounds)? {
+                Page::Runs(runs) => {
+                    self.0.extend(
+                        bounds
+                            .divide(runs)
+                            .into_iter()
+                            .map(|(run, within)| (place.clone(), Unopened::Page(run, within))),
+                    );
+                }
+                Page::Entries(entries) => {
+                    let folder: Arc<[u8]> = place.path().into();
+                    if folder.len() > MAX_PATH_LEN + super::staging::CONTENT.len() {
+                        return Err(TOO_DEEP);
+                    }
+                    for entry in entries {
+                        self.add(
+                            Place { folder: folder.clone(), name: entry.name.into() },
+                            entry.node,
+                            step,
+                        );
+                    }
+                }
+            },
+            Unopened::Index(offset, whole, index) => {
+                for (offset, part) in laid_out(offset, decode_index(block, &whole, index.key)?) {
+                    match Piece::of(offset, &part) {
+                        Ok(piece) => step.writes.push(Write {
+                            place: place.clone(),
+                            piece,
+                            whole_file: None,
+                        }),
+                        Err(index) => {
+                            self.0.push((place.clone(), Unopened::Index(offset, part, index)))
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, place: Place, node: Node, step: &mut Step) {
+        let shape = match node {
+            Node::Symlink(target) => Shape::Symlink(target),
+            Node::Folder(folder) => {
+                self.0.push((place.clone(), Unopened::Page(folder, Bounds::default())));
+                Shape::Folder
+            }
+            Node::File(file) => match Piece::of(0, &file.content) {
+                Ok(piece) => {
+                    return step.writes.push(Write {
+                        place,
+                        piece,
+                        whole_file: Some(file.is_executable),
+                    });
+                }
+                Err(index) => {
+                    self.0.push((place.clone(), Unopened::Index(0, file.content, index)));
+                    Shape::File { size: file.size(), is_executable: file.is_executable }
+                }
+            },
+        };
+        step.shapes.push((place, shape));
+    }
+}
+
+const TOO_DEEP: Error = Error::Malformed("it is nested too deeply");

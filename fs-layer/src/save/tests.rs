@@ -1,0 +1,160 @@
+//! Manifests that no honest publisher makes.
+
+use std::{fs, sync::Arc};
+
+use chordfs_blockstore::{Block, Lease, MemoryDisk, Server, Settings, Store};
+use chordfs_chord::{Config, Memory, sim::Network};
+
+use super::*;
+use crate::{
+    Entry, File, Folder, Root, Scope, Totals,
+    manifest::{Manifest, Page},
+    node::{Part, PartKind, Ref},
+};
+
+struct Forge {
+    files: Files,
+    server: Server,
+}
+
+impl Forge {
+    fn new() -> Self {
+        let node = chordfs_chord::Node::found(
+            Network::new(1).add_member(),
+            Config::default(),
+            Memory::default(),
+        );
+        let server = Server::start(
+            Arc::new(node),
+            Store::in_memory(MemoryDisk::default(), 1 << 30).unwrap(),
+            Settings::default(),
+        );
+        Self { files: Files::new(server.client().clone()), server }
+    }
+
+    fn block(&self, block: Block) -> Ref {
+        self.server.store().put(vec![block.clone().into()], Lease::YEAR).unwrap();
+        Ref::to(&block, None)
+    }
+
+    fn manifest(&self, manifest: Manifest) -> Ref {
+        self.block(manifest.into_block(None).0)
+    }
+
+    fn chunk(&self, text: &'static str) -> Part {
+        Part { size: text.len() as u64, kind: PartKind::Chunk(self.block(Block::new(text.into()))) }
+    }
+
+    fn folder(&self, entries: &[(&str, Node)]) -> Folder {
+        let totals = Totals::sum(entries.iter().map(|(_, node)| node.totals())).unwrap();
+        let entries = entries
+            .iter()
+            .map(|(name, node)| Entry { name: name.as_bytes().into(), node: node.clone() });
+        Folder {
+            totals,
+            height: 0,
+            page: self.manifest(Manifest::Page(Page::Entries(entries.collect()))),
+        }
+    }
+
+    fn runs(&self, runs: &[(&str, Folder)]) -> Folder {
+        let totals = Totals::sum(runs.iter().map(|(_, run)| run.totals)).unwrap();
+        let runs = runs.iter().map(|(first, run)| (first.as_bytes().into(), *run));
+        Folder {
+            totals,
+            height: 1,
+            page: self.manifest(Manifest::Page(Page::Runs(runs.collect()))),
+        }
+    }
+
+    /// Fetches `node` by its id, and requires that a failure leaves nothing behind.
+    async fn fetch(&self, node: Node) -> Result<Saved, Error> {
+        let scratch = tempfile::tempdir().unwrap();
+        let id = self.manifest(Manifest::Root(node)).hash;
+        let node = self.files.open(Root::plain(id)).await?;
+        let saved =
+            self.files.save(&node, &scratch.path().join("out"), &SaveOptions::default()).await;
+        assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), usize::from(saved.is_ok()));
+        saved
+    }
+}
+
+fn file(content: Part) -> Node {
+    Node::File(File { content, is_executable: false })
+}
+
+#[tokio::test]
+async fn hostile_manifests_are_refused() {
+    let forge = Forge::new();
+    let (text, outside) = (forge.chunk("text"), tempfile::tempdir().unwrap());
+    let escape = Node::Symlink(outside.path().to_str().unwrap().into());
+    let inner = forge.folder(&[("x", file(text))]);
+    assert_eq!(forge.fetch(Node::Folder(forge.runs(&[("x", inner)]))).await.unwrap().bytes, 4);
+
+    let index = |size, height, parts| {
+        file(Part { size, kind: PartKind::Index(height, forge.manifest(Manifest::Index(parts))) })
+    };
+    let PartKind::Chunk(named) = text.kind else { unreachable!() };
+    let claiming =
+        |len: u32| file(Part { size: len.into(), kind: PartKind::Chunk(Ref { len, ..named }) });
+    let zeros = |size| Part { size, kind: PartKind::Zeros };
+    let mut hostile = vec![
+        forge.folder(&[("a", escape.clone()), ("a", Node::Folder(inner))]),
+        forge.folder(&[("b", file(text)), ("a", file(text))]),
+        forge.runs(&[
+            ("a", forge.folder(&[("x", escape.clone())])),
+            ("x", forge.folder(&[("x", Node::Folder(inner))])),
+        ]),
+        forge.folder(&[("a", escape), ("a/x", file(text))]),
+        Folder { totals: Totals { bytes: 5, ..inner.totals }, ..inner },
+        Folder { page: named, ..inner },
+    ];
+    hostile.extend(
+        ["..", ".", "", "/x", "../x", "a\0"].map(|name| forge.folder(&[(name, file(text))])),
+    );
+    let files = [
+        claiming(3),
+        claiming(5),
+        index(9, 1, vec![text]),
+        index(8, 1, vec![text, text]),
+        index(4, 200, vec![text]),
+        file(zeros(1 << 40)),
+    ];
+    for (case, node) in hostile.into_iter().map(Node::Folder).chain(files).enumerate() {
+        let outcome = forge.fetch(node).await;
+        assert!(
+            matches!(outcome, Err(Error::Malformed(_) | Error::Newer)),
+            "case {case}: {outcome:?}"
+        );
+    }
+    assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn a_tree_that_doubles_at_every_level_is_refused_or_walked_in_bounded_time() {
+    let forge = Forge::new();
+    let mut folder = forge.folder(&[]);
+    for _ in 0..60 {
+        folder = forge.folder(&[("a", Node::Folder(folder)), ("b", Node::Folder(folder))]);
+    }
+    let error = forge.fetch(Node::Folder(folder)).await.unwrap_err();
+    assert!(
+        matches!(&error, Error::Io { source, .. } if source.to_string().contains("more than this disk can")),
+        "{error:?}"
+    );
+    assert_eq!(forge.files.check(Scope::Part(Node::Folder(folder))).await.unwrap().missing, 0);
+}
+
+#[test]
+fn a_name_that_the_disk_says_is_taken_is_a_clash() {
+    let scratch = tempfile::tempdir().unwrap();
+    let staging =
+        Staging::open(&scratch.path().join("out"), Block::new("".into()).hash(), Totals::default())
+            .unwrap();
+    let (writer, place) =
+        (Writer::new(staging), Place { folder: Arc::default(), name: CONTENT.as_bytes().into() });
+    writer.create(&place, &plan::Shape::File { size: 3, is_executable: false }).unwrap();
+    let again = writer.create(&place, &plan::Shape::File { size: 0, is_executable: false });
+    assert!(matches!(again, Err(Error::Clash(_))));
+    assert_eq!(fs::metadata(writer.staging.content()).unwrap().len(), 3);
+}

@@ -1,0 +1,85 @@
+//! Encryption of blocks: ChaCha20-Poly1305, under a key of its own for each block.
+//!
+//! A block's key is a hash of its contents, keyed with the publisher's secret. Equal blocks
+//! of one publisher therefore encrypt alike, which lets versions share them, and nobody
+//! without the secret can confirm a guess at the contents. No key ever encrypts two
+//! different messages, so the nonce can be constant.
+
+use std::fmt;
+
+use chacha20poly1305::{
+    ChaCha20Poly1305, KeyInit, Nonce,
+    aead::{Aead, AeadInOut},
+};
+use chordfs_blockstore::Identity;
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+/// What encryption adds to a block.
+pub(crate) const TAG_LEN: usize = 16;
+
+/// What a publisher derives its keys from.
+#[derive(Clone)]
+pub struct Secret([u8; 32]);
+
+/// Opens one block, and through it everything beneath.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Key([u8; 32]);
+
+impl Secret {
+    /// The secret of `publisher`. Whoever has the publisher key has this too.
+    pub fn of(publisher: &Identity) -> Self {
+        Self(blake3::derive_key("chordfs encryption secret v1", &publisher.secret()))
+    }
+
+    pub(crate) fn key_for(&self, plain: &[u8]) -> Key {
+        Key(blake3::keyed_hash(&self.0, plain).into())
+    }
+
+    /// A key that no block's key can equal.
+    pub(crate) fn derive(&self, purpose: &str, detail: &[u8]) -> Key {
+        Key(self.0).derive(purpose, detail)
+    }
+
+    /// Moves the chunk boundaries, so that chunk sizes do not give a well-known file away.
+    pub(crate) fn chunking_seed(&self) -> u64 {
+        let key = self.derive("chordfs chunking seed v1", &[]);
+        u64::from_be_bytes(std::array::from_fn(|at| key.0[at]))
+    }
+}
+
+impl Key {
+    pub(crate) fn derive(&self, purpose: &str, detail: &[u8]) -> Self {
+        Self(blake3::derive_key(purpose, &[&self.0, detail].concat()))
+    }
+
+    pub(crate) fn seal(&self, plain: &[u8]) -> Vec<u8> {
+        let mut sealed = Vec::with_capacity(plain.len() + TAG_LEN);
+        sealed.extend_from_slice(plain);
+        // It fails only for a message of hundreds of gigabytes.
+        self.cipher()
+            .encrypt_in_place(&Nonce::default(), &[], &mut sealed)
+            .map_or_else(|_| Vec::new(), |()| sealed)
+    }
+
+    pub(crate) fn open(&self, sealed: &[u8]) -> Result<Vec<u8>, Error> {
+        self.cipher().decrypt(&Nonce::default(), sealed).map_err(|_| Error::Encrypted)
+    }
+
+    fn cipher(&self) -> ChaCha20Poly1305 {
+        ChaCha20Poly1305::new(&self.0.into())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Key")
+    }
+}

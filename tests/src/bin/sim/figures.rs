@@ -1,0 +1,154 @@
+//! Runs every ring experiment, and writes `ring-figures.md` and its plots.
+
+use std::{fmt::Write, fs, path::Path};
+
+use anyhow::Result;
+use chordfs_chord::Config;
+use chordfs_tests::{
+    experiments::{self, Balance, Paths, Setup, paper_config},
+    simulate,
+};
+
+use crate::plot::{Axis, Series, chart};
+
+const SIZES: [usize; 5] = [64, 256, 1000, 4096, 16_384];
+const MILLION: f64 = 1e6;
+
+pub fn write(folder: &Path, seed: u64) -> Result<()> {
+    let setup = |hosts, config: &Config| {
+        eprintln!("simulating {hosts} hosts with {} positions each", config.positions);
+        Setup { hosts, seed, lookups: 10_000, config: config.clone() }
+    };
+    let mut page = format!(
+        "# Ring figures\n\n\
+         Written by `cargo run --release -p chordfs-tests --bin sim -- figures --seed {seed}`.\n\
+         Time is simulated, so the figures do not depend on the machine. [The ring](ring.md#the-simulator)\n\
+         explains the method. \"Published\" is from the Chord papers (SIGCOMM 2001, ToN 2003).\n"
+    );
+    paths(folder, &mut page, &setup)?;
+    balance(folder, &mut page, &setup)?;
+    failures(&mut page, &setup)?;
+    Ok(fs::write(folder.join("ring-figures.md"), page)?)
+}
+
+type MakeSetup<'a> = &'a dyn Fn(usize, &Config) -> Setup;
+
+fn paths(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
+    let mut no_list = paper_config();
+    no_list.successor_hosts = 1;
+    let settings = [
+        ("chordfs", Config::default(), None),
+        ("papers' settings, 20 successors", paper_config(), Some((1000, "3.84"))),
+        ("papers' settings, 1 successor", no_list, Some((16_384, "about 7"))),
+    ];
+    page.push_str(
+        "\n## Path length\n\n![Mean path against ring size](ring-paths.svg)\n\n\
+         | Settings | Hosts | Mean path | Published | 99th percentile | Wrong | Mean time, ms | Table entries | Messages per join |\n\
+         |---|--:|--:|--:|--:|--:|--:|--:|--:|\n",
+    );
+    let mut series = Vec::new();
+    for (name, config, published) in settings {
+        let mut measured = Vec::new();
+        for hosts in SIZES {
+            let Paths { lookups: l, table_entries, join_messages } =
+                simulate(experiments::paths(&setup(hosts, &config), false))?;
+            let published = published.filter(|(at, _)| *at == hosts).map_or("", |(_, path)| path);
+            writeln!(
+                page,
+                "| {name} | {hosts} | {:.2} | {published} | {} | {} | {:.0} | {table_entries:.0} | {join_messages} |",
+                l.mean_path, l.p99_path, l.wrong, l.mean_ms
+            )?;
+            measured.push(((hosts as f64).log10(), l.mean_path));
+        }
+        let far = extend(&measured[1..], MILLION.log10());
+        writeln!(page, "| {name} | 1000000, extended | {far:.1} | | | | | | |")?;
+        let extended = vec![measured[measured.len() - 1], (MILLION.log10(), far)];
+        series.push(Series { name, measured, extended });
+    }
+    let near = simulate(experiments::paths(&setup(1000, &Config::default()), true))?.lookups;
+    writeln!(
+        page,
+        "\nThe extended rows are not simulated: each is a least-squares line through the four largest\n\
+         rings, against log N. In the table, fingers are chosen blind to delay. When each of 1000 hosts\n\
+         takes the nearest of three, a lookup takes {:.0} ms over a path of {:.2}.",
+        near.mean_ms, near.mean_path
+    )?;
+    let x = axis("hosts", (1..=6).map(|power| (f64::from(power), 10u32.pow(power).to_string())));
+    let y = axis("remote hosts asked", (0..=6).map(|n| (f64::from(2 * n), (2 * n).to_string())));
+    Ok(fs::write(
+        folder.join("ring-paths.svg"),
+        chart("Mean lookup path (dashed: extended)", &x, &y, &series)?,
+    )?)
+}
+
+fn balance(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
+    let mut twenty = paper_config();
+    twenty.positions = 20;
+    let settings = [
+        ("chordfs: 8 chosen positions", Config::default(), ""),
+        ("20 random positions", twenty, "0.5 / 1.6"),
+        ("1 random position", paper_config(), "0 / 4.8"),
+    ];
+    page.push_str(
+        "\n## Balance\n\nA host's share of the key space over the mean share, among 10000 hosts.\n\n\
+         ![Shares of the key space by percentile](ring-balance.svg)\n\n\
+         | Settings | 1st / 99th percentile | Published | Largest |\n|---|--:|--:|--:|\n",
+    );
+    let mut series = Vec::new();
+    for (name, config, published) in settings {
+        let Balance { p1, p99, max, percentiles } =
+            simulate(experiments::balance(&setup(10_000, &config)))?;
+        writeln!(page, "| {name} | {p1:.2} / {p99:.2} | {published} | {max:.2} |")?;
+        let measured = (1..100).map(|percent| (percent as f64, percentiles[percent])).collect();
+        series.push(Series { name, measured, extended: Vec::new() });
+    }
+    let x = axis("percentile of hosts", (0..=5).map(|n| (f64::from(20 * n), (20 * n).to_string())));
+    let y = axis("share over the mean", (0..=5).map(|n| (f64::from(n), n.to_string())));
+    Ok(fs::write(
+        folder.join("ring-balance.svg"),
+        chart("Load spread among 10000 hosts", &x, &y, &series)?,
+    )?)
+}
+
+fn failures(page: &mut String, setup: MakeSetup) -> Result<()> {
+    page.push_str(
+        "\n## Failures and churn\n\n\
+         1000 hosts. Under churn, 0.4 hosts join and 0.4 go each second, and hosts stabilize every 30 s.\n\n\
+         | Event | Settings | Lookups | Wrong in 10000 | Mean path | Timeouts | Published |\n|---|---|--:|--:|--:|--:|---|\n",
+    );
+    for (name, config) in [("chordfs", Config::default()), ("papers'", paper_config())] {
+        let long = Setup { lookups: 100_000, ..setup(1000, &config) };
+        let rows = [
+            (
+                "half fail at once",
+                simulate(experiments::failures(&setup(1000, &config), 0.5))?,
+                "0 wrong, path 5.09, 5.10 timeouts",
+            ),
+            ("churn, planned leaves", simulate(experiments::churn(&long, 0.4, false))?, "15 wrong"),
+            ("churn, crashes", simulate(experiments::churn(&long, 0.4, true))?, ""),
+        ];
+        for (event, l, published) in rows {
+            let published = if name == "chordfs" { "" } else { published };
+            let wrong = l.wrong as f64 * 1e4 / l.lookups as f64;
+            writeln!(
+                page,
+                "| {event} | {name} | {} | {wrong:.1} | {:.2} | {:.2} | {published} |",
+                l.lookups, l.mean_path, l.timeouts
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn axis(title: &'static str, ticks: impl Iterator<Item = (f64, String)>) -> Axis {
+    Axis { title, ticks: ticks.collect() }
+}
+
+/// The value at `x` of the least-squares line through `points`.
+fn extend(points: &[(f64, f64)], x: f64) -> f64 {
+    let mean =
+        |of: &dyn Fn(&(f64, f64)) -> f64| points.iter().map(of).sum::<f64>() / points.len() as f64;
+    let (mean_x, mean_y) = (mean(&|p| p.0), mean(&|p| p.1));
+    let slope = mean(&|p| (p.0 - mean_x) * (p.1 - mean_y)) / mean(&|p| (p.0 - mean_x).powi(2));
+    mean_y + slope * (x - mean_x)
+}

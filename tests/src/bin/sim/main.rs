@@ -1,0 +1,141 @@
+//! Experiments on the shipped code, over the simulated network.
+
+mod figures;
+mod plot;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use chordfs_chord::Config;
+use chordfs_tests::{
+    experiments::{self, Setup},
+    faults, simulate,
+};
+use clap::{Args, Parser, Subcommand};
+use serde_json::{Value, json, to_value};
+
+/// Runs experiments on the real chordfs code, over a seeded network with virtual time.
+#[derive(Parser)]
+struct Cli {
+    #[command(subcommand)]
+    experiment: Experiment,
+    /// Print one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+    /// The same seed gives the same run
+    #[arg(long, global = true, default_value_t = 1)]
+    seed: u64,
+}
+
+#[derive(Subcommand)]
+enum Experiment {
+    /// Path lengths and lookup times in a stable ring
+    Paths {
+        #[command(flatten)]
+        ring: RingArgs,
+        /// Let hosts see wide-area delays while they choose fingers
+        #[arg(long)]
+        proximity: bool,
+    },
+    /// Hosts' shares of the key space, over the mean
+    Balance(RingArgs),
+    /// Lookups after many hosts fail at once, before any repair
+    Failures {
+        #[command(flatten)]
+        ring: RingArgs,
+        /// The part of the hosts that fails
+        #[arg(long, default_value_t = 0.5)]
+        fraction: f64,
+    },
+    /// Lookups while hosts come and go
+    Churn {
+        #[command(flatten)]
+        ring: RingArgs,
+        /// Joins a second, and as many departures
+        #[arg(long, default_value_t = 0.4)]
+        rate: f64,
+        /// Hosts crash instead of leaving
+        #[arg(long)]
+        crashes: bool,
+    },
+    /// Random fault schedules, each of which the ring must heal from
+    Soak {
+        /// How many, from --seed on
+        #[arg(long, default_value_t = 10_000)]
+        runs: u64,
+        /// The most hosts, and the most faults, in one schedule
+        #[arg(long, default_value_t = 40, value_parser = at_least_one)]
+        hosts: usize,
+    },
+    /// Every ring experiment, written as a table and plots
+    Figures {
+        /// The folder to write into
+        #[arg(default_value = "docs")]
+        out: PathBuf,
+    },
+}
+
+#[derive(Args)]
+struct RingArgs {
+    /// The size of the ring
+    #[arg(long, default_value_t = 1000, value_parser = at_least_one)]
+    hosts: usize,
+    /// Start from the papers' settings instead of the defaults
+    #[arg(long)]
+    paper: bool,
+    /// Positions per host
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=128))]
+    positions: Option<u8>,
+    /// Hosts in a successor list
+    #[arg(long, value_parser = at_least_one)]
+    successors: Option<usize>,
+    /// How many lookups to measure
+    #[arg(long, default_value_t = 10_000, value_parser = at_least_one)]
+    lookups: usize,
+}
+
+fn at_least_one(text: &str) -> Result<usize> {
+    Ok(text.parse::<std::num::NonZeroUsize>()?.get())
+}
+
+impl RingArgs {
+    fn setup(&self, seed: u64) -> Setup {
+        let mut config = if self.paper { experiments::paper_config() } else { Config::default() };
+        config.positions = self.positions.map_or(config.positions, usize::from);
+        config.successor_hosts = self.successors.unwrap_or(config.successor_hosts);
+        Setup { hosts: self.hosts, seed, lookups: self.lookups, config }
+    }
+}
+
+fn main() -> Result<()> {
+    let Cli { experiment, json, seed } = Cli::parse();
+    let result = match experiment {
+        Experiment::Paths { ring, proximity } => {
+            to_value(simulate(experiments::paths(&ring.setup(seed), proximity))?)?
+        }
+        Experiment::Balance(ring) => to_value(simulate(experiments::balance(&ring.setup(seed)))?)?,
+        Experiment::Failures { ring, fraction } => {
+            ensure!((0.0..1.0).contains(&fraction), "--fraction must be at least 0 and below 1");
+            to_value(simulate(experiments::failures(&ring.setup(seed), fraction))?)?
+        }
+        Experiment::Churn { ring, rate, crashes } => {
+            ensure!((0.0..=100.0).contains(&rate), "--rate must be from 0 to 100");
+            to_value(simulate(experiments::churn(&ring.setup(seed), rate, crashes))?)?
+        }
+        Experiment::Soak { runs, hosts } => soak(seed, runs, hosts)?,
+        Experiment::Figures { out } => return figures::write(&out, seed),
+    };
+    match result.as_object().filter(|_| !json) {
+        Some(fields) => fields.iter().for_each(|(name, value)| println!("{name:<24}{value}")),
+        None => println!("{result}"),
+    }
+    Ok(())
+}
+
+fn soak(first_seed: u64, runs: u64, hosts: usize) -> Result<Value> {
+    let mut slowest = std::time::Duration::ZERO;
+    for seed in (0..runs).map(|run| first_seed.wrapping_add(run)) {
+        slowest = slowest.max(faults::run(seed, hosts)?.healed_in);
+    }
+    Ok(json!({ "runs": runs, "slowest_heal_seconds": slowest.as_secs_f64() }))
+}

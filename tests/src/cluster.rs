@@ -1,0 +1,203 @@
+//! Real Chord nodes on the simulated network, which a simulation starts and stops.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use chordfs_chord::{
+    Config, Host, KeyRange, Memory, Node, PeerId, Position, RingId, Transport,
+    sim::{Network, Snapshot},
+};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+/// Hosts that are up or down. Cheap to clone.
+#[derive(Clone)]
+pub struct Cluster {
+    /// The network between them.
+    pub network: Network,
+    config: Config,
+    state: Arc<Mutex<State>>,
+}
+
+struct State {
+    rng: fastrand::Rng,
+    up: Vec<Arc<Node>>,
+    /// The positions of the hosts that are up.
+    positions: BTreeMap<RingId, PeerId>,
+    joining: BTreeSet<PeerId>,
+    down: BTreeMap<PeerId, (Host, Memory)>,
+}
+
+impl Cluster {
+    /// No hosts yet.
+    pub fn new(seed: u64, config: Config) -> Self {
+        let state = State {
+            rng: fastrand::Rng::with_seed(!seed),
+            up: Vec::new(),
+            positions: BTreeMap::new(),
+            joining: BTreeSet::new(),
+            down: BTreeMap::new(),
+        };
+        Self { network: Network::new(seed), config, state: Arc::new(Mutex::new(state)) }
+    }
+
+    /// A ring of `hosts`, joined one after another.
+    pub async fn of(hosts: usize, seed: u64, config: Config) -> Result<Self> {
+        let cluster = Self::new(seed, config);
+        for _ in 0..hosts {
+            cluster.join().await?;
+        }
+        Ok(cluster)
+    }
+
+    /// A source of randomness that follows from the cluster's seed.
+    pub fn rng(&self) -> fastrand::Rng {
+        self.state.lock().rng.fork()
+    }
+
+    /// A random point of the circle.
+    pub fn random_key(&self) -> RingId {
+        RingId::of_key(self.rng().u64(..).to_be_bytes())
+    }
+
+    /// The hosts that are up.
+    pub fn nodes(&self) -> Vec<Arc<Node>> {
+        self.state.lock().up.clone()
+    }
+
+    /// One of the hosts that are up.
+    pub fn random_node(&self) -> Option<Arc<Node>> {
+        let state = &mut *self.state.lock();
+        state.rng.choice(&state.up).cloned()
+    }
+
+    /// The ids of the hosts that are up, in random order.
+    pub fn shuffled_peers(&self) -> Vec<PeerId> {
+        let mut peers: Vec<_> = self.nodes().iter().map(|node| node.host().id()).collect();
+        self.rng().shuffle(&mut peers);
+        peers
+    }
+
+    /// The ids of the hosts that have crashed.
+    pub fn crashed(&self) -> Vec<PeerId> {
+        self.state.lock().down.keys().copied().collect()
+    }
+
+    /// Adds a host through a random member, or as the founder if there is none.
+    pub async fn join(&self) -> Result<Arc<Node>> {
+        self.join_with(self.config.clone()).await
+    }
+
+    /// Like [`join`](Self::join), with settings of its own.
+    pub async fn join_with(&self, config: Config) -> Result<Arc<Node>> {
+        let (machine, config) = (self.network.add_member(), self.seeded(config));
+        let peer = machine.local().id();
+        self.state.lock().joining.insert(peer);
+        let node = match self.random_node().map(|member| member.host().clone()) {
+            Some(member) => Node::join(machine, config, Memory::default(), member.addrs()).await,
+            None => Ok(Node::found(machine, config, Memory::default())),
+        };
+        self.state.lock().joining.remove(&peer);
+        let node = self.add(node?);
+        // With no delays set, this lets the join's consequences run to their end.
+        sleep(Duration::from_millis(1)).await;
+        Ok(node)
+    }
+
+    /// Cuts the power of `peer`. It keeps what a real host has on disk.
+    pub fn crash(&self, peer: PeerId) {
+        self.network.crash(peer);
+        if let Some(node) = self.remove(peer) {
+            self.state.lock().down.insert(peer, (node.host().clone(), node.memory()));
+        }
+    }
+
+    /// Starts a crashed host again, with no invite.
+    pub async fn restart(&self, peer: PeerId) -> Option<Arc<Node>> {
+        let (host, memory) = self.state.lock().down.remove(&peer)?;
+        let (machine, config) = (self.network.restart(&host), self.seeded(self.config.clone()));
+        let resumed = Node::resume(machine.clone(), config.clone(), memory.clone()).await;
+        Some(self.add(resumed.unwrap_or_else(|_| Node::found(machine, config, memory))))
+    }
+
+    /// Has `peer` leave for good, telling its neighbours.
+    pub async fn leave(&self, peer: PeerId) {
+        if let Some(node) = self.remove(peer) {
+            node.leave().await;
+            self.network.crash(peer);
+        }
+    }
+
+    /// Whether `peer` has joined and not gone.
+    pub fn is_up(&self, peer: PeerId) -> bool {
+        self.state.lock().up.iter().any(|node| node.host().id() == peer)
+    }
+
+    /// Whether `position` owns `key` among the hosts that are up. A host that is still
+    /// joining may already be found, and need not be.
+    pub fn is_owner(&self, position: &Position, key: RingId) -> bool {
+        let state = self.state.lock();
+        let next = state.positions.range(key..).next().or(state.positions.first_key_value());
+        let Some((owner, _)) = next else { return false };
+        let is_closer = KeyRange::new(key.previous(), *owner).contains(position.id());
+        position.id() == *owner || (is_closer && state.joining.contains(&position.host().id()))
+    }
+
+    /// The global view.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::of(self.nodes().iter().map(|node| &**node))
+    }
+
+    /// Waits for a perfect ring with right lookups, and returns how long that took.
+    pub async fn converge(&self, within: Duration) -> Result<Duration> {
+        self.converge_among(&self.nodes(), within).await
+    }
+
+    /// Like [`converge`](Self::converge), for a ring of only `nodes`.
+    pub async fn converge_among(&self, nodes: &[Arc<Node>], within: Duration) -> Result<Duration> {
+        let start = Instant::now();
+        loop {
+            let (waited, verdict) = (start.elapsed(), self.check(nodes).await);
+            if verdict.is_ok() || waited >= within {
+                return verdict.map(|()| waited).context(format!("not healed in {within:?}"));
+            }
+            sleep((waited / 16).max(Duration::from_millis(250))).await;
+        }
+    }
+
+    async fn check(&self, nodes: &[Arc<Node>]) -> Result<()> {
+        let snapshot = Snapshot::of(nodes.iter().map(|node| &**node));
+        snapshot.check_ideal(self.config.successor_hosts)?;
+        for node in nodes.iter().take(32) {
+            let key = self.random_key();
+            let found = node.ring().find_successor(key).await?;
+            ensure!(Some(found.owner()) == snapshot.owner(key), "a wrong owner for {key:?}");
+        }
+        Ok(())
+    }
+
+    fn seeded(&self, mut config: Config) -> Config {
+        config.seed = Some(self.rng().u64(..));
+        config
+    }
+
+    fn add(&self, node: Node) -> Arc<Node> {
+        let node = Arc::new(node);
+        let (peer, mut state) = (node.host().id(), self.state.lock());
+        state
+            .positions
+            .extend(node.memory().positions.iter().map(|index| (index.id_for(peer), peer)));
+        state.up.push(node.clone());
+        node
+    }
+
+    fn remove(&self, peer: PeerId) -> Option<Arc<Node>> {
+        let State { up, positions, .. } = &mut *self.state.lock();
+        positions.retain(|_, holder| *holder != peer);
+        Some(up.swap_remove(up.iter().position(|node| node.host().id() == peer)?))
+    }
+}

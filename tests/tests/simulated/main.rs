@@ -1,0 +1,3 @@
+//! The shipped code on the simulated network.
+
+mod ring;
