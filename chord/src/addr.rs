@@ -2,7 +2,7 @@
 
 use std::{
     fmt, io,
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     str::FromStr,
 };
 
@@ -69,6 +69,23 @@ impl Addr {
     #[must_use]
     pub fn with_port(&self, port: u16) -> Self {
         Self { port, ..self.clone() }
+    }
+
+    /// Where a program on the same machine dials what listens here.
+    #[must_use]
+    pub fn as_seen_locally(&self) -> Self {
+        match self.ip().filter(IpAddr::is_unspecified) {
+            Some(IpAddr::V4(_)) => self.at((Ipv4Addr::LOCALHOST, self.port).into()),
+            Some(IpAddr::V6(_)) => self.at((Ipv6Addr::LOCALHOST, self.port).into()),
+            None => self.clone(),
+        }
+    }
+
+    pub(crate) fn ip(&self) -> Option<IpAddr> {
+        match self.machine {
+            Machine::Ip(ip) => Some(ip),
+            Machine::Name(_) => None,
+        }
     }
 
     pub(crate) fn at(&self, socket: SocketAddr) -> Self {

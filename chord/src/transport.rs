@@ -77,7 +77,7 @@ pub struct Message {
 impl Message {
     /// The most bytes in a message.
     pub const MAX_LEN: usize = 4 << 20;
-    /// The most bytes in a head, and in a whole request from a stranger.
+    /// The most bytes in a head.
     pub const MAX_HEAD_LEN: usize = 256 << 10;
     /// The most payloads in a message.
     pub const MAX_PAYLOADS: usize = 1024;

@@ -147,6 +147,14 @@ impl Node {
         self.member.neighbours()
     }
 
+    /// Whether it follows other hosts while none follows it. If that lasts, they cannot dial it.
+    pub fn is_unfollowed(&self) -> bool {
+        let (table, is_other) =
+            (self.table(), |position: &Position| position.peer() != self.host().id());
+        table.neighbours().any(is_other)
+            && !table.seats().iter().flat_map(|seat| &seat.view().predecessor).any(is_other)
+    }
+
     /// Follows this host's responsibilities, starting from none.
     pub fn changes(&self) -> Changes {
         Changes::new(self.member.clone())

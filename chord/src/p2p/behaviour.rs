@@ -49,7 +49,7 @@ impl Streams {
 
     fn handler(&self, peer: PeerId, wishes: Option<mpsc::Receiver<StreamWish>>) -> Handler {
         let peer = crate::PeerId::from_libp2p_bytes(&peer.to_bytes());
-        Handler { server: self.server.clone(), peer, wishes }
+        Handler { server: self.server.for_connection(), peer, wishes }
     }
 }
 

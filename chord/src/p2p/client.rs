@@ -1,6 +1,6 @@
 //! Making calls: one connection to each host, and a pool of streams on it.
 
-use std::{collections::HashMap, io, sync::Arc, time::Duration};
+use std::{collections::HashMap, convert::Infallible, io, sync::Arc, time::Duration};
 
 use libp2p::Stream;
 use parking_lot::Mutex;
@@ -13,6 +13,7 @@ use super::{
     Local,
     driver::{Connection, Dialer},
     frame::{ANSWERED, Framed, Hello, Pulse},
+    listen::valid_here,
 };
 use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
 
@@ -24,7 +25,7 @@ const BULK_CALLS_AT_ONCE: usize = 16;
 const IDLE_STREAM: Duration = Duration::from_secs(120);
 const DISCOVER_PATIENCE: Duration = Duration::from_secs(5);
 /// While a host answers other calls, one call may stand still for this many times its patience.
-const BUSY_FACTOR: u32 = 6;
+const BUSY_FACTOR: u32 = 8;
 
 pub(super) struct Client {
     local: Arc<Local>,
@@ -37,6 +38,8 @@ struct Remote {
     link: Mutex<Option<Arc<Link>>>,
     /// Held while dialling, so that a burst of calls makes one connection.
     dialling: Semaphore,
+    /// Held while asking for a sign of life.
+    asking: Semaphore,
     ring_turns: Semaphore,
     bulk_turns: Semaphore,
     pulse: Pulse,
@@ -88,11 +91,31 @@ impl Client {
             }
         };
         tokio::select! {
-            biased;
-            outcome = attempts => outcome,
-            () = remote.pulse.stopped_for(patience) => {
-                *remote.link.lock() = None;
-                Err(CallError::TimedOut)
+                    biased;
+                    outcome = attempts => outcome,
+                    () = remote.pulse.stopped_for(patience) => {
+                        *remote.link.lock() = None;
+                        Err(CallError::TimedOut) }
+        never = self.ask_for_signs_of_life(&remote, to, patience), if service != Service::RING => match never {},
+        }
+    }
+
+    /// Tells a busy or throttled host from a dead one: it still answers a hello.
+    async fn ask_for_signs_of_life(
+        &self,
+        remote: &Remote,
+        host: &Host,
+        patience: Duration,
+    ) -> Infallible {
+        loop {
+            remote.pulse.stopped_for(patience / 2).await;
+            let link = remote.link.lock().clone();
+            if let Ok(_alone) = remote.asking.try_acquire()
+                && let Some(link) = link
+                && let Ok(stream) = link.open().await
+            {
+                let mut stream = Framed::new(stream, self.local.clone(), remote.pulse.clone());
+                let _ = self.greet(host.id(), &mut stream).await;
             }
         }
     }
@@ -116,6 +139,7 @@ impl Client {
         let new = || Remote {
             link: Mutex::new(None),
             dialling: Semaphore::new(1),
+            asking: Semaphore::new(1),
             ring_turns: Semaphore::new(RING_CALLS_AT_ONCE),
             bulk_turns: Semaphore::new(BULK_CALLS_AT_ONCE),
             pulse: Pulse::new(),
@@ -133,7 +157,7 @@ impl Client {
         if let Some(link) = open() {
             return Ok((link, true));
         }
-        let link = Link::new(self.dialer.dial(host.addrs(), Some(host.id())).await?);
+        let link = Link::new(self.dialer.dial(&valid_here(host.addrs()), Some(host.id())).await?);
         *remote.link.lock() = Some(link.clone());
         Ok((link, true))
     }
@@ -157,6 +181,7 @@ impl Client {
             if is_new {
                 self.greet(link.connection.peer, &mut stream).await?;
             }
+            stream.is_bulk = service != Service::RING;
             stream.write_frame(service.0, request).await.map_err(broken)?;
             let header = stream.read_header().await.map_err(broken)?;
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;

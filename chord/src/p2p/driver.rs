@@ -11,7 +11,7 @@ use libp2p::{
     multiaddr::Protocol,
     noise, ping,
     swarm::{ConnectionId, DialError, NetworkBehaviour, SwarmEvent, dial_opts::DialOpts},
-    tcp, tls,
+    tcp,
 };
 use tokio::{
     sync::{mpsc, oneshot},
@@ -23,6 +23,7 @@ use super::{
     behaviour::{Dialled, Opener, PROTOCOL, Streams},
     muxer::{MAX_STREAMS, Yamux},
     server::Server,
+    tls::Tls,
 };
 use crate::{Addr, CallError, Identity, PeerId};
 
@@ -94,7 +95,7 @@ impl Driver {
         };
         let Ok(swarm) = SwarmBuilder::with_existing_identity(key)
             .with_tokio()
-            .with_tcp(tcp::Config::new(), (tls::Config::new, noise::Config::new), || Yamux)
+            .with_tcp(tcp::Config::new(), (Tls::new, noise::Config::new), || Yamux)
             .map_err(|e| failed(&e))?
             .with_quic_config(|mut quic| {
                 quic.max_concurrent_stream_limit = MAX_STREAMS as u32;

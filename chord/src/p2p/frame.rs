@@ -14,7 +14,7 @@ use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::Local;
+use super::{Local, throttle::Throttle};
 use crate::Message;
 
 /// The tag of a reply. That of a request is its service.
@@ -24,6 +24,9 @@ pub(super) const REJECTED: u8 = 1;
 
 /// Parts smaller than this are gathered into one write.
 const GATHER_LEN: usize = 64 << 10;
+
+/// Within a part, only this many bytes count as movement, so that a drip is a stall.
+const MOVEMENT_LEN: usize = 4 << 10;
 
 /// What each end says first.
 #[derive(PartialEq)]
@@ -86,11 +89,13 @@ pub(super) struct Framed<S> {
     pub pulse: Pulse,
     /// Beats for any stream to the same host.
     host_pulse: Pulse,
+    /// Whether the rate limits apply. They never do to ring upkeep.
+    pub is_bulk: bool,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     pub fn new(stream: S, local: Arc<Local>, host_pulse: Pulse) -> Self {
-        Self { stream, local, pulse: Pulse::new(), host_pulse }
+        Self { stream, local, pulse: Pulse::new(), host_pulse, is_bulk: false }
     }
 
     pub async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
@@ -165,25 +170,37 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     }
 
     async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
+        let throttle = self.local.down.as_ref().filter(|_| self.is_bulk);
+        let mut unnoticed = 0;
         while !buffer.is_empty() {
-            let len = self.stream.read(buffer).await?;
+            let most = buffer.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
+            let len = self.stream.read(&mut buffer[..most]).await?;
             if len == 0 {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed"));
             }
             buffer = &mut buffer[len..];
             self.local.received_bytes.fetch_add(len as u64, Ordering::Relaxed);
-            self.pulse.beat();
             self.host_pulse.beat();
+            unnoticed += len;
+            if unnoticed >= MOVEMENT_LEN || buffer.is_empty() {
+                unnoticed = 0;
+                self.pulse.beat();
+            }
+            if let Some(throttle) = throttle {
+                throttle.pay(len).await;
+            }
         }
         Ok(())
     }
 
     async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        let throttle = self.local.up.as_ref().filter(|_| self.is_bulk);
         // A small write succeeds whether or not the host lives. Large ones go on only
         // as long as it reads them.
         let shows_life = bytes.len() >= GATHER_LEN;
         while !bytes.is_empty() {
-            let len = self.stream.write(bytes).await?;
+            let most = bytes.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
+            let len = self.stream.write(&bytes[..most]).await?;
             if len == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
@@ -192,6 +209,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             self.pulse.beat();
             if shows_life {
                 self.host_pulse.beat();
+            }
+            if let Some(throttle) = throttle {
+                throttle.pay(len).await;
             }
         }
         Ok(())
@@ -207,10 +227,10 @@ mod tests {
     use futures::io::Cursor;
 
     use super::*;
-    use crate::PeerId;
+    use crate::{Identity, p2p::Options};
 
     fn framed(bytes: Vec<u8>) -> Framed<Cursor<Vec<u8>>> {
-        let local = Local::new(PeerId::from_public_key([0; 32]), None);
+        let local = Local::new(&Options::new(Identity::from_secret([0; 32]), None));
         Framed::new(Cursor::new(bytes), local, Pulse::new())
     }
 

@@ -11,6 +11,9 @@ use crate::Addr;
 /// How often to look for a port that is free for both TCP and UDP.
 const FREE_PORT_TRIES: usize = 16;
 
+/// How the interfaces are named that only a machine's own containers can reach.
+const CONTAINER_BRIDGES: [&str; 7] = ["docker", "br-", "virbr", "podman", "cni", "lxcbr", "lxdbr"];
+
 /// Listens on `addr`, and returns it with the port that it got.
 pub(super) async fn bind(driver: &mut Driver, addr: &Addr) -> io::Result<Addr> {
     let sockets = addr.resolve().await?;
@@ -43,23 +46,57 @@ fn check_free(addr: &Addr, mut socket: SocketAddr) -> io::Result<SocketAddr> {
     Ok(socket)
 }
 
-/// `listening`, with each wildcard replaced by the machine's addresses. Loopback stands in
-/// for a wildcard only on a machine that has no other address.
-pub(super) async fn dialable(listening: &[Addr]) -> Vec<Addr> {
-    let mut addrs = Vec::new();
-    let mut loopbacks = Vec::new();
-    for addr in listening {
-        let wildcard = addr.resolve().await.ok().and_then(|sockets| sockets.first().copied());
-        let Some(wildcard) = wildcard.filter(|_| addr.is_wildcard()) else {
-            addrs.push(addr.clone());
-            continue;
-        };
+/// `listening`, with each wildcard replaced by the machine's addresses. Container bridges,
+/// and after them loopback, stand in only on a machine that has nothing better.
+pub(super) fn dialable(listening: &[Addr]) -> Vec<Addr> {
+    let (wildcards, mut addrs): (Vec<_>, Vec<_>) =
+        listening.iter().cloned().partition(Addr::is_wildcard);
+    let mut found = Vec::new();
+    for wildcard in wildcards {
         for interface in if_addrs::get_if_addrs().unwrap_or_default() {
-            if interface.ip().is_ipv4() == wildcard.is_ipv4() && !interface.is_link_local() {
-                let found = addr.at(SocketAddr::new(interface.ip(), wildcard.port()));
-                if interface.is_loopback() { &mut loopbacks } else { &mut addrs }.push(found);
+            let is_same_family =
+                wildcard.ip().is_some_and(|ip| ip.is_ipv4() == interface.ip().is_ipv4());
+            let is_bridge = CONTAINER_BRIDGES.iter().any(|start| interface.name.starts_with(start));
+            if is_same_family && !interface.is_link_local() {
+                let addr = wildcard.at(SocketAddr::new(interface.ip(), wildcard.port()));
+                found.push(((interface.is_loopback(), is_bridge), addr));
             }
         }
     }
-    if addrs.is_empty() { loopbacks } else { addrs }
+    let best = found.iter().map(|(rank, _)| *rank).min();
+    addrs.extend(found.into_iter().filter(|(rank, _)| Some(*rank) == best).map(|(_, addr)| addr));
+    addrs
+}
+
+/// Those of a host's `addrs` that can lead to it from this machine.
+pub(super) fn valid_here(addrs: &[Addr]) -> Vec<Addr> {
+    if addrs.len() == 1 {
+        return addrs.to_vec();
+    }
+    let own: Vec<_> =
+        if_addrs::get_if_addrs().unwrap_or_default().iter().map(|found| found.ip()).collect();
+    valid_from(&own, addrs)
+}
+
+/// If a host has an address that is not among `own`, it is another machine, and its loopback
+/// and the container addresses that both machines use would lead back here.
+fn valid_from(own: &[IpAddr], addrs: &[Addr]) -> Vec<Addr> {
+    let leads_here =
+        |addr: &Addr| addr.is_loopback() || addr.ip().is_some_and(|ip| own.contains(&ip));
+    let is_elsewhere = addrs.iter().any(|addr| addr.ip().is_some() && !leads_here(addr));
+    addrs.iter().filter(|addr| !(is_elsewhere && leads_here(addr))).cloned().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn loopback_and_container_addresses_are_dialled_only_on_their_own_machine() {
+        let addrs =
+            ["127.0.0.1:1", "172.17.0.1:1", "192.0.2.7:1"].map(|text| text.parse().unwrap());
+        let machine = |last| [IpAddr::from([172, 17, 0, 1]), IpAddr::from([192, 0, 2, last])];
+        assert_eq!(valid_from(&machine(7), &addrs), addrs);
+        assert_eq!(valid_from(&machine(8), &addrs), addrs[2..]);
+    }
 }

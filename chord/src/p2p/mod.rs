@@ -11,9 +11,12 @@ mod frame;
 mod listen;
 mod muxer;
 mod server;
+mod throttle;
+mod tls;
 
 use std::{
     io,
+    num::NonZeroU64,
     sync::{
         Arc, Weak,
         atomic::{AtomicU64, Ordering},
@@ -22,9 +25,10 @@ use std::{
 };
 
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
-use self::{client::Client, driver::Driver, server::Server};
+use self::{client::Client, driver::Driver, server::Server, throttle::Throttle};
 use crate::{
     Addr, CallError, Caller, Handler, Host, Identity, Membership, Message, PeerId, Service,
     Transport, transport::Handlers,
@@ -42,12 +46,23 @@ pub struct Options {
     pub listen: Vec<Addr>,
     /// What to tell others in place of the listening addresses, as behind port forwarding.
     pub announce: Vec<Addr>,
+    /// The most bytes to send in a second, apart from ring upkeep.
+    pub limit_up: Option<NonZeroU64>,
+    /// The most bytes to receive in a second, apart from ring upkeep.
+    pub limit_down: Option<NonZeroU64>,
 }
 
 impl Options {
     /// An end that dials and does not listen.
     pub fn new(identity: Identity, membership: Option<Membership>) -> Self {
-        Self { identity, membership, listen: Vec::new(), announce: Vec::new() }
+        Self {
+            identity,
+            membership,
+            listen: Vec::new(),
+            announce: Vec::new(),
+            limit_up: None,
+            limit_down: None,
+        }
     }
 }
 
@@ -70,8 +85,9 @@ pub enum StartError {
 
 /// The libp2p [`Transport`]. Dropping it closes its ports and connections.
 pub struct Endpoint {
-    host: Host,
+    host: Mutex<Host>,
     listening: Vec<Addr>,
+    is_announced: bool,
     local: Arc<Local>,
     client: Arc<Client>,
     _tasks: JoinSet<()>,
@@ -84,36 +100,44 @@ struct Local {
     handlers: Handlers,
     sent_bytes: AtomicU64,
     received_bytes: AtomicU64,
+    up: Option<Throttle>,
+    down: Option<Throttle>,
 }
 
 impl Local {
-    fn new(id: PeerId, membership: Option<Membership>) -> Arc<Self> {
-        let (sent_bytes, received_bytes) = (AtomicU64::new(0), AtomicU64::new(0));
-        Arc::new(Self { id, membership, handlers: Handlers::default(), sent_bytes, received_bytes })
+    fn new(options: &Options) -> Arc<Self> {
+        Arc::new(Self {
+            id: options.identity.peer_id(),
+            membership: options.membership.clone(),
+            handlers: Handlers::default(),
+            sent_bytes: AtomicU64::new(0),
+            received_bytes: AtomicU64::new(0),
+            up: options.limit_up.map(Throttle::new),
+            down: options.limit_down.map(Throttle::new),
+        })
     }
 }
 
 impl Endpoint {
     /// Binds the addresses in `options` and starts serving.
     pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
-        let local = Local::new(options.identity.peer_id(), options.membership);
+        let local = Local::new(&options);
         let (mut driver, dialer) = Driver::new(&options.identity, Server::new(local.clone()))?;
         let mut listening = Vec::new();
         for addr in options.listen {
             let bound = listen::bind(&mut driver, &addr).await;
             listening.push(bound.map_err(|source| StartError::Listen { addr, source })?);
         }
-        let addrs = match options.announce.is_empty() {
-            true => listen::dialable(&listening).await,
-            false => options.announce,
-        };
+        let is_announced = !options.announce.is_empty();
+        let addrs = if is_announced { options.announce } else { listen::dialable(&listening) };
         let client = Arc::new(Client::new(local.clone(), dialer));
         let mut tasks = JoinSet::new();
         tasks.spawn(driver.run());
         tasks.spawn(client.clone().close_idle_streams());
         Ok(Arc::new(Self {
-            host: Host::new(local.id, addrs),
+            host: Mutex::new(Host::new(local.id, addrs)),
             listening,
+            is_announced,
             local,
             client,
             _tasks: tasks,
@@ -123,6 +147,16 @@ impl Endpoint {
     /// The addresses it was asked to listen on, with the ports that it got.
     pub fn listening(&self) -> &[Addr] {
         &self.listening
+    }
+
+    /// Looks at the machine's addresses again, and returns whether they have changed. If so,
+    /// a [`Node`](crate::Node) on this endpoint must be resumed to tell the ring.
+    pub fn refresh_addrs(&self) -> bool {
+        if self.is_announced {
+            return false;
+        }
+        let now = Host::new(self.local.id, listen::dialable(&self.listening));
+        std::mem::replace(&mut *self.host.lock(), now.clone()) != now
     }
 
     /// The bytes of all messages sent so far.
@@ -138,7 +172,7 @@ impl Endpoint {
 
 impl Transport for Endpoint {
     fn local(&self) -> Host {
-        self.host.clone()
+        self.host.lock().clone()
     }
 
     fn call<'a>(

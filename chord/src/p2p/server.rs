@@ -1,9 +1,11 @@
 //! Serving the requests that arrive on one stream.
+//!
+//! Members and strangers wait in separate queues, so no flood of readers holds a member up.
 
 use std::{io, sync::Arc, time::Duration};
 
 use libp2p::Stream;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     Local,
@@ -13,20 +15,43 @@ use crate::{Caller, Message, PeerId, Service, membership::Side};
 
 /// Longer than a caller keeps an idle stream, so that it is the caller who closes it.
 const IDLE_STREAM: Duration = Duration::from_secs(300);
-/// How long a request or a reply may stand still.
-const STALL: Duration = Duration::from_secs(30);
-/// With the size limit on messages, this bounds the memory that requests take.
-const BULK_REQUESTS_AT_ONCE: usize = 24;
+/// How long a hello, a request or a reply may stand still.
+const STALL: Duration = Duration::from_secs(60);
+/// With the size limit on messages, these bound the memory that bulk requests take.
+const MEMBER_TURNS: usize = 20;
+const STRANGER_TURNS: usize = 16;
+/// Fewer than either, so that one stalled connection cannot take them all.
+const CONNECTION_TURNS: usize = 12;
+/// Strangers' requests that have begun to arrive. Past this, a request's stream is reset.
+const MAX_STRANGER_REQUESTS: usize = 2048;
+const MAX_STRANGER_REQUEST_LEN: usize = 64 << 10;
 
 #[derive(Clone)]
 pub(super) struct Server {
     local: Arc<Local>,
-    bulk_turns: Arc<Semaphore>,
+    shared: Arc<Queues>,
+    connection_turns: Arc<Semaphore>,
+}
+
+struct Queues {
+    member_turns: Semaphore,
+    stranger_turns: Semaphore,
+    stranger_requests: Semaphore,
 }
 
 impl Server {
     pub fn new(local: Arc<Local>) -> Self {
-        Self { local, bulk_turns: Arc::new(Semaphore::new(BULK_REQUESTS_AT_ONCE)) }
+        let shared = Arc::new(Queues {
+            member_turns: Semaphore::new(MEMBER_TURNS),
+            stranger_turns: Semaphore::new(STRANGER_TURNS),
+            stranger_requests: Semaphore::new(MAX_STRANGER_REQUESTS),
+        });
+        Self { local, shared, connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)) }
+    }
+
+    /// The server for the streams of one more connection.
+    pub fn for_connection(&self) -> Self {
+        Self { connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)), ..self.clone() }
     }
 
     pub async fn serve(self, peer: PeerId, stream: Stream) {
@@ -42,6 +67,7 @@ impl Server {
             return Ok(());
         };
         loop {
+            stream.is_bulk = false;
             let header = unless_stalled(&pulse, IDLE_STREAM, stream.read_header()).await?;
             self.answer(caller, &header, stream).await?;
         }
@@ -70,20 +96,41 @@ impl Server {
         stream: &mut Framed<Stream>,
     ) -> io::Result<()> {
         let (service, pulse) = (Service(header.tag), stream.pulse.clone());
-        let _turn = match service {
-            Service::RING => None,
-            _ => self.bulk_turns.acquire().await.ok(),
-        };
-        let max_len = match caller.is_member {
-            true => service.max_len(),
-            false => service.max_len().min(Message::MAX_HEAD_LEN),
-        };
-        let request = unless_stalled(&pulse, STALL, stream.read_parts(header, max_len)).await?;
+        stream.is_bulk = service != Service::RING;
+        let (request, _turn, _place);
+        if caller.is_member {
+            // The turn comes first, because the request may be large.
+            _turn = self.turn(service, &self.shared.member_turns).await;
+            let reading = stream.read_parts(header, service.max_len());
+            request = unless_stalled(&pulse, STALL, reading).await?;
+        } else {
+            _place = self.shared.stranger_requests.try_acquire().map_err(io::Error::other)?;
+            let reading = stream.read_parts(header, MAX_STRANGER_REQUEST_LEN);
+            request = unless_stalled(&pulse, STALL, reading).await?;
+            _turn = tokio::select! {
+                biased;
+                turn = self.turn(service, &self.shared.stranger_turns) => turn,
+                // It has hung up, or is piling up bytes that nobody asked for.
+                _ = stream.read_header() => return Err(io::ErrorKind::InvalidData.into()),
+            };
+        }
         let (tag, reply) = match self.local.handlers.dispatch(service, caller, request).await {
             Ok(reply) => (ANSWERED, reply),
             Err(rejection) => (REJECTED, Message::new(&rejection)),
         };
         unless_stalled(&pulse, STALL, stream.write_frame(tag, &reply)).await
+    }
+
+    /// Waits for a turn in `queue`. Ring upkeep needs none.
+    async fn turn<'a>(
+        &'a self,
+        service: Service,
+        queue: &'a Semaphore,
+    ) -> Option<[SemaphorePermit<'a>; 2]> {
+        if service == Service::RING {
+            return None;
+        }
+        Some([self.connection_turns.acquire().await.ok()?, queue.acquire().await.ok()?])
     }
 }
 

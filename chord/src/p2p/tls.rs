@@ -1,0 +1,156 @@
+//! libp2p's TLS, with a listener that prefers AES-GCM.
+//!
+//! `libp2p-tls` puts ChaCha20 first and has no setting for it. With AES instructions that
+//! takes several times the work per byte. Certificates are still made and checked by that crate.
+
+use std::{io, sync::Arc};
+
+use futures::{AsyncRead, AsyncWrite, FutureExt, TryFutureExt, future::BoxFuture};
+use futures_rustls::{TlsAcceptor, TlsStream};
+use libp2p::{
+    PeerId,
+    core::{
+        UpgradeInfo,
+        upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade},
+    },
+    identity::Keypair,
+    tls::{self, certificate},
+};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
+    SignatureScheme,
+    client::danger::HandshakeSignatureValid,
+    crypto::aws_lc_rs::{self, cipher_suite},
+    pki_types::{CertificateDer, UnixTime},
+    server::danger::{ClientCertVerified, ClientCertVerifier},
+    sign::{CertifiedKey, SingleCertAndKey},
+};
+
+#[derive(Clone)]
+pub(super) struct Tls {
+    dialer: tls::Config,
+    listener: TlsAcceptor,
+}
+
+impl Tls {
+    pub fn new(key: &Keypair) -> io::Result<Self> {
+        let mut provider = aws_lc_rs::default_provider();
+        provider.cipher_suites = vec![
+            cipher_suite::TLS13_AES_128_GCM_SHA256,
+            cipher_suite::TLS13_AES_256_GCM_SHA384,
+            cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+        ];
+        let (certificate, secret) = certificate::generate(key).map_err(io::Error::other)?;
+        let signer = provider.key_provider.load_private_key(secret).map_err(io::Error::other)?;
+        let own = SingleCertAndKey::from(CertifiedKey::new(vec![certificate], signer));
+        let mut config = ServerConfig::builder_with_provider(provider.into())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .map_err(io::Error::other)?
+            .with_client_cert_verifier(Arc::new(PeerCertificate))
+            .with_cert_resolver(Arc::new(own));
+        config.alpn_protocols = vec![b"libp2p".to_vec()];
+        config.ignore_client_order = has_aes_instructions();
+        config.send_tls13_tickets = 0;
+        let dialer = tls::Config::new(key).map_err(io::Error::other)?;
+        Ok(Self { dialer, listener: Arc::new(config).into() })
+    }
+}
+
+fn has_aes_instructions() -> bool {
+    cfg_select! {
+        target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),
+        target_arch = "aarch64" => std::arch::is_aarch64_feature_detected!("aes"),
+        _ => false,
+    }
+}
+
+impl UpgradeInfo for Tls {
+    type Info = <tls::Config as UpgradeInfo>::Info;
+    type InfoIter = <tls::Config as UpgradeInfo>::InfoIter;
+
+    fn protocol_info(&self) -> Self::InfoIter {
+        self.dialer.protocol_info()
+    }
+}
+
+impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<C> for Tls {
+    type Output = (PeerId, TlsStream<C>);
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Output>>;
+
+    fn upgrade_inbound(self, socket: C, _: Self::Info) -> Self::Future {
+        Box::pin(async move {
+            let stream = self.listener.accept(socket).await?;
+            let Some([presented]) = stream.get_ref().1.peer_certificates() else {
+                return Err(io::Error::other("the peer did not present one certificate"));
+            };
+            let peer = certificate::parse(presented).map_err(io::Error::other)?.peer_id();
+            Ok((peer, stream.into()))
+        })
+    }
+}
+
+impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<C> for Tls {
+    type Output = (PeerId, TlsStream<C>);
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Self::Output>>;
+
+    fn upgrade_outbound(self, socket: C, info: Self::Info) -> Self::Future {
+        self.dialer.upgrade_outbound(socket, info).map_err(io::Error::other).boxed()
+    }
+}
+
+/// Demands one self-signed certificate that its peer's libp2p key vouches for.
+#[derive(Debug)]
+struct PeerCertificate;
+
+impl ClientCertVerifier for PeerCertificate {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        certificate::parse(presented)?;
+        let is_alone = chain.is_empty();
+        is_alone.then(ClientCertVerified::assertion).ok_or(CertificateError::UnknownIssuer.into())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Err(Error::General("libp2p takes TLS 1.3".into()))
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        presented: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        certificate::parse(presented)?.verify_signature(
+            signed.scheme,
+            message,
+            signed.signature(),
+        )?;
+        Ok(HandshakeSignatureValid::assertion())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        vec![
+            SignatureScheme::ECDSA_NISTP256_SHA256,
+            SignatureScheme::ECDSA_NISTP384_SHA384,
+            SignatureScheme::ED25519,
+            SignatureScheme::RSA_PSS_SHA256,
+            SignatureScheme::RSA_PSS_SHA384,
+            SignatureScheme::RSA_PSS_SHA512,
+        ]
+    }
+}
