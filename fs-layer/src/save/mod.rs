@@ -123,21 +123,24 @@ impl Files {
     ) -> Result<u64, Error> {
         let (plan, first) =
             Plan::new(Place { folder: Arc::default(), name: CONTENT.as_bytes().into() }, node);
-        let later = stream::try_unfold(plan, |mut plan| async {
-            Ok::<_, Error>(plan.next_step(self).await?.map(|step| (step, plan)))
+        let later = stream::try_unfold((plan, self.clone()), |(mut plan, files)| async {
+            Ok::<_, Error>(plan.next_step(&files).await?.map(|step| (step, (plan, files))))
         });
-        let batches = stream::iter([Ok(first)]).chain(later).and_then(|Step { shapes, writes }| {
-            let writer = writer.clone();
-            offload(move || {
-                shapes.iter().try_for_each(|(place, shape)| writer.create(place, shape))?;
-                Ok(stream::iter(Batch::split(writes, |write| write.piece.size as usize))
-                    .map(Ok::<_, Error>))
-            })
-        });
-        let written =
-            batches.try_flatten().map_ok(|writes| self.write(writes, writer.clone(), progress));
-        let (mut written, mut fetched) =
-            (std::pin::pin!(written.try_buffer_unordered(BATCHES_AT_ONCE)), 0);
+        let shaper = writer.clone();
+        let batches =
+            stream::iter([Ok(first)]).chain(later).and_then(move |Step { shapes, writes }| {
+                let writer = shaper.clone();
+                offload(move || {
+                    shapes.iter().try_for_each(|(place, shape)| writer.create(place, shape))?;
+                    Ok(stream::iter(Batch::split(writes, |write| write.piece.size as usize))
+                        .map(Ok::<_, Error>))
+                })
+            });
+        let written = batches
+            .try_flatten()
+            .boxed()
+            .map_ok(|writes| self.write(writes, writer.clone(), progress));
+        let (mut written, mut fetched) = (written.try_buffer_unordered(BATCHES_AT_ONCE).boxed(), 0);
         while let Some(bytes) = written.try_next().await? {
             fetched += bytes;
         }

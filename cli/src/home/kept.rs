@@ -1,0 +1,188 @@
+//! What this home keeps alive: one file for each publication and each mirror.
+
+use std::{
+    fs::{self, File},
+    io::{self, BufReader, BufWriter, Read, Write},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result};
+use chordfs_blockstore::{BlockHash, Lease, Record};
+use chordfs_fs_layer::{Link, Name, Pointer};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tempfile::NamedTempFile;
+
+use super::Home;
+use crate::values::as_text;
+
+/// An id, or one version of a name, that this home published.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Publication {
+    #[serde(with = "as_text")]
+    pub id: BlockHash,
+    #[serde(with = "as_text")]
+    pub link: Link,
+    pub version: Option<u64>,
+    pub bytes: u64,
+    pub lease: Lease,
+    /// Everything that it is indexed under.
+    pub keywords: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Mirror {
+    /// It has a key only if there is a folder to decrypt into.
+    #[serde(with = "as_text")]
+    pub link: Link,
+    /// The version of a name to stay at. Without one it follows the newest.
+    pub stays_at: Option<u64>,
+    pub to: Option<PathBuf>,
+    /// What the node holds in full.
+    pub held: Option<Held>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Held {
+    #[serde(with = "as_text")]
+    pub id: BlockHash,
+    pub version: Option<u64>,
+    /// Unknown for encrypted content without its key.
+    pub bytes: Option<u64>,
+}
+
+/// The signed records of a publication, on their way to disk. Each is a length (u16,
+/// big-endian) and its bytes.
+pub struct RecordFile(io::Result<BufWriter<NamedTempFile>>);
+
+/// The name that `link` leads to, if it does.
+fn name_in(link: &Link) -> Option<&Name> {
+    match &link.pointer {
+        Pointer::Name(name) => Some(name),
+        Pointer::Id(_) => None,
+    }
+}
+
+/// A file name for what `pointer` leads to.
+fn key_of(pointer: &Pointer, version: Option<u64>) -> String {
+    let key = match pointer {
+        Pointer::Id(id) => id.to_string(),
+        Pointer::Name(name) => format!("name-{:.32}", BlockHash::of(name.to_string().as_bytes())),
+    };
+    version.map_or(key.clone(), |version| format!("{key}@{version}"))
+}
+
+impl Publication {
+    pub fn key(&self) -> String {
+        key_of(&self.link.pointer, self.version)
+    }
+
+    pub fn name(&self) -> Option<&Name> {
+        name_in(&self.link)
+    }
+}
+
+impl Mirror {
+    pub fn key(&self) -> String {
+        key_of(&self.link.pointer, self.stays_at)
+    }
+
+    pub fn name(&self) -> Option<&Name> {
+        name_in(&self.link)
+    }
+}
+
+impl RecordFile {
+    /// A failure shows when the file is saved.
+    pub fn add(&mut self, record: &Record) {
+        let (bytes, len) = (record.as_bytes(), (record.as_bytes().len() as u16).to_be_bytes());
+        if let Ok(file) = &mut self.0
+            && let Err(error) = file.write_all(&len).and_then(|()| file.write_all(bytes))
+        {
+            self.0 = Err(error);
+        }
+    }
+}
+
+impl Home {
+    pub fn publications(&self) -> Result<Vec<Publication>> {
+        self.all_in("publications")
+    }
+
+    pub fn new_record_file(&self) -> RecordFile {
+        RecordFile(NamedTempFile::new_in(&self.path).map(BufWriter::new))
+    }
+
+    /// Publishing the same again keeps the keywords and checksums that it had.
+    pub fn save_publication(
+        &self,
+        publication: &Publication,
+        records: &mut RecordFile,
+    ) -> Result<()> {
+        let (key, mut publication) = (publication.key(), publication.clone());
+        let name = format!("publications/{key}.json");
+        if let Ok(Some(Publication { keywords, .. })) = self.read_json(&name)
+            && publication.keywords.is_empty()
+        {
+            publication.keywords = keywords;
+        }
+        self.write_json(&name, &publication)?;
+        let path = self.path.join(format!("publications/{key}.records"));
+        let mut save = || {
+            let taken = std::mem::replace(&mut records.0, Err(io::ErrorKind::NotFound.into()));
+            let file = taken?.into_inner()?;
+            if file.as_file().metadata()?.len() > fs::metadata(&path).map_or(0, |old| old.len()) {
+                file.as_file().sync_data()?;
+                file.persist(&path)?;
+            }
+            io::Result::Ok(())
+        };
+        save().with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// The records that were saved with `publication`, as far as they are sound.
+    pub fn records(&self, publication: &Publication) -> impl Iterator<Item = Record> + use<> {
+        let path = self.path.join(format!("publications/{}.records", publication.key()));
+        let mut file = File::open(path).ok().map(BufReader::new);
+        let next = move || {
+            let (file, mut len) = (file.as_mut()?, [0; 2]);
+            file.read_exact(&mut len).ok()?;
+            let mut bytes = vec![0; u16::from_be_bytes(len).into()];
+            file.read_exact(&mut bytes).ok().map(|()| Record::from_bytes(bytes.into()))
+        };
+        std::iter::from_fn(next).flatten()
+    }
+
+    pub fn remove_publication(&self, publication: &Publication) -> Result<()> {
+        let remove = |kind| self.remove(&format!("publications/{}.{kind}", publication.key()));
+        remove("json").and_then(|()| remove("records"))
+    }
+
+    pub fn mirrors(&self) -> Result<Vec<Mirror>> {
+        self.all_in("mirrors")
+    }
+
+    pub fn save_mirror(&self, mirror: &Mirror) -> Result<()> {
+        self.write_json(&format!("mirrors/{}.json", mirror.key()), mirror)
+    }
+
+    pub fn remove_mirror(&self, key: &str) -> Result<()> {
+        self.remove(&format!("mirrors/{key}.json"))
+    }
+
+    /// One damaged file must not keep the others from being renewed, so it only warns.
+    fn all_in<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<T>> {
+        let path = self.path.join(folder);
+        let entries = match fs::read_dir(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let names = entries.flatten().flat_map(|entry| entry.file_name().into_string());
+        let mut names: Vec<_> = names.filter(|name| name.ends_with(".json")).collect();
+        names.sort();
+        let read = |name| {
+            let read = self.read_json(&format!("{folder}/{name}"));
+            read.inspect_err(|error| tracing::warn!("{error:#}")).ok().flatten()
+        };
+        Ok(names.into_iter().filter_map(read).collect())
+    }
+}

@@ -1,0 +1,58 @@
+//! Telling the node's own machine from everyone else.
+
+use std::net::IpAddr;
+
+use axum::http::{HeaderMap, header, uri::Authority};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Visitor {
+    Local,
+    Remote,
+}
+
+impl Visitor {
+    /// The Host header must be local too, or a web page could point its own name at loopback.
+    /// A request that a proxy has passed on is not local, though the proxy may be.
+    pub fn of(client: IpAddr, headers: &HeaderMap) -> Self {
+        let host =
+            headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let is_local_host = host.is_some_and(|host| {
+            let name = host.host().trim_matches(['[', ']']);
+            name.eq_ignore_ascii_case("localhost")
+                || name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+        });
+        let is_passed_on = ["forwarded", "x-forwarded-for", "x-real-ip", "via"]
+            .iter()
+            .any(|name| headers.contains_key(*name));
+        if client.to_canonical().is_loopback() && is_local_host && !is_passed_on {
+            Self::Local
+        } else {
+            Self::Remote
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_the_client_and_the_name_it_used_must_be_local() {
+        let visitor = |client: &str, host: &str| {
+            Visitor::of(
+                client.parse().unwrap(),
+                &HeaderMap::from_iter([(header::HOST, host.parse().unwrap())]),
+            )
+        };
+        for (client, host) in
+            [("127.0.0.1", "localhost:80"), ("::1", "[::1]:80"), ("::ffff:127.0.0.1", "127.0.0.1")]
+        {
+            assert_eq!(visitor(client, host), Visitor::Local, "{client} {host}");
+        }
+        for (client, host) in
+            [("192.0.2.1", "localhost"), ("127.0.0.1", "localhost.example.org"), ("127.0.0.1", "")]
+        {
+            assert_eq!(visitor(client, host), Visitor::Remote, "{client} {host}");
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The node's read-only HTTP server: the gateway, the dashboard and the metrics.
+
+mod content;
+mod dashboard;
+mod guard;
+mod listing;
+mod metrics;
+mod range;
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    http::{HeaderValue, StatusCode, header},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use hyper::service::{Service, service_fn};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::{net::TcpListener, task::JoinSet, time::sleep};
+
+use self::{content::Gateway, dashboard::Dashboard, guard::Visitor};
+use crate::{home::Area, node::Daemon};
+
+/// More wait until one of these has ended.
+const MAX_CONNECTIONS: usize = 256;
+const MAX_HEAD_LEN: usize = 64 << 10;
+/// How long a client may take to ask, and may leave a response unread.
+const ASKING_PATIENCE: Duration = Duration::from_secs(15);
+const READING_PATIENCE: Duration = Duration::from_secs(120);
+
+pub async fn serve(listener: &TcpListener, daemon: &Arc<Daemon>) -> Infallible {
+    let (routes, mut connections) = (TowerToHyperService::new(routes(daemon)), JoinSet::new());
+    loop {
+        while connections.try_join_next().is_some() {}
+        if connections.len() >= MAX_CONNECTIONS {
+            connections.join_next().await;
+        }
+        let Ok((stream, client)) = listener.accept().await else {
+            sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        // Linux only.
+        let _ = rustix::net::sockopt::set_tcp_user_timeout(
+            &stream,
+            READING_PATIENCE.as_millis() as u32,
+        );
+        let routes = routes.clone();
+        let service = service_fn(move |mut request: hyper::Request<_>| {
+            let visitor = Visitor::of(client.ip(), request.headers());
+            request.extensions_mut().insert(visitor);
+            routes.call(request)
+        });
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new())
+            .header_read_timeout(ASKING_PATIENCE)
+            .max_buf_size(MAX_HEAD_LEN);
+        connections.spawn(http.serve_connection(TokioIo::new(stream), service));
+    }
+}
+
+fn routes(daemon: &Arc<Daemon>) -> Router {
+    let is_open = |area| daemon.machine.settings.http_open.contains(&area);
+    let guard = |is_open: bool| middleware::from_fn_with_state(is_open, local_only);
+    let is_public = !daemon.machine.membership.charter().private;
+    let content = get(content::serve).with_state(Arc::new(Gateway::new(daemon)));
+    let metrics = get(metrics::serve).with_state(daemon.clone());
+    Router::new()
+        .merge(dashboard::routes(Dashboard::new(daemon)).layer(guard(is_open(Area::Dashboard))))
+        .route("/get/{*target}", content.layer(guard(is_public || is_open(Area::Content))))
+        .route("/metrics", metrics.layer(guard(is_open(Area::Metrics))))
+        .route("/healthz", get("ok\n"))
+        .fallback((StatusCode::NOT_FOUND, "Content is at /get/TARGET.\n"))
+        .layer(middleware::map_response(harden))
+}
+
+async fn local_only(State(is_open): State<bool>, request: Request, next: Next) -> Response {
+    if is_open || request.extensions().get() == Some(&Visitor::Local) {
+        return next.run(request).await;
+    }
+    let why = "This is served only to the node's own machine, at localhost. Its owner can open it with --http-open.\n";
+    (StatusCode::FORBIDDEN, why).into_response()
+}
+
+/// A URL may hold a link's key, so it is never passed on as a referrer.
+async fn harden(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
+    // Without `allow-same-origin`, a published page has an origin of its own and can read no other.
+    headers
+        .entry(header::CONTENT_SECURITY_POLICY)
+        .or_insert(HeaderValue::from_static("sandbox allow-scripts allow-downloads"));
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}

@@ -1,0 +1,84 @@
+//! Which bytes a request wants, by the rules of RFC 9110 for conditions and ranges.
+
+use std::ops::Range;
+
+use axum::http::{HeaderMap, StatusCode, header};
+use headers::{ETag, HeaderMapExt, IfMatch, IfNoneMatch, IfRange};
+
+#[derive(Debug, PartialEq)]
+pub enum Wanted {
+    Whole,
+    Part(Range<u64>),
+    Unsatisfiable,
+}
+
+/// The status that ends a request whose conditions do not hold.
+pub fn failed_condition(headers: &HeaderMap, tag: &ETag) -> Option<StatusCode> {
+    if headers.typed_get::<IfMatch>().is_some_and(|wanted| {
+        headers.contains_key(header::IF_MATCH) && !wanted.precondition_passes(tag)
+    }) {
+        return Some(StatusCode::PRECONDITION_FAILED);
+    }
+    let is_cached =
+        headers.typed_get::<IfNoneMatch>().is_some_and(|held| !held.precondition_passes(tag));
+    is_cached.then_some(StatusCode::NOT_MODIFIED)
+}
+
+/// A malformed range, or several, are ignored, as the standard allows.
+pub fn wanted(headers: &HeaderMap, tag: &ETag, size: u64) -> Wanted {
+    let is_same = |held: IfRange| !held.is_modified(Some(tag), None);
+    if headers.contains_key(header::IF_RANGE) && !headers.typed_get().is_some_and(is_same) {
+        return Wanted::Whole;
+    }
+    let text = headers.get(header::RANGE).and_then(|range| range.to_str().ok());
+    match text.and_then(|text| parse(text, size)) {
+        None => Wanted::Whole,
+        Some(range) if range.is_empty() => Wanted::Unsatisfiable,
+        Some(range) => Wanted::Part(range),
+    }
+}
+
+/// Done here because `headers::Range` drops a suffix that is longer than the content.
+fn parse(text: &str, size: u64) -> Option<Range<u64>> {
+    let (_, range) =
+        text.split_once('=').filter(|(unit, _)| unit.trim().eq_ignore_ascii_case("bytes"))?;
+    let number = |digits: &str| {
+        let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+        is_number.then(|| digits.parse().unwrap_or(u64::MAX))
+    };
+    match range.trim().split_once('-')? {
+        ("", len) => number(len)
+            .filter(|len| size > 0 || *len == 0)
+            .map(|len| size.saturating_sub(len)..size),
+        (first, "") => Some(number(first)?..size),
+        (first, last) => {
+            let (first, last) = (number(first)?, number(last)?);
+            (first <= last).then(|| first..last.saturating_add(1).min(size))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_read_as_the_standard_says() {
+        let cases = [
+            ("bytes=0-0", Wanted::Part(0..1)),
+            ("Bytes=90-", Wanted::Part(90..100)),
+            ("bytes=90-99999999999999999999999", Wanted::Part(90..100)),
+            ("bytes=-10", Wanted::Part(90..100)),
+            ("bytes=-500", Wanted::Part(0..100)),
+            ("bytes=100-", Wanted::Unsatisfiable),
+            ("bytes=-0", Wanted::Unsatisfiable),
+            ("bytes=5-4", Wanted::Whole),
+            ("bytes=0-1,5-6", Wanted::Whole),
+            ("lines=0-1", Wanted::Whole),
+        ];
+        for (text, expected) in cases {
+            let headers = HeaderMap::from_iter([(header::RANGE, text.parse().unwrap())]);
+            assert_eq!(wanted(&headers, &"\"a\"".parse().unwrap(), 100), expected, "{text}");
+        }
+    }
+}

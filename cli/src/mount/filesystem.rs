@@ -1,0 +1,274 @@
+//! Answering the kernel. Whatever needs the ring runs as a task, and fails as EIO.
+
+use std::{
+    collections::HashMap,
+    ffi::OsStr,
+    os::unix::ffi::OsStrExt,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::{Duration, SystemTime},
+};
+
+use chordfs_fs_layer::{Entry, Error, Node};
+use fuser::{
+    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
+    OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, Request,
+};
+use futures::{
+    StreamExt,
+    stream::{BoxStream, Peekable},
+};
+use parking_lot::Mutex;
+use tokio::{runtime::Handle, sync::oneshot};
+
+use super::{
+    tree::{ROOT, Tree},
+    window::Window,
+};
+use crate::failure::Failure;
+
+/// Nothing in a mount ever changes.
+const FOR_EVER: Duration = Duration::from_secs(365 * 86_400);
+/// The places of `.` and `..` in a listing.
+const DOTS: u64 = 2;
+
+pub struct Mounted {
+    tree: Arc<Tree>,
+    runtime: Handle,
+    next_handle: AtomicU64,
+    windows: Open<Window>,
+    cursors: Open<Option<Cursor>>,
+    /// Content has no times of its own.
+    mounted_at: SystemTime,
+    /// Dropped when the mount ends.
+    _ended: oneshot::Sender<()>,
+}
+
+/// The state of each open handle.
+type Open<T> = Mutex<HashMap<u64, Arc<tokio::sync::Mutex<T>>>>;
+
+/// How far a listing has come.
+struct Cursor {
+    entries: Peekable<BoxStream<'static, Result<Entry, Error>>>,
+    taken: u64,
+}
+
+impl Mounted {
+    pub fn new(tree: Tree, ended: oneshot::Sender<()>) -> Self {
+        Self {
+            tree: Arc::new(tree),
+            runtime: Handle::current(),
+            next_handle: AtomicU64::new(0),
+            windows: Mutex::default(),
+            cursors: Mutex::default(),
+            mounted_at: SystemTime::now(),
+            _ended: ended,
+        }
+    }
+
+    fn open_with<T>(&self, open: &Open<T>, state: T) -> FileHandle {
+        let handle = self.next_handle.fetch_add(1, Ordering::Relaxed);
+        open.lock().insert(handle, Arc::new(state.into()));
+        FileHandle(handle)
+    }
+}
+
+/// No `node` means the root.
+fn attributes(inode: u64, node: Option<&Node>, time: SystemTime) -> FileAttr {
+    let (perm, size) = match node {
+        Some(Node::File(file)) => (if file.is_executable { 0o555 } else { 0o444 }, file.size()),
+        Some(Node::Symlink(target)) => (0o777, target.len() as u64),
+        Some(Node::Folder(_)) | None => (0o555, 0),
+    };
+    FileAttr {
+        ino: INodeNo(inode),
+        size,
+        blocks: size.div_ceil(512),
+        atime: time,
+        mtime: time,
+        ctime: time,
+        crtime: time,
+        kind: node.map_or(FileType::Directory, kind),
+        perm,
+        nlink: 1,
+        uid: rustix::process::geteuid().as_raw(),
+        gid: rustix::process::getegid().as_raw(),
+        rdev: 0,
+        blksize: 128 << 10,
+        flags: 0,
+    }
+}
+
+fn kind(node: &Node) -> FileType {
+    match node {
+        Node::File(_) => FileType::RegularFile,
+        Node::Folder(_) => FileType::Directory,
+        Node::Symlink(_) => FileType::Symlink,
+    }
+}
+
+fn failed(error: Error) -> Errno {
+    tracing::warn!("{}", Failure::of(&error.into()));
+    Errno::EIO
+}
+
+/// Fills `reply` with the entries of `inode` from place `offset` on.
+async fn list(
+    tree: &Tree,
+    inode: u64,
+    cursor: &mut Option<Cursor>,
+    offset: u64,
+    reply: &mut ReplyDirectory,
+) -> Result<(), Error> {
+    for (place, name, inode) in [(0, ".", inode), (1, "..", tree.parent(inode))] {
+        if place >= offset && reply.add(INodeNo(inode), place + 1, FileType::Directory, name) {
+            return Ok(());
+        }
+    }
+    let resumed = cursor.take().filter(|cursor| cursor.taken <= offset.saturating_sub(DOTS));
+    let mut at =
+        resumed.unwrap_or_else(|| Cursor { entries: tree.entries(inode).peekable(), taken: 0 });
+    while let Some(next) = Pin::new(&mut at.entries).peek().await {
+        let place = at.taken + DOTS;
+        if let Ok(entry) = next
+            && place >= offset
+            && reply.add(
+                INodeNo(tree.note(inode, entry)),
+                place + 1,
+                kind(&entry.node),
+                OsStr::from_bytes(&entry.name),
+            )
+        {
+            break;
+        }
+        at.entries.next().await.transpose()?;
+        at.taken += 1;
+    }
+    *cursor = Some(at);
+    Ok(())
+}
+
+impl Filesystem for Mounted {
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (tree, name, time) = (self.tree.clone(), name.to_owned(), self.mounted_at);
+        self.runtime.spawn(async move {
+            match tree.look_up(parent.0, name.as_bytes()).await {
+                Ok(Some((inode, node))) => {
+                    reply.entry(&FOR_EVER, &attributes(inode, Some(&node), time), Generation(0))
+                }
+                Ok(None) => reply.error(Errno::ENOENT),
+                Err(error) => reply.error(failed(error)),
+            }
+        });
+    }
+
+    fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
+        self.tree.forget(inode.0, lookups);
+    }
+
+    fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.tree.node(inode.0) {
+            None if inode.0 != ROOT => reply.error(Errno::ENOENT),
+            node => reply.attr(&FOR_EVER, &attributes(inode.0, node.as_ref(), self.mounted_at)),
+        }
+    }
+
+    fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
+        match self.tree.node(inode.0) {
+            Some(Node::Symlink(target)) => reply.data(&target),
+            _ => reply.error(Errno::EINVAL),
+        }
+    }
+
+    fn open(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match self.tree.node(inode.0) {
+            Some(Node::File(file)) => {
+                reply.opened(
+                    self.open_with(&self.windows, Window::at(file, 0)),
+                    FopenFlags::FOPEN_KEEP_CACHE,
+                );
+            }
+            _ => reply.error(Errno::EISDIR),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let Some(window) = self.windows.lock().get(&handle.0).cloned() else {
+            return reply.error(Errno::EBADF);
+        };
+        let tree = self.tree.clone();
+        self.runtime.spawn(async move {
+            match window.lock().await.read(&tree.files, offset, len).await {
+                Ok(bytes) => reply.data(&bytes),
+                Err(error) => reply.error(failed(error)),
+            }
+        });
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.windows.lock().remove(&handle.0);
+        reply.ok();
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.open_with(&self.cursors, None), FopenFlags::empty());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let Some(cursor) = self.cursors.lock().get(&handle.0).cloned() else {
+            return reply.error(Errno::EBADF);
+        };
+        let tree = self.tree.clone();
+        self.runtime.spawn(async move {
+            match list(&tree, inode.0, &mut *cursor.lock().await, offset, &mut reply).await {
+                Ok(()) => reply.ok(),
+                Err(error) => reply.error(failed(error)),
+            }
+        });
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.cursors.lock().remove(&handle.0);
+        reply.ok();
+    }
+}
