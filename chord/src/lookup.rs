@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use tokio::time::Instant;
 
 use crate::{
-    Host, KeyRange, Position, RingId, host::distinct_hosts, search::Search, successors::Successors,
-    wire::Neighbours,
+    Host, KeyRange, PeerId, Position, RingId, host::distinct_hosts, search::Search,
+    successors::Successors, wire::Neighbours,
 };
 
 /// Long enough to carry a transfer, short enough to notice hosts that join during one.
@@ -103,6 +103,11 @@ impl Lookup {
     /// passed through another host. Lookups from near each other share it, so it suits a cache.
     pub fn first_hop(&self, key: RingId) -> Option<&Host> {
         self.run.asked.1.as_ref().filter(|_| self.run.asked.0 == key)
+    }
+
+    /// The host whose word it rests on.
+    pub(crate) fn source(&self) -> PeerId {
+        self.run.positions[0].peer()
     }
 
     /// What it took. Nothing, if it came from the cache.

@@ -23,6 +23,8 @@ const MAX_STEPS: usize = 160;
 const SLOW_AFTER: Duration = Duration::from_secs(1);
 /// The head start of each address over the next when looking for a way into the ring.
 const ENTRY_STAGGER: Duration = Duration::from_millis(200);
+/// The head start of an owner over the position after it, where either will do.
+const OWNER_HEAD_START: Duration = Duration::from_millis(300);
 const MAX_ENTRIES: usize = 32;
 const LOOKUPS_AT_ONCE: usize = 16;
 
@@ -44,6 +46,8 @@ pub(crate) struct Shared {
     pub doubted: Mutex<Vec<PeerId>>,
     /// Where lookups start while the table is empty.
     entries: Mutex<Vec<Host>>,
+    /// The addresses that it was given, to try once more if every entry fails or misleads.
+    spare_addrs: Mutex<Vec<Addr>>,
 }
 
 impl Ring {
@@ -57,6 +61,7 @@ impl Ring {
             cache: Mutex::default(),
             doubted: Mutex::default(),
             entries: Mutex::default(),
+            spare_addrs: Mutex::default(),
         }))
     }
 
@@ -79,19 +84,31 @@ impl Ring {
 
     /// Finds the first live position at or after `id`, and has it confirm that.
     pub async fn find_successor(&self, id: RingId) -> Result<Lookup, Error> {
+        self.finish(Search::new(id)).await
+    }
+
+    /// Looks `id` up again without the hosts that gave `first`, for when that answer has led
+    /// nowhere. One host that lies about the ring therefore cannot hide a key.
+    pub async fn second_opinion(&self, id: RingId, first: &Lookup) -> Result<Lookup, Error> {
         let mut search = Search::new(id);
+        search.mark_dead(first.source());
+        self.finish(search).await
+    }
+
+    async fn finish(&self, mut search: Search) -> Result<Lookup, Error> {
         let (owner, trail) = self.resolve(&mut search, None).await?;
         let hosts = self.0.config.successor_hosts.max(Config::default().successor_hosts);
         Ok(Lookup::new(&search, owner, hosts, trail))
     }
 
     /// Like [`find_successor`](Self::find_successor), but from recent answers where possible.
-    /// The answer then spans at least half the hosts of a successor list.
+    /// The answer then spans at least half the hosts of a successor list. An owner that is slow
+    /// to confirm may be passed over for the position after it.
     pub async fn locate(&self, id: RingId) -> Result<Lookup, Error> {
         if let Some(cached) = self.0.cache.lock().get(id) {
             return Ok(cached);
         }
-        let lookup = self.find_successor(id).await?;
+        let lookup = self.finish(Search::hurried(id)).await?;
         self.0.cache.lock().insert(&lookup, self.0.config.successor_hosts.div_ceil(2));
         let mut entries = self.0.entries.lock();
         if (1..MAX_ENTRIES).contains(&entries.len()) {
@@ -174,6 +191,27 @@ impl Ring {
 
     /// Finds a serving member at one of `addrs`, to start lookups from.
     pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<(), Error> {
+        let entry = self.find_entry(addrs, &[]).await?;
+        let spare = addrs.iter().filter(|addr| !entry.addrs().contains(addr));
+        *self.0.spare_addrs.lock() = spare.cloned().collect();
+        *self.0.entries.lock() = vec![entry];
+        Ok(())
+    }
+
+    /// One more way in, through an address that has not been needed so far.
+    async fn spare_entry(&self) -> Option<Host> {
+        let known: Vec<_> = self.0.entries.lock().iter().map(Host::id).collect();
+        let addrs = self.0.spare_addrs.lock().clone();
+        let found = self.find_entry(&addrs, &known).await.ok();
+        self.0
+            .spare_addrs
+            .lock()
+            .retain(|addr| found.as_ref().is_some_and(|host| !host.addrs().contains(addr)));
+        self.0.entries.lock().extend(found.clone());
+        found
+    }
+
+    async fn find_entry(&self, addrs: &[Addr], except: &[PeerId]) -> Result<Host, Error> {
         let mut waiting = addrs.iter();
         let mut attempts = FuturesUnordered::new();
         let mut failures = Vec::new();
@@ -182,10 +220,8 @@ impl Ring {
             attempts
                 .extend(waiting.next().map(|addr| async move { (addr, self.greet(addr).await) }));
             match timeout(ENTRY_STAGGER, attempts.next()).await {
-                Ok(Some((_, Ok(host)))) => {
-                    *self.0.entries.lock() = vec![host];
-                    return Ok(());
-                }
+                Ok(Some((_, Ok(host)))) if except.contains(&host.id()) => {}
+                Ok(Some((_, Ok(host)))) => return Ok(host),
                 Ok(Some((addr, Err(error)))) => {
                     refused |= matches!(Error::from(error.clone()), Error::NotMember);
                     failures.push(format!("{addr}: {error}"));
@@ -222,11 +258,13 @@ impl Ring {
         search: &mut Search,
         via: Option<&Host>,
     ) -> Result<(Neighbours, Trail), Error> {
+        let is_client = via.is_none() && self.0.table.lock().seats().is_empty();
         let mut entries = match via {
             Some(host) => vec![host.clone()],
-            None if !self.0.table.lock().seats().is_empty() => vec![self.0.me.clone()],
-            None => self.0.entries.lock().clone(),
+            None if is_client => self.0.entries.lock().clone(),
+            None => vec![self.0.me.clone()],
         };
+        entries.retain(|host| !is_client || !search.is_dead(host.id()));
         // Popped from the end: the oldest first, and suspects only as a last resort.
         entries.sort_by_key(|host| self.is_suspect(host.id()));
         entries.reverse();
@@ -245,6 +283,9 @@ impl Ring {
                     (next.host().clone(), self.confirm(search, &next).await)
                 }
                 None => {
+                    if entries.is_empty() && is_client {
+                        entries.extend(self.spare_entry().await);
+                    }
                     let Some(entry) = entries.pop() else { break };
                     let outcome = self.route(search, &entry).await;
                     (entry, outcome)
@@ -298,7 +339,18 @@ impl Ring {
     }
 
     async fn confirm(&self, search: &mut Search, next: &Position) -> Result<Progress, CallError> {
-        match self.neighbours(next).await? {
+        let instead = search.stand_in_for(next);
+        let stand_in = async {
+            let position = instead?;
+            sleep(OWNER_HEAD_START).await;
+            self.neighbours(&position).await.ok()?
+        };
+        let view = tokio::select! {
+        biased;
+        view = self.neighbours(next) => view?,
+        Some(view) = stand_in => { search.mark_dead(next.peer()); Some(view) }
+        };
+        match view {
             Some(view) if search.accepts(&view) => return Ok(Progress::Found(view)),
             Some(_) => {}
             None => search.mark_vacant(next),

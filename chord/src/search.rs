@@ -29,6 +29,8 @@ pub(crate) struct Search {
     dead: Vec<PeerId>,
     slow: Vec<PeerId>,
     vacant: Vec<RingId>,
+    /// Whether the position after a slow owner will do.
+    is_hurried: bool,
 }
 
 impl Search {
@@ -41,7 +43,23 @@ impl Search {
             dead: Vec::new(),
             slow: Vec::new(),
             vacant: Vec::new(),
+            is_hurried: false,
         }
+    }
+
+    pub fn hurried(key: RingId) -> Self {
+        Self { is_hurried: true, ..Self::new(key) }
+    }
+
+    pub fn is_dead(&self, peer: PeerId) -> bool {
+        self.dead.contains(&peer)
+    }
+
+    /// Whom to ask as well, if `owner` is slow to confirm.
+    pub fn stand_in_for(&self, owner: &Position) -> Option<Position> {
+        let next = self.live().find(|position| position.peer() != owner.peer())?;
+        let is_listed = self.listed_to.is_some_and(|to| self.key.distance_to(next.id()) <= to);
+        (self.is_hurried && is_listed).then(|| next.clone())
     }
 
     pub fn key(&self) -> RingId {

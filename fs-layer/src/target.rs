@@ -57,7 +57,12 @@ impl Subject {
 impl Target {
     /// Reads `text`. Surrounding white space and the case of hex digits do not matter.
     pub fn parse(text: &[u8]) -> Result<Self, ParseError> {
-        Self::parse_exact(text.trim_ascii())
+        let text = text.trim_ascii();
+        // A whole line from `sha256sum` has a space and the file's path after the digits.
+        let digits = text.split_at_checked(64).filter(|(digits, rest)| {
+            rest.starts_with(b" ") && digits.iter().all(u8::is_ascii_hexdigit)
+        });
+        Self::parse_exact(digits.map_or(text, |(digits, _)| digits))
     }
 
     /// Like [`parse`](Self::parse), but white space at the end belongs to the last name.
@@ -128,10 +133,6 @@ fn parse_subject(text: &str, version: Option<u64>) -> Result<Subject, ParseError
                 version,
             }
         }
-        // A whole line from `sha256sum` has the file's name after the digits.
-        None if let Some(Ok(hash)) = text.split_whitespace().next().map(str::parse) => {
-            Subject::Hex(hash)
-        }
         None if looks_like_an_id(text) => Subject::Hex(hex(text, "id")?),
         None if text.is_empty() => {
             return Err(ParseError("expected an id, a link, a name or a checksum".into()));
@@ -164,7 +165,7 @@ mod tests {
             clean
         );
         assert_eq!(clean.path, [&b"a"[..], b"b c"]);
-        assert_eq!(parse(&format!("{HEX}  file.iso\n")), parse(HEX));
+        assert_eq!(parse(&format!("{HEX}  dist/file@2.iso\n")), parse(HEX));
     }
 
     #[test]

@@ -1,8 +1,15 @@
 //! What the end-to-end tests, the simulations and the benchmarks share.
 
+pub mod bare;
 pub mod cluster;
 pub mod experiments;
 pub mod faults;
+pub mod lab;
+pub mod namespaces;
+pub mod storage;
+pub mod trees;
+pub mod trials;
+pub mod week;
 
 /// Runs `simulation` on one thread and a virtual clock, so that it repeats exactly.
 pub fn simulate<T>(simulation: impl Future<Output = T>) -> T {

@@ -81,7 +81,9 @@ impl Client {
             for (at, found) in lacking.into_iter().zip(found) {
                 match found {
                     Ok(block) => blocks[at] = Some(block),
-                    Err(Miss::Failed(error)) if is_last_pass => return Err(error),
+                    Err(Miss::Failed(error)) if is_last_pass => {
+                        blocks[at] = Some(self.get_unlisted(wants[at]).await.ok_or(error)?);
+                    }
                     Err(Miss::Failed(_)) => self.ring().clear_cache(),
                     Err(Miss::Popular) => {}
                 }
@@ -97,6 +99,14 @@ impl Client {
     /// Fetches a block from its holders, however popular it is.
     pub(crate) async fn get_from_holders(&self, hash: BlockHash) -> Option<Block> {
         self.fetch(vec![Want { hash, max_len: Block::MAX_LEN }], false).await.ok()?.pop()?.ok()
+    }
+
+    /// The last resort, in case a host has lied about who the holders are.
+    async fn get_unlisted(&self, want: Want) -> Option<Block> {
+        let hosts = Some(self.unlisted_holders(want.hash.position()).await)
+            .filter(|hosts| !hosts.is_empty())?;
+        let outcome = self.0.queue.lock().push(want, hosts.into(), false);
+        self.drive(outcome).await.ok()?.ok()
     }
 
     async fn fetch(
@@ -122,11 +132,16 @@ impl Client {
                 }
             });
         }
+        Ok(self.drive(join_all(outcomes)).await)
+    }
+
+    /// Keeps the queue moving until `outcome`, which waits on jobs in it, is there.
+    async fn drive<T>(&self, outcome: impl Future<Output = T>) -> T {
         self.dispatch();
-        let mut outcomes = std::pin::pin!(join_all(outcomes));
+        let mut outcome = std::pin::pin!(outcome);
         loop {
-            if let Ok(outcomes) = timeout(TICK, &mut outcomes).await {
-                return Ok(outcomes);
+            if let Ok(outcome) = timeout(TICK, &mut outcome).await {
+                return outcome;
             }
             if self.0.queue.lock().last_dispatch.is_none_or(|last| last.elapsed() >= TICK) {
                 self.dispatch();

@@ -159,6 +159,14 @@ impl Client {
         Ok(self.ring().locate_all(positions).await?.into_iter().map(with_hosts).collect())
     }
 
+    /// The hosts that a second lookup of `position` names and the usual one does not.
+    async fn unlisted_holders(&self, position: RingId) -> Vec<Host> {
+        let Ok(first) = self.ring().locate(position).await else { return Vec::new() };
+        let (listed, second) = (first.hosts(), self.ring().second_opinion(position, &first).await);
+        let hosts = second.iter().flat_map(Lookup::hosts);
+        hosts.filter(|host| !listed.iter().any(|known| known.id() == host.id())).collect()
+    }
+
     pub(crate) async fn call(&self, host: &Host, request: &Request) -> Result<Message, CallError> {
         self.ring().call(host, SERVICE, Message::new(request), PATIENCE).await
     }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use chordfs_chord::{CallError, RingId};
+use chordfs_chord::{CallError, Host, RingId};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::timeout;
 
@@ -30,7 +30,14 @@ impl Client {
     }
 
     pub(crate) async fn records_at(&self, topic: RingId) -> Result<Records, Error> {
-        let mut hosts = self.ring().locate(topic).await?.hosts();
+        let found = self.records_on(self.ring().locate(topic).await?.hosts(), topic).await?;
+        if !found.records.is_empty() {
+            return Ok(found);
+        }
+        Ok(self.records_on(self.unlisted_holders(topic).await, topic).await.unwrap_or(found))
+    }
+
+    async fn records_on(&self, mut hosts: Vec<Host>, topic: RingId) -> Result<Records, Error> {
         hosts.sort_by_key(|host| self.ring().is_suspect(host.id()));
         let (mut hosts, request) = (hosts.iter(), Request::Records { topic });
         let mut asking = FuturesUnordered::new();

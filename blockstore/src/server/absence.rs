@@ -86,7 +86,8 @@ impl Roster {
             let is_absent = !live.iter().any(|at| at.id() == *id);
             if is_absent && seen.absent_since.get_or_insert_with(Instant::now).elapsed() < self.wait
             {
-                order.push((*id, seen.peer, !hosts.iter().any(|host| host.id() == seen.peer)));
+                // A host that is coming back may show at its other positions first.
+                order.push((*id, seen.peer, !holders.iter().any(|host| host.id() == seen.peer)));
             }
         }
         order.sort_by_key(|(id, ..)| (*id < key, *id));

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use chordfs_chord::Config;
 use chordfs_tests::{
     experiments::{self, Setup},
-    faults, simulate,
+    faults, simulate, trials, week,
 };
 use clap::{Args, Parser, Subcommand};
 use serde_json::{Value, json, to_value};
@@ -67,6 +67,33 @@ enum Experiment {
         #[arg(long, default_value_t = 40, value_parser = at_least_one)]
         hosts: usize,
     },
+    /// All three layers through crashes, disk losses, daily absences and partitions
+    Week {
+        /// The size of the ring
+        #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(10..))]
+        hosts: u16,
+        /// How long it lasts
+        #[arg(long, default_value_t = 168)]
+        hours: u32,
+    },
+    /// The share of files that survive when many hosts go at once, for good
+    Survival {
+        /// The size of the ring
+        #[arg(long, default_value_t = 50, value_parser = at_least_one)]
+        hosts: usize,
+    },
+    /// The busiest host's part when everyone fetches one small file, with caches and without
+    Release {
+        /// The size of the ring; there are ten fetches for each host
+        #[arg(long, default_value_t = 1000, value_parser = at_least_one)]
+        hosts: usize,
+    },
+    /// What a round of repair costs two hosts that are in sync
+    Sync {
+        /// How many blocks both have
+        #[arg(long, default_value_t = 1_000_000)]
+        blocks: u64,
+    },
     /// Every ring experiment, written as a table and plots
     Figures {
         /// The folder to write into
@@ -123,6 +150,16 @@ fn main() -> Result<()> {
             to_value(simulate(experiments::churn(&ring.setup(seed), rate, crashes))?)?
         }
         Experiment::Soak { runs, hosts } => soak(seed, runs, hosts)?,
+        Experiment::Week { hosts, hours } => {
+            to_value(simulate(week::run(hosts.into(), hours, seed))?)?
+        }
+        Experiment::Survival { hosts } => {
+            json!({ "k3": simulate(trials::survival(hosts, 3, seed))?, "k6": simulate(trials::survival(hosts, 6, seed))? })
+        }
+        Experiment::Release { hosts } => {
+            json!({ "busiest_with_caches": simulate(trials::release_day(hosts, true, seed))?, "busiest_without": simulate(trials::release_day(hosts, false, seed))? })
+        }
+        Experiment::Sync { blocks } => to_value(simulate(trials::round_in_sync(blocks, seed))?)?,
         Experiment::Figures { out } => return figures::write(&out, seed),
     };
     match result.as_object().filter(|_| !json) {

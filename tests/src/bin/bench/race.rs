@@ -1,0 +1,60 @@
+//! One source and one receiver, side by side with the peers.
+
+use std::{fs, path::Path};
+
+use anyhow::Result;
+use chordfs_tests::lab::Lab;
+
+use crate::{
+    measure::{median, row, small_files, time_get, timed},
+    peers,
+};
+
+const ROUNDS: usize = 5;
+
+pub fn large(with_sendme: bool) -> Result<()> {
+    let lab = Lab::default();
+    race(&lab, "1 GiB", &lab.file(1 << 30), [0.55, 1.0], with_sendme)
+}
+
+pub fn small(with_sendme: bool) -> Result<()> {
+    let lab = Lab::default();
+    race(&lab, "20,000 files", &small_files(&lab, 20_000)?, [1.0, 1.25], with_sendme)
+}
+
+fn chordfs(lab: &Lab, source: &Path) -> Result<[f64; 2]> {
+    let mut nodes = lab.ring(1, &[]);
+    let (link, publish) = timed(|| nodes[0].publish(source));
+    let get = time_get(lab, &link, source)?;
+    nodes[0].kill();
+    fs::remove_dir_all(&nodes[0].path)?;
+    Ok([publish, get])
+}
+
+fn race(lab: &Lab, what: &str, source: &Path, targets: [f64; 2], with_sendme: bool) -> Result<()> {
+    let racers = [chordfs, peers::libtorrent, peers::sendme];
+    let mut rounds = Vec::new();
+    for _ in 0..ROUNDS {
+        let times = racers[..2 + usize::from(with_sendme)].iter().map(|racer| {
+            rustix::fs::sync();
+            racer(lab, source).map(|[publish, get]| [get, publish + get])
+        });
+        rounds.push(times.collect::<Result<Vec<_>>>()?);
+    }
+    for (nth, work) in ["get", "publish + get"].into_iter().enumerate() {
+        let seconds = |racer: usize| median(rounds.iter().map(|round| round[racer][nth]));
+        let ratio = median(rounds.iter().map(|round| round[0][nth] / round[1][nth]));
+        let mut measured =
+            format!("{:.2} s, {ratio:.2} of libtorrent's {:.2} s", seconds(0), seconds(1));
+        if with_sendme {
+            measured += &format!(" (sendme {:.2} s)", seconds(2));
+        }
+        row(
+            &format!("{work}, {what}"),
+            measured,
+            &format!("≤ {:.2}", targets[nth]),
+            ratio <= targets[nth],
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,380 @@
+//! Real `chordfs` processes in a scratch folder, on loopback. Whatever goes wrong here panics.
+
+use std::{
+    ffi::{OsStr, OsString},
+    fs,
+    io::{self, BufRead, BufReader, Write},
+    path::{Path, PathBuf},
+    process::{Child, Command, Output, Stdio},
+    sync::{
+        atomic::{AtomicU64, Ordering},
+        mpsc,
+    },
+    time::{Duration, Instant},
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::trees::contents;
+
+/// Far more than anything takes on a busy machine. It only turns a hang into a failure.
+const DEADLINE: Duration = Duration::from_secs(150);
+
+/// `cmd!(home, "get", link)` is that command in that [`Home`], as a [`Run`].
+#[macro_export]
+macro_rules! cmd {
+    ($home:expr $(, $arg:expr)* $(,)?) => { $home.command(&[$(::std::ffi::OsStr::new(&$arg)),*]) };
+}
+
+/// The scratch folder.
+pub struct Lab {
+    folder: TempDir,
+    made: AtomicU64,
+}
+
+/// One user's machine: a home, and perhaps a running node.
+pub struct Home {
+    /// The home folder.
+    pub path: PathBuf,
+    /// The line that its node printed.
+    pub ready: Value,
+    /// What to run every command through, such as `ip netns exec`.
+    pub wrapper: Vec<OsString>,
+    node: Option<Running>,
+}
+
+/// A command that has yet to run.
+pub struct Run(pub Command);
+
+/// A process that is killed when this is dropped.
+pub struct Running(pub Child);
+
+/// The binary of the same build as the running test or benchmark.
+pub fn binary() -> PathBuf {
+    let own = std::env::current_exe().expect("a path of its own");
+    let found = own
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|folder| folder.join("chordfs"))
+        .find(|path| path.is_file());
+    found.expect("no chordfs binary; build and test with --workspace")
+}
+
+/// Polls until `holds`, and returns how long that took.
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) -> Duration {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < DEADLINE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    start.elapsed()
+}
+
+/// Says that a test cannot run here, past the test runner's capture of output.
+pub fn skip(why: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let _ = writeln!(io::stderr(), "SKIPPED {test}: {why}");
+}
+
+/// Whether `program` is installed. If not, the test is reported as skipped.
+pub fn has(program: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let is_there = std::env::split_paths(&path).any(|folder| folder.join(program).is_file());
+    if !is_there {
+        skip(&format!("{program} is not installed"));
+    }
+    is_there
+}
+
+/// The string `name` of a JSON object.
+#[track_caller]
+pub fn field(object: &Value, name: &str) -> String {
+    object[name].as_str().unwrap_or_else(|| panic!("no {name} in {object}")).into()
+}
+
+/// A loopback address that no other node has, so that a restarted one finds its port free.
+pub fn own_loopback() -> String {
+    format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255))
+}
+
+impl Default for Lab {
+    fn default() -> Self {
+        Self { folder: tempfile::tempdir().expect("a scratch folder"), made: AtomicU64::new(0) }
+    }
+}
+
+impl Lab {
+    /// A path that nothing is at.
+    pub fn path(&self) -> PathBuf {
+        self.folder.path().join(format!("p{}", self.made.fetch_add(1, Ordering::Relaxed)))
+    }
+
+    /// A file of `len` random bytes.
+    pub fn file(&self, len: u64) -> PathBuf {
+        let path = self.path();
+        let mut rng = fastrand::Rng::with_seed(self.made.load(Ordering::Relaxed));
+        let (mut file, mut piece) = (fs::File::create(&path).expect("a file"), vec![0; 1 << 20]);
+        for start in (0..len).step_by(piece.len()) {
+            rng.fill(&mut piece);
+            file.write_all(&piece[..piece.len().min((len - start) as usize)]).expect("room");
+        }
+        path
+    }
+
+    /// A folder with these paths and contents.
+    pub fn folder(&self, files: &[(&str, &str)]) -> PathBuf {
+        let folder = self.path();
+        fs::create_dir(&folder).expect("a folder");
+        for (path, text) in files {
+            let path = folder.join(path);
+            path.parent().map(fs::create_dir_all);
+            fs::write(path, text).expect("a file");
+        }
+        folder
+    }
+
+    /// An empty home.
+    pub fn home(&self) -> Home {
+        Home { path: self.path(), ready: Value::Null, wrapper: Vec::new(), node: None }
+    }
+
+    /// A consistent ring of `size` nodes, each started with `flags`.
+    pub fn ring(&self, size: usize, flags: &[&str]) -> Vec<Home> {
+        let mut nodes = vec![self.home()];
+        nodes[0].start(&[&["--listen", &own_loopback()], flags].concat());
+        for _ in 1..size {
+            nodes.push(self.join(&nodes[0], flags));
+        }
+        nodes[0].wait_for_ring(size);
+        nodes
+    }
+
+    /// One more node, by the invite of `member`.
+    pub fn join(&self, member: &Home, flags: &[&str]) -> Home {
+        let mut home = self.home();
+        home.start(&[&["--listen", &own_loopback(), "--join", &member.invite()], flags].concat());
+        home
+    }
+}
+
+impl Home {
+    /// See [`cmd!`].
+    pub fn command(&self, args: &[&OsStr]) -> Run {
+        let words =
+            [&self.wrapper[..], &[binary().into(), "--home".into(), self.path.clone().into()]]
+                .concat();
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]).args(args).current_dir(self.path.parent().unwrap_or(&self.path));
+        Run::of(command)
+    }
+
+    /// Starts its node, and returns once that serves. With no flags it goes by its saved settings.
+    #[track_caller]
+    pub fn start(&mut self, flags: &[&str]) {
+        let log =
+            fs::File::options().create(true).append(true).open(self.path.with_extension("log"));
+        let mut run = cmd!(self, "node", "--json");
+        run.0.args(flags).stderr(log.expect("a log"));
+        let mut node = run.spawn();
+        self.ready = serde_json::from_str(&node.first_line())
+            .unwrap_or_else(|_| panic!("no node: {}", self.log()));
+        self.node = Some(node);
+    }
+
+    /// Its node.
+    pub fn node(&mut self) -> &mut Running {
+        self.node.as_mut().expect("a node")
+    }
+
+    /// Ends its node with SIGKILL.
+    pub fn kill(&mut self) {
+        self.node = None;
+    }
+
+    /// What its nodes have written to stderr.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path.with_extension("log")).unwrap_or_default()
+    }
+
+    /// The first address of its node.
+    pub fn addr(&self) -> String {
+        self.ready["addrs"][0].as_str().expect("an address").into()
+    }
+
+    /// An invite to its ring.
+    pub fn invite(&self) -> String {
+        cmd!(self, "invite").text()
+    }
+
+    /// Publishes `path`, and returns the link.
+    #[track_caller]
+    pub fn publish(&self, path: &Path) -> String {
+        field(&cmd!(self, "publish", path).json(), "link")
+    }
+
+    /// Waits until it sees a consistent ring of `size`.
+    #[track_caller]
+    pub fn wait_for_ring(&self, size: usize) -> Duration {
+        until(&format!("there is a ring of {size}"), || {
+            let ring = cmd!(self, "ring").report();
+            ring["consistent"] == true
+                && ring["members"].as_array().is_some_and(|all| all.len() == size)
+        })
+    }
+
+    /// Waits until every block of `target` has `copies`.
+    #[track_caller]
+    pub fn wait_for_copies(&self, target: &str, copies: u8) {
+        until(&format!("there are {copies} copies"), || {
+            cmd!(self, "check", target).report()["min_copies"] == copies
+        });
+    }
+
+    /// Gets `target`, and requires that it equals `original`.
+    #[track_caller]
+    pub fn fetches(&self, target: &str, original: &Path) {
+        let scratch = tempfile::tempdir().expect("a scratch folder");
+        let copy = scratch.path().join("copy");
+        cmd!(self, "get", target, "-o", copy).bytes();
+        assert!(
+            contents(&copy) == contents(original),
+            "{} came back different",
+            original.display()
+        );
+    }
+}
+
+impl Run {
+    /// Any program, with its output captured and no proxy.
+    pub fn of(mut command: Command) -> Self {
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .env("no_proxy", "*");
+        Self(command)
+    }
+
+    /// Starts it.
+    pub fn spawn(mut self) -> Running {
+        Running(self.0.spawn().expect("the program starts"))
+    }
+
+    /// Runs it to its end, whatever that is.
+    #[track_caller]
+    pub fn output(mut self) -> Output {
+        let child = self.0.spawn().expect("the program starts");
+        let (pid, (send, done)) = (Pid::from_child(&child), mpsc::channel());
+        std::thread::spawn(move || send.send(child.wait_with_output()));
+        let Ok(output) = done.recv_timeout(DEADLINE) else {
+            let _ = kill_process(pid, Signal::KILL);
+            panic!("{:?} hangs", self.0);
+        };
+        output.expect("its output")
+    }
+
+    /// Its stdout. It must succeed.
+    #[track_caller]
+    pub fn bytes(self) -> Vec<u8> {
+        let (shown, output) = (format!("{:?}", self.0), self.output());
+        assert!(
+            output.status.success(),
+            "{shown}: {}: {}",
+            output.status,
+            String::from_utf8_lossy(&output.stderr)
+        );
+        output.stdout
+    }
+
+    /// Its stdout, trimmed. It must succeed.
+    #[track_caller]
+    pub fn text(self) -> String {
+        String::from_utf8_lossy(&self.bytes()).trim().into()
+    }
+
+    /// What it prints with `--json`. It must succeed.
+    #[track_caller]
+    pub fn json(mut self) -> Value {
+        self.0.arg("--json");
+        serde_json::from_slice(&self.bytes()).expect("one JSON object")
+    }
+
+    /// What it prints with `--json`, or null, however it ends.
+    pub fn report(mut self) -> Value {
+        self.0.arg("--json");
+        serde_json::from_slice(&self.output().stdout).unwrap_or_default()
+    }
+
+    /// It must exit with `code`, print no result, and say `why`.
+    #[track_caller]
+    pub fn fails(self, code: i32, why: &str) {
+        let output = self.output();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(code) && said.contains(why),
+            "{}: {said}",
+            output.status
+        );
+        assert_eq!(String::from_utf8_lossy(&output.stdout), "");
+    }
+}
+
+impl Running {
+    /// The first line of its stdout, or nothing if it ends or hangs first.
+    pub fn first_line(&mut self) -> String {
+        let (stdout, (send, line)) = (self.0.stdout.take().expect("a pipe"), mpsc::channel());
+        std::thread::spawn(move || send.send(BufReader::new(stdout).lines().next()));
+        line.recv_timeout(DEADLINE).ok().flatten().and_then(Result::ok).unwrap_or_default()
+    }
+
+    /// Sends it `signal`.
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).expect("a live process");
+    }
+
+    /// Waits for its end, and returns whether that was a success.
+    #[track_caller]
+    pub fn succeeds(&mut self) -> bool {
+        until("a process ends", || self.0.try_wait().is_ok_and(|status| status.is_some()));
+        self.0.wait().is_ok_and(|status| status.success())
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// A file system that is small enough to fill. It is unmounted when this is dropped.
+pub struct SmallDisk {
+    /// Where it is mounted.
+    pub path: PathBuf,
+}
+
+impl SmallDisk {
+    /// `None`, and the test is reported as skipped, without the privilege to mount.
+    pub fn new(lab: &Lab, size: &str) -> Option<Self> {
+        let path = lab.folder(&[]);
+        let mounted = Command::new("mount")
+            .args(["-t", "tmpfs", "-o", &format!("size={size}"), "tmpfs"])
+            .arg(&path)
+            .output();
+        if !mounted.is_ok_and(|done| done.status.success()) {
+            skip("cannot mount a small file system");
+            return None;
+        }
+        Some(Self { path })
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("-l").arg(&self.path).output();
+    }
+}

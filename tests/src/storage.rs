@@ -1,0 +1,136 @@
+//! All three layers on the simulated network: hosts with disks that come and go.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use chordfs_blockstore::{BlockHash, Client, MemoryDisk, Server, Settings, Store};
+use chordfs_chord::{Config, Node, PeerId, Ring};
+use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
+use futures::TryStreamExt;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::cluster::Cluster;
+
+/// More than any simulation stores.
+pub const AMPLE: u64 = 1 << 32;
+
+/// A ring whose hosts store blocks.
+pub struct Storage {
+    /// The ring underneath.
+    pub cluster: Cluster,
+    /// The hosts that are up.
+    pub servers: BTreeMap<PeerId, Server>,
+    /// The disk of every host, up or not, and its quota.
+    pub disks: BTreeMap<PeerId, (MemoryDisk, u64)>,
+    settings: Settings,
+    /// What servers that have since stopped sent as repairs.
+    earlier_repairs: u64,
+}
+
+impl Storage {
+    /// A ring of `hosts` with empty disks.
+    pub async fn of(hosts: usize, seed: u64, config: Config, settings: Settings) -> Result<Self> {
+        // Each index is a file.
+        let most = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
+        let (cluster, servers, disks) =
+            (Cluster::new(seed, config), BTreeMap::new(), BTreeMap::new());
+        let mut storage = Self { cluster, servers, disks, settings, earlier_repairs: 0 };
+        for _ in 0..hosts {
+            storage.join(AMPLE).await?;
+        }
+        storage.cluster.converge(Duration::from_secs(120)).await?;
+        Ok(storage)
+    }
+
+    /// Adds a host that may store `quota` bytes.
+    pub async fn join(&mut self, quota: u64) -> Result<PeerId> {
+        let node = self.cluster.join().await?;
+        self.disks.insert(node.host().id(), (MemoryDisk::default(), quota));
+        self.serve(node)
+    }
+
+    /// Cuts the power of `peer`.
+    pub fn crash(&mut self, peer: PeerId) {
+        self.cluster.crash(peer);
+        self.earlier_repairs +=
+            self.servers.remove(&peer).map_or(0, |server| server.activity().repaired_bytes);
+        let seed = self.cluster.rng().u64(..);
+        self.disks.entry(peer).and_modify(|(disk, _)| *disk = disk.after_power_cut(seed));
+    }
+
+    /// Crashes `peer`, and gives it an empty disk.
+    pub fn lose_disk(&mut self, peer: PeerId) {
+        self.crash(peer);
+        self.disks.entry(peer).and_modify(|(disk, _)| *disk = MemoryDisk::default());
+    }
+
+    /// Starts a crashed host again.
+    pub async fn restart(&mut self, peer: PeerId) -> Result<()> {
+        let node = self.cluster.restart(peer).await.context("that host is not down")?;
+        self.serve(node).map(drop)
+    }
+
+    /// The files as one of the hosts that are up sees them.
+    pub fn files(&self) -> Files {
+        let server = self.cluster.rng().choice(self.servers.values());
+        Files::new(server.expect("a host that is up").client().clone())
+    }
+
+    /// A client on a machine of its own.
+    pub async fn client(&self, is_member: bool) -> Result<Client> {
+        let network = &self.cluster.network;
+        let machine = if is_member { network.add_member() } else { network.add_stranger() };
+        let entry = self.cluster.random_node().context("no host is up")?;
+        Ok(Client::new(Ring::connect(machine, entry.host().addrs()).await?, self.settings.replicas))
+    }
+
+    /// The hosts that are up and have `hash` on disk.
+    pub fn holders(&self, hash: BlockHash) -> Vec<PeerId> {
+        let has_it = |server: &Server| server.store().get(hash).is_ok_and(|block| block.is_some());
+        self.servers.iter().filter(|(_, server)| has_it(server)).map(|(peer, _)| *peer).collect()
+    }
+
+    /// The bytes that all hosts have ever sent as repairs.
+    pub fn repaired_bytes(&self) -> u64 {
+        self.earlier_repairs
+            + self.servers.values().map(|server| server.activity().repaired_bytes).sum::<u64>()
+    }
+
+    /// Bytes that follow from the seed.
+    pub fn random_bytes(&self, len: usize) -> Bytes {
+        let mut bytes = vec![0; len];
+        self.cluster.rng().fill(&mut bytes);
+        bytes.into()
+    }
+
+    fn serve(&mut self, node: Arc<Node>) -> Result<PeerId> {
+        let peer = node.host().id();
+        let (disk, quota) = self.disks[&peer].clone();
+        self.servers.insert(
+            peer,
+            Server::start(node, Store::in_memory(disk, quota)?, self.settings.clone()),
+        );
+        Ok(peer)
+    }
+}
+
+/// Ring timers that are slow enough to simulate days with.
+pub fn unhurried() -> Config {
+    let (mut config, period) = (Config::default(), Duration::from_secs(30));
+    (config.stabilize_every, config.fix_finger_every, config.probe_every) =
+        (period, 4 * period, period);
+    config
+}
+
+/// Publishes `bytes` as a file.
+pub async fn publish(files: &Files, bytes: &Bytes) -> Result<Published, chordfs_fs_layer::Error> {
+    files.publish(Source::Bytes(bytes.clone()), PublishOptions::default()).await
+}
+
+/// The whole file at `root`.
+pub async fn fetch(files: &Files, root: Root) -> Result<Bytes, chordfs_fs_layer::Error> {
+    let file = files.open(root).await?.into_file()?;
+    Ok(files.read(&file, 0..u64::MAX, 4).try_collect::<Vec<_>>().await?.concat().into())
+}

@@ -1,0 +1,275 @@
+//! Doubles on loopback that lie, stall and flood.
+
+use std::{
+    fs,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use anyhow::Result;
+use chordfs_blockstore::{BlockHash, MemoryDisk, SERVICE, Server, Settings, Store};
+use chordfs_chord::{
+    CallError, Caller, Config, Handler, Host, Identity, Invite, Memory, Message, Node, Rejection,
+    Service, Transport,
+    p2p::{Endpoint, Options},
+};
+use chordfs_tests::{
+    bare::{self, Connection},
+    cmd,
+    lab::{Home, Lab, field, own_loopback},
+};
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, future::BoxFuture};
+use parking_lot::Mutex;
+use tokio::{runtime::Runtime, time::timeout};
+
+const PROTOCOL: &str = "/chordfs/1";
+const RING: Service = Service(0);
+const STRANGERS_HELLO: [u8; 33] = [0; 33];
+
+/// What a member that is sound towards other members does to strangers.
+#[derive(Clone, Copy, Debug)]
+enum Vice {
+    WrongBytes,
+    Stalls,
+    /// "Every key is mine, and I am the whole ring."
+    ClaimsEverything,
+    /// The same, in the name of a peer that it is not.
+    ClaimsAnothersPosition,
+    LeadsNowhere,
+}
+
+/// An endpoint whose handlers are wrapped in a vice.
+struct Crooked(Arc<Endpoint>, Vice, Mutex<Vec<Arc<dyn Handler>>>);
+
+struct Twisted(Service, Weak<dyn Handler>, Vice, Host);
+
+impl Transport for Crooked {
+    fn local(&self) -> Host {
+        self.0.local()
+    }
+
+    fn call<'a>(
+        &'a self,
+        to: &'a Host,
+        service: Service,
+        request: Message,
+        patience: Duration,
+    ) -> BoxFuture<'a, Result<Message, CallError>> {
+        self.0.call(to, service, request, patience)
+    }
+
+    fn discover<'a>(
+        &'a self,
+        addr: &'a chordfs_chord::Addr,
+    ) -> BoxFuture<'a, Result<Host, CallError>> {
+        self.0.discover(addr)
+    }
+
+    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
+        let twisted: Arc<dyn Handler> = Arc::new(Twisted(service, handler, self.1, self.local()));
+        self.0.serve(service, Arc::downgrade(&twisted));
+        self.2.lock().push(twisted);
+    }
+}
+
+/// The view of a position of `host` that is alone in its ring, as the first variant of a reply.
+fn alone(host: &Host) -> Message {
+    let successors = (Vec::<Host>::new(), Vec::<()>::new(), true);
+    Message::new(&(0u8, (host, 0u16), None::<()>, successors, 0u32))
+}
+
+impl Handler for Twisted {
+    fn handle(
+        &self,
+        caller: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async move {
+            let mut reply = self
+                .1
+                .upgrade()
+                .ok_or(Rejection::Unavailable)?
+                .handle(caller, request.clone())
+                .await?;
+            let is_lookup = self.0 == RING && request.head::<u8>()? == 0;
+            let is_greeting = is_lookup && request.head::<(u8, [u8; 20])>()?.1 == [0; 20];
+            match self.2 {
+                _ if caller.is_member || is_greeting => {}
+                Vice::WrongBytes => {
+                    reply.payloads.iter_mut().for_each(|bytes| *bytes = vec![7; bytes.len()].into())
+                }
+                Vice::Stalls if self.0 == SERVICE => std::future::pending().await,
+                Vice::ClaimsEverything if is_lookup => reply = alone(&self.3),
+                Vice::ClaimsAnothersPosition if is_lookup => {
+                    reply = alone(&Host::new(
+                        Identity::from_secret([1; 32]).peer_id(),
+                        self.3.addrs().to_vec(),
+                    ));
+                }
+                Vice::LeadsNowhere if is_lookup => reply = Message::new(&(1u8, [0u8; 2], true)),
+                _ => {}
+            }
+            Ok(reply)
+        })
+    }
+}
+
+async fn member_endpoint(invite: &Invite) -> Result<Arc<Endpoint>> {
+    let mut options = Options::new(Identity::generate()?, Some(invite.membership.clone()));
+    options.listen = vec![own_loopback().parse()?];
+    Ok(Endpoint::start(options).await?)
+}
+
+#[test]
+fn a_reader_that_enters_through_a_crooked_member_gets_the_right_file() -> Result<()> {
+    for vice in [
+        Vice::WrongBytes,
+        Vice::Stalls,
+        Vice::ClaimsEverything,
+        Vice::ClaimsAnothersPosition,
+        Vice::LeadsNowhere,
+    ] {
+        let (lab, runtime) = (Lab::default(), Runtime::new()?);
+        let (nodes, file) = (lab.ring(3, &["--replicas", "2"]), lab.file(4 << 20));
+        let invite: Invite = nodes[0].invite().parse()?;
+        let (addr, _server) = runtime.block_on(async {
+            let crooked =
+                Arc::new(Crooked(member_endpoint(&invite).await?, vice, Mutex::default()));
+            let node =
+                Node::join(crooked, Config::default(), Memory::default(), &invite.addrs).await?;
+            let (addr, mut settings) = (node.host().addrs()[0].to_string(), Settings::default());
+            settings.replicas = 2;
+            anyhow::Ok((
+                addr,
+                Server::start(
+                    Arc::new(node),
+                    Store::in_memory(MemoryDisk::default(), 1 << 30)?,
+                    settings,
+                ),
+            ))
+        })?;
+        nodes[0].wait_for_ring(4);
+        let link = field(&cmd!(nodes[0], "publish", file, "--name", "app").json(), "link");
+        assert!(
+            cmd!(lab.home(), "cat", link, "--peer", addr).bytes() == fs::read(&file)?,
+            "{vice:?}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn a_position_that_is_not_the_callers_is_refused() -> Result<()> {
+    let lab = Lab::default();
+    let nodes = lab.ring(1, &[]);
+    let invite: Invite = nodes[0].invite().parse()?;
+    Runtime::new()?.block_on(async {
+        let endpoint = member_endpoint(&invite).await?;
+        let (node, own) = (endpoint.discover(&invite.addrs[0]).await?, endpoint.local());
+        let another = Host::new(Identity::generate()?.peer_id(), own.addrs().to_vec());
+        for (claimed, index, is_refused) in
+            [(&own, 0u16, false), (&another, 0, true), (&own, 4096, true)]
+        {
+            let notify = Message::new(&(3u8, 0u16, (claimed, index)));
+            let refusal = endpoint.call(&node, RING, notify, Duration::from_secs(60)).await.err();
+            assert_eq!(refusal, is_refused.then_some(Rejection::Malformed.into()));
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_proof_of_membership_is_useless_to_whoever_overhears_it() -> Result<()> {
+    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (nodes, file) = (lab.ring(1, &["--private"]), lab.file(10));
+    let (addr, mut streams) = runtime.block_on(bare::listen(PROTOCOL))?;
+    let eavesdropper = runtime.spawn(async move {
+        let (mut stream, mut hello) = (streams.next().await.expect("a stream").1, [0; 33]);
+        stream.read_exact(&mut hello).await?;
+        stream.write_all(&hello).await?;
+        stream.flush().await.map(|()| (hello, stream))
+    });
+    // Reflected, it does not make the eavesdropper a member in the publisher's eyes.
+    cmd!(nodes[0], "publish", file, "--peer", addr.to_string()).fails(5, "not one of its members");
+    runtime.block_on(async {
+        let (mut hello, _) = eavesdropper.await??;
+        assert_eq!(hello[0], 1, "it was a member's hello");
+        let mut stream = Connection::to(nodes[0].addr().parse()?).await?.open(PROTOCOL).await?;
+        stream.write_all(&hello).await?;
+        stream.flush().await?;
+        stream.read_exact(&mut hello).await?;
+        assert_eq!(hello[0], 2, "the answer is a refusal");
+        Ok(())
+    })
+}
+
+#[test]
+fn a_reply_that_is_huge_or_never_ends_fails_the_host_and_not_the_reader() -> Result<()> {
+    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (nodes, file) = (lab.ring(1, &[]), lab.file(1000));
+    let link = nodes[0].publish(&file);
+    for len in [u32::MAX, 100_000] {
+        let (addr, streams) = runtime.block_on(bare::listen(PROTOCOL))?;
+        runtime.spawn(streams.for_each_concurrent(None, move |(_, mut stream)| async move {
+            let mut bytes = [&STRANGERS_HELLO[..], &[0, 0, 1], &len.to_be_bytes()].concat();
+            while stream.write_all(&bytes).await.is_ok() && stream.flush().await.is_ok() {
+                bytes = vec![0];
+                tokio::time::sleep(Duration::from_millis(200)).await;
+            }
+        }));
+        assert_eq!(cmd!(lab.home(), "cat", link, "--peer", addr.to_string()).bytes().len(), 1000);
+        let why = if len == u32::MAX { "malformed" } else { "no answer in time" };
+        cmd!(lab.home(), "ring", "--peer", addr.to_string()).fails(4, why);
+    }
+    Ok(())
+}
+
+/// A request for the block `hash`, as often as a request may ask.
+fn greedy_frame(hash: BlockHash) -> Vec<u8> {
+    let head = [vec![0, 0x80, 4], [&hash.as_bytes()[..], &[0]].concat().repeat(512)].concat();
+    [&[SERVICE.0, 0, 1][..], &(head.len() as u32).to_be_bytes(), &head].concat()
+}
+
+async fn flood(node: &Home, frame: &[u8]) -> Result<Vec<libp2p::Stream>> {
+    let (mut connection, mut streams) = (Connection::to(node.addr().parse()?).await?, Vec::new());
+    for _ in 0..100 {
+        let mut stream = connection.open(PROTOCOL).await?;
+        // The node may reset the stream at any point.
+        let _ = stream.write_all(&[&STRANGERS_HELLO, frame].concat()).await;
+        streams.push(stream);
+    }
+    Ok(streams)
+}
+
+#[test]
+fn a_flooded_node_stays_within_its_memory_and_serves_its_members() -> Result<()> {
+    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (mut node, block, file) = (lab.home(), lab.file(60_000), lab.file(8 << 20));
+    // Unbounded, the replies below would take 6 GiB.
+    node.wrapper = ["sh", "-c", "ulimit -d 400000 && exec \"$@\"", "sh"].map(Into::into).into();
+    node.start(&["--listen", &own_loopback()]);
+    node.wrapper.clear();
+    node.publish(&block);
+    let frame = greedy_frame(BlockHash::of(&fs::read(block)?));
+    let _unread =
+        runtime.block_on(futures::future::try_join_all((0..30).map(|_| flood(&node, &frame))))?;
+    assert!(
+        cmd!(node, "status").json()["served_bytes"].as_u64().unwrap() > 16 << 20,
+        "the flood was understood"
+    );
+    let member = lab.join(&node, &[]);
+    member.fetches(&member.publish(&file), &file);
+    node.wait_for_ring(2);
+    runtime.block_on(async {
+        let mut stream = Connection::to(member.addr().parse()?).await?.open(PROTOCOL).await?;
+        stream
+            .write_all(
+                &[&STRANGERS_HELLO[..], &[SERVICE.0, 0, 1], &(1u32 << 20).to_be_bytes()].concat(),
+            )
+            .await?;
+        stream.flush().await?;
+        // Well before a stall would end it.
+        timeout(Duration::from_secs(30), stream.read_to_end(&mut Vec::new())).await?.ok();
+        Ok(())
+    })
+}

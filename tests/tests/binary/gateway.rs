@@ -1,0 +1,222 @@
+//! The HTTP server, with real clients.
+
+use std::{fs, os::unix::fs::symlink, path::Path, process::Command};
+
+use chordfs_tests::{
+    cmd,
+    lab::{Home, Lab, Run, field, has},
+    trees::{contents, files_in},
+};
+
+const HTTP: [&str; 2] = ["--http", "127.0.0.1:0"];
+
+fn url(node: &Home, path: &str) -> String {
+    field(&node.ready, "http") + path
+}
+
+fn client(folder: &Path, program: &str, args: &[&str]) -> Run {
+    let mut command = Command::new(program);
+    command.args(args).current_dir(folder);
+    Run::of(command)
+}
+
+/// The status, the headers in lower case, and the body.
+fn ask(url: &str, flags: &[&str]) -> (u16, String, Vec<u8>) {
+    let mut body =
+        client(Path::new("/"), "curl", &[&["-si", "--path-as-is", url], flags].concat()).bytes();
+    let end = body.windows(4).position(|window| window == b"\r\n\r\n").expect("a head");
+    let head = String::from_utf8_lossy(body.drain(..end + 4).as_slice()).to_lowercase();
+    (head[9..12].parse().expect("a status"), head, body)
+}
+
+#[test]
+fn ranges_conditions_and_caching_follow_the_standard() {
+    if !has("curl") {
+        return;
+    }
+    let lab = Lab::default();
+    let (nodes, folder) =
+        (lab.ring(1, &HTTP), lab.folder(&[("a.txt", "0123456789"), ("site/index.html", "<p>hi")]));
+    symlink("../a.txt", folder.join("site/latest")).unwrap();
+    symlink("../../elsewhere", folder.join("site/out")).unwrap();
+    let published = cmd!(nodes[0], "publish", folder, "--name", "app").json();
+    let at = |path: &str| url(&nodes[0], &format!("get/{}{path}", field(&published, "id")));
+    let (status, head, body) = ask(&at("/a.txt"), &[]);
+    assert_eq!((status, &body[..]), (200, &b"0123456789"[..]));
+    for wanted in [
+        "content-type: text/plain",
+        "content-length: 10",
+        "immutable",
+        "accept-ranges: bytes",
+        "nosniff",
+    ] {
+        assert!(head.contains(wanted), "{wanted} in {head}");
+    }
+    let tag = head.lines().find_map(|line| line.strip_prefix("etag: ")).unwrap();
+    let cases: [(&[&str], u16, &str); 9] = [
+        (&["-I"], 200, ""),
+        (&["-r", "2-4"], 206, "234"),
+        (&["-r", "-3", "-H", &format!("If-Range: {tag}")], 206, "789"),
+        (&["-r", "-3", "-H", "If-Range: \"other\""], 200, "0123456789"),
+        (&["-r", "10-"], 416, ""),
+        (&["-H", &format!("If-None-Match: \"other\", W/{tag}")], 304, ""),
+        (&["-H", "If-Match: \"other\""], 412, ""),
+        (&["-H", "If-Match: *"], 200, "0123456789"),
+        (&["-X", "DELETE"], 405, ""),
+    ];
+    for (flags, status, body) in cases {
+        let answer = ask(&at("/a.txt"), flags);
+        assert_eq!((answer.0, &answer.2[..]), (status, body.as_bytes()), "{flags:?}");
+    }
+    assert!(ask(&at("/a.txt"), &["-I"]).1.contains("content-length: 10"));
+    assert!(
+        ask(&url(&nodes[0], &format!("get/{}/a.txt", field(&published, "name"))), &[])
+            .1
+            .contains("no-cache")
+    );
+    assert!(
+        ask(&at("/site/"), &[])
+            .1
+            .contains("content-security-policy: sandbox allow-scripts allow-downloads\r")
+    );
+    for (path, body) in [("/site", "<p>hi"), ("/site/latest", "0123456789")] {
+        assert_eq!(client(&folder, "curl", &["-sL", &at(path)]).text(), body);
+    }
+    for (path, status) in [("/absent", 404), ("/site/out", 404), ("/../x", 400), ("0", 400)] {
+        assert_eq!(ask(&at(path), &[]).0, status, "{path}");
+    }
+}
+
+#[test]
+fn download_tools_work() {
+    let lab = Lab::default();
+    let (nodes, file, out) = (lab.ring(2, &HTTP), lab.file(9 << 20), lab.folder(&[]));
+    let whole = url(&nodes[1], &format!("get/{}", cmd!(nodes[0], "publish", file).text()));
+    if has("curl") {
+        fs::write(out.join("resumed"), &fs::read(&file).unwrap()[..1_234_567]).unwrap();
+        client(&out, "curl", &["-sf", "-C", "-", "-o", "resumed", &whole]).bytes();
+        assert_eq!(contents(&out.join("resumed")), contents(&file));
+    }
+    if has("aria2c") {
+        client(
+            &out,
+            "aria2c",
+            &["-x4", "-k1M", "--no-conf", "--enable-dht=false", "-o", "split", &whole],
+        )
+        .bytes();
+        assert_eq!(contents(&out.join("split")), contents(&file));
+    }
+    if has("wget") {
+        let names = ["a b", "100%", "q?x=1&y#z", "<b>\"'", "ü/é:x", "-dash", "back\\slash"];
+        let folder = lab.folder(&names.map(|name| (name, name)));
+        let top = url(&nodes[1], &format!("get/{}/", cmd!(nodes[0], "publish", folder).text()));
+        let flags = [
+            "-qr",
+            "-np",
+            "-nH",
+            "--cut-dirs=2",
+            "--no-iri",
+            "--restrict-file-names=nocontrol",
+            "-P",
+            "tree",
+            &top,
+        ];
+        client(&out, "wget", &flags).bytes();
+        for listing in ["tree/index.html", "tree/ü/index.html"] {
+            fs::remove_file(out.join(listing)).unwrap();
+        }
+        assert_eq!(contents(&out.join("tree")), contents(&folder));
+    }
+}
+
+#[test]
+fn pip_installs_from_a_published_folder() {
+    if !has("python3") || !has("pip") {
+        return;
+    }
+    let lab = Lab::default();
+    let (nodes, wheels) = (lab.ring(1, &HTTP), lab.folder(&[]));
+    let package = lab.folder(&[
+        ("tiny.py", "ANSWER = 42\n"),
+        ("tiny-1.0.dist-info/METADATA", "Metadata-Version: 2.1\nName: tiny\nVersion: 1.0\n"),
+        (
+            "tiny-1.0.dist-info/WHEEL",
+            "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+        ),
+        ("tiny-1.0.dist-info/RECORD", ""),
+    ]);
+    let wheel = wheels.join("tiny-1.0-py3-none-any.whl");
+    client(
+        &package,
+        "python3",
+        &["-m", "zipfile", "-c", wheel.to_str().unwrap(), "tiny.py", "tiny-1.0.dist-info"],
+    )
+    .bytes();
+    let index = url(&nodes[0], &format!("get/{}/", cmd!(nodes[0], "publish", wheels).text()));
+    let flags = [
+        "--isolated",
+        "install",
+        "--disable-pip-version-check",
+        "--no-cache-dir",
+        "--no-index",
+        "--find-links",
+        &index,
+        "--target",
+        "site",
+        "tiny",
+    ];
+    client(&package, "pip", &flags).bytes();
+    assert_eq!(contents(&package.join("site/tiny.py")), contents(&package.join("tiny.py")));
+}
+
+#[test]
+fn a_lost_block_breaks_the_response_or_gives_503() {
+    if !has("curl") {
+        return;
+    }
+    let lab = Lab::default();
+    let (nodes, file) = (lab.ring(1, &HTTP), lab.file(12 << 20));
+    let whole = url(&nodes[0], &format!("get/{}", cmd!(nodes[0], "publish", file).text()));
+    let segment = &files_in(&nodes[0].path.join("store/segments"))[0];
+    let (mut stored, late) =
+        (fs::read(segment).unwrap(), fs::read(&file).unwrap().split_off(10 << 20));
+    let at = stored.windows(16).position(|window| window == &late[..16]).unwrap();
+    stored[at] ^= 1;
+    fs::write(segment, stored).unwrap();
+    let broken = client(Path::new("/"), "curl", &["-s", &whole]).output();
+    assert!(!broken.status.success() && fs::read(&file).unwrap().starts_with(&broken.stdout));
+    assert_eq!(ask(&whole, &["-r", &format!("{}-", 10 << 20)]).0, 503);
+    assert_eq!(ask(&url(&nodes[0], &format!("get/{}", "ab".repeat(32))), &[]).0, 404);
+}
+
+#[test]
+fn outsiders_see_only_what_is_open_and_nobody_sees_a_key() {
+    if !has("curl") {
+        return;
+    }
+    let lab = Lab::default();
+    let (mut nodes, folder) =
+        (lab.ring(1, &[&HTTP[..], &["--private"]].concat()), lab.folder(&[("<i>&", "x")]));
+    let content = format!("get/{}/", cmd!(nodes[0], "publish", folder).text());
+    let secret_link = cmd!(nodes[0], "publish", folder, "--encrypt", "--name", "diary").text();
+    let statuses = |node: &Home, flags: &[&str]| {
+        ["", "api/status", "metrics", &content, "healthz"]
+            .map(|path| ask(&url(node, path), flags).0)
+    };
+    assert_eq!(statuses(&nodes[0], &[]), [200; 5]);
+    for header in ["Host: rebound.example", "X-Forwarded-For: 192.0.2.1"] {
+        assert_eq!(statuses(&nodes[0], &["-H", header]), [403, 403, 403, 403, 200]);
+    }
+    let body = |path: &str| String::from_utf8(ask(&url(&nodes[0], path), &[]).2).unwrap();
+    assert!(body(&content).contains(r#"<a href="%3Ci%3E%26">&lt;i&gt;&amp;</a>"#));
+    assert_eq!(
+        body("api/status").matches("chordfs:").count(),
+        1,
+        "only the plain publication has a link"
+    );
+    assert_eq!(ask(&url(&nodes[0], "get/diary/"), &[]).0, 403);
+    assert_eq!(body(&format!("get/{secret_link}/%3Ci%3E%26")), "x");
+    nodes[0].kill();
+    nodes[0].start(&["--http-open", "metrics,content"]);
+    assert_eq!(statuses(&nodes[0], &["-H", "Host: files.example"]), [403, 403, 200, 200, 200]);
+}

@@ -1,0 +1,12 @@
+//! The real binary, as real processes on real files.
+
+mod bad_peers;
+mod compatibility;
+mod durability;
+mod fetching;
+mod gateway;
+mod mirroring;
+mod mount;
+mod networks;
+mod node;
+mod publishing;

@@ -1,0 +1,79 @@
+//! The read-only file system.
+
+use std::{
+    fs,
+    os::unix::fs::{FileExt, PermissionsExt},
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use chordfs_tests::{
+    cmd,
+    lab::{Home, Lab, Run, Running, skip},
+    trees::{contents, grow_tree},
+};
+use rustix::process::Signal;
+
+/// Unmounts even if the test fails.
+struct Mount(Running, PathBuf);
+
+impl Mount {
+    fn of(lab: &Lab, home: &Home, target: &str) -> Option<Self> {
+        if fs::File::options().write(true).open("/dev/fuse").is_err() {
+            skip("/dev/fuse cannot be opened");
+            return None;
+        }
+        let dir = lab.folder(&[]);
+        let mut process = cmd!(home, "mount", target, dir).spawn();
+        assert_eq!(Path::new(&process.first_line()), dir);
+        Some(Self(process, dir))
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = Command::new("fusermount3").arg("-uzq").arg(&self.1).output();
+    }
+}
+
+#[test]
+fn a_mounted_tree_reads_and_runs_and_ctrl_c_unmounts() {
+    let lab = Lab::default();
+    let (nodes, tree) = (lab.ring(2, &[]), lab.folder(&[("hello", "#!/bin/sh\necho hello")]));
+    fs::set_permissions(tree.join("hello"), PermissionsExt::from_mode(0o755)).unwrap();
+    (0..6).for_each(|seed| {
+        grow_tree(&tree.join(seed.to_string()), &mut fastrand::Rng::with_seed(seed), 2).unwrap()
+    });
+    (0..2000).for_each(|number| fs::write(tree.join(format!("f{number}")), "").unwrap());
+    let Some(mut mount) = Mount::of(&lab, &lab.home(), &nodes[0].publish(&tree)) else { return };
+    assert!(contents(&mount.1) == contents(&tree));
+    assert_eq!(Run::of(Command::new(mount.1.join("hello"))).text(), "hello");
+    assert_eq!(
+        fs::write(mount.1.join("new"), "").unwrap_err().kind(),
+        std::io::ErrorKind::ReadOnlyFilesystem
+    );
+    let _in_use = fs::File::open(mount.1.join("hello")).unwrap();
+    mount.0.signal(Signal::INT);
+    assert!(mount.0.succeeds());
+    assert_eq!(fs::read_dir(&mount.1).unwrap().count(), 0);
+}
+
+#[test]
+fn a_seek_fetches_little_and_a_dead_ring_gives_eio() {
+    let lab = Lab::default();
+    let (mut nodes, file) = (lab.ring(1, &[]), lab.file(48 << 20));
+    let Some(mount) = Mount::of(&lab, &lab.home(), &nodes[0].publish(&file)) else { return };
+    let (mounted, original) = (
+        fs::File::open(mount.1.join(file.file_name().unwrap())).unwrap(),
+        fs::read(&file).unwrap(),
+    );
+    let mut bytes = [0; 5000];
+    for offset in [40_000_001, 7, (48 << 20) - 5000] {
+        mounted.read_exact_at(&mut bytes, offset as u64).unwrap();
+        assert!(bytes == original[offset..][..5000]);
+    }
+    assert!(cmd!(nodes[0], "status").json()["served_bytes"].as_u64().unwrap() < 10 << 20);
+    nodes[0].kill();
+    let error = mounted.read_exact_at(&mut bytes, 20 << 20).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(rustix::io::Errno::IO.raw_os_error()));
+}

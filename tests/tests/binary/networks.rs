@@ -1,0 +1,139 @@
+//! Real networks, in namespaces that have no way out.
+
+use std::fs;
+
+use chordfs_tests::{
+    cmd,
+    lab::{Home, Lab, until},
+    namespaces::Internet,
+};
+
+/// Nodes `a`, `b`, … with default settings, at 10.77.0.1 and up.
+fn ring(lab: &Lab, net: &mut Internet, size: usize) -> Vec<Home> {
+    let machine = |(number, name): (u8, &str)| {
+        net.machine(lab, name, "east", &format!("10.77.0.{number}/24"))
+    };
+    let mut nodes: Vec<_> = (1..).zip(["a", "b", "c", "d"]).take(size).map(machine).collect();
+    nodes[0].start(&[]);
+    let invite = nodes[0].invite();
+    nodes[1..].iter_mut().for_each(|node| node.start(&["--join", &invite]));
+    nodes[0].wait_for_ring(size);
+    nodes
+}
+
+#[test]
+fn a_partition_splits_the_ring_and_it_merges_with_what_each_side_stored() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (nodes, files) = (ring(&lab, &mut net, 4), [lab.file(1 << 20), lab.file(1 << 20)]);
+    ["c", "d"].iter().for_each(|name| net.move_to(name, "west"));
+    let ids = [0, 1].map(|side| {
+        nodes[2 * side].wait_for_ring(2);
+        cmd!(nodes[2 * side], "publish", files[side]).text()
+    });
+    ["c", "d"].iter().for_each(|name| net.move_to(name, "east"));
+    nodes[0].wait_for_ring(4);
+    for side in [0, 1] {
+        nodes[3 - 2 * side].wait_for_copies(&ids[side], 3);
+        nodes[3 - 2 * side].fetches(&ids[side], &files[side]);
+    }
+}
+
+#[test]
+fn ipv6_and_dns_names_work() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (hosts, file) = (lab.path(), lab.file(2 << 20));
+    fs::write(&hosts, "fd77::1 files.test\n").unwrap();
+    let mut homes = [("a", 1), ("b", 2), ("c", 3)]
+        .map(|(name, number)| net.machine(&lab, name, "east", &format!("fd77::{number}/64")));
+    for home in &mut homes {
+        // `ip netns exec` gives each command mounts of its own.
+        home.wrapper
+            .extend(["sh", "-c", "mount --bind \"$0\" /etc/hosts && exec \"$@\""].map(Into::into));
+        home.wrapper.push(hosts.clone().into());
+    }
+    homes[0].start(&["--announce", "files.test:7440"]);
+    let invite = homes[0].invite();
+    homes[1].start(&["--join", &invite]);
+    homes[0].wait_for_ring(2);
+    assert_eq!([homes[0].addr(), homes[1].addr()], ["files.test:7440", "[fd77::2]:7440"]);
+    let link = homes[1].publish(&file);
+    homes[1].kill();
+    homes[2].fetches(&link, &file);
+}
+
+#[test]
+fn either_carrier_is_enough_and_loss_only_slows() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (nodes, file) = (ring(&lab, &mut net, 1), lab.file(2 << 20));
+    let link = nodes[0].publish(&file);
+    let rules =
+        ["meta l4proto udp drop", "meta l4proto tcp drop", "numgen random mod 100 < 3 drop"];
+    for (number, rule) in (10..).zip(rules) {
+        let reader =
+            net.machine(&lab, &format!("r{number}"), "east", &format!("10.77.0.{number}/24"));
+        net.firewall(&format!("r{number}"), "filter hook input", rule);
+        reader.fetches(&link, &file);
+    }
+}
+
+#[test]
+fn a_host_with_several_interfaces_is_reached_on_each_and_nothing_else_is_contacted() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (mut both, file) = (net.machine(&lab, "a", "east", "10.77.0.1/24"), lab.file(1 << 20));
+    net.plug("a", 1, "west", "10.78.0.1/24");
+    net.sh("a", "ip link add docker0 up type bridge && ip addr add 10.79.0.1/24 dev docker0 && ip route add default dev eth0");
+    net.firewall("a", "filter hook output", "meta l4proto { tcp, udp } ip daddr != { 127.0.0.1, 10.77.0.1-10.77.0.2, 10.78.0.1-10.78.0.2 } counter drop");
+    both.start(&["--http", "127.0.0.1:0"]);
+    assert_eq!(both.ready["addrs"], serde_json::json!(["10.77.0.1:7440", "10.78.0.1:7440"]));
+    let link = both.publish(&file);
+    net.machine(&lab, "w", "west", "10.78.0.2/24").fetches(&link, &file);
+    let mut member = net.machine(&lab, "e", "east", "10.77.0.2/24");
+    member.start(&["--join", &both.invite()]);
+    member.wait_for_copies(&link, 2);
+    assert!(net.sh("a", "nft list ruleset").contains("counter packets 0 "));
+}
+
+#[test]
+fn a_node_that_starts_offline_or_changes_address_finds_its_ring() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (mut nodes, file) = (ring(&lab, &mut net, 3), lab.file(1 << 20));
+    let link = nodes[2].publish(&file);
+    nodes[2].kill();
+    net.sh("c", "ip addr flush dev eth0");
+    nodes[2].start(&[]);
+    nodes[2].fetches(&link, &file);
+    for addr in ["10.77.0.33", "10.77.0.34"] {
+        net.sh("c", &format!("ip addr flush dev eth0 && ip addr add {addr}/24 dev eth0"));
+        until("the ring has the new address", || {
+            cmd!(nodes[0], "ring").report().to_string().contains(addr)
+        });
+        nodes[0].wait_for_ring(3);
+    }
+    net.home_on(&lab, "b").fetches(&link, &file);
+}
+
+#[test]
+fn a_member_behind_nat_takes_no_place_and_still_publishes() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (nodes, file) = (ring(&lab, &mut net, 2), lab.file(2 << 20));
+    net.machine(&lab, "nat", "east", "10.77.0.9/24");
+    net.plug("nat", 1, "west", "10.78.0.1/24");
+    net.sh("nat", "echo 1 > /proc/sys/net/ipv4/ip_forward");
+    net.firewall("nat", "nat hook postrouting", "oifname eth0 masquerade");
+    let mut laptop = net.machine(&lab, "in", "west", "10.78.0.2/24");
+    net.sh("in", "ip route add default via 10.78.0.1");
+    laptop.start(&["--join", &nodes[0].invite()]);
+    assert!(
+        laptop.log().contains("forward TCP and UDP port 7440")
+            && laptop.log().contains("--announce")
+    );
+    assert_eq!(cmd!(laptop, "status").json()["role"], "client");
+    let link = laptop.publish(&file);
+    laptop.fetches(&link, &file);
+    nodes[1].wait_for_ring(2);
+
+    laptop.kill();
+    net.sh("nat", "nft 'table ip ports { chain in { type nat hook prerouting priority 0; iifname eth0 tcp dport 7440 dnat to 10.78.0.2; }; }'");
+    laptop.start(&["--announce", "10.77.0.9:7440"]);
+    nodes[1].wait_for_ring(3);
+}
