@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use crate::wire::encode;
 
 const MAX_POSITIONS: usize = 1 << 14;
+const CUT_OFF_FACTOR: usize = 4;
 
 pub(super) struct Roster {
     wait: Duration,
@@ -25,6 +26,8 @@ pub(super) struct Roster {
     listed: BTreeMap<RingId, PeerId>,
     /// The hosts that are in the ring but have not answered in this round.
     silent: BTreeSet<PeerId>,
+    /// What this round's roll call found, if there was one.
+    is_cut_off: Option<bool>,
 }
 
 struct Seen {
@@ -40,6 +43,8 @@ pub(super) struct Plan {
     pub hosts: Arc<[Host]>,
     /// How many of them should have a copy now.
     pub wanted: u8,
+    /// Whether that rests on an assumption which [`Roster::note_roll_call`] would settle.
+    pub needs_roll_call: bool,
 }
 
 impl Roster {
@@ -55,7 +60,13 @@ impl Roster {
             seen,
             listed: BTreeMap::new(),
             silent: BTreeSet::new(),
+            is_cut_off: None,
         }
+    }
+
+    /// Notes positions that are holders, though lookups may not show them yet.
+    pub fn expect(&mut self, positions: impl Iterator<Item = RingId>, peer: PeerId) {
+        self.seen.extend(positions.map(|id| (id, Seen { peer, absent_since: None })));
     }
 
     pub fn save(&self) -> Vec<u8> {
@@ -69,10 +80,15 @@ impl Roster {
 
     /// Plans for `key`, which `lookup` answers.
     pub fn plan(&mut self, key: RingId, lookup: &Lookup) -> Plan {
-        let live: Vec<_> =
-            lookup.positions().filter(|at| !self.silent.contains(&at.host().id())).collect();
-        let hosts: Arc<[Host]> =
-            lookup.hosts().into_iter().filter(|host| !self.silent.contains(&host.id())).collect();
+        // A list that goes all the way round may end with an owner that the lookup passed over.
+        let owner = lookup.owner().id();
+        let is_passed_over = |id| id != owner && KeyRange::new(key.previous(), owner).contains(id);
+        let live = lookup
+            .positions()
+            .filter(|at| !self.silent.contains(&at.host().id()) && !is_passed_over(at.id()));
+        let live: Vec<_> = live.collect();
+        let mut hosts = lookup.hosts();
+        hosts.retain(|host| live.iter().any(|at| at.host().id() == host.id()));
         let holders = &hosts[..self.replicas.min(hosts.len())];
         let leading = live.iter().take_while(|at| holders.contains(at.host()));
         self.listed.extend(leading.map(|at| (at.id(), at.host().id())));
@@ -96,15 +112,29 @@ impl Roster {
             awaited +=
                 usize::from(counted.len() < self.replicas && counted.insert(*peer) && *is_awaited);
         }
-        // Waiting never leaves an item with a single copy.
-        let wanted = (self.replicas - awaited).max(self.replicas.min(2)) as u8;
+        // Waiting never leaves an item with a single copy, unless it is this host that is away.
+        let patient = (self.replicas - awaited) as u8;
+        let wanted = if self.is_cut_off == Some(true) {
+            patient
+        } else {
+            patient.max(self.replicas.min(2) as u8)
+        };
+        let needs_roll_call = wanted > patient && self.is_cut_off.is_none();
         let last = order.first().map(|(id, ..)| *id).filter(|id| *id >= key).unwrap_or(RingId::MAX);
-        Plan { last: last.min(arc_end(key, lookup)), hosts, wanted }
+        Plan { last: last.min(arc_end(key, lookup)), hosts: hosts.into(), wanted, needs_roll_call }
+    }
+
+    /// Notes for this round how many hosts answer, this one included. If they are few of
+    /// those it knew, the likely cause is its own link, and the other copies are safe.
+    pub fn note_roll_call(&mut self, answering: usize) {
+        let known: BTreeSet<_> = self.seen.values().map(|seen| seen.peer).collect();
+        self.is_cut_off = Some(known.len() >= CUT_OFF_FACTOR * answering.max(2));
     }
 
     /// Ends a round. Returns when the next absent host's time is up, and how many are awaited.
     pub fn end_round(&mut self) -> (Option<Instant>, usize) {
         let (listed, silent) = (std::mem::take(&mut self.listed), std::mem::take(&mut self.silent));
+        self.is_cut_off = None;
         if self.seen.len() > MAX_POSITIONS {
             self.seen.clear();
         }

@@ -69,7 +69,12 @@ impl Keeper {
 
     pub(super) async fn keep_repaired(self: Arc<Self>) {
         let mut saved = self.store.run(|store| store.note()).await;
-        let roster = Roster::new(self.settings.repair_after, self.client.replicas(), saved.clone());
+        let mut roster =
+            Roster::new(self.settings.repair_after, self.client.replicas(), saved.clone());
+        roster.expect(
+            self.node.memory().positions.iter().map(|index| index.id_for(self.me())),
+            self.me(),
+        );
         let (mut rounds, mut retry) = (Rounds { roster, mended: BTreeMap::new() }, FIRST_RETRY);
         let mut must_ask_for_repair = self.store.may_have_lost();
         loop {
@@ -115,6 +120,10 @@ impl Keeper {
         while let Some(first) = self.next_held(from).await?.filter(|_| !self.is_leaving()) {
             let lookup = self.client.ring().locate(first).await?;
             let plan = rounds.roster.plan(first, &lookup);
+            if plan.needs_roll_call {
+                self.call_roll(&mut rounds.roster).await;
+                continue;
+            }
             match self.mend_arc(Span { first, last: plan.last }, &plan, rounds).await? {
                 Ok(short) => {
                     pending += short;
@@ -129,6 +138,17 @@ impl Keeper {
         }
         self.learn_holders(&mut rounds.roster).await?;
         Ok(pending)
+    }
+
+    async fn call_roll(&self, roster: &mut Roster) {
+        let (neighbours, request) =
+            (self.node.neighbours(), Request::Summarize { spans: Vec::new() });
+        let answers =
+            join_all(neighbours.iter().map(|host| self.client.call(host, &request))).await;
+        roster.note_roll_call(1 + answers.iter().flatten().count());
+        for (host, _) in neighbours.iter().zip(answers).filter(|(_, answer)| answer.is_err()) {
+            roster.mark_silent(host.id());
+        }
     }
 
     /// Shows the roster every arc that this host is a holder of, with items in it or not:

@@ -94,6 +94,16 @@ async fn a_last_copy_is_not_left_waiting() -> Result<()> {
 }
 
 #[tokio::test(start_paused = true)]
+async fn two_hosts_that_lose_their_link_do_not_copy_everything_to_each_other() -> Result<()> {
+    let (ring, _) = filled(12).await?;
+    let peers = ring.cluster.shuffled_peers();
+    ring.cluster.network.partition(&peers[..2], &peers[2..]);
+    sleep(5 * MINUTE).await;
+    assert!(peers[..2].iter().all(|peer| ring.servers[peer].activity().repaired_bytes == 0));
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_suspended_host_sets_off_no_repairs() -> Result<()> {
     let (ring, _) = filled(8).await?;
     ring.cluster.network.pause(ring.cluster.shuffled_peers()[0], 5 * MINUTE);
