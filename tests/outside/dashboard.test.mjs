@@ -1,0 +1,66 @@
+// The dashboard in Chromium. With SCREENSHOTS set to a folder, it leaves pictures there.
+import assert from "node:assert/strict";
+import { randomBytes } from "node:crypto";
+import { test } from "node:test";
+import { chromium } from "playwright-core";
+import { lab } from "./lab.mjs";
+
+const AWKWARD = "<img src=x onerror=alert(1)>";
+
+async function openPage(t) {
+  const args = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
+  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium", args });
+  t.after(() => browser.close());
+  const page = await browser.newPage({ permissions: ["clipboard-read", "clipboard-write"] });
+  page.setDefaultTimeout(60_000);
+  return page;
+}
+
+test("the dashboard shows the ring and what is kept, live", async (t) => {
+  const [machines, page] = [lab(t), await openPage(t)];
+  const own = await machines.node("--http", "127.0.0.1:0", "--quota", "200MiB");
+  const others = [];
+  for (const weight of "1121") others.push(await machines.node("--join", own.run("invite").invite, "--weight", weight));
+  const { id } = own.run("publish", machines.folder("dist", { a: randomBytes(48 << 20) }), "--name", "app");
+  own.run("publish", machines.folder("notes", { a: "private" }), "--encrypt");
+  own.run("mirror", others[0].run("publish", machines.folder("survey-data", { a: randomBytes(9 << 20) })).link);
+
+  const complaints = [];
+  page.on("pageerror", (error) => complaints.push(error));
+  page.on("console", (message) => message.type() === "error" && complaints.push(message.text()));
+  page.on("request", (request) => request.url().startsWith(own.http) || complaints.push(request.url()));
+  await page.goto(own.http);
+  await page.getByText("The ring is whole").waitFor();
+  await page.getByText("3 of 3 copies").nth(2).waitFor();
+  await page.locator("#sent", { hasText: "/s" }).waitFor();
+  await page.locator("#members li").nth(4).waitFor();
+  for (const [name, width, colorScheme] of [["light", 1000, "light"], ["dark", 1000, "dark"], ["phone", 360, "light"]]) {
+    await page.setViewportSize({ width, height: 600 });
+    await page.emulateMedia({ colorScheme });
+    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows`);
+    if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, fullPage: true });
+  }
+  assert.equal(await page.getByRole("button").count(), 2, "the encrypted one has no link");
+  await page.getByRole("button").first().click();
+  await page.getByText("Copied").waitFor();
+  assert.equal(others[1].run("history", await page.evaluate(() => navigator.clipboard.readText())).versions[0].id, id);
+
+  own.run("publish", machines.folder(AWKWARD, {}));
+  await page.getByText(AWKWARD).waitFor();
+  others[3].kill();
+  await page.locator("#host-count", { hasText: "4" }).waitFor();
+  assert.deepEqual(complaints, []);
+  own.kill();
+  await page.getByText("The node does not answer").waitFor();
+});
+
+test("a published page runs, and can read neither the dashboard nor other content", async (t) => {
+  const [machines, page] = [lab(t), await openPage(t)];
+  const node = await machines.node("--http", "127.0.0.1:0");
+  const other = `/get/${node.run("publish", machines.folder("other", { a: "x" })).id}/a`;
+  const script = `Promise.allSettled(["/api/status", "/metrics", "${other}"].map((url) => fetch(url)))
+    .then((all) => (document.body.textContent = all.map((one) => one.status).join()))`;
+  const { id } = node.run("publish", machines.folder("site", { "index.html": "<body><script src=a.js></script>", "a.js": script }));
+  await page.goto(`${node.http}get/${id}/`);
+  assert.equal(await page.getByText(/rejected|fulfilled/).textContent(), "rejected,rejected,rejected");
+});
