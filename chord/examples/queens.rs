@@ -44,7 +44,9 @@ async fn delegate(ring: &Ring, opening: [u8; 2]) -> (u32, u32) {
     let mut failures = 0;
     loop {
         if let Ok(found) = ring.lookup(opening).await
-            && let Ok(reply) = ring.call(found.owner().host(), SEARCH, Message::new(&opening), Duration::from_secs(5)).await
+            && let Ok(reply) = ring
+                .call(found.owner().host(), SEARCH, Message::new(&opening), Duration::from_secs(5))
+                .await
             && let Ok(count) = reply.head()
         {
             return (count, failures);
@@ -62,16 +64,19 @@ async fn main() -> Result<(), Box<dyn Error>> {
         let machine = network.add_member();
         machine.serve(SEARCH, Arc::<Worker>::downgrade(&worker));
         nodes.push(match nodes.first() {
-            Some(first) => Node::join(machine, config.clone(), Memory::default(), first.host().addrs()).await?,
+            Some(first) => {
+                Node::join(machine, config.clone(), Memory::default(), first.host().addrs()).await?
+            }
             None => Node::found(machine, config.clone(), Memory::default()),
         });
     }
     let ring = Ring::connect(network.add_member(), nodes[0].host().addrs()).await?;
     let openings = (0..SIZE).flat_map(|first| (0..SIZE).map(move |second| [first, second]));
-    let (outcomes, ()) = tokio::join!(join_all(openings.map(|opening| delegate(&ring, opening))), async {
-        sleep(Duration::from_secs(1)).await;
-        network.crash(nodes[2].host().id());
-    });
+    let (outcomes, ()) =
+        tokio::join!(join_all(openings.map(|opening| delegate(&ring, opening))), async {
+            sleep(Duration::from_secs(1)).await;
+            network.crash(nodes[2].host().id());
+        });
     let (counts, failures): (Vec<_>, Vec<_>) = outcomes.into_iter().unzip();
     let (count, failures) = (counts.iter().sum::<u32>(), failures.iter().sum::<u32>());
     println!("{count} solutions; {failures} openings were searched again after a worker died");

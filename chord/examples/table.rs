@@ -29,7 +29,11 @@ struct Host {
 
 /// A request is a key, and a value if it is to be stored. The reply is the stored value.
 impl Handler for Host {
-    fn handle(&self, _: Caller, request: Message) -> BoxFuture<'_, std::result::Result<Message, Rejection>> {
+    fn handle(
+        &self,
+        _: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, std::result::Result<Message, Rejection>> {
         Box::pin(async move {
             let (key, value): (String, Option<String>) = request.head()?;
             let mut rows = self.rows.lock();
@@ -59,7 +63,11 @@ impl Host {
         let mut changes = self.node.changes();
         while let Some(change) = changes.next().await {
             if let Change::Lost(keys) = change {
-                let lost: Vec<_> = self.rows.lock().extract_if(.., |key, _| keys.contains(RingId::of_key(key))).collect();
+                let lost: Vec<_> = self
+                    .rows
+                    .lock()
+                    .extract_if(.., |key, _| keys.contains(RingId::of_key(key)))
+                    .collect();
                 for (key, value) in lost {
                     self.access(&key, Some(value)).await?;
                 }
@@ -95,12 +103,19 @@ async fn check(hosts: &[Arc<Host>], when: &str) -> Result<()> {
 async fn main() -> Result<()> {
     let (network, mut config) = (Network::new(1), Config::default());
     config.seed = Some(1);
-    let mut hosts = vec![Host::start(Node::found(network.add_member(), config.clone(), Memory::default()))];
+    let mut hosts =
+        vec![Host::start(Node::found(network.add_member(), config.clone(), Memory::default()))];
     for number in 0..100 {
         hosts[0].access(&format!("key {number}"), Some(format!("value {number}"))).await?;
     }
     for _ in 0..3 {
-        let node = Node::join(network.add_member(), config.clone(), Memory::default(), hosts[0].node.host().addrs()).await?;
+        let node = Node::join(
+            network.add_member(),
+            config.clone(),
+            Memory::default(),
+            hosts[0].node.host().addrs(),
+        )
+        .await?;
         hosts.push(Host::start(node));
         check(&hosts, "after a join").await?;
     }

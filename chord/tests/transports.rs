@@ -19,7 +19,11 @@ const PATIENCE: Duration = Duration::from_secs(60);
 struct Echo;
 
 impl Handler for Echo {
-    fn handle(&self, caller: Caller, request: Message) -> BoxFuture<'_, std::result::Result<Message, Rejection>> {
+    fn handle(
+        &self,
+        caller: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, std::result::Result<Message, Rejection>> {
         Box::pin(async move {
             request.head::<u8>()?;
             Ok(Message::with_payloads(&(caller.peer, caller.is_member), request.payloads))
@@ -40,14 +44,19 @@ async fn suite([server, member, stranger]: [Arc<dyn Transport>; 3]) -> Result<()
     let carrying = |byte: u8, len| Message::with_payloads(&0u8, vec![vec![byte; len].into()]);
     let burst = (0..200).map(|byte| member.call(&host, ECHO, carrying(byte, 100_000), PATIENCE));
     let replies = try_join_all(burst).await?;
-    assert!((0..).zip(replies).all(|(byte, reply)| reply.payloads == carrying(byte, 100_000).payloads));
+    assert!(
+        (0..).zip(replies).all(|(byte, reply)| reply.payloads == carrying(byte, 100_000).payloads)
+    );
 
     for (service, request, rejection) in [
         (ECHO, Message::new(&()), Rejection::Malformed),
         (ECHO, carrying(0, Message::MAX_LEN), Rejection::TooLarge),
         (Service(17), Message::new(&0u8), Rejection::Unavailable),
     ] {
-        assert_eq!(member.call(&host, service, request, PATIENCE).await.err(), Some(CallError::Rejected(rejection)));
+        assert_eq!(
+            member.call(&host, service, request, PATIENCE).await.err(),
+            Some(CallError::Rejected(rejection))
+        );
     }
     Ok(())
 }

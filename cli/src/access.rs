@@ -78,10 +78,22 @@ impl Access {
     }
 
     pub async fn through(membership: Option<Membership>, addrs: &[Addr]) -> Result<Self> {
+        Self::connect(membership, addrs, None).await
+    }
+
+    async fn connect(
+        membership: Option<Membership>,
+        addrs: &[Addr],
+        own_node: Option<&Home>,
+    ) -> Result<Self> {
         let replicas = replicas(membership.as_ref());
         // A new identity, so that a command is never mistaken for the home's node.
-        let endpoint = Endpoint::start(Options::new(Identity::generate()?, membership)).await?;
-        let ring = Ring::connect(endpoint, addrs).await?;
+        let mut options = Options::new(Identity::generate()?, membership);
+        if let Some(home) = own_node {
+            options.shortcut =
+                Some((home.node_identity()?.peer_id(), home.path().join(control::BLOCK_SOCKET)));
+        }
+        let ring = Ring::connect(Endpoint::start(options).await?, addrs).await?;
         Ok(Self { files: Files::new(Client::new(ring, replicas)), own: None })
     }
 
@@ -98,7 +110,7 @@ impl Access {
         }
         let own = known.local_addrs.iter().filter(|_| has_node).cloned();
         let addrs: Vec<_> = own.chain(linked.iter().cloned()).chain(known.others()).collect();
-        Self::through(membership, &addrs).await
+        Self::connect(membership, &addrs, has_node.then_some(home)).await
     }
 
     pub fn ring(&self) -> &Ring {

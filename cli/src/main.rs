@@ -9,6 +9,7 @@ mod http;
 mod mount;
 mod node;
 mod output;
+mod process;
 mod resolve;
 mod values;
 
@@ -16,7 +17,7 @@ use std::io::IsTerminal;
 
 use anyhow::Result;
 use clap::Parser;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
@@ -38,9 +39,7 @@ fn main() {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    // A node holds a socket for each peer, and the usual soft limit is only 1,024.
-    let most = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    process::prepare();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
     let outcome = runtime.block_on(commands::run(cli));

@@ -15,7 +15,7 @@ use crate::{
 /// The first byte of every manifest.
 const VERSION: u8 = 1;
 
-pub(crate) const MIN_CHUNK: usize = 64 << 10;
+pub(crate) const MIN_CHUNK: usize = 128 << 10;
 pub(crate) const AVERAGE_CHUNK: usize = 256 << 10;
 pub(crate) const MAX_CHUNK: usize = 1 << 20;
 /// The most parts, entries or pages in one manifest.

@@ -13,7 +13,7 @@ const MAX_WINDOW: usize = 32 << 20;
 /// As many as a transport runs at once to one host.
 const MAX_REQUESTS: usize = 16;
 /// How long an answer may wait in queues before that counts as a full path.
-const QUEUE_ALLOWANCE: Duration = Duration::from_millis(30);
+const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
 /// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
 

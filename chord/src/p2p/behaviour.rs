@@ -136,7 +136,7 @@ impl ConnectionHandler for Handler {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
                 if let Some(peer) = self.peer {
-                    tokio::spawn(self.server.clone().serve(peer, inbound.protocol));
+                    tokio::spawn(self.server.clone().serve(peer, Box::new(inbound.protocol)));
                 }
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {

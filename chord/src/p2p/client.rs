@@ -2,7 +2,6 @@
 
 use std::{collections::HashMap, convert::Infallible, io, sync::Arc, time::Duration};
 
-use libp2p::Stream;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Semaphore, oneshot},
@@ -12,8 +11,9 @@ use tokio::{
 use super::{
     Local,
     driver::{Connection, Dialer},
-    frame::{ANSWERED, Framed, Hello, Pulse},
+    frame::{ANSWERED, Duplex, Framed, Hello, Pulse},
     listen::valid_here,
+    shortcut,
 };
 use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
 
@@ -48,7 +48,7 @@ struct Remote {
 /// A connection and its idle streams, the most recently used last.
 struct Link {
     connection: Connection,
-    idle: Mutex<Vec<Framed<Stream>>>,
+    idle: Mutex<Vec<Framed>>,
 }
 
 impl Client {
@@ -112,7 +112,7 @@ impl Client {
             let link = remote.link.lock().clone();
             if let Ok(_alone) = remote.asking.try_acquire()
                 && let Some(link) = link
-                && let Ok(stream) = link.open().await
+                && let Ok(stream) = link.open(&self.local).await
             {
                 let mut stream = Framed::new(stream, self.local.clone(), remote.pulse.clone());
                 let _ = self.greet(host.id(), &mut stream).await;
@@ -174,7 +174,9 @@ impl Client {
         let is_new = idle.is_none();
         let mut stream = match idle {
             Some(stream) => stream,
-            None => Framed::new(link.open().await?, self.local.clone(), remote.pulse.clone()),
+            None => {
+                Framed::new(link.open(&self.local).await?, self.local.clone(), remote.pulse.clone())
+            }
         };
         let pulse = stream.pulse.clone();
         let work = async {
@@ -197,7 +199,7 @@ impl Client {
     }
 
     /// Exchanges proofs. A member talks only to members, and says nothing more before it knows.
-    async fn greet(&self, peer: PeerId, stream: &mut Framed<Stream>) -> Result<(), CallError> {
+    async fn greet(&self, peer: PeerId, stream: &mut Framed) -> Result<(), CallError> {
         let hello = |side| match &self.local.membership {
             Some(ring) => Hello::Member(ring.proof(side, self.local.id, peer)),
             None => Hello::Stranger,
@@ -221,11 +223,17 @@ impl Link {
         Arc::new(Self { connection, idle: Mutex::default() })
     }
 
-    async fn open(&self) -> Result<Stream, CallError> {
+    async fn open(&self, local: &Local) -> Result<Box<dyn Duplex>, CallError> {
+        if let Some((_, socket)) =
+            local.shortcut.as_ref().filter(|(peer, _)| *peer == self.connection.peer)
+            && let Ok(stream) = shortcut::connect(socket, local.id).await
+        {
+            return Ok(stream);
+        }
         let closed = || CallError::Unreachable("the connection closed".into());
         let (wish, stream) = oneshot::channel();
         self.connection.opener.send(wish).await.map_err(|_| closed())?;
-        stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)
+        Ok(Box::new(stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)?))
     }
 }
 

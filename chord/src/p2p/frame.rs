@@ -28,6 +28,11 @@ const GATHER_LEN: usize = 64 << 10;
 /// Within a part, only this many bytes count as movement, so that a drip is a stall.
 const MOVEMENT_LEN: usize = 4 << 10;
 
+/// A libp2p stream, or a shortcut.
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}
+
 /// What each end says first.
 #[derive(PartialEq)]
 pub(super) enum Hello {
@@ -82,7 +87,7 @@ impl Header {
 }
 
 /// A stream that counts its bytes and shows when they move.
-pub(super) struct Framed<S> {
+pub(super) struct Framed<S = Box<dyn Duplex>> {
     stream: S,
     local: Arc<Local>,
     /// Beats for this stream.
@@ -161,8 +166,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         if header.len() > max_len || header.lens[0] > Message::MAX_HEAD_LEN {
             return Err(too_large());
         }
-        let mut all = vec![0; header.len()];
-        self.read(&mut all).await?;
+        // Cleared a little at a time, while it is in the processor's cache. A peer that only
+        // announces a large frame thereby also commits no memory.
+        let (len, mut all) = (header.len(), Vec::with_capacity(header.len()));
+        while let start = all.len()
+            && start < len
+        {
+            all.resize(len.min(start + 2 * GATHER_LEN), 0);
+            self.read(&mut all[start..]).await?;
+        }
         let mut all = Bytes::from(all);
         let head = all.split_to(header.lens[0]);
         let payloads = header.lens[1..].iter().map(|len| all.split_to(*len)).collect();

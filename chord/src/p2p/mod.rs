@@ -11,12 +11,14 @@ mod frame;
 mod listen;
 mod muxer;
 mod server;
+mod shortcut;
 mod throttle;
 mod tls;
 
 use std::{
     io,
     num::NonZeroU64,
+    path::PathBuf,
     sync::{
         Arc, Weak,
         atomic::{AtomicU64, Ordering},
@@ -26,7 +28,7 @@ use std::{
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::task::JoinSet;
+use tokio::{net::UnixListener, task::JoinSet};
 
 use self::{client::Client, driver::Driver, server::Server, throttle::Throttle};
 use crate::{
@@ -50,6 +52,11 @@ pub struct Options {
     pub limit_up: Option<NonZeroU64>,
     /// The most bytes to receive in a second, apart from ring upkeep.
     pub limit_down: Option<NonZeroU64>,
+    /// Also takes streams from this socket, unencrypted and unlimited. Only this host's owner
+    /// must be able to connect to it.
+    pub shortcuts_in: Option<UnixListener>,
+    /// A host on this machine, and the socket on which it takes such streams.
+    pub shortcut: Option<(PeerId, PathBuf)>,
 }
 
 impl Options {
@@ -62,6 +69,8 @@ impl Options {
             announce: Vec::new(),
             limit_up: None,
             limit_down: None,
+            shortcuts_in: None,
+            shortcut: None,
         }
     }
 }
@@ -102,6 +111,7 @@ struct Local {
     received_bytes: AtomicU64,
     up: Option<Throttle>,
     down: Option<Throttle>,
+    shortcut: Option<(PeerId, PathBuf)>,
 }
 
 impl Local {
@@ -114,6 +124,7 @@ impl Local {
             received_bytes: AtomicU64::new(0),
             up: options.limit_up.map(Throttle::new),
             down: options.limit_down.map(Throttle::new),
+            shortcut: options.shortcut.clone(),
         })
     }
 }
@@ -122,7 +133,8 @@ impl Endpoint {
     /// Binds the addresses in `options` and starts serving.
     pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
         let local = Local::new(&options);
-        let (mut driver, dialer) = Driver::new(&options.identity, Server::new(local.clone()))?;
+        let server = Server::new(local.clone());
+        let (mut driver, dialer) = Driver::new(&options.identity, server.clone())?;
         let mut listening = Vec::new();
         for addr in options.listen {
             let bound = listen::bind(&mut driver, &addr).await;
@@ -133,6 +145,9 @@ impl Endpoint {
         let client = Arc::new(Client::new(local.clone(), dialer));
         let mut tasks = JoinSet::new();
         tasks.spawn(driver.run());
+        if let Some(listener) = options.shortcuts_in {
+            tasks.spawn(shortcut::serve(listener, server));
+        }
         tasks.spawn(client.clone().close_idle_streams());
         Ok(Arc::new(Self {
             host: Mutex::new(Host::new(local.id, addrs)),

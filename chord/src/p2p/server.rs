@@ -4,12 +4,11 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use libp2p::Stream;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     Local,
-    frame::{ANSWERED, Framed, Header, Hello, Pulse, REJECTED},
+    frame::{ANSWERED, Duplex, Framed, Header, Hello, Pulse, REJECTED},
 };
 use crate::{Caller, Message, PeerId, Service, membership::Side};
 
@@ -31,6 +30,8 @@ pub(super) struct Server {
     local: Arc<Local>,
     shared: Arc<Queues>,
     connection_turns: Arc<Semaphore>,
+    /// Whether its traffic leaves the machine, so that the rate limits apply.
+    is_remote: bool,
 }
 
 struct Queues {
@@ -46,7 +47,12 @@ impl Server {
             stranger_turns: Semaphore::new(STRANGER_TURNS),
             stranger_requests: Semaphore::new(MAX_STRANGER_REQUESTS),
         });
-        Self { local, shared, connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)) }
+        Self {
+            local,
+            shared,
+            is_remote: true,
+            connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)),
+        }
     }
 
     /// The server for the streams of one more connection.
@@ -54,14 +60,19 @@ impl Server {
         Self { connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)), ..self.clone() }
     }
 
-    pub async fn serve(self, peer: PeerId, stream: Stream) {
+    /// The server for one stream from this machine.
+    pub fn for_shortcut(&self) -> Self {
+        Self { is_remote: false, ..self.for_connection() }
+    }
+
+    pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
         let mut stream = Framed::new(stream, self.local.clone(), Pulse::new());
         if let Err(error) = self.converse(peer, &mut stream).await {
             tracing::trace!(%peer, %error, "a stream ended");
         }
     }
 
-    async fn converse(&self, peer: PeerId, stream: &mut Framed<Stream>) -> io::Result<()> {
+    async fn converse(&self, peer: PeerId, stream: &mut Framed) -> io::Result<()> {
         let pulse = stream.pulse.clone();
         let Some(caller) = unless_stalled(&pulse, STALL, self.greet(peer, stream)).await? else {
             return Ok(());
@@ -74,7 +85,7 @@ impl Server {
     }
 
     /// Exchanges proofs. `None` if the caller may not even read.
-    async fn greet(&self, peer: PeerId, stream: &mut Framed<Stream>) -> io::Result<Option<Caller>> {
+    async fn greet(&self, peer: PeerId, stream: &mut Framed) -> io::Result<Option<Caller>> {
         let theirs = stream.read_hello().await?;
         let ring = self.local.membership.as_ref();
         let shared = ring
@@ -89,14 +100,9 @@ impl Server {
         Ok(may_read.then_some(Caller { peer, is_member: shared.is_some() }))
     }
 
-    async fn answer(
-        &self,
-        caller: Caller,
-        header: &Header,
-        stream: &mut Framed<Stream>,
-    ) -> io::Result<()> {
+    async fn answer(&self, caller: Caller, header: &Header, stream: &mut Framed) -> io::Result<()> {
         let (service, pulse) = (Service(header.tag), stream.pulse.clone());
-        stream.is_bulk = service != Service::RING;
+        stream.is_bulk = self.is_remote && service != Service::RING;
         let (request, _turn, _place);
         if caller.is_member {
             // The turn comes first, because the request may be large.

@@ -5,7 +5,7 @@
 
 use std::{io, sync::Arc};
 
-use futures::{AsyncRead, AsyncWrite, FutureExt, TryFutureExt, future::BoxFuture};
+use futures::{AsyncRead, AsyncWrite, future::BoxFuture, io::BufReader};
 use futures_rustls::{TlsAcceptor, TlsStream};
 use libp2p::{
     PeerId,
@@ -25,6 +25,11 @@ use rustls::{
     server::danger::{ClientCertVerified, ClientCertVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
+
+/// By itself rustls makes a system call for every record or less that it reads, and for
+/// every four that it writes.
+const READ_LEN: usize = 64 << 10;
+const WRITE_LEN: usize = 256 << 10;
 
 #[derive(Clone)]
 pub(super) struct Tls {
@@ -56,6 +61,14 @@ impl Tls {
     }
 }
 
+fn with_large_writes<C>(mut stream: TlsStream<C>) -> TlsStream<C> {
+    match &mut stream {
+        TlsStream::Client(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
+        TlsStream::Server(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
+    }
+    stream
+}
+
 fn has_aes_instructions() -> bool {
     cfg_select! {
         target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),
@@ -74,29 +87,34 @@ impl UpgradeInfo for Tls {
 }
 
 impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, TlsStream<C>);
+    type Output = (PeerId, TlsStream<BufReader<C>>);
     type Error = io::Error;
     type Future = BoxFuture<'static, io::Result<Self::Output>>;
 
     fn upgrade_inbound(self, socket: C, _: Self::Info) -> Self::Future {
         Box::pin(async move {
-            let stream = self.listener.accept(socket).await?;
+            let stream = self.listener.accept(BufReader::with_capacity(READ_LEN, socket)).await?;
             let Some([presented]) = stream.get_ref().1.peer_certificates() else {
                 return Err(io::Error::other("the peer did not present one certificate"));
             };
             let peer = certificate::parse(presented).map_err(io::Error::other)?.peer_id();
-            Ok((peer, stream.into()))
+            Ok((peer, with_large_writes(stream.into())))
         })
     }
 }
 
 impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, TlsStream<C>);
+    type Output = (PeerId, TlsStream<BufReader<C>>);
     type Error = io::Error;
     type Future = BoxFuture<'static, io::Result<Self::Output>>;
 
     fn upgrade_outbound(self, socket: C, info: Self::Info) -> Self::Future {
-        self.dialer.upgrade_outbound(socket, info).map_err(io::Error::other).boxed()
+        Box::pin(async move {
+            let upgrade =
+                self.dialer.upgrade_outbound(BufReader::with_capacity(READ_LEN, socket), info);
+            let (peer, stream) = upgrade.await.map_err(io::Error::other)?;
+            Ok((peer, with_large_writes(stream)))
+        })
     }
 }
 

@@ -30,7 +30,9 @@ use crate::{
     home::{Home, Mirror},
 };
 
-const SOCKET: &str = "node.sock";
+pub const SOCKET: &str = "node.sock";
+/// Carries the blocks of the owner's commands, faster than the node's port would.
+pub const BLOCK_SOCKET: &str = "blocks.sock";
 /// The longest path that every system takes for a socket.
 const MAX_SOCKET_PATH: usize = 100;
 const MAX_LINE_LEN: u64 = 1 << 20;
@@ -61,18 +63,18 @@ enum Reply {
 }
 
 /// A path to the socket that is short enough, and the open folder that it may lead through.
-fn socket_path(home: &Home) -> io::Result<(PathBuf, Option<File>)> {
-    let path = home.path().join(SOCKET);
+fn socket_path(home: &Home, name: &str) -> io::Result<(PathBuf, Option<File>)> {
+    let path = home.path().join(name);
     if path.as_os_str().len() <= MAX_SOCKET_PATH {
         return Ok((path, None));
     }
     // Linux only.
     let folder = File::open(home.path())?;
-    Ok((format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into(), Some(folder)))
+    Ok((format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into(), Some(folder)))
 }
 
 async fn connect(home: &Home) -> Option<UnixStream> {
-    let (path, _folder) = socket_path(home).ok()?;
+    let (path, _folder) = socket_path(home, SOCKET).ok()?;
     UnixStream::connect(path).await.ok()
 }
 
@@ -125,14 +127,14 @@ pub async fn tell(home: &Home, request: &Request) {
 }
 
 /// The caller holds the home's lock, so a socket that is there is a dead node's.
-pub(super) fn listen(home: &Home) -> Result<UnixListener> {
+pub(super) fn listen(home: &Home, name: &str) -> Result<UnixListener> {
     let bind = || {
-        let (path, _folder) = socket_path(home)?;
+        let (path, _folder) = socket_path(home, name)?;
         let _ = fs::remove_file(&path);
         let listener = UnixListener::bind(&path)?;
         fs::set_permissions(&path, Permissions::from_mode(0o600)).map(|()| listener)
     };
-    bind().with_context(|| format!("cannot create {}", home.path().join(SOCKET).display()))
+    bind().with_context(|| format!("cannot create {}", home.path().join(name).display()))
 }
 
 pub(super) async fn serve(listener: &UnixListener, daemon: &Arc<Daemon>) -> Infallible {

@@ -86,7 +86,7 @@ async fn serve(
 ) -> Result<()> {
     let mut place = Place::first(machine, entries).await?;
     machine.remember(flags)?;
-    let control = control::listen(&machine.home)?;
+    let control = control::listen(&machine.home, control::SOCKET)?;
     let (host, http) = (machine.endpoint.local(), machine.http_url());
     let addrs: Vec<_> = host.addrs().iter().map(Addr::to_string).collect();
     let also = http.as_ref().map(|url| format!(", and on {url}")).unwrap_or_default();
@@ -159,6 +159,7 @@ impl Machine {
         options.listen =
             if settings.listen.is_empty() { default_listen() } else { settings.listen.clone() };
         options.announce = settings.announce();
+        options.shortcuts_in = control::listen(home, control::BLOCK_SOCKET).ok();
         [options.limit_up, options.limit_down] = settings.limits();
         let endpoint = Endpoint::start(options).await?;
         let mut http = None;

@@ -3,6 +3,7 @@
 //! It grows in a hidden folder and takes its final name only when every chunk has been
 //! verified. Chunks are written wherever they belong as they arrive, so none waits for another.
 
+mod direct;
 mod plan;
 mod staging;
 #[cfg(test)]

@@ -8,6 +8,7 @@ use std::{
     sync::Arc,
 };
 
+use bytes::Bytes;
 use chordfs_blockstore::Block;
 use parking_lot::Mutex;
 use rustix::{
@@ -16,16 +17,19 @@ use rustix::{
 };
 
 use super::{
+    direct::{self, Direct},
     plan::{Place, Shape, Write},
     staging::Staging,
 };
-use crate::{Error, deep, error::Doing};
+use crate::{Error, deep, error::Doing, read::Piece};
 
 const EXISTING: OFlags = OFlags::RDWR.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
 
 pub(super) struct Writer {
     pub staging: Staging,
     listed: Mutex<Listed>,
+    /// The kernel lets one thread at a time write to a file, and has the others spin. Here they sleep.
+    large_writes: Mutex<Direct>,
 }
 
 /// When resuming: the folder that was last listed, and the names in it.
@@ -37,7 +41,7 @@ struct Listed {
 
 impl Writer {
     pub fn new(staging: Staging) -> Self {
-        Self { staging, listed: Mutex::default() }
+        Self { staging, listed: Mutex::default(), large_writes: Mutex::default() }
     }
 
     pub fn create(&self, place: &Place, shape: &Shape) -> Result<(), Error> {
@@ -91,21 +95,43 @@ impl Writer {
     }
 
     pub fn write_all(&self, writes: &[Write], blocks: Vec<Option<Block>>) -> Result<(), Error> {
-        let mut open: Option<(&Place, fs::File)> = None;
-        for (Write { place, piece, whole_file }, block) in writes.iter().zip(blocks) {
-            let shown = || self.staging.shown(&place.path());
-            let file = match (open.take(), whole_file) {
-                (_, Some(is_executable)) => self.create_file(place, *is_executable)?,
-                (Some((last, file)), None) if Arc::ptr_eq(&last.name, &place.name) => file,
-                (_, None) => self.open(place).doing("write", shown)?,
+        let follows = |a: &Write, b: &Write| {
+            Arc::ptr_eq(&a.place.name, &b.place.name)
+                && a.piece.offset + a.piece.size == b.piece.offset
+        };
+        let mut blocks = blocks.into_iter();
+        for run in writes.chunk_by(follows) {
+            let Write { place, piece, whole_file } = &run[0];
+            let pieces = run.iter().zip(&mut blocks).map(|(write, block)| write.piece.open(block));
+            let pieces = pieces.collect::<Result<Vec<_>, _>>()?;
+            let written = match whole_file {
+                Some(is_executable) => {
+                    self.write_whole(&self.create_file(place, *is_executable)?, piece, &pieces[0])
+                }
+                None => self.write_run(place, piece.offset, &pieces),
             };
-            if whole_file.is_some() && (piece.chunk.is_none() || self.staging.is_resumed) {
-                file.set_len(0).and_then(|()| file.set_len(piece.size)).doing("write", shown)?;
-            }
-            if piece.chunk.is_some() || whole_file.is_none() {
-                file.write_all_at(&piece.open(block)?, piece.offset).doing("write", shown)?;
-            }
-            open = Some((place, file));
+            written.doing("write", || self.staging.shown(&place.path()))?;
+        }
+        Ok(())
+    }
+
+    fn write_whole(&self, file: &fs::File, piece: &Piece, bytes: &[u8]) -> io::Result<()> {
+        if piece.chunk.is_none() || self.staging.is_resumed {
+            file.set_len(0).and_then(|()| file.set_len(piece.size))?;
+        }
+        if piece.chunk.is_some() { file.write_all_at(bytes, 0) } else { Ok(()) }
+    }
+
+    fn write_run(&self, place: &Place, mut offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        let file = self.open(place)?;
+        let mut turn =
+            (file.metadata()?.len() >= direct::MIN_FILE_LEN).then(|| self.large_writes.lock());
+        if turn.as_mut().is_some_and(|direct| direct.write(&file, offset, pieces)) {
+            return Ok(());
+        }
+        for piece in pieces {
+            file.write_all_at(piece, offset)?;
+            offset += piece.len() as u64;
         }
         Ok(())
     }

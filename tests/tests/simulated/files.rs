@@ -27,7 +27,7 @@ fn author(number: u8) -> Identity {
 
 /// Random bytes with runs of zeros, at a size on or near one of the chunker's thresholds.
 fn sample(rng: &mut fastrand::Rng) -> Bytes {
-    let threshold = [1, 64 << 10, 256 << 10, 1 << 20, 4 << 20][rng.usize(..5)];
+    let threshold = [1, 128 << 10, 256 << 10, 1 << 20, 4 << 20][rng.usize(..5)];
     let mut bytes = vec![0; threshold + rng.usize(..3) - 1];
     let random_until = rng.usize(..=2 * bytes.len()).min(bytes.len());
     rng.fill(&mut bytes[..random_until]);

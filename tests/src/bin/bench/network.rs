@@ -48,7 +48,9 @@ pub fn capped() -> Result<()> {
 
     let (nodes, file) =
         (lab.ring(1, &["--limit-up", "5MiB", "--limit-down", "5MiB"]), lab.file(50 << 20));
-    let (link, publish) = timed(|| nodes[0].publish(&file));
+    let member = lab.home();
+    cmd!(member, "join", nodes[0].invite()).bytes();
+    let (link, publish) = timed(|| member.publish(&file));
     let rates = [50.0 / time_get(&lab, &link, &file)?, 50.0 / publish];
     let measured = format!("{:.2} up, {:.2} down", rates[0], rates[1]);
     row(

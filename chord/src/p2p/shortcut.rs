@@ -1,0 +1,38 @@
+//! Streams over a Unix socket, for a process on the same machine as a host.
+//!
+//! They spare both ends the encryption and most of the copying. Only the socket's owner can
+//! connect, so the dialer is taken at its word for who it is. After that it is a stream like
+//! any other, with the same proofs of membership.
+
+use std::{io, path::Path, time::Duration};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{UnixListener, UnixStream},
+};
+use tokio_util::compat::TokioAsyncReadCompatExt;
+
+use super::{frame::Duplex, server::Server};
+use crate::PeerId;
+
+pub(super) async fn connect(socket: &Path, own: PeerId) -> io::Result<Box<dyn Duplex>> {
+    let mut stream = UnixStream::connect(socket).await?;
+    stream.write_all(own.public_key()).await?;
+    Ok(Box::new(stream.compat()))
+}
+
+pub(super) async fn serve(listener: UnixListener, server: Server) {
+    loop {
+        let Ok((mut stream, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let server = server.for_shortcut();
+        tokio::spawn(async move {
+            let mut key = [0; 32];
+            if stream.read_exact(&mut key).await.is_ok() {
+                server.serve(PeerId::from_public_key(key), Box::new(stream.compat())).await;
+            }
+        });
+    }
+}
