@@ -9,10 +9,14 @@ use crate::Batch;
 
 const FIRST_WINDOW: usize = 1 << 20;
 const MIN_WINDOW: usize = 256 << 10;
-const MAX_WINDOW: usize = 32 << 20;
+const MAX_WINDOW: usize = 48 << 20;
 /// As many as a transport runs at once to one host.
-const MAX_REQUESTS: usize = 16;
-/// How long an answer may wait in queues before that counts as a full path.
+const MAX_REQUESTS: usize = 32;
+/// A transport's flow control is per request, and starts small, so many small ones fill a
+/// long path sooner than a few large ones.
+const REQUESTS_PER_WINDOW: usize = 24;
+/// An answer may take this many times the quickest, and a little more, before the path counts as full.
+const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
 /// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
@@ -43,7 +47,7 @@ impl Pace {
 
     /// The size at which a request is sent off.
     pub fn request_bytes(&self) -> usize {
-        (self.window / 4).min(Batch::<()>::BYTES)
+        (self.window / REQUESTS_PER_WINDOW).min(Batch::<()>::BYTES)
     }
 
     /// How long an answer is likely to take.
@@ -64,7 +68,7 @@ impl Pace {
         let Some(delay) = delay else { return self.window = MIN_WINDOW };
         let (least, mean) = self.delays.unwrap_or((delay, delay));
         self.delays = Some((least.min(delay), (mean * 3 + delay) / 4));
-        if delay > least * 2 + QUEUE_ALLOWANCE {
+        if delay > least * DELAY_FACTOR + QUEUE_ALLOWANCE {
             self.window = self.window.saturating_sub(bytes / 4).max(MIN_WINDOW);
         } else if was_busy {
             self.window = (self.window + bytes).min(MAX_WINDOW);

@@ -17,7 +17,8 @@ use crate::StoreError;
 
 /// Space that is set aside, so that compaction can work when the quota or the disk is full.
 pub(super) const BALLAST_LEN: u64 = 2 << 20;
-const INDEX_CACHE_BYTES: u64 = 8 << 20;
+/// It holds about 300,000 entries, and takes several times this much memory when full.
+const INDEX_CACHE_BYTES: u64 = 20 << 20;
 /// How long the threads of a closed index may take to let go of it.
 const INDEX_RELEASE: Duration = Duration::from_secs(5);
 

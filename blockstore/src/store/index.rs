@@ -24,6 +24,9 @@ const NOTE_KEY: &[u8] = &[0];
 /// Fingerprints are kept for this many equal parts of the ring, so that one for any span
 /// costs a look at its two ends: about 60 entries each in a store of a million.
 const BUCKET_BITS: u32 = 14;
+/// A large index is read through on several threads.
+const ENTRIES_PER_THREAD: u64 = if cfg!(test) { 100 } else { 50_000 };
+const MAX_THREADS: u64 = 4;
 
 /// Where a frame lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,7 +95,7 @@ impl Index {
     /// Reads `db` through. Also returns the entries whose frames `exists` denies.
     pub fn load(
         db: sled::Db,
-        exists: impl Fn(Place) -> bool,
+        exists: impl Fn(Place) -> bool + Sync,
     ) -> Result<(Self, Vec<Entry>), StoreError> {
         let damaged = |what: &str| StoreError::Index(what.into());
         let meta = match db.get(META_KEY).map_err(StoreError::from_sled)? {
@@ -101,20 +104,59 @@ impl Index {
             }
             None => Meta::default(),
         };
-        let (expected, buckets) = (meta.total, vec![Fingerprint::default(); 1 << BUCKET_BITS]);
-        let meta = Meta { total: Fingerprint::default(), ..meta };
-        let mut index = Self { db, meta, buckets, live: BTreeMap::new(), blocks: Count::default() };
+        let expected = meta.total;
+        let mut index = Self::uncounted(db, Meta { total: Fingerprint::default(), ..meta });
+        let threads = (expected.count / ENTRIES_PER_THREAD).clamp(1, MAX_THREADS);
+        let count = |nth: u64| {
+            let (mut part, mut dangling, width) = (
+                Self::uncounted(index.db.clone(), Meta::default()),
+                Vec::new(),
+                u64::MAX / threads,
+            );
+            let last = if nth + 1 == threads { u64::MAX } else { (nth + 1) * width - 1 };
+            for entry in part.scan(Span::of_prefixes(nth * width, last), None) {
+                let entry = entry?;
+                part.tally(&entry, true);
+                dangling.extend(Some(entry).filter(|entry| !exists(entry.place)));
+            }
+            Ok((part, dangling))
+        };
+        let parts = std::thread::scope(|scope| {
+            let others: Vec<_> = (1..threads).map(|nth| scope.spawn(move || count(nth))).collect();
+            let joined = others
+                .into_iter()
+                .map(|other| other.join().unwrap_or_else(|_| Err(damaged("it cannot be read"))));
+            [count(0)].into_iter().chain(joined).collect::<Result<Vec<_>, _>>()
+        })?;
         let mut dangling = Vec::new();
-        for entry in index.scan(Span::ALL, None) {
-            let entry = entry?;
-            index.tally(&entry, true);
-            dangling.extend(Some(entry).filter(|entry| !exists(entry.place)));
+        for (part, found) in parts {
+            index.absorb(&part);
+            dangling.extend(found);
         }
         if index.meta.total == expected {
             Ok((index, dangling))
         } else {
             Err(damaged("entries are missing"))
         }
+    }
+
+    fn uncounted(db: sled::Db, meta: Meta) -> Self {
+        Self {
+            db,
+            meta,
+            buckets: vec![Fingerprint::default(); 1 << BUCKET_BITS],
+            live: BTreeMap::new(),
+            blocks: Count::default(),
+        }
+    }
+
+    fn absorb(&mut self, part: &Self) {
+        self.buckets.iter_mut().zip(&part.buckets).for_each(|(sum, more)| *sum += *more);
+        self.meta.total += part.meta.total;
+        part.live
+            .iter()
+            .for_each(|(segment, more)| self.live.entry(*segment).or_default().absorb(*more));
+        self.blocks.absorb(part.blocks);
     }
 
     /// The entry in the seat of `key`, which for a record may be another version.
@@ -220,6 +262,10 @@ impl Index {
 }
 
 impl Count {
+    fn absorb(&mut self, more: Self) {
+        *self = Self { items: self.items + more.items, bytes: self.bytes + more.bytes };
+    }
+
     fn tally(&mut self, bytes: u64, is_added: bool) {
         let step = if is_added { u64::saturating_add } else { u64::saturating_sub };
         *self = Self { items: step(self.items, 1), bytes: step(self.bytes, bytes) };

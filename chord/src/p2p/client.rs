@@ -20,7 +20,7 @@ use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membersh
 /// Calls in flight to one host. Ring upkeep has turns of its own, so that it never waits
 /// behind a transfer.
 const RING_CALLS_AT_ONCE: usize = 16;
-const BULK_CALLS_AT_ONCE: usize = 16;
+const BULK_CALLS_AT_ONCE: usize = 32;
 /// An unused stream is closed after this long, and a connection with its last stream.
 const IDLE_STREAM: Duration = Duration::from_secs(120);
 const DISCOVER_PATIENCE: Duration = Duration::from_secs(5);

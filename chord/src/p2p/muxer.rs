@@ -20,8 +20,10 @@ use yamux::{Connection, ConnectionError, Mode, Stream};
 
 /// Several times what a host opens to another. Yamux closes a connection that opens more.
 pub(super) const MAX_STREAMS: usize = 128;
-/// What the streams' windows may grow by, together, to fill a long fast path.
-const WINDOW_GROWTH: usize = 32 << 20;
+/// What the streams' windows may grow by, together, to fill a long fast path. The dialer
+/// can afford more, since it receives only what it has asked for.
+const DIALER_GROWTH: usize = 128 << 20;
+const LISTENER_GROWTH: usize = 32 << 20;
 const FRAME_LEN: usize = 128 << 10;
 
 #[derive(Clone, Copy)]
@@ -38,7 +40,8 @@ impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
     fn new(socket: C, mode: Mode) -> Ready<Result<Self, Infallible>> {
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(FRAME_LEN);
-        let windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + WINDOW_GROWTH;
+        let growth = if mode == Mode::Client { DIALER_GROWTH } else { LISTENER_GROWTH };
+        let windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + growth;
         config.set_max_connection_receive_window(Some(windows));
         let connection = Connection::new(socket, config, mode);
         ready(Ok(Self { connection, accepted: VecDeque::new(), acceptor: None }))

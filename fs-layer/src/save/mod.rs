@@ -24,7 +24,7 @@ use self::{
 use crate::{Checksum, Error, Files, Node, Progress, checksum::Sums, error::Doing};
 
 /// With the size of a batch, this is the memory that a download takes.
-const BATCHES_AT_ONCE: usize = 20;
+const BATCHES_AT_ONCE: usize = 26;
 
 /// How to save.
 #[derive(Clone, Debug, Default)]
