@@ -62,12 +62,11 @@ impl Host {
     async fn pass_on_lost_keys(self: Arc<Self>) -> Result<()> {
         let mut changes = self.node.changes();
         while let Some(change) = changes.next().await {
-            if let Change::Lost(keys) = change {
-                let lost: Vec<_> = self
-                    .rows
-                    .lock()
-                    .extract_if(.., |key, _| keys.contains(RingId::of_key(key)))
-                    .collect();
+            if let Change::Lost(_) | Change::Gained(_) = change {
+                let ranges = self.node.ranges();
+                let is_own =
+                    |key: &str| ranges.iter().any(|range| range.contains(RingId::of_key(key)));
+                let lost: Vec<_> = self.rows.lock().extract_if(.., |key, _| !is_own(key)).collect();
                 for (key, value) in lost {
                     self.access(&key, Some(value)).await?;
                 }

@@ -4,6 +4,7 @@ pub mod bare;
 pub mod cluster;
 pub mod experiments;
 pub mod faults;
+pub mod fuzz;
 pub mod lab;
 pub mod namespaces;
 pub mod storage;

@@ -243,8 +243,8 @@ impl Queue {
                 |peer| *suspects.entry(peer).or_insert_with(|| client.ring().is_suspect(peer));
             let options = job.candidates(replicas, is_suspect).filter_map(|nth| {
                 let pace = self.paces.entry(job.hosts[nth].id()).or_default();
-                let is_due =
-                    job.in_flight == 0 || now - job.asked_at > pace.delay() * LATE_FACTOR + TICK;
+                let is_due = job.in_flight == 0
+                    || now - job.asked_at > pace.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
                 // The salt spreads clients over holders of which they know nothing yet.
                 (is_due && pace.has_room()).then(|| (pace.delay(), (nth + salt) % replicas, nth))
             });

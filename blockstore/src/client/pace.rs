@@ -18,6 +18,8 @@ const REQUESTS_PER_WINDOW: usize = 24;
 /// An answer may take this many times the quickest, and a little more, before the path counts as full.
 const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
+/// On a path with a longer round trip than this, the window starts out growing twice as fast.
+const LONG_PATH: Duration = Duration::from_millis(50);
 /// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
 
@@ -55,6 +57,11 @@ impl Pace {
         self.delays.map_or(UNKNOWN_DELAY, |(_, mean)| mean)
     }
 
+    /// The same for a block of `len`. Requests share the path, so a large one takes longer.
+    pub fn delay_for(&self, len: usize) -> Duration {
+        self.delay().mul_f64((len as f64 / self.request_bytes().max(MIN_WINDOW) as f64).max(1.0))
+    }
+
     pub fn start(&mut self, bytes: usize) {
         self.bytes_in_flight += bytes;
         self.requests += 1;
@@ -71,7 +78,9 @@ impl Pace {
         if delay > least * DELAY_FACTOR + QUEUE_ALLOWANCE {
             self.window = self.window.saturating_sub(bytes / 4).max(MIN_WINDOW);
         } else if was_busy {
-            self.window = (self.window + bytes).min(MAX_WINDOW);
+            let is_far_from_full = least > LONG_PATH && delay < least * 2;
+            self.window =
+                (self.window + if is_far_from_full { 3 * bytes } else { bytes }).min(MAX_WINDOW);
         }
     }
 }

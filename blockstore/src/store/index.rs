@@ -24,9 +24,9 @@ const NOTE_KEY: &[u8] = &[0];
 /// Fingerprints are kept for this many equal parts of the ring, so that one for any span
 /// costs a look at its two ends: about 60 entries each in a store of a million.
 const BUCKET_BITS: u32 = 14;
-/// A large index is read through on several threads.
+/// A large index is read through on two threads.
 const ENTRIES_PER_THREAD: u64 = if cfg!(test) { 100 } else { 50_000 };
-const MAX_THREADS: u64 = 4;
+const MAX_THREADS: u64 = 2;
 
 /// Where a frame lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,6 +1,15 @@
 //! Making calls: one connection to each host, and a pool of streams on it.
 
-use std::{collections::HashMap, convert::Infallible, io, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::{
@@ -49,6 +58,8 @@ struct Remote {
 struct Link {
     connection: Connection,
     idle: Mutex<Vec<Framed>>,
+    /// Whether the host has answered a hello on it as it should.
+    is_proven: AtomicBool,
 }
 
 impl Client {
@@ -115,7 +126,8 @@ impl Client {
                 && let Ok(stream) = link.open(&self.local).await
             {
                 let mut stream = Framed::new(stream, self.local.clone(), remote.pulse.clone());
-                let _ = self.greet(host.id(), &mut stream).await;
+                let _ = self.say_hello(host.id(), &mut stream).await;
+                let _ = self.hear_hello(host.id(), &mut stream).await;
             }
         }
     }
@@ -180,11 +192,20 @@ impl Client {
         };
         let pulse = stream.pulse.clone();
         let work = async {
+            // A member says nothing to a host before it has seen its proof, but once is enough.
+            let (peer, must_wait) = (link.connection.peer, !link.is_proven.load(Ordering::Relaxed));
             if is_new {
-                self.greet(link.connection.peer, &mut stream).await?;
+                self.say_hello(peer, &mut stream).await?;
+            }
+            if is_new && must_wait {
+                self.hear_hello(peer, &mut stream).await?;
+                link.is_proven.store(true, Ordering::Relaxed);
             }
             stream.is_bulk = service != Service::RING;
             stream.write_frame(service.0, request).await.map_err(broken)?;
+            if is_new && !must_wait {
+                self.hear_hello(peer, &mut stream).await?;
+            }
             let header = stream.read_header().await.map_err(broken)?;
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             Ok::<_, CallError>((header.tag, reply))
@@ -198,17 +219,21 @@ impl Client {
         if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
     }
 
-    /// Exchanges proofs. A member talks only to members, and says nothing more before it knows.
-    async fn greet(&self, peer: PeerId, stream: &mut Framed) -> Result<(), CallError> {
-        let hello = |side| match &self.local.membership {
-            Some(ring) => Hello::Member(ring.proof(side, self.local.id, peer)),
-            None => Hello::Stranger,
-        };
-        stream.write_hello(hello(Side::Dialer)).await.map_err(broken)?;
-        if stream.read_hello().await.map_err(broken)? != hello(Side::Listener) {
-            return Err(Rejection::NotMember.into());
-        }
-        Ok(())
+    async fn say_hello(&self, peer: PeerId, stream: &mut Framed) -> Result<(), CallError> {
+        stream.write_hello(self.hello(Side::Dialer, peer)).await.map_err(broken)
+    }
+
+    /// A member talks only to members.
+    async fn hear_hello(&self, peer: PeerId, stream: &mut Framed) -> Result<(), CallError> {
+        let is_right =
+            stream.read_hello().await.map_err(broken)? == self.hello(Side::Listener, peer);
+        is_right.then_some(()).ok_or(Rejection::NotMember.into())
+    }
+
+    fn hello(&self, side: Side, peer: PeerId) -> Hello {
+        let proof =
+            self.local.membership.as_ref().map(|ring| ring.proof(side, self.local.id, peer));
+        proof.map_or(Hello::Stranger, Hello::Member)
     }
 }
 
@@ -220,7 +245,7 @@ impl Remote {
 
 impl Link {
     fn new(connection: Connection) -> Arc<Self> {
-        Arc::new(Self { connection, idle: Mutex::default() })
+        Arc::new(Self { connection, idle: Mutex::default(), is_proven: AtomicBool::new(false) })
     }
 
     async fn open(&self, local: &Local) -> Result<Box<dyn Duplex>, CallError> {

@@ -1,1 +1,96 @@
+//! What the first release wrote opens whole, and what a later one wrote is left alone.
 
+use std::{collections::BTreeMap, fs, path::Path, process::Command};
+
+use chordfs_tests::{
+    cmd,
+    lab::{Home, Lab, Run, field, own_loopback},
+    trees::contents,
+};
+
+/// A copy of the home of format 1, and the words that were printed when it was made.
+fn first_release(lab: &Lab) -> (Home, BTreeMap<&'static str, &'static str>) {
+    let (home, mut copy) = (lab.home(), Command::new("cp"));
+    copy.arg("-r").arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("format-1/home")).arg(&home.path);
+    Run::of(copy).bytes();
+    (
+        home,
+        include_str!("../../format-1/words.txt")
+            .lines()
+            .filter_map(|line| line.split_once(' '))
+            .collect(),
+    )
+}
+
+/// What `seq` prints, which is the same for ever.
+fn numbers(lab: &Lab, last: u32) -> std::path::PathBuf {
+    let path = lab.path();
+    fs::write(&path, (1..=last).map(|number| format!("{number}\n")).collect::<String>())
+        .expect("a file");
+    path
+}
+
+#[test]
+fn a_home_of_the_first_release_opens_whole() {
+    let lab = Lab::default();
+    for has_index in [true, false] {
+        let (mut home, words) = first_release(&lab);
+        if !has_index {
+            fs::remove_dir_all(home.path.join("store/index")).unwrap();
+        }
+        home.start(&["--listen", &own_loopback()]);
+        assert_eq!(field(&home.ready, "peer_id"), words["peer"]);
+        assert_eq!(cmd!(home, "status").json()["quota"], 100_000_000);
+        assert_eq!(cmd!(home, "list").json()["items"].as_array().unwrap().len(), 5);
+        let stranger = lab.home();
+        let cat = |target: &str| cmd!(stranger, "cat", target, "--peer", home.addr()).text();
+        assert_eq!(cat(&format!("{}/a", words["name-link"])), "two");
+        assert_eq!(cat(&format!("{}@1/a", words["name-link"])), "one");
+        assert_eq!(cat(&format!("{}/a", words["encrypted-link"])), "two");
+        home.fetches(words["numbers"], &numbers(&lab, 90_000));
+        home.fetches(words["numbers-sha256"], &numbers(&lab, 90_000));
+        assert_eq!(
+            cmd!(stranger, "join", words["invite"], "--peer", home.addr()).json()["known_members"],
+            1
+        );
+        assert_eq!(cmd!(stranger, "search", "golden").json()["results"][0]["id"], words["folder"]);
+
+        let folder = lab.folder(&[("a", "two"), ("sub/empty", "")]);
+        let again = cmd!(home, "publish", folder, "--encrypt", "--name", "secret").json();
+        assert_eq!((&again["new_bytes"], &again["version"]), (&0.into(), &2.into()));
+        assert_eq!(cmd!(home, "hash", folder).text(), words["folder"]);
+        assert_eq!(
+            (cmd!(home, "fsck").json()["damaged"].as_u64(), home.log().contains("WARN")),
+            (Some(0), false)
+        );
+    }
+}
+
+#[test]
+fn the_chunker_cuts_where_it_always_did() {
+    let lab = Lab::default();
+    let (home, words) = first_release(&lab);
+    assert_eq!(cmd!(home, "hash", numbers(&lab, 3_000_000)).text(), words["many-numbers"]);
+}
+
+#[test]
+fn newer_homes_links_and_manifests_are_refused_and_left_alone() {
+    let lab = Lab::default();
+    let (home, _) = first_release(&lab);
+    // A file of one chunk is stored as it is, so this makes a block that passes for a root.
+    let root = lab.path();
+    fs::write(&root, [2, 0, 0]).unwrap();
+    home.publish(&root);
+    cmd!(home, "ls", chordfs_blockstore::BlockHash::of(&[2, 0, 0]).to_string())
+        .fails(1, "published by a newer chordfs");
+    // The version byte 2, and its checksum.
+
+    cmd!(home, "get", "chordfs:link-akgobe7v").fails(2, "made by a newer chordfs");
+
+    fs::write(home.path.join("version"), "2\n").unwrap();
+    let before = contents(&home.path);
+    for command in ["node", "status", "gc"] {
+        cmd!(home, command).fails(1, "written by a newer chordfs");
+    }
+    assert!(contents(&home.path) == before);
+}

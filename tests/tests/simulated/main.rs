@@ -1,5 +1,6 @@
 //! The shipped code on the simulated network.
 
 mod files;
+mod parsers;
 mod repair;
 mod ring;

@@ -1,0 +1,146 @@
+//! Feeding any bytes to whatever parses them. Each target must return, and not panic.
+
+use std::{fs, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use chordfs_blockstore::{Block, Client, Lease, Record, SERVICE, Settings, Store, Topic};
+use chordfs_chord::{
+    Caller, Config, Handler, Invite, Message, Rejection, Ring, Service, Transport, word,
+};
+use chordfs_fs_layer::{Node, Root, Scope, Target};
+use futures::{StreamExt, future::BoxFuture};
+use serde::{Serialize, Serializer, ser::SerializeTuple};
+
+use crate::{
+    simulate,
+    storage::{AMPLE, Storage},
+};
+
+/// A name and its function.
+pub type FuzzTarget = (&'static str, fn(&[u8]));
+
+/// Every target.
+pub const TARGETS: [FuzzTarget; 4] =
+    [("link", link), ("manifest", manifest), ("segment", segment), ("wire", wire)];
+
+/// In a manifest's input: the end of a block, and a reference to the block before.
+const END: u8 = 0xfe;
+const PREVIOUS: u8 = 0xfd;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Encodes as exactly these bytes.
+struct Raw<'a>(&'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut bytes = serializer.serialize_tuple(self.0.len())?;
+        self.0.iter().try_for_each(|byte| bytes.serialize_element(byte))?;
+        bytes.end()
+    }
+}
+
+/// As text, and as the inside of a word whose checksum is right.
+pub fn link(input: &[u8]) {
+    let _ = Target::parse(input);
+    if let Some(link) = Target::parse(word::encode("link", &Raw(input)).as_bytes())
+        .ok()
+        .and_then(|target| target.link)
+    {
+        assert_eq!(link.to_string().parse(), Ok(link));
+    }
+    if let Ok(invite) = word::encode("invite", &Raw(input)).parse::<Invite>() {
+        assert_eq!(invite.to_string().parse(), Ok(invite));
+    }
+}
+
+/// As a segment that has no index.
+pub fn segment(input: &[u8]) {
+    let folder = tempfile::tempdir().expect("a scratch folder");
+    fs::create_dir(folder.path().join("segments")).expect("a folder");
+    fs::write(folder.path().join("segments/00000001.seg"), input).expect("a file");
+    if let Ok(store) = Store::open(folder.path(), AMPLE) {
+        let block = Block::new("more".into());
+        store.put(vec![block.clone().into()], Lease::YEAR).expect("it takes blocks");
+        assert_eq!(store.get(block.hash()).ok().flatten(), Some(block));
+    }
+}
+
+/// As blocks that can refer to each other, the last of them a root.
+pub fn manifest(input: &[u8]) {
+    let read = async {
+        let ring = lone_host().await?;
+        let (files, mut last) = (ring.files(), Block::new("".into()));
+        for piece in input.split(|byte| *byte == END).take(8) {
+            let reference = postcard::to_stdvec(&(last.hash(), last.data().len(), None::<()>))?;
+            last = Block::new(
+                piece
+                    .split(|byte| *byte == PREVIOUS)
+                    .collect::<Vec<_>>()
+                    .join(&reference[..])
+                    .into(),
+            );
+            files.client().put(vec![last.clone().into()], Lease::YEAR).await?;
+        }
+        let _ = files.check(Scope::Whole(Root::plain(last.hash()))).await;
+        let mut nodes = vec![files.open(Root::plain(last.hash())).await?];
+        for _ in 0..32 {
+            match nodes.pop() {
+                Some(Node::File(file)) => drop(
+                    files
+                        .read(&file, file.size() / 2..u64::MAX, 1)
+                        .take(4)
+                        .collect::<Vec<_>>()
+                        .await,
+                ),
+                Some(Node::Folder(folder)) => {
+                    let _ = files.child(&folder, b"a").await;
+                    let entries: Vec<_> = files.entries(&folder).take(32).collect().await;
+                    nodes.extend(entries.into_iter().flatten().map(|entry| entry.node));
+                }
+                _ => {}
+            }
+        }
+        anyhow::Ok(())
+    };
+    let _ = simulate(read);
+}
+
+/// Gives the same reply to every request.
+struct Parrot(Message);
+
+impl Handler for Parrot {
+    fn handle(&self, _: Caller, _: Message) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async { Ok(self.0.clone()) })
+    }
+}
+
+/// As a record, as a member's request to each service, and as every reply of each.
+pub fn wire(input: &[u8]) {
+    let _ = Record::from_bytes(input.to_vec().into());
+    let message = Message::with_payloads(&Raw(input), vec![input.to_vec().into()]);
+    let exchange = async {
+        let ring = lone_host().await?;
+        let (node, caller) = (&ring.cluster.nodes()[0], ring.cluster.network.add_member());
+        for service in [Service(0), SERVICE] {
+            let _ = caller.call(node.host(), service, message.clone(), PATIENCE).await;
+        }
+        let parrot: Arc<dyn Handler> = Arc::new(Parrot(message));
+        let client = Client::new(Ring::connect(caller, node.host().addrs()).await?, 3);
+        let block = Block::new("a".into());
+        for service in [SERVICE, Service(0)] {
+            node.ring().transport().serve(service, Arc::downgrade(&parrot));
+            client.ring().clear_cache();
+            let _ = client.get(&[block.want()]).await;
+            let _ = client.put(vec![block.clone().into()], Lease::YEAR).await;
+            let _ = client.records(Topic::shared([0; 32])).await;
+        }
+        anyhow::Ok(client.ring().survey().await?)
+    };
+    let _ = simulate(exchange);
+}
+
+async fn lone_host() -> Result<Storage> {
+    let mut config = Config::default();
+    (config.positions, config.choices) = (2, 1);
+    Storage::of(1, 1, config, Settings::default()).await
+}
