@@ -346,9 +346,12 @@ impl Ring {
             self.neighbours(&position).await.ok()?
         };
         let view = tokio::select! {
-        biased;
-        view = self.neighbours(next) => view?,
-        Some(view) = stand_in => { search.mark_dead(next.peer()); Some(view) }
+            biased;
+            view = self.neighbours(next) => view?,
+            Some(view) = stand_in => {
+                search.mark_dead(next.peer());
+                Some(view)
+            }
         };
         match view {
             Some(view) if search.accepts(&view) => return Ok(Progress::Found(view)),

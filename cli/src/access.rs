@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use chordfs_blockstore::{BlockHash, Client, MemoryDisk, Server, Settings, Store, offload};
 use chordfs_chord::{
     Addr, Config, Error as RingError, Host, Identity, Membership, Memory, Node, Ring,
@@ -12,12 +12,13 @@ use chordfs_chord::{
 use chordfs_fs_layer::{Files, Link, SearchKey};
 
 use crate::{
+    failure::Exit,
     home::{self, DEFAULT_CHARTER, Home},
     node::control,
 };
 
 /// How many members a link or an invite names, and how many addresses of each.
-pub const MEMBERS_NAMED: usize = 4;
+const MEMBERS_NAMED: usize = 4;
 const ADDRS_NAMED: usize = 2;
 
 /// A way into a ring, for the length of one command.
@@ -36,6 +37,12 @@ impl Access {
         let is_foreign = |link: &Link| membership.as_ref().is_none_or(|own| own.tag() != link.ring);
         if !given.is_empty() && (membership.is_none() || link.is_some_and(is_foreign)) {
             return Self::through(None, &given).await;
+        }
+        if link.is_some() && membership.is_none() {
+            return Err(Exit::Unreachable.because(
+                "this link names no member, because no node was running when it was made; \
+                 ask for a new one, or give --peer ADDR",
+            ));
         }
         if peers.is_empty() {
             return Self::through_home(home, membership, linked, false).await;
@@ -56,8 +63,11 @@ impl Access {
         }
         let membership = home.membership()?;
         let access = Self::through(membership.clone(), peers).await?;
-        let hint = "`chordfs join INVITE` makes this home a member";
-        Ok((access, membership.ok_or(RingError::NotMember).context(hint)?))
+        let refusal = || {
+            Exit::Refused
+                .because("this home is not one of its members; `chordfs join INVITE` makes it one")
+        };
+        Ok((access, membership.ok_or_else(refusal)?))
     }
 
     /// The home's store by itself, whatever other members there are.

@@ -136,7 +136,7 @@ Examples:
     Mount {
         #[command(flatten)]
         what: What,
-        /// An empty folder
+        /// The folder to mount it on
         dir: PathBuf,
     },
     /// Start a throwaway ring on this machine, publish, kill the publisher, and fetch
@@ -153,7 +153,7 @@ Examples:
 
 #[derive(Args)]
 pub struct What {
-    /// An id, a link, a name or a checksum, perhaps with /path/inside
+    /// An id, a link or a name; when reading, also a checksum, and /path/inside
     #[arg(value_parser = OsStringValueParser::new().try_map(|text| Target::parse(text.as_bytes())))]
     pub target: Target,
 }

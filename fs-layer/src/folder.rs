@@ -54,7 +54,12 @@ impl Files {
         for (depth, name) in path.iter().enumerate() {
             let child = match &node {
                 Node::Folder(folder) => self.child(folder, name).await?,
-                _ => None,
+                Node::Symlink(_) => {
+                    return Err(Error::NotFound(
+                        "such path: it leads through a symlink, which is never followed".into(),
+                    ));
+                }
+                Node::File(_) => None,
             };
             node = child.ok_or_else(|| {
                 Error::NotFound(format!(

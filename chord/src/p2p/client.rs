@@ -101,13 +101,15 @@ impl Client {
                 }
             }
         };
+        let asking = self.ask_for_signs_of_life(&remote, to, patience);
         tokio::select! {
-                    biased;
-                    outcome = attempts => outcome,
-                    () = remote.pulse.stopped_for(patience) => {
-                        *remote.link.lock() = None;
-                        Err(CallError::TimedOut) }
-        never = self.ask_for_signs_of_life(&remote, to, patience), if service != Service::RING => match never {},
+            biased;
+            outcome = attempts => outcome,
+            () = remote.pulse.stopped_for(patience) => {
+                *remote.link.lock() = None;
+                Err(CallError::TimedOut)
+            }
+            never = asking, if service != Service::RING => match never {},
         }
     }
 

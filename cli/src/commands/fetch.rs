@@ -37,6 +37,9 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
     }
     let (access, resolver) = cx.reach(target).await?;
     check_destination(&path, args.force).map_err(|error| match error {
+        FileError::Exists(_) if path.is_dir() => Exit::Failed.because(format!(
+            "{error}; name a new path inside it, or --force replaces it and all that it holds"
+        )),
         FileError::Exists(_) => Exit::Failed.because(format!("{error}; --force replaces it")),
         other => other.into(),
     })?;
@@ -48,8 +51,16 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
     options.may_replace = args.force;
 
     let saving = async {
+        let check_is_no_folder_path = || match path.as_os_str().as_bytes().ends_with(b"/") {
+            true => Err(Exit::Usage.because(format!(
+                "this is a file, and -o names the file to create, as in {}NAME",
+                path.display()
+            ))),
+            false => Ok(()),
+        };
         let saved = match resolver.top(target).await? {
             Top::Checksummed if target.path.is_empty() => {
+                check_is_no_folder_path()?;
                 let checksums = target.subject.checksums();
                 let saved = access.files.save_by_checksum(&checksums, &path, &options).await;
                 saved.map_err(|error| resolve::naming_both(target, error))?
@@ -59,6 +70,9 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
             }
             Top::Published(top) => {
                 let node = access.files.descend(top, &target.path).await?;
+                if !matches!(node, Node::Folder(_)) {
+                    check_is_no_folder_path()?;
+                }
                 access.files.save(&node, &path, &options).await?
             }
         };
@@ -181,9 +195,9 @@ pub async fn check(cx: &Context, target: &Target) -> Result<()> {
     );
     let rows =
         health.at_risk.iter().map(|(path, copies)| [count(*copies, "copy", "copies"), shown(path)]);
-    cx.out.result(&fields, format!("{summary}\n{}", table(rows)).trim_end())?;
+    let printed = cx.out.result(&fields, format!("{summary}\n{}", table(rows)).trim_end());
     if health.min_copies < health.wanted_copies {
         bail!("some blocks have fewer copies than the ring wants");
     }
-    Ok(())
+    printed
 }

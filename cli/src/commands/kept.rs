@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
-use chordfs_fs_layer::{Link, Pointer, Progress, Subject, Target};
+use chordfs_fs_layer::{Link, Pointer, Printable, Progress, Subject, Target};
 use serde_json::json;
 
 use super::Context;
@@ -27,7 +27,15 @@ pub fn list(cx: &Context) -> Result<()> {
         let to = kept.to.as_ref().map(|to| format!(" -> {to}")).unwrap_or_default();
         let (id, bytes) =
             (kept.id.clone().unwrap_or("(not yet fetched)".into()), kept.bytes.map(size));
-        [kept.kind.into(), id, bytes.unwrap_or("?".into()), format!("{}{version}{to}", kept.title)]
+        [
+            kept.kind.into(),
+            id,
+            bytes.unwrap_or("?".into()),
+            format!(
+                "{}{version}{to}",
+                kept.name.as_ref().filter(|_| kept.kind == "mirrored").unwrap_or(&kept.title)
+            ),
+        ]
     };
     if kept.is_empty() {
         cx.out.hint("This home publishes and mirrors nothing.");
@@ -73,7 +81,19 @@ pub async fn unpublish(cx: &Context, target: &Target) -> Result<()> {
 
 pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
     let target = &args.what.target;
-    let (pointer, stays_at) = pointer(cx, target)?;
+    let (mut pointer, mirrors) = (pointer(cx, target), cx.home.mirrors()?);
+    // The label is enough to stop the one mirror that has it.
+    if let Subject::Name { publisher: None, label, version } = &target.subject
+        && args.stop
+        && let [name] = mirrors
+            .iter()
+            .filter_map(Mirror::name)
+            .filter(|name| name.label == *label)
+            .collect::<Vec<_>>()[..]
+    {
+        pointer = Ok((Pointer::Name(name.clone()), *version));
+    }
+    let (pointer, stays_at) = pointer?;
     let ring = cx.home.membership()?.ok_or_else(control::not_running)?.tag();
     let linked = target.link.as_ref();
     let link = Link {
@@ -89,6 +109,7 @@ pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
     if args.stop {
         return stop(cx, &mirror).await;
     }
+    let replaced = mirrors.into_iter().find(|old| old.key() == mirror.key() && old.to != mirror.to);
     let (request, progress) = (Request::Mirror(Box::new(mirror)), Progress::default());
     let asking = control::ask::<Synced>(&cx.home, &request, &progress);
     let synced = cx.out.track("mirroring", &progress, asking).await;
@@ -107,6 +128,9 @@ pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
         "This node holds all of it and keeps it alive ({} fetched).",
         size(synced.fetched_bytes)
     ));
+    if let Some(folder) = replaced.and_then(|old| old.to) {
+        cx.out.hint(format!("{} is no longer kept up to date.", Printable::path(&folder)));
+    }
     cx.out.result(&synced, synced.id.to_string())
 }
 

@@ -48,7 +48,7 @@ pub async fn search(cx: &Context, words: &[String]) -> Result<()> {
         let signed = listing.version.map(|(name, version)| format!("{name}@{version}"));
         let id = listing.id.to_string();
         results.push(json!({ "id": id, "name": name, "size": listing.size, "link": link.to_string(), "signed_as": signed }));
-        rows.push([id, size(listing.size), name]);
+        rows.push([id, size(listing.size), signed.unwrap_or(name)]);
     }
     if found.is_cut {
         cx.out.hint("These words are so common that the results were cut. Add a rarer one.");

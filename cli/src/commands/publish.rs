@@ -2,7 +2,7 @@
 
 use std::{os::unix::ffi::OsStrExt, path::Path, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use chordfs_blockstore::offload;
 use chordfs_fs_layer::{
     Link, Name, PackOptions, Pointer, Printable, PublishOptions, Published, Secret, Source, Words,
@@ -79,12 +79,13 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
         publication.link.key = root.key.map(|_| name.key(&Secret::of(&author)));
         publication.link.pointer = Pointer::Name(name);
     }
+    cx.home.save_publication(&publication, &mut records.lock())?;
     for word in renewal::index(&access.files, &cx.home, &ring, &publication).await? {
         tracing::warn!(
             "`{word}` is too common to take another entry; its other words will find it"
         );
     }
-    cx.home.save_publication(&publication, &mut records.lock())?;
+
     control::tell(&cx.home, &Request::Refresh).await;
     let is_offline = access.own_server().is_some();
     access.close().await;
@@ -100,6 +101,12 @@ fn prepare(cx: &Context, input: &Input) -> Result<(Source, PackOptions)> {
     options.on_skip = Some(|path, why| tracing::warn!("skipped {}: {why}", Printable::path(path)));
     if input.path == Path::new("-") {
         return Ok((Source::Reader(Box::new(std::io::stdin())), options));
+    }
+    let whole = input.path.canonicalize().unwrap_or_default();
+    if whole.extension().is_some_and(|kind| kind == "key")
+        && whole.parent() == cx.home.path().canonicalize().ok().as_deref()
+    {
+        bail!("{} is one of this home's secrets, and is not published", input.path.display());
     }
     if cx.out.shows_progress() {
         let (path, options) = (input.path.clone(), options.clone());
@@ -160,6 +167,9 @@ fn advise(cx: &Context, published: &Published, link: &Link, wanted: u8, is_offli
         cx.out.hint(
             "No node is running, so it is only in this home. `chordfs node` serves and spreads it.",
         );
+        if link.addrs.is_empty() {
+            cx.out.hint("Publish it again then, for a link that works on other machines.");
+        }
     } else if published.copies < wanted {
         cx.out.hint(format!(
             "The ring has too few live hosts for the {wanted} copies it wants. The rest are made when more join."

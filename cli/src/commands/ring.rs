@@ -47,15 +47,18 @@ pub async fn join(cx: &Context, invite: &str) -> Result<()> {
     known.set_hosts(&access.ring().locate(RingId::ZERO).await?.hosts());
     cx.home.set_membership(&membership)?;
     cx.home.save_peers(&known)?;
+    if known.positions.is_empty() && cx.home.has_store() {
+        tracing::warn!(
+            "what this home published by itself reaches the ring only once `chordfs node` runs here, or it is published again"
+        );
+    }
     cx.out.hint("Joined. This home can publish; `chordfs node` makes it store a share and renew its leases.");
     cx.out.result(&json!({ "known_members": known.hosts.len() }), "")
 }
 
 pub async fn walk(cx: &Context) -> Result<()> {
-    let survey = async {
-        anyhow::Ok(Access::to_read(&cx.home, &cx.peers, None).await?.ring().survey().await?)
-    };
-    let survey = survey.await?;
+    let access = Access::to_read(&cx.home, &cx.peers, None).await?;
+    let survey = access.ring().survey().await?;
     let (members, is_consistent) = (Member::all_in(&survey), survey.problems.is_empty());
     let row = |member: &Member| {
         let addrs: Vec<_> = member.addrs.iter().map(Addr::to_string).collect();
@@ -64,7 +67,8 @@ pub async fn walk(cx: &Context) -> Result<()> {
     let heading = ["PEER", " SHARE", "ADDRESSES"].map(String::from);
     let fields =
         json!({ "members": members, "consistent": is_consistent, "problems": survey.problems });
-    cx.out.result(&fields, table([heading].into_iter().chain(members.iter().map(row))))?;
+    let printed =
+        cx.out.result(&fields, table([heading].into_iter().chain(members.iter().map(row))));
     if let Some(first) = survey.problems.first() {
         bail!("the ring is still healing: {first}");
     }
@@ -72,7 +76,7 @@ pub async fn walk(cx: &Context) -> Result<()> {
         "{} in one consistent ring.",
         count(members.len() as u64, "member", "members")
     ));
-    Ok(())
+    printed
 }
 
 pub async fn lookup(cx: &Context, key: &OsStr) -> Result<()> {

@@ -92,13 +92,13 @@ pub async fn fsck(cx: &Context) -> Result<()> {
         "Verified {items} blocks and records ({}): {damaged} damaged, {replaced} replaced.",
         size(done.bytes)
     );
-    cx.out.result(&done, text)?;
+    let printed = cx.out.result(&done, text);
     if replaced < damaged {
         bail!(
             "damaged data was dropped, and no other host could replace it now; a running node keeps asking"
         );
     }
-    Ok(())
+    printed
 }
 
 pub async fn leave(cx: &Context) -> Result<()> {

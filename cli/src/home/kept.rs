@@ -86,6 +86,11 @@ impl Mirror {
         key_of(&self.link.pointer, self.stays_at)
     }
 
+    /// Unlike its key, it differs from that of a publication of the same thing.
+    pub fn health_key(&self) -> String {
+        format!("mirror of {}", self.key())
+    }
+
     pub fn name(&self) -> Option<&Name> {
         name_in(&self.link)
     }

@@ -41,9 +41,14 @@ impl Home {
         self.key_or_create(RING, || Membership::generate(DEFAULT_CHARTER))
     }
 
-    /// Fails if moving to `ring` would cut this home off from members that it knows.
+    /// Fails if moving to `ring` would cut this home off from members that it knows, or
+    /// would show another ring what a private one stored.
     pub fn check_may_join(&self, ring: &Membership) -> Result<()> {
-        if self.membership()?.is_some_and(|own| own != *ring) && !self.peers()?.hosts.is_empty() {
+        let is_alone = self.peers()?.hosts.is_empty();
+        if self
+            .membership()?
+            .is_some_and(|own| own != *ring && (own.charter().private || !is_alone))
+        {
             return Err(Exit::Usage.because(format!(
                 "the home {} belongs to another ring; give each ring a --home of its own",
                 self.path.display()

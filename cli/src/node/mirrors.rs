@@ -71,13 +71,17 @@ impl Daemon {
         }
         let mirrors = self.machine.home.mirrors().inspect_err(|error| tracing::warn!("{error:#}"));
         mirrors.into_iter().flatten().for_each(|mirror| self.follow(mirror, None));
-        let mut pause = SWEEP_RETRY;
+        let (mut pause, mut retry) = (SWEEP_RETRY, SWEEP_RETRY);
         loop {
             let _ = timeout(pause, self.mirrors.has_let_go.notified()).await;
             let swept = self.sweep().await.inspect_err(
                 |error| tracing::debug!(error = %Failure::of(error), "pinning failed"),
             );
-            pause = if swept.is_ok() { SWEEP_EVERY } else { SWEEP_RETRY };
+            (pause, retry) = if swept.is_ok() {
+                (SWEEP_EVERY, SWEEP_RETRY)
+            } else {
+                (retry, (retry * 2).min(SWEEP_EVERY))
+            };
         }
     }
 
@@ -222,11 +226,11 @@ impl Daemon {
         // What a follower pins from here on counts for this round.
         let is_all_listed = self.mirrors.pinning.try_write().is_ok();
         let home = self.machine.home.clone();
-        for mirror in offload(move || home.mirrors()).await? {
-            if let Some(held) = mirror.held {
-                self.pin(&mirror, held, &pins, &Progress::default()).await?;
-            }
+        let (mirrors, mut outcome) = (offload(move || home.mirrors()).await?, Ok(0));
+        for (mirror, held) in mirrors.iter().filter_map(|mirror| Some((mirror, mirror.held?))) {
+            outcome = outcome.and(self.pin(mirror, held, &pins, &Progress::default()).await);
         }
+        outcome?;
         anyhow::ensure!(is_all_listed, "a mirror is still fetching");
         Ok(pins.finish().await?)
     }

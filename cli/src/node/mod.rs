@@ -11,6 +11,7 @@ pub mod status;
 use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -37,6 +38,7 @@ use crate::{
 };
 
 const DEFAULT_PORT: u16 = 7440;
+const REJOIN_PAUSE: Duration = Duration::from_secs(5);
 
 /// What lasts for as long as the process.
 pub struct Machine {
@@ -60,11 +62,14 @@ pub struct Daemon {
 }
 
 pub async fn run(home: &Home, peers: &[Addr], args: NodeArgs, out: Output) -> Result<()> {
-    let stop = stop_signal()?;
+    let mut stop = std::pin::pin!(stop_signal()?);
     let invite = args.join.as_deref().map(|text| read_invite(home, text)).transpose()?;
     let _lock = home.lock()?;
     let membership = choose_ring(home, &args, invite.as_ref())?;
-    let machine = Arc::new(Machine::start(home, &args.settings, membership).await?);
+    let machine = tokio::select! {
+        started = Machine::start(home, &args.settings, membership) => Arc::new(started?),
+        () = &mut stop => return Ok(()),
+    };
     let entries = [peers.to_vec(), invite.map(|invite| invite.addrs).unwrap_or_default()].concat();
     let outcome = tokio::select! {
         outcome = serve(&machine, &entries, args.settings, out) => outcome,
@@ -91,15 +96,25 @@ async fn serve(
     let addrs: Vec<_> = host.addrs().iter().map(Addr::to_string).collect();
     let also = http.as_ref().map(|url| format!(", and on {url}")).unwrap_or_default();
     let line = format!("{} is serving on {}{also}", host.id(), addrs.join(" "));
-    out.result(&json!({ "peer_id": host.id().to_string(), "addrs": addrs, "http": http }), line)?;
+    // It serves whether or not anyone reads this.
+    let _ = out
+        .result(&json!({ "peer_id": host.id().to_string(), "addrs": addrs, "http": http }), line);
     if machine.home.peers()?.hosts.is_empty() {
         out.hint("It is the ring's only member. `chordfs invite` lets others join.");
     }
     loop {
-        let next = Daemon::serve(machine, place, &control).await;
-        place = match next {
-            Some(place) => place,
-            None => Place::again(machine).await?,
+        let mut next = Daemon::serve(machine, place, &control).await;
+        place = loop {
+            if let Some(place) = next {
+                break place;
+            }
+            match Place::again(machine).await {
+                Ok(place) => next = Some(place),
+                Err(error) => {
+                    tracing::warn!("cannot rejoin yet: {error:#}");
+                    tokio::time::sleep(REJOIN_PAUSE).await;
+                }
+            }
         };
     }
 }

@@ -76,7 +76,7 @@ impl Renewals {
         // Missing blocks may be on hosts that this node has yet to find again.
         let is_in_doubt = last.copies.is_none_or(|copies| copies.min_copies == 0);
         let pause = if is_watched || is_in_doubt { short } else { LONGEST_PAUSE };
-        last.at + pause.min(lease.duration() / RENEWALS_PER_LEASE)
+        last.at + pause.min(lease.duration() / RENEWALS_PER_LEASE).max(last.took * 2)
     }
 }
 
@@ -99,7 +99,7 @@ impl Daemon {
             for (mirror, held) in mirrors.iter().filter_map(|mirror| Some((mirror, mirror.held?))) {
                 let renewal =
                     async { Ok(self.files.renew(Root::plain(held.id), Lease::YEAR).await?) };
-                next = next.min(self.renew_if_due(mirror.key(), Lease::YEAR, renewal).await);
+                next = next.min(self.renew_if_due(mirror.health_key(), Lease::YEAR, renewal).await);
             }
             let _ = timeout_at(next, self.renewals.woken.notified()).await;
         }

@@ -136,7 +136,7 @@ impl Kept {
                 version: mirror.held.and_then(|held| held.version),
                 bytes: mirror.held.and_then(|held| held.bytes),
                 to: mirror.to.as_ref().map(|to| to.to_string_lossy().into()),
-                ..Self::new("mirrored", mirror.key(), mirror.name(), &mirror.link)
+                ..Self::new("mirrored", mirror.health_key(), mirror.name(), &mirror.link)
             });
         }
         all.sort_by(|a, b| (b.kind, &a.title, a.version).cmp(&(a.kind, &b.title, b.version)));

@@ -93,7 +93,10 @@ impl<'a> Tree<'a> {
         let (globs, as_path) = (&self.options.exclude, |bytes| Path::new(OsStr::from_bytes(bytes)));
         !globs.is_empty()
             && (globs.is_match(as_path(name))
-                || globs.is_match(OsStr::from_bytes(&deep::join(&self.path, name))))
+                || globs.is_match(OsStr::from_bytes(&deep::join(&self.path, name)))
+                || globs.is_match(OsStr::from_bytes(
+                    &[b"/", &deep::join(&self.path, name)[..]].concat(),
+                )))
     }
 
     fn visit(&mut self, name: Vec<u8>, mut kind: FileType) -> Result<Event, Error> {

@@ -92,11 +92,19 @@ fn a_mirror_follows_survives_a_restart_and_stops() {
 
     [0, 2].iter().for_each(|at| nodes[*at].kill());
     lab.home().fetches(&link, &folder);
-    cmd!(nodes[1], "mirror", "--stop", link).bytes();
+    cmd!(nodes[1], "mirror", "--stop", "app").bytes();
     assert_eq!(
         (cmd!(nodes[1], "list").text(), contents(&copy)),
         (String::new(), contents(&folder))
     );
+
+    // A single file goes inside the folder, and a folder made anew is no longer the mirror's.
+    let file = folder.join("new");
+    let file_link = nodes[1].publish(&file);
+    cmd!(nodes[1], "mirror", file_link, "--to", copy).bytes();
+    assert_eq!(contents(&copy), contents(&lab.folder(&[("new", "1")])));
+    fs::remove_dir_all(&copy).and_then(|()| fs::rename(occupied, &copy)).unwrap();
+    cmd!(nodes[1], "mirror", file_link, "--to", copy).fails(1, "is not empty");
 }
 
 #[test]

@@ -1,10 +1,10 @@
 //! Starting, stopping and configuring nodes, and the ring that they form.
 
-use std::{collections::BTreeSet, fs, os::unix::fs::PermissionsExt};
+use std::{collections::BTreeSet, fs, os::unix::fs::PermissionsExt, process::Command};
 
 use chordfs_tests::{
     cmd,
-    lab::{Lab, field, own_loopback},
+    lab::{Lab, Run, field, has, own_loopback, until},
 };
 use rustix::process::Signal;
 
@@ -119,4 +119,27 @@ fn settings_are_remembered_and_read_from_any_editor() {
         fs::write(&config, text).unwrap();
         cmd!(home, "node").fails(2, why);
     }
+}
+
+#[test]
+fn a_clock_that_is_years_off_costs_nothing_and_is_warned_of() {
+    if !has("faketime") {
+        return;
+    }
+    let lab = Lab::default();
+    let (mut nodes, file) = (lab.ring(2, &[]), lab.file(1 << 20));
+    let id = cmd!(nodes[0], "publish", file, "--lease", "2d").text();
+    let mut asking = Command::new("faketime");
+    asking.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]);
+    let library = format!("LD_PRELOAD={}", Run::of(asking).text());
+    nodes[1].kill();
+    nodes[1].wrapper = ["env", &library, "FAKETIME=+900d", "FAKETIME_DONT_FAKE_MONOTONIC=1"]
+        .map(Into::into)
+        .into();
+    nodes[1].start(&[]);
+    nodes[1].wrapper.clear();
+    until("it warns", || nodes[1].log().contains("days apart"));
+    assert_eq!(cmd!(nodes[1], "gc").json()["expired"], 0);
+    nodes[0].kill();
+    nodes[1].fetches(&id, &file);
 }

@@ -115,12 +115,14 @@ fn every_kind_of_entry_and_name_comes_back() {
 #[test]
 fn special_files_and_the_home_are_skipped_by_name_and_globs_silently() {
     let lab = Lab::default();
-    let (tree, mut home) =
-        (lab.folder(&[("a", "1"), ("b.tmp", ""), ("sub/c.tmp", ""), ("sub/d", "2")]), lab.home());
+    let (tree, mut home) = (
+        lab.folder(&[("a", "1"), ("b.tmp", ""), ("sub/c.tmp", ""), ("sub/d", "2"), ("d", "")]),
+        lab.home(),
+    );
     home.path = tree.join("sub/home");
     mkfifoat(CWD, tree.join("pipe"), Mode::RWXU).unwrap();
     let _socket = UnixListener::bind(tree.join("socket")).unwrap();
-    let output = cmd!(home, "publish", tree, "--exclude", "*.tmp").output();
+    let output = cmd!(home, "publish", tree, "--exclude", "*.tmp", "--exclude", "/d").output();
     let said = String::from_utf8_lossy(&output.stderr);
     assert!(["/pipe:", "/socket:", "/sub/home:"].iter().all(|name| said.contains(name)), "{said}");
     home.fetches(
@@ -128,6 +130,7 @@ fn special_files_and_the_home_are_skipped_by_name_and_globs_silently() {
         &lab.folder(&[("a", "1"), ("sub/d", "2")]),
     );
     cmd!(home, "publish", home.path).fails(1, "holds secrets");
+    cmd!(home, "publish", home.path.join("publisher.key")).fails(1, "this home's secrets");
 }
 
 #[test]

@@ -157,7 +157,9 @@ fn main() -> Result<()> {
             json!({ "k3": simulate(trials::survival(hosts, 3, seed))?, "k6": simulate(trials::survival(hosts, 6, seed))? })
         }
         Experiment::Release { hosts } => {
-            json!({ "busiest_with_caches": simulate(trials::release_day(hosts, true, seed))?, "busiest_without": simulate(trials::release_day(hosts, false, seed))? })
+            let [with, without] =
+                [true, false].map(|caches| simulate(trials::release_day(hosts, caches, seed)));
+            json!({ "busiest_with_caches": with?, "busiest_without": without? })
         }
         Experiment::Sync { blocks } => to_value(simulate(trials::round_in_sync(blocks, seed))?)?,
         Experiment::Figures { out } => return figures::write(&out, seed),
