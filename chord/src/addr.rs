@@ -66,8 +66,7 @@ impl Addr {
     }
 
     /// The same address on another port.
-    #[must_use]
-    pub fn with_port(&self, port: u16) -> Self {
+    pub(crate) fn with_port(&self, port: u16) -> Self {
         Self { port, ..self.clone() }
     }
 

@@ -240,7 +240,7 @@ impl Ring {
     }
 
     /// Fails unless the host through which it connected takes this end for a member.
-    pub async fn check_membership(&self) -> Result<(), Error> {
+    pub(crate) async fn check_membership(&self) -> Result<(), Error> {
         let Some(entry) = self.0.entries.lock().first().cloned() else { return Ok(()) };
         Ok(self.ask(&entry, &Request::AmIMember).await?)
     }

@@ -26,8 +26,8 @@ pub(super) struct Roster {
     listed: BTreeMap<RingId, PeerId>,
     /// The hosts that are in the ring but have not answered in this round.
     silent: BTreeSet<PeerId>,
-    /// What this round's roll call found, if there was one.
-    is_cut_off: Option<bool>,
+    /// Whether this host is cut off, and who answered, if this round has had a roll call.
+    roll_call: Option<(bool, BTreeSet<PeerId>)>,
 }
 
 struct Seen {
@@ -60,7 +60,7 @@ impl Roster {
             seen,
             listed: BTreeMap::new(),
             silent: BTreeSet::new(),
-            is_cut_off: None,
+            roll_call: None,
         }
     }
 
@@ -107,34 +107,37 @@ impl Roster {
             }
         }
         order.sort_by_key(|(id, ..)| (*id < key, *id));
-        let (mut counted, mut awaited) = (BTreeSet::new(), 0);
-        for (_, peer, is_awaited) in &order {
-            awaited +=
-                usize::from(counted.len() < self.replicas && counted.insert(*peer) && *is_awaited);
-        }
-        // Waiting never leaves an item with a single copy, unless it is this host that is away.
-        let patient = (self.replicas - awaited) as u8;
-        let wanted = if self.is_cut_off == Some(true) {
-            patient
-        } else {
-            patient.max(self.replicas.min(2) as u8)
+        let mut counted = BTreeSet::new();
+        order.retain(|(_, peer, _)| counted.len() < self.replicas && counted.insert(*peer));
+        let awaited: Vec<_> =
+            order.iter().filter(|(.., is_awaited)| *is_awaited).map(|(_, peer, _)| peer).collect();
+        // Waiting never leaves an item with a single copy. But a host that answers still has
+        // its copy, though a ring that is healing does not show it yet.
+        let least = match &self.roll_call {
+            Some((true, _)) => 0,
+            Some((_, answering)) => 2usize
+                .saturating_sub(awaited.iter().filter(|peer| answering.contains(peer)).count()),
+            None => 2,
         };
-        let needs_roll_call = wanted > patient && self.is_cut_off.is_none();
+        let patient = self.replicas - awaited.len();
+        let wanted = patient.max(least.min(self.replicas)) as u8;
+        let needs_roll_call = usize::from(wanted) > patient && self.roll_call.is_none();
         let last = order.first().map(|(id, ..)| *id).filter(|id| *id >= key).unwrap_or(RingId::MAX);
         Plan { last: last.min(arc_end(key, lookup)), hosts: hosts.into(), wanted, needs_roll_call }
     }
 
-    /// Notes for this round how many hosts answer, this one included. If they are few of
-    /// those it knew, the likely cause is its own link, and the other copies are safe.
-    pub fn note_roll_call(&mut self, answering: usize) {
+    /// Notes for this round which other hosts answer. If they are few of those it knew, the
+    /// likely cause is its own link, and the other copies are safe.
+    pub fn note_roll_call(&mut self, answering: BTreeSet<PeerId>) {
         let known: BTreeSet<_> = self.seen.values().map(|seen| seen.peer).collect();
-        self.is_cut_off = Some(known.len() >= CUT_OFF_FACTOR * answering.max(2));
+        self.roll_call =
+            Some((known.len() >= CUT_OFF_FACTOR * (answering.len() + 1).max(2), answering));
     }
 
     /// Ends a round. Returns when the next absent host's time is up, and how many are awaited.
     pub fn end_round(&mut self) -> (Option<Instant>, usize) {
         let (listed, silent) = (std::mem::take(&mut self.listed), std::mem::take(&mut self.silent));
-        self.is_cut_off = None;
+        self.roll_call = None;
         if self.seen.len() > MAX_POSITIONS {
             self.seen.clear();
         }

@@ -141,14 +141,14 @@ impl Keeper {
     }
 
     async fn call_roll(&self, roster: &mut Roster) {
-        let (neighbours, request) =
-            (self.node.neighbours(), Request::Summarize { spans: Vec::new() });
-        let answers =
-            join_all(neighbours.iter().map(|host| self.client.call(host, &request))).await;
-        roster.note_roll_call(1 + answers.iter().flatten().count());
-        for (host, _) in neighbours.iter().zip(answers).filter(|(_, answer)| answer.is_err()) {
-            roster.mark_silent(host.id());
-        }
+        let known = self.node.memory().hosts.into_iter().chain(self.node.neighbours());
+        let known: BTreeMap<_, _> = known.map(|host| (host.id(), host)).collect();
+        let request = Request::Summarize { spans: Vec::new() };
+        let answers = join_all(known.values().map(|host| self.client.call(host, &request))).await;
+        let (answering, silent): (Vec<_>, Vec<_>) =
+            known.into_keys().zip(answers).partition(|(_, answer)| answer.is_ok());
+        roster.note_roll_call(answering.into_iter().map(|(peer, _)| peer).collect());
+        silent.into_iter().for_each(|(peer, _)| roster.mark_silent(peer));
     }
 
     /// Shows the roster every arc that this host is a holder of, with items in it or not:
