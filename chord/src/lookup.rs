@@ -132,9 +132,14 @@ impl RangeCache {
         if run.wraps || self.0.len() >= MAX_CACHED {
             self.clear();
         }
-        let spans_enough = |at: &usize| distinct_hosts(&run.positions[*at..]).len() >= min_hosts;
-        let last = (0..run.positions.len()).rev().find(|at| run.wraps || spans_enough(at));
-        let last = last.unwrap_or(0);
+        let mut spanned = Vec::new();
+        let spans_enough = |position: &Position| {
+            if !spanned.contains(&position.peer()) {
+                spanned.push(position.peer());
+            }
+            run.wraps || spanned.len() >= min_hosts
+        };
+        let last = run.positions.iter().rposition(spans_enough).unwrap_or(0);
         let covered = KeyRange::new(run.after, run.positions[last].id());
         self.0.retain(|id, _| !covered.contains(*id));
         let expires = Instant::now() + CACHE_FOR;

@@ -24,33 +24,27 @@ const LOST_PER_ROUND: usize = 3;
 pub(super) struct KnownHosts {
     me: PeerId,
     sample: BTreeMap<PeerId, Host>,
-    /// The neighbours at the last change, in id order.
-    present: Vec<PeerId>,
 }
 
 impl KnownHosts {
     pub fn new(me: PeerId, hosts: Vec<Host>) -> Self {
         let others = hosts.into_iter().filter(|host| host.id() != me).take(SAMPLE_SIZE);
-        Self { me, sample: others.map(|host| (host.id(), host)).collect(), present: Vec::new() }
+        Self { me, sample: others.map(|host| (host.id(), host)).collect() }
     }
 
-    /// Notes the present `neighbours`, in id order. In a full sample a new one replaces one
-    /// at random, so some hosts from the far side of a partition stay for long.
-    pub fn meet(&mut self, neighbours: Vec<Host>, rng: &mut fastrand::Rng) {
-        let before =
-            std::mem::replace(&mut self.present, neighbours.iter().map(Host::id).collect());
-        for host in neighbours.into_iter().filter(|host| host.id() != self.me) {
-            if !self.sample.contains_key(&host.id()) {
-                if before.binary_search(&host.id()).is_ok() {
-                    continue;
-                }
-                if self.sample.len() >= SAMPLE_SIZE {
-                    let evicted = rng.choice(self.sample.keys().copied());
-                    self.sample.retain(|peer, _| Some(*peer) != evicted);
-                }
-            }
-            self.sample.insert(host.id(), host);
+    /// Notes a new neighbour. In a full sample it replaces one at random, so some hosts from
+    /// the far side of a partition stay for long.
+    pub fn meet(&mut self, host: &Host, rng: &mut fastrand::Rng) {
+        if host.id() == self.me {
+            return;
         }
+        if self.sample.len() >= SAMPLE_SIZE
+            && !self.sample.contains_key(&host.id())
+            && let Some(evicted) = rng.choice(self.sample.keys()).copied()
+        {
+            self.sample.remove(&evicted);
+        }
+        self.sample.insert(host.id(), host.clone());
     }
 
     /// Notes a host that is no neighbour yet, if there is room.
@@ -64,25 +58,26 @@ impl KnownHosts {
         self.sample.remove(&peer);
     }
 
-    /// The present neighbours first: they are the likeliest to answer.
-    pub fn hosts(&self) -> Vec<Host> {
+    /// The `present` neighbours first: they are the likeliest to answer.
+    pub fn hosts(&self, present: &[Host]) -> Vec<Host> {
         let mut hosts: Vec<_> = self.sample.values().cloned().collect();
-        hosts.sort_by_key(|host| !self.is_present(host));
+        hosts.sort_by_key(|host| !is_among(present, host));
         hosts
     }
 
     /// A few hosts that have dropped out of sight, or failing that any one.
-    fn to_probe(&self, rng: &mut fastrand::Rng) -> Vec<Host> {
-        let lost = self.sample.values().filter(|host| !self.is_present(host)).cloned();
+    fn to_probe(&self, present: &[Host], rng: &mut fastrand::Rng) -> Vec<Host> {
+        let lost = self.sample.values().filter(|host| !is_among(present, host)).cloned();
         let mut chosen = rng.choose_multiple(lost, LOST_PER_ROUND);
         chosen.extend(rng.choice(self.sample.values()).cloned());
         rng.shuffle(&mut chosen);
         chosen
     }
+}
 
-    fn is_present(&self, host: &Host) -> bool {
-        self.present.binary_search(&host.id()).is_ok()
-    }
+/// `hosts` are in id order.
+fn is_among(hosts: &[Host], host: &Host) -> bool {
+    hosts.binary_search_by_key(&host.id(), Host::id).is_ok()
 }
 
 impl Member {
@@ -99,7 +94,8 @@ impl Member {
     /// Compares views with the first of a few known hosts that answers. Returns whether
     /// that one saw another ring.
     pub(super) async fn probe(&self) -> bool {
-        let hosts = self.known.lock().to_probe(&mut self.rng.lock());
+        let present = self.neighbours();
+        let hosts = self.known.lock().to_probe(&present, &mut self.rng.lock());
         let Some(index) = self.rng.lock().choice(self.wakers.keys().copied()) else { return false };
         for host in hosts {
             match self.splice(index, &host).await {
@@ -108,7 +104,7 @@ impl Member {
                     join_all(self.wakers.keys().map(|index| self.splice(*index, &host))).await;
                     return true;
                 }
-                Some(false) if !self.known.lock().is_present(&host) => break,
+                Some(false) if !is_among(&present, &host) => break,
                 _ => {}
             }
         }

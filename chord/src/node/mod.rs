@@ -163,7 +163,8 @@ impl Node {
     /// What to keep for the next start.
     pub fn memory(&self) -> Memory {
         let positions = self.member.wakers.keys().copied().collect();
-        Memory { positions, hosts: self.member.known.lock().hosts() }
+        let present = self.neighbours();
+        Memory { positions, hosts: self.member.known.lock().hosts(&present) }
     }
 
     /// Refreshes every finger now, which the upkeep otherwise does one at a time.
@@ -231,7 +232,7 @@ impl Member {
         let member = Self::new(ring, &positions, memory.hosts);
         let seats = try_join_all(positions.iter().map(|index| member.find_seat(*index))).await?;
         *member.table() = Table::new(seats);
-        member.note_change();
+        member.note_change(&member.neighbours());
         Ok(member)
     }
 
@@ -290,6 +291,7 @@ impl Member {
         Successors::following(me.id(), &successor.position, &successor.successors, hosts)
     }
 
+    /// In id order.
     fn neighbours(&self) -> Vec<Host> {
         let mut hosts = BTreeMap::new();
         for position in self.table().neighbours().filter(|p| p.peer() != self.host().id()) {
@@ -298,9 +300,11 @@ impl Member {
         hosts.into_values().collect()
     }
 
-    fn note_change(&self) {
-        let neighbours = self.neighbours();
-        self.known.lock().meet(neighbours, &mut self.rng.lock());
+    /// Follows a change in some position's view, by which `newcomers` became its neighbours.
+    fn note_change(&self, newcomers: &[Host]) {
+        for host in newcomers {
+            self.known.lock().meet(host, &mut self.rng.lock());
+        }
         self.ring.clear_cache();
         self.changed.notify_waiters();
     }

@@ -52,7 +52,7 @@ impl Member {
                     self.wake(index);
                     self.nudge_predecessor(index);
                 }
-                self.note_change();
+                self.note_change(&[]);
                 self.known.lock().forget(caller.peer);
                 Message::new(&())
             }

@@ -127,13 +127,16 @@ impl Member {
         } else {
             self.list_after(me, successor)
         };
-        let changed = self.table().seat(me.index()).is_some_and(|seat| {
+        let newcomers = self.table().seat(me.index()).and_then(|seat| {
             // Until the successor has adopted this position, every round must notify it.
             seat.copied_version = is_settled.then_some(successor.version);
-            seat.set_successors(list)
+            let listed = &seat.view().successors.entries;
+            let is_new = |next: &&Position| !listed.iter().any(|old| old.host() == next.host());
+            let newcomers = distinct_hosts(list.entries.iter().filter(is_new));
+            seat.set_successors(list).then_some(newcomers)
         });
-        if changed {
-            self.note_change();
+        if let Some(newcomers) = newcomers {
+            self.note_change(&newcomers);
             self.nudge_predecessor(me.index());
         }
     }
@@ -175,9 +178,9 @@ impl Member {
             if seat.view().predecessor.as_ref() == Some(&notifier) {
                 return Rectified::Adopted;
             }
-            seat.set_predecessor(Some(notifier))
+            seat.set_predecessor(Some(notifier.clone()))
         };
-        self.note_change();
+        self.note_change(&[notifier.host().clone()]);
         if let Some(displaced) = displaced.filter(|_| checked.is_none()) {
             self.nudge(displaced);
         }

@@ -82,12 +82,16 @@ fn paths(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
 }
 
 fn balance(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
-    let mut twenty = paper_config();
-    twenty.positions = 20;
+    // Shares follow from the positions alone, and short lists make the joins far cheaper.
+    let random = |positions| {
+        let mut config = paper_config();
+        (config.positions, config.successor_hosts) = (positions, 3);
+        config
+    };
     let settings = [
         ("chordfs: 8 chosen positions", Config::default(), ""),
-        ("20 random positions", twenty, "0.5 / 1.6"),
-        ("1 random position", paper_config(), "0 / 4.8"),
+        ("20 random positions", random(20), "0.5 / 1.6"),
+        ("1 random position", random(1), "0 / 4.8"),
     ];
     page.push_str(
         "\n## Balance\n\nA host's share of the key space over the mean share, among 10000 hosts.\n\n\
