@@ -10,15 +10,22 @@ use futures::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
 use super::{Keeper, Server};
-use crate::{Batch, Error, Item, StoreError, item::Key, span::Span, store::Listed, wire::Holding};
+use crate::{
+    Batch, Error, Item, StoreError,
+    item::Key,
+    span::Span,
+    store::{BUCKETS, Listed},
+    wire::Holding,
+};
 
 /// The scrub verifies one batch in this time: a terabyte in about twelve days.
 const BATCH_EVERY: Duration = Duration::from_secs(2);
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(300);
 const BETWEEN_PASSES: Duration = Duration::from_secs(86_400);
-/// How often the store's clock is saved, and a failed index is tried again.
+/// How often the store's clock and tally are saved, and a failed index is tried again.
 const TEND_EVERY: Duration = Duration::from_secs(600);
 const REOPEN_EVERY: Duration = Duration::from_secs(2);
+const BUCKETS_PER_AUDIT: usize = 128;
 const REPLACEMENTS_AT_ONCE: usize = 8;
 
 /// What a [`Server::verify`] has found.
@@ -39,6 +46,8 @@ impl Server {
     /// Reads and verifies the whole store, and replaces what is damaged.
     pub async fn verify(&self, mut progress: impl FnMut(Scrubbed)) -> Result<Scrubbed, Error> {
         let keeper = &self.keeper;
+        keeper.audit_index().await;
+        keeper.store.run(|store| store.reopen()).await?;
         let replaced_before = keeper.replaced_items.load(Ordering::Relaxed);
         let (mut scrubbed, mut after) = (Scrubbed::default(), None);
         while let Some(last) = keeper.scrub(Span::ALL, after, &mut scrubbed).await? {
@@ -54,6 +63,7 @@ impl Server {
 
 impl Keeper {
     pub(super) async fn keep_scrubbed(self: Arc<Self>) {
+        self.audit_index().await;
         sleep(FIRST_PASS_AFTER).await;
         // Each run starts somewhere else, so that short runs cover the store between them.
         let first =
@@ -84,8 +94,22 @@ impl Keeper {
                 self.ask_for_repair().await;
             }
             self.replace_damaged().await;
-            if self.store.run(|store| store.save_clock()).await.is_err() {
+            if self.store.run(|store| store.tend()).await.is_err() {
                 sleep(REOPEN_EVERY).await;
+            }
+        }
+    }
+
+    /// A little at a time, because writers wait meanwhile.
+    async fn audit_index(&self) {
+        for first in (0..BUCKETS).step_by(BUCKETS_PER_AUDIT) {
+            if self
+                .store
+                .run(move |store| store.audit(first..first + BUCKETS_PER_AUDIT))
+                .await
+                .is_err()
+            {
+                return;
             }
         }
     }

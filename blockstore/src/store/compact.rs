@@ -46,7 +46,7 @@ impl Store {
         let mut wasteful = Vec::new();
         let mut log = self.0.log.lock();
         for (&number, len) in &log.lens {
-            let live = self.index()?.live.get(&number).copied().unwrap_or_default();
+            let live = self.index()?.tally.live.get(&number).copied().unwrap_or_default();
             let waste = len.saturating_sub(live.bytes + u64::from(PREAMBLE_LEN));
             if waste > len / WASTE_PARTS {
                 wasteful.push((live.bytes, number, live.items));

@@ -6,27 +6,30 @@
 use std::{collections::BTreeMap, ops::Bound};
 
 use bytes::{Buf, BufMut};
-use chordfs_chord::RingId;
+
 use serde::{Deserialize, Serialize};
 
-use super::segment::HEADER_LEN;
+use super::{
+    segment::HEADER_LEN,
+    tally::{BUCKETS, Tally, bucket, bucket_span},
+};
 use crate::{
     StoreError,
     item::Key,
     record::RecordId,
-    span::{Fingerprint, Span, prefix},
+    span::{Fingerprint, Span},
     wire::encode,
 };
 
 /// Both sort before every item.
 const META_KEY: &[u8] = &[];
 const NOTE_KEY: &[u8] = &[0];
-/// Fingerprints are kept for this many equal parts of the ring, so that one for any span
-/// costs a look at its two ends: about 60 entries each in a store of a million.
-const BUCKET_BITS: u32 = 14;
-/// A large index is read through on two threads.
-const ENTRIES_PER_THREAD: u64 = if cfg!(test) { 100 } else { 50_000 };
-const MAX_THREADS: u64 = 2;
+/// The tally has a tree of its own, so that sled does not write it again with its neighbours.
+const TALLY_TREE: &str = "tally";
+/// An index with fewer entries is read through as it is loaded, and saves no tally.
+const MANY_ENTRIES: u64 = if cfg!(test) { 1000 } else { 50_000 };
+
+const ENTRIES_MISSING: &str = "entries are missing";
 
 /// Where a frame lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -71,92 +74,90 @@ pub(super) struct Meta {
     total: Fingerprint,
 }
 
-/// A number of items and their bytes.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Count {
-    pub items: u64,
-    pub bytes: u64,
-}
-
 pub(super) struct Index {
     db: sled::Db,
     pub meta: Meta,
-    buckets: Vec<Fingerprint>,
-    /// The frames in use, by segment.
-    pub live: BTreeMap<u32, Count>,
-    pub blocks: Count,
+    pub tally: Tally,
+    /// Whether the tally is a saved one, so that the entries have yet to be [audited](Self::audit).
+    pub is_taken_on_trust: bool,
+    /// What the saved tally holds for.
+    saved_at: Option<Stamp>,
 }
+
+/// The checkpoint, the total and the segments' lengths. A tally holds while these stay the same.
+type Stamp = ((u32, u32), Fingerprint, BTreeMap<u32, u64>);
 
 /// Changes that are applied all or none. By seat: the entry before, and the one after.
 #[derive(Default)]
 pub(super) struct Edit(BTreeMap<Vec<u8>, (Option<Entry>, Option<Entry>)>);
 
 impl Index {
-    /// Reads `db` through. Also returns the entries whose frames `exists` denies.
+    /// Loads `db`, and returns the entries whose frames are not within the segments' `lens`.
+    /// It reads all of it, unless it `may_trust` a saved tally and that still holds.
     pub fn load(
         db: sled::Db,
-        exists: impl Fn(Place) -> bool + Sync,
+        lens: &BTreeMap<u32, u64>,
+        may_trust: bool,
     ) -> Result<(Self, Vec<Entry>), StoreError> {
-        let damaged = |what: &str| StoreError::Index(what.into());
         let meta = match db.get(META_KEY).map_err(StoreError::from_sled)? {
             Some(bytes) => {
                 postcard::from_bytes(&bytes).map_err(|_| damaged("its header is garbled"))?
             }
             None => Meta::default(),
         };
-        let expected = meta.total;
-        let mut index = Self::uncounted(db, Meta { total: Fingerprint::default(), ..meta });
-        let threads = (expected.count / ENTRIES_PER_THREAD).clamp(1, MAX_THREADS);
-        let count = |nth: u64| {
-            let (mut part, mut dangling, width) = (
-                Self::uncounted(index.db.clone(), Meta::default()),
+        let mut index =
+            Self { db, meta, tally: Tally::default(), is_taken_on_trust: false, saved_at: None };
+        let stamp = index.stamp(lens);
+        if let Some(tally) = may_trust.then(|| index.saved_tally(&stamp)).flatten() {
+            return Ok((
+                Self { tally, is_taken_on_trust: true, saved_at: Some(stamp), ..index },
                 Vec::new(),
-                u64::MAX / threads,
-            );
-            let last = if nth + 1 == threads { u64::MAX } else { (nth + 1) * width - 1 };
-            for entry in part.scan(Span::of_prefixes(nth * width, last), None) {
-                let entry = entry?;
-                part.tally(&entry, true);
-                dangling.extend(Some(entry).filter(|entry| !exists(entry.place)));
-            }
-            Ok((part, dangling))
-        };
-        let parts = std::thread::scope(|scope| {
-            let others: Vec<_> = (1..threads).map(|nth| scope.spawn(move || count(nth))).collect();
-            let joined = others
-                .into_iter()
-                .map(|other| other.join().unwrap_or_else(|_| Err(damaged("it cannot be read"))));
-            [count(0)].into_iter().chain(joined).collect::<Result<Vec<_>, _>>()
-        })?;
-        let mut dangling = Vec::new();
-        for (part, found) in parts {
-            index.absorb(&part);
-            dangling.extend(found);
+            ));
         }
-        if index.meta.total == expected {
+        let mut dangling = Vec::new();
+        for entry in index.scan(Span::ALL, None) {
+            let entry = entry?;
+            index.tally.count(&entry, true);
+            if lens.get(&entry.place.segment).is_none_or(|len| entry.place.end() > *len) {
+                dangling.push(entry);
+            }
+        }
+        if index.tally.total == index.meta.total {
             Ok((index, dangling))
         } else {
-            Err(damaged("entries are missing"))
+            Err(damaged(ENTRIES_MISSING))
         }
     }
 
-    fn uncounted(db: sled::Db, meta: Meta) -> Self {
-        Self {
-            db,
-            meta,
-            buckets: vec![Fingerprint::default(); 1 << BUCKET_BITS],
-            live: BTreeMap::new(),
-            blocks: Count::default(),
+    /// Spares the next start from reading a large index through, if nothing changes until then.
+    pub fn save_tally(&mut self, lens: &BTreeMap<u32, u64>) -> Result<(), StoreError> {
+        let stamp = self.stamp(lens);
+        if self.meta.total.count >= MANY_ENTRIES && self.saved_at.as_ref() != Some(&stamp) {
+            let saved = encode(&(&stamp, &self.tally));
+            self.db
+                .open_tree(TALLY_TREE)
+                .and_then(|tree| tree.insert([], saved))
+                .map_err(StoreError::from_sled)?;
+            self.saved_at = Some(stamp);
         }
+        Ok(())
     }
 
-    fn absorb(&mut self, part: &Self) {
-        self.buckets.iter_mut().zip(&part.buckets).for_each(|(sum, more)| *sum += *more);
-        self.meta.total += part.meta.total;
-        part.live
-            .iter()
-            .for_each(|(segment, more)| self.live.entry(*segment).or_default().absorb(*more));
-        self.blocks.absorb(part.blocks);
+    /// Fails unless the entries in `bucket` are those that the tally counts.
+    pub fn audit(&self, bucket: usize) -> Result<(), StoreError> {
+        let is_right = self.sum(bucket_span(bucket))? == self.tally.buckets[bucket];
+        if is_right { Ok(()) } else { Err(damaged(ENTRIES_MISSING)) }
+    }
+
+    fn saved_tally(&self, stamp: &Stamp) -> Option<Tally> {
+        (self.meta.total.count >= MANY_ENTRIES).then_some(())?;
+        let saved = self.db.open_tree(TALLY_TREE).ok()?.get([]).ok()??;
+        let (saved_at, tally): (Stamp, Tally) = postcard::from_bytes(&saved).ok()?;
+        (saved_at == *stamp && tally.buckets.len() == BUCKETS).then_some(tally)
+    }
+
+    fn stamp(&self, lens: &BTreeMap<u32, u64>) -> Stamp {
+        (self.meta.checkpoint, self.meta.total, lens.clone())
     }
 
     /// The entry in the seat of `key`, which for a record may be another version.
@@ -190,14 +191,19 @@ impl Index {
         let (first, last) = (bucket(span.first), bucket(span.last));
         for at in first..=last {
             if at != first && at != last {
-                sum += self.buckets[at];
-            } else if self.buckets[at].count > 0 {
-                let start = (at as u64) << (64 - BUCKET_BITS);
-                let whole = Span::of_prefixes(start, start | (u64::MAX >> BUCKET_BITS));
-                for entry in self.scan(whole.within(span), None) {
-                    sum += (&entry?.key).into();
-                }
+                sum += self.tally.buckets[at];
+            } else if self.tally.buckets[at].count > 0 {
+                sum += self.sum(bucket_span(at).within(span))?;
             }
+        }
+        Ok(sum)
+    }
+
+    /// The fingerprint of `span`, from the entries themselves.
+    fn sum(&self, span: Span) -> Result<Fingerprint, StoreError> {
+        let mut sum = Fingerprint::default();
+        for entry in self.scan(span, None) {
+            sum += (&entry?.key).into();
         }
         Ok(sum)
     }
@@ -225,13 +231,14 @@ impl Index {
     pub fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
         let mut batch = sled::Batch::default();
         for (seat, (before, after)) in edit.0 {
-            before.iter().for_each(|entry| self.tally(entry, false));
-            after.iter().for_each(|entry| self.tally(entry, true));
+            before.iter().for_each(|entry| self.tally.count(entry, false));
+            after.iter().for_each(|entry| self.tally.count(entry, true));
             match after {
                 Some(entry) => batch.insert(seat, encode_entry(&entry)),
                 None => batch.remove(seat),
             }
         }
+        self.meta.total = self.tally.total;
         batch.insert(META_KEY, encode(&self.meta));
         self.db.apply_batch(batch).map_err(StoreError::from_sled)
     }
@@ -248,28 +255,6 @@ impl Index {
     pub fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
         self.db.insert(NOTE_KEY, note).map(drop).map_err(StoreError::from_sled)
     }
-
-    fn tally(&mut self, entry: &Entry, is_added: bool) {
-        let fingerprint = Fingerprint::from(&entry.key);
-        for sum in [&mut self.buckets[bucket(entry.key.position())], &mut self.meta.total] {
-            if is_added { *sum += fingerprint } else { *sum -= fingerprint }
-        }
-        self.live.entry(entry.place.segment).or_default().tally(entry.place.frame_len(), is_added);
-        if let Key::Block(_) = entry.key {
-            self.blocks.tally(entry.place.len.into(), is_added);
-        }
-    }
-}
-
-impl Count {
-    fn absorb(&mut self, more: Self) {
-        *self = Self { items: self.items + more.items, bytes: self.bytes + more.bytes };
-    }
-
-    fn tally(&mut self, bytes: u64, is_added: bool) {
-        let step = if is_added { u64::saturating_add } else { u64::saturating_sub };
-        *self = Self { items: step(self.items, 1), bytes: step(self.bytes, bytes) };
-    }
 }
 
 impl Edit {
@@ -278,8 +263,8 @@ impl Edit {
     }
 }
 
-fn bucket(position: RingId) -> usize {
-    (prefix(position) >> (64 - BUCKET_BITS)) as usize
+fn damaged(how: &str) -> StoreError {
+    StoreError::Index(how.into())
 }
 
 /// The sled key. The versions of a record share one.

@@ -36,12 +36,14 @@ struct Handle(MemoryDisk, u32);
 
 impl MemoryDisk {
     /// Makes every write and sync fail after this many more, as if the power had gone.
-    pub fn fail_after(&self, operations: usize) {
+    #[cfg(test)]
+    pub(super) fn fail_after(&self, operations: usize) {
         self.0.lock().fuse = Some(operations);
     }
 
     /// Lets the index reach the platter as it stands now.
-    pub fn settle_index(&self) {
+    #[cfg(test)]
+    pub(super) fn settle_index(&self) {
         let mut state = self.0.lock();
         state.settled_index = state.index_contents();
     }

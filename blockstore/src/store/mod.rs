@@ -13,12 +13,14 @@ mod memory;
 mod read;
 mod recover;
 mod segment;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod write;
 
 use std::{
     collections::BTreeMap,
+    ops::Range,
     path::Path,
     sync::{
         Arc,
@@ -37,7 +39,7 @@ use self::{
     log::Log,
     recover::recover,
 };
-pub(crate) use self::{disk::unix_seconds, read::Listed};
+pub(crate) use self::{disk::unix_seconds, read::Listed, tally::BUCKETS};
 use crate::{StoreError, offload};
 
 /// What is left free on the disk, for the index and for everyone else.
@@ -101,7 +103,7 @@ impl Store {
     }
 
     fn on(disk: Box<dyn Disk>, quota: u64) -> Result<Self, StoreError> {
-        let recovered = recover(&*disk)?;
+        let recovered = recover(&*disk, true)?;
         Ok(Self(Arc::new(Inner {
             compacting: Mutex::default(),
             syncing: Mutex::default(),
@@ -125,8 +127,9 @@ impl Store {
         let disk_bytes = self.segment_bytes() + self.0.disk.index_bytes() + BALLAST_LEN;
         let mut usage = Usage { disk_bytes, quota: self.0.quota, ..Usage::default() };
         if let Ok(index) = self.index() {
-            let items: u64 = index.live.values().map(|count| count.items).sum();
-            (usage.blocks, usage.stored_bytes) = (index.blocks.items, index.blocks.bytes);
+            let items: u64 = index.tally.live.values().map(|count| count.items).sum();
+            (usage.blocks, usage.stored_bytes) =
+                (index.tally.blocks.items, index.tally.blocks.bytes);
             usage.records = items.saturating_sub(usage.blocks);
         }
         usage
@@ -134,12 +137,26 @@ impl Store {
 
     /// Writes the index out, so that the next start has nothing to catch up on.
     pub fn flush(&self) -> Result<(), StoreError> {
-        self.save_clock()?;
+        self.tend()?;
         self.watch(self.index()?.flush())
     }
 
-    pub(crate) fn save_clock(&self) -> Result<(), StoreError> {
-        self.edit(self.0.disk.free_bytes() >= MIN_FREE_BYTES / 2, |_, _| Ok(()))
+    /// Saves the clock and the tally, if there is room.
+    pub(crate) fn tend(&self) -> Result<(), StoreError> {
+        let (lens, has_room) =
+            (self.0.log.lock().lens.clone(), self.0.disk.free_bytes() >= MIN_FREE_BYTES / 2);
+        self.edit(has_room, |index, _| if has_room { index.save_tally(&lens) } else { Ok(()) })
+    }
+
+    /// Checks some of the [`BUCKETS`] parts of an index that was not read through at the start.
+    /// One that has lost entries is marked for [`reopen`](Self::reopen).
+    pub(crate) fn audit(&self, mut buckets: Range<usize>) -> Result<(), StoreError> {
+        let index = self.index()?;
+        if index.is_taken_on_trust {
+            self.watch(buckets.try_for_each(|at| index.audit(at)))
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn clock_reading(&self) -> u32 {
@@ -190,7 +207,7 @@ impl Store {
         let (mut log, mut index) = (self.0.log.lock(), self.0.index.write());
         let _ = log.take_unsynced().is_safe.set(false);
         *index = None;
-        let recovered = recover(&*self.0.disk)?;
+        let recovered = recover(&*self.0.disk, false)?;
         (*log, *index) = (recovered.log, Some(recovered.index));
         self.0.has_index_failed.store(false, Ordering::Relaxed);
         self.0.epoch.fetch_add(1, Ordering::Relaxed);

@@ -26,7 +26,8 @@ pub(super) struct Recovered {
     pub may_have_lost: bool,
 }
 
-pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered, StoreError> {
+/// See [`Index::load`] for `may_trust`.
+pub(super) fn recover(disk: &dyn Disk, may_trust: bool) -> Result<Recovered, StoreError> {
     let lens: BTreeMap<u32, u64> = disk.segments()?.into_iter().collect();
     if let Some(last) = lens.keys().next_back() {
         segment::check_version(&*disk.open_segment(*last)?)?;
@@ -34,7 +35,7 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered, StoreError> {
     // sled writes as it opens, which must work on a full disk too.
     let _ = disk.set_ballast(false);
     let attempt = || {
-        let recovered = catch_unwind(AssertUnwindSafe(|| catch_up(disk, lens.clone())));
+        let recovered = catch_unwind(AssertUnwindSafe(|| catch_up(disk, lens.clone(), may_trust)));
         recovered.unwrap_or_else(|_| Err(StoreError::Index("it cannot be read".into())))
     };
     let recovered = match attempt() {
@@ -49,10 +50,13 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered, StoreError> {
     recovered
 }
 
-fn catch_up(disk: &dyn Disk, mut lens: BTreeMap<u32, u64>) -> Result<Recovered, StoreError> {
+fn catch_up(
+    disk: &dyn Disk,
+    mut lens: BTreeMap<u32, u64>,
+    may_trust: bool,
+) -> Result<Recovered, StoreError> {
     let db = disk.open_index().map_err(StoreError::from_sled)?;
-    let exists = |place: Place| lens.get(&place.segment).is_some_and(|len| place.end() <= *len);
-    let (mut index, dangling) = Index::load(db, exists)?;
+    let (mut index, dangling) = Index::load(db, &lens, may_trust)?;
     // From here on an interruption only leaves the checkpoint behind, which is safe.
     disk.vouch_for_index();
     let clock = Clock::resume(index.meta.clock, disk.wall_clock());

@@ -290,3 +290,26 @@ fn a_fingerprint_is_that_of_the_keys_in_its_span() {
         assert_eq!(store.fingerprints(&[Span { first, last }]).unwrap(), [expected]);
     }
 }
+
+#[test]
+fn a_large_index_is_trusted_only_while_nothing_has_changed_and_is_audited() {
+    let (disk, all) = (MemoryDisk::default(), blocks(&mut fastrand::Rng::with_seed(7), 1201, 20));
+    let open = || Store::in_memory(disk.clone(), AMPLE).unwrap();
+    let state = |store: &Store| (store.index().unwrap().is_taken_on_trust, store.usage().blocks);
+    let store = open();
+    put(&store, &all[1..]).unwrap();
+    store.flush().unwrap();
+    assert_eq!(state(&open()), (true, 1200));
+    put(&open(), &all[..1]).unwrap();
+    assert_eq!(state(&open()), (false, 1201));
+
+    open().flush().unwrap();
+    open().audit(0..BUCKETS).unwrap();
+    disk.open_index().unwrap().remove(all[5].hash().as_bytes()).unwrap();
+    disk.vouch_for_index();
+    let store = open();
+    assert_eq!(lacking(&store, &all), [5]);
+    assert!(store.audit(0..BUCKETS).is_err());
+    store.reopen().unwrap();
+    assert_eq!(lacking(&store, &all), []);
+}

@@ -1,0 +1,75 @@
+//! What the index's entries add up to. It is kept in memory, so that no question about the
+//! whole store takes a pass over it.
+
+use std::collections::BTreeMap;
+
+use chordfs_chord::RingId;
+use serde::{Deserialize, Serialize};
+
+use super::index::Entry;
+use crate::{
+    item::Key,
+    span::{Fingerprint, Span, prefix},
+};
+
+/// Fingerprints are kept for this many equal parts of the ring, so that one for any span
+/// costs a look at its two ends: about 60 entries each in a store of a million.
+const BUCKET_BITS: u32 = 14;
+pub(crate) const BUCKETS: usize = 1 << BUCKET_BITS;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Tally {
+    pub total: Fingerprint,
+    /// There are [`BUCKETS`] of them.
+    pub buckets: Vec<Fingerprint>,
+    /// The frames in use, by segment.
+    pub live: BTreeMap<u32, Count>,
+    pub blocks: Count,
+}
+
+/// A number of items and their bytes.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Count {
+    pub items: u64,
+    pub bytes: u64,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        Self {
+            total: Fingerprint::default(),
+            buckets: vec![Fingerprint::default(); BUCKETS],
+            live: BTreeMap::new(),
+            blocks: Count::default(),
+        }
+    }
+}
+
+impl Tally {
+    pub fn count(&mut self, entry: &Entry, is_added: bool) {
+        let fingerprint = Fingerprint::from(&entry.key);
+        for sum in [&mut self.buckets[bucket(entry.key.position())], &mut self.total] {
+            if is_added { *sum += fingerprint } else { *sum -= fingerprint }
+        }
+        self.live.entry(entry.place.segment).or_default().count(entry.place.frame_len(), is_added);
+        if let Key::Block(_) = entry.key {
+            self.blocks.count(entry.place.len.into(), is_added);
+        }
+    }
+}
+
+impl Count {
+    fn count(&mut self, bytes: u64, is_added: bool) {
+        let step = if is_added { u64::saturating_add } else { u64::saturating_sub };
+        *self = Self { items: step(self.items, 1), bytes: step(self.bytes, bytes) };
+    }
+}
+
+pub(super) fn bucket(position: RingId) -> usize {
+    (prefix(position) >> (64 - BUCKET_BITS)) as usize
+}
+
+pub(super) fn bucket_span(bucket: usize) -> Span {
+    let start = (bucket as u64) << (64 - BUCKET_BITS);
+    Span::of_prefixes(start, start | (u64::MAX >> BUCKET_BITS))
+}
