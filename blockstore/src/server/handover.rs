@@ -5,10 +5,10 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-use chordfs_chord::{Host, RingId};
+use chordfs_chord::RingId;
 
-use super::{Keeper, Server, absence::arc_end};
-use crate::{Error, Lease, client::place::Terms, span::Span};
+use super::Server;
+use crate::{Error, Lease, client::place::Terms};
 
 /// How far a handover has come.
 #[derive(Clone, Copy, Debug, Default)]
@@ -67,19 +67,5 @@ impl Server {
         }
         leaving.0 = None;
         Ok(handover)
-    }
-}
-
-impl Keeper {
-    /// The next arc in which this host has items, and the hosts that follow it.
-    pub(super) async fn next_arc(
-        &self,
-        from: &mut Option<RingId>,
-    ) -> Result<Option<(Span, Vec<Host>)>, Error> {
-        let Some(first) = self.next_held(*from).await? else { return Ok(None) };
-        let lookup = self.client.ring().locate(first).await?;
-        let last = arc_end(first, &lookup);
-        *from = (last != RingId::MAX).then(|| last.next());
-        Ok(Some((Span { first, last }, lookup.hosts())))
     }
 }

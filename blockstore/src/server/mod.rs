@@ -4,6 +4,7 @@ mod absence;
 mod cache;
 mod claims;
 mod handover;
+mod offer;
 mod pins;
 mod repair;
 mod scrub;

@@ -12,7 +12,7 @@ use std::{
 };
 
 use chordfs_chord::{CallError, Change, Host, PeerId, RingId};
-use futures::{StreamExt, future::join_all, stream};
+use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
@@ -20,8 +20,8 @@ use super::{
     absence::{Plan, Roster},
 };
 use crate::{
-    Batch, Error, Lease,
-    client::place::{Placed, Placing, Source, Terms, place},
+    Error, Lease,
+    client::place::{Placed, Terms},
     span::{Fingerprint, Span},
     store::{Listed, unix_seconds},
     wire::{Request, Summary},
@@ -35,8 +35,6 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const FEW_ITEMS: u64 = 32;
 /// How long an arc that was put right is trusted while nothing about it changes.
 const TRUST_FOR: Duration = Duration::from_secs(3600);
-const PAGE: usize = 2048;
-const BATCHES_AT_ONCE: usize = 3;
 const CLOCK_TOLERANCE_SECONDS: u64 = 86_400;
 
 /// Everything that an arc's outcome depends on. A host that is full, or has dropped expired
@@ -173,16 +171,6 @@ impl Keeper {
         Ok(())
     }
 
-    /// The position of the first item at or after `from`.
-    pub(super) async fn next_held(&self, from: Option<RingId>) -> Result<Option<RingId>, Error> {
-        let Some(first) = from else { return Ok(None) };
-        let listed = self
-            .store
-            .run(move |store| store.list(Span { first, last: RingId::MAX }, None, 1))
-            .await?;
-        Ok(listed.first().map(|listed| listed.key.position()))
-    }
-
     /// Gives the number of items left short, or a holder that did not answer.
     async fn mend_arc(
         &self,
@@ -269,51 +257,5 @@ impl Keeper {
         let count = |_: &Listed, placed: &Placed| short += u64::from(placed.pending > 0);
         self.offer_all(span, plan.hosts.clone(), terms, is_leased, count).await?;
         Ok(short)
-    }
-
-    /// Places the items in `span` that are `chosen` on `hosts`, and `report`s on each.
-    pub(super) async fn offer_all(
-        &self,
-        span: Span,
-        hosts: Arc<[Host]>,
-        terms: Terms,
-        chosen: impl Fn(&Listed) -> bool,
-        mut report: impl FnMut(&Listed, &Placed),
-    ) -> Result<(), Error> {
-        let mut after = None;
-        loop {
-            let page = self.store.run(move |store| store.list(span, after, PAGE)).await?;
-            let Some(last) = page.last() else { return Ok(()) };
-            after = Some(last.key);
-            let batches = Batch::split(page.into_iter().filter(&chosen), |listed| listed.len);
-            let placements =
-                batches.into_iter().map(|batch| self.place_stored(batch, hosts.clone(), terms));
-            let mut placements =
-                stream::iter(placements.collect::<Vec<_>>()).buffer_unordered(BATCHES_AT_ONCE);
-            while let Some(outcomes) = placements.next().await {
-                for (listed, placed) in outcomes {
-                    self.activity.lock().repaired_bytes +=
-                        u64::from(placed.sent) * listed.len as u64;
-                    report(&listed, &placed);
-                }
-            }
-        }
-    }
-
-    async fn place_stored(
-        &self,
-        batch: Vec<Listed>,
-        hosts: Arc<[Host]>,
-        terms: Terms,
-    ) -> Vec<(Listed, Placed)> {
-        let placings = batch.iter().map(|&Listed { key, lease, .. }| Placing {
-            key,
-            lease,
-            hosts: hosts.clone(),
-        });
-        let placed =
-            place(&self.client, &placings.collect::<Vec<_>>(), terms, Source::Stored(&self.store))
-                .await;
-        batch.into_iter().zip(placed).collect()
     }
 }
