@@ -350,31 +350,3 @@ impl Drop for Running {
         let _ = self.0.wait();
     }
 }
-
-/// A file system that is small enough to fill. It is unmounted when this is dropped.
-pub struct SmallDisk {
-    /// Where it is mounted.
-    pub path: PathBuf,
-}
-
-impl SmallDisk {
-    /// `None`, and the test is reported as skipped, without the privilege to mount.
-    pub fn new(lab: &Lab, size: &str) -> Option<Self> {
-        let path = lab.folder(&[]);
-        let mounted = Command::new("mount")
-            .args(["-t", "tmpfs", "-o", &format!("size={size}"), "tmpfs"])
-            .arg(&path)
-            .output();
-        if !mounted.is_ok_and(|done| done.status.success()) {
-            skip("cannot mount a small file system");
-            return None;
-        }
-        Some(Self { path })
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("-l").arg(&self.path).output();
-    }
-}

@@ -2,6 +2,7 @@
 
 pub mod bare;
 pub mod cluster;
+pub mod disks;
 pub mod experiments;
 pub mod faults;
 pub mod fuzz;
@@ -11,6 +12,14 @@ pub mod storage;
 pub mod trees;
 pub mod trials;
 pub mod week;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Lets this process open as many files as the system allows.
+pub fn raise_file_limit() -> std::io::Result<()> {
+    let most = getrlimit(Resource::Nofile).maximum;
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?)
+}
 
 /// Runs `simulation` on one thread and a virtual clock, so that it repeats exactly.
 pub fn simulate<T>(simulation: impl Future<Output = T>) -> T {

@@ -8,7 +8,6 @@ use chordfs_blockstore::{BlockHash, Client, MemoryDisk, Server, Settings, Store}
 use chordfs_chord::{Config, Node, PeerId, Ring};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::cluster::Cluster;
 
@@ -32,8 +31,7 @@ impl Storage {
     /// A ring of `hosts` with empty disks.
     pub async fn of(hosts: usize, seed: u64, config: Config, settings: Settings) -> Result<Self> {
         // Each index is a file.
-        let most = getrlimit(Resource::Nofile).maximum;
-        setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
+        crate::raise_file_limit()?;
         let (cluster, servers, disks) =
             (Cluster::new(seed, config), BTreeMap::new(), BTreeMap::new());
         let mut storage = Self { cluster, servers, disks, settings, earlier_repairs: 0 };

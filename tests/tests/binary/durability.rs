@@ -4,7 +4,8 @@ use std::{fs, os::unix::fs::FileExt, sync::Mutex, time::Duration};
 
 use chordfs_tests::{
     cmd,
-    lab::{Lab, SmallDisk, field, own_loopback, until},
+    disks::Disk,
+    lab::{Lab, field, own_loopback, until},
     trees::files_in,
 };
 
@@ -109,7 +110,7 @@ fn a_quota_refuses_with_exit_5_and_holds_on_disk() {
 #[test]
 fn a_node_on_a_full_disk_serves_on_and_recovers_unaided() {
     let lab = Lab::default();
-    let Some(disk) = SmallDisk::new(&lab, "32m") else { return };
+    let Some(disk) = Disk::small(&lab, "32m") else { return };
     let (mut node, writer, file, later) =
         (lab.home(), lab.home(), lab.file(4 << 20), lab.file(6 << 20));
     node.path = disk.path.join("home");

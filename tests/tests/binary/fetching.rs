@@ -4,7 +4,8 @@ use std::{fs, io::Read};
 
 use chordfs_tests::{
     cmd,
-    lab::{Lab, SmallDisk, field, until},
+    disks::Disk,
+    lab::{Lab, field, until},
     trees::{contents, files_in},
 };
 
@@ -92,7 +93,7 @@ fn transfers_slower_than_any_timeout_finish_and_the_ring_holds() {
 #[test]
 fn a_full_disk_is_named_and_the_download_resumes_once_there_is_room() {
     let lab = Lab::default();
-    let Some(disk) = SmallDisk::new(&lab, "12m") else { return };
+    let Some(disk) = Disk::small(&lab, "12m") else { return };
     let (home, file) = (lab.home(), lab.file(8 << 20));
     let (link, copy, clutter) =
         (home.publish(&file), disk.path.join("copy"), disk.path.join("clutter"));
@@ -102,6 +103,20 @@ fn a_full_disk_is_named_and_the_download_resumes_once_there_is_room() {
     let resumed = cmd!(home, "get", link, "-o", copy).json();
     assert!(resumed["fetched_bytes"].as_u64().unwrap() < 8 << 20, "{resumed}");
     assert_eq!(contents(&copy), contents(&file));
+}
+
+#[test]
+fn on_a_disk_that_ignores_case_a_clash_is_reported_and_overwrites_nothing() {
+    let lab = Lab::default();
+    let Some(disk) = Disk::exfat(&lab) else { return };
+    let (home, copy) = (lab.home(), disk.path.join("copy"));
+    cmd!(home, "get", home.publish(&lab.folder(&[("A.txt", "old")])), "-o", copy).bytes();
+    for clashing in [["A.txt", "a.txt"], ["D/x", "d/y"], ["D", "d/y"]] {
+        let link = home.publish(&lab.folder(&clashing.map(|path| (path, path))));
+        cmd!(home, "get", link, "-o", copy, "--force").fails(1, "ignores case");
+        assert_eq!(files_in(&disk.path), [copy.join("A.txt")]);
+        assert_eq!(fs::read(copy.join("A.txt")).unwrap(), b"old");
+    }
 }
 
 #[test]
