@@ -33,6 +33,7 @@
 
 mod addr;
 mod config;
+mod entry;
 mod error;
 mod health;
 mod host;

@@ -15,7 +15,7 @@ pub struct PeerId([u8; 32]);
 
 impl PeerId {
     /// The id of the holder of this public key.
-    pub fn from_public_key(key: [u8; 32]) -> Self {
+    pub(crate) fn from_public_key(key: [u8; 32]) -> Self {
         Self(key)
     }
 

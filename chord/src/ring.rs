@@ -2,14 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use crate::{
     Addr, CallError, Config, Error, Host, Lookup, Message, PeerId, Position, RingId, Service,
     Transport,
+    entry::Entries,
     health::Health,
     lookup::{RangeCache, Trail},
     search::{Move, Search},
@@ -21,11 +22,9 @@ use crate::{
 const MAX_STEPS: usize = 160;
 /// How long a routing step is waited for when another host could do it instead.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
-/// The head start of each address over the next when looking for a way into the ring.
-const ENTRY_STAGGER: Duration = Duration::from_millis(200);
 /// The head start of an owner over the position after it, where either will do.
 const OWNER_HEAD_START: Duration = Duration::from_millis(300);
-const MAX_ENTRIES: usize = 32;
+const MAX_DOUBTED: usize = 32;
 const LOOKUPS_AT_ONCE: usize = 16;
 
 /// A handle for looking keys up. It takes no position itself. Cheap to clone.
@@ -44,10 +43,7 @@ pub(crate) struct Shared {
     pub cache: Mutex<RangeCache>,
     /// Hosts that failed a call since the fingers were last fixed.
     pub doubted: Mutex<Vec<PeerId>>,
-    /// Where lookups start while the table is empty.
-    entries: Mutex<Vec<Host>>,
-    /// The addresses that it was given, to try once more if every entry fails or misleads.
-    spare_addrs: Mutex<Vec<Addr>>,
+    pub entries: Mutex<Entries>,
 }
 
 impl Ring {
@@ -61,14 +57,18 @@ impl Ring {
             cache: Mutex::default(),
             doubted: Mutex::default(),
             entries: Mutex::default(),
-            spare_addrs: Mutex::default(),
         }))
     }
 
     /// Reaches the ring through whichever of `addrs` answers first.
     pub async fn connect(transport: Arc<dyn Transport>, addrs: &[Addr]) -> Result<Self, Error> {
         let ring = Self::new(transport, Config::default());
-        ring.enter(addrs).await?;
+        let view = ring.enter(addrs).await?;
+        // In a ring that one list covers, the greeting spares every lookup.
+        if view.successors.wraps {
+            let search = Search::new(view.position.id());
+            ring.remember(&ring.answer(&search, view, Trail::default()));
+        }
         Ok(ring)
     }
 
@@ -92,13 +92,18 @@ impl Ring {
     pub async fn second_opinion(&self, id: RingId, first: &Lookup) -> Result<Lookup, Error> {
         let mut search = Search::new(id);
         search.mark_dead(first.source());
+        self.0.entries.lock().demote(first.source());
         self.finish(search).await
     }
 
     async fn finish(&self, mut search: Search) -> Result<Lookup, Error> {
         let (owner, trail) = self.resolve(&mut search, None).await?;
+        Ok(self.answer(&search, owner, trail))
+    }
+
+    fn answer(&self, search: &Search, owner: Neighbours, trail: Trail) -> Lookup {
         let hosts = self.0.config.successor_hosts.max(Config::default().successor_hosts);
-        Ok(Lookup::new(&search, owner, hosts, trail))
+        Lookup::new(search, owner, hosts, trail)
     }
 
     /// Like [`find_successor`](Self::find_successor), but from recent answers where possible.
@@ -109,14 +114,13 @@ impl Ring {
             return Ok(cached);
         }
         let lookup = self.finish(Search::hurried(id)).await?;
-        self.0.cache.lock().insert(&lookup, self.0.config.successor_hosts.div_ceil(2));
-        let mut entries = self.0.entries.lock();
-        if (1..MAX_ENTRIES).contains(&entries.len()) {
-            let fresh = lookup.hosts().into_iter().filter(|host| !entries.contains(host));
-            let fresh: Vec<_> = fresh.take(MAX_ENTRIES - entries.len()).collect();
-            entries.extend(fresh);
-        }
+        self.remember(&lookup);
         Ok(lookup)
+    }
+
+    fn remember(&self, lookup: &Lookup) {
+        self.0.cache.lock().insert(lookup, self.0.config.successor_hosts.div_ceil(2));
+        self.0.entries.lock().learn(lookup);
     }
 
     /// [`locate`](Self::locate)s each of `ids`, several at once.
@@ -150,7 +154,7 @@ impl Ring {
                 tracing::debug!(peer = %host.id(), %error, "a call failed");
                 self.0.health.lock().failed(host.id(), started.elapsed());
                 let mut doubted = self.0.doubted.lock();
-                if doubted.len() < MAX_ENTRIES && !doubted.contains(&host.id()) {
+                if doubted.len() < MAX_DOUBTED && !doubted.contains(&host.id()) {
                     doubted.push(host.id());
                 }
             }
@@ -189,69 +193,6 @@ impl Ring {
         self.ask(position.host(), &Request::Ping { position: position.index() }).await == Ok(true)
     }
 
-    /// Finds a serving member at one of `addrs`, to start lookups from.
-    pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<(), Error> {
-        let entry = self.find_entry(addrs, &[]).await?;
-        let spare = addrs.iter().filter(|addr| !entry.addrs().contains(addr));
-        *self.0.spare_addrs.lock() = spare.cloned().collect();
-        *self.0.entries.lock() = vec![entry];
-        Ok(())
-    }
-
-    /// One more way in, through an address that has not been needed so far.
-    async fn spare_entry(&self) -> Option<Host> {
-        let known: Vec<_> = self.0.entries.lock().iter().map(Host::id).collect();
-        let addrs = self.0.spare_addrs.lock().clone();
-        let found = self.find_entry(&addrs, &known).await.ok();
-        self.0
-            .spare_addrs
-            .lock()
-            .retain(|addr| found.as_ref().is_some_and(|host| !host.addrs().contains(addr)));
-        self.0.entries.lock().extend(found.clone());
-        found
-    }
-
-    async fn find_entry(&self, addrs: &[Addr], except: &[PeerId]) -> Result<Host, Error> {
-        let mut waiting = addrs.iter();
-        let mut attempts = FuturesUnordered::new();
-        let mut failures = Vec::new();
-        let mut refused = false;
-        loop {
-            attempts
-                .extend(waiting.next().map(|addr| async move { (addr, self.greet(addr).await) }));
-            match timeout(ENTRY_STAGGER, attempts.next()).await {
-                Ok(Some((_, Ok(host)))) if except.contains(&host.id()) => {}
-                Ok(Some((_, Ok(host)))) => return Ok(host),
-                Ok(Some((addr, Err(error)))) => {
-                    refused |= matches!(Error::from(error.clone()), Error::NotMember);
-                    failures.push(format!("{addr}: {error}"));
-                }
-                Ok(None) if refused => return Err(Error::NotMember),
-                Ok(None) if addrs.is_empty() => {
-                    return Err(Error::Unreachable("no address of a member is known".into()));
-                }
-                Ok(None) => {
-                    failures.truncate(4);
-                    return Err(Error::Unreachable(failures.join("; ")));
-                }
-                Err(_) => {}
-            }
-        }
-    }
-
-    /// Fails unless the host through which it connected takes this end for a member.
-    pub(crate) async fn check_membership(&self) -> Result<(), Error> {
-        let Some(entry) = self.0.entries.lock().first().cloned() else { return Ok(()) };
-        Ok(self.ask(&entry, &Request::AmIMember).await?)
-    }
-
-    async fn greet(&self, addr: &Addr) -> Result<Host, CallError> {
-        let host = self.0.transport.discover(addr).await?;
-        let request = Request::FindSuccessor { key: RingId::ZERO, avoid: Vec::new() };
-        self.ask::<Step>(&host, &request).await?;
-        Ok(host)
-    }
-
     /// Runs `search` to its end, starting from `via` alone if there is one.
     pub(crate) async fn resolve(
         &self,
@@ -261,7 +202,7 @@ impl Ring {
         let is_client = via.is_none() && self.0.table.lock().seats().is_empty();
         let mut entries = match via {
             Some(host) => vec![host.clone()],
-            None if is_client => self.0.entries.lock().clone(),
+            None if is_client => self.0.entries.lock().hosts().to_vec(),
             None => vec![self.0.me.clone()],
         };
         entries.retain(|host| !is_client || !search.is_dead(host.id()));

@@ -21,6 +21,8 @@ pub(crate) enum Request {
     Leaving,
     /// Members only. Answered by `()`.
     AmIMember,
+    /// The view of any one position, if the host has one. Answered by [`Neighbours`].
+    Greet,
 }
 
 /// What a host knows about a key.

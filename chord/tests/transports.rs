@@ -3,12 +3,13 @@
 use std::{error::Error, sync::Arc, time::Duration};
 
 use chordfs_chord::{
-    CallError, Caller, Charter, Handler, Identity, Membership, Message, Rejection, Service,
+    CallError, Caller, Charter, Handler, Host, Identity, Membership, Message, Rejection, Service,
     Transport,
     p2p::{Endpoint, Options},
     sim::Network,
 };
 use futures::future::{BoxFuture, try_join_all};
+use tokio::net::{TcpListener, TcpStream};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
@@ -86,4 +87,34 @@ async fn tcp() -> Result<()> {
 #[tokio::test]
 async fn quic() -> Result<()> {
     suite(real("/ip4/127.0.0.1/udp/0/quic-v1").await?).await
+}
+
+#[tokio::test]
+async fn a_quiet_connection_that_the_network_has_forgotten_is_replaced() -> Result<()> {
+    const SHORT_PATIENCE: Duration = Duration::from_secs(8);
+    let [server, member, _] = real("127.0.0.1:0").await?;
+    let echo: Arc<dyn Handler> = Arc::new(Echo);
+    server.serve(ECHO, Arc::downgrade(&echo));
+    let (nat, behind) =
+        (TcpListener::bind("127.0.0.1:0").await?, server.local().addrs()[0].to_string());
+    let host = Host::new(
+        server.local().id(),
+        vec![format!("/ip4/127.0.0.1/tcp/{}", nat.local_addr()?.port()).parse()?],
+    );
+    // The sockets stay open after each call, and nothing more passes between them.
+    let mut forgotten = Vec::new();
+    for quiet in [SHORT_PATIENCE, Duration::ZERO] {
+        let relay = async {
+            forgotten.push((nat.accept().await?.0, TcpStream::connect(&behind).await?));
+            let (near, far) = forgotten.last_mut().ok_or("no sockets")?;
+            Result::Ok(tokio::io::copy_bidirectional(near, far).await?)
+        };
+        tokio::select! {
+            reply = member.call(&host, ECHO, Message::new(&0u8), SHORT_PATIENCE) => drop(reply?),
+            ended = relay => panic!("the relay ended: {ended:?}"),
+        }
+        tokio::time::sleep(quiet).await;
+    }
+    assert_eq!(forgotten.len(), 2);
+    Ok(())
 }

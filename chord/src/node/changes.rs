@@ -64,6 +64,18 @@ impl Changes {
     }
 
     /// The same changes as a [`Stream`].
+    ///
+    /// ```
+    /// use chordfs_chord::{Config, Memory, Node, sim::Network};
+    /// use futures::StreamExt;
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() {
+    /// let node = Node::found(Network::new(1).add_member(), Config::default(), Memory::default());
+    /// let mut changes = std::pin::pin!(node.changes().into_stream());
+    /// assert!(changes.next().await.is_some());
+    /// # }
+    /// ```
     pub fn into_stream(self) -> impl Stream<Item = Change> {
         futures::stream::unfold(self, |mut changes| async {
             Some((changes.next().await?, changes))

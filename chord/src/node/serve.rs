@@ -36,6 +36,9 @@ impl Member {
                 None => Report::Vacant,
             }),
             Request::Ping { position } => Message::new(&self.table().seat(position).is_some()),
+            Request::Greet => {
+                Message::new(self.table().seats().first().ok_or(Rejection::Unavailable)?.view())
+            }
             _ if !caller.is_member => return Err(Rejection::NotMember),
             Request::Notify { from, .. } if from.peer() != caller.peer => {
                 return Err(Rejection::Malformed);

@@ -6,6 +6,7 @@
 use std::{
     collections::VecDeque,
     convert::Infallible,
+    sync::Arc,
     task::{Context, Poll},
 };
 
@@ -19,7 +20,7 @@ use libp2p::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use super::server::Server;
+use super::{Local, guests::Door, server::Server};
 
 pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/chordfs/1");
 
@@ -30,8 +31,17 @@ pub(super) type StreamWish = oneshot::Sender<Result<Stream, String>>;
 pub(super) type Opener = mpsc::Sender<StreamWish>;
 
 pub(super) struct Streams {
+    local: Arc<Local>,
     server: Server,
-    dialled: VecDeque<Dialled>,
+    door: Door,
+    events: VecDeque<Event>,
+}
+
+#[derive(Debug)]
+pub(super) enum Event {
+    Dialled(Dialled),
+    /// This connection must make way for another.
+    Evicted(ConnectionId),
 }
 
 /// A dial has succeeded.
@@ -43,27 +53,39 @@ pub(super) struct Dialled {
 }
 
 impl Streams {
-    pub fn new(server: Server) -> Self {
-        Self { server, dialled: VecDeque::new() }
+    pub fn new(local: Arc<Local>, server: Server) -> Self {
+        Self { local, server, door: Door::default(), events: VecDeque::new() }
     }
 
     fn handler(&self, peer: PeerId, wishes: Option<mpsc::Receiver<StreamWish>>) -> Handler {
-        let peer = crate::PeerId::from_libp2p_bytes(&peer.to_bytes());
-        Handler { server: self.server.for_connection(), peer, wishes }
+        let server = self.server.for_connection(self.local.guests.get(peer));
+        Handler { server, peer: crate::PeerId::from_libp2p_bytes(&peer.to_bytes()), wishes }
     }
 }
 
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
-    type ToSwarm = Dialled;
+    type ToSwarm = Event;
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        connection: ConnectionId,
+        _: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        let has_room = self.door.knock(connection, remote);
+        has_room.then_some(()).ok_or_else(|| ConnectionDenied::new("too many handshakes"))
+    }
 
     fn handle_established_inbound_connection(
         &mut self,
-        _: ConnectionId,
+        connection: ConnectionId,
         peer: PeerId,
         _: &Multiaddr,
-        _: &Multiaddr,
+        remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
+        let evicted = self.door.admit(connection, remote, self.local.guests.get(peer));
+        self.events.extend(evicted.map(Event::Evicted));
         Ok(self.handler(peer, None))
     }
 
@@ -76,18 +98,24 @@ impl NetworkBehaviour for Streams {
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
         let (opener, wishes) = mpsc::channel(8);
-        self.dialled.push_back(Dialled { connection, peer, opener });
+        self.events.push_back(Event::Dialled(Dialled { connection, peer, opener }));
         Ok(self.handler(peer, Some(wishes)))
     }
 
-    fn on_swarm_event(&mut self, _: FromSwarm<'_>) {}
+    fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
+        match event {
+            FromSwarm::ListenFailure(failure) => self.door.forget(failure.connection_id),
+            FromSwarm::ConnectionClosed(closed) => self.door.forget(closed.connection_id),
+            _ => {}
+        }
+    }
 
     fn on_connection_handler_event(&mut self, _: PeerId, _: ConnectionId, never: Infallible) {
         match never {}
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Dialled, THandlerInEvent<Self>>> {
-        self.dialled.pop_front().map_or(Poll::Pending, |d| Poll::Ready(ToSwarm::GenerateEvent(d)))
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Event, THandlerInEvent<Self>>> {
+        self.events.pop_front().map(ToSwarm::GenerateEvent).map_or(Poll::Pending, Poll::Ready)
     }
 }
 

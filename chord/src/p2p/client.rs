@@ -19,9 +19,10 @@ use tokio::{
 
 use super::{
     Local,
-    driver::{Connection, Dialer},
-    frame::{ANSWERED, Duplex, Framed, Hello, Pulse},
+    dial::{Connection, Dialer},
+    frame::{ANSWERED, Duplex, Framed, Hello},
     listen::valid_here,
+    pulse::Pulse,
     shortcut,
 };
 use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
@@ -30,8 +31,9 @@ use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membersh
 /// behind a transfer.
 const RING_CALLS_AT_ONCE: usize = 16;
 const BULK_CALLS_AT_ONCE: usize = 32;
-/// An unused stream is closed after this long, and a connection with its last stream.
-const IDLE_STREAM: Duration = Duration::from_secs(120);
+/// An unused stream is closed after this long, and a connection with its last stream. It
+/// outlasts upkeep that comes every five minutes, since a handshake costs as much as thirty calls.
+const IDLE_STREAM: Duration = Duration::from_secs(330);
 const DISCOVER_PATIENCE: Duration = Duration::from_secs(5);
 /// While a host answers other calls, one call may stand still for this many times its patience.
 const BUSY_FACTOR: u32 = 8;
@@ -90,7 +92,20 @@ impl Client {
             let mut may_retry = true;
             loop {
                 let (link, is_new) = self.link(&remote, to).await?;
-                let outcome = self.exchange(&remote, &link, service, request, patience).await;
+                // A NAT or a firewall may have forgotten a quiet connection, and drop what it carries.
+                let may_be_forgotten =
+                    may_retry && !is_new && remote.pulse.last().elapsed() > patience;
+                let forgotten = async {
+                    sleep(patience / 2).await;
+                    if remote.pulse.last().elapsed() < patience {
+                        std::future::pending().await
+                    }
+                };
+                let outcome = tokio::select! {
+                    biased;
+                    outcome = self.exchange(&remote, &link, service, request, patience) => outcome,
+                    () = forgotten, if may_be_forgotten => Err(CallError::Unreachable(String::new())),
+                };
                 if !matches!(outcome, Err(CallError::Unreachable(_))) {
                     return outcome;
                 }
@@ -136,7 +151,7 @@ impl Client {
 
     pub async fn close_idle_streams(self: Arc<Self>) {
         loop {
-            sleep(IDLE_STREAM / 4).await;
+            sleep(IDLE_STREAM / 16).await;
             self.remotes.lock().retain(|_, remote| {
                 let link = remote.link.lock().clone();
                 let has_streams = link.is_some_and(|link| {
@@ -195,7 +210,8 @@ impl Client {
         let pulse = stream.pulse.clone();
         let work = async {
             // A member says nothing to a host before it has seen its proof, but once is enough.
-            let (peer, must_wait) = (link.connection.peer, !link.is_proven.load(Ordering::Relaxed));
+            let (peer, is_member) = (link.connection.peer, self.local.membership.is_some());
+            let must_wait = is_member && !link.is_proven.load(Ordering::Relaxed);
             if is_new {
                 self.say_hello(peer, &mut stream).await?;
             }
@@ -204,10 +220,12 @@ impl Client {
                 link.is_proven.store(true, Ordering::Relaxed);
             }
             stream.is_bulk = service != Service::RING;
-            stream.write_frame(service.0, request).await.map_err(broken)?;
+            let written = stream.write_frame(service.0, request).await;
+            // A refusal says more than the failed write that follows from it.
             if is_new && !must_wait {
                 self.hear_hello(peer, &mut stream).await?;
             }
+            written.map_err(broken)?;
             let header = stream.read_header().await.map_err(broken)?;
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             Ok::<_, CallError>((header.tag, reply))

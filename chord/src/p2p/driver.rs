@@ -1,41 +1,40 @@
-//! The task that owns the libp2p swarm, and the handle that dials through it.
+//! The task that owns the libp2p swarm.
 
-use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
+use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
 
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::StreamExt;
 use libp2p::{
-    Multiaddr, Swarm, SwarmBuilder, connection_limits,
+    Multiaddr, Swarm, SwarmBuilder, Transport, connection_limits,
     core::upgrade::Version,
     identify,
     identity::Keypair,
     multiaddr::Protocol,
-    noise, ping,
+    ping,
     swarm::{ConnectionId, DialError, NetworkBehaviour, SwarmEvent, dial_opts::DialOpts},
     tcp,
 };
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::timeout,
-};
+use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    StartError,
-    behaviour::{Dialled, Opener, PROTOCOL, Streams},
-    muxer::{MAX_STREAMS, Yamux},
+    Local, StartError,
+    behaviour::{Dialled, Event, PROTOCOL, Streams},
+    dial::Dialer,
+    muxer::MAX_STREAMS,
     server::Server,
-    tls::Tls,
+    upgrade::Upgrade,
 };
-use crate::{Addr, CallError, Identity, PeerId};
+use crate::{CallError, Identity};
 
-/// The head start of each way to reach a host over the next. TCP goes first, as the faster.
-const DIAL_STAGGER: Duration = Duration::from_millis(250);
 const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
 /// A connection closes this long after its last stream.
 const IDLE_CONNECTION: Duration = Duration::from_secs(10);
 /// Chord does its own liveness checks. These two are there to answer other libp2p stacks.
 const PING_AND_IDENTIFY_EVERY: Duration = Duration::from_secs(3600);
 const MAX_INBOUND_CONNECTIONS: u32 = 1024;
-const MAX_INBOUND_HANDSHAKES: u32 = 256;
+/// Each call in flight can fill its stream's window and leave room for the others. Otherwise
+/// requests that wait their turn could starve the ones that are being read.
+const QUIC_STREAM_WINDOW: u32 = 512 << 10;
+const QUIC_CONNECTION_WINDOW: u32 = 20 << 20;
 
 #[derive(NetworkBehaviour)]
 #[behaviour(prelude = "libp2p::swarm::derive_prelude")]
@@ -46,7 +45,7 @@ struct Behaviour {
     ping: ping::Behaviour,
 }
 
-enum Command {
+pub(super) enum Command {
     Dial(Multiaddr, oneshot::Sender<Result<Dialled, CallError>>),
     Close(ConnectionId),
 }
@@ -57,26 +56,12 @@ pub(super) struct Driver {
     dials: HashMap<ConnectionId, oneshot::Sender<Result<Dialled, CallError>>>,
 }
 
-/// Unbounded, but each command stands for a dial or a connection that already exists.
-#[derive(Clone)]
-pub(super) struct Dialer(mpsc::UnboundedSender<Command>);
-
-/// A connection that this end dialled. Dropping it closes it.
-pub(super) struct Connection {
-    pub peer: PeerId,
-    pub opener: Opener,
-    id: ConnectionId,
-    dialer: Dialer,
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        let _ = self.dialer.0.send(Command::Close(self.id));
-    }
-}
-
 impl Driver {
-    pub fn new(identity: &Identity, server: Server) -> Result<(Self, Dialer), StartError> {
+    pub fn new(
+        identity: &Identity,
+        local: Arc<Local>,
+        server: Server,
+    ) -> Result<(Self, Dialer), StartError> {
         let failed = |error: &dyn std::error::Error| StartError::Encryption(error.to_string());
         let key = Keypair::ed25519_from_bytes(identity.secret()).map_err(|e| failed(&e))?;
         let identify = identify::Config::new(PROTOCOL.to_string(), key.public())
@@ -85,23 +70,26 @@ impl Driver {
             .with_cache_size(0);
         let limits = connection_limits::ConnectionLimits::default()
             .with_max_established_incoming(Some(MAX_INBOUND_CONNECTIONS))
-            .with_max_pending_incoming(Some(MAX_INBOUND_HANDSHAKES))
             .with_max_established_per_peer(Some(16));
         let behaviour = Behaviour {
             limits: connection_limits::Behaviour::new(limits),
-            streams: Streams::new(server),
+            streams: Streams::new(local.clone(), server),
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping::Config::new().with_interval(PING_AND_IDENTIFY_EVERY)),
         };
+        let upgrade = Upgrade::new(&key, local).map_err(|e| failed(&e))?;
+        let tcp = tcp::tokio::Transport::new(tcp::Config::new())
+            .and_then(|socket, point| upgrade.run(socket, point.is_dialer()));
         let Ok(swarm) = SwarmBuilder::with_existing_identity(key)
             .with_tokio()
-            .with_tcp(tcp::Config::new(), (Tls::new, noise::Config::new), || Yamux)
-            .map_err(|e| failed(&e))?
             .with_quic_config(|mut quic| {
                 quic.max_concurrent_stream_limit = MAX_STREAMS as u32;
+                quic.max_stream_data = QUIC_STREAM_WINDOW;
+                quic.max_connection_data = QUIC_CONNECTION_WINDOW;
                 quic
             })
-            .with_behaviour(|_| behaviour);
+            .with_other_transport(|_| tcp);
+        let Ok(swarm) = swarm.with_behaviour(|_| behaviour);
         let swarm = swarm
             .with_swarm_config(|config| {
                 config
@@ -152,7 +140,10 @@ impl Driver {
 
     fn observe(&mut self, event: SwarmEvent<BehaviourEvent>) {
         let (id, outcome) = match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Streams(dialled)) => {
+            SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Evicted(id))) => {
+                return self.obey(Command::Close(id));
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Dialled(dialled))) => {
                 (dialled.connection, Ok(dialled))
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
@@ -169,69 +160,7 @@ impl Driver {
     }
 }
 
-impl Dialer {
-    /// Connects by the first of `addrs` that works, to `expected` if that is given.
-    pub async fn dial(
-        &self,
-        addrs: &[Addr],
-        expected: Option<PeerId>,
-    ) -> Result<Connection, CallError> {
-        let tcp = addrs.iter().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
-        let quic = addrs.iter().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
-        let mut waiting = tcp.chain(quic);
-        let mut attempts = FuturesUnordered::new();
-        let mut refused = Vec::new();
-        let mut failure = CallError::Unreachable("it has no address".into());
-        loop {
-            // A refusal means that nothing runs there, which QUIC would take seconds to find out.
-            let next = waiting.find(|(addr, _)| !refused.contains(addr));
-            attempts.extend(
-                next.map(|(addr, quic)| async move { (addr, self.dial_one(addr, quic).await) }),
-            );
-            match timeout(DIAL_STAGGER, attempts.next()).await {
-                Ok(Some((_, Ok(found)))) if expected.is_none_or(|id| id == found.peer) => {
-                    return Ok(found);
-                }
-                Ok(Some((addr, Ok(_)))) => {
-                    refused.push(addr);
-                    failure = CallError::Unreachable("another host is at its address".into());
-                }
-                Ok(Some((addr, Err(error)))) => {
-                    if error == CallError::Unreachable(REFUSED.into()) {
-                        refused.push(addr);
-                    }
-                    failure = error;
-                }
-                Ok(None) => return Err(failure),
-                Err(_) => {}
-            }
-        }
-    }
-
-    async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Connection, CallError> {
-        let sockets = addr.resolve().await.map_err(|e| CallError::Unreachable(e.to_string()))?;
-        let dials = sockets.into_iter().map(|socket| {
-            Box::pin(self.dial_multiaddr(if quic { quic_at(socket) } else { tcp_at(socket) }))
-        });
-        let dials: Vec<_> = dials.collect();
-        if dials.is_empty() {
-            return Err(CallError::Unreachable("its name has no address".into()));
-        }
-        Ok(futures::future::select_ok(dials).await?.0)
-    }
-
-    async fn dial_multiaddr(&self, multiaddr: Multiaddr) -> Result<Connection, CallError> {
-        let stopped = || CallError::Unreachable("the network has been shut down".into());
-        let (done, outcome) = oneshot::channel();
-        self.0.send(Command::Dial(multiaddr, done)).map_err(|_| stopped())?;
-        let Dialled { connection, peer, opener } = outcome.await.map_err(|_| stopped())??;
-        let peer = PeerId::from_libp2p_bytes(&peer.to_bytes())
-            .ok_or_else(|| CallError::Unreachable("it is not a chordfs node".into()))?;
-        Ok(Connection { peer, opener, id: connection, dialer: self.clone() })
-    }
-}
-
-const REFUSED: &str = "connection refused";
+pub(super) const REFUSED: &str = "connection refused";
 
 fn describe(error: &DialError) -> CallError {
     let cause = match error {
@@ -251,10 +180,10 @@ fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     last.unwrap_or_default().replace(char::is_control, " ")
 }
 
-fn tcp_at(socket: SocketAddr) -> Multiaddr {
+pub(super) fn tcp_at(socket: SocketAddr) -> Multiaddr {
     Multiaddr::from(socket.ip()).with(Protocol::Tcp(socket.port()))
 }
 
-fn quic_at(socket: SocketAddr) -> Multiaddr {
+pub(super) fn quic_at(socket: SocketAddr) -> Multiaddr {
     Multiaddr::from(socket.ip()).with(Protocol::Udp(socket.port())).with(Protocol::QuicV1)
 }

@@ -11,10 +11,8 @@ use std::{
 
 use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use parking_lot::Mutex;
-use tokio::time::Instant;
 
-use super::{Local, throttle::Throttle};
+use super::{Local, pulse::Pulse, throttle::Throttle};
 use crate::Message;
 
 /// The tag of a reply. That of a request is its service.
@@ -42,36 +40,6 @@ pub(super) enum Hello {
     Member(blake3::Hash),
     /// From the listener: "this ring is private".
     Refusal,
-}
-
-/// When bytes last moved.
-#[derive(Clone)]
-pub(super) struct Pulse(Arc<Mutex<Instant>>);
-
-impl Pulse {
-    pub fn new() -> Self {
-        Self(Arc::new(Mutex::new(Instant::now())))
-    }
-
-    pub fn beat(&self) {
-        *self.0.lock() = Instant::now();
-    }
-
-    pub fn last(&self) -> Instant {
-        *self.0.lock()
-    }
-
-    /// Returns once there has been no beat for `patience`, counted from now at the earliest.
-    pub async fn stopped_for(&self, patience: std::time::Duration) {
-        let mut since = Instant::now();
-        loop {
-            tokio::time::sleep_until(since + patience).await;
-            if self.last() <= since {
-                return;
-            }
-            since = self.last();
-        }
-    }
 }
 
 /// The sizes in a frame whose parts have not been read yet.

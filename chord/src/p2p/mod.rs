@@ -4,16 +4,22 @@
 //! host. Every stream opens with a mutual proof of membership. A host calls only over
 //! connections that it dialled itself, so "it answers" always implies "it can be dialled".
 
+mod backlog;
 mod behaviour;
 mod client;
+mod dial;
 mod driver;
 mod frame;
+mod guests;
 mod listen;
 mod muxer;
+mod pulse;
 mod server;
 mod shortcut;
+mod socket;
 mod throttle;
 mod tls;
+mod upgrade;
 
 use std::{
     io,
@@ -30,7 +36,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::{net::UnixListener, task::JoinSet};
 
-use self::{client::Client, driver::Driver, server::Server, throttle::Throttle};
+use self::{client::Client, driver::Driver, guests::Guests, server::Server, throttle::Throttle};
 use crate::{
     Addr, CallError, Caller, Handler, Host, Identity, Membership, Message, PeerId, Service,
     Transport, transport::Handlers,
@@ -107,6 +113,7 @@ struct Local {
     id: PeerId,
     membership: Option<Membership>,
     handlers: Handlers,
+    guests: Guests,
     sent_bytes: AtomicU64,
     received_bytes: AtomicU64,
     up: Option<Throttle>,
@@ -120,6 +127,7 @@ impl Local {
             id: options.identity.peer_id(),
             membership: options.membership.clone(),
             handlers: Handlers::default(),
+            guests: Guests::default(),
             sent_bytes: AtomicU64::new(0),
             received_bytes: AtomicU64::new(0),
             up: options.limit_up.map(Throttle::new),
@@ -134,7 +142,7 @@ impl Endpoint {
     pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
         let local = Local::new(&options);
         let server = Server::new(local.clone());
-        let (mut driver, dialer) = Driver::new(&options.identity, server.clone())?;
+        let (mut driver, dialer) = Driver::new(&options.identity, local.clone(), server.clone())?;
         let mut listening = Vec::new();
         for addr in options.listen {
             let bound = listen::bind(&mut driver, &addr).await;

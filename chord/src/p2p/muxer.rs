@@ -1,22 +1,20 @@
-//! Yamux for libp2p, with the two settings that `libp2p-yamux` does not expose: larger
-//! frames, and a bound on what one connection may buffer.
+//! Yamux for libp2p, with what `libp2p-yamux` does not offer: larger frames, and bounds on
+//! what one connection may buffer.
 
 use std::{
     collections::VecDeque,
-    convert::Infallible,
-    future::{Ready, ready},
-    iter,
+    io,
     pin::Pin,
-    task::{Context, Poll, Waker},
+    sync::Arc,
+    task::{Context, Poll, Waker, ready},
 };
 
 use futures::{AsyncRead, AsyncWrite};
-use libp2p::core::{
-    UpgradeInfo,
-    muxing::{StreamMuxer, StreamMuxerEvent},
-    upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade},
-};
-use yamux::{Connection, ConnectionError, Mode, Stream};
+use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
+use parking_lot::Mutex;
+use yamux::{Connection, ConnectionError, Mode};
+
+use super::{backlog::Backlog, frame::Duplex, guests::Guest, socket::Socket};
 
 /// Several times what a host opens to another. Yamux closes a connection that opens more.
 pub(super) const MAX_STREAMS: usize = 128;
@@ -24,62 +22,52 @@ pub(super) const MAX_STREAMS: usize = 128;
 /// can afford more, since it receives only what it has asked for.
 const DIALER_GROWTH: usize = 128 << 20;
 const LISTENER_GROWTH: usize = 32 << 20;
-const FRAME_LEN: usize = 128 << 10;
+pub(super) const FRAME_LEN: usize = 256 << 10;
 
-#[derive(Clone, Copy)]
-pub(super) struct Yamux;
-
-pub(super) struct Muxer<C> {
-    connection: Connection<C>,
+pub(super) struct Muxer {
+    connection: Connection<Socket>,
+    backlog: Arc<Mutex<Backlog>>,
     /// Never longer than [`MAX_STREAMS`].
     accepted: VecDeque<Stream>,
     acceptor: Option<Waker>,
 }
 
-impl<C: AsyncRead + AsyncWrite + Unpin> Muxer<C> {
-    fn new(socket: C, mode: Mode) -> Ready<Result<Self, Infallible>> {
+/// A yamux stream that reports to its connection's backlog.
+pub(super) struct Stream {
+    inner: yamux::Stream,
+    id: u32,
+    backlog: Arc<Mutex<Backlog>>,
+}
+
+impl Muxer {
+    pub fn dialer(secure: Box<dyn Duplex>) -> Self {
+        Self::new(secure, Mode::Client, DIALER_GROWTH, None)
+    }
+
+    pub fn listener(secure: Box<dyn Duplex>, guest: Arc<Guest>) -> Self {
+        Self::new(secure, Mode::Server, LISTENER_GROWTH, Some(guest))
+    }
+
+    fn new(secure: Box<dyn Duplex>, mode: Mode, growth: usize, guest: Option<Arc<Guest>>) -> Self {
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(FRAME_LEN);
-        let growth = if mode == Mode::Client { DIALER_GROWTH } else { LISTENER_GROWTH };
         let windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + growth;
         config.set_max_connection_receive_window(Some(windows));
-        let connection = Connection::new(socket, config, mode);
-        ready(Ok(Self { connection, accepted: VecDeque::new(), acceptor: None }))
+        let backlog = Arc::new(Mutex::new(Backlog::of(guest)));
+        let connection = Connection::new(Socket::new(secure, backlog.clone()), config, mode);
+        Self { connection, backlog, accepted: VecDeque::new(), acceptor: None }
     }
-}
 
-impl UpgradeInfo for Yamux {
-    type Info = &'static str;
-    type InfoIter = iter::Once<Self::Info>;
-
-    fn protocol_info(&self) -> Self::InfoIter {
-        iter::once("/yamux/1.0.0")
-    }
-}
-
-impl<C: AsyncRead + AsyncWrite + Unpin> InboundConnectionUpgrade<C> for Yamux {
-    type Output = Muxer<C>;
-    type Error = Infallible;
-    type Future = Ready<Result<Muxer<C>, Infallible>>;
-
-    fn upgrade_inbound(self, socket: C, _: Self::Info) -> Self::Future {
-        Muxer::new(socket, Mode::Server)
-    }
-}
-
-impl<C: AsyncRead + AsyncWrite + Unpin> OutboundConnectionUpgrade<C> for Yamux {
-    type Output = Muxer<C>;
-    type Error = Infallible;
-    type Future = Ready<Result<Muxer<C>, Infallible>>;
-
-    fn upgrade_outbound(self, socket: C, _: Self::Info) -> Self::Future {
-        Muxer::new(socket, Mode::Client)
+    fn track(&self, inner: yamux::Stream) -> Stream {
+        let id = inner.id().val();
+        self.backlog.lock().open(id);
+        Stream { inner, id, backlog: self.backlog.clone() }
     }
 }
 
 type Polled<T> = Poll<Result<T, ConnectionError>>;
 
-impl<C: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<C> {
+impl StreamMuxer for Muxer {
     type Substream = Stream;
     type Error = ConnectionError;
 
@@ -90,17 +78,19 @@ impl<C: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<C> {
     }
 
     fn poll_outbound(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<Stream> {
-        self.connection.poll_new_outbound(cx)
+        self.connection.poll_new_outbound(cx).map_ok(|stream| self.track(stream))
     }
 
+    /// It says goodbye if it can at once, and does not wait for a peer that will not read.
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<()> {
-        self.connection.poll_close(cx)
+        let _ = self.connection.poll_close(cx)?;
+        Poll::Ready(Ok(()))
     }
 
     /// Drives all of the connection's I/O, which yamux does while it waits for a stream.
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<StreamMuxerEvent> {
         while let Poll::Ready(next) = self.connection.poll_next_inbound(cx) {
-            let stream = next.ok_or(ConnectionError::Closed)??;
+            let stream = self.track(next.ok_or(ConnectionError::Closed)??);
             if self.accepted.len() >= MAX_STREAMS {
                 return Poll::Ready(Err(ConnectionError::TooManyStreams));
             }
@@ -110,5 +100,105 @@ impl<C: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<C> {
             }
         }
         Poll::Pending
+    }
+}
+
+impl Drop for Muxer {
+    fn drop(&mut self) {
+        self.backlog.lock().end();
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let read = Pin::new(&mut self.inner).poll_read(cx, buffer);
+        let len = match read {
+            Poll::Ready(Ok(len)) if len == buffer.len() => len,
+            _ => usize::MAX,
+        };
+        self.backlog.lock().read(self.id, len);
+        read
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let Self { inner, id, backlog } = self.get_mut();
+        // Held throughout, so that the frame is counted before it can be sent.
+        let mut backlog = backlog.lock();
+        ready!(backlog.poll_may_write(cx, *id, bytes.len()));
+        let written = Pin::new(inner).poll_write(cx, bytes);
+        backlog.written(if let Poll::Ready(Ok(len)) = written { len } else { 0 });
+        written
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_close(cx)
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.backlog.lock().close(self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        future::poll_fn,
+        sync::atomic::{AtomicUsize, Ordering},
+        time::Duration,
+    };
+
+    use futures::AsyncWriteExt;
+    use libp2p::core::muxing::StreamMuxerExt;
+    use tokio_util::compat::TokioAsyncReadCompatExt;
+
+    use super::*;
+
+    const PIECE: [u8; 16 << 10] = [0; _];
+
+    /// How much `guest` can write to 50 streams, when the host accepts them and reads none.
+    async fn piled_up(guest: Arc<Guest>) -> usize {
+        let (near, far) = tokio::io::duplex(PIECE.len());
+        let mut dialer = Muxer::dialer(Box::new(near.compat()));
+        let mut listener = Muxer::listener(Box::new(far.compat()), guest);
+        let written = Arc::new(AtomicUsize::new(0));
+        for _ in 0..50 {
+            let mut stream = poll_fn(|cx| dialer.poll_outbound_unpin(cx)).await.unwrap();
+            let written = written.clone();
+            tokio::spawn(async move {
+                while stream.write_all(&PIECE).await.is_ok() {
+                    written.fetch_add(PIECE.len(), Ordering::Relaxed);
+                }
+            });
+        }
+        tokio::spawn(poll_fn(move |cx| dialer.poll_unpin(cx)));
+        tokio::spawn(poll_fn(move |cx| listener.poll_unpin(cx)));
+        // The paused clock moves on only once nothing else does.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        written.load(Ordering::Relaxed)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_may_fill_every_window_and_a_stranger_is_held_up_long_before() {
+        let member = Guest::new();
+        member.has_proved_membership();
+        assert_eq!(piled_up(member).await, 50 * yamux::DEFAULT_CREDIT as usize);
+        let of_stranger = piled_up(Guest::new()).await;
+        assert!((64 << 10..2 << 20).contains(&of_stranger), "{of_stranger}");
     }
 }

@@ -8,12 +8,14 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     Local,
-    frame::{ANSWERED, Duplex, Framed, Header, Hello, Pulse, REJECTED},
+    frame::{ANSWERED, Duplex, Framed, Header, Hello, REJECTED},
+    guests::Guest,
+    pulse::Pulse,
 };
 use crate::{Caller, Message, PeerId, Service, membership::Side};
 
 /// Longer than a caller keeps an idle stream, so that it is the caller who closes it.
-const IDLE_STREAM: Duration = Duration::from_secs(300);
+const IDLE_STREAM: Duration = Duration::from_secs(400);
 /// How long a hello, a request or a reply may stand still.
 const STALL: Duration = Duration::from_secs(60);
 /// With the size limit on messages, these bound the memory that bulk requests take.
@@ -21,6 +23,9 @@ const MEMBER_TURNS: usize = 20;
 const STRANGER_TURNS: usize = 16;
 /// Fewer than either, so that one stalled connection cannot take them all.
 const CONNECTION_TURNS: usize = 12;
+/// A turn is counted in parts, so that a small reply on a slow path holds only a little of one.
+const PARTS_PER_TURN: usize = 32;
+const PART_LEN: usize = 64 << 10;
 /// Strangers' requests that have begun to arrive. Past this, a request's stream is reset.
 const MAX_STRANGER_REQUESTS: usize = 2048;
 const MAX_STRANGER_REQUEST_LEN: usize = 64 << 10;
@@ -29,6 +34,7 @@ const MAX_STRANGER_REQUEST_LEN: usize = 64 << 10;
 pub(super) struct Server {
     local: Arc<Local>,
     shared: Arc<Queues>,
+    guest: Arc<Guest>,
     connection_turns: Arc<Semaphore>,
     /// Whether its traffic leaves the machine, so that the rate limits apply.
     is_remote: bool,
@@ -43,30 +49,31 @@ struct Queues {
 impl Server {
     pub fn new(local: Arc<Local>) -> Self {
         let shared = Arc::new(Queues {
-            member_turns: Semaphore::new(MEMBER_TURNS),
-            stranger_turns: Semaphore::new(STRANGER_TURNS),
+            member_turns: turns(MEMBER_TURNS),
+            stranger_turns: turns(STRANGER_TURNS),
             stranger_requests: Semaphore::new(MAX_STRANGER_REQUESTS),
         });
         Self {
             local,
             shared,
+            guest: Guest::new(),
             is_remote: true,
-            connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)),
+            connection_turns: Arc::new(turns(CONNECTION_TURNS)),
         }
     }
 
     /// The server for the streams of one more connection.
-    pub fn for_connection(&self) -> Self {
-        Self { connection_turns: Arc::new(Semaphore::new(CONNECTION_TURNS)), ..self.clone() }
+    pub fn for_connection(&self, guest: Arc<Guest>) -> Self {
+        Self { guest, connection_turns: Arc::new(turns(CONNECTION_TURNS)), ..self.clone() }
     }
 
     /// The server for one stream from this machine.
     pub fn for_shortcut(&self) -> Self {
-        Self { is_remote: false, ..self.for_connection() }
+        Self { is_remote: false, ..self.for_connection(Guest::new()) }
     }
 
     pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
-        let mut stream = Framed::new(stream, self.local.clone(), Pulse::new());
+        let mut stream = Framed::new(stream, self.local.clone(), self.guest.pulse.clone());
         if let Err(error) = self.converse(peer, &mut stream).await {
             tracing::trace!(%peer, %error, "a stream ended");
         }
@@ -90,6 +97,9 @@ impl Server {
         let ring = self.local.membership.as_ref();
         let shared = ring
             .filter(|ring| theirs == Hello::Member(ring.proof(Side::Dialer, peer, self.local.id)));
+        if shared.is_some() {
+            self.guest.has_proved_membership();
+        }
         let may_read = shared.is_some() || ring.is_some_and(|ring| !ring.charter().private);
         let greeting = match shared {
             Some(ring) => Hello::Member(ring.proof(Side::Listener, peer, self.local.id)),
@@ -103,17 +113,17 @@ impl Server {
     async fn answer(&self, caller: Caller, header: &Header, stream: &mut Framed) -> io::Result<()> {
         let (service, pulse) = (Service(header.tag), stream.pulse.clone());
         stream.is_bulk = self.is_remote && service != Service::RING;
-        let (request, _turn, _place);
+        let (request, mut turn, _place);
         if caller.is_member {
             // The turn comes first, because the request may be large.
-            _turn = self.turn(service, &self.shared.member_turns).await;
+            turn = self.turn(service, &self.shared.member_turns).await;
             let reading = stream.read_parts(header, service.max_len());
             request = unless_stalled(&pulse, STALL, reading).await?;
         } else {
             _place = self.shared.stranger_requests.try_acquire().map_err(io::Error::other)?;
             let reading = stream.read_parts(header, MAX_STRANGER_REQUEST_LEN);
             request = unless_stalled(&pulse, STALL, reading).await?;
-            _turn = tokio::select! {
+            turn = tokio::select! {
                 biased;
                 turn = self.turn(service, &self.shared.stranger_turns) => turn,
                 // It has hung up, or is piling up bytes that nobody asked for.
@@ -124,6 +134,8 @@ impl Server {
             Ok(reply) => (ANSWERED, reply),
             Err(rejection) => (REJECTED, Message::new(&rejection)),
         };
+        let spare_parts = PARTS_PER_TURN.saturating_sub(reply.len().div_ceil(PART_LEN));
+        turn.iter_mut().flatten().for_each(|permit| drop(permit.split(spare_parts)));
         unless_stalled(&pulse, STALL, stream.write_frame(tag, &reply)).await
     }
 
@@ -136,8 +148,13 @@ impl Server {
         if service == Service::RING {
             return None;
         }
-        Some([self.connection_turns.acquire().await.ok()?, queue.acquire().await.ok()?])
+        let whole = |turns: &'a Semaphore| turns.acquire_many(PARTS_PER_TURN as u32);
+        Some([whole(&self.connection_turns).await.ok()?, whole(queue).await.ok()?])
     }
+}
+
+fn turns(count: usize) -> Semaphore {
+    Semaphore::new(count * PARTS_PER_TURN)
 }
 
 async fn unless_stalled<T>(

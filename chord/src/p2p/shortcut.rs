@@ -17,6 +17,7 @@ use crate::PeerId;
 
 pub(super) async fn connect(socket: &Path, own: PeerId) -> io::Result<Box<dyn Duplex>> {
     let mut stream = UnixStream::connect(socket).await?;
+    widen(&stream);
     stream.write_all(own.public_key()).await?;
     Ok(Box::new(stream.compat()))
 }
@@ -27,6 +28,7 @@ pub(super) async fn serve(listener: UnixListener, server: Server) {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
+        widen(&stream);
         let server = server.for_shortcut();
         tokio::spawn(async move {
             let mut key = [0; 32];
@@ -35,4 +37,9 @@ pub(super) async fn serve(listener: UnixListener, server: Server) {
             }
         });
     }
+}
+
+/// With the usual buffer, the two ends wake each other a dozen times for each batch.
+fn widen(stream: &UnixStream) {
+    let _ = rustix::net::sockopt::set_socket_send_buffer_size(stream, 1 << 20);
 }

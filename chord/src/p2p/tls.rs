@@ -5,14 +5,11 @@
 
 use std::{io, sync::Arc};
 
-use futures::{AsyncRead, AsyncWrite, future::BoxFuture, io::BufReader};
+use futures::io::BufReader;
 use futures_rustls::{TlsAcceptor, TlsStream};
 use libp2p::{
     PeerId,
-    core::{
-        UpgradeInfo,
-        upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade},
-    },
+    core::upgrade::OutboundConnectionUpgrade,
     identity::Keypair,
     tls::{self, certificate},
 };
@@ -25,6 +22,8 @@ use rustls::{
     server::danger::{ClientCertVerified, ClientCertVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
 };
+
+use super::{frame::Duplex, upgrade::TLS};
 
 /// By itself rustls makes a system call for every record or less that it reads, and for
 /// every four that it writes.
@@ -59,14 +58,35 @@ impl Tls {
         let dialer = tls::Config::new(key).map_err(io::Error::other)?;
         Ok(Self { dialer, listener: Arc::new(config).into() })
     }
+
+    pub async fn connect(
+        self,
+        socket: impl Duplex + 'static,
+    ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
+        let upgrade = self.dialer.upgrade_outbound(BufReader::with_capacity(READ_LEN, socket), TLS);
+        let (peer, stream) = upgrade.await.map_err(io::Error::other)?;
+        Ok((peer, with_large_writes(stream)))
+    }
+
+    pub async fn accept(
+        self,
+        socket: impl Duplex + 'static,
+    ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
+        let stream = self.listener.accept(BufReader::with_capacity(READ_LEN, socket)).await?;
+        let Some([presented]) = stream.get_ref().1.peer_certificates() else {
+            return Err(io::Error::other("the peer did not present one certificate"));
+        };
+        let peer = certificate::parse(presented).map_err(io::Error::other)?.peer_id();
+        Ok((peer, with_large_writes(stream.into())))
+    }
 }
 
-fn with_large_writes<C>(mut stream: TlsStream<C>) -> TlsStream<C> {
+fn with_large_writes(mut stream: TlsStream<impl Duplex + 'static>) -> Box<dyn Duplex> {
     match &mut stream {
         TlsStream::Client(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
         TlsStream::Server(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
     }
-    stream
+    Box::new(stream)
 }
 
 fn has_aes_instructions() -> bool {
@@ -74,47 +94,6 @@ fn has_aes_instructions() -> bool {
         target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),
         target_arch = "aarch64" => std::arch::is_aarch64_feature_detected!("aes"),
         _ => false,
-    }
-}
-
-impl UpgradeInfo for Tls {
-    type Info = <tls::Config as UpgradeInfo>::Info;
-    type InfoIter = <tls::Config as UpgradeInfo>::InfoIter;
-
-    fn protocol_info(&self) -> Self::InfoIter {
-        self.dialer.protocol_info()
-    }
-}
-
-impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> InboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, TlsStream<BufReader<C>>);
-    type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<Self::Output>>;
-
-    fn upgrade_inbound(self, socket: C, _: Self::Info) -> Self::Future {
-        Box::pin(async move {
-            let stream = self.listener.accept(BufReader::with_capacity(READ_LEN, socket)).await?;
-            let Some([presented]) = stream.get_ref().1.peer_certificates() else {
-                return Err(io::Error::other("the peer did not present one certificate"));
-            };
-            let peer = certificate::parse(presented).map_err(io::Error::other)?.peer_id();
-            Ok((peer, with_large_writes(stream.into())))
-        })
-    }
-}
-
-impl<C: AsyncRead + AsyncWrite + Send + Unpin + 'static> OutboundConnectionUpgrade<C> for Tls {
-    type Output = (PeerId, TlsStream<BufReader<C>>);
-    type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<Self::Output>>;
-
-    fn upgrade_outbound(self, socket: C, info: Self::Info) -> Self::Future {
-        Box::pin(async move {
-            let upgrade =
-                self.dialer.upgrade_outbound(BufReader::with_capacity(READ_LEN, socket), info);
-            let (peer, stream) = upgrade.await.map_err(io::Error::other)?;
-            Ok((peer, with_large_writes(stream)))
-        })
     }
 }
 

@@ -17,8 +17,9 @@ use chordfs_tests::{
     bare::{self, Connection},
     cmd,
     lab::{Home, Lab, field, own_loopback},
+    raise_file_limit,
 };
-use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, future::BoxFuture};
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, TryStreamExt, future::BoxFuture};
 use parking_lot::Mutex;
 use tokio::{runtime::Runtime, time::timeout};
 
@@ -72,10 +73,14 @@ impl Transport for Crooked {
     }
 }
 
-/// The view of a position of `host` that is alone in its ring, as the first variant of a reply.
+/// The view of a position of `host` with no successors. If its list `wraps`, it is alone in its ring.
+fn view(host: &Host, wraps: bool) -> impl serde::Serialize {
+    ((host, 0u16), None::<()>, (Vec::<Host>::new(), Vec::<()>::new(), wraps), 0u32)
+}
+
+/// The answer to a lookup from a `host` that is alone.
 fn alone(host: &Host) -> Message {
-    let successors = (Vec::<Host>::new(), Vec::<()>::new(), true);
-    Message::new(&(0u8, (host, 0u16), None::<()>, successors, 0u32))
+    Message::new(&(0u8, view(host, true)))
 }
 
 impl Handler for Twisted {
@@ -91,10 +96,16 @@ impl Handler for Twisted {
                 .ok_or(Rejection::Unavailable)?
                 .handle(caller, request.clone())
                 .await?;
-            let is_lookup = self.0 == RING && request.head::<u8>()? == 0;
-            let is_greeting = is_lookup && request.head::<(u8, [u8; 20])>()?.1 == [0; 20];
+            let is_ring_request =
+                |variant: u8| self.0 == RING && request.head().ok() == Some(variant);
+            let (is_lookup, is_greeting) = (is_ring_request(0), is_ring_request(7));
             match self.2 {
-                _ if caller.is_member || is_greeting => {}
+                _ if caller.is_member => {}
+                Vice::ClaimsEverything if is_greeting => reply = Message::new(&view(&self.3, true)),
+                // A list that ends early, so that the reader has to look keys up.
+                Vice::ClaimsAnothersPosition | Vice::LeadsNowhere if is_greeting => {
+                    reply = Message::new(&view(&self.3, false));
+                }
                 Vice::WrongBytes => {
                     reply.payloads.iter_mut().for_each(|bytes| *bytes = vec![7; bytes.len()].into())
                 }
@@ -244,11 +255,8 @@ async fn flood(node: &Home, frame: &[u8]) -> Result<Vec<libp2p::Stream>> {
 #[test]
 fn a_flooded_node_stays_within_its_memory_and_serves_its_members() -> Result<()> {
     let (lab, runtime) = (Lab::default(), Runtime::new()?);
-    let (mut node, block, file) = (lab.home(), lab.file(60_000), lab.file(8 << 20));
     // Unbounded, the replies below would take 6 GiB.
-    node.wrapper = ["sh", "-c", "ulimit -d 400000 && exec \"$@\"", "sh"].map(Into::into).into();
-    node.start(&["--listen", &own_loopback()]);
-    node.wrapper.clear();
+    let (node, block, file) = (capped_node(&lab), lab.file(60_000), lab.file(8 << 20));
     node.publish(&block);
     let frame = greedy_frame(BlockHash::of(&fs::read(block)?));
     let _unread =
@@ -272,4 +280,34 @@ fn a_flooded_node_stays_within_its_memory_and_serves_its_members() -> Result<()>
         timeout(Duration::from_secs(30), stream.read_to_end(&mut Vec::new())).await?.ok();
         Ok(())
     })
+}
+
+/// A node that is killed if it takes more than 400 MB.
+fn capped_node(lab: &Lab) -> Home {
+    let mut node = lab.home();
+    node.wrapper = ["sh", "-c", "ulimit -d 400000 && exec \"$@\"", "sh"].map(Into::into).into();
+    node.start(&["--listen", &own_loopback()]);
+    node.wrapper.clear();
+    node
+}
+
+#[test]
+fn strangers_cannot_use_up_a_nodes_connections() -> Result<()> {
+    const MORE_THAN_ALL: usize = 1100;
+    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (node, file) = (capped_node(&lab), lab.file(1 << 20));
+    raise_file_limit()?;
+    let squat = async |_| {
+        let mut stream = Connection::to(node.addr().parse()?).await?.open(PROTOCOL).await?;
+        stream.write_all(&STRANGERS_HELLO).await?;
+        stream.flush().await?;
+        stream.read_exact(&mut [0; 33]).await?;
+        anyhow::Ok(stream)
+    };
+    let squatters = futures::stream::iter(0..MORE_THAN_ALL).map(squat).buffered(8);
+    let _held: Vec<_> = runtime.block_on(squatters.try_collect())?;
+    let member = lab.join(&node, &[]);
+    node.wait_for_ring(2);
+    lab.home().fetches(&member.publish(&file), &file);
+    Ok(())
 }

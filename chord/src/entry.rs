@@ -1,0 +1,116 @@
+//! Finding ways into a ring, for whoever has no routing table to start lookups from.
+
+use std::time::Duration;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::time::timeout;
+
+use crate::{
+    Addr, CallError, Error, Host, Lookup, PeerId, Ring,
+    wire::{Neighbours, Request},
+};
+
+/// The head start of each address over the next.
+const STAGGER: Duration = Duration::from_millis(200);
+const MAX_ENTRIES: usize = 32;
+
+/// Where lookups start while the table is empty.
+#[derive(Default)]
+pub(crate) struct Entries {
+    /// The best first.
+    hosts: Vec<Host>,
+    /// The addresses that were given, to try once more if every host fails or misleads.
+    spare_addrs: Vec<Addr>,
+}
+
+impl Entries {
+    pub fn hosts(&self) -> &[Host] {
+        &self.hosts
+    }
+
+    pub fn learn(&mut self, lookup: &Lookup) {
+        if (1..MAX_ENTRIES).contains(&self.hosts.len()) {
+            for host in lookup.hosts() {
+                if !self.hosts.contains(&host) {
+                    self.hosts.push(host);
+                }
+            }
+            self.hosts.truncate(MAX_ENTRIES);
+        }
+    }
+
+    /// Makes `peer` the last to be asked.
+    pub fn demote(&mut self, peer: PeerId) {
+        self.hosts.sort_by_key(|host| host.id() == peer);
+    }
+}
+
+impl Ring {
+    /// Finds a serving member at one of `addrs`, and returns its view.
+    pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<Neighbours, Error> {
+        let (entry, view) = self.find_entry(addrs, &[]).await?;
+        let spare_addrs =
+            addrs.iter().filter(|addr| !entry.addrs().contains(addr)).cloned().collect();
+        *self.0.entries.lock() = Entries { hosts: vec![entry], spare_addrs };
+        Ok(view)
+    }
+
+    /// One more way in, through an address that has not been needed so far.
+    pub(crate) async fn spare_entry(&self) -> Option<Host> {
+        let (known, addrs): (Vec<_>, _) = {
+            let entries = self.0.entries.lock();
+            (entries.hosts.iter().map(Host::id).collect(), entries.spare_addrs.clone())
+        };
+        let found = self.find_entry(&addrs, &known).await.ok().map(|(host, _)| host);
+        let mut entries = self.0.entries.lock();
+        entries
+            .spare_addrs
+            .retain(|addr| found.as_ref().is_some_and(|host| !host.addrs().contains(addr)));
+        entries.hosts.extend(found.clone());
+        found
+    }
+
+    /// Fails unless the host through which it connected takes this end for a member.
+    pub(crate) async fn check_membership(&self) -> Result<(), Error> {
+        let Some(entry) = self.0.entries.lock().hosts.first().cloned() else { return Ok(()) };
+        Ok(self.ask(&entry, &Request::AmIMember).await?)
+    }
+
+    async fn find_entry(
+        &self,
+        addrs: &[Addr],
+        except: &[PeerId],
+    ) -> Result<(Host, Neighbours), Error> {
+        let mut waiting = addrs.iter();
+        let mut attempts = FuturesUnordered::new();
+        let mut failures = Vec::new();
+        let mut refused = false;
+        loop {
+            attempts
+                .extend(waiting.next().map(|addr| async move { (addr, self.greet(addr).await) }));
+            match timeout(STAGGER, attempts.next()).await {
+                Ok(Some((_, Ok((host, _))))) if except.contains(&host.id()) => {}
+                Ok(Some((_, Ok(greeted)))) => return Ok(greeted),
+                Ok(Some((addr, Err(error)))) => {
+                    refused |= matches!(Error::from(error.clone()), Error::NotMember);
+                    failures.push(format!("{addr}: {error}"));
+                }
+                Ok(None) if refused => return Err(Error::NotMember),
+                Ok(None) if addrs.is_empty() => {
+                    return Err(Error::Unreachable("no address of a member is known".into()));
+                }
+                Ok(None) => {
+                    failures.truncate(4);
+                    return Err(Error::Unreachable(failures.join("; ")));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    async fn greet(&self, addr: &Addr) -> Result<(Host, Neighbours), CallError> {
+        let host = self.0.transport.discover(addr).await?;
+        let view: Neighbours = self.ask(&host, &Request::Greet).await?;
+        if view.position.peer() == host.id() { Ok((host, view)) } else { Err(CallError::BadReply) }
+    }
+}
