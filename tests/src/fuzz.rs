@@ -1,15 +1,34 @@
 //! Feeding any bytes to whatever parses them. Each target must return, and not panic.
 
-use std::{fs, sync::Arc, time::Duration};
+use std::{
+    fs,
+    io::{self, Write},
+    net::Shutdown,
+    os::unix::net::UnixStream,
+    panic,
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use anyhow::Result;
 use chordfs_blockstore::{Block, Client, Lease, Record, SERVICE, Settings, Store, Topic};
 use chordfs_chord::{
-    Caller, Config, Handler, Invite, Message, Rejection, Ring, Service, Transport, word,
+    Caller, Charter, Config, Handler, Identity, Invite, Membership, Memory, Message, Rejection,
+    Ring, Service, Transport,
+    p2p::{Endpoint, Options},
+    word,
 };
 use chordfs_fs_layer::{Node, Root, Scope, Target};
 use futures::{StreamExt, future::BoxFuture};
 use serde::{Serialize, Serializer, ser::SerializeTuple};
+use tempfile::TempDir;
+use tokio::{
+    net::UnixListener,
+    runtime::{Builder, Runtime},
+};
 
 use crate::{
     simulate,
@@ -20,13 +39,20 @@ use crate::{
 pub type FuzzTarget = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [FuzzTarget; 4] =
-    [("link", link), ("manifest", manifest), ("segment", segment), ("wire", wire)];
+pub const TARGETS: [FuzzTarget; 5] = [
+    ("frame", frame),
+    ("link", link),
+    ("manifest", manifest),
+    ("segment", segment),
+    ("wire", wire),
+];
 
 /// In a manifest's input: the end of a block, and a reference to the block before.
 const END: u8 = 0xfe;
 const PREVIOUS: u8 = 0xfd;
 const PATIENCE: Duration = Duration::from_secs(60);
+
+static HAS_PANICKED: AtomicBool = AtomicBool::new(false);
 
 /// Encodes as exactly these bytes.
 struct Raw<'a>(&'a [u8]);
@@ -137,6 +163,42 @@ pub fn wire(input: &[u8]) {
         anyhow::Ok(client.ring().survey().await?)
     };
     let _ = simulate(exchange);
+}
+
+/// As all that a stranger sends on one stream to a real endpoint: a hello, and then frames.
+pub fn frame(input: &[u8]) {
+    static HOST: LazyLock<(Runtime, TempDir, chordfs_chord::Node)> =
+        LazyLock::new(|| listening_host().expect("a host"));
+    let mut stream = UnixStream::connect(HOST.1.path().join("socket")).expect("it listens");
+    stream.set_read_timeout(Some(PATIENCE)).expect("a socket");
+    // The host may hang up at any point.
+    let _ = stream
+        .write_all(&[&[0; 32], input].concat())
+        .and_then(|()| stream.shutdown(Shutdown::Write));
+    let ended = io::copy(&mut stream, &mut io::sink());
+    assert!(!ended.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock), "the host hangs");
+    assert!(!HAS_PANICKED.load(Ordering::Relaxed), "the host panicked");
+}
+
+fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::Node)> {
+    const THREAD: &str = "fuzzed host";
+    // The runtime would keep a task's panic to itself.
+    let usual = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        HAS_PANICKED.fetch_or(std::thread::current().name() == Some(THREAD), Ordering::Relaxed);
+        usual(info);
+    }));
+    let runtime =
+        Builder::new_multi_thread().worker_threads(1).thread_name(THREAD).enable_all().build()?;
+    let folder = tempfile::tempdir()?;
+    let node = runtime.block_on(async {
+        let ring = Membership::generate(Charter { replicas: 1, private: false })?;
+        let mut options = Options::new(Identity::generate()?, Some(ring));
+        options.shortcuts_in = Some(UnixListener::bind(folder.path().join("socket"))?);
+        let endpoint = Endpoint::start(options).await?;
+        anyhow::Ok(chordfs_chord::Node::found(endpoint, Config::default(), Memory::default()))
+    })?;
+    Ok((runtime, folder, node))
 }
 
 async fn lone_host() -> Result<Storage> {
