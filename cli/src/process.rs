@@ -16,9 +16,9 @@ pub fn prepare() {
 #[allow(unsafe_code, reason = "no safe crate wraps mallopt")]
 fn tune_glibc_malloc() {
     for (setting, value) in [
-        (libc::M_ARENA_MAX, 2),
+        (libc::M_ARENA_MAX, 1),
         (libc::M_MMAP_THRESHOLD, 8 << 20),
-        (libc::M_TRIM_THRESHOLD, 16 << 20),
+        (libc::M_TRIM_THRESHOLD, 32 << 20),
     ] {
         // SAFETY: it takes no pointers, and no other thread is running yet.
         unsafe { libc::mallopt(setting, value) };

@@ -3,6 +3,7 @@
 mod fetch;
 mod pace;
 pub(crate) mod place;
+mod queue;
 mod records;
 
 use std::{
@@ -18,8 +19,8 @@ use parking_lot::Mutex;
 
 pub use self::records::Records;
 use self::{
-    fetch::Queue,
     place::{Placed, Placing, Source, Terms},
+    queue::Queue,
 };
 use crate::{
     Batch, BlockHash, Error, Item, Lease, Store,

@@ -9,17 +9,21 @@ use crate::Batch;
 
 const FIRST_WINDOW: usize = 1 << 20;
 const MIN_WINDOW: usize = 256 << 10;
-const MAX_WINDOW: usize = 48 << 20;
+const MAX_WINDOW: usize = 72 << 20;
 /// As many as a transport runs at once to one host.
 const MAX_REQUESTS: usize = 32;
 /// A transport's flow control is per request, and starts small, so many small ones fill a
 /// long path sooner than a few large ones.
 const REQUESTS_PER_WINDOW: usize = 24;
+/// With a round trip this short, large ones are better: they cost the processor less.
+const NEARBY: Duration = Duration::from_millis(5);
+const REQUESTS_PER_WINDOW_NEARBY: usize = 4;
 /// An answer may take this many times the quickest, and a little more, before the path counts as full.
 const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
-/// On a path with a longer round trip than this, the window starts out growing twice as fast.
+/// On a path with a longer round trip than this, the window starts out growing this many times as fast.
 const LONG_PATH: Duration = Duration::from_millis(50);
+const LONG_PATH_GROWTH: usize = 5;
 /// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
 
@@ -38,6 +42,10 @@ impl Default for Pace {
 }
 
 impl Pace {
+    pub fn window(&self) -> usize {
+        self.window
+    }
+
     pub fn is_idle(&self) -> bool {
         self.requests == 0
     }
@@ -49,7 +57,9 @@ impl Pace {
 
     /// The size at which a request is sent off.
     pub fn request_bytes(&self) -> usize {
-        (self.window / REQUESTS_PER_WINDOW).min(Batch::<()>::BYTES)
+        let is_nearby = self.delays.is_some_and(|(least, _)| least < NEARBY);
+        let requests = if is_nearby { REQUESTS_PER_WINDOW_NEARBY } else { REQUESTS_PER_WINDOW };
+        (self.window / requests).min(Batch::<()>::BYTES)
     }
 
     /// How long an answer is likely to take.
@@ -78,9 +88,10 @@ impl Pace {
         if delay > least * DELAY_FACTOR + QUEUE_ALLOWANCE {
             self.window = self.window.saturating_sub(bytes / 4).max(MIN_WINDOW);
         } else if was_busy {
-            let is_far_from_full = least > LONG_PATH && delay < least * 2;
-            self.window =
-                (self.window + if is_far_from_full { 3 * bytes } else { bytes }).min(MAX_WINDOW);
+            let is_far_from_full = least > LONG_PATH && delay < least * (DELAY_FACTOR - 1);
+            self.window = (self.window
+                + if is_far_from_full { LONG_PATH_GROWTH * bytes } else { bytes })
+            .min(MAX_WINDOW);
         }
     }
 }

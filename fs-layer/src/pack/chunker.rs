@@ -7,7 +7,7 @@ use fastcdc::v2020::{FastCDC, Normalization};
 
 use crate::manifest::{AVERAGE_CHUNK, MAX_CHUNK, MIN_CHUNK};
 
-const BUFFER_LEN: usize = 4 << 20;
+const BUFFER_LEN: usize = 2 << 20;
 
 pub(super) struct Chunker<R> {
     reader: R,

@@ -1,4 +1,4 @@
-//! Writing large files past the page cache. Linux only, and an error means "write it the usual way".
+//! Writing large files past the page cache. Linux only, and where it fails they go the usual way.
 //!
 //! Filling the cache is the largest single cost of a fast download, and evicts what other
 //! programs need. But the cache also hides a slow disk, so on one this gives up.
@@ -11,6 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
 
 /// Smaller files are likely to be read at once, and do little harm in the cache.
@@ -20,48 +21,59 @@ const MIN_BYTES_PER_SECOND: f64 = 400e6;
 /// How much slower than that the disk may be in all.
 const GRACE: Duration = Duration::from_millis(250);
 
+/// Writes to large files, one at a time. The kernel allows no more, and would have the others spin.
 #[derive(Default)]
-pub(super) struct Direct {
+pub(super) struct LargeWrites {
+    /// Where the next write is put together while the last is on its way.
+    next: Mutex<Vec<u8>>,
+    direct: Mutex<Direct>,
+}
+
+#[derive(Default)]
+struct Direct {
     buffer: Vec<u8>,
     written_bytes: u64,
     took: Duration,
     has_failed: bool,
 }
 
-impl Direct {
-    /// Writes `pieces` one after another from `offset`. Returns whether it did.
-    pub fn write(&mut self, file: &File, offset: u64, pieces: &[Bytes]) -> bool {
-        let allowed =
-            GRACE + Duration::from_secs_f64(self.written_bytes as f64 / MIN_BYTES_PER_SECOND);
-        self.has_failed =
-            self.has_failed || self.took > allowed || self.try_write(file, offset, pieces).is_err();
-        !self.has_failed
-    }
+impl LargeWrites {
+    /// Writes `pieces` one after another from `offset`.
+    pub fn write(&self, file: &File, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        let mut next = self.next.lock();
+        next.clear();
+        next.reserve(pieces.iter().map(Bytes::len).sum::<usize>() + PAGE);
+        // Whole pages of the file must be whole pages of memory.
+        let padding = (offset as usize).wrapping_sub(next.as_ptr().addr()) % PAGE;
+        next.resize(padding, 0);
+        pieces.iter().for_each(|piece| next.extend_from_slice(piece));
 
-    fn try_write(&mut self, file: &File, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let (started, len) = (Instant::now(), pieces.iter().map(Bytes::len).sum::<usize>());
-        // Whole pages of the file must be whole pages of memory. The ends go through the cache.
-        let head_len = ((offset.next_multiple_of(PAGE as u64) - offset) as usize).min(len);
-        self.buffer.clear();
-        self.buffer.reserve(len + PAGE);
-        let padding = self.buffer.as_ptr().addr().wrapping_add(head_len).wrapping_neg() % PAGE;
-        self.buffer.resize(padding, 0);
-        pieces.iter().for_each(|piece| self.buffer.extend_from_slice(piece));
-        let (head, rest) = self.buffer[padding..].split_at(head_len);
-        let (pages, tail) = rest.split_at(rest.len() / PAGE * PAGE);
-
-        // So that the ends are not placed apart from the rest.
-        fallocate(file, FallocateFlags::empty(), offset, len as u64)?;
-        fcntl_setfl(file, OFlags::DIRECT)?;
-        let written = file.write_all_at(pages, offset + head_len as u64);
-        fcntl_setfl(file, OFlags::empty())?;
-        written?;
-        file.write_all_at(head, offset)?;
-        file.write_all_at(tail, offset + (len - tail.len()) as u64)?;
-        (self.written_bytes, self.took) =
-            (self.written_bytes + len as u64, self.took + started.elapsed());
-        Ok(())
+        let mut direct = self.direct.lock();
+        std::mem::swap(&mut *next, &mut direct.buffer);
+        drop(next);
+        let Direct { buffer, written_bytes, took, has_failed } = &mut *direct;
+        let (bytes, started) = (&buffer[padding..], Instant::now());
+        let allowed = GRACE + Duration::from_secs_f64(*written_bytes as f64 / MIN_BYTES_PER_SECOND);
+        *has_failed = *has_failed || *took > allowed || write_direct(file, offset, bytes).is_err();
+        *written_bytes += bytes.len() as u64;
+        *took += started.elapsed();
+        if *has_failed { file.write_all_at(bytes, offset) } else { Ok(()) }
     }
+}
+
+/// The ends, which are not whole pages, go through the cache.
+fn write_direct(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    let head_len = ((offset.next_multiple_of(PAGE as u64) - offset) as usize).min(bytes.len());
+    let (head, rest) = bytes.split_at(head_len);
+    let (pages, tail) = rest.split_at(rest.len() / PAGE * PAGE);
+    // So that the ends are not placed apart from the rest.
+    fallocate(file, FallocateFlags::empty(), offset, bytes.len() as u64)?;
+    fcntl_setfl(file, OFlags::DIRECT)?;
+    let written = file.write_all_at(pages, offset + head_len as u64);
+    fcntl_setfl(file, OFlags::empty())?;
+    written?;
+    file.write_all_at(head, offset)?;
+    file.write_all_at(tail, offset + (bytes.len() - tail.len()) as u64)
 }
 
 #[cfg(test)]
@@ -76,13 +88,11 @@ mod tests {
             .array_windows::<2>()
             .collect::<Vec<_>>();
         rng.shuffle(&mut cuts);
-        let file = tempfile::NamedTempFile::new().unwrap();
+        let (file, writes) = (tempfile::NamedTempFile::new().unwrap(), LargeWrites::default());
         for [start, end] in cuts {
             let pieces: Vec<_> =
                 bytes[*start..*end].chunks(7000).map(Bytes::copy_from_slice).collect();
-            if !Direct::default().write(file.as_file(), *start as u64, &pieces) {
-                return eprintln!("skipped: this file system has no direct writes");
-            }
+            writes.write(file.as_file(), *start as u64, &pieces).unwrap();
         }
         assert!(std::fs::read(file.path()).unwrap() == bytes);
     }

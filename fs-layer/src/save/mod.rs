@@ -13,7 +13,7 @@ mod writer;
 use std::{fs, io::Read, path::Path, sync::Arc};
 
 use chordfs_blockstore::{Batch, offload};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
 
 pub use self::staging::check_destination;
 use self::{
@@ -23,8 +23,10 @@ use self::{
 };
 use crate::{Checksum, Error, Files, Node, Progress, checksum::Sums, error::Doing};
 
-/// With the size of a batch, this is the memory that a download takes.
-const BATCHES_AT_ONCE: usize = 26;
+/// With the size of a batch, this bounds the memory that a download takes.
+const MAX_BATCHES_AT_ONCE: usize = 40;
+/// For those that are being written, beyond what fills the network.
+const SPARE_BATCHES: usize = 4;
 
 /// How to save.
 #[derive(Clone, Debug, Default)]
@@ -137,15 +139,21 @@ impl Files {
                         .map(Ok::<_, Error>))
                 })
             });
-        let written = batches
-            .try_flatten()
-            .boxed()
-            .map_ok(|writes| self.write(writes, writer.clone(), progress));
-        let (mut written, mut fetched) = (written.try_buffer_unordered(BATCHES_AT_ONCE).boxed(), 0);
-        while let Some(bytes) = written.try_next().await? {
-            fetched += bytes;
+        let (mut batches, mut underway) =
+            (batches.try_flatten().boxed().fuse(), FuturesUnordered::new());
+        let mut fetched = 0;
+        loop {
+            let most =
+                (self.client.batches_to_fill_paths() + SPARE_BATCHES).min(MAX_BATCHES_AT_ONCE);
+            tokio::select! {
+                biased;
+                Some(written) = underway.next() => fetched += written?,
+                Some(writes) = batches.next(), if underway.len() < most => {
+                    underway.push(self.write(writes?, writer.clone(), progress));
+                }
+                else => return Ok(fetched),
+            }
         }
-        Ok(fetched)
     }
 
     async fn write(

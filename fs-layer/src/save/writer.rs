@@ -17,7 +17,7 @@ use rustix::{
 };
 
 use super::{
-    direct::{self, Direct},
+    direct::{self, LargeWrites},
     plan::{Place, Shape, Write},
     staging::Staging,
 };
@@ -28,8 +28,7 @@ const EXISTING: OFlags = OFlags::RDWR.union(OFlags::CLOEXEC).union(OFlags::NOFOL
 pub(super) struct Writer {
     pub staging: Staging,
     listed: Mutex<Listed>,
-    /// The kernel lets one thread at a time write to a file, and has the others spin. Here they sleep.
-    large_writes: Mutex<Direct>,
+    large_writes: LargeWrites,
 }
 
 /// When resuming: the folder that was last listed, and the names in it.
@@ -41,7 +40,7 @@ struct Listed {
 
 impl Writer {
     pub fn new(staging: Staging) -> Self {
-        Self { staging, listed: Mutex::default(), large_writes: Mutex::default() }
+        Self { staging, listed: Mutex::default(), large_writes: LargeWrites::default() }
     }
 
     pub fn create(&self, place: &Place, shape: &Shape) -> Result<(), Error> {
@@ -124,10 +123,8 @@ impl Writer {
 
     fn write_run(&self, place: &Place, mut offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         let file = self.open(place)?;
-        let mut turn =
-            (file.metadata()?.len() >= direct::MIN_FILE_LEN).then(|| self.large_writes.lock());
-        if turn.as_mut().is_some_and(|direct| direct.write(&file, offset, pieces)) {
-            return Ok(());
+        if file.metadata()?.len() >= direct::MIN_FILE_LEN {
+            return self.large_writes.write(&file, offset, pieces);
         }
         for piece in pieces {
             file.write_all_at(piece, offset)?;
