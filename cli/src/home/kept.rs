@@ -110,7 +110,7 @@ impl RecordFile {
 
 impl Home {
     pub fn publications(&self) -> Result<Vec<Publication>> {
-        self.all_in("publications")
+        Ok(self.all_in("publications")?.into_iter().filter_map(or_warn).collect())
     }
 
     pub fn new_record_file(&self) -> RecordFile {
@@ -163,7 +163,12 @@ impl Home {
     }
 
     pub fn mirrors(&self) -> Result<Vec<Mirror>> {
-        self.all_in("mirrors")
+        Ok(self.all_in("mirrors")?.into_iter().filter_map(or_warn).collect())
+    }
+
+    /// Fails if [`mirrors`](Self::mirrors) leaves one out because its file is damaged.
+    pub fn check_mirrors(&self) -> Result<()> {
+        self.all_in::<Mirror>("mirrors")?.into_iter().try_for_each(|read| read.map(drop))
     }
 
     pub fn save_mirror(&self, mirror: &Mirror) -> Result<()> {
@@ -174,8 +179,7 @@ impl Home {
         self.remove(&format!("mirrors/{key}.json"))
     }
 
-    /// One damaged file must not keep the others from being renewed, so it only warns.
-    fn all_in<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<T>> {
+    fn all_in<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<Result<T>>> {
         let path = self.path.join(folder);
         let entries = match fs::read_dir(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
@@ -184,10 +188,28 @@ impl Home {
         let names = entries.flatten().flat_map(|entry| entry.file_name().into_string());
         let mut names: Vec<_> = names.filter(|name| name.ends_with(".json")).collect();
         names.sort();
-        let read = |name| {
-            let read = self.read_json(&format!("{folder}/{name}"));
-            read.inspect_err(|error| tracing::warn!("{error:#}")).ok().flatten()
-        };
+        let read = |name| self.read_json(&format!("{folder}/{name}")).transpose();
         Ok(names.into_iter().filter_map(read).collect())
+    }
+}
+
+/// One damaged file must not keep the others from being renewed.
+fn or_warn<T>(read: Result<T>) -> Option<T> {
+    read.inspect_err(|error| tracing::warn!("{error:#}")).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_mirror_is_left_out_of_the_list_and_named_by_the_check() {
+        let folder = tempfile::tempdir().unwrap();
+        let home = Home::open(Some(folder.path().into())).unwrap();
+        home.write("mirrors/cut.json", b"{").unwrap();
+        assert!(home.mirrors().unwrap().is_empty());
+        assert!(home.check_mirrors().unwrap_err().to_string().ends_with("cut.json is damaged"));
+        home.remove_mirror("cut").unwrap();
+        home.check_mirrors().unwrap();
     }
 }

@@ -232,6 +232,8 @@ impl Daemon {
         }
         outcome?;
         anyhow::ensure!(is_all_listed, "a mirror is still fetching");
+        // Nobody knows what a damaged mirror holds, so all pins stay until it is mended or deleted.
+        self.machine.home.check_mirrors()?;
         Ok(pins.finish().await?)
     }
 }
