@@ -11,7 +11,7 @@ use toml_edit::DocumentMut;
 use super::Home;
 use crate::{
     failure::Exit,
-    values::{Dialable, HttpAddr, Optional, Quota, Rate, Time, Weight, Written},
+    values::{Dialable, HttpAddr, Optional, Quota, Rate, Time, Weight, Written, one_or_many},
 };
 
 const FILE: &str = "config.toml";
@@ -23,9 +23,11 @@ const DEFAULT_QUOTA: u64 = 20 << 30;
 pub struct Settings {
     /// Listen for peers here, on TCP and QUIC (repeatable) [default: port 7440, every interface]
     #[arg(long, value_name = "ADDR")]
+    #[serde(deserialize_with = "one_or_many")]
     pub listen: Vec<Addr>,
     /// Tell peers to dial this address, as behind port forwarding; or `off` (repeatable)
     #[arg(long, value_name = "ADDR")]
+    #[serde(deserialize_with = "one_or_many")]
     announce: Vec<Written<Optional<Dialable>>>,
     /// The most disk that the store takes [default: 20 GiB]
     #[arg(long, value_name = "SIZE")]
@@ -47,6 +49,7 @@ pub struct Settings {
     pub http: Option<Written<Optional<HttpAddr>>>,
     /// Let other machines see these too
     #[arg(long, value_name = "AREA,…", value_delimiter = ',')]
+    #[serde(deserialize_with = "one_or_many")]
     pub http_open: Vec<Area>,
 }
 

@@ -112,6 +112,11 @@ fn settings_are_remembered_and_read_from_any_editor() {
     home.start(&["--listen", &own_loopback(), "--quota", "2 GiB"]);
     home.kill();
     assert!(fs::read_to_string(&config).unwrap().starts_with("# Mine\nquota = \"2 GiB\" # half\n"));
+    let addr = own_loopback();
+    fs::write(&config, format!("listen = \"{addr}\"")).unwrap();
+    home.start(&[]);
+    home.kill();
+    assert!(home.addr().starts_with(addr.trim_end_matches('0')), "one value needs no brackets");
     for (text, why) in [
         ("weight = 2\nqouta = 1\n", "line 2: unknown field `qouta`"),
         ("quota = \"1K\"", "line 1: a quota is at least"),
