@@ -84,12 +84,13 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
 }
 
 fn default_path(target: &Target) -> PathBuf {
-    let path = match (resolve::file_name(target), &target.subject) {
-        (Some(name), _) => OsStr::from_bytes(name).into(),
-        (None, Subject::Id(hex) | Subject::Hex(hex)) => hex.to_string().into(),
-        (None, Subject::Checksum(sum)) => sum.to_string().rsplit(':').take(1).collect(),
-        (None, Subject::Name { label, .. }) => PathBuf::from(label.as_str()),
+    let subject = match &target.subject {
+        Subject::Id(hex) | Subject::Hex(hex) => hex.to_string(),
+        Subject::Checksum(sum) => sum.to_string().rsplit(':').take(1).collect(),
+        Subject::Name { label, .. } => label.as_str().into(),
     };
+    let path =
+        PathBuf::from(resolve::file_name(target).map_or(subject.as_ref(), OsStr::from_bytes));
     // So that the printed path cannot pass for a flag.
     if path.as_os_str().as_bytes().starts_with(b"-") { Path::new(".").join(path) } else { path }
 }
