@@ -8,27 +8,69 @@ use chordfs_tests::{
     experiments::{self, Balance, Paths, Setup, paper_config},
     simulate,
 };
+use clap::ValueEnum;
 
 use crate::plot::{Axis, Series, chart};
 
 const SIZES: [usize; 5] = [64, 256, 1000, 4096, 16_384];
 const MILLION: f64 = 1e6;
 
-pub fn write(folder: &Path, seed: u64) -> Result<()> {
+/// A part of the page.
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Section {
+    Paths,
+    Balance,
+    Failures,
+}
+
+impl Section {
+    fn title(self) -> &'static str {
+        match self {
+            Self::Paths => "Path length",
+            Self::Balance => "Balance",
+            Self::Failures => "Failures and churn",
+        }
+    }
+}
+
+/// Each takes many minutes, so it is saved as soon as it is done.
+pub fn write(folder: &Path, sections: &[Section], seed: u64) -> Result<()> {
     let setup = |hosts, config: &Config| {
         eprintln!("simulating {hosts} hosts with {} positions each", config.positions);
         Setup { hosts, seed, lookups: 10_000, config: config.clone() }
     };
-    let mut page = format!(
+    fs::create_dir_all(folder)?;
+    let file = folder.join("ring-figures.md");
+    for &section in sections {
+        let mut text = String::new();
+        match section {
+            Section::Paths => paths(folder, &mut text, &setup)?,
+            Section::Balance => balance(folder, &mut text, &setup)?,
+            Section::Failures => failures(&mut text, &setup)?,
+        }
+        let page = fs::read_to_string(&file).unwrap_or_default();
+        fs::write(&file, with_section(&page, section, &text, seed))?;
+    }
+    Ok(())
+}
+
+/// `page`, with `text` in place of what `changed` held.
+fn with_section(page: &str, changed: Section, text: &str, seed: u64) -> String {
+    let mut new = format!(
         "# Ring figures\n\n\
-         Written by `cargo run --release -p chordfs-tests --bin sim -- figures --seed {seed}`.\n\
+         Written by `cargo run --release -p chordfs-tests --bin sim -- figures --seed {seed}`, which takes over\n\
+         an hour. `--only paths`, `balance` or `failures` renews one section.\n\
          Time is simulated, so the figures do not depend on the machine. [The ring](ring.md#the-simulator)\n\
          explains the method. \"Published\" is from the Chord papers (SIGCOMM 2001, ToN 2003).\n"
     );
-    paths(folder, &mut page, &setup)?;
-    balance(folder, &mut page, &setup)?;
-    failures(&mut page, &setup)?;
-    Ok(fs::write(folder.join("ring-figures.md"), page)?)
+    for &section in Section::value_variants() {
+        let title = section.title();
+        let old = page.split("\n## ").find_map(|part| part.strip_prefix(title));
+        if let Some(text) = if section == changed { Some(text) } else { old } {
+            new += &format!("\n## {title}\n\n{}\n", text.trim());
+        }
+    }
+    new
 }
 
 type MakeSetup<'a> = &'a dyn Fn(usize, &Config) -> Setup;
@@ -42,7 +84,7 @@ fn paths(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
         ("papers' settings, 1 successor", no_list, Some((16_384, "about 7"))),
     ];
     page.push_str(
-        "\n## Path length\n\n![Mean path against ring size](ring-paths.svg)\n\n\
+        "![Mean path against ring size](ring-paths.svg)\n\n\
          | Settings | Hosts | Mean path | Published | 99th percentile | Wrong | Mean time, ms | Table entries | Messages per join |\n\
          |---|--:|--:|--:|--:|--:|--:|--:|--:|\n",
     );
@@ -94,7 +136,7 @@ fn balance(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
         ("1 random position", random(1), "0 / 4.8"),
     ];
     page.push_str(
-        "\n## Balance\n\nA host's share of the key space over the mean share, among 10000 hosts.\n\n\
+        "A host's share of the key space over the mean share, among 10000 hosts.\n\n\
          ![Shares of the key space by percentile](ring-balance.svg)\n\n\
          | Settings | 1st / 99th percentile | Published | Largest |\n|---|--:|--:|--:|\n",
     );
@@ -116,8 +158,7 @@ fn balance(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
 
 fn failures(page: &mut String, setup: MakeSetup) -> Result<()> {
     page.push_str(
-        "\n## Failures and churn\n\n\
-         1000 hosts. Under churn, 0.4 hosts join and 0.4 go each second, and hosts stabilize every 30 s.\n\n\
+        "1000 hosts. Under churn, 0.4 hosts join and 0.4 go each second, and hosts stabilize every 30 s.\n\n\
          | Event | Settings | Lookups | Wrong in 10000 | Mean path | Timeouts | Published |\n|---|---|--:|--:|--:|--:|---|\n",
     );
     for (name, config) in [("chordfs", Config::default()), ("papers'", paper_config())] {
@@ -155,4 +196,23 @@ fn extend(points: &[(f64, f64)], x: f64) -> f64 {
     let (mean_x, mean_y) = (mean(&|p| p.0), mean(&|p| p.1));
     let slope = mean(&|p| (p.0 - mean_x) * (p.1 - mean_y)) / mean(&|p| (p.0 - mean_x).powi(2));
     mean_y + slope * (x - mean_x)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_section_is_replaced_and_the_others_keep_their_text_and_order() {
+        let mut page = String::new();
+        for (section, text) in
+            [(Section::Failures, "c"), (Section::Paths, "old"), (Section::Paths, "a")]
+        {
+            page = with_section(&page, section, text, 1);
+        }
+        assert!(
+            page.ends_with("2003).\n\n## Path length\n\na\n\n## Failures and churn\n\nc\n"),
+            "{page}"
+        );
+    }
 }

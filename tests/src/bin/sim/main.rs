@@ -99,6 +99,9 @@ enum Experiment {
         /// The folder to write into
         #[arg(default_value = "docs")]
         out: PathBuf,
+        /// The sections to renew; the others stay as they are
+        #[arg(long, value_delimiter = ',', default_value = "paths,balance,failures")]
+        only: Vec<figures::Section>,
     },
 }
 
@@ -162,7 +165,7 @@ fn main() -> Result<()> {
             json!({ "busiest_with_caches": with?, "busiest_without": without? })
         }
         Experiment::Sync { blocks } => to_value(simulate(trials::round_in_sync(blocks, seed))?)?,
-        Experiment::Figures { out } => return figures::write(&out, seed),
+        Experiment::Figures { out, only } => return figures::write(&out, &only, seed),
     };
     match result.as_object().filter(|_| !json) {
         Some(fields) => fields.iter().for_each(|(name, value)| println!("{name:<24}{value}")),
