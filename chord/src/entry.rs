@@ -55,18 +55,23 @@ impl Ring {
         Ok(view)
     }
 
-    /// One more way in, through an address that has not been needed so far.
-    pub(crate) async fn spare_entry(&self) -> Option<Host> {
-        let (known, addrs): (Vec<_>, _) = {
+    /// A way in other than `tried`: one that another lookup has found meanwhile, or else an
+    /// address that has not been needed so far.
+    pub(crate) async fn spare_entry(&self, tried: &[PeerId]) -> Option<Host> {
+        let addrs = {
             let entries = self.0.entries.lock();
-            (entries.hosts.iter().map(Host::id).collect(), entries.spare_addrs.clone())
+            if let Some(host) = entries.hosts.iter().find(|host| !tried.contains(&host.id())) {
+                return Some(host.clone());
+            }
+            entries.spare_addrs.clone()
         };
-        let found = self.find_entry(&addrs, &known).await.ok().map(|(host, _)| host);
+        let found = self.find_entry(&addrs, tried).await.ok().map(|(host, _)| host);
         let mut entries = self.0.entries.lock();
         entries
             .spare_addrs
             .retain(|addr| found.as_ref().is_some_and(|host| !host.addrs().contains(addr)));
-        entries.hosts.extend(found.clone());
+        let new = found.clone().filter(|host| !entries.hosts.contains(host));
+        entries.hosts.extend(new);
         found
     }
 

@@ -205,6 +205,7 @@ impl Ring {
             None if is_client => self.0.entries.lock().hosts().to_vec(),
             None => vec![self.0.me.clone()],
         };
+        let mut tried: Vec<_> = entries.iter().map(Host::id).collect();
         entries.retain(|host| !is_client || !search.is_dead(host.id()));
         // Popped from the end: the oldest first, and suspects only as a last resort.
         entries.sort_by_key(|host| self.is_suspect(host.id()));
@@ -225,7 +226,8 @@ impl Ring {
                 }
                 None => {
                     if entries.is_empty() && is_client {
-                        entries.extend(self.spare_entry().await);
+                        entries.extend(self.spare_entry(&tried).await);
+                        tried.extend(entries.iter().map(Host::id));
                     }
                     let Some(entry) = entries.pop() else { break };
                     let outcome = self.route(search, &entry).await;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use chordfs_chord::{CallError, Host, Message};
+use chordfs_chord::{CallError, Host, Lookup, Message};
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
@@ -34,11 +34,12 @@ impl Client {
             let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_none()).collect();
             let found =
                 self.fetch(lacking.iter().map(|at| wants[*at]).collect(), !is_last_pass).await?;
-            for (at, found) in lacking.into_iter().zip(found) {
+            for (at, (lookup, found)) in lacking.into_iter().zip(found) {
                 match found {
                     Ok(block) => blocks[at] = Some(block),
                     Err(Miss::Failed(error)) if is_last_pass => {
-                        blocks[at] = Some(self.get_unlisted(wants[at]).await.ok_or(error)?);
+                        blocks[at] =
+                            Some(self.get_unlisted(wants[at], &lookup).await.ok_or(error)?);
                     }
                     Err(Miss::Failed(_)) => self.ring().clear_cache(),
                     Err(Miss::Popular) => {}
@@ -60,22 +61,23 @@ impl Client {
 
     /// Fetches a block from its holders, however popular it is.
     pub(crate) async fn get_from_holders(&self, hash: BlockHash) -> Option<Block> {
-        self.fetch(vec![Want { hash, max_len: Block::MAX_LEN }], false).await.ok()?.pop()?.ok()
+        self.fetch(vec![Want { hash, max_len: Block::MAX_LEN }], false).await.ok()?.pop()?.1.ok()
     }
 
     /// The last resort, in case a host has lied about who the holders are.
-    async fn get_unlisted(&self, want: Want) -> Option<Block> {
-        let hosts = Some(self.unlisted_holders(want.hash.position()).await)
+    async fn get_unlisted(&self, want: Want, tried: &Lookup) -> Option<Block> {
+        let hosts = Some(self.unlisted_holders(want.hash.position(), tried).await)
             .filter(|hosts| !hosts.is_empty())?;
         let outcome = self.0.queue.lock().push(want, hosts.into(), false);
         self.drive(outcome).await.ok()?.ok()
     }
 
+    /// Each outcome comes with the lookup that named the hosts that were asked.
     async fn fetch(
         &self,
         wants: Vec<Want>,
         may_use_cache: bool,
-    ) -> Result<Vec<Result<Block, Miss>>, Error> {
+    ) -> Result<Vec<(Lookup, Result<Block, Miss>)>, Error> {
         let holders = self.holders(wants.iter().map(|want| want.hash.position()).collect()).await?;
         let mut outcomes = Vec::new();
         for (want, (lookup, hosts)) in wants.into_iter().zip(holders) {
@@ -86,12 +88,13 @@ impl Client {
                 .cloned();
             let outcome = self.0.queue.lock().push(want, hosts, cache.is_some());
             outcomes.push(async move {
-                match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
+                let outcome = match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
                     (Err(Miss::Popular), Some(cache)) => {
                         self.get_cached(&cache, want).await.ok_or(Miss::Popular)
                     }
                     (outcome, _) => outcome,
-                }
+                };
+                (lookup, outcome)
             });
         }
         Ok(self.drive(join_all(outcomes)).await)

@@ -160,10 +160,10 @@ impl Client {
         Ok(self.ring().locate_all(positions).await?.into_iter().map(with_hosts).collect())
     }
 
-    /// The hosts that a second lookup of `position` names and the usual one does not.
-    async fn unlisted_holders(&self, position: RingId) -> Vec<Host> {
-        let Ok(first) = self.ring().locate(position).await else { return Vec::new() };
-        let (listed, second) = (first.hosts(), self.ring().second_opinion(position, &first).await);
+    /// The hosts that a second lookup of `position` names and `tried` did not. The cache cannot
+    /// stand in for `tried`: another read may have put an honest answer there since.
+    async fn unlisted_holders(&self, position: RingId, tried: &Lookup) -> Vec<Host> {
+        let (listed, second) = (tried.hosts(), self.ring().second_opinion(position, tried).await);
         let hosts = second.iter().flat_map(Lookup::hosts);
         hosts.filter(|host| !listed.iter().any(|known| known.id() == host.id())).collect()
     }

@@ -30,11 +30,15 @@ impl Client {
     }
 
     pub(crate) async fn records_at(&self, topic: RingId) -> Result<Records, Error> {
-        let found = self.records_on(self.ring().locate(topic).await?.hosts(), topic).await?;
+        let lookup = self.ring().locate(topic).await?;
+        let found = self.records_on(lookup.hosts(), topic).await?;
         if !found.records.is_empty() {
             return Ok(found);
         }
-        Ok(self.records_on(self.unlisted_holders(topic).await, topic).await.unwrap_or(found))
+        Ok(self
+            .records_on(self.unlisted_holders(topic, &lookup).await, topic)
+            .await
+            .unwrap_or(found))
     }
 
     async fn records_on(&self, mut hosts: Vec<Host>, topic: RingId) -> Result<Records, Error> {
