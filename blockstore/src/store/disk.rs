@@ -19,6 +19,9 @@ use crate::StoreError;
 pub(super) const BALLAST_LEN: u64 = 2 << 20;
 /// It holds about 300,000 entries, and takes several times this much memory when full.
 const INDEX_CACHE_BYTES: u64 = 20 << 20;
+/// sled syncs this often even with nothing to write, and a sync holds up everything else that
+/// writes to the disk. No item depends on it: a start catches up from the segments.
+const INDEX_SYNC_MILLIS: u64 = 10_000;
 /// How long the threads of a closed index may take to let go of it.
 const INDEX_RELEASE: Duration = Duration::from_secs(5);
 
@@ -130,7 +133,10 @@ impl Disk for Folder {
             fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path))?;
         }
         File::create(self.marker())?;
-        let config = sled::Config::new().path(path).cache_capacity(INDEX_CACHE_BYTES);
+        let config = sled::Config::new()
+            .path(path)
+            .cache_capacity(INDEX_CACHE_BYTES)
+            .flush_every_ms(Some(INDEX_SYNC_MILLIS));
         let started = std::time::Instant::now();
         loop {
             match config.open() {
