@@ -5,18 +5,21 @@
 
 use std::{
     fs::File,
-    io,
+    io::{self, Write},
+    ops::Range,
     os::unix::fs::FileExt,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
+use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
 
 /// Smaller files are likely to be read at once, and do little harm in the cache.
 pub(super) const MIN_FILE_LEN: u64 = 64 << 20;
 const PAGE: usize = 4096;
+const HUGE_PAGE: usize = 2 << 20;
 const MIN_BYTES_PER_SECOND: f64 = 400e6;
 /// How much slower than that the disk may be in all.
 const GRACE: Duration = Duration::from_millis(250);
@@ -25,34 +28,62 @@ const GRACE: Duration = Duration::from_millis(250);
 #[derive(Default)]
 pub(super) struct LargeWrites {
     /// Where the next write is put together while the last is on its way.
-    next: Mutex<Vec<u8>>,
+    next: Mutex<Buffer>,
     direct: Mutex<Direct>,
 }
 
 #[derive(Default)]
 struct Direct {
-    buffer: Vec<u8>,
+    buffer: Buffer,
     written_bytes: u64,
     took: Duration,
     has_failed: bool,
+}
+
+/// Memory in huge pages, where the kernel grants them. The disk then gets a write as one or two
+/// stretches instead of hundreds, which a virtual disk takes several times as fast.
+#[derive(Default)]
+struct Buffer {
+    map: Option<MmapMut>,
+    filled: Range<usize>,
+}
+
+impl Buffer {
+    /// Lays `pieces` out so that whole pages of the file, from `offset`, are whole pages of memory.
+    fn fill(&mut self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
+        let (padding, len) = (offset as usize % PAGE, pieces.iter().map(Bytes::len).sum::<usize>());
+        // One huge page more, because the mapping may start anywhere in one.
+        let room = (padding + len).next_multiple_of(HUGE_PAGE) + HUGE_PAGE;
+        let map = match &mut self.map {
+            Some(map) if map.len() >= room => map,
+            too_small => {
+                let map = too_small.insert(MmapMut::map_anon(room)?);
+                let _ = map.advise(Advice::HugePage);
+                map
+            }
+        };
+        let start = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE + padding;
+        self.filled = start..start + len;
+        let mut rest = &mut map[self.filled.clone()];
+        pieces.iter().try_for_each(|piece| rest.write_all(piece))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.map.as_ref().map_or(&[], |map| &map[self.filled.clone()])
+    }
 }
 
 impl LargeWrites {
     /// Writes `pieces` one after another from `offset`.
     pub fn write(&self, file: &File, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         let mut next = self.next.lock();
-        next.clear();
-        next.reserve(pieces.iter().map(Bytes::len).sum::<usize>() + PAGE);
-        // Whole pages of the file must be whole pages of memory.
-        let padding = (offset as usize).wrapping_sub(next.as_ptr().addr()) % PAGE;
-        next.resize(padding, 0);
-        pieces.iter().for_each(|piece| next.extend_from_slice(piece));
+        next.fill(offset, pieces)?;
 
         let mut direct = self.direct.lock();
         std::mem::swap(&mut *next, &mut direct.buffer);
         drop(next);
         let Direct { buffer, written_bytes, took, has_failed } = &mut *direct;
-        let (bytes, started) = (&buffer[padding..], Instant::now());
+        let (bytes, started) = (buffer.bytes(), Instant::now());
         let allowed = GRACE + Duration::from_secs_f64(*written_bytes as f64 / MIN_BYTES_PER_SECOND);
         *has_failed = *has_failed || *took > allowed || write_direct(file, offset, bytes).is_err();
         *written_bytes += bytes.len() as u64;
@@ -82,9 +113,9 @@ mod tests {
 
     #[test]
     fn runs_at_any_offsets_in_any_order_make_the_file() {
-        let (mut rng, mut bytes) = (fastrand::Rng::with_seed(1), vec![0; 300_000]);
+        let (mut rng, mut bytes) = (fastrand::Rng::with_seed(1), vec![0; 5_000_000]);
         rng.fill(&mut bytes);
-        let mut cuts = [0, 1, 4095, 4096, 8192, 8200, 50_001, 200_000, 300_000]
+        let mut cuts = [0, 1, 4095, 4096, 8192, 8200, 50_001, 200_000, 5_000_000]
             .array_windows::<2>()
             .collect::<Vec<_>>();
         rng.shuffle(&mut cuts);
