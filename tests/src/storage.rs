@@ -5,14 +5,17 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, Client, MemoryDisk, Server, Settings, Store};
-use chordfs_chord::{Config, Node, PeerId, Ring};
+use chordfs_chord::{Config, Node, PeerId, Ring, Transport};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
 
-use crate::cluster::Cluster;
+use crate::{cluster::Cluster, recorder::Recorder};
 
 /// More than any simulation stores.
 pub const AMPLE: u64 = 1 << 32;
+
+/// The part of a quota that a store keeps back for compaction and for its index.
+pub const STORE_OVERHEAD: u64 = 3 << 20;
 
 /// A ring whose hosts store blocks.
 pub struct Storage {
@@ -25,6 +28,14 @@ pub struct Storage {
     settings: Settings,
     /// What servers that have since stopped sent as repairs.
     earlier_repairs: u64,
+}
+
+/// A member that runs no node.
+pub struct Publisher {
+    /// The ring as it sees it.
+    pub files: Files,
+    /// Notes the blocks that it sends.
+    pub recorder: Arc<Recorder>,
 }
 
 impl Storage {
@@ -51,11 +62,16 @@ impl Storage {
 
     /// Cuts the power of `peer`.
     pub fn crash(&mut self, peer: PeerId) {
-        self.cluster.crash(peer);
-        self.earlier_repairs +=
-            self.servers.remove(&peer).map_or(0, |server| server.activity().repaired_bytes);
+        self.stop(peer);
         let seed = self.cluster.rng().u64(..);
         self.disks.entry(peer).and_modify(|(disk, _)| *disk = disk.after_power_cut(seed));
+    }
+
+    /// Shuts `peer` down as its owner would. It tells no other host.
+    pub fn shut_down(&mut self, peer: PeerId) -> Result<()> {
+        self.servers.get(&peer).context("that host is not up")?.store().flush()?;
+        self.stop(peer);
+        Ok(())
     }
 
     /// Crashes `peer`, and gives it an empty disk.
@@ -79,8 +95,22 @@ impl Storage {
     /// A client on a machine of its own.
     pub async fn client(&self, is_member: bool) -> Result<Client> {
         let network = &self.cluster.network;
-        let machine = if is_member { network.add_member() } else { network.add_stranger() };
-        let entry = self.cluster.random_node().context("no host is up")?;
+        self.connect(if is_member { network.add_member() } else { network.add_stranger() }).await
+    }
+
+    /// A member on a machine of its own.
+    pub async fn publisher(&self) -> Result<Publisher> {
+        let recorder = Recorder::new(self.cluster.network.add_member());
+        Ok(Publisher { files: Files::new(self.connect(recorder.clone()).await?), recorder })
+    }
+
+    /// One of the hosts that are up.
+    pub fn any_node(&self) -> Result<Arc<Node>> {
+        self.cluster.random_node().context("no host is up")
+    }
+
+    async fn connect(&self, machine: Arc<dyn Transport>) -> Result<Client> {
+        let entry = self.any_node()?;
         Ok(Client::new(Ring::connect(machine, entry.host().addrs()).await?, self.settings.replicas))
     }
 
@@ -103,6 +133,12 @@ impl Storage {
         bytes.into()
     }
 
+    fn stop(&mut self, peer: PeerId) {
+        self.cluster.crash(peer);
+        self.earlier_repairs +=
+            self.servers.remove(&peer).map_or(0, |server| server.activity().repaired_bytes);
+    }
+
     fn serve(&mut self, node: Arc<Node>) -> Result<PeerId> {
         let peer = node.host().id();
         let (disk, quota) = self.disks[&peer].clone();
@@ -112,6 +148,13 @@ impl Storage {
         );
         Ok(peer)
     }
+}
+
+/// How many more bytes of frames `server` can take.
+pub fn room(server: &Server) -> u64 {
+    const INDEX_HEADROOM: u64 = 1 << 20;
+    let usage = server.store().usage();
+    usage.quota.saturating_sub(usage.disk_bytes + INDEX_HEADROOM)
 }
 
 /// Ring timers that are slow enough to simulate days with.

@@ -4,20 +4,21 @@
 //! Faults come one at a time, half an hour apart, on top of the absences. That keeps within
 //! the promise: fewer than k holders of a block are lost within one repair time.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{num::NonZeroU64, time::Duration};
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use chordfs_blockstore::{BlockHash, Settings};
-use chordfs_chord::{PeerId, RingId, sim::Conditions};
-use chordfs_fs_layer::Root;
+use chordfs_blockstore::{Client, SERVICE, Server, Settings};
+use chordfs_chord::{PeerId, Ring, Transport, sim::Conditions};
+use chordfs_fs_layer::{Files, Root};
 use serde::Serialize;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::storage::{Storage, fetch, publish, unhurried};
+use crate::{
+    oracle::Oracle,
+    recorder::Recorder,
+    storage::{AMPLE, Publisher, STORE_OVERHEAD, Storage, fetch, publish, room, unhurried},
+};
 
 const MINUTE: Duration = Duration::from_secs(60);
 const DAY_MINUTES: u32 = 1440;
@@ -26,6 +27,11 @@ const PUBLISH_EVERY_MINUTES: u32 = 10;
 const ABSENT_MINUTES: u32 = 8 * 60;
 /// One host in this many is off for part of each day.
 const PART_TIMER_EVERY: usize = 5;
+/// One in this many has a quota that fills up about half way through.
+const SMALL_HOST_EVERY: usize = 5;
+/// In bytes a second: 1, 5, 20 and 100 Mbit/s.
+const UPLINKS: [u64; 4] = [125_000, 625_000, 2_500_000, 12_500_000];
+const MEAN_FILE_LEN: usize = 1 << 20;
 const REPLICAS: usize = 3;
 
 /// What the days came to. A lost file or a wrong byte is an error instead.
@@ -35,7 +41,7 @@ pub struct Report {
     pub files: usize,
     /// Publishes that were not.
     pub failed_publishes: u32,
-    /// Fetches, from any host that was up, cut off or not.
+    /// Fetches, from beside any host that was up, cut off or not.
     pub fetches: u32,
     /// The part of them that succeeded.
     pub availability: f64,
@@ -47,11 +53,15 @@ pub struct Report {
     pub absences: u32,
     /// Partitions of a few minutes.
     pub partitions: u32,
-    /// What repair sent.
+    /// Hosts whose quotas were reached.
+    pub full_hosts: usize,
+    /// Every storage message between hosts: comparing, offering and sending.
     pub repair_bytes: u64,
+    /// The blocks in those.
+    pub repair_payload_bytes: u64,
     /// What an all-knowing repair would have sent.
     pub least_repair_bytes: u64,
-    /// The first over the second.
+    /// All that repair sent, over that.
     pub repair_ratio: f64,
 }
 
@@ -60,55 +70,36 @@ enum Recovery {
     Heal,
 }
 
-/// Repair that knows the future. It ignores short faults, counts every copy wherever it is,
-/// and makes one only when a block has fewer than k on hosts that are not away for long.
-#[derive(Default)]
-struct Oracle {
-    positions: BTreeMap<RingId, PeerId>,
-    away: BTreeSet<PeerId>,
-    blocks: Vec<(BlockHash, u64, BTreeSet<PeerId>)>,
-    sent_bytes: u64,
-}
-
-impl Oracle {
-    fn repair(&mut self) {
-        for (hash, len, copies) in &mut self.blocks {
-            let successors = self.positions.range(hash.position()..).chain(&self.positions);
-            for (_, peer) in successors.filter(|(_, peer)| !self.away.contains(peer)) {
-                if copies.difference(&self.away).count() >= REPLICAS {
-                    break;
-                }
-                self.sent_bytes += if copies.insert(*peer) { *len } else { 0 };
-            }
-        }
-    }
-}
-
 struct Days {
     ring: Storage,
     rng: fastrand::Rng,
     oracle: Oracle,
     files: Vec<(Root, Bytes)>,
     recovery: Option<(u32, Recovery)>,
+    /// The hosts that a partition has cut off.
+    cut_off: Vec<PeerId>,
     report: Report,
 }
 
 /// Runs `hosts` for `hours`.
 pub async fn run(hosts: usize, hours: u32, seed: u64) -> Result<Report> {
-    let ring = Storage::of(hosts, seed, unhurried(), Settings::default()).await?;
-    ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
-    let (mut oracle, mut rng) = (Oracle::default(), ring.cluster.rng());
-    for node in ring.cluster.nodes() {
-        oracle.positions.extend(node.ranges().iter().map(|range| (range.last, node.host().id())));
-    }
+    let ring = unequal_ring(hosts, hours, seed).await?;
+    let (oracle, mut rng) = (Oracle::of(&ring, REPLICAS), ring.cluster.rng());
     let peers = ring.cluster.shuffled_peers();
     let (part_timers, steady) = peers.split_at(hosts / PART_TIMER_EVERY);
     let bedtimes: Vec<_> = part_timers
         .iter()
         .map(|peer| (*peer, rng.u32(..DAY_MINUTES.min(hours * 60 + 1))))
         .collect();
-    let mut days =
-        Days { ring, rng, oracle, files: Vec::new(), recovery: None, report: Report::default() };
+    let mut days = Days {
+        ring,
+        rng,
+        oracle,
+        files: Vec::new(),
+        recovery: None,
+        cut_off: Vec::new(),
+        report: Report::default(),
+    };
     let (start, mut fetched) = (Instant::now(), 0);
     for minute in 0..hours * 60 {
         sleep_until(start + MINUTE * minute).await;
@@ -125,17 +116,37 @@ pub async fn run(hosts: usize, hours: u32, seed: u64) -> Result<Report> {
     days.recover(u32::MAX).await?;
     sleep(MINUTE * 30).await;
     let Days { ring, oracle, files, mut report, .. } = days;
+    let stranger = Files::new(ring.client(false).await?);
     for (root, bytes) in &files {
         ensure!(
-            fetch(&ring.files(), *root).await? == *bytes,
+            fetch(&stranger, *root).await? == *bytes,
             "seed {seed}: a file came back different"
         );
     }
     (report.files, report.availability) =
         (files.len(), f64::from(fetched) / f64::from(report.fetches));
-    (report.repair_bytes, report.least_repair_bytes) = (ring.repaired_bytes(), oracle.sent_bytes);
+    let is_full = |server: &&Server| room(server) < MEAN_FILE_LEN as u64;
+    report.full_hosts = ring.servers.values().filter(is_full).count();
+    let calls = ring.disks.keys().map(|host| ring.cluster.network.calls_by(*host, SERVICE));
+    report.repair_bytes = calls.map(|traffic| traffic.bytes).sum();
+    report.repair_payload_bytes = ring.repaired_bytes();
+    report.least_repair_bytes = oracle.sent_bytes();
     report.repair_ratio = report.repair_bytes as f64 / report.least_repair_bytes as f64;
     Ok(report)
+}
+
+async fn unequal_ring(hosts: usize, hours: u32, seed: u64) -> Result<Storage> {
+    let mut ring = Storage::of(0, seed, unhurried(), Settings::default()).await?;
+    let files = (hours * 60 / PUBLISH_EVERY_MINUTES) as usize;
+    let share = (files * MEAN_FILE_LEN * REPLICAS / hosts) as u64;
+    for nth in 0..hosts {
+        let is_small = nth % SMALL_HOST_EVERY == 0;
+        let peer = ring.join(if is_small { STORE_OVERHEAD + share / 2 } else { AMPLE }).await?;
+        ring.cluster.network.set_uplink(peer, NonZeroU64::new(UPLINKS[nth % UPLINKS.len()]));
+    }
+    ring.cluster.converge(2 * MINUTE).await?;
+    ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
+    Ok(ring)
 }
 
 impl Days {
@@ -144,12 +155,11 @@ impl Days {
             match minute.checked_sub(*bedtime).map(|since| since % DAY_MINUTES) {
                 Some(0) => {
                     self.report.absences += 1;
-                    self.ring.crash(*peer);
-                    self.oracle.away.insert(*peer);
-                    self.oracle.repair();
+                    self.ring.shut_down(*peer)?;
+                    self.oracle.falls_asleep(*peer);
                 }
                 Some(ABSENT_MINUTES) => {
-                    self.oracle.away.remove(peer);
+                    self.oracle.wakes(*peer);
                     self.ring.restart(*peer).await?;
                 }
                 _ => {}
@@ -164,10 +174,7 @@ impl Days {
             0 => {
                 self.report.disk_losses += 1;
                 self.ring.lose_disk(victim);
-                for (_, _, copies) in &mut self.oracle.blocks {
-                    copies.remove(&victim);
-                }
-                self.oracle.repair();
+                self.oracle.loses_disk(victim);
                 Recovery::Restart(victim)
             }
             1 => {
@@ -176,6 +183,7 @@ impl Days {
                 self.rng.shuffle(&mut peers);
                 let (few, rest) = peers.split_at(self.rng.usize(1..REPLICAS));
                 self.ring.cluster.network.partition(few, rest);
+                self.cut_off = few.to_vec();
                 Recovery::Heal
             }
             _ => {
@@ -190,27 +198,37 @@ impl Days {
     async fn recover(&mut self, minute: u32) -> Result<()> {
         match self.recovery.take_if(|(due, _)| *due <= minute) {
             Some((_, Recovery::Restart(peer))) => self.ring.restart(peer).await?,
-            Some((_, Recovery::Heal)) => self.ring.cluster.network.heal(),
+            Some((_, Recovery::Heal)) => {
+                self.ring.cluster.network.heal();
+                self.cut_off.clear();
+            }
             None => {}
         }
         Ok(())
     }
 
-    /// Files are one chunk long, so that the oracle can name their blocks.
+    /// A command on a machine of its own, so that its traffic is not taken for repair. It enters
+    /// through a random host, and is cut off if that is.
+    async fn command(&self) -> Result<Publisher> {
+        let (network, entry) = (&self.ring.cluster.network, self.ring.any_node()?);
+        let recorder = Recorder::new(network.add_member());
+        let side = |peer: &PeerId| self.cut_off.contains(peer);
+        let beyond = self.ring.disks.keys().filter(|peer| side(peer) != side(&entry.host().id()));
+        network.partition(&[recorder.local().id()], &beyond.copied().collect::<Vec<_>>());
+        let ring = Ring::connect(recorder.clone(), entry.host().addrs()).await?;
+        Ok(Publisher { files: Files::new(Client::new(ring, REPLICAS as u8)), recorder })
+    }
+
     async fn publish(&mut self) -> Result<()> {
-        let bytes = self.ring.random_bytes(self.rng.usize(1000..16_000));
-        let files = self.ring.files();
-        let Ok(published) = publish(&files, &bytes).await else {
-            self.report.failed_publishes += 1;
-            return Ok(());
-        };
-        for hash in [published.root.id, BlockHash::of(&bytes)] {
-            let holders = self.ring.holders(hash);
-            let block = self.ring.servers[&holders[0]].store().get(hash)?;
-            let len = block.map_or(0, |block| block.data().len() as u64);
-            self.oracle.blocks.push((hash, len, holders.into_iter().collect()));
+        let bytes = self.ring.random_bytes(self.rng.usize(1000..2 * MEAN_FILE_LEN));
+        let publisher = self.command().await?;
+        match publish(&publisher.files, &bytes).await {
+            Ok(published) => self.files.push((published.root, bytes)),
+            Err(_) => self.report.failed_publishes += 1,
         }
-        self.files.push((published.root, bytes));
+        for block in publisher.recorder.take() {
+            self.oracle.add(&block, self.ring.holders(block.hash()));
+        }
         Ok(())
     }
 
@@ -218,7 +236,7 @@ impl Days {
     async fn fetch_any(&mut self) -> Result<bool> {
         let Some((root, bytes)) = self.rng.choice(&self.files) else { return Ok(false) };
         self.report.fetches += 1;
-        let fetched = fetch(&self.ring.files(), *root).await.ok();
+        let fetched = fetch(&self.command().await?.files, *root).await.ok();
         ensure!(
             fetched.as_ref().is_none_or(|fetched| fetched == bytes),
             "a fetch gave wrong bytes"

@@ -6,6 +6,7 @@ use std::{
 };
 
 use futures::{FutureExt, future::BoxFuture};
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Machine, Network};
@@ -16,6 +17,10 @@ use crate::{
 
 /// How long dialling a silent address takes to fail.
 const DIAL_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Messages take turns on an uplink in pieces of this size. One that is shorter does not queue,
+/// as the real transport lets small writes go first.
+const PIECE_LEN: usize = 32 << 10;
 
 /// The [`Transport`] of one simulated process. After a crash it is cut off for good.
 pub struct Endpoint {
@@ -29,6 +34,27 @@ pub(super) struct Port {
     handlers: Handlers,
 }
 
+/// One call on its way.
+struct Call {
+    service: Service,
+    /// When its bytes last moved, or are next sure to.
+    moved_at: Mutex<Instant>,
+}
+
+impl Call {
+    fn new(service: Service) -> Self {
+        Self { service, moved_at: Mutex::new(Instant::now()) }
+    }
+
+    async fn silent_for(&self, patience: Duration) {
+        while let deadline = { *self.moved_at.lock() + patience }
+            && deadline > Instant::now()
+        {
+            sleep_until(deadline).await;
+        }
+    }
+}
+
 impl Endpoint {
     pub(super) fn plug_in(network: Network, host: Host, is_member: bool) -> Arc<Self> {
         let port = Arc::new(Port { host, is_member, handlers: Handlers::default() });
@@ -39,9 +65,15 @@ impl Endpoint {
     }
 
     /// Carries one message, and returns the process that got it. A lost one never returns.
-    async fn carry(&self, from: &Arc<Port>, to: PeerId, service: Service, len: usize) -> Arc<Port> {
+    async fn carry(&self, from: &Arc<Port>, to: PeerId, call: &Call, len: usize) -> Arc<Port> {
         let delivered = async {
-            let arrival = self.depart(from, to, service, len)?;
+            for start in (0..len).step_by(PIECE_LEN) {
+                let piece_len = PIECE_LEN.min(len - start);
+                let Some(sent_at) = self.queue(from, to, piece_len, len < PIECE_LEN) else { break };
+                *call.moved_at.lock() = sent_at;
+                sleep_until(sent_at).await;
+            }
+            let arrival = self.depart(from, to, call.service, len)?;
             if arrival > Instant::now() {
                 sleep_until(arrival).await;
             }
@@ -53,6 +85,20 @@ impl Endpoint {
         }
     }
 
+    /// When `len` more bytes will have left the uplink of `from`. `None` if that has no limit, or
+    /// if they could not arrive anyway.
+    fn queue(&self, from: &Arc<Port>, to: PeerId, len: usize, goes_first: bool) -> Option<Instant> {
+        let (state, now) = (&mut *self.network.0.lock(), Instant::now());
+        let is_listening = state.machines.get(&to)?.port.is_some();
+        (is_listening && !state.cuts.contains(&(from.host.id(), to))).then_some(())?;
+        let sender = state.machines.get_mut(&from.host.id())?;
+        sender.port.as_ref().filter(|running| Arc::ptr_eq(running, from))?;
+        let uplink = sender.uplink.as_mut()?;
+        let time = Duration::from_secs_f64(len as f64 / uplink.bytes_per_second.get() as f64);
+        uplink.free_at = uplink.free_at.max(now) + time;
+        Some(if goes_first { now + time } else { uplink.free_at })
+    }
+
     /// When a message sent now arrives, if it does.
     fn depart(
         &self,
@@ -62,11 +108,12 @@ impl Endpoint {
         len: usize,
     ) -> Option<Instant> {
         let state = &mut *self.network.0.lock();
+        let running = state.machines.get(&from.host.id())?.port.as_ref();
+        running.filter(|running| Arc::ptr_eq(running, from))?;
+        state.traffic.entry(service.0).or_default().count(len);
+        let caller = state.machines.get_mut(&self.port.host.id())?;
+        caller.calls.entry(service.0).or_default().count(len);
         let (sender, receiver) = (state.machines.get(&from.host.id())?, state.machines.get(&to)?);
-        sender.port.as_ref().filter(|running| Arc::ptr_eq(running, from))?;
-        let traffic = state.traffic.entry(service.0).or_default();
-        traffic.messages += 1;
-        traffic.bytes += len as u64;
         let conditions = state.conditions;
         if state.cuts.contains(&(from.host.id(), to)) || state.rng.f64() < conditions.loss {
             return None;
@@ -83,15 +130,15 @@ impl Endpoint {
     async fn exchange(
         &self,
         to: PeerId,
-        service: Service,
+        call: &Call,
         request: Message,
     ) -> Result<Message, CallError> {
-        let me = self.port.host.id();
+        let (me, service) = (self.port.host.id(), call.service);
         let caller = Caller { peer: me, is_member: self.port.is_member || to == me };
         if to == me {
             return Ok(self.port.handlers.dispatch(service, caller, request).await?);
         }
-        let remote = self.carry(&self.port, to, service, request.len()).await;
+        let remote = self.carry(&self.port, to, call, request.len()).await;
         let serving = remote.clone();
         let mut handling =
             async move { serving.handlers.dispatch(service, caller, request).await }.boxed();
@@ -100,8 +147,7 @@ impl Endpoint {
             // As on a real host, the handler runs on even if the caller gives up.
             None => tokio::spawn(handling).await.map_err(|_| CallError::TimedOut)?,
         };
-        let receiver =
-            self.carry(&remote, me, service, reply.as_ref().map_or(1, Message::len)).await;
+        let receiver = self.carry(&remote, me, call, reply.as_ref().map_or(1, Message::len)).await;
         if !Arc::ptr_eq(&receiver, &self.port) {
             return std::future::pending().await;
         }
@@ -123,9 +169,12 @@ impl Transport for Endpoint {
     ) -> BoxFuture<'a, Result<Message, CallError>> {
         Box::pin(async move {
             request.check_size(service)?;
-            let reply =
-                timeout_at(Instant::now() + patience, self.exchange(to.id(), service, request));
-            reply.await.unwrap_or(Err(CallError::TimedOut))
+            let call = Call::new(service);
+            tokio::select! {
+                biased;
+                reply = self.exchange(to.id(), &call, request) => reply,
+                () = call.silent_for(patience) => Err(CallError::TimedOut),
+            }
         })
     }
 
@@ -134,8 +183,9 @@ impl Transport for Endpoint {
             let peer = self.network.0.lock().addresses.get(addr).copied();
             let peer = peer.ok_or_else(|| CallError::Unreachable("no such machine".into()))?;
             let handshake = async {
-                let remote = self.carry(&self.port, peer, Service::RING, 0).await;
-                self.carry(&remote, self.port.host.id(), Service::RING, 0).await;
+                let call = Call::new(Service::RING);
+                let remote = self.carry(&self.port, peer, &call, 0).await;
+                self.carry(&remote, self.port.host.id(), &call, 0).await;
                 remote.host.clone()
             };
             timeout_at(Instant::now() + DIAL_PATIENCE, handshake).await.or(Err(CallError::TimedOut))

@@ -10,6 +10,7 @@ mod endpoint;
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::{Ipv4Addr, SocketAddr},
+    num::NonZeroU64,
     sync::Arc,
     time::Duration,
 };
@@ -57,6 +58,13 @@ pub struct Traffic {
     pub bytes: u64,
 }
 
+impl Traffic {
+    fn count(&mut self, len: usize) {
+        self.messages += 1;
+        self.bytes += len as u64;
+    }
+}
+
 /// The network. Cheap to clone.
 #[derive(Clone)]
 pub struct Network(Arc<Mutex<State>>);
@@ -76,6 +84,16 @@ struct Machine {
     /// The running process, if the machine is up.
     port: Option<Arc<endpoint::Port>>,
     paused_until: Option<Instant>,
+    /// Without one it sends any amount at once.
+    uplink: Option<Uplink>,
+    /// What the calls that it made came to, by service.
+    calls: BTreeMap<u8, Traffic>,
+}
+
+struct Uplink {
+    bytes_per_second: NonZeroU64,
+    /// When everything that is queued on it will have left.
+    free_at: Instant,
 }
 
 impl Network {
@@ -116,7 +134,14 @@ impl Network {
             let addr = Addr::from(SocketAddr::from((ip, 7440)));
             let place = (state.rng.f64(), state.rng.f64());
             let peer = PeerId::from_public_key(key);
-            state.machines.insert(peer, Machine { place, port: None, paused_until: None });
+            let machine = Machine {
+                place,
+                port: None,
+                paused_until: None,
+                uplink: None,
+                calls: BTreeMap::new(),
+            };
+            state.machines.insert(peer, machine);
             state.addresses.insert(addr.clone(), peer);
             Host::new(peer, vec![addr])
         };
@@ -142,6 +167,14 @@ impl Network {
         }
     }
 
+    /// Limits how fast a machine sends. Its messages share that rate.
+    pub fn set_uplink(&self, peer: PeerId, bytes_per_second: Option<NonZeroU64>) {
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            machine.uplink = bytes_per_second
+                .map(|bytes_per_second| Uplink { bytes_per_second, free_at: Instant::now() });
+        }
+    }
+
     /// Drops every message from a host of `from` to a host of `to`, but not the other way.
     pub fn cut_one_way(&self, from: &[PeerId], to: &[PeerId]) {
         self.0.lock().cuts.extend(from.iter().flat_map(|a| to.iter().map(move |b| (*a, *b))));
@@ -161,6 +194,13 @@ impl Network {
     /// The traffic of Chord itself so far.
     pub fn ring_traffic(&self) -> Traffic {
         self.traffic(Service::RING)
+    }
+
+    /// The calls of `service` that a machine has made so far, with their replies.
+    pub fn calls_by(&self, peer: PeerId, service: Service) -> Traffic {
+        let state = self.0.lock();
+        let calls = state.machines.get(&peer).and_then(|machine| machine.calls.get(&service.0));
+        calls.copied().unwrap_or_default()
     }
 
     /// The traffic of `service` so far.

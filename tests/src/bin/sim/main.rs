@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use chordfs_chord::Config;
 use chordfs_tests::{
     experiments::{self, Setup},
-    faults, simulate, trials, week,
+    faults, promise, simulate, trials, week,
 };
 use clap::{Args, Parser, Subcommand};
 use serde_json::{Value, json, to_value};
@@ -66,6 +66,12 @@ enum Experiment {
         /// The most hosts, and the most faults, in one schedule
         #[arg(long, default_value_t = 40, value_parser = at_least_one)]
         hosts: usize,
+    },
+    /// Small rings of unequal hosts on thin links, all replaced, which must keep what they took
+    Promise {
+        /// How many, from --seed on
+        #[arg(long, default_value_t = 5000)]
+        runs: u64,
     },
     /// All three layers through crashes, disk losses, daily absences and partitions
     Week {
@@ -153,6 +159,7 @@ fn main() -> Result<()> {
             to_value(simulate(experiments::churn(&ring.setup(seed), rate, crashes))?)?
         }
         Experiment::Soak { runs, hosts } => soak(seed, runs, hosts)?,
+        Experiment::Promise { runs } => promises(seed, runs)?,
         Experiment::Week { hosts, hours } => {
             to_value(simulate(week::run(hosts.into(), hours, seed))?)?
         }
@@ -180,4 +187,28 @@ fn soak(first_seed: u64, runs: u64, hosts: usize) -> Result<Value> {
         slowest = slowest.max(faults::run(seed, hosts)?.healed_in);
     }
     Ok(json!({ "runs": runs, "slowest_heal_seconds": slowest.as_secs_f64() }))
+}
+
+/// Goes on past a seed that fails, so that one run shows every kind of failure.
+fn promises(first_seed: u64, runs: u64) -> Result<Value> {
+    let (mut outcomes, mut failures) = (Vec::new(), 0);
+    for seed in (0..runs).map(|run| first_seed.wrapping_add(run)) {
+        match promise::run(seed) {
+            Ok(outcome) => outcomes.push(outcome),
+            Err(error) => {
+                eprintln!("{error:#}");
+                failures += 1;
+            }
+        }
+    }
+    ensure!(failures == 0, "{failures} of {runs} schedules broke the promise");
+    let total = |of: fn(&promise::Outcome) -> u32| outcomes.iter().map(of).sum::<u32>();
+    let slowest = outcomes.iter().map(|outcome| outcome.slowest_healing).max();
+    Ok(json!({
+        "runs": runs,
+        "publishes": total(|outcome| outcome.publishes),
+        "refusals": total(|outcome| outcome.refusals),
+        "replacements": total(|outcome| outcome.replacements),
+        "slowest_heal_seconds": slowest.unwrap_or_default().as_secs_f64(),
+    }))
 }
