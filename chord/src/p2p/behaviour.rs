@@ -11,7 +11,7 @@ use std::{
 };
 
 use libp2p::{
-    Multiaddr, PeerId, Stream, StreamProtocol,
+    Multiaddr, PeerId, StreamProtocol,
     core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade},
     swarm::{
         ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
@@ -20,12 +20,12 @@ use libp2p::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Local, guests::Door, server::Server};
+use super::{Local, frame::Duplex, guests::Door, server::Server};
 
 pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/chordfs/1");
 
 /// Where to send a new outbound stream, or the reason there is none.
-pub(super) type StreamWish = oneshot::Sender<Result<Stream, String>>;
+pub(super) type StreamWish = oneshot::Sender<Result<Box<dyn Duplex>, String>>;
 
 /// Opens streams on one connection that this end dialled.
 pub(super) type Opener = mpsc::Sender<StreamWish>;
@@ -168,7 +168,7 @@ impl ConnectionHandler for Handler {
                 }
             }
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
-                let _ = outbound.info.send(Ok(outbound.protocol));
+                let _ = outbound.info.send(Ok(Box::new(outbound.protocol)));
             }
             ConnectionEvent::DialUpgradeError(failed) => {
                 let _ = failed.info.send(Err(failed.error.to_string()));

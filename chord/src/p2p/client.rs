@@ -20,10 +20,12 @@ use tokio::{
 use super::{
     Local,
     dial::{Connection, Dialer},
-    frame::{ANSWERED, Duplex, Framed, Hello},
+    flow::Flow,
+    frame::{ANSWERED, Duplex, Framed, GATHER_LEN, Hello},
     listen::valid_here,
-    pulse::Pulse,
+    pulse::all_stopped_for,
     shortcut,
+    upload_window::UploadWindow,
 };
 use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
 
@@ -37,6 +39,8 @@ const IDLE_STREAM: Duration = Duration::from_secs(330);
 const DISCOVER_PATIENCE: Duration = Duration::from_secs(5);
 /// While a host answers other calls, one call may stand still for this many times its patience.
 const BUSY_FACTOR: u32 = 8;
+/// QUIC does not tell when the last window of a large request has left, so that gets longer.
+const BUSY_FACTOR_OF_QUIC_UPLOAD: u32 = 32;
 
 pub(super) struct Client {
     local: Arc<Local>,
@@ -53,7 +57,8 @@ struct Remote {
     asking: Semaphore,
     ring_turns: Semaphore,
     bulk_turns: Semaphore,
-    pulse: Pulse,
+    uploads: UploadWindow,
+    flow: Arc<Flow>,
 }
 
 /// A connection and its idle streams, the most recently used last.
@@ -88,16 +93,18 @@ impl Client {
         let remote = self.remote(to.id());
         let turns = if service == Service::RING { &remote.ring_turns } else { &remote.bulk_turns };
         let attempts = async {
+            let is_upload = service != Service::RING && request.len() >= GATHER_LEN;
+            let _slot = if is_upload { Some(remote.uploads.enter().await) } else { None };
             let _turn = turns.acquire().await;
             let mut may_retry = true;
             loop {
                 let (link, is_new) = self.link(&remote, to).await?;
                 // A NAT or a firewall may have forgotten a quiet connection, and drop what it carries.
                 let may_be_forgotten =
-                    may_retry && !is_new && remote.pulse.last().elapsed() > patience;
+                    may_retry && !is_new && remote.flow.heard.last().elapsed() > patience;
                 let forgotten = async {
                     sleep(patience / 2).await;
-                    if remote.pulse.last().elapsed() < patience {
+                    if remote.flow.heard.last().elapsed() < patience {
                         std::future::pending().await
                     }
                 };
@@ -120,11 +127,31 @@ impl Client {
         tokio::select! {
             biased;
             outcome = attempts => outcome,
-            () = remote.pulse.stopped_for(patience) => {
+            () = self.silence(&remote, service, patience) => {
                 *remote.link.lock() = None;
                 Err(CallError::TimedOut)
             }
             never = asking, if service != Service::RING => match never {},
+        }
+    }
+
+    /// Returns once the host has been silent for `patience`. While this end's own uploads fill its
+    /// link, one connection can starve for longer than that, so a transfer then waits on, and so
+    /// does ring upkeep that is queued behind one.
+    async fn silence(&self, remote: &Remote, service: Service, patience: Duration) {
+        let heard = &remote.flow.heard;
+        let pulses = [heard, &self.local.uplink];
+        let upkeep_is_unhindered = async {
+            heard.stopped_for(patience).await;
+            while remote.uploads.is_busy() {
+                heard.stopped_for(patience).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = upkeep_is_unhindered, if service == Service::RING => {}
+            () = all_stopped_for(&pulses, patience) => {}
+            () = heard.stopped_for(patience * BUSY_FACTOR) => {}
         }
     }
 
@@ -136,13 +163,13 @@ impl Client {
         patience: Duration,
     ) -> Infallible {
         loop {
-            remote.pulse.stopped_for(patience / 2).await;
+            remote.flow.heard.stopped_for(patience / 2).await;
             let link = remote.link.lock().clone();
             if let Ok(_alone) = remote.asking.try_acquire()
                 && let Some(link) = link
                 && let Ok(stream) = link.open(&self.local).await
             {
-                let mut stream = Framed::new(stream, self.local.clone(), remote.pulse.clone());
+                let mut stream = Framed::new(stream, self.local.clone(), remote.flow.clone());
                 let _ = self.say_hello(host.id(), &mut stream).await;
                 let _ = self.hear_hello(host.id(), &mut stream).await;
             }
@@ -171,7 +198,8 @@ impl Client {
             asking: Semaphore::new(1),
             ring_turns: Semaphore::new(RING_CALLS_AT_ONCE),
             bulk_turns: Semaphore::new(BULK_CALLS_AT_ONCE),
-            pulse: Pulse::new(),
+            uploads: UploadWindow::new(),
+            flow: self.local.flows.get(peer),
         };
         self.remotes.lock().entry(peer).or_insert_with(|| Arc::new(new())).clone()
     }
@@ -204,7 +232,7 @@ impl Client {
         let mut stream = match idle {
             Some(stream) => stream,
             None => {
-                Framed::new(link.open(&self.local).await?, self.local.clone(), remote.pulse.clone())
+                Framed::new(link.open(&self.local).await?, self.local.clone(), remote.flow.clone())
             }
         };
         let pulse = stream.pulse.clone();
@@ -230,10 +258,13 @@ impl Client {
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             Ok::<_, CallError>((header.tag, reply))
         };
+        let is_quic_upload = link.connection.is_quic && request.len() >= GATHER_LEN;
+        let factor = if is_quic_upload { BUSY_FACTOR_OF_QUIC_UPLOAD } else { BUSY_FACTOR };
+        let pulses = [&pulse, &remote.flow.bulk];
         let (tag, reply) = tokio::select! {
             biased;
             done = work => done?,
-            () = pulse.stopped_for(patience * BUSY_FACTOR) => return Err(CallError::TimedOut),
+            () = all_stopped_for(&pulses, patience * factor) => return Err(CallError::TimedOut),
         };
         link.idle.lock().push(stream);
         if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
@@ -278,7 +309,7 @@ impl Link {
         let closed = || CallError::Unreachable("the connection closed".into());
         let (wish, stream) = oneshot::channel();
         self.connection.opener.send(wish).await.map_err(|_| closed())?;
-        Ok(Box::new(stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)?))
+        stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use libp2p::{Multiaddr, swarm::ConnectionId};
+use libp2p::{Multiaddr, multiaddr::Protocol, swarm::ConnectionId};
 use tokio::{
     sync::{mpsc, oneshot},
     time::timeout,
@@ -26,6 +26,7 @@ pub(super) struct Dialer(pub mpsc::UnboundedSender<Command>);
 pub(super) struct Connection {
     pub peer: PeerId,
     pub opener: Opener,
+    pub is_quic: bool,
     id: ConnectionId,
     dialer: Dialer,
 }
@@ -89,11 +90,12 @@ impl Dialer {
 
     async fn dial_multiaddr(&self, multiaddr: Multiaddr) -> Result<Connection, CallError> {
         let stopped = || CallError::Unreachable("the network has been shut down".into());
+        let is_quic = multiaddr.iter().any(|part| part == Protocol::QuicV1);
         let (done, outcome) = oneshot::channel();
         self.0.send(Command::Dial(multiaddr, done)).map_err(|_| stopped())?;
         let Dialled { connection, peer, opener } = outcome.await.map_err(|_| stopped())??;
         let peer = PeerId::from_libp2p_bytes(&peer.to_bytes())
             .ok_or_else(|| CallError::Unreachable("it is not a chordfs node".into()))?;
-        Ok(Connection { peer, opener, id: connection, dialer: self.clone() })
+        Ok(Connection { peer, opener, is_quic, id: connection, dialer: self.clone() })
     }
 }

@@ -12,7 +12,12 @@ use std::{
 use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{Local, pulse::Pulse, throttle::Throttle};
+use super::{
+    Local,
+    flow::Flow,
+    pulse::{MOVEMENT_LEN, Pulse},
+    throttle::Throttle,
+};
 use crate::Message;
 
 /// The tag of a reply. That of a request is its service.
@@ -21,10 +26,7 @@ pub(super) const ANSWERED: u8 = 0;
 pub(super) const REJECTED: u8 = 1;
 
 /// Parts smaller than this are gathered into one write.
-const GATHER_LEN: usize = 64 << 10;
-
-/// Within a part, only this many bytes count as movement, so that a drip is a stall.
-const MOVEMENT_LEN: usize = 4 << 10;
+pub(super) const GATHER_LEN: usize = 64 << 10;
 
 /// A libp2p stream, or a shortcut.
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -60,15 +62,15 @@ pub(super) struct Framed<S = Box<dyn Duplex>> {
     local: Arc<Local>,
     /// Beats for this stream.
     pub pulse: Pulse,
-    /// Beats for any stream to the same host.
-    host_pulse: Pulse,
+    /// Shared by every stream to the same peer.
+    flow: Arc<Flow>,
     /// Whether the rate limits apply. They never do to ring upkeep.
     pub is_bulk: bool,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
-    pub fn new(stream: S, local: Arc<Local>, host_pulse: Pulse) -> Self {
-        Self { stream, local, pulse: Pulse::new(), host_pulse, is_bulk: false }
+    pub fn new(stream: S, local: Arc<Local>, flow: Arc<Flow>) -> Self {
+        Self { stream, local, pulse: Pulse::new(), flow, is_bulk: false }
     }
 
     pub async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
@@ -151,7 +153,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
 
     async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
         let throttle = self.local.down.as_ref().filter(|_| self.is_bulk);
-        let mut unnoticed = 0;
+        let (mut unnoticed, is_large) = (0, buffer.len() >= GATHER_LEN);
         while !buffer.is_empty() {
             let most = buffer.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
             let len = self.stream.read(&mut buffer[..most]).await?;
@@ -160,11 +162,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             }
             buffer = &mut buffer[len..];
             self.local.received_bytes.fetch_add(len as u64, Ordering::Relaxed);
-            self.host_pulse.beat();
+            self.flow.heard.beat();
             unnoticed += len;
             if unnoticed >= MOVEMENT_LEN || buffer.is_empty() {
                 unnoticed = 0;
                 self.pulse.beat();
+                if is_large {
+                    self.flow.bulk.beat();
+                }
             }
             if let Some(throttle) = throttle {
                 throttle.pay(len).await;
@@ -188,7 +193,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             self.local.sent_bytes.fetch_add(len as u64, Ordering::Relaxed);
             self.pulse.beat();
             if shows_life {
-                self.host_pulse.beat();
+                self.flow.heard.beat();
+                self.flow.bulk.beat();
             }
             if let Some(throttle) = throttle {
                 throttle.pay(len).await;
@@ -211,7 +217,7 @@ mod tests {
 
     fn framed(bytes: Vec<u8>) -> Framed<Cursor<Vec<u8>>> {
         let local = Local::new(&Options::new(Identity::from_secret([0; 32]), None));
-        Framed::new(Cursor::new(bytes), local, Pulse::new())
+        Framed::new(Cursor::new(bytes), local, Flow::new())
     }
 
     async fn read(bytes: Vec<u8>) -> io::Result<Message> {

@@ -15,7 +15,7 @@ use std::{
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol, swarm::ConnectionId};
 use parking_lot::Mutex;
 
-use super::pulse::Pulse;
+use super::flow::Flow;
 
 const MAX_STRANGERS_ON_TCP: usize = 512;
 /// QUIC's windows are set before anyone has proved anything, so each of these can cost more.
@@ -26,8 +26,7 @@ const MAX_HANDSHAKES_PER_SOURCE: usize = 128;
 /// A peer that has dialled this host.
 pub(super) struct Guest {
     is_member: AtomicBool,
-    /// Beats for any of its streams.
-    pub pulse: Pulse,
+    pub flow: Arc<Flow>,
 }
 
 /// Lets the layers of a connection, which libp2p makes one by one, share its [`Guest`].
@@ -44,7 +43,7 @@ pub(super) struct Door {
 
 impl Guest {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { is_member: AtomicBool::new(false), pulse: Pulse::new() })
+        Arc::new(Self { is_member: AtomicBool::new(false), flow: Flow::new() })
     }
 
     pub fn is_member(&self) -> bool {
@@ -93,7 +92,7 @@ impl Door {
         let most = if is_quic { MAX_STRANGERS_ON_QUIC } else { MAX_STRANGERS_ON_TCP };
         let strangers: Vec<_> = (self.inside.iter())
             .filter(|(_, (other, on_quic))| *on_quic == is_quic && !other.is_member())
-            .map(|(id, (other, _))| (other.pulse.last(), *id))
+            .map(|(id, (other, _))| (other.flow.heard.last(), *id))
             .collect();
         let is_crowded = strangers.len() >= most;
         let evicted = strangers.into_iter().min().filter(|_| is_crowded).map(|(_, id)| id);
@@ -152,7 +151,7 @@ mod tests {
         for (number, guest) in guests.iter().enumerate() {
             assert_eq!(door.admit(id(number), &remote, guest.clone()), None);
         }
-        guests[1].pulse.beat();
+        guests[1].flow.heard.beat();
         assert_eq!(door.admit(id(100), &remote, Guest::new()), Some(id(2)));
     }
 }

@@ -9,6 +9,7 @@ mod behaviour;
 mod client;
 mod dial;
 mod driver;
+mod flow;
 mod frame;
 mod guests;
 mod listen;
@@ -17,9 +18,12 @@ mod pulse;
 mod server;
 mod shortcut;
 mod socket;
+#[cfg(test)]
+mod thin_links;
 mod throttle;
 mod tls;
 mod upgrade;
+mod upload_window;
 
 use std::{
     io,
@@ -36,7 +40,10 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::{net::UnixListener, task::JoinSet};
 
-use self::{client::Client, driver::Driver, guests::Guests, server::Server, throttle::Throttle};
+use self::{
+    client::Client, driver::Driver, flow::Flows, guests::Guests, pulse::Pulse, server::Server,
+    throttle::Throttle,
+};
 use crate::{
     Addr, CallError, Caller, Handler, Host, Identity, Membership, Message, PeerId, Service,
     Transport, transport::Handlers,
@@ -114,6 +121,9 @@ struct Local {
     membership: Option<Membership>,
     handlers: Handlers,
     guests: Guests,
+    flows: Flows,
+    /// Beats while this end's uploads are waiting for the network.
+    uplink: Pulse,
     sent_bytes: AtomicU64,
     received_bytes: AtomicU64,
     up: Option<Throttle>,
@@ -128,6 +138,8 @@ impl Local {
             membership: options.membership.clone(),
             handlers: Handlers::default(),
             guests: Guests::default(),
+            flows: Flows::default(),
+            uplink: Pulse::new(),
             sent_bytes: AtomicU64::new(0),
             received_bytes: AtomicU64::new(0),
             up: options.limit_up.map(Throttle::new),

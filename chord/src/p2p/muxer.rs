@@ -14,7 +14,7 @@ use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
 use parking_lot::Mutex;
 use yamux::{Connection, ConnectionError, Mode};
 
-use super::{backlog::Backlog, frame::Duplex, guests::Guest, socket::Socket};
+use super::{backlog::Backlog, flow::Flow, frame::Duplex, guests::Guest, socket::Socket};
 
 /// Several times what a host opens to another. Yamux closes a connection that opens more.
 pub(super) const MAX_STREAMS: usize = 128;
@@ -40,21 +40,27 @@ pub(super) struct Stream {
 }
 
 impl Muxer {
-    pub fn dialer(secure: Box<dyn Duplex>) -> Self {
-        Self::new(secure, Mode::Client, DIALER_GROWTH, None)
+    pub fn dialer(secure: Box<dyn Duplex>, flow: Arc<Flow>) -> Self {
+        Self::new(secure, Mode::Client, DIALER_GROWTH, flow, None)
     }
 
     pub fn listener(secure: Box<dyn Duplex>, guest: Arc<Guest>) -> Self {
-        Self::new(secure, Mode::Server, LISTENER_GROWTH, Some(guest))
+        Self::new(secure, Mode::Server, LISTENER_GROWTH, guest.flow.clone(), Some(guest))
     }
 
-    fn new(secure: Box<dyn Duplex>, mode: Mode, growth: usize, guest: Option<Arc<Guest>>) -> Self {
+    fn new(
+        secure: Box<dyn Duplex>,
+        mode: Mode,
+        growth: usize,
+        flow: Arc<Flow>,
+        guest: Option<Arc<Guest>>,
+    ) -> Self {
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(FRAME_LEN);
         let windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + growth;
         config.set_max_connection_receive_window(Some(windows));
         let backlog = Arc::new(Mutex::new(Backlog::of(guest)));
-        let connection = Connection::new(Socket::new(secure, backlog.clone()), config, mode);
+        let connection = Connection::new(Socket::new(secure, backlog.clone(), flow), config, mode);
         Self { connection, backlog, accepted: VecDeque::new(), acceptor: None }
     }
 
@@ -174,7 +180,7 @@ mod tests {
     /// How much `guest` can write to 50 streams, when the host accepts them and reads none.
     async fn piled_up(guest: Arc<Guest>) -> usize {
         let (near, far) = tokio::io::duplex(PIECE.len());
-        let mut dialer = Muxer::dialer(Box::new(near.compat()));
+        let mut dialer = Muxer::dialer(Box::new(near.compat()), Flow::new());
         let mut listener = Muxer::listener(Box::new(far.compat()), guest);
         let written = Arc::new(AtomicUsize::new(0));
         for _ in 0..50 {

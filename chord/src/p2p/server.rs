@@ -10,7 +10,7 @@ use super::{
     Local,
     frame::{ANSWERED, Duplex, Framed, Header, Hello, REJECTED},
     guests::Guest,
-    pulse::Pulse,
+    pulse::{Pulse, all_stopped_for},
 };
 use crate::{Caller, Message, PeerId, Service, membership::Side};
 
@@ -73,7 +73,7 @@ impl Server {
     }
 
     pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
-        let mut stream = Framed::new(stream, self.local.clone(), self.guest.pulse.clone());
+        let mut stream = Framed::new(stream, self.local.clone(), self.guest.flow.clone());
         if let Err(error) = self.converse(peer, &mut stream).await {
             tracing::trace!(%peer, %error, "a stream ended");
         }
@@ -81,12 +81,15 @@ impl Server {
 
     async fn converse(&self, peer: PeerId, stream: &mut Framed) -> io::Result<()> {
         let pulse = stream.pulse.clone();
-        let Some(caller) = unless_stalled(&pulse, STALL, self.greet(peer, stream)).await? else {
+        let Some(caller) =
+            unless_stalled(&[&pulse, &self.guest.flow.bulk], STALL, self.greet(peer, stream))
+                .await?
+        else {
             return Ok(());
         };
         loop {
             stream.is_bulk = false;
-            let header = unless_stalled(&pulse, IDLE_STREAM, stream.read_header()).await?;
+            let header = unless_stalled(&[&pulse], IDLE_STREAM, stream.read_header()).await?;
             self.answer(caller, &header, stream).await?;
         }
     }
@@ -112,17 +115,19 @@ impl Server {
 
     async fn answer(&self, caller: Caller, header: &Header, stream: &mut Framed) -> io::Result<()> {
         let (service, pulse) = (Service(header.tag), stream.pulse.clone());
+        // A stream that waits behind the connection's other transfers has not stalled.
+        let pulses = [&pulse, &self.guest.flow.bulk];
         stream.is_bulk = self.is_remote && service != Service::RING;
         let (request, mut turn, _place);
         if caller.is_member {
             // The turn comes first, because the request may be large.
             turn = self.turn(service, &self.shared.member_turns).await;
             let reading = stream.read_parts(header, service.max_len());
-            request = unless_stalled(&pulse, STALL, reading).await?;
+            request = unless_stalled(&pulses, STALL, reading).await?;
         } else {
             _place = self.shared.stranger_requests.try_acquire().map_err(io::Error::other)?;
             let reading = stream.read_parts(header, MAX_STRANGER_REQUEST_LEN);
-            request = unless_stalled(&pulse, STALL, reading).await?;
+            request = unless_stalled(&pulses, STALL, reading).await?;
             turn = tokio::select! {
                 biased;
                 turn = self.turn(service, &self.shared.stranger_turns) => turn,
@@ -136,7 +141,7 @@ impl Server {
         };
         let spare_parts = PARTS_PER_TURN.saturating_sub(reply.len().div_ceil(PART_LEN));
         turn.iter_mut().flatten().for_each(|permit| drop(permit.split(spare_parts)));
-        unless_stalled(&pulse, STALL, stream.write_frame(tag, &reply)).await
+        unless_stalled(&pulses, STALL, stream.write_frame(tag, &reply)).await
     }
 
     /// Waits for a turn in `queue`. Ring upkeep needs none.
@@ -158,13 +163,13 @@ fn turns(count: usize) -> Semaphore {
 }
 
 async fn unless_stalled<T>(
-    pulse: &Pulse,
+    pulses: &[&Pulse],
     patience: Duration,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
     tokio::select! {
         biased;
         done = work => done,
-        () = pulse.stopped_for(patience) => Err(io::ErrorKind::TimedOut.into()),
+        () = all_stopped_for(pulses, patience) => Err(io::ErrorKind::TimedOut.into()),
     }
 }

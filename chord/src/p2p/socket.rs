@@ -13,7 +13,7 @@ use std::{
 use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 
-use super::{backlog::Backlog, frame::Duplex};
+use super::{backlog::Backlog, flow::Flow, frame::Duplex, pulse::MOVEMENT_LEN};
 
 const GATHER_LEN: usize = 4 << 10;
 
@@ -22,11 +22,14 @@ pub(super) struct Socket {
     gathered: Vec<u8>,
     is_flushed: bool,
     backlog: Arc<Mutex<Backlog>>,
+    flow: Arc<Flow>,
+    /// The bytes of long frames that have come since the flow last heard of any.
+    unreported: usize,
 }
 
 impl Socket {
-    pub fn new(secure: Box<dyn Duplex>, backlog: Arc<Mutex<Backlog>>) -> Self {
-        Self { secure, gathered: Vec::new(), is_flushed: false, backlog }
+    pub fn new(secure: Box<dyn Duplex>, backlog: Arc<Mutex<Backlog>>, flow: Arc<Flow>) -> Self {
+        Self { secure, gathered: Vec::new(), is_flushed: false, backlog, flow, unreported: 0 }
     }
 
     /// Writes what is gathered together with the start of `more`. Returns how much of that went.
@@ -69,6 +72,12 @@ impl AsyncRead for Socket {
         };
         if let Poll::Ready(len) = read {
             self.backlog.lock().received(&buffer[..len]);
+            // Yamux hands a frame on only when it is whole, which on a thin link takes minutes.
+            self.unreported += if buffer.len() > GATHER_LEN { len } else { 0 };
+            if self.unreported >= MOVEMENT_LEN {
+                self.unreported = 0;
+                self.flow.bulk.beat();
+            }
         }
         if read.is_pending() || buffer.len() > GATHER_LEN {
             let _goes_on_when_woken = self.poll_send(cx)?;

@@ -3,7 +3,10 @@
 //! It is libp2p's usual negotiation, done here so that a dialer offers one choice at each
 //! step. It then need not wait for the answers, which saves a round trip.
 
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::{Arc, OnceLock},
+};
 
 use futures::{AsyncRead, AsyncWrite};
 use libp2p::{
@@ -14,7 +17,13 @@ use libp2p::{
 };
 use multistream_select::{Version, dialer_select_proto, listener_select_proto};
 
-use super::{Local, frame::Duplex, muxer::Muxer, tls::Tls};
+use super::{
+    Local,
+    flow::{Flow, Watched},
+    frame::Duplex,
+    muxer::Muxer,
+    tls::Tls,
+};
 
 pub(super) const TLS: &str = "/tls/1.0.0";
 /// Only accepted, for other libp2p stacks.
@@ -39,11 +48,17 @@ impl Upgrade {
         socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         is_dialer: bool,
     ) -> io::Result<(PeerId, StreamMuxerBox)> {
+        let flow = Arc::new(OnceLock::new());
+        let socket =
+            Watched::new(socket, flow.clone(), is_dialer.then(|| self.local.uplink.clone()));
         if is_dialer {
             let (_, socket) = dialer_select_proto(socket, [TLS], Version::V1Lazy).await?;
             let (peer, secure) = self.tls.connect(socket).await?;
             let (_, secure) = dialer_select_proto(secure, [YAMUX], Version::V1Lazy).await?;
-            return Ok((peer, StreamMuxerBox::new(Muxer::dialer(Box::new(secure)))));
+            let host = crate::PeerId::from_libp2p_bytes(&peer.to_bytes());
+            let flow =
+                flow.get_or_init(|| host.map_or_else(Flow::new, |host| self.local.flows.get(host)));
+            return Ok((peer, StreamMuxerBox::new(Muxer::dialer(Box::new(secure), flow.clone()))));
         }
         let (peer, secure): (_, Box<dyn Duplex>) =
             match listener_select_proto(socket, [TLS, NOISE]).await? {
@@ -55,7 +70,8 @@ impl Upgrade {
                 }
             };
         let (_, secure) = listener_select_proto(secure, [YAMUX]).await?;
-        let muxer = Muxer::listener(Box::new(secure), self.local.guests.get(peer));
-        Ok((peer, StreamMuxerBox::new(muxer)))
+        let guest = self.local.guests.get(peer);
+        flow.get_or_init(|| guest.flow.clone());
+        Ok((peer, StreamMuxerBox::new(Muxer::listener(Box::new(secure), guest))))
     }
 }

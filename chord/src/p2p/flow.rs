@@ -1,0 +1,117 @@
+//! Seeing that a connection moves, below the buffers of yamux and TLS.
+//!
+//! On a thin link those buffers hold minutes of traffic. Each stream then stands still for long,
+//! and so does any probe that waits behind them, while the socket is busy all the time.
+
+use std::{
+    collections::HashMap,
+    io::{self, IoSlice},
+    pin::Pin,
+    sync::{Arc, OnceLock, Weak},
+    task::{Context, Poll},
+};
+
+use futures::{AsyncRead, AsyncWrite};
+use parking_lot::Mutex;
+
+use super::pulse::Pulse;
+use crate::PeerId;
+
+/// What has moved to and from one peer, on any stream.
+pub(super) struct Flow {
+    /// Beats for every sign that the peer lives.
+    pub heard: Pulse,
+    /// Beats only while a large transfer moves, which excuses the streams that wait behind it.
+    /// Chatter does not, or a host whose disk hangs would be waited for for ever.
+    pub bulk: Pulse,
+}
+
+/// The flows to the hosts that this end dials. libp2p makes the layers of a connection one by
+/// one, and they find their flow here.
+#[derive(Default)]
+pub(super) struct Flows(Mutex<HashMap<PeerId, Weak<Flow>>>);
+
+/// A socket that reports to the flow of its peer, once a handshake has shown who that is.
+pub(super) struct Watched<S> {
+    socket: S,
+    flow: Arc<OnceLock<Arc<Flow>>>,
+    /// Also beats whenever a full socket drains.
+    uplink: Option<Pulse>,
+    is_full: bool,
+}
+
+impl Flow {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { heard: Pulse::new(), bulk: Pulse::new() })
+    }
+}
+
+impl Flows {
+    pub fn get(&self, peer: PeerId) -> Arc<Flow> {
+        let mut flows = self.0.lock();
+        flows.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let flow = Flow::new();
+            flows.retain(|_, other| other.strong_count() > 0);
+            flows.insert(peer, Arc::downgrade(&flow));
+            flow
+        })
+    }
+}
+
+impl<S> Watched<S> {
+    pub fn new(socket: S, flow: Arc<OnceLock<Arc<Flow>>>, uplink: Option<Pulse>) -> Self {
+        Self { socket, flow, uplink, is_full: false }
+    }
+
+    /// A write succeeds whether or not the peer lives, until the socket is full. From then on,
+    /// only the peer's acknowledgements make room.
+    fn note_write(&mut self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        let was_full = std::mem::replace(&mut self.is_full, written.is_pending());
+        if was_full && let (Poll::Ready(Ok(_)), Some(flow)) = (&written, self.flow.get()) {
+            [&flow.heard, &flow.bulk].into_iter().chain(&self.uplink).for_each(Pulse::beat);
+        }
+        written
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let read = Pin::new(&mut self.socket).poll_read(cx, buffer);
+        if let (Poll::Ready(Ok(1..)), Some(flow)) = (&read, self.flow.get()) {
+            flow.heard.beat();
+        }
+        read
+    }
+}
+
+impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.socket).poll_write(cx, bytes);
+        self.note_write(written)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.socket).poll_write_vectored(cx, parts);
+        self.note_write(written)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_close(cx)
+    }
+}

@@ -1,0 +1,256 @@
+//! The real client, server, yamux and TLS on a simulated thin link, in virtual time.
+//!
+//! [`crate::sim`] carries whole messages, and takes for granted that a slow transfer is not taken
+//! for a dead host. This holds the real transport to that.
+
+use std::{
+    future::poll_fn,
+    num::NonZeroU64,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    task::Poll,
+    time::Duration,
+};
+
+use futures::future::{BoxFuture, join_all};
+use libp2p::{
+    core::muxing::{StreamMuxerBox, StreamMuxerExt},
+    identity::Keypair,
+    swarm::ConnectionId,
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream, duplex, split},
+    sync::mpsc,
+    time::{Instant, sleep},
+};
+use tokio_util::compat::TokioAsyncReadCompatExt;
+
+use super::{
+    Local, Options,
+    behaviour::{Dialled, StreamWish},
+    client::Client,
+    dial::Dialer,
+    driver::Command,
+    server::Server,
+    throttle::Throttle,
+    upgrade::Upgrade,
+};
+use crate::{
+    CallError, Caller, Charter, Handler, Host, Identity, Membership, Message, Rejection, Service,
+};
+
+const BULK: Service = Service(16);
+const PATIENCE: Duration = Duration::from_secs(15);
+const RING_PATIENCE: Duration = Duration::from_secs(5);
+const KILOBIT: u64 = 125;
+/// What the kernel takes from a writer before it blocks.
+const SOCKET_BUFFER: usize = 64 << 10;
+const PACKET_LEN: usize = 1400;
+
+/// Answers with as many bytes as it is asked for, and never if it is asked for none.
+struct Source;
+
+impl Handler for Source {
+    fn handle(&self, _: Caller, request: Message) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async move {
+            match request.head::<usize>()? {
+                0 => std::future::pending().await,
+                len => Ok(Message::with_payloads(&(), vec![vec![0; len].into()])),
+            }
+        })
+    }
+}
+
+/// One end's uplink, which its connections share packet by packet.
+#[derive(Clone)]
+struct Uplink {
+    throttle: Arc<Throttle>,
+    is_cut: Arc<AtomicBool>,
+}
+
+#[derive(Clone)]
+struct Machine {
+    local: Arc<Local>,
+    key: Keypair,
+    uplink: Uplink,
+    server: Server,
+    _handler: Arc<dyn Handler>,
+}
+
+impl Machine {
+    fn new(ring: &Membership, kilobits: u64) -> Self {
+        let identity = Identity::generate().unwrap();
+        let key = Keypair::ed25519_from_bytes(identity.secret()).unwrap();
+        let local = Local::new(&Options::new(identity, Some(ring.clone())));
+        let handler: Arc<dyn Handler> = Arc::new(Source);
+        for service in [Service::RING, BULK] {
+            local.handlers.set(service, Arc::downgrade(&handler));
+        }
+        let throttle = Arc::new(Throttle::new(NonZeroU64::new(kilobits * KILOBIT).unwrap()));
+        let uplink = Uplink { throttle, is_cut: Arc::default() };
+        Self { server: Server::new(local.clone()), local, key, uplink, _handler: handler }
+    }
+
+    /// What calls `host` from here. Each of its dials makes a connection over both uplinks.
+    fn caller_of(&self, host: &Self) -> Route {
+        let (commands, mut dials) = mpsc::unbounded_channel();
+        let (near, far) = (self.clone(), host.clone());
+        tokio::spawn(async move {
+            while let Some(command) = dials.recv().await {
+                if let Command::Dial(_, done) = command {
+                    let (near, far) = (near.clone(), far.clone());
+                    tokio::spawn(async move { drop(done.send(Ok(connect(near, far).await))) });
+                }
+            }
+        });
+        let addrs = vec!["/ip4/127.0.0.1/tcp/1".parse().unwrap()];
+        Route(Client::new(self.local.clone(), Dialer(commands)), Host::new(host.local.id, addrs))
+    }
+
+    async fn upgrade(&self, socket: DuplexStream, is_dialer: bool) -> StreamMuxerBox {
+        let upgrade = Upgrade::new(&self.key, self.local.clone()).unwrap();
+        upgrade.run(socket.compat(), is_dialer).await.unwrap().1
+    }
+}
+
+struct Route(Client, Host);
+
+impl Route {
+    async fn transfer(&self, up: usize, down: usize) -> Result<(), CallError> {
+        let request = Message::with_payloads(&down, vec![vec![0; up].into()]);
+        self.0.call(&self.1, BULK, &request, PATIENCE).await.map(drop)
+    }
+
+    /// Ring upkeep, which must not take a busy host for a dead one either.
+    async fn stabilize(&self) -> CallError {
+        loop {
+            let request = Message::new(&100usize);
+            if let Err(error) = self.0.call(&self.1, Service::RING, &request, RING_PATIENCE).await {
+                return error;
+            }
+            sleep(Duration::from_secs(3)).await;
+        }
+    }
+}
+
+async fn carry(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin, link: Uplink) {
+    let mut packet = [0; PACKET_LEN];
+    while let Ok(len @ 1..) = from.read(&mut packet).await {
+        link.throttle.pay(len).await;
+        if link.is_cut.load(Ordering::Relaxed) {
+            return std::future::pending().await;
+        }
+        if to.write_all(&packet[..len]).await.is_err() {
+            return;
+        }
+    }
+}
+
+async fn connect(near: Machine, far: Machine) -> Dialled {
+    let ((dialer, near_wire), (listener, far_wire)) =
+        (duplex(SOCKET_BUFFER), duplex(SOCKET_BUFFER));
+    let ((from_near, to_near), (from_far, to_far)) = (split(near_wire), split(far_wire));
+    tokio::spawn(carry(from_near, to_far, near.uplink.clone()));
+    tokio::spawn(carry(from_far, to_near, far.uplink.clone()));
+    let (caller, peer) = (near.local.id, far.key.public().to_peer_id());
+    let server = far.server.for_connection(far.local.guests.get(near.key.public().to_peer_id()));
+    tokio::spawn(async move {
+        let mut muxer = far.upgrade(listener, false).await;
+        poll_fn(|cx| {
+            let ended = muxer.poll_unpin(cx);
+            while let Poll::Ready(Ok(stream)) = muxer.poll_inbound_unpin(cx) {
+                tokio::spawn(server.clone().serve(caller, Box::new(stream)));
+            }
+            ended.map(drop)
+        })
+        .await;
+    });
+    let (mut muxer, (opener, mut wishes)) = (near.upgrade(dialer, true).await, mpsc::channel(8));
+    let mut waiting: Option<StreamWish> = None;
+    tokio::spawn(poll_fn(move |cx| {
+        loop {
+            if waiting.is_none()
+                && let Poll::Ready(wish) = wishes.poll_recv(cx)
+            {
+                waiting = wish;
+            }
+            let Some(Poll::Ready(Ok(stream))) =
+                waiting.is_some().then(|| muxer.poll_outbound_unpin(cx))
+            else {
+                return muxer.poll_unpin(cx).map(drop);
+            };
+            waiting.take().map(|wish| wish.send(Ok(Box::new(stream))));
+        }
+    }));
+    Dialled { connection: ConnectionId::new_unchecked(0), peer, opener }
+}
+
+fn ring() -> Membership {
+    Membership::generate(Charter { replicas: 3, private: false }).unwrap()
+}
+
+/// Runs `calls` transfers on each of `routes` at once, with ring upkeep beside them.
+async fn all_succeed(routes: &[Route], calls: usize, up: usize, down: usize) {
+    let transfers = routes.iter().flat_map(|route| (0..calls).map(|_| route.transfer(up, down)));
+    let upkeep = routes.iter().map(|route| Box::pin(route.stabilize()));
+    tokio::select! {
+        outcomes = join_all(transfers) => {
+            let failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+            assert_eq!(failures, [], "with {} routes", routes.len());
+        }
+        (error, ..) = futures::future::select_all(upkeep) => {
+            panic!("ring upkeep failed with {} routes: {error}", routes.len());
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn uploads_that_share_a_thin_uplink_all_arrive() {
+    for (kilobits, hosts, calls) in [(1000, 5, 8), (128, 1, 12), (1000, 30, 2)] {
+        let (ring, mut routes) = (ring(), Vec::new());
+        let laptop = Machine::new(&ring, kilobits);
+        routes.extend((0..hosts).map(|_| laptop.caller_of(&Machine::new(&ring, 100_000))));
+        all_succeed(&routes, calls, 1 << 20, 1).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn slow_publishers_do_not_keep_a_host_from_each_other() {
+    let ring = ring();
+    let host = Machine::new(&ring, 100_000);
+    let routes: Vec<_> = (0..4).map(|_| Machine::new(&ring, 256).caller_of(&host)).collect();
+    all_succeed(&routes, 12, 1 << 20, 1).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn readers_that_share_a_hosts_thin_uplink_are_all_served() {
+    for (kilobits, readers, calls) in [(1000, 8, 2), (128, 1, 12)] {
+        let ring = ring();
+        let host = Machine::new(&ring, kilobits);
+        let reader = |_| Machine::new(&ring, 100_000).caller_of(&host);
+        all_succeed(&(0..readers).map(reader).collect::<Vec<_>>(), calls, 0, 1 << 20).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_dies_or_hangs_is_still_given_up() {
+    let ring = ring();
+    let (laptop, host) = (Machine::new(&ring, 1000), Machine::new(&ring, 100_000));
+    let (route, started) = (laptop.caller_of(&host), Instant::now());
+    tokio::select! {
+        outcome = route.transfer(1 << 20, 0) => assert_eq!(outcome, Err(CallError::TimedOut)),
+        error = route.stabilize() => panic!("a host whose disk hangs is alive: {error}"),
+    }
+    assert!(started.elapsed() < 10 * PATIENCE, "{:?}", started.elapsed());
+
+    let cut = async {
+        sleep(Duration::from_secs(5)).await;
+        laptop.uplink.is_cut.store(true, Ordering::Relaxed);
+        Instant::now()
+    };
+    let (outcome, cut_at) = tokio::join!(route.transfer(3 << 20, 1), cut);
+    assert_eq!(outcome, Err(CallError::TimedOut));
+    assert!(cut_at.elapsed() < 2 * PATIENCE, "{:?}", cut_at.elapsed());
+}
