@@ -51,6 +51,8 @@ struct Schedule {
     repair_after: Duration,
     /// The rate of the slowest uplinks, in bytes a second.
     thin_uplink: u64,
+    /// The chance that a new host has a small quota.
+    small_share: f64,
     outcome: Outcome,
 }
 
@@ -66,7 +68,7 @@ async fn schedule(seed: u64) -> Result<Outcome> {
         schedule.publish_something().await?;
     }
     for _ in 0..schedule.hosts.len() {
-        for _ in 0..schedule.rng.usize(..4) {
+        for _ in 0..schedule.rng.usize(..3) {
             schedule.everyday_event().await?;
         }
         schedule.replace_oldest().await?;
@@ -79,13 +81,16 @@ impl Schedule {
     async fn start(seed: u64) -> Result<Self> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (mut config, mut settings) = (Config::default(), Settings::default());
-        config.positions = [2, 2, 4, 8][rng.usize(..4)];
+        // Small rings and few positions are the most likely to go wrong, and the quickest to run.
+        config.positions = [1, 1, 1, 1, 2, 2, 2, 8][rng.usize(..8)];
+        let hosts = [3, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 6, 7, 8, 9][rng.usize(..17)];
         config.choices = 4;
         settings.repair_after = Duration::from_secs([1, 1, 2, 30][rng.usize(..4)]);
         let mut schedule = Self {
             repair_after: settings.repair_after,
             thin_uplink: MEGABIT * [1, 2, 20, 100][rng.usize(..4)],
             ring: Storage::of(0, seed, config, settings).await?,
+            small_share: [0.0, 0.5, 1.0][rng.usize(..3)],
             rng,
             ledger: Ledger::default(),
             author: Identity::from_secret([1; 32]),
@@ -93,8 +98,8 @@ impl Schedule {
             mirrors: Vec::new(),
             outcome: Outcome::default(),
         };
-        for nth in 0..schedule.rng.usize(3..=9) {
-            schedule.join(nth < 2).await?;
+        for nth in 0..hosts {
+            schedule.join(nth < 2 + usize::from(hosts > 5)).await?;
         }
         schedule.rng.shuffle(schedule.hosts.make_contiguous());
         schedule.ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
@@ -103,8 +108,8 @@ impl Schedule {
     }
 
     async fn join(&mut self, must_be_roomy: bool) -> Result<()> {
-        let is_roomy = must_be_roomy || self.rng.bool();
-        let quota = if is_roomy { AMPLE } else { STORE_OVERHEAD + self.rng.u64(2_000..400_000) };
+        let is_roomy = must_be_roomy || self.rng.f64() >= self.small_share;
+        let quota = if is_roomy { AMPLE } else { STORE_OVERHEAD + (4000 << self.rng.u8(..8)) };
         let peer = self.ring.join(quota).await?;
         self.choose_uplink(peer);
         self.hosts.push_back(peer);
@@ -146,7 +151,7 @@ impl Schedule {
             3 => self.start_mirror().await,
             // Long enough for short leases to end, and now and then for a quiet round of repair.
             4 => {
-                sleep(Duration::from_secs([25, 25, 320][self.rng.usize(..3)])).await;
+                sleep(Duration::from_secs([25, 25, 25, 320][self.rng.usize(..4)])).await;
                 Ok(())
             }
             _ => self.publish_something().await,
@@ -156,11 +161,15 @@ impl Schedule {
     /// The old host goes while it may still be sending the new one its share.
     async fn replace_oldest(&mut self) -> Result<()> {
         let (oldest, roomy) = (self.hosts[0], self.roomy_hosts());
-        self.join(roomy.len() == 2 && roomy.contains(&oldest)).await?;
+        self.join(roomy.len() <= 2 + usize::from(self.hosts.len() > 5) && roomy.contains(&oldest))
+            .await?;
         sleep(Duration::from_millis(self.rng.u64(..3000))).await;
         self.hosts.pop_front();
         self.mirrors.retain(|(host, _)| *host != oldest);
         self.ring.crash(oldest);
+        if self.rng.bool() {
+            self.ring.cluster.network.kill(oldest);
+        }
         self.ring.disks.remove(&oldest);
         self.outcome.replacements += 1;
         self.heal("a replacement").await
@@ -188,7 +197,7 @@ impl Schedule {
         self.choose_uplink(publisher.recorder.local().id());
         let outcome = match self.rng.u8(..6) {
             0 => self.publish_small_blocks(&publisher.files).await,
-            1 => self.publish_file(publisher, 1_200_000, Lease::YEAR).await.map(drop),
+            1 => self.publish_file(publisher, 900_000, Lease::YEAR).await.map(drop),
             2 => self.publish_file(publisher, 300_000, SHORT_LEASE.into()).await.map(drop),
             _ => self.publish_versions(publisher).await,
         };
@@ -205,7 +214,7 @@ impl Schedule {
     /// They stand for a folder of small files, and fill the last gaps in a store.
     async fn publish_small_blocks(&mut self, files: &Files) -> Result<()> {
         let block = |_| Block::new(self.ring.random_bytes(self.rng.usize(16..400)));
-        let blocks: Vec<_> = (0..150).map(block).collect();
+        let blocks: Vec<_> = (0..60).map(block).collect();
         let items = blocks.iter().cloned().map(Item::from).collect();
         let stored = files.client().put(items, Lease::YEAR).await.map_err(FileError::from)?;
         ensure!(usize::from(stored.copies) == REPLICAS, "{} copies", stored.copies);
@@ -235,7 +244,7 @@ impl Schedule {
     async fn publish_versions(&mut self, publisher: &Publisher) -> Result<()> {
         let root = self.publish_file(publisher, 20_000, Lease::YEAR).await?;
         let files = &publisher.files;
-        for label in ["a", "b", "c"] {
+        for label in ["a", "b"] {
             let label = label.parse()?;
             let (version, _) =
                 files.publish_version(&self.author, &label, root, None, Lease::YEAR).await?;

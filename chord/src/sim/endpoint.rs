@@ -59,7 +59,7 @@ impl Endpoint {
     pub(super) fn plug_in(network: Network, host: Host, is_member: bool) -> Arc<Self> {
         let port = Arc::new(Port { host, is_member, handlers: Handlers::default() });
         if let Some(machine) = network.0.lock().machines.get_mut(&port.host.id()) {
-            machine.port = Some(port.clone());
+            (machine.port, machine.is_refusing) = (Some(port.clone()), false);
         }
         Arc::new(Self { network, port })
     }
@@ -137,6 +137,12 @@ impl Endpoint {
         let caller = Caller { peer: me, is_member: self.port.is_member || to == me };
         if to == me {
             return Ok(self.port.handlers.dispatch(service, caller, request).await?);
+        }
+        if self.network.0.lock().machines.get(&to).is_some_and(|machine| machine.is_refusing)
+            && let Some(arrival) = self.depart(&self.port, to, service, 0)
+        {
+            sleep_until(arrival).await;
+            return Err(CallError::Unreachable("connection refused".into()));
         }
         let remote = self.carry(&self.port, to, call, request.len()).await;
         let serving = remote.clone();

@@ -83,6 +83,8 @@ struct Machine {
     place: (f64, f64),
     /// The running process, if the machine is up.
     port: Option<Arc<endpoint::Port>>,
+    /// Whether the machine is up while no process runs, so that it refuses calls.
+    is_refusing: bool,
     paused_until: Option<Instant>,
     /// Without one it sends any amount at once.
     uplink: Option<Uplink>,
@@ -137,6 +139,7 @@ impl Network {
             let machine = Machine {
                 place,
                 port: None,
+                is_refusing: false,
                 paused_until: None,
                 uplink: None,
                 calls: BTreeMap::new(),
@@ -156,7 +159,14 @@ impl Network {
     /// Cuts the power of a machine: it neither answers nor refuses.
     pub fn crash(&self, peer: PeerId) {
         if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
-            machine.port = None;
+            (machine.port, machine.is_refusing) = (None, false);
+        }
+    }
+
+    /// Ends the process on a machine, which stays up and refuses calls at once.
+    pub fn kill(&self, peer: PeerId) {
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            (machine.port, machine.is_refusing) = (None, true);
         }
     }
 
