@@ -25,6 +25,17 @@ pub enum Error {
         /// How many should have.
         wanted: u8,
     },
+    /// Fewer hosts took it than [`Client::with_min_copies`](crate::Client::with_min_copies) demands.
+    #[error("the ring has live hosts for only {copies} of the {wanted} copies wanted")]
+    TooFewHosts {
+        /// How many hosts took it.
+        copies: u8,
+        /// How many should have.
+        wanted: u8,
+    },
+    /// The record is stored, but readers stop at hosts that have an earlier version.
+    #[error("readers would still get the old version, from hosts that cannot take the new one")]
+    Shadowed,
     /// Hosts answered, but none could write it.
     #[error("no host could store the data; their logs say why")]
     NotStored,

@@ -28,6 +28,7 @@
 
 mod block;
 mod client;
+mod courier;
 mod error;
 mod item;
 mod lease;
@@ -38,11 +39,11 @@ mod span;
 mod store;
 mod wire;
 
-pub use chordfs_chord::{Addr, Identity, PeerId, RingTag, word};
+pub use chordfs_chord::{Addr, Host, Identity, PeerId, RingTag, word};
 
 pub use crate::{
     block::{Block, BlockHash, ParseHashError, Want},
-    client::{Client, Records, Stored},
+    client::{Client, Obstacles, Records, Stored},
     error::{Error, StoreError},
     item::{Batch, Item},
     lease::Lease,

@@ -33,6 +33,14 @@ impl Span {
         Self { first: id(first, 0), last: id(last, 0xff) }
     }
 
+    pub fn contains(self, position: RingId) -> bool {
+        (self.first..=self.last).contains(&position)
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.first <= other.last && other.first <= self.last
+    }
+
     /// The part that is also in `other`. If there is none, `first` is past `last`.
     pub fn within(self, other: Self) -> Self {
         Self { first: self.first.max(other.first), last: self.last.min(other.last) }

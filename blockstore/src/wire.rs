@@ -1,8 +1,9 @@
-//! The messages of the storage protocol. Variants are only ever added at the end.
+//! The messages of the storage protocol. Variants are only ever added at the end, and fields
+//! only after a whole message, where format 1 ignores them.
 
 use std::time::Duration;
 
-use chordfs_chord::{RingId, Service};
+use chordfs_chord::{Malformed, Message, RingId, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -17,6 +18,9 @@ pub const SERVICE: Service = Service(1);
 /// How long a host may stay silent. It covers a sync on a busy disk.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
 
+/// After this long without a word, the sender who has claimed an item is taken to have failed.
+pub(crate) const CLAIM_FOR: Duration = Duration::from_secs(20);
+
 /// No list in a request is longer than a [`Batch`](crate::Batch).
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -30,13 +34,13 @@ pub(crate) enum Request {
     Records { topic: RingId },
     /// Asks which items the host has, and extends their leases. With `claim` the caller
     /// undertakes to send the others, so that nobody else does. Strangers may only ask.
-    /// Answered by a [`Holding`] for each.
+    /// The lengths of the items may follow it. Answered by a [`Holding`] for each.
     Offer { items: Vec<(Key, Lease)>, claim: bool },
     /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for each.
     Put { items: Vec<(Kind, Lease)> },
-    /// Members only. Answered by [`Summary`].
+    /// Members only. Answered by [`Summary`], and whether the host is intermittent.
     Summarize { spans: Vec<Span> },
-    /// "I have lost data; compare with me soon." Members only. Answered by `()`.
+    /// "Copies may be missing; start a round of repair." Members only. Answered by `()`.
     Mend,
 }
 
@@ -74,10 +78,24 @@ pub(crate) enum Holding {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub fingerprints: Vec<Fingerprint>,
-    /// Changes whenever the host may have lost or dropped an item.
+    /// Changes whenever the host may have lost or dropped an item, or has room again.
     pub epoch: u64,
     /// Only so that a host with a wrong clock can warn its owner.
     pub unix_seconds: u64,
+}
+
+impl Summary {
+    /// The answer to [`Request::Summarize`]. Format 1 does not say whether it is intermittent.
+    pub fn decode(reply: &Message) -> Option<(Self, bool)> {
+        reply.head().or_else(|_| reply.head().map(|summary| (summary, false))).ok()
+    }
+}
+
+impl Request {
+    /// A request, and the lengths that follow it if it is an offer.
+    pub fn decode(message: &Message) -> Result<(Self, Vec<usize>), Malformed> {
+        message.head().or_else(|_| message.head().map(|request| (request, Vec::new())))
+    }
 }
 
 /// Encodes as postcard, which cannot fail for the types of this crate.

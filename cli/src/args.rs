@@ -201,6 +201,9 @@ pub struct PublishArgs {
     /// How long hosts keep it after this home's node last renewed it
     #[arg(long, value_name = "TIME", default_value = "365d")]
     pub lease: Time,
+    /// Succeed with N copies if full hosts allow no more, and fail with fewer; repair adds the rest
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(Client::MAX_REPLICAS)))]
+    pub min_copies: Option<u8>,
 }
 
 #[derive(Args)]

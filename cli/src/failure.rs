@@ -46,6 +46,7 @@ impl Exit {
         match error {
             FileError::Storage(error) => Self::of_storage(error),
             FileError::NotFound(_) => Self::NotFound,
+            FileError::Outlasted => Self::Refused,
             _ => Self::Failed,
         }
     }
@@ -54,6 +55,8 @@ impl Exit {
         match error {
             StorageError::Ring(error) => Self::of_ring(error),
             StorageError::NoRoom { .. }
+            | StorageError::TooFewHosts { .. }
+            | StorageError::Shadowed
             | StorageError::LastCopy(_)
             | StorageError::Store(StoreError::Full) => Self::Refused,
             _ => Self::Failed,

@@ -6,6 +6,7 @@ mod commands;
 mod failure;
 mod home;
 mod http;
+mod interrupt;
 mod logging;
 mod mount;
 mod node;

@@ -58,6 +58,11 @@ pub enum Error {
     /// The destination's file system cannot tell two names apart.
     #[error("{} clashes with another name in its folder: this disk ignores case or accents", Printable::path(.0))]
     Clash(PathBuf),
+    /// Hosts dropped the start of an upload before its end had arrived.
+    #[error(
+        "the upload outlasted its lease, and hosts dropped part of it; it needs a longer lease or more room"
+    )]
+    Outlasted,
     /// Other publishes took every version number that was tried, or a topic is full.
     #[error("the ring would not take {0}")]
     Contested(&'static str),

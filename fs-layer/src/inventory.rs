@@ -105,6 +105,24 @@ impl Files {
         Ok(fetched)
     }
 
+    /// Has this host keep as much of `root` as it has, for a mirror that cannot be made whole now.
+    pub async fn keep_present(&self, root: Root, pins: &Pins) -> Result<(), Error> {
+        if pins.keep_present(&[root.id]).await? != [true] {
+            return Ok(());
+        }
+        let mut walk = self.start_walk(Scope::Whole(root)).await?;
+        while let Some(step) = walk.next_step() {
+            let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
+            let present = step.into_iter().zip(pins.keep_present(&hashes).await?);
+            walk.open(
+                self,
+                present.filter_map(|(waiting, is_here)| is_here.then_some(waiting)).collect(),
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
     async fn census(&self, scope: Scope, lease: Option<Lease>) -> Result<Health, Error> {
         let mut walk = self.start_walk(scope).await?;
         let wanted_copies = self.client.replicas();

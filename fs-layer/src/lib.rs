@@ -43,6 +43,7 @@ mod save;
 mod seal;
 mod search;
 mod target;
+mod upload_lease;
 
 use chordfs_blockstore::Client;
 

@@ -175,7 +175,8 @@ impl Files {
         Ok(found.into_iter().flatten().chain([newest]).collect())
     }
 
-    /// Signs `root` as the next version of `label`. Returns that, and its two records.
+    /// Signs `root` as the next version of `label`. Returns that and its two records, once a
+    /// reader who has seen nothing would get it.
     pub async fn publish_version(
         &self,
         publisher: &Identity,
@@ -201,6 +202,7 @@ impl Files {
             });
             self.client.put(records.iter().cloned().map(Item::from).collect(), lease).await?;
             if self.version(&name, last).await?.value == value {
+                self.client.confirm(&records[0], lease).await?;
                 return Ok((Version { record: records[0].clone(), value }, records));
             }
         }

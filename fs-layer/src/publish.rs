@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, io, sync::Arc};
 
-use chordfs_blockstore::{Batch, Block, BlockHash, Identity, Item, Lease, Record};
+use chordfs_blockstore::{Batch, Block, BlockHash, Identity, Lease, Record};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::{mpsc, oneshot};
 
@@ -11,6 +11,7 @@ use crate::{
     error::Doing,
     node::Part,
     pack::{Output, Sink, Summing, pack},
+    upload_lease::UploadLease,
 };
 
 /// With the size of a batch, this is the memory that publishing takes.
@@ -94,6 +95,30 @@ impl Files {
         source: Source,
         options: PublishOptions,
     ) -> Result<Published, Error> {
+        let lease = UploadLease::new(options.lease);
+        let mut published = tokio::select! {
+            biased;
+            published = self.pack_and_upload(source, &options, &lease) => published?,
+            never = lease.keep_renewed(&self.client) => match never {},
+        };
+        if lease.is_stretched() {
+            // The copies were counted as they were made, and some may have expired since.
+            let health = self.renew(published.root, options.lease).await?;
+            let has_full_hosts = self.client.obstacles().full_hosts().next().is_some();
+            if health.missing > 0 || (health.min_copies < published.copies && has_full_hosts) {
+                return Err(Error::Outlasted);
+            }
+            published.copies = published.copies.min(health.min_copies);
+        }
+        Ok(published)
+    }
+
+    async fn pack_and_upload(
+        &self,
+        source: Source,
+        options: &PublishOptions,
+        lease: &UploadLease,
+    ) -> Result<Published, Error> {
         let summing = match options.author.is_some() && options.pack.secret.is_none() {
             false => Summing::None,
             true if options.is_summing_every_file => Summing::EveryFile,
@@ -110,7 +135,7 @@ impl Files {
                 parcels.push(parcel);
                 true
             });
-            self.upload(stream::iter(parcels), &options, &mut tally).await?;
+            self.upload(stream::iter(parcels), options, lease, &mut tally).await?;
             packed?
         } else {
             let ((send, mut parcels), (finish, packed)) = (mpsc::channel(1), oneshot::channel());
@@ -124,13 +149,18 @@ impl Files {
                     .is_ok()
             });
             packer.doing("start a thread to read", || "the input")?;
-            self.upload(stream::poll_fn(|cx| parcels.poll_recv(cx)), &options, &mut tally).await?;
+            self.upload(stream::poll_fn(|cx| parcels.poll_recv(cx)), options, lease, &mut tally)
+                .await?;
             packed.await.unwrap_or_else(|_| Err(stopped()))?
         };
         // Last, so that whoever finds the root finds everything.
         tally(
-            self.send(Parcel { cargo: vec![Cargo::Block(root_block)], file_bytes: 0 }, &options)
-                .await?,
+            self.send(
+                Parcel { cargo: vec![Cargo::Block(root_block)], file_bytes: 0 },
+                options,
+                lease,
+            )
+            .await?,
         );
         let Packed { root, totals, is_executable } = packed;
         Ok(Published { root, totals, is_executable, new_bytes, copies })
@@ -140,25 +170,33 @@ impl Files {
         &self,
         parcels: impl Stream<Item = Parcel>,
         options: &PublishOptions,
+        lease: &UploadLease,
         tally: &mut impl FnMut((u8, u64)),
     ) -> Result<(), Error> {
-        let sent =
-            parcels.map(|parcel| self.send(parcel, options)).buffer_unordered(BATCHES_AT_ONCE);
+        let sent = parcels
+            .map(|parcel| self.send(parcel, options, lease))
+            .buffer_unordered(BATCHES_AT_ONCE);
         sent.map_ok(tally).try_collect().await
     }
 
     /// Returns the fewest copies, and the new bytes.
-    async fn send(&self, parcel: Parcel, options: &PublishOptions) -> Result<(u8, u64), Error> {
+    async fn send(
+        &self,
+        parcel: Parcel,
+        options: &PublishOptions,
+        lease: &UploadLease,
+    ) -> Result<(u8, u64), Error> {
         let (mut blocks, mut checksums) = (Vec::new(), Vec::new());
         for cargo in parcel.cargo {
             match cargo {
-                Cargo::Block(block) => blocks.push(Item::Block(block)),
+                Cargo::Block(block) => blocks.push(block),
                 Cargo::Checksum(checksum, content) => checksums.push((checksum, content)),
             }
         }
-        let stored = self.client.put(blocks, options.lease).await?;
+        let stored = lease.put(&self.client, blocks).await?;
         if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
-            let records = self.record_checksums(author, checksums, options.lease).await?;
+            let records = self.record_checksums(author, checksums, lease.current()).await?;
+            lease.cover_records(records.iter().cloned());
             options
                 .on_record
                 .iter()

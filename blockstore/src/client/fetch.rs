@@ -23,7 +23,7 @@ impl Client {
     /// Fetches and verifies `wants`, and returns them in order.
     pub async fn get(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
         let mut blocks = vec![None; wants.len()];
-        if let Some(store) = &self.0.local {
+        if let Some(store) = &self.shared.local {
             let wants = wants.to_vec();
             blocks = store
                 .run(move |store| wants.iter().map(|want| read_within(store, want)).collect())
@@ -56,7 +56,7 @@ impl Client {
     /// How many [`Batch`](crate::Batch)es a reader should have in flight to keep the hosts busy. It grows
     /// with their number and their distance.
     pub fn batches_to_fill_paths(&self) -> usize {
-        self.0.queue.lock().batches_to_fill_paths()
+        self.shared.queue.lock().batches_to_fill_paths()
     }
 
     /// Fetches a block from its holders, however popular it is.
@@ -68,7 +68,7 @@ impl Client {
     async fn get_unlisted(&self, want: Want, tried: &Lookup) -> Option<Block> {
         let hosts = Some(self.unlisted_holders(want.hash.position(), tried).await)
             .filter(|hosts| !hosts.is_empty())?;
-        let outcome = self.0.queue.lock().push(want, hosts.into(), false);
+        let outcome = self.shared.queue.lock().push(want, hosts.into(), false);
         self.drive(outcome).await.ok()?.ok()
     }
 
@@ -86,7 +86,7 @@ impl Client {
                 .first_hop(want.hash.position())
                 .filter(|_| may_use_cache && !lookup.is_whole_ring())
                 .cloned();
-            let outcome = self.0.queue.lock().push(want, hosts, cache.is_some());
+            let outcome = self.shared.queue.lock().push(want, hosts, cache.is_some());
             outcomes.push(async move {
                 let outcome = match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
                     (Err(Miss::Popular), Some(cache)) => {
@@ -108,7 +108,7 @@ impl Client {
             if let Ok(outcome) = timeout(TICK, &mut outcome).await {
                 return outcome;
             }
-            if self.0.queue.lock().is_due() {
+            if self.shared.queue.lock().is_due() {
                 self.dispatch();
             }
         }
@@ -124,7 +124,7 @@ impl Client {
 
     /// Sends whatever can be sent now.
     fn dispatch(&self) {
-        let asks = self.0.queue.lock().assign(self);
+        let asks = self.shared.queue.lock().assign(self);
         for ask in asks {
             tokio::spawn(self.clone().ask(ask));
         }
@@ -148,7 +148,7 @@ impl Client {
             }
             Err(error) => Err(error),
         };
-        self.0.queue.lock().settle(&ask, delay, answers, self.replicas().into());
+        self.shared.queue.lock().settle(&ask, delay, answers, self.replicas().into());
         self.dispatch();
     }
 }

@@ -2,31 +2,57 @@
 //! the next successor for whatever a host cannot take. Publishing, counting, repair and
 //! leaving all work this way.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
 
-use chordfs_chord::{CallError, Host, Message, PeerId};
+use chordfs_chord::{CallError, Host, PeerId};
 use futures::future::join_all;
 
-use super::Client;
+use super::{
+    Client,
+    deliver::{Delivery, Outcome, Parcel},
+};
 use crate::{
     Item, Lease, Store,
-    item::Key,
-    wire::{Holding, PATIENCE, Request, SERVICE},
+    item::{Key, Kind},
+    wire::Holding,
 };
+
+/// Copies are looked for on this many times k hosts before an intermittent one is given a copy.
+const SEARCH_FACTOR: usize = 2;
 
 /// An item, and the hosts that could hold it in order of preference.
 pub(crate) struct Placing {
     pub key: Key,
+    /// Its length, if it is to be sent.
+    pub len: usize,
     pub lease: Lease,
     pub hosts: Arc<[Host]>,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct Terms<'a> {
     pub wanted: u8,
     /// Repair leaves an item to whoever offered it first, and does not go past a host that
     /// fails: that one may be worth waiting for.
-    pub is_repair: bool,
+    pub repair: Option<&'a Outlook>,
+    /// Whether hosts that have just failed are called all the same.
+    pub is_insisting: bool,
+}
+
+/// What repair knows about the hosts of an arc.
+#[derive(Default)]
+pub(crate) struct Outlook {
+    /// Absent hosts that are waited for. They are not called, and are presumed to have a copy.
+    pub awaited: BTreeSet<PeerId>,
+    /// Those of them that answer, though a ring that is healing does not show them yet.
+    pub answering: BTreeSet<PeerId>,
+    /// How many of the others may be counted on for one item.
+    pub most_presumed: u8,
+    /// Hosts that are often away. Their copies count, but they are the last to be sent a block.
+    pub intermittent: BTreeSet<PeerId>,
 }
 
 /// Where the bytes come from.
@@ -46,67 +72,97 @@ pub(crate) struct Placed {
     pub copies: u8,
     /// Hosts that may get it without more being done now.
     pub pending: u8,
+    /// Absent hosts that are counted on.
+    pub presumed: u8,
     /// The copies that were sent.
     pub sent: u8,
+    /// How many of its hosts had a say.
+    pub depth: usize,
     /// Whether some host had it already.
     pub was_there: bool,
     pub was_answered: bool,
     pub is_full: bool,
     pub is_crowded: bool,
-    pub failure: Option<CallError>,
+    pub failure: Option<(PeerId, CallError)>,
 }
 
-/// What one host did about one item.
-#[derive(Clone, Copy)]
-enum Outcome {
-    Offered(Holding),
-    Sent(Holding),
+/// One item's way down its list of hosts.
+#[derive(Default)]
+struct Walk<'a> {
+    placed: Placed,
+    /// The presumed hosts that do not answer.
+    unheard: u8,
+    /// Intermittent hosts that lack it.
+    last_resorts: VecDeque<&'a Host>,
+}
+
+impl Terms<'_> {
+    pub fn storing(wanted: u8) -> Self {
+        Self { wanted, repair: None, is_insisting: false }
+    }
+}
+
+impl Outlook {
+    /// Whether the absent `host` counts as a copy, given how many `unheard` ones do already.
+    pub fn presumes(&self, host: PeerId, unheard: &mut u8) -> bool {
+        if self.answering.contains(&host) {
+            return true;
+        }
+        let is_presumed = *unheard < self.most_presumed;
+        *unheard += u8::from(is_presumed);
+        is_presumed
+    }
 }
 
 pub(crate) async fn place(
     client: &Client,
     placings: &[Placing],
-    terms: Terms,
+    terms: Terms<'_>,
     source: Source<'_>,
 ) -> Vec<Placed> {
-    let mut placed = vec![Placed::default(); placings.len()];
-    let mut untried: Vec<_> = placings.iter().map(|placing| placing.hosts.iter()).collect();
+    let mut walks: Vec<_> = placings.iter().map(|_| Walk::default()).collect();
     let mut failed = BTreeMap::<PeerId, CallError>::new();
     loop {
-        let mut wave = BTreeMap::<PeerId, (&Host, Vec<usize>)>::new();
-        for (at, (hosts, placed)) in untried.iter_mut().zip(&placed).enumerate() {
-            let lacking = terms.wanted.saturating_sub(placed.copies + placed.pending);
-            // A topic that its holders have closed must not start again further on.
-            for host in hosts.take(if placed.is_crowded { 0 } else { lacking.into() }) {
-                wave.entry(host.id()).or_insert((host, Vec::new())).1.push(at);
+        let mut wave = BTreeMap::<PeerId, (&Host, Vec<Parcel>)>::new();
+        for (at, (walk, placing)) in walks.iter_mut().zip(placings).enumerate() {
+            let mut asked = 0;
+            while let Some((host, may_send)) = walk.next_host(placing, terms, asked) {
+                wave.entry(host.id()).or_insert((host, Vec::new())).1.push(Parcel { at, may_send });
+                asked += 1;
             }
         }
         if wave.is_empty() {
-            return placed;
+            return walks.into_iter().map(|walk| walk.placed).collect();
         }
-        let deliveries = wave.values().map(|(host, chosen)| {
-            let is_spare = chosen.iter().all(|at| {
-                placings[*at].hosts.iter().any(|other| !client.ring().is_suspect(other.id()))
-            });
+        let deliveries = wave.values().map(|(host, parcels)| {
             let known = failed.get(&host.id()).cloned();
-            let known = known
-                .or((is_spare && client.ring().is_suspect(host.id()))
-                    .then_some(CallError::TimedOut));
+            let is_passed_over = is_passed_over(client, host, placings, parcels, terms);
+            let known = known.or(is_passed_over.then_some(CallError::TimedOut));
+            let delivery = Delivery { client, host, placings, is_claiming: terms.repair.is_some() };
             async move {
                 known.map_or(Ok(()), Err)?;
-                deliver(client, host, placings, chosen, terms, source).await
+                let outcomes = delivery.run(parcels, source).await;
+                client.shared.obstacles.lock().note(host, &outcomes, terms.is_insisting);
+                outcomes
             }
         });
         let delivered = join_all(deliveries.collect::<Vec<_>>()).await;
-        for ((peer, (_, chosen)), outcomes) in wave.into_iter().zip(delivered) {
+        for ((peer, (host, parcels)), outcomes) in wave.into_iter().zip(delivered) {
             match outcomes {
                 Ok(outcomes) => {
-                    chosen.iter().zip(outcomes).for_each(|(at, outcome)| placed[*at].note(outcome))
+                    for (parcel, outcome) in parcels.iter().zip(outcomes) {
+                        let walk = &mut walks[parcel.at];
+                        walk.placed.note(outcome);
+                        if !parcel.may_send && outcome == Outcome::Offered(Holding::Lacks) {
+                            walk.last_resorts.push_back(host);
+                        }
+                    }
                 }
                 Err(error) => {
-                    for at in chosen {
-                        placed[at].pending += u8::from(terms.is_repair);
-                        placed[at].failure = Some(error.clone());
+                    for parcel in parcels {
+                        let placed = &mut walks[parcel.at].placed;
+                        placed.pending += u8::from(terms.repair.is_some());
+                        placed.failure = Some((peer, error.clone()));
                     }
                     failed.insert(peer, error);
                 }
@@ -115,13 +171,65 @@ pub(crate) async fn place(
     }
 }
 
+/// A host that has just failed is not waited for again while other hosts could serve instead.
+fn is_passed_over(
+    client: &Client,
+    host: &Host,
+    placings: &[Placing],
+    parcels: &[Parcel],
+    terms: Terms<'_>,
+) -> bool {
+    let is_suspect = |host: &Host| client.ring().is_suspect(host.id());
+    let has_other_hosts = |parcel: &Parcel| !placings[parcel.at].hosts.iter().all(is_suspect);
+    is_suspect(host)
+        && parcels.iter().all(has_other_hosts)
+        && !(terms.is_insisting && client.shared.obstacles.lock().is_worth_insisting(host.id()))
+}
+
+impl<'a> Walk<'a> {
+    /// The next host to ask, and whether it may be sent the item. `None` if the item has enough
+    /// with the hosts that are being `asked` now, or has none left.
+    fn next_host(
+        &mut self,
+        placing: &'a Placing,
+        terms: Terms<'_>,
+        asked: u8,
+    ) -> Option<(&'a Host, bool)> {
+        let search_len = placing.hosts.len().min(SEARCH_FACTOR * usize::from(terms.wanted));
+        // A topic that its holders have closed must not start again further on.
+        while self.placed.counted() + asked < terms.wanted && !self.placed.is_crowded {
+            let is_searching = self.placed.depth < search_len;
+            if !is_searching && let Some(host) = self.last_resorts.pop_front() {
+                return Some((host, true));
+            }
+            let host = placing.hosts.get(self.placed.depth)?;
+            self.placed.depth += 1;
+            let Some(outlook) = terms.repair else { return Some((host, true)) };
+            if outlook.awaited.contains(&host.id()) {
+                self.placed.presumed += u8::from(outlook.presumes(host.id(), &mut self.unheard));
+                continue;
+            }
+            // Readers of a record stop at its first k holders, so those must have its newest.
+            let is_last_resort = is_searching
+                && placing.key.kind() == Kind::Block
+                && outlook.intermittent.contains(&host.id());
+            return Some((host, !is_last_resort));
+        }
+        None
+    }
+}
+
 impl Placed {
+    /// The copies that it has, is getting, or is presumed to have.
+    pub fn counted(&self) -> u8 {
+        self.copies + self.pending + self.presumed
+    }
+
     fn note(&mut self, outcome: Outcome) {
-        let (Outcome::Offered(holding) | Outcome::Sent(holding)) = outcome;
         self.was_answered = true;
-        self.was_there |= matches!(outcome, Outcome::Offered(Holding::Has));
+        self.was_there |= outcome == Outcome::Offered(Holding::Has);
         self.sent += u8::from(matches!(outcome, Outcome::Sent(_)));
-        match holding {
+        match outcome.holding() {
             Holding::Has => self.copies += 1,
             Holding::Coming => self.pending += 1,
             Holding::Full => self.is_full = true,
@@ -129,58 +237,4 @@ impl Placed {
             Holding::Lacks => {}
         }
     }
-}
-
-/// Offers the `chosen` placings to `host`, and sends those that it lacks.
-async fn deliver(
-    client: &Client,
-    host: &Host,
-    placings: &[Placing],
-    chosen: &[usize],
-    terms: Terms,
-    source: Source<'_>,
-) -> Result<Vec<Outcome>, CallError> {
-    let items = chosen.iter().map(|at| (placings[*at].key, placings[*at].lease)).collect();
-    let offered = client.call(host, &Request::Offer { items, claim: terms.is_repair }).await?;
-    let offered = holdings(&offered, chosen.len())?;
-    if !terms.is_repair && offered.contains(&Holding::Coming) {
-        return Err(CallError::BadReply);
-    }
-    let lacking: Vec<_> = (0..chosen.len()).filter(|nth| offered[*nth] == Holding::Lacks).collect();
-    let mut outcomes: Vec<_> = offered.into_iter().map(Outcome::Offered).collect();
-    let loaded = match source {
-        Source::Given(items) => {
-            lacking.iter().map(|nth| Some(items[chosen[*nth]].clone())).collect()
-        }
-        Source::Stored(store) if !lacking.is_empty() => {
-            let keys: Vec<_> = lacking.iter().map(|nth| placings[chosen[*nth]].key).collect();
-            store
-                .run(move |store| keys.iter().map(|key| store.read(key).ok().flatten()).collect())
-                .await
-        }
-        Source::Stored(_) | Source::Nothing => Vec::new(),
-    };
-    let (sending, payloads): (Vec<_>, Vec<_>) = lacking
-        .into_iter()
-        .zip(loaded)
-        .filter_map(|(nth, item)| Some((nth, item?.bytes().clone())))
-        .unzip();
-    if !sending.is_empty() {
-        let items = sending
-            .iter()
-            .map(|nth| &placings[chosen[*nth]])
-            .map(|one| (one.key.kind(), one.lease));
-        let request = Message::with_payloads(&Request::Put { items: items.collect() }, payloads);
-        let reply = client.ring().call(host, SERVICE, request, PATIENCE).await?;
-        for (nth, holding) in sending.iter().zip(holdings(&reply, sending.len())?) {
-            outcomes[*nth] = Outcome::Sent(holding);
-        }
-    }
-    Ok(outcomes)
-}
-
-fn holdings(reply: &Message, expected: usize) -> Result<Vec<Holding>, CallError> {
-    Some(reply.head::<Vec<Holding>>()?)
-        .filter(|all| all.len() == expected)
-        .ok_or(CallError::BadReply)
 }

@@ -5,13 +5,25 @@ use std::{collections::BTreeMap, time::Duration};
 use bytes::Bytes;
 use chordfs_chord::{CallError, Host, RingId};
 use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Client;
-use crate::{Error, Record, Topic, offload, wire::Request};
+use crate::{Error, Lease, Record, Topic, offload, wire::Request};
 
 /// How long the other holders are waited for once one has answered with records.
 const STRAGGLER_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Long enough for the ring to drop hosts that have died.
+const CONFIRM_PATIENCE: Duration = Duration::from_secs(45);
+const CONFIRM_EVERY: Duration = Duration::from_secs(2);
+
+/// What a new reader would make of a record.
+enum View {
+    Current,
+    Outdated,
+    /// It depends on hosts that do not answer.
+    Unknown,
+}
 
 /// The records under one topic.
 #[derive(Clone, Debug, Default)]
@@ -27,6 +39,49 @@ impl Client {
     /// Reads the records under `topic`.
     pub async fn records(&self, topic: Topic) -> Result<Records, Error> {
         self.records_at(topic.position()).await
+    }
+
+    /// Returns once a reader who has seen nothing would get `record`, which has been
+    /// [`put`](Self::put), or a later version. Readers stop at the first k hosts that have any.
+    pub async fn confirm(&self, record: &Record, lease: Lease) -> Result<(), Error> {
+        let started = Instant::now();
+        loop {
+            match self.view_of(record).await? {
+                View::Current => return Ok(()),
+                View::Unknown if started.elapsed() < CONFIRM_PATIENCE => {}
+                // The holders may have changed since the put, so it gets one more try.
+                View::Outdated if started.elapsed() < CONFIRM_EVERY => {}
+                View::Outdated | View::Unknown => return Err(Error::Shadowed),
+            }
+            sleep(CONFIRM_EVERY).await;
+            self.ring().clear_cache();
+            self.put(vec![record.clone().into()], lease).await?;
+        }
+    }
+
+    async fn view_of(&self, record: &Record) -> Result<View, Error> {
+        let id = record.id();
+        let (hosts, request) =
+            (self.ring().locate(id.topic).await?.hosts(), Request::Records { topic: id.topic });
+        let ask = |host| self.call(host, &request);
+        let mut hosts = hosts.iter();
+        let mut asking: FuturesUnordered<_> =
+            hosts.by_ref().take(self.replicas().into()).map(ask).collect();
+        let mut view = View::Outdated;
+        while let Some(reply) = asking.next().await {
+            let Ok(reply) = reply else {
+                view = View::Unknown;
+                continue;
+            };
+            let (held, _) = offload(move || merge(BTreeMap::new(), id.topic, reply.payloads)).await;
+            if held.get(&id.seat).is_some_and(|held| !record.supersedes(held)) {
+                return Ok(View::Current);
+            }
+            if held.is_empty() {
+                asking.extend(hosts.next().map(ask));
+            }
+        }
+        Ok(view)
     }
 
     pub(crate) async fn records_at(&self, topic: RingId) -> Result<Records, Error> {

@@ -12,18 +12,21 @@ use std::{
 use chordfs_chord::{Host, KeyRange, Lookup, PeerId, RingId};
 use tokio::time::Instant;
 
-use crate::wire::encode;
+use crate::{client::place::Outlook, courier::arc_end, wire::encode};
 
 const MAX_POSITIONS: usize = 1 << 14;
 const CUT_OFF_FACTOR: usize = 4;
+/// Waiting never leaves an item with fewer copies than this.
+const LEAST_LIVE_COPIES: u8 = 2;
 
 pub(super) struct Roster {
     wait: Duration,
-    replicas: usize,
-    /// The positions that have been among the holders of some keys near this host.
+    replicas: u8,
+    /// The positions that have followed some keys near this host. Any of them may be a holder,
+    /// since copies overflow past full hosts.
     seen: BTreeMap<RingId, Seen>,
-    /// Those that this round has found among the holders.
-    listed: BTreeMap<RingId, PeerId>,
+    /// Others that this round has found in the ring.
+    newcomers: BTreeMap<RingId, PeerId>,
     /// The hosts that are in the ring but have not answered in this round.
     silent: BTreeSet<PeerId>,
     /// Whether this host is cut off, and who answered, if this round has had a roll call.
@@ -33,18 +36,59 @@ pub(super) struct Roster {
 struct Seen {
     peer: PeerId,
     absent_since: Option<Instant>,
+    /// Whether this round has found it in the ring.
+    is_listed: bool,
+}
+
+impl Seen {
+    fn present(peer: PeerId) -> Self {
+        Self { peer, absent_since: None, is_listed: false }
+    }
 }
 
 /// Where the items from some key on belong.
 pub(super) struct Plan {
     /// The last key that it holds for.
     pub last: RingId,
-    /// The live hosts, in order.
+    /// The hosts as they would be with everyone back: live and awaited ones, in ring order.
     pub hosts: Arc<[Host]>,
-    /// How many of them should have a copy now.
     pub wanted: u8,
+    pub outlook: Outlook,
     /// Whether that rests on an assumption which [`Roster::note_roll_call`] would settle.
     pub needs_roll_call: bool,
+}
+
+impl Plan {
+    pub fn is_awaited(&self, host: &Host) -> bool {
+        self.outlook.awaited.contains(&host.id())
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = &Host> {
+        self.hosts.iter().filter(|host| !self.is_awaited(host))
+    }
+
+    /// The live hosts that should have every item if none is full, and how far down the list
+    /// they reach. If there are too few, that is past its end.
+    pub fn holders(&self) -> (Vec<Host>, usize) {
+        let (mut holders, mut presumed, mut unheard) = (Vec::new(), 0, 0);
+        for (at, host) in self.hosts.iter().enumerate() {
+            if self.is_awaited(host) {
+                presumed += usize::from(self.outlook.presumes(host.id(), &mut unheard));
+            } else {
+                holders.push(host.clone());
+            }
+            if holders.len() + presumed == self.wanted.into() {
+                return (holders, at + 1);
+            }
+        }
+        (holders, usize::MAX)
+    }
+
+    /// Plans without the absent hosts.
+    pub fn stop_waiting(&mut self) {
+        self.hosts = self.live().cloned().collect();
+        (self.outlook, self.needs_roll_call) = (Outlook::default(), false);
+    }
 }
 
 impl Roster {
@@ -52,13 +96,12 @@ impl Roster {
     pub fn new(wait: Duration, replicas: u8, saved: Option<Vec<u8>>) -> Self {
         let saved: Vec<(RingId, PeerId)> =
             saved.and_then(|bytes| postcard::from_bytes(&bytes).ok()).unwrap_or_default();
-        let seen =
-            saved.into_iter().map(|(id, peer)| (id, Seen { peer, absent_since: None })).collect();
+        let seen = saved.into_iter().map(|(id, peer)| (id, Seen::present(peer))).collect();
         Self {
             wait,
-            replicas: replicas.into(),
+            replicas,
             seen,
-            listed: BTreeMap::new(),
+            newcomers: BTreeMap::new(),
             silent: BTreeSet::new(),
             roll_call: None,
         }
@@ -66,7 +109,7 @@ impl Roster {
 
     /// Notes positions that are holders, though lookups may not show them yet.
     pub fn expect(&mut self, positions: impl Iterator<Item = RingId>, peer: PeerId) {
-        self.seen.extend(positions.map(|id| (id, Seen { peer, absent_since: None })));
+        self.seen.extend(positions.map(|id| (id, Seen::present(peer))));
     }
 
     pub fn save(&self) -> Vec<u8> {
@@ -78,52 +121,70 @@ impl Roster {
         self.silent.insert(peer);
     }
 
-    /// Plans for `key`, which `lookup` answers.
-    pub fn plan(&mut self, key: RingId, lookup: &Lookup) -> Plan {
+    /// Notes who follows `key`, which `lookup` answers, and who no longer does. Returns the live
+    /// and the awaited positions in ring order, the live ones with their hosts.
+    pub fn observe<'a>(
+        &mut self,
+        key: RingId,
+        lookup: &'a Lookup,
+    ) -> Vec<(RingId, PeerId, Option<&'a Host>)> {
         // A list that goes all the way round may end with an owner that the lookup passed over.
-        let owner = lookup.owner().id();
-        let is_passed_over = |id| id != owner && KeyRange::new(key.previous(), owner).contains(id);
+        let (owner, before) = (lookup.owner().id(), key.previous());
+        let is_passed_over = |id| id != owner && KeyRange::new(before, owner).contains(id);
         let live = lookup
             .positions()
             .filter(|at| !self.silent.contains(&at.host().id()) && !is_passed_over(at.id()));
-        let live: Vec<_> = live.collect();
-        let mut hosts = lookup.hosts();
-        hosts.retain(|host| live.iter().any(|at| at.host().id() == host.id()));
-        let holders = &hosts[..self.replicas.min(hosts.len())];
-        let leading = live.iter().take_while(|at| holders.contains(at.host()));
-        self.listed.extend(leading.map(|at| (at.id(), at.host().id())));
+        let mut order: Vec<_> = live.map(|at| (at.id(), at.host().id(), Some(at.host()))).collect();
+        let reach = order.last().filter(|_| !lookup.is_whole_ring()).map_or(before, |(id, ..)| *id);
+        let known = KeyRange::new(before, reach);
 
-        // The holders as they would be with everyone back: live and absent ones in ring order.
-        let reach =
-            live.last().filter(|_| !lookup.is_whole_ring()).map_or(key.previous(), |at| at.id());
-        let known = KeyRange::new(key.previous(), reach);
-        let mut order: Vec<_> = live.iter().map(|at| (at.id(), at.host().id(), false)).collect();
+        order.sort_by_key(|(id, ..)| *id);
+        let (mut awaited, mut listed) = (Vec::new(), order.iter().peekable());
         for (id, seen) in self.seen.iter_mut().filter(|(id, _)| known.contains(**id)) {
-            let is_absent = !live.iter().any(|at| at.id() == *id);
-            if is_absent && seen.absent_since.get_or_insert_with(Instant::now).elapsed() < self.wait
-            {
-                // A host that is coming back may show at its other positions first.
-                order.push((*id, seen.peer, !holders.iter().any(|host| host.id() == seen.peer)));
+            while let Some((new, peer, _)) = listed.next_if(|(other, ..)| other < id) {
+                self.newcomers.insert(*new, *peer);
+            }
+            if listed.next_if(|(other, ..)| other == id).is_some() {
+                seen.is_listed = true;
+            } else if seen.absent_since.get_or_insert_with(Instant::now).elapsed() < self.wait {
+                awaited.push((*id, seen.peer, None));
             }
         }
+        self.newcomers.extend(listed.map(|(id, peer, _)| (*id, *peer)));
+        order.extend(awaited);
         order.sort_by_key(|(id, ..)| (*id < key, *id));
-        let mut counted = BTreeSet::new();
-        order.retain(|(_, peer, _)| counted.len() < self.replicas && counted.insert(*peer));
-        let awaited: Vec<_> =
-            order.iter().filter(|(.., is_awaited)| *is_awaited).map(|(_, peer, _)| peer).collect();
-        // Waiting never leaves an item with a single copy. But a host that answers still has
-        // its copy, though a ring that is healing does not show it yet.
-        let least = match &self.roll_call {
-            Some((true, _)) => 0,
-            Some((_, answering)) => 2usize
-                .saturating_sub(awaited.iter().filter(|peer| answering.contains(peer)).count()),
-            None => 2,
-        };
-        let patient = self.replicas - awaited.len();
-        let wanted = patient.max(least.min(self.replicas)) as u8;
-        let needs_roll_call = usize::from(wanted) > patient && self.roll_call.is_none();
+        order
+    }
+
+    /// Plans for `key`, which `lookup` answers.
+    pub fn plan(&mut self, key: RingId, lookup: &Lookup) -> Plan {
+        let order = self.observe(key, lookup);
         let last = order.first().map(|(id, ..)| *id).filter(|id| *id >= key).unwrap_or(RingId::MAX);
-        Plan { last: last.min(arc_end(key, lookup)), hosts: hosts.into(), wanted, needs_roll_call }
+        let live_host =
+            |peer| order.iter().find_map(|(_, other, host)| host.filter(|_| *other == peer));
+        let (mut hosts, mut outlook) = (Vec::<Host>::new(), Outlook::default());
+        for &(_, peer, _) in &order {
+            if hosts.iter().all(|host| host.id() != peer) {
+                // A host that is coming back may show at its other positions first.
+                hosts.push(live_host(peer).cloned().unwrap_or_else(|| {
+                    outlook.awaited.insert(peer);
+                    Host::new(peer, Vec::new())
+                }));
+            }
+        }
+        outlook.most_presumed = self.replicas.saturating_sub(LEAST_LIVE_COPIES);
+        match &self.roll_call {
+            Some((true, _)) => outlook.most_presumed = self.replicas,
+            // One that is listed and marked silent has failed a call, whatever else it answers.
+            Some((_, answering)) => {
+                outlook.answering = &(answering & &outlook.awaited) - &self.silent
+            }
+            None => {}
+        }
+        let needs_roll_call =
+            outlook.awaited.len() > outlook.most_presumed.into() && self.roll_call.is_none();
+        let last = last.min(arc_end(key, lookup));
+        Plan { last, hosts: hosts.into(), wanted: self.replicas, outlook, needs_roll_call }
     }
 
     /// Notes for this round which other hosts answer. If they are few of those it knew, the
@@ -136,13 +197,19 @@ impl Roster {
 
     /// Ends a round. Returns when the next absent host's time is up, and how many are awaited.
     pub fn end_round(&mut self) -> (Option<Instant>, usize) {
-        let (listed, silent) = (std::mem::take(&mut self.listed), std::mem::take(&mut self.silent));
+        let (newcomers, silent) =
+            (std::mem::take(&mut self.newcomers), std::mem::take(&mut self.silent));
         self.roll_call = None;
         if self.seen.len() > MAX_POSITIONS {
             self.seen.clear();
         }
-        let present = listed.into_iter().filter(|(_, peer)| !silent.contains(peer));
-        self.seen.extend(present.map(|(id, peer)| (id, Seen { peer, absent_since: None })));
+        for seen in self.seen.values_mut() {
+            if std::mem::take(&mut seen.is_listed) && !silent.contains(&seen.peer) {
+                seen.absent_since = None;
+            }
+        }
+        let present = newcomers.into_iter().filter(|(_, peer)| !silent.contains(peer));
+        self.seen.extend(present.map(|(id, peer)| (id, Seen::present(peer))));
         let absent = self
             .seen
             .values()
@@ -153,9 +220,4 @@ impl Roster {
             .retain(|_, seen| seen.absent_since.is_none_or(|since| since.elapsed() < self.wait));
         (deadlines.into_iter().flatten().min(), peers.len())
     }
-}
-
-/// The last key of `lookup`'s range from `key` on, or the last of all if that range wraps.
-pub(super) fn arc_end(key: RingId, lookup: &Lookup) -> RingId {
-    Some(lookup.owner().id()).filter(|owner| *owner >= key).unwrap_or(RingId::MAX)
 }

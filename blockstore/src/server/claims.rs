@@ -1,14 +1,12 @@
 //! Who has undertaken to send which item, so that of several holders only one does.
 
-use std::{collections::HashMap, time::Duration};
+use std::collections::HashMap;
 
 use chordfs_chord::PeerId;
 use tokio::time::Instant;
 
-use crate::item::Key;
+use crate::{item::Key, wire::CLAIM_FOR};
 
-/// After this long a sender is taken to have failed.
-const CLAIM_FOR: Duration = Duration::from_secs(20);
 const MAX_CLAIMS: usize = 1 << 15;
 
 #[derive(Default)]
@@ -32,9 +30,8 @@ impl Claims {
         true
     }
 
-    pub fn release(&mut self, keys: impl Iterator<Item = Key>) {
-        for key in keys {
-            self.0.remove(&key);
-        }
+    /// Ends the claim on `key`. Returns whether it was `peer`'s.
+    pub fn release(&mut self, key: Key, peer: PeerId) -> bool {
+        self.0.remove(&key).is_some_and(|(holder, _)| holder == peer)
     }
 }

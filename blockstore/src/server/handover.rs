@@ -40,19 +40,21 @@ impl Server {
         keeper.is_leaving.store(true, Ordering::Relaxed);
         let mut leaving = Leaving(Some(&keeper.is_leaving));
         keeper.client.ring().clear_cache();
-        let terms = Terms { wanted: keeper.client.replicas(), is_repair: false };
+        let (courier, terms) = (keeper.courier(), Terms::storing(keeper.client.replicas()));
         let (mut handover, mut stranded, mut from) = (Handover::default(), 0, Some(RingId::ZERO));
-        while let Some((span, hosts)) = keeper.next_arc(&mut from).await? {
+        while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
             let others =
                 hosts.into_iter().filter(|host| host.id() != keeper.me()).collect::<Arc<_>>();
-            let offered = keeper.offer_all(
+            let offered = courier.offer_all(
                 span,
                 others,
                 terms,
                 |_| true,
                 |listed, placed| {
                     handover.done_bytes += listed.len as u64;
-                    handover.sent_bytes += u64::from(placed.sent) * listed.len as u64;
+                    let sent_bytes = u64::from(placed.sent) * listed.len as u64;
+                    keeper.note_sent(sent_bytes);
+                    handover.sent_bytes += sent_bytes;
                     handover.short_items += u64::from(placed.copies < terms.wanted);
                     stranded += u64::from(
                         placed.copies == 0 && !placed.is_crowded && listed.lease > Lease::OVER,

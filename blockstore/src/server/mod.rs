@@ -4,9 +4,9 @@ mod absence;
 mod cache;
 mod claims;
 mod handover;
-mod offer;
 mod pins;
 mod repair;
+mod round;
 mod scrub;
 mod serve;
 mod space;
@@ -24,11 +24,12 @@ use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, Semaphore},
     task::JoinSet,
+    time::Instant,
 };
 
 use self::{cache::Cache, claims::Claims, space::Reclaimer};
 pub use self::{handover::Handover, pins::Pins, scrub::Scrubbed, space::Freed};
-use crate::{Client, SERVICE, Store};
+use crate::{Client, SERVICE, Store, courier::Courier};
 
 /// How a host keeps its share. The defaults suit real rings.
 #[derive(Clone, Debug)]
@@ -66,6 +67,10 @@ pub struct Activity {
     pub repaired_bytes: u64,
     /// Items that the last round of repair left with too few copies on their way.
     pub pending_repairs: u64,
+    /// Items with too few copies, for which no host has room.
+    pub unplaced_items: u64,
+    /// For how long repair has had work and made no progress, once that is over a minute.
+    pub stalled_for: Duration,
     /// Hosts whose return is being waited for.
     pub awaited_hosts: u64,
     /// Items in the store that were found damaged.
@@ -96,6 +101,8 @@ struct Keeper {
     claims: Mutex<Claims>,
     cache: Cache,
     activity: Mutex<Activity>,
+    /// Since when rounds of repair have left work undone without getting further.
+    fruitless_since: Mutex<Option<Instant>>,
 }
 
 impl Server {
@@ -115,6 +122,7 @@ impl Server {
             replaced_items: AtomicU64::new(0),
             claims: Mutex::default(),
             activity: Mutex::default(),
+            fruitless_since: Mutex::default(),
         });
         let handler: Weak<Keeper> = Arc::downgrade(&keeper);
         keeper.node.ring().transport().serve(SERVICE, handler);
@@ -139,13 +147,19 @@ impl Server {
 
     /// What it has done so far.
     pub fn activity(&self) -> Activity {
-        *self.keeper.activity.lock()
+        let fruitless_for = self.keeper.fruitless_since.lock().map(|since| since.elapsed());
+        let stalled_for = fruitless_for.filter(|time| *time >= repair::STALLED_AFTER);
+        Activity { stalled_for: stalled_for.unwrap_or_default(), ..*self.keeper.activity.lock() }
     }
 }
 
 impl Keeper {
     fn me(&self) -> PeerId {
         self.node.host().id()
+    }
+
+    fn courier(&self) -> Courier<'_> {
+        Courier::new(&self.client, &self.store)
     }
 
     fn is_leaving(&self) -> bool {

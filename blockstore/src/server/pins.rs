@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::{Keeper, Server};
-use crate::{Error, Item, Lease, StoreError, Want, item::Key, wire::Holding};
+use crate::{BlockHash, Error, Item, Lease, StoreError, Want, item::Key, wire::Holding};
 
 /// One round of saying what this host keeps. Pins are not counted: a round names
 /// everything that is still wanted, and when it is finished the other pins lapse.
@@ -28,12 +28,8 @@ impl Pins {
     /// and renews them here and in the ring. Returns the bytes that were fetched.
     pub async fn keep_blocks(&self, wants: &[Want], lease: Lease) -> Result<u64, Error> {
         let keeper = &self.keeper;
-        let keys: Vec<_> = wants.iter().map(|want| (Key::Block(want.hash), lease)).collect();
-        let holdings = keeper.store.run(move |store| {
-            store.pin(&keys.iter().map(|(key, _)| *key).collect::<Vec<_>>())?;
-            store.renew(&keys)
-        });
-        let holdings = holdings.await?;
+        let keys = wants.iter().map(|want| Key::Block(want.hash)).collect();
+        let holdings = self.pin_and_renew(keys, lease).await?;
         let lacking = wants.iter().zip(holdings).filter(|(_, holding)| *holding != Holding::Has);
         let blocks = keeper.client.get(&lacking.map(|(want, _)| *want).collect::<Vec<_>>()).await?;
         let fetched = blocks.iter().map(|block| block.data().len() as u64).sum();
@@ -51,15 +47,38 @@ impl Pins {
         Ok(fetched)
     }
 
-    /// Keeps `items` here, and stores or renews them in the ring.
+    /// Keeps `items` here, and stores or renews them in the ring as far as that has room.
     pub async fn keep(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         self.keep_here(items.clone(), lease).await?;
-        self.keeper.client.put(items, lease).await.map(drop)
+        match self.keeper.client.with_min_copies(1).put(items, lease).await {
+            Ok(_) | Err(Error::NoRoom { .. }) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Keeps those of `hashes` that are here already, and says which they are. It asks no other
+    /// host, so it works for content that cannot be made whole.
+    pub async fn keep_present(&self, hashes: &[BlockHash]) -> Result<Vec<bool>, Error> {
+        let keys = hashes.iter().map(|hash| Key::Block(*hash)).collect();
+        let holdings = self.pin_and_renew(keys, Lease::OVER).await?;
+        Ok(holdings.into_iter().map(|holding| holding == Holding::Has).collect())
     }
 
     /// Lets every pin lapse that was not named since this round began.
     pub async fn finish(self) -> Result<(), Error> {
         Ok(self.keeper.store.run(move |store| store.end_pins(self.round)).await?)
+    }
+
+    async fn pin_and_renew(
+        &self,
+        keys: Vec<Key>,
+        lease: Lease,
+    ) -> Result<Vec<Holding>, StoreError> {
+        let holdings = self.keeper.store.run(move |store| {
+            store.pin(&keys)?;
+            store.renew(&keys.iter().map(|key| (*key, lease)).collect::<Vec<_>>())
+        });
+        holdings.await
     }
 
     async fn keep_here(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {

@@ -24,6 +24,8 @@ const FIRST_PASS_AFTER: Duration = Duration::from_secs(300);
 const BETWEEN_PASSES: Duration = Duration::from_secs(86_400);
 /// How often the store's clock and tally are saved, and a failed index is tried again.
 const TEND_EVERY: Duration = Duration::from_secs(600);
+/// How often items that the disk failed to read are tried again.
+const REREAD_EVERY: Duration = Duration::from_secs(10);
 const REOPEN_EVERY: Duration = Duration::from_secs(2);
 const BUCKETS_PER_AUDIT: usize = 128;
 const REPLACEMENTS_AT_ONCE: usize = 8;
@@ -47,7 +49,10 @@ impl Server {
     pub async fn verify(&self, mut progress: impl FnMut(Scrubbed)) -> Result<Scrubbed, Error> {
         let keeper = &self.keeper;
         keeper.audit_index().await;
-        keeper.store.run(|store| store.reopen()).await?;
+        keeper
+            .store
+            .run(|store| store.look_for_segments(true).and_then(|()| store.reopen()))
+            .await?;
         let replaced_before = keeper.replaced_items.load(Ordering::Relaxed);
         let (mut scrubbed, mut after) = (Scrubbed::default(), None);
         while let Some(last) = keeper.scrub(Span::ALL, after, &mut scrubbed).await? {
@@ -83,17 +88,27 @@ impl Keeper {
 
     /// Looks after the store: replaces damaged items, reopens a failed index, saves the clock.
     pub(super) async fn keep_sound(self: Arc<Self>) {
+        let mut pause = TEND_EVERY;
         loop {
-            let _ = timeout(TEND_EVERY, self.store.trouble()).await;
+            let _ = timeout(pause, self.store.trouble()).await;
             let epoch = self.store.epoch();
+            if let Err(error) = self.store.run(|store| store.look_for_segments(false)).await {
+                tracing::warn!(?error, "cannot list the segments");
+            }
             while let Err(error) = self.store.run(|store| store.reopen()).await {
                 tracing::debug!(?error, "the index cannot be opened again yet");
                 sleep(REOPEN_EVERY).await;
             }
             if self.store.epoch() != epoch {
-                self.ask_for_repair().await;
+                self.ask_for_repair();
             }
             self.replace_damaged().await;
+            // A bad sector does not come back, so the pause grows.
+            pause = match self.store.run(|store| store.retry_unreadable()).await {
+                Ok(true) if pause < TEND_EVERY => (pause * 2).min(TEND_EVERY / 2),
+                Ok(true) => REREAD_EVERY,
+                Ok(false) | Err(_) => TEND_EVERY,
+            };
             if self.store.run(|store| store.tend()).await.is_err() {
                 sleep(REOPEN_EVERY).await;
             }

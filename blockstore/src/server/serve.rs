@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 
 use super::Keeper;
 use crate::{
-    Batch, BlockHash, Item, Lease, StoreError, Topic,
+    Batch, Block, BlockHash, Item, Lease, StoreError, Topic,
     item::{Key, Kind},
     offload,
     span::Span,
@@ -22,17 +22,13 @@ impl Handler for Keeper {
         caller: Caller,
         request: Message,
     ) -> BoxFuture<'_, Result<Message, Rejection>> {
-        Box::pin(async move { self.answer(caller, request.head()?, request.payloads).await })
+        Box::pin(self.answer(caller, request))
     }
 }
 
 impl Keeper {
-    async fn answer(
-        &self,
-        caller: Caller,
-        request: Request,
-        payloads: Vec<Bytes>,
-    ) -> Result<Message, Rejection> {
+    async fn answer(&self, caller: Caller, message: Message) -> Result<Message, Rejection> {
+        let (request, mut lens) = Request::decode(&message)?;
         check(&request, caller)?;
         Ok(match request {
             Request::Get { blocks } => self.get(blocks).await?,
@@ -42,14 +38,23 @@ impl Keeper {
             }
             Request::Records { topic } => Message::with_payloads(&(), self.records(topic).await?),
             Request::Offer { items, claim } => {
-                Message::new(&self.offer(caller.peer, items, claim).await?)
+                // Lengths can start a search for room, which is not for strangers to do.
+                if !caller.is_member || lens.len() != items.len() {
+                    lens.clear();
+                }
+                Message::new(&self.offer(caller.peer, items, lens, claim).await?)
             }
-            Request::Put { items } => Message::new(&self.put(items, payloads).await?),
+            Request::Put { items } => {
+                Message::new(&self.put(caller.peer, items, message.payloads).await?)
+            }
             Request::Summarize { spans } => {
-                let epoch = self.store.epoch();
-                let fingerprints = self.store.run(move |store| store.fingerprints(&spans)).await;
-                let fingerprints = fingerprints.map_err(unavailable)?;
-                Message::new(&Summary { fingerprints, epoch, unix_seconds: unix_seconds() })
+                let summarize = self.store.run(move |store| {
+                    store.notice_room();
+                    let (epoch, fingerprints) = (store.epoch(), store.fingerprints(&spans)?);
+                    let summary = Summary { fingerprints, epoch, unix_seconds: unix_seconds() };
+                    Ok((summary, store.is_intermittent()))
+                });
+                Message::new(&summarize.await.map_err(unavailable)?)
             }
             Request::Mend => {
                 self.mend.notify_one();
@@ -96,10 +101,12 @@ impl Keeper {
         read.await.map_err(unavailable)
     }
 
+    /// `lens` is empty if the caller only asks, or is of format 1.
     async fn offer(
         &self,
         from: PeerId,
         items: Vec<(Key, Lease)>,
+        lens: Vec<usize>,
         claim: bool,
     ) -> Result<Vec<Holding>, Rejection> {
         if self.is_leaving() {
@@ -108,22 +115,55 @@ impl Keeper {
         let keys: Vec<_> = items.iter().map(|(key, _)| *key).collect();
         let mut holdings =
             self.store.run(move |store| store.renew(&items)).await.map_err(unavailable)?;
-        let is_full = holdings.contains(&Holding::Lacks) && self.reclaimer.is_hopeless();
-        let mut claims = self.claims.lock();
-        for (key, holding) in
-            keys.iter().zip(&mut holdings).filter(|(_, holding)| **holding == Holding::Lacks)
-        {
-            if is_full {
-                *holding = Holding::Full;
-            } else if claim && !claims.grant(*key, from) {
-                *holding = Holding::Coming;
+        let lacking: Vec<_> =
+            (0..keys.len()).filter(|at| holdings[*at] == Holding::Lacks).collect();
+        let fits = if lens.is_empty() || lacking.is_empty() {
+            vec![!self.reclaimer.is_hopeless(); lacking.len()]
+        } else {
+            let sized = lacking.iter().map(|at| (keys[*at], lens[*at].min(Block::MAX_LEN)));
+            self.find_room(sized.collect(), !claim).await.map_err(unavailable)?
+        };
+        for (at, fits) in lacking.into_iter().zip(fits) {
+            let key = keys[at];
+            // A record's next version must be seen, fit or not, so that its last one can go.
+            let is_wanted = fits
+                || (key.kind() == Kind::Record
+                    && self
+                        .store
+                        .run(move |store| store.has_older_version(&key))
+                        .await
+                        .map_err(unavailable)?);
+            if !is_wanted {
+                holdings[at] = Holding::Full;
+            } else if claim && !self.claims.lock().grant(key, from) {
+                holdings[at] = Holding::Coming;
             }
         }
         Ok(holdings)
     }
 
+    /// Which of `items` fit. A publisher `may_wait` while room is made. Repair does not, and is
+    /// asked to come again if any was found.
+    async fn find_room(
+        &self,
+        items: Arc<[(Key, usize)]>,
+        may_wait: bool,
+    ) -> Result<Vec<bool>, StoreError> {
+        let attempt = |items: Arc<[_]>| self.store.run(move |store| store.would_fit(&items));
+        let fits = attempt(items.clone()).await?;
+        if fits.contains(&false) {
+            if !may_wait {
+                self.reclaimer.ask_for_room();
+            } else if self.reclaimer.make_room().await {
+                return attempt(items).await;
+            }
+        }
+        Ok(fits)
+    }
+
     async fn put(
         &self,
+        from: PeerId,
         items: Vec<(Kind, Lease)>,
         payloads: Vec<Bytes>,
     ) -> Result<Vec<Holding>, Rejection> {
@@ -138,8 +178,22 @@ impl Keeper {
         };
         let items = offload(decode).await.ok_or(Rejection::Malformed)?;
         let holdings = self.insert(items.clone()).await;
-        self.claims.lock().release(items.iter().map(|(item, _)| item.key()));
-        holdings.map_err(unavailable)
+        let keys = items.iter().map(|(item, _)| item.key());
+        let claimed: Vec<_> =
+            keys.map(|key| self.claims.lock().release(key, from).then_some(key)).collect();
+        let holdings = holdings.map_err(unavailable)?;
+        // Readers stop at a host with any version of a record, so an outdated one must go. The
+        // claim says that the new one is safe on another host.
+        let refused =
+            claimed.into_iter().zip(&holdings).filter(|(_, holding)| **holding == Holding::Full);
+        let refused: Vec<_> = refused.filter_map(|(key, _)| key).collect();
+        if !refused.is_empty() {
+            self.store
+                .run(move |store| store.drop_older_versions(&refused))
+                .await
+                .map_err(unavailable)?;
+        }
+        Ok(holdings)
     }
 
     /// Stores `items`, making room for them if there is anything to give up.

@@ -10,7 +10,9 @@ use tokio::{
 };
 
 use super::{Keeper, Server};
-use crate::{Error, Lease, StoreError, client::place::Terms, span::Span, wire::PATIENCE};
+use crate::{
+    Error, Lease, StoreError, client::place::Terms, courier::is_leased, span::Span, wire::PATIENCE,
+};
 
 /// After a search for room that found none, writes are refused for this long without one.
 const HOPELESS_FOR: Duration = Duration::from_secs(2);
@@ -45,6 +47,13 @@ impl Reclaimer {
         self.hopeless_until.lock().is_some_and(|until| until > Instant::now())
     }
 
+    /// Starts a search for room, and does not wait for it.
+    pub fn ask_for_room(&self) {
+        if !self.is_hopeless() {
+            self.wanted.notify_one();
+        }
+    }
+
     /// Returns whether writing is worth another try.
     pub async fn make_room(&self) -> bool {
         if self.is_hopeless() {
@@ -69,6 +78,10 @@ impl Keeper {
         let mut was_full = false;
         loop {
             self.reclaimer.wanted.notified().await;
+            if self.reclaimer.is_hopeless() {
+                self.reclaimer.done.notify_waiters();
+                continue;
+            }
             let started = Instant::now();
             let enough = self.store.run(|store| store.usage()).await.quota / ENOUGH_PARTS;
             let freed = self
@@ -89,7 +102,9 @@ impl Keeper {
 
     /// Frees what it can, but spares expired items if `enough` bytes come back without them.
     async fn reclaim(&self, enough: u64) -> Result<Freed, Error> {
-        self.store.run(|store| store.reopen()).await?;
+        self.store
+            .run(|store| store.look_for_segments(false).and_then(|()| store.reopen()))
+            .await?;
         let before = self.store.run(|store| store.segment_bytes()).await;
         let compact = || {
             self.store.run(move |store| {
@@ -110,6 +125,7 @@ impl Keeper {
         }
         if freed.bytes > 0 {
             *self.reclaimer.hopeless_until.lock() = None;
+            self.ask_for_repair();
         }
         Ok(freed)
     }
@@ -118,24 +134,19 @@ impl Keeper {
     /// each drop their copy on the strength of the other's.
     async fn drop_surplus(&self, dropped: &mut u64) -> Result<(), Error> {
         self.client.ring().clear_cache();
-        let terms = Terms { wanted: self.client.replicas(), is_repair: false };
+        let (courier, terms) =
+            (self.courier().only_asking(), Terms::storing(self.client.replicas()));
         let mut from = Some(RingId::ZERO);
-        while let Some((span, hosts)) = self.next_arc(&mut from).await? {
+        while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
             let closer: Arc<[_]> =
                 hosts.into_iter().take_while(|host| host.id() != self.me()).collect();
             if closer.len() < terms.wanted.into() {
                 continue;
             }
             let mut confirmed = Vec::new();
-            let offered = self.offer_all(
-                span,
-                closer,
-                terms,
-                |listed| listed.lease > Lease::OVER,
-                |listed, placed| {
-                    confirmed.extend((placed.copies >= terms.wanted).then_some(listed.key));
-                },
-            );
+            let offered = courier.offer_all(span, closer, terms, is_leased, |listed, placed| {
+                confirmed.extend((placed.copies >= terms.wanted).then_some(listed.key));
+            });
             offered.await?;
             for keys in confirmed.chunks(PAGE).map(<[_]>::to_vec) {
                 *dropped += self.store.run(move |store| store.drop_items(&keys, false)).await?;

@@ -3,6 +3,8 @@
 //! It counts the seconds for which the store has been open. A wrong time of day therefore
 //! cannot end a lease, and a host that was switched off does not hold that against anyone.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
 /// The most that the time between two runs counts for.
@@ -26,6 +28,34 @@ impl Clock {
     }
 }
 
+/// Notices when the machine was switched off or suspended for over an hour.
+pub(super) struct Downtime {
+    /// The last look at both clocks. Only the time of day runs on through such a gap.
+    looked_at: (Instant, u64),
+    back_since: Option<Instant>,
+}
+
+impl Downtime {
+    /// How long a host counts as intermittent after it has come back.
+    const REMEMBERED_FOR: Duration = Duration::from_secs(86_400);
+
+    /// `then` is the time of day when the store last ran, or 0 if that is not known.
+    pub fn since(then: u64, wall_clock: u64) -> Self {
+        let then = if then == 0 { wall_clock } else { then };
+        let mut downtime = Self { looked_at: (Instant::now(), then), back_since: None };
+        downtime.is_recent(wall_clock);
+        downtime
+    }
+
+    pub fn is_recent(&mut self, wall_clock: u64) -> bool {
+        let (at, then) = std::mem::replace(&mut self.looked_at, (Instant::now(), wall_clock));
+        if wall_clock.saturating_sub(then) > at.elapsed().as_secs() + MAX_GAP_SECONDS {
+            self.back_since = Some(Instant::now());
+        }
+        self.back_since.is_some_and(|since| since.elapsed() < Self::REMEMBERED_FOR)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -35,5 +65,17 @@ mod tests {
         let readings =
             [0, 990, 1060, u64::MAX].map(|wall_clock| Clock::resume((7, 1000), wall_clock).now());
         assert_eq!(readings, [7, 7, 67, 3607]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_night_off_or_suspended_is_remembered_for_a_day_and_a_reboot_is_not() {
+        const NIGHT: u64 = 8 * 3600;
+        assert!(!Downtime::since(0, NIGHT).is_recent(NIGHT));
+        assert!(!Downtime::since(1, 300).is_recent(300));
+        let mut downtime = Downtime::since(1, NIGHT);
+        assert!(downtime.is_recent(NIGHT));
+        tokio::time::advance(Downtime::REMEMBERED_FOR).await;
+        assert!(!downtime.is_recent(NIGHT + 86_400));
+        assert!(downtime.is_recent(2 * NIGHT + 86_400));
     }
 }

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::{Store, index::Entry, log::Appending, segment::PREAMBLE_LEN};
-use crate::{Block, StoreError, span::Span};
+use crate::{Block, Item, StoreError, span::Span};
 
 /// A segment is compacted once one part in this many is waste.
 const WASTE_PARTS: u64 = 32;
@@ -48,7 +48,7 @@ impl Store {
         for (&number, len) in &log.lens {
             let live = self.index()?.tally.live.get(&number).copied().unwrap_or_default();
             let waste = len.saturating_sub(live.bytes + u64::from(PREAMBLE_LEN));
-            if waste > len / WASTE_PARTS {
+            if waste > len / WASTE_PARTS && !log.unscanned.contains(&number) {
                 wasteful.push((live.bytes, number, live.items));
             }
         }
@@ -75,35 +75,56 @@ impl Store {
         for number in segments {
             let mut entries = held.remove(&number).unwrap_or_default();
             entries.sort_by_key(|entry| entry.place);
-            while let Some(last) = entries.last() {
-                self.reader(number)?.truncate(last.place.end())?;
-                self.0.log.lock().lens.insert(number, last.place.end());
-                self.move_last(&mut entries)?;
+            if self.move_out(number, entries)? {
+                self.retire(number)?;
             }
-            self.retire(number)?;
         }
         Ok(())
     }
 
-    /// Copies the frames of the last few `entries` to the end of the log.
-    fn move_last(&self, entries: &mut Vec<Entry>) -> Result<(), StoreError> {
-        let mut room = self.room(&self.0.log.lock()).clamp(Block::MAX_LEN as u64, MAX_STEP_BYTES);
-        let mut items = Vec::new();
+    /// Returns whether all `entries` were moved. One that cannot be read now keeps its place, and
+    /// so do those before it.
+    fn move_out(&self, number: u32, mut entries: Vec<Entry>) -> Result<bool, StoreError> {
+        while let Some(end) = entries.last().map(|last| last.place.end()) {
+            let Some(items) = self.read_last(&mut entries)? else { return Ok(false) };
+            self.reader(number)?.truncate(end)?;
+            self.0.log.lock().lens.insert(number, end);
+            self.append_moved(&items)?;
+        }
+        Ok(true)
+    }
+
+    /// Takes the last few of `entries`, and reads their items. `None` if the disk failed.
+    fn read_last(
+        &self,
+        entries: &mut Vec<Entry>,
+    ) -> Result<Option<Vec<(Item, Entry)>>, StoreError> {
+        let room = self.room(&self.0.log.lock()).bytes();
+        let (mut room, mut items) = (room.clamp(Block::MAX_LEN as u64, MAX_STEP_BYTES), Vec::new());
         while let Some(entry) =
             entries.pop_if(|entry| items.is_empty() || entry.place.frame_len() <= room)
         {
             room = room.saturating_sub(entry.place.frame_len());
-            match self.read_frame(&entry)? {
-                Some(item) => items.push((item, entry)),
-                None => self.strike(&entry)?,
+            match self.read_frame(&entry) {
+                Ok(Some(item)) => items.push((item, entry)),
+                Ok(None) => self.strike(&entry)?,
+                Err(error) => {
+                    self.set_aside(&entry, &error);
+                    return Ok(None);
+                }
             }
         }
+        Ok(Some(items))
+    }
+
+    fn append_moved(&self, items: &[(Item, Entry)]) -> Result<(), StoreError> {
         let moving = items.iter().rev().map(|(item, entry)| Appending {
             item,
             lease: self.listed(entry).lease,
             moved_from: Some(entry.place),
         });
-        let is_safe = self.0.log.lock().append(&*self.0.disk, &moving.collect::<Vec<_>>())?;
+        let moving: Vec<_> = moving.collect();
+        let is_safe = self.append(&mut self.0.log.lock(), &moving)?;
         self.commit(&is_safe)
     }
 
@@ -111,7 +132,7 @@ impl Store {
         let mut log = self.0.log.lock();
         if log.is_last(number) {
             // The last number must stay on disk: an index that lost a moment might use it again.
-            log.append(&*self.0.disk, &[])?;
+            self.append(&mut log, &[])?;
         }
         self.0.disk.remove_segment(number)?;
         log.lens.remove(&number);

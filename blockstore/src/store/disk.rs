@@ -13,6 +13,7 @@ use std::{
 
 use bytes::Bytes;
 
+use super::segment::PREAMBLE_LEN;
 use crate::StoreError;
 
 /// Space that is set aside, so that compaction can work when the quota or the disk is full.
@@ -22,6 +23,13 @@ const INDEX_CACHE_BYTES: u64 = 20 << 20;
 /// sled syncs this often even with nothing to write, and a sync holds up everything else that
 /// writes to the disk. No item depends on it: a start catches up from the segments.
 const INDEX_SYNC_MILLIS: u64 = 10_000;
+/// The most that sled's file takes for one entry, with the garbage that renewals leave in it.
+const INDEX_BYTES_PER_ENTRY: u64 = 512;
+/// A damaged index can take the process down. One is discarded once this many starts in a row
+/// have ended while they were opening it; a single one is more likely to have been killed.
+const MAX_UNFINISHED_OPENINGS: u64 = 2;
+/// Exists while the index is being opened. Its length counts the unfinished openings before.
+const OPENING_MARKER: &str = "opening";
 /// How long the threads of a closed index may take to let go of it.
 const INDEX_RELEASE: Duration = Duration::from_secs(5);
 
@@ -29,16 +37,20 @@ pub(super) trait Disk: Send + Sync {
     /// The number and length of every segment.
     fn segments(&self) -> io::Result<Vec<(u32, u64)>>;
     fn open_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>>;
-    /// Makes an empty segment whose name survives a power cut.
+    /// Makes an empty segment whose name survives a power cut. One with frames is not replaced.
     fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>>;
     fn remove_segment(&self, number: u32) -> io::Result<()>;
     fn free_bytes(&self) -> u64;
     fn set_ballast(&self, is_held: bool) -> io::Result<()>;
-    /// Opens the index. One that was opened before and never vouched for is discarded first.
+    /// Opens the index, or a new one if that keeps ending the process.
     fn open_index(&self) -> sled::Result<sled::Db>;
-    /// Notes that opening the index went well, or failed through no fault of its own.
+    /// Notes that the process has outlived opening the index.
     fn vouch_for_index(&self);
+    fn discard_index(&self) -> io::Result<()>;
+    /// Makes what the index has flushed survive a power cut.
+    fn sync_index(&self) -> io::Result<()>;
     fn index_bytes(&self) -> u64;
+    fn index_bytes_per_entry(&self) -> u64;
     /// The time of day, in seconds.
     fn wall_clock(&self) -> u64;
 }
@@ -76,9 +88,14 @@ impl Folder {
         self.path.join(format!("segments/{number:08}.seg"))
     }
 
-    /// Exists while the index is being opened. A damaged one can take the process down.
-    fn marker(&self) -> PathBuf {
-        self.path.join("opening")
+    /// Keeps an opening that is under way in `path` from being held against the index.
+    pub fn excuse_opening(path: &Path) {
+        let _ = fs::remove_file(path.join(OPENING_MARKER));
+    }
+
+    fn index_files(&self) -> impl Iterator<Item = fs::DirEntry> {
+        let folders = ["index", "index/blobs"].map(|name| fs::read_dir(self.path.join(name)));
+        folders.into_iter().flatten().flatten().flatten()
     }
 }
 
@@ -101,13 +118,19 @@ impl Disk for Folder {
     }
 
     fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
-        File::options().create(true).append(true).open(self.segment_path(number))?;
+        let file = File::options().create(true).append(true).open(self.segment_path(number))?;
+        if file.metadata()?.len() > PREAMBLE_LEN.into() {
+            return Err(io::ErrorKind::AlreadyExists.into());
+        }
         File::open(self.path.join("segments"))?.sync_all()?;
         self.open_segment(number)
     }
 
     fn remove_segment(&self, number: u32) -> io::Result<()> {
-        fs::remove_file(self.segment_path(number))
+        match fs::remove_file(self.segment_path(number)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        }
     }
 
     fn free_bytes(&self) -> u64 {
@@ -128,13 +151,16 @@ impl Disk for Folder {
     }
 
     fn open_index(&self) -> sled::Result<sled::Db> {
-        let path = self.path.join("index");
-        if self.marker().exists() && path.exists() {
-            fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path))?;
+        let marker = self.path.join(OPENING_MARKER);
+        let mut unfinished = fs::metadata(&marker).map_or(0, |marker| marker.len() + 1);
+        if unfinished >= MAX_UNFINISHED_OPENINGS {
+            tracing::warn!("rebuilding the index, because opening it keeps ending the process");
+            self.discard_index()?;
+            unfinished = 0;
         }
-        File::create(self.marker())?;
+        File::create(marker)?.set_len(unfinished)?;
         let config = sled::Config::new()
-            .path(path)
+            .path(self.path.join("index"))
             .cache_capacity(INDEX_CACHE_BYTES)
             .flush_every_ms(Some(INDEX_SYNC_MILLIS));
         let started = std::time::Instant::now();
@@ -152,14 +178,37 @@ impl Disk for Folder {
     }
 
     fn vouch_for_index(&self) {
-        let _ = fs::remove_file(self.marker());
+        Self::excuse_opening(&self.path);
+    }
+
+    fn discard_index(&self) -> io::Result<()> {
+        let path = self.path.join("index");
+        if path.exists() {
+            fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// On Linux sled's flush is `sync_file_range`, which reaches neither the file's length nor
+    /// the drive's cache, and it never syncs the large values that it keeps in `blobs/`.
+    fn sync_index(&self) -> io::Result<()> {
+        for path in self.index_files().map(|file| file.path()).chain([self.path.join("index")]) {
+            match File::open(path) {
+                // sled has just replaced it.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                file => file?.sync_data()?,
+            }
+        }
+        Ok(())
+    }
+
+    fn index_bytes_per_entry(&self) -> u64 {
+        INDEX_BYTES_PER_ENTRY
     }
 
     fn index_bytes(&self) -> u64 {
-        let folders = ["index", "index/blobs"]
-            .into_iter()
-            .flat_map(|name| fs::read_dir(self.path.join(name)));
-        let files = folders.flatten().flatten().flat_map(|entry| entry.metadata());
+        let files = self.index_files().flat_map(|entry| entry.metadata());
         // sled's file is sparse, and fills in what it has laid out.
         files.map(|file| file.len().max(file.blocks() * 512)).sum()
     }

@@ -10,6 +10,7 @@ use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 
 use super::{
+    coverage::Coverage,
     segment::HEADER_LEN,
     tally::{BUCKETS, Tally, bucket, bucket_span},
 };
@@ -21,9 +22,10 @@ use crate::{
     wire::encode,
 };
 
-/// Both sort before every item.
+/// These sort before every item.
 const META_KEY: &[u8] = &[];
 const NOTE_KEY: &[u8] = &[0];
+const COVERAGE_KEY: &[u8] = &[0, 0];
 /// The tally has a tree of its own, so that sled does not write it again with its neighbours.
 const TALLY_TREE: &str = "tally";
 /// An index with fewer entries is read through as it is loaded, and saves no tally.
@@ -243,9 +245,25 @@ impl Index {
         self.db.apply_batch(batch).map_err(StoreError::from_sled)
     }
 
-    /// Hands what has been applied to the operating system.
-    pub fn flush(&self) -> Result<(), StoreError> {
-        self.db.flush().map(drop).map_err(StoreError::from_sled)
+    /// What hands everything applied so far to the operating system. It needs no lock on the index.
+    pub fn flusher(&self) -> impl FnOnce() -> Result<(), StoreError> + use<> {
+        let db = self.db.clone();
+        move || db.flush().map(drop).map_err(StoreError::from_sled)
+    }
+
+    /// An index of format 1 noted none. It is taken to have seen the segments that it points into.
+    pub fn coverage(&self, lens: &BTreeMap<u32, u64>) -> Result<Coverage, StoreError> {
+        if let Some(saved) = self.db.get(COVERAGE_KEY).map_err(StoreError::from_sled)? {
+            return postcard::from_bytes(&saved).map_err(|_| damaged("its header is garbled"));
+        }
+        let is_unused =
+            |number: &&u32| self.tally.live.get(number).is_none_or(|live| live.items == 0);
+        let scanned = lens.keys().filter(is_unused).map(|number| (*number, 0)).collect();
+        Ok(Coverage { first_written: 0, scanned })
+    }
+
+    pub fn set_coverage(&self, coverage: &Coverage) -> Result<(), StoreError> {
+        self.db.insert(COVERAGE_KEY, encode(coverage)).map(drop).map_err(StoreError::from_sled)
     }
 
     pub fn note(&self) -> Option<Vec<u8>> {

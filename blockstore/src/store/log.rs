@@ -1,7 +1,7 @@
 //! The segments as one log: appending to its end, and the frames that await a sync.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     io,
     sync::{Arc, OnceLock},
 };
@@ -20,6 +20,9 @@ const SEGMENT_LEN: u64 = 128 << 20;
 pub(super) struct Log {
     /// The length of every segment.
     pub lens: BTreeMap<u32, u64>,
+    /// The segments that could not be read through. What the index does not know of them may
+    /// not be waste.
+    pub unscanned: BTreeSet<u32>,
     /// The highest number ever used. Numbers are never used twice.
     last_number: u32,
     /// The segment of that number, while it takes more frames.
@@ -55,10 +58,11 @@ impl Log {
     /// `open` is the last of the segments in `lens`, if it may be appended to.
     pub fn new(
         lens: BTreeMap<u32, u64>,
+        unscanned: BTreeSet<u32>,
         last_number: u32,
         open: Option<Arc<dyn SegmentFile>>,
     ) -> Self {
-        Self { lens, last_number, open, unsynced: Group::default() }
+        Self { lens, unscanned, last_number, open, unsynced: Group::default() }
     }
 
     /// Writes frames. The answer tells, once they have been synced, whether that worked.
@@ -93,6 +97,11 @@ impl Log {
     /// What tells when everything appended so far is safe.
     pub fn unsynced(&self) -> Arc<OnceLock<bool>> {
         self.unsynced.is_safe.clone()
+    }
+
+    /// How many frames wait for the next sync, and so for their entries.
+    pub fn unindexed(&self) -> u64 {
+        self.unsynced.frames.len() as u64
     }
 
     pub fn take_unsynced(&mut self) -> Group {

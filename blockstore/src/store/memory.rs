@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, io, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
 
 use super::disk::{Disk, SegmentFile};
 
@@ -20,7 +21,10 @@ struct State {
     index: Option<sled::Db>,
     /// What the index held when it was last written out.
     settled_index: Vec<(sled::IVec, sled::IVec)>,
-    is_index_suspect: bool,
+    /// When its time of day began.
+    born: Option<Instant>,
+    /// How many more reads fail.
+    failing_reads: usize,
     /// How many more writes and syncs succeed.
     fuse: Option<usize>,
     bytes_read: u64,
@@ -36,24 +40,21 @@ struct Handle(MemoryDisk, u32);
 
 impl MemoryDisk {
     /// Makes every write and sync fail after this many more, as if the power had gone.
-    #[cfg(test)]
-    pub(super) fn fail_after(&self, operations: usize) {
+    pub fn fail_after(&self, operations: usize) {
         self.0.lock().fuse = Some(operations);
     }
 
-    /// Lets the index reach the platter as it stands now.
-    #[cfg(test)]
-    pub(super) fn settle_index(&self) {
-        let mut state = self.0.lock();
-        state.settled_index = state.index_contents();
+    /// Makes the next `reads` of its segments fail, as a loose cable would.
+    pub fn fail_reads(&self, reads: usize) {
+        self.0.lock().failing_reads = reads;
     }
 
     /// The disk as it is found after a power cut. Of what was not synced, any sector may be
-    /// lost or garbled. The index may be current, as it was last settled, or gone.
+    /// lost or garbled. The index may be current, as it was last synced, or gone.
     #[must_use]
     pub fn after_power_cut(&self, seed: u64) -> Self {
         let (state, mut rng) = (self.0.lock(), fastrand::Rng::with_seed(seed));
-        let mut found = State::default();
+        let mut found = State { born: state.born, ..State::default() };
         for (number, segment) in &state.segments {
             let mut bytes =
                 segment.bytes[..rng.usize(segment.synced..=segment.bytes.len())].to_vec();
@@ -145,9 +146,6 @@ impl Disk for MemoryDisk {
 
     fn open_index(&self) -> sled::Result<sled::Db> {
         let mut state = self.0.lock();
-        if std::mem::replace(&mut state.is_index_suspect, true) {
-            (state.index, state.settled_index) = (None, Vec::new());
-        }
         if let Some(index) = &state.index {
             return Ok(index.clone());
         }
@@ -158,22 +156,40 @@ impl Disk for MemoryDisk {
         Ok(state.index.insert(index).clone())
     }
 
-    fn vouch_for_index(&self) {
-        self.0.lock().is_index_suspect = false;
+    fn vouch_for_index(&self) {}
+
+    fn discard_index(&self) -> io::Result<()> {
+        let mut state = self.0.lock();
+        (state.index, state.settled_index) = (None, Vec::new());
+        Ok(())
+    }
+
+    fn sync_index(&self) -> io::Result<()> {
+        let mut state = self.powered()?;
+        state.settled_index = state.index_contents();
+        Ok(())
     }
 
     fn index_bytes(&self) -> u64 {
         0
     }
 
-    fn wall_clock(&self) -> u64 {
+    fn index_bytes_per_entry(&self) -> u64 {
         0
+    }
+
+    fn wall_clock(&self) -> u64 {
+        1 + self.0.lock().born.get_or_insert_with(Instant::now).elapsed().as_secs()
     }
 }
 
 impl SegmentFile for Handle {
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         let mut state = self.0.0.lock();
+        if let Some(left) = state.failing_reads.checked_sub(1) {
+            state.failing_reads = left;
+            return Err(io::Error::other("the disk does not answer"));
+        }
         state.bytes_read += len as u64;
         let bytes = state.segment(self.1)?.bytes.get(offset as usize..offset as usize + len);
         bytes.map(Bytes::copy_from_slice).ok_or(io::ErrorKind::UnexpectedEof.into())

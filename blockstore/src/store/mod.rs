@@ -6,12 +6,14 @@
 
 mod clock;
 mod compact;
+mod coverage;
 mod disk;
 mod index;
 mod log;
 mod memory;
 mod read;
 mod recover;
+mod room;
 mod segment;
 mod tally;
 #[cfg(test)]
@@ -33,19 +35,17 @@ use tokio::sync::Notify;
 
 pub use self::memory::MemoryDisk;
 use self::{
-    clock::Clock,
+    clock::{Clock, Downtime},
     disk::{BALLAST_LEN, Disk, Folder, SegmentFile},
-    index::{Edit, Index},
+    index::{Edit, Index, Place},
     log::Log,
     recover::recover,
 };
 pub(crate) use self::{disk::unix_seconds, read::Listed, tally::BUCKETS};
-use crate::{StoreError, offload};
+use crate::{StoreError, item::Key, offload};
 
 /// What is left free on the disk, for the index and for everyone else.
 const MIN_FREE_BYTES: u64 = 2 << 20;
-/// The index grows in steps, and this much of the quota is kept for the next ones.
-const INDEX_HEADROOM: u64 = 1 << 20;
 
 /// A host's store. Cheap to clone.
 #[derive(Clone)]
@@ -53,17 +53,26 @@ pub struct Store(Arc<Inner>);
 
 /// Locks are taken in the order of the fields.
 struct Inner {
+    /// How many of `renewals` would survive a power cut.
+    synced_renewals: Mutex<u64>,
     compacting: Mutex<()>,
     syncing: Mutex<()>,
     log: Mutex<Log>,
     /// `None` if it failed and could not be opened again.
     index: RwLock<Option<Index>>,
     readers: Mutex<BTreeMap<u32, Arc<dyn SegmentFile>>>,
+    /// The frames that the disk has failed to read.
+    unreadable: Mutex<BTreeMap<Key, Place>>,
     /// Items that were found damaged and have not been replaced.
     damaged: Mutex<Vec<Listed>>,
     /// Signalled when there are such items, or the index has failed.
     trouble: Notify,
-    has_index_failed: AtomicBool,
+    downtime: Mutex<Downtime>,
+    must_reopen: AtomicBool,
+    /// Counts the leases that were extended, which only the index records.
+    renewals: AtomicU64,
+    /// The room that the smallest refused item needs, or `u64::MAX`.
+    least_refused: AtomicU64,
     epoch: AtomicU64,
     may_have_lost: bool,
     clock: Clock,
@@ -97,6 +106,13 @@ impl Store {
         Self::on(Box::new(Folder::open(folder)?), quota)
     }
 
+    /// Says that this process is about to be ended on purpose, perhaps while it opens the store in
+    /// `folder`. Starts that keep ending there are otherwise taken as the sign of a damaged index,
+    /// which is then rebuilt and forgets its leases.
+    pub fn excuse_unfinished_opening(folder: &Path) {
+        Folder::excuse_opening(folder);
+    }
+
     /// Opens the store on a simulated disk.
     pub fn in_memory(disk: MemoryDisk, quota: u64) -> Result<Self, StoreError> {
         Self::on(Box::new(disk), quota)
@@ -105,14 +121,20 @@ impl Store {
     fn on(disk: Box<dyn Disk>, quota: u64) -> Result<Self, StoreError> {
         let recovered = recover(&*disk, true)?;
         Ok(Self(Arc::new(Inner {
+            synced_renewals: Mutex::new(0),
             compacting: Mutex::default(),
             syncing: Mutex::default(),
             log: Mutex::new(recovered.log),
             index: RwLock::new(Some(recovered.index)),
             readers: Mutex::default(),
+            unreadable: Mutex::default(),
             damaged: Mutex::default(),
             trouble: Notify::new(),
-            has_index_failed: AtomicBool::new(false),
+            downtime: Mutex::new(Downtime::since(recovered.last_ran, disk.wall_clock())),
+            must_reopen: AtomicBool::new(false),
+            // A killed process leaves renewals that only the page cache holds.
+            renewals: AtomicU64::new(1),
+            least_refused: AtomicU64::new(u64::MAX),
             // The top bit keeps its length on the wire the same, so that simulations repeat.
             epoch: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
             may_have_lost: recovered.may_have_lost,
@@ -137,15 +159,47 @@ impl Store {
 
     /// Writes the index out, so that the next start has nothing to catch up on.
     pub fn flush(&self) -> Result<(), StoreError> {
-        self.tend()?;
-        self.watch(self.index()?.flush())
+        self.save_state()?;
+        self.sync_index()
+    }
+
+    /// Flushes, if there is room.
+    pub(crate) fn tend(&self) -> Result<(), StoreError> {
+        if self.has_room_for_index() { self.flush() } else { Ok(()) }
     }
 
     /// Saves the clock and the tally, if there is room.
-    pub(crate) fn tend(&self) -> Result<(), StoreError> {
-        let (lens, has_room) =
-            (self.0.log.lock().lens.clone(), self.0.disk.free_bytes() >= MIN_FREE_BYTES / 2);
+    fn save_state(&self) -> Result<(), StoreError> {
+        let (lens, has_room) = (self.0.log.lock().lens.clone(), self.has_room_for_index());
         self.edit(has_room, |index, _| if has_room { index.save_tally(&lens) } else { Ok(()) })
+    }
+
+    fn has_room_for_index(&self) -> bool {
+        self.0.disk.free_bytes() >= MIN_FREE_BYTES / 2
+    }
+
+    fn sync_index(&self) -> Result<(), StoreError> {
+        let flush = self.index()?.flusher();
+        self.watch(flush().and_then(|()| Ok(self.0.disk.sync_index()?)))
+    }
+
+    /// Whether this host was off for over an hour within the last day, and so may well be again.
+    pub(crate) fn is_intermittent(&self) -> bool {
+        self.0.downtime.lock().is_recent(self.0.disk.wall_clock())
+    }
+
+    /// Has the next [`reopen`](Self::reopen) scan the segments that have returned since the start,
+    /// and with `is_thorough` also those that could not be read then.
+    pub(crate) fn look_for_segments(&self, is_thorough: bool) -> Result<(), StoreError> {
+        let (_alone, log) = (self.0.compacting.lock(), self.0.log.lock());
+        let is_news = |(number, len): &(u32, u64)| {
+            *len > log.lens.get(number).copied().unwrap_or(segment::PREAMBLE_LEN.into())
+        };
+        if self.0.disk.segments()?.iter().any(is_news) || (is_thorough && !log.unscanned.is_empty())
+        {
+            self.0.must_reopen.store(true, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     /// Checks some of the [`BUCKETS`] parts of an index that was not read through at the start.
@@ -176,7 +230,7 @@ impl Store {
         offload(move || work(&store)).await
     }
 
-    /// Changes whenever an item goes.
+    /// Changes whenever what repair found here may no longer hold, as when an item goes.
     pub(crate) fn epoch(&self) -> u64 {
         self.0.epoch.load(Ordering::Relaxed)
     }
@@ -191,9 +245,10 @@ impl Store {
         self.0.trouble.notified().await;
     }
 
-    /// Opens the index again if it has failed: sled takes no more writes after one error.
+    /// Opens the index again if it has segments to catch up with, or has failed: sled takes no
+    /// more writes after one error.
     pub(crate) fn reopen(&self) -> Result<(), StoreError> {
-        if !self.0.has_index_failed.load(Ordering::Relaxed) {
+        if !self.0.must_reopen.load(Ordering::Relaxed) {
             return Ok(());
         }
         // Until there is room, a failed index is better than none: it still answers reads.
@@ -209,7 +264,9 @@ impl Store {
         *index = None;
         let recovered = recover(&*self.0.disk, false)?;
         (*log, *index) = (recovered.log, Some(recovered.index));
-        self.0.has_index_failed.store(false, Ordering::Relaxed);
+        self.0.readers.lock().clear();
+        self.0.renewals.fetch_add(1, Ordering::Relaxed);
+        self.0.must_reopen.store(false, Ordering::Relaxed);
         self.0.epoch.fetch_add(1, Ordering::Relaxed);
         Ok(())
     }
@@ -221,17 +278,6 @@ impl Store {
 
     pub(crate) fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
         self.watch(self.index()?.set_note(note))
-    }
-
-    /// How many more bytes the segments may take.
-    fn room(&self, log: &Log) -> u64 {
-        let index = self.0.disk.index_bytes();
-        let taken =
-            log.lens.values().sum::<u64>() + BALLAST_LEN + index + index / 2 + INDEX_HEADROOM;
-        self.0
-            .quota
-            .saturating_sub(taken)
-            .min(self.0.disk.free_bytes().saturating_sub(MIN_FREE_BYTES))
     }
 
     fn index(&self) -> Result<MappedRwLockReadGuard<'_, Index>, StoreError> {
@@ -256,10 +302,12 @@ impl Store {
 
     /// Passes on what the index answered, and notes if that was an error.
     fn watch<T>(&self, answer: Result<T, StoreError>) -> Result<T, StoreError> {
-        answer.inspect_err(|_| {
-            self.0.has_index_failed.store(true, Ordering::Relaxed);
-            self.0.trouble.notify_one();
-        })
+        answer.inspect_err(|_| self.ask_for_reopening())
+    }
+
+    fn ask_for_reopening(&self) {
+        self.0.must_reopen.store(true, Ordering::Relaxed);
+        self.0.trouble.notify_one();
     }
 }
 

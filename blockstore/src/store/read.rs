@@ -23,6 +23,8 @@ pub(crate) struct Listed {
     pub len: usize,
     /// What is left of its lease.
     pub lease: Lease,
+    /// False while the disk fails to read it.
+    pub is_readable: bool,
 }
 
 impl Store {
@@ -34,17 +36,40 @@ impl Store {
         }
     }
 
-    /// The item in the seat of `key`. One that turns out damaged is struck from the index,
-    /// so that it no longer counts as a copy, and is noted for replacement.
+    /// The item in the seat of `key`. One that turns out damaged is struck from the index, and
+    /// one that the disk fails to read is set aside. Either stops counting as a copy, and is noted
+    /// for replacement.
     pub(crate) fn read(&self, key: &Key) -> Result<Option<Item>, StoreError> {
+        let find = || self.watch(self.index()?.get(key));
         // Only compaction moving the frame meanwhile makes this go round again.
         loop {
-            let Some(entry) = self.watch(self.index()?.get(key))? else { return Ok(None) };
-            if let Some(item) = self.read_frame(&entry)? {
-                return Ok(Some(item));
+            let Some(entry) = find()? else { return Ok(None) };
+            match self.read_frame(&entry) {
+                Ok(Some(item)) => {
+                    self.0.unreadable.lock().remove(&entry.key);
+                    return Ok(Some(item));
+                }
+                Ok(None) => self.strike(&entry)?,
+                Err(error) if find()?.is_some_and(|now| now.place == entry.place) => {
+                    self.set_aside(&entry, &error);
+                    return Ok(None);
+                }
+                Err(_) => {}
             }
-            self.strike(&entry)?;
         }
+    }
+
+    /// Reads what was set aside again. Returns whether any of it still fails.
+    pub(crate) fn retry_unreadable(&self) -> Result<bool, StoreError> {
+        let keys: Vec<_> = self.0.unreadable.lock().keys().copied().collect();
+        for key in keys {
+            self.read(&key)?;
+            let entry = self.watch(self.index()?.get(&key))?;
+            if entry.is_none_or(|entry| entry.key != key || self.is_readable(&entry)) {
+                self.0.unreadable.lock().remove(&key);
+            }
+        }
+        Ok(!self.0.unreadable.lock().is_empty())
     }
 
     /// Up to `limit` items in `span`, in ring order, from the one after `after`.
@@ -57,9 +82,22 @@ impl Store {
         Ok(self.entries(span, after, limit)?.iter().map(|entry| self.listed(entry)).collect())
     }
 
+    /// They leave out what cannot be read, so that other hosts send it again.
     pub(crate) fn fingerprints(&self, spans: &[Span]) -> Result<Vec<Fingerprint>, StoreError> {
         let index = self.index()?;
-        self.watch(spans.iter().map(|span| index.fingerprint(*span)).collect())
+        let unreadable = self.0.unreadable.lock().clone();
+        let of_span = |span: &Span| {
+            let mut sum = index.fingerprint(*span)?;
+            for (key, place) in &unreadable {
+                if span.contains(key.position())
+                    && index.get(key)?.is_some_and(|entry| entry.place == *place)
+                {
+                    sum -= key.into();
+                }
+            }
+            Ok(sum)
+        };
+        self.watch(spans.iter().map(of_span).collect())
     }
 
     /// The items found damaged since the last call.
@@ -77,17 +115,34 @@ impl Store {
         self.watch(index.scan(span, after).take(limit).collect())
     }
 
-    /// `None` if the frame is gone, unreadable or not what the index says.
-    pub(super) fn read_frame(&self, entry: &Entry) -> Result<Option<Item>, StoreError> {
-        let file = match self.reader(entry.place.segment) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            // Running out of file handles, say, is no reason to give an item up.
-            opened => opened?,
-        };
-        let len = Block::MAX_LEN.min(entry.place.len as usize);
-        let bytes = file.read_at(u64::from(entry.place.offset) + u64::from(HEADER_LEN), len).ok();
-        let item = bytes.and_then(|bytes| Item::decode(entry.key.kind(), bytes));
-        Ok(item.filter(|item| item.key() == entry.key))
+    /// `None` if the bytes are not what the index says.
+    pub(super) fn read_frame(&self, entry: &Entry) -> io::Result<Option<Item>> {
+        let (segment, len) = (entry.place.segment, Block::MAX_LEN.min(entry.place.len as usize));
+        let start = u64::from(entry.place.offset) + u64::from(HEADER_LEN);
+        let bytes = self.reader(segment)?.read_at(start, len).inspect_err(|_| {
+            // The drive may come back, or the file be restored, and this handle would not follow.
+            self.0.readers.lock().remove(&segment);
+        })?;
+        Ok(Item::decode(entry.key.kind(), bytes).filter(|item| item.key() == entry.key))
+    }
+
+    /// Stops counting `entry` as a copy until it can be read. The error may pass, so its bytes
+    /// and its lease are kept.
+    pub(super) fn set_aside(&self, entry: &Entry, error: &io::Error) {
+        let mut unreadable = self.0.unreadable.lock();
+        if unreadable.is_empty() {
+            tracing::warn!(segment = entry.place.segment, %error, "the disk failed a read");
+        }
+        let is_news = unreadable.len() < MAX_DAMAGED
+            && unreadable.insert(entry.key, entry.place) != Some(entry.place);
+        drop(unreadable);
+        if is_news {
+            self.ask_for_replacement(entry);
+        }
+    }
+
+    pub(super) fn is_readable(&self, entry: &Entry) -> bool {
+        self.0.unreadable.lock().get(&entry.key) != Some(&entry.place)
     }
 
     /// Removes `bad` from the index, unless its frame has moved.
@@ -102,19 +157,28 @@ impl Store {
                 offset = bad.place.offset,
                 "found a damaged item"
             );
-            self.0.epoch.fetch_add(1, Ordering::Relaxed);
-            let mut damaged = self.0.damaged.lock();
-            if damaged.len() < MAX_DAMAGED {
-                damaged.push(self.listed(bad));
-            }
-            self.0.trouble.notify_one();
+            self.ask_for_replacement(bad);
         }
         Ok(())
     }
 
+    fn ask_for_replacement(&self, entry: &Entry) {
+        self.0.epoch.fetch_add(1, Ordering::Relaxed);
+        let (listed, mut damaged) = (self.listed(entry), self.0.damaged.lock());
+        if damaged.len() < MAX_DAMAGED {
+            damaged.push(listed);
+        }
+        self.0.trouble.notify_one();
+    }
+
     pub(super) fn listed(&self, entry: &Entry) -> Listed {
         let lease = Lease(entry.expires.saturating_sub(self.0.clock.now()));
-        Listed { key: entry.key, len: entry.place.len as usize, lease }
+        Listed {
+            key: entry.key,
+            len: entry.place.len as usize,
+            lease,
+            is_readable: self.is_readable(entry),
+        }
     }
 
     pub(super) fn reader(&self, segment: u32) -> io::Result<Arc<dyn SegmentFile>> {

@@ -1,13 +1,15 @@
 //! Opening a store after anything: loading the index, and catching it up with the segments.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
 };
 
 use super::{
     clock::Clock,
-    disk::Disk,
+    coverage::Coverage,
+    disk::{Disk, SegmentFile},
     index::{Edit, Entry, Index, Place},
     log::{Log, Written},
     segment::{self, PREAMBLE_LEN, Scanner},
@@ -18,10 +20,16 @@ use crate::{Lease, StoreError};
 /// How many frames are indexed in one go.
 const REPLAY_BATCH: usize = 4096;
 
+/// Without its index a store cannot tell whether its last segments are away. It leaves their
+/// numbers free, so that they are known as old ones if they return.
+const NUMBERS_SKIPPED: u32 = 1000;
+
 pub(super) struct Recovered {
     pub index: Index,
     pub log: Log,
     pub clock: Clock,
+    /// The time of day when it last ran, or 0 if that is not known.
+    pub last_ran: u64,
     /// Whether it may hold less than it did: it is new, was rebuilt, or has lost segments.
     pub may_have_lost: bool,
 }
@@ -35,13 +43,23 @@ pub(super) fn recover(disk: &dyn Disk, may_trust: bool) -> Result<Recovered, Sto
     // sled writes as it opens, which must work on a full disk too.
     let _ = disk.set_ballast(false);
     let attempt = || {
-        let recovered = catch_unwind(AssertUnwindSafe(|| catch_up(disk, lens.clone(), may_trust)));
-        recovered.unwrap_or_else(|_| Err(StoreError::Index("it cannot be read".into())))
+        let (index, dangling) = match unless_panicking(|| load(disk, &lens, may_trust)) {
+            Err(error @ (StoreError::Index(_) | StoreError::Io(_))) => {
+                tracing::warn!(%error, "rebuilding the index from the segments");
+                disk.discard_index()?;
+                unless_panicking(|| load(disk, &lens, false))?
+            }
+            loaded => loaded?,
+        };
+        // From here on an interruption only leaves the checkpoint behind, which is safe.
+        disk.vouch_for_index();
+        unless_panicking(|| catch_up(disk, index, &dangling, lens.clone()))
     };
     let recovered = match attempt() {
-        Err(error @ (StoreError::Index(_) | StoreError::Io(_))) => {
+        // It was taken on trust, and the damage showed only now.
+        Err(error @ StoreError::Index(_)) => {
             tracing::warn!(%error, "rebuilding the index from the segments");
-            attempt()
+            disk.discard_index().map_err(StoreError::from).and_then(|()| attempt())
         }
         other => other,
     };
@@ -50,62 +68,116 @@ pub(super) fn recover(disk: &dyn Disk, may_trust: bool) -> Result<Recovered, Sto
     recovered
 }
 
+/// sled panics on some kinds of damage.
+fn unless_panicking<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(StoreError::Index("it cannot be read".into())))
+}
+
+fn load(
+    disk: &dyn Disk,
+    lens: &BTreeMap<u32, u64>,
+    may_trust: bool,
+) -> Result<(Index, Vec<Entry>), StoreError> {
+    Index::load(disk.open_index().map_err(StoreError::from_sled)?, lens, may_trust)
+}
+
+/// Indexes the frames that `index` has not seen, and removes its `dangling` entries.
 fn catch_up(
     disk: &dyn Disk,
-    mut lens: BTreeMap<u32, u64>,
-    may_trust: bool,
+    mut index: Index,
+    dangling: &[Entry],
+    lens: BTreeMap<u32, u64>,
 ) -> Result<Recovered, StoreError> {
-    let db = disk.open_index().map_err(StoreError::from_sled)?;
-    let (mut index, dangling) = Index::load(db, &lens, may_trust)?;
-    // From here on an interruption only leaves the checkpoint behind, which is safe.
-    disk.vouch_for_index();
+    let (checkpoint, last_ran) = (index.meta.checkpoint, index.meta.clock.1);
     let clock = Clock::resume(index.meta.clock, disk.wall_clock());
-    let checkpoint = index.meta.checkpoint;
     let is_rebuilt = checkpoint == (0, 0);
+    let last = lens.last_key_value().map(|(number, len)| (*number, offset(*len)));
+    let new_checkpoint = match last {
+        Some((number, _)) if is_rebuilt => (number.saturating_add(NUMBERS_SKIPPED), 0),
+        _ => checkpoint.max(last.unwrap_or_default()),
+    };
 
-    let mut open = None;
-    for (&number, len) in lens.range_mut(checkpoint.0..) {
+    let (before, mut coverage) = (index.coverage(&lens)?, Coverage::default());
+    let (mut open, mut unscanned) = (None, BTreeSet::new());
+    for (&number, &len) in &lens {
+        let len = offset(len);
+        let from = before.end_of(number, len, checkpoint);
+        coverage.scanned.insert(number, len);
+        if from >= len && number != new_checkpoint.0 {
+            continue;
+        }
         let file = disk.open_segment(number)?;
         segment::check_version(&*file)?;
-        let from = if number == checkpoint.0 { checkpoint.1 } else { 0 };
-        let scanner = Scanner::new(&*file, from, u32::try_from(*len).unwrap_or(u32::MAX >> 1));
-        let mut frames = scanner.map(|frame| Written {
-            key: frame.item.key(),
-            place: Place {
-                segment: number,
-                offset: frame.offset,
-                len: frame.item.bytes().len() as u32,
-            },
-            // Renewals are only in the index, so without it the safe guess is a long lease.
-            lease: if is_rebuilt { frame.lease.max(Lease::YEAR) } else { frame.lease },
-            moved_from: None,
-        });
-        let mut end = u64::from(from.max(PREAMBLE_LEN));
-        if *len > end {
-            // A killed process leaves frames that only the page cache holds.
-            file.sync()?;
+        // Renewals are only in the index, so where it has lost track the safe guess is a long lease.
+        let has_lost_track = is_rebuilt || (number, from) < checkpoint;
+        let least_lease = if has_lost_track { Lease::YEAR } else { Lease::OVER };
+        let scan = scan(&mut index, &*file, number, from..len, least_lease, clock.now())?;
+        if let Some(failed_at) = scan.failed_at {
+            tracing::warn!(segment = number, "part of a segment cannot be read; it is kept");
+            coverage.scanned.insert(number, failed_at);
+            unscanned.insert(number);
+        } else if (number, scan.end) == new_checkpoint && scan.end == len {
+            // Frames go only after a sound one, and never where the index thinks that others are.
+            open = Some(file);
+            coverage.scanned.remove(&number);
         }
-        while let batch @ [.., last] = &frames.by_ref().take(REPLAY_BATCH).collect::<Vec<_>>()[..] {
-            end = last.place.end();
-            replay(&mut index, batch, clock.now())?;
-        }
-        // Frames go only after a sound one, and never where the index thinks that others are.
-        open = (end == *len).then_some(file);
     }
+    coverage.first_written = new_checkpoint.0.saturating_add(open.is_none().into());
+    // Before the entries go, so that no crash leaves a segment without them and counted as seen.
+    index.set_coverage(&coverage)?;
 
     let mut edit = Edit::default();
-    for Entry { key, place, .. } in &dangling {
+    for Entry { key, place, .. } in dangling {
         index.plan(&mut edit, key, |entry| entry.filter(|entry| entry.place != *place))?;
     }
-    let may_have_lost = is_rebuilt || !edit.is_empty();
-    let last = lens
-        .last_key_value()
-        .map(|(number, len)| (*number, u32::try_from(*len).unwrap_or(u32::MAX)));
-    index.meta.checkpoint = checkpoint.max(last.unwrap_or_default());
+    let has_lost_frames = !edit.is_empty();
+    if has_lost_frames {
+        tracing::warn!("segments are missing or cut short; they are read again if they return");
+    }
+    index.meta.checkpoint = new_checkpoint;
     index.meta.clock = (clock.now(), disk.wall_clock());
     index.apply(edit)?;
-    let log = Log::new(lens, index.meta.checkpoint.0, open);
-    Ok(Recovered { index, log, clock, may_have_lost })
+    let log = Log::new(lens, unscanned, new_checkpoint.0, open);
+    Ok(Recovered { index, log, clock, last_ran, may_have_lost: is_rebuilt || has_lost_frames })
+}
+
+fn offset(len: u64) -> u32 {
+    u32::try_from(len).unwrap_or(u32::MAX).min(u32::MAX >> 1)
+}
+
+struct Scan {
+    /// Of the last sound frame.
+    end: u32,
+    failed_at: Option<u32>,
+}
+
+/// Indexes the frames in `range` of one segment.
+fn scan(
+    index: &mut Index,
+    file: &dyn SegmentFile,
+    segment: u32,
+    range: Range<u32>,
+    least_lease: Lease,
+    now: u32,
+) -> Result<Scan, StoreError> {
+    let mut end = range.start.max(PREAMBLE_LEN);
+    if range.end > end {
+        // A killed process leaves frames that only the page cache holds.
+        file.sync()?;
+    }
+    let mut scanner = Scanner::new(file, range.start, range.end);
+    let mut frames = scanner.by_ref().map(|frame| Written {
+        key: frame.item.key(),
+        place: Place { segment, offset: frame.offset, len: frame.item.bytes().len() as u32 },
+        lease: frame.lease.max(least_lease),
+        moved_from: None,
+    });
+    while let batch @ [.., last] = &frames.by_ref().take(REPLAY_BATCH).collect::<Vec<_>>()[..] {
+        end = offset(last.place.end());
+        replay(index, batch, now)?;
+    }
+    Ok(Scan { end, failed_at: scanner.failed_at() })
 }
 
 fn replay(index: &mut Index, frames: &[Written], now: u32) -> Result<(), StoreError> {

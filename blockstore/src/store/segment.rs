@@ -4,7 +4,9 @@
 //! header holds a magic number, the kind, the length, the lease, the hash of the bytes, and
 //! a check over all that and the frame's own offset. Integers are big-endian.
 
-use bytes::{Buf, BufMut};
+use std::{cell::Cell, io};
+
+use bytes::{Buf, BufMut, Bytes};
 
 use super::disk::SegmentFile;
 use crate::{Block, BlockHash, Item, Lease, StoreError, item::Kind};
@@ -68,23 +70,38 @@ pub(super) struct Scanner<'a> {
     file: &'a dyn SegmentFile,
     at: u32,
     len: u32,
+    /// Where it stood when the disk first failed a read.
+    failed_at: Cell<Option<u32>>,
 }
 
 impl<'a> Scanner<'a> {
     pub fn new(file: &'a dyn SegmentFile, from: u32, len: u32) -> Self {
-        Self { file, at: from.max(PREAMBLE_LEN), len }
+        Self { file, at: from.max(PREAMBLE_LEN), len, failed_at: Cell::new(None) }
+    }
+
+    /// The offset from which frames may have been missed, because the disk failed a read.
+    pub fn failed_at(&self) -> Option<u32> {
+        self.failed_at.get()
+    }
+
+    fn read(&self, offset: u32, len: usize) -> Option<Bytes> {
+        let read = self.file.read_at(offset.into(), len);
+        // A frame that a crash cut short ends early, and that is no failure of the disk.
+        if read.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::UnexpectedEof) {
+            self.failed_at.set(self.failed_at.get().or(Some(self.at)));
+        }
+        read.ok()
     }
 
     fn frame_at(&self, offset: u32) -> Option<Frame> {
-        let header = self.file.read_at(offset.into(), HEADER_LEN as usize).ok()?;
+        let header = self.read(offset, HEADER_LEN as usize)?;
         let (fields, sum) = header.split_at(CHECKED_LEN);
         let mut rest =
             fields.strip_prefix(&FRAME_MAGIC).filter(|_| sum == check(fields, offset))?;
         let kind = *[Kind::Block, Kind::Record].get(usize::from(rest.get_u8()))?;
         let len = Some(rest.get_u32() as usize).filter(|len| *len <= Block::MAX_LEN)?;
         let lease = Lease(rest.get_u32());
-        let item =
-            Item::decode(kind, self.file.read_at(u64::from(offset + HEADER_LEN), len).ok()?)?;
+        let item = Item::decode(kind, self.read(offset + HEADER_LEN, len)?)?;
         (content_hash(&item).as_bytes() == rest).then_some(Frame { offset, item, lease })
     }
 }
@@ -97,7 +114,7 @@ impl Iterator for Scanner<'_> {
             (self.len.saturating_sub(self.at) >= HEADER_LEN).then(|| self.frame_at(self.at))?;
         while frame.is_none() && self.len - self.at >= HEADER_LEN {
             let len = SEARCH_LEN.min(self.len - self.at);
-            let window = self.file.read_at(self.at.into(), len as usize).unwrap_or_default();
+            let window = self.read(self.at, len as usize).unwrap_or_default();
             let starts = (self.at..).zip(window.windows(FRAME_MAGIC.len()));
             frame = starts
                 .filter(|(_, bytes)| *bytes == FRAME_MAGIC)

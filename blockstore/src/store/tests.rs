@@ -56,7 +56,7 @@ fn a_power_cut_at_any_point_loses_nothing_acknowledged() {
             disk.fail_after(rng.usize(..60));
             loop {
                 let outcome = match rng.u8(..6) {
-                    0 => store.flush().map(|()| disk.settle_index()),
+                    0 => store.flush(),
                     1 => store.compact(),
                     2 => {
                         rng.shuffle(&mut held);
@@ -312,4 +312,166 @@ fn a_large_index_is_trusted_only_while_nothing_has_changed_and_is_audited() {
     assert!(store.audit(0..BUCKETS).is_err());
     store.reopen().unwrap();
     assert_eq!(lacking(&store, &all), []);
+}
+
+/// Three segments of ten blocks each. Their leases are short, and have been renewed.
+fn in_three_segments(folder: &Path) -> Vec<Block> {
+    let all = blocks(&mut fastrand::Rng::with_seed(8), 30, 4000);
+    let store = Store::open(folder, AMPLE).unwrap();
+    for ten in all.chunks(10) {
+        store.put(ten.iter().cloned().map(Item::from).collect(), Lease::OVER).unwrap();
+        put(&store, ten).unwrap();
+        store.0.log.lock().close_segment();
+    }
+    all
+}
+
+fn collect_garbage(store: &Store, all: &[Block]) {
+    store.drop_items(&keys(all), true).unwrap();
+    store.compact().unwrap();
+}
+
+#[test]
+fn a_segment_that_was_away_or_cut_short_for_one_start_is_read_again() {
+    for (number, is_cut, is_index_lost, returns_while_open) in
+        (0..24).map(|n| (1 + n / 8, n & 1 != 0, n & 2 != 0, n & 4 != 0))
+    {
+        let case = format!("{number} {is_cut} {is_index_lost} {returns_while_open}");
+        let folder = tempfile::tempdir().unwrap();
+        let all = in_three_segments(folder.path());
+        let path = folder.path().join(format!("segments/{number:08}.seg"));
+        let whole = fs::read(&path).unwrap();
+        if is_cut { fs::write(&path, &whole[..whole.len() / 2]) } else { fs::remove_file(&path) }
+            .unwrap();
+        if is_index_lost {
+            fs::remove_dir_all(folder.path().join("index")).unwrap();
+        }
+        let mut store = Store::open(folder.path(), AMPLE).unwrap();
+        assert!(!lacking(&store, &all).is_empty(), "{case}");
+        fs::write(&path, whole).unwrap();
+        if returns_while_open {
+            store.look_for_segments(false).and_then(|()| store.reopen()).unwrap();
+        } else {
+            drop(store);
+            store = Store::open(folder.path(), AMPLE).unwrap();
+        }
+        collect_garbage(&store, &all);
+        assert_eq!(lacking(&store, &all), [], "{case}");
+    }
+}
+
+#[test]
+fn a_segment_that_turns_up_under_the_next_number_is_not_overwritten() {
+    let (folder, other) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let all = [in_three_segments(folder.path()), filled(other.path(), 5)].concat();
+    let store = Store::open(folder.path(), AMPLE).unwrap();
+    fs::copy(
+        other.path().join("segments/00000001.seg"),
+        folder.path().join("segments/00000004.seg"),
+    )
+    .unwrap();
+    store.0.log.lock().close_segment();
+    let fresh = blocks(&mut fastrand::Rng::with_seed(9), 1, 100);
+    assert!(put(&store, &fresh).is_err());
+    store.reopen().and_then(|()| put(&store, &fresh)).unwrap();
+    assert_eq!(lacking(&store, &[all, fresh].concat()), []);
+}
+
+#[test]
+fn a_passing_read_error_costs_nothing() {
+    let all = blocks(&mut fastrand::Rng::with_seed(10), 20, 4000);
+    let disk = MemoryDisk::default();
+    let store = Store::in_memory(disk.clone(), AMPLE).unwrap();
+    put(&store, &all).unwrap();
+    let has_first = || store.renew(&[(keys(&all)[0], Lease::OVER)]).unwrap() == [Holding::Has];
+    let count = || store.fingerprints(&[Span::ALL]).unwrap()[0].count;
+
+    disk.fail_reads(1);
+    assert_eq!((lacking(&store, &all), has_first(), count()), (vec![0], false, 19));
+    assert!(!store.retry_unreadable().unwrap());
+    assert_eq!((has_first(), count()), (true, 20));
+
+    store.drop_items(&keys(&all[10..]), false).unwrap();
+    disk.fail_reads(1);
+    store.compact().unwrap();
+    assert_eq!(lacking(&store, &all[..10]), []);
+
+    // While a lost index is rebuilt.
+    disk.discard_index().unwrap();
+    disk.fail_reads(5);
+    let store = Store::in_memory(disk.clone(), AMPLE).unwrap();
+    assert!(!lacking(&store, &all[..10]).is_empty());
+    store.compact().unwrap();
+    store.look_for_segments(true).and_then(|()| store.reopen()).unwrap();
+    assert_eq!(lacking(&store, &all[..10]), []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_acknowledged_renewal_survives_a_power_cut() {
+    let (disk, all) = (MemoryDisk::default(), blocks(&mut fastrand::Rng::with_seed(11), 5, 100));
+    let store = Store::in_memory(disk.clone(), AMPLE).unwrap();
+    store.put(all.iter().cloned().map(Item::from).collect(), Lease(2)).unwrap();
+    store.flush().unwrap();
+    put(&store, &all).unwrap();
+    for seed in 0..16 {
+        let store = Store::in_memory(disk.after_power_cut(seed), AMPLE).unwrap();
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        collect_garbage(&store, &all);
+        assert_eq!(lacking(&store, &all), [], "seed {seed}");
+    }
+}
+
+#[test]
+fn an_index_is_discarded_only_when_starts_keep_ending_while_they_open_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let expired = blocks(&mut fastrand::Rng::with_seed(12), 1, 100).remove(0);
+    Store::open(folder.path(), AMPLE).unwrap().put(vec![expired.into()], Lease::OVER).unwrap();
+    let end_while_opening = || drop(Folder::open(folder.path()).unwrap().open_index().unwrap());
+    let is_still_expired = || {
+        let store = Store::open(folder.path(), AMPLE).unwrap();
+        store.list(Span::ALL, None, 1).unwrap()[0].lease == Lease::OVER
+    };
+    end_while_opening();
+    assert!(is_still_expired());
+    for _ in 0..3 {
+        end_while_opening();
+        Store::excuse_unfinished_opening(folder.path());
+    }
+    assert!(is_still_expired());
+    end_while_opening();
+    end_while_opening();
+    assert!(!is_still_expired());
+}
+
+#[test]
+fn the_index_stays_within_the_quota_under_tiny_blocks_and_renewals() {
+    for quota in [Store::MIN_QUOTA, 24 << 20] {
+        let folder = tempfile::tempdir().unwrap();
+        let (store, mut held) = (Store::open(folder.path(), quota).unwrap(), Vec::new());
+        let mut rng = fastrand::Rng::with_seed(13);
+        while let fresh = blocks(&mut rng, 512, 20)
+            && store.put(fresh.iter().cloned().map(Item::from).collect(), Lease(1)).is_ok()
+        {
+            held.extend(keys(&fresh));
+        }
+        for round in 1..=12 {
+            for keys in held.chunks(512) {
+                let renewals: Vec<_> = keys.iter().map(|key| (*key, Lease(1000 * round))).collect();
+                store.renew(&renewals).unwrap();
+                let usage = store.usage();
+                assert!(usage.disk_bytes <= quota, "round {round}: {usage:?}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_full_store_takes_a_records_next_version() {
+    let (author, topic) = (Identity::from_secret([1; 32]), Topic::shared([0; 32]));
+    let record = |slot, n| Item::from(Record::new(&author, topic, [slot; 32], n, "".into()));
+    let store = Store::in_memory(MemoryDisk::default(), (3 << 20) + 20_000).unwrap();
+    store.put(vec![record(0, 1)], Lease::YEAR).unwrap();
+    assert!(put(&store, &blocks(&mut fastrand::Rng::with_seed(14), 500, 20)).is_err());
+    let holdings = store.insert(&[record(1, 1), record(0, 2)].map(|item| (item, Lease::YEAR)));
+    assert_eq!(holdings.unwrap(), [Holding::Full, Holding::Has]);
 }

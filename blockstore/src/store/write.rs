@@ -2,14 +2,13 @@
 
 use std::{
     io,
-    sync::{OnceLock, atomic::Ordering},
+    sync::{Arc, OnceLock, atomic::Ordering},
 };
 
 use super::{
     Store,
     index::Entry,
-    log::{Appending, Written},
-    segment::HEADER_LEN,
+    log::{Appending, Log, Written},
 };
 use crate::{Item, Lease, StoreError, Topic, item::Key, span::Span, wire::Holding};
 
@@ -35,43 +34,85 @@ impl Store {
             if holdings[at] == Holding::Has {
                 continue;
             }
-            let needed = u64::from(HEADER_LEN) + item.bytes().len() as u64;
-            holdings[at] = match room.checked_sub(needed) {
-                None => Holding::Full,
-                Some(_) if self.is_crowded(&keys[at].0, &keys[..at])? => Holding::Crowded,
-                Some(left) => {
-                    room = left;
-                    fresh.push(Appending { item, lease: *lease, moved_from: None });
-                    Holding::Has
-                }
+            holdings[at] = if !self.take_room(&mut room, &keys[at].0, item.bytes().len())? {
+                Holding::Full
+            } else if self.is_crowded(&keys[at].0, &keys[..at])? {
+                Holding::Crowded
+            } else {
+                fresh.push(Appending { item, lease: *lease, moved_from: None });
+                Holding::Has
             };
         }
         if !fresh.is_empty() {
-            let is_safe = log.append(&*self.0.disk, &fresh)?;
+            let is_safe = self.append(&mut log, &fresh)?;
             drop(log);
             self.commit(&is_safe)?;
         }
         Ok(holdings)
     }
 
-    /// Says which of `keys` it has, and makes those last for at least their lease.
+    /// Says which of `keys` it has, and makes those last for at least their lease. It returns
+    /// once the new leases would survive a power cut.
     pub(crate) fn renew(&self, keys: &[(Key, Lease)]) -> Result<Vec<Holding>, StoreError> {
-        let now = self.0.clock.now();
-        self.edit(false, |index, edit| {
+        let (now, mut has_promised) = (self.0.clock.now(), false);
+        let holdings = self.edit(false, |index, edit| {
             let mut holdings = vec![Holding::Lacks; keys.len()];
             for ((key, lease), holding) in keys.iter().zip(&mut holdings) {
                 index.plan(edit, key, |entry| {
-                    let mut entry = entry?;
-                    if entry.key.version() >= key.version() {
-                        *holding = Holding::Has;
-                        if lease.0 - lease.0 / RENEWAL_GRAIN > entry.expires.saturating_sub(now) {
-                            entry.expires = now.saturating_add(lease.0);
-                        }
+                    let entry = entry?;
+                    if entry.key.version() < key.version() {
+                        return Some(entry);
                     }
-                    Some(entry)
+                    has_promised |= *lease > Lease::OVER;
+                    if self.is_readable(&entry) {
+                        *holding = Holding::Has;
+                    }
+                    Some(self.renewed(entry, *lease, now))
                 })?;
             }
             Ok(holdings)
+        })?;
+        // Even if nothing changed here: the same renewal by another caller may not be synced yet.
+        if has_promised {
+            self.sync_renewals()?;
+        }
+        Ok(holdings)
+    }
+
+    fn renewed(&self, entry: Entry, lease: Lease, now: u32) -> Entry {
+        if lease.0 - lease.0 / RENEWAL_GRAIN <= entry.expires.saturating_sub(now) {
+            return entry;
+        }
+        self.0.renewals.fetch_add(1, Ordering::Relaxed);
+        if entry.expires <= now {
+            // Repair has passed it over while it was expired, and must look again.
+            self.0.epoch.fetch_add(1, Ordering::Relaxed);
+        }
+        Entry { expires: now.saturating_add(lease.0), ..entry }
+    }
+
+    /// Group commit: one sync of the index serves every renewal that came before it.
+    fn sync_renewals(&self) -> Result<(), StoreError> {
+        let needed = self.0.renewals.load(Ordering::Relaxed);
+        let mut synced = self.0.synced_renewals.lock();
+        if *synced < needed {
+            let covered = self.0.renewals.load(Ordering::Relaxed);
+            self.sync_index()?;
+            *synced = covered;
+        }
+        Ok(())
+    }
+
+    pub(super) fn append(
+        &self,
+        log: &mut Log,
+        items: &[Appending<'_>],
+    ) -> io::Result<Arc<OnceLock<bool>>> {
+        log.append(&*self.0.disk, items).inspect_err(|error| {
+            // A segment with the next number has turned up, and must be scanned first.
+            if error.kind() == io::ErrorKind::AlreadyExists {
+                self.ask_for_reopening();
+            }
         })
     }
 
@@ -121,6 +162,24 @@ impl Store {
         })?;
         self.0.epoch.fetch_add(dropped, Ordering::Relaxed);
         Ok(dropped)
+    }
+
+    /// Whether it holds an earlier version of the record `key`.
+    pub(crate) fn has_older_version(&self, key: &Key) -> Result<bool, StoreError> {
+        let entry = self.watch(self.index()?.get(key))?;
+        Ok(entry.is_some_and(|entry| entry.key.version() < key.version()))
+    }
+
+    /// Drops the earlier versions of `keys`, pinned or not.
+    pub(crate) fn drop_older_versions(&self, keys: &[Key]) -> Result<(), StoreError> {
+        self.edit(false, |index, edit| {
+            for key in keys {
+                let is_current = |entry: &Entry| entry.key.version() >= key.version();
+                index.plan(edit, key, |entry| entry.filter(is_current))?;
+            }
+            self.0.epoch.fetch_add((!edit.is_empty()).into(), Ordering::Relaxed);
+            Ok(())
+        })
     }
 
     /// Starts a round of pinning, and returns its number.

@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use crate::{
-    node::stop_signal,
+    interrupt::stop_signal,
     output::{Output, size},
 };
 

@@ -6,6 +6,7 @@ mod kept;
 mod names;
 mod publish;
 mod ring;
+mod shortage;
 mod store;
 
 use anyhow::Result;

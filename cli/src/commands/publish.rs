@@ -5,12 +5,13 @@ use std::{os::unix::ffi::OsStrExt, path::Path, sync::Arc};
 use anyhow::{Result, bail};
 use chordfs_blockstore::offload;
 use chordfs_fs_layer::{
-    Link, Name, PackOptions, Pointer, Printable, PublishOptions, Published, Secret, Source, Words,
+    Error as FileError, Files, Link, Name, PackOptions, Pointer, Printable, PublishOptions,
+    Published, Secret, Source, Words,
 };
 use parking_lot::Mutex;
 use serde_json::json;
 
-use super::Context;
+use super::{Context, shortage};
 use crate::{
     access::Access,
     args::{Input, PublishArgs},
@@ -42,7 +43,17 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     let mut options = PublishOptions::default();
     let source;
     (source, options.pack) = prepare(cx, &args.input)?;
-    let (access, ring) = Access::as_member(&cx.home, &cx.peers).await?;
+    let (mut access, ring) = Access::as_member(&cx.home, &cx.peers).await?;
+    let wanted = ring.charter().replicas;
+    if let Some(copies) = args.min_copies {
+        if copies > wanted {
+            return Err(Exit::Usage
+                .because(format!("--min-copies is {copies}, and this ring keeps {wanted}")));
+        }
+        access.files = Files::new(access.files.client().with_min_copies(copies));
+    }
+    let client = access.files.client().clone();
+    let explain = |error: FileError| shortage::explain(error.into(), &client.obstacles());
     let (author, lease) = (cx.home.publisher()?, args.lease.0.into());
     let records = Arc::new(Mutex::new(cx.home.new_record_file()));
     let sink = records.clone();
@@ -52,8 +63,11 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     options.is_summing_every_file = args.checksums;
 
     let progress = options.pack.progress.clone();
-    let published =
-        cx.out.track("publishing", &progress, access.files.publish(source, options)).await?;
+    let published = cx
+        .out
+        .track("publishing", &progress, access.files.publish(source, options))
+        .await
+        .map_err(explain)?;
     let root = published.root;
     let link = Link {
         pointer: Pointer::Id(root.id),
@@ -72,7 +86,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
         );
         let signing =
             access.files.publish_version(&author, &name.label, root, resolver.seen(&name), lease);
-        let (version, signed) = signing.await?;
+        let (version, signed) = signing.await.map_err(explain)?;
         signed.iter().for_each(|record| records.lock().add(record));
         resolver.remember(&name, &version).await;
         publication.version = Some(version.number());
@@ -80,7 +94,8 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
         publication.link.pointer = Pointer::Name(name);
     }
     cx.home.save_publication(&publication, &mut records.lock())?;
-    for word in renewal::index(&access.files, &cx.home, &ring, &publication).await? {
+    let indexed = renewal::index(&access.files, &cx.home, &ring, &publication).await;
+    for word in indexed.map_err(|error| shortage::explain(error, &client.obstacles()))? {
         tracing::warn!(
             "`{word}` is too common to take another entry; its other words will find it"
         );
@@ -90,7 +105,10 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     let is_offline = access.own_server().is_some();
     access.close().await;
     report(cx, &published, &publication)?;
-    advise(cx, &published, &publication.link, ring.charter().replicas, is_offline);
+    if published.copies < wanted && !is_offline {
+        shortage::warn(cx.out, wanted, &client.obstacles());
+    }
+    advise(cx, &published, &publication.link, is_offline);
     Ok(())
 }
 
@@ -155,7 +173,7 @@ fn report(cx: &Context, published: &Published, publication: &Publication) -> Res
     cx.out.result(&fields, if published.root.key.is_some() { link } else { id })
 }
 
-fn advise(cx: &Context, published: &Published, link: &Link, wanted: u8, is_offline: bool) {
+fn advise(cx: &Context, published: &Published, link: &Link, is_offline: bool) {
     cx.out.hint(format!(
         "Published {}, {} ({} new), in {}.",
         count(published.totals.files, "file", "files"),
@@ -170,10 +188,6 @@ fn advise(cx: &Context, published: &Published, link: &Link, wanted: u8, is_offli
         if link.addrs.is_empty() {
             cx.out.hint("Publish it again then, for a link that works on other machines.");
         }
-    } else if published.copies < wanted {
-        cx.out.hint(format!(
-            "The ring has too few live hosts for the {wanted} copies it wants. The rest are made when more join."
-        ));
     }
     cx.out.hint(format!("Fetch it with:\n  chordfs get {link}"));
 }

@@ -1,6 +1,8 @@
 //! The commands about this home's store: `status`, `gc`, `fsck` and `leave`. They ask the
 //! running node, and all but `leave` also work without one.
 
+use std::time::Duration;
+
 use anyhow::{Context as _, Result, bail};
 use chordfs_blockstore::Server;
 use chordfs_fs_layer::Progress;
@@ -70,6 +72,23 @@ pub async fn status(cx: &Context) -> Result<()> {
             "repairs",
             format!("{} pending, waiting for {awaited}", status.pending_repairs),
         ));
+        if status.repair_stalled_seconds > 0 {
+            let time =
+                humantime::format_duration(Duration::from_secs(status.repair_stalled_seconds));
+            rows.push((
+                "stalled",
+                format!("repair has made no progress for {time}; the log says why"),
+            ));
+        }
+        if status.unplaced_items > 0 {
+            let items = status.unplaced_items;
+            rows.push((
+                "no room",
+                format!(
+                    "{items} blocks and records are short of copies; add a host, or raise a quota"
+                ),
+            ));
+        }
     }
     cx.out.result(&status, table(rows.into_iter().map(|(name, value)| [name.into(), value])))
 }
@@ -95,7 +114,7 @@ pub async fn fsck(cx: &Context) -> Result<()> {
     let printed = cx.out.result(&done, text);
     if replaced < damaged {
         bail!(
-            "damaged data was dropped, and no other host could replace it now; a running node keeps asking"
+            "some data is damaged or unreadable, and no other host could replace it now; a running node keeps asking"
         );
     }
     printed

@@ -26,6 +26,7 @@ pub use self::{
     peers::Peers,
     settings::{Area, Settings},
 };
+use crate::interrupt::OnInterrupt;
 
 const VERSION: u32 = 1;
 /// How long another command is given to finish with the store.
@@ -61,6 +62,8 @@ impl Home {
     pub async fn open_store(&self, quota: u64) -> Result<Store> {
         self.create()?;
         let (path, started) = (self.path.join("store"), Instant::now());
+        let home = self.clone();
+        let _excuse = OnInterrupt::new(move || home.excuse_opening_store());
         loop {
             let folder = path.clone();
             match offload(move || Store::open(&folder, quota)).await {
@@ -74,6 +77,11 @@ impl Home {
                 opened => return opened.with_context(|| format!("cannot open {}", path.display())),
             }
         }
+    }
+
+    /// For a process that is told to stop while it may be opening the store.
+    pub fn excuse_opening_store(&self) {
+        Store::excuse_unfinished_opening(&self.path.join("store"));
     }
 
     /// Held by a node, and by whatever must not happen beside one. The kernel lets go of

@@ -32,6 +32,16 @@ pub async fn serve(State(daemon): State<Arc<Daemon>>) -> Result<impl IntoRespons
         ("disk_bytes", "Disk that its store takes", status.disk_bytes),
         ("quota_bytes", "The limit on that", status.quota),
         ("pending_repairs", "Blocks and records that are short of copies", status.pending_repairs),
+        (
+            "unplaced_items",
+            "Blocks and records that are short of copies for lack of room",
+            status.unplaced_items,
+        ),
+        (
+            "repair_stalled_seconds",
+            "For how long repair has made no progress, once that is over a minute",
+            status.repair_stalled_seconds,
+        ),
         ("awaited_hosts", "Absent hosts that repair is waiting for", status.awaited_hosts),
     ];
     let counters = [

@@ -14,7 +14,7 @@ use serde_json::json;
 
 use self::{filesystem::Mounted, tree::Tree};
 use crate::{
-    node::stop_signal,
+    interrupt::stop_signal,
     output::Output,
     resolve::{self, Resolver},
 };

@@ -15,7 +15,7 @@ use tokio::{
 
 use super::{Daemon, folder};
 use crate::{
-    failure::Failure,
+    failure::{Exit, Failure},
     home::{Held, Mirror},
     resolve::Resolver,
     values::as_text,
@@ -173,8 +173,13 @@ impl Daemon {
             let bytes = self.files.open(root).await.ok().map(|node| node.totals().bytes);
             progress.set_total(bytes.unwrap_or(0));
             let held = Held { id: root.id, version: synced.version, bytes };
-            synced.fetched_bytes =
-                self.pin(mirror, held, &self.server()?.pins().await?, progress).await?;
+            let pinned = self.pin(mirror, held, &self.server()?.pins().await?, progress).await;
+            if pinned.as_ref().is_err_and(|error| Exit::of(error) == Exit::Refused) {
+                // This host has no room for its own copy. The ring's still serve the new version.
+                self.files.renew(Root::plain(root.id), Lease::YEAR).await?;
+                folder::update(&self.files, &self.machine.home, mirror, root).await?;
+            }
+            synced.fetched_bytes = pinned?;
             let updated = Mirror { held: Some(held), ..mirror.clone() };
             // Not offloaded: a write that outlived this task could bring a stopped mirror back.
             tokio::task::block_in_place(|| self.machine.home.save_mirror(&updated))?;
@@ -226,14 +231,18 @@ impl Daemon {
         // What a follower pins from here on counts for this round.
         let is_all_listed = self.mirrors.pinning.try_write().is_ok();
         let home = self.machine.home.clone();
-        let (mirrors, mut outcome) = (offload(move || home.mirrors()).await?, Ok(0));
+        let (mirrors, mut outcome) = (offload(move || home.mirrors()).await?, Ok(()));
         for (mirror, held) in mirrors.iter().filter_map(|mirror| Some((mirror, mirror.held?))) {
-            outcome = outcome.and(self.pin(mirror, held, &pins, &Progress::default()).await);
+            if let Err(error) = self.pin(mirror, held, &pins, &Progress::default()).await {
+                // It keeps what it has, so the other pins need not wait for it.
+                self.files.keep_present(Root::plain(held.id), &pins).await?;
+                outcome = Err(error);
+            }
         }
-        outcome?;
         anyhow::ensure!(is_all_listed, "a mirror is still fetching");
         // Nobody knows what a damaged mirror holds, so all pins stay until it is mended or deleted.
         self.machine.home.check_mirrors()?;
-        Ok(pins.finish().await?)
+        pins.finish().await?;
+        outcome
     }
 }

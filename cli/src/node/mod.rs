@@ -6,11 +6,12 @@ mod folder;
 pub mod mirrors;
 mod place;
 pub mod renewal;
+mod spreading;
 pub mod status;
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
     time::Duration,
 };
 
@@ -24,7 +25,6 @@ use chordfs_fs_layer::Files;
 use serde_json::json;
 use tokio::{
     net::{TcpListener, UnixListener},
-    signal::unix::{SignalKind, signal},
     sync::Notify,
 };
 
@@ -34,6 +34,7 @@ use crate::{
     failure::Exit,
     home::{DEFAULT_CHARTER, Home, Settings},
     http,
+    interrupt::stop_signal,
     output::Output,
 };
 
@@ -59,6 +60,8 @@ pub struct Daemon {
     place: Place,
     pub renewals: Renewals,
     mirrors: Mirrors,
+    /// What a node without a place has yet to get into the ring.
+    unspread_items: AtomicU64,
 }
 
 pub async fn run(home: &Home, peers: &[Addr], args: NodeArgs, out: Output) -> Result<()> {
@@ -68,7 +71,10 @@ pub async fn run(home: &Home, peers: &[Addr], args: NodeArgs, out: Output) -> Re
     let membership = choose_ring(home, &args, invite.as_ref())?;
     let machine = tokio::select! {
         started = Machine::start(home, &args.settings, membership) => Arc::new(started?),
-        () = &mut stop => return Ok(()),
+        () = &mut stop => {
+            home.excuse_opening_store();
+            return Ok(());
+        }
     };
     let entries = [peers.to_vec(), invite.map(|invite| invite.addrs).unwrap_or_default()].concat();
     let outcome = tokio::select! {
@@ -117,18 +123,6 @@ async fn serve(
             }
         };
     }
-}
-
-/// Resolves on SIGINT or SIGTERM, which from now on no longer kill.
-pub fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }
 
 /// Parsed here and not by clap, which would repeat a mistyped secret in its message.
@@ -222,6 +216,7 @@ impl Daemon {
             place,
             renewals: Renewals::default(),
             mirrors: Mirrors::default(),
+            unspread_items: AtomicU64::new(0),
         });
         let http = async {
             match &machine.http {
@@ -234,6 +229,7 @@ impl Daemon {
             never = control::serve(control, &daemon) => match never {},
             never = daemon.keep_renewed() => match never {},
             never = daemon.keep_mirrors() => match never {},
+            never = daemon.spread_store() => match never {},
             never = http => match never {},
         };
         daemon.mirrors.abort_all();

@@ -142,6 +142,8 @@ pub async fn renew(
     ring: &Membership,
     own: &Publication,
 ) -> Result<Health> {
+    // Whatever copies there are must be renewed, even if full hosts allow no more.
+    let files = &Files::new(files.client().with_min_copies(1));
     let health = files.renew(Root::plain(own.id), own.lease).await;
     let mut records = home.records(own);
     loop {

@@ -1,5 +1,7 @@
 //! What a node tells about itself, to `status`, `list`, the dashboard and the metrics.
 
+use std::sync::atomic::Ordering;
+
 use anyhow::Result;
 use chordfs_blockstore::{Server, Store, offload};
 use chordfs_chord::{Addr, PeerId, Survey, Transport};
@@ -37,6 +39,8 @@ pub struct Status {
     pub served_bytes: u64,
     pub repaired_bytes: u64,
     pub pending_repairs: u64,
+    pub unplaced_items: u64,
+    pub repair_stalled_seconds: u64,
     pub awaited_hosts: u64,
     pub damaged_items: u64,
 }
@@ -98,7 +102,9 @@ impl Daemon {
             received_bytes: endpoint.received_bytes(),
             served_bytes: activity.served_bytes,
             repaired_bytes: activity.repaired_bytes,
-            pending_repairs: activity.pending_repairs,
+            pending_repairs: activity.pending_repairs + self.unspread_items.load(Ordering::Relaxed),
+            unplaced_items: activity.unplaced_items,
+            repair_stalled_seconds: activity.stalled_for.as_secs(),
             awaited_hosts: activity.awaited_hosts,
             damaged_items: activity.damaged_items,
             ..Status::of_store(host.id(), &self.machine.store).await

@@ -1,6 +1,6 @@
 //! Nothing acknowledged is lost, on real disks.
 
-use std::{fs, os::unix::fs::FileExt, sync::Mutex, time::Duration};
+use std::{ffi::OsString, fs, os::unix::fs::FileExt, sync::Mutex, time::Duration};
 
 use chordfs_tests::{
     cmd,
@@ -8,6 +8,7 @@ use chordfs_tests::{
     lab::{Lab, field, own_loopback, until},
     trees::files_in,
 };
+use rustix::process::Signal;
 
 #[test]
 fn a_file_outlives_all_of_its_first_hosts() {
@@ -170,4 +171,73 @@ fn leave_hands_everything_over_and_the_last_host_refuses() {
     cmd!(nodes[2], "leave").fails(5, "last copy");
     nodes[2].fetches(&id, &file);
     cmd!(nodes[0], "leave").fails(1, "not running");
+}
+
+#[test]
+fn a_small_host_is_named_and_caps_neither_a_publish_nor_a_mirror() {
+    let lab = Lab::default();
+    let (nodes, file, to) = (lab.ring(2, &[]), lab.file(100), lab.path());
+    let link = field(&cmd!(nodes[0], "publish", file, "--name", "app").json(), "link");
+    cmd!(nodes[1], "mirror", link, "--to", to).bytes();
+    let mut small = lab.join(&nodes[0], &["--quota", "8MiB"]);
+    nodes[0].wait_for_ring(3);
+    let large = lab.file(8 << 20);
+    for why in [&field(&small.ready, "peer_id"), "--min-copies 2"] {
+        cmd!(nodes[0], "publish", large).fails(5, why);
+    }
+    cmd!(nodes[0], "publish", large, "--min-copies", "4").fails(2, "this ring keeps 3");
+    // The last gaps, so that not even a name's record fits.
+    let crumbs: Vec<_> = (0..1500).map(|n| (n.to_string(), format!("{n:300}"))).collect();
+    let crumbs: Vec<_> = crumbs.iter().map(|(name, text)| (&name[..], &text[..])).collect();
+    cmd!(nodes[0], "publish", lab.folder(&crumbs), "--min-copies", "2").bytes();
+
+    let done = cmd!(nodes[0], "publish", large, "--name", "app", "--min-copies", "2").output();
+    assert!(String::from_utf8_lossy(&done.stderr).contains("warning: some blocks have fewer"));
+    until("the mirror follows", || {
+        files_in(&to).iter().flat_map(fs::metadata).any(|file| file.len() == 8 << 20)
+    });
+    small.kill();
+    small.start(&[]);
+    until("the lack of room is reported", || {
+        cmd!(nodes[0], "status").text().contains("no room")
+            && nodes[0].log().contains("no host has room")
+    });
+    let _roomy = lab.join(&nodes[0], &[]);
+    nodes[0].wait_for_copies(&link, 3);
+}
+
+#[test]
+fn a_segment_that_was_away_for_one_start_outlasts_gc() {
+    let lab = Lab::default();
+    let (mut nodes, file, away) = (lab.ring(1, &[]), lab.file(1 << 20), lab.path());
+    let id = cmd!(nodes[0], "publish", file).text();
+    let segment = files_in(&nodes[0].path.join("store/segments")).remove(0);
+    nodes[0].kill();
+    fs::rename(&segment, &away).unwrap();
+    nodes[0].start(&[]);
+    fs::rename(&away, &segment).unwrap();
+    cmd!(nodes[0], "gc").bytes();
+    nodes[0].fetches(&id, &file);
+}
+
+#[test]
+fn interrupting_a_start_again_and_again_keeps_the_leases() {
+    let lab = Lab::default();
+    let (home, marker) = (lab.home(), "store/opening");
+    let id = cmd!(home, "publish", lab.file(1000), "--lease", "1s").text();
+    cmd!(home, "unpublish", id).bytes();
+    // sled waits for this lock, which holds each start inside the opening of the index.
+    let index = fs::File::open(home.path.join("store/index/db")).unwrap();
+    index.lock().unwrap();
+    let node = ["node", "--listen", &own_loopback()].map(OsString::from);
+    for args in [&node[..], &["status".into()], &node[..], &["gc".into()]] {
+        let mut start =
+            home.command(&args.iter().map(OsString::as_os_str).collect::<Vec<_>>()).spawn();
+        until("it opens the index", || home.path.join(marker).exists());
+        start.signal(Signal::INT);
+        start.succeeds();
+        assert!(!home.path.join(marker).exists(), "{args:?}");
+    }
+    drop(index);
+    until("the lease has ended", || cmd!(home, "gc").json()["expired"] != 0);
 }

@@ -1,6 +1,6 @@
 //! Checksums, names, mirrors, search and encryption.
 
-use std::{fs, process::Command};
+use std::{fs, os::unix::fs::FileExt, process::Command};
 
 use chordfs_tests::{
     cmd,
@@ -105,6 +105,40 @@ fn a_mirror_follows_survives_a_restart_and_stops() {
     assert_eq!(contents(&copy), contents(&lab.folder(&[("new", "1")])));
     fs::remove_dir_all(&copy).and_then(|()| fs::rename(occupied, &copy)).unwrap();
     cmd!(nodes[1], "mirror", file_link, "--to", copy).fails(1, "is not empty");
+}
+
+#[test]
+fn a_mirror_that_cannot_be_made_whole_keeps_its_pins_and_lets_the_others_lapse() {
+    let lab = Lab::default();
+    let (mut nodes, publisher) = (lab.ring(1, &["--replicas", "1"]), lab.home());
+    cmd!(publisher, "join", nodes[0].invite()).bytes();
+    let many = |tag: &str| {
+        let files: Vec<_> = (0..100).map(|n| (n.to_string(), format!("{tag} {n:200}"))).collect();
+        lab.folder(&files.iter().map(|(name, text)| (&name[..], &text[..])).collect::<Vec<_>>())
+    };
+    let [failing, stopped] =
+        ["rots", "goes"].map(|tag| cmd!(publisher, "publish", many(tag)).text());
+    for id in [&failing, &stopped] {
+        cmd!(nodes[0], "mirror", id).bytes();
+    }
+    let segment = files_in(&nodes[0].path.join("store/segments")).remove(0);
+    let at = fs::read(&segment).unwrap().windows(5).position(|bytes| bytes == b"rots ").unwrap();
+    fs::File::options().write(true).open(segment).unwrap().write_all_at(b"R", at as u64).unwrap();
+    assert_eq!(cmd!(nodes[0], "fsck").report()["damaged"], 1);
+
+    // With a second host, this one's copies of about half the blocks are surplus unless pinned.
+    let other = lab.join(&nodes[0], &[]);
+    until("the other host has its share", || {
+        cmd!(other, "status").json()["blocks"].as_u64() > Some(40)
+    });
+    assert_eq!(cmd!(nodes[0], "gc").json()["surplus"], 0);
+    cmd!(nodes[0], "mirror", "--stop", stopped).bytes();
+    until("its pins have lapsed", || cmd!(nodes[0], "gc").json()["surplus"] != 0);
+    drop(other);
+    nodes[0].kill();
+    nodes[0].start(&[]);
+    nodes[0].wait_for_ring(1);
+    assert_eq!(cmd!(nodes[0], "check", failing).report()["missing"], 1);
 }
 
 #[test]

@@ -113,7 +113,7 @@ fn a_node_that_starts_offline_or_changes_address_finds_its_ring() {
 }
 
 #[test]
-fn a_member_behind_nat_takes_no_place_and_still_publishes() {
+fn a_member_behind_nat_takes_no_place_and_still_publishes_also_what_it_stored_offline() {
     let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
     let (nodes, file) = (ring(&lab, &mut net, 2), lab.file(2 << 20));
     net.machine(&lab, "nat", "east", "10.77.0.9/24");
@@ -122,7 +122,11 @@ fn a_member_behind_nat_takes_no_place_and_still_publishes() {
     net.firewall("nat", "nat hook postrouting", "oifname eth0 masquerade");
     let mut laptop = net.machine(&lab, "in", "west", "10.78.0.2/24");
     net.sh("in", "ip route add default via 10.78.0.1");
+    let offline = lab.file(1 << 20);
+    let offline_id = cmd!(laptop, "publish", offline).text();
     laptop.start(&["--join", &nodes[0].invite()]);
+    nodes[0].wait_for_copies(&offline_id, 2);
+    nodes[1].fetches(&offline_id, &offline);
     assert!(
         laptop.log().contains("forward TCP and UDP port 7440")
             && laptop.log().contains("--announce")
@@ -136,4 +140,14 @@ fn a_member_behind_nat_takes_no_place_and_still_publishes() {
     net.sh("nat", "nft 'table ip ports { chain in { type nat hook prerouting priority 0; iifname eth0 tcp dport 7440 dnat to 10.78.0.2; }; }'");
     laptop.start(&["--announce", "10.77.0.9:7440"]);
     nodes[1].wait_for_ring(3);
+}
+
+#[test]
+fn a_thin_uplink_slows_a_publish_and_costs_no_copy() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let (nodes, file) = (ring(&lab, &mut net, 3), lab.file(700 << 10));
+    let laptop = net.machine(&lab, "l", "east", "10.77.0.9/24");
+    cmd!(laptop, "join", nodes[0].invite()).bytes();
+    net.sh("l", "tc qdisc add dev eth0 root tbf rate 300kbit burst 16k latency 500ms");
+    assert_eq!(cmd!(laptop, "publish", file).json()["copies"], 3);
 }

@@ -3,5 +3,6 @@
 mod files;
 mod liars;
 mod parsers;
+mod promise;
 mod repair;
 mod ring;

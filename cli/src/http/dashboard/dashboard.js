@@ -39,8 +39,14 @@ function showNode(node) {
     setText(`${way}-note`, `${size(total)} since the start`);
   }
   setText("repairs", node.pending_repairs.toLocaleString("en"));
-  setText("repairs-note", node.awaited_hosts ? `waiting for ${count(node.awaited_hosts, "absent host")}` : "no host is absent");
+  setText("repairs-note", repairsNote(node));
   previous = { node, now };
+}
+
+function repairsNote(node) {
+  if (node.repair_stalled_seconds) return `no progress for ${count(Math.floor(node.repair_stalled_seconds / 60), "minute")}`;
+  if (node.unplaced_items) return `no room for copies of ${count(node.unplaced_items, "block")}`;
+  return node.awaited_hosts ? `waiting for ${count(node.awaited_hosts, "absent host")}` : "no host is absent";
 }
 
 function showRing({ members, positions }, own) {

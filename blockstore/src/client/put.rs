@@ -1,0 +1,168 @@
+//! Storing items, and counting and renewing their copies.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::Arc,
+};
+
+use chordfs_chord::{CallError, Host, PeerId};
+
+use super::{
+    Client,
+    place::{self, Outlook, Placed, Placing, Source, Terms},
+};
+use crate::{
+    Batch, BlockHash, Error, Item, Lease,
+    item::{Key, Kind},
+};
+
+/// What came of a [`Client::put`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stored {
+    /// The fewest hosts that have any one of the items on disk.
+    pub copies: u8,
+    /// The bytes of the blocks that no host had before.
+    pub new_bytes: u64,
+    /// Where among the items the records are whose topics were full. They were not stored.
+    pub crowded_out: Vec<usize>,
+}
+
+impl Client {
+    /// Stores `items` on their holders, sending only what those lack, and renews the rest.
+    ///
+    /// It succeeds with fewer than k copies if the ring has no more hosts that answer, and fails
+    /// if hosts are full. [`with_min_copies`](Self::with_min_copies) sets another rule.
+    pub async fn put(&self, items: Vec<Item>, lease: Lease) -> Result<Stored, Error> {
+        let mut stored = Stored { copies: self.replicas(), new_bytes: 0, crowded_out: Vec::new() };
+        for batch in Batch::split(items.into_iter().enumerate(), |(_, item)| item.bytes().len()) {
+            let (places, items): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+            let placed = self.put_batch(&items, lease).await?;
+            for ((at, item), placed) in places.into_iter().zip(items).zip(placed) {
+                if placed.copies == 0 && placed.is_crowded {
+                    stored.crowded_out.push(at);
+                    continue;
+                }
+                self.demand_enough(&placed)?;
+                stored.copies = stored.copies.min(placed.copies);
+                let is_new = !placed.was_there && matches!(item, Item::Block(_));
+                stored.new_bytes += if is_new { item.bytes().len() as u64 } else { 0 };
+            }
+        }
+        Ok(stored)
+    }
+
+    /// Counts the copies of each block on live hosts, up to k.
+    pub async fn count(&self, hashes: &[BlockHash]) -> Result<Vec<u8>, Error> {
+        self.renew(hashes, Lease::OVER).await
+    }
+
+    /// Makes the copies of each block last for at least `lease`, and counts them.
+    pub async fn renew(&self, hashes: &[BlockHash], lease: Lease) -> Result<Vec<u8>, Error> {
+        let (mut copies, terms) = (Vec::new(), Terms::storing(self.replicas()));
+        for keys in Batch::split(hashes.iter().map(|hash| (Key::Block(*hash), 0)), |_| 0) {
+            let placed = self.place(&keys, lease, terms, Source::Nothing).await?;
+            if let Some(unheard) = placed.iter().find(|placed| !placed.was_answered) {
+                return Err(unstored(unheard.failure.clone()));
+            }
+            copies.extend(placed.iter().map(|placed| placed.copies));
+        }
+        Ok(copies)
+    }
+
+    async fn put_batch(&self, items: &[Item], lease: Lease) -> Result<Vec<Placed>, Error> {
+        let mut terms = Terms::storing(self.replicas());
+        let mut placed = self.place_items(items, lease, terms).await?;
+        if placed.iter().any(|one| one.copies < terms.wanted && one.failure.is_some()) {
+            // The hosts that failed may have been replaced by now. Those that the ring still
+            // lists are likely to be alive.
+            self.ring().clear_cache();
+            terms.is_insisting = true;
+            placed = after_retry(placed, self.place_items(items, lease, terms).await?);
+        }
+        // A full host may hold an earlier version of a record. It gives that up only to a claim,
+        // which says that the new one is safe elsewhere.
+        let passed_full_hosts = items.iter().zip(&placed).filter(|(item, placed)| {
+            item.key().kind() == Kind::Record && placed.is_full && placed.copies > 0
+        });
+        let records: Vec<_> = passed_full_hosts.map(|(item, _)| item.clone()).collect();
+        self.place_items(&records, lease, Terms { repair: Some(&Outlook::default()), ..terms })
+            .await?;
+        Ok(placed)
+    }
+
+    fn demand_enough(&self, placed: &Placed) -> Result<(), Error> {
+        let (copies, wanted) = (placed.copies, self.min_copies.unwrap_or(self.replicas()));
+        if copies >= wanted {
+            Ok(())
+        } else if placed.is_full {
+            Err(Error::NoRoom { copies, wanted })
+        } else if copies == 0 {
+            Err(unstored(placed.failure.clone()))
+        } else if self.min_copies.is_some() {
+            Err(Error::TooFewHosts { copies, wanted })
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn place_items(
+        &self,
+        items: &[Item],
+        lease: Lease,
+        terms: Terms<'_>,
+    ) -> Result<Vec<Placed>, Error> {
+        let keys: Vec<_> = items.iter().map(|item| (item.key(), item.bytes().len())).collect();
+        self.place(&keys, lease, terms, Source::Given(items)).await
+    }
+
+    /// Each of `keys` comes with the length of its item.
+    async fn place(
+        &self,
+        keys: &[(Key, usize)],
+        lease: Lease,
+        terms: Terms<'_>,
+        source: Source<'_>,
+    ) -> Result<Vec<Placed>, Error> {
+        let holders = self.holders(keys.iter().map(|(key, _)| key.position()).collect()).await?;
+        let mut placings: Vec<_> = (keys.iter().zip(&holders))
+            .map(|(&(key, len), (_, hosts))| Placing { key, len, lease, hosts: hosts.clone() })
+            .collect();
+        let placed = place::place(self, &placings, terms, source).await;
+
+        // A cached lookup lists only half of a successor list, and copies may have overflowed that.
+        let mut longer = BTreeMap::<_, Option<Arc<[Host]>>>::new();
+        let mut has_more_hosts = false;
+        for ((placing, (lookup, _)), placed) in placings.iter_mut().zip(&holders).zip(&placed) {
+            if placed.counted() < terms.wanted && !placed.is_crowded && !lookup.is_whole_ring() {
+                let owner = lookup.owner().id();
+                if let Entry::Vacant(entry) = longer.entry(owner) {
+                    let fresh = self.ring().find_successor(placing.key.position()).await;
+                    entry.insert(fresh.ok().map(|fresh| fresh.hosts().into()));
+                }
+                if let Some(hosts) =
+                    longer[&owner].as_ref().filter(|all| all.len() > placing.hosts.len())
+                {
+                    (placing.hosts, has_more_hosts) = (hosts.clone(), true);
+                }
+            }
+        }
+        if !has_more_hosts {
+            return Ok(placed);
+        }
+        Ok(after_retry(placed, place::place(self, &placings, terms, source).await))
+    }
+}
+
+/// The second try finds the first one's copies, which must not make an item pass for an old one.
+fn after_retry(first: Vec<Placed>, second: Vec<Placed>) -> Vec<Placed> {
+    let merged = |(was, now): (Placed, Placed)| Placed {
+        was_there: was.was_there || (now.was_there && was.copies == 0),
+        ..now
+    };
+    first.into_iter().zip(second).map(merged).collect()
+}
+
+fn unstored(failure: Option<(PeerId, CallError)>) -> Error {
+    failure.map_or(Error::NotStored, |(_, failure)| Error::Ring(failure.into()))
+}

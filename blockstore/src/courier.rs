@@ -1,0 +1,136 @@
+//! Going through a store's items arc by arc, and offering them to other hosts. Repair, leaving,
+//! making room and spreading a store that is not served all do that.
+
+use std::sync::Arc;
+
+use chordfs_chord::{Host, Lookup, RingId};
+use futures::{StreamExt, stream};
+
+use crate::{
+    Batch, Client, Error, Lease, Store,
+    client::place::{Placed, Placing, Source, Terms, place},
+    span::Span,
+    store::Listed,
+};
+
+const PAGE: usize = 2048;
+const BATCHES_AT_ONCE: usize = 3;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Courier<'a> {
+    client: &'a Client,
+    store: &'a Store,
+    source: Source<'a>,
+}
+
+impl Client {
+    /// A lookup with a whole successor list. One from the cache may have only half of that.
+    pub(crate) async fn locate_in_full(&self, position: RingId) -> Result<Lookup, Error> {
+        let cached = self.ring().locate(position).await?;
+        if cached.is_whole_ring() {
+            return Ok(cached);
+        }
+        Ok(self.ring().find_successor(position).await.unwrap_or(cached))
+    }
+
+    /// Copies what is leased in `store` to its holders, for a store that no [`Server`](crate::Server)
+    /// repairs from. Returns how many items a later try could give more copies.
+    pub async fn spread(&self, store: &Store) -> Result<u64, Error> {
+        self.ring().clear_cache();
+        let (courier, terms) = (Courier::new(self, store), Terms::storing(self.replicas()));
+        let (mut from, mut short) = (Some(RingId::ZERO), 0);
+        while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
+            let count = |_: &Listed, placed: &Placed| {
+                let was_hindered = placed.is_full || placed.failure.is_some();
+                short += u64::from(placed.copies < terms.wanted && was_hindered);
+            };
+            courier.offer_all(span, hosts.into(), terms, is_leased, count).await?;
+        }
+        Ok(short)
+    }
+}
+
+impl<'a> Courier<'a> {
+    pub fn new(client: &'a Client, store: &'a Store) -> Self {
+        Self { client, store, source: Source::Stored(store) }
+    }
+
+    /// One that only asks who has each item, and sends none.
+    pub fn only_asking(self) -> Self {
+        Self { source: Source::Nothing, ..self }
+    }
+
+    /// The next arc in which the store has items, and the hosts that follow it.
+    pub async fn next_arc(
+        &self,
+        from: &mut Option<RingId>,
+    ) -> Result<Option<(Span, Vec<Host>)>, Error> {
+        let Some(first) = self.next_held(*from).await? else { return Ok(None) };
+        let lookup = self.client.locate_in_full(first).await?;
+        let last = arc_end(first, &lookup);
+        *from = (last != RingId::MAX).then(|| last.next());
+        Ok(Some((Span { first, last }, lookup.hosts())))
+    }
+
+    /// The position of the first item at or after `from`.
+    pub async fn next_held(&self, from: Option<RingId>) -> Result<Option<RingId>, Error> {
+        let Some(first) = from else { return Ok(None) };
+        let listed = self
+            .store
+            .run(move |store| store.list(Span { first, last: RingId::MAX }, None, 1))
+            .await?;
+        Ok(listed.first().map(|listed| listed.key.position()))
+    }
+
+    /// Places the items in `span` that are `chosen` on `hosts`, and `report`s on each.
+    pub async fn offer_all(
+        &self,
+        span: Span,
+        hosts: Arc<[Host]>,
+        terms: Terms<'_>,
+        chosen: impl Fn(&Listed) -> bool,
+        mut report: impl FnMut(&Listed, &Placed),
+    ) -> Result<(), Error> {
+        let mut after = None;
+        loop {
+            let page = self.store.run(move |store| store.list(span, after, PAGE)).await?;
+            let Some(last) = page.last() else { return Ok(()) };
+            after = Some(last.key);
+            let offered = page.into_iter().filter(|listed| listed.is_readable && chosen(listed));
+            let batches = Batch::split(offered, |listed| listed.len);
+            let placements =
+                batches.into_iter().map(|batch| self.place(batch, hosts.clone(), terms));
+            let mut placements =
+                stream::iter(placements.collect::<Vec<_>>()).buffer_unordered(BATCHES_AT_ONCE);
+            while let Some(outcomes) = placements.next().await {
+                outcomes.iter().for_each(|(listed, placed)| report(listed, placed));
+            }
+        }
+    }
+
+    async fn place(
+        &self,
+        batch: Vec<Listed>,
+        hosts: Arc<[Host]>,
+        terms: Terms<'_>,
+    ) -> Vec<(Listed, Placed)> {
+        let placing = |&Listed { key, len, lease, .. }: &Listed| Placing {
+            key,
+            len,
+            lease,
+            hosts: hosts.clone(),
+        };
+        let placings: Vec<_> = batch.iter().map(placing).collect();
+        let placed = place(self.client, &placings, terms, self.source).await;
+        batch.into_iter().zip(placed).collect()
+    }
+}
+
+pub(crate) fn is_leased(listed: &Listed) -> bool {
+    listed.lease > Lease::OVER
+}
+
+/// The last key of `lookup`'s range from `key` on, or the last of all if that range wraps.
+pub(crate) fn arc_end(key: RingId, lookup: &Lookup) -> RingId {
+    Some(lookup.owner().id()).filter(|owner| *owner >= key).unwrap_or(RingId::MAX)
+}

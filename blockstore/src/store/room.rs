@@ -1,0 +1,76 @@
+//! How much more fits within the quota and on the disk.
+
+use std::sync::atomic::Ordering;
+
+use super::{MIN_FREE_BYTES, Store, disk::BALLAST_LEN, log::Log, segment::HEADER_LEN};
+use crate::{StoreError, item::Key};
+
+/// The index grows in steps, and this much of the quota is kept for the next ones.
+const INDEX_HEADROOM: u64 = 1 << 20;
+/// A record's new version may use this much of what is kept back, since it makes its old one
+/// waste. Otherwise a full host would keep a name at an old version.
+const UPDATE_OVERDRAFT: i64 = 256 << 10;
+
+/// What is left, as the items of one request use it up.
+pub(super) struct Room {
+    /// Below zero once updates have overdrawn it, or the quota has been lowered.
+    bytes: i64,
+    per_entry: u64,
+}
+
+impl Room {
+    pub fn bytes(&self) -> u64 {
+        self.bytes.max(0).unsigned_abs()
+    }
+}
+
+impl Store {
+    /// Which of these items, each with its length, would fit now.
+    pub(crate) fn would_fit(&self, items: &[(Key, usize)]) -> Result<Vec<bool>, StoreError> {
+        let mut room = self.room(&self.0.log.lock());
+        items.iter().map(|(key, len)| self.take_room(&mut room, key, *len)).collect()
+    }
+
+    /// Changes the epoch if something that was refused would fit now, so that its holders offer
+    /// it again. Nothing else tells them when other programs have freed the disk.
+    pub(crate) fn notice_room(&self) {
+        let refused = self.0.least_refused.load(Ordering::Relaxed);
+        if refused < u64::MAX && self.room(&self.0.log.lock()).bytes() >= refused {
+            self.0.least_refused.store(u64::MAX, Ordering::Relaxed);
+            self.0.epoch.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn room(&self, log: &Log) -> Room {
+        let indexed = self.index().map_or(0, |index| index.tally.total.count);
+        let (index, per_entry) = (self.0.disk.index_bytes(), self.0.disk.index_bytes_per_entry());
+        // The index's file lags behind its entries, and goes on growing as they are renewed.
+        let for_index = (index + index / 2).max((indexed + log.unindexed()) * per_entry);
+        let taken = log.lens.values().sum::<u64>() + BALLAST_LEN + for_index + INDEX_HEADROOM;
+        let bytes = difference(self.0.quota, taken)
+            .min(difference(self.0.disk.free_bytes(), MIN_FREE_BYTES));
+        Room { bytes, per_entry }
+    }
+
+    /// Takes what an item needs out of `room`, if it fits.
+    pub(super) fn take_room(
+        &self,
+        room: &mut Room,
+        key: &Key,
+        len: usize,
+    ) -> Result<bool, StoreError> {
+        let needed = u64::from(HEADER_LEN) + len as u64 + room.per_entry;
+        let left = room.bytes.saturating_sub_unsigned(needed);
+        let fits = left >= 0 || (left >= -UPDATE_OVERDRAFT && self.has_older_version(key)?);
+        if fits {
+            room.bytes = left;
+        } else {
+            self.0.least_refused.fetch_min(needed, Ordering::Relaxed);
+        }
+        Ok(fits)
+    }
+}
+
+fn difference(more: u64, less: u64) -> i64 {
+    i64::try_from(more).unwrap_or(i64::MAX).saturating_sub_unsigned(less)
+}

@@ -1,0 +1,72 @@
+//! What happens on SIGINT and SIGTERM.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Once,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+};
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use tokio::signal::unix::{SignalKind, signal};
+
+type Action = Box<dyn FnOnce() + Send>;
+
+static LAST_WORDS: Mutex<BTreeMap<u64, Action>> = Mutex::new(BTreeMap::new());
+/// Whether the command stops by itself, so that a signal must not end the process.
+static IS_HANDLED: AtomicBool = AtomicBool::new(false);
+
+/// Resolves on SIGINT or SIGTERM, which from now on no longer kill.
+pub fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let signal = next_signal()?;
+    IS_HANDLED.store(true, Ordering::Relaxed);
+    Ok(async {
+        signal.await;
+    })
+}
+
+/// Runs an action if a signal ends the process while this lives.
+pub struct OnInterrupt(u64);
+
+impl OnInterrupt {
+    pub fn new(action: impl FnOnce() + Send + 'static) -> Self {
+        static WATCHING: Once = Once::new();
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let number = NEXT.fetch_add(1, Ordering::Relaxed);
+        LAST_WORDS.lock().insert(number, Box::new(action));
+        WATCHING.call_once(|| {
+            // Without a handler the signal kills as before, only without last words.
+            let Ok(signal) = next_signal() else { return };
+            tokio::spawn(async {
+                let kind = signal.await;
+                if !IS_HANDLED.load(Ordering::Relaxed) {
+                    std::mem::take(&mut *LAST_WORDS.lock())
+                        .into_values()
+                        .for_each(|action| action());
+                    // Dying of the signal, not exiting, is what ends a shell's loop.
+                    let _ = signal_hook::low_level::emulate_default_handler(kind.as_raw_value());
+                }
+            });
+        });
+        Self(number)
+    }
+}
+
+impl Drop for OnInterrupt {
+    fn drop(&mut self) {
+        LAST_WORDS.lock().remove(&self.0);
+    }
+}
+
+fn next_signal() -> Result<impl Future<Output = SignalKind>> {
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => SignalKind::interrupt(),
+            _ = terminate.recv() => SignalKind::terminate(),
+        }
+    })
+}
