@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{
     ledger::Ledger,
-    storage::{AMPLE, Publisher, STORE_OVERHEAD, Storage},
+    storage::{AMPLE, Publisher, STORE_OVERHEAD, Storage, room},
 };
 
 const REPLICAS: usize = 3;
@@ -37,6 +37,14 @@ pub struct Outcome {
     pub slowest_healing: Duration,
     /// What repair sent.
     pub repair_bytes: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Content {
+    SmallBlocks,
+    File,
+    ShortLivedFile,
+    Versions,
 }
 
 struct Schedule {
@@ -64,11 +72,15 @@ pub fn run(seed: u64) -> Result<Outcome> {
 
 async fn schedule(seed: u64) -> Result<Outcome> {
     let mut schedule = Schedule::start(seed).await?;
-    for _ in 0..4 {
-        schedule.publish_something().await?;
+    for kind in [Content::Versions, Content::File, Content::SmallBlocks] {
+        schedule.publish(kind).await?;
+    }
+    if schedule.rng.bool() {
+        schedule.fill_small_disks().await?;
+        schedule.publish(Content::Versions).await?;
     }
     for _ in 0..schedule.hosts.len() {
-        for _ in 0..schedule.rng.usize(..3) {
+        if schedule.rng.u8(..4) > 0 {
             schedule.everyday_event().await?;
         }
         schedule.replace_oldest().await?;
@@ -154,8 +166,23 @@ impl Schedule {
                 sleep(Duration::from_secs([25, 25, 25, 320][self.rng.usize(..4)])).await;
                 Ok(())
             }
-            _ => self.publish_something().await,
+            5 => self.publish(Content::SmallBlocks).await,
+            6 => self.publish(Content::File).await,
+            7 | 8 => self.publish(Content::ShortLivedFile).await,
+            _ => self.publish(Content::Versions).await,
         }
+    }
+
+    /// Other programs take what room the small hosts had left, to the last byte.
+    async fn fill_small_disks(&mut self) -> Result<()> {
+        let roomy = self.roomy_hosts();
+        for peer in self.hosts.iter().filter(|peer| !roomy.contains(peer)) {
+            let left = room(&self.ring.servers[peer]);
+            self.ring.shut_down(*peer)?;
+            self.ring.disks.entry(*peer).and_modify(|(_, quota)| *quota -= left);
+            self.ring.restart(*peer).await?;
+        }
+        self.heal("disks have filled up").await
     }
 
     /// The old host goes while it may still be sending the new one its share.
@@ -192,14 +219,16 @@ impl Schedule {
         }
     }
 
-    async fn publish_something(&mut self) -> Result<()> {
+    async fn publish(&mut self, content: Content) -> Result<()> {
         let publisher = &self.ring.publisher().await?;
         self.choose_uplink(publisher.recorder.local().id());
-        let outcome = match self.rng.u8(..6) {
-            0 => self.publish_small_blocks(&publisher.files).await,
-            1 => self.publish_file(publisher, 900_000, Lease::YEAR).await.map(drop),
-            2 => self.publish_file(publisher, 300_000, SHORT_LEASE.into()).await.map(drop),
-            _ => self.publish_versions(publisher).await,
+        let outcome = match content {
+            Content::SmallBlocks => self.publish_small_blocks(&publisher.files).await,
+            Content::File => self.publish_file(publisher, 900_000, Lease::YEAR).await.map(drop),
+            Content::ShortLivedFile => {
+                self.publish_file(publisher, 300_000, SHORT_LEASE.into()).await.map(drop)
+            }
+            Content::Versions => self.publish_versions(publisher).await,
         };
         match outcome {
             Ok(()) => self.outcome.publishes += 1,
@@ -214,7 +243,7 @@ impl Schedule {
     /// They stand for a folder of small files, and fill the last gaps in a store.
     async fn publish_small_blocks(&mut self, files: &Files) -> Result<()> {
         let block = |_| Block::new(self.ring.random_bytes(self.rng.usize(16..400)));
-        let blocks: Vec<_> = (0..60).map(block).collect();
+        let blocks: Vec<_> = (0..40).map(block).collect();
         let items = blocks.iter().cloned().map(Item::from).collect();
         let stored = files.client().put(items, Lease::YEAR).await.map_err(FileError::from)?;
         ensure!(usize::from(stored.copies) == REPLICAS, "{} copies", stored.copies);
@@ -244,8 +273,8 @@ impl Schedule {
     async fn publish_versions(&mut self, publisher: &Publisher) -> Result<()> {
         let root = self.publish_file(publisher, 20_000, Lease::YEAR).await?;
         let files = &publisher.files;
-        for label in ["a", "b"] {
-            let label = label.parse()?;
+        for number in 2..self.hosts.len() {
+            let label = format!("name {number}").parse()?;
             let (version, _) =
                 files.publish_version(&self.author, &label, root, None, Lease::YEAR).await?;
             let name = Name { publisher: self.author.peer_id(), label };
