@@ -60,6 +60,19 @@ impl Addr {
         }
     }
 
+    /// Whether it can be reached only from within one network, or one machine.
+    pub fn is_private(&self) -> bool {
+        self.is_loopback()
+            || match self.ip().map(|ip| ip.to_canonical()) {
+                // The last is 100.64.0.0/10, behind a provider's NAT.
+                Some(IpAddr::V4(ip)) => {
+                    ip.is_private() || ip.is_link_local() || ip.to_bits() >> 22 == 0x191
+                }
+                Some(IpAddr::V6(ip)) => ip.is_unique_local() || ip.is_unicast_link_local(),
+                None => matches!(&self.machine, Machine::Name(name) if name.ends_with(".local")),
+            }
+    }
+
     /// Whether it is a wildcard, which can be listened on but not dialled.
     pub fn is_wildcard(&self) -> bool {
         matches!(self.machine, Machine::Ip(ip) if ip.is_unspecified())

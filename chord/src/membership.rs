@@ -97,7 +97,8 @@ impl FromStr for Invite {
     type Err = WordError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        word::decode("invite", text)
+        let found = word::find("invite", text);
+        word::decode("invite", found.as_ref().map_or(text, |found| &found.word))
     }
 }
 

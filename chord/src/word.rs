@@ -26,6 +26,55 @@ pub enum WordError {
     Newer(&'static str),
 }
 
+/// A word that was found in other text.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Found<'a> {
+    /// What stood before it.
+    pub before: &'a str,
+    /// The word, as [`decode`] takes it.
+    pub word: String,
+    /// What followed it.
+    pub after: &'a str,
+}
+
+/// Whether mail or chat may put `letter` into the middle of a word: as it wraps or quotes a line,
+/// or to mark where one may break.
+pub fn is_filler(letter: char) -> bool {
+    letter.is_whitespace()
+        || matches!(
+            letter,
+            '>' | '|' | '=' | '\\' | '-' | '\u{ad}' | '\u{200b}'
+                ..='\u{2015}' | '\u{2060}' | '\u{feff}'
+        )
+}
+
+/// Finds a word of this `kind` in `text`. Its checksum tells where it ends.
+pub fn find<'a>(kind: &'static str, text: &'a str) -> Option<Found<'a>> {
+    const MAX_LEN: usize = 16 << 10;
+    const MAX_BREAKS: usize = 256;
+    let lower = text.get(..text.floor_char_boundary(MAX_LEN))?.to_ascii_lowercase();
+    let (start, scheme) =
+        [SCHEME, "chordfs%3a"].iter().find_map(|scheme| Some((lower.find(scheme)?, scheme)))?;
+    let (mut letters, mut breaks) = (String::new(), 0);
+    let digits = lower[start + scheme.len()..]
+        .char_indices()
+        .map(|(at, letter)| (start + scheme.len() + at, letter));
+    for (at, letter) in digits.chain([(lower.len(), '.')]) {
+        if letter.is_ascii_alphanumeric() {
+            letters.push(letter);
+            continue;
+        }
+        let word = format!("{SCHEME}{kind}-{}", letters.strip_prefix(kind).unwrap_or_default());
+        if !matches!(decode::<()>(kind, &word), Err(WordError::Garbled(_))) {
+            return Some(Found { before: &text[..start], word, after: &text[at..] });
+        }
+        breaks += 1;
+        (is_filler(letter) && breaks < MAX_BREAKS).then_some(())?;
+    }
+    None
+}
+
 /// Whether `text` sets out to be a word of any kind.
 pub fn has_scheme(text: &str) -> bool {
     text.trim_start().get(..SCHEME.len()).is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))

@@ -36,7 +36,10 @@ impl Access {
         let given = [peers, linked].concat();
         let is_foreign = |link: &Link| membership.as_ref().is_none_or(|own| own.tag() != link.ring);
         if !given.is_empty() && (membership.is_none() || link.is_some_and(is_foreign)) {
-            return Self::through(None, &given).await;
+            let reached = Self::through(None, &given).await;
+            return reached.map_err(|error| {
+                if peers.is_empty() { blame_private_addrs(error, "link", linked) } else { error }
+            });
         }
         if link.is_some() && membership.is_none() {
             return Err(Exit::Unreachable.because(
@@ -146,6 +149,19 @@ impl Access {
             let _ = offload(move || store.flush()).await;
         }
     }
+}
+
+/// Says why nobody answered, if all the `addrs` of an invite or a link are private.
+pub fn blame_private_addrs(error: anyhow::Error, word: &str, addrs: &[Addr]) -> anyhow::Error {
+    let is_unreachable = matches!(error.downcast_ref(), Some(RingError::Unreachable(_)));
+    if !is_unreachable || addrs.is_empty() || !addrs.iter().all(Addr::is_private) {
+        return error;
+    }
+    Exit::Unreachable.because(format!(
+        "{error}. This {word} holds only private addresses, which work only within its maker's own network. \
+         To be reached from outside, a member forwards its port, runs `chordfs node --announce PUBLIC_ADDRESS:PORT`, \
+         and makes a new {word}"
+    ))
 }
 
 /// The addresses of the members that follow `id`.

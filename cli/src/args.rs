@@ -71,15 +71,17 @@ Examples:
         /// What `chordfs invite` printed
         invite: String,
     },
-    /// Store a file or a folder in the ring, and print its id
+    /// Store files or folders in the ring, and print the id
     #[command(after_help = "Examples:
   chordfs publish app.iso
   chordfs publish dist/ --name app --keywords linux,stable --exclude '*.tmp'
+  chordfs publish README.md src/ --gitignore
   tar c notes | chordfs publish - --encrypt")]
     Publish(PublishArgs),
     /// Fetch a file or a folder; run it again to resume
     #[command(after_help = "Examples:
   chordfs get chordfs:link-…
+  chordfs get chordfs:link-… --into Downloads
   chordfs get app@2/README.md -o old-readme.md
   chordfs get sha256:9f86d081… --peer files.example.org:7440")]
     Get(GetArgs),
@@ -98,7 +100,7 @@ Examples:
     /// List a folder
     Ls(What),
     /// Print the id that `publish` would, offline, storing nothing
-    Hash(Input),
+    Hash(InputArgs),
     /// Show this home's node and store
     Status,
     /// Walk the ring and list its members
@@ -125,6 +127,7 @@ Examples:
     /// Have this home's node keep a full copy alive, and follow it if it is a name
     #[command(after_help = "Examples:
   chordfs mirror chordfs:link-… --to /srv/www/app
+  chordfs mirror chordfs:link-…/docs
   chordfs mirror --stop chordfs:link-…")]
     Mirror(MirrorArgs),
     /// Find what was published under all of these keywords
@@ -151,6 +154,20 @@ Examples:
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    /// Whether it reads or writes files outside the home, with the rights of whoever ran it.
+    pub fn uses_files_of_caller(&self) -> bool {
+        matches!(
+            self,
+            Self::Publish(_)
+                | Self::Hash(_)
+                | Self::Get(_)
+                | Self::Mount { .. }
+                | Self::Demo { .. }
+        )
+    }
+}
+
 #[derive(Args)]
 pub struct What {
     /// An id, a link or a name; when reading, also a checksum, and /path/inside
@@ -174,18 +191,25 @@ pub struct NodeArgs {
 }
 
 #[derive(Args)]
-pub struct Input {
-    /// A file, a folder, or - for stdin
-    pub path: PathBuf,
-    /// Leave out what matches, by name or by path inside the folder (repeatable)
+pub struct InputArgs {
+    /// A file, a folder, or - for stdin; several become one folder that holds them
+    #[arg(required = true, value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    /// Leave out what matches, by its name or by any path to it (repeatable)
     #[arg(long, value_name = "GLOB")]
     pub exclude: Vec<String>,
+    /// Leave out what the lines of FILE match, written as in a .gitignore (repeatable)
+    #[arg(long, value_name = "FILE")]
+    pub exclude_from: Vec<PathBuf>,
+    /// Leave out .git, and what .gitignore files name
+    #[arg(long)]
+    pub gitignore: bool,
 }
 
 #[derive(Args)]
 pub struct PublishArgs {
     #[command(flatten)]
-    pub input: Input,
+    pub input: InputArgs,
     /// Sign it as the next version of this name
     #[arg(long)]
     pub name: Option<Label>,
@@ -210,10 +234,13 @@ pub struct PublishArgs {
 pub struct GetArgs {
     #[command(flatten)]
     pub what: What,
-    /// The file or folder to create [default: its name, else its id]
+    /// The file or folder to create; a file goes inside a folder that is there [default: its name, else its id]
     #[arg(short, long, value_name = "PATH")]
     pub output: Option<PathBuf>,
-    /// Replace PATH, once the download is whole
+    /// Create it inside this folder, under its own name
+    #[arg(long, value_name = "DIR", conflicts_with = "output")]
+    pub into: Option<PathBuf>,
+    /// Replace what is there, once the download is whole
     #[arg(long)]
     pub force: bool,
 }

@@ -1,4 +1,4 @@
-//! What happens on SIGINT and SIGTERM.
+//! What happens on SIGINT and SIGTERM, and on the SIGHUP of a terminal that closes.
 
 use std::{
     collections::BTreeMap,
@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::Result;
+use futures::{FutureExt, future::select_all};
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -18,7 +19,7 @@ static LAST_WORDS: Mutex<BTreeMap<u64, Action>> = Mutex::new(BTreeMap::new());
 /// Whether the command stops by itself, so that a signal must not end the process.
 static IS_HANDLED: AtomicBool = AtomicBool::new(false);
 
-/// Resolves on SIGINT or SIGTERM, which from now on no longer kill.
+/// Resolves on any of these signals, which from now on no longer kill.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     let signal = next_signal()?;
     IS_HANDLED.store(true, Ordering::Relaxed);
@@ -37,6 +38,10 @@ impl OnInterrupt {
         let number = NEXT.fetch_add(1, Ordering::Relaxed);
         LAST_WORDS.lock().insert(number, Box::new(action));
         WATCHING.call_once(|| {
+            // A shell's background job is meant to outlive Ctrl-C.
+            if is_ignored(SignalKind::interrupt()) {
+                return;
+            }
             // Without a handler the signal kills as before, only without last words.
             let Ok(signal) = next_signal() else { return };
             tokio::spawn(async {
@@ -61,12 +66,22 @@ impl Drop for OnInterrupt {
 }
 
 fn next_signal() -> Result<impl Future<Output = SignalKind>> {
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => SignalKind::interrupt(),
-            _ = terminate.recv() => SignalKind::terminate(),
+    let mut arrivals = Vec::new();
+    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
+        // `nohup` has asked for that one to be ignored.
+        if kind != SignalKind::hangup() || !is_ignored(kind) {
+            let mut listener = signal(kind)?;
+            arrivals.push(Box::pin(async move { listener.recv().map(|_| kind).await }));
         }
-    })
+    }
+    Ok(select_all(arrivals).map(|(kind, ..)| kind))
+}
+
+/// Linux only.
+fn is_ignored(kind: SignalKind) -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    mask.is_some_and(|mask| mask >> (kind.as_raw_value() - 1) & 1 == 1)
 }

@@ -18,7 +18,7 @@ mod values;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::{args::Cli, failure::Failure};
+use crate::{args::Cli, failure::Failure, home::Home};
 
 /// Disk and hashing work waits for one of these threads, so a flood cannot start more.
 const BLOCKING_THREADS: usize = 32;
@@ -37,9 +37,13 @@ fn main() {
 
 fn run(cli: Cli) -> Result<()> {
     process::prepare();
+    let home = Home::open(cli.home.clone())?;
+    if !cli.command.uses_files_of_caller() {
+        home.become_owner()?;
+    }
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
-    let outcome = runtime.block_on(commands::run(cli));
+    let outcome = runtime.block_on(commands::run(cli, home));
     // Nothing that is still running holds data: what was acknowledged is on disk.
     std::mem::forget(runtime);
     outcome

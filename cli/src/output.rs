@@ -2,6 +2,7 @@
 
 use std::{
     io::{IsTerminal, Write},
+    os::fd::AsFd,
     time::Duration,
 };
 
@@ -70,6 +71,16 @@ impl Output {
 pub fn to_stdout(bytes: &[u8]) -> Result<()> {
     let mut stdout = std::io::stdout().lock();
     stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(failure::of_stdout)
+}
+
+/// A network disk may report a failed write only when the file is closed. Closing a second handle
+/// asks it now, while there is still an exit code to give.
+pub fn confirm_stdout() -> Result<()> {
+    let closed = std::io::stdout()
+        .as_fd()
+        .try_clone_to_owned()
+        .and_then(|copy| Ok(nix::unistd::close(copy)?));
+    closed.map_err(failure::of_stdout)
 }
 
 /// Unlike `eprintln!`, it does not panic when stderr is closed.

@@ -45,13 +45,31 @@ impl Resolver {
         Self { audience: Audience::Visitors(Arc::default()), ..Self::for_owner(files, home) }
     }
 
-    /// The file, folder or symlink that `target` means.
+    /// The file or folder that `target` means, or a symlink if it is one that leads to neither.
     pub async fn open(&self, target: &Target) -> Result<Node> {
-        let top = match self.top(target).await? {
-            Top::Published(node) => node,
-            Top::Checksummed => self.by_checksum(target).await?,
-        };
-        Ok(self.files.descend(top, &target.path).await?)
+        self.inside(self.confirmed_top(target).await?, &target.path).await
+    }
+
+    /// Like [`open`](Self::open), but such a symlink is an error that says why.
+    pub async fn follow(&self, target: &Target) -> Result<Node> {
+        Ok(self.files.follow(self.confirmed_top(target).await?, &target.path).await?.node)
+    }
+
+    /// As [`open`](Self::open), from a top that is known.
+    pub async fn inside(&self, top: Node, path: &[Vec<u8>]) -> Result<Node> {
+        let node = self.files.descend(top.clone(), path).await?;
+        let Node::Symlink(_) = node else { return Ok(node) };
+        match self.files.follow(top, path).await {
+            Err(FileError::NotFound(_)) => Ok(node),
+            reached => Ok(reached?.node),
+        }
+    }
+
+    async fn confirmed_top(&self, target: &Target) -> Result<Node> {
+        match self.top(target).await? {
+            Top::Published(node) => Ok(node),
+            Top::Checksummed => self.by_checksum(target).await,
+        }
     }
 
     pub async fn top(&self, target: &Target) -> Result<Top> {
@@ -159,7 +177,7 @@ pub fn file_name(target: &Target) -> Option<&[u8]> {
         Subject::Name { label, .. } => Some(label.as_str().as_bytes()),
         _ => None,
     };
-    target.path.last().map(Vec::as_slice).or(linked).or(label)
+    target.path.last().map(Vec::as_slice).or(linked).or(label).or(target.listed_name.as_deref())
 }
 
 /// Bare hex that is found as no checksum was tried as an id too, and the message should say so.

@@ -5,7 +5,25 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use crate::{
     Entry, Error, Files, Folder, Node, Printable,
     manifest::{Bounds, Page, decode_page},
+    node::Ref,
 };
+
+/// As on Linux.
+const MAX_SYMLINKS: usize = 40;
+/// The most names that the symlinks of one path may add, since each can cost a fetch.
+const MAX_ADDED_NAMES: usize = 4096;
+
+/// Where a path has led.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Reached {
+    /// What is there. It is never a symlink.
+    pub node: Node,
+    /// The path to it that passes through no symlink.
+    pub path: Vec<Vec<u8>>,
+    /// The pages that were read on the way.
+    pub(crate) pages: Vec<Ref>,
+}
 
 impl Files {
     /// The entries of `folder`, in byte order of their names.
@@ -32,8 +50,18 @@ impl Files {
 
     /// What is called `name` in `folder`. It fetches only the pages on the way.
     pub async fn child(&self, folder: &Folder, name: &[u8]) -> Result<Option<Node>, Error> {
+        self.find_child(folder, name, &mut Vec::new()).await
+    }
+
+    async fn find_child(
+        &self,
+        folder: &Folder,
+        name: &[u8],
+        pages: &mut Vec<Ref>,
+    ) -> Result<Option<Node>, Error> {
         let mut next = Some((*folder, Bounds::default()));
         while let Some((run, bounds)) = next {
+            pages.push(run.page);
             next = match self.page(&run, &bounds).await? {
                 Page::Entries(entries) => {
                     return Ok(entries
@@ -49,29 +77,62 @@ impl Files {
         Ok(None)
     }
 
-    /// What is at `path` inside `node`. A path never leads through a symlink.
-    pub async fn descend(&self, mut node: Node, path: &[Vec<u8>]) -> Result<Node, Error> {
-        for (depth, name) in path.iter().enumerate() {
-            let child = match &node {
-                Node::Folder(folder) => self.child(folder, name).await?,
-                Node::Symlink(_) => {
-                    return Err(Error::NotFound(
-                        "such path: it leads through a symlink, which is never followed".into(),
-                    ));
+    /// What is at `path` inside `node`, which may be a symlink. Those on the way are followed
+    /// while they stay inside `node`.
+    pub async fn descend(&self, node: Node, path: &[Vec<u8>]) -> Result<Node, Error> {
+        let Some((last, way)) = path.split_last() else { return Ok(node) };
+        let child = match self.follow(node, way).await?.node {
+            Node::Folder(folder) => self.child(&folder, last).await?,
+            _ => None,
+        };
+        child.ok_or_else(|| no_path(path))
+    }
+
+    /// The file or folder at `path` inside `top`. Every symlink is followed while it stays inside.
+    pub async fn follow(&self, top: Node, path: &[Vec<u8>]) -> Result<Reached, Error> {
+        let mut reached = Reached { node: top, path: Vec::new(), pages: Vec::new() };
+        let (mut above, mut unwalked) = (Vec::new(), Vec::from_iter(path.iter().rev().cloned()));
+        let (mut symlinks, mut added_names) = (0, 0);
+        let stuck =
+            |why| Error::NotFound(format!("such path: /{} {why}", Printable(&path.join(&b'/'))));
+        let leads_out = || stuck("has a symlink that leads out of the content");
+        while let Some(name) = unwalked.pop() {
+            let Node::Folder(folder) = reached.node else { return Err(no_path(path)) };
+            if name == b".." {
+                reached.node = above.pop().ok_or_else(leads_out)?;
+                reached.path.pop();
+                continue;
+            }
+            match self
+                .find_child(&folder, &name, &mut reached.pages)
+                .await?
+                .ok_or_else(|| no_path(path))?
+            {
+                Node::Symlink(target) if target.starts_with(b"/") => return Err(leads_out()),
+                Node::Symlink(target) => {
+                    let names = target
+                        .rsplit(|byte| *byte == b'/')
+                        .filter(|name| !matches!(*name, b"" | b"."));
+                    (symlinks, added_names) = (symlinks + 1, added_names + names.clone().count());
+                    if symlinks > MAX_SYMLINKS || added_names > MAX_ADDED_NAMES {
+                        return Err(stuck("has symlinks that lead in a circle, or too far"));
+                    }
+                    unwalked.extend(names.map(<[u8]>::to_vec));
                 }
-                Node::File(_) => None,
-            };
-            node = child.ok_or_else(|| {
-                Error::NotFound(format!(
-                    "path /{} in that content",
-                    Printable(&path[..=depth].join(&b'/'))
-                ))
-            })?;
+                child => {
+                    above.push(std::mem::replace(&mut reached.node, child));
+                    reached.path.push(name);
+                }
+            }
         }
-        Ok(node)
+        if let Node::Symlink(_) = reached.node { Err(leads_out()) } else { Ok(reached) }
     }
 
     async fn page(&self, run: &Folder, bounds: &Bounds) -> Result<Page, Error> {
         decode_page(&self.block(&run.page).await?, run, bounds)
     }
+}
+
+fn no_path(path: &[Vec<u8>]) -> Error {
+    Error::NotFound(format!("path /{} in that content", Printable(&path.join(&b'/'))))
 }

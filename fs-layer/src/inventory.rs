@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::{
     Error, Files, Node, Progress, Root,
     deep::{self, MAX_PATH_LEN},
-    manifest::{Edge, decode_edges},
+    manifest::{Edge, decode_edges, decode_root},
     node::Ref,
 };
 
@@ -34,6 +34,26 @@ pub enum Scope {
     Whole(Root),
     /// Those of one thing inside it.
     Part(Node),
+}
+
+/// Something published, or one part of it together with the manifests that lead there.
+#[derive(Clone, Debug)]
+pub struct Selection {
+    root: Root,
+    path: Vec<Vec<u8>>,
+}
+
+impl Selection {
+    /// What is at `path` inside `root`. Unless the path is empty, encrypted content needs its key.
+    pub fn part(root: Root, path: Vec<Vec<u8>>) -> Self {
+        Self { root, path }
+    }
+}
+
+impl From<Root> for Selection {
+    fn from(root: Root) -> Self {
+        Self::part(root, Vec::new())
+    }
 }
 
 /// How well the ring keeps a tree.
@@ -69,24 +89,28 @@ struct Walk {
 impl Files {
     /// Counts the copies of every block in `scope`.
     pub async fn check(&self, scope: Scope) -> Result<Health, Error> {
-        self.census(scope, None).await
+        let walk = match scope {
+            Scope::Whole(root) => self.start_walk(root.into()).await?,
+            Scope::Part(node) => Walk::over(Edge::of(&node)),
+        };
+        self.census(walk, None).await
     }
 
-    /// Makes every block of `root` last for at least `lease`, and counts their copies.
-    pub async fn renew(&self, root: Root, lease: Lease) -> Result<Health, Error> {
-        self.census(Scope::Whole(root), Some(lease)).await
+    /// Makes every block of `what` last for at least `lease`, and counts their copies.
+    pub async fn renew(&self, what: impl Into<Selection>, lease: Lease) -> Result<Health, Error> {
+        self.census(self.start_walk(what.into()).await?, Some(lease)).await
     }
 
-    /// Has this host keep every block of `root`, and renews them in the ring. Returns the
+    /// Has this host keep every block of `what`, and renews them in the ring. Returns the
     /// bytes that it had to fetch.
     pub async fn mirror(
         &self,
-        root: Root,
+        what: impl Into<Selection>,
         pins: &Pins,
         lease: Lease,
         progress: &Progress,
     ) -> Result<u64, Error> {
-        let (mut walk, mut fetched) = (self.start_walk(Scope::Whole(root)).await?, 0);
+        let (mut walk, mut fetched) = (self.start_walk(what.into()).await?, 0);
         while let Some(step) = walk.next_step() {
             let batches = Batch::split(step.iter().map(Waiting::want), |want| want.max_len);
             let keep = |wants: Vec<Want>| async move {
@@ -105,12 +129,16 @@ impl Files {
         Ok(fetched)
     }
 
-    /// Has this host keep as much of `root` as it has, for a mirror that cannot be made whole now.
-    pub async fn keep_present(&self, root: Root, pins: &Pins) -> Result<(), Error> {
-        if pins.keep_present(&[root.id]).await? != [true] {
+    /// Has this host keep as much of `what` as it has, for a mirror that cannot be made whole now.
+    pub async fn keep_present(&self, what: Selection, pins: &Pins) -> Result<(), Error> {
+        if pins.keep_present(&[what.root.id]).await? != [true] {
             return Ok(());
         }
-        let mut walk = self.start_walk(Scope::Whole(root)).await?;
+        let mut walk = match self.start_walk(what).await {
+            // The way to a part is lost, and with it the part.
+            Err(Error::Incomplete(_)) => return Ok(()),
+            walk => walk?,
+        };
         while let Some(step) = walk.next_step() {
             let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
             let present = step.into_iter().zip(pins.keep_present(&hashes).await?);
@@ -123,8 +151,7 @@ impl Files {
         Ok(())
     }
 
-    async fn census(&self, scope: Scope, lease: Option<Lease>) -> Result<Health, Error> {
-        let mut walk = self.start_walk(scope).await?;
+    async fn census(&self, mut walk: Walk, lease: Option<Lease>) -> Result<Health, Error> {
         let wanted_copies = self.client.replicas();
         let mut health = Health { min_copies: wanted_copies, wanted_copies, ..Health::default() };
         while let Some(step) = walk.next_step() {
@@ -140,16 +167,17 @@ impl Files {
         Ok(health)
     }
 
-    async fn start_walk(&self, scope: Scope) -> Result<Walk, Error> {
-        let edge = match scope {
-            Scope::Whole(root) => Some(Edge {
-                to: Ref::to(&self.root_block(root).await?, root.key),
-                is_manifest: true,
-            }),
-            Scope::Part(node) => Edge::of(&node),
-        };
-        let waiting = edge.map(|edge| Waiting { folder: Arc::default(), name: None, edge });
-        Ok(Walk { waiting: waiting.into_iter().collect(), opened: HashSet::new(), repeated: 0 })
+    async fn start_walk(&self, Selection { root, path }: Selection) -> Result<Walk, Error> {
+        let block = self.root_block(root).await?;
+        let to_root = Ref::to(&block, root.key);
+        if path.is_empty() {
+            return Ok(Walk::over([Edge { to: to_root, is_manifest: true }]));
+        }
+        let reached = self.follow(decode_root(&block, root.key)?, &path).await?;
+        // Not opened, since most of what they list lies outside the part.
+        let way =
+            reached.pages.into_iter().chain([to_root]).map(|to| Edge { to, is_manifest: false });
+        Ok(Walk::over(way.chain(Edge::of(&reached.node))))
     }
 }
 
@@ -181,6 +209,12 @@ impl Waiting {
 }
 
 impl Walk {
+    fn over(edges: impl IntoIterator<Item = Edge>) -> Self {
+        let waiting =
+            edges.into_iter().map(|edge| Waiting { folder: Arc::default(), name: None, edge });
+        Self { waiting: waiting.collect(), opened: HashSet::new(), repeated: 0 }
+    }
+
     fn next_step(&mut self) -> Option<Vec<Waiting>> {
         let most = if self.waiting.len() > CROWDED { 1 } else { MANIFESTS_PER_STEP };
         let (mut step, mut manifests, mut bytes) = (Vec::new(), 0, 0);

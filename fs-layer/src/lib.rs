@@ -26,6 +26,7 @@
 //! ```
 
 mod checksum;
+mod checksum_line;
 mod deep;
 mod error;
 mod folder;
@@ -44,24 +45,27 @@ mod seal;
 mod search;
 mod target;
 mod upload_lease;
+mod words;
 
 use chordfs_blockstore::Client;
 
 pub use crate::{
     checksum::Checksum,
     error::Error,
-    inventory::{Health, Scope},
+    folder::Reached,
+    inventory::{Health, Scope, Selection},
     link::{Link, Pointer},
     name::{Label, Name, Version},
     node::{Entry, File, Folder, Node, Root, Totals},
-    pack::{PackOptions, Packed, Skipped, Source, hash, measure},
+    pack::{Input, PackOptions, Packed, Skipped, Source, hash, measure, unmatched_patterns},
     printable::Printable,
     progress::Progress,
     publish::{PublishOptions, Published, RecordSink},
-    save::{SaveOptions, Saved, check_destination},
+    save::{SaveOptions, Saved, check_destination, is_mount_point, replace},
     seal::{Key, Secret},
-    search::{Found, Listing, SearchKey, Words},
+    search::{Found, Listing, SearchKey},
     target::{ParseError, Subject, Target},
+    words::Words,
 };
 
 /// The files of one ring. Cheap to clone.

@@ -29,7 +29,7 @@ pub enum Node {
     File(File),
     /// A folder.
     Folder(Folder),
-    /// A symlink to these bytes. It is never followed.
+    /// A symlink to these bytes.
     Symlink(Vec<u8>),
 }
 

@@ -7,10 +7,10 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    Checksum, Error, Files, PackOptions, Packed, Root, Source, Totals,
+    Checksum, Error, Files, Input, PackOptions, Packed, Root, Source, Totals,
     error::Doing,
     node::Part,
-    pack::{Output, Sink, Summing, pack},
+    pack::{Output, Sink, Sources, Summing, pack},
     upload_lease::UploadLease,
 };
 
@@ -92,13 +92,13 @@ impl Files {
     /// Stores `source` in the ring, and returns once its copies are on disk.
     pub async fn publish(
         &self,
-        source: Source,
+        source: impl Into<Input>,
         options: PublishOptions,
     ) -> Result<Published, Error> {
         let lease = UploadLease::new(options.lease);
         let mut published = tokio::select! {
             biased;
-            published = self.pack_and_upload(source, &options, &lease) => published?,
+            published = self.pack_and_upload(source.into(), &options, &lease) => published?,
             never = lease.keep_renewed(&self.client) => match never {},
         };
         if lease.is_stretched() {
@@ -115,7 +115,7 @@ impl Files {
 
     async fn pack_and_upload(
         &self,
-        source: Source,
+        source: Input,
         options: &PublishOptions,
         lease: &UploadLease,
     ) -> Result<Published, Error> {
@@ -128,7 +128,7 @@ impl Files {
         let mut tally = |(stored_copies, stored_bytes): (u8, u64)| {
             (copies, new_bytes) = (copies.min(stored_copies), new_bytes + stored_bytes)
         };
-        let (root_block, packed) = if let Source::Bytes(_) = source {
+        let (root_block, packed) = if let Sources::One(Source::Bytes(_)) = source.0 {
             // Nothing here can block, and a simulation repeats only without other threads.
             let mut parcels = Vec::new();
             let packed = pack_into_parcels(source, &options.pack, summing, |parcel| {
@@ -209,7 +209,7 @@ impl Files {
 
 /// `send` returns whether anyone is still listening.
 fn pack_into_parcels(
-    source: Source,
+    source: Input,
     options: &PackOptions,
     summing: Summing,
     send: impl FnMut(Parcel) -> bool,

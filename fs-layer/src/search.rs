@@ -3,25 +3,21 @@
 //! A record lists all of its publication's words, so one word's list is enough to answer a
 //! search for several. A search is therefore cut short only when all of its words are common.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Record, Topic};
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
-use unicode_normalization::{UnicodeNormalization, char::is_combining_mark};
 
-use crate::{Error, Files, Name, ParseError, manifest::encode};
+use crate::{Error, Files, Name, Words, manifest::encode, words::parts};
 
-const MAX_WORDS: usize = 64;
+/// Any one part's list answers a search. Several are read in case some are full.
+const PARTS_LOOKED_UP: usize = 4;
 const MAX_FILE_NAME_LEN: usize = 255;
 
 /// What words are hashed with. Only members have it, so a stranger cannot search by guessing.
 #[derive(Clone, Copy)]
 pub struct SearchKey(pub [u8; 32]);
-
-/// Words, with case and Unicode form taken out.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Words(BTreeSet<String>);
 
 /// What a search tells about a publication.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,39 +50,23 @@ struct Value {
     words: Vec<[u8; 8]>,
 }
 
-impl Words {
-    /// The runs of letters and digits in `texts`. There must be from 1 to 64.
-    pub fn new(texts: &[impl AsRef<str>]) -> Result<Self, ParseError> {
-        let mut words = BTreeSet::new();
-        for text in texts {
-            let folded = caseless::default_case_fold_str(&text.as_ref().nfkd().collect::<String>());
-            let folded: String = folded.nfkc().collect();
-            let runs = folded
-                .split(|letter: char| !letter.is_alphanumeric() && !is_combining_mark(letter));
-            words.extend(runs.filter(|word| !word.is_empty()).map(String::from));
-        }
-        match words.len() {
-            1..=MAX_WORDS => Ok(Self(words)),
-            count => Err(ParseError(format!(
-                "expected 1 to {MAX_WORDS} words of letters or digits, and found {count}"
-            ))),
-        }
+impl SearchKey {
+    fn topic(&self, term: &str) -> Topic {
+        Topic::shared(self.hash(0, term))
     }
 
-    /// For each word its topic, and a tag by which other words' records list it.
-    fn hashed(&self, SearchKey(key): &SearchKey) -> (Vec<Topic>, Vec<[u8; 8]>) {
-        let hash = |purpose: u8, word: &str| {
-            *blake3::Hasher::new_keyed(key)
-                .update(&[purpose])
-                .update(word.as_bytes())
-                .finalize()
-                .as_bytes()
-        };
-        let both = |word: &String| {
-            let tag = hash(1, word);
-            (Topic::shared(hash(0, word)), std::array::from_fn(|at| tag[at]))
-        };
-        self.0.iter().map(both).unzip()
+    /// What other terms' records list `term` by.
+    fn tag(&self, term: &str) -> [u8; 8] {
+        let hash = self.hash(1, term);
+        std::array::from_fn(|at| hash[at])
+    }
+
+    fn hash(&self, purpose: u8, term: &str) -> [u8; 32] {
+        blake3::Hasher::new_keyed(&self.0)
+            .update(&[purpose])
+            .update(term.as_bytes())
+            .finalize()
+            .into()
     }
 }
 
@@ -107,11 +87,12 @@ impl Files {
             Some((name, number)) => (blake3::hash(&encode(name)).into(), *number),
             None => (blake3::hash(&encode(&(&listing, &words.0))).into(), 0),
         };
-        let (topics, tags) = words.hashed(key);
+        let terms = words.terms();
+        let tags = terms.iter().map(|term| key.tag(term)).collect();
         let value = bytes::Bytes::from(encode(&Value { listing, words: tags }));
-        let records: Vec<_> = topics
-            .into_iter()
-            .map(|topic| Record::new(author, topic, slot, sequence, value.clone()))
+        let records: Vec<_> = terms
+            .iter()
+            .map(|term| Record::new(author, key.topic(term), slot, sequence, value.clone()))
             .collect();
         let refused = self
             .client
@@ -119,16 +100,26 @@ impl Files {
             .await?
             .crowded_out;
         let (common, stored): (Vec<_>, Vec<_>) =
-            records.into_iter().zip(&words.0).enumerate().partition(|(at, _)| refused.contains(at));
+            records.into_iter().zip(terms).enumerate().partition(|(at, _)| refused.contains(at));
         Ok((
             stored.into_iter().map(|(_, (record, _))| record).collect(),
-            common.into_iter().map(|(_, (_, word))| word.clone()).collect(),
+            common
+                .into_iter()
+                .map(|(_, (_, term))| term)
+                .filter(|term| words.0.contains(term))
+                .collect(),
         ))
     }
 
     /// Finds the publications that are listed under all of `words`.
     pub async fn search(&self, key: &SearchKey, words: &Words) -> Result<Found, Error> {
-        let (topics, tags) = words.hashed(key);
+        let (mut topics, mut wanted) = (Vec::new(), Vec::new());
+        for word in &words.0 {
+            let parts = parts(word);
+            let others = parts.iter().filter(|part| *part != word).take(PARTS_LOOKED_UP);
+            topics.extend([word].into_iter().chain(others).map(|term| key.topic(term)));
+            wanted.push((key.tag(word), Vec::from_iter(parts.iter().map(|part| key.tag(part)))));
+        }
         let (mut listings, mut is_cut) = (BTreeMap::new(), true);
         for topics in topics.chunks(4) {
             for found in
@@ -143,7 +134,11 @@ impl Files {
                         .version
                         .as_ref()
                         .is_none_or(|(name, _)| name.publisher == record.author());
-                    if is_own && tags.iter().all(|tag| words.contains(tag)) {
+                    let has_word = |(whole, parts): &(_, Vec<_>)| {
+                        words.contains(whole)
+                            || (!parts.is_empty() && parts.iter().all(|part| words.contains(part)))
+                    };
+                    if is_own && wanted.iter().all(has_word) {
                         listings.insert(
                             (listing.file_name.clone(), listing.id, encode(&listing.version)),
                             listing,
@@ -153,18 +148,5 @@ impl Files {
             }
         }
         Ok(Found { listings: listings.into_values().collect(), is_cut })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn case_form_and_punctuation_do_not_matter() {
-        let plain = Words::new(&["überwald strasse file 2 σίσυφος"]).unwrap();
-        assert_eq!(Words::new(&["U\u{308}BERWALD,Straße", "ﬁle-２", "ΣΊΣΥΦΟΣ"]).unwrap(), plain);
-        assert_ne!(Words::new(&["uberwald"]).unwrap(), Words::new(&["überwald"]).unwrap());
-        assert!(Words::new(&["--"]).is_err());
     }
 }

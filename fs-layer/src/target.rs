@@ -2,7 +2,7 @@
 
 use chordfs_blockstore::{BlockHash, PeerId, word};
 
-use crate::{Checksum, Label, Link, Pointer, Printable, manifest::is_valid_name};
+use crate::{Checksum, Label, Link, Pointer, Printable, checksum_line, manifest::is_valid_name};
 
 /// An id, a link, a name or a checksum, and perhaps a path inside it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -14,6 +14,8 @@ pub struct Target {
     pub link: Option<Link>,
     /// The names on the way to something inside it.
     pub path: Vec<Vec<u8>>,
+    /// What the file is called in the line that its checksum came in.
+    pub listed_name: Option<Vec<u8>>,
 }
 
 /// A way to say which publication is meant.
@@ -55,17 +57,26 @@ impl Subject {
 }
 
 impl Target {
-    /// Reads `text`. Surrounding white space and the case of hex digits do not matter.
+    /// Reads `text`, however mail or chat has dressed it. A checksum may come in a whole line
+    /// from another tool.
     pub fn parse(text: &[u8]) -> Result<Self, ParseError> {
         let text = text.trim_ascii();
-        // A whole line from `sha256sum` has a space and the file's path after the digits.
-        let digits = text.split_at_checked(64).filter(|(digits, rest)| {
-            rest.starts_with(b" ") && digits.iter().all(u8::is_ascii_hexdigit)
-        });
-        Self::parse_exact(digits.map_or(text, |(digits, _)| digits))
+        match checksum_line::parse(text) {
+            Ok(None) => Self::parse_exact(&undressed(text)),
+            Ok(Some(line)) => Ok(Self {
+                subject: line.subject,
+                link: None,
+                path: Vec::new(),
+                listed_name: line.file_name,
+            }),
+            // Half an id and a space can look like a line with a shorter checksum.
+            Err(error) => Some(undressed(text))
+                .filter(|bare| bare != text)
+                .map_or(Err(error), |bare| Self::parse_exact(&bare)),
+        }
     }
 
-    /// Like [`parse`](Self::parse), but white space at the end belongs to the last name.
+    /// Reads `text` as it stands: white space at the end belongs to the last name.
     pub fn parse_exact(text: &[u8]) -> Result<Self, ParseError> {
         let mut parts = text.split(|byte| *byte == b'/');
         let first =
@@ -102,7 +113,38 @@ impl Target {
         if version.is_some() && !matches!(subject, Subject::Name { .. }) {
             return Err(ParseError("only a name has versions".into()));
         }
-        Ok(Self { subject, link, path })
+        Ok(Self { subject, link, path, listed_name: None })
+    }
+}
+
+/// The link, id or checksum in `text`, without what a sentence or a line break has added.
+fn undressed(text: &[u8]) -> Vec<u8> {
+    let Ok(text) = str::from_utf8(text) else { return text.into() };
+    if let Some(found) = word::find("link", text).filter(|found| !found.before.contains('/')) {
+        let brackets =
+            [('<', '>'), ('(', ')'), ('[', ']'), ('"', '"'), ('\'', '\''), ('`', '`'), ('“', '”')];
+        let closer = brackets.iter().find(|(opener, _)| found.before.ends_with(*opener));
+        let rest = closer
+            .and_then(|(_, closer)| found.after.rsplit_once(*closer))
+            .map_or(found.after, |(rest, _)| rest);
+        // A path may end in any character, so only a version or nothing sheds its punctuation.
+        let rest = match rest.chars().next() {
+            Some('@') if !rest.contains('/') => {
+                rest.trim_end_matches(|letter: char| !letter.is_alphanumeric() && letter != '@')
+            }
+            Some('/' | '@') => rest,
+            _ => "",
+        };
+        return (found.word + rest).into();
+    }
+    let is_dressing = |letter: char| !letter.is_alphanumeric() && !matches!(letter, '/' | '@');
+    let bare: String =
+        text.trim_matches(is_dressing).chars().filter(|letter| !word::is_filler(*letter)).collect();
+    let digits = bare.rsplit(':').next().unwrap_or_default();
+    if digits.parse::<BlockHash>().is_ok() && !bare.contains('/') {
+        bare.into()
+    } else {
+        text.into()
     }
 }
 
@@ -165,7 +207,87 @@ mod tests {
             clean
         );
         assert_eq!(clean.path, [&b"a"[..], b"b c"]);
-        assert_eq!(parse(&format!("{HEX}  dist/file@2.iso\n")), parse(HEX));
+        let (start, end) = HEX.split_at(32);
+        for text in [format!("`{HEX}`."), format!("({start}\r\n> {end})"), format!("{start} {end}")]
+        {
+            assert_eq!(parse(&text), parse(HEX), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_link_is_found_however_it_is_dressed() {
+        let publisher = chordfs_blockstore::Identity::from_secret([1; 32]).peer_id();
+        let link = Link {
+            pointer: Pointer::Name(crate::Name { publisher, label: "app".parse().unwrap() }),
+            key: None,
+            file_name: Vec::new(),
+            is_executable: false,
+            ring: postcard::from_bytes(&[0; 32]).unwrap(),
+            addrs: Vec::new(),
+        }
+        .to_string();
+        let (start, end) = link.split_at(40);
+        let dressed = [
+            format!("{start}\n{end}"),
+            format!("> {start}\r\n> {end}"),
+            format!("{start}=\n{end}"),
+            format!("{start}-\n{end}"),
+            format!("{start}\u{200b}{end}\u{a0}"),
+            format!("{link}."),
+            format!("{link}。"),
+            format!("<{link}>,"),
+            format!("“{link}”"),
+            format!("[the app]({link})"),
+            format!("**{link}** thanks"),
+            format!("chordfs get {link}"),
+            link.replace(':', "%3A"),
+            link.replace('-', "\u{2011}"),
+            link.replace('-', "-\n"),
+        ];
+        for text in dressed {
+            assert_eq!(parse(&text), parse(&link), "{text}");
+        }
+        for (text, plain) in [("<L/a (1).>", "L/a (1)."), ("L@2.", "L@2"), ("L@2/a.", "L@2/a.")] {
+            let wrapped = text.replace('L', &format!("{start}\n{end}"));
+            assert_eq!(parse(&wrapped), Target::parse_exact(plain.replace('L', &link).as_bytes()));
+        }
+        assert!(parse(&format!("{start}\n{}.", &end[1..])).unwrap_err().0.contains("cut short"));
+    }
+
+    #[test]
+    fn checksums_are_read_as_other_tools_print_them() {
+        let [bare, sha256, blake3] =
+            ["", "sha256:", "blake3:"].map(|kind| parse(&format!("{kind}{HEX}")).unwrap().subject);
+        let base64 = data_encoding::BASE64.encode(HEX.parse::<BlockHash>().unwrap().as_bytes());
+        for (text, subject, name) in [
+            (format!("{HEX}  dist/file@2.iso\n"), &bare, "file@2.iso"),
+            (format!("{HEX} *a b.iso"), &bare, "a b.iso"),
+            (format!("{HEX}\ta"), &bare, "a"),
+            (format!("{HEX}  -"), &bare, ""),
+            (format!("{HEX}  .."), &bare, ""),
+            (format!("\\{HEX}  a\\\\b"), &bare, "a\\b"),
+            (format!("SHA256 (app (1).iso) = {HEX}"), &sha256, "app (1).iso"),
+            (format!("SHA2-256(/tmp/a)= {HEX}"), &sha256, "a"),
+            (format!("SHA256 (a) = {base64}"), &sha256, "a"),
+            (format!("BLAKE3 (a) = {HEX}"), &blake3, "a"),
+            (format!("sha256:{HEX}  a"), &sha256, "a"),
+            (format!("sha256={HEX}"), &sha256, ""),
+            (format!("sha256-{base64}"), &sha256, ""),
+        ] {
+            let target = parse(&text).unwrap();
+            assert_eq!(
+                (&target.subject, target.listed_name.unwrap_or_default()),
+                (subject, name.into()),
+                "{text}"
+            );
+        }
+        for text in [
+            format!("MD5 (a) = {}", &HEX[..32]),
+            format!("{HEX}{HEX}  a.iso"),
+            format!("SHA3-256 (a) = {HEX}"),
+        ] {
+            assert!(parse(&text).unwrap_err().0.contains("only those find a file"), "{text}");
+        }
     }
 
     #[test]

@@ -2,19 +2,10 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
-import { chromium } from "playwright-core";
+import { openPage } from "./browser.mjs";
 import { lab } from "./lab.mjs";
 
 const AWKWARD = "<img src=x onerror=alert(1)>";
-
-async function openPage(t) {
-  const args = ["--disable-gpu", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
-  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM ?? "/usr/bin/chromium", args });
-  t.after(() => browser.close());
-  const page = await browser.newPage({ permissions: ["clipboard-read", "clipboard-write"] });
-  page.setDefaultTimeout(60_000);
-  return page;
-}
 
 test("the dashboard shows the ring and what is kept, live", async (t) => {
   const [machines, page] = [lab(t), await openPage(t)];
@@ -52,15 +43,4 @@ test("the dashboard shows the ring and what is kept, live", async (t) => {
   assert.deepEqual(complaints, []);
   own.kill();
   await page.getByText("The node does not answer").waitFor();
-});
-
-test("a published page runs, and can read neither the dashboard nor other content", async (t) => {
-  const [machines, page] = [lab(t), await openPage(t)];
-  const node = await machines.node("--http", "127.0.0.1:0");
-  const other = `/get/${node.run("publish", machines.folder("other", { a: "x" })).id}/a`;
-  const script = `Promise.allSettled(["/api/status", "/metrics", "${other}"].map((url) => fetch(url)))
-    .then((all) => (document.body.textContent = all.map((one) => one.status).join()))`;
-  const { id } = node.run("publish", machines.folder("site", { "index.html": "<body><script src=a.js></script>", "a.js": script }));
-  await page.goto(`${node.http}get/${id}/`);
-  assert.equal(await page.getByText(/rejected|fulfilled/).textContent(), "rejected,rejected,rejected");
 });

@@ -1,6 +1,10 @@
 //! Real file systems with limits that the scratch folder's does not have.
 
-use std::{fs, path::PathBuf, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::lab::{Lab, Run, has, skip};
 
@@ -12,7 +16,34 @@ pub struct Disk {
     pub path: PathBuf,
 }
 
+/// Runs `script` in `folder`, and returns its output. It must succeed.
+#[track_caller]
+pub fn sh(folder: &Path, script: &str) -> String {
+    let mut shell = Command::new("sh");
+    shell.args(["-ec", script]).current_dir(folder);
+    Run::of(shell).text()
+}
+
 impl Disk {
+    /// Whatever comes to be mounted at `path`.
+    pub fn at(path: PathBuf) -> Self {
+        Self { path }
+    }
+
+    /// One with every feature of a Linux disk.
+    pub fn ext4(lab: &Lab) -> Option<Self> {
+        (has("mkfs.ext4") && has("chattr")).then_some(())?;
+        Self::mount(lab, Command::new("mount").args(["-o", "loop"]).arg(image(lab, "mkfs.ext4")))
+    }
+
+    /// As in a container, with `lower` as its image.
+    pub fn overlay(lab: &Lab, lower: &Path) -> Option<Self> {
+        let [upper, work] = [(); 2].map(|()| lab.folder(&[]));
+        let (lower, upper, work) = (lower.display(), upper.display(), work.display());
+        let options = format!("lowerdir={lower},upperdir={upper},workdir={work},redirect_dir=off");
+        Self::mount(lab, Command::new("mount").args(["-t", "overlay", "-o", &options, "overlay"]))
+    }
+
     /// One that is small enough to fill.
     pub fn small(lab: &Lab, size: &str) -> Option<Self> {
         Self::mount(
@@ -21,14 +52,11 @@ impl Disk {
         )
     }
 
-    /// As on a memory stick. It ignores case, and has no symlinks and no owners.
+    /// As on a memory stick. It ignores case, and has no symlinks, and shows one owner for all.
     pub fn exfat(lab: &Lab) -> Option<Self> {
         (has("mkfs.exfat") && has("mount.exfat-fuse")).then_some(())?;
-        let (image, mut format) = (lab.path(), Command::new("mkfs.exfat"));
-        fs::File::create(&image).and_then(|file| file.set_len(32 << 20)).expect("an image");
-        format.arg(&image);
-        Run::of(format).bytes();
-        Self::mount(lab, Command::new("mount").args(["-t", "exfat-fuse", "-o", "loop"]).arg(image))
+        let options = ["-t", "exfat-fuse", "-o", "loop,uid=1234"];
+        Self::mount(lab, Command::new("mount").args(options).arg(image(lab, "mkfs.exfat")))
     }
 
     fn mount(lab: &Lab, mount: &mut Command) -> Option<Self> {
@@ -41,8 +69,18 @@ impl Disk {
     }
 }
 
+fn image(lab: &Lab, formatter: &str) -> PathBuf {
+    let (image, mut format) = (lab.path(), Command::new(formatter));
+    fs::File::create(&image).and_then(|file| file.set_len(48 << 20)).expect("an image");
+    format.arg(&image);
+    Run::of(format).bytes();
+    image
+}
+
 impl Drop for Disk {
     fn drop(&mut self) {
-        let _ = Command::new("umount").arg("-l").arg(&self.path).output();
+        if chordfs_fs_layer::is_mount_point(&self.path) {
+            let _ = Command::new("umount").arg("-l").arg(&self.path).output();
+        }
     }
 }

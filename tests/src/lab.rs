@@ -4,6 +4,7 @@ use std::{
     ffi::{OsStr, OsString},
     fs,
     io::{self, BufRead, BufReader, Write},
+    os::unix::fs::{PermissionsExt, chown},
     path::{Path, PathBuf},
     process::{Child, Command, Output, Stdio},
     sync::{
@@ -21,6 +22,9 @@ use crate::trees::contents;
 
 /// Far more than anything takes on a busy machine. It only turns a hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(150);
+
+/// A user without privileges.
+pub const NOBODY: u32 = 65534;
 
 /// `cmd!(home, "get", link)` is that command in that [`Home`], as a [`Run`].
 #[macro_export]
@@ -42,6 +46,7 @@ pub struct Home {
     pub ready: Value,
     /// What to run every command through, such as `ip netns exec`.
     pub wrapper: Vec<OsString>,
+    program: PathBuf,
     node: Option<Running>,
 }
 
@@ -88,6 +93,15 @@ pub fn has(program: &str) -> bool {
         skip(&format!("{program} is not installed"));
     }
     is_there
+}
+
+/// Whether this is root, who can act as other users. If not, the test is reported as skipped.
+pub fn is_root() -> bool {
+    let is_root = rustix::process::geteuid().is_root();
+    if !is_root {
+        skip("it needs root");
+    }
+    is_root
 }
 
 /// The string `name` of a JSON object.
@@ -139,7 +153,30 @@ impl Lab {
 
     /// An empty home.
     pub fn home(&self) -> Home {
-        Home { path: self.path(), ready: Value::Null, wrapper: Vec::new(), node: None }
+        Home {
+            path: self.path(),
+            ready: Value::Null,
+            wrapper: Vec::new(),
+            program: binary(),
+            node: None,
+        }
+    }
+
+    /// An empty home whose commands run as [`NOBODY`]. Only root can make one.
+    pub fn home_of_nobody(&self) -> Home {
+        let mut home = Home { program: self.path(), ..self.home() };
+        // The build may lie where only root can go.
+        let mut copy = Command::new("cp");
+        copy.arg(binary()).arg(&home.program);
+        Run::of(copy).bytes();
+        fs::set_permissions(self.folder.path(), PermissionsExt::from_mode(0o755))
+            .expect("an open lab");
+        fs::create_dir(&home.path)
+            .and_then(|()| chown(&home.path, Some(NOBODY), Some(NOBODY)))
+            .expect("a home");
+        let setpriv = format!("setpriv --reuid={NOBODY} --regid={NOBODY} --clear-groups");
+        home.wrapper = setpriv.split(' ').map(Into::into).collect();
+        home
     }
 
     /// A consistent ring of `size` nodes, each started with `flags`.
@@ -164,9 +201,11 @@ impl Lab {
 impl Home {
     /// See [`cmd!`].
     pub fn command(&self, args: &[&OsStr]) -> Run {
-        let words =
-            [&self.wrapper[..], &[binary().into(), "--home".into(), self.path.clone().into()]]
-                .concat();
+        let words = [
+            &self.wrapper[..],
+            &[self.program.clone().into(), "--home".into(), self.path.clone().into()],
+        ]
+        .concat();
         let mut command = Command::new(&words[0]);
         command.args(&words[1..]).args(args).current_dir(self.path.parent().unwrap_or(&self.path));
         Run::of(command)

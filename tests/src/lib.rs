@@ -12,6 +12,7 @@ pub mod namespaces;
 pub mod oracle;
 pub mod promise;
 pub mod recorder;
+pub mod share;
 pub mod storage;
 pub mod trees;
 pub mod trials;

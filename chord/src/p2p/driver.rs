@@ -165,6 +165,9 @@ pub(super) const REFUSED: &str = "connection refused";
 fn describe(error: &DialError) -> CallError {
     let cause = match error {
         DialError::Transport(attempts) => attempts.first().map(|(_, error)| root_cause(error)),
+        // libp2p leaves out the addresses that this end listens on.
+        DialError::NoAddresses => Some("that is this machine's own address".into()),
+        DialError::LocalPeerId { .. } => Some("the node there has this one's key".into()),
         _ => None,
     };
     let cause = cause.unwrap_or_else(|| root_cause(error));

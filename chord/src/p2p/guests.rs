@@ -56,6 +56,12 @@ impl Guest {
 }
 
 impl Guests {
+    pub fn has(&self, wanted: crate::PeerId) -> bool {
+        let is_it =
+            |peer: &PeerId| crate::PeerId::from_libp2p_bytes(&peer.to_bytes()) == Some(wanted);
+        self.0.lock().iter().any(|(peer, guest)| guest.strong_count() > 0 && is_it(peer))
+    }
+
     pub fn get(&self, peer: PeerId) -> Arc<Guest> {
         let mut guests = self.0.lock();
         guests.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {

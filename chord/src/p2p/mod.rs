@@ -194,6 +194,11 @@ impl Endpoint {
         std::mem::replace(&mut *self.host.lock(), now.clone()) != now
     }
 
+    /// Whether `peer` has a connection to this end.
+    pub fn is_dialled_by(&self, peer: PeerId) -> bool {
+        self.local.guests.has(peer)
+    }
+
     /// The bytes of all messages sent so far.
     pub fn sent_bytes(&self) -> u64 {
         self.local.sent_bytes.load(Ordering::Relaxed)

@@ -1,108 +1,29 @@
-//! The commands that read content: `get`, `cat`, `ls` and `check`.
+//! The commands that read content and write no file: `cat`, `ls` and `check`.
 
-use std::{
-    ffi::OsStr,
-    ops::Range,
-    os::unix::ffi::OsStrExt,
-    path::{Path, PathBuf},
-};
+use std::{ops::Range, os::unix::ffi::OsStrExt};
 
 use anyhow::{Result, bail};
 use chordfs_blockstore::offload;
-use chordfs_fs_layer::{
-    Entry, Error as FileError, Node, Printable, SaveOptions, Scope, Subject, Target,
-    check_destination,
-};
+use chordfs_fs_layer::{Entry, Error as FileError, Node, Printable, Scope, Target};
 use data_encoding::HEXLOWER;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::json;
 
-use super::Context;
-use crate::{
-    args::GetArgs,
-    failure::Exit,
-    output::{count, size, table, to_stdout},
-    resolve::{self, Top},
-};
+use super::{Context, get::default_name};
+use crate::output::{confirm_stdout, count, size, table, to_stdout};
 
 /// Batches in flight while `cat` writes.
 const READ_AHEAD: usize = 12;
 const LINES_PER_WRITE: usize = 1024;
 
-pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
-    let target = &args.what.target;
-    let path = args.output.unwrap_or_else(|| default_path(target));
-    if path == Path::new("-") {
-        return Err(Exit::Usage.because("`chordfs cat` writes to stdout; a file named - is ./-"));
-    }
-    let (access, resolver) = cx.reach(target).await?;
-    check_destination(&path, args.force).map_err(|error| match error {
-        FileError::Exists(_) if path.is_dir() => Exit::Failed.because(format!(
-            "{error}; name a new path inside it, or --force replaces it and all that it holds"
-        )),
-        FileError::Exists(_) => Exit::Failed.because(format!("{error}; --force replaces it")),
-        other => other.into(),
-    })?;
-    let whole = |path: &Path| path.canonicalize().ok();
-    if whole(cx.home.path()).zip(whole(&path)).is_some_and(|(home, path)| home.starts_with(path)) {
-        bail!("{} holds the chordfs home, and is not replaced", path.display());
-    }
-    let mut options = SaveOptions::default();
-    options.may_replace = args.force;
-
-    let saving = async {
-        let check_is_no_folder_path = || match path.as_os_str().as_bytes().ends_with(b"/") {
-            true => Err(Exit::Usage.because(format!(
-                "this is a file, and -o names the file to create, as in {}NAME",
-                path.display()
-            ))),
-            false => Ok(()),
-        };
-        let saved = match resolver.top(target).await? {
-            Top::Checksummed if target.path.is_empty() => {
-                check_is_no_folder_path()?;
-                let checksums = target.subject.checksums();
-                let saved = access.files.save_by_checksum(&checksums, &path, &options).await;
-                saved.map_err(|error| resolve::naming_both(target, error))?
-            }
-            Top::Checksummed => {
-                access.files.save(&resolver.open(target).await?, &path, &options).await?
-            }
-            Top::Published(top) => {
-                let node = access.files.descend(top, &target.path).await?;
-                if !matches!(node, Node::Folder(_)) {
-                    check_is_no_folder_path()?;
-                }
-                access.files.save(&node, &path, &options).await?
-            }
-        };
-        anyhow::Ok(saved)
-    };
-    let saved = cx.out.track("fetching", &options.progress, saving).await?;
-    let fields = json!({ "path": path.to_string_lossy(), "bytes": saved.bytes, "fetched_bytes": saved.fetched_bytes });
-    cx.out.result(&fields, Printable::path(&path).to_string())
-}
-
-fn default_path(target: &Target) -> PathBuf {
-    let subject = match &target.subject {
-        Subject::Id(hex) | Subject::Hex(hex) => hex.to_string(),
-        Subject::Checksum(sum) => sum.to_string().rsplit(':').take(1).collect(),
-        Subject::Name { label, .. } => label.as_str().into(),
-    };
-    let path =
-        PathBuf::from(resolve::file_name(target).map_or(subject.as_ref(), OsStr::from_bytes));
-    // So that the printed path cannot pass for a flag.
-    if path.as_os_str().as_bytes().starts_with(b"-") { Path::new(".").join(path) } else { path }
-}
-
 pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()> {
     let (access, resolver) = cx.reach(target).await?;
-    let file = resolver.open(target).await?.into_file()?;
+    let file = resolver.follow(target).await?.into_file()?;
     let mut pieces = std::pin::pin!(access.files.read(&file, range, READ_AHEAD));
     while let Some(piece) = pieces.try_next().await? {
         offload(move || to_stdout(&piece)).await?;
     }
-    Ok(())
+    offload(confirm_stdout).await
 }
 
 /// It prints as it goes, because a folder may have millions of entries.
@@ -111,7 +32,7 @@ pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
     let entries = match resolver.open(target).await? {
         Node::Folder(folder) => access.files.entries(&folder).boxed(),
         node => {
-            let name = default_path(target).file_name().unwrap_or_default().as_bytes().to_vec();
+            let name = default_name(target).as_os_str().as_bytes().to_vec();
             stream::iter([Ok(Entry { name, node })]).boxed()
         }
     };

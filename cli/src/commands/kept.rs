@@ -24,6 +24,7 @@ pub fn list(cx: &Context) -> Result<()> {
     let kept = Kept::all_in(&cx.home)?;
     let row = |kept: &Kept| {
         let version = kept.version.map(|version| format!("@{version}")).unwrap_or_default();
+        let part = kept.part.as_ref().map(|part| format!("/{part}")).unwrap_or_default();
         let to = kept.to.as_ref().map(|to| format!(" -> {to}")).unwrap_or_default();
         let (id, bytes) =
             (kept.id.clone().unwrap_or("(not yet fetched)".into()), kept.bytes.map(size));
@@ -32,8 +33,12 @@ pub fn list(cx: &Context) -> Result<()> {
             id,
             bytes.unwrap_or("?".into()),
             format!(
-                "{}{version}{to}",
-                kept.name.as_ref().filter(|_| kept.kind == "mirrored").unwrap_or(&kept.title)
+                "{}{version}{part}{to}",
+                match (&kept.name, &kept.part) {
+                    (Some(name), _) if kept.kind == "mirrored" => name,
+                    (_, Some(_)) => "…",
+                    _ => &kept.title,
+                }
             ),
         ]
     };
@@ -46,9 +51,6 @@ pub fn list(cx: &Context) -> Result<()> {
 /// What a whole publication goes by, and its version if one is named.
 fn pointer(cx: &Context, target: &Target) -> Result<(Pointer, Option<u64>)> {
     match &target.subject {
-        _ if !target.path.is_empty() => {
-            Err(Exit::Usage.because("this takes a whole publication, not a path inside one"))
-        }
         Subject::Id(id) | Subject::Hex(id) => Ok((Pointer::Id(*id), None)),
         Subject::Name { publisher, label, version } => {
             Ok((Pointer::Name(full_name(&cx.home, *publisher, label)?), *version))
@@ -60,6 +62,9 @@ fn pointer(cx: &Context, target: &Target) -> Result<(Pointer, Option<u64>)> {
 }
 
 pub async fn unpublish(cx: &Context, target: &Target) -> Result<()> {
+    if !target.path.is_empty() {
+        return Err(Exit::Usage.because("this takes a whole publication, not a path inside one"));
+    }
     let (pointer, version) = pointer(cx, target)?;
     let is_meant = |own: &Publication| {
         pointer == Pointer::Id(own.id)
@@ -85,11 +90,12 @@ pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
     // The label is enough to stop the one mirror that has it.
     if let Subject::Name { publisher: None, label, version } = &target.subject
         && args.stop
-        && let [name] = mirrors
+        && let [name, ref others @ ..] = mirrors
             .iter()
             .filter_map(Mirror::name)
             .filter(|name| name.label == *label)
             .collect::<Vec<_>>()[..]
+        && others.iter().all(|other| *other == name)
     {
         pointer = Ok((Pointer::Name(name.clone()), *version));
     }
@@ -98,14 +104,16 @@ pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
     let linked = target.link.as_ref();
     let link = Link {
         pointer,
-        key: linked.and_then(|link| link.key).filter(|_| args.to.is_some()),
+        key: linked
+            .and_then(|link| link.key)
+            .filter(|_| args.to.is_some() || !target.path.is_empty()),
         file_name: file_name(target).unwrap_or_default().into(),
         is_executable: linked.is_some_and(|link| link.is_executable),
         ring,
         addrs: linked.map(|link| link.addrs.clone()).unwrap_or_default(),
     };
     let to = args.to.as_deref().map(whole_path).transpose()?;
-    let mirror = Mirror { link, stays_at, to, held: None };
+    let mirror = Mirror { link, stays_at, part: target.path.clone(), to, held: None };
     if args.stop {
         return stop(cx, &mirror).await;
     }
@@ -136,8 +144,9 @@ pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
 
 async fn stop(cx: &Context, given: &Mirror) -> Result<()> {
     let is_meant = |mirror: &Mirror| {
-        mirror.key() == given.key()
-            || mirror.held.is_some_and(|held| given.link.pointer == Pointer::Id(held.id))
+        let is_of_it = mirror.key_of_whole() == given.key_of_whole()
+            || mirror.held.is_some_and(|held| given.link.pointer == Pointer::Id(held.id));
+        is_of_it && (given.part.is_empty() || given.part == mirror.part)
     };
     let mut meant: Vec<_> =
         cx.home.mirrors()?.into_iter().filter(is_meant).map(|mirror| mirror.key()).collect();

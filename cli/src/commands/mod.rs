@@ -2,6 +2,8 @@
 
 mod demo;
 mod fetch;
+mod get;
+mod input;
 mod kept;
 mod names;
 mod publish;
@@ -39,10 +41,10 @@ impl Context {
     }
 }
 
-pub async fn run(cli: Cli) -> Result<()> {
+pub async fn run(cli: Cli, home: Home) -> Result<()> {
     let out = Output { is_json: cli.json, is_quiet: cli.quiet };
     let peers = cli.peer.into_iter().map(|peer| peer.0).collect();
-    let cx = &Context { home: Home::open(cli.home)?, peers, out };
+    let cx = &Context { home, peers, out };
     match cli.command {
         Command::Node(args) => node::run(&cx.home, &cx.peers, *args, out).await,
         Command::Invite => ring::invite(cx),
@@ -51,7 +53,7 @@ pub async fn run(cli: Cli) -> Result<()> {
         Command::Lookup { key } => ring::lookup(cx, &key).await,
         Command::Publish(args) => publish::publish(cx, args).await,
         Command::Hash(input) => publish::hash(cx, &input).await,
-        Command::Get(args) => fetch::get(cx, args).await,
+        Command::Get(args) => get::get(cx, args).await,
         Command::Cat { what, offset, length } => {
             let end = length.map_or(u64::MAX, |length| offset.0.saturating_add(length.0));
             fetch::cat(cx, &what.target, offset.0..end).await

@@ -1,20 +1,20 @@
 //! `publish` and `hash`.
 
-use std::{os::unix::ffi::OsStrExt, path::Path, sync::Arc};
+use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use chordfs_blockstore::offload;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Link, Name, PackOptions, Pointer, Printable, PublishOptions,
-    Published, Secret, Source, Words,
+    Error as FileError, Files, Link, Name, Pointer, Printable, PublishOptions, Published, Secret,
+    Words,
 };
 use parking_lot::Mutex;
 use serde_json::json;
 
-use super::{Context, shortage};
+use super::{Context, input, shortage};
 use crate::{
     access::Access,
-    args::{Input, PublishArgs},
+    args::{InputArgs, PublishArgs},
     failure::Exit,
     home::Publication,
     node::{
@@ -25,8 +25,8 @@ use crate::{
     resolve::Resolver,
 };
 
-pub async fn hash(cx: &Context, input: &Input) -> Result<()> {
-    let (source, options) = prepare(cx, input)?;
+pub async fn hash(cx: &Context, args: &InputArgs) -> Result<()> {
+    let (source, options) = input::prepare(cx, args).await?;
     let progress = options.progress.clone();
     let hashing = offload(move || chordfs_fs_layer::hash(source, &options));
     let packed = cx.out.track("hashing", &progress, hashing).await?;
@@ -38,11 +38,11 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     if args.lease.0.as_secs() == 0 {
         return Err(Exit::Usage.because("a lease is at least a second long"));
     }
-    let file_name = file_name(&args.input.path);
+    let file_name = input::file_name(&args.input.paths);
     let keywords = keywords(&args, &file_name)?;
     let mut options = PublishOptions::default();
     let source;
-    (source, options.pack) = prepare(cx, &args.input)?;
+    (source, options.pack) = input::prepare(cx, &args.input).await?;
     let (mut access, ring) = Access::as_member(&cx.home, &cx.peers).await?;
     let wanted = ring.charter().replicas;
     if let Some(copies) = args.min_copies {
@@ -105,6 +105,11 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     let is_offline = access.own_server().is_some();
     access.close().await;
     report(cx, &published, &publication)?;
+    warn_if_empty(
+        &published,
+        &publication,
+        args.input.paths.iter().all(|path| input::is_stream(path)),
+    );
     if published.copies < wanted && !is_offline {
         shortage::warn(cx.out, wanted, &client.obstacles());
     }
@@ -112,36 +117,22 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     Ok(())
 }
 
-fn prepare(cx: &Context, input: &Input) -> Result<(Source, PackOptions)> {
-    let mut options = PackOptions::default();
-    options.exclude(&input.exclude)?;
-    options.secret_folder = Some(cx.home.path().into());
-    options.on_skip = Some(|path, why| tracing::warn!("skipped {}: {why}", Printable::path(path)));
-    if input.path == Path::new("-") {
-        return Ok((Source::Reader(Box::new(std::io::stdin())), options));
+/// A command before the pipe may have failed, and nothing else would say so.
+fn warn_if_empty(published: &Published, publication: &Publication, is_stream: bool) {
+    if published.totals.bytes > 0 {
+        return;
     }
-    let whole = input.path.canonicalize().unwrap_or_default();
-    if whole.extension().is_some_and(|kind| kind == "key")
-        && whole.parent() == cx.home.path().canonicalize().ok().as_deref()
-    {
-        bail!("{} is one of this home's secrets, and is not published", input.path.display());
+    let what = if is_stream { "the input was empty" } else { "what was published is empty" };
+    match publication.name().zip(publication.version) {
+        Some((name, version)) => {
+            let label = Printable(name.label.as_str().as_bytes());
+            let way_back = format!("; the version before is {label}@{}", version - 1);
+            let way_back = if version > 1 { &way_back[..] } else { "" };
+            tracing::warn!("{what}, and the name `{label}` now leads to that{way_back}");
+        }
+        None if is_stream => tracing::warn!("{what}"),
+        None => {}
     }
-    if cx.out.shows_progress() {
-        let (path, options) = (input.path.clone(), options.clone());
-        tokio::task::spawn_blocking(move || {
-            options.progress.set_total(chordfs_fs_layer::measure(&path, &options));
-        });
-    }
-    Ok((Source::Path(input.path.clone()), options))
-}
-
-/// Empty for a stream, which has no name worth passing on.
-fn file_name(path: &Path) -> Vec<u8> {
-    if path == Path::new("-") || !(path.is_file() || path.is_dir()) {
-        return Vec::new();
-    }
-    let whole = path.canonicalize().unwrap_or_default();
-    path.file_name().or(whole.file_name()).unwrap_or_default().as_bytes().to_vec()
 }
 
 /// What to index it under, checked before anything is stored.

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Context;
 use crate::{
-    access::{Access, first_addrs},
+    access::{Access, blame_private_addrs, first_addrs},
     failure::Exit,
     node::{self, control, status::Member},
     output::{count, table},
@@ -41,8 +41,9 @@ pub async fn join(cx: &Context, invite: &str) -> Result<()> {
         return cx.out.result(&json!({ "known_members": cx.home.peers()?.hosts.len() }), "");
     }
     let _lock = cx.home.lock()?;
-    let access =
-        Access::through(Some(membership.clone()), &[&cx.peers[..], &addrs].concat()).await?;
+    let entries = [&cx.peers[..], &addrs].concat();
+    let access = Access::through(Some(membership.clone()), &entries).await;
+    let access = access.map_err(|error| blame_private_addrs(error, "invite", &entries))?;
     let mut known = cx.home.peers()?;
     known.set_hosts(&access.ring().locate(RingId::ZERO).await?.hosts());
     cx.home.set_membership(&membership)?;

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use chordfs_blockstore::{BlockHash, Lease, Record};
-use chordfs_fs_layer::{Link, Name, Pointer};
+use chordfs_fs_layer::{Key, Link, Name, Pointer, Root, Selection};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tempfile::NamedTempFile;
 
@@ -31,11 +31,14 @@ pub struct Publication {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Mirror {
-    /// It has a key only if there is a folder to decrypt into.
+    /// It has a key only if there is a folder to decrypt into, or a part to find.
     #[serde(with = "as_text")]
     pub link: Link,
     /// The version of a name to stay at. Without one it follows the newest.
     pub stays_at: Option<u64>,
+    /// The names on the way to the part that is mirrored. None, for the whole.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub part: Vec<Vec<u8>>,
     pub to: Option<PathBuf>,
     /// What the node holds in full.
     pub held: Option<Held>,
@@ -48,6 +51,15 @@ pub struct Held {
     pub version: Option<u64>,
     /// Unknown for encrypted content without its key.
     pub bytes: Option<u64>,
+    /// The key to that version, kept only to find a part of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Key>,
+}
+
+impl Held {
+    pub fn root(self) -> Root {
+        Root { id: self.id, key: self.key }
+    }
 }
 
 /// The signed records of a publication, on their way to disk. Each is a length (u16,
@@ -83,7 +95,26 @@ impl Publication {
 
 impl Mirror {
     pub fn key(&self) -> String {
+        match &self.part[..] {
+            [] => self.key_of_whole(),
+            names => {
+                format!("{}-part-{:.16}", self.key_of_whole(), BlockHash::of(&names.join(&b'/')))
+            }
+        }
+    }
+
+    pub fn key_of_whole(&self) -> String {
         key_of(&self.link.pointer, self.stays_at)
+    }
+
+    /// Its blocks in the version `root`.
+    pub fn selection(&self, root: Root) -> Selection {
+        // A whole tree is gone through without its key.
+        if self.part.is_empty() {
+            Root::plain(root.id).into()
+        } else {
+            Selection::part(root, self.part.clone())
+        }
     }
 
     /// Unlike its key, it differs from that of a publication of the same thing.
@@ -114,7 +145,9 @@ impl Home {
     }
 
     pub fn new_record_file(&self) -> RecordFile {
-        RecordFile(NamedTempFile::new_in(&self.path).map(BufWriter::new))
+        let file = NamedTempFile::new_in(&self.path)
+            .and_then(|file| self.hand_to_owner(file.path()).map(|()| file));
+        RecordFile(file.map(BufWriter::new))
     }
 
     /// Publishing the same again keeps the keywords and checksums that it had.

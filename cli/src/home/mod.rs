@@ -2,6 +2,7 @@
 
 mod kept;
 mod keys;
+mod owner;
 mod peers;
 mod settings;
 
@@ -55,11 +56,35 @@ impl Home {
         &self.path
     }
 
+    /// Whether `whole_path` is one of the home's own files or folders. A user may keep others there.
+    pub fn owns(&self, whole_path: &Path) -> bool {
+        const OWN: [&str; 14] = [
+            "version",
+            "config.toml",
+            "peers.json",
+            "node.key",
+            "publisher.key",
+            "ring.key",
+            "node.lock",
+            "node.sock",
+            "blocks.sock",
+            "store",
+            "publications",
+            "mirrors",
+            "folders",
+            "seen",
+        ];
+        self.path
+            .canonicalize()
+            .is_ok_and(|home| OWN.iter().any(|name| whole_path.starts_with(home.join(name))))
+    }
+
     pub fn has_store(&self) -> bool {
         self.path.join("store").exists()
     }
 
     pub async fn open_store(&self, quota: u64) -> Result<Store> {
+        self.check_is_own()?;
         self.create()?;
         let (path, started) = (self.path.join("store"), Instant::now());
         let home = self.clone();
@@ -147,6 +172,10 @@ impl Home {
             let folder = path.parent().unwrap_or(&self.path);
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
             let mut file = NamedTempFile::new_in(folder)?;
+            self.hand_to_owner(file.path())?;
+            if folder != self.path {
+                self.hand_to_owner(folder)?;
+            }
             file.as_file_mut().write_all(bytes)?;
             file.as_file().sync_data()?;
             match if may_replace { file.persist(&path) } else { file.persist_noclobber(&path) } {

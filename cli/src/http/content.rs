@@ -3,16 +3,16 @@
 //! It reads only from this node's own ring, never dials the addresses in a link, and never
 //! uses the home's keys.
 
-use std::{collections::HashMap, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, sync::Arc};
+use std::{collections::HashMap, convert::Infallible, sync::Arc};
 
 use anyhow::Result;
 use axum::{
-    body::Body,
+    body::{Body, Bytes},
     extract::{Request, State},
-    http::{HeaderValue, Method, StatusCode, header, request::Parts},
+    http::{Method, StatusCode, header, request::Parts},
     response::{IntoResponse, Redirect, Response},
 };
-use chordfs_fs_layer::{Error as FileError, File, Node, Subject, Target};
+use chordfs_fs_layer::{Error as FileError, File, Node, Reached, Subject, Target};
 use futures::{StreamExt, TryStreamExt, stream};
 use headers::{AcceptRanges, ContentLength, ContentRange, ETag, HeaderMapExt};
 use parking_lot::Mutex;
@@ -21,6 +21,7 @@ use tokio::sync::Semaphore;
 
 use super::{
     listing::{self, url_encoded},
+    media_type::{content_type, disposition},
     range::{self, Wanted},
 };
 use crate::{
@@ -33,6 +34,7 @@ use crate::{
 const EXTRA_READ_AHEAD: u32 = 7;
 const READ_AHEAD_BUDGET: usize = 28;
 const MAX_CONFIRMED: usize = 4096;
+const INDEX: &[u8] = b"index.html";
 
 pub struct Gateway {
     resolver: Resolver,
@@ -72,23 +74,40 @@ impl Gateway {
         let text: Vec<u8> =
             percent_decode_str(url.strip_prefix("/get/").unwrap_or_default()).collect();
         let target = Target::parse_exact(&text)?;
-        let mut node = files.descend(self.top(&target).await?, &target.path).await?;
+        let (top, ends_in_slash) = (self.top(&target).await?, url.ends_with('/'));
+        let mut node = files.descend(top.clone(), &target.path).await?;
+        if let Node::Symlink(_) = node {
+            let reached = files.follow(top, &target.path).await?;
+            return Ok(redirect(&reached, target.path.len() + usize::from(ends_in_slash)));
+        }
         let mut name = resolve::file_name(&target);
         if let Node::Folder(folder) = node {
             // Links in its page are relative, so they need the slash.
-            if let Some((_, last)) = url.rsplit_once('/').filter(|(_, last)| !last.is_empty()) {
+            if let Some((_, last)) = url.rsplit_once('/').filter(|_| !ends_in_slash) {
                 return Ok(Redirect::temporary(&format!("./{last}/")).into_response());
             }
-            if let Some(index @ Node::File(_)) = files.child(&folder, b"index.html").await? {
-                (node, name) = (index, Some(&b"index.html"[..]));
+            let index = match files.child(&folder, INDEX).await? {
+                Some(Node::Symlink(_)) => Some(
+                    self.resolver
+                        .inside(top, &[&target.path[..], &[INDEX.into()]].concat())
+                        .await?,
+                ),
+                index => index,
+            };
+            if let Some(index @ Node::File(_)) = index {
+                (node, name) = (index, Some(INDEX));
             }
         }
         let tag: ETag = format!("\"{}\"", node.fingerprint()).parse()?;
         let mut response = match (range::failed_condition(&request.headers, &tag), node) {
-            (_, Node::Symlink(to)) => return follow(&to, target.path.len()),
+            // With a body of unknown length, so that no `Content-Length: 0` passes for the file's.
+            (Some(status @ StatusCode::NOT_MODIFIED), _) => {
+                (status, Body::from_stream(stream::empty::<Result<Bytes, Infallible>>()))
+                    .into_response()
+            }
             (Some(status), _) => status.into_response(),
             (None, Node::Folder(folder)) => listing::page(files, &folder, &target.path).await?,
-            (None, Node::File(file)) => self.file(request, &file, name, &tag).await?,
+            (None, node) => self.file(request, &node.into_file()?, name, &tag).await?,
         };
         if !response.status().is_client_error() {
             response.headers_mut().typed_insert(tag);
@@ -148,13 +167,13 @@ impl Gateway {
                     return Ok(response);
                 }
             };
+        let kind = content_type(&self.resolver.files, file, name.unwrap_or_default()).await?;
         let headers = response.headers_mut();
         headers.typed_insert(AcceptRanges::bytes());
         headers.typed_insert(ContentLength(range.end - range.start));
-        headers.insert(header::CONTENT_TYPE, content_type(name.unwrap_or_default())?);
+        headers.insert(header::CONTENT_TYPE, kind);
         if let Some(name) = name {
-            let disposition = format!("inline; filename*=UTF-8''{}", url_encoded(name));
-            headers.insert(header::CONTENT_DISPOSITION, disposition.try_into()?);
+            headers.insert(header::CONTENT_DISPOSITION, disposition(name)?);
         }
         if is_get {
             let extra = self.read_ahead.clone().try_acquire_many_owned(EXTRA_READ_AHEAD).ok();
@@ -172,25 +191,12 @@ impl Gateway {
     }
 }
 
-fn content_type(name: &[u8]) -> Result<HeaderValue> {
-    let kind = mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_or_octet_stream();
-    let charset = if kind.type_() == "text" { "; charset=utf-8" } else { "" };
-    Ok(format!("{kind}{charset}").try_into()?)
-}
-
-/// Redirects to where a symlink at `depth` leads, if that is within the same content.
-fn follow(to: &[u8], depth: usize) -> Result<Response> {
-    let (mut levels_up, mut names) = (0, Vec::new());
-    for name in to.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b".")) {
-        match name {
-            b".." if names.pop().is_none() => levels_up += 1,
-            b".." => {}
-            name => names.push(url_encoded(name)),
-        }
+/// To where a symlink has led, from a URL with `depth` slashes after the top of the content.
+fn redirect(reached: &Reached, depth: usize) -> Response {
+    let mut path: Vec<_> = reached.path.iter().map(|name| url_encoded(name)).collect();
+    if let Node::Folder(_) = reached.node {
+        path.push(String::new());
     }
-    if to.starts_with(b"/") || levels_up >= depth {
-        return Err(Exit::NotFound.because("this is a symlink that leads out of the content"));
-    }
-    Ok(Redirect::temporary(&format!("./{}{}", "../".repeat(levels_up), names.join("/")))
-        .into_response())
+    let up = "../".repeat(depth.saturating_sub(1));
+    Redirect::temporary(&format!("./{up}{}", path.join("/"))).into_response()
 }

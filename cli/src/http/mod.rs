@@ -4,6 +4,7 @@ mod content;
 mod dashboard;
 mod guard;
 mod listing;
+mod media_type;
 mod metrics;
 mod range;
 
@@ -69,7 +70,10 @@ fn routes(daemon: &Arc<Daemon>) -> Router {
     let is_open = |area| daemon.machine.settings.http_open.contains(&area);
     let guard = |is_open: bool| middleware::from_fn_with_state(is_open, local_only);
     let is_public = !daemon.machine.membership.charter().private;
-    let content = get(content::serve).with_state(Arc::new(Gateway::new(daemon)));
+    let mut content = get(content::serve).with_state(Arc::new(Gateway::new(daemon)));
+    if is_public {
+        content = content.layer(middleware::map_response(share));
+    }
     let metrics = get(metrics::serve).with_state(daemon.clone());
     Router::new()
         .merge(dashboard::routes(Dashboard::new(daemon)).layer(guard(is_open(Area::Dashboard))))
@@ -88,12 +92,21 @@ async fn local_only(State(is_open): State<bool>, request: Request, next: Next) -
     (StatusCode::FORBIDDEN, why).into_response()
 }
 
+/// To a sandboxed page even its own modules, fonts and data are of another origin. In a public ring
+/// anyone may read them anyway.
+async fn share(mut response: Response) -> Response {
+    for name in [header::ACCESS_CONTROL_ALLOW_ORIGIN, header::ACCESS_CONTROL_EXPOSE_HEADERS] {
+        response.headers_mut().insert(name, HeaderValue::from_static("*"));
+    }
+    response
+}
+
 /// A URL may hold a link's key, so it is never passed on as a referrer.
 async fn harden(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
-    // Without `allow-same-origin`, a published page has an origin of its own and can read no other.
+    // Without `allow-same-origin`, a published page has an origin of its own, and can read only what is shared.
     headers
         .entry(header::CONTENT_SECURITY_POLICY)
         .or_insert(HeaderValue::from_static("sandbox allow-scripts allow-downloads"));

@@ -4,9 +4,9 @@ mod filesystem;
 mod tree;
 mod window;
 
-use std::{io, path::Path};
+use std::{fs, io, path::Path};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use chordfs_blockstore::offload;
 use chordfs_fs_layer::{Entry, Printable, Target};
 use fuser::{Config, MountOption, Session};
@@ -20,6 +20,12 @@ use crate::{
 };
 
 pub async fn run(resolver: &Resolver, target: &Target, dir: &Path, out: Output) -> Result<()> {
+    if fs::read_dir(dir).is_err_and(|error| error.kind() == io::ErrorKind::NotConnected) {
+        bail!(
+            "{0} is a dead mount, whose program was killed; `fusermount3 -u {0}` unmounts it",
+            dir.display()
+        );
+    }
     ensure!(dir.is_dir(), "{} is not a folder", dir.display());
     ensure!(
         Path::new("/dev/fuse").exists(),
@@ -27,11 +33,13 @@ pub async fn run(resolver: &Resolver, target: &Target, dir: &Path, out: Output) 
     );
     let name = resolve::file_name(target).unwrap_or(b"content").to_vec();
     let tree =
-        Tree::new(resolver.files.clone(), Entry { name, node: resolver.open(target).await? });
+        Tree::new(resolver.files.clone(), Entry { name, node: resolver.follow(target).await? });
     let (stop, whole_path) = (stop_signal()?, dir.canonicalize()?);
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::RO,
+        // Has the kernel go by each file's mode. Otherwise it takes every file for executable.
+        MountOption::DefaultPermissions,
         MountOption::NoDev,
         MountOption::NoSuid,
         MountOption::FSName("chordfs".into()),

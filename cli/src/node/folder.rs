@@ -1,10 +1,11 @@
-//! The plain folder of `mirror --to`. Each version takes the place of the last in one step.
+//! The plain folder of `mirror --to`. Each version takes the place of the last in one step, and
+//! keeps its permissions and the times of what has not changed.
 //!
 //! The home notes which folders it made, so that it never replaces anyone else's.
 
 use std::{
     ffi::OsStr,
-    fs, io,
+    fs,
     os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
     time::SystemTime,
@@ -12,10 +13,8 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use chordfs_blockstore::{BlockHash, offload};
-use chordfs_fs_layer::{Files, Node, Root, SaveOptions};
-use rustix::{
-    fs::{CWD, RenameFlags, renameat_with},
-    io::Errno,
+use chordfs_fs_layer::{
+    Error as FileError, Files, Node, Root, SaveOptions, check_destination, is_mount_point, replace,
 };
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +27,18 @@ struct Claim {
     stamps: Vec<Stamp>,
     /// What the last one holds.
     id: Option<String>,
+    /// Where the file system that it is on was mounted.
+    #[serde(default)]
+    drive: Option<PathBuf>,
 }
+
+/// Writing now would fill the disk beneath the drive's mount point.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "its folder is paused, because the drive at {} is not mounted; if that is for good, run `chordfs mirror` with --to again",
+    .0.display()
+)]
+pub struct Unmounted(PathBuf);
 
 /// Tells a file or a folder from one that was made later under the same name.
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -37,9 +47,20 @@ struct Stamp {
     created: Option<SystemTime>,
 }
 
-/// Fails if the folder of `mirror` holds something that this home did not put there.
-pub fn check(home: &Home, mirror: &Mirror) -> Result<()> {
+/// What `mirror` holds of the version `root`.
+pub async fn content(files: &Files, mirror: &Mirror, root: Root) -> Result<Node, FileError> {
+    Ok(files.follow(files.open(root).await?, &mirror.part).await?.node)
+}
+
+/// Checks the folder of a mirror that the user has just asked for, and takes it as it is mounted now.
+pub fn accept(home: &Home, mirror: &Mirror) -> Result<()> {
     let Some(to) = &mirror.to else { return Ok(()) };
+    check(home, to)?;
+    home.write_json(&claim_file(to), &Claim { drive: drive_of(to), ..claim(home, to)? })
+}
+
+/// Fails if `to` cannot be replaced, or holds something that this home did not put there.
+fn check(home: &Home, to: &Path) -> Result<()> {
     let is_vacant =
         fs::read_dir(to).map_or(stamp(to).is_none(), |mut entries| entries.next().is_none());
     let made = claim(home, to)?.stamps;
@@ -48,23 +69,31 @@ pub fn check(home: &Home, mirror: &Mirror) -> Result<()> {
         "{} is not empty, and no mirror of this home made it",
         to.display()
     );
-    Ok(())
+    Ok(check_destination(to, true)?)
 }
 
 /// Makes the folder of `mirror`, if it has one, hold `root`.
 pub async fn update(files: &Files, home: &Home, mirror: &Mirror, root: Root) -> Result<()> {
     let Some(to) = &mirror.to else { return Ok(()) };
-    let (claim, id) = (claim(home, to)?, Some(root.id.to_string()));
+    let mut claim = claim(home, to)?;
+    check_is_mounted(&claim)?;
+    let id = Some(root.id.to_string() + &String::from_utf8_lossy(&mirror.part.join(&b'/')));
     if claim.id == id && claim.stamps.last() == stamp(to).as_ref() {
+        // A claim of format 1 names no drive.
+        if claim.drive.is_none()
+            && let drive @ Some(_) = drive_of(to)
+        {
+            home.write_json(&claim_file(to), &Claim { drive, ..claim })?;
+        }
         return Ok(());
     }
-    check(home, mirror)?;
+    check(home, to)?;
     let next = to.with_file_name(format!(".{:.16}.chordfs-next", path_hash(to)));
-    let (mut node, stale) = (files.open(root).await?, next.clone());
+    let (mut node, stale) = (content(files, mirror, root).await?, next.clone());
     offload(move || drop(fs::remove_dir_all(stale))).await;
     let destination = match &mut node {
         Node::File(file) => {
-            file.is_executable = mirror.link.is_executable;
+            file.is_executable |= mirror.link.is_executable;
             file_inside(&next, mirror, root)
         }
         _ => next.clone(),
@@ -74,25 +103,27 @@ pub async fn update(files: &Files, home: &Home, mirror: &Mirror, root: Root) -> 
     files.save(&node, &destination, &SaveOptions::default()).await?;
     // In place, so that a mirror which has been stopped swaps nothing afterwards.
     tokio::task::block_in_place(|| {
-        rustix::fs::syncfs(fs::File::open(&next)?)?;
-        check(home, mirror)?;
-        let stamps =
-            stamp(to).into_iter().filter(|old| claim.stamps.contains(old)).chain(stamp(&next));
-        home.write_json(&claim_file(to), &Claim { stamps: stamps.collect(), id })?;
-        swap(&next, to).with_context(|| format!("cannot replace {}", to.display()))
+        check_is_mounted(&claim)?;
+        check(home, to)?;
+        claim.stamps.retain(|old| Some(old) == stamp(to).as_ref());
+        claim.stamps.extend(stamp(&next));
+        home.write_json(&claim_file(to), &Claim { id, drive: drive_of(to), ..claim })?;
+        replace(to, &next).with_context(|| format!("cannot replace {}", to.display()))
     })
 }
 
-fn swap(next: &Path, to: &Path) -> io::Result<()> {
-    match renameat_with(CWD, next, CWD, to, RenameFlags::EXCHANGE) {
-        Ok(()) => fs::remove_dir_all(next),
-        Err(Errno::NOENT) => fs::rename(next, to),
-        // This file system cannot do it in one step.
-        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-            fs::remove_dir_all(to).and_then(|()| fs::rename(next, to))
-        }
-        Err(error) => Err(error.into()),
-    }
+fn check_is_mounted(claim: &Claim) -> Result<(), Unmounted> {
+    let missing = claim.drive.as_ref().filter(|drive| !is_mount_point(drive));
+    missing.map_or(Ok(()), |drive| Err(Unmounted(drive.clone())))
+}
+
+/// `None` for the root file system, which is always there.
+fn drive_of(path: &Path) -> Option<PathBuf> {
+    let nearest = path.ancestors().find_map(|folder| folder.canonicalize().ok())?;
+    nearest
+        .ancestors()
+        .find(|folder| folder.parent().is_some() && is_mount_point(folder))
+        .map(Into::into)
 }
 
 fn file_inside(to: &Path, mirror: &Mirror, root: Root) -> PathBuf {

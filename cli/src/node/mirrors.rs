@@ -94,11 +94,11 @@ impl Daemon {
         self.server()?;
         // What cannot work is refused before anything is recorded.
         let (root, _) = self.newest(&mirror).await?;
-        match self.files.open(root).await {
-            Err(FileError::Encrypted) if mirror.to.is_none() => {}
+        match folder::content(&self.files, &mirror, root).await {
+            Err(FileError::Encrypted) if mirror.to.is_none() && mirror.part.is_empty() => {}
             opened => drop(opened?),
         }
-        folder::check(&self.machine.home, &mirror)?;
+        folder::accept(&self.machine.home, &mirror)?;
         for other in self.machine.home.mirrors()? {
             if other.key() == mirror.key() {
                 mirror.held = other.held;
@@ -133,13 +133,20 @@ impl Daemon {
                 let progress =
                     waiter.as_ref().map(|(_, progress)| progress.clone()).unwrap_or_default();
                 let outcome = daemon.sync(&mut mirror, waiter.is_some(), &progress).await;
-                pause = if outcome.is_ok() { FOLLOW_EVERY } else { (pause * 2).min(LONGEST_RETRY) };
+                // Looking for a drive costs nothing, and its return should be noticed soon.
+                let is_paused =
+                    outcome.as_ref().is_err_and(|error| error.is::<folder::Unmounted>());
+                pause = if outcome.is_ok() || is_paused {
+                    FOLLOW_EVERY
+                } else {
+                    (pause * 2).min(LONGEST_RETRY)
+                };
                 match (waiter.take(), outcome) {
                     (Some((done, _)), outcome) => drop(done.send(outcome)),
                     (None, Ok(_)) => has_warned = false,
                     // The first failure is mostly a ring that has yet to form.
                     (None, Err(error))
-                        if pause > 2 * FOLLOW_EVERY
+                        if (is_paused || pause > 2 * FOLLOW_EVERY)
                             && !std::mem::replace(&mut has_warned, true) =>
                     {
                         tracing::warn!(
@@ -170,13 +177,15 @@ impl Daemon {
             || mirror.held.is_none_or(|held| (held.id, held.version) != (synced.id, synced.version))
         {
             let _pinning = self.mirrors.pinning.read().await;
-            let bytes = self.files.open(root).await.ok().map(|node| node.totals().bytes);
+            let content = folder::content(&self.files, mirror, root).await;
+            let bytes = content.ok().map(|node| node.totals().bytes);
             progress.set_total(bytes.unwrap_or(0));
-            let held = Held { id: root.id, version: synced.version, bytes };
+            let key = root.key.filter(|_| !mirror.part.is_empty());
+            let held = Held { id: root.id, version: synced.version, bytes, key };
             let pinned = self.pin(mirror, held, &self.server()?.pins().await?, progress).await;
             if pinned.as_ref().is_err_and(|error| Exit::of(error) == Exit::Refused) {
                 // This host has no room for its own copy. The ring's still serve the new version.
-                self.files.renew(Root::plain(root.id), Lease::YEAR).await?;
+                self.files.renew(mirror.selection(root), Lease::YEAR).await?;
                 folder::update(&self.files, &self.machine.home, mirror, root).await?;
             }
             synced.fetched_bytes = pinned?;
@@ -211,7 +220,8 @@ impl Daemon {
         pins: &Pins,
         progress: &Progress,
     ) -> Result<u64> {
-        let fetched = self.files.mirror(Root::plain(held.id), pins, Lease::YEAR, progress).await?;
+        let fetched =
+            self.files.mirror(mirror.selection(held.root()), pins, Lease::YEAR, progress).await?;
         if let Some((name, number)) = mirror.name().zip(held.version) {
             let newest =
                 Resolver::for_owner(&self.files, &self.machine.home).version(name, None).await?;
@@ -235,7 +245,7 @@ impl Daemon {
         for (mirror, held) in mirrors.iter().filter_map(|mirror| Some((mirror, mirror.held?))) {
             if let Err(error) = self.pin(mirror, held, &pins, &Progress::default()).await {
                 // It keeps what it has, so the other pins need not wait for it.
-                self.files.keep_present(Root::plain(held.id), &pins).await?;
+                self.files.keep_present(mirror.selection(held.root()), &pins).await?;
                 outcome = Err(error);
             }
         }

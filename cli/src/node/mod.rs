@@ -8,6 +8,7 @@ mod place;
 pub mod renewal;
 mod spreading;
 pub mod status;
+mod twin;
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
@@ -30,6 +31,7 @@ use tokio::{
 
 use self::{mirrors::Mirrors, place::Place, renewal::Renewals};
 use crate::{
+    access::blame_private_addrs,
     args::NodeArgs,
     failure::Exit,
     home::{DEFAULT_CHARTER, Home, Settings},
@@ -95,7 +97,10 @@ async fn serve(
     flags: Settings,
     out: Output,
 ) -> Result<()> {
-    let mut place = Place::first(machine, entries).await?;
+    machine.check_is_only_one().await?;
+    let mut place = Place::first(machine, entries)
+        .await
+        .map_err(|error| blame_private_addrs(error, "invite", entries))?;
     machine.remember(flags)?;
     let control = control::listen(&machine.home, control::SOCKET)?;
     let (host, http) = (machine.endpoint.local(), machine.http_url());
@@ -230,6 +235,7 @@ impl Daemon {
             never = daemon.keep_renewed() => match never {},
             never = daemon.keep_mirrors() => match never {},
             never = daemon.spread_store() => match never {},
+            never = daemon.watch_for_twin() => match never {},
             never = http => match never {},
         };
         daemon.mirrors.abort_all();

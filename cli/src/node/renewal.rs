@@ -97,8 +97,9 @@ impl Daemon {
                 );
             }
             for (mirror, held) in mirrors.iter().filter_map(|mirror| Some((mirror, mirror.held?))) {
-                let renewal =
-                    async { Ok(self.files.renew(Root::plain(held.id), Lease::YEAR).await?) };
+                let renewal = async {
+                    Ok(self.files.renew(mirror.selection(held.root()), Lease::YEAR).await?)
+                };
                 next = next.min(self.renew_if_due(mirror.health_key(), Lease::YEAR, renewal).await);
             }
             let _ = timeout_at(next, self.renewals.woken.notified()).await;

@@ -69,6 +69,8 @@ pub struct Kept {
     #[serde(with = "as_text")]
     pub link: Link,
     pub to: Option<String>,
+    /// The path inside, for a mirror of one part.
+    pub part: Option<String>,
 }
 
 impl Status {
@@ -142,6 +144,8 @@ impl Kept {
                 version: mirror.held.and_then(|held| held.version),
                 bytes: mirror.held.and_then(|held| held.bytes),
                 to: mirror.to.as_ref().map(|to| to.to_string_lossy().into()),
+                part: (!mirror.part.is_empty())
+                    .then(|| Printable(&mirror.part.join(&b'/')).to_string()),
                 ..Self::new("mirrored", mirror.health_key(), mirror.name(), &mirror.link)
             });
         }
@@ -164,6 +168,7 @@ impl Kept {
             bytes: None,
             link: link.clone(),
             to: None,
+            part: None,
         }
     }
 }

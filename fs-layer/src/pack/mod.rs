@@ -2,6 +2,8 @@
 
 mod builder;
 mod chunker;
+mod exclude;
+mod input;
 mod tree;
 
 use std::{
@@ -11,13 +13,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bytes::Bytes;
 use chordfs_blockstore::Block;
-use globset::{GlobBuilder, GlobSet};
 
+pub(crate) use self::input::Sources;
+pub use self::input::{Input, Source};
 use self::{
     builder::{Builder, OpenFile, OpenFolder},
     chunker::Chunker,
+    exclude::{Filter, Patterns},
+    input::Top,
     tree::{Event, Tree},
 };
 use crate::{
@@ -25,21 +29,16 @@ use crate::{
     checksum::Summer, error::Doing, node::Part,
 };
 
-/// What to publish.
-pub enum Source {
-    /// A file, a folder or a pipe. A symlink here is followed, and none inside a folder is.
-    Path(PathBuf),
-    /// A stream, which becomes a file.
-    Reader(Box<dyn Read + Send>),
-    /// The contents of a file.
-    Bytes(Bytes),
-}
+/// The most that is read of a file which the kernel makes up as it is read.
+const MAX_VIRTUAL_LEN: u64 = 256 << 20;
 
 /// What decides the id, beyond the content.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PackOptions {
-    exclude: GlobSet,
+    patterns: Patterns,
+    /// Leaves out `.git`, and what `.gitignore` files name.
+    pub honours_gitignore: bool,
     /// A folder that is left out wherever it turns up.
     pub secret_folder: Option<PathBuf>,
     /// Encrypts with keys derived from this.
@@ -92,16 +91,15 @@ pub(crate) trait Sink {
 }
 
 impl PackOptions {
-    /// Leaves out whatever one of `globs` matches by its name or by its path inside the folder.
+    /// Leaves out whatever one of `globs` matches: by its name, by its path inside the folder, or
+    /// by any path that leads to it from the working folder.
     pub fn exclude(&mut self, globs: &[impl AsRef<str>]) -> Result<(), ParseError> {
-        let invalid = |error: globset::Error| ParseError(error.to_string());
-        let mut set = GlobSet::builder();
-        for glob in globs {
-            let glob = glob.as_ref().trim_start_matches("./").trim_end_matches('/');
-            set.add(GlobBuilder::new(glob).literal_separator(true).build().map_err(invalid)?);
-        }
-        self.exclude = set.build().map_err(invalid)?;
-        Ok(())
+        self.patterns.set_globs(globs)
+    }
+
+    /// Also leaves out what the lines of `text` name, in the syntax of `.gitignore` or as paths.
+    pub fn exclude_lines(&mut self, text: &str) -> Result<(), ParseError> {
+        self.patterns.add_lines(text)
     }
 }
 
@@ -124,53 +122,75 @@ impl Sink for Progress {
 }
 
 /// Works out the id of `source`, and stores nothing.
-pub fn hash(source: Source, options: &PackOptions) -> Result<Packed, Error> {
-    Ok(pack(source, options, Summing::None, &mut options.progress.clone())?.1)
+pub fn hash(source: impl Into<Input>, options: &PackOptions) -> Result<Packed, Error> {
+    Ok(pack(source.into(), options, Summing::None, &mut options.progress.clone())?.1)
 }
 
 /// The bytes in the files at `path`, as far as they can be seen, without reading any.
 pub fn measure(path: &Path, options: &PackOptions) -> u64 {
-    let in_folder = || {
-        let mut tree = Tree::new(path, fs::File::open(path).ok()?.into(), options).ok()?;
-        let sizes = std::iter::from_fn(|| tree.next_event().ok()?).map(|event| match event {
-            Event::File(_, file) => file.metadata().map_or(0, |status| status.len()),
-            _ => 0,
-        });
-        Some(sizes.fold(0, u64::saturating_add))
-    };
-    fs::metadata(path)
-        .map_or(0, |status| if status.is_dir() { in_folder().unwrap_or(0) } else { status.len() })
+    Input::from(Source::Path(path.to_owned())).measure(options)
+}
+
+/// The patterns of `options` that leave nothing of `input` out, which is likely a mistake.
+pub fn unmatched_patterns(input: &Input, options: &PackOptions) -> Result<Vec<String>, Error> {
+    let tops = input.tops();
+    let mut filter = options.patterns.for_tops(&tops)?;
+    for top in &tops {
+        if filter.unmatched().next().is_some() && !top.is_excluded(&mut filter) && top.path.is_dir()
+        {
+            let mut tree = Tree::new(top, options, &mut filter)?;
+            while tree.has_unmatched_patterns() && tree.next_event()?.is_some() {}
+        }
+    }
+    Ok(filter.unmatched().cloned().collect())
+}
+
+impl Input {
+    /// The bytes in its files, as far as they can be seen, without reading any.
+    pub fn measure(&self, options: &PackOptions) -> u64 {
+        let tops = self.tops();
+        let Ok(mut filter) = options.patterns.for_tops(&tops) else { return 0 };
+        let measure = |top: &Top| {
+            let status = fs::metadata(&top.path).ok().filter(|_| !top.is_excluded(&mut filter))?;
+            if !status.is_dir() {
+                return Some(status.len());
+            }
+            let mut tree = Tree::new(top, options, &mut filter).ok()?;
+            let sizes = std::iter::from_fn(|| tree.next_event().ok()?).map(|event| match event {
+                Event::File(_, file) => file.metadata().map_or(0, |status| status.len()),
+                _ => 0,
+            });
+            Some(sizes.fold(0, u64::saturating_add))
+        };
+        tops.iter().filter_map(measure).fold(0, u64::saturating_add)
+    }
+}
+
+impl Top {
+    /// Only one of several paths can be, since a single one is the content itself.
+    fn is_excluded(&self, filter: &mut Filter) -> bool {
+        !self.name.is_empty() && filter.excludes(&self.name, &self.name, self.path.is_dir())
+    }
 }
 
 /// Hands every block but the root to `sink`, and returns the root.
 pub(crate) fn pack(
-    source: Source,
+    input: Input,
     options: &PackOptions,
     summing: Summing,
     sink: &mut dyn Sink,
 ) -> Result<(Block, Packed), Error> {
-    let is_summing = summing != Summing::None;
-    let mut packer =
-        Packer { builder: Builder { secret: options.secret.clone(), sink }, is_summing };
-    let input = || PathBuf::from("the input");
-    let stream = |content| Node::File(File { content, is_executable: false });
-    let mut node = match source {
-        Source::Bytes(bytes) => {
-            stream(packer.stream(&bytes[..], Some(bytes.len() as u64), input)?)
+    let builder = Builder { secret: options.secret.clone(), sink };
+    let mut packer = Packer { builder, summing, is_summing: summing != Summing::None };
+    let (tops, shown) = (input.tops(), || PathBuf::from("the input"));
+    let mut filter = options.patterns.for_tops(&tops)?;
+    let mut node = match input.0 {
+        Sources::One(Source::Bytes(bytes)) => {
+            plain_file(packer.stream(&bytes[..], Some(bytes.len() as u64), shown)?)
         }
-        Source::Reader(reader) => stream(packer.stream(reader, None, input)?),
-        Source::Path(path) => {
-            let file = fs::File::open(&path).doing("read", || &path)?;
-            let status = file.metadata().doing("read", || &path)?;
-            if status.is_dir() {
-                packer.is_summing = summing == Summing::EveryFile;
-                packer.folder(Tree::new(&path, file.into(), options)?, options)?
-            } else if status.is_file() {
-                Node::File(packer.file(&file, || path.clone())?)
-            } else {
-                stream(packer.stream(file, None, || path.clone())?)
-            }
-        }
+        Sources::One(Source::Reader(reader)) => plain_file(packer.stream(reader, None, shown)?),
+        Sources::One(Source::Path(_)) => packer.top(&tops[0], options, &mut filter)?,
+        Sources::Several(_) => packer.several(&tops, options, &mut filter)?,
     };
     let totals = node.totals();
     let is_executable = match &mut node {
@@ -183,10 +203,54 @@ pub(crate) fn pack(
 
 struct Packer<'a> {
     builder: Builder<'a>,
+    summing: Summing,
     is_summing: bool,
 }
 
+fn plain_file(content: Part) -> Node {
+    Node::File(File { content, is_executable: false })
+}
+
 impl Packer<'_> {
+    fn several(
+        &mut self,
+        tops: &[Top],
+        options: &PackOptions,
+        filter: &mut Filter,
+    ) -> Result<Node, Error> {
+        // A mistyped last path should not show only after the others have been uploaded.
+        tops.iter()
+            .try_for_each(|top| fs::metadata(&top.path).map(drop).doing("read", || &top.path))?;
+        let mut folder = OpenFolder::default();
+        self.is_summing = self.summing == Summing::EveryFile;
+        for top in tops {
+            if !top.is_excluded(filter) {
+                let node = self.top(top, options, filter)?;
+                self.builder.add_entry(&mut folder, Entry { name: top.name.clone(), node })?;
+            }
+        }
+        self.builder.close_folder(folder).map(Node::Folder)
+    }
+
+    fn top(
+        &mut self,
+        top: &Top,
+        options: &PackOptions,
+        filter: &mut Filter,
+    ) -> Result<Node, Error> {
+        let shown = || top.path.clone();
+        if top.path.is_dir() {
+            self.is_summing = self.summing == Summing::EveryFile;
+            return self.folder(Tree::new(top, options, filter)?, options);
+        }
+        let file = fs::File::open(&top.path).doing("read", shown)?;
+        if file.metadata().doing("read", shown)?.is_file() {
+            self.file(&file, shown).map(Node::File)
+        } else {
+            self.stream(file, None, shown).map(plain_file)
+        }
+    }
+
     fn folder(&mut self, mut tree: Tree<'_>, options: &PackOptions) -> Result<Node, Error> {
         let (mut current, mut above) = (OpenFolder::default(), Vec::new());
         while let Some(event) = tree.next_event()? {
@@ -221,11 +285,16 @@ impl Packer<'_> {
 
     fn file(&mut self, file: &fs::File, shown: impl Fn() -> PathBuf) -> Result<File, Error> {
         let before = file.metadata().doing("read", &shown)?;
+        // Files in `/proc` and `/sys` take no room, on a disk that has none, and misstate their length.
+        let is_virtual =
+            before.blocks() == 0 && rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_blocks == 0);
+        let most = if is_virtual { before.len().max(MAX_VIRTUAL_LEN) } else { before.len() };
         // One byte more shows that it has grown, without following it for ever.
-        let content = self.stream(file.take(before.len() + 1), Some(before.len()), &shown)?;
+        let content = self.stream(file.take(most + 1), Some(before.len()), &shown)?;
+        let is_whole = if is_virtual { content.size <= most } else { content.size == most };
         let after = file.metadata().doing("read", &shown)?;
         let stamp = |status: &fs::Metadata| (status.len(), status.mtime(), status.mtime_nsec());
-        if !before.is_file() || content.size != before.len() || stamp(&before) != stamp(&after) {
+        if !before.is_file() || !is_whole || stamp(&before) != stamp(&after) {
             return Err(Error::Changed(shown()));
         }
         Ok(File { content, is_executable: before.mode() & 0o100 != 0 })

@@ -1,11 +1,10 @@
 //! Walking a local folder in name order, with two folders open at most.
 
 use std::{
-    ffi::OsStr,
     fs, io,
     os::{
         fd::{AsFd, OwnedFd},
-        unix::{ffi::OsStrExt, fs::MetadataExt},
+        unix::fs::MetadataExt,
     },
     path::{Path, PathBuf},
     vec,
@@ -16,7 +15,10 @@ use rustix::{
     io::Errno,
 };
 
-use super::{PackOptions, Skipped};
+use super::{
+    PackOptions, Skipped, Top,
+    exclude::{Filter, GitRules},
+};
 use crate::{
     Error,
     deep::{self, MAX_PATH_LEN},
@@ -36,7 +38,10 @@ pub(super) enum Event {
 }
 
 pub(super) struct Tree<'a> {
-    options: &'a PackOptions,
+    filter: &'a mut Filter,
+    git_rules: Option<GitRules>,
+    /// Where the top folder is in the content.
+    top_name: &'a [u8],
     top_path: &'a Path,
     top: OwnedFd,
     secret_folder: Option<FolderId>,
@@ -53,7 +58,13 @@ struct Level {
 }
 
 impl<'a> Tree<'a> {
-    pub fn new(top_path: &'a Path, top: OwnedFd, options: &'a PackOptions) -> Result<Self, Error> {
+    pub fn new(
+        named: &'a Top,
+        options: &PackOptions,
+        filter: &'a mut Filter,
+    ) -> Result<Self, Error> {
+        let top_path = &*named.path;
+        let top = OwnedFd::from(fs::File::open(top_path).doing("read", || top_path)?);
         let secret_folder = options.secret_folder.as_ref().and_then(|path| fs::metadata(path).ok());
         let secret_folder = secret_folder.map(|folder| (folder.dev(), folder.ino()));
         let (here, id) = open(&top, b"").doing("read", || top_path)?;
@@ -62,7 +73,9 @@ impl<'a> Tree<'a> {
                 .doing("publish", || top_path);
         }
         let mut tree = Self {
-            options,
+            filter,
+            git_rules: options.honours_gitignore.then(|| GitRules::above(top_path)).transpose()?,
+            top_name: &named.name,
             top_path,
             top,
             secret_folder,
@@ -81,35 +94,32 @@ impl<'a> Tree<'a> {
 
     pub fn next_event(&mut self) -> Result<Option<Event>, Error> {
         while let Some(level) = self.levels.last_mut() {
-            let Some((name, kind)) = level.unread.next() else { return self.leave().map(Some) };
-            if !self.is_excluded(&name) {
+            let Some((name, mut kind)) = level.unread.next() else { return self.leave().map(Some) };
+            if kind == FileType::Unknown {
+                let status = statat(&self.here, &name[..], AtFlags::SYMLINK_NOFOLLOW);
+                kind = FileType::from_raw_mode(status.doing("read", || self.shown(&name))?.st_mode);
+            }
+            if !self.is_excluded(&name, kind == FileType::Directory) {
                 return self.visit(name, kind).map(Some);
             }
         }
         Ok(None)
     }
 
-    fn is_excluded(&self, name: &[u8]) -> bool {
-        let (globs, as_path) = (&self.options.exclude, |bytes| Path::new(OsStr::from_bytes(bytes)));
-        !globs.is_empty()
-            && (globs.is_match(as_path(name))
-                || globs.is_match(OsStr::from_bytes(&deep::join(&self.path, name)))
-                || globs.is_match(OsStr::from_bytes(
-                    &[b"/", &deep::join(&self.path, name)[..]].concat(),
-                )))
+    pub fn has_unmatched_patterns(&self) -> bool {
+        self.filter.unmatched().next().is_some()
     }
 
-    fn visit(&mut self, name: Vec<u8>, mut kind: FileType) -> Result<Event, Error> {
+    fn is_excluded(&mut self, name: &[u8], is_folder: bool) -> bool {
+        let path = deep::join(&self.path, name);
+        self.filter.excludes(&deep::join(self.top_name, &path), name, is_folder)
+            || self.git_rules.as_ref().is_some_and(|rules| rules.excludes(&path, name, is_folder))
+    }
+
+    fn visit(&mut self, name: Vec<u8>, kind: FileType) -> Result<Event, Error> {
         let shown = || self.shown(&name);
         if self.path.len() + name.len() >= MAX_PATH_LEN {
             return Err(Errno::NAMETOOLONG).doing("read", shown);
-        }
-        if kind == FileType::Unknown {
-            kind = FileType::from_raw_mode(
-                statat(&self.here, &name[..], AtFlags::SYMLINK_NOFOLLOW)
-                    .doing("read", shown)?
-                    .st_mode,
-            );
         }
         Ok(match kind {
             FileType::RegularFile => {
@@ -140,10 +150,11 @@ impl<'a> Tree<'a> {
         let unread = deep::list(self.here.as_fd())
             .doing("read", || deep::shown(self.top_path, &self.path))?;
         self.levels.push(Level { name, id, unread: unread.into_iter() });
-        Ok(())
+        self.git_rules.as_mut().map_or(Ok(()), |rules| rules.enter(self.levels.len(), &self.path))
     }
 
     fn leave(&mut self) -> Result<Event, Error> {
+        self.git_rules.iter_mut().for_each(|rules| rules.leave(self.levels.len()));
         let name = self.levels.pop().map(|level| level.name).unwrap_or_default();
         self.path.truncate(self.path.len().saturating_sub(name.len() + 1));
         if let Some(parent) = self.levels.last().filter(|parent| parent.unread.len() > 0) {

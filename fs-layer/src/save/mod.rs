@@ -3,19 +3,30 @@
 //! It grows in a hidden folder and takes its final name only when every chunk has been
 //! verified. Chunks are written wherever they belong as they arrive, so none waits for another.
 
+mod destination;
 mod direct;
+mod inherit;
 mod plan;
+mod replace;
 mod staging;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-use std::{fs, io::Read, path::Path, sync::Arc};
+use std::{
+    fs,
+    io::{self, Read},
+    path::Path,
+    sync::Arc,
+};
 
 use chordfs_blockstore::{Batch, offload};
 use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
 
-pub use self::staging::check_destination;
+pub use self::{
+    destination::{check_destination, is_mount_point},
+    replace::replace,
+};
 use self::{
     plan::{Place, Plan, Step, Write},
     staging::{CONTENT, Staging},
@@ -32,7 +43,8 @@ const SPARE_BATCHES: usize = 4;
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct SaveOptions {
-    /// Whether something at the destination is replaced, once the download is whole.
+    /// Whether something at the destination is replaced, once the download is whole. The download
+    /// takes over its owner and permissions. Only a folder replaces a folder.
     pub may_replace: bool,
     /// Counts the bytes of files as they are written.
     pub progress: Progress,
@@ -94,10 +106,11 @@ impl Files {
     ) -> Result<(Arc<Writer>, Saved), Error> {
         let (totals, content, may_replace) =
             (node.totals(), node.fingerprint(), options.may_replace);
-        let destination = destination.to_owned();
+        let (destination, is_folder) = (destination.to_owned(), matches!(node, Node::Folder(_)));
         let staging = offload(move || {
-            check_destination(&destination, may_replace)
-                .and_then(|()| Staging::open(&destination, content, totals))
+            check_destination(&destination, may_replace)?;
+            destination::check_kind(&destination, is_folder)?;
+            Staging::open(&destination, content, totals)
         });
         let writer = Arc::new(Writer::new(staging.await?));
         options.progress.set_total(totals.bytes);
@@ -105,11 +118,15 @@ impl Files {
         match self.fill(node.clone(), &writer, &options.progress).await {
             Ok(fetched_bytes) => Ok((writer, Saved { bytes: totals.bytes, fetched_bytes })),
             Err(error) => {
-                let is_worth_resuming =
-                    matches!(error, Error::Io { .. } | Error::Storage(_) | Error::Incomplete(_));
-                if !is_worth_resuming
-                    || (options.progress.done() == 0 && !writer.staging.is_resumed)
-                {
+                let is_worth_resuming = match &error {
+                    Error::Io { source, .. } => source.kind() != io::ErrorKind::Unsupported,
+                    Error::Storage(_) | Error::Incomplete(_) => true,
+                    _ => false,
+                };
+                let has_anything = options.progress.done() > 0
+                    || writer.staging.is_resumed
+                    || writer.staging.has_earlier;
+                if !(is_worth_resuming && has_anything) {
                     offload(move || writer.staging.discard()).await;
                 }
                 Err(error)
@@ -166,9 +183,10 @@ impl Files {
         let checker = writer.clone();
         let drop_done = move || {
             writes.retain(|write| !checker.is_done(write));
-            writes
+            checker.copy_from_earlier(writes)
         };
-        let writes = if writer.staging.is_resumed { offload(drop_done).await } else { drop_done() };
+        let has_leftovers = writer.staging.is_resumed || writer.staging.has_earlier;
+        let writes = if has_leftovers { offload(drop_done).await } else { drop_done() }?;
         let pieces: Vec<_> = writes.iter().map(|write| write.piece).collect();
         let blocks = self.blocks_of(&pieces).await?;
         offload(move || writer.write_all(&writes, blocks)).await?;
@@ -177,7 +195,7 @@ impl Files {
     }
 }
 
-fn sum_file(path: &Path) -> std::io::Result<[Checksum; 2]> {
+fn sum_file(path: &Path) -> io::Result<[Checksum; 2]> {
     let (mut file, mut sums, mut buffer) =
         (fs::File::open(path)?, Sums::default(), vec![0; 256 << 10]);
     loop {

@@ -17,16 +17,27 @@ use std::{
 
 use chordfs_blockstore::BlockHash;
 use rustix::{
-    fs::{CWD, RenameFlags, renameat_with},
+    fs::{CWD, RenameFlags, StatVfs, renameat_with},
     io::Errno,
 };
 
+use super::{
+    check_destination,
+    destination::check_kind,
+    replace::{remove_all, replace},
+};
 use crate::{Error, Totals, deep, error::Doing};
 
 /// What the download is called inside the staging folder.
 pub(super) const CONTENT: &str = "content";
+/// Where the unfinished download of another version lies inside it, for its chunks to be taken.
+pub(super) const EARLIER: &str = "earlier";
+const SUFFIX: &str = ".chordfs-partial";
+const CONTENT_TAG_LEN: usize = 16;
 /// Leaves room for the rest of the staging folder's name.
 const MAX_NAME_PART: usize = 100;
+/// The bound for a disk whose count of inodes means nothing.
+const MAX_ENTRIES: u64 = 1 << 32;
 
 pub(super) struct Staging {
     path: PathBuf,
@@ -34,58 +45,37 @@ pub(super) struct Staging {
     /// Locked for as long as this lives.
     folder: fs::File,
     pub is_resumed: bool,
-}
-
-/// Fails if a download to `destination` could not end well, so that it need not start.
-pub fn check_destination(destination: &Path, may_replace: bool) -> Result<(), Error> {
-    if destination.symlink_metadata().is_ok() && !may_replace {
-        return Err(Error::Exists(destination.to_owned()));
-    }
-    let has_name = destination.file_name().is_some();
-    has_name
-        .then_some(())
-        .ok_or(io::Error::other("it does not end in a name"))
-        .doing("create", || destination)
+    pub has_earlier: bool,
 }
 
 impl Staging {
     pub fn open(destination: &Path, content: BlockHash, totals: Totals) -> Result<Self, Error> {
         // Without a slash at its end, which would make a rename follow a symlink.
         let destination: PathBuf = destination.components().collect();
-        let name = destination.file_name().unwrap_or_default().as_bytes();
-        let name = [
-            b".",
-            &name[..name.len().min(MAX_NAME_PART)],
-            format!(".{content:.16}.chordfs-partial").as_bytes(),
-        ]
-        .concat();
+        let prefix = prefix_for(destination.file_name().unwrap_or_default().as_bytes());
+        let name = [&prefix, format!("{content:.CONTENT_TAG_LEN$}{SUFFIX}").as_bytes()].concat();
         let path = destination.with_file_name(OsStr::from_bytes(&name));
         let open = || {
             let is_resumed = match DirBuilder::new().mode(0o700).create(&path) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => true,
                 created => created.map(|()| false)?,
             };
-            let folder = fs::File::from(deep::open_folder(CWD, path.as_os_str().as_bytes())?);
-            if is_resumed && folder.metadata()?.uid() != rustix::process::geteuid().as_raw() {
+            if is_resumed && path.symlink_metadata()?.uid() != owner_of_new_files(&path)? {
                 return Err(io::Error::other("another user's download of it is in the way"));
             }
-            match folder.try_lock() {
-                Err(TryLockError::WouldBlock) => {
-                    Err(io::Error::other("another chordfs is fetching it"))
-                }
-                // Some network file systems have no locks.
-                _ => Ok((folder, is_resumed)),
-            }
+            Ok((lock(&path)?, is_resumed))
         };
         let (folder, is_resumed) = open().doing("create", || &destination)?;
-        let staging = Self { path, destination, folder, is_resumed };
-        let space = rustix::fs::fstatvfs(&staging.folder);
-        if space.is_ok_and(|space| space.f_files > 0 && totals.entries > space.f_files) {
+        let mut staging = Self { path, destination, folder, is_resumed, has_earlier: false };
+        if rustix::fs::fstatvfs(&staging.folder)
+            .is_ok_and(|disk| totals.entries > most_entries(&disk))
+        {
             staging.discard();
             let why = format!("it holds {} entries, more than this disk can", totals.entries);
             return Err(io::Error::new(io::ErrorKind::StorageFull, why))
                 .doing("create", || &staging.destination);
         }
+        staging.take_over_earlier(&prefix);
         Ok(staging)
     }
 
@@ -104,41 +94,113 @@ impl Staging {
 
     /// Gives the download its final name.
     pub fn commit(&self, may_replace: bool) -> Result<(), Error> {
-        let rename = |flags| renameat_with(&self.folder, CONTENT, CWD, &self.destination, flags);
-        let renamed = match (self.destination.symlink_metadata().is_ok(), may_replace) {
-            (true, false) => Err(Errno::EXIST.into()),
-            (false, _) => match rename(RenameFlags::NOREPLACE) {
+        let (content, destination) = (&self.content(), &self.destination);
+        // Again, because a download takes time, and the disk is shared.
+        check_destination(destination, may_replace)?;
+        check_kind(destination, content.symlink_metadata().is_ok_and(|status| status.is_dir()))?;
+        let placed = if may_replace && destination.symlink_metadata().is_ok() {
+            // From here on it is never resumed: after the swap, this name holds the old content.
+            let whole = &self.path.join("whole");
+            let _ = remove_all(whole);
+            fs::rename(content, whole).and_then(|()| replace(destination, whole))
+        } else {
+            match renameat_with(&self.folder, CONTENT, CWD, destination, RenameFlags::NOREPLACE) {
                 Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-                    fs::rename(self.content(), &self.destination)
+                    fs::rename(content, destination)
                 }
                 renamed => renamed.map_err(io::Error::from),
-            },
-            // What is replaced must not go before its replacement is on disk.
-            (true, true) => rustix::fs::syncfs(&self.folder).map_err(io::Error::from).and_then(
-                |()| match rename(RenameFlags::EXCHANGE) {
-                    Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => self.replace_in_two_steps(),
-                    renamed => Ok(renamed?),
-                },
-            ),
-        };
-        match renamed {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                Err(Error::Exists(self.destination.clone()))
             }
-            renamed => renamed.doing("create", || &self.destination).map(|()| self.discard()),
+        };
+        match placed {
+            Ok(()) => self.discard(),
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                return Err(Error::Exists(destination.clone()));
+            }
+            Err(error) => {
+                // If the old content could not be put back, this folder is all that has it.
+                if destination.symlink_metadata().is_ok() {
+                    self.discard();
+                }
+                return Err(error).doing("create", || destination);
+            }
         }
+        Ok(())
     }
 
     pub fn discard(&self) {
         // Renamed first, so that remains which are left by a kill are never resumed from.
         let _ = fs::rename(self.content(), self.path.join("discarded"));
-        let _ = fs::remove_dir_all(&self.path);
+        let _ = remove_all(&self.path);
     }
 
-    fn replace_in_two_steps(&self) -> io::Result<()> {
-        let aside = self.path.join("replaced");
-        fs::rename(&self.destination, &aside)?;
-        fs::rename(self.content(), &self.destination)
-            .inspect_err(|_| drop(fs::rename(&aside, &self.destination)))
+    /// Finds this user's unfinished downloads of other content to the same destination, as when a
+    /// name has moved on. The newest is kept for its chunks, and all go with this one.
+    fn take_over_earlier(&mut self, prefix: &[u8]) {
+        let is_partial = |name: &[u8]| {
+            let tag =
+                name.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(SUFFIX.as_bytes()));
+            tag.is_some_and(|tag| {
+                tag.len() == CONTENT_TAG_LEN && tag.iter().all(u8::is_ascii_hexdigit)
+            })
+        };
+        let owner = self.folder.metadata().map(|own| own.uid()).ok();
+        let beside = fs::read_dir(self.path.join("..")).into_iter().flatten().flatten();
+        let mut others: Vec<_> = beside
+            .filter(|entry| is_partial(entry.file_name().as_bytes()))
+            .filter(|entry| Some(&*entry.file_name()) != self.path.file_name())
+            .filter_map(|entry| {
+                Some((entry.metadata().ok()?, self.path.with_file_name(entry.file_name())))
+            })
+            .filter(|(status, _)| Some(status.uid()) == owner)
+            .collect();
+        others.sort_by_key(|(status, _)| std::cmp::Reverse(status.modified().ok()));
+        let earlier = self.path.join(EARLIER);
+        for (_, other) in others {
+            if let Ok(_held) = lock(&other) {
+                let _ = if earlier.exists() {
+                    remove_all(&other)
+                } else {
+                    fs::rename(&other, &earlier)
+                };
+            }
+        }
+        self.has_earlier = earlier.exists();
     }
+}
+
+/// The start of the names of the staging folders for a destination called `name`.
+fn prefix_for(name: &[u8]) -> Vec<u8> {
+    if name.len() <= MAX_NAME_PART {
+        return [b".", name, b"."].concat();
+    }
+    // Some disks take only whole characters. The hash tells long names with one start apart.
+    let is_char_start = |at: &usize| name[*at] & 0xc0 != 0x80;
+    let end = (0..=MAX_NAME_PART).rev().find(is_char_start).unwrap_or(0);
+    [b".", &name[..end], format!("~{:.8}.", BlockHash::of(name)).as_bytes()].concat()
+}
+
+fn lock(path: &Path) -> io::Result<fs::File> {
+    let folder = fs::File::from(deep::open_folder(CWD, path.as_os_str().as_bytes())?);
+    match folder.try_lock() {
+        Err(TryLockError::WouldBlock) => Err(io::Error::other("another chordfs is fetching it")),
+        // Some network file systems have no locks.
+        _ => Ok(folder),
+    }
+}
+
+/// Whom the disk shows as the owner of what this user makes beside `path`. Some show one owner for
+/// everything, and some map root to nobody.
+fn owner_of_new_files(path: &Path) -> io::Result<u32> {
+    let user = rustix::process::geteuid().as_raw();
+    if path.symlink_metadata()?.uid() == user {
+        return Ok(user);
+    }
+    let probe = path.with_file_name(format!(".chordfs-probe-{}", std::process::id()));
+    let owner = fs::File::create_new(&probe)?.metadata()?.uid();
+    fs::remove_file(probe).map(|()| owner)
+}
+
+/// Shares of virtual machines report fewer inodes in all than are free, and some disks none.
+fn most_entries(disk: &StatVfs) -> u64 {
+    if disk.f_files == 0 || disk.f_ffree > disk.f_files { MAX_ENTRIES } else { disk.f_files }
 }

@@ -12,14 +12,17 @@ use bytes::Bytes;
 use chordfs_blockstore::Block;
 use parking_lot::Mutex;
 use rustix::{
-    fs::{AtFlags, FileType, Mode, OFlags, mkdirat, openat, readlinkat, statat, symlinkat},
+    fs::{
+        AtFlags, FileType, Mode, OFlags, ResolveFlags, mkdirat, openat, openat2, readlinkat,
+        statat, symlinkat, unlinkat,
+    },
     io::Errno,
 };
 
 use super::{
     direct::{self, LargeWrites},
     plan::{Place, Shape, Write},
-    staging::Staging,
+    staging::{EARLIER, Staging},
 };
 use crate::{Error, deep, error::Doing, read::Piece};
 
@@ -47,10 +50,9 @@ impl Writer {
         let (top, path) = (self.staging.folder(), place.path());
         let created = match shape {
             Shape::File { size, is_executable } => {
-                return self
-                    .create_file(place, *is_executable)?
-                    .set_len(*size)
-                    .doing("write", || self.staging.shown(&path));
+                let file = self.create_file(place, *is_executable)?;
+                let sized = file.set_len(*size).and_then(|()| self.close(file, place));
+                return sized.doing("write", || self.staging.shown(&path));
             }
             Shape::Folder => {
                 deep::at(top, &path, |near, rest| mkdirat(near, rest, Mode::from(0o777)))
@@ -60,7 +62,14 @@ impl Writer {
             }
         };
         if created != Err(Errno::EXIST) {
-            return created.doing("create", || self.staging.shown(&path));
+            let is_symlink = matches!(shape, Shape::Symlink(_));
+            let explained = created.map_err(|error| match error {
+                Errno::PERM | Errno::NOSYS | Errno::NOTSUP if is_symlink => {
+                    unsupported("it is a symlink, and this disk cannot hold any; fetch onto another, or only the parts that have none")
+                }
+                other => naming_the_cause(other, place),
+            });
+            return explained.doing("create", || self.staging.shown(&path));
         }
         self.check_left_by_earlier_run(place)?;
         let is_same = deep::at(top, &path, |near, rest| match shape {
@@ -93,6 +102,34 @@ impl Writer {
             && (write.whole_file.is_none() || self.check_left_by_earlier_run(&write.place).is_ok())
     }
 
+    /// Does those of `writes` whose chunks an unfinished download of another version has at the
+    /// same place. Returns the others.
+    pub fn copy_from_earlier(&self, writes: Vec<Write>) -> Result<Vec<Write>, Error> {
+        if !self.staging.has_earlier {
+            return Ok(writes);
+        }
+        let mut left = Vec::new();
+        for write in writes {
+            // That download may have taken over one in its turn.
+            match (1..=2).find_map(|depth| self.read_earlier(&write, depth)) {
+                Some(bytes) => self.write_pieces(&write, &[bytes])?,
+                None => left.push(write),
+            }
+        }
+        Ok(left)
+    }
+
+    fn read_earlier(&self, write: &Write, depth: usize) -> Option<Bytes> {
+        let chunk = write.piece.chunk?;
+        let path = [format!("{EARLIER}/").repeat(depth).as_bytes(), &write.place.path()].concat();
+        // Where this version has a folder, that one may have a symlink.
+        let (flags, resolve) = (OFlags::RDONLY | OFlags::CLOEXEC, ResolveFlags::NO_SYMLINKS);
+        let file = openat2(self.staging.folder(), &path[..], flags, Mode::empty(), resolve).ok()?;
+        let mut bytes = vec![0; write.piece.size as usize];
+        fs::File::from(file).read_exact_at(&mut bytes, write.piece.offset).ok()?;
+        chunk.is_chunk(&bytes).then(|| bytes.into())
+    }
+
     pub fn write_all(&self, writes: &[Write], blocks: Vec<Option<Block>>) -> Result<(), Error> {
         let follows = |a: &Write, b: &Write| {
             Arc::ptr_eq(&a.place.name, &b.place.name)
@@ -100,18 +137,37 @@ impl Writer {
         };
         let mut blocks = blocks.into_iter();
         for run in writes.chunk_by(follows) {
-            let Write { place, piece, whole_file } = &run[0];
             let pieces = run.iter().zip(&mut blocks).map(|(write, block)| write.piece.open(block));
-            let pieces = pieces.collect::<Result<Vec<_>, _>>()?;
-            let written = match whole_file {
-                Some(is_executable) => {
-                    self.write_whole(&self.create_file(place, *is_executable)?, piece, &pieces[0])
-                }
-                None => self.write_run(place, piece.offset, &pieces),
-            };
-            written.doing("write", || self.staging.shown(&place.path()))?;
+            self.write_pieces(&run[0], &pieces.collect::<Result<Vec<_>, _>>()?)?;
         }
         Ok(())
+    }
+
+    /// Writes `pieces` one after another, from where `first` belongs.
+    fn write_pieces(&self, first: &Write, pieces: &[Bytes]) -> Result<(), Error> {
+        let Write { place, piece, whole_file } = first;
+        let written = match whole_file {
+            Some(is_executable) => {
+                let file = self.create_file(place, *is_executable)?;
+                self.write_whole(&file, piece, &pieces[0]).map(|()| file)
+            }
+            None => self
+                .open(place)
+                .and_then(|file| self.write_run(&file, piece.offset, pieces).map(|()| file)),
+        };
+        written
+            .and_then(|file| self.close(file, place))
+            .doing("write", || self.staging.shown(&place.path()))
+    }
+
+    /// A network disk may report a failed write only now. The file then goes, because a later run
+    /// could read from the cache what never reached the disk.
+    fn close(&self, file: fs::File, place: &Place) -> io::Result<()> {
+        nix::unistd::close(file).map_err(io::Error::from).inspect_err(|_| {
+            let _ = deep::at(self.staging.folder(), &place.path(), |near, rest| {
+                unlinkat(near, rest, AtFlags::empty())
+            });
+        })
     }
 
     fn write_whole(&self, file: &fs::File, piece: &Piece, bytes: &[u8]) -> io::Result<()> {
@@ -121,10 +177,9 @@ impl Writer {
         if piece.chunk.is_some() { file.write_all_at(bytes, 0) } else { Ok(()) }
     }
 
-    fn write_run(&self, place: &Place, mut offset: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let file = self.open(place)?;
+    fn write_run(&self, file: &fs::File, mut offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         if file.metadata()?.len() >= direct::MIN_FILE_LEN {
-            return self.large_writes.write(&file, offset, pieces);
+            return self.large_writes.write(file, offset, pieces);
         }
         for piece in pieces {
             file.write_all_at(piece, offset)?;
@@ -142,7 +197,7 @@ impl Writer {
             Err(Errno::EXIST) => {
                 self.check_left_by_earlier_run(place).map(|()| self.open(place))?
             }
-            created => created.map(fs::File::from).map_err(io::Error::from),
+            created => created.map(fs::File::from).map_err(|error| naming_the_cause(error, place)),
         };
         file.doing("create", || self.staging.shown(&path))
     }
@@ -173,4 +228,22 @@ impl Writer {
         }
         if has_it(&listed) { Ok(()) } else { Err(Error::Clash(shown())) }
     }
+}
+
+/// Disks from Windows refuse some names, each driver with another error.
+fn naming_the_cause(error: Errno, place: &Place) -> io::Error {
+    let is_odd = str::from_utf8(&place.name).map_or(true, |name| {
+        name.contains(|letter: char| letter.is_control() || r#""*:<>?\|"#.contains(letter))
+            || name.ends_with(['.', ' '])
+    });
+    match error {
+        Errno::INVAL | Errno::NOENT | Errno::ILSEQ if is_odd => {
+            unsupported("this disk does not allow such a name")
+        }
+        other => other.into(),
+    }
+}
+
+fn unsupported(why: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, why)
 }

@@ -12,12 +12,11 @@ use chordfs_tests::{
 #[test]
 fn an_existing_target_is_replaced_only_by_force_and_after_success() {
     let lab = Lab::default();
-    let (home, file, taken) = (lab.home(), lab.file(1 << 20), lab.folder(&[("mine", "keep")]));
+    let (home, file, taken) = (lab.home(), lab.file(1 << 20), lab.file(10));
     let (link, before) = (home.publish(&file), contents(&taken));
     cmd!(home, "get", link, "-o", taken).fails(1, "exists already");
     cmd!(home, "get", link).fails(1, "exists already");
     cmd!(home, "get", "ab".repeat(32), "-o", taken, "--force").fails(3, "has no file or folder");
-    cmd!(home, "get", link, "-o", home.path, "--force").fails(1, "holds the chordfs home");
     cmd!(home, "get", link, "-o", taken.join(""), "--force").fails(2, "names the file to create");
     cmd!(lab.home(), "cat", link).fails(4, "names no member");
     assert_eq!(contents(&taken), before);

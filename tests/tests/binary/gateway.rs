@@ -38,6 +38,7 @@ fn ranges_conditions_and_caching_follow_the_standard() {
     let (nodes, folder) =
         (lab.ring(1, &HTTP), lab.folder(&[("a.txt", "0123456789"), ("site/index.html", "<p>hi")]));
     symlink("../a.txt", folder.join("site/latest")).unwrap();
+    symlink("site", folder.join("current")).unwrap();
     symlink("../../elsewhere", folder.join("site/out")).unwrap();
     let published = cmd!(nodes[0], "publish", folder, "--name", "app").json();
     let at = |path: &str| url(&nodes[0], &format!("get/{}{path}", field(&published, "id")));
@@ -69,6 +70,18 @@ fn ranges_conditions_and_caching_follow_the_standard() {
         assert_eq!((answer.0, &answer.2[..]), (status, body.as_bytes()), "{flags:?}");
     }
     assert!(ask(&at("/a.txt"), &["-I"]).1.contains("content-length: 10"));
+    for method in ["-I", "-G"] {
+        let (status, head, _) =
+            ask(&at("/a.txt"), &[method, "-H", &format!("If-None-Match: {tag}")]);
+        assert!(
+            status == 304 && !head.contains("content-length") && !head.contains("transfer-enc"),
+            "{head}"
+        );
+    }
+    let (named, out) = (lab.folder(&[("ü b.txt", "x")]), lab.folder(&[]));
+    let link = cmd!(nodes[0], "publish", named.join("ü b.txt"), "--encrypt").text();
+    client(&out, "curl", &["-sOJ", &url(&nodes[0], &format!("get/{link}"))]).bytes();
+    assert_eq!(contents(&out), contents(&named));
     assert!(
         ask(&url(&nodes[0], &format!("get/{}/a.txt", field(&published, "name"))), &[])
             .1
@@ -79,7 +92,13 @@ fn ranges_conditions_and_caching_follow_the_standard() {
             .1
             .contains("content-security-policy: sandbox allow-scripts allow-downloads\r")
     );
-    for (path, body) in [("/site", "<p>hi"), ("/site/latest", "0123456789")] {
+    for (path, body) in [
+        ("/site", "<p>hi"),
+        ("/current", "<p>hi"),
+        ("/current/", "<p>hi"),
+        ("/site/latest", "0123456789"),
+        ("/current/latest", "0123456789"),
+    ] {
         assert_eq!(client(&folder, "curl", &["-sL", &at(path)]).text(), body);
     }
     for (path, status) in [("/absent", 404), ("/site/out", 404), ("/../x", 400), ("0", 400)] {

@@ -2,6 +2,7 @@
 
 mod bad_peers;
 mod compatibility;
+mod destinations;
 mod durability;
 mod fetching;
 mod gateway;
@@ -9,4 +10,6 @@ mod mirroring;
 mod mount;
 mod networks;
 mod node;
+mod odd_disks;
 mod publishing;
+mod typing;

@@ -59,6 +59,23 @@ fn a_mounted_tree_reads_and_runs_and_ctrl_c_unmounts() {
 }
 
 #[test]
+fn a_closed_terminal_unmounts_and_a_dead_mount_is_named() {
+    let lab = Lab::default();
+    let home = lab.home();
+    let id = cmd!(home, "publish", lab.folder(&[("plain", "")])).text();
+    let Some(mut mount) = Mount::of(&lab, &home, &id) else { return };
+    assert!(rustix::fs::access(mount.1.join("plain"), rustix::fs::Access::EXEC_OK).is_err());
+    mount.0.signal(Signal::HUP);
+    assert!(mount.0.succeeds());
+    assert_eq!(fs::read_dir(&mount.1).unwrap().count(), 0);
+
+    let Some(mut mount) = Mount::of(&lab, &home, &id) else { return };
+    mount.0.signal(Signal::KILL);
+    assert!(!mount.0.succeeds());
+    cmd!(home, "mount", id, mount.1).fails(1, "is a dead mount");
+}
+
+#[test]
 fn a_seek_fetches_little_and_a_dead_ring_gives_eio() {
     let lab = Lab::default();
     let (mut nodes, file) = (lab.ring(1, &[]), lab.file(48 << 20));

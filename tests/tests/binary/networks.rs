@@ -151,3 +151,14 @@ fn a_thin_uplink_slows_a_publish_and_costs_no_copy() {
     net.sh("l", "tc qdisc add dev eth0 root tbf rate 300kbit burst 16k latency 500ms");
     assert_eq!(cmd!(laptop, "publish", file).json()["copies"], 3);
 }
+
+#[test]
+fn an_invite_or_link_from_another_home_network_says_why_it_fails() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let nodes = ring(&lab, &mut net, 1);
+    let (friend, why) =
+        (net.machine(&lab, "f", "west", "10.77.0.1/24"), "holds only private addresses");
+    cmd!(friend, "node", "--join", nodes[0].invite()).fails(4, why);
+    cmd!(friend, "join", nodes[0].invite()).fails(4, why);
+    cmd!(friend, "get", nodes[0].publish(&lab.file(10))).fails(4, why);
+}

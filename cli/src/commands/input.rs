@@ -1,0 +1,120 @@
+//! From the paths and patterns of `publish` and `hash` to what gets packed.
+
+use std::{
+    fs,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context as _, Result, bail};
+use chordfs_blockstore::offload;
+use chordfs_fs_layer::{Input, PackOptions, Printable, Source, unmatched_patterns};
+
+use super::Context;
+use crate::{args::InputArgs, failure::Exit};
+
+const STDIN: &str = "-";
+const MAX_PATTERN_FILE_LEN: u64 = 4 << 20;
+const MAX_PATTERNS_NAMED: usize = 10;
+
+/// It warns of patterns that leave nothing out, before anything is stored.
+pub async fn prepare(cx: &Context, args: &InputArgs) -> Result<(Input, PackOptions)> {
+    let mut options = PackOptions::default();
+    options.exclude(&args.exclude)?;
+    for path in &args.exclude_from {
+        let text =
+            read_patterns(path, args).with_context(|| format!("cannot read {}", path.display()))?;
+        options.exclude_lines(&text).with_context(|| format!("in {}", path.display()))?;
+    }
+    options.honours_gitignore = args.gitignore;
+    options.secret_folder = Some(cx.home.path().into());
+    options.on_skip = Some(|path, why| tracing::warn!("skipped {}: {why}", Printable::path(path)));
+    args.paths.iter().try_for_each(|path| check_is_no_secret(cx, path))?;
+
+    let (probe, probe_options) = (input(&args.paths)?, options.clone());
+    let (unmatched, probe) =
+        offload(move || (unmatched_patterns(&probe, &probe_options), probe)).await;
+    warn_of(&unmatched?);
+    if cx.out.shows_progress() {
+        let options = options.clone();
+        tokio::task::spawn_blocking(move || options.progress.set_total(probe.measure(&options)));
+    }
+    Ok((input(&args.paths)?, options))
+}
+
+/// Empty for a stream and for several paths, which have no name worth passing on.
+pub fn file_name(paths: &[PathBuf]) -> Vec<u8> {
+    match paths {
+        [path] if !is_stream(path) => {
+            let whole = path.canonicalize().unwrap_or_default();
+            path.file_name().or(whole.file_name()).unwrap_or_default().as_bytes().to_vec()
+        }
+        _ => Vec::new(),
+    }
+}
+
+pub fn is_stream(path: &Path) -> bool {
+    path == Path::new(STDIN) || !(path.is_file() || path.is_dir())
+}
+
+fn input(paths: &[PathBuf]) -> Result<Input> {
+    Ok(match paths {
+        [path] if path == Path::new(STDIN) => Source::Reader(Box::new(std::io::stdin())).into(),
+        [path] => Source::Path(path.clone()).into(),
+        _ if paths.iter().any(|path| path == Path::new(STDIN)) => {
+            return Err(Exit::Usage
+                .because("stdin has no name, so it cannot go into a folder with other paths"));
+        }
+        _ => Input::folder_of(paths)?,
+    })
+}
+
+fn check_is_no_secret(cx: &Context, path: &Path) -> Result<()> {
+    let whole = path.canonicalize().unwrap_or_default();
+    if whole.extension().is_some_and(|kind| kind == "key")
+        && whole.parent() == cx.home.path().canonicalize().ok().as_deref()
+    {
+        bail!("{} is one of this home's secrets, and is not published", path.display());
+    }
+    Ok(())
+}
+
+/// As any editor or shell saves them. Windows PowerShell writes UTF-16.
+fn read_patterns(path: &Path, args: &InputArgs) -> Result<String> {
+    use std::io::Read;
+    let reader: Box<dyn Read> = match path == Path::new(STDIN) {
+        true if args.paths.iter().any(|other| other == path) => {
+            bail!("stdin is the content already")
+        }
+        true => Box::new(std::io::stdin()),
+        false => Box::new(fs::File::open(path)?),
+    };
+    let mut bytes = Vec::new();
+    if reader.take(MAX_PATTERN_FILE_LEN + 1).read_to_end(&mut bytes)? as u64 > MAX_PATTERN_FILE_LEN
+    {
+        bail!("it is over 4 MiB, too long for a list of patterns");
+    }
+    let from_utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit))).ok()
+    };
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] => from_utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => from_utf16(u16::from_be_bytes),
+        _ => String::from_utf8(bytes).ok(),
+    };
+    // A pattern that is misread would publish what it was to hide.
+    text.filter(|text| !text.contains('\0')).context("it is not text in UTF-8 or UTF-16")
+}
+
+fn warn_of(unmatched: &[String]) {
+    let quoted = |pattern: &String| format!("`{}`", Printable(pattern.as_bytes()));
+    let mut named: Vec<_> = unmatched.iter().take(MAX_PATTERNS_NAMED).map(quoted).collect();
+    if unmatched.len() > named.len() {
+        named.push(format!("and {} more", unmatched.len() - named.len()));
+    }
+    match unmatched.len() {
+        0 => {}
+        1 => tracing::warn!("the exclude pattern {} matches nothing", named[0]),
+        _ => tracing::warn!("each of these exclude patterns matches nothing: {}", named.join(", ")),
+    }
+}

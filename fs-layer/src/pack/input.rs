@@ -1,0 +1,85 @@
+//! What can be published: one source, or several paths as one folder.
+
+use std::{
+    io::Read,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use bytes::Bytes;
+
+use crate::{ParseError, Printable};
+
+/// What to publish.
+pub enum Source {
+    /// A file, a folder or a pipe. A symlink here is followed, and none inside a folder is.
+    Path(PathBuf),
+    /// A stream, which becomes a file.
+    Reader(Box<dyn Read + Send>),
+    /// The contents of a file.
+    Bytes(Bytes),
+}
+
+/// A [`Source`], or several paths that become one folder.
+pub struct Input(pub(crate) Sources);
+
+pub(crate) enum Sources {
+    One(Source),
+    /// In order of name.
+    Several(Vec<Top>),
+}
+
+/// A path that was named, and where it goes in the content.
+#[derive(Clone)]
+pub(crate) struct Top {
+    /// Empty if it is the whole content.
+    pub name: Vec<u8>,
+    pub path: PathBuf,
+    pub whole_path: PathBuf,
+}
+
+impl From<Source> for Input {
+    fn from(source: Source) -> Self {
+        Self(Sources::One(source))
+    }
+}
+
+impl Input {
+    /// A folder that holds each of `paths` under its last name, as `cp` would fill it. Two
+    /// different things cannot have one name.
+    pub fn folder_of(paths: &[PathBuf]) -> Result<Self, ParseError> {
+        let mut tops = Vec::new();
+        for path in paths {
+            let top = Top::whole(path);
+            let name = path.file_name().or(top.whole_path.file_name());
+            let nameless = || ParseError(format!("{} has no name to go by", Printable::path(path)));
+            tops.push(Top { name: name.ok_or_else(nameless)?.as_bytes().into(), ..top });
+        }
+        tops.sort_by(|a, b| a.name.cmp(&b.name));
+        tops.dedup_by(|a, b| a.name == b.name && a.whole_path == b.whole_path);
+        match tops.windows(2).find(|pair| pair[0].name == pair[1].name) {
+            Some([one, other]) => Err(ParseError(format!(
+                "{} and {} would have the same name in one folder",
+                Printable::path(&one.path),
+                Printable::path(&other.path)
+            ))),
+            _ => Ok(Self(Sources::Several(tops))),
+        }
+    }
+
+    /// The paths in it.
+    pub(crate) fn tops(&self) -> Vec<Top> {
+        match &self.0 {
+            Sources::One(Source::Path(path)) => vec![Top::whole(path)],
+            Sources::One(_) => Vec::new(),
+            Sources::Several(tops) => tops.clone(),
+        }
+    }
+}
+
+impl Top {
+    fn whole(path: &Path) -> Self {
+        let whole_path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        Self { name: Vec::new(), path: path.to_owned(), whole_path }
+    }
+}

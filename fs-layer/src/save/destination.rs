@@ -1,0 +1,118 @@
+//! Judging what is at a destination before anything is fetched, and before it is replaced.
+
+use std::{
+    fs::{self, Metadata},
+    io,
+    os::unix::fs::{FileTypeExt, MetadataExt},
+    path::{Path, PathBuf},
+};
+
+use rustix::{
+    fs::{Access, AtFlags, CWD, StatxAttributes, StatxFlags, access, statx},
+    process::geteuid,
+};
+
+use crate::{Error, Printable, error::Doing};
+
+const STICKY: u32 = 0o1000;
+
+/// Fails if a download to `destination` could not end well, so that it need not start.
+///
+/// Even if it `may_replace`, a download takes the place only of a file, a symlink or a folder that
+/// can be removed whole, and never of a device or another file system.
+pub fn check_destination(destination: &Path, may_replace: bool) -> Result<(), Error> {
+    // Without a slash at its end, which would follow a symlink.
+    let path: PathBuf = destination.components().collect();
+    let present = path.symlink_metadata().ok();
+    if present.is_some() && !may_replace {
+        return Err(Error::Exists(destination.to_owned()));
+    }
+    if destination.file_name().is_none() {
+        return Err(io::Error::other("it does not end in a name")).doing("create", || destination);
+    }
+    present
+        .map_or(Ok(()), |status| check_replaceable(&path, &status))
+        .doing("replace", || destination)
+}
+
+/// Only a folder takes the place of a folder. Nobody means to swap a whole one for a single file.
+pub(super) fn check_kind(destination: &Path, is_folder: bool) -> Result<(), Error> {
+    if !is_folder && destination.symlink_metadata().is_ok_and(|status| status.is_dir()) {
+        let why = "it is a folder, and what is fetched is not";
+        return Err(io::Error::new(io::ErrorKind::IsADirectory, why))
+            .doing("replace", || destination);
+    }
+    Ok(())
+}
+
+/// Whether a file system, or a part of one, is mounted at `path`.
+pub fn is_mount_point(path: &Path) -> bool {
+    let device = |path: &Path| path.symlink_metadata().map(|status| status.dev()).ok();
+    // Before Linux 5.8 only the device tells. It misses bind mounts, and misleads on an overlay.
+    has_attribute(path, StatxAttributes::MOUNT_ROOT).unwrap_or_else(|| {
+        path.symlink_metadata().is_ok_and(|status| status.is_dir())
+            && device(path) != device(&path.join(".."))
+    })
+}
+
+fn check_replaceable(path: &Path, status: &Metadata) -> io::Result<()> {
+    let refuse = |why: &str| Err(io::Error::other(why));
+    let is_special = |kind: fs::FileType| {
+        kind.is_fifo() || kind.is_socket() || kind.is_block_device() || kind.is_char_device()
+    };
+    // `/dev/stdout` leads through `/proc`, and from there to a plain file if that is redirected.
+    if fs::metadata(path).is_ok_and(|reached| is_special(reached.file_type()))
+        || fs::read_link(path).is_ok_and(|target| target.starts_with("/proc/self/fd"))
+    {
+        return refuse("it is a device, a FIFO or a socket; `chordfs cat` can write into one");
+    }
+    if is_mount_point(path) {
+        return refuse("it is a mount point; name a path inside or beside it");
+    }
+    let parent = path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
+    let mut unvisited = vec![(path.to_owned(), status.clone(), fs::metadata(parent)?)];
+    while let Some((inner, status, parent)) = unvisited.pop() {
+        if let Some(why) = why_it_stays(&inner, &status, &parent) {
+            let subject =
+                if inner == path { "it".into() } else { Printable::path(&inner).to_string() };
+            return refuse(&format!("{subject} {why}"));
+        }
+        // One that its owner cannot list is opened up when it is removed.
+        for entry in
+            status.is_dir().then(|| fs::read_dir(&inner)).into_iter().flatten().flatten().flatten()
+        {
+            let Ok(found) = entry.metadata() else { continue };
+            let path = entry.path();
+            if found.is_dir() || why_it_stays(&path, &found, &status).is_some() {
+                unvisited.push((path, found, status.clone()));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn why_it_stays(path: &Path, status: &Metadata, parent: &Metadata) -> Option<&'static str> {
+    let is_own = |status: &Metadata| geteuid().is_root() || status.uid() == geteuid().as_raw();
+    if is_mount_point(path) {
+        Some("is a mount point")
+    } else if has_attribute(path, StatxAttributes::IMMUTABLE | StatxAttributes::APPEND)
+        == Some(true)
+    {
+        Some("is immutable or append-only")
+    } else if !is_own(status) && !is_own(parent) && parent.mode() & STICKY != 0 {
+        Some("belongs to another user")
+    } else if status.is_dir()
+        && !is_own(status)
+        && access(path, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK).is_err()
+    {
+        Some("is another user's folder")
+    } else {
+        None
+    }
+}
+
+/// `None` if the system does not tell.
+fn has_attribute(path: &Path, any_of: StatxAttributes) -> Option<bool> {
+    let status = statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty()).ok()?;
+    status.stx_attributes_mask.intersects(any_of).then(|| status.stx_attributes.intersects(any_of))
+}

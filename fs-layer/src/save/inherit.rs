@@ -1,0 +1,193 @@
+//! Giving a download what belonged to the files that it replaces: their owners, permissions and
+//! access lists, and the times of those that have not changed. Everything here blocks.
+
+use std::{
+    fs::{self, File, Metadata, Permissions},
+    io::{self, Read},
+    os::unix::fs::{MetadataExt, PermissionsExt, lchown},
+    path::{Path, PathBuf},
+};
+
+use rustix::fs::{
+    AtFlags, CWD, Timespec, Timestamps, XattrFlags, lgetxattr, llistxattr, llistxattr_query,
+    lremovexattr, lsetxattr, utimensat,
+};
+
+const SET_GROUP: u32 = 0o2000;
+const GROUP_BITS: u32 = 0o2070;
+/// The most that Linux takes, for a value and for the list of names.
+const MAX_XATTR_LEN: usize = 64 << 10;
+const ACCESS_LIST: &[u8] = b"system.posix_acl_access";
+
+enum Step {
+    Enter {
+        inner: PathBuf,
+        group: Option<u32>,
+    },
+    /// A folder comes after what is in it, which its permissions may then forbid to touch.
+    Finish(PathBuf, Metadata),
+}
+
+/// Makes the tree at `new` as protected as the one at `old`, path by path.
+pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
+    let at =
+        |top: &Path, inner: &Path| top.components().chain(inner.components()).collect::<PathBuf>();
+    let mut steps = vec![Step::Enter { inner: PathBuf::new(), group: None }];
+    while let Some(step) = steps.pop() {
+        let (inner, group) = match step {
+            Step::Enter { inner, group } => (inner, group),
+            Step::Finish(inner, before) => {
+                let (old, new) = (at(old, &inner), at(new, &inner));
+                if names_in(&old).is_some_and(|names| Some(names) == names_in(&new)) {
+                    copy_times(&before, &new);
+                }
+                protect(&old, &before, &new, before.mode() & 0o7777)?;
+                continue;
+            }
+        };
+        let (old, new) = (at(old, &inner), at(new, &inner));
+        let now = match new.symlink_metadata() {
+            // Deeper than a path can name. The folders above it still protect it.
+            Err(error) if error.kind() == io::ErrorKind::InvalidFilename => continue,
+            now => now?,
+        };
+        let is_top = inner.as_os_str().is_empty();
+        // At the top, a symlink that is replaced stood for the file that it led to.
+        let before =
+            if is_top && !now.is_symlink() { old.metadata() } else { old.symlink_metadata() };
+        let old = if is_top && !now.is_symlink() { old.canonicalize().unwrap_or(old) } else { old };
+        match before.ok() {
+            Some(before) if before.is_dir() && now.is_dir() => {
+                let group = (before.mode() & SET_GROUP != 0).then(|| before.gid());
+                steps.push(Step::Finish(inner.clone(), before));
+                enter(&new, &inner, group, &mut steps)?;
+            }
+            Some(before) if before.is_file() && now.is_file() => {
+                if before.len() == now.len() && is_same(&old, &new).unwrap_or(false) {
+                    copy_times(&before, &new);
+                }
+                protect(&old, &before, &new, file_mode(&before, &now, is_top))?;
+            }
+            Some(before) if before.is_symlink() && now.is_symlink() => {
+                if fs::read_link(&old).ok() == fs::read_link(&new).ok() {
+                    copy_times(&before, &new);
+                }
+                let _ = lchown(&new, Some(before.uid()), Some(before.gid()));
+            }
+            // Of another kind: whoever was shut out stays shut out.
+            Some(before) if !before.is_symlink() && !now.is_symlink() => {
+                let shut_out =
+                    [0o070, 0o007].into_iter().filter(|class| before.mode() & class == 0);
+                set_mode(&new, now.mode() & 0o7777 & !shut_out.sum::<u32>())?;
+            }
+            // As if it had been made in the folder that it will be in.
+            _ if group.is_some() => {
+                let has_group = lchown(&new, None, group).is_ok();
+                if has_group && now.is_dir() {
+                    set_mode(&new, now.mode() & 0o7777 | SET_GROUP)?;
+                    enter(&new, &inner, group, &mut steps)?;
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn enter(folder: &Path, inner: &Path, group: Option<u32>, steps: &mut Vec<Step>) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        steps.push(Step::Enter { inner: inner.join(entry?.file_name()), group });
+    }
+    Ok(())
+}
+
+/// The old permissions, with the content's say on whether it runs. An id alone has no such say,
+/// so a single file that ran before still does. Set-user and set-group never pass to new bytes.
+fn file_mode(before: &Metadata, now: &Metadata, is_top: bool) -> u32 {
+    let mode = before.mode() & 0o777;
+    match (mode & 0o100 != 0, now.mode() & 0o100 != 0) {
+        (false, true) => mode | (mode & 0o444) >> 2,
+        (true, false) if !is_top => mode & !0o111,
+        _ => mode,
+    }
+}
+
+fn protect(old: &Path, before: &Metadata, new: &Path, mut mode: u32) -> io::Result<()> {
+    // Only root can give a file away, and others only to a group of theirs.
+    let _ = lchown(new, Some(before.uid()), Some(before.gid()))
+        .or_else(|_| lchown(new, None, Some(before.gid())));
+    if new.symlink_metadata()?.gid() != before.gid() {
+        // What the old group might do must not pass to another.
+        mode = mode & !GROUP_BITS | (mode & (mode << 3) & 0o070);
+    }
+    copy_xattrs(old, new);
+    set_mode(new, mode)
+}
+
+/// Access lists and security labels. Capabilities are like set-user, and stay behind.
+fn copy_xattrs(old: &Path, new: &Path) {
+    let _ = lremovexattr(new, ACCESS_LIST);
+    if llistxattr_query(old).unwrap_or(0) == 0 {
+        return;
+    }
+    let (mut names, mut value) = (vec![0u8; MAX_XATTR_LEN], vec![0u8; MAX_XATTR_LEN]);
+    let len = llistxattr(old, &mut names[..]).unwrap_or(0);
+    let is_kept = |name: &&[u8]| {
+        name.starts_with(b"system.") || name.starts_with(b"user.") || *name == b"security.selinux"
+    };
+    for name in names[..len].split(|byte| *byte == 0).filter(is_kept) {
+        if let Ok(len) = lgetxattr(old, name, &mut value[..]) {
+            let _ = lsetxattr(new, name, &value[..len], XattrFlags::empty());
+        }
+    }
+}
+
+fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
+    match fs::set_permissions(path, Permissions::from_mode(mode)) {
+        // This disk has one mode for everything.
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::PermissionDenied | io::ErrorKind::Unsupported
+            ) =>
+        {
+            Ok(())
+        }
+        set => set,
+    }
+}
+
+/// A time that is lost only makes other tools look at the file again.
+fn copy_times(before: &Metadata, new: &Path) {
+    let last_access = Timespec { tv_sec: before.atime(), tv_nsec: before.atime_nsec() };
+    let last_modification = Timespec { tv_sec: before.mtime(), tv_nsec: before.mtime_nsec() };
+    let _ = utimensat(
+        CWD,
+        new,
+        &Timestamps { last_access, last_modification },
+        AtFlags::SYMLINK_NOFOLLOW,
+    );
+}
+
+fn names_in(folder: &Path) -> Option<Vec<std::ffi::OsString>> {
+    let mut names: Vec<_> =
+        fs::read_dir(folder).ok()?.flatten().map(|entry| entry.file_name()).collect();
+    names.sort();
+    Some(names)
+}
+
+/// For two files of one length.
+fn is_same(one: &Path, other: &Path) -> io::Result<bool> {
+    const PIECE_LEN: u64 = 256 << 10;
+    let (mut files, mut pieces) =
+        ([File::open(one)?, File::open(other)?], [Vec::new(), Vec::new()]);
+    loop {
+        for (file, piece) in files.iter_mut().zip(&mut pieces) {
+            piece.clear();
+            file.take(PIECE_LEN).read_to_end(piece)?;
+        }
+        if pieces[0] != pieces[1] || pieces[0].is_empty() {
+            return Ok(pieces[0] == pieces[1]);
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Input as people give it.
+
+use std::{fs, path::Path};
+
+use chordfs_tests::{
+    cmd,
+    disks::sh,
+    lab::{Lab, Run, field, own_loopback, until},
+    trees::{contents, files_in},
+};
+
+fn said(run: Run) -> String {
+    let output = run.output();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8_lossy(&output.stderr).into()
+}
+
+#[test]
+fn every_spelling_of_a_path_inside_is_excluded_and_a_miss_is_warned_of() {
+    let lab = Lab::default();
+    let (home, work) =
+        (lab.home(), lab.folder(&[("p[1]/a", "a"), ("p[1]/sub/se\u{301}c[r]/key", "k")]));
+    sh(&work, "ln -s 'p[1]' alias");
+    let clean = lab.folder(&[("a", "a")]);
+    fs::create_dir(clean.join("sub")).unwrap();
+    let (clean, whole) =
+        (cmd!(home, "hash", clean).text(), format!("{}/p[1]/sub/§", work.display()));
+    let spellings = [
+        "§",
+        "sub/§",
+        "/sub/§/",
+        "./sub//§",
+        "sub/../sub/./§",
+        "p[1]/sub/§",
+        "./p[1]/sub/§/",
+        "p[1]/sub/s*",
+        "p[1]/*/s*",
+        "alias/sub/§",
+        "~/p[1]/sub/§",
+        "p[1]/../p[1]/sub/§",
+        &whole,
+    ];
+    for spelling in spellings.map(|text| text.replace('§', "s\u{e9}c[r]")) {
+        for paths in ["p[1]", "alias/"] {
+            let mut hash = cmd!(home, "hash", paths, "--exclude", spelling);
+            hash.0.current_dir(&work).env("HOME", &work);
+            let output = hash.output();
+            assert_eq!(
+                (output.stdout.trim_ascii(), &output.stderr[..]),
+                (clean.as_bytes(), &b""[..]),
+                "{spelling}"
+            );
+        }
+    }
+    let warning = said(cmd!(home, "publish", work, "--exclude", "secert", "--exclude", "a"));
+    assert!(warning.contains("warning: the exclude pattern `secert` matches nothing"), "{warning}");
+}
+
+#[test]
+fn pattern_files_and_gitignore_leave_out_what_git_would() {
+    let lab = Lab::default();
+    let kept = [("a.c", ""), ("keep.o", ""), ("sub/build", "a file"), ("sub/x.log", "")];
+    let project =
+        lab.folder(&[&kept[..], &[("a.o", ""), ("build/x", ""), ("secret/k", "")]].concat());
+    let (home, list) = (lab.home(), lab.path());
+    let name = project.file_name().unwrap().to_str().unwrap();
+    let text = format!("\u{feff}# objects\r\n*.o\r\n!keep.o\r\n\r\nbuild/\r\n{name}/secret \r\n");
+    let clean = cmd!(home, "hash", lab.folder(&kept)).text();
+    for bytes in
+        [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
+    {
+        fs::write(&list, bytes).unwrap();
+        assert_eq!(cmd!(home, "hash", project, "--exclude-from", list).text(), clean);
+    }
+    cmd!(home, "publish", project, "--exclude-from", "absent").fails(1, "cannot read absent");
+
+    let rules = [(".gitignore", "*.log\n/top\n"), ("sub/.gitignore", "!wanted.log\nlocal/\n")];
+    let kept = [&rules[..], &[("sub/wanted.log", ""), ("sub/top", ""), ("z/local/a", "")]].concat();
+    let left_out = [
+        (".git/info/exclude", "mine"),
+        ("top", ""),
+        ("sub/a.log", ""),
+        ("sub/local/a", ""),
+        ("sub/mine", ""),
+    ];
+    let (repository, clean) = (lab.folder(&[&kept[..], &left_out].concat()), lab.folder(&kept));
+    for part in ["", "sub"] {
+        let id = cmd!(home, "hash", repository.join(part), "--gitignore").text();
+        assert_eq!(id, cmd!(home, "hash", clean.join(part)).text(), "{part}");
+    }
+}
+
+#[test]
+fn several_paths_become_one_folder() {
+    let lab = Lab::default();
+    let (home, tree) =
+        (lab.home(), lab.folder(&[("z", "z"), ("docs/z", "b"), ("docs/c.tmp", ""), ("d.tmp", "")]));
+    let paths = ["z", "docs/", "z", "d.tmp"].map(|name| tree.join(name));
+    let id =
+        cmd!(home, "publish", paths[0], paths[1], paths[2], paths[3], "--exclude", "*.tmp").text();
+    home.fetches(&id, &lab.folder(&[("z", "z"), ("docs/z", "b")]));
+    cmd!(home, "publish", paths[0], tree.join("docs/z")).fails(2, "would have the same name");
+    cmd!(home, "publish", paths[0], "-").fails(2, "stdin has no name");
+    cmd!(home, "publish", paths[0], "absent").fails(1, "cannot read absent");
+}
+
+#[test]
+fn pasted_invites_links_and_checksum_lines_work() {
+    let lab = Lab::default();
+    let (nodes, member, file, into) = (lab.ring(1, &[]), lab.home(), lab.file(1000), lab.path());
+    let dressed = |word: String| format!("<{}\r\n> {}>.", &word[..40], &word[40..]);
+    cmd!(member, "join", dressed(nodes[0].invite())).bytes();
+    lab.home().fetches(&dressed(member.publish(&file)), &file);
+    let sum = sh(Path::new("/"), &format!("sha256sum < {}", file.display()));
+    cmd!(member, "get", format!("SHA256 (../app.iso) = {}", &sum[..64]), "--into", into).bytes();
+    assert_eq!(contents(&into.join("app.iso")), contents(&file));
+}
+
+#[test]
+fn a_word_inside_a_name_without_spaces_is_found() {
+    let lab = Lab::default();
+    let longest = String::from_iter((0..85).filter_map(|n| char::from_u32(0x4e00 + n)));
+    let (home, tree) = (
+        lab.home(),
+        lab.folder(&[("大阪の地図2025.zip", "a"), ("大学と阪神", "b"), (&longest, "c")]),
+    );
+    let words = Vec::from_iter((0..60).map(|n| format!("w{n}"))).join(",");
+    for file in files_in(&tree) {
+        cmd!(home, "publish", file, "--keywords", words).bytes();
+    }
+    for (word, count) in [
+        ("大阪", 1),
+        ("阪", 2),
+        ("地図 2025", 1),
+        ("大阪の地図2025", 1),
+        ("東京", 0),
+        (&longest[240..], 1),
+    ] {
+        assert_eq!(
+            cmd!(home, "search", word).json()["results"].as_array().unwrap().len(),
+            count,
+            "{word}"
+        );
+    }
+}
+
+#[test]
+fn symlinks_are_followed_while_they_stay_inside() {
+    let lab = Lab::default();
+    let (home, tree) = (lab.home(), lab.folder(&[("v1/bin/app", "x"), ("v1/conf", "c")]));
+    sh(
+        &tree,
+        "ln -s v1 latest; ln -s latest/bin bin; ln -s bin/../conf conf; ln -s .. out; ln -s /etc abs; ln -s loop loop",
+    );
+    let id = cmd!(home, "publish", tree).text();
+    let at = |path: &str| format!("{id}/{path}");
+    for (path, text) in [("latest/bin/app", "x"), ("bin/app", "x"), ("conf", "c")] {
+        assert_eq!(cmd!(home, "cat", at(path)).text(), text);
+    }
+    home.fetches(&at("latest"), &tree.join("v1"));
+    assert_eq!(cmd!(home, "ls", at("bin")).json()["entries"][0]["name"], "app");
+    assert_eq!(cmd!(home, "check", at("bin/app")).report()["blocks"], 1);
+    for (path, why) in
+        [("out/x", "leads out"), ("abs/passwd", "leads out"), ("loop", "in a circle")]
+    {
+        cmd!(home, "cat", at(path)).fails(3, why);
+    }
+}
+
+#[test]
+fn empty_input_is_warned_of_and_the_kernels_files_are_published() {
+    let lab = Lab::default();
+    let home = lab.home();
+    cmd!(home, "publish", lab.file(10), "--name", "db").bytes();
+    let warning = said(cmd!(home, "publish", "-", "--name", "db"));
+    assert!(
+        warning.contains("warning: the input was empty") && warning.contains("db@1"),
+        "{warning}"
+    );
+    for path in ["/proc/version", "/sys/devices/system/cpu/online"] {
+        assert_eq!(
+            cmd!(home, "cat", cmd!(home, "publish", path).text()).bytes(),
+            fs::read(path).unwrap()
+        );
+    }
+}
+
+#[test]
+fn a_mirror_of_one_part_holds_only_that_and_follows_it() {
+    let lab = Lab::default();
+    let (mut nodes, source, to) =
+        (lab.ring(2, &["--replicas", "1"]), lab.folder(&[("v1/a", "1")]), lab.path());
+    fs::rename(lab.file(8 << 20), source.join("big")).unwrap();
+    sh(&source, "ln -s v1 docs");
+    let publish = || cmd!(nodes[0], "publish", source, "--name", "app", "--encrypt").text();
+    let part = format!("{}/docs", publish());
+    cmd!(nodes[1], "mirror", format!("{part}/absent")).fails(3, "no path");
+    assert!(
+        cmd!(nodes[1], "mirror", part, "--to", to).json()["fetched_bytes"].as_u64().unwrap()
+            < 10_000
+    );
+    fs::write(source.join("v1/b"), "2").unwrap();
+    publish();
+    until("the mirror follows", || to.join("b").exists());
+    assert_eq!(cmd!(nodes[1], "list").json()["items"][0]["part"], "docs");
+    nodes[0].kill();
+    nodes[1].wait_for_ring(1);
+    lab.home().fetches(&part, &source.join("v1"));
+    assert_eq!(cmd!(nodes[1], "mirror", "--stop", "app/docs").json()["stopped"], 1);
+}
+
+#[test]
+fn a_copied_home_says_how_to_get_a_key_of_its_own() {
+    let lab = Lab::default();
+    let (mut nodes, mut copy) = (lab.ring(3, &[]), lab.home());
+    nodes[1].kill();
+    sh(Path::new("/"), &format!("cp -a {} {}", nodes[1].path.display(), copy.path.display()));
+    nodes[1].start(&[]);
+    cmd!(copy, "node", "--listen", own_loopback()).fails(1, "node.key; it gets a key of its own");
+
+    // The original comes second, and knows nothing of the copy's address.
+    nodes[1].kill();
+    copy.start(&["--listen", &own_loopback()]);
+    nodes[0].wait_for_ring(3);
+    nodes[1].start(&[]);
+    until("one of them warns", || (copy.log() + &nodes[1].log()).contains("the same key"));
+    copy.kill();
+    fs::remove_file(copy.path.join("node.key")).unwrap();
+    copy.start(&[]);
+    nodes[0].wait_for_ring(4);
+    assert_ne!(field(&copy.ready, "peer_id"), field(&nodes[1].ready, "peer_id"));
+}
