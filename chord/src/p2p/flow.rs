@@ -14,7 +14,10 @@ use std::{
 use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 
-use super::pulse::Pulse;
+use super::{
+    pulse::Pulse,
+    send_queue::{Drain, SendQueue},
+};
 use crate::PeerId;
 
 /// What has moved to and from one peer, on any stream.
@@ -38,6 +41,7 @@ pub(super) struct Watched<S> {
     /// Also beats whenever a full socket drains.
     uplink: Option<Pulse>,
     is_full: bool,
+    drain: Drain,
 }
 
 impl Flow {
@@ -58,23 +62,38 @@ impl Flows {
     }
 }
 
-impl<S> Watched<S> {
+impl<S: SendQueue> Watched<S> {
     pub fn new(socket: S, flow: Arc<OnceLock<Arc<Flow>>>, uplink: Option<Pulse>) -> Self {
-        Self { socket, flow, uplink, is_full: false }
+        Self { socket, flow, uplink, is_full: false, drain: Drain::default() }
     }
 
     /// A write succeeds whether or not the peer lives, until the socket is full. From then on,
     /// only the peer's acknowledgements make room.
-    fn note_write(&mut self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    fn note_write(
+        &mut self,
+        written: Poll<io::Result<usize>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<usize>> {
         let was_full = std::mem::replace(&mut self.is_full, written.is_pending());
-        if was_full && let (Poll::Ready(Ok(_)), Some(flow)) = (&written, self.flow.get()) {
-            [&flow.heard, &flow.bulk].into_iter().chain(&self.uplink).for_each(Pulse::beat);
+        let mut has_moved = false;
+        if let Poll::Ready(Ok(len)) = written {
+            self.drain.written(len);
+            has_moved = was_full;
+        }
+        if self.drain.has_moved(&self.socket, cx) || has_moved {
+            self.note_acknowledged();
         }
         written
     }
+
+    fn note_acknowledged(&self) {
+        if let Some(flow) = self.flow.get() {
+            [&flow.heard, &flow.bulk].into_iter().chain(&self.uplink).for_each(Pulse::beat);
+        }
+    }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
+impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for Watched<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -84,18 +103,23 @@ impl<S: AsyncRead + Unpin> AsyncRead for Watched<S> {
         if let (Poll::Ready(Ok(1..)), Some(flow)) = (&read, self.flow.get()) {
             flow.heard.beat();
         }
+        // Yamux always waits for a read, so this is where the timer's wake-up arrives.
+        let Self { drain, socket, .. } = &mut *self;
+        if read.is_pending() && drain.has_moved(socket, cx) {
+            self.note_acknowledged();
+        }
         read
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
+impl<S: AsyncWrite + SendQueue + Unpin> AsyncWrite for Watched<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.socket).poll_write(cx, bytes);
-        self.note_write(written)
+        self.note_write(written, cx)
     }
 
     fn poll_write_vectored(
@@ -104,7 +128,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Watched<S> {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.socket).poll_write_vectored(cx, parts);
-        self.note_write(written)
+        self.note_write(written, cx)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -15,6 +15,7 @@ mod guests;
 mod listen;
 mod muxer;
 mod pulse;
+mod send_queue;
 mod server;
 mod shortcut;
 mod socket;

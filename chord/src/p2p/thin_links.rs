@@ -25,7 +25,7 @@ use tokio::{
     sync::mpsc,
     time::{Instant, sleep},
 };
-use tokio_util::compat::TokioAsyncReadCompatExt;
+use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 use super::{
     Local, Options,
@@ -33,6 +33,7 @@ use super::{
     client::Client,
     dial::Dialer,
     driver::Command,
+    send_queue::SendQueue,
     server::Server,
     throttle::Throttle,
     upgrade::Upgrade,
@@ -60,6 +61,12 @@ impl Handler for Source {
                 len => Ok(Message::with_payloads(&(), vec![vec![0; len].into()])),
             }
         })
+    }
+}
+
+impl SendQueue for Compat<DuplexStream> {
+    fn unacknowledged(&self) -> Option<u64> {
+        None
     }
 }
 

@@ -22,6 +22,7 @@ use super::{
     flow::{Flow, Watched},
     frame::Duplex,
     muxer::Muxer,
+    send_queue::SendQueue,
     tls::Tls,
 };
 
@@ -45,7 +46,7 @@ impl Upgrade {
 
     pub async fn run(
         self,
-        socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        socket: impl AsyncRead + AsyncWrite + SendQueue + Send + Unpin + 'static,
         is_dialer: bool,
     ) -> io::Result<(PeerId, StreamMuxerBox)> {
         let flow = Arc::new(OnceLock::new());

@@ -145,10 +145,10 @@ fn a_member_behind_nat_takes_no_place_and_still_publishes_also_what_it_stored_of
 #[test]
 fn a_thin_uplink_slows_a_publish_and_costs_no_copy() {
     let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
-    let (nodes, file) = (ring(&lab, &mut net, 3), lab.file(700 << 10));
+    let (nodes, file) = (ring(&lab, &mut net, 3), lab.file(600 << 10));
     let laptop = net.machine(&lab, "l", "east", "10.77.0.9/24");
     cmd!(laptop, "join", nodes[0].invite()).bytes();
-    net.sh("l", "tc qdisc add dev eth0 root tbf rate 300kbit burst 16k latency 500ms");
+    net.sh("l", "tc qdisc add dev eth0 root tbf rate 256kbit burst 16k latency 3s");
     assert_eq!(cmd!(laptop, "publish", file).json()["copies"], 3);
 }
 
