@@ -41,7 +41,8 @@ impl Client {
         let (mut from, mut short) = (Some(RingId::ZERO), 0);
         while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
             let count = |_: &Listed, placed: &Placed| {
-                let was_hindered = placed.is_full || placed.failure.is_some();
+                let is_nowhere = placed.copies == 0 && !placed.is_crowded;
+                let was_hindered = placed.is_full || placed.failure.is_some() || is_nowhere;
                 short += u64::from(placed.copies < terms.wanted && was_hindered);
             };
             courier.offer_all(span, hosts.into(), terms, is_leased, count).await?;
@@ -96,7 +97,10 @@ impl<'a> Courier<'a> {
             let page = self.store.run(move |store| store.list(span, after, PAGE)).await?;
             let Some(last) = page.last() else { return Ok(()) };
             after = Some(last.key);
-            let offered = page.into_iter().filter(|listed| listed.is_readable && chosen(listed));
+            let (offered, unreadable): (Vec<_>, Vec<_>) =
+                page.into_iter().filter(&chosen).partition(|listed| listed.is_readable);
+            // A claim on these would only keep others from sending them.
+            unreadable.iter().for_each(|listed| report(listed, &Placed::default()));
             let batches = Batch::split(offered, |listed| listed.len);
             let placements =
                 batches.into_iter().map(|batch| self.place(batch, hosts.clone(), terms));

@@ -200,7 +200,10 @@ impl Files {
             let records = [None, Some(last)].map(|number| {
                 Record::new(publisher, name.topic(number), [0; 32], last, encode(&value).into())
             });
-            self.client.put(records.iter().cloned().map(Item::from).collect(), lease).await?;
+            // The numbered one first, so that a refusal for lack of room leaves the name as it was.
+            for record in records.iter().rev() {
+                self.client.put(vec![Item::from(record.clone())], lease).await?;
+            }
             if self.version(&name, last).await?.value == value {
                 self.client.confirm(&records[0], lease).await?;
                 return Ok((Version { record: records[0].clone(), value }, records));

@@ -76,6 +76,8 @@ pub(crate) struct Placed {
     pub presumed: u8,
     /// The copies that were sent.
     pub sent: u8,
+    /// Whether a host took one of them.
+    pub has_new_copy: bool,
     /// How many of its hosts had a say.
     pub depth: usize,
     /// Whether some host had it already.
@@ -229,6 +231,7 @@ impl Placed {
         self.was_answered = true;
         self.was_there |= outcome == Outcome::Offered(Holding::Has);
         self.sent += u8::from(matches!(outcome, Outcome::Sent(_)));
+        self.has_new_copy |= outcome == Outcome::Sent(Holding::Has);
         match outcome.holding() {
             Holding::Has => self.copies += 1,
             Holding::Coming => self.pending += 1,

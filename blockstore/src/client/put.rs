@@ -38,6 +38,7 @@ impl Client {
         for batch in Batch::split(items.into_iter().enumerate(), |(_, item)| item.bytes().len()) {
             let (places, items): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
             let placed = self.put_batch(&items, lease).await?;
+            let mut past_full_hosts = Vec::new();
             for ((at, item), placed) in places.into_iter().zip(items).zip(placed) {
                 if placed.copies == 0 && placed.is_crowded {
                     stored.crowded_out.push(at);
@@ -47,7 +48,15 @@ impl Client {
                 stored.copies = stored.copies.min(placed.copies);
                 let is_new = !placed.was_there && matches!(item, Item::Block(_));
                 stored.new_bytes += if is_new { item.bytes().len() as u64 } else { 0 };
+                if placed.is_full && item.key().kind() == Kind::Record {
+                    past_full_hosts.push(item);
+                }
             }
+            // A full host may hold an earlier version of a record. It gives that up only to a
+            // claim, which says that the new one is safe elsewhere.
+            let terms =
+                Terms { repair: Some(&Outlook::default()), ..Terms::storing(self.replicas()) };
+            self.place_items(&past_full_hosts, lease, terms).await?;
         }
         Ok(stored)
     }
@@ -80,14 +89,6 @@ impl Client {
             terms.is_insisting = true;
             placed = after_retry(placed, self.place_items(items, lease, terms).await?);
         }
-        // A full host may hold an earlier version of a record. It gives that up only to a claim,
-        // which says that the new one is safe elsewhere.
-        let passed_full_hosts = items.iter().zip(&placed).filter(|(item, placed)| {
-            item.key().kind() == Kind::Record && placed.is_full && placed.copies > 0
-        });
-        let records: Vec<_> = passed_full_hosts.map(|(item, _)| item.clone()).collect();
-        self.place_items(&records, lease, Terms { repair: Some(&Outlook::default()), ..terms })
-            .await?;
         Ok(placed)
     }
 

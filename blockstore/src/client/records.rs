@@ -44,13 +44,13 @@ impl Client {
     /// Returns once a reader who has seen nothing would get `record`, which has been
     /// [`put`](Self::put), or a later version. Readers stop at the first k hosts that have any.
     pub async fn confirm(&self, record: &Record, lease: Lease) -> Result<(), Error> {
-        let started = Instant::now();
+        let (started, mut may_retry) = (Instant::now(), true);
         loop {
             match self.view_of(record).await? {
                 View::Current => return Ok(()),
                 View::Unknown if started.elapsed() < CONFIRM_PATIENCE => {}
                 // The holders may have changed since the put, so it gets one more try.
-                View::Outdated if started.elapsed() < CONFIRM_EVERY => {}
+                View::Outdated if std::mem::take(&mut may_retry) => {}
                 View::Outdated | View::Unknown => return Err(Error::Shadowed),
             }
             sleep(CONFIRM_EVERY).await;

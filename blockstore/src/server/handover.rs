@@ -1,13 +1,10 @@
 //! Leaving for good: every item goes to the hosts that will hold it afterwards.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
-};
+use std::sync::{Arc, atomic::Ordering};
 
 use chordfs_chord::RingId;
 
-use super::Server;
+use super::{Keeper, Server};
 use crate::{Error, Lease, client::place::Terms};
 
 /// How far a handover has come.
@@ -23,11 +20,15 @@ pub struct Handover {
 }
 
 /// Lets the host take items again unless the handover got to its end.
-struct Leaving<'a>(Option<&'a AtomicBool>);
+struct Leaving<'a>(Option<&'a Keeper>);
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
-        self.0.inspect(|is_leaving| is_leaving.store(false, Ordering::Relaxed));
+        if let Some(keeper) = self.0 {
+            keeper.is_leaving.store(false, Ordering::Relaxed);
+            // What it refused meanwhile must be offered again.
+            keeper.store.change_epoch();
+        }
     }
 }
 
@@ -38,7 +39,7 @@ impl Server {
     pub async fn hand_over(&self, mut progress: impl FnMut(Handover)) -> Result<Handover, Error> {
         let keeper = &self.keeper;
         keeper.is_leaving.store(true, Ordering::Relaxed);
-        let mut leaving = Leaving(Some(&keeper.is_leaving));
+        let mut leaving = Leaving(Some(keeper));
         keeper.client.ring().clear_cache();
         let (courier, terms) = (keeper.courier(), Terms::storing(keeper.client.replicas()));
         let (mut handover, mut stranded, mut from) = (Handover::default(), 0, Some(RingId::ZERO));
@@ -52,9 +53,8 @@ impl Server {
                 |_| true,
                 |listed, placed| {
                     handover.done_bytes += listed.len as u64;
-                    let sent_bytes = u64::from(placed.sent) * listed.len as u64;
-                    keeper.note_sent(sent_bytes);
-                    handover.sent_bytes += sent_bytes;
+                    keeper.note_sent(listed, placed);
+                    handover.sent_bytes += u64::from(placed.sent) * listed.len as u64;
                     handover.short_items += u64::from(placed.copies < terms.wanted);
                     stranded += u64::from(
                         placed.copies == 0 && !placed.is_crowded && listed.lease > Lease::OVER,

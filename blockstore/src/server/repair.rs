@@ -16,6 +16,8 @@ use super::{
 };
 use crate::{
     Error,
+    client::place::Placed,
+    store::Listed,
     wire::{CLAIM_FOR, PATIENCE, Request, SERVICE},
 };
 
@@ -109,10 +111,10 @@ impl Keeper {
         });
     }
 
-    /// Counts bytes that were sent to a host that lacked them.
-    pub(super) fn note_sent(&self, bytes: u64) {
-        if bytes > 0 {
-            self.activity.lock().repaired_bytes += bytes;
+    /// Counts what was sent of an item. Only a copy that was taken is progress.
+    pub(super) fn note_sent(&self, listed: &Listed, placed: &Placed) {
+        self.activity.lock().repaired_bytes += u64::from(placed.sent) * listed.len as u64;
+        if placed.has_new_copy {
             *self.fruitless_since.lock() = None;
         }
     }

@@ -153,8 +153,10 @@ impl<'a> Round<'a> {
                 Ok(verdict) => {
                     shortfall.pending += verdict.pending;
                     shortfall.unplaced += verdict.unplaced;
-                    if verdict.counts_on_absent_hosts {
+                    if verdict.counts_on_absent_hosts || verdict.depth == usize::MAX {
                         shortfall.pending += left_for_silent_host;
+                    }
+                    if verdict.counts_on_absent_hosts {
                         waiting.push((span, since.unwrap_or_else(Instant::now)));
                     } else if let Some(since) = since.filter(|_| verdict.pending > 0) {
                         waiting.push((span, since));
@@ -263,7 +265,7 @@ impl<'a> Round<'a> {
         let (keeper, mut failing) = (self.keeper, None);
         let terms = Terms { repair: Some(&plan.outlook), ..Terms::storing(plan.wanted) };
         let count = |listed: &Listed, placed: &Placed| {
-            keeper.note_sent(u64::from(placed.sent) * listed.len as u64);
+            keeper.note_sent(listed, placed);
             let is_short = placed.counted() < terms.wanted && !placed.is_crowded;
             verdict.pending += u64::from(placed.pending > 0);
             verdict.unplaced += u64::from(is_short && placed.is_full);

@@ -235,6 +235,10 @@ impl Store {
         self.0.epoch.load(Ordering::Relaxed)
     }
 
+    pub(crate) fn change_epoch(&self) {
+        self.0.epoch.fetch_add(1, Ordering::Relaxed);
+    }
+
     /// Whether it came up new or damaged.
     pub(crate) fn may_have_lost(&self) -> bool {
         self.0.may_have_lost
@@ -267,7 +271,7 @@ impl Store {
         self.0.readers.lock().clear();
         self.0.renewals.fetch_add(1, Ordering::Relaxed);
         self.0.must_reopen.store(false, Ordering::Relaxed);
-        self.0.epoch.fetch_add(1, Ordering::Relaxed);
+        self.change_epoch();
         Ok(())
     }
 

@@ -1,9 +1,6 @@
 //! Reading items, each verified before it leaves, and listing what is there.
 
-use std::{
-    io,
-    sync::{Arc, atomic::Ordering},
-};
+use std::{io, sync::Arc};
 
 use super::{Store, disk::SegmentFile, index::Entry, segment::HEADER_LEN};
 use crate::{
@@ -163,7 +160,7 @@ impl Store {
     }
 
     fn ask_for_replacement(&self, entry: &Entry) {
-        self.0.epoch.fetch_add(1, Ordering::Relaxed);
+        self.change_epoch();
         let (listed, mut damaged) = (self.listed(entry), self.0.damaged.lock());
         if damaged.len() < MAX_DAMAGED {
             damaged.push(listed);

@@ -34,16 +34,19 @@ pub(super) struct Recovered {
     pub may_have_lost: bool,
 }
 
-/// See [`Index::load`] for `may_trust`.
-pub(super) fn recover(disk: &dyn Disk, may_trust: bool) -> Result<Recovered, StoreError> {
+/// At a start a saved tally may be trusted; see [`Index::load`].
+pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, StoreError> {
     let lens: BTreeMap<u32, u64> = disk.segments()?.into_iter().collect();
-    if let Some(last) = lens.keys().next_back() {
-        segment::check_version(&*disk.open_segment(*last)?)?;
+    match lens.keys().next_back().map(|last| disk.open_segment(*last)) {
+        Some(Ok(file)) => segment::check_version(&*file)?,
+        // At a start this is likely true of them all. A running store must not go down for one.
+        Some(Err(error)) if is_start => return Err(error.into()),
+        _ => {}
     }
     // sled writes as it opens, which must work on a full disk too.
     let _ = disk.set_ballast(false);
     let attempt = || {
-        let (index, dangling) = match unless_panicking(|| load(disk, &lens, may_trust)) {
+        let (index, dangling) = match unless_panicking(|| load(disk, &lens, is_start)) {
             Err(error @ (StoreError::Index(_) | StoreError::Io(_))) => {
                 tracing::warn!(%error, "rebuilding the index from the segments");
                 disk.discard_index()?;
@@ -107,16 +110,26 @@ fn catch_up(
         if from >= len && number != new_checkpoint.0 {
             continue;
         }
-        let file = disk.open_segment(number)?;
+        let file = disk.open_segment(number).and_then(|file| {
+            // A killed process leaves frames that only the page cache holds.
+            if len > from.max(PREAMBLE_LEN) { file.sync().map(|()| file) } else { Ok(file) }
+        });
+        let mut keep_unscanned = |from| {
+            tracing::warn!(segment = number, "a segment cannot be read through; it is kept");
+            coverage.scanned.insert(number, from);
+            unscanned.insert(number);
+        };
+        let Ok(file) = file else {
+            keep_unscanned(from.min(len));
+            continue;
+        };
         segment::check_version(&*file)?;
         // Renewals are only in the index, so where it has lost track the safe guess is a long lease.
         let has_lost_track = is_rebuilt || (number, from) < checkpoint;
         let least_lease = if has_lost_track { Lease::YEAR } else { Lease::OVER };
         let scan = scan(&mut index, &*file, number, from..len, least_lease, clock.now())?;
         if let Some(failed_at) = scan.failed_at {
-            tracing::warn!(segment = number, "part of a segment cannot be read; it is kept");
-            coverage.scanned.insert(number, failed_at);
-            unscanned.insert(number);
+            keep_unscanned(failed_at);
         } else if (number, scan.end) == new_checkpoint && scan.end == len {
             // Frames go only after a sound one, and never where the index thinks that others are.
             open = Some(file);
@@ -162,10 +175,6 @@ fn scan(
     now: u32,
 ) -> Result<Scan, StoreError> {
     let mut end = range.start.max(PREAMBLE_LEN);
-    if range.end > end {
-        // A killed process leaves frames that only the page cache holds.
-        file.sync()?;
-    }
     let mut scanner = Scanner::new(file, range.start, range.end);
     let mut frames = scanner.by_ref().map(|frame| Written {
         key: frame.item.key(),

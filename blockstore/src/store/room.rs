@@ -37,7 +37,7 @@ impl Store {
         let refused = self.0.least_refused.load(Ordering::Relaxed);
         if refused < u64::MAX && self.room(&self.0.log.lock()).bytes() >= refused {
             self.0.least_refused.store(u64::MAX, Ordering::Relaxed);
-            self.0.epoch.fetch_add(1, Ordering::Relaxed);
+            self.change_epoch();
         }
     }
 

@@ -475,3 +475,18 @@ fn a_full_store_takes_a_records_next_version() {
     let holdings = store.insert(&[record(1, 1), record(0, 2)].map(|item| (item, Lease::YEAR)));
     assert_eq!(holdings.unwrap(), [Holding::Full, Holding::Has]);
 }
+
+#[test]
+fn a_segment_that_returns_and_cannot_be_opened_takes_nothing_else_down() {
+    let folder = tempfile::tempdir().unwrap();
+    let (all, store) =
+        (in_three_segments(folder.path()), Store::open(folder.path(), AMPLE).unwrap());
+    std::os::unix::fs::symlink(
+        "a/long/way/to/nowhere",
+        folder.path().join("segments/00000009.seg"),
+    )
+    .unwrap();
+    store.look_for_segments(false).and_then(|()| store.reopen()).unwrap();
+    collect_garbage(&store, &all);
+    assert_eq!((lacking(&store, &all), store.0.log.lock().unscanned.len()), (vec![], 1));
+}

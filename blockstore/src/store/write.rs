@@ -86,7 +86,7 @@ impl Store {
         self.0.renewals.fetch_add(1, Ordering::Relaxed);
         if entry.expires <= now {
             // Repair has passed it over while it was expired, and must look again.
-            self.0.epoch.fetch_add(1, Ordering::Relaxed);
+            self.change_epoch();
         }
         Entry { expires: now.saturating_add(lease.0), ..entry }
     }

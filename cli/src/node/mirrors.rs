@@ -183,12 +183,25 @@ impl Daemon {
             let key = root.key.filter(|_| !mirror.part.is_empty());
             let held = Held { id: root.id, version: synced.version, bytes, key };
             let pinned = self.pin(mirror, held, &self.server()?.pins().await?, progress).await;
-            if pinned.as_ref().is_err_and(|error| Exit::of(error) == Exit::Refused) {
-                // This host has no room for its own copy. The ring's still serve the new version.
-                self.files.renew(mirror.selection(root), Lease::YEAR).await?;
-                folder::update(&self.files, &self.machine.home, mirror, root).await?;
-            }
-            synced.fetched_bytes = pinned?;
+            synced.fetched_bytes = match pinned {
+                Ok(fetched_bytes) => fetched_bytes,
+                // The version that it has may be what takes the room. If the ring has the new one
+                // whole, the mirror moves on, and a sweep fetches it once the old has been let go.
+                Err(error)
+                    if Exit::of(&error) == Exit::Refused
+                        && !is_thorough
+                        && mirror.held.is_some() =>
+                {
+                    let health = self.files.renew(mirror.selection(root), Lease::YEAR).await?;
+                    anyhow::ensure!(health.missing == 0, error);
+                    tracing::warn!(
+                        "this node has no room for all of the mirror {}; it keeps trying",
+                        mirror.key()
+                    );
+                    0
+                }
+                Err(error) => return Err(error),
+            };
             let updated = Mirror { held: Some(held), ..mirror.clone() };
             // Not offloaded: a write that outlived this task could bring a stopped mirror back.
             tokio::task::block_in_place(|| self.machine.home.save_mirror(&updated))?;

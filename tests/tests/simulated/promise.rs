@@ -62,11 +62,18 @@ async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_
     sleep(MINUTE).await;
     ring.join(AMPLE).await?;
     sleep(2 * SECOND).await;
-    ring.restart(second).await?;
     ring.crash(hosts[0]);
-    for _ in 0..8 {
-        ring.join(FULL).await?;
-        sleep(SECOND).await;
+    ring.cluster.network.kill(hosts[0]);
+    ring.restart(second).await?;
+    sleep(4 * SECOND).await;
+    // Each change in the ring brings a round that finds the block claimed.
+    for _ in 0..3 {
+        let passing = ring.join(FULL).await?;
+        sleep(2 * SECOND).await;
+        ring.cluster.leave(passing).await;
+        ring.crash(passing);
+        ring.cluster.network.kill(passing);
+        sleep(2 * SECOND).await;
     }
     sleep(40 * SECOND).await;
     assert_eq!(fewest_copies(&ring, &blocks), 2);
@@ -122,8 +129,8 @@ async fn absent_hosts_that_never_had_a_copy_do_not_put_repair_off() -> Result<()
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_host_that_cannot_write_is_reported_and_then_passed_over() -> Result<()> {
-    let (mut ring, hosts) = ring_of(&[AMPLE; 5], 5 * MINUTE).await?;
+async fn a_host_that_cannot_write_is_reported_until_another_can_stand_in() -> Result<()> {
+    let (mut ring, hosts) = ring_of(&[AMPLE; 3], 5 * MINUTE).await?;
     let blocks: Vec<_> = (0..100).map(numbered).collect();
     ring.files().client().put(items(&blocks), Lease::YEAR).await?;
     ring.lose_disk(hosts[0]);
@@ -133,7 +140,10 @@ async fn a_host_that_cannot_write_is_reported_and_then_passed_over() -> Result<(
         |ring: &Storage| ring.servers.values().map(|server| server.activity().stalled_for).max();
     sleep(3 * MINUTE).await;
     assert!(longest_stall(&ring) > Some(2 * MINUTE));
-    sleep(3 * MINUTE).await;
+    sleep(4 * MINUTE).await;
+    assert!(longest_stall(&ring) > Some(6 * MINUTE), "no longer waiting for it mends nothing");
+    ring.join(AMPLE).await?;
+    sleep(MINUTE).await;
     assert_eq!((fewest_copies(&ring, &blocks), longest_stall(&ring)), (3, Some(Duration::ZERO)));
     Ok(())
 }
@@ -209,6 +219,38 @@ async fn a_version_that_readers_would_not_get_is_not_acknowledged() -> Result<()
         }
     }
     assert!((1..names.len()).contains(&refused), "{refused}");
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_version_leaves_the_name_as_it_was() -> Result<()> {
+    let (mut ring, hosts) = ring_of(&[AMPLE; 3], SECOND).await?;
+    let (author, root) = (Identity::from_secret([1; 32]), Root::plain(numbered(0).hash()));
+    let name = Name { publisher: author.peer_id(), label: "app".parse()? };
+    ring.files().publish_version(&author, &name.label, root, None, Lease::YEAR).await?;
+    for host in &hosts[1..] {
+        ring.shut_down(*host)?;
+        ring.disks.entry(*host).and_modify(|(_, quota)| *quota = 0);
+        ring.restart(*host).await?;
+    }
+    sleep(MINUTE).await;
+    assert!(
+        ring.files().publish_version(&author, &name.label, root, None, Lease::YEAR).await.is_err()
+    );
+    sleep(6 * MINUTE).await;
+    ring.crash(hosts[0]);
+    assert_eq!(ring.files().newest_version(&name, None).await?.number(), 1);
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_does_not_leave_with_a_last_copy_that_it_cannot_read() -> Result<()> {
+    let (ring, hosts) = ring_of(&[AMPLE; 2], SECOND).await?;
+    ring.servers[&hosts[0]].store().put(items(&[numbered(0)]), Lease::YEAR)?;
+    ring.disks[&hosts[0]].0.fail_reads(usize::MAX);
+    for _ in 0..2 {
+        assert!(matches!(ring.servers[&hosts[0]].hand_over(drop).await, Err(Error::LastCopy(1))));
+    }
     Ok(())
 }
 
