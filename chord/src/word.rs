@@ -52,22 +52,28 @@ pub fn is_filler(letter: char) -> bool {
 /// Finds a word of this `kind` in `text`. Its checksum tells where it ends.
 pub fn find<'a>(kind: &'static str, text: &'a str) -> Option<Found<'a>> {
     const MAX_LEN: usize = 16 << 10;
+    const MAX_STARTS: usize = 8;
+    let lower = text[..text.floor_char_boundary(MAX_LEN)].to_ascii_lowercase();
+    lower.match_indices("chordfs").take(MAX_STARTS).find_map(|(start, name)| {
+        let rest = &lower[start + name.len()..];
+        let rest = ["://", ":", "%3a"].iter().find_map(|colon| rest.strip_prefix(colon))?;
+        let (word, after) = gather(kind, rest)?;
+        Some(Found { before: &text[..start], word, after: &text[lower.len() - after.len()..] })
+    })
+}
+
+/// The word whose kind and digits `text` starts with, and what follows it.
+fn gather<'a>(kind: &'static str, text: &'a str) -> Option<(String, &'a str)> {
     const MAX_BREAKS: usize = 256;
-    let lower = text.get(..text.floor_char_boundary(MAX_LEN))?.to_ascii_lowercase();
-    let (start, scheme) =
-        [SCHEME, "chordfs%3a"].iter().find_map(|scheme| Some((lower.find(scheme)?, scheme)))?;
     let (mut letters, mut breaks) = (String::new(), 0);
-    let digits = lower[start + scheme.len()..]
-        .char_indices()
-        .map(|(at, letter)| (start + scheme.len() + at, letter));
-    for (at, letter) in digits.chain([(lower.len(), '.')]) {
+    for (at, letter) in text.char_indices().chain([(text.len(), '.')]) {
         if letter.is_ascii_alphanumeric() {
             letters.push(letter);
             continue;
         }
         let word = format!("{SCHEME}{kind}-{}", letters.strip_prefix(kind).unwrap_or_default());
         if !matches!(decode::<()>(kind, &word), Err(WordError::Garbled(_))) {
-            return Some(Found { before: &text[..start], word, after: &text[at..] });
+            return Some((word, &text[at..]));
         }
         breaks += 1;
         (is_filler(letter) && breaks < MAX_BREAKS).then_some(())?;

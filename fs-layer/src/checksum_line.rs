@@ -12,6 +12,7 @@ pub(crate) struct Line {
 
 /// `None` if `text` is no such line.
 pub(crate) fn parse(text: &[u8]) -> Result<Option<Line>, ParseError> {
+    let text = unquoted(text);
     // Coreutils starts a line with a backslash if it has escaped the path.
     let (is_escaped, text) = text.strip_prefix(b"\\").map_or((false, text), |rest| (true, rest));
     let Some((algorithm, sum, path)) = tagged(text).or_else(|| untagged(text)) else {
@@ -28,13 +29,30 @@ pub(crate) fn parse(text: &[u8]) -> Result<Option<Line>, ParseError> {
             ));
         }
     };
-    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+    if path.contains(&b'\n') {
+        return Err(ParseError("these are several lines of checksums; give one".into()));
+    }
+    let name = path
+        .rsplit(|byte| *byte == b'/' || (*byte == b'\\' && !is_escaped))
+        .next()
+        .unwrap_or_default();
     let name = if is_escaped { unescaped(name) } else { name.to_vec() };
     Ok(Some(Line {
         subject,
         file_name: Some(name)
             .filter(|name| is_valid_name(name) && name != b"-" && name != b"stdin"),
     }))
+}
+
+fn unquoted(text: &[u8]) -> &[u8] {
+    let mut text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
+    while let [b'>' | b' ', rest @ ..] = text {
+        text = rest;
+    }
+    match text {
+        [opener @ (b'`' | b'"' | b'\''), inside @ .., closer] if opener == closer => inside,
+        _ => text,
+    }
 }
 
 type Fields<'a> = (&'a str, Vec<u8>, &'a [u8]);
@@ -48,7 +66,11 @@ fn tagged(text: &[u8]) -> Option<Fields<'_>> {
         && algorithm.len() <= 16
         && algorithm.chars().all(|letter| letter.is_ascii_alphanumeric() || letter == '-');
     let digits = text[close + 1..].trim_ascii().strip_prefix(b"=").filter(|_| is_name)?;
-    Some((algorithm, sum(digits.trim_ascii())?, text.get(open + 1..close)?))
+    Some((
+        algorithm,
+        sum(digits.strip_suffix(b".").unwrap_or(digits).trim_ascii())?,
+        text.get(open + 1..close)?,
+    ))
 }
 
 /// `HEX  path` of `sha256sum` and `b3sum`, perhaps after `sha256:`. With no path, pip's

@@ -120,7 +120,11 @@ impl Target {
 /// The link, id or checksum in `text`, without what a sentence or a line break has added.
 fn undressed(text: &[u8]) -> Vec<u8> {
     let Ok(text) = str::from_utf8(text) else { return text.into() };
-    if let Some(found) = word::find("link", text).filter(|found| !found.before.contains('/')) {
+    // A file inside other content may be called like a link.
+    let is_in_path = |before: &str| {
+        before.rsplit(char::is_whitespace).next().is_some_and(|last| last.contains('/'))
+    };
+    if let Some(found) = word::find("link", text).filter(|found| !is_in_path(found.before)) {
         let brackets =
             [('<', '>'), ('(', ')'), ('[', ']'), ('"', '"'), ('\'', '\''), ('`', '`'), ('“', '”')];
         let closer = brackets.iter().find(|(opener, _)| found.before.ends_with(*opener));
@@ -239,7 +243,8 @@ mod tests {
             format!("“{link}”"),
             format!("[the app]({link})"),
             format!("**{link}** thanks"),
-            format!("chordfs get {link}"),
+            format!("On 12/23, about chordfs: chordfs get {link}"),
+            link.replace(':', "://"),
             link.replace(':', "%3A"),
             link.replace('-', "\u{2011}"),
             link.replace('-', "-\n"),
@@ -271,6 +276,8 @@ mod tests {
             (format!("SHA256 (a) = {base64}"), &sha256, "a"),
             (format!("BLAKE3 (a) = {HEX}"), &blake3, "a"),
             (format!("sha256:{HEX}  a"), &sha256, "a"),
+            (format!("\u{feff}> SHA256 (a) = {HEX}."), &sha256, "a"),
+            (format!("`{HEX} *C:\\x\\a.iso`"), &bare, "a.iso"),
             (format!("sha256={HEX}"), &sha256, ""),
             (format!("sha256-{base64}"), &sha256, ""),
         ] {
@@ -281,6 +288,7 @@ mod tests {
                 "{text}"
             );
         }
+        assert!(parse(&format!("{HEX}  a\n{HEX}  b")).unwrap_err().0.contains("several lines"));
         for text in [
             format!("MD5 (a) = {}", &HEX[..32]),
             format!("{HEX}{HEX}  a.iso"),

@@ -25,6 +25,9 @@ use crate::{
 /// How many of a folder's names are looked up to tell whether it is another version of a download.
 const NAMES_COMPARED: usize = 256;
 
+/// The extended attribute of a folder that `get` made.
+const FETCHED_MARK: &str = "user.chordfs.fetched";
+
 struct Destination {
     path: PathBuf,
     /// Whether the user typed it as it is. Otherwise its name is the publisher's choice, or it
@@ -64,6 +67,10 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
         }
     };
     let saved = cx.out.track("fetching", &options.progress, saving).await?;
+    if let Some(Node::Folder(_)) = node {
+        // Where the disk takes no such mark, the names are compared instead.
+        let _ = rustix::fs::lsetxattr(path, FETCHED_MARK, b"1", rustix::fs::XattrFlags::empty());
+    }
     let fields = json!({ "path": path.to_string_lossy(), "bytes": saved.bytes, "fetched_bytes": saved.fetched_bytes });
     cx.out.result(&fields, Printable::path(path).to_string())
 }
@@ -128,39 +135,42 @@ impl Destination {
         }
         offload(move || check_destination(&path, may_replace)).await.map_err(|error| match error {
             FileError::Exists(_) if self.path.is_dir() => Exit::Failed.because(format!(
-                "{error}; --into fetches into a folder, and --force replaces one with another"
+                "{error}; --into fetches into a folder, and --force deletes all that one holds to put another in its place"
             )),
             FileError::Exists(_) => Exit::Failed.because(format!("{error}; --force replaces it")),
             other => other.into(),
         })
     }
 
-    /// Refuses to replace a folder that the user has not named exactly, unless it looks like
-    /// another version of `node`.
+    /// Refuses to let a folder replace what the user has not named exactly, unless that is an
+    /// earlier download or looks like another version of this one.
     async fn check_is_meant(&self, files: &Files, node: &Node) -> Result<()> {
-        let is_folder = self
-            .whole_path()
-            .is_some_and(|whole| whole.symlink_metadata().is_ok_and(|status| status.is_dir()));
-        let (Node::Folder(folder), false, true) = (node, self.is_exact, is_folder) else {
+        let exact: PathBuf = self.path.components().collect();
+        let (Node::Folder(folder), false, true) = (node, self.is_exact, exact.exists()) else {
             return Ok(());
         };
-        let entries = fs::read_dir(&self.path)
-            .with_context(|| format!("cannot read {}", self.path.display()))?;
-        let names: Vec<_> =
-            entries.flatten().take(NAMES_COMPARED).map(|entry| entry.file_name()).collect();
-        for name in &names {
-            if files.child(folder, name.as_bytes()).await?.is_some() {
-                return Ok(());
-            }
+        let shown = exact.display();
+        if !exact.is_dir() {
+            bail!(
+                "{shown} is not a folder, and this download is; `-o {shown} --force` replaces it"
+            );
         }
-        if names.is_empty() {
+        if rustix::fs::lgetxattr(&exact, FETCHED_MARK, &mut [0u8; 1][..]).is_ok() {
             return Ok(());
         }
-        let exact: PathBuf = self.path.components().collect();
+        let entries = fs::read_dir(&exact).with_context(|| format!("cannot read {shown}"))?;
+        let names: Vec<_> =
+            entries.flatten().take(NAMES_COMPARED).map(|entry| entry.file_name()).collect();
+        let mut shared = 0;
+        for name in &names {
+            shared += usize::from(files.child(folder, name.as_bytes()).await?.is_some());
+        }
+        if names.is_empty() || shared * 2 > names.len() {
+            return Ok(());
+        }
         bail!(
-            "{0} has nothing in common with this download, and is not replaced; `--into {0}` fetches into it, \
-             and `-o {0} --force` deletes all that it holds",
-            exact.display()
+            "{shown} has little in common with this download, and is not replaced; `--into {shown}` fetches \
+             into it, and `-o {shown} --force` deletes all that it holds"
         )
     }
 

@@ -19,6 +19,7 @@ const MAX_PATTERNS_NAMED: usize = 10;
 
 /// It warns of patterns that leave nothing out, before anything is stored.
 pub async fn prepare(cx: &Context, args: &InputArgs) -> Result<(Input, PackOptions)> {
+    check_patterns_were_quoted(&args.paths)?;
     let mut options = PackOptions::default();
     options.exclude(&args.exclude)?;
     for path in &args.exclude_from {
@@ -67,6 +68,25 @@ fn input(paths: &[PathBuf]) -> Result<Input> {
         }
         _ => Input::folder_of(paths)?,
     })
+}
+
+/// A shell makes several words of `--exclude *.key`, and all but the first would be published.
+fn check_patterns_were_quoted(paths: &[PathBuf]) -> Result<()> {
+    let words: Vec<PathBuf> = std::env::args_os().map(Into::into).collect();
+    for [flag, pattern, next] in words.array_windows().filter(|_| paths.len() > 1) {
+        let is_sibling = pattern.exists()
+            && pattern.extension().is_some()
+            && pattern.extension() == next.extension();
+        if flag.as_os_str() == "--exclude"
+            && (paths[1..].contains(next) || (paths[0] == *next && is_sibling))
+        {
+            return Err(Exit::Usage.because(format!(
+                "{} follows a pattern, and would be published; put the pattern in quotes, or the paths before the flags",
+                next.display()
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn check_is_no_secret(cx: &Context, path: &Path) -> Result<()> {

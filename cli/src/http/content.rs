@@ -78,7 +78,7 @@ impl Gateway {
         let mut node = files.descend(top.clone(), &target.path).await?;
         if let Node::Symlink(_) = node {
             let reached = files.follow(top, &target.path).await?;
-            return Ok(redirect(&reached, target.path.len() + usize::from(ends_in_slash)));
+            return Ok(redirect(&reached, url.matches('/').count().saturating_sub(2)));
         }
         let mut name = resolve::file_name(&target);
         if let Node::Folder(folder) = node {
@@ -172,9 +172,10 @@ impl Gateway {
         headers.typed_insert(AcceptRanges::bytes());
         headers.typed_insert(ContentLength(range.end - range.start));
         headers.insert(header::CONTENT_TYPE, kind);
-        if let Some(name) = name {
-            headers.insert(header::CONTENT_DISPOSITION, disposition(name)?);
-        }
+        // Without a name a client would take the URL's, which may hold a key.
+        let unnamed = format!("{:.16}", Node::File(*file).fingerprint());
+        headers
+            .insert(header::CONTENT_DISPOSITION, disposition(name.unwrap_or(unnamed.as_bytes()))?);
         if is_get {
             let extra = self.read_ahead.clone().try_acquire_many_owned(EXTRA_READ_AHEAD).ok();
             let read_ahead = 1 + extra.as_ref().map_or(0, |extra| extra.num_permits());

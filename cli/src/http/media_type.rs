@@ -13,6 +13,7 @@ use super::listing::url_encoded;
 const PRESCAN_LEN: u64 = 1024;
 
 /// Text is taken for UTF-8, unless it says otherwise itself: the header would override that.
+/// A byte order mark wins over the header anyway.
 pub async fn content_type(files: &Files, file: &File, name: &[u8]) -> Result<HeaderValue> {
     let kind = mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_or_octet_stream();
     let mut is_utf8 = kind.type_() == "text";
@@ -33,6 +34,11 @@ pub fn disposition(name: &[u8]) -> Result<HeaderValue> {
 
 fn declares_encoding(start: &[u8]) -> bool {
     let text = String::from_utf8_lossy(start).to_ascii_lowercase();
+    let outside_comments = text.split("<!--").enumerate().map(|(nth, part)| match nth {
+        0 => part,
+        _ => part.split_once("-->").map_or("", |(_, rest)| rest),
+    });
+    let text: String = outside_comments.flat_map(str::split_whitespace).collect();
     let has_tag = |tag, attribute| {
         text.split(tag)
             .skip(1)
@@ -40,6 +46,23 @@ fn declares_encoding(start: &[u8]) -> bool {
     };
     matches!(start, [0xff, 0xfe, ..] | [0xfe, 0xff, ..])
         || text.starts_with("@charset")
-        || has_tag("<meta", "charset")
-        || has_tag("<?xml", "encoding")
+        || has_tag("<meta", "charset=")
+        || has_tag("<?xml", "encoding=")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_real_declaration_counts() {
+        for text in ["<META Charset = latin1>", "@charset \"gbk\";", "<?xml encoding='gbk'?>"] {
+            assert!(declares_encoding(text.as_bytes()), "{text}");
+        }
+        for text in
+            ["<meta content='on charset bugs'>", "<!-- <meta charset=gbk> -->", "<p>charset=x"]
+        {
+            assert!(!declares_encoding(text.as_bytes()), "{text}");
+        }
+    }
 }

@@ -1,11 +1,11 @@
-//! What is left out of a folder: by patterns, by pattern files, and by git's rules.
+//! What is left out of a folder: by patterns and by pattern files.
 //!
 //! People name what they mean as their shell completes it, so a pattern counts both as written
 //! and as a path from the working folder.
 
 use std::{
     ffi::OsStr,
-    fs, io,
+    io,
     os::unix::ffi::OsStrExt,
     path::{Component, Path, PathBuf},
 };
@@ -39,13 +39,6 @@ pub(super) struct Filter {
     glob_count: usize,
 }
 
-/// The `.gitignore` files that apply in one folder, the outermost first.
-pub(super) struct GitRules {
-    top: PathBuf,
-    /// Each with the depth of its folder beneath the top.
-    files: Vec<(usize, Gitignore)>,
-}
-
 impl Patterns {
     pub fn set_globs(&mut self, globs: &[impl AsRef<str>]) -> Result<(), ParseError> {
         self.globs = globs.iter().map(|glob| glob.as_ref().to_owned()).collect();
@@ -71,8 +64,7 @@ impl Patterns {
             let written = text.trim_start_matches("./").trim_end_matches('/');
             let spellings =
                 [written.into(), tidied(text)].into_iter().chain(paths_inside(text, tops));
-            let literal = spellings
-                .flat_map(|form: String| [globset::escape(&form.replace('\\', "\\\\")), form]);
+            let literal = spellings.flat_map(|form: String| [literally(&form), form]);
             for glob in literal.flat_map(in_both_forms).flat_map(|form| glob(&form)) {
                 globs.add(glob);
                 origins.push(at);
@@ -87,6 +79,8 @@ impl Patterns {
                 .into_iter()
                 .chain([tidied(text)])
                 .filter(|path| !matches!(&path[..], "" | "/"));
+            // As `find` prints it, a path has no wildcards.
+            let paths = paths.flat_map(|path| [literally(&path), path]);
             let forms = paths.map(|path| format!("{sign}{path}{slash}")).chain([line.clone()]);
             for form in forms.flat_map(in_both_forms) {
                 // The line itself has been checked, and a spelling that is no pattern matches nothing.
@@ -130,63 +124,15 @@ impl Filter {
     }
 }
 
-impl GitRules {
-    /// For the folder `top`, with the rules of the repository that it lies in, if it does.
-    pub fn above(top: &Path) -> Result<Self, Error> {
-        let top = top.canonicalize().doing("read", || top)?;
-        let mut rules = Self { top: top.clone(), files: Vec::new() };
-        let folders: Vec<_> = top.ancestors().collect();
-        if let Some(at) = folders.iter().position(|folder| folder.join(".git").exists()) {
-            rules.read(0, folders[at], ".git/info/exclude")?;
-            folders[1..=at]
-                .iter()
-                .rev()
-                .try_for_each(|folder| rules.read(0, folder, ".gitignore"))?;
-        }
-        Ok(rules)
-    }
-
-    /// Takes in the rules of the folder at `path` beneath the top.
-    pub fn enter(&mut self, depth: usize, path: &[u8]) -> Result<(), Error> {
-        self.read(depth, &self.top.join(OsStr::from_bytes(path)), ".gitignore")
-    }
-
-    pub fn leave(&mut self, depth: usize) {
-        self.files.retain(|(own, _)| *own < depth);
-    }
-
-    pub fn excludes(&self, path: &[u8], name: &[u8], is_folder: bool) -> bool {
-        let path = self.top.join(OsStr::from_bytes(path));
-        let verdicts = self.files.iter().rev().map(|(_, rules)| rules.matched(&path, is_folder));
-        name == b".git"
-            || verdicts
-                .into_iter()
-                .find(|verdict| !verdict.is_none())
-                .is_some_and(|verdict| verdict.is_ignore())
-    }
-
-    /// A file of rules that cannot be read is an error, since what it hides would be published.
-    fn read(&mut self, depth: usize, folder: &Path, name: &str) -> Result<(), Error> {
-        let path = folder.join(name);
-        if !path.is_file() {
-            return Ok(());
-        }
-        let (text, mut rules) =
-            (fs::read(&path).doing("read", || &path)?, GitignoreBuilder::new(folder));
-        for line in String::from_utf8_lossy(&text).trim_start_matches('\u{feff}').lines() {
-            // Git passes over a line that is no pattern.
-            let _ = rules.add_line(None, line);
-        }
-        self.files.push((depth, rules.build().map_err(io::Error::other).doing("read", || &path)?));
-        Ok(())
-    }
-}
-
 fn glob(text: &str) -> Result<globset::Glob, ParseError> {
     GlobBuilder::new(text)
         .literal_separator(true)
         .build()
         .map_err(|error| ParseError(error.to_string()))
+}
+
+fn literally(text: &str) -> String {
+    globset::escape(&text.replace('\\', "\\\\"))
 }
 
 /// An accent is one character to a keyboard, and may be two on a disk that came from a Mac.
@@ -219,14 +165,15 @@ fn paths_inside(text: &str, tops: &[Top]) -> Vec<String> {
     let mut found = Vec::new();
     // The longest start of it that exists, so that what follows may have wildcards. The last name
     // is followed only if it leads in from outside: inside, a symlink stands for itself.
-    for len in (0..parts.len()).rev().chain([parts.len()]) {
+    let shortest = usize::from(path.is_absolute());
+    for len in (shortest..parts.len()).rev().chain([parts.len()]).filter(|_| !parts.is_empty()) {
         let start: PathBuf = [Component::CurDir].iter().chain(&parts[..len]).collect();
         let Ok(start) = start.canonicalize() else { continue };
         let rest: PathBuf = parts[len..].iter().collect();
         for top in tops {
             let Ok(inside) = start.strip_prefix(&top.whole_path) else { continue };
             let inside = Path::new(OsStr::from_bytes(&top.name)).join(inside);
-            let inside = globset::escape(&inside.to_string_lossy().replace('\\', "\\\\"));
+            let inside = literally(&inside.to_string_lossy());
             found.push(tidied(&format!("/{inside}/{}", rest.to_string_lossy())));
         }
         if !found.is_empty() {

@@ -1,6 +1,7 @@
 //! What can be published: one source, or several paths as one folder.
 
 use std::{
+    collections::HashMap,
     io::Read,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -46,7 +47,7 @@ impl From<Source> for Input {
 
 impl Input {
     /// A folder that holds each of `paths` under its last name, as `cp` would fill it. Two
-    /// different things cannot have one name.
+    /// different things cannot have one name, and none may lie inside another.
     pub fn folder_of(paths: &[PathBuf]) -> Result<Self, ParseError> {
         let mut tops = Vec::new();
         for path in paths {
@@ -57,6 +58,17 @@ impl Input {
         }
         tops.sort_by(|a, b| a.name.cmp(&b.name));
         tops.dedup_by(|a, b| a.name == b.name && a.whole_path == b.whole_path);
+        let folders: HashMap<_, _> = tops.iter().map(|top| (&*top.whole_path, &top.path)).collect();
+        for top in tops.iter().filter(|top| !top.path.is_symlink()) {
+            if let Some(outer) =
+                top.whole_path.ancestors().skip(1).find_map(|above| folders.get(above))
+            {
+                let (inner, outer) = (Printable::path(&top.path), Printable::path(outer));
+                return Err(ParseError(format!(
+                    "{inner} is inside {outer} already; if the shell made it of a pattern, put that in quotes"
+                )));
+            }
+        }
         match tops.windows(2).find(|pair| pair[0].name == pair[1].name) {
             Some([one, other]) => Err(ParseError(format!(
                 "{} and {} would have the same name in one folder",

@@ -3,6 +3,7 @@
 mod builder;
 mod chunker;
 mod exclude;
+mod gitignore;
 mod input;
 mod tree;
 
@@ -21,6 +22,7 @@ use self::{
     builder::{Builder, OpenFile, OpenFolder},
     chunker::Chunker,
     exclude::{Filter, Patterns},
+    gitignore::GitRules,
     input::Top,
     tree::{Event, Tree},
 };
@@ -57,6 +59,8 @@ pub enum Skipped {
     Special,
     /// It is the [`PackOptions::secret_folder`].
     Secrets,
+    /// It is one of several paths that were named, and git ignores it.
+    Ignored,
 }
 
 /// What a source came to.
@@ -108,6 +112,7 @@ impl fmt::Display for Skipped {
         f.write_str(match self {
             Self::Special => "it is a FIFO, a socket or a device",
             Self::Secrets => "it is the chordfs home, which holds secrets",
+            Self::Ignored => "git ignores it",
         })
     }
 }
@@ -224,7 +229,9 @@ impl Packer<'_> {
         let mut folder = OpenFolder::default();
         self.is_summing = self.summing == Summing::EveryFile;
         for top in tops {
-            if !top.is_excluded(filter) {
+            if options.honours_gitignore && GitRules::ignore(&top.path)? {
+                options.on_skip.inspect(|report| report(&top.path, Skipped::Ignored));
+            } else if !top.is_excluded(filter) {
                 let node = self.top(top, options, filter)?;
                 self.builder.add_entry(&mut folder, Entry { name: top.name.clone(), node })?;
             }

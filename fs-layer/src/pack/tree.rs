@@ -15,10 +15,7 @@ use rustix::{
     io::Errno,
 };
 
-use super::{
-    PackOptions, Skipped, Top,
-    exclude::{Filter, GitRules},
-};
+use super::{PackOptions, Skipped, Top, exclude::Filter, gitignore::GitRules};
 use crate::{
     Error,
     deep::{self, MAX_PATH_LEN},
@@ -113,6 +110,8 @@ impl<'a> Tree<'a> {
     fn is_excluded(&mut self, name: &[u8], is_folder: bool) -> bool {
         let path = deep::join(&self.path, name);
         self.filter.excludes(&deep::join(self.top_name, &path), name, is_folder)
+            // One of several folders is still what a path inside is written from.
+            || (!self.top_name.is_empty() && self.filter.excludes(&path, name, is_folder))
             || self.git_rules.as_ref().is_some_and(|rules| rules.excludes(&path, name, is_folder))
     }
 

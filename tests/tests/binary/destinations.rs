@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    fs,
+    fs, io,
     os::unix::fs::{MetadataExt, PermissionsExt},
     path::{Path, PathBuf},
 };
@@ -88,16 +88,21 @@ fn expected(fetched: Fetched, there: There, force: bool, is_root: bool) -> Outco
     }
 }
 
-/// The mode, owner and bytes of everything beneath `folder`.
-fn snapshot(folder: &Path) -> BTreeMap<PathBuf, (u32, u32, Vec<u8>)> {
+/// The mode, owner and bytes of everything beneath a folder.
+type Snapshot = BTreeMap<PathBuf, (u32, u32, Vec<u8>)>;
+
+fn snapshot(folder: &Path) -> io::Result<Snapshot> {
     let mut all = BTreeMap::new();
-    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-        let status = path.symlink_metadata().unwrap();
-        let bytes = if status.is_file() { fs::read(&path).unwrap() } else { Vec::new() };
-        all.extend(status.is_dir().then(|| snapshot(&path)).into_iter().flatten());
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let status = path.symlink_metadata()?;
+        let bytes = if status.is_file() { fs::read(&path)? } else { Vec::new() };
+        if status.is_dir() {
+            all.extend(snapshot(&path)?);
+        }
         all.insert(path, (status.mode(), status.uid(), bytes));
     }
-    all
+    Ok(all)
 }
 
 #[test]
@@ -119,7 +124,7 @@ fn no_cell_of_the_table_loses_anything() {
             let path = work.join("there");
             let _mounts = [path.join("in"), path.clone()].map(Disk::at);
             sh(&work, &format!("USER={user}; chown $USER .; {script}"));
-            let mut before = snapshot(&work);
+            let mut before = snapshot(&work).unwrap();
             let mut get = cmd!(home, "get", format!("{link}/{name}"), "-o", path);
             get.0.args(force.then_some("--force"));
             let (done, outcome) = (get.output(), expected(fetched, there, force, user == 0));
@@ -129,7 +134,7 @@ fn no_cell_of_the_table_loses_anything() {
                 "{cell}: {done:?}"
             );
 
-            let mut after = snapshot(&work);
+            let mut after = snapshot(&work).unwrap();
             if outcome != Outcome::Refused {
                 let made = if outcome == Outcome::Inside {
                     path.canonicalize().unwrap().join(name)
@@ -178,15 +183,20 @@ fn what_replaces_keeps_the_protection_of_what_was_there() {
 #[test]
 fn a_folder_that_was_not_named_exactly_is_replaced_only_by_another_version_of_itself() {
     let lab = Lab::default();
-    let (home, work) = (lab.home(), lab.folder(&[("docs/thesis", "mine"), ("a", "old")]));
+    let (home, work) = (
+        lab.home(),
+        lab.folder(&[("docs/thesis", "mine"), ("docs/manual", "old"), ("docs-file", "mine")]),
+    );
     let source = lab.folder(&[("docs/manual", "new"), ("docs-file/docs", "a file")]);
     let (link, docs, before) = (home.publish(&source), work.join("docs"), contents(&work));
     let folder = format!("{link}/docs");
-    cmd!(home, "get", folder, "--into", work, "--force").fails(1, "nothing in common");
-    cmd!(home, "get", folder, "-o", docs.join(""), "--force").fails(1, "nothing in common");
-    cmd!(home, "get", folder, "-o", work.join("."), "--force").fails(1, "nothing in common");
+    cmd!(home, "get", folder, "--into", work, "--force").fails(1, "little in common");
+    cmd!(home, "get", folder, "-o", docs.join(""), "--force").fails(1, "little in common");
+    cmd!(home, "get", folder, "-o", work.join("."), "--force").fails(1, "little in common");
     cmd!(home, "get", format!("{link}/docs-file/docs"), "-o", work, "--force")
         .fails(1, "it is a folder");
+    cmd!(home, "get", format!("{link}/docs-file"), "--into", work, "--force")
+        .fails(1, "is not a folder");
     cmd!(home, "get", folder, "-o", home.path, "--force").fails(1, "holds the chordfs home");
     cmd!(home, "get", folder, "-o", home.path.join("ring.key"), "--force")
         .fails(1, "part of the chordfs home");
@@ -195,11 +205,23 @@ fn a_folder_that_was_not_named_exactly_is_replaced_only_by_another_version_of_it
     over_own_home.fails(1, "your home folder");
     assert_eq!(contents(&work), before);
 
-    fs::write(docs.join("manual"), "old").unwrap();
+    fs::remove_file(docs.join("thesis")).unwrap();
     cmd!(home, "get", folder, "--into", work, "--force").bytes();
     assert_eq!(contents(&docs), contents(&source.join("docs")));
     let made = field(&cmd!(home, "get", folder, "--into", work.join("new/deep")).json(), "path");
     assert_eq!(Path::new(&made), work.join("new/deep/docs"));
+}
+
+#[test]
+fn an_earlier_download_is_replaced_though_every_name_has_changed() {
+    let lab = Lab::default();
+    let Some(disk) = Disk::ext4(&lab) else { return };
+    let home = lab.home();
+    for source in ["app-1", "app-2"].map(|name| lab.folder(&[(name, "")])) {
+        cmd!(home, "publish", source, "--name", "nightly").bytes();
+        cmd!(home, "get", "nightly", "--into", disk.path, "--force").bytes();
+        assert_eq!(contents(&disk.path.join("nightly")), contents(&source));
+    }
 }
 
 #[test]

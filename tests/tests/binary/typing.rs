@@ -52,6 +52,9 @@ fn every_spelling_of_a_path_inside_is_excluded_and_a_miss_is_warned_of() {
             );
         }
     }
+    let mut from_inside = cmd!(home, "hash", "..", "--exclude", "/s*c*", "--exclude", "");
+    from_inside.0.current_dir(work.join("p[1]/sub"));
+    assert_eq!(from_inside.text(), cmd!(home, "hash", work.join("p[1]")).text());
     let warning = said(cmd!(home, "publish", work, "--exclude", "secert", "--exclude", "a"));
     assert!(warning.contains("warning: the exclude pattern `secert` matches nothing"), "{warning}");
 }
@@ -74,11 +77,12 @@ fn pattern_files_and_gitignore_leave_out_what_git_would() {
     }
     cmd!(home, "publish", project, "--exclude-from", "absent").fails(1, "cannot read absent");
 
-    let rules = [(".gitignore", "*.log\n/top\n"), ("sub/.gitignore", "!wanted.log\nlocal/\n")];
+    let rules = [(".gitignore", "*.log\n/top\n{a}\n"), ("sub/.gitignore", "!wanted.log\nlocal/\n")];
     let kept = [&rules[..], &[("sub/wanted.log", ""), ("sub/top", ""), ("z/local/a", "")]].concat();
     let left_out = [
         (".git/info/exclude", "mine"),
         ("top", ""),
+        ("{a}", ""),
         ("sub/a.log", ""),
         ("sub/local/a", ""),
         ("sub/mine", ""),
@@ -88,6 +92,16 @@ fn pattern_files_and_gitignore_leave_out_what_git_would() {
         let id = cmd!(home, "hash", repository.join(part), "--gitignore").text();
         assert_eq!(id, cmd!(home, "hash", clean.join(part)).text(), "{part}");
     }
+    // As `publish *` names them.
+    let named = ["top", "z", ".git"].map(|name| repository.join(name));
+    let id = cmd!(home, "hash", named[0], named[1], named[2], "--gitignore").text();
+    assert_eq!(id, cmd!(home, "hash", lab.folder(&[("z/local/a", "")])).text());
+    let pointer = format!("gitdir: {}/.git", repository.display());
+    let above = lab.folder(&[("tree/.git", &pointer), ("tree/mine", ""), ("tree/a", "")]);
+    assert_eq!(
+        cmd!(home, "hash", above, "--gitignore").text(),
+        cmd!(home, "hash", lab.folder(&[("tree/a", "")])).text()
+    );
 }
 
 #[test]
@@ -100,6 +114,13 @@ fn several_paths_become_one_folder() {
         cmd!(home, "publish", paths[0], paths[1], paths[2], paths[3], "--exclude", "*.tmp").text();
     home.fetches(&id, &lab.folder(&[("z", "z"), ("docs/z", "b")]));
     cmd!(home, "publish", paths[0], tree.join("docs/z")).fails(2, "would have the same name");
+    // What a shell makes of a pattern without quotes.
+    cmd!(home, "publish", tree, "--exclude", paths[0], paths[3]).fails(2, "in quotes");
+    cmd!(home, "publish", "--exclude", paths[0], paths[3], tree).fails(2, "in quotes");
+    cmd!(home, "publish", paths[0], paths[3], "--exclude", paths[0], paths[3])
+        .fails(2, "in quotes");
+    let anchored = cmd!(home, "hash", "--exclude", "/c.tmp", paths[0], paths[1]).text();
+    assert_eq!(anchored, id);
     cmd!(home, "publish", paths[0], "-").fails(2, "stdin has no name");
     cmd!(home, "publish", paths[0], "absent").fails(1, "cannot read absent");
 }
