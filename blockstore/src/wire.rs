@@ -34,7 +34,8 @@ pub(crate) enum Request {
     Records { topic: RingId },
     /// Asks which items the host has, and extends their leases. With `claim` the caller
     /// undertakes to send the others, so that nobody else does. Strangers may only ask.
-    /// The lengths of the items may follow it. Answered by a [`Holding`] for each.
+    /// The lengths of the items may follow it. Answered by a [`Holding`] for each, and whether
+    /// the host is intermittent.
     Offer { items: Vec<(Key, Lease)>, claim: bool },
     /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for each.
     Put { items: Vec<(Kind, Lease)> },

@@ -20,14 +20,16 @@ pub(super) struct Delivery<'a> {
     pub placings: &'a [Placing],
     /// Whether this end undertakes to send what is lacking, so that no other holder does.
     pub is_claiming: bool,
+    /// Whether the host is known to be intermittent. It says so with each answer too.
+    pub is_intermittent: bool,
 }
 
 /// One of the placings, for this host.
 #[derive(Clone, Copy)]
 pub(super) struct Parcel {
     pub at: usize,
-    /// If not, the host is only asked whether it has it.
-    pub may_send: bool,
+    /// Whether other hosts would do as well, so that an intermittent one is not sent it.
+    pub has_alternatives: bool,
 }
 
 /// What the host did about one item.
@@ -35,12 +37,16 @@ pub(super) struct Parcel {
 pub(super) enum Outcome {
     Offered(Holding),
     Sent(Holding),
+    /// The host is intermittent and lacks it, and others are tried first.
+    Withheld,
 }
 
 impl Outcome {
     pub fn holding(self) -> Holding {
-        let (Self::Offered(holding) | Self::Sent(holding)) = self;
-        holding
+        match self {
+            Self::Offered(holding) | Self::Sent(holding) => holding,
+            Self::Withheld => Holding::Lacks,
+        }
     }
 }
 
@@ -51,26 +57,41 @@ impl Delivery<'_> {
         parcels: &[Parcel],
         source: Source<'_>,
     ) -> Result<Vec<Outcome>, CallError> {
-        let has_bytes = !matches!(source, Source::Nothing);
-        let places = |may_send: bool| -> Vec<_> {
-            let chosen = parcels.iter().filter(|parcel| (parcel.may_send && has_bytes) == may_send);
-            chosen.map(|parcel| parcel.at).collect()
+        // A claim on what is then withheld would keep others from sending it.
+        let is_only_asked = |parcel: &Parcel| {
+            matches!(source, Source::Nothing) || (self.is_intermittent && parcel.has_alternatives)
         };
-        let (to_ask, to_send) = (places(false), places(true));
-        let (asked, sent) =
+        let (to_ask, to_send): (Vec<_>, Vec<_>) = parcels.iter().copied().partition(is_only_asked);
+        let to_ask: Vec<_> = to_ask.iter().map(|parcel| parcel.at).collect();
+        let ((asked, _), sent) =
             futures::try_join!(self.offer(&to_ask, false), self.send(&to_send, source))?;
-        let (mut asked, mut sent) = (asked.into_iter().map(Outcome::Offered), sent.into_iter());
+        let mut asked = asked.into_iter().map(|holding| match holding {
+            Holding::Lacks if self.is_intermittent => Outcome::Withheld,
+            holding => Outcome::Offered(holding),
+        });
+        let mut sent = sent.into_iter();
         let outcome =
-            |parcel: &Parcel| if parcel.may_send && has_bytes { sent.next() } else { asked.next() };
+            |parcel: &Parcel| if is_only_asked(parcel) { asked.next() } else { sent.next() };
         Ok(parcels.iter().filter_map(outcome).collect())
     }
 
-    /// Offers the `chosen` placings, and sends those that the host lacks.
-    async fn send(&self, chosen: &[usize], source: Source<'_>) -> Result<Vec<Outcome>, CallError> {
-        let offered = self.offer(chosen, true).await?;
-        let lacking: Vec<_> =
-            (0..chosen.len()).filter(|nth| offered[*nth] == Holding::Lacks).collect();
-        let mut outcomes: Vec<_> = offered.into_iter().map(Outcome::Offered).collect();
+    /// Offers `parcels`, and sends those that the host lacks.
+    async fn send(
+        &self,
+        parcels: &[Parcel],
+        source: Source<'_>,
+    ) -> Result<Vec<Outcome>, CallError> {
+        let chosen: Vec<_> = parcels.iter().map(|parcel| parcel.at).collect();
+        let (offered, is_intermittent) = self.offer(&chosen, true).await?;
+        let may_withhold = is_intermittent && !self.is_claiming;
+        let outcome = |(holding, parcel): (_, &Parcel)| match holding {
+            Holding::Lacks if may_withhold && parcel.has_alternatives => Outcome::Withheld,
+            holding => Outcome::Offered(holding),
+        };
+        let mut outcomes: Vec<_> = offered.into_iter().zip(parcels).map(outcome).collect();
+        let lacking: Vec<_> = (0..chosen.len())
+            .filter(|nth| outcomes[*nth] == Outcome::Offered(Holding::Lacks))
+            .collect();
         let loaded = self.load(lacking.iter().map(|nth| chosen[*nth]).collect(), source).await;
         let (sending, payloads): (Vec<_>, Vec<_>) = lacking
             .into_iter()
@@ -96,10 +117,14 @@ impl Delivery<'_> {
     }
 
     /// An offer of what this end `will_send` carries the lengths, so that a host without room says
-    /// so before they have crossed a thin link.
-    async fn offer(&self, chosen: &[usize], will_send: bool) -> Result<Vec<Holding>, CallError> {
+    /// so before they have crossed a thin link. Also returns whether the host is intermittent.
+    async fn offer(
+        &self,
+        chosen: &[usize],
+        will_send: bool,
+    ) -> Result<(Vec<Holding>, bool), CallError> {
         if chosen.is_empty() {
-            return Ok(Vec::new());
+            return Ok((Vec::new(), false));
         }
         let placings = || chosen.iter().map(|at| &self.placings[*at]);
         let claim = will_send && self.is_claiming;
@@ -108,11 +133,13 @@ impl Delivery<'_> {
         let lens: Vec<_> = placings().filter(|_| will_send).map(|one| one.len).collect();
         let reply =
             self.client.ring().call(self.host, SERVICE, Message::new(&(offer, lens)), PATIENCE);
-        let offered = holdings(&reply.await?, chosen.len())?;
+        let reply = reply.await?;
+        let offered = holdings(&reply, chosen.len())?;
         if !claim && offered.contains(&Holding::Coming) {
             Err(CallError::BadReply)
         } else {
-            Ok(offered)
+            // Format 1 does not say.
+            Ok((offered, reply.head().is_ok_and(|(_, says): (Vec<Holding>, bool)| says)))
         }
     }
 

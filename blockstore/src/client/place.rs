@@ -20,7 +20,8 @@ use crate::{
     wire::Holding,
 };
 
-/// Copies are looked for on this many times k hosts before an intermittent one is given a copy.
+/// This many times k hosts are tried before an intermittent one is given a block. Repair would
+/// only have to copy it again that night.
 const SEARCH_FACTOR: usize = 2;
 
 /// An item, and the hosts that could hold it in order of preference.
@@ -51,7 +52,7 @@ pub(crate) struct Outlook {
     pub answering: BTreeSet<PeerId>,
     /// How many of the others may be counted on for one item.
     pub most_presumed: u8,
-    /// Hosts that are often away. Their copies count, but they are the last to be sent a block.
+    /// Hosts that have said that they are often away.
     pub intermittent: BTreeSet<PeerId>,
 }
 
@@ -128,8 +129,11 @@ pub(crate) async fn place(
         let mut wave = BTreeMap::<PeerId, (&Host, Vec<Parcel>)>::new();
         for (at, (walk, placing)) in walks.iter_mut().zip(placings).enumerate() {
             let mut asked = 0;
-            while let Some((host, may_send)) = walk.next_host(placing, terms, asked) {
-                wave.entry(host.id()).or_insert((host, Vec::new())).1.push(Parcel { at, may_send });
+            while let Some((host, has_alternatives)) = walk.next_host(placing, terms, asked) {
+                wave.entry(host.id())
+                    .or_insert((host, Vec::new()))
+                    .1
+                    .push(Parcel { at, has_alternatives });
                 asked += 1;
             }
         }
@@ -140,7 +144,15 @@ pub(crate) async fn place(
             let known = failed.get(&host.id()).cloned();
             let is_passed_over = is_passed_over(client, host, placings, parcels, terms);
             let known = known.or(is_passed_over.then_some(CallError::TimedOut));
-            let delivery = Delivery { client, host, placings, is_claiming: terms.repair.is_some() };
+            let is_intermittent =
+                terms.repair.is_some_and(|outlook| outlook.intermittent.contains(&host.id()));
+            let delivery = Delivery {
+                client,
+                host,
+                placings,
+                is_claiming: terms.repair.is_some(),
+                is_intermittent,
+            };
             async move {
                 known.map_or(Ok(()), Err)?;
                 let outcomes = delivery.run(parcels, source).await;
@@ -155,7 +167,7 @@ pub(crate) async fn place(
                     for (parcel, outcome) in parcels.iter().zip(outcomes) {
                         let walk = &mut walks[parcel.at];
                         walk.placed.note(outcome);
-                        if !parcel.may_send && outcome == Outcome::Offered(Holding::Lacks) {
+                        if outcome == Outcome::Withheld {
                             walk.last_resorts.push_back(host);
                         }
                     }
@@ -189,7 +201,7 @@ fn is_passed_over(
 }
 
 impl<'a> Walk<'a> {
-    /// The next host to ask, and whether it may be sent the item. `None` if the item has enough
+    /// The next host to ask, and whether others would do as well. `None` if the item has enough
     /// with the hosts that are being `asked` now, or has none left.
     fn next_host(
         &mut self,
@@ -202,20 +214,16 @@ impl<'a> Walk<'a> {
         while self.placed.counted() + asked < terms.wanted && !self.placed.is_crowded {
             let is_searching = self.placed.depth < search_len;
             if !is_searching && let Some(host) = self.last_resorts.pop_front() {
-                return Some((host, true));
+                return Some((host, false));
             }
             let host = placing.hosts.get(self.placed.depth)?;
             self.placed.depth += 1;
-            let Some(outlook) = terms.repair else { return Some((host, true)) };
-            if outlook.awaited.contains(&host.id()) {
+            if let Some(outlook) = terms.repair.filter(|known| known.awaited.contains(&host.id())) {
                 self.placed.presumed += u8::from(outlook.presumes(host.id(), &mut self.unheard));
                 continue;
             }
             // Readers of a record stop at its first k holders, so those must have its newest.
-            let is_last_resort = is_searching
-                && placing.key.kind() == Kind::Block
-                && outlook.intermittent.contains(&host.id());
-            return Some((host, !is_last_resort));
+            return Some((host, is_searching && placing.key.kind() == Kind::Block));
         }
         None
     }

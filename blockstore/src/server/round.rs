@@ -27,7 +27,9 @@ use crate::{
 /// With this few items, naming them is cheaper than narrowing down further.
 const FEW_ITEMS: u64 = 32;
 /// How long an arc that was put right is trusted while nothing about it changes.
-const TRUST_FOR: Duration = Duration::from_secs(3600);
+const TRUST_FOR: Duration = Duration::from_secs(86_400);
+/// The same for one that is short of room. A full host looks for expired items only when asked.
+const TRUST_FULL_HOSTS_FOR: Duration = Duration::from_secs(3600);
 const CLOCK_TOLERANCE_SECONDS: u64 = 86_400;
 
 /// What a round left undone.
@@ -122,7 +124,10 @@ impl<'a> Round<'a> {
     pub async fn run(mut self) -> Result<Shortfall, Error> {
         let (keeper, courier) = (self.keeper, self.keeper.courier());
         keeper.client.ring().clear_cache();
-        self.findings.settled.retain(|_, settled| settled.at.elapsed() < TRUST_FOR);
+        self.findings.settled.retain(|_, settled| {
+            settled.at.elapsed()
+                < if settled.verdict.unplaced > 0 { TRUST_FULL_HOSTS_FOR } else { TRUST_FOR }
+        });
         let (mut from, mut shortfall, mut waiting) =
             (Some(RingId::ZERO), Shortfall::default(), Vec::new());
         let (mut left_for_silent_host, mut needs_full_list) = (0, false);

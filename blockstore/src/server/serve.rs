@@ -42,7 +42,8 @@ impl Keeper {
                 if !caller.is_member || lens.len() != items.len() {
                     lens.clear();
                 }
-                Message::new(&self.offer(caller.peer, items, lens, claim).await?)
+                let holdings = self.offer(caller.peer, items, lens, claim).await?;
+                Message::new(&(holdings, caller.is_member && self.store.is_intermittent()))
             }
             Request::Put { items } => {
                 Message::new(&self.put(caller.peer, items, message.payloads).await?)

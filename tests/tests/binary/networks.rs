@@ -150,6 +150,9 @@ fn a_thin_uplink_slows_a_publish_and_costs_no_copy() {
     cmd!(laptop, "join", nodes[0].invite()).bytes();
     net.sh("l", "tc qdisc add dev eth0 root tbf rate 256kbit burst 16k latency 3s");
     assert_eq!(cmd!(laptop, "publish", file).json()["copies"], 3);
+    let received = |node: &Home| cmd!(node, "status").json()["received_bytes"].as_u64().unwrap();
+    let all: u64 = nodes.iter().map(received).sum();
+    assert!(all < 7 * (600 << 10) / 2, "{all} bytes: a transfer was given up and sent again");
 }
 
 #[test]

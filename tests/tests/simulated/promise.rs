@@ -286,9 +286,13 @@ async fn a_host_that_is_off_every_night_is_sent_only_what_is_needed() -> Result<
     ring.files().client().put(items(&blocks), Lease::YEAR).await?;
     ring.restart(hosts[0]).await?;
     sleep(6 * MINUTE).await;
-    assert_eq!(ring.repaired_bytes(), 0);
+    let later: Vec<_> = (100..200).map(numbered).collect();
+    assert_eq!(ring.files().client().put(items(&later), Lease::YEAR).await?.copies, 3);
+    assert_eq!((ring.repaired_bytes(), ring.servers[&hosts[0]].store().usage().blocks), (0, 0));
     ring.crash(hosts[1]);
     sleep(2 * MINUTE).await;
-    assert_eq!(fewest_copies(&ring, &blocks), 3);
+    let last: Vec<_> = (200..300).map(numbered).collect();
+    assert_eq!(ring.files().client().put(items(&last), Lease::YEAR).await?.copies, 3);
+    assert_eq!(fewest_copies(&ring, &[blocks, later, last].concat()), 3);
     Ok(())
 }

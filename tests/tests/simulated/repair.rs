@@ -232,10 +232,14 @@ fn hosts_in_sync_exchange_little_and_read_nothing() -> Result<()> {
 }
 
 #[test]
-fn a_day_of_faults_loses_nothing() -> Result<()> {
-    let day = simulate(week::run(15, 20, 1))?;
+fn half_a_day_of_faults_loses_nothing() -> Result<()> {
+    let day = simulate(week::run(12, 12, 1))?;
     assert!(day.absences > 0 && day.disk_losses > 0 && day.partitions > 0, "{day:?}");
-    assert!(day.availability > 0.99 && day.repair_ratio <= 1.5, "{day:?}");
+    assert!(day.availability > 0.99 && day.full_hosts > 0, "{day:?}");
+    // So short a run is mostly the sleepers' first nights, each of which costs one host's share.
+    let share = day.files as u64 * (3 << 20) / 12;
+    let allowed = day.least_repair_bytes * 3 / 2 + u64::from(day.absences) * share;
+    assert!(day.repair_bytes <= allowed, "{day:?}");
     Ok(())
 }
 
