@@ -62,10 +62,11 @@ async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_
     sleep(MINUTE).await;
     ring.join(AMPLE).await?;
     sleep(2 * SECOND).await;
+    ring.restart(second).await?;
+    ring.cluster.converge(MINUTE).await?;
     ring.crash(hosts[0]);
     ring.cluster.network.kill(hosts[0]);
-    ring.restart(second).await?;
-    sleep(4 * SECOND).await;
+    ring.cluster.converge(MINUTE).await?;
     // Each change in the ring brings a round that finds the block claimed.
     for _ in 0..3 {
         let passing = ring.join(FULL).await?;
@@ -75,7 +76,8 @@ async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_
         ring.cluster.network.kill(passing);
         sleep(2 * SECOND).await;
     }
-    sleep(40 * SECOND).await;
+    ring.cluster.converge(SECOND).await?;
+    sleep(25 * SECOND).await;
     assert_eq!(fewest_copies(&ring, &blocks), 2);
     Ok(())
 }
