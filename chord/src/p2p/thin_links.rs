@@ -5,12 +5,14 @@
 
 use std::{
     future::poll_fn,
+    io,
     num::NonZeroU64,
+    pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
-    task::Poll,
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
@@ -46,8 +48,9 @@ const BULK: Service = Service(16);
 const PATIENCE: Duration = Duration::from_secs(15);
 const RING_PATIENCE: Duration = Duration::from_secs(5);
 const KILOBIT: u64 = 125;
-/// What the kernel takes from a writer before it blocks.
+/// What the kernel takes from a writer before it blocks: usually, and behind a deep queue.
 const SOCKET_BUFFER: usize = 64 << 10;
+const BLOATED_BUFFER: usize = 4 << 20;
 const PACKET_LEN: usize = 1400;
 
 /// Answers with as many bytes as it is asked for, and never if it is asked for none.
@@ -64,9 +67,42 @@ impl Handler for Source {
     }
 }
 
-impl SendQueue for Compat<DuplexStream> {
+/// A TCP socket, which counts what has been written and has not crossed the link yet.
+struct Tcp(Compat<DuplexStream>, Arc<AtomicU64>);
+
+impl SendQueue for Tcp {
     fn unacknowledged(&self) -> Option<u64> {
-        None
+        Some(self.1.load(Ordering::Relaxed))
+    }
+}
+
+impl futures::AsyncRead for Tcp {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_read(cx, buffer)
+    }
+}
+
+impl futures::AsyncWrite for Tcp {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let len = ready!(Pin::new(&mut self.0).poll_write(cx, bytes))?;
+        self.1.fetch_add(len as u64, Ordering::Relaxed);
+        Poll::Ready(Ok(len))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_close(cx)
     }
 }
 
@@ -82,6 +118,7 @@ struct Machine {
     local: Arc<Local>,
     key: Keypair,
     uplink: Uplink,
+    socket_buffer: usize,
     server: Server,
     _handler: Arc<dyn Handler>,
 }
@@ -97,7 +134,14 @@ impl Machine {
         }
         let throttle = Arc::new(Throttle::new(NonZeroU64::new(kilobits * KILOBIT).unwrap()));
         let uplink = Uplink { throttle, is_cut: Arc::default() };
-        Self { server: Server::new(local.clone()), local, key, uplink, _handler: handler }
+        Self {
+            server: Server::new(local.clone()),
+            local,
+            key,
+            uplink,
+            socket_buffer: SOCKET_BUFFER,
+            _handler: handler,
+        }
     }
 
     /// What calls `host` from here. Each of its dials makes a connection over both uplinks.
@@ -116,9 +160,9 @@ impl Machine {
         Route(Client::new(self.local.clone(), Dialer(commands)), Host::new(host.local.id, addrs))
     }
 
-    async fn upgrade(&self, socket: DuplexStream, is_dialer: bool) -> StreamMuxerBox {
+    async fn upgrade(&self, socket: Tcp, is_dialer: bool) -> StreamMuxerBox {
         let upgrade = Upgrade::new(&self.key, self.local.clone()).unwrap();
-        upgrade.run(socket.compat(), is_dialer).await.unwrap().1
+        upgrade.run(socket, is_dialer).await.unwrap().1
     }
 }
 
@@ -142,7 +186,12 @@ impl Route {
     }
 }
 
-async fn carry(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin, link: Uplink) {
+async fn carry(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    link: Uplink,
+    queued: Arc<AtomicU64>,
+) {
     let mut packet = [0; PACKET_LEN];
     while let Ok(len @ 1..) = from.read(&mut packet).await {
         link.throttle.pay(len).await;
@@ -152,15 +201,17 @@ async fn carry(mut from: impl AsyncRead + Unpin, mut to: impl AsyncWrite + Unpin
         if to.write_all(&packet[..len]).await.is_err() {
             return;
         }
+        queued.fetch_sub(len as u64, Ordering::Relaxed);
     }
 }
 
 async fn connect(near: Machine, far: Machine) -> Dialled {
     let ((dialer, near_wire), (listener, far_wire)) =
-        (duplex(SOCKET_BUFFER), duplex(SOCKET_BUFFER));
+        (duplex(near.socket_buffer), duplex(far.socket_buffer));
+    let [dialer, listener] = [dialer, listener].map(|end| Tcp(end.compat(), Arc::default()));
     let ((from_near, to_near), (from_far, to_far)) = (split(near_wire), split(far_wire));
-    tokio::spawn(carry(from_near, to_far, near.uplink.clone()));
-    tokio::spawn(carry(from_far, to_near, far.uplink.clone()));
+    tokio::spawn(carry(from_near, to_far, near.uplink.clone(), dialer.1.clone()));
+    tokio::spawn(carry(from_far, to_near, far.uplink.clone(), listener.1.clone()));
     let (caller, peer) = (near.local.id, far.key.public().to_peer_id());
     let server = far.server.for_connection(far.local.guests.get(near.key.public().to_peer_id()));
     tokio::spawn(async move {
@@ -215,9 +266,14 @@ async fn all_succeed(routes: &[Route], calls: usize, up: usize, down: usize) {
 
 #[tokio::test(start_paused = true)]
 async fn uploads_that_share_a_thin_uplink_all_arrive() {
-    for (kilobits, hosts, calls) in [(1000, 5, 8), (128, 1, 12), (1000, 30, 2)] {
+    for (kilobits, hosts, calls, socket_buffer) in [
+        (1000, 5, 8, SOCKET_BUFFER),
+        (128, 1, 12, SOCKET_BUFFER),
+        (1000, 30, 2, SOCKET_BUFFER),
+        (256, 5, 2, BLOATED_BUFFER),
+    ] {
         let (ring, mut routes) = (ring(), Vec::new());
-        let laptop = Machine::new(&ring, kilobits);
+        let laptop = Machine { socket_buffer, ..Machine::new(&ring, kilobits) };
         routes.extend((0..hosts).map(|_| laptop.caller_of(&Machine::new(&ring, 100_000))));
         all_succeed(&routes, calls, 1 << 20, 1).await;
     }
