@@ -162,6 +162,12 @@ impl Lab {
         }
     }
 
+    /// An empty home whose commands take every signal, though the tests may have been started
+    /// with `nohup` or in the background.
+    pub fn home_at_a_terminal(&self) -> Home {
+        Home { wrapper: ["env", "--default-signal"].map(Into::into).into(), ..self.home() }
+    }
+
     /// An empty home whose commands run as [`NOBODY`]. Only root can make one.
     pub fn home_of_nobody(&self) -> Home {
         let mut home = Home { program: self.path(), ..self.home() };

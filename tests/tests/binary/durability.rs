@@ -223,7 +223,7 @@ fn a_segment_that_was_away_for_one_start_outlasts_gc() {
 #[test]
 fn interrupting_a_start_again_and_again_keeps_the_leases() {
     let lab = Lab::default();
-    let (home, marker) = (lab.home(), "store/opening");
+    let (home, marker) = (lab.home_at_a_terminal(), "store/opening");
     let id = cmd!(home, "publish", lab.file(1000), "--lease", "1s").text();
     cmd!(home, "unpublish", id).bytes();
     // sled waits for this lock, which holds each start inside the opening of the index.

@@ -61,7 +61,7 @@ fn a_mounted_tree_reads_and_runs_and_ctrl_c_unmounts() {
 #[test]
 fn a_closed_terminal_unmounts_and_a_dead_mount_is_named() {
     let lab = Lab::default();
-    let home = lab.home();
+    let home = lab.home_at_a_terminal();
     let id = cmd!(home, "publish", lab.folder(&[("plain", "")])).text();
     let Some(mut mount) = Mount::of(&lab, &home, &id) else { return };
     assert!(rustix::fs::access(mount.1.join("plain"), rustix::fs::Access::EXEC_OK).is_err());

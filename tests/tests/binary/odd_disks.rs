@@ -5,7 +5,7 @@ use std::{fs, os::unix::fs::MetadataExt, path::Path};
 use chordfs_tests::{
     cmd,
     disks::{Disk, sh},
-    lab::{Home, Lab, field, is_root, until},
+    lab::{Lab, field, is_root, until},
     share::Share,
     trees::{contents, files_in},
 };
@@ -64,16 +64,17 @@ fn an_interrupted_download_says_so_and_the_next_version_takes_it_over() {
     let lab = Lab::default();
     // On it every file has one owner, who is not the user.
     let Some(disk) = Disk::exfat(&lab) else { return };
-    let (mut nodes, source, stranger) =
-        (lab.ring(1, &["--limit-up", "1MiB"]), lab.folder(&[("old", "")]), lab.home());
-    fs::rename(lab.file(10 << 20), source.join("big")).unwrap();
+    let (mut nodes, source, stranger) = (
+        lab.ring(1, &["--limit-up", "2MiB"]),
+        lab.folder(&[("old", "")]),
+        lab.home_at_a_terminal(),
+    );
+    fs::rename(lab.file(20 << 20), source.join("big")).unwrap();
     let link = field(&cmd!(nodes[0], "publish", source, "--name", "app").json(), "link");
-    let served = |node: &Home| cmd!(node, "status").json()["sent_bytes"].as_u64().unwrap();
     for _ in 0..2 {
-        let (before, mut get) =
-            (served(&nodes[0]), cmd!(stranger, "get", link, "-o", disk.path.join("copy")).spawn());
-        until("it is written", || files_in(&disk.path).iter().any(|file| has_data(file)));
-        until("it has started", || served(&nodes[0]) > before + (100 << 10));
+        let before = written(&disk.path);
+        let mut get = cmd!(stranger, "get", link, "-o", disk.path.join("copy")).spawn();
+        until("whole chunks have been written", || written(&disk.path) > before + (1 << 20));
         get.signal(Signal::INT);
         assert!(!get.succeeds());
         assert!(
@@ -87,14 +88,16 @@ fn an_interrupted_download_says_so_and_the_next_version_takes_it_over() {
     fs::rename(source.join("old"), source.join("new")).unwrap();
     cmd!(nodes[0], "publish", source, "--name", "app").bytes();
     let resumed = cmd!(stranger, "get", link, "-o", disk.path.join("copy")).json();
-    assert!(resumed["fetched_bytes"].as_u64().unwrap() < 10 << 20, "{resumed}");
+    assert!(resumed["fetched_bytes"].as_u64().unwrap() < 20 << 20, "{resumed}");
     assert_eq!(sh(&disk.path, "find . -type f | sort"), "./copy/big\n./copy/new");
     assert!(fs::read(disk.path.join("copy/big")).unwrap() == fs::read(source.join("big")).unwrap());
 }
 
-/// Whether over a MiB of it has been written, which is more than any one chunk.
-fn has_data(file: &Path) -> bool {
-    fs::read(file).is_ok_and(|bytes| bytes.iter().filter(|byte| **byte != 0).count() > 1 << 20)
+/// About how many bytes in the files beneath `folder` are no longer zeros.
+fn written(folder: &Path) -> usize {
+    let pages =
+        |bytes: Vec<u8>| bytes.chunks_exact(4096).filter(|page| page[..8] != [0; 8]).count();
+    files_in(folder).iter().flat_map(fs::read).map(pages).sum::<usize>() * 4096
 }
 
 #[test]
