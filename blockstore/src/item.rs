@@ -80,7 +80,7 @@ impl Key {
         }
     }
 
-    /// Which of two keys for one seat wins. A block has only one version.
+    /// Which of two keys for one slot wins. A block has only one version.
     pub fn version(&self) -> u128 {
         match self {
             Self::Block(_) => 0,

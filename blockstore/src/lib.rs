@@ -28,18 +28,18 @@
 
 mod block;
 mod client;
-mod courier;
 mod error;
 mod item;
 mod lease;
 mod offload;
 mod record;
+mod replicator;
 mod server;
 mod span;
 mod store;
 mod wire;
 
-pub use chordfs_chord::{Addr, Host, Identity, PeerId, RingTag, word};
+pub use chordfs_chord::{Addr, Host, Identity, Membership, PeerId, RingTag, word};
 
 pub use crate::{
     block::{Block, BlockHash, ParseHashError, Want},

@@ -1,13 +1,15 @@
 //! Keeping disk and hashing work off the async threads.
 
+use chordfs_chord::sim;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Runs `work` on a thread where it may block.
 ///
-/// On a current-thread runtime it runs in place: that is how simulations run, and another
-/// thread would keep them from repeating.
+/// Only in a [simulation](chordfs_chord::sim) does it run in place, since another thread would keep
+/// that from repeating.
 pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
+    if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread && sim::is_running_here()
+    {
         return work();
     }
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
@@ -15,5 +17,22 @@ pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_current_thread_runtime_is_blocked_only_by_a_simulation() {
+        let runs_in_place =
+            async || offload(|| thread::current().id()).await == thread::current().id();
+        let network = sim::Network::new(1);
+        assert!(runs_in_place().await);
+        drop(network);
+        assert!(!runs_in_place().await);
     }
 }

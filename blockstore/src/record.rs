@@ -62,7 +62,7 @@ struct Body {
 pub(crate) struct RecordId {
     pub topic: RingId,
     /// A hash of the author and the slot.
-    pub seat: [u8; 16],
+    pub slot_id: [u8; 16],
     /// The sequence number, then a hash of the value.
     pub version: u128,
 }
@@ -133,7 +133,7 @@ impl Record {
         let tie_break = u64::from_be_bytes(digest("chordfs record value v1", value));
         RecordId {
             topic: topic.position(),
-            seat: digest("chordfs record seat v1", &[*author.public_key(), *slot].concat()),
+            slot_id: digest("chordfs record seat v1", &[*author.public_key(), *slot].concat()),
             version: u128::from(*sequence) << 64 | u128::from(tie_break),
         }
     }

@@ -16,7 +16,7 @@ use crate::{
 pub const SERVICE: Service = Service(1);
 
 /// How long a host may stay silent. It covers a sync on a busy disk.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(15);
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// After this long without a word, the sender who has claimed an item is taken to have failed.
 pub(crate) const CLAIM_FOR: Duration = Duration::from_secs(20);
@@ -42,7 +42,7 @@ pub(crate) enum Request {
     /// Members only. Answered by [`Summary`], and whether the host is intermittent.
     Summarize { spans: Vec<Span> },
     /// "Copies may be missing; start a round of repair." Members only. Answered by `()`.
-    Mend,
+    Repair,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -20,7 +20,7 @@ use tokio::time::sleep;
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 const TABLE: Service = Service(16);
-const PATIENCE: Duration = Duration::from_secs(5);
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Host {
     node: Node,
@@ -56,7 +56,12 @@ impl Host {
     async fn access(&self, key: &str, value: Option<String>) -> Result<Option<String>> {
         let found = self.node.lookup(key).await?;
         let request = Message::new(&(key, value));
-        Ok(self.node.ring().call(found.owner().host(), TABLE, request, PATIENCE).await?.head()?)
+        Ok(self
+            .node
+            .ring()
+            .call(found.owner().host(), TABLE, request, CALL_TIMEOUT)
+            .await?
+            .head()?)
     }
 
     async fn pass_on_lost_keys(self: Arc<Self>) -> Result<()> {

@@ -23,19 +23,19 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 /// ```
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Addr {
-    machine: Machine,
+    host: HostPart,
     port: u16,
-    carriers: Carriers,
+    transports: Transports,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-enum Machine {
+enum HostPart {
     Ip(IpAddr),
     Name(Box<str>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-enum Carriers {
+enum Transports {
     Both,
     Tcp,
     Quic,
@@ -47,6 +47,9 @@ enum Carriers {
 pub struct ParseAddrError;
 
 impl Addr {
+    /// The TCP and UDP port on which a host listens unless it is told another.
+    pub const DEFAULT_PORT: u16 = 7440;
+
     /// The port. Before listening, 0 asks for a free one.
     pub fn port(&self) -> u16 {
         self.port
@@ -54,9 +57,9 @@ impl Addr {
 
     /// Whether only this machine can reach it.
     pub fn is_loopback(&self) -> bool {
-        match &self.machine {
-            Machine::Ip(ip) => ip.is_loopback(),
-            Machine::Name(name) => &**name == "localhost",
+        match &self.host {
+            HostPart::Ip(ip) => ip.is_loopback(),
+            HostPart::Name(name) => &**name == "localhost",
         }
     }
 
@@ -69,13 +72,13 @@ impl Addr {
                     ip.is_private() || ip.is_link_local() || ip.to_bits() >> 22 == 0x191
                 }
                 Some(IpAddr::V6(ip)) => ip.is_unique_local() || ip.is_unicast_link_local(),
-                None => matches!(&self.machine, Machine::Name(name) if name.ends_with(".local")),
+                None => matches!(&self.host, HostPart::Name(name) if name.ends_with(".local")),
             }
     }
 
     /// Whether it is a wildcard, which can be listened on but not dialled.
     pub fn is_wildcard(&self) -> bool {
-        matches!(self.machine, Machine::Ip(ip) if ip.is_unspecified())
+        matches!(self.host, HostPart::Ip(ip) if ip.is_unspecified())
     }
 
     /// The same address on another port.
@@ -94,28 +97,28 @@ impl Addr {
     }
 
     pub(crate) fn ip(&self) -> Option<IpAddr> {
-        match self.machine {
-            Machine::Ip(ip) => Some(ip),
-            Machine::Name(_) => None,
+        match self.host {
+            HostPart::Ip(ip) => Some(ip),
+            HostPart::Name(_) => None,
         }
     }
 
     pub(crate) fn at(&self, socket: SocketAddr) -> Self {
-        Self { carriers: self.carriers, ..socket.into() }
+        Self { transports: self.transports, ..socket.into() }
     }
 
     pub(crate) fn has_tcp(&self) -> bool {
-        self.carriers != Carriers::Quic
+        self.transports != Transports::Quic
     }
 
     pub(crate) fn has_quic(&self) -> bool {
-        self.carriers != Carriers::Tcp
+        self.transports != Transports::Tcp
     }
 
     pub(crate) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
-        match &self.machine {
-            Machine::Ip(ip) => Ok(vec![SocketAddr::new(*ip, self.port)]),
-            Machine::Name(name) => {
+        match &self.host {
+            HostPart::Ip(ip) => Ok(vec![SocketAddr::new(*ip, self.port)]),
+            HostPart::Name(name) => {
                 Ok(tokio::net::lookup_host((&**name, self.port)).await?.take(4).collect())
             }
         }
@@ -123,17 +126,17 @@ impl Addr {
 
     fn from_multiaddr(multiaddr: &Multiaddr) -> Option<Self> {
         let parts: Vec<_> = multiaddr.iter().filter(|p| !matches!(p, Protocol::P2p(_))).collect();
-        let (machine, rest) = parts.split_first()?;
-        let machine = match machine {
-            Protocol::Ip4(ip) => Machine::Ip((*ip).into()),
-            Protocol::Ip6(ip) => Machine::Ip((*ip).into()),
+        let (host, rest) = parts.split_first()?;
+        let host = match host {
+            Protocol::Ip4(ip) => HostPart::Ip((*ip).into()),
+            Protocol::Ip6(ip) => HostPart::Ip((*ip).into()),
             Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => named(name)?,
             _ => return None,
         };
         match *rest {
-            [Protocol::Tcp(port)] => Some(Self { machine, port, carriers: Carriers::Tcp }),
+            [Protocol::Tcp(port)] => Some(Self { host, port, transports: Transports::Tcp }),
             [Protocol::Udp(port), Protocol::QuicV1] => {
-                Some(Self { machine, port, carriers: Carriers::Quic })
+                Some(Self { host, port, transports: Transports::Quic })
             }
             _ => None,
         }
@@ -141,16 +144,16 @@ impl Addr {
 }
 
 /// Names come from peers and end up in terminals, so only real host names pass.
-fn named(name: &str) -> Option<Machine> {
+fn named(name: &str) -> Option<HostPart> {
     let plain = name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
     let numeric = name.bytes().all(|b| b.is_ascii_digit() || b == b'.');
     (plain && !numeric && name.len() <= 253)
-        .then(|| Machine::Name(name.to_ascii_lowercase().into()))
+        .then(|| HostPart::Name(name.to_ascii_lowercase().into()))
 }
 
 impl From<SocketAddr> for Addr {
     fn from(socket: SocketAddr) -> Self {
-        Self { machine: Machine::Ip(socket.ip()), port: socket.port(), carriers: Carriers::Both }
+        Self { host: HostPart::Ip(socket.ip()), port: socket.port(), transports: Transports::Both }
     }
 }
 
@@ -165,8 +168,8 @@ impl FromStr for Addr {
             Some(socket.into())
         } else {
             text.rsplit_once(':').and_then(|(name, port)| {
-                let (machine, port) = (named(name)?, port.parse().ok()?);
-                Some(Self { machine, port, carriers: Carriers::Both })
+                let (host, port) = (named(name)?, port.parse().ok()?);
+                Some(Self { host, port, transports: Transports::Both })
             })
         };
         parsed.ok_or(ParseAddrError)
@@ -176,11 +179,11 @@ impl FromStr for Addr {
 impl fmt::Display for Addr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let port = self.port;
-        match (&self.machine, self.carriers) {
-            (Machine::Ip(ip), Carriers::Both) => return SocketAddr::new(*ip, port).fmt(f),
-            (Machine::Name(name), Carriers::Both) => return write!(f, "{name}:{port}"),
-            (Machine::Ip(ip), _) => Protocol::from(*ip).fmt(f)?,
-            (Machine::Name(name), _) => write!(f, "/dns/{name}")?,
+        match (&self.host, self.transports) {
+            (HostPart::Ip(ip), Transports::Both) => return SocketAddr::new(*ip, port).fmt(f),
+            (HostPart::Name(name), Transports::Both) => return write!(f, "{name}:{port}"),
+            (HostPart::Ip(ip), _) => Protocol::from(*ip).fmt(f)?,
+            (HostPart::Name(name), _) => write!(f, "/dns/{name}")?,
         }
         if self.has_tcp() { write!(f, "/tcp/{port}") } else { write!(f, "/udp/{port}/quic-v1") }
     }
@@ -197,7 +200,7 @@ impl Serialize for Addr {
         if serializer.is_human_readable() {
             serializer.collect_str(self)
         } else {
-            (&self.machine, self.port, self.carriers).serialize(serializer)
+            (&self.host, self.port, self.transports).serialize(serializer)
         }
     }
 }
@@ -207,11 +210,11 @@ impl<'de> Deserialize<'de> for Addr {
         if deserializer.is_human_readable() {
             return String::deserialize(deserializer)?.parse().map_err(de::Error::custom);
         }
-        let (machine, port, carriers) = Deserialize::deserialize(deserializer)?;
-        if matches!(&machine, Machine::Name(name) if named(name).is_none()) {
+        let (host, port, transports) = Deserialize::deserialize(deserializer)?;
+        if matches!(&host, HostPart::Name(name) if named(name).is_none()) {
             return Err(de::Error::custom("not a host name"));
         }
-        Ok(Self { machine, port, carriers })
+        Ok(Self { host, port, transports })
     }
 }
 
@@ -229,8 +232,8 @@ mod tests {
 
     #[test]
     fn a_peer_cannot_send_terminal_escapes_as_a_name() {
-        let machine = Machine::Name("\x1b[2J".into());
-        let bytes = postcard::to_stdvec(&(machine, 1u16, Carriers::Both)).unwrap();
+        let host = HostPart::Name("\x1b[2J".into());
+        let bytes = postcard::to_stdvec(&(host, 1u16, Transports::Both)).unwrap();
         assert!(postcard::from_bytes::<Addr>(&bytes).is_err());
     }
 }

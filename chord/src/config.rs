@@ -6,7 +6,7 @@ use std::time::Duration;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
-    /// How many positions the host takes, from 1 to [`MAX_POSITIONS`](Self::MAX_POSITIONS).
+    /// How many positions (virtual nodes) the host takes, from 1 to [`MAX_POSITIONS`](Self::MAX_POSITIONS).
     /// Its share of the keys grows in proportion.
     pub positions: usize,
     /// How many candidates each position is chosen from, from 1 to 32. With 1 they are
@@ -24,7 +24,7 @@ pub struct Config {
     pub fix_finger_every: Duration,
     /// The longest time between two checks that a once-known host is in the same ring.
     pub probe_every: Duration,
-    /// How long a host may stay silent before it counts as dead.
+    /// The idle timeout of ring calls: how long a host may stay silent before it counts as dead.
     pub patience: Duration,
     /// Fixes the host's random choices, for a run that repeats.
     pub seed: Option<u64>,

@@ -80,7 +80,7 @@ impl TryFrom<u16> for PositionIndex {
     }
 }
 
-/// One of a host's places on the ring: what the Chord paper calls a node.
+/// One of a host's virtual nodes: a point on the ring, which the Chord paper calls a node.
 ///
 /// The id is never sent. Every receiver computes it from the peer id and the index, so
 /// a position that does not match its peer id cannot be expressed.

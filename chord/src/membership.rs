@@ -19,6 +19,13 @@ pub struct Charter {
     pub private: bool,
 }
 
+impl Default for Charter {
+    /// A public ring that keeps three copies.
+    fn default() -> Self {
+        Self { replicas: 3, private: false }
+    }
+}
+
 /// A ring's secret and its charter. Whoever holds this is a member.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {

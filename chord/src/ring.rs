@@ -1,6 +1,6 @@
 //! Asking the ring: iterative lookups, for members and outside clients alike.
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -24,7 +24,7 @@ const MAX_STEPS: usize = 160;
 const SLOW_AFTER: Duration = Duration::from_secs(1);
 /// The head start of an owner over the position after it, where either will do.
 const OWNER_HEAD_START: Duration = Duration::from_millis(300);
-const MAX_DOUBTED: usize = 32;
+const MAX_RECENTLY_FAILED: usize = 32;
 const LOOKUPS_AT_ONCE: usize = 16;
 
 /// A handle for looking keys up. It takes no position itself. Cheap to clone.
@@ -42,8 +42,14 @@ pub(crate) struct Shared {
     pub health: Mutex<Health>,
     pub cache: Mutex<RangeCache>,
     /// Hosts that failed a call since the fingers were last fixed.
-    pub doubted: Mutex<Vec<PeerId>>,
+    pub recently_failed: Mutex<Vec<PeerId>>,
     pub entries: Mutex<Entries>,
+}
+
+impl fmt::Debug for Ring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ring").field("local", &self.0.me).finish_non_exhaustive()
+    }
 }
 
 impl Ring {
@@ -55,12 +61,15 @@ impl Ring {
             table: Mutex::default(),
             health: Mutex::default(),
             cache: Mutex::default(),
-            doubted: Mutex::default(),
+            recently_failed: Mutex::default(),
             entries: Mutex::default(),
         }))
     }
 
     /// Reaches the ring through whichever of `addrs` answers first.
+    ///
+    /// # Errors
+    /// [`Error::Unreachable`] if none does, and [`Error::NotMember`] if the ring is private.
     pub async fn connect(transport: Arc<dyn Transport>, addrs: &[Addr]) -> Result<Self, Error> {
         let ring = Self::new(transport, Config::default());
         let view = ring.enter(addrs).await?;
@@ -143,19 +152,21 @@ impl Ring {
         host: &Host,
         service: Service,
         request: Message,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> Result<Message, CallError> {
         let started = Instant::now();
-        let reply = self.0.transport.call(host, service, request, patience).await;
+        let reply = self.0.transport.call(host, service, request, idle_timeout).await;
         match &reply {
             Ok(_) => self.0.health.lock().heard_from(host.id()),
             Err(CallError::Rejected(_)) => {}
             Err(error) => {
                 tracing::debug!(peer = %host.id(), %error, "a call failed");
                 self.0.health.lock().failed(host.id(), started.elapsed());
-                let mut doubted = self.0.doubted.lock();
-                if doubted.len() < MAX_DOUBTED && !doubted.contains(&host.id()) {
-                    doubted.push(host.id());
+                let mut recently_failed = self.0.recently_failed.lock();
+                if recently_failed.len() < MAX_RECENTLY_FAILED
+                    && !recently_failed.contains(&host.id())
+                {
+                    recently_failed.push(host.id());
                 }
             }
         }
@@ -172,8 +183,8 @@ impl Ring {
         host: &Host,
         request: &Request,
     ) -> Result<T, CallError> {
-        let patience = self.0.config.patience;
-        Ok(self.call(host, Service::RING, Message::new(request), patience).await?.head()?)
+        let idle_timeout = self.0.config.patience;
+        Ok(self.call(host, Service::RING, Message::new(request), idle_timeout).await?.head()?)
     }
 
     /// The view of `position`, or `None` if its host does not hold it.
@@ -199,7 +210,7 @@ impl Ring {
         search: &mut Search,
         via: Option<&Host>,
     ) -> Result<(Neighbours, Trail), Error> {
-        let is_client = via.is_none() && self.0.table.lock().seats().is_empty();
+        let is_client = via.is_none() && self.0.table.lock().vnodes().is_empty();
         let mut entries = match via {
             Some(host) => vec![host.clone()],
             None if is_client => self.0.entries.lock().hosts().to_vec(),
@@ -263,6 +274,7 @@ impl Ring {
             step = &mut call => step,
             () = async { sleep(SLOW_AFTER).await } => {
                 if search.skip_slow(host.id()) {
+                    tracing::debug!(peer = %host.id(), "a lookup goes round a slow host");
                     // The call runs on, so that a dead host is known as one next time.
                     tokio::spawn(call);
                     return Ok(Progress::Skipped);

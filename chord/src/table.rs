@@ -12,9 +12,9 @@ use crate::{
 /// the asker can step round dead hosts without asking again.
 pub(crate) const LEADS: usize = 6;
 
-/// The state of one of this host's positions.
+/// The routing state of one of this host's own positions.
 #[derive(Debug)]
-pub(crate) struct Seat {
+pub(crate) struct VirtualNode {
     view: Neighbours,
     /// The version of the first successor's view that the list was copied from.
     pub copied_version: Option<u32>,
@@ -22,7 +22,7 @@ pub(crate) struct Seat {
     pub hint: Option<Position>,
 }
 
-impl Seat {
+impl VirtualNode {
     pub fn new(view: Neighbours) -> Self {
         Self { view, copied_version: None, hint: None }
     }
@@ -84,58 +84,59 @@ impl Seat {
 #[derive(Debug, Default)]
 pub(crate) struct Table {
     /// In ring order. Empty before joining and after leaving.
-    seats: Vec<Seat>,
+    vnodes: Vec<VirtualNode>,
     /// For each finger's start, a position at or soon after it.
     pub fingers: BTreeMap<RingId, Position>,
 }
 
 impl Table {
-    pub fn new(mut seats: Vec<Seat>) -> Self {
-        seats.sort_by_key(Seat::id);
-        Self { seats, fingers: BTreeMap::new() }
+    pub fn new(mut vnodes: Vec<VirtualNode>) -> Self {
+        vnodes.sort_by_key(VirtualNode::id);
+        Self { vnodes, fingers: BTreeMap::new() }
     }
 
-    pub fn seats(&self) -> &[Seat] {
-        &self.seats
+    pub fn vnodes(&self) -> &[VirtualNode] {
+        &self.vnodes
     }
 
-    pub fn seat(&mut self, index: PositionIndex) -> Option<&mut Seat> {
-        self.seats.iter_mut().find(|seat| seat.view.position.index() == index)
+    pub fn vnode(&mut self, index: PositionIndex) -> Option<&mut VirtualNode> {
+        self.vnodes.iter_mut().find(|vnode| vnode.view.position.index() == index)
     }
 
     /// Drops a host that has left, and returns the positions that it was a neighbour of.
     pub fn forget(&mut self, peer: PeerId) -> Vec<PositionIndex> {
         self.fingers.retain(|_, finger| finger.peer() != peer);
-        let touched = |seat: &mut Seat| seat.forget(peer).then_some(seat.view.position.index());
-        self.seats.iter_mut().filter_map(touched).collect()
+        let touched =
+            |vnode: &mut VirtualNode| vnode.forget(peer).then_some(vnode.view.position.index());
+        self.vnodes.iter_mut().filter_map(touched).collect()
     }
 
-    /// Every position in the table but the host's own seats, with repeats.
+    /// Every position in the table but the host's own virtual nodes, with repeats.
     pub fn known(&self) -> impl Iterator<Item = &Position> {
         self.neighbours().chain(self.fingers.values())
     }
 
-    /// The predecessors and successors of every seat, with repeats.
+    /// The predecessors and successors of every virtual node, with repeats.
     pub fn neighbours(&self) -> impl Iterator<Item = &Position> {
-        self.seats.iter().flat_map(|s| s.view.predecessor.iter().chain(&s.view.successors.entries))
+        self.vnodes.iter().flat_map(|s| s.view.predecessor.iter().chain(&s.view.successors.entries))
     }
 
     /// This host's part in a lookup: the paper's `closest_preceding_node`, unless the key is its own.
     pub fn step(&self, key: RingId, avoid: &[PeerId]) -> Option<Step> {
-        let count = self.seats.len();
-        let at = self.seats.partition_point(|seat| seat.id() < key);
-        let next = self.seats.get(at.checked_rem(count)?)?;
+        let count = self.vnodes.len();
+        let at = self.vnodes.partition_point(|vnode| vnode.id() < key);
+        let next = self.vnodes.get(at.checked_rem(count)?)?;
         if next.range().is_some_and(|range| range.contains(key)) {
             return Some(Step::Owner(next.view.clone()));
         }
-        let seat = &self.seats[(at + count - 1) % count];
+        let vnode = &self.vnodes[(at + count - 1) % count];
         let usable = |position: &&Position| !avoid.contains(&position.peer());
-        let entries = &seat.view.successors.entries;
-        let listed = seat.listed_from(key);
+        let entries = &vnode.view.successors.entries;
+        let listed = vnode.listed_from(key);
 
-        let precedes = |position: &&Position| position.id().is_between(seat.id(), key);
+        let precedes = |position: &&Position| position.id().is_between(vnode.id(), key);
         let fingers = self.fingers.range(..key).rev().chain(self.fingers.range(key..).rev());
-        let fingers = fingers.take_while(|(start, _)| start.is_between(seat.id(), key));
+        let fingers = fingers.take_while(|(start, _)| start.is_between(vnode.id(), key));
         let mut before: Vec<&Position> =
             fingers.map(|(_, finger)| finger).filter(precedes).filter(usable).take(LEADS).collect();
         before.extend(
@@ -145,7 +146,7 @@ impl Table {
         before.dedup_by_key(|position| position.id());
         // The last is the host's own, so that the asker comes back if all the others are dead.
         let before =
-            before.into_iter().take(LEADS - 1).chain([&seat.view.position]).cloned().collect();
+            before.into_iter().take(LEADS - 1).chain([&vnode.view.position]).cloned().collect();
 
         let after: Vec<_> = listed.iter().filter(usable).take(LEADS).cloned().collect();
         if !after.is_empty() {
@@ -161,22 +162,22 @@ impl Table {
         }))
     }
 
-    /// Where fingers should start, in ring order. Each seat covers only the stretch from
-    /// the end of its successor list to the host's next seat, so the count is O(log N).
+    /// Where fingers should start, in ring order. Each virtual node covers only the stretch from
+    /// the end of its successor list to the host's next virtual node, so the count is O(log N).
     pub fn finger_starts(&self, density: u32) -> Vec<RingId> {
         let mut starts = Vec::new();
-        for (at, seat) in self.seats.iter().enumerate() {
-            let list = &seat.view.successors;
+        for (at, vnode) in self.vnodes.iter().enumerate() {
+            let list = &vnode.view.successors;
             let Some(last) = list.entries.last().filter(|_| !list.wraps) else { continue };
-            let listed = seat.id().distance_to(last.id()).coarse();
-            let next = &self.seats[(at + 1) % self.seats.len()];
-            let stretch = seat.id().distance_to(next.id().previous()).coarse();
+            let listed = vnode.id().distance_to(last.id()).coarse();
+            let next = &self.vnodes[(at + 1) % self.vnodes.len()];
+            let stretch = vnode.id().distance_to(next.id().previous()).coarse();
             let mut reach = u128::MAX;
             // No real ring is denser than the floor, which bounds the table whatever peers claim.
             while reach > listed.max(1 << 80) {
                 reach -= reach / (u128::from(density.max(1)) + 1);
                 if reach > listed && reach < stretch {
-                    starts.push(seat.id().advance(reach));
+                    starts.push(vnode.id().advance(reach));
                 }
             }
         }

@@ -18,14 +18,14 @@ pub trait Transport: Send + Sync + 'static {
 
     /// Sends `request` and waits for the reply. A call to this end itself is answered in place.
     ///
-    /// It fails once the host has been silent for `patience`. A slow but moving
+    /// It fails once the host has been silent for `idle_timeout`. A slow but moving
     /// transfer is not silent.
     fn call<'a>(
         &'a self,
         to: &'a Host,
         service: Service,
         request: Message,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> BoxFuture<'a, Result<Message, CallError>>;
 
     /// Finds out which host listens at `addr`.

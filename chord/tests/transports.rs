@@ -14,7 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 const ECHO: Service = Service(16);
-const PATIENCE: Duration = Duration::from_secs(60);
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Answers with who is calling, and the payloads.
 struct Echo;
@@ -38,12 +38,13 @@ async fn suite([server, member, stranger]: [Arc<dyn Transport>; 3]) -> Result<()
     let host = member.discover(&server.local().addrs()[0]).await?;
     assert_eq!(host.id(), server.local().id());
     for (caller, is_member) in [(&member, true), (&stranger, false), (&server, true)] {
-        let reply = caller.call(&host, ECHO, Message::new(&0u8), PATIENCE).await?;
+        let reply = caller.call(&host, ECHO, Message::new(&0u8), CALL_TIMEOUT).await?;
         assert_eq!(reply.head::<(_, _)>().ok(), Some((caller.local().id(), is_member)));
     }
 
     let carrying = |byte: u8, len| Message::with_payloads(&0u8, vec![vec![byte; len].into()]);
-    let burst = (0..200).map(|byte| member.call(&host, ECHO, carrying(byte, 100_000), PATIENCE));
+    let burst =
+        (0..200).map(|byte| member.call(&host, ECHO, carrying(byte, 100_000), CALL_TIMEOUT));
     let replies = try_join_all(burst).await?;
     assert!(
         (0..).zip(replies).all(|(byte, reply)| reply.payloads == carrying(byte, 100_000).payloads)
@@ -55,7 +56,7 @@ async fn suite([server, member, stranger]: [Arc<dyn Transport>; 3]) -> Result<()
         (Service(17), Message::new(&0u8), Rejection::Unavailable),
     ] {
         assert_eq!(
-            member.call(&host, service, request, PATIENCE).await.err(),
+            member.call(&host, service, request, CALL_TIMEOUT).await.err(),
             Some(CallError::Rejected(rejection))
         );
     }
@@ -91,7 +92,7 @@ async fn quic() -> Result<()> {
 
 #[tokio::test]
 async fn a_quiet_connection_that_the_network_has_forgotten_is_replaced() -> Result<()> {
-    const SHORT_PATIENCE: Duration = Duration::from_secs(8);
+    const SHORT_TIMEOUT: Duration = Duration::from_secs(8);
     let [server, member, _] = real("127.0.0.1:0").await?;
     let echo: Arc<dyn Handler> = Arc::new(Echo);
     server.serve(ECHO, Arc::downgrade(&echo));
@@ -103,14 +104,14 @@ async fn a_quiet_connection_that_the_network_has_forgotten_is_replaced() -> Resu
     );
     // The sockets stay open after each call, and nothing more passes between them.
     let mut forgotten = Vec::new();
-    for quiet in [SHORT_PATIENCE, Duration::ZERO] {
+    for quiet in [SHORT_TIMEOUT, Duration::ZERO] {
         let relay = async {
             forgotten.push((nat.accept().await?.0, TcpStream::connect(&behind).await?));
             let (near, far) = forgotten.last_mut().ok_or("no sockets")?;
             Result::Ok(tokio::io::copy_bidirectional(near, far).await?)
         };
         tokio::select! {
-            reply = member.call(&host, ECHO, Message::new(&0u8), SHORT_PATIENCE) => drop(reply?),
+            reply = member.call(&host, ECHO, Message::new(&0u8), SHORT_TIMEOUT) => drop(reply?),
             ended = relay => panic!("the relay ended: {ended:?}"),
         }
         tokio::time::sleep(quiet).await;

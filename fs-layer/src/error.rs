@@ -102,3 +102,18 @@ impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
         })
     }
 }
+
+/// For steps that the result does not depend on, such as cleaning up.
+pub(crate) trait BestEffort {
+    /// Logs a failure to do `action`, and goes on.
+    fn or_log(self, action: &str);
+}
+
+impl<T, E: std::fmt::Display> BestEffort for Result<T, E> {
+    fn or_log(self, action: &str) {
+        if let Err(error) = self {
+            // Quoted, because a message may hold a name from a folder.
+            tracing::debug!(error = ?error.to_string(), "could not {action}");
+        }
+    }
+}

@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
     Error, Files, Node, Progress, Root,
-    deep::{self, MAX_PATH_LEN},
+    long_paths::{self, MAX_PATH_LEN},
     manifest::{Edge, decode_edges, decode_root},
     node::Ref,
 };
@@ -204,7 +204,7 @@ impl Waiting {
     fn path(&self) -> Arc<[u8]> {
         self.name
             .as_ref()
-            .map_or_else(|| self.folder.clone(), |name| deep::join(&self.folder, name).into())
+            .map_or_else(|| self.folder.clone(), |name| long_paths::join(&self.folder, name).into())
     }
 }
 

@@ -27,11 +27,11 @@
 
 mod checksum;
 mod checksum_line;
-mod deep;
 mod error;
 mod folder;
 mod inventory;
 mod link;
+mod long_paths;
 mod manifest;
 mod name;
 mod node;
@@ -69,7 +69,7 @@ pub use crate::{
 };
 
 /// The files of one ring. Cheap to clone.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Files {
     client: Client,
 }

@@ -1,8 +1,8 @@
 //! Publishing: one thread reads, chunks and hashes while batches are on their way.
 
-use std::{collections::HashSet, io, sync::Arc};
+use std::{collections::HashSet, fmt, io, sync::Arc};
 
-use chordfs_blockstore::{Batch, Block, BlockHash, Identity, Lease, Record};
+use chordfs_blockstore::{Batch, Block, BlockHash, Identity, Lease, Record, Stored, offload};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::{mpsc, oneshot};
 
@@ -38,6 +38,16 @@ pub struct PublishOptions {
     pub on_record: Option<RecordSink>,
 }
 
+impl fmt::Debug for PublishOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PublishOptions")
+            .field("pack", &self.pack)
+            .field("lease", &self.lease)
+            .field("is_summing_every_file", &self.is_summing_every_file)
+            .finish_non_exhaustive()
+    }
+}
+
 impl Default for PublishOptions {
     fn default() -> Self {
         Self {
@@ -67,20 +77,20 @@ pub struct Published {
 }
 
 /// A batch, and the bytes of files that are done once it is stored.
-struct Parcel {
-    cargo: Vec<Cargo>,
+struct Upload {
+    payloads: Vec<Payload>,
     file_bytes: u64,
 }
 
-enum Cargo {
+enum Payload {
     Block(Block),
     Checksum(Checksum, Part),
 }
 
-/// Gathers a packer's output into parcels, and leaves out blocks that it has just seen.
-struct Parcels<F> {
+/// Gathers a packer's output into uploads, and leaves out blocks that it has just seen.
+struct Batcher<F> {
     send: F,
-    batch: Batch<Cargo>,
+    batch: Batch<Payload>,
     file_bytes: u64,
     /// What was left out since the last block. It counts towards the batch, because a
     /// block keeps the whole buffer that it was read into.
@@ -90,6 +100,9 @@ struct Parcels<F> {
 
 impl Files {
     /// Stores `source` in the ring, and returns once its copies are on disk.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the source cannot be read, and [`Error::Storage`] if hosts are full or fail.
     pub async fn publish(
         &self,
         source: impl Into<Input>,
@@ -124,39 +137,47 @@ impl Files {
             true if options.is_summing_every_file => Summing::EveryFile,
             true => Summing::SingleFile,
         };
-        let (mut copies, mut new_bytes) = (u8::MAX, 0);
-        let mut tally = |(stored_copies, stored_bytes): (u8, u64)| {
-            (copies, new_bytes) = (copies.min(stored_copies), new_bytes + stored_bytes)
+        let mut copies = u8::MAX;
+        let mut new_bytes = 0;
+        let mut count = |stored: Stored| {
+            copies = copies.min(stored.copies);
+            new_bytes += stored.new_bytes;
         };
         let (root_block, packed) = if let Sources::One(Source::Bytes(_)) = source.0 {
-            // Nothing here can block, and a simulation repeats only without other threads.
-            let mut parcels = Vec::new();
-            let packed = pack_into_parcels(source, &options.pack, summing, |parcel| {
-                parcels.push(parcel);
-                true
-            });
-            self.upload(stream::iter(parcels), options, lease, &mut tally).await?;
+            // Bytes in memory need no thread of their own, which would keep a simulation from repeating.
+            let pack_options = options.pack.clone();
+            let pack_all = move || {
+                let mut uploads = Vec::new();
+                let packed = pack_into_uploads(source, &pack_options, summing, |upload| {
+                    uploads.push(upload);
+                    true
+                });
+                (uploads, packed)
+            };
+            let (uploads, packed) = offload(pack_all).await;
+            self.upload(stream::iter(uploads), options, lease, &mut count).await?;
             packed?
         } else {
-            let ((send, mut parcels), (finish, packed)) = (mpsc::channel(1), oneshot::channel());
+            let (send, mut uploads) = mpsc::channel(1);
+            let (finish, packed) = oneshot::channel();
             let pack_options = options.pack.clone();
             // Not a task: it may wait on a pipe for ever, and must not keep the process alive.
             let packer = std::thread::Builder::new().spawn(move || {
                 finish
-                    .send(pack_into_parcels(source, &pack_options, summing, |parcel| {
-                        send.blocking_send(parcel).is_ok()
+                    .send(pack_into_uploads(source, &pack_options, summing, |upload| {
+                        send.blocking_send(upload).is_ok()
                     }))
                     .is_ok()
             });
             packer.doing("start a thread to read", || "the input")?;
-            self.upload(stream::poll_fn(|cx| parcels.poll_recv(cx)), options, lease, &mut tally)
+            self.upload(stream::poll_fn(|cx| uploads.poll_recv(cx)), options, lease, &mut count)
                 .await?;
             packed.await.unwrap_or_else(|_| Err(stopped()))?
         };
         // Last, so that whoever finds the root finds everything.
-        tally(
+        count(
             self.send(
-                Parcel { cargo: vec![Cargo::Block(root_block)], file_bytes: 0 },
+                Upload { payloads: vec![Payload::Block(root_block)], file_bytes: 0 },
                 options,
                 lease,
             )
@@ -168,70 +189,68 @@ impl Files {
 
     async fn upload(
         &self,
-        parcels: impl Stream<Item = Parcel>,
+        uploads: impl Stream<Item = Upload>,
         options: &PublishOptions,
         lease: &UploadLease,
-        tally: &mut impl FnMut((u8, u64)),
+        count: &mut impl FnMut(Stored),
     ) -> Result<(), Error> {
-        let sent = parcels
-            .map(|parcel| self.send(parcel, options, lease))
+        let sent = uploads
+            .map(|upload| self.send(upload, options, lease))
             .buffer_unordered(BATCHES_AT_ONCE);
-        sent.map_ok(tally).try_collect().await
+        sent.map_ok(count).try_collect().await
     }
 
-    /// Returns the fewest copies, and the new bytes.
     async fn send(
         &self,
-        parcel: Parcel,
+        upload: Upload,
         options: &PublishOptions,
         lease: &UploadLease,
-    ) -> Result<(u8, u64), Error> {
+    ) -> Result<Stored, Error> {
         let (mut blocks, mut checksums) = (Vec::new(), Vec::new());
-        for cargo in parcel.cargo {
-            match cargo {
-                Cargo::Block(block) => blocks.push(block),
-                Cargo::Checksum(checksum, content) => checksums.push((checksum, content)),
+        for payload in upload.payloads {
+            match payload {
+                Payload::Block(block) => blocks.push(block),
+                Payload::Checksum(checksum, content) => checksums.push((checksum, content)),
             }
         }
         let stored = lease.put(&self.client, blocks).await?;
         if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
             let records = self.record_checksums(author, checksums, lease.current()).await?;
             lease.cover_records(records.iter().cloned());
-            options
-                .on_record
-                .iter()
-                .for_each(|keep| records.iter().for_each(|record| keep(record)));
+            if let Some(sink) = options.on_record.clone() {
+                offload(move || records.iter().for_each(|record| sink(record))).await;
+            }
         }
-        options.pack.progress.advance(parcel.file_bytes);
-        Ok((stored.copies, stored.new_bytes))
+        options.pack.progress.advance(upload.file_bytes);
+        Ok(stored)
     }
 }
 
 /// `send` returns whether anyone is still listening.
-fn pack_into_parcels(
+fn pack_into_uploads(
     source: Input,
     options: &PackOptions,
     summing: Summing,
-    send: impl FnMut(Parcel) -> bool,
+    send: impl FnMut(Upload) -> bool,
 ) -> Result<(Block, Packed), Error> {
-    let mut parcels = Parcels {
+    let mut uploads = Batcher {
         send,
         batch: Batch::default(),
         file_bytes: 0,
         skipped_bytes: 0,
         recent: Default::default(),
     };
-    let packed = pack(source, options, summing, &mut parcels)?;
-    let last = parcels.batch.take().unwrap_or_default();
-    parcels.dispatch(last).map(|()| packed)
+    let packed = pack(source, options, summing, &mut uploads)?;
+    let last = uploads.batch.take().unwrap_or_default();
+    uploads.dispatch(last).map(|()| packed)
 }
 
-impl<F: FnMut(Parcel) -> bool> Parcels<F> {
-    fn add(&mut self, cargo: Cargo, len: usize) -> Result<(), Error> {
+impl<F: FnMut(Upload) -> bool> Batcher<F> {
+    fn add(&mut self, payload: Payload, len: usize) -> Result<(), Error> {
         let len = len.saturating_add(
             usize::try_from(std::mem::take(&mut self.skipped_bytes)).unwrap_or(usize::MAX),
         );
-        self.batch.push(cargo, len).map_or(Ok(()), |cargo| self.dispatch(cargo))
+        self.batch.push(payload, len).map_or(Ok(()), |payloads| self.dispatch(payloads))
     }
 
     fn skip(&mut self, bytes: u64) -> Result<(), Error> {
@@ -240,13 +259,13 @@ impl<F: FnMut(Parcel) -> bool> Parcels<F> {
         if self.file_bytes < SHOW_PROGRESS_EVERY {
             return Ok(());
         }
-        let cargo = self.batch.take().unwrap_or_default();
-        self.dispatch(cargo)
+        let payloads = self.batch.take().unwrap_or_default();
+        self.dispatch(payloads)
     }
 
-    fn dispatch(&mut self, cargo: Vec<Cargo>) -> Result<(), Error> {
-        let parcel = Parcel { cargo, file_bytes: std::mem::take(&mut self.file_bytes) };
-        if (self.send)(parcel) { Ok(()) } else { Err(stopped()) }
+    fn dispatch(&mut self, payloads: Vec<Payload>) -> Result<(), Error> {
+        let upload = Upload { payloads, file_bytes: std::mem::take(&mut self.file_bytes) };
+        if (self.send)(upload) { Ok(()) } else { Err(stopped()) }
     }
 
     fn is_repeat(&mut self, hash: BlockHash) -> bool {
@@ -258,7 +277,7 @@ impl<F: FnMut(Parcel) -> bool> Parcels<F> {
     }
 }
 
-impl<F: FnMut(Parcel) -> bool> Sink for Parcels<F> {
+impl<F: FnMut(Upload) -> bool> Sink for Batcher<F> {
     fn accept(&mut self, output: Output) -> Result<(), Error> {
         match output {
             Output::Block(block, file_bytes) => {
@@ -267,7 +286,7 @@ impl<F: FnMut(Parcel) -> bool> Sink for Parcels<F> {
                 if self.is_repeat(block.hash()) {
                     self.skip(file_bytes)
                 } else {
-                    self.add(Cargo::Block(block), len)
+                    self.add(Payload::Block(block), len)
                 }
             }
             Output::Zeros(file_bytes) => {
@@ -276,7 +295,7 @@ impl<F: FnMut(Parcel) -> bool> Sink for Parcels<F> {
             }
             Output::Checksums(both, content) => both
                 .into_iter()
-                .try_for_each(|checksum| self.add(Cargo::Checksum(checksum, content), 0)),
+                .try_for_each(|checksum| self.add(Payload::Checksum(checksum, content), 0)),
         }
     }
 }

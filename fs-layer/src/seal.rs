@@ -1,4 +1,4 @@
-//! Encryption of blocks: ChaCha20-Poly1305, under a key of its own for each block.
+//! Convergent encryption of blocks: ChaCha20-Poly1305, under a key of its own for each block.
 //!
 //! A block's key is a hash of its contents, keyed with the publisher's secret. Equal blocks
 //! of one publisher therefore encrypt alike, which lets versions share them, and nobody

@@ -3,9 +3,9 @@
 //! A record lists all of its publication's words, so one word's list is enough to answer a
 //! search for several. A search is therefore cut short only when all of its words are common.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, fmt};
 
-use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Record, Topic};
+use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Membership, Record, Topic};
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
@@ -50,7 +50,18 @@ struct Value {
     words: Vec<[u8; 8]>,
 }
 
+impl fmt::Debug for SearchKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SearchKey").finish_non_exhaustive()
+    }
+}
+
 impl SearchKey {
+    /// The key that every member of `ring` derives from its secret.
+    pub fn of(ring: &Membership) -> Self {
+        Self(ring.derive_key("chordfs search key v1"))
+    }
+
     fn topic(&self, term: &str) -> Topic {
         Topic::shared(self.hash(0, term))
     }

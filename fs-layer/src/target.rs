@@ -1,5 +1,7 @@
 //! Reading what a user typed or pasted to say which content they mean.
 
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf, str::FromStr};
+
 use chordfs_blockstore::{BlockHash, PeerId, word};
 
 use crate::{Checksum, Label, Link, Pointer, Printable, checksum_line, manifest::is_valid_name};
@@ -103,17 +105,58 @@ impl Target {
         };
         let link = word::has_scheme(first).then(|| first.parse::<Link>()).transpose();
         let link = link.map_err(|error| ParseError(error.to_string()))?;
-        let subject = match link.as_ref().map(|link| link.pointer.clone()) {
-            Some(Pointer::Id(id)) => Subject::Id(id),
-            Some(Pointer::Name(name)) => {
-                Subject::Name { publisher: Some(name.publisher), label: name.label, version }
-            }
+        let subject = match &link {
+            Some(link) => linked_subject(link, version),
             None => parse_subject(first, version)?,
         };
         if version.is_some() && !matches!(subject, Subject::Name { .. }) {
             return Err(ParseError("only a name has versions".into()));
         }
         Ok(Self { subject, link, path, listed_name: None })
+    }
+
+    /// What the file or folder is called, if the path, the link, the name or the checksum line says.
+    pub fn file_name(&self) -> Option<&[u8]> {
+        let linked = self.link.as_ref().and_then(Link::safe_file_name);
+        let label = match &self.subject {
+            Subject::Name { label, .. } => Some(label.as_str().as_bytes()),
+            _ => None,
+        };
+        self.path.last().map(Vec::as_slice).or(linked).or(label).or(self.listed_name.as_deref())
+    }
+
+    /// What to call it on disk: its [`file_name`](Self::file_name), or else its id or checksum.
+    pub fn default_path(&self) -> PathBuf {
+        match (self.file_name(), &self.subject) {
+            (Some(name), _) => OsStr::from_bytes(name).into(),
+            (None, Subject::Id(hex) | Subject::Hex(hex)) => hex.to_string().into(),
+            (None, Subject::Checksum(sum)) => sum.to_string().rsplit(':').take(1).collect(),
+            (None, Subject::Name { label, .. }) => label.as_str().into(),
+        }
+    }
+}
+
+impl FromStr for Target {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        Self::parse(text.as_bytes())
+    }
+}
+
+impl From<Link> for Target {
+    fn from(link: Link) -> Self {
+        let subject = linked_subject(&link, None);
+        Self { subject, link: Some(link), path: Vec::new(), listed_name: None }
+    }
+}
+
+fn linked_subject(link: &Link, version: Option<u64>) -> Subject {
+    match link.pointer.clone() {
+        Pointer::Id(id) => Subject::Id(id),
+        Pointer::Name(name) => {
+            Subject::Name { publisher: Some(name.publisher), label: name.label, version }
+        }
     }
 }
 

@@ -10,6 +10,8 @@ use chordfs_blockstore::{Block, BlockHash, Client, Error, Item, Lease, Record, S
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use crate::error::BestEffort;
+
 /// A lease runs for this many times as long as the upload has taken so far.
 const LEASE_FACTOR: u32 = 3;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
@@ -48,7 +50,10 @@ impl UploadLease {
         let renewing = async {
             loop {
                 sleep((lease.duration() / LEASE_FACTOR).max(SHORTEST_PAUSE)).await;
-                let _ = client.renew(&hashes, self.current()).await;
+                client
+                    .renew(&hashes, self.current())
+                    .await
+                    .or_log("renew a batch that is being sent");
             }
         };
         let stored = tokio::select! {
@@ -75,8 +80,8 @@ impl UploadLease {
             let blocks = self.blocks.lock().clone();
             let records = self.records.lock().iter().cloned().map(Item::from).collect();
             // What a failure here costs shows in the count at the end.
-            let _ = client.renew(&blocks, self.current()).await;
-            let _ = client.put(records, self.current()).await;
+            client.renew(&blocks, self.current()).await.or_log("renew the blocks sent so far");
+            client.put(records, self.current()).await.or_log("renew the records sent so far");
         }
     }
 

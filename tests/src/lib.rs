@@ -1,5 +1,7 @@
 //! What the end-to-end tests, the simulations and the benchmarks share.
 
+#![allow(missing_debug_implementations, reason = "this package is not published")]
+
 pub mod bare;
 pub mod cluster;
 pub mod disks;

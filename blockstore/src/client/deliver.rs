@@ -10,8 +10,8 @@ use super::{
     place::{Placing, Source},
 };
 use crate::{
-    Item,
-    wire::{CLAIM_FOR, Holding, PATIENCE, Request, SERVICE},
+    Item, Store,
+    wire::{CALL_TIMEOUT, CLAIM_FOR, Holding, Request, SERVICE},
 };
 
 pub(super) struct Delivery<'a> {
@@ -26,7 +26,7 @@ pub(super) struct Delivery<'a> {
 
 /// One of the placings, for this host.
 #[derive(Clone, Copy)]
-pub(super) struct Parcel {
+pub(super) struct Assignment {
     pub at: usize,
     /// Whether other hosts would do as well, so that an intermittent one is not sent it.
     pub has_alternatives: bool,
@@ -51,18 +51,20 @@ impl Outcome {
 }
 
 impl Delivery<'_> {
-    /// Returns an outcome for each of `parcels`.
+    /// Returns an outcome for each of `assignments`.
     pub async fn run(
         &self,
-        parcels: &[Parcel],
+        assignments: &[Assignment],
         source: Source<'_>,
     ) -> Result<Vec<Outcome>, CallError> {
         // A claim on what is then withheld would keep others from sending it.
-        let is_only_asked = |parcel: &Parcel| {
-            matches!(source, Source::Nothing) || (self.is_intermittent && parcel.has_alternatives)
+        let is_only_asked = |assignment: &Assignment| {
+            matches!(source, Source::Nothing)
+                || (self.is_intermittent && assignment.has_alternatives)
         };
-        let (to_ask, to_send): (Vec<_>, Vec<_>) = parcels.iter().copied().partition(is_only_asked);
-        let to_ask: Vec<_> = to_ask.iter().map(|parcel| parcel.at).collect();
+        let (to_ask, to_send): (Vec<_>, Vec<_>) =
+            assignments.iter().copied().partition(is_only_asked);
+        let to_ask: Vec<_> = to_ask.iter().map(|assignment| assignment.at).collect();
         let ((asked, _), sent) =
             futures::try_join!(self.offer(&to_ask, false), self.send(&to_send, source))?;
         let mut asked = asked.into_iter().map(|holding| match holding {
@@ -70,25 +72,26 @@ impl Delivery<'_> {
             holding => Outcome::Offered(holding),
         });
         let mut sent = sent.into_iter();
-        let outcome =
-            |parcel: &Parcel| if is_only_asked(parcel) { asked.next() } else { sent.next() };
-        Ok(parcels.iter().filter_map(outcome).collect())
+        let outcome = |assignment: &Assignment| {
+            if is_only_asked(assignment) { asked.next() } else { sent.next() }
+        };
+        Ok(assignments.iter().filter_map(outcome).collect())
     }
 
-    /// Offers `parcels`, and sends those that the host lacks.
+    /// Offers `assignments`, and sends those that the host lacks.
     async fn send(
         &self,
-        parcels: &[Parcel],
+        assignments: &[Assignment],
         source: Source<'_>,
     ) -> Result<Vec<Outcome>, CallError> {
-        let chosen: Vec<_> = parcels.iter().map(|parcel| parcel.at).collect();
+        let chosen: Vec<_> = assignments.iter().map(|assignment| assignment.at).collect();
         let (offered, is_intermittent) = self.offer(&chosen, true).await?;
         let may_withhold = is_intermittent && !self.is_claiming;
-        let outcome = |(holding, parcel): (_, &Parcel)| match holding {
-            Holding::Lacks if may_withhold && parcel.has_alternatives => Outcome::Withheld,
+        let outcome = |(holding, assignment): (_, &Assignment)| match holding {
+            Holding::Lacks if may_withhold && assignment.has_alternatives => Outcome::Withheld,
             holding => Outcome::Offered(holding),
         };
-        let mut outcomes: Vec<_> = offered.into_iter().zip(parcels).map(outcome).collect();
+        let mut outcomes: Vec<_> = offered.into_iter().zip(assignments).map(outcome).collect();
         let lacking: Vec<_> = (0..chosen.len())
             .filter(|nth| outcomes[*nth] == Outcome::Offered(Holding::Lacks))
             .collect();
@@ -107,8 +110,8 @@ impl Delivery<'_> {
         let request = Message::with_payloads(&Request::Put { items: items.collect() }, payloads);
         let reply = tokio::select! {
             biased;
-            reply = self.client.ring().call(self.host, SERVICE, request, PATIENCE) => reply?,
-            never = self.keep_claimed(&places), if self.is_claiming => match never {},
+            reply = self.client.ring().call(self.host, SERVICE, request, CALL_TIMEOUT) => reply?,
+            never = self.renew_claims(&places), if self.is_claiming => match never {},
         };
         for (nth, holding) in sending.iter().zip(holdings(&reply, sending.len())?) {
             outcomes[*nth] = Outcome::Sent(holding);
@@ -132,7 +135,7 @@ impl Delivery<'_> {
             Request::Offer { items: placings().map(|one| (one.key, one.lease)).collect(), claim };
         let lens: Vec<_> = placings().filter(|_| will_send).map(|one| one.len).collect();
         let reply =
-            self.client.ring().call(self.host, SERVICE, Message::new(&(offer, lens)), PATIENCE);
+            self.client.ring().call(self.host, SERVICE, Message::new(&(offer, lens)), CALL_TIMEOUT);
         let reply = reply.await?;
         let offered = holdings(&reply, chosen.len())?;
         if !claim && offered.contains(&Holding::Coming) {
@@ -144,11 +147,12 @@ impl Delivery<'_> {
     }
 
     /// A claim lapses, in case its sender has died. One that is only slow renews it.
-    async fn keep_claimed(&self, chosen: &[usize]) -> Infallible {
+    async fn renew_claims(&self, chosen: &[usize]) -> Infallible {
         loop {
             sleep(CLAIM_FOR / 3).await;
-            // If this fails, so does the transfer.
-            let _ = self.offer(chosen, true).await;
+            if let Err(error) = self.offer(chosen, true).await {
+                tracing::debug!(peer = %self.host.id(), %error, "cannot renew a claim");
+            }
         }
     }
 
@@ -157,11 +161,10 @@ impl Delivery<'_> {
             Source::Given(items) => chosen.iter().map(|at| Some(items[*at].clone())).collect(),
             Source::Stored(store) if !chosen.is_empty() => {
                 let keys: Vec<_> = chosen.iter().map(|at| self.placings[*at].key).collect();
-                store
-                    .run(move |store| {
-                        keys.iter().map(|key| store.read(key).ok().flatten()).collect()
-                    })
-                    .await
+                let log = |error: &_| tracing::debug!(%error, "cannot read an item to send it");
+                let read =
+                    move |store: &Store, key| store.read(&key).inspect_err(log).ok().flatten();
+                store.run(move |store| keys.iter().map(|key| read(store, *key)).collect()).await
             }
             Source::Stored(_) | Source::Nothing => Vec::new(),
         }

@@ -6,10 +6,11 @@ use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message};
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
+use tracing::Instrument;
 
 use super::{
     Client,
-    queue::{Ask, Miss, TICK},
+    queue::{GetRequest, Miss, TICK},
 };
 use crate::{
     Block, BlockHash, Error, Want, offload,
@@ -17,10 +18,13 @@ use crate::{
 };
 
 /// A cache is a convenience, and is not waited for like a holder.
-const CACHE_PATIENCE: Duration = Duration::from_secs(3);
+const CACHE_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Client {
     /// Fetches and verifies `wants`, and returns them in order.
+    ///
+    /// # Errors
+    /// [`Error::Missing`] if the holders answer without a block, and [`Error::Ring`] if none answers.
     pub async fn get(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
         let mut blocks = vec![None; wants.len()];
         if let Some(store) = &self.shared.local {
@@ -41,7 +45,10 @@ impl Client {
                         blocks[at] =
                             Some(self.get_unlisted(wants[at], &lookup).await.ok_or(error)?);
                     }
-                    Err(Miss::Failed(_)) => self.ring().clear_cache(),
+                    Err(Miss::Failed(error)) => {
+                        tracing::debug!(%error, "looking the holders up again");
+                        self.ring().clear_cache();
+                    }
                     Err(Miss::Popular) => {}
                 }
             }
@@ -117,27 +124,32 @@ impl Client {
     async fn get_cached(&self, cache: &Host, want: Want) -> Option<Block> {
         let request = Message::new(&Request::GetCached { hash: want.hash });
         let data =
-            self.ring().call(cache, SERVICE, request, CACHE_PATIENCE).await.ok()?.payloads.pop()?;
+            self.ring().call(cache, SERVICE, request, CACHE_TIMEOUT).await.ok()?.payloads.pop()?;
         let block = offload(|| Block::new(data)).await;
         (block.hash() == want.hash && block.data().len() <= want.max_len).then_some(block)
     }
 
     /// Sends whatever can be sent now.
     fn dispatch(&self) {
-        let asks = self.shared.queue.lock().assign(self);
-        for ask in asks {
-            tokio::spawn(self.clone().ask(ask));
+        let requests = self.shared.queue.lock().assign(self);
+        for request in requests {
+            tokio::spawn(self.clone().request(request).in_current_span());
         }
     }
 
-    async fn ask(self, mut ask: Ask) {
+    async fn request(self, mut request: GetRequest) {
+        if request.hedges + request.retries > 0 {
+            let GetRequest { hedges, retries, .. } = request;
+            tracing::debug!(peer = %request.host.id(), hedges, retries, "asking another holder");
+        }
         let started = Instant::now();
-        let reply =
-            self.call(&ask.host, &Request::Get { blocks: std::mem::take(&mut ask.blocks) }).await;
+        let reply = self
+            .call(&request.host, &Request::Get { blocks: std::mem::take(&mut request.blocks) })
+            .await;
         let delay = reply.is_ok().then(|| started.elapsed());
         let answers = match reply.and_then(|reply| Ok((reply.head::<Got>()?, reply.payloads))) {
             Ok((got, _))
-                if got.answers.len() != ask.jobs.len() || got.answers[0] == Answer::Later =>
+                if got.answers.len() != request.jobs.len() || got.answers[0] == Answer::Later =>
             {
                 Err(CallError::BadReply)
             }
@@ -148,13 +160,16 @@ impl Client {
             }
             Err(error) => Err(error),
         };
-        self.shared.queue.lock().settle(&ask, delay, answers, self.replicas().into());
+        self.shared.queue.lock().settle(&request, delay, answers, self.replicas().into());
         self.dispatch();
     }
 }
 
 fn read_within(store: &crate::Store, want: &Want) -> Option<Block> {
-    store.get(want.hash).ok()?.filter(|block| block.data().len() <= want.max_len)
+    let read = store.get(want.hash).inspect_err(|error| {
+        tracing::debug!(%error, "cannot read this host's store; asking the others");
+    });
+    read.ok()?.filter(|block| block.data().len() <= want.max_len)
 }
 
 fn hash_payloads(answers: Vec<Answer>, payloads: Vec<Bytes>) -> Vec<(Answer, Option<Block>)> {

@@ -2,8 +2,8 @@
 
 mod deliver;
 mod fetch;
+mod fetch_window;
 mod obstacles;
-mod pace;
 pub(crate) mod place;
 mod put;
 mod queue;
@@ -11,6 +11,7 @@ mod records;
 
 use std::{
     collections::BTreeMap,
+    fmt,
     sync::{
         Arc,
         atomic::{AtomicU8, Ordering},
@@ -24,7 +25,7 @@ use self::queue::Queue;
 pub use self::{obstacles::Obstacles, put::Stored, records::Records};
 use crate::{
     Error, Store,
-    wire::{Got, PATIENCE, Request, SERVICE},
+    wire::{CALL_TIMEOUT, Got, Request, SERVICE},
 };
 
 /// A handle for storing in the ring and fetching from it. Cheap to clone.
@@ -43,6 +44,15 @@ struct Shared {
     local: Option<Store>,
     queue: Mutex<Queue>,
     obstacles: Mutex<Obstacles>,
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("ring", &self.ring())
+            .field("replicas", &self.replicas())
+            .finish_non_exhaustive()
+    }
 }
 
 impl Client {
@@ -108,7 +118,7 @@ impl Client {
     }
 
     pub(crate) async fn call(&self, host: &Host, request: &Request) -> Result<Message, CallError> {
-        self.ring().call(host, SERVICE, Message::new(request), PATIENCE).await
+        self.ring().call(host, SERVICE, Message::new(request), CALL_TIMEOUT).await
     }
 
     fn learn_replicas(&self, got: &Got) {

@@ -12,7 +12,7 @@ use futures::future::join_all;
 
 use super::{
     Client,
-    deliver::{Delivery, Outcome, Parcel},
+    deliver::{Assignment, Delivery, Outcome},
 };
 use crate::{
     Item, Lease, Store,
@@ -126,23 +126,23 @@ pub(crate) async fn place(
     let mut walks: Vec<_> = placings.iter().map(|_| Walk::default()).collect();
     let mut failed = BTreeMap::<PeerId, CallError>::new();
     loop {
-        let mut wave = BTreeMap::<PeerId, (&Host, Vec<Parcel>)>::new();
+        let mut wave = BTreeMap::<PeerId, (&Host, Vec<Assignment>)>::new();
         for (at, (walk, placing)) in walks.iter_mut().zip(placings).enumerate() {
             let mut asked = 0;
             while let Some((host, has_alternatives)) = walk.next_host(placing, terms, asked) {
                 wave.entry(host.id())
                     .or_insert((host, Vec::new()))
                     .1
-                    .push(Parcel { at, has_alternatives });
+                    .push(Assignment { at, has_alternatives });
                 asked += 1;
             }
         }
         if wave.is_empty() {
             return walks.into_iter().map(|walk| walk.placed).collect();
         }
-        let deliveries = wave.values().map(|(host, parcels)| {
+        let deliveries = wave.values().map(|(host, assignments)| {
             let known = failed.get(&host.id()).cloned();
-            let is_passed_over = is_passed_over(client, host, placings, parcels, terms);
+            let is_passed_over = is_passed_over(client, host, placings, assignments, terms);
             let known = known.or(is_passed_over.then_some(CallError::TimedOut));
             let is_intermittent =
                 terms.repair.is_some_and(|outlook| outlook.intermittent.contains(&host.id()));
@@ -155,17 +155,17 @@ pub(crate) async fn place(
             };
             async move {
                 known.map_or(Ok(()), Err)?;
-                let outcomes = delivery.run(parcels, source).await;
+                let outcomes = delivery.run(assignments, source).await;
                 client.shared.obstacles.lock().note(host, &outcomes, terms.is_insisting);
                 outcomes
             }
         });
         let delivered = join_all(deliveries.collect::<Vec<_>>()).await;
-        for ((peer, (host, parcels)), outcomes) in wave.into_iter().zip(delivered) {
+        for ((peer, (host, assignments)), outcomes) in wave.into_iter().zip(delivered) {
             match outcomes {
                 Ok(outcomes) => {
-                    for (parcel, outcome) in parcels.iter().zip(outcomes) {
-                        let walk = &mut walks[parcel.at];
+                    for (assignment, outcome) in assignments.iter().zip(outcomes) {
+                        let walk = &mut walks[assignment.at];
                         walk.placed.note(outcome);
                         if outcome == Outcome::Withheld {
                             walk.last_resorts.push_back(host);
@@ -173,8 +173,8 @@ pub(crate) async fn place(
                     }
                 }
                 Err(error) => {
-                    for parcel in parcels {
-                        let placed = &mut walks[parcel.at].placed;
+                    for assignment in assignments {
+                        let placed = &mut walks[assignment.at].placed;
                         placed.pending += u8::from(terms.repair.is_some());
                         placed.failure = Some((peer, error.clone()));
                     }
@@ -190,13 +190,14 @@ fn is_passed_over(
     client: &Client,
     host: &Host,
     placings: &[Placing],
-    parcels: &[Parcel],
+    assignments: &[Assignment],
     terms: Terms<'_>,
 ) -> bool {
     let is_suspect = |host: &Host| client.ring().is_suspect(host.id());
-    let has_other_hosts = |parcel: &Parcel| !placings[parcel.at].hosts.iter().all(is_suspect);
+    let has_other_hosts =
+        |assignment: &Assignment| !placings[assignment.at].hosts.iter().all(is_suspect);
     is_suspect(host)
-        && parcels.iter().all(has_other_hosts)
+        && assignments.iter().all(has_other_hosts)
         && !(terms.is_insisting && client.shared.obstacles.lock().is_worth_insisting(host.id()))
 }
 

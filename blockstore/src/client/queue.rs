@@ -1,15 +1,15 @@
 //! Deciding which host is asked for which block, and when.
 //!
 //! Wanted blocks wait in one queue. A host with room in its window takes the oldest of
-//! those that it holds, so each host works at its own speed. A block that is late is also
-//! asked of another holder, and one that a host lacks or garbles goes on to the next.
+//! those that it holds, so each host works at its own speed. A block that is late gets a hedged
+//! request to another holder, and one that a host lacks or garbles goes on to the next.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use chordfs_chord::{CallError, Host, PeerId};
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{Client, pace::Pace};
+use super::{Client, fetch_window::FetchWindow};
 use crate::{Batch, Block, BlockHash, Error, Want, wire::Answer};
 
 /// How often waiting blocks are checked for being late.
@@ -17,13 +17,13 @@ pub(super) const TICK: Duration = Duration::from_millis(40);
 /// A block is late after this many times what another holder would take, and a tick.
 const LATE_FACTOR: u32 = 3;
 const BATCHES_PER_HOST: usize = 2;
-const MAX_PACES: usize = 1024;
+const MAX_WINDOWS: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Queue {
     jobs: BTreeMap<u64, Job>,
     next_job: u64,
-    paces: BTreeMap<PeerId, Pace>,
+    windows: BTreeMap<PeerId, FetchWindow>,
     last_dispatch: Option<Instant>,
 }
 
@@ -46,12 +46,15 @@ pub(super) enum Miss {
     Failed(Error),
 }
 
-/// One request: each job with the place of the host among its holders.
-pub(super) struct Ask {
+/// One request: each job comes with the index of this host among its holders.
+pub(super) struct GetRequest {
     pub host: Host,
     pub jobs: Vec<(u64, usize)>,
     pub blocks: Vec<(BlockHash, bool)>,
     bytes: usize,
+    /// How many of the blocks are late at another host, and how many have failed at one.
+    pub hedges: usize,
+    pub retries: usize,
 }
 
 impl Queue {
@@ -61,9 +64,9 @@ impl Queue {
     }
 
     pub fn batches_to_fill_paths(&self) -> usize {
-        let windows: usize = self.paces.values().map(Pace::window).sum();
+        let bytes: usize = self.windows.values().map(FetchWindow::window).sum();
         // Each host needs a choice of blocks, since it holds only some of them.
-        windows.div_ceil(Batch::<()>::BYTES) + BATCHES_PER_HOST * self.paces.len()
+        bytes.div_ceil(Batch::<()>::BYTES) + BATCHES_PER_HOST * self.windows.len()
     }
 
     pub fn push(
@@ -91,15 +94,15 @@ impl Queue {
     }
 
     /// Hands waiting and late jobs to hosts that have room.
-    pub fn assign(&mut self, client: &Client) -> Vec<Ask> {
+    pub fn assign(&mut self, client: &Client) -> Vec<GetRequest> {
         let (now, replicas) = (Instant::now(), usize::from(client.replicas()));
         let salt = usize::from(client.ring().transport().local().id().public_key()[0]);
         self.last_dispatch = Some(now);
         self.jobs.retain(|_, job| !job.reply.is_closed());
-        if self.paces.len() > MAX_PACES {
-            self.paces.retain(|_, pace| !pace.is_idle());
+        if self.windows.len() > MAX_WINDOWS {
+            self.windows.retain(|_, window| !window.is_idle());
         }
-        let (mut gathering, mut asks) = (BTreeMap::<PeerId, Ask>::new(), Vec::new());
+        let (mut gathering, mut requests) = (BTreeMap::<PeerId, GetRequest>::new(), Vec::new());
         let mut suspects = BTreeMap::new();
         for (id, job) in &mut self.jobs {
             if job.in_flight > 0 && now - job.asked_at < TICK {
@@ -108,48 +111,56 @@ impl Queue {
             let is_suspect =
                 |peer| *suspects.entry(peer).or_insert_with(|| client.ring().is_suspect(peer));
             let options = job.candidates(replicas, is_suspect).filter_map(|nth| {
-                let pace = self.paces.entry(job.hosts[nth].id()).or_default();
+                let window = self.windows.entry(job.hosts[nth].id()).or_default();
                 let is_due = job.in_flight == 0
-                    || now - job.asked_at > pace.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
+                    || now - job.asked_at > window.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
                 // The salt spreads clients over holders of which they know nothing yet.
-                (is_due && pace.has_room()).then(|| (pace.delay(), (nth + salt) % replicas, nth))
+                (is_due && window.has_room())
+                    .then(|| (window.delay(), (nth + salt) % replicas, nth))
             });
             let Some((_, _, nth)) = options.min() else { continue };
-            (job.tried, job.in_flight, job.asked_at) =
-                (job.tried | 1 << nth, job.in_flight + 1, now);
+            let is_hedge = job.in_flight > 0;
+            let is_retry = !is_hedge && job.tried != 0;
+            job.tried |= 1 << nth;
+            job.in_flight += 1;
+            job.asked_at = now;
             let host = &job.hosts[nth];
-            let ask = gathering.entry(host.id()).or_insert_with(|| Ask {
+            let request = gathering.entry(host.id()).or_insert_with(|| GetRequest {
                 host: host.clone(),
                 jobs: Vec::new(),
                 blocks: Vec::new(),
                 bytes: 0,
+                hedges: 0,
+                retries: 0,
             });
-            ask.jobs.push((*id, nth));
-            ask.blocks.push((job.want.hash, job.has_cache));
-            ask.bytes += job.want.max_len;
-            let pace = self.paces.entry(host.id()).or_default();
-            if ask.bytes >= pace.request_bytes() || ask.jobs.len() >= Batch::<()>::COUNT {
-                pace.start(ask.bytes);
-                asks.extend(gathering.remove(&host.id()));
+            request.jobs.push((*id, nth));
+            request.blocks.push((job.want.hash, job.has_cache));
+            request.hedges += usize::from(is_hedge);
+            request.retries += usize::from(is_retry);
+            request.bytes += job.want.max_len;
+            let window = self.windows.entry(host.id()).or_default();
+            if request.bytes >= window.request_bytes() || request.jobs.len() >= Batch::<()>::COUNT {
+                window.start(request.bytes);
+                requests.extend(gathering.remove(&host.id()));
             }
         }
-        for (peer, ask) in gathering {
-            self.paces.entry(peer).or_default().start(ask.bytes);
-            asks.push(ask);
+        for (peer, request) in gathering {
+            self.windows.entry(peer).or_default().start(request.bytes);
+            requests.push(request);
         }
-        asks
+        requests
     }
 
     pub fn settle(
         &mut self,
-        ask: &Ask,
+        request: &GetRequest,
         delay: Option<Duration>,
         answers: Result<Vec<(Answer, Option<Block>)>, CallError>,
         replicas: usize,
     ) {
-        self.paces.entry(ask.host.id()).or_default().finish(ask.bytes, delay);
+        self.windows.entry(request.host.id()).or_default().finish(request.bytes, delay);
         let mut answers = answers.map(Vec::into_iter);
-        for (id, nth) in &ask.jobs {
+        for (id, nth) in &request.jobs {
             let answer = answers.as_mut().map(Iterator::next);
             let Some(job) = self.jobs.get_mut(id) else { continue };
             job.in_flight -= 1;
@@ -163,6 +174,11 @@ impl Queue {
                         Err(Miss::Failed(Error::Oversized(block.hash())))
                     });
                 }
+                Ok(Some((_, Some(_)))) => {
+                    let (peer, block) = (request.host.id(), job.want.hash);
+                    tracing::debug!(%peer, %block, "a host sent bytes that fail their hash");
+                    job.is_denied |= *nth < replicas;
+                }
                 Ok(Some((Answer::Later, _))) => job.tried &= !(1 << nth),
                 Ok(Some((Answer::Popular, _))) if job.has_cache => {
                     outcome = Some(Err(Miss::Popular))
@@ -173,6 +189,7 @@ impl Queue {
             if let Some(outcome) = outcome.or_else(|| job.give_up().map(Err))
                 && let Some(job) = self.jobs.remove(id)
             {
+                // A reader that has given up no longer listens.
                 let _ = job.reply.send(outcome);
             }
         }

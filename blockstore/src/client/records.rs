@@ -11,10 +11,10 @@ use super::Client;
 use crate::{Error, Lease, Record, Topic, offload, wire::Request};
 
 /// How long the other holders are waited for once one has answered with records.
-const STRAGGLER_PATIENCE: Duration = Duration::from_secs(2);
+const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Long enough for the ring to drop hosts that have died.
-const CONFIRM_PATIENCE: Duration = Duration::from_secs(45);
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(45);
 const CONFIRM_EVERY: Duration = Duration::from_secs(2);
 
 /// What a new reader would make of a record.
@@ -48,7 +48,7 @@ impl Client {
         loop {
             match self.view_of(record).await? {
                 View::Current => return Ok(()),
-                View::Unknown if started.elapsed() < CONFIRM_PATIENCE => {}
+                View::Unknown if started.elapsed() < CONFIRM_TIMEOUT => {}
                 // The holders may have changed since the put, so it gets one more try.
                 View::Outdated if std::mem::take(&mut may_retry) => {}
                 View::Outdated | View::Unknown => return Err(Error::Shadowed),
@@ -74,7 +74,7 @@ impl Client {
                 continue;
             };
             let (held, _) = offload(move || merge(BTreeMap::new(), id.topic, reply.payloads)).await;
-            if held.get(&id.seat).is_some_and(|held| !record.supersedes(held)) {
+            if held.get(&id.slot_id).is_some_and(|held| !record.supersedes(held)) {
                 return Ok(View::Current);
             }
             if held.is_empty() {
@@ -108,7 +108,7 @@ impl Client {
             asking.extend(hosts.by_ref().take(vacancies).map(|host| self.call(host, &request)));
             let reply = match holders {
                 0 => asking.next().await,
-                _ => timeout(STRAGGLER_PATIENCE, asking.next()).await.unwrap_or(None),
+                _ => timeout(STRAGGLER_TIMEOUT, asking.next()).await.unwrap_or(None),
             };
             match reply {
                 Some(Ok(reply)) => {
@@ -141,9 +141,9 @@ fn merge(
         payloads.into_iter().filter(|bytes| !known.contains(bytes)).filter_map(Record::from_bytes);
     for record in fresh.filter(|record| record.id().topic == topic) {
         sound += 1;
-        let seat = record.id().seat;
-        if newest.get(&seat).is_none_or(|other| record.supersedes(other)) {
-            newest.insert(seat, record);
+        let slot_id = record.id().slot_id;
+        if newest.get(&slot_id).is_none_or(|other| record.supersedes(other)) {
+            newest.insert(slot_id, record);
         }
     }
     (newest, sound)

@@ -12,14 +12,14 @@ use std::{
 use chordfs_chord::{Host, KeyRange, Lookup, PeerId, RingId};
 use tokio::time::Instant;
 
-use crate::{client::place::Outlook, courier::arc_end, wire::encode};
+use crate::{client::place::Outlook, replicator::arc_end, wire::encode};
 
 const MAX_POSITIONS: usize = 1 << 14;
 const CUT_OFF_FACTOR: usize = 4;
 /// Waiting never leaves an item with fewer copies than this.
 const LEAST_LIVE_COPIES: u8 = 2;
 
-pub(super) struct Roster {
+pub(super) struct AbsenceTracker {
     wait: Duration,
     replicas: u8,
     /// The positions that have followed some keys near this host. Any of them may be a holder,
@@ -29,8 +29,8 @@ pub(super) struct Roster {
     newcomers: BTreeMap<RingId, PeerId>,
     /// The hosts that are in the ring but have not answered in this round.
     silent: BTreeSet<PeerId>,
-    /// Whether this host is cut off, and who answered, if this round has had a roll call.
-    roll_call: Option<(bool, BTreeSet<PeerId>)>,
+    /// Whether this host is cut off, and who answered, if this round has had a probe of all known hosts.
+    probe: Option<(bool, BTreeSet<PeerId>)>,
 }
 
 struct Seen {
@@ -54,8 +54,8 @@ pub(super) struct Plan {
     pub hosts: Arc<[Host]>,
     pub wanted: u8,
     pub outlook: Outlook,
-    /// Whether that rests on an assumption which [`Roster::note_roll_call`] would settle.
-    pub needs_roll_call: bool,
+    /// Whether that rests on an assumption which [`AbsenceTracker::note_probe`] would settle.
+    pub needs_probe: bool,
 }
 
 impl Plan {
@@ -87,11 +87,11 @@ impl Plan {
     /// Plans without the absent hosts.
     pub fn stop_waiting(&mut self) {
         self.hosts = self.live().cloned().collect();
-        (self.outlook, self.needs_roll_call) = (Outlook::default(), false);
+        (self.outlook, self.needs_probe) = (Outlook::default(), false);
     }
 }
 
-impl Roster {
+impl AbsenceTracker {
     /// Starts from what [`save`](Self::save) gave, so that a restart sets off no repairs.
     pub fn new(wait: Duration, replicas: u8, saved: Option<Vec<u8>>) -> Self {
         let saved: Vec<(RingId, PeerId)> =
@@ -103,7 +103,7 @@ impl Roster {
             seen,
             newcomers: BTreeMap::new(),
             silent: BTreeSet::new(),
-            roll_call: None,
+            probe: None,
         }
     }
 
@@ -173,7 +173,7 @@ impl Roster {
             }
         }
         outlook.most_presumed = self.replicas.saturating_sub(LEAST_LIVE_COPIES);
-        match &self.roll_call {
+        match &self.probe {
             Some((true, _)) => outlook.most_presumed = self.replicas,
             // One that is listed and marked silent has failed a call, whatever else it answers.
             Some((_, answering)) => {
@@ -181,17 +181,17 @@ impl Roster {
             }
             None => {}
         }
-        let needs_roll_call =
-            outlook.awaited.len() > outlook.most_presumed.into() && self.roll_call.is_none();
+        let needs_probe =
+            outlook.awaited.len() > outlook.most_presumed.into() && self.probe.is_none();
         let last = last.min(arc_end(key, lookup));
-        Plan { last, hosts: hosts.into(), wanted: self.replicas, outlook, needs_roll_call }
+        Plan { last, hosts: hosts.into(), wanted: self.replicas, outlook, needs_probe }
     }
 
     /// Notes for this round which other hosts answer. If they are few of those it knew, the
     /// likely cause is its own link, and the other copies are safe.
-    pub fn note_roll_call(&mut self, answering: BTreeSet<PeerId>) {
+    pub fn note_probe(&mut self, answering: BTreeSet<PeerId>) {
         let known: BTreeSet<_> = self.seen.values().map(|seen| seen.peer).collect();
-        self.roll_call =
+        self.probe =
             Some((known.len() >= CUT_OFF_FACTOR * (answering.len() + 1).max(2), answering));
     }
 
@@ -199,7 +199,7 @@ impl Roster {
     pub fn end_round(&mut self) -> (Option<Instant>, usize) {
         let (newcomers, silent) =
             (std::mem::take(&mut self.newcomers), std::mem::take(&mut self.silent));
-        self.roll_call = None;
+        self.probe = None;
         if self.seen.len() > MAX_POSITIONS {
             self.seen.clear();
         }

@@ -4,7 +4,7 @@ use std::sync::{Arc, atomic::Ordering};
 
 use chordfs_chord::RingId;
 
-use super::{Keeper, Server};
+use super::{Server, ServerState};
 use crate::{Error, Lease, client::place::Terms};
 
 /// How far a handover has come.
@@ -20,14 +20,14 @@ pub struct Handover {
 }
 
 /// Lets the host take items again unless the handover got to its end.
-struct Leaving<'a>(Option<&'a Keeper>);
+struct Leaving<'a>(Option<&'a ServerState>);
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
-        if let Some(keeper) = self.0 {
-            keeper.is_leaving.store(false, Ordering::Relaxed);
+        if let Some(server) = self.0 {
+            server.is_leaving.store(false, Ordering::Relaxed);
             // What it refused meanwhile must be offered again.
-            keeper.store.change_epoch();
+            server.store.change_epoch();
         }
     }
 }
@@ -37,23 +37,23 @@ impl Server {
     /// takes nothing more. If that would lose an item whose lease still runs, it fails with
     /// [`Error::LastCopy`] and serves on as before.
     pub async fn hand_over(&self, mut progress: impl FnMut(Handover)) -> Result<Handover, Error> {
-        let keeper = &self.keeper;
-        keeper.is_leaving.store(true, Ordering::Relaxed);
-        let mut leaving = Leaving(Some(keeper));
-        keeper.client.ring().clear_cache();
-        let (courier, terms) = (keeper.courier(), Terms::storing(keeper.client.replicas()));
+        let server = &self.state;
+        server.is_leaving.store(true, Ordering::Relaxed);
+        let mut leaving = Leaving(Some(server));
+        server.client.ring().clear_cache();
+        let (replicator, terms) = (server.replicator(), Terms::storing(server.client.replicas()));
         let (mut handover, mut stranded, mut from) = (Handover::default(), 0, Some(RingId::ZERO));
-        while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
+        while let Some((span, hosts)) = replicator.next_arc(&mut from).await? {
             let others =
-                hosts.into_iter().filter(|host| host.id() != keeper.me()).collect::<Arc<_>>();
-            let offered = courier.offer_all(
+                hosts.into_iter().filter(|host| host.id() != server.me()).collect::<Arc<_>>();
+            let offered = replicator.offer_all(
                 span,
                 others,
                 terms,
                 |_| true,
                 |listed, placed| {
                     handover.done_bytes += listed.len as u64;
-                    keeper.note_sent(listed, placed);
+                    server.note_sent(listed, placed);
                     handover.sent_bytes += u64::from(placed.sent) * listed.len as u64;
                     handover.short_items += u64::from(placed.copies < terms.wanted);
                     stranded += u64::from(

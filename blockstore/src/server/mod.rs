@@ -12,6 +12,7 @@ mod serve;
 mod space;
 
 use std::{
+    fmt,
     sync::{
         Arc, Weak,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -26,10 +27,11 @@ use tokio::{
     task::JoinSet,
     time::Instant,
 };
+use tracing::{Instrument, debug_span};
 
 use self::{cache::Cache, claims::Claims, space::Reclaimer};
 pub use self::{handover::Handover, pins::Pins, scrub::Scrubbed, space::Freed};
-use crate::{Client, SERVICE, Store, courier::Courier};
+use crate::{Client, SERVICE, Store, replicator::Replicator};
 
 /// How a host keeps its share. The defaults suit real rings.
 #[derive(Clone, Debug)]
@@ -79,18 +81,18 @@ pub struct Activity {
 
 /// Serves a [`Store`] to the ring of a [`Node`]. Dropping it stops it as a crash would.
 pub struct Server {
-    keeper: Arc<Keeper>,
+    state: Arc<ServerState>,
     _upkeep: JoinSet<()>,
 }
 
 /// The state that a server's tasks and its request handler share.
-struct Keeper {
+struct ServerState {
     node: Arc<Node>,
     store: Store,
     client: Client,
     settings: Settings,
     /// Asks for a round of repair soon.
-    mend: Notify,
+    repair_wanted: Notify,
     reclaimer: Arc<Reclaimer>,
     /// One permit, held by whoever is replacing damaged items.
     replacing: Semaphore,
@@ -102,19 +104,28 @@ struct Keeper {
     cache: Cache,
     activity: Mutex<Activity>,
     /// Since when rounds of repair have left work undone without getting further.
-    fruitless_since: Mutex<Option<Instant>>,
+    no_progress_since: Mutex<Option<Instant>>,
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server")
+            .field("node", &self.state.node)
+            .field("settings", &self.state.settings)
+            .finish_non_exhaustive()
+    }
 }
 
 impl Server {
     /// Starts serving `store` at `node`, with repair and scrubbing in the background.
     pub fn start(node: Arc<Node>, store: Store, settings: Settings) -> Self {
-        let keeper = Arc::new(Keeper {
+        let state = Arc::new(ServerState {
             client: Client::beside(Some(store.clone()), node.ring().clone(), settings.replicas),
             cache: Cache::new(settings.cache_bytes),
             node,
             store,
             settings,
-            mend: Notify::new(),
+            repair_wanted: Notify::new(),
             reclaimer: Arc::default(),
             replacing: Semaphore::new(1),
             is_leaving: AtomicBool::new(false),
@@ -122,44 +133,44 @@ impl Server {
             replaced_items: AtomicU64::new(0),
             claims: Mutex::default(),
             activity: Mutex::default(),
-            fruitless_since: Mutex::default(),
+            no_progress_since: Mutex::default(),
         });
-        let handler: Weak<Keeper> = Arc::downgrade(&keeper);
-        keeper.node.ring().transport().serve(SERVICE, handler);
+        let handler: Weak<ServerState> = Arc::downgrade(&state);
+        state.node.ring().transport().serve(SERVICE, handler);
         let mut upkeep = JoinSet::new();
-        upkeep.spawn(keeper.clone().watch_ring());
-        upkeep.spawn(keeper.clone().keep_repaired());
-        upkeep.spawn(keeper.clone().keep_room());
-        upkeep.spawn(keeper.clone().keep_scrubbed());
-        upkeep.spawn(keeper.clone().keep_sound());
-        Self { keeper, _upkeep: upkeep }
+        upkeep.spawn(state.clone().watch_ring());
+        upkeep.spawn(state.clone().repair_loop().instrument(debug_span!("repair")));
+        upkeep.spawn(state.clone().reclaim_loop().instrument(debug_span!("reclaim")));
+        upkeep.spawn(state.clone().scrub_loop().instrument(debug_span!("scrub")));
+        upkeep.spawn(state.clone().maintenance_loop().instrument(debug_span!("maintenance")));
+        Self { state, _upkeep: upkeep }
     }
 
     /// A client that reads this host's store before it asks others.
     pub fn client(&self) -> &Client {
-        &self.keeper.client
+        &self.state.client
     }
 
     /// The store that it serves.
     pub fn store(&self) -> &Store {
-        &self.keeper.store
+        &self.state.store
     }
 
     /// What it has done so far.
     pub fn activity(&self) -> Activity {
-        let fruitless_for = self.keeper.fruitless_since.lock().map(|since| since.elapsed());
-        let stalled_for = fruitless_for.filter(|time| *time >= repair::STALLED_AFTER);
-        Activity { stalled_for: stalled_for.unwrap_or_default(), ..*self.keeper.activity.lock() }
+        let no_progress_for = self.state.no_progress_since.lock().map(|since| since.elapsed());
+        let stalled_for = no_progress_for.filter(|time| *time >= repair::STALLED_AFTER);
+        Activity { stalled_for: stalled_for.unwrap_or_default(), ..*self.state.activity.lock() }
     }
 }
 
-impl Keeper {
+impl ServerState {
     fn me(&self) -> PeerId {
         self.node.host().id()
     }
 
-    fn courier(&self) -> Courier<'_> {
-        Courier::new(&self.client, &self.store)
+    fn replicator(&self) -> Replicator<'_> {
+        Replicator::new(&self.client, &self.store)
     }
 
     fn is_leaving(&self) -> bool {

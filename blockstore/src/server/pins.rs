@@ -3,23 +3,29 @@
 //! Pinned items are ordinary items that are never dropped. Repair therefore puts them back
 //! into the ring when it has lost them.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
-use super::{Keeper, Server};
+use super::{Server, ServerState};
 use crate::{BlockHash, Error, Item, Lease, StoreError, Want, item::Key, wire::Holding};
 
 /// One round of saying what this host keeps. Pins are not counted: a round names
 /// everything that is still wanted, and when it is finished the other pins lapse.
 pub struct Pins {
-    keeper: Arc<Keeper>,
+    state: Arc<ServerState>,
     round: u32,
 }
 
 impl Server {
     /// Starts a round of pinning. One that is dropped unfinished only adds pins.
     pub async fn pins(&self) -> Result<Pins, Error> {
-        let round = self.keeper.store.run(|store| store.begin_pins()).await?;
-        Ok(Pins { keeper: self.keeper.clone(), round })
+        let round = self.state.store.run(|store| store.begin_pins()).await?;
+        Ok(Pins { state: self.state.clone(), round })
+    }
+}
+
+impl fmt::Debug for Pins {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pins").finish_non_exhaustive()
     }
 }
 
@@ -27,22 +33,22 @@ impl Pins {
     /// Keeps the blocks of one [`Batch`](crate::Batch) here, fetching those that are not,
     /// and renews them here and in the ring. Returns the bytes that were fetched.
     pub async fn keep_blocks(&self, wants: &[Want], lease: Lease) -> Result<u64, Error> {
-        let keeper = &self.keeper;
+        let server = &self.state;
         let keys = wants.iter().map(|want| Key::Block(want.hash)).collect();
         let holdings = self.pin_and_renew(keys, lease).await?;
         let lacking = wants.iter().zip(holdings).filter(|(_, holding)| *holding != Holding::Has);
-        let blocks = keeper.client.get(&lacking.map(|(want, _)| *want).collect::<Vec<_>>()).await?;
+        let blocks = server.client.get(&lacking.map(|(want, _)| *want).collect::<Vec<_>>()).await?;
         let fetched = blocks.iter().map(|block| block.data().len() as u64).sum();
         self.keep_here(blocks.into_iter().map(Item::from).collect(), lease).await?;
         let hashes: Vec<_> = wants.iter().map(|want| want.hash).collect();
-        if keeper
+        if server
             .client
             .renew(&hashes, lease)
             .await?
             .iter()
-            .any(|copies| *copies < keeper.client.replicas())
+            .any(|copies| *copies < server.client.replicas())
         {
-            keeper.mend.notify_one();
+            server.repair_wanted.notify_one();
         }
         Ok(fetched)
     }
@@ -50,7 +56,7 @@ impl Pins {
     /// Keeps `items` here, and stores or renews them in the ring as far as that has room.
     pub async fn keep(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         self.keep_here(items.clone(), lease).await?;
-        match self.keeper.client.with_min_copies(1).put(items, lease).await {
+        match self.state.client.with_min_copies(1).put(items, lease).await {
             Ok(_) | Err(Error::NoRoom { .. }) => Ok(()),
             Err(error) => Err(error),
         }
@@ -66,7 +72,7 @@ impl Pins {
 
     /// Lets every pin lapse that was not named since this round began.
     pub async fn finish(self) -> Result<(), Error> {
-        Ok(self.keeper.store.run(move |store| store.end_pins(self.round)).await?)
+        Ok(self.state.store.run(move |store| store.end_pins(self.round)).await?)
     }
 
     async fn pin_and_renew(
@@ -74,7 +80,7 @@ impl Pins {
         keys: Vec<Key>,
         lease: Lease,
     ) -> Result<Vec<Holding>, StoreError> {
-        let holdings = self.keeper.store.run(move |store| {
+        let holdings = self.state.store.run(move |store| {
             store.pin(&keys)?;
             store.renew(&keys.iter().map(|key| (*key, lease)).collect::<Vec<_>>())
         });
@@ -84,8 +90,8 @@ impl Pins {
     async fn keep_here(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         let keys: Vec<_> = items.iter().map(Item::key).collect();
         let holdings =
-            self.keeper.insert(items.into_iter().map(|item| (item, lease)).collect()).await?;
-        self.keeper.store.run(move |store| store.pin(&keys)).await?;
+            self.state.insert(items.into_iter().map(|item| (item, lease)).collect()).await?;
+        self.state.store.run(move |store| store.pin(&keys)).await?;
         if holdings.contains(&Holding::Full) { Err(StoreError::Full.into()) } else { Ok(()) }
     }
 }

@@ -10,15 +10,15 @@ use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{
-    Keeper,
-    absence::Roster,
+    ServerState,
+    absence::AbsenceTracker,
     round::{Findings, Round, Shortfall},
 };
 use crate::{
     Error,
     client::place::Placed,
     store::Listed,
-    wire::{CLAIM_FOR, PATIENCE, Request, SERVICE},
+    wire::{CALL_TIMEOUT, CLAIM_FOR, Request, SERVICE},
 };
 
 /// Lets a burst of changes in the ring end before a round starts.
@@ -31,7 +31,7 @@ const LONGEST_RETRY_WHILE_PENDING: Duration = Duration::from_secs(CLAIM_FOR.as_s
 /// Repair that has had work and made no progress for this long counts as stalled.
 pub(super) const STALLED_AFTER: Duration = Duration::from_secs(60);
 
-impl Keeper {
+impl ServerState {
     /// Asks for a round whenever the holders of this host's keys may have changed. Any successor
     /// may be one, since copies overflow past full hosts.
     pub(super) async fn watch_ring(self: Arc<Self>) {
@@ -39,42 +39,51 @@ impl Keeper {
         while let Some(change) = changes.next().await {
             match change {
                 Change::Successors { of, hosts } => drop(successors.insert(of, hosts)),
-                // A host before this one has gone. In a large ring only this one sees that, and
-                // if it is full, the other copies are further on.
+                // A predecessor has gone, which in a large ring only this host notices. It may be
+                // full and hold none of those items, so it asks its successors to repair as well.
                 Change::Gained(range) => {
                     let position =
                         successors.range(range.last..).next().or(successors.first_key_value());
-                    self.ask_for_repair_from(
+                    self.request_repair_from(
                         position.map(|(_, hosts)| hosts.clone()).unwrap_or_default(),
                     );
                 }
                 _ => {}
             }
-            self.mend.notify_one();
+            self.repair_wanted.notify_one();
         }
     }
 
-    pub(super) async fn keep_repaired(self: Arc<Self>) {
+    pub(super) async fn repair_loop(self: Arc<Self>) {
         let mut saved = self.store.run(|store| store.note()).await;
-        let mut roster =
-            Roster::new(self.settings.repair_after, self.client.replicas(), saved.clone());
-        roster.expect(
+        let mut absences =
+            AbsenceTracker::new(self.settings.repair_after, self.client.replicas(), saved.clone());
+        absences.expect(
             self.node.memory().positions.iter().map(|index| index.id_for(self.me())),
             self.me(),
         );
-        let (mut findings, mut retry) = (Findings::default(), FIRST_RETRY);
-        let (mut must_ask_for_repair, mut has_warned) = (self.store.may_have_lost(), false);
+        let mut findings = Findings::default();
+        let mut retry = FIRST_RETRY;
+        let mut must_request_repair = self.store.may_have_lost();
+        let mut has_warned = false;
         loop {
             sleep(SETTLE).await;
-            if must_ask_for_repair && !self.node.neighbours().is_empty() {
+            if must_request_repair && !self.node.neighbours().is_empty() {
                 // After a quick restart with an empty disk, nothing else would tell them.
-                self.ask_for_repair();
-                must_ask_for_repair = false;
+                self.request_repair();
+                must_request_repair = false;
             }
-            let outcome = Round::new(&self, &mut roster, &mut findings).run().await;
-            let (deadline, awaited) = roster.end_round();
+            let started = Instant::now();
+            let sent_before = self.activity.lock().repaired_bytes;
+            let outcome = Round::new(&self, &mut absences, &mut findings).run().await;
+            let (deadline, awaited) = absences.end_round();
+            if let Ok(Shortfall { pending, unplaced, .. }) = outcome {
+                let sent_bytes = self.activity.lock().repaired_bytes - sent_before;
+                let took = started.elapsed();
+                tracing::debug!(sent_bytes, pending, unplaced, awaited, ?took, "a round ended");
+            }
             self.report(&outcome, awaited, &mut has_warned);
-            let note = roster.save();
+            let note = absences.save();
             if saved.replace(note.clone()).as_ref() != Some(&note)
                 && let Err(error) = self.store.run(|store| store.set_note(note)).await
             {
@@ -92,21 +101,22 @@ impl Keeper {
             let deadlines =
                 deadline.into_iter().chain(findings.deadline(self.settings.repair_after));
             let next = deadlines.fold(Instant::now() + pause, Instant::min);
-            let _ = timeout_at(next, self.mend.notified()).await;
+            // A request and the deadline both start a round.
+            let _ = timeout_at(next, self.repair_wanted.notified()).await;
         }
     }
 
     /// Tells the neighbours that this host has lost items, or has room for more.
-    pub(super) fn ask_for_repair(&self) {
-        self.ask_for_repair_from(self.node.neighbours());
+    pub(super) fn request_repair(&self) {
+        self.request_repair_from(self.node.neighbours());
     }
 
     /// In the background, because a dead host takes long to fail. Whoever misses it finds out at
     /// its next round.
-    fn ask_for_repair_from(&self, hosts: Vec<Host>) {
+    fn request_repair_from(&self, hosts: Vec<Host>) {
         let ring = self.client.ring().clone();
         tokio::spawn(async move {
-            let ask = |host| ring.call(host, SERVICE, Message::new(&Request::Mend), PATIENCE);
+            let ask = |host| ring.call(host, SERVICE, Message::new(&Request::Repair), CALL_TIMEOUT);
             join_all(hosts.iter().map(ask)).await;
         });
     }
@@ -115,17 +125,17 @@ impl Keeper {
     pub(super) fn note_sent(&self, listed: &Listed, placed: &Placed) {
         self.activity.lock().repaired_bytes += u64::from(placed.sent) * listed.len as u64;
         if placed.has_new_copy {
-            *self.fruitless_since.lock() = None;
+            *self.no_progress_since.lock() = None;
         }
     }
 
     fn report(&self, outcome: &Result<Shortfall, Error>, awaited: usize, has_warned: &mut bool) {
         let mut activity = self.activity.lock();
-        let mut fruitless_since = self.fruitless_since.lock();
+        let mut no_progress_since = self.no_progress_since.lock();
         activity.awaited_hosts = awaited as u64;
         if let Ok(Shortfall { pending, unplaced, .. }) = *outcome {
             if pending < activity.pending_repairs || pending == 0 {
-                *fruitless_since = None;
+                *no_progress_since = None;
             }
             if unplaced > 0 && activity.unplaced_items == 0 {
                 tracing::warn!(
@@ -144,11 +154,11 @@ impl Keeper {
         };
         let Some(cause) = cause else { return *has_warned = false };
         tracing::debug!(cause, "a round of repair left work undone");
-        let fruitless_for = fruitless_since.get_or_insert_with(Instant::now).elapsed();
-        if fruitless_for >= STALLED_AFTER && !std::mem::replace(has_warned, true) {
+        let no_progress_for = no_progress_since.get_or_insert_with(Instant::now).elapsed();
+        if no_progress_for >= STALLED_AFTER && !std::mem::replace(has_warned, true) {
             tracing::warn!(
                 "repair has made no progress for {} s: {cause}",
-                fruitless_for.as_secs()
+                no_progress_for.as_secs()
             );
         }
     }

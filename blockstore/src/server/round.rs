@@ -1,9 +1,9 @@
-//! One round of repair.
+//! One round of repair, by anti-entropy with range-based set reconciliation.
 //!
 //! It walks the arcs in which this host has items. For each it compares fingerprints with the
 //! holders, narrows down where they differ, and offers them the items there. Its cost therefore
 //! follows the difference and not the size of the store. An arc is not gone through again while
-//! nothing has changed here, or on any host that had a say in it.
+//! nothing has changed here, or on any host that its outcome depended on.
 
 use std::{collections::BTreeMap, sync::atomic::Ordering, time::Duration};
 
@@ -12,13 +12,13 @@ use futures::future::join_all;
 use tokio::time::Instant;
 
 use super::{
-    Keeper,
-    absence::{Plan, Roster},
+    ServerState,
+    absence::{AbsenceTracker, Plan},
 };
 use crate::{
     Error,
     client::place::{Placed, Terms},
-    courier::is_leased,
+    replicator::is_leased,
     span::{Fingerprint, Span},
     store::{Listed, unix_seconds},
     wire::{Request, Summary},
@@ -55,26 +55,55 @@ pub(super) struct Findings {
 /// has dropped expired items, differs for good, so fingerprints alone cannot tell.
 struct Settled {
     mine: (Fingerprint, u64),
-    hosts: Vec<(PeerId, Standing)>,
-    verdict: Verdict,
+    hosts: Vec<(PeerId, HostState)>,
+    outcome: ArcOutcome,
     at: Instant,
 }
 
-/// What one host's part in an arc depends on.
+/// The state of one host, as far as the outcome of an arc depends on it.
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum HostState {
     Live { epoch: u64, is_intermittent: bool },
     Awaited { is_answering: bool, most_presumed: u8 },
 }
 
 /// What going through an arc came to.
 #[derive(Clone, Copy, Default)]
-struct Verdict {
+struct ArcOutcome {
     pending: u64,
     unplaced: u64,
-    /// How many of its hosts had a say. Past the end of the list, any newcomer would have one.
+    /// How far down the list of hosts the outcome depends. `usize::MAX` if the list ran out, so
+    /// that any new host could change it.
     depth: usize,
     counts_on_absent_hosts: bool,
+}
+
+/// How many items of an arc lack a copy for each reason, for the log.
+#[derive(Debug, Default, PartialEq)]
+struct Reasons {
+    host_failed: u64,
+    another_holder_sends: u64,
+    waiting_for_absent_host: u64,
+    no_room: u64,
+}
+
+impl Reasons {
+    fn add(&mut self, listed: &Listed, placed: &Placed, is_short: bool) {
+        let (count, reason) = if let Some((peer, error)) = &placed.failure {
+            tracing::trace!(key = ?listed.key, %peer, %error, "a host did not take an item");
+            (&mut self.host_failed, "a host failed")
+        } else if placed.pending > 0 {
+            (&mut self.another_holder_sends, "another holder is sending it")
+        } else if placed.presumed > 0 {
+            (&mut self.waiting_for_absent_host, "an absent host may have it")
+        } else if is_short && placed.is_full {
+            (&mut self.no_room, "no host has room")
+        } else {
+            return;
+        };
+        *count += 1;
+        tracing::trace!(key = ?listed.key, copies = placed.copies, reason, "an item lacks a copy");
+    }
 }
 
 /// Why an arc could not be finished.
@@ -85,11 +114,11 @@ enum Halt {
 }
 
 pub(super) struct Round<'a> {
-    keeper: &'a Keeper,
-    roster: &'a mut Roster,
+    server: &'a ServerState,
+    absences: &'a mut AbsenceTracker,
     findings: &'a mut Findings,
     /// Each host is asked for it once in a round, before it is offered anything.
-    standings: BTreeMap<PeerId, Standing>,
+    host_states: BTreeMap<PeerId, HostState>,
 }
 
 impl Findings {
@@ -99,10 +128,10 @@ impl Findings {
         deadlines.filter(|deadline| *deadline > Instant::now()).min()
     }
 
-    /// How many hosts had a say in the arc that starts at `first`, if it has been settled.
+    /// The [`ArcOutcome::depth`] of the arc that starts at `first`, if it has been settled.
     fn depth_from(&self, first: RingId) -> usize {
         let starting = self.settled.range(Span::at(first)..=Span { first, last: RingId::MAX });
-        starting.map(|(_, settled)| settled.verdict.depth).max().unwrap_or(0)
+        starting.map(|(_, settled)| settled.outcome.depth).max().unwrap_or(0)
     }
 
     fn waiting_since(&self, span: Span) -> Option<Instant> {
@@ -117,53 +146,62 @@ impl<E: Into<Error>> From<E> for Halt {
 }
 
 impl<'a> Round<'a> {
-    pub fn new(keeper: &'a Keeper, roster: &'a mut Roster, findings: &'a mut Findings) -> Self {
-        Self { keeper, roster, findings, standings: BTreeMap::new() }
+    pub fn new(
+        server: &'a ServerState,
+        absences: &'a mut AbsenceTracker,
+        findings: &'a mut Findings,
+    ) -> Self {
+        Self { server, absences, findings, host_states: BTreeMap::new() }
     }
 
     pub async fn run(mut self) -> Result<Shortfall, Error> {
-        let (keeper, courier) = (self.keeper, self.keeper.courier());
-        keeper.client.ring().clear_cache();
+        let server = self.server;
+        let replicator = server.replicator();
+        server.client.ring().clear_cache();
         self.findings.settled.retain(|_, settled| {
             settled.at.elapsed()
-                < if settled.verdict.unplaced > 0 { TRUST_FULL_HOSTS_FOR } else { TRUST_FOR }
+                < if settled.outcome.unplaced > 0 { TRUST_FULL_HOSTS_FOR } else { TRUST_FOR }
         });
-        let (mut from, mut shortfall, mut waiting) =
-            (Some(RingId::ZERO), Shortfall::default(), Vec::new());
-        let (mut left_for_silent_host, mut needs_full_list) = (0, false);
-        while let Some(first) = courier.next_held(from).await?.filter(|_| !keeper.is_leaving()) {
-            let mut lookup = keeper.client.ring().locate(first).await?;
+        let mut from = Some(RingId::ZERO);
+        let mut shortfall = Shortfall::default();
+        let mut waiting = Vec::new();
+        // These two carry over while one arc is planned again.
+        let mut left_for_silent_host = 0;
+        let mut needs_full_list = false;
+        while let Some(first) = replicator.next_held(from).await?.filter(|_| !server.is_leaving()) {
+            let mut lookup = server.client.ring().locate(first).await?;
             let is_in_full =
                 needs_full_list || self.findings.depth_from(first) > lookup.hosts().len();
             if is_in_full {
-                lookup = keeper.client.locate_in_full(first).await?;
+                lookup = server.client.locate_in_full(first).await?;
             }
-            let mut plan = self.roster.plan(first, &lookup);
+            let mut plan = self.absences.plan(first, &lookup);
             let span = Span { first, last: plan.last };
-            // An absent host may never have had a copy, so several in turn must not add up.
+            // The wait is limited for each arc and not only for each host. Otherwise hosts that are
+            // absent one after another, and may never have had a copy, would put repair off for ever.
             let since = self.findings.waiting_since(span);
-            if since.is_some_and(|since| since.elapsed() >= keeper.settings.repair_after) {
+            if since.is_some_and(|since| since.elapsed() >= server.settings.repair_after) {
                 plan.stop_waiting();
             }
-            if plan.needs_roll_call {
-                self.call_roll().await;
+            if plan.needs_probe {
+                self.probe_known_hosts().await;
                 continue;
             }
             match self.settle(span, plan).await {
-                Ok(verdict)
-                    if verdict.depth == usize::MAX && !is_in_full && !lookup.is_whole_ring() =>
+                Ok(outcome)
+                    if outcome.depth == usize::MAX && !is_in_full && !lookup.is_whole_ring() =>
                 {
                     needs_full_list = true;
                 }
-                Ok(verdict) => {
-                    shortfall.pending += verdict.pending;
-                    shortfall.unplaced += verdict.unplaced;
-                    if verdict.counts_on_absent_hosts || verdict.depth == usize::MAX {
+                Ok(outcome) => {
+                    shortfall.pending += outcome.pending;
+                    shortfall.unplaced += outcome.unplaced;
+                    if outcome.counts_on_absent_hosts || outcome.depth == usize::MAX {
                         shortfall.pending += left_for_silent_host;
                     }
-                    if verdict.counts_on_absent_hosts {
+                    if outcome.counts_on_absent_hosts {
                         waiting.push((span, since.unwrap_or_else(Instant::now)));
-                    } else if let Some(since) = since.filter(|_| verdict.pending > 0) {
+                    } else if let Some(since) = since.filter(|_| outcome.pending > 0) {
                         waiting.push((span, since));
                     }
                     (left_for_silent_host, needs_full_list) = (0, false);
@@ -171,7 +209,8 @@ impl<'a> Round<'a> {
                 }
                 // Plan the arc again, with that host as an absent one.
                 Err(Halt::Silent(host, items)) => {
-                    self.roster.mark_silent(host);
+                    tracing::debug!(peer = %host, items, "a holder is silent, and counts as absent");
+                    self.absences.mark_silent(host);
                     shortfall.has_silent_hosts = true;
                     left_for_silent_host = items.max(left_for_silent_host);
                 }
@@ -183,30 +222,30 @@ impl<'a> Round<'a> {
         Ok(shortfall)
     }
 
-    async fn call_roll(&mut self) {
-        let node = &self.keeper.node;
+    async fn probe_known_hosts(&mut self) {
+        let node = &self.server.node;
         let known = node.memory().hosts.into_iter().chain(node.neighbours());
         let known: BTreeMap<_, _> = known.map(|host| (host.id(), host)).collect();
-        let answers = join_all(known.values().map(|host| self.keeper.summary(host, &[]))).await;
+        let answers = join_all(known.values().map(|host| self.server.summary(host, &[]))).await;
         let (answering, silent): (Vec<_>, Vec<_>) =
             known.into_keys().zip(answers).partition(|(_, answer)| answer.is_some());
-        self.roster.note_roll_call(answering.into_iter().map(|(peer, _)| peer).collect());
-        silent.into_iter().for_each(|(peer, _)| self.roster.mark_silent(peer));
+        self.absences.note_probe(answering.into_iter().map(|(peer, _)| peer).collect());
+        silent.into_iter().for_each(|(peer, _)| self.absences.mark_silent(peer));
     }
 
-    /// Shows the roster every arc that this host is a holder of, with items in it or not:
+    /// Shows the absence tracker every arc that this host is a holder of, with items in it or not:
     /// a host can only be waited for if it was seen before it went.
     async fn learn_holders(&mut self) -> Result<(), Error> {
-        let (keeper, replicas) = (self.keeper, usize::from(self.keeper.client.replicas()));
-        for range in keeper.node.ranges() {
+        let (server, replicas) = (self.server, usize::from(self.server.client.replicas()));
+        for range in server.node.ranges() {
             let mut key = range.last;
             for _ in 0..4 * replicas {
-                let lookup = keeper.client.ring().locate(key).await?;
-                self.roster.observe(key, &lookup);
+                let lookup = server.client.ring().locate(key).await?;
+                self.absences.observe(key, &lookup);
                 if lookup.is_whole_ring() {
                     return Ok(());
                 }
-                if !lookup.hosts().iter().take(replicas).any(|host| host.id() == keeper.me()) {
+                if !lookup.hosts().iter().take(replicas).any(|host| host.id() == server.me()) {
                     break;
                 }
                 key = lookup.range().after;
@@ -215,32 +254,32 @@ impl<'a> Round<'a> {
         Ok(())
     }
 
-    async fn settle(&mut self, span: Span, mut plan: Plan) -> Result<Verdict, Halt> {
-        let store = &self.keeper.store;
+    async fn settle(&mut self, span: Span, mut plan: Plan) -> Result<ArcOutcome, Halt> {
+        let store = &self.server.store;
         let mine = (store.run(move |store| store.fingerprints(&[span])).await?[0], store.epoch());
         let before = self.findings.settled.get(&span).filter(|before| before.mine == mine);
-        if let Some((verdict, hosts)) = before.map(|before| (before.verdict, before.hosts.clone()))
-            && self.standings(&plan, verdict.depth).await? == hosts
+        if let Some((outcome, hosts)) = before.map(|before| (before.outcome, before.hosts.clone()))
+            && self.host_states(&plan, outcome.depth).await? == hosts
         {
-            return Ok(verdict);
+            return Ok(outcome);
         }
-        let verdict = self.mend(span, &mut plan).await?;
-        if verdict.pending == 0 {
-            let hosts = self.standings(&plan, verdict.depth).await?;
+        let outcome = self.reconcile(span, &mut plan).await?;
+        if outcome.pending == 0 {
+            let hosts = self.host_states(&plan, outcome.depth).await?;
             self.findings
                 .settled
-                .insert(span, Settled { mine, hosts, verdict, at: Instant::now() });
+                .insert(span, Settled { mine, hosts, outcome, at: Instant::now() });
         }
-        Ok(verdict)
+        Ok(outcome)
     }
 
-    async fn mend(&mut self, span: Span, plan: &mut Plan) -> Result<Verdict, Halt> {
+    async fn reconcile(&mut self, span: Span, plan: &mut Plan) -> Result<ArcOutcome, Halt> {
         let (holders, depth) = plan.holders();
         let counts_on_absent_hosts =
             plan.hosts.iter().take(depth).any(|host| plan.is_awaited(host));
-        let mut verdict = Verdict { depth, counts_on_absent_hosts, ..Verdict::default() };
+        let mut outcome = ArcOutcome { depth, counts_on_absent_hosts, ..ArcOutcome::default() };
         let others: Vec<_> =
-            holders.into_iter().filter(|host| host.id() != self.keeper.me()).collect();
+            holders.into_iter().filter(|host| host.id() != self.server.me()).collect();
         let mut open = self.compare(vec![span], &others).await?;
         while let Some((span, mine, theirs)) = open.pop() {
             if mine.count == 0 || theirs.iter().all(|other| *other == mine) {
@@ -249,10 +288,10 @@ impl<'a> Round<'a> {
             let lacks_most = theirs.iter().any(|other| other.count <= mine.count / 2);
             match span.split().filter(|_| mine.count > FEW_ITEMS && !lacks_most) {
                 Some(parts) => open.extend(self.compare(parts, &others).await?),
-                None => self.offer(span, plan, &mut verdict).await?,
+                None => self.offer(span, plan, &mut outcome).await?,
             }
         }
-        Ok(verdict)
+        Ok(outcome)
     }
 
     /// Offers the items in `span` whose leases still run.
@@ -260,45 +299,51 @@ impl<'a> Round<'a> {
         &mut self,
         span: Span,
         plan: &mut Plan,
-        verdict: &mut Verdict,
+        outcome: &mut ArcOutcome,
     ) -> Result<(), Halt> {
         let is_intermittent =
-            |(_, standing): &_| matches!(standing, Standing::Live { is_intermittent: true, .. });
-        let standings = self.standings(plan, usize::MAX).await?;
+            |(_, state): &_| matches!(state, HostState::Live { is_intermittent: true, .. });
+        let host_states = self.host_states(plan, usize::MAX).await?;
         plan.outlook.intermittent =
-            standings.into_iter().filter(is_intermittent).map(|(peer, _)| peer).collect();
-        let (keeper, mut failing) = (self.keeper, None);
+            host_states.into_iter().filter(is_intermittent).map(|(peer, _)| peer).collect();
+        let server = self.server;
+        let mut failing = None;
+        let mut reasons = Reasons::default();
         let terms = Terms { repair: Some(&plan.outlook), ..Terms::storing(plan.wanted) };
         let count = |listed: &Listed, placed: &Placed| {
-            keeper.note_sent(listed, placed);
+            server.note_sent(listed, placed);
             let is_short = placed.counted() < terms.wanted && !placed.is_crowded;
-            verdict.pending += u64::from(placed.pending > 0);
-            verdict.unplaced += u64::from(is_short && placed.is_full);
-            verdict.depth = verdict.depth.max(if is_short { usize::MAX } else { placed.depth });
-            verdict.counts_on_absent_hosts |= placed.presumed > 0;
+            reasons.add(listed, placed, is_short);
+            outcome.pending += u64::from(placed.pending > 0);
+            outcome.unplaced += u64::from(is_short && placed.is_full);
+            outcome.depth = outcome.depth.max(if is_short { usize::MAX } else { placed.depth });
+            outcome.counts_on_absent_hosts |= placed.presumed > 0;
             failing = failing.or(placed.failure.as_ref().map(|(host, _)| *host));
         };
-        keeper.courier().offer_all(span, plan.hosts.clone(), terms, is_leased, count).await?;
-        failing.map_or(Ok(()), |host| Err(Halt::Silent(host, verdict.pending)))
+        server.replicator().offer_all(span, plan.hosts.clone(), terms, is_leased, count).await?;
+        if reasons != Reasons::default() {
+            tracing::debug!(from = ?span.first, to = ?span.last, ?reasons, "items lack copies");
+        }
+        failing.map_or(Ok(()), |host| Err(Halt::Silent(host, outcome.pending)))
     }
 
-    /// The standing of each of the first `depth` hosts of `plan`.
-    async fn standings(
+    /// The state of each of the first `depth` hosts of `plan`.
+    async fn host_states(
         &mut self,
         plan: &Plan,
         depth: usize,
-    ) -> Result<Vec<(PeerId, Standing)>, Halt> {
+    ) -> Result<Vec<(PeerId, HostState)>, Halt> {
         let hosts = || plan.hosts.iter().take(depth);
         let is_unknown =
-            |host: &&Host| !plan.is_awaited(host) && !self.standings.contains_key(&host.id());
+            |host: &&Host| !plan.is_awaited(host) && !self.host_states.contains_key(&host.id());
         let unknown: Vec<_> = hosts().filter(is_unknown).cloned().collect();
         self.summaries(&[], &unknown).await?;
-        let awaited = |host: &Host| Standing::Awaited {
+        let awaited = |host: &Host| HostState::Awaited {
             is_answering: plan.outlook.answering.contains(&host.id()),
             most_presumed: plan.outlook.most_presumed,
         };
         let live = |host: &Host| {
-            self.standings.get(&host.id()).copied().filter(|_| !plan.is_awaited(host))
+            self.host_states.get(&host.id()).copied().filter(|_| !plan.is_awaited(host))
         };
         Ok(hosts().map(|host| (host.id(), live(host).unwrap_or_else(|| awaited(host)))).collect())
     }
@@ -310,7 +355,7 @@ impl<'a> Round<'a> {
         hosts: &[Host],
     ) -> Result<Vec<(Span, Fingerprint, Vec<Fingerprint>)>, Halt> {
         let own = spans.clone();
-        let mine = self.keeper.store.run(move |store| store.fingerprints(&own)).await?;
+        let mine = self.server.store.run(move |store| store.fingerprints(&own)).await?;
         let summaries = self.summaries(&spans, hosts).await?;
         let theirs =
             |nth: usize| summaries.iter().map(|summary| summary.fingerprints[nth]).collect();
@@ -318,23 +363,23 @@ impl<'a> Round<'a> {
     }
 
     async fn summaries(&mut self, spans: &[Span], hosts: &[Host]) -> Result<Vec<Summary>, Halt> {
-        let answers = join_all(hosts.iter().map(|host| self.keeper.summary(host, spans))).await;
+        let answers = join_all(hosts.iter().map(|host| self.server.summary(host, spans))).await;
         let (mut summaries, mut silent) = (Vec::new(), None);
         for (host, answer) in hosts.iter().zip(answers) {
             let Some((summary, is_intermittent)) = answer else {
-                self.roster.mark_silent(host.id());
+                self.absences.mark_silent(host.id());
                 silent = Some(Halt::Silent(host.id(), 0));
                 continue;
             };
-            let standing = Standing::Live { epoch: summary.epoch, is_intermittent };
-            self.standings.entry(host.id()).or_insert(standing);
+            let state = HostState::Live { epoch: summary.epoch, is_intermittent };
+            self.host_states.entry(host.id()).or_insert(state);
             summaries.push(summary);
         }
         silent.map_or(Ok(summaries), Err)
     }
 }
 
-impl Keeper {
+impl ServerState {
     /// The summary of `spans` at `host`, and whether that is intermittent.
     async fn summary(&self, host: &Host, spans: &[Span]) -> Option<(Summary, bool)> {
         let reply =

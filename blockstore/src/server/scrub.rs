@@ -9,7 +9,7 @@ use chordfs_chord::RingId;
 use futures::{StreamExt, stream};
 use tokio::time::{sleep, timeout};
 
-use super::{Keeper, Server};
+use super::{Server, ServerState};
 use crate::{
     Batch, Error, Item, StoreError,
     item::Key,
@@ -22,8 +22,8 @@ use crate::{
 const BATCH_EVERY: Duration = Duration::from_secs(2);
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(300);
 const BETWEEN_PASSES: Duration = Duration::from_secs(86_400);
-/// How often the store's clock and tally are saved, and a failed index is tried again.
-const TEND_EVERY: Duration = Duration::from_secs(600);
+/// How often the store's clock and summary are saved, and a failed index is tried again.
+const MAINTAIN_EVERY: Duration = Duration::from_secs(600);
 /// How often items that the disk failed to read are tried again.
 const REREAD_EVERY: Duration = Duration::from_secs(10);
 const REOPEN_EVERY: Duration = Duration::from_secs(2);
@@ -47,27 +47,27 @@ pub struct Scrubbed {
 impl Server {
     /// Reads and verifies the whole store, and replaces what is damaged.
     pub async fn verify(&self, mut progress: impl FnMut(Scrubbed)) -> Result<Scrubbed, Error> {
-        let keeper = &self.keeper;
-        keeper.audit_index().await;
-        keeper
+        let server = &self.state;
+        server.audit_index().await;
+        server
             .store
             .run(|store| store.look_for_segments(true).and_then(|()| store.reopen()))
             .await?;
-        let replaced_before = keeper.replaced_items.load(Ordering::Relaxed);
+        let replaced_before = server.replaced_items.load(Ordering::Relaxed);
         let (mut scrubbed, mut after) = (Scrubbed::default(), None);
-        while let Some(last) = keeper.scrub(Span::ALL, after, &mut scrubbed).await? {
+        while let Some(last) = server.scrub(Span::ALL, after, &mut scrubbed).await? {
             after = Some(last);
             progress(scrubbed);
         }
-        keeper.replace_damaged().await;
+        server.replace_damaged().await;
         scrubbed.replaced =
-            scrubbed.damaged.min(keeper.replaced_items.load(Ordering::Relaxed) - replaced_before);
+            scrubbed.damaged.min(server.replaced_items.load(Ordering::Relaxed) - replaced_before);
         Ok(scrubbed)
     }
 }
 
-impl Keeper {
-    pub(super) async fn keep_scrubbed(self: Arc<Self>) {
+impl ServerState {
+    pub(super) async fn scrub_loop(self: Arc<Self>) {
         self.audit_index().await;
         sleep(FIRST_PASS_AFTER).await;
         // Each run starts somewhere else, so that short runs cover the store between them.
@@ -87,9 +87,10 @@ impl Keeper {
     }
 
     /// Looks after the store: replaces damaged items, reopens a failed index, saves the clock.
-    pub(super) async fn keep_sound(self: Arc<Self>) {
-        let mut pause = TEND_EVERY;
+    pub(super) async fn maintenance_loop(self: Arc<Self>) {
+        let mut pause = MAINTAIN_EVERY;
         loop {
+            // Trouble in the store cuts the pause short.
             let _ = timeout(pause, self.store.trouble()).await;
             let epoch = self.store.epoch();
             if let Err(error) = self.store.run(|store| store.look_for_segments(false)).await {
@@ -100,14 +101,14 @@ impl Keeper {
                 sleep(REOPEN_EVERY).await;
             }
             if self.store.epoch() != epoch {
-                self.ask_for_repair();
+                self.request_repair();
             }
             self.replace_damaged().await;
             // A bad sector does not come back, so the pause grows.
             pause = match self.store.run(|store| store.retry_unreadable()).await {
-                Ok(true) if pause < TEND_EVERY => (pause * 2).min(TEND_EVERY / 2),
+                Ok(true) if pause < MAINTAIN_EVERY => (pause * 2).min(MAINTAIN_EVERY / 2),
                 Ok(true) => REREAD_EVERY,
-                Ok(false) | Err(_) => TEND_EVERY,
+                Ok(false) | Err(_) => MAINTAIN_EVERY,
             };
             if self.store.run(|store| store.tend()).await.is_err() {
                 sleep(REOPEN_EVERY).await;
@@ -134,7 +135,7 @@ impl Keeper {
         &self,
         span: Span,
         after: Option<Key>,
-        tally: &mut Scrubbed,
+        totals: &mut Scrubbed,
     ) -> Result<Option<Key>, StoreError> {
         let verified = self.store.run(move |store| {
             let page = store.list(span, after, Batch::<()>::COUNT)?;
@@ -145,9 +146,9 @@ impl Keeper {
         });
         let verified = verified.await?;
         for (listed, is_sound) in &verified {
-            tally.items += 1;
-            tally.bytes += listed.len as u64;
-            tally.damaged += u64::from(!is_sound);
+            totals.items += 1;
+            totals.bytes += listed.len as u64;
+            totals.damaged += u64::from(!is_sound);
         }
         Ok(verified.last().map(|(listed, _)| listed.key))
     }
@@ -166,7 +167,7 @@ impl Keeper {
             Key::Block(hash) => self.client.get_from_holders(hash).await?.into(),
             Key::Record(id) => {
                 let found = self.client.records_at(id.topic).await.ok()?.records;
-                found.into_iter().find(|record| record.id().seat == id.seat)?.into()
+                found.into_iter().find(|record| record.id().slot_id == id.slot_id)?.into()
             }
         };
         let holdings = self.insert([(item, damaged.lease)].into()).await.ok()?;

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chordfs_chord::{Caller, Handler, Message, PeerId, Rejection, RingId};
 use futures::future::BoxFuture;
 
-use super::Keeper;
+use super::ServerState;
 use crate::{
     Batch, Block, BlockHash, Item, Lease, StoreError, Topic,
     item::{Key, Kind},
@@ -16,7 +16,7 @@ use crate::{
     wire::{Answer, Got, Holding, Request, Summary},
 };
 
-impl Handler for Keeper {
+impl Handler for ServerState {
     fn handle(
         &self,
         caller: Caller,
@@ -26,7 +26,7 @@ impl Handler for Keeper {
     }
 }
 
-impl Keeper {
+impl ServerState {
     async fn answer(&self, caller: Caller, message: Message) -> Result<Message, Rejection> {
         let (request, mut lens) = Request::decode(&message)?;
         check(&request, caller)?;
@@ -57,8 +57,8 @@ impl Keeper {
                 });
                 Message::new(&summarize.await.map_err(unavailable)?)
             }
-            Request::Mend => {
-                self.mend.notify_one();
+            Request::Repair => {
+                self.repair_wanted.notify_one();
                 Message::new(&())
             }
         })
@@ -227,7 +227,7 @@ fn check(request: &Request, caller: Caller) -> Result<(), Rejection> {
         }
         Request::Put { items } => (false, items.len(), Batch::<()>::COUNT),
         Request::Summarize { spans } => (false, spans.len(), Span::PARTS),
-        Request::Mend => (false, 0, 0),
+        Request::Repair => (false, 0, 0),
     };
     match (is_public || caller.is_member, len <= max_len) {
         (false, _) => Err(Rejection::NotMember),

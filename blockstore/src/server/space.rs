@@ -9,9 +9,10 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Keeper, Server};
+use super::{Server, ServerState};
 use crate::{
-    Error, Lease, StoreError, client::place::Terms, courier::is_leased, span::Span, wire::PATIENCE,
+    Error, Lease, StoreError, client::place::Terms, replicator::is_leased, span::Span,
+    wire::CALL_TIMEOUT,
 };
 
 /// After a search for room that found none, writes are refused for this long without one.
@@ -61,7 +62,9 @@ impl Reclaimer {
         }
         let done = self.done.notified();
         self.wanted.notify_one();
-        let _ = timeout(PATIENCE / 2, done).await;
+        if timeout(CALL_TIMEOUT / 2, done).await.is_err() {
+            tracing::debug!("making room takes long; answering without it");
+        }
         !self.is_hopeless()
     }
 }
@@ -69,12 +72,12 @@ impl Reclaimer {
 impl Server {
     /// Drops surplus copies and expired items, and compacts the store.
     pub async fn collect_garbage(&self) -> Result<Freed, Error> {
-        self.keeper.reclaim(u64::MAX).await
+        self.state.reclaim(u64::MAX).await
     }
 }
 
-impl Keeper {
-    pub(super) async fn keep_room(self: Arc<Self>) {
+impl ServerState {
+    pub(super) async fn reclaim_loop(self: Arc<Self>) {
         let mut was_full = false;
         loop {
             self.reclaimer.wanted.notified().await;
@@ -125,7 +128,7 @@ impl Keeper {
         }
         if freed.bytes > 0 {
             *self.reclaimer.hopeless_until.lock() = None;
-            self.ask_for_repair();
+            self.request_repair();
         }
         Ok(freed)
     }
@@ -134,17 +137,17 @@ impl Keeper {
     /// each drop their copy on the strength of the other's.
     async fn drop_surplus(&self, dropped: &mut u64) -> Result<(), Error> {
         self.client.ring().clear_cache();
-        let (courier, terms) =
-            (self.courier().only_asking(), Terms::storing(self.client.replicas()));
+        let (replicator, terms) =
+            (self.replicator().only_asking(), Terms::storing(self.client.replicas()));
         let mut from = Some(RingId::ZERO);
-        while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
+        while let Some((span, hosts)) = replicator.next_arc(&mut from).await? {
             let closer: Arc<[_]> =
                 hosts.into_iter().take_while(|host| host.id() != self.me()).collect();
             if closer.len() < terms.wanted.into() {
                 continue;
             }
             let mut confirmed = Vec::new();
-            let offered = courier.offer_all(span, closer, terms, is_leased, |listed, placed| {
+            let offered = replicator.offer_all(span, closer, terms, is_leased, |listed, placed| {
                 confirmed.extend((placed.copies >= terms.wanted).then_some(listed.key));
             });
             offered.await?;

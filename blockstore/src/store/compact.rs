@@ -25,7 +25,7 @@ impl Store {
         if wasteful.peek().is_none() {
             return Ok(());
         }
-        let _ = self.0.disk.set_ballast(false);
+        self.0.disk.try_set_ballast(false);
         let mut outcome = Ok(());
         while outcome.is_ok() && wasteful.peek().is_some() {
             let mut gathered = 0;
@@ -36,7 +36,7 @@ impl Store {
             };
             outcome = self.empty(std::iter::from_fn(next).map(|(number, _)| number).collect());
         }
-        let _ = self.0.disk.set_ballast(true);
+        self.0.disk.try_set_ballast(true);
         outcome
     }
 
@@ -46,7 +46,7 @@ impl Store {
         let mut wasteful = Vec::new();
         let mut log = self.0.log.lock();
         for (&number, len) in &log.lens {
-            let live = self.index()?.tally.live.get(&number).copied().unwrap_or_default();
+            let live = self.index()?.summary.live.get(&number).copied().unwrap_or_default();
             let waste = len.saturating_sub(live.bytes + u64::from(PREAMBLE_LEN));
             if waste > len / WASTE_PARTS && !log.unscanned.contains(&number) {
                 wasteful.push((live.bytes, number, live.items));
@@ -69,12 +69,12 @@ impl Store {
         while let page @ [.., last] = &self.entries(Span::ALL, after, PAGE)?[..] {
             after = Some(last.key);
             for entry in page {
-                held.entry(entry.place.segment).and_modify(|entries| entries.push(*entry));
+                held.entry(entry.location.segment).and_modify(|entries| entries.push(*entry));
             }
         }
         for number in segments {
             let mut entries = held.remove(&number).unwrap_or_default();
-            entries.sort_by_key(|entry| entry.place);
+            entries.sort_by_key(|entry| entry.location);
             if self.move_out(number, entries)? {
                 self.retire(number)?;
             }
@@ -85,7 +85,7 @@ impl Store {
     /// Returns whether all `entries` were moved. One that cannot be read now keeps its place, and
     /// so do those before it.
     fn move_out(&self, number: u32, mut entries: Vec<Entry>) -> Result<bool, StoreError> {
-        while let Some(end) = entries.last().map(|last| last.place.end()) {
+        while let Some(end) = entries.last().map(|last| last.location.end()) {
             let Some(items) = self.read_last(&mut entries)? else { return Ok(false) };
             self.reader(number)?.truncate(end)?;
             self.0.log.lock().lens.insert(number, end);
@@ -102,9 +102,9 @@ impl Store {
         let room = self.room(&self.0.log.lock()).bytes();
         let (mut room, mut items) = (room.clamp(Block::MAX_LEN as u64, MAX_STEP_BYTES), Vec::new());
         while let Some(entry) =
-            entries.pop_if(|entry| items.is_empty() || entry.place.frame_len() <= room)
+            entries.pop_if(|entry| items.is_empty() || entry.location.frame_len() <= room)
         {
-            room = room.saturating_sub(entry.place.frame_len());
+            room = room.saturating_sub(entry.location.frame_len());
             match self.read_frame(&entry) {
                 Ok(Some(item)) => items.push((item, entry)),
                 Ok(None) => self.strike(&entry)?,
@@ -121,7 +121,7 @@ impl Store {
         let moving = items.iter().rev().map(|(item, entry)| Appending {
             item,
             lease: self.listed(entry).lease,
-            moved_from: Some(entry.place),
+            moved_from: Some(entry.location),
         });
         let moving: Vec<_> = moving.collect();
         let is_safe = self.append(&mut self.0.log.lock(), &moving)?;

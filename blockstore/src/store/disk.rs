@@ -42,6 +42,13 @@ pub(super) trait Disk: Send + Sync {
     fn remove_segment(&self, number: u32) -> io::Result<()>;
     fn free_bytes(&self) -> u64;
     fn set_ballast(&self, is_held: bool) -> io::Result<()>;
+
+    /// The store works without ballast, so a failure is only logged.
+    fn try_set_ballast(&self, is_held: bool) {
+        if let Err(error) = self.set_ballast(is_held) {
+            tracing::debug!(%error, is_held, "cannot set the ballast");
+        }
+    }
     /// Opens the index, or a new one if that keeps ending the process.
     fn open_index(&self) -> sled::Result<sled::Db>;
     /// Notes that the process has outlived opening the index.
@@ -90,7 +97,9 @@ impl Folder {
 
     /// Keeps an opening that is under way in `path` from being held against the index.
     pub fn excuse_opening(path: &Path) {
-        let _ = fs::remove_file(path.join(OPENING_MARKER));
+        if let Err(error) = fs::remove_file(path.join(OPENING_MARKER)) {
+            tracing::debug!(%error, "there is no mark of an opening to remove");
+        }
     }
 
     fn index_files(&self) -> impl Iterator<Item = fs::DirEntry> {

@@ -1,6 +1,6 @@
 //! The sled database that says where each item lies and how long it is leased.
 //!
-//! Its keys sort in ring order: a block's hash, or a record's topic and seat. It is only
+//! Its keys sort in ring order: a block's hash, or a record's topic and slot id. It is only
 //! ever a faster way to what the segments say, and is rebuilt from them when in doubt.
 
 use std::{collections::BTreeMap, ops::Bound};
@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     coverage::Coverage,
+    index_summary::{BUCKETS, IndexSummary, bucket, bucket_span},
     segment::HEADER_LEN,
-    tally::{BUCKETS, Tally, bucket, bucket_span},
 };
 use crate::{
     StoreError,
@@ -26,23 +26,23 @@ use crate::{
 const META_KEY: &[u8] = &[];
 const NOTE_KEY: &[u8] = &[0];
 const COVERAGE_KEY: &[u8] = &[0, 0];
-/// The tally has a tree of its own, so that sled does not write it again with its neighbours.
-const TALLY_TREE: &str = "tally";
-/// An index with fewer entries is read through as it is loaded, and saves no tally.
+/// The summary has a tree of its own, so that sled does not write it again with its neighbours.
+const SUMMARY_TREE: &str = "tally";
+/// An index with fewer entries is read through as it is loaded, and saves no summary.
 const MANY_ENTRIES: u64 = if cfg!(test) { 1000 } else { 50_000 };
 
 const ENTRIES_MISSING: &str = "entries are missing";
 
 /// Where a frame lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
+pub(super) struct Location {
     pub segment: u32,
     pub offset: u32,
     /// Of the item's bytes, without the header.
     pub len: u32,
 }
 
-impl Place {
+impl Location {
     pub fn frame_len(&self) -> u64 {
         u64::from(HEADER_LEN) + u64::from(self.len)
     }
@@ -55,7 +55,7 @@ impl Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Entry {
     pub key: Key,
-    pub place: Place,
+    pub location: Location,
     /// On the store's own clock.
     pub expires: u32,
     /// The last round of pinning that named it, or 0.
@@ -79,23 +79,23 @@ pub(super) struct Meta {
 pub(super) struct Index {
     db: sled::Db,
     pub meta: Meta,
-    pub tally: Tally,
-    /// Whether the tally is a saved one, so that the entries have yet to be [audited](Self::audit).
+    pub summary: IndexSummary,
+    /// Whether the summary is a saved one, so that the entries have yet to be [audited](Self::audit).
     pub is_taken_on_trust: bool,
-    /// What the saved tally holds for.
+    /// What the saved summary holds for.
     saved_at: Option<Stamp>,
 }
 
-/// The checkpoint, the total and the segments' lengths. A tally holds while these stay the same.
+/// The checkpoint, the total and the segments' lengths. A summary holds while these stay the same.
 type Stamp = ((u32, u32), Fingerprint, BTreeMap<u32, u64>);
 
-/// Changes that are applied all or none. By seat: the entry before, and the one after.
+/// Changes that are applied all or none. By database key: the entry before, and the one after.
 #[derive(Default)]
 pub(super) struct Edit(BTreeMap<Vec<u8>, (Option<Entry>, Option<Entry>)>);
 
 impl Index {
     /// Loads `db`, and returns the entries whose frames are not within the segments' `lens`.
-    /// It reads all of it, unless it `may_trust` a saved tally and that still holds.
+    /// It reads all of it, unless it `may_trust` a saved summary and that still holds.
     pub fn load(
         db: sled::Db,
         lens: &BTreeMap<u32, u64>,
@@ -107,24 +107,29 @@ impl Index {
             }
             None => Meta::default(),
         };
-        let mut index =
-            Self { db, meta, tally: Tally::default(), is_taken_on_trust: false, saved_at: None };
+        let mut index = Self {
+            db,
+            meta,
+            summary: IndexSummary::default(),
+            is_taken_on_trust: false,
+            saved_at: None,
+        };
         let stamp = index.stamp(lens);
-        if let Some(tally) = may_trust.then(|| index.saved_tally(&stamp)).flatten() {
+        if let Some(summary) = may_trust.then(|| index.saved_summary(&stamp)).flatten() {
             return Ok((
-                Self { tally, is_taken_on_trust: true, saved_at: Some(stamp), ..index },
+                Self { summary, is_taken_on_trust: true, saved_at: Some(stamp), ..index },
                 Vec::new(),
             ));
         }
         let mut dangling = Vec::new();
         for entry in index.scan(Span::ALL, None) {
             let entry = entry?;
-            index.tally.count(&entry, true);
-            if lens.get(&entry.place.segment).is_none_or(|len| entry.place.end() > *len) {
+            index.summary.count(&entry, true);
+            if lens.get(&entry.location.segment).is_none_or(|len| entry.location.end() > *len) {
                 dangling.push(entry);
             }
         }
-        if index.tally.total == index.meta.total {
+        if index.summary.total == index.meta.total {
             Ok((index, dangling))
         } else {
             Err(damaged(ENTRIES_MISSING))
@@ -135,9 +140,9 @@ impl Index {
     pub fn save_tally(&mut self, lens: &BTreeMap<u32, u64>) -> Result<(), StoreError> {
         let stamp = self.stamp(lens);
         if self.meta.total.count >= MANY_ENTRIES && self.saved_at.as_ref() != Some(&stamp) {
-            let saved = encode(&(&stamp, &self.tally));
+            let saved = encode(&(&stamp, &self.summary));
             self.db
-                .open_tree(TALLY_TREE)
+                .open_tree(SUMMARY_TREE)
                 .and_then(|tree| tree.insert([], saved))
                 .map_err(StoreError::from_sled)?;
             self.saved_at = Some(stamp);
@@ -145,28 +150,28 @@ impl Index {
         Ok(())
     }
 
-    /// Fails unless the entries in `bucket` are those that the tally counts.
+    /// Fails unless the entries in `bucket` are those that the summary counts.
     pub fn audit(&self, bucket: usize) -> Result<(), StoreError> {
-        let is_right = self.sum(bucket_span(bucket))? == self.tally.buckets[bucket];
+        let is_right = self.sum(bucket_span(bucket))? == self.summary.buckets[bucket];
         if is_right { Ok(()) } else { Err(damaged(ENTRIES_MISSING)) }
     }
 
-    fn saved_tally(&self, stamp: &Stamp) -> Option<Tally> {
+    fn saved_summary(&self, stamp: &Stamp) -> Option<IndexSummary> {
         (self.meta.total.count >= MANY_ENTRIES).then_some(())?;
-        let saved = self.db.open_tree(TALLY_TREE).ok()?.get([]).ok()??;
-        let (saved_at, tally): (Stamp, Tally) = postcard::from_bytes(&saved).ok()?;
-        (saved_at == *stamp && tally.buckets.len() == BUCKETS).then_some(tally)
+        let saved = self.db.open_tree(SUMMARY_TREE).ok()?.get([]).ok()??;
+        let (saved_at, summary): (Stamp, IndexSummary) = postcard::from_bytes(&saved).ok()?;
+        (saved_at == *stamp && summary.buckets.len() == BUCKETS).then_some(summary)
     }
 
     fn stamp(&self, lens: &BTreeMap<u32, u64>) -> Stamp {
         (self.meta.checkpoint, self.meta.total, lens.clone())
     }
 
-    /// The entry in the seat of `key`, which for a record may be another version.
+    /// The entry in the slot of `key`, which for a record may be another version.
     pub fn get(&self, key: &Key) -> Result<Option<Entry>, StoreError> {
-        let seat = seat(key);
-        let value = self.db.get(&seat).map_err(StoreError::from_sled)?;
-        value.map(|value| decode(&seat, &value)).transpose()
+        let db_key = db_key(key);
+        let value = self.db.get(&db_key).map_err(StoreError::from_sled)?;
+        value.map(|value| decode(&db_key, &value)).transpose()
     }
 
     /// The entries in `span`, in order, from the one after `after` if that is given.
@@ -176,12 +181,13 @@ impl Index {
         after: Option<Key>,
     ) -> impl Iterator<Item = Result<Entry, StoreError>> + use<> {
         let start = after.map_or(Bound::Included(span.first.to_bytes().to_vec()), |key| {
-            Bound::Excluded(seat(&key))
+            Bound::Excluded(db_key(&key))
         });
         let pairs = self.db.range((start, Bound::Unbounded));
         pairs
             .map(|pair| {
-                pair.map_err(StoreError::from_sled).and_then(|(seat, value)| decode(&seat, &value))
+                pair.map_err(StoreError::from_sled)
+                    .and_then(|(db_key, value)| decode(&db_key, &value))
             })
             .take_while(move |entry| {
                 !entry.as_ref().is_ok_and(|entry| entry.key.position() > span.last)
@@ -193,8 +199,8 @@ impl Index {
         let (first, last) = (bucket(span.first), bucket(span.last));
         for at in first..=last {
             if at != first && at != last {
-                sum += self.tally.buckets[at];
-            } else if self.tally.buckets[at].count > 0 {
+                sum += self.summary.buckets[at];
+            } else if self.summary.buckets[at].count > 0 {
                 sum += self.sum(bucket_span(at).within(span))?;
             }
         }
@@ -210,21 +216,21 @@ impl Index {
         Ok(sum)
     }
 
-    /// Adds to `edit` whatever `change` makes of the entry in the seat of `key`.
+    /// Adds to `edit` whatever `change` makes of the entry in the slot of `key`.
     pub fn plan(
         &self,
         edit: &mut Edit,
         key: &Key,
         change: impl FnOnce(Option<Entry>) -> Option<Entry>,
     ) -> Result<(), StoreError> {
-        let seat = seat(key);
-        let (before, now) = match edit.0.get(&seat) {
+        let db_key = db_key(key);
+        let (before, now) = match edit.0.get(&db_key) {
             Some(planned) => *planned,
             None => self.get(key).map(|entry| (entry, entry))?,
         };
         let after = change(now);
         if after != now {
-            edit.0.insert(seat, (before, after));
+            edit.0.insert(db_key, (before, after));
         }
         Ok(())
     }
@@ -232,15 +238,15 @@ impl Index {
     /// Writes `edit` and the meta. After an error the index must be loaded again.
     pub fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
         let mut batch = sled::Batch::default();
-        for (seat, (before, after)) in edit.0 {
-            before.iter().for_each(|entry| self.tally.count(entry, false));
-            after.iter().for_each(|entry| self.tally.count(entry, true));
+        for (db_key, (before, after)) in edit.0 {
+            before.iter().for_each(|entry| self.summary.count(entry, false));
+            after.iter().for_each(|entry| self.summary.count(entry, true));
             match after {
-                Some(entry) => batch.insert(seat, encode_entry(&entry)),
-                None => batch.remove(seat),
+                Some(entry) => batch.insert(db_key, encode_entry(&entry)),
+                None => batch.remove(db_key),
             }
         }
-        self.meta.total = self.tally.total;
+        self.meta.total = self.summary.total;
         batch.insert(META_KEY, encode(&self.meta));
         self.db.apply_batch(batch).map_err(StoreError::from_sled)
     }
@@ -257,7 +263,7 @@ impl Index {
             return postcard::from_bytes(&saved).map_err(|_| damaged("its header is garbled"));
         }
         let is_unused =
-            |number: &&u32| self.tally.live.get(number).is_none_or(|live| live.items == 0);
+            |number: &&u32| self.summary.live.get(number).is_none_or(|live| live.items == 0);
         let scanned = lens.keys().filter(is_unused).map(|number| (*number, 0)).collect();
         Ok(Coverage { first_written: 0, scanned })
     }
@@ -286,18 +292,22 @@ fn damaged(how: &str) -> StoreError {
 }
 
 /// The sled key. The versions of a record share one.
-fn seat(key: &Key) -> Vec<u8> {
+fn db_key(key: &Key) -> Vec<u8> {
     match key {
         Key::Block(hash) => hash.as_bytes().to_vec(),
-        Key::Record(id) => [&id.topic.to_bytes()[..], &id.seat].concat(),
+        Key::Record(id) => [&id.topic.to_bytes()[..], &id.slot_id].concat(),
     }
 }
 
 fn encode_entry(entry: &Entry) -> Vec<u8> {
     let mut value = Vec::with_capacity(36);
-    for field in
-        [entry.place.segment, entry.place.offset, entry.place.len, entry.expires, entry.pin]
-    {
+    for field in [
+        entry.location.segment,
+        entry.location.offset,
+        entry.location.len,
+        entry.expires,
+        entry.pin,
+    ] {
         value.put_u32(field);
     }
     if let Key::Record(id) = entry.key {
@@ -306,16 +316,17 @@ fn encode_entry(entry: &Entry) -> Vec<u8> {
     value
 }
 
-fn decode(seat: &[u8], mut value: &[u8]) -> Result<Entry, StoreError> {
-    let key = match (seat.len(), value.len()) {
-        (32, 20) => Key::Block(std::array::from_fn(|at| seat[at]).into()),
+fn decode(db_key: &[u8], mut value: &[u8]) -> Result<Entry, StoreError> {
+    let key = match (db_key.len(), value.len()) {
+        (32, 20) => Key::Block(std::array::from_fn(|at| db_key[at]).into()),
         (36, 36) => Key::Record(RecordId {
-            topic: std::array::from_fn(|at| seat[at]).into(),
-            seat: std::array::from_fn(|at| seat[20 + at]),
+            topic: std::array::from_fn(|at| db_key[at]).into(),
+            slot_id: std::array::from_fn(|at| db_key[20 + at]),
             version: (&value[20..]).get_u128(),
         }),
         _ => return Err(StoreError::Index("an entry is garbled".into())),
     };
-    let place = Place { segment: value.get_u32(), offset: value.get_u32(), len: value.get_u32() };
-    Ok(Entry { key, place, expires: value.get_u32(), pin: value.get_u32() })
+    let location =
+        Location { segment: value.get_u32(), offset: value.get_u32(), len: value.get_u32() };
+    Ok(Entry { key, location, expires: value.get_u32(), pin: value.get_u32() })
 }

@@ -1,4 +1,5 @@
-//! The segments as one log: appending to its end, and the frames that await a sync.
+//! The segments as one log: appending to its end, and group commit, by which the frames of all
+//! waiting writers share one sync.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -8,7 +9,7 @@ use std::{
 
 use super::{
     disk::{Disk, SegmentFile},
-    index::Place,
+    index::Location,
     segment::{self, HEADER_LEN, PREAMBLE_LEN},
 };
 use crate::{Item, Lease, item::Key};
@@ -41,17 +42,17 @@ pub(super) struct Group {
 
 pub(super) struct Written {
     pub key: Key,
-    pub place: Place,
+    pub location: Location,
     pub lease: Lease,
     /// Where the frame lay before, if compaction is moving it.
-    pub moved_from: Option<Place>,
+    pub moved_from: Option<Location>,
 }
 
 /// An item to append.
 pub(super) struct Appending<'a> {
     pub item: &'a Item,
     pub lease: Lease,
-    pub moved_from: Option<Place>,
+    pub moved_from: Option<Location>,
 }
 
 impl Log {
@@ -75,15 +76,17 @@ impl Log {
         let (segment, mut offset) = (self.last_number, start as u32);
         let (mut headers, mut frames) = (Vec::new(), Vec::new());
         for &Appending { item, lease, moved_from } in items {
-            let place = Place { segment, offset, len: item.bytes().len() as u32 };
+            let location = Location { segment, offset, len: item.bytes().len() as u32 };
             headers.push(segment::header(item, lease, offset));
-            frames.push(Written { key: item.key(), place, lease, moved_from });
-            offset += HEADER_LEN + place.len;
+            frames.push(Written { key: item.key(), location, lease, moved_from });
+            offset += HEADER_LEN + location.len;
         }
         let parts =
             headers.iter().zip(items).flat_map(|(header, next)| [&header[..], next.item.bytes()]);
         if let Err(error) = file.write_at(start, &parts.collect::<Vec<_>>()) {
-            let _ = file.truncate(start);
+            if let Err(error) = file.truncate(start) {
+                tracing::debug!(%error, "a torn frame stays until it is written over");
+            }
             return Err(error);
         }
         self.lens.insert(segment, offset.into());

@@ -1,6 +1,6 @@
 //! A disk in memory that can lose power, for tests and simulations.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::{collections::BTreeMap, fmt, io, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -37,6 +37,12 @@ struct Segment {
 }
 
 struct Handle(MemoryDisk, u32);
+
+impl fmt::Debug for MemoryDisk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("MemoryDisk").finish_non_exhaustive()
+    }
+}
 
 impl MemoryDisk {
     /// Makes every write and sync fail after this many more, as if the power had gone.

@@ -9,19 +9,20 @@ mod compact;
 mod coverage;
 mod disk;
 mod index;
+mod index_summary;
 mod log;
 mod memory;
 mod read;
 mod recover;
 mod room;
 mod segment;
-mod tally;
 #[cfg(test)]
 mod tests;
 mod write;
 
 use std::{
     collections::BTreeMap,
+    fmt,
     ops::Range,
     path::Path,
     sync::{
@@ -37,11 +38,11 @@ pub use self::memory::MemoryDisk;
 use self::{
     clock::{Clock, Downtime},
     disk::{BALLAST_LEN, Disk, Folder, SegmentFile},
-    index::{Edit, Index, Place},
+    index::{Edit, Index, Location},
     log::Log,
     recover::recover,
 };
-pub(crate) use self::{disk::unix_seconds, read::Listed, tally::BUCKETS};
+pub(crate) use self::{disk::unix_seconds, index_summary::BUCKETS, read::Listed};
 use crate::{StoreError, item::Key, offload};
 
 /// What is left free on the disk, for the index and for everyone else.
@@ -62,7 +63,7 @@ struct Inner {
     index: RwLock<Option<Index>>,
     readers: Mutex<BTreeMap<u32, Arc<dyn SegmentFile>>>,
     /// The frames that the disk has failed to read.
-    unreadable: Mutex<BTreeMap<Key, Place>>,
+    unreadable: Mutex<BTreeMap<Key, Location>>,
     /// Items that were found damaged and have not been replaced.
     damaged: Mutex<Vec<Listed>>,
     /// Signalled when there are such items, or the index has failed.
@@ -95,6 +96,12 @@ pub struct Usage {
     pub disk_bytes: u64,
     /// The limit on that.
     pub quota: u64,
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").finish_non_exhaustive()
+    }
 }
 
 impl Store {
@@ -149,9 +156,9 @@ impl Store {
         let disk_bytes = self.segment_bytes() + self.0.disk.index_bytes() + BALLAST_LEN;
         let mut usage = Usage { disk_bytes, quota: self.0.quota, ..Usage::default() };
         if let Ok(index) = self.index() {
-            let items: u64 = index.tally.live.values().map(|count| count.items).sum();
+            let items: u64 = index.summary.live.values().map(|count| count.items).sum();
             (usage.blocks, usage.stored_bytes) =
-                (index.tally.blocks.items, index.tally.blocks.bytes);
+                (index.summary.blocks.items, index.summary.blocks.bytes);
             usage.records = items.saturating_sub(usage.blocks);
         }
         usage
@@ -168,7 +175,7 @@ impl Store {
         if self.has_room_for_index() { self.flush() } else { Ok(()) }
     }
 
-    /// Saves the clock and the tally, if there is room.
+    /// Saves the clock and the summary, if there is room.
     fn save_state(&self) -> Result<(), StoreError> {
         let (lens, has_room) = (self.0.log.lock().lens.clone(), self.has_room_for_index());
         self.edit(has_room, |index, _| if has_room { index.save_tally(&lens) } else { Ok(()) })
@@ -264,7 +271,7 @@ impl Store {
         }
         let _alone = (self.0.compacting.lock(), self.0.syncing.lock());
         let (mut log, mut index) = (self.0.log.lock(), self.0.index.write());
-        let _ = log.take_unsynced().is_safe.set(false);
+        log.take_unsynced().is_safe.get_or_init(|| false);
         *index = None;
         let recovered = recover(&*self.0.disk, false)?;
         (*log, *index) = (recovered.log, Some(recovered.index));

@@ -33,7 +33,7 @@ impl Store {
         }
     }
 
-    /// The item in the seat of `key`. One that turns out damaged is struck from the index, and
+    /// The item in the slot of `key`. One that turns out damaged is struck from the index, and
     /// one that the disk fails to read is set aside. Either stops counting as a copy, and is noted
     /// for replacement.
     pub(crate) fn read(&self, key: &Key) -> Result<Option<Item>, StoreError> {
@@ -47,7 +47,7 @@ impl Store {
                     return Ok(Some(item));
                 }
                 Ok(None) => self.strike(&entry)?,
-                Err(error) if find()?.is_some_and(|now| now.place == entry.place) => {
+                Err(error) if find()?.is_some_and(|now| now.location == entry.location) => {
                     self.set_aside(&entry, &error);
                     return Ok(None);
                 }
@@ -85,9 +85,9 @@ impl Store {
         let unreadable = self.0.unreadable.lock().clone();
         let of_span = |span: &Span| {
             let mut sum = index.fingerprint(*span)?;
-            for (key, place) in &unreadable {
+            for (key, location) in &unreadable {
                 if span.contains(key.position())
-                    && index.get(key)?.is_some_and(|entry| entry.place == *place)
+                    && index.get(key)?.is_some_and(|entry| entry.location == *location)
                 {
                     sum -= key.into();
                 }
@@ -114,8 +114,9 @@ impl Store {
 
     /// `None` if the bytes are not what the index says.
     pub(super) fn read_frame(&self, entry: &Entry) -> io::Result<Option<Item>> {
-        let (segment, len) = (entry.place.segment, Block::MAX_LEN.min(entry.place.len as usize));
-        let start = u64::from(entry.place.offset) + u64::from(HEADER_LEN);
+        let (segment, len) =
+            (entry.location.segment, Block::MAX_LEN.min(entry.location.len as usize));
+        let start = u64::from(entry.location.offset) + u64::from(HEADER_LEN);
         let bytes = self.reader(segment)?.read_at(start, len).inspect_err(|_| {
             // The drive may come back, or the file be restored, and this handle would not follow.
             self.0.readers.lock().remove(&segment);
@@ -128,10 +129,10 @@ impl Store {
     pub(super) fn set_aside(&self, entry: &Entry, error: &io::Error) {
         let mut unreadable = self.0.unreadable.lock();
         if unreadable.is_empty() {
-            tracing::warn!(segment = entry.place.segment, %error, "the disk failed a read");
+            tracing::warn!(segment = entry.location.segment, %error, "the disk failed a read");
         }
         let is_news = unreadable.len() < MAX_DAMAGED
-            && unreadable.insert(entry.key, entry.place) != Some(entry.place);
+            && unreadable.insert(entry.key, entry.location) != Some(entry.location);
         drop(unreadable);
         if is_news {
             self.ask_for_replacement(entry);
@@ -139,19 +140,21 @@ impl Store {
     }
 
     pub(super) fn is_readable(&self, entry: &Entry) -> bool {
-        self.0.unreadable.lock().get(&entry.key) != Some(&entry.place)
+        self.0.unreadable.lock().get(&entry.key) != Some(&entry.location)
     }
 
     /// Removes `bad` from the index, unless its frame has moved.
     pub(super) fn strike(&self, bad: &Entry) -> Result<(), StoreError> {
         let is_struck = self.edit(false, |index, edit| {
-            index.plan(edit, &bad.key, |entry| entry.filter(|entry| entry.place != bad.place))?;
+            index.plan(edit, &bad.key, |entry| {
+                entry.filter(|entry| entry.location != bad.location)
+            })?;
             Ok(!edit.is_empty())
         })?;
         if is_struck {
             tracing::warn!(
-                segment = bad.place.segment,
-                offset = bad.place.offset,
+                segment = bad.location.segment,
+                offset = bad.location.offset,
                 "found a damaged item"
             );
             self.ask_for_replacement(bad);
@@ -172,7 +175,7 @@ impl Store {
         let lease = Lease(entry.expires.saturating_sub(self.0.clock.now()));
         Listed {
             key: entry.key,
-            len: entry.place.len as usize,
+            len: entry.location.len as usize,
             lease,
             is_readable: self.is_readable(entry),
         }

@@ -10,7 +10,7 @@ use super::{
     clock::Clock,
     coverage::Coverage,
     disk::{Disk, SegmentFile},
-    index::{Edit, Entry, Index, Place},
+    index::{Edit, Entry, Index, Location},
     log::{Log, Written},
     segment::{self, PREAMBLE_LEN, Scanner},
     write::merged,
@@ -34,7 +34,7 @@ pub(super) struct Recovered {
     pub may_have_lost: bool,
 }
 
-/// At a start a saved tally may be trusted; see [`Index::load`].
+/// At a start a saved summary may be trusted; see [`Index::load`].
 pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, StoreError> {
     let lens: BTreeMap<u32, u64> = disk.segments()?.into_iter().collect();
     match lens.keys().next_back().map(|last| disk.open_segment(*last)) {
@@ -44,7 +44,7 @@ pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, Stor
         _ => {}
     }
     // sled writes as it opens, which must work on a full disk too.
-    let _ = disk.set_ballast(false);
+    disk.try_set_ballast(false);
     let attempt = || {
         let (index, dangling) = match unless_panicking(|| load(disk, &lens, is_start)) {
             Err(error @ (StoreError::Index(_) | StoreError::Io(_))) => {
@@ -67,7 +67,7 @@ pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, Stor
         other => other,
     };
     disk.vouch_for_index();
-    let _ = disk.set_ballast(true);
+    disk.try_set_ballast(true);
     recovered
 }
 
@@ -141,8 +141,8 @@ fn catch_up(
     index.set_coverage(&coverage)?;
 
     let mut edit = Edit::default();
-    for Entry { key, place, .. } in dangling {
-        index.plan(&mut edit, key, |entry| entry.filter(|entry| entry.place != *place))?;
+    for Entry { key, location, .. } in dangling {
+        index.plan(&mut edit, key, |entry| entry.filter(|entry| entry.location != *location))?;
     }
     let has_lost_frames = !edit.is_empty();
     if has_lost_frames {
@@ -178,12 +178,12 @@ fn scan(
     let mut scanner = Scanner::new(file, range.start, range.end);
     let mut frames = scanner.by_ref().map(|frame| Written {
         key: frame.item.key(),
-        place: Place { segment, offset: frame.offset, len: frame.item.bytes().len() as u32 },
+        location: Location { segment, offset: frame.offset, len: frame.item.bytes().len() as u32 },
         lease: frame.lease.max(least_lease),
         moved_from: None,
     });
     while let batch @ [.., last] = &frames.by_ref().take(REPLAY_BATCH).collect::<Vec<_>>()[..] {
-        end = offset(last.place.end());
+        end = offset(last.location.end());
         replay(index, batch, now)?;
     }
     Ok(Scan { end, failed_at: scanner.failed_at() })

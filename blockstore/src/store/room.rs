@@ -42,7 +42,7 @@ impl Store {
     }
 
     pub(super) fn room(&self, log: &Log) -> Room {
-        let indexed = self.index().map_or(0, |index| index.tally.total.count);
+        let indexed = self.index().map_or(0, |index| index.summary.total.count);
         let (index, per_entry) = (self.0.disk.index_bytes(), self.0.disk.index_bytes_per_entry());
         // The index's file lags behind its entries, and goes on growing as they are renewed.
         let for_index = (index + index / 2).max((indexed + log.unindexed()) * per_entry);

@@ -136,12 +136,12 @@ impl Store {
             self.edit(true, |index, edit| {
                 for frame in &group.frames {
                     index.plan(edit, &frame.key, |entry| merged(entry, frame, now))?;
-                    index.meta.checkpoint = (frame.place.segment, frame.place.end() as u32);
+                    index.meta.checkpoint = (frame.location.segment, frame.location.end() as u32);
                 }
                 Ok(())
             })
         });
-        let _ = group.is_safe.set(outcome.is_ok());
+        group.is_safe.get_or_init(|| outcome.is_ok());
         outcome
     }
 
@@ -207,7 +207,7 @@ impl Store {
         })
     }
 
-    /// Whether `key` would take a new seat in a topic that has none, even after its expired
+    /// Whether `key` would take a new slot in a topic that has none, even after its expired
     /// records have made way. `earlier` are the keys that are being stored with it.
     fn is_crowded(&self, key: &Key, earlier: &[(Key, Lease)]) -> Result<bool, StoreError> {
         let Key::Record(id) = key else { return Ok(false) };
@@ -228,10 +228,10 @@ impl Store {
 /// What the index should say once `frame` is safe, given what it says now.
 pub(super) fn merged(present: Option<Entry>, frame: &Written, now: u32) -> Option<Entry> {
     let expires = now.saturating_add(frame.lease.0);
-    let fresh = Entry { key: frame.key, place: frame.place, expires, pin: 0 };
+    let fresh = Entry { key: frame.key, location: frame.location, expires, pin: 0 };
     match (present, frame.moved_from) {
-        (Some(entry), Some(from)) if entry.place == from => {
-            Some(Entry { place: frame.place, ..entry })
+        (Some(entry), Some(from)) if entry.location == from => {
+            Some(Entry { location: frame.location, ..entry })
         }
         // It was dropped or replaced while it was being moved.
         (_, Some(_)) => present,

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
+    fmt,
     sync::Arc,
 };
 
@@ -41,6 +42,12 @@ pub struct Changes {
 struct Reported {
     after: Option<RingId>,
     hosts: Vec<Host>,
+}
+
+impl fmt::Debug for Changes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Changes").field("pending", &self.pending).finish_non_exhaustive()
+    }
 }
 
 impl Changes {
@@ -84,12 +91,12 @@ impl Changes {
 
     fn compare(&mut self) -> Option<()> {
         let table = self.member.table();
-        table.seats().first()?;
+        table.vnodes().first()?;
         let mut gained = Vec::new();
-        for seat in table.seats() {
-            let reported = self.reported.entry(seat.id()).or_default();
+        for vnode in table.vnodes() {
+            let reported = self.reported.entry(vnode.id()).or_default();
             // A position without a predecessor keeps its range until it learns the new one.
-            if let Some(now) = seat.range() {
+            if let Some(now) = vnode.range() {
                 match reported.after.replace(now.after) {
                     None => gained.push(now),
                     Some(was) if was == now.after => {}
@@ -99,10 +106,10 @@ impl Changes {
                     Some(was) => gained.push(KeyRange::new(now.after, was)),
                 }
             }
-            let hosts = distinct_hosts(&seat.view().successors.entries);
+            let hosts = distinct_hosts(&vnode.view().successors.entries);
             if reported.hosts != hosts {
                 reported.hosts.clone_from(&hosts);
-                self.pending.push_back(Change::Successors { of: seat.id(), hosts });
+                self.pending.push_back(Change::Successors { of: vnode.id(), hosts });
             }
         }
         self.pending.extend(gained.into_iter().map(Change::Gained));

@@ -9,7 +9,7 @@ use crate::{KeyRange, Lookup, Position, RingId};
 
 impl Member {
     /// Each round replaces the fingers that are missing or have failed, and refreshes one more.
-    pub(super) async fn keep_fingers(self: Arc<Self>) {
+    pub(super) async fn fix_fingers_loop(self: Arc<Self>) {
         let first_turn = self.rng.lock().usize(..1 << 16);
         for turn in first_turn.. {
             let starts = self.prune_fingers();
@@ -33,18 +33,24 @@ impl Member {
 
     /// Drops the fingers that have failed or are no longer wanted, and returns the wanted starts.
     fn prune_fingers(&self) -> Vec<RingId> {
-        let doubted = std::mem::take(&mut *self.ring.0.doubted.lock());
+        let recently_failed = std::mem::take(&mut *self.ring.0.recently_failed.lock());
         let mut table = self.table();
         let starts = table.finger_starts(self.config().finger_density);
         table.fingers.retain(|start, finger| {
-            starts.binary_search(start).is_ok() && !doubted.contains(&finger.peer())
+            starts.binary_search(start).is_ok() && !recently_failed.contains(&finger.peer())
         });
         starts
     }
 
     /// Looks up `starts[at]`. Returns whether the ring answered.
     async fn fix_finger(&self, starts: &[RingId], at: usize, time_choices: bool) -> bool {
-        let Ok(lookup) = self.ring.find_successor(starts[at]).await else { return false };
+        let lookup = match self.ring.find_successor(starts[at]).await {
+            Ok(lookup) => lookup,
+            Err(error) => {
+                tracing::debug!(%error, "cannot fix a finger");
+                return false;
+            }
+        };
         let interval = KeyRange::new(starts[at], starts[(at + 1) % starts.len()]);
         let finger = match time_choices {
             true => self.nearest(&lookup, interval).await,
@@ -54,7 +60,8 @@ impl Member {
         true
     }
 
-    /// Any position in a finger's interval routes about as well, so take the nearest host.
+    /// Proximity neighbour selection. Any position in a finger's interval routes about as well, so
+    /// take the nearest host.
     async fn nearest<'a>(&self, lookup: &'a Lookup, interval: KeyRange) -> &'a Position {
         let choices = lookup.positions().take(self.config().finger_choices);
         let choices: Vec<_> = choices.take_while(|p| interval.contains(p.id())).collect();

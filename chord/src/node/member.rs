@@ -1,4 +1,4 @@
-//! The state of a member, and how it first gets its seats.
+//! The state of a member, and how it first gets its virtual nodes.
 
 use std::{
     collections::BTreeMap,
@@ -15,7 +15,7 @@ use crate::{
     Config, Error, Host, Position, PositionIndex, Ring, Service,
     search::Search,
     successors::Successors,
-    table::{Seat, Table},
+    table::{Table, VirtualNode},
     wire::{Neighbours, Rectified},
 };
 
@@ -54,12 +54,12 @@ impl Member {
         let member = Self::new(ring, &positions, memory.hosts);
         let mut own: Vec<_> = positions.iter().map(|index| member.position(*index)).collect();
         own.sort_by_key(Position::id);
-        let seats = (0..own.len()).map(|at| {
+        let vnodes = (0..own.len()).map(|at| {
             let entries = [&own[at + 1..], &own[..at]].concat();
             let predecessor = entries.last().unwrap_or(&own[at]).clone();
-            member.seat(own[at].clone(), Some(predecessor), Successors { entries, wraps: true })
+            member.vnode(own[at].clone(), Some(predecessor), Successors { entries, wraps: true })
         });
-        *member.table() = Table::new(seats.collect());
+        *member.table() = Table::new(vnodes.collect());
         member
     }
 
@@ -67,20 +67,20 @@ impl Member {
     pub(super) async fn join(ring: Ring, memory: Memory) -> Result<Arc<Self>, Error> {
         let positions = placement::choose(&ring, memory.positions).await?;
         let member = Self::new(ring, &positions, memory.hosts);
-        let seats = try_join_all(positions.iter().map(|index| member.find_seat(*index))).await?;
-        *member.table() = Table::new(seats);
+        let vnodes = try_join_all(positions.iter().map(|index| member.join_vnode(*index))).await?;
+        *member.table() = Table::new(vnodes);
         member.note_change(&member.neighbours());
         Ok(member)
     }
 
-    async fn find_seat(&self, index: PositionIndex) -> Result<Seat, Error> {
+    async fn join_vnode(&self, index: PositionIndex) -> Result<VirtualNode, Error> {
         let me = self.position(index);
         let mut search = Search::new(me.id());
         // After a quick restart the ring still lists this host.
         search.mark_dead(me.peer());
         let (successor, _) = self.ring.resolve(&mut search, None).await?;
         let successors = self.list_after(&me, &successor);
-        Ok(self.seat(me, search.closest_preceding().cloned(), successors))
+        Ok(self.vnode(me, search.closest_preceding().cloned(), successors))
     }
 
     /// Stabilizes a new position until its successor has given a final answer.
@@ -100,21 +100,21 @@ impl Member {
     pub(super) fn is_adopted(&self, verdicts: &[Option<Rectified>]) -> bool {
         let mut table = self.table();
         self.wakers.keys().zip(verdicts).any(|(index, verdict)| {
-            let successor = table.seat(*index).and_then(|seat| seat.view().successors.first());
+            let successor = table.vnode(*index).and_then(|vnode| vnode.view().successors.first());
             *verdict == Some(Rectified::Adopted)
                 && successor.is_some_and(|position| position.peer() != self.host().id())
         })
     }
 
-    fn seat(
+    fn vnode(
         &self,
         position: Position,
         predecessor: Option<Position>,
         successors: Successors,
-    ) -> Seat {
+    ) -> VirtualNode {
         // A random start, so that no version from before a restart matches.
         let version = self.rng.lock().u32(..);
-        Seat::new(Neighbours { position, predecessor, successors, version })
+        VirtualNode::new(Neighbours { position, predecessor, successors, version })
     }
 
     pub(super) fn vacate(&self) -> Table {

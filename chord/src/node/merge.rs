@@ -81,7 +81,7 @@ fn is_among(hosts: &[Host], host: &Host) -> bool {
 }
 
 impl Member {
-    pub(super) async fn keep_merged(self: Arc<Self>) {
+    pub(super) async fn merge_loop(self: Arc<Self>) {
         let longest = self.config().probe_every;
         let mut pause = (longest / FIRST_PROBE_DIVISOR).max(Duration::from_millis(1));
         loop {
@@ -119,7 +119,7 @@ impl Member {
         if owner.position.id() == me.id() {
             return Some(false);
         }
-        self.table().seat(index)?.hint = Some(owner.position.clone());
+        self.table().vnode(index)?.hint = Some(owner.position.clone());
         self.wake(index);
         let verdict = self.notify(&me, &owner.position).await?;
         Some(verdict == crate::wire::Rectified::Adopted)

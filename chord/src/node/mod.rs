@@ -10,23 +10,24 @@ mod scenarios;
 mod serve;
 mod stabilize;
 
-use std::{sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::{task::JoinSet, time::timeout};
+use tracing::{Instrument, debug_span};
 
 pub use self::changes::{Change, Changes};
 use self::member::Member;
 use crate::{
     Addr, Config, Error, Host, KeyRange, Lookup, Position, PositionIndex, Ring, Transport,
     host::distinct_hosts,
-    table::{Seat, Table},
+    table::{Table, VirtualNode},
     wire::{Rectified, Request},
 };
 
 /// How long a restarting host looks for its ring before it serves alone.
-const RESUME_PATIENCE: Duration = Duration::from_millis(1500);
+const RESUME_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// What a host keeps between runs, to take the same place again without an invite.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -43,6 +44,12 @@ pub struct Node {
     upkeep: Mutex<JoinSet<()>>,
 }
 
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node").field("host", &self.host()).finish_non_exhaustive()
+    }
+}
+
 impl Node {
     /// Starts a ring of this host alone. If `memory` names other hosts, it keeps looking
     /// for them and merges with their ring when it finds it.
@@ -52,6 +59,10 @@ impl Node {
 
     /// Joins the ring of whichever of `addrs` answers first. When it returns, lookups of
     /// this host's keys find it.
+    ///
+    /// # Errors
+    /// [`Error::Unreachable`] if nobody answers, [`Error::NotMember`] if they are of another ring,
+    /// and [`Error::Undialable`] if they cannot reach this host.
     pub async fn join(
         transport: Arc<dyn Transport>,
         config: Config,
@@ -61,7 +72,7 @@ impl Node {
         let ring = Ring::new(transport, config);
         ring.enter(addrs).await?;
         ring.check_membership().await?;
-        Self::take_place(ring, memory).await
+        Self::take_positions(ring, memory).await
     }
 
     /// Starts again after a stop: joins through the hosts in `memory`, or if none of them
@@ -74,16 +85,16 @@ impl Node {
     ) -> Result<Self, Error> {
         let ring = Ring::new(transport, config);
         let addrs: Vec<_> = memory.hosts.iter().flat_map(Host::addrs).cloned().collect();
-        if let Ok(Ok(_)) = timeout(RESUME_PATIENCE, ring.enter(&addrs)).await
+        if let Ok(Ok(_)) = timeout(RESUME_TIMEOUT, ring.enter(&addrs)).await
             && let settled @ (Ok(_) | Err(Error::Undialable)) =
-                Self::take_place(ring.clone(), memory.clone()).await
+                Self::take_positions(ring.clone(), memory.clone()).await
         {
             return settled;
         }
         Ok(Self::start(Member::found(ring, memory)))
     }
 
-    async fn take_place(ring: Ring, memory: Memory) -> Result<Self, Error> {
+    async fn take_positions(ring: Ring, memory: Memory) -> Result<Self, Error> {
         let member = Member::join(ring, memory).await?;
         let verdicts = join_all(member.wakers.keys().map(|index| member.settle(*index))).await;
         if verdicts.contains(&Some(Rectified::Undialable)) && !member.is_adopted(&verdicts) {
@@ -94,12 +105,15 @@ impl Node {
     }
 
     fn start(member: Arc<Member>) -> Self {
+        let neighbours = member.neighbours().len();
+        tracing::debug!(positions = member.wakers.len(), neighbours, "took positions in the ring");
         let mut upkeep = JoinSet::new();
         for index in member.wakers.keys() {
-            upkeep.spawn(member.clone().keep_stable(*index));
+            upkeep
+                .spawn(member.clone().stabilize_loop(*index).instrument(debug_span!("stabilize")));
         }
-        upkeep.spawn(member.clone().keep_fingers());
-        upkeep.spawn(member.clone().keep_merged());
+        upkeep.spawn(member.clone().fix_fingers_loop().instrument(debug_span!("fix_fingers")));
+        upkeep.spawn(member.clone().merge_loop().instrument(debug_span!("merge")));
         Self { member, upkeep: Mutex::new(upkeep) }
     }
 
@@ -120,7 +134,7 @@ impl Node {
 
     /// The keys this host is responsible for now.
     pub fn ranges(&self) -> Vec<KeyRange> {
-        self.member.table().seats().iter().filter_map(Seat::range).collect()
+        self.member.table().vnodes().iter().filter_map(VirtualNode::range).collect()
     }
 
     /// The other hosts among its predecessors and successors.
@@ -128,12 +142,12 @@ impl Node {
         self.member.neighbours()
     }
 
-    /// Whether it follows other hosts while none follows it. If that lasts, they cannot dial it.
+    /// Whether it has other hosts as successors while none has it as one. If that lasts, they cannot dial it.
     pub fn is_unfollowed(&self) -> bool {
-        let (table, is_other) =
-            (self.table(), |position: &Position| position.peer() != self.host().id());
+        let table = self.table();
+        let is_other = |position: &Position| position.peer() != self.host().id();
         table.neighbours().any(is_other)
-            && !table.seats().iter().flat_map(|seat| &seat.view().predecessor).any(is_other)
+            && !table.vnodes().iter().flat_map(|vnode| &vnode.view().predecessor).any(is_other)
     }
 
     /// Follows this host's responsibilities, starting from none.
@@ -158,7 +172,7 @@ impl Node {
     pub async fn leave(&self) {
         self.upkeep.lock().abort_all();
         let table = self.member.vacate();
-        let views = table.seats().iter().map(Seat::view);
+        let views = table.vnodes().iter().map(VirtualNode::view);
         let me = self.host().id();
         let adjacent = views.flat_map(|view| {
             view.predecessor.iter().chain(view.successors.entries.iter().find(|p| p.peer() != me))

@@ -77,16 +77,16 @@ impl Stage {
         let closer = theirs.predecessor.filter(|p| p.id().is_between(me.id(), successor.id()));
         if let Some(closer) = closer {
             let list = Successors { entries: vec![closer], wraps: false };
-            member.table().seat(index()).unwrap().set_successors(list);
+            member.table().vnode(index()).unwrap().set_successors(list);
         }
     }
 
     fn force_list(&self, name: u8, list: &[u8]) {
         let entries = list.iter().map(|name| self.position(*name)).collect();
         let mut table = self.live[&name].table();
-        let seat = table.seat(index()).unwrap();
-        seat.set_successors(Successors { entries, wraps: false });
-        seat.copied_version = None;
+        let vnode = table.vnode(index()).unwrap();
+        vnode.set_successors(Successors { entries, wraps: false });
+        vnode.copied_version = None;
     }
 
     fn fail(&mut self, names: &[u8]) {
@@ -100,7 +100,7 @@ impl Stage {
     }
 
     fn list(&self, name: u8) -> Vec<Position> {
-        self.live[&name].table().seats()[0].view().successors.entries.clone()
+        self.live[&name].table().vnodes()[0].view().successors.entries.clone()
     }
 
     fn snapshot(&self) -> Snapshot {
@@ -209,8 +209,8 @@ async fn two_joins_into_one_gap_hand_over_every_key() {
     stage.stabilize(&[20, 30]).await;
     assert_eq!(changes.next().await, Some(Change::Lost(range(&stage, 10, 30))));
     stage.stabilize_all(3).await;
-    assert_eq!(stage.live[&20].table().seats()[0].range(), Some(range(&stage, 10, 20)));
-    assert_eq!(stage.live[&30].table().seats()[0].range(), Some(range(&stage, 20, 30)));
+    assert_eq!(stage.live[&20].table().vnodes()[0].range(), Some(range(&stage, 10, 20)));
+    assert_eq!(stage.live[&30].table().vnodes()[0].range(), Some(range(&stage, 20, 30)));
 }
 
 #[tokio::test(start_paused = true)]

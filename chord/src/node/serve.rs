@@ -30,14 +30,14 @@ impl Member {
                 let step = self.table().step(key, &avoid);
                 Message::new(&step.ok_or(Rejection::Unavailable)?)
             }
-            Request::Neighbours { of, known } => Message::new(&match self.table().seat(of) {
-                Some(seat) if known == Some(seat.view().version) => Report::Unchanged,
-                Some(seat) => Report::Current(seat.view().clone()),
+            Request::Neighbours { of, known } => Message::new(&match self.table().vnode(of) {
+                Some(vnode) if known == Some(vnode.view().version) => Report::Unchanged,
+                Some(vnode) => Report::Current(vnode.view().clone()),
                 None => Report::Vacant,
             }),
-            Request::Ping { position } => Message::new(&self.table().seat(position).is_some()),
+            Request::Ping { position } => Message::new(&self.table().vnode(position).is_some()),
             Request::Greet => {
-                Message::new(self.table().seats().first().ok_or(Rejection::Unavailable)?.view())
+                Message::new(self.table().vnodes().first().ok_or(Rejection::Unavailable)?.view())
             }
             _ if !caller.is_member => return Err(Rejection::NotMember),
             Request::Notify { from, .. } if from.peer() != caller.peer => {
@@ -50,6 +50,7 @@ impl Member {
             }
             Request::AmIMember => Message::new(&()),
             Request::Leaving => {
+                tracing::debug!(peer = %caller.peer, "a neighbour is leaving the ring");
                 let touched = self.table().forget(caller.peer);
                 for index in touched {
                     self.wake(index);

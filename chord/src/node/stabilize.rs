@@ -23,15 +23,17 @@ const MAX_WALK: usize = 32;
 const TRIES_AT_ONCE: usize = 16;
 
 impl Member {
-    pub(super) async fn keep_stable(self: Arc<Self>, index: PositionIndex) {
+    pub(super) async fn stabilize_loop(self: Arc<Self>, index: PositionIndex) {
         let Some(waker) = self.wakers.get(&index) else { return };
         loop {
+            // A nudge and the timer both start a round.
             let _ = timeout(self.jittered(self.config().stabilize_every), waker.notified()).await;
             self.stabilize(index).await;
         }
     }
 
-    /// Checks the successor of one position, and returns what that made of the notify.
+    /// The paper's `stabilize`, for one position: it looks for a closer successor, copies that
+    /// one's list and notifies it. Returns the successor's answer, if there was one.
     pub(super) async fn stabilize(&self, index: PositionIndex) -> Option<Rectified> {
         let me = self.position(index);
         let mut failed = Vec::new();
@@ -57,7 +59,8 @@ impl Member {
         if is_settled {
             return Some(Rectified::Adopted);
         }
-        // Should the successor die now, the host that this one displaces may be all that is left.
+        // Remember the successor's present predecessor. If the successor dies before this join is
+        // complete, that host may be the only way back into the ring.
         if let Some(displaced) =
             successor.predecessor.as_ref().filter(|p| !failed.contains(&p.peer()))
         {
@@ -75,10 +78,10 @@ impl Member {
     async fn first_successor(&self, me: &Position, failed: &mut Vec<PeerId>) -> Option<Found> {
         let (first, known, hint) = {
             let mut table = self.table();
-            let seat = table.seat(me.index())?;
-            let hint = seat.hint.take();
-            let known = seat.copied_version.filter(|_| hint.is_none());
-            (seat.view().successors.first().cloned(), known, hint)
+            let vnode = table.vnode(me.index())?;
+            let hint = vnode.hint.take();
+            let known = vnode.copied_version.filter(|_| hint.is_none());
+            (vnode.view().successors.first().cloned(), known, hint)
         };
         if let Some(first) = first {
             let request = Request::Neighbours { of: first.index(), known };
@@ -108,12 +111,13 @@ impl Member {
     /// that is lost, the fingers and the host's own positions. The last is `me` itself.
     fn fallbacks(&self, me: &Position, failed: &[PeerId]) -> Vec<Position> {
         let table = self.table();
-        let own = table.seats().iter().map(|seat| &seat.view().position);
+        let own = table.vnodes().iter().map(|vnode| &vnode.view().position);
         let mut all: Vec<_> =
             table.known().chain(own).filter(|p| !failed.contains(&p.peer())).collect();
         all.sort_by_key(|position| me.id().next().distance_to(position.id()));
         all.dedup_by_key(|position| position.id());
-        // One position speaks for its host, and nothing lies beyond one that cannot fail.
+        // The search ends at this host's next position, which always answers. Before that, one
+        // position of each host is enough, since they all fail together.
         let end = all.iter().position(|p| p.peer() == me.peer()).map_or(0, |at| at + 1);
         let hosts = distinct_hosts(all[..end].iter().copied());
         let first_of =
@@ -127,13 +131,17 @@ impl Member {
         } else {
             self.list_after(me, successor)
         };
-        let newcomers = self.table().seat(me.index()).and_then(|seat| {
+        let newcomers = self.table().vnode(me.index()).and_then(|vnode| {
             // Until the successor has adopted this position, every round must notify it.
-            seat.copied_version = is_settled.then_some(successor.version);
-            let listed = &seat.view().successors.entries;
+            vnode.copied_version = is_settled.then_some(successor.version);
+            let listed = &vnode.view().successors.entries;
             let is_new = |next: &&Position| !listed.iter().any(|old| old.host() == next.host());
             let newcomers = distinct_hosts(list.entries.iter().filter(is_new));
-            seat.set_successors(list).then_some(newcomers)
+            let old_first = listed.first().map(Position::id);
+            if let Some(successor) = list.first().filter(|new| Some(new.id()) != old_first) {
+                tracing::debug!(position = ?me.id(), ?successor, "new successor");
+            }
+            vnode.set_successors(list).then_some(newcomers)
         });
         if let Some(newcomers) = newcomers {
             self.note_change(&newcomers);
@@ -144,21 +152,22 @@ impl Member {
     pub(super) async fn notify(&self, me: &Position, successor: &Position) -> Option<Rectified> {
         let request = Message::new(&Request::Notify { to: successor.index(), from: me.clone() });
         // The successor may itself wait for a dead predecessor before it answers.
-        let patience = self.config().patience * 2;
-        let reply = self.ring.call(successor.host(), Service::RING, request, patience).await;
+        let idle_timeout = self.config().patience * 2;
+        let reply = self.ring.call(successor.host(), Service::RING, request, idle_timeout).await;
         reply.ok()?.head().ok()
     }
 
     /// Takes `notifier` as the predecessor if it is closer than the present one, or that
     /// one is dead. It must answer a call itself, so a host behind NAT gets no place.
     pub(super) async fn rectify(&self, index: PositionIndex, notifier: Position) -> Rectified {
-        let rival = |seat: &crate::table::Seat| {
+        // The present predecessor, if it is closer than the notifier.
+        let rival = |vnode: &crate::table::VirtualNode| {
             let is_replaced = |present: &Position| {
-                present.id() == notifier.id() || notifier.id().is_between(present.id(), seat.id())
+                present.id() == notifier.id() || notifier.id().is_between(present.id(), vnode.id())
             };
-            seat.view().predecessor.clone().filter(|present| !is_replaced(present))
+            vnode.view().predecessor.clone().filter(|present| !is_replaced(present))
         };
-        let Some(checked) = self.table().seat(index).map(|seat| rival(seat)) else {
+        let Some(checked) = self.table().vnode(index).map(|vnode| rival(vnode)) else {
             return Rectified::Vacant;
         };
         if let Some(present) = &checked
@@ -167,18 +176,20 @@ impl Member {
             return Rectified::Kept(present.id());
         }
         if !self.ring.is_alive(&notifier).await {
+            tracing::debug!(?notifier, "refused as a predecessor: it cannot be dialled back");
             return Rectified::Undialable;
         }
         let displaced = {
             let mut table = self.table();
-            let Some(seat) = table.seat(index) else { return Rectified::Vacant };
-            if let Some(newcomer) = rival(seat).filter(|now| Some(now) != checked.as_ref()) {
+            let Some(vnode) = table.vnode(index) else { return Rectified::Vacant };
+            if let Some(newcomer) = rival(vnode).filter(|now| Some(now) != checked.as_ref()) {
                 return Rectified::Kept(newcomer.id());
             }
-            if seat.view().predecessor.as_ref() == Some(&notifier) {
+            if vnode.view().predecessor.as_ref() == Some(&notifier) {
                 return Rectified::Adopted;
             }
-            seat.set_predecessor(Some(notifier.clone()))
+            tracing::debug!(position = ?vnode.id(), predecessor = ?notifier, "new predecessor");
+            vnode.set_predecessor(Some(notifier.clone()))
         };
         self.note_change(&[notifier.host().clone()]);
         if let Some(displaced) = displaced.filter(|_| checked.is_none()) {
@@ -188,7 +199,8 @@ impl Member {
     }
 
     pub(super) fn nudge_predecessor(&self, index: PositionIndex) {
-        let predecessor = self.table().seat(index).and_then(|seat| seat.view().predecessor.clone());
+        let predecessor =
+            self.table().vnode(index).and_then(|vnode| vnode.view().predecessor.clone());
         if let Some(predecessor) = predecessor {
             self.nudge(predecessor);
         }

@@ -10,8 +10,10 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
-use super::{guests::Guest, muxer::FRAME_LEN};
+use super::admission::InboundPeer;
 
+/// The most data in one yamux frame.
+pub(super) const FRAME_LEN: usize = 256 << 10;
 /// Writers wait while this much is queued for the socket, and go on once half of it has gone.
 const MAX_UNSENT: usize = 4 * FRAME_LEN;
 /// A write this small may pass that limit by as much again, so that ring upkeep goes first.
@@ -30,7 +32,7 @@ const OPENS_STREAM: u8 = 1;
 #[derive(Default)]
 pub(super) struct Backlog {
     /// The peer, if it was the one to dial.
-    guest: Option<Arc<Guest>>,
+    inbound_peer: Option<Arc<InboundPeer>>,
     incoming: Frames,
     /// For each open stream.
     unread: HashMap<u32, usize>,
@@ -58,12 +60,12 @@ struct Frame {
 }
 
 impl Backlog {
-    pub fn of(guest: Option<Arc<Guest>>) -> Self {
-        Self { guest, ..Self::default() }
+    pub fn of(inbound_peer: Option<Arc<InboundPeer>>) -> Self {
+        Self { inbound_peer, ..Self::default() }
     }
 
     pub fn poll_may_receive(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
-        if self.guest.as_ref().is_none_or(|guest| guest.is_member()) {
+        if self.inbound_peer.as_ref().is_none_or(|inbound_peer| inbound_peer.is_member()) {
             return Poll::Ready(Ok(()));
         }
         if self.incoming.present().is_some_and(|frame| frame.len > MAX_UNREAD_OF_STRANGER) {
@@ -227,8 +229,9 @@ mod tests {
 
     #[test]
     fn only_a_stranger_with_unread_bytes_is_held_up() {
-        let (guest, cx) = (Guest::new(), Context::from_waker(Waker::noop()));
-        let (mut backlog, len) = (Backlog::of(Some(guest.clone())), MAX_UNREAD_OF_STRANGER as u32);
+        let (inbound_peer, cx) = (InboundPeer::new(), Context::from_waker(Waker::noop()));
+        let (mut backlog, len) =
+            (Backlog::of(Some(inbound_peer.clone())), MAX_UNREAD_OF_STRANGER as u32);
         backlog.received(&frame(DATA, OPENS_STREAM, 1, len));
         assert!(backlog.poll_may_receive(&cx).is_pending());
         backlog.close(1);
@@ -236,7 +239,7 @@ mod tests {
         assert!(matches!(backlog.poll_may_receive(&cx), Poll::Ready(Ok(()))));
         backlog.received(&frame(DATA, OPENS_STREAM, 3, len + 1)[..HEADER_LEN]);
         assert!(matches!(backlog.poll_may_receive(&cx), Poll::Ready(Err(_))));
-        guest.has_proved_membership();
+        inbound_peer.has_proved_membership();
         assert!(matches!(backlog.poll_may_receive(&cx), Poll::Ready(Ok(()))));
     }
 }

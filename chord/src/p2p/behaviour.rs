@@ -20,20 +20,20 @@ use libp2p::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Local, frame::Duplex, guests::Door, server::Server};
+use super::{admission::InboundLimits, frame::Duplex, local::Local, server::Server};
 
 pub(super) const PROTOCOL: StreamProtocol = StreamProtocol::new("/chordfs/1");
 
 /// Where to send a new outbound stream, or the reason there is none.
-pub(super) type StreamWish = oneshot::Sender<Result<Box<dyn Duplex>, String>>;
+pub(super) type StreamRequest = oneshot::Sender<Result<Box<dyn Duplex>, String>>;
 
 /// Opens streams on one connection that this end dialled.
-pub(super) type Opener = mpsc::Sender<StreamWish>;
+pub(super) type Opener = mpsc::Sender<StreamRequest>;
 
 pub(super) struct Streams {
     local: Arc<Local>,
     server: Server,
-    door: Door,
+    limits: InboundLimits,
     events: VecDeque<Event>,
 }
 
@@ -54,12 +54,20 @@ pub(super) struct Dialled {
 
 impl Streams {
     pub fn new(local: Arc<Local>, server: Server) -> Self {
-        Self { local, server, door: Door::default(), events: VecDeque::new() }
+        Self { local, server, limits: InboundLimits::default(), events: VecDeque::new() }
     }
 
-    fn handler(&self, peer: PeerId, wishes: Option<mpsc::Receiver<StreamWish>>) -> Handler {
-        let server = self.server.for_connection(self.local.guests.get(peer));
-        Handler { server, peer: crate::PeerId::from_libp2p_bytes(&peer.to_bytes()), wishes }
+    fn handler(
+        &self,
+        peer: PeerId,
+        stream_requests: Option<mpsc::Receiver<StreamRequest>>,
+    ) -> Handler {
+        let server = self.server.for_connection(self.local.inbound_peers.get(peer));
+        Handler {
+            server,
+            peer: crate::PeerId::from_libp2p_bytes(&peer.to_bytes()),
+            stream_requests,
+        }
     }
 }
 
@@ -73,7 +81,7 @@ impl NetworkBehaviour for Streams {
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        let has_room = self.door.knock(connection, remote);
+        let has_room = self.limits.begin_handshake(connection, remote);
         has_room.then_some(()).ok_or_else(|| ConnectionDenied::new("too many handshakes"))
     }
 
@@ -84,7 +92,7 @@ impl NetworkBehaviour for Streams {
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<Handler, ConnectionDenied> {
-        let evicted = self.door.admit(connection, remote, self.local.guests.get(peer));
+        let evicted = self.limits.admit(connection, remote, self.local.inbound_peers.get(peer));
         self.events.extend(evicted.map(Event::Evicted));
         Ok(self.handler(peer, None))
     }
@@ -97,15 +105,15 @@ impl NetworkBehaviour for Streams {
         _: Endpoint,
         _: PortUse,
     ) -> Result<Handler, ConnectionDenied> {
-        let (opener, wishes) = mpsc::channel(8);
+        let (opener, stream_requests) = mpsc::channel(8);
         self.events.push_back(Event::Dialled(Dialled { connection, peer, opener }));
-        Ok(self.handler(peer, Some(wishes)))
+        Ok(self.handler(peer, Some(stream_requests)))
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         match event {
-            FromSwarm::ListenFailure(failure) => self.door.forget(failure.connection_id),
-            FromSwarm::ConnectionClosed(closed) => self.door.forget(closed.connection_id),
+            FromSwarm::ListenFailure(failure) => self.limits.forget(failure.connection_id),
+            FromSwarm::ConnectionClosed(closed) => self.limits.forget(closed.connection_id),
             _ => {}
         }
     }
@@ -123,7 +131,7 @@ pub(super) struct Handler {
     server: Server,
     /// `None` for a peer whose key is not Ed25519, which gets only identify and ping.
     peer: Option<crate::PeerId>,
-    wishes: Option<mpsc::Receiver<StreamWish>>,
+    stream_requests: Option<mpsc::Receiver<StreamRequest>>,
 }
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;
@@ -134,7 +142,7 @@ impl ConnectionHandler for Handler {
     type InboundProtocol = Upgrade;
     type OutboundProtocol = Upgrade;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = StreamWish;
+    type OutboundOpenInfo = StreamRequest;
 
     fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
         SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), ())
@@ -143,10 +151,10 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Upgrade, StreamWish, Infallible>> {
-        match self.wishes.as_mut().map(|wishes| wishes.poll_recv(cx)) {
-            Some(Poll::Ready(Some(wish))) => {
-                let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), wish);
+    ) -> Poll<ConnectionHandlerEvent<Upgrade, StreamRequest, Infallible>> {
+        match self.stream_requests.as_mut().map(|stream_requests| stream_requests.poll_recv(cx)) {
+            Some(Poll::Ready(Some(stream_request))) => {
+                let protocol = SubstreamProtocol::new(ReadyUpgrade::new(PROTOCOL), stream_request);
                 Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
             }
             _ => Poll::Pending,
@@ -159,7 +167,7 @@ impl ConnectionHandler for Handler {
 
     fn on_connection_event(
         &mut self,
-        event: ConnectionEvent<'_, Upgrade, Upgrade, (), StreamWish>,
+        event: ConnectionEvent<'_, Upgrade, Upgrade, (), StreamRequest>,
     ) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
@@ -167,6 +175,7 @@ impl ConnectionHandler for Handler {
                     tokio::spawn(self.server.clone().serve(peer, Box::new(inbound.protocol)));
                 }
             }
+            // In both cases, a caller that has given up no longer listens.
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 let _ = outbound.info.send(Ok(Box::new(outbound.protocol)));
             }

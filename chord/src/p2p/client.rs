@@ -18,26 +18,26 @@ use tokio::{
 };
 
 use super::{
-    Local,
     dial::{Connection, Dialer},
     flow::Flow,
     frame::{ANSWERED, Duplex, Framed, GATHER_LEN, Hello},
+    idle_timer::all_idle_for,
     listen::valid_here,
-    pulse::all_stopped_for,
-    shortcut,
+    local::Local,
+    local_socket,
     upload_window::UploadWindow,
 };
 use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
 
-/// Calls in flight to one host. Ring upkeep has turns of its own, so that it never waits
+/// Calls in flight to one host. Ring upkeep has permits of its own, so that it never waits
 /// behind a transfer.
 const RING_CALLS_AT_ONCE: usize = 16;
 const BULK_CALLS_AT_ONCE: usize = 32;
 /// An unused stream is closed after this long, and a connection with its last stream. It
 /// outlasts upkeep that comes every five minutes, since a handshake costs as much as thirty calls.
 const IDLE_STREAM: Duration = Duration::from_secs(330);
-const DISCOVER_PATIENCE: Duration = Duration::from_secs(5);
-/// While a host answers other calls, one call may stand still for this many times its patience.
+const DISCOVER_TIMEOUT: Duration = Duration::from_secs(5);
+/// While a host answers other calls, one call may stand still for this many times its idle timeout.
 const BUSY_FACTOR: u32 = 8;
 /// QUIC does not tell when the last window of a large request has left, so that gets longer.
 const BUSY_FACTOR_OF_QUIC_UPLOAD: u32 = 32;
@@ -50,19 +50,19 @@ pub(super) struct Client {
 
 /// What this end keeps for one host that it calls.
 struct Remote {
-    link: Mutex<Option<Arc<Link>>>,
+    pooled: Mutex<Option<Arc<PooledConnection>>>,
     /// Held while dialling, so that a burst of calls makes one connection.
     dialling: Semaphore,
-    /// Held while asking for a sign of life.
-    asking: Semaphore,
-    ring_turns: Semaphore,
-    bulk_turns: Semaphore,
+    /// Held during a liveness probe, so that a burst of calls makes one.
+    probing: Semaphore,
+    ring_permits: Semaphore,
+    bulk_permits: Semaphore,
     uploads: UploadWindow,
     flow: Arc<Flow>,
 }
 
 /// A connection and its idle streams, the most recently used last.
-struct Link {
+struct PooledConnection {
     connection: Connection,
     idle: Mutex<Vec<Framed>>,
     /// Whether the host has answered a hello on it as it should.
@@ -76,10 +76,10 @@ impl Client {
 
     pub async fn discover(&self, addr: &Addr) -> Result<Host, CallError> {
         let addrs = vec![addr.clone()];
-        let dial = timeout(DISCOVER_PATIENCE, self.dialer.dial(&addrs, None));
+        let dial = timeout(DISCOVER_TIMEOUT, self.dialer.dial(&addrs, None));
         let connection = dial.await.map_err(|_| CallError::TimedOut)??;
         let peer = connection.peer;
-        self.remote(peer).link.lock().get_or_insert_with(|| Link::new(connection));
+        self.remote(peer).pooled.lock().get_or_insert_with(|| PooledConnection::new(connection));
         Ok(Host::new(peer, addrs))
     }
 
@@ -88,90 +88,94 @@ impl Client {
         to: &Host,
         service: Service,
         request: &Message,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> Result<Message, CallError> {
         let remote = self.remote(to.id());
-        let turns = if service == Service::RING { &remote.ring_turns } else { &remote.bulk_turns };
+        let permits =
+            if service == Service::RING { &remote.ring_permits } else { &remote.bulk_permits };
         let attempts = async {
             let is_upload = service != Service::RING && request.len() >= GATHER_LEN;
             let _slot = if is_upload { Some(remote.uploads.enter().await) } else { None };
-            let _turn = turns.acquire().await;
+            let _permit = permits.acquire().await;
             let mut may_retry = true;
             loop {
-                let (link, is_new) = self.link(&remote, to).await?;
+                let (pooled, is_new) = self.pooled(&remote, to).await?;
                 // A NAT or a firewall may have forgotten a quiet connection, and drop what it carries.
                 let may_be_forgotten =
-                    may_retry && !is_new && remote.flow.heard.last().elapsed() > patience;
+                    may_retry && !is_new && remote.flow.heard.last().elapsed() > idle_timeout;
                 let forgotten = async {
-                    sleep(patience / 2).await;
-                    if remote.flow.heard.last().elapsed() < patience {
+                    sleep(idle_timeout / 2).await;
+                    if remote.flow.heard.last().elapsed() < idle_timeout {
                         std::future::pending().await
                     }
                 };
                 let outcome = tokio::select! {
                     biased;
-                    outcome = self.exchange(&remote, &link, service, request, patience) => outcome,
+                    outcome = self.exchange(&remote, &pooled, service, request, idle_timeout) => outcome,
                     () = forgotten, if may_be_forgotten => Err(CallError::Unreachable(String::new())),
                 };
                 if !matches!(outcome, Err(CallError::Unreachable(_))) {
                     return outcome;
                 }
-                remote.drop_link(&link);
+                remote.drop_connection(&pooled);
                 // An old connection may have ended unnoticed, which says nothing of the host.
                 if is_new || !std::mem::take(&mut may_retry) {
                     return outcome;
                 }
             }
         };
-        let asking = self.ask_for_signs_of_life(&remote, to, patience);
+        let probing = self.probe_liveness(&remote, to, idle_timeout);
         tokio::select! {
             biased;
             outcome = attempts => outcome,
-            () = self.silence(&remote, service, patience) => {
-                *remote.link.lock() = None;
+            () = self.silence(&remote, service, idle_timeout) => {
+                *remote.pooled.lock() = None;
                 Err(CallError::TimedOut)
             }
-            never = asking, if service != Service::RING => match never {},
+            never = probing, if service != Service::RING => match never {},
         }
     }
 
-    /// Returns once the host has been silent for `patience`. While this end's own uploads fill its
+    /// Returns once the host has been silent for `idle_timeout`. While this end's own uploads fill its
     /// link, one connection can starve for longer than that, so a transfer then waits on, and so
     /// does ring upkeep that is queued behind one.
-    async fn silence(&self, remote: &Remote, service: Service, patience: Duration) {
+    async fn silence(&self, remote: &Remote, service: Service, idle_timeout: Duration) {
         let heard = &remote.flow.heard;
-        let pulses = [heard, &self.local.uplink];
+        let timers = [heard, &self.local.uplink];
         let upkeep_is_unhindered = async {
-            heard.stopped_for(patience).await;
+            heard.idle_for(idle_timeout).await;
             while remote.uploads.is_busy() {
-                heard.stopped_for(patience).await;
+                heard.idle_for(idle_timeout).await;
             }
         };
         tokio::select! {
             biased;
             () = upkeep_is_unhindered, if service == Service::RING => {}
-            () = all_stopped_for(&pulses, patience) => {}
-            () = heard.stopped_for(patience * BUSY_FACTOR) => {}
+            () = all_idle_for(&timers, idle_timeout) => {}
+            () = heard.idle_for(idle_timeout * BUSY_FACTOR) => {}
         }
     }
 
     /// Tells a busy or throttled host from a dead one: it still answers a hello.
-    async fn ask_for_signs_of_life(
+    async fn probe_liveness(
         &self,
         remote: &Remote,
         host: &Host,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> Infallible {
         loop {
-            remote.flow.heard.stopped_for(patience / 2).await;
-            let link = remote.link.lock().clone();
-            if let Ok(_alone) = remote.asking.try_acquire()
-                && let Some(link) = link
-                && let Ok(stream) = link.open(&self.local).await
+            remote.flow.heard.idle_for(idle_timeout / 2).await;
+            let pooled = remote.pooled.lock().clone();
+            if let Ok(_alone) = remote.probing.try_acquire()
+                && let Some(pooled) = pooled
+                && let Ok(stream) = pooled.open(&self.local).await
             {
                 let mut stream = Framed::new(stream, self.local.clone(), remote.flow.clone());
-                let _ = self.say_hello(host.id(), &mut stream).await;
-                let _ = self.hear_hello(host.id(), &mut stream).await;
+                // Any byte of the answer resets the host's idle timer, which is all that is wanted.
+                let said = self.say_hello(host.id(), &mut stream).await;
+                if let Err(error) = said.and(self.hear_hello(host.id(), &mut stream).await) {
+                    tracing::trace!(peer = %host.id(), %error, "a liveness probe failed");
+                }
             }
         }
     }
@@ -180,10 +184,10 @@ impl Client {
         loop {
             sleep(IDLE_STREAM / 16).await;
             self.remotes.lock().retain(|_, remote| {
-                let link = remote.link.lock().clone();
-                let has_streams = link.is_some_and(|link| {
-                    let mut idle = link.idle.lock();
-                    idle.retain(|stream| stream.pulse.last().elapsed() < IDLE_STREAM);
+                let pooled = remote.pooled.lock().clone();
+                let has_streams = pooled.is_some_and(|pooled| {
+                    let mut idle = pooled.idle.lock();
+                    idle.retain(|stream| stream.idle_timer.last().elapsed() < IDLE_STREAM);
                     !idle.is_empty()
                 });
                 has_streams || Arc::strong_count(remote) > 1
@@ -193,11 +197,11 @@ impl Client {
 
     fn remote(&self, peer: PeerId) -> Arc<Remote> {
         let new = || Remote {
-            link: Mutex::new(None),
+            pooled: Mutex::new(None),
             dialling: Semaphore::new(1),
-            asking: Semaphore::new(1),
-            ring_turns: Semaphore::new(RING_CALLS_AT_ONCE),
-            bulk_turns: Semaphore::new(BULK_CALLS_AT_ONCE),
+            probing: Semaphore::new(1),
+            ring_permits: Semaphore::new(RING_CALLS_AT_ONCE),
+            bulk_permits: Semaphore::new(BULK_CALLS_AT_ONCE),
             uploads: UploadWindow::new(),
             flow: self.local.flows.get(peer),
         };
@@ -205,47 +209,58 @@ impl Client {
     }
 
     /// The connection to `host`, and whether it was made during this call.
-    async fn link(&self, remote: &Remote, host: &Host) -> Result<(Arc<Link>, bool), CallError> {
-        let open = || remote.link.lock().clone().filter(|link| !link.connection.opener.is_closed());
-        if let Some(link) = open() {
-            return Ok((link, false));
+    async fn pooled(
+        &self,
+        remote: &Remote,
+        host: &Host,
+    ) -> Result<(Arc<PooledConnection>, bool), CallError> {
+        let open =
+            || remote.pooled.lock().clone().filter(|pooled| !pooled.connection.opener.is_closed());
+        if let Some(pooled) = open() {
+            return Ok((pooled, false));
         }
         let _dialling = remote.dialling.acquire().await;
-        if let Some(link) = open() {
-            return Ok((link, true));
+        if let Some(pooled) = open() {
+            return Ok((pooled, true));
         }
-        let link = Link::new(self.dialer.dial(&valid_here(host.addrs()), Some(host.id())).await?);
-        *remote.link.lock() = Some(link.clone());
-        Ok((link, true))
+        let pooled = PooledConnection::new(
+            self.dialer.dial(&valid_here(host.addrs()), Some(host.id())).await?,
+        );
+        *remote.pooled.lock() = Some(pooled.clone());
+        Ok((pooled, true))
     }
 
     async fn exchange(
         &self,
         remote: &Remote,
-        link: &Link,
+        pooled: &PooledConnection,
         service: Service,
         request: &Message,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> Result<Message, CallError> {
-        let idle = link.idle.lock().pop();
+        let idle = pooled.idle.lock().pop();
         let is_new = idle.is_none();
         let mut stream = match idle {
             Some(stream) => stream,
-            None => {
-                Framed::new(link.open(&self.local).await?, self.local.clone(), remote.flow.clone())
-            }
+            None => Framed::new(
+                pooled.open(&self.local).await?,
+                self.local.clone(),
+                remote.flow.clone(),
+            ),
         };
-        let pulse = stream.pulse.clone();
+        let idle_timer = stream.idle_timer.clone();
         let work = async {
-            // A member says nothing to a host before it has seen its proof, but once is enough.
-            let (peer, is_member) = (link.connection.peer, self.local.membership.is_some());
-            let must_wait = is_member && !link.is_proven.load(Ordering::Relaxed);
+            // A member sends no request before the host has proved its membership. After the first
+            // proof on a connection, a hello and its request are pipelined.
+            let peer = pooled.connection.peer;
+            let is_member = self.local.membership.is_some();
+            let must_wait = is_member && !pooled.is_proven.load(Ordering::Relaxed);
             if is_new {
                 self.say_hello(peer, &mut stream).await?;
             }
             if is_new && must_wait {
                 self.hear_hello(peer, &mut stream).await?;
-                link.is_proven.store(true, Ordering::Relaxed);
+                pooled.is_proven.store(true, Ordering::Relaxed);
             }
             stream.is_bulk = service != Service::RING;
             let written = stream.write_frame(service.0, request).await;
@@ -258,15 +273,15 @@ impl Client {
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             Ok::<_, CallError>((header.tag, reply))
         };
-        let is_quic_upload = link.connection.is_quic && request.len() >= GATHER_LEN;
+        let is_quic_upload = pooled.connection.is_quic && request.len() >= GATHER_LEN;
         let factor = if is_quic_upload { BUSY_FACTOR_OF_QUIC_UPLOAD } else { BUSY_FACTOR };
-        let pulses = [&pulse, &remote.flow.bulk];
+        let timers = [&idle_timer, &remote.flow.bulk];
         let (tag, reply) = tokio::select! {
             biased;
             done = work => done?,
-            () = all_stopped_for(&pulses, patience * factor) => return Err(CallError::TimedOut),
+            () = all_idle_for(&timers, idle_timeout * factor) => return Err(CallError::TimedOut),
         };
-        link.idle.lock().push(stream);
+        pooled.idle.lock().push(stream);
         if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
     }
 
@@ -289,26 +304,28 @@ impl Client {
 }
 
 impl Remote {
-    fn drop_link(&self, failed: &Arc<Link>) {
-        self.link.lock().take_if(|link| Arc::ptr_eq(link, failed));
+    fn drop_connection(&self, failed: &Arc<PooledConnection>) {
+        self.pooled.lock().take_if(|pooled| Arc::ptr_eq(pooled, failed));
     }
 }
 
-impl Link {
+impl PooledConnection {
     fn new(connection: Connection) -> Arc<Self> {
         Arc::new(Self { connection, idle: Mutex::default(), is_proven: AtomicBool::new(false) })
     }
 
     async fn open(&self, local: &Local) -> Result<Box<dyn Duplex>, CallError> {
         if let Some((_, socket)) =
-            local.shortcut.as_ref().filter(|(peer, _)| *peer == self.connection.peer)
-            && let Ok(stream) = shortcut::connect(socket, local.id).await
+            local.local_socket.as_ref().filter(|(peer, _)| *peer == self.connection.peer)
         {
-            return Ok(stream);
+            match local_socket::connect(socket, local.id).await {
+                Ok(stream) => return Ok(stream),
+                Err(error) => tracing::debug!(%error, "using the port, not the local socket"),
+            }
         }
         let closed = || CallError::Unreachable("the connection closed".into());
-        let (wish, stream) = oneshot::channel();
-        self.connection.opener.send(wish).await.map_err(|_| closed())?;
+        let (stream_request, stream) = oneshot::channel();
+        self.connection.opener.send(stream_request).await.map_err(|_| closed())?;
         stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)
     }
 }

@@ -1,26 +1,23 @@
-//! Connecting to a host by the best of its addresses.
+//! Connecting to a host by the best of its addresses, with staggered attempts as in Happy Eyeballs.
 
 use std::time::Duration;
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use libp2p::{Multiaddr, multiaddr::Protocol, swarm::ConnectionId};
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::timeout,
-};
+use libp2p::{Multiaddr, swarm::ConnectionId};
+use tokio::{sync::oneshot, time::timeout};
 
 use super::{
     behaviour::{Dialled, Opener},
-    driver::{Command, REFUSED, quic_at, tcp_at},
+    command::{Command, Commands, DialFailure},
+    multiaddr::{is_quic, quic_at, tcp_at},
 };
 use crate::{Addr, CallError, PeerId};
 
 /// The head start of each way to reach a host over the next. TCP goes first, as the faster.
 const DIAL_STAGGER: Duration = Duration::from_millis(250);
 
-/// Unbounded, but each command stands for a dial or a connection that already exists.
 #[derive(Clone)]
-pub(super) struct Dialer(pub mpsc::UnboundedSender<Command>);
+pub(super) struct Dialer(pub Commands);
 
 /// A connection that this end dialled. Dropping it closes it.
 pub(super) struct Connection {
@@ -33,6 +30,7 @@ pub(super) struct Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        // If the swarm is gone, so is the connection.
         let _ = self.dialer.0.send(Command::Close(self.id));
     }
 }
@@ -65,10 +63,11 @@ impl Dialer {
                     failure = CallError::Unreachable("another host is at its address".into());
                 }
                 Ok(Some((addr, Err(error)))) => {
-                    if error == CallError::Unreachable(REFUSED.into()) {
+                    if error == DialFailure::Refused {
                         refused.push(addr);
                     }
-                    failure = error;
+                    tracing::trace!(%addr, %error, "a dial failed");
+                    failure = error.into();
                 }
                 Ok(None) => return Err(failure),
                 Err(_) => {}
@@ -76,26 +75,26 @@ impl Dialer {
         }
     }
 
-    async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Connection, CallError> {
-        let sockets = addr.resolve().await.map_err(|e| CallError::Unreachable(e.to_string()))?;
+    async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Connection, DialFailure> {
+        let sockets = addr.resolve().await.map_err(|e| DialFailure::Other(e.to_string()))?;
         let dials = sockets.into_iter().map(|socket| {
             Box::pin(self.dial_multiaddr(if quic { quic_at(socket) } else { tcp_at(socket) }))
         });
         let dials: Vec<_> = dials.collect();
         if dials.is_empty() {
-            return Err(CallError::Unreachable("its name has no address".into()));
+            return Err(DialFailure::Other("its name has no address".into()));
         }
         Ok(futures::future::select_ok(dials).await?.0)
     }
 
-    async fn dial_multiaddr(&self, multiaddr: Multiaddr) -> Result<Connection, CallError> {
-        let stopped = || CallError::Unreachable("the network has been shut down".into());
-        let is_quic = multiaddr.iter().any(|part| part == Protocol::QuicV1);
+    async fn dial_multiaddr(&self, multiaddr: Multiaddr) -> Result<Connection, DialFailure> {
+        let stopped = || DialFailure::Other("the network has been shut down".into());
+        let is_quic = is_quic(&multiaddr);
         let (done, outcome) = oneshot::channel();
         self.0.send(Command::Dial(multiaddr, done)).map_err(|_| stopped())?;
         let Dialled { connection, peer, opener } = outcome.await.map_err(|_| stopped())??;
         let peer = PeerId::from_libp2p_bytes(&peer.to_bytes())
-            .ok_or_else(|| CallError::Unreachable("it is not a chordfs node".into()))?;
+            .ok_or_else(|| DialFailure::Other("it is not a chordfs node".into()))?;
         Ok(Connection { peer, opener, is_quic, id: connection, dialer: self.clone() })
     }
 }

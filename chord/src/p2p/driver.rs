@@ -4,11 +4,10 @@ use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures::StreamExt;
 use libp2p::{
-    Multiaddr, Swarm, SwarmBuilder, Transport, connection_limits,
+    Swarm, SwarmBuilder, Transport, connection_limits,
     core::upgrade::Version,
     identify,
     identity::Keypair,
-    multiaddr::Protocol,
     ping,
     swarm::{ConnectionId, DialError, NetworkBehaviour, SwarmEvent, dial_opts::DialOpts},
     tcp,
@@ -16,16 +15,18 @@ use libp2p::{
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    Local, StartError,
     behaviour::{Dialled, Event, PROTOCOL, Streams},
-    dial::Dialer,
+    command::{Command, Commands, DialFailure},
+    local::Local,
+    multiaddr::{quic_at, tcp_at},
     muxer::MAX_STREAMS,
+    options::StartError,
     server::Server,
     upgrade::Upgrade,
 };
-use crate::{CallError, Identity};
+use crate::Identity;
 
-const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection closes this long after its last stream.
 const IDLE_CONNECTION: Duration = Duration::from_secs(10);
 /// Chord does its own liveness checks. These two are there to answer other libp2p stacks.
@@ -45,15 +46,10 @@ struct Behaviour {
     ping: ping::Behaviour,
 }
 
-pub(super) enum Command {
-    Dial(Multiaddr, oneshot::Sender<Result<Dialled, CallError>>),
-    Close(ConnectionId),
-}
-
 pub(super) struct Driver {
     swarm: Swarm<Behaviour>,
     commands: mpsc::UnboundedReceiver<Command>,
-    dials: HashMap<ConnectionId, oneshot::Sender<Result<Dialled, CallError>>>,
+    dials: HashMap<ConnectionId, oneshot::Sender<Result<Dialled, DialFailure>>>,
 }
 
 impl Driver {
@@ -61,7 +57,7 @@ impl Driver {
         identity: &Identity,
         local: Arc<Local>,
         server: Server,
-    ) -> Result<(Self, Dialer), StartError> {
+    ) -> Result<(Self, Commands), StartError> {
         let failed = |error: &dyn std::error::Error| StartError::Encryption(error.to_string());
         let key = Keypair::ed25519_from_bytes(identity.secret()).map_err(|e| failed(&e))?;
         let identify = identify::Config::new(PROTOCOL.to_string(), key.public())
@@ -96,10 +92,10 @@ impl Driver {
                     .with_idle_connection_timeout(IDLE_CONNECTION)
                     .with_substream_upgrade_protocol_override(Version::V1Lazy)
             })
-            .with_connection_timeout(HANDSHAKE_PATIENCE)
+            .with_connection_timeout(HANDSHAKE_TIMEOUT)
             .build();
-        let (dialer, commands) = mpsc::unbounded_channel();
-        Ok((Self { swarm, commands, dials: HashMap::new() }, Dialer(dialer)))
+        let (sender, commands) = mpsc::unbounded_channel();
+        Ok((Self { swarm, commands, dials: HashMap::new() }, sender))
     }
 
     pub fn listen(&mut self, socket: SocketAddr, tcp: bool, quic: bool) -> io::Result<()> {
@@ -116,13 +112,13 @@ impl Driver {
     pub async fn run(mut self) {
         loop {
             tokio::select! {
-                Some(command) = self.commands.recv() => self.obey(command),
-                event = self.swarm.select_next_some() => self.observe(event),
+                Some(command) = self.commands.recv() => self.on_command(command),
+                event = self.swarm.select_next_some() => self.on_event(event),
             }
         }
     }
 
-    fn obey(&mut self, command: Command) {
+    fn on_command(&mut self, command: Command) {
         match command {
             Command::Dial(multiaddr, done) => {
                 // From the listening port, two hosts that dial each other would collide.
@@ -138,10 +134,10 @@ impl Driver {
         }
     }
 
-    fn observe(&mut self, event: SwarmEvent<BehaviourEvent>) {
+    fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         let (id, outcome) = match event {
             SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Evicted(id))) => {
-                return self.obey(Command::Close(id));
+                return self.on_command(Command::Close(id));
             }
             SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Dialled(dialled))) => {
                 (dialled.connection, Ok(dialled))
@@ -160,9 +156,7 @@ impl Driver {
     }
 }
 
-pub(super) const REFUSED: &str = "connection refused";
-
-fn describe(error: &DialError) -> CallError {
+fn describe(error: &DialError) -> DialFailure {
     let cause = match error {
         DialError::Transport(attempts) => attempts.first().map(|(_, error)| root_cause(error)),
         // libp2p leaves out the addresses that this end listens on.
@@ -173,7 +167,7 @@ fn describe(error: &DialError) -> CallError {
     let cause = cause.unwrap_or_else(|| root_cause(error));
     // libp2p's layers of wrapping hide the kind of the I/O error, and leave only its text.
     let refused = cause.to_lowercase().contains("refused");
-    CallError::Unreachable(if refused { REFUSED.into() } else { cause })
+    if refused { DialFailure::Refused } else { DialFailure::Other(cause) }
 }
 
 /// The innermost message of `error`, without any control characters that a peer put in it.
@@ -181,12 +175,4 @@ fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     let last = chain.map(ToString::to_string).filter(|text| !text.is_empty()).last();
     last.unwrap_or_default().replace(char::is_control, " ")
-}
-
-pub(super) fn tcp_at(socket: SocketAddr) -> Multiaddr {
-    Multiaddr::from(socket.ip()).with(Protocol::Tcp(socket.port()))
-}
-
-pub(super) fn quic_at(socket: SocketAddr) -> Multiaddr {
-    Multiaddr::from(socket.ip()).with(Protocol::Udp(socket.port())).with(Protocol::QuicV1)
 }

@@ -15,18 +15,18 @@ use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 
 use super::{
-    pulse::Pulse,
+    idle_timer::IdleTimer,
     send_queue::{Drain, SendQueue},
 };
 use crate::PeerId;
 
 /// What has moved to and from one peer, on any stream.
 pub(super) struct Flow {
-    /// Beats for every sign that the peer lives.
-    pub heard: Pulse,
-    /// Beats only while a large transfer moves, which excuses the streams that wait behind it.
+    /// Is reset for every sign that the peer lives.
+    pub heard: IdleTimer,
+    /// Is reset only while a large transfer moves, which excuses the streams that wait behind it.
     /// Chatter does not, or a host whose disk hangs would be waited for for ever.
-    pub bulk: Pulse,
+    pub bulk: IdleTimer,
 }
 
 /// The flows to the hosts that this end dials. libp2p makes the layers of a connection one by
@@ -35,18 +35,18 @@ pub(super) struct Flow {
 pub(super) struct Flows(Mutex<HashMap<PeerId, Weak<Flow>>>);
 
 /// A socket that reports to the flow of its peer, once a handshake has shown who that is.
-pub(super) struct Watched<S> {
+pub(super) struct MonitoredSocket<S> {
     socket: S,
     flow: Arc<OnceLock<Arc<Flow>>>,
-    /// Also beats whenever a full socket drains.
-    uplink: Option<Pulse>,
+    /// Also is reset whenever a full socket drains.
+    uplink: Option<IdleTimer>,
     is_full: bool,
     drain: Drain,
 }
 
 impl Flow {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { heard: Pulse::new(), bulk: Pulse::new() })
+        Arc::new(Self { heard: IdleTimer::new(), bulk: IdleTimer::new() })
     }
 }
 
@@ -62,8 +62,8 @@ impl Flows {
     }
 }
 
-impl<S: SendQueue> Watched<S> {
-    pub fn new(socket: S, flow: Arc<OnceLock<Arc<Flow>>>, uplink: Option<Pulse>) -> Self {
+impl<S: SendQueue> MonitoredSocket<S> {
+    pub fn new(socket: S, flow: Arc<OnceLock<Arc<Flow>>>, uplink: Option<IdleTimer>) -> Self {
         Self { socket, flow, uplink, is_full: false, drain: Drain::default() }
     }
 
@@ -88,12 +88,12 @@ impl<S: SendQueue> Watched<S> {
 
     fn note_acknowledged(&self) {
         if let Some(flow) = self.flow.get() {
-            [&flow.heard, &flow.bulk].into_iter().chain(&self.uplink).for_each(Pulse::beat);
+            [&flow.heard, &flow.bulk].into_iter().chain(&self.uplink).for_each(IdleTimer::reset);
         }
     }
 }
 
-impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for Watched<S> {
+impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for MonitoredSocket<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -101,7 +101,7 @@ impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for Watched<S> {
     ) -> Poll<io::Result<usize>> {
         let read = Pin::new(&mut self.socket).poll_read(cx, buffer);
         if let (Poll::Ready(Ok(1..)), Some(flow)) = (&read, self.flow.get()) {
-            flow.heard.beat();
+            flow.heard.reset();
         }
         // Yamux always waits for a read, so this is where the timer's wake-up arrives.
         let Self { drain, socket, .. } = &mut *self;
@@ -112,7 +112,7 @@ impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for Watched<S> {
     }
 }
 
-impl<S: AsyncWrite + SendQueue + Unpin> AsyncWrite for Watched<S> {
+impl<S: AsyncWrite + SendQueue + Unpin> AsyncWrite for MonitoredSocket<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -13,9 +13,9 @@ use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{
-    Local,
     flow::Flow,
-    pulse::{MOVEMENT_LEN, Pulse},
+    idle_timer::{IdleTimer, MOVEMENT_LEN},
+    local::Local,
     throttle::Throttle,
 };
 use crate::Message;
@@ -28,7 +28,7 @@ pub(super) const REJECTED: u8 = 1;
 /// Parts smaller than this are gathered into one write.
 pub(super) const GATHER_LEN: usize = 64 << 10;
 
-/// A libp2p stream, or a shortcut.
+/// A libp2p stream, or one on the local socket.
 pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}
@@ -60,8 +60,8 @@ impl Header {
 pub(super) struct Framed<S = Box<dyn Duplex>> {
     stream: S,
     local: Arc<Local>,
-    /// Beats for this stream.
-    pub pulse: Pulse,
+    /// Is reset for this stream.
+    pub idle_timer: IdleTimer,
     /// Shared by every stream to the same peer.
     flow: Arc<Flow>,
     /// Whether the rate limits apply. They never do to ring upkeep.
@@ -70,7 +70,7 @@ pub(super) struct Framed<S = Box<dyn Duplex>> {
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     pub fn new(stream: S, local: Arc<Local>, flow: Arc<Flow>) -> Self {
-        Self { stream, local, pulse: Pulse::new(), flow, is_bulk: false }
+        Self { stream, local, idle_timer: IdleTimer::new(), flow, is_bulk: false }
     }
 
     pub async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
@@ -162,13 +162,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             }
             buffer = &mut buffer[len..];
             self.local.received_bytes.fetch_add(len as u64, Ordering::Relaxed);
-            self.flow.heard.beat();
+            self.flow.heard.reset();
             unnoticed += len;
             if unnoticed >= MOVEMENT_LEN || buffer.is_empty() {
                 unnoticed = 0;
-                self.pulse.beat();
+                self.idle_timer.reset();
                 if is_large {
-                    self.flow.bulk.beat();
+                    self.flow.bulk.reset();
                 }
             }
             if let Some(throttle) = throttle {
@@ -191,10 +191,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             }
             bytes = &bytes[len..];
             self.local.sent_bytes.fetch_add(len as u64, Ordering::Relaxed);
-            self.pulse.beat();
+            self.idle_timer.reset();
             if shows_life {
-                self.flow.heard.beat();
-                self.flow.bulk.beat();
+                self.flow.heard.reset();
+                self.flow.bulk.reset();
             }
             if let Some(throttle) = throttle {
                 throttle.pay(len).await;

@@ -3,13 +3,18 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr, TcpListener, UdpSocket},
+    time::Duration,
 };
+
+use tokio::time::{Instant, sleep};
 
 use super::driver::Driver;
 use crate::Addr;
 
 /// How often to look for a port that is free for both TCP and UDP.
 const FREE_PORT_TRIES: usize = 16;
+/// QUIC keeps its port until its connections have drained, which takes a few round trips.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How the interfaces are named that only a machine's own containers can reach.
 const CONTAINER_BRIDGES: [&str; 7] = ["docker", "br-", "virbr", "podman", "cni", "lxcbr", "lxdbr"];
@@ -25,6 +30,20 @@ pub(super) async fn bind(driver: &mut Driver, addr: &Addr) -> io::Result<Addr> {
         tries -= 1;
         if bound.is_ok() || tries == 0 {
             return bound.map(|socket| addr.with_port(socket.port()));
+        }
+    }
+}
+
+/// Returns once each of `addrs` could be bound, or after [`RELEASE_TIMEOUT`].
+pub(super) async fn wait_until_free(addrs: &[Addr]) {
+    let deadline = Instant::now() + RELEASE_TIMEOUT;
+    for addr in addrs {
+        let Some(ip) = addr.ip() else { continue };
+        while let Err(error) = check_free(addr, SocketAddr::new(ip, addr.port())) {
+            if error.kind() != io::ErrorKind::AddrInUse || Instant::now() >= deadline {
+                return tracing::debug!(%addr, %error, "a port is not free after closing");
+            }
+            sleep(Duration::from_millis(5)).await;
         }
     }
 }

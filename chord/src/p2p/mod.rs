@@ -4,20 +4,24 @@
 //! host. Every stream opens with a mutual proof of membership. A host calls only over
 //! connections that it dialled itself, so "it answers" always implies "it can be dialled".
 
+mod admission;
 mod backlog;
 mod behaviour;
 mod client;
+mod command;
 mod dial;
 mod driver;
 mod flow;
 mod frame;
-mod guests;
+mod idle_timer;
 mod listen;
+mod local;
+mod local_socket;
+mod multiaddr;
 mod muxer;
-mod pulse;
+mod options;
 mod send_queue;
 mod server;
-mod shortcut;
 mod socket;
 #[cfg(test)]
 mod thin_links;
@@ -27,84 +31,18 @@ mod upgrade;
 mod upload_window;
 
 use std::{
-    io,
-    num::NonZeroU64,
-    path::PathBuf,
-    sync::{
-        Arc, Weak,
-        atomic::{AtomicU64, Ordering},
-    },
+    fmt,
+    sync::{Arc, Weak, atomic::Ordering},
     time::Duration,
 };
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::{net::UnixListener, task::JoinSet};
+use tokio::task::JoinSet;
 
-use self::{
-    client::Client, driver::Driver, flow::Flows, guests::Guests, pulse::Pulse, server::Server,
-    throttle::Throttle,
-};
-use crate::{
-    Addr, CallError, Caller, Handler, Host, Identity, Membership, Message, PeerId, Service,
-    Transport, transport::Handlers,
-};
-
-/// How to start an [`Endpoint`].
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Options {
-    /// Who this end is.
-    pub identity: Identity,
-    /// Its ring. Without one it is a stranger, which may only read.
-    pub membership: Option<Membership>,
-    /// Where to listen. A client needs none.
-    pub listen: Vec<Addr>,
-    /// What to tell others in place of the listening addresses, as behind port forwarding.
-    pub announce: Vec<Addr>,
-    /// The most bytes to send in a second, apart from ring upkeep.
-    pub limit_up: Option<NonZeroU64>,
-    /// The most bytes to receive in a second, apart from ring upkeep.
-    pub limit_down: Option<NonZeroU64>,
-    /// Also takes streams from this socket, unencrypted and unlimited. Only this host's owner
-    /// must be able to connect to it.
-    pub shortcuts_in: Option<UnixListener>,
-    /// A host on this machine, and the socket on which it takes such streams.
-    pub shortcut: Option<(PeerId, PathBuf)>,
-}
-
-impl Options {
-    /// An end that dials and does not listen.
-    pub fn new(identity: Identity, membership: Option<Membership>) -> Self {
-        Self {
-            identity,
-            membership,
-            listen: Vec::new(),
-            announce: Vec::new(),
-            limit_up: None,
-            limit_down: None,
-            shortcuts_in: None,
-            shortcut: None,
-        }
-    }
-}
-
-/// Why an [`Endpoint`] could not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// An address could not be bound.
-    #[error("cannot listen on {addr}")]
-    Listen {
-        /// The address.
-        addr: Addr,
-        /// The cause.
-        source: io::Error,
-    },
-    /// The identity was not accepted by TLS or Noise.
-    #[error("cannot set up encryption: {0}")]
-    Encryption(String),
-}
+pub use self::options::{Options, StartError};
+use self::{client::Client, dial::Dialer, driver::Driver, local::Local, server::Server};
+use crate::{Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport};
 
 /// The libp2p [`Transport`]. Dropping it closes its ports and connections.
 pub struct Endpoint {
@@ -113,49 +51,27 @@ pub struct Endpoint {
     is_announced: bool,
     local: Arc<Local>,
     client: Arc<Client>,
-    _tasks: JoinSet<()>,
+    tasks: Mutex<JoinSet<()>>,
 }
 
-/// What both directions of an endpoint share.
-struct Local {
-    id: PeerId,
-    membership: Option<Membership>,
-    handlers: Handlers,
-    guests: Guests,
-    flows: Flows,
-    /// Beats while this end's uploads are waiting for the network.
-    uplink: Pulse,
-    sent_bytes: AtomicU64,
-    received_bytes: AtomicU64,
-    up: Option<Throttle>,
-    down: Option<Throttle>,
-    shortcut: Option<(PeerId, PathBuf)>,
-}
-
-impl Local {
-    fn new(options: &Options) -> Arc<Self> {
-        Arc::new(Self {
-            id: options.identity.peer_id(),
-            membership: options.membership.clone(),
-            handlers: Handlers::default(),
-            guests: Guests::default(),
-            flows: Flows::default(),
-            uplink: Pulse::new(),
-            sent_bytes: AtomicU64::new(0),
-            received_bytes: AtomicU64::new(0),
-            up: options.limit_up.map(Throttle::new),
-            down: options.limit_down.map(Throttle::new),
-            shortcut: options.shortcut.clone(),
-        })
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint")
+            .field("id", &self.local.id)
+            .field("listening", &self.listening)
+            .finish_non_exhaustive()
     }
 }
 
 impl Endpoint {
     /// Binds the addresses in `options` and starts serving.
+    ///
+    /// # Errors
+    /// [`StartError::Listen`] if an address is taken or is not this machine's.
     pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
         let local = Local::new(&options);
         let server = Server::new(local.clone());
-        let (mut driver, dialer) = Driver::new(&options.identity, local.clone(), server.clone())?;
+        let (mut driver, commands) = Driver::new(&options.identity, local.clone(), server.clone())?;
         let mut listening = Vec::new();
         for addr in options.listen {
             let bound = listen::bind(&mut driver, &addr).await;
@@ -163,11 +79,11 @@ impl Endpoint {
         }
         let is_announced = !options.announce.is_empty();
         let addrs = if is_announced { options.announce } else { listen::dialable(&listening) };
-        let client = Arc::new(Client::new(local.clone(), dialer));
+        let client = Arc::new(Client::new(local.clone(), Dialer(commands)));
         let mut tasks = JoinSet::new();
         tasks.spawn(driver.run());
         if let Some(listener) = options.shortcuts_in {
-            tasks.spawn(shortcut::serve(listener, server));
+            tasks.spawn(local_socket::serve(listener, server));
         }
         tasks.spawn(client.clone().close_idle_streams());
         Ok(Arc::new(Self {
@@ -176,8 +92,16 @@ impl Endpoint {
             is_announced,
             local,
             client,
-            _tasks: tasks,
+            tasks: Mutex::new(tasks),
         }))
+    }
+
+    /// Closes its ports and connections, whoever else still holds it. It returns once the ports
+    /// can be bound again, or after a few seconds if a QUIC peer is slow to let go.
+    pub async fn close(&self) {
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        tasks.shutdown().await;
+        listen::wait_until_free(&self.listening).await;
     }
 
     /// The addresses it was asked to listen on, with the ports that it got.
@@ -197,7 +121,7 @@ impl Endpoint {
 
     /// Whether `peer` has a connection to this end.
     pub fn is_dialled_by(&self, peer: PeerId) -> bool {
-        self.local.guests.has(peer)
+        self.local.inbound_peers.has(peer)
     }
 
     /// The bytes of all messages sent so far.
@@ -221,7 +145,7 @@ impl Transport for Endpoint {
         to: &'a Host,
         service: Service,
         request: Message,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> BoxFuture<'a, Result<Message, CallError>> {
         Box::pin(async move {
             request.check_size(service)?;
@@ -229,7 +153,7 @@ impl Transport for Endpoint {
                 let caller = Caller { peer: to.id(), is_member: true };
                 return Ok(self.local.handlers.dispatch(service, caller, request).await?);
             }
-            self.client.call(to, service, &request, patience).await
+            self.client.call(to, service, &request, idle_timeout).await
         })
     }
 

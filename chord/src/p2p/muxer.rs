@@ -14,7 +14,13 @@ use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
 use parking_lot::Mutex;
 use yamux::{Connection, ConnectionError, Mode};
 
-use super::{backlog::Backlog, flow::Flow, frame::Duplex, guests::Guest, socket::Socket};
+use super::{
+    admission::InboundPeer,
+    backlog::{Backlog, FRAME_LEN},
+    flow::Flow,
+    frame::Duplex,
+    socket::Socket,
+};
 
 /// Several times what a host opens to another. Yamux closes a connection that opens more.
 pub(super) const MAX_STREAMS: usize = 128;
@@ -22,7 +28,6 @@ pub(super) const MAX_STREAMS: usize = 128;
 /// can afford more, since it receives only what it has asked for.
 const DIALER_GROWTH: usize = 128 << 20;
 const LISTENER_GROWTH: usize = 32 << 20;
-pub(super) const FRAME_LEN: usize = 256 << 10;
 
 pub(super) struct Muxer {
     connection: Connection<Socket>,
@@ -44,8 +49,14 @@ impl Muxer {
         Self::new(secure, Mode::Client, DIALER_GROWTH, flow, None)
     }
 
-    pub fn listener(secure: Box<dyn Duplex>, guest: Arc<Guest>) -> Self {
-        Self::new(secure, Mode::Server, LISTENER_GROWTH, guest.flow.clone(), Some(guest))
+    pub fn listener(secure: Box<dyn Duplex>, inbound_peer: Arc<InboundPeer>) -> Self {
+        Self::new(
+            secure,
+            Mode::Server,
+            LISTENER_GROWTH,
+            inbound_peer.flow.clone(),
+            Some(inbound_peer),
+        )
     }
 
     fn new(
@@ -53,13 +64,13 @@ impl Muxer {
         mode: Mode,
         growth: usize,
         flow: Arc<Flow>,
-        guest: Option<Arc<Guest>>,
+        inbound_peer: Option<Arc<InboundPeer>>,
     ) -> Self {
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(FRAME_LEN);
         let windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + growth;
         config.set_max_connection_receive_window(Some(windows));
-        let backlog = Arc::new(Mutex::new(Backlog::of(guest)));
+        let backlog = Arc::new(Mutex::new(Backlog::of(inbound_peer)));
         let connection = Connection::new(Socket::new(secure, backlog.clone(), flow), config, mode);
         Self { connection, backlog, accepted: VecDeque::new(), acceptor: None }
     }
@@ -177,11 +188,11 @@ mod tests {
 
     const PIECE: [u8; 16 << 10] = [0; _];
 
-    /// How much `guest` can write to 50 streams, when the host accepts them and reads none.
-    async fn piled_up(guest: Arc<Guest>) -> usize {
+    /// How much `inbound_peer` can write to 50 streams, when the host accepts them and reads none.
+    async fn piled_up(inbound_peer: Arc<InboundPeer>) -> usize {
         let (near, far) = tokio::io::duplex(PIECE.len());
         let mut dialer = Muxer::dialer(Box::new(near.compat()), Flow::new());
-        let mut listener = Muxer::listener(Box::new(far.compat()), guest);
+        let mut listener = Muxer::listener(Box::new(far.compat()), inbound_peer);
         let written = Arc::new(AtomicUsize::new(0));
         for _ in 0..50 {
             let mut stream = poll_fn(|cx| dialer.poll_outbound_unpin(cx)).await.unwrap();
@@ -201,10 +212,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_member_may_fill_every_window_and_a_stranger_is_held_up_long_before() {
-        let member = Guest::new();
+        let member = InboundPeer::new();
         member.has_proved_membership();
         assert_eq!(piled_up(member).await, 50 * yamux::DEFAULT_CREDIT as usize);
-        let of_stranger = piled_up(Guest::new()).await;
+        let of_stranger = piled_up(InboundPeer::new()).await;
         assert!((64 << 10..2 << 20).contains(&of_stranger), "{of_stranger}");
     }
 }

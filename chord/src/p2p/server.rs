@@ -7,10 +7,10 @@ use std::{io, sync::Arc, time::Duration};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
-    Local,
+    admission::InboundPeer,
     frame::{ANSWERED, Duplex, Framed, Header, Hello, REJECTED},
-    guests::Guest,
-    pulse::{Pulse, all_stopped_for},
+    idle_timer::{IdleTimer, all_idle_for},
+    local::Local,
 };
 use crate::{Caller, Message, PeerId, Service, membership::Side};
 
@@ -19,12 +19,12 @@ const IDLE_STREAM: Duration = Duration::from_secs(400);
 /// How long a hello, a request or a reply may stand still.
 const STALL: Duration = Duration::from_secs(60);
 /// With the size limit on messages, these bound the memory that bulk requests take.
-const MEMBER_TURNS: usize = 20;
-const STRANGER_TURNS: usize = 16;
+const MEMBER_PERMITS: usize = 20;
+const STRANGER_PERMITS: usize = 16;
 /// Fewer than either, so that one stalled connection cannot take them all.
-const CONNECTION_TURNS: usize = 12;
-/// A turn is counted in parts, so that a small reply on a slow path holds only a little of one.
-const PARTS_PER_TURN: usize = 32;
+const CONNECTION_PERMITS: usize = 12;
+/// A permit is counted in parts, so that a small reply on a slow path holds only a little of one.
+const PARTS_PER_PERMIT: usize = 32;
 const PART_LEN: usize = 64 << 10;
 /// Strangers' requests that have begun to arrive. Past this, a request's stream is reset.
 const MAX_STRANGER_REQUESTS: usize = 2048;
@@ -34,62 +34,69 @@ const MAX_STRANGER_REQUEST_LEN: usize = 64 << 10;
 pub(super) struct Server {
     local: Arc<Local>,
     shared: Arc<Queues>,
-    guest: Arc<Guest>,
-    connection_turns: Arc<Semaphore>,
+    inbound_peer: Arc<InboundPeer>,
+    connection_permits: Arc<Semaphore>,
     /// Whether its traffic leaves the machine, so that the rate limits apply.
     is_remote: bool,
 }
 
 struct Queues {
-    member_turns: Semaphore,
-    stranger_turns: Semaphore,
+    member_permits: Semaphore,
+    stranger_permits: Semaphore,
     stranger_requests: Semaphore,
 }
 
 impl Server {
     pub fn new(local: Arc<Local>) -> Self {
         let shared = Arc::new(Queues {
-            member_turns: turns(MEMBER_TURNS),
-            stranger_turns: turns(STRANGER_TURNS),
+            member_permits: permits(MEMBER_PERMITS),
+            stranger_permits: permits(STRANGER_PERMITS),
             stranger_requests: Semaphore::new(MAX_STRANGER_REQUESTS),
         });
         Self {
             local,
             shared,
-            guest: Guest::new(),
+            inbound_peer: InboundPeer::new(),
             is_remote: true,
-            connection_turns: Arc::new(turns(CONNECTION_TURNS)),
+            connection_permits: Arc::new(permits(CONNECTION_PERMITS)),
         }
     }
 
     /// The server for the streams of one more connection.
-    pub fn for_connection(&self, guest: Arc<Guest>) -> Self {
-        Self { guest, connection_turns: Arc::new(turns(CONNECTION_TURNS)), ..self.clone() }
+    pub fn for_connection(&self, inbound_peer: Arc<InboundPeer>) -> Self {
+        Self {
+            inbound_peer,
+            connection_permits: Arc::new(permits(CONNECTION_PERMITS)),
+            ..self.clone()
+        }
     }
 
     /// The server for one stream from this machine.
-    pub fn for_shortcut(&self) -> Self {
-        Self { is_remote: false, ..self.for_connection(Guest::new()) }
+    pub fn for_local_socket(&self) -> Self {
+        Self { is_remote: false, ..self.for_connection(InboundPeer::new()) }
     }
 
     pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
-        let mut stream = Framed::new(stream, self.local.clone(), self.guest.flow.clone());
+        let mut stream = Framed::new(stream, self.local.clone(), self.inbound_peer.flow.clone());
         if let Err(error) = self.converse(peer, &mut stream).await {
             tracing::trace!(%peer, %error, "a stream ended");
         }
     }
 
     async fn converse(&self, peer: PeerId, stream: &mut Framed) -> io::Result<()> {
-        let pulse = stream.pulse.clone();
-        let Some(caller) =
-            unless_stalled(&[&pulse, &self.guest.flow.bulk], STALL, self.greet(peer, stream))
-                .await?
+        let idle_timer = stream.idle_timer.clone();
+        let Some(caller) = unless_stalled(
+            &[&idle_timer, &self.inbound_peer.flow.bulk],
+            STALL,
+            self.greet(peer, stream),
+        )
+        .await?
         else {
             return Ok(());
         };
         loop {
             stream.is_bulk = false;
-            let header = unless_stalled(&[&pulse], IDLE_STREAM, stream.read_header()).await?;
+            let header = unless_stalled(&[&idle_timer], IDLE_STREAM, stream.read_header()).await?;
             self.answer(caller, &header, stream).await?;
         }
     }
@@ -101,7 +108,7 @@ impl Server {
         let shared = ring
             .filter(|ring| theirs == Hello::Member(ring.proof(Side::Dialer, peer, self.local.id)));
         if shared.is_some() {
-            self.guest.has_proved_membership();
+            self.inbound_peer.has_proved_membership();
         }
         let may_read = shared.is_some() || ring.is_some_and(|ring| !ring.charter().private);
         let greeting = match shared {
@@ -114,23 +121,24 @@ impl Server {
     }
 
     async fn answer(&self, caller: Caller, header: &Header, stream: &mut Framed) -> io::Result<()> {
-        let (service, pulse) = (Service(header.tag), stream.pulse.clone());
+        let service = Service(header.tag);
+        let idle_timer = stream.idle_timer.clone();
         // A stream that waits behind the connection's other transfers has not stalled.
-        let pulses = [&pulse, &self.guest.flow.bulk];
+        let timers = [&idle_timer, &self.inbound_peer.flow.bulk];
         stream.is_bulk = self.is_remote && service != Service::RING;
-        let (request, mut turn, _place);
+        let (request, mut permit, _place);
         if caller.is_member {
-            // The turn comes first, because the request may be large.
-            turn = self.turn(service, &self.shared.member_turns).await;
+            // The permit comes first, because the request may be large.
+            permit = self.permit(service, &self.shared.member_permits).await;
             let reading = stream.read_parts(header, service.max_len());
-            request = unless_stalled(&pulses, STALL, reading).await?;
+            request = unless_stalled(&timers, STALL, reading).await?;
         } else {
             _place = self.shared.stranger_requests.try_acquire().map_err(io::Error::other)?;
             let reading = stream.read_parts(header, MAX_STRANGER_REQUEST_LEN);
-            request = unless_stalled(&pulses, STALL, reading).await?;
-            turn = tokio::select! {
+            request = unless_stalled(&timers, STALL, reading).await?;
+            permit = tokio::select! {
                 biased;
-                turn = self.turn(service, &self.shared.stranger_turns) => turn,
+                permit = self.permit(service, &self.shared.stranger_permits) => permit,
                 // It has hung up, or is piling up bytes that nobody asked for.
                 _ = stream.read_header() => return Err(io::ErrorKind::InvalidData.into()),
             };
@@ -139,13 +147,13 @@ impl Server {
             Ok(reply) => (ANSWERED, reply),
             Err(rejection) => (REJECTED, Message::new(&rejection)),
         };
-        let spare_parts = PARTS_PER_TURN.saturating_sub(reply.len().div_ceil(PART_LEN));
-        turn.iter_mut().flatten().for_each(|permit| drop(permit.split(spare_parts)));
-        unless_stalled(&pulses, STALL, stream.write_frame(tag, &reply)).await
+        let spare_parts = PARTS_PER_PERMIT.saturating_sub(reply.len().div_ceil(PART_LEN));
+        permit.iter_mut().flatten().for_each(|permit| drop(permit.split(spare_parts)));
+        unless_stalled(&timers, STALL, stream.write_frame(tag, &reply)).await
     }
 
-    /// Waits for a turn in `queue`. Ring upkeep needs none.
-    async fn turn<'a>(
+    /// Waits for a permit in `queue`. Ring upkeep needs none.
+    async fn permit<'a>(
         &'a self,
         service: Service,
         queue: &'a Semaphore,
@@ -153,23 +161,23 @@ impl Server {
         if service == Service::RING {
             return None;
         }
-        let whole = |turns: &'a Semaphore| turns.acquire_many(PARTS_PER_TURN as u32);
-        Some([whole(&self.connection_turns).await.ok()?, whole(queue).await.ok()?])
+        let whole = |permits: &'a Semaphore| permits.acquire_many(PARTS_PER_PERMIT as u32);
+        Some([whole(&self.connection_permits).await.ok()?, whole(queue).await.ok()?])
     }
 }
 
-fn turns(count: usize) -> Semaphore {
-    Semaphore::new(count * PARTS_PER_TURN)
+fn permits(count: usize) -> Semaphore {
+    Semaphore::new(count * PARTS_PER_PERMIT)
 }
 
 async fn unless_stalled<T>(
-    pulses: &[&Pulse],
-    patience: Duration,
+    timers: &[&IdleTimer],
+    idle_timeout: Duration,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
     tokio::select! {
         biased;
         done = work => done,
-        () = all_stopped_for(pulses, patience) => Err(io::ErrorKind::TimedOut.into()),
+        () = all_idle_for(timers, idle_timeout) => Err(io::ErrorKind::TimedOut.into()),
     }
 }

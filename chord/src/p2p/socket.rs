@@ -13,7 +13,7 @@ use std::{
 use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 
-use super::{backlog::Backlog, flow::Flow, frame::Duplex, pulse::MOVEMENT_LEN};
+use super::{backlog::Backlog, flow::Flow, frame::Duplex, idle_timer::MOVEMENT_LEN};
 
 const GATHER_LEN: usize = 4 << 10;
 
@@ -76,7 +76,7 @@ impl AsyncRead for Socket {
             self.unreported += if buffer.len() > GATHER_LEN { len } else { 0 };
             if self.unreported >= MOVEMENT_LEN {
                 self.unreported = 0;
-                self.flow.bulk.beat();
+                self.flow.bulk.reset();
             }
         }
         if read.is_pending() || buffer.len() > GATHER_LEN {

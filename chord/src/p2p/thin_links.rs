@@ -31,10 +31,10 @@ use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 use super::{
     Local, Options,
-    behaviour::{Dialled, StreamWish},
+    behaviour::{Dialled, StreamRequest},
     client::Client,
+    command::Command,
     dial::Dialer,
-    driver::Command,
     send_queue::SendQueue,
     server::Server,
     throttle::Throttle,
@@ -45,8 +45,8 @@ use crate::{
 };
 
 const BULK: Service = Service(16);
-const PATIENCE: Duration = Duration::from_secs(15);
-const RING_PATIENCE: Duration = Duration::from_secs(5);
+const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+const RING_TIMEOUT: Duration = Duration::from_secs(5);
 const KILOBIT: u64 = 125;
 /// What the kernel takes from a writer before it blocks: usually, and behind a deep queue.
 const SOCKET_BUFFER: usize = 64 << 10;
@@ -114,7 +114,7 @@ struct Uplink {
 }
 
 #[derive(Clone)]
-struct Machine {
+struct TestHost {
     local: Arc<Local>,
     key: Keypair,
     uplink: Uplink,
@@ -123,7 +123,7 @@ struct Machine {
     _handler: Arc<dyn Handler>,
 }
 
-impl Machine {
+impl TestHost {
     fn new(ring: &Membership, kilobits: u64) -> Self {
         let identity = Identity::generate().unwrap();
         let key = Keypair::ed25519_from_bytes(identity.secret()).unwrap();
@@ -171,14 +171,14 @@ struct Route(Client, Host);
 impl Route {
     async fn transfer(&self, up: usize, down: usize) -> Result<(), CallError> {
         let request = Message::with_payloads(&down, vec![vec![0; up].into()]);
-        self.0.call(&self.1, BULK, &request, PATIENCE).await.map(drop)
+        self.0.call(&self.1, BULK, &request, CALL_TIMEOUT).await.map(drop)
     }
 
     /// Ring upkeep, which must not take a busy host for a dead one either.
     async fn stabilize(&self) -> CallError {
         loop {
             let request = Message::new(&100usize);
-            if let Err(error) = self.0.call(&self.1, Service::RING, &request, RING_PATIENCE).await {
+            if let Err(error) = self.0.call(&self.1, Service::RING, &request, RING_TIMEOUT).await {
                 return error;
             }
             sleep(Duration::from_secs(3)).await;
@@ -189,13 +189,13 @@ impl Route {
 async fn carry(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
-    link: Uplink,
+    uplink: Uplink,
     queued: Arc<AtomicU64>,
 ) {
     let mut packet = [0; PACKET_LEN];
     while let Ok(len @ 1..) = from.read(&mut packet).await {
-        link.throttle.pay(len).await;
-        if link.is_cut.load(Ordering::Relaxed) {
+        uplink.throttle.pay(len).await;
+        if uplink.is_cut.load(Ordering::Relaxed) {
             return std::future::pending().await;
         }
         if to.write_all(&packet[..len]).await.is_err() {
@@ -205,7 +205,7 @@ async fn carry(
     }
 }
 
-async fn connect(near: Machine, far: Machine) -> Dialled {
+async fn connect(near: TestHost, far: TestHost) -> Dialled {
     let ((dialer, near_wire), (listener, far_wire)) =
         (duplex(near.socket_buffer), duplex(far.socket_buffer));
     let [dialer, listener] = [dialer, listener].map(|end| Tcp(end.compat(), Arc::default()));
@@ -213,7 +213,8 @@ async fn connect(near: Machine, far: Machine) -> Dialled {
     tokio::spawn(carry(from_near, to_far, near.uplink.clone(), dialer.1.clone()));
     tokio::spawn(carry(from_far, to_near, far.uplink.clone(), listener.1.clone()));
     let (caller, peer) = (near.local.id, far.key.public().to_peer_id());
-    let server = far.server.for_connection(far.local.guests.get(near.key.public().to_peer_id()));
+    let server =
+        far.server.for_connection(far.local.inbound_peers.get(near.key.public().to_peer_id()));
     tokio::spawn(async move {
         let mut muxer = far.upgrade(listener, false).await;
         poll_fn(|cx| {
@@ -225,21 +226,22 @@ async fn connect(near: Machine, far: Machine) -> Dialled {
         })
         .await;
     });
-    let (mut muxer, (opener, mut wishes)) = (near.upgrade(dialer, true).await, mpsc::channel(8));
-    let mut waiting: Option<StreamWish> = None;
+    let (mut muxer, (opener, mut stream_requests)) =
+        (near.upgrade(dialer, true).await, mpsc::channel(8));
+    let mut waiting: Option<StreamRequest> = None;
     tokio::spawn(poll_fn(move |cx| {
         loop {
             if waiting.is_none()
-                && let Poll::Ready(wish) = wishes.poll_recv(cx)
+                && let Poll::Ready(stream_request) = stream_requests.poll_recv(cx)
             {
-                waiting = wish;
+                waiting = stream_request;
             }
             let Some(Poll::Ready(Ok(stream))) =
                 waiting.is_some().then(|| muxer.poll_outbound_unpin(cx))
             else {
                 return muxer.poll_unpin(cx).map(drop);
             };
-            waiting.take().map(|wish| wish.send(Ok(Box::new(stream))));
+            waiting.take().map(|stream_request| stream_request.send(Ok(Box::new(stream))));
         }
     }));
     Dialled { connection: ConnectionId::new_unchecked(0), peer, opener }
@@ -273,8 +275,8 @@ async fn uploads_that_share_a_thin_uplink_all_arrive() {
         (256, 5, 2, BLOATED_BUFFER),
     ] {
         let (ring, mut routes) = (ring(), Vec::new());
-        let laptop = Machine { socket_buffer, ..Machine::new(&ring, kilobits) };
-        routes.extend((0..hosts).map(|_| laptop.caller_of(&Machine::new(&ring, 100_000))));
+        let laptop = TestHost { socket_buffer, ..TestHost::new(&ring, kilobits) };
+        routes.extend((0..hosts).map(|_| laptop.caller_of(&TestHost::new(&ring, 100_000))));
         all_succeed(&routes, calls, 1 << 20, 1).await;
     }
 }
@@ -282,8 +284,8 @@ async fn uploads_that_share_a_thin_uplink_all_arrive() {
 #[tokio::test(start_paused = true)]
 async fn slow_publishers_do_not_keep_a_host_from_each_other() {
     let ring = ring();
-    let host = Machine::new(&ring, 100_000);
-    let routes: Vec<_> = (0..4).map(|_| Machine::new(&ring, 256).caller_of(&host)).collect();
+    let host = TestHost::new(&ring, 100_000);
+    let routes: Vec<_> = (0..4).map(|_| TestHost::new(&ring, 256).caller_of(&host)).collect();
     all_succeed(&routes, 12, 1 << 20, 1).await;
 }
 
@@ -291,8 +293,8 @@ async fn slow_publishers_do_not_keep_a_host_from_each_other() {
 async fn readers_that_share_a_hosts_thin_uplink_are_all_served() {
     for (kilobits, readers, calls) in [(1000, 8, 2), (128, 1, 12)] {
         let ring = ring();
-        let host = Machine::new(&ring, kilobits);
-        let reader = |_| Machine::new(&ring, 100_000).caller_of(&host);
+        let host = TestHost::new(&ring, kilobits);
+        let reader = |_| TestHost::new(&ring, 100_000).caller_of(&host);
         all_succeed(&(0..readers).map(reader).collect::<Vec<_>>(), calls, 0, 1 << 20).await;
     }
 }
@@ -300,13 +302,13 @@ async fn readers_that_share_a_hosts_thin_uplink_are_all_served() {
 #[tokio::test(start_paused = true)]
 async fn a_host_that_dies_or_hangs_is_still_given_up() {
     let ring = ring();
-    let (laptop, host) = (Machine::new(&ring, 1000), Machine::new(&ring, 100_000));
+    let (laptop, host) = (TestHost::new(&ring, 1000), TestHost::new(&ring, 100_000));
     let (route, started) = (laptop.caller_of(&host), Instant::now());
     tokio::select! {
         outcome = route.transfer(1 << 20, 0) => assert_eq!(outcome, Err(CallError::TimedOut)),
         error = route.stabilize() => panic!("a host whose disk hangs is alive: {error}"),
     }
-    assert!(started.elapsed() < 10 * PATIENCE, "{:?}", started.elapsed());
+    assert!(started.elapsed() < 10 * CALL_TIMEOUT, "{:?}", started.elapsed());
 
     let cut = async {
         sleep(Duration::from_secs(5)).await;
@@ -315,5 +317,5 @@ async fn a_host_that_dies_or_hangs_is_still_given_up() {
     };
     let (outcome, cut_at) = tokio::join!(route.transfer(3 << 20, 1), cut);
     assert_eq!(outcome, Err(CallError::TimedOut));
-    assert!(cut_at.elapsed() < 2 * PATIENCE, "{:?}", cut_at.elapsed());
+    assert!(cut_at.elapsed() < 2 * CALL_TIMEOUT, "{:?}", cut_at.elapsed());
 }

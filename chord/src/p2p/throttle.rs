@@ -1,4 +1,4 @@
-//! Holding one direction of traffic to a rate.
+//! Rate limiting of one direction of traffic, by the virtual scheduling form of a leaky bucket.
 
 use std::{num::NonZeroU64, time::Duration};
 

@@ -18,9 +18,9 @@ use libp2p::{
 use multistream_select::{Version, dialer_select_proto, listener_select_proto};
 
 use super::{
-    Local,
-    flow::{Flow, Watched},
+    flow::{Flow, MonitoredSocket},
     frame::Duplex,
+    local::Local,
     muxer::Muxer,
     send_queue::SendQueue,
     tls::Tls,
@@ -50,8 +50,11 @@ impl Upgrade {
         is_dialer: bool,
     ) -> io::Result<(PeerId, StreamMuxerBox)> {
         let flow = Arc::new(OnceLock::new());
-        let socket =
-            Watched::new(socket, flow.clone(), is_dialer.then(|| self.local.uplink.clone()));
+        let socket = MonitoredSocket::new(
+            socket,
+            flow.clone(),
+            is_dialer.then(|| self.local.uplink.clone()),
+        );
         if is_dialer {
             let (_, socket) = dialer_select_proto(socket, [TLS], Version::V1Lazy).await?;
             let (peer, secure) = self.tls.connect(socket).await?;
@@ -71,8 +74,8 @@ impl Upgrade {
                 }
             };
         let (_, secure) = listener_select_proto(secure, [YAMUX]).await?;
-        let guest = self.local.guests.get(peer);
-        flow.get_or_init(|| guest.flow.clone());
-        Ok((peer, StreamMuxerBox::new(Muxer::listener(Box::new(secure), guest))))
+        let inbound_peer = self.local.inbound_peers.get(peer);
+        flow.get_or_init(|| inbound_peer.flow.clone());
+        Ok((peer, StreamMuxerBox::new(Muxer::listener(Box::new(secure), inbound_peer))))
     }
 }

@@ -1,7 +1,7 @@
 //! How many large requests go to one host at once, by additive increase and multiplicative decrease.
 //!
 //! A long fast path needs many. On a thin link they would all crawl, each holding one of the
-//! host's turns, and with minutes of data queued ahead of ring upkeep.
+//! host's permits, and with minutes of data queued ahead of ring upkeep.
 
 use std::time::Duration;
 

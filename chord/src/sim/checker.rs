@@ -1,6 +1,9 @@
 //! Judging a ring from the outside, with a view that no host has.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use crate::{KeyRange, Node, PeerId, Position, RingId, table::Table, wire::Neighbours};
 
@@ -31,6 +34,12 @@ pub struct Snapshot {
     table_sizes: Vec<usize>,
 }
 
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").finish_non_exhaustive()
+    }
+}
+
 impl Snapshot {
     /// Looks at `nodes`, which are taken to be all the live ones.
     pub fn of<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Self {
@@ -44,7 +53,7 @@ impl Snapshot {
         for table in tables {
             snapshot
                 .views
-                .extend(table.seats().iter().map(|seat| (seat.id(), seat.view().clone())));
+                .extend(table.vnodes().iter().map(|vnode| (vnode.id(), vnode.view().clone())));
             snapshot.table_sizes.push(table.known().count());
         }
         snapshot

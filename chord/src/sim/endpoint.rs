@@ -1,6 +1,7 @@
 //! One process's end of the simulated network.
 
 use std::{
+    fmt,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -16,7 +17,7 @@ use crate::{
 };
 
 /// How long dialling a silent address takes to fail.
-const DIAL_PATIENCE: Duration = Duration::from_secs(5);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Messages take turns on an uplink in pieces of this size. One that is shorter does not queue,
 /// as the real transport lets small writes go first.
@@ -46,12 +47,18 @@ impl Call {
         Self { service, moved_at: Mutex::new(Instant::now()) }
     }
 
-    async fn silent_for(&self, patience: Duration) {
-        while let deadline = { *self.moved_at.lock() + patience }
+    async fn silent_for(&self, idle_timeout: Duration) {
+        while let deadline = { *self.moved_at.lock() + idle_timeout }
             && deadline > Instant::now()
         {
             sleep_until(deadline).await;
         }
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Endpoint").field("host", &self.local()).finish_non_exhaustive()
     }
 }
 
@@ -118,7 +125,8 @@ impl Endpoint {
         if state.cuts.contains(&(from.host.id(), to)) || state.rng.f64() < conditions.loss {
             return None;
         }
-        let length = (sender.place.0 - receiver.place.0).hypot(sender.place.1 - receiver.place.1);
+        let length = (sender.location.0 - receiver.location.0)
+            .hypot(sender.location.1 - receiver.location.1);
         let delay = conditions.base_delay
             + conditions.delay_across.mul_f64(length)
             + conditions.jitter.mul_f64(state.rng.f64());
@@ -171,7 +179,7 @@ impl Transport for Endpoint {
         to: &'a Host,
         service: Service,
         request: Message,
-        patience: Duration,
+        idle_timeout: Duration,
     ) -> BoxFuture<'a, Result<Message, CallError>> {
         Box::pin(async move {
             request.check_size(service)?;
@@ -179,7 +187,7 @@ impl Transport for Endpoint {
             tokio::select! {
                 biased;
                 reply = self.exchange(to.id(), &call, request) => reply,
-                () = call.silent_for(patience) => Err(CallError::TimedOut),
+                () = call.silent_for(idle_timeout) => Err(CallError::TimedOut),
             }
         })
     }
@@ -194,7 +202,7 @@ impl Transport for Endpoint {
                 self.carry(&remote, self.port.host.id(), &call, 0).await;
                 remote.host.clone()
             };
-            timeout_at(Instant::now() + DIAL_PATIENCE, handshake).await.or(Err(CallError::TimedOut))
+            timeout_at(Instant::now() + DIAL_TIMEOUT, handshake).await.or(Err(CallError::TimedOut))
         })
     }
 

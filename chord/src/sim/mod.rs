@@ -8,10 +8,12 @@ mod checker;
 mod endpoint;
 
 use std::{
+    cell::RefCell,
     collections::{BTreeMap, BTreeSet},
+    fmt,
     net::{Ipv4Addr, SocketAddr},
     num::NonZeroU64,
-    sync::Arc,
+    sync::{Arc, Weak},
     time::Duration,
 };
 
@@ -65,6 +67,17 @@ impl Traffic {
     }
 }
 
+thread_local! {
+    /// The networks that this thread has made.
+    static NETWORKS: RefCell<Vec<Weak<Mutex<State>>>> = RefCell::default();
+}
+
+/// Whether a [`Network`] that this thread made still exists. Code above the ring then keeps its
+/// work on this thread, or the simulation would not repeat.
+pub fn is_running_here() -> bool {
+    NETWORKS.with_borrow(|networks| networks.iter().any(|network| network.strong_count() > 0))
+}
+
 /// The network. Cheap to clone.
 #[derive(Clone)]
 pub struct Network(Arc<Mutex<State>>);
@@ -80,7 +93,7 @@ struct State {
 }
 
 struct Machine {
-    place: (f64, f64),
+    location: (f64, f64),
     /// The running process, if the machine is up.
     port: Option<Arc<endpoint::Port>>,
     /// Whether the machine is up while no process runs, so that it refuses calls.
@@ -98,17 +111,28 @@ struct Uplink {
     free_at: Instant,
 }
 
+impl fmt::Debug for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Network").finish_non_exhaustive()
+    }
+}
+
 impl Network {
     /// A network with no hosts and no delays.
     pub fn new(seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(State {
+        let state = Arc::new(Mutex::new(State {
             rng: fastrand::Rng::with_seed(seed),
             conditions: Conditions::default(),
             machines: BTreeMap::new(),
             addresses: BTreeMap::new(),
             cuts: BTreeSet::new(),
             traffic: BTreeMap::new(),
-        })))
+        }));
+        NETWORKS.with_borrow_mut(|networks| {
+            networks.retain(|network| network.strong_count() > 0);
+            networks.push(Arc::downgrade(&state));
+        });
+        Self(state)
     }
 
     /// Changes the delays and losses from now on.
@@ -133,11 +157,11 @@ impl Network {
             state.rng.fill(&mut key);
             let ip =
                 Ipv4Addr::from_bits(Ipv4Addr::LOCALHOST.to_bits() + state.machines.len() as u32);
-            let addr = Addr::from(SocketAddr::from((ip, 7440)));
-            let place = (state.rng.f64(), state.rng.f64());
+            let addr = Addr::from(SocketAddr::from((ip, Addr::DEFAULT_PORT)));
+            let location = (state.rng.f64(), state.rng.f64());
             let peer = PeerId::from_public_key(key);
             let machine = Machine {
-                place,
+                location,
                 port: None,
                 is_refusing: false,
                 paused_until: None,

@@ -18,7 +18,10 @@ use ignore::{
 use unicode_normalization::UnicodeNormalization;
 
 use super::Top;
-use crate::{Error, ParseError, error::Doing};
+use crate::{
+    Error, ParseError,
+    error::{BestEffort, Doing},
+};
 
 /// The patterns as they were given.
 #[derive(Clone, Debug, Default)]
@@ -84,7 +87,9 @@ impl Patterns {
             let forms = paths.map(|path| format!("{sign}{path}{slash}")).chain([line.clone()]);
             for form in forms.flat_map(in_both_forms) {
                 // The line itself has been checked, and a spelling that is no pattern matches nothing.
-                let _ = lines.add_line(Some(at.to_string().into()), &form);
+                lines
+                    .add_line(Some(at.to_string().into()), &form)
+                    .or_log("use one spelling of a pattern");
             }
         }
         let built = globs

@@ -9,7 +9,10 @@ use std::{
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use crate::{Error, error::Doing};
+use crate::{
+    Error,
+    error::{BestEffort, Doing},
+};
 
 /// The files of rules that apply in one folder, the weakest first.
 pub(super) struct GitRules {
@@ -66,7 +69,7 @@ impl GitRules {
                 (fs::read(path).doing("read", || path)?, GitignoreBuilder::new(folder));
             for line in String::from_utf8_lossy(&text).trim_start_matches('\u{feff}').lines() {
                 // Git passes over a line that is no pattern.
-                let _ = rules.add_line(None, &with_plain_braces(line));
+                rules.add_line(None, &with_plain_braces(line)).or_log("use a line of a .gitignore");
             }
             self.files
                 .push((depth, rules.build().map_err(io::Error::other).doing("read", || path)?));

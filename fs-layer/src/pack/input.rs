@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    fmt,
     io::Read,
     os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
@@ -37,6 +38,25 @@ pub(crate) struct Top {
     pub name: Vec<u8>,
     pub path: PathBuf,
     pub whole_path: PathBuf,
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Path(path) => f.debug_tuple("Path").field(path).finish(),
+            Self::Reader(_) => f.debug_tuple("Reader").finish_non_exhaustive(),
+            Self::Bytes(bytes) => write!(f, "Bytes({} bytes)", bytes.len()),
+        }
+    }
+}
+
+impl fmt::Debug for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Sources::One(source) => source.fmt(f),
+            Sources::Several(_) => f.debug_list().entries(self.paths()).finish(),
+        }
+    }
 }
 
 impl From<Source> for Input {
@@ -79,7 +99,27 @@ impl Input {
         }
     }
 
-    /// The paths in it.
+    /// The paths that were named. A stream has none.
+    pub fn paths(&self) -> Vec<&Path> {
+        match &self.0 {
+            Sources::One(Source::Path(path)) => vec![path],
+            Sources::One(_) => Vec::new(),
+            Sources::Several(tops) => tops.iter().map(|top| &*top.path).collect(),
+        }
+    }
+
+    /// The name of the one file or folder that it is. A stream has none, and nor have several
+    /// paths. It looks at the disk, and so blocks.
+    pub fn file_name(&self) -> Option<Vec<u8>> {
+        let Sources::One(Source::Path(path)) = &self.0 else { return None };
+        if !path.is_file() && !path.is_dir() {
+            return None;
+        }
+        let canonical = path.canonicalize().unwrap_or_default();
+        Some(path.file_name().or(canonical.file_name())?.as_bytes().into())
+    }
+
+    /// Each path that was named, with its place in the content.
     pub(crate) fn tops(&self) -> Vec<Top> {
         match &self.0 {
             Sources::One(Source::Path(path)) => vec![Top::whole(path)],

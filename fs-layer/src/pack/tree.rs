@@ -18,8 +18,8 @@ use rustix::{
 use super::{PackOptions, Skipped, Top, exclude::Filter, gitignore::GitRules};
 use crate::{
     Error,
-    deep::{self, MAX_PATH_LEN},
     error::Doing,
+    long_paths::{self, MAX_PATH_LEN},
 };
 
 /// Tells a folder from every other on the machine: its device and inode.
@@ -86,7 +86,7 @@ impl<'a> Tree<'a> {
 
     /// What to call `name`, in the folder that is being read, in a message.
     pub fn shown(&self, name: &[u8]) -> PathBuf {
-        deep::shown(self.top_path, &deep::join(&self.path, name))
+        long_paths::shown(self.top_path, &long_paths::join(&self.path, name))
     }
 
     pub fn next_event(&mut self) -> Result<Option<Event>, Error> {
@@ -108,8 +108,8 @@ impl<'a> Tree<'a> {
     }
 
     fn is_excluded(&mut self, name: &[u8], is_folder: bool) -> bool {
-        let path = deep::join(&self.path, name);
-        self.filter.excludes(&deep::join(self.top_name, &path), name, is_folder)
+        let path = long_paths::join(&self.path, name);
+        self.filter.excludes(&long_paths::join(self.top_name, &path), name, is_folder)
             // One of several folders is still what a path inside is written from.
             || (!self.top_name.is_empty() && self.filter.excludes(&path, name, is_folder))
             || self.git_rules.as_ref().is_some_and(|rules| rules.excludes(&path, name, is_folder))
@@ -137,7 +137,7 @@ impl<'a> Tree<'a> {
                 if Some(id) == self.secret_folder {
                     return Ok(Event::Skip(shown(), Skipped::Secrets));
                 }
-                (self.here, self.path) = (folder, deep::join(&self.path, &name));
+                (self.here, self.path) = (folder, long_paths::join(&self.path, &name));
                 self.push_level(name, id)?;
                 Event::Enter
             }
@@ -146,8 +146,8 @@ impl<'a> Tree<'a> {
     }
 
     fn push_level(&mut self, name: Vec<u8>, id: FolderId) -> Result<(), Error> {
-        let unread = deep::list(self.here.as_fd())
-            .doing("read", || deep::shown(self.top_path, &self.path))?;
+        let unread = long_paths::list(self.here.as_fd())
+            .doing("read", || long_paths::shown(self.top_path, &self.path))?;
         self.levels.push(Level { name, id, unread: unread.into_iter() });
         self.git_rules.as_mut().map_or(Ok(()), |rules| rules.enter(self.levels.len(), &self.path))
     }
@@ -157,7 +157,7 @@ impl<'a> Tree<'a> {
         let name = self.levels.pop().map(|level| level.name).unwrap_or_default();
         self.path.truncate(self.path.len().saturating_sub(name.len() + 1));
         if let Some(parent) = self.levels.last().filter(|parent| parent.unread.len() > 0) {
-            let shown = || deep::shown(self.top_path, &self.path);
+            let shown = || long_paths::shown(self.top_path, &self.path);
             let (folder, id) = open(&self.top, &self.path).doing("read", shown)?;
             if id != parent.id {
                 return Err(Error::Changed(shown()));
@@ -169,7 +169,7 @@ impl<'a> Tree<'a> {
 }
 
 fn open(from: &OwnedFd, path: &[u8]) -> io::Result<(OwnedFd, FolderId)> {
-    let folder = fs::File::from(deep::open_folder(from.as_fd(), path)?);
+    let folder = fs::File::from(long_paths::open_folder(from.as_fd(), path)?);
     let status = folder.metadata()?;
     Ok((folder.into(), (status.dev(), status.ino())))
 }

@@ -16,6 +16,8 @@ use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
 
+use crate::error::BestEffort;
+
 /// Smaller files are likely to be read at once, and do little harm in the cache.
 pub(super) const MIN_FILE_LEN: u64 = 64 << 20;
 const PAGE: usize = 4096;
@@ -58,7 +60,7 @@ impl Buffer {
             Some(map) if map.len() >= room => map,
             too_small => {
                 let map = too_small.insert(MmapMut::map_anon(room)?);
-                let _ = map.advise(Advice::HugePage);
+                map.advise(Advice::HugePage).or_log("get huge pages");
                 map
             }
         };

@@ -13,6 +13,8 @@ use rustix::fs::{
     lremovexattr, lsetxattr, utimensat,
 };
 
+use crate::error::BestEffort;
+
 const SET_GROUP: u32 = 0o2000;
 const GROUP_BITS: u32 = 0o2070;
 /// The most that Linux takes, for a value and for the list of names.
@@ -72,7 +74,8 @@ pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
                 if fs::read_link(&old).ok() == fs::read_link(&new).ok() {
                     copy_times(&before, &new);
                 }
-                let _ = lchown(&new, Some(before.uid()), Some(before.gid()));
+                lchown(&new, Some(before.uid()), Some(before.gid()))
+                    .or_log("keep the owner of a symlink");
             }
             // Of another kind: whoever was shut out stays shut out.
             Some(before) if !before.is_symlink() && !now.is_symlink() => {
@@ -114,8 +117,9 @@ fn file_mode(before: &Metadata, now: &Metadata, is_top: bool) -> u32 {
 
 fn protect(old: &Path, before: &Metadata, new: &Path, mut mode: u32) -> io::Result<()> {
     // Only root can give a file away, and others only to a group of theirs.
-    let _ = lchown(new, Some(before.uid()), Some(before.gid()))
-        .or_else(|_| lchown(new, None, Some(before.gid())));
+    lchown(new, Some(before.uid()), Some(before.gid()))
+        .or_else(|_| lchown(new, None, Some(before.gid())))
+        .or_log("keep an owner");
     if new.symlink_metadata()?.gid() != before.gid() {
         // What the old group might do must not pass to another.
         mode = mode & !GROUP_BITS | (mode & (mode << 3) & 0o070);
@@ -126,7 +130,7 @@ fn protect(old: &Path, before: &Metadata, new: &Path, mut mode: u32) -> io::Resu
 
 /// Access lists and security labels. Capabilities are like set-user, and stay behind.
 fn copy_xattrs(old: &Path, new: &Path) {
-    let _ = lremovexattr(new, ACCESS_LIST);
+    lremovexattr(new, ACCESS_LIST).or_log("remove an access list");
     if llistxattr_query(old).unwrap_or(0) == 0 {
         return;
     }
@@ -137,7 +141,8 @@ fn copy_xattrs(old: &Path, new: &Path) {
     };
     for name in names[..len].split(|byte| *byte == 0).filter(is_kept) {
         if let Ok(len) = lgetxattr(old, name, &mut value[..]) {
-            let _ = lsetxattr(new, name, &value[..len], XattrFlags::empty());
+            lsetxattr(new, name, &value[..len], XattrFlags::empty())
+                .or_log("keep an extended attribute");
         }
     }
 }
@@ -161,12 +166,8 @@ fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
 fn copy_times(before: &Metadata, new: &Path) {
     let last_access = Timespec { tv_sec: before.atime(), tv_nsec: before.atime_nsec() };
     let last_modification = Timespec { tv_sec: before.mtime(), tv_nsec: before.mtime_nsec() };
-    let _ = utimensat(
-        CWD,
-        new,
-        &Timestamps { last_access, last_modification },
-        AtFlags::SYMLINK_NOFOLLOW,
-    );
+    utimensat(CWD, new, &Timestamps { last_access, last_modification }, AtFlags::SYMLINK_NOFOLLOW)
+        .or_log("keep the times");
 }
 
 fn names_in(folder: &Path) -> Option<Vec<std::ffi::OsString>> {

@@ -28,7 +28,7 @@ pub use self::{
     replace::replace,
 };
 use self::{
-    plan::{Place, Plan, Step, Write},
+    plan::{Plan, StagedPath, Step, Write},
     staging::{CONTENT, Staging},
     writer::Writer,
 };
@@ -142,7 +142,7 @@ impl Files {
         progress: &Progress,
     ) -> Result<u64, Error> {
         let (plan, first) =
-            Plan::new(Place { folder: Arc::default(), name: CONTENT.as_bytes().into() }, node);
+            Plan::new(StagedPath { folder: Arc::default(), name: CONTENT.as_bytes().into() }, node);
         let later = stream::try_unfold((plan, self.clone()), |(mut plan, files)| async {
             Ok::<_, Error>(plan.next_step(&files).await?.map(|step| (step, (plan, files))))
         });

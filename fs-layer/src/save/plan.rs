@@ -6,7 +6,7 @@ use chordfs_blockstore::{Batch, Block, Want};
 
 use crate::{
     Error, Files, Folder, Node,
-    deep::{self, MAX_PATH_LEN},
+    long_paths::{self, MAX_PATH_LEN},
     manifest::{Bounds, Page, decode_index, decode_page},
     node::{Part, Ref},
     read::{Piece, laid_out},
@@ -22,7 +22,7 @@ const MAX_WAITING: usize = 1 << 18;
 
 /// A path beneath the staging folder. Entries share their folder's part of it.
 #[derive(Clone)]
-pub(super) struct Place {
+pub(super) struct StagedPath {
     pub folder: Arc<[u8]>,
     pub name: Arc<[u8]>,
 }
@@ -39,7 +39,7 @@ pub(super) enum Shape {
 }
 
 pub(super) struct Write {
-    pub place: Place,
+    pub place: StagedPath,
     pub piece: Piece,
     /// For a file of one chunk, which is created as it is written: whether it is executable.
     pub whole_file: Option<bool>,
@@ -47,7 +47,7 @@ pub(super) struct Write {
 
 #[derive(Default)]
 pub(super) struct Step {
-    pub shapes: Vec<(Place, Shape)>,
+    pub shapes: Vec<(StagedPath, Shape)>,
     pub writes: Vec<Write>,
 }
 
@@ -57,11 +57,11 @@ enum Unopened {
 }
 
 /// The manifests that have yet to be opened, the next one last.
-pub(super) struct Plan(Vec<(Place, Unopened)>);
+pub(super) struct Plan(Vec<(StagedPath, Unopened)>);
 
-impl Place {
+impl StagedPath {
     pub fn path(&self) -> Vec<u8> {
-        deep::join(&self.folder, &self.name)
+        long_paths::join(&self.folder, &self.name)
     }
 }
 
@@ -76,7 +76,7 @@ impl Unopened {
 
 impl Plan {
     /// The plan for putting `node` at `place`, and its first step.
-    pub fn new(place: Place, node: Node) -> (Self, Step) {
+    pub fn new(place: StagedPath, node: Node) -> (Self, Step) {
         let (mut plan, mut step) = (Self(Vec::new()), Step::default());
         plan.add(place, node, &mut step);
         (plan, step)
@@ -101,7 +101,7 @@ impl Plan {
 
     fn open(
         &mut self,
-        place: Place,
+        place: StagedPath,
         unopened: Unopened,
         block: &Block,
         step: &mut Step,
@@ -123,7 +123,7 @@ impl Plan {
                     }
                     for entry in entries {
                         self.add(
-                            Place { folder: folder.clone(), name: entry.name.into() },
+                            StagedPath { folder: folder.clone(), name: entry.name.into() },
                             entry.node,
                             step,
                         );
@@ -148,7 +148,7 @@ impl Plan {
         Ok(())
     }
 
-    fn add(&mut self, place: Place, node: Node, step: &mut Step) {
+    fn add(&mut self, place: StagedPath, node: Node, step: &mut Step) {
         let shape = match node {
             Node::Symlink(target) => Shape::Symlink(target),
             Node::Folder(folder) => {

@@ -13,6 +13,7 @@ use rustix::{
 };
 
 use super::inherit::inherit;
+use crate::error::BestEffort;
 
 /// Moves `new` to `old`, with the protection of what was there, and removes that. Where the file
 /// system allows, readers see one or the other throughout. Both must be on one file system, and
@@ -41,15 +42,16 @@ fn swap(old: &Path, new: &Path) -> io::Result<()> {
         Err(Errno::NOENT) => return fs::rename(new, old),
         Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP | Errno::XDEV) => {
             // A kill may have left one.
-            let _ = remove_all(aside);
+            remove_all(aside).or_log("remove an earlier swap");
             fs::rename(old, aside)
         }
         exchanged => return Ok(exchanged?),
     };
     match moved_aside {
         Ok(()) => {
-            fs::rename(new, old).inspect_err(|_| drop(fs::rename(aside, old)))?;
-            let _ = remove_all(aside);
+            fs::rename(new, old)
+                .inspect_err(|_| fs::rename(aside, old).or_log("put the old one back"))?;
+            remove_all(aside).or_log("remove what was replaced");
             Ok(())
         }
         // A folder in an overlay's lower layer cannot be moved at all.

@@ -26,7 +26,11 @@ use super::{
     destination::check_kind,
     replace::{remove_all, replace},
 };
-use crate::{Error, Totals, deep, error::Doing};
+use crate::{
+    Error, Totals,
+    error::{BestEffort, Doing},
+    long_paths,
+};
 
 /// What the download is called inside the staging folder.
 pub(super) const CONTENT: &str = "content";
@@ -89,7 +93,7 @@ impl Staging {
 
     /// What to call `path`, which starts with [`CONTENT`], in a message.
     pub fn shown(&self, path: &[u8]) -> PathBuf {
-        deep::shown(&self.destination, path.get(CONTENT.len() + 1..).unwrap_or_default())
+        long_paths::shown(&self.destination, path.get(CONTENT.len() + 1..).unwrap_or_default())
     }
 
     /// Gives the download its final name.
@@ -101,7 +105,7 @@ impl Staging {
         let placed = if may_replace && destination.symlink_metadata().is_ok() {
             // From here on it is never resumed: after the swap, this name holds the old content.
             let whole = &self.path.join("whole");
-            let _ = remove_all(whole);
+            remove_all(whole).or_log("remove an earlier swap");
             fs::rename(content, whole).and_then(|()| replace(destination, whole))
         } else {
             match renameat_with(&self.folder, CONTENT, CWD, destination, RenameFlags::NOREPLACE) {
@@ -129,8 +133,8 @@ impl Staging {
 
     pub fn discard(&self) {
         // Renamed first, so that remains which are left by a kill are never resumed from.
-        let _ = fs::rename(self.content(), self.path.join("discarded"));
-        let _ = remove_all(&self.path);
+        fs::rename(self.content(), self.path.join("discarded")).or_log("set a download aside");
+        remove_all(&self.path).or_log("remove a download");
     }
 
     /// Finds this user's unfinished downloads of other content to the same destination, as when a
@@ -157,11 +161,12 @@ impl Staging {
         let earlier = self.path.join(EARLIER);
         for (_, other) in others {
             if let Ok(_held) = lock(&other) {
-                let _ = if earlier.exists() {
+                let outcome = if earlier.exists() {
                     remove_all(&other)
                 } else {
                     fs::rename(&other, &earlier)
                 };
+                outcome.or_log("take over an earlier download");
             }
         }
         self.has_earlier = earlier.exists();
@@ -180,7 +185,7 @@ fn prefix_for(name: &[u8]) -> Vec<u8> {
 }
 
 fn lock(path: &Path) -> io::Result<fs::File> {
-    let folder = fs::File::from(deep::open_folder(CWD, path.as_os_str().as_bytes())?);
+    let folder = fs::File::from(long_paths::open_folder(CWD, path.as_os_str().as_bytes())?);
     match folder.try_lock() {
         Err(TryLockError::WouldBlock) => Err(io::Error::other("another chordfs is fetching it")),
         // Some network file systems have no locks.

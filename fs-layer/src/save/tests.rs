@@ -151,8 +151,10 @@ fn a_name_that_the_disk_says_is_taken_is_a_clash() {
     let staging =
         Staging::open(&scratch.path().join("out"), Block::new("".into()).hash(), Totals::default())
             .unwrap();
-    let (writer, place) =
-        (Writer::new(staging), Place { folder: Arc::default(), name: CONTENT.as_bytes().into() });
+    let (writer, place) = (
+        Writer::new(staging),
+        StagedPath { folder: Arc::default(), name: CONTENT.as_bytes().into() },
+    );
     writer.create(&place, &plan::Shape::File { size: 3, is_executable: false }).unwrap();
     let again = writer.create(&place, &plan::Shape::File { size: 0, is_executable: false });
     assert!(matches!(again, Err(Error::Clash(_))));

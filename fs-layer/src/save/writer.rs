@@ -21,10 +21,15 @@ use rustix::{
 
 use super::{
     direct::{self, LargeWrites},
-    plan::{Place, Shape, Write},
+    plan::{Shape, StagedPath, Write},
     staging::{EARLIER, Staging},
 };
-use crate::{Error, deep, error::Doing, read::Piece};
+use crate::{
+    Error,
+    error::{BestEffort, Doing},
+    long_paths,
+    read::Piece,
+};
 
 const EXISTING: OFlags = OFlags::RDWR.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
 
@@ -46,7 +51,7 @@ impl Writer {
         Self { staging, listed: Mutex::default(), large_writes: LargeWrites::default() }
     }
 
-    pub fn create(&self, place: &Place, shape: &Shape) -> Result<(), Error> {
+    pub fn create(&self, place: &StagedPath, shape: &Shape) -> Result<(), Error> {
         let (top, path) = (self.staging.folder(), place.path());
         let created = match shape {
             Shape::File { size, is_executable } => {
@@ -55,10 +60,10 @@ impl Writer {
                 return sized.doing("write", || self.staging.shown(&path));
             }
             Shape::Folder => {
-                deep::at(top, &path, |near, rest| mkdirat(near, rest, Mode::from(0o777)))
+                long_paths::at(top, &path, |near, rest| mkdirat(near, rest, Mode::from(0o777)))
             }
             Shape::Symlink(target) => {
-                deep::at(top, &path, |near, rest| symlinkat(&target[..], near, rest))
+                long_paths::at(top, &path, |near, rest| symlinkat(&target[..], near, rest))
             }
         };
         if created != Err(Errno::EXIST) {
@@ -72,7 +77,7 @@ impl Writer {
             return explained.doing("create", || self.staging.shown(&path));
         }
         self.check_left_by_earlier_run(place)?;
-        let is_same = deep::at(top, &path, |near, rest| match shape {
+        let is_same = long_paths::at(top, &path, |near, rest| match shape {
             Shape::Symlink(target) => Ok(readlinkat(near, rest, Vec::new())?.as_bytes() == target),
             _ => {
                 Ok(FileType::from_raw_mode(statat(near, rest, AtFlags::SYMLINK_NOFOLLOW)?.st_mode)
@@ -162,11 +167,12 @@ impl Writer {
 
     /// A network disk may report a failed write only now. The file then goes, because a later run
     /// could read from the cache what never reached the disk.
-    fn close(&self, file: fs::File, place: &Place) -> io::Result<()> {
+    fn close(&self, file: fs::File, place: &StagedPath) -> io::Result<()> {
         nix::unistd::close(file).map_err(io::Error::from).inspect_err(|_| {
-            let _ = deep::at(self.staging.folder(), &place.path(), |near, rest| {
+            long_paths::at(self.staging.folder(), &place.path(), |near, rest| {
                 unlinkat(near, rest, AtFlags::empty())
-            });
+            })
+            .or_log("remove a file that failed to close");
         })
     }
 
@@ -188,10 +194,10 @@ impl Writer {
         Ok(())
     }
 
-    fn create_file(&self, place: &Place, is_executable: bool) -> Result<fs::File, Error> {
+    fn create_file(&self, place: &StagedPath, is_executable: bool) -> Result<fs::File, Error> {
         let (path, mode) = (place.path(), Mode::from(if is_executable { 0o777 } else { 0o666 }));
         let flags = EXISTING | OFlags::CREATE | OFlags::EXCL;
-        let file = match deep::at(self.staging.folder(), &path, |near, rest| {
+        let file = match long_paths::at(self.staging.folder(), &path, |near, rest| {
             openat(near, rest, flags, mode)
         }) {
             Err(Errno::EXIST) => {
@@ -202,8 +208,8 @@ impl Writer {
         file.doing("create", || self.staging.shown(&path))
     }
 
-    fn open(&self, place: &Place) -> io::Result<fs::File> {
-        Ok(deep::at(self.staging.folder(), &place.path(), |near, rest| {
+    fn open(&self, place: &StagedPath) -> io::Result<fs::File> {
+        Ok(long_paths::at(self.staging.folder(), &place.path(), |near, rest| {
             openat(near, rest, EXISTING, Mode::empty())
         })?
         .into())
@@ -211,7 +217,7 @@ impl Writer {
 
     /// Names in a manifest differ, so if one is taken, either an earlier run made it under
     /// exactly that name, or the disk takes another name for the same.
-    fn check_left_by_earlier_run(&self, place: &Place) -> Result<(), Error> {
+    fn check_left_by_earlier_run(&self, place: &StagedPath) -> Result<(), Error> {
         let shown = || self.staging.shown(&place.path());
         let mut listed = self.listed.lock();
         let has_it = |Listed { folder, names }: &Listed| {
@@ -219,11 +225,11 @@ impl Writer {
                 && names.binary_search_by(|(name, _)| name[..].cmp(&place.name)).is_ok()
         };
         if self.staging.is_resumed && !has_it(&listed) {
-            let folder =
-                deep::open_folder(self.staging.folder(), &place.folder).doing("read", shown)?;
+            let folder = long_paths::open_folder(self.staging.folder(), &place.folder)
+                .doing("read", shown)?;
             *listed = Listed {
                 folder: place.folder.clone(),
-                names: deep::list(folder.as_fd()).doing("read", shown)?,
+                names: long_paths::list(folder.as_fd()).doing("read", shown)?,
             };
         }
         if has_it(&listed) { Ok(()) } else { Err(Error::Clash(shown())) }
@@ -231,7 +237,7 @@ impl Writer {
 }
 
 /// Disks from Windows refuse some names, each driver with another error.
-fn naming_the_cause(error: Errno, place: &Place) -> io::Error {
+fn naming_the_cause(error: Errno, place: &StagedPath) -> io::Error {
     let is_odd = str::from_utf8(&place.name).map_or(true, |name| {
         name.contains(|letter: char| letter.is_control() || r#""*:<>?\|"#.contains(letter))
             || name.ends_with(['.', ' '])

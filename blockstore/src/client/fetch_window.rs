@@ -27,7 +27,7 @@ const LONG_PATH_GROWTH: usize = 5;
 /// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
 
-pub(super) struct Pace {
+pub(super) struct FetchWindow {
     window: usize,
     bytes_in_flight: usize,
     requests: usize,
@@ -35,13 +35,13 @@ pub(super) struct Pace {
     delays: Option<(Duration, Duration)>,
 }
 
-impl Default for Pace {
+impl Default for FetchWindow {
     fn default() -> Self {
         Self { window: FIRST_WINDOW, bytes_in_flight: 0, requests: 0, delays: None }
     }
 }
 
-impl Pace {
+impl FetchWindow {
     pub fn window(&self) -> usize {
         self.window
     }

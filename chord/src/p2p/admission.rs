@@ -1,4 +1,4 @@
-//! The peers that dial this host, and how many of them it lets stay.
+//! Admission control: the peers that dial this host, and how many of them it lets stay.
 //!
 //! Strangers can hold only part of the connections, and one address only part of the
 //! handshakes, so that a member always gets in.
@@ -15,7 +15,7 @@ use std::{
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol, swarm::ConnectionId};
 use parking_lot::Mutex;
 
-use super::flow::Flow;
+use super::{flow::Flow, multiaddr::is_quic};
 
 const MAX_STRANGERS_ON_TCP: usize = 512;
 /// QUIC's windows are set before anyone has proved anything, so each of these can cost more.
@@ -24,24 +24,24 @@ const MAX_HANDSHAKES: usize = 512;
 const MAX_HANDSHAKES_PER_SOURCE: usize = 128;
 
 /// A peer that has dialled this host.
-pub(super) struct Guest {
+pub(super) struct InboundPeer {
     is_member: AtomicBool,
     pub flow: Arc<Flow>,
 }
 
-/// Lets the layers of a connection, which libp2p makes one by one, share its [`Guest`].
+/// Lets the layers of a connection, which libp2p makes one by one, share its [`InboundPeer`].
 #[derive(Default)]
-pub(super) struct Guests(Mutex<HashMap<PeerId, Weak<Guest>>>);
+pub(super) struct InboundPeers(Mutex<HashMap<PeerId, Weak<InboundPeer>>>);
 
 /// The inbound connections.
 #[derive(Default)]
-pub(super) struct Door {
+pub(super) struct InboundLimits {
     handshakes: HashMap<ConnectionId, Option<IpAddr>>,
     /// With whether each is on QUIC.
-    inside: HashMap<ConnectionId, (Arc<Guest>, bool)>,
+    established: HashMap<ConnectionId, (Arc<InboundPeer>, bool)>,
 }
 
-impl Guest {
+impl InboundPeer {
     pub fn new() -> Arc<Self> {
         Arc::new(Self { is_member: AtomicBool::new(false), flow: Flow::new() })
     }
@@ -55,27 +55,30 @@ impl Guest {
     }
 }
 
-impl Guests {
+impl InboundPeers {
     pub fn has(&self, wanted: crate::PeerId) -> bool {
         let is_it =
             |peer: &PeerId| crate::PeerId::from_libp2p_bytes(&peer.to_bytes()) == Some(wanted);
-        self.0.lock().iter().any(|(peer, guest)| guest.strong_count() > 0 && is_it(peer))
+        self.0
+            .lock()
+            .iter()
+            .any(|(peer, inbound_peer)| inbound_peer.strong_count() > 0 && is_it(peer))
     }
 
-    pub fn get(&self, peer: PeerId) -> Arc<Guest> {
-        let mut guests = self.0.lock();
-        guests.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let guest = Guest::new();
-            guests.retain(|_, other| other.strong_count() > 0);
-            guests.insert(peer, Arc::downgrade(&guest));
-            guest
+    pub fn get(&self, peer: PeerId) -> Arc<InboundPeer> {
+        let mut inbound_peers = self.0.lock();
+        inbound_peers.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let inbound_peer = InboundPeer::new();
+            inbound_peers.retain(|_, other| other.strong_count() > 0);
+            inbound_peers.insert(peer, Arc::downgrade(&inbound_peer));
+            inbound_peer
         })
     }
 }
 
-impl Door {
+impl InboundLimits {
     /// Whether a handshake with `remote` may begin.
-    pub fn knock(&mut self, id: ConnectionId, remote: &Multiaddr) -> bool {
+    pub fn begin_handshake(&mut self, id: ConnectionId, remote: &Multiaddr) -> bool {
         let source = source(remote);
         let from_there = self.handshakes.values().filter(|other| **other == source).count();
         let has_room =
@@ -92,11 +95,11 @@ impl Door {
         &mut self,
         id: ConnectionId,
         remote: &Multiaddr,
-        guest: Arc<Guest>,
+        inbound_peer: Arc<InboundPeer>,
     ) -> Option<ConnectionId> {
-        let is_quic = remote.iter().any(|part| part == Protocol::QuicV1);
+        let is_quic = is_quic(remote);
         let most = if is_quic { MAX_STRANGERS_ON_QUIC } else { MAX_STRANGERS_ON_TCP };
-        let strangers: Vec<_> = (self.inside.iter())
+        let strangers: Vec<_> = (self.established.iter())
             .filter(|(_, (other, on_quic))| *on_quic == is_quic && !other.is_member())
             .map(|(id, (other, _))| (other.flow.heard.last(), *id))
             .collect();
@@ -104,13 +107,13 @@ impl Door {
         let evicted = strangers.into_iter().min().filter(|_| is_crowded).map(|(_, id)| id);
         evicted.inspect(|id| self.forget(*id));
         self.handshakes.remove(&id);
-        self.inside.insert(id, (guest, is_quic));
+        self.established.insert(id, (inbound_peer, is_quic));
         evicted
     }
 
     pub fn forget(&mut self, id: ConnectionId) {
         self.handshakes.remove(&id);
-        self.inside.remove(&id);
+        self.established.remove(&id);
     }
 }
 
@@ -135,29 +138,30 @@ mod tests {
 
     #[test]
     fn one_network_cannot_take_every_handshake() {
-        let mut door = Door::default();
-        let mut knock = |number, network| {
+        let mut limits = InboundLimits::default();
+        let mut begin_handshake = |number, network| {
             let remote = format!("/ip6/2001:db8:{network}::{number:x}/tcp/1");
-            door.knock(id(number), &remote.parse().unwrap())
+            limits.begin_handshake(id(number), &remote.parse().unwrap())
         };
-        let let_in = (0..MAX_HANDSHAKES).filter(|number| knock(*number, 1)).count();
+        let let_in = (0..MAX_HANDSHAKES).filter(|number| begin_handshake(*number, 1)).count();
         assert_eq!(let_in, MAX_HANDSHAKES_PER_SOURCE);
-        assert!(knock(MAX_HANDSHAKES, 2));
+        assert!(begin_handshake(MAX_HANDSHAKES, 2));
     }
 
     #[tokio::test(start_paused = true)]
     async fn the_quietest_stranger_makes_way_and_never_a_member() {
-        let (mut door, remote) = (Door::default(), "/ip4/192.0.2.1/udp/1/quic-v1".parse().unwrap());
-        let mut guests = vec![Guest::new()];
-        guests[0].has_proved_membership();
+        let (mut limits, remote) =
+            (InboundLimits::default(), "/ip4/192.0.2.1/udp/1/quic-v1".parse().unwrap());
+        let mut inbound_peers = vec![InboundPeer::new()];
+        inbound_peers[0].has_proved_membership();
         for _ in 0..MAX_STRANGERS_ON_QUIC {
             tokio::time::advance(Duration::from_secs(1)).await;
-            guests.push(Guest::new());
+            inbound_peers.push(InboundPeer::new());
         }
-        for (number, guest) in guests.iter().enumerate() {
-            assert_eq!(door.admit(id(number), &remote, guest.clone()), None);
+        for (number, inbound_peer) in inbound_peers.iter().enumerate() {
+            assert_eq!(limits.admit(id(number), &remote, inbound_peer.clone()), None);
         }
-        guests[1].flow.heard.beat();
-        assert_eq!(door.admit(id(100), &remote, Guest::new()), Some(id(2)));
+        inbound_peers[1].flow.heard.reset();
+        assert_eq!(limits.admit(id(100), &remote, InboundPeer::new()), Some(id(2)));
     }
 }

@@ -17,7 +17,7 @@ const PAGE: usize = 2048;
 const BATCHES_AT_ONCE: usize = 3;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Courier<'a> {
+pub(crate) struct Replicator<'a> {
     client: &'a Client,
     store: &'a Store,
     source: Source<'a>,
@@ -37,21 +37,21 @@ impl Client {
     /// repairs from. Returns how many items a later try could give more copies.
     pub async fn spread(&self, store: &Store) -> Result<u64, Error> {
         self.ring().clear_cache();
-        let (courier, terms) = (Courier::new(self, store), Terms::storing(self.replicas()));
+        let (replicator, terms) = (Replicator::new(self, store), Terms::storing(self.replicas()));
         let (mut from, mut short) = (Some(RingId::ZERO), 0);
-        while let Some((span, hosts)) = courier.next_arc(&mut from).await? {
+        while let Some((span, hosts)) = replicator.next_arc(&mut from).await? {
             let count = |_: &Listed, placed: &Placed| {
                 let is_nowhere = placed.copies == 0 && !placed.is_crowded;
                 let was_hindered = placed.is_full || placed.failure.is_some() || is_nowhere;
                 short += u64::from(placed.copies < terms.wanted && was_hindered);
             };
-            courier.offer_all(span, hosts.into(), terms, is_leased, count).await?;
+            replicator.offer_all(span, hosts.into(), terms, is_leased, count).await?;
         }
         Ok(short)
     }
 }
 
-impl<'a> Courier<'a> {
+impl<'a> Replicator<'a> {
     pub fn new(client: &'a Client, store: &'a Store) -> Self {
         Self { client, store, source: Source::Stored(store) }
     }

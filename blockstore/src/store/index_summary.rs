@@ -18,7 +18,7 @@ const BUCKET_BITS: u32 = 14;
 pub(crate) const BUCKETS: usize = 1 << BUCKET_BITS;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Tally {
+pub(super) struct IndexSummary {
     pub total: Fingerprint,
     /// There are [`BUCKETS`] of them.
     pub buckets: Vec<Fingerprint>,
@@ -34,7 +34,7 @@ pub(super) struct Count {
     pub bytes: u64,
 }
 
-impl Default for Tally {
+impl Default for IndexSummary {
     fn default() -> Self {
         Self {
             total: Fingerprint::default(),
@@ -45,15 +45,18 @@ impl Default for Tally {
     }
 }
 
-impl Tally {
+impl IndexSummary {
     pub fn count(&mut self, entry: &Entry, is_added: bool) {
         let fingerprint = Fingerprint::from(&entry.key);
         for sum in [&mut self.buckets[bucket(entry.key.position())], &mut self.total] {
             if is_added { *sum += fingerprint } else { *sum -= fingerprint }
         }
-        self.live.entry(entry.place.segment).or_default().count(entry.place.frame_len(), is_added);
+        self.live
+            .entry(entry.location.segment)
+            .or_default()
+            .count(entry.location.frame_len(), is_added);
         if let Key::Block(_) = entry.key {
-            self.blocks.count(entry.place.len.into(), is_added);
+            self.blocks.count(entry.location.len.into(), is_added);
         }
     }
 }

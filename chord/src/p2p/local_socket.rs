@@ -24,12 +24,16 @@ pub(super) async fn connect(socket: &Path, own: PeerId) -> io::Result<Box<dyn Du
 
 pub(super) async fn serve(listener: UnixListener, server: Server) {
     loop {
-        let Ok((mut stream, _)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
+        let mut stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                tracing::debug!(%error, "cannot accept on the local socket");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            }
         };
         widen(&stream);
-        let server = server.for_shortcut();
+        let server = server.for_local_socket();
         tokio::spawn(async move {
             let mut key = [0; 32];
             if stream.read_exact(&mut key).await.is_ok() {
@@ -41,5 +45,7 @@ pub(super) async fn serve(listener: UnixListener, server: Server) {
 
 /// With the usual buffer, the two ends wake each other a dozen times for each batch.
 fn widen(stream: &UnixStream) {
-    let _ = rustix::net::sockopt::set_socket_send_buffer_size(stream, 1 << 20);
+    if let Err(error) = rustix::net::sockopt::set_socket_send_buffer_size(stream, 1 << 20) {
+        tracing::debug!(%error, "the local socket keeps its small buffer");
+    }
 }

@@ -1,0 +1,44 @@
+//! Idle timeouts, which tell a slow transfer from one that has stopped.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until};
+
+/// Within a large transfer, only this many bytes count as movement, so that a drip is a stall.
+pub(super) const MOVEMENT_LEN: usize = 4 << 10;
+
+/// Remembers when bytes last moved. Clones share that time.
+#[derive(Clone)]
+pub(super) struct IdleTimer(Arc<Mutex<Instant>>);
+
+impl IdleTimer {
+    pub fn new() -> Self {
+        Self(Arc::new(Mutex::new(Instant::now())))
+    }
+
+    pub fn reset(&self) {
+        *self.0.lock() = Instant::now();
+    }
+
+    pub fn last(&self) -> Instant {
+        *self.0.lock()
+    }
+
+    /// Returns once it has not been reset for `idle_timeout`, counted from now at the earliest.
+    pub async fn idle_for(&self, idle_timeout: Duration) {
+        all_idle_for(&[self], idle_timeout).await;
+    }
+}
+
+/// Returns once none of `timers` has been reset for `idle_timeout`, counted from now at the earliest.
+pub(super) async fn all_idle_for(timers: &[&IdleTimer], idle_timeout: Duration) {
+    let mut since = Instant::now();
+    loop {
+        sleep_until(since + idle_timeout).await;
+        match timers.iter().map(|idle_timer| idle_timer.last()).max().filter(|last| *last > since) {
+            Some(last) => since = last,
+            None => return,
+        }
+    }
+}
