@@ -2,47 +2,67 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use anyhow::Result;
-use chordfs_blockstore::{BlockHash, Identity, PeerId, Record, offload};
+use chordfs_blockstore::PeerId;
 use chordfs_fs_layer::{
     Error as FileError, Files, Key, Label, Name, Node, Root, Secret, Subject, Target, Version,
 };
 use parking_lot::Mutex;
 
-use crate::{failure::Exit, home::Home};
+use crate::{
+    error::{Error, Result},
+    home::Home,
+    text::report,
+};
 
-/// The most names whose versions are remembered in memory.
-const MAX_REMEMBERED: usize = 4096;
+/// The most names in a [`VersionCache`].
+const MAX_CACHED: usize = 4096;
 
-#[derive(Clone)]
+/// Finds the content that a [`Target`] means. Cheap to clone.
+///
+/// It has rollback protection: a name never resolves to a version below one that it has seen.
+/// Its methods fail with a [`kind`](Error::kind) of `NotFound` if the ring has no such thing.
+#[derive(Clone, Debug)]
 pub struct Resolver {
-    pub files: Files,
+    files: Files,
     home: Home,
     audience: Audience,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 enum Audience {
     /// The home's owner, who may use its keys. The versions seen are kept in the home.
     Owner,
     /// Anyone. They get no keys, and cannot make the home grow.
-    Visitors(Arc<Mutex<HashMap<String, Version>>>),
+    Visitors(VersionCache),
 }
 
-/// The top of what a target means.
+/// The newest versions that [`Resolver::for_visitors`] has seen, in bounded memory. Clones share it.
+#[derive(Clone, Debug, Default)]
+pub struct VersionCache(Arc<Mutex<HashMap<String, Version>>>);
+
+/// What a target means, before its path is followed.
+#[derive(Debug)]
 pub enum Top {
+    /// A published file or folder.
     Published(Node),
     /// It can only be a checksum, which takes reading the whole file to confirm.
     Checksummed,
 }
 
 impl Resolver {
-    pub fn for_owner(files: &Files, home: &Home) -> Self {
+    pub(crate) fn for_owner(files: &Files, home: &Home) -> Self {
         Self { files: files.clone(), home: home.clone(), audience: Audience::Owner }
     }
 
-    pub fn for_visitors(files: &Files, home: &Home) -> Self {
-        Self { audience: Audience::Visitors(Arc::default()), ..Self::for_owner(files, home) }
+    /// A resolver for requests from other people. It never decrypts with the keys of `home`, and
+    /// writes nothing there.
+    pub fn for_visitors(files: &Files, home: &Home, seen: &VersionCache) -> Self {
+        Self { audience: Audience::Visitors(seen.clone()), ..Self::for_owner(files, home) }
+    }
+
+    /// Reads what this resolver finds.
+    pub fn files(&self) -> &Files {
+        &self.files
     }
 
     /// The file or folder that `target` means, or a symlink if it is one that leads to neither.
@@ -72,6 +92,7 @@ impl Resolver {
         }
     }
 
+    /// The top of the content that `target` is in.
     pub async fn top(&self, target: &Target) -> Result<Top> {
         let Some(root) = self.root(target).await? else { return Ok(Top::Checksummed) };
         let mut node = match self.files.open(root).await {
@@ -86,31 +107,32 @@ impl Resolver {
         Ok(Top::Published(node))
     }
 
+    /// The file with the checksum in `target`. It reads all of the file to confirm that.
     pub async fn by_checksum(&self, target: &Target) -> Result<Node> {
         let found = self.files.find_by_checksum(&target.subject.checksums()).await;
         Ok(Node::File(found.map_err(|error| naming_both(target, error))?))
     }
 
     /// The root that `target` names. `None` for a checksum.
-    pub async fn root(&self, target: &Target) -> Result<Option<Root>> {
+    pub(crate) async fn root(&self, target: &Target) -> Result<Option<Root>> {
         let key = target.link.as_ref().and_then(|link| link.key);
         Ok(match &target.subject {
             Subject::Id(id) | Subject::Hex(id) => Some(Root { id: *id, key }),
             Subject::Checksum(_) => None,
             Subject::Name { publisher, label, version } => {
-                let name = full_name(&self.home, *publisher, label)?;
-                let key = key.or(self.own_key(&name)?);
+                let name = full_name(&self.home, *publisher, label).await?;
+                let key = key.or(self.own_key(&name).await?);
                 Some(self.version(&name, *version).await?.root(key))
             }
         })
     }
 
     /// Version `number` of `name`, or else the newest, which is never below one seen before.
-    pub async fn version(&self, name: &Name, number: Option<u64>) -> Result<Version> {
+    pub(crate) async fn version(&self, name: &Name, number: Option<u64>) -> Result<Version> {
         if let Some(number) = number {
             return Ok(self.files.version(name, number).await?);
         }
-        let seen = self.seen(name);
+        let seen = self.seen(name).await;
         let newest = self.files.newest_version(name, seen.clone()).await?;
         if seen.as_ref() != Some(&newest) {
             self.remember(name, &newest).await;
@@ -118,78 +140,70 @@ impl Resolver {
         Ok(newest)
     }
 
-    pub fn seen(&self, name: &Name) -> Option<Version> {
-        match &self.audience {
-            Audience::Visitors(seen) => seen.lock().get(&name.to_string()).cloned(),
-            Audience::Owner => {
-                let bytes = self.home.read(&seen_file(name)).ok()??;
-                Version::from_record(name, Record::from_bytes(bytes.into())?)
-            }
+    /// The newest version of `name` that has been seen so far.
+    pub(crate) async fn seen(&self, name: &Name) -> Option<Version> {
+        if let Audience::Visitors(cache) = &self.audience {
+            return cache.0.lock().get(&name.to_string()).cloned();
         }
+        let name = name.clone();
+        self.home.run(move |home| home.seen_version(&name)).await.unwrap_or_else(|error| {
+            tracing::debug!(error = report(&error), "cannot read the last version seen of a name");
+            None
+        })
     }
 
-    pub async fn remember(&self, name: &Name, version: &Version) {
-        if self.seen(name).is_some_and(|seen| !version.record().supersedes(seen.record())) {
+    pub(crate) async fn remember(&self, name: &Name, version: &Version) {
+        if self.seen(name).await.is_some_and(|seen| !version.record().supersedes(seen.record())) {
             return;
         }
-        if let Audience::Visitors(seen) = &self.audience {
-            let mut seen = seen.lock();
-            if seen.len() >= MAX_REMEMBERED {
+        let (name, version) = (name.clone(), version.clone());
+        if let Audience::Visitors(cache) = &self.audience {
+            let mut seen = cache.0.lock();
+            if seen.len() >= MAX_CACHED {
                 seen.clear();
             }
-            return drop(seen.insert(name.to_string(), version.clone()));
+            seen.insert(name.to_string(), version);
+            return;
         }
-        let (home, file, bytes) =
-            (self.home.clone(), seen_file(name), version.record().as_bytes().clone());
-        if let Err(error) = offload(move || home.write(&file, &bytes)).await {
-            tracing::warn!("cannot remember the newest version of the name: {error:#}");
+        if let Err(error) = self.home.run(move |home| home.save_seen_version(&name, &version)).await
+        {
+            tracing::warn!("cannot remember the newest version of the name: {}", report(&error));
         }
     }
 
     /// The key to `name`, if it is this home's own and its owner is asking.
-    pub fn own_key(&self, name: &Name) -> Result<Option<Key>> {
+    pub(crate) async fn own_key(&self, name: &Name) -> Result<Option<Key>> {
         if let Audience::Visitors(_) = self.audience {
             return Ok(None);
         }
-        let own = self.home.publisher_if_any()?.filter(|own| own.peer_id() == name.publisher);
+        let own = self.home.run(Home::publisher_if_any).await?;
+        let own = own.filter(|own| own.peer_id() == name.publisher);
         Ok(own.map(|own| name.key(&Secret::of(&own))))
     }
 }
 
 /// The name `label` of `publisher`, or else of this home.
-pub fn full_name(home: &Home, publisher: Option<PeerId>, label: &Label) -> Result<Name> {
+pub(crate) async fn full_name(
+    home: &Home,
+    publisher: Option<PeerId>,
+    label: &Label,
+) -> Result<Name> {
     let publisher = match publisher {
         Some(publisher) => publisher,
-        None => home.publisher_if_any()?.as_ref().map(Identity::peer_id).ok_or_else(|| {
-            let label = label.as_str();
-            Exit::NotFound.because(format!(
-                "this home has published no name `{label}`; someone else's is written PUBLISHER:NAME"
-            ))
-        })?,
+        None => {
+            let own = home.run(Home::publisher_if_any).await?;
+            own.ok_or_else(|| Error::NoSuchName(label.clone()))?.peer_id()
+        }
     };
     Ok(Name { publisher, label: label.clone() })
 }
 
-/// What the file or folder that `target` means is called, if anything says.
-pub fn file_name(target: &Target) -> Option<&[u8]> {
-    let linked = target.link.as_ref().and_then(|link| link.safe_file_name());
-    let label = match &target.subject {
-        Subject::Name { label, .. } => Some(label.as_str().as_bytes()),
-        _ => None,
-    };
-    target.path.last().map(Vec::as_slice).or(linked).or(label).or(target.listed_name.as_deref())
-}
-
 /// Bare hex that is found as no checksum was tried as an id too, and the message should say so.
-pub fn naming_both(target: &Target, error: FileError) -> FileError {
+pub(crate) fn naming_both(target: &Target, error: FileError) -> FileError {
     match (&target.subject, error) {
         (Subject::Hex(hex), FileError::NotFound(_)) => {
             FileError::NotFound(format!("file or folder with the id or checksum {hex}"))
         }
         (_, error) => error,
     }
-}
-
-fn seen_file(name: &Name) -> String {
-    format!("seen/{:.32}", BlockHash::of(name.to_string().as_bytes()))
 }

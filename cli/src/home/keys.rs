@@ -1,13 +1,12 @@
 //! The home's secrets. Each file holds one checksummed word, so damage is noticed.
 
-use anyhow::{Context, Result};
+use std::io;
+
 use chordfs_chord::{Charter, Identity, Membership, word};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::Home;
-use crate::failure::Exit;
-
-pub const DEFAULT_CHARTER: Charter = Charter { replicas: 3, private: false };
+use super::{Home, files::IfExists};
+use crate::error::{Error, IoContext, Result};
 
 /// A key's file, and the kind of word in it.
 type KeyFile = (&'static str, &'static str);
@@ -18,46 +17,41 @@ const RING: KeyFile = ("ring.key", "ring-key");
 
 impl Home {
     /// Who this home's node is.
-    pub fn node_identity(&self) -> Result<Identity> {
+    pub(crate) fn node_identity(&self) -> Result<Identity> {
         self.identity(NODE)
     }
 
     /// Who signs this home's names and records.
-    pub fn publisher(&self) -> Result<Identity> {
+    pub(crate) fn publisher(&self) -> Result<Identity> {
         self.identity(PUBLISHER)
     }
 
     /// Like [`publisher`](Self::publisher), but it makes no key.
-    pub fn publisher_if_any(&self) -> Result<Option<Identity>> {
+    pub(crate) fn publisher_if_any(&self) -> Result<Option<Identity>> {
         Ok(self.key(PUBLISHER)?.map(Identity::from_secret))
     }
 
-    pub fn membership(&self) -> Result<Option<Membership>> {
+    pub(crate) fn membership(&self) -> Result<Option<Membership>> {
         self.key(RING)
     }
 
     /// The home's ring, which is founded here if there is none.
-    pub fn membership_or_found(&self) -> Result<Membership> {
-        self.key_or_create(RING, || Membership::generate(DEFAULT_CHARTER))
+    pub(crate) fn membership_or_found(&self) -> Result<Membership> {
+        self.key_or_create(RING, || Membership::generate(Charter::default()))
     }
 
     /// Fails if moving to `ring` would cut this home off from members that it knows, or
     /// would show another ring what a private one stored.
-    pub fn check_may_join(&self, ring: &Membership) -> Result<()> {
+    pub(crate) fn check_may_join(&self, ring: &Membership) -> Result<()> {
         let is_alone = self.peers()?.hosts.is_empty();
-        if self
-            .membership()?
-            .is_some_and(|own| own != *ring && (own.charter().private || !is_alone))
-        {
-            return Err(Exit::Usage.because(format!(
-                "the home {} belongs to another ring; give each ring a --home of its own",
-                self.path.display()
-            )));
+        let must_stay = |own: Membership| own != *ring && (own.charter().private || !is_alone);
+        if self.membership()?.is_some_and(must_stay) {
+            return Err(Error::OtherRing(self.path.clone()));
         }
         Ok(())
     }
 
-    pub fn set_membership(&self, ring: &Membership) -> Result<()> {
+    pub(crate) fn set_membership(&self, ring: &Membership) -> Result<()> {
         self.write(RING.0, (word::encode(RING.1, ring) + "\n").as_bytes())
     }
 
@@ -67,20 +61,22 @@ impl Home {
 
     fn key<T: DeserializeOwned>(&self, (name, kind): KeyFile) -> Result<Option<T>> {
         let key = self.read(name)?.map(|text| word::decode(kind, &String::from_utf8_lossy(&text)));
-        key.transpose().with_context(|| format!("cannot use {}", self.path.join(name).display()))
+        key.transpose().map_err(|source| Error::DamagedKey { path: self.path.join(name), source })
     }
 
     /// Of two commands that make a key at once, both end up with the same.
     fn key_or_create<T: Serialize + DeserializeOwned>(
         &self,
         file: KeyFile,
-        make: impl FnOnce() -> std::io::Result<T>,
+        make: impl FnOnce() -> io::Result<T>,
     ) -> Result<T> {
         if let Some(key) = self.key(file)? {
             return Ok(key);
         }
         self.create()?;
-        self.install(file.0, (word::encode(file.1, &make()?) + "\n").as_bytes(), false)?;
-        self.key(file)?.with_context(|| format!("{} has vanished", file.0))
+        let (name, kind) = file;
+        let text = word::encode(kind, &make().map_err(Error::Randomness)?) + "\n";
+        self.install(name, text.as_bytes(), IfExists::Keep)?;
+        self.key(file)?.ok_or(io::ErrorKind::NotFound).cannot("read", &self.path.join(name))
     }
 }

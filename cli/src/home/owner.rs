@@ -7,13 +7,17 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, bail};
 use nix::unistd::{Gid, Uid, User, geteuid, initgroups, setgid, setgroups, setuid};
 
 use super::Home;
+use crate::error::{Error, IoContext, Result};
 
 impl Home {
-    /// Makes this process the home's owner, if it is root and that is someone else.
+    /// If this process is root and the home is someone else's, drops its privileges to theirs for
+    /// good. Files that it then writes there stay usable by the home's node.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the system refuses the change of user.
     pub fn become_owner(&self) -> Result<()> {
         let Some((user, group)) = self.other_owner() else { return Ok(()) };
         let name = User::from_uid(user)
@@ -23,27 +27,24 @@ impl Home {
         name.map_or_else(|| setgroups(&[group]), |name| initgroups(&name, group))
             .and_then(|()| setgid(group))
             .and_then(|()| setuid(user))
-            .with_context(|| format!("cannot act as user {user}, who owns {}", self.path.display()))
+            .cannot("act as the owner of", &self.path)
     }
 
-    /// For a process that stays root, to read and write the files that it was told to.
+    /// Gives `path` to the home's owner. A root process that publishes or fetches stays root, so
+    /// that it can reach the files it was told to, and calls this for what it writes in the home.
     pub(super) fn hand_to_owner(&self, path: &Path) -> io::Result<()> {
         self.other_owner()
             .map_or(Ok(()), |(user, group)| lchown(path, Some(user.as_raw()), Some(group.as_raw())))
     }
 
-    /// sled makes files of its own, which could not be handed over.
+    /// Keeps root from opening another user's store: sled makes files that cannot be handed over.
     pub(super) fn check_is_own(&self) -> Result<()> {
         let Some((user, _)) = self.other_owner() else { return Ok(()) };
         let name = User::from_uid(user)
             .ok()
             .flatten()
             .map_or_else(|| format!("'#{user}'"), |user| user.name);
-        bail!(
-            "{} belongs to another user, and root would leave files there that they cannot use; \
-             start its node, or run this with `sudo -u {name}`",
-            self.path.display()
-        )
+        Err(Error::OtherOwner { home: self.path.clone(), user: name })
     }
 
     /// Whoever made the home owns it. A container's root may well have made one in another's folder.

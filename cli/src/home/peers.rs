@@ -1,17 +1,16 @@
 //! `peers.json`: where this home's node sits, and whom it knows.
 
-use anyhow::Result;
 use chordfs_chord::{Addr, Host, Memory, PeerId, PositionIndex};
 use serde::{Deserialize, Serialize};
 
-use super::Home;
-use crate::values::as_text;
+use super::{Home, as_text};
+use crate::error::Result;
 
 const FILE: &str = "peers.json";
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Peers {
+pub(crate) struct Peers {
     /// Where others dial this home's node. Empty if it has no place in the ring.
     pub addrs: Vec<Addr>,
     /// Where commands on this machine dial it.
@@ -22,7 +21,7 @@ pub struct Peers {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Peer {
+pub(crate) struct Peer {
     #[serde(with = "as_text")]
     peer_id: PeerId,
     pub addrs: Vec<Addr>,
@@ -46,11 +45,11 @@ impl Peers {
 }
 
 impl Home {
-    pub fn peers(&self) -> Result<Peers> {
+    pub(crate) fn peers(&self) -> Result<Peers> {
         Ok(self.read_json(FILE)?.unwrap_or_default())
     }
 
-    pub fn save_peers(&self, peers: &Peers) -> Result<()> {
+    pub(crate) fn save_peers(&self, peers: &Peers) -> Result<()> {
         self.write_json(FILE, peers)
     }
 }

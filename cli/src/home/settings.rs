@@ -1,99 +1,134 @@
-//! The node's settings: flags, remembered in `config.toml` under the same names.
+//! The node's settings, which `config.toml` remembers under the names of their flags.
 
-use std::num::NonZeroU64;
+use std::{num::NonZeroU64, time::Duration};
 
-use anyhow::{Context, Result};
 use chordfs_chord::Addr;
-use clap::{Args, ValueEnum};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::IntoDeserializer};
 use toml_edit::DocumentMut;
 
-use super::Home;
-use crate::{
-    failure::Exit,
+use super::{
+    Home,
     values::{Dialable, HttpAddr, Optional, Quota, Rate, Time, Weight, Written, one_or_many},
+};
+use crate::{
+    error::{Error, Result},
+    text::invalid,
 };
 
 const FILE: &str = "config.toml";
 const DEFAULT_QUOTA: u64 = 20 << 30;
 
-#[derive(Args, Clone, Default, Serialize, Deserialize)]
+/// Settings of a node. Those that are not set come from the home's `config.toml`.
+///
+/// ```
+/// let mut settings = chordfs::Settings::default();
+/// settings.set("quota", "100 GiB")?.set("limit-up", "2M")?;
+/// assert!(settings.set("quota", "plenty").is_err());
+/// # Ok::<(), chordfs::Error>(())
+/// ```
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-#[command(next_help_heading = "Settings")]
 pub struct Settings {
-    /// Listen for peers here, on TCP and QUIC (repeatable) [default: port 7440, every interface]
-    #[arg(long, value_name = "ADDR")]
     #[serde(deserialize_with = "one_or_many")]
-    pub listen: Vec<Addr>,
-    /// Tell peers to dial this address, as behind port forwarding; or `off` (repeatable)
-    #[arg(long, value_name = "ADDR")]
+    pub(crate) listen: Vec<Addr>,
     #[serde(deserialize_with = "one_or_many")]
     announce: Vec<Written<Optional<Dialable>>>,
-    /// The most disk that the store takes [default: 20 GiB]
-    #[arg(long, value_name = "SIZE")]
     quota: Option<Written<Quota>>,
-    /// Take this many times the usual share of the ring, up to 16 [default: 1]
-    #[arg(long, value_name = "N")]
-    pub weight: Option<Written<Weight>>,
-    /// How long an absent host is waited for before its copies are made again [default: 10m]
-    #[arg(long, value_name = "TIME")]
-    pub repair_after: Option<Written<Time>>,
-    /// The most to send to peers in a second, or `off`
-    #[arg(long, value_name = "SIZE")]
+    weight: Option<Written<Weight>>,
+    repair_after: Option<Written<Time>>,
     limit_up: Option<Written<Optional<Rate>>>,
-    /// The most to receive from peers in a second, or `off`
-    #[arg(long, value_name = "SIZE")]
     limit_down: Option<Written<Optional<Rate>>>,
-    /// Serve the gateway, the dashboard and metrics here, or `off`
-    #[arg(long, value_name = "HOST:PORT")]
-    pub http: Option<Written<Optional<HttpAddr>>>,
-    /// Let other machines see these too
-    #[arg(long, value_name = "AREA,…", value_delimiter = ',')]
+    http: Option<Written<Optional<HttpAddr>>>,
     #[serde(deserialize_with = "one_or_many")]
-    pub http_open: Vec<Area>,
+    http_open: Vec<Area>,
 }
 
 /// A part of the HTTP server that only local clients see, unless the owner opens it.
-#[derive(Clone, Copy, PartialEq, ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Area {
-    /// The dashboard and its data
+    /// The dashboard and its data.
     Dashboard,
-    /// /metrics
+    /// `/metrics`.
     Metrics,
-    /// The content of a private ring
+    /// The content of a private ring.
     Content,
-    /// None of them
+    /// None of them.
     Off,
 }
 
 impl Settings {
-    pub fn quota(&self) -> u64 {
+    /// Sets `name` to `value`, both written as in `config.toml`. For a list it adds one entry.
+    ///
+    /// # Errors
+    /// [`Error::InvalidArgument`], which says what was expected.
+    pub fn set(&mut self, name: &str, value: &str) -> Result<&mut Self> {
+        match name {
+            "listen" => self.listen.push(value.parse::<Addr>().map_err(as_invalid)?),
+            "announce" => self.announce.push(value.parse()?),
+            "quota" => self.quota = Some(value.parse()?),
+            "weight" => self.weight = Some(value.parse()?),
+            "repair-after" => self.repair_after = Some(value.parse()?),
+            "limit-up" => self.limit_up = Some(value.parse()?),
+            "limit-down" => self.limit_down = Some(value.parse()?),
+            "http" => self.http = Some(value.parse()?),
+            "http-open" => {
+                let area = Area::deserialize(value.into_deserializer());
+                self.http_open.push(area.map_err(as_invalid::<serde::de::value::Error>)?);
+            }
+            _ => return Err(invalid(format!("there is no setting `{name}`"))),
+        }
+        Ok(self)
+    }
+
+    /// Whether other machines may see `area`.
+    pub fn is_open(&self, area: Area) -> bool {
+        self.http_open.contains(&area)
+    }
+
+    pub(crate) fn quota(&self) -> u64 {
         self.quota.as_ref().map_or(DEFAULT_QUOTA, |quota| quota.value.0)
     }
 
-    pub fn announce(&self) -> Vec<Addr> {
+    pub(crate) fn announce(&self) -> Vec<Addr> {
         self.announce.iter().filter_map(|addr| Some(addr.value.0.clone()?.0)).collect()
     }
 
-    /// Up, then down.
-    pub fn limits(&self) -> [Option<NonZeroU64>; 2] {
-        [&self.limit_up, &self.limit_down].map(|limit| Some(limit.as_ref()?.value.0?.0))
+    /// How many virtual nodes the weight stands for.
+    pub(crate) fn positions(&self) -> Option<usize> {
+        Some(self.weight.as_ref()?.value.0)
     }
 
-    pub fn http(&self) -> Option<Addr> {
+    pub(crate) fn repair_after(&self) -> Option<Duration> {
+        Some(self.repair_after.as_ref()?.value.0)
+    }
+
+    pub(crate) fn limit_up(&self) -> Option<NonZeroU64> {
+        Some(self.limit_up.as_ref()?.value.0?.0)
+    }
+
+    pub(crate) fn limit_down(&self) -> Option<NonZeroU64> {
+        Some(self.limit_down.as_ref()?.value.0?.0)
+    }
+
+    pub(crate) fn http(&self) -> Option<Addr> {
         Some(self.http.clone()?.value.0?.0)
     }
 }
 
+fn as_invalid<E: std::error::Error>(error: E) -> Error {
+    invalid(error.to_string())
+}
+
 impl Home {
     /// The saved settings, with those in `flags` in their place.
-    pub fn settings(&self, flags: &Settings) -> Result<Settings> {
-        Ok(toml_edit::de::from_document(self.config_with(flags)?)?)
+    pub(crate) fn settings(&self, flags: &Settings) -> Result<Settings> {
+        toml_edit::de::from_document(self.config_with(flags)?).map_err(as_invalid)
     }
 
     /// Remembers `flags`, and leaves the rest of the file and its comments as they are.
-    pub fn save_settings(&self, flags: &Settings) -> Result<()> {
+    pub(crate) fn save_settings(&self, flags: &Settings) -> Result<()> {
         let text = self.config_with(flags)?.to_string();
         if text == self.config_text()? { Ok(()) } else { self.write(FILE, text.as_bytes()) }
     }
@@ -102,12 +137,14 @@ impl Home {
         let text = self.config_text()?;
         if let Err(error) = toml_edit::de::from_str::<Settings>(&text) {
             let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
-            let (path, line) = (self.path.join(FILE), before.matches('\n').count() + 1);
-            let message = format!("{}, line {line}: {}", path.display(), error.message().trim());
-            return Err(Exit::Usage.because(message));
+            return Err(Error::InvalidConfig {
+                path: self.path.join(FILE),
+                line: before.matches('\n').count() + 1,
+                problem: error.message().trim().into(),
+            });
         }
-        let mut config: DocumentMut = text.parse()?;
-        for (key, item) in toml_edit::ser::to_document(flags)?.iter() {
+        let mut config: DocumentMut = text.parse().map_err(as_invalid)?;
+        for (key, item) in toml_edit::ser::to_document(flags).map_err(as_invalid)?.iter() {
             let is_given =
                 |value: &&toml_edit::Value| value.as_array().is_none_or(|all| !all.is_empty());
             if let Some(mut value) = item.as_value().filter(is_given).cloned() {
@@ -122,9 +159,7 @@ impl Home {
 
     fn config_text(&self) -> Result<String> {
         let text = decode(&self.read(FILE)?.unwrap_or_default());
-        text.with_context(|| {
-            format!("{} is neither UTF-8 nor UTF-16", self.path.join(FILE).display())
-        })
+        text.ok_or_else(|| Error::ConfigEncoding(self.path.join(FILE)))
     }
 }
 

@@ -2,34 +2,33 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Router, extract::State, http::header, response::IntoResponse, routing::get};
-use chordfs_blockstore::offload;
-use chordfs_chord::Addr;
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+    routing::get,
+};
+use chordfs_chord::{Addr, Ring};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
-use crate::{
-    access::first_addrs,
-    node::{
-        Daemon,
-        status::{Kept, Member},
-    },
-};
+use crate::{Client, ListEntry, Member, Monitor, text::report};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 /// A walk of the ring asks every position, so all viewers share one.
 const SURVEY_EVERY: Duration = Duration::from_secs(3);
-/// The page gets the last picture rather than wait longer for a walk past dead hosts.
-const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
+/// The page gets the last view rather than wait longer for a walk past dead hosts.
+const SURVEY_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Dashboard {
-    daemon: Arc<Daemon>,
-    picture: Arc<Mutex<Picture>>,
+    node: Monitor,
+    view: Arc<Mutex<RingView>>,
 }
 
 #[derive(Default)]
-struct Picture {
+struct RingView {
     /// `None` while a walk is under way.
     due: Option<Instant>,
     ring: Value,
@@ -56,53 +55,60 @@ pub fn routes(dashboard: Dashboard) -> Router {
 }
 
 impl Dashboard {
-    pub fn new(daemon: &Arc<Daemon>) -> Self {
-        let picture = Picture { due: Some(Instant::now()), ..Picture::default() };
-        Self { daemon: daemon.clone(), picture: Arc::new(Mutex::new(picture)) }
+    pub fn new(node: &Monitor) -> Self {
+        let view = RingView { due: Some(Instant::now()), ..RingView::default() };
+        Self { node: node.clone(), view: Arc::new(Mutex::new(view)) }
     }
 
-    async fn refresh_picture(&self) {
-        if self.picture.lock().due.take_if(|due| *due <= Instant::now()).is_none() {
+    async fn refresh_view(&self, ring: Ring) {
+        if self.view.lock().due.take_if(|due| *due <= Instant::now()).is_none() {
             return;
         }
-        let (ring, picture) = (self.daemon.files.client().ring().clone(), self.picture.clone());
+        let view = self.view.clone();
         let walk = tokio::spawn(async move {
-            let (survey, mut picture) = (ring.survey().await, picture.lock());
-            *picture = Picture { due: Some(Instant::now() + SURVEY_EVERY), ..Picture::default() };
-            let Ok(survey) = survey else { return };
+            let survey = ring.survey().await;
+            let mut view = view.lock();
+            *view = RingView { due: Some(Instant::now() + SURVEY_EVERY), ..RingView::default() };
+            let survey = match survey {
+                Ok(survey) => survey,
+                Err(error) => return tracing::debug!(%error, "cannot walk the ring"),
+            };
             let members = Member::all_in(&survey);
             let positions = survey.positions.iter().map(|position| {
                 let peer_id = position.host().id().to_string();
                 json!({ "id": position.id().to_string(), "peer_id": peer_id })
             });
-            picture.addrs = first_addrs(members.iter().map(|member| &member.addrs[..]));
+            view.addrs = Member::link_addrs(&members);
             let positions: Vec<_> = positions.collect();
-            picture.ring = json!({ "members": members, "positions": positions, "consistent": survey.problems.is_empty() });
+            view.ring = json!({ "members": members, "positions": positions, "consistent": survey.problems.is_empty() });
         });
-        let _ = timeout(SURVEY_PATIENCE, walk).await;
+        // A slow walk goes on, for the next request.
+        let _ = timeout(SURVEY_TIMEOUT, walk).await;
     }
 }
 
-async fn data(State(dashboard): State<Arc<Dashboard>>) -> impl IntoResponse {
-    let daemon = &dashboard.daemon;
-    dashboard.refresh_picture().await;
-    let home = daemon.machine.home.clone();
-    let (kept, status) = (offload(move || Kept::all_in(&home)).await, daemon.status().await);
-    let picture = dashboard.picture.lock();
-    let show = |mut kept: Kept| {
-        let is_encrypted = kept.link.key.take().is_some();
-        kept.link.addrs.clone_from(&picture.addrs);
-        let mut fields = json!(kept);
-        fields["health"] = json!(daemon.renewals.copies(&kept.key));
+async fn data(State(dashboard): State<Arc<Dashboard>>) -> Result<impl IntoResponse, StatusCode> {
+    let node = &dashboard.node;
+    let files = node.files().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))?;
+    dashboard.refresh_view(files.client().ring().clone()).await;
+    let entries = Client::new(node.home()).list().await.unwrap_or_else(|error| {
+        tracing::debug!(error = report(&error), "cannot list publications and mirrors");
+        Vec::new()
+    });
+    let status = node.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))?;
+    let view = dashboard.view.lock();
+    let show = |mut entry: ListEntry| {
+        let is_encrypted = entry.link.key.take().is_some();
+        entry.link.addrs.clone_from(&view.addrs);
+        let mut fields = json!(entry);
+        fields["health"] = json!(node.copies(&entry));
         if is_encrypted {
             // A link without its key would be of no use.
             fields["link"] = Value::Null;
         }
         fields
     };
-    let kept: Vec<_> = kept.into_iter().flatten().map(show).collect();
-    (
-        [(header::CONTENT_TYPE, "application/json")],
-        json!({ "node": status, "ring": picture.ring, "kept": kept }).to_string(),
-    )
+    let entries: Vec<_> = entries.into_iter().map(show).collect();
+    let body = json!({ "node": status, "ring": view.ring, "kept": entries });
+    Ok(([(header::CONTENT_TYPE, "application/json")], body.to_string()))
 }

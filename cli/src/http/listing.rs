@@ -1,6 +1,5 @@
 //! The page for a folder that has no `index.html`.
 
-use anyhow::Result;
 use axum::{
     body::Body,
     response::{Html, IntoResponse, Response},
@@ -9,7 +8,7 @@ use chordfs_fs_layer::{Entry, Files, Folder, Node, Printable};
 use futures::{StreamExt, TryStreamExt, stream};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use crate::output::size;
+use crate::{Result, text::size};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.6 system-ui,sans-serif;max-width:50rem;margin:2rem auto;padding:0 1rem}\

@@ -2,34 +2,34 @@
 
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
-use anyhow::Result;
-use axum::http::HeaderValue;
+use axum::http::{HeaderValue, header::InvalidHeaderValue};
 use chordfs_fs_layer::{File, Files};
 use futures::TryStreamExt;
 
 use super::listing::url_encoded;
+use crate::Result;
 
 /// How far into a page browsers look for its encoding.
 const PRESCAN_LEN: u64 = 1024;
 
 /// Text is taken for UTF-8, unless it says otherwise itself: the header would override that.
 /// A byte order mark wins over the header anyway.
-pub async fn content_type(files: &Files, file: &File, name: &[u8]) -> Result<HeaderValue> {
+pub async fn content_type(files: &Files, file: &File, name: &[u8]) -> Result<String> {
     let kind = mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_or_octet_stream();
     let mut is_utf8 = kind.type_() == "text";
     if is_utf8 && matches!(kind.subtype().as_str(), "html" | "xml" | "css") {
         let start: Vec<_> = files.read(file, 0..PRESCAN_LEN, 1).try_collect().await?;
         is_utf8 = !declares_encoding(&start.concat());
     }
-    Ok(format!("{kind}{}", if is_utf8 { "; charset=utf-8" } else { "" }).try_into()?)
+    Ok(format!("{kind}{}", if is_utf8 { "; charset=utf-8" } else { "" }))
 }
 
 /// Browsers read `filename*`. curl reads only `filename`, and takes its bytes as they are.
-pub fn disposition(name: &[u8]) -> Result<HeaderValue> {
+pub fn disposition(name: &[u8]) -> Result<HeaderValue, InvalidHeaderValue> {
     let is_unsafe = |letter: char| letter.is_control() || matches!(letter, '"' | '\\');
     let plain = String::from_utf8_lossy(name).replace(is_unsafe, "_");
     let value = format!("inline; filename=\"{plain}\"; filename*=UTF-8''{}", url_encoded(name));
-    Ok(HeaderValue::from_bytes(value.as_bytes())?)
+    HeaderValue::from_bytes(value.as_bytes())
 }
 
 fn declares_encoding(start: &[u8]) -> bool {

@@ -1,7 +1,5 @@
 //! `/metrics`, for Prometheus.
 
-use std::sync::Arc;
-
 use axum::{
     extract::State,
     http::{StatusCode, header},
@@ -13,12 +11,12 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use crate::node::{Daemon, status::Role};
+use crate::{Monitor, Role};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-pub async fn serve(State(daemon): State<Arc<Daemon>>) -> Result<impl IntoResponse, StatusCode> {
-    let status = daemon.status().await;
+pub async fn serve(State(node): State<Monitor>) -> Result<impl IntoResponse, StatusCode> {
+    let status = node.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))?;
     let gauges = [
         (
             "member",

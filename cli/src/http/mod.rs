@@ -1,4 +1,6 @@
-//! The node's read-only HTTP server: the gateway, the dashboard and the metrics.
+//! A node's read-only HTTP server: the gateway, the dashboard and the metrics.
+//!
+//! It is built on the crate's public API alone.
 
 mod content;
 mod dashboard;
@@ -8,7 +10,7 @@ mod media_type;
 mod metrics;
 mod range;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -23,35 +25,41 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::{net::TcpListener, task::JoinSet, time::sleep};
+use tokio::{net::TcpStream, task::JoinSet, time::sleep};
 
 use self::{content::Gateway, dashboard::Dashboard, guard::Visitor};
-use crate::{home::Area, node::Daemon};
+use crate::{Area, Monitor, Node};
 
 /// More wait until one of these has ended.
 const MAX_CONNECTIONS: usize = 256;
 const MAX_HEAD_LEN: usize = 64 << 10;
 /// How long a client may take to ask, and may leave a response unread.
-const ASKING_PATIENCE: Duration = Duration::from_secs(15);
-const READING_PATIENCE: Duration = Duration::from_secs(120);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+const UNREAD_TIMEOUT: Duration = Duration::from_secs(120);
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub async fn serve(listener: &TcpListener, daemon: &Arc<Daemon>) -> Infallible {
-    let (routes, mut connections) = (TowerToHyperService::new(routes(daemon)), JoinSet::new());
+/// Serves on the [`http_listener`](Node::http_listener) of `node` until this future is dropped.
+/// Without such a listener it only waits.
+pub async fn serve(node: &Node) -> Infallible {
+    let Some(listener) = node.http_listener() else { return std::future::pending().await };
+    let routes = TowerToHyperService::new(routes(node.monitor()));
+    let mut connections = JoinSet::new();
     loop {
         while connections.try_join_next().is_some() {}
         if connections.len() >= MAX_CONNECTIONS {
             connections.join_next().await;
         }
-        let Ok((stream, client)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
-            continue;
+        let (stream, client) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                tracing::debug!(%error, "cannot accept an HTTP connection");
+                sleep(ACCEPT_RETRY).await;
+                continue;
+            }
         };
-        let _ = stream.set_nodelay(true);
-        // Linux only.
-        let _ = rustix::net::sockopt::set_tcp_user_timeout(
-            &stream,
-            READING_PATIENCE.as_millis() as u32,
-        );
+        if let Err(error) = tune(&stream) {
+            tracing::debug!(%error, "cannot set the options of an HTTP connection");
+        }
         let routes = routes.clone();
         let service = service_fn(move |mut request: hyper::Request<_>| {
             let visitor = Visitor::of(client.ip(), request.headers());
@@ -60,23 +68,34 @@ pub async fn serve(listener: &TcpListener, daemon: &Arc<Daemon>) -> Infallible {
         });
         let mut http = hyper::server::conn::http1::Builder::new();
         http.timer(TokioTimer::new())
-            .header_read_timeout(ASKING_PATIENCE)
+            .header_read_timeout(REQUEST_TIMEOUT)
             .max_buf_size(MAX_HEAD_LEN);
-        connections.spawn(http.serve_connection(TokioIo::new(stream), service));
+        let connection = http.serve_connection(TokioIo::new(stream), service);
+        connections.spawn(async move {
+            if let Err(error) = connection.await {
+                tracing::debug!(%error, %client, "an HTTP connection broke");
+            }
+        });
     }
 }
 
-fn routes(daemon: &Arc<Daemon>) -> Router {
-    let is_open = |area| daemon.machine.settings.http_open.contains(&area);
+fn tune(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    // Linux only.
+    Ok(rustix::net::sockopt::set_tcp_user_timeout(stream, UNREAD_TIMEOUT.as_millis() as u32)?)
+}
+
+fn routes(node: &Monitor) -> Router {
+    let is_open = |area| node.settings().is_open(area);
     let guard = |is_open: bool| middleware::from_fn_with_state(is_open, local_only);
-    let is_public = !daemon.machine.membership.charter().private;
-    let mut content = get(content::serve).with_state(Arc::new(Gateway::new(daemon)));
+    let is_public = !node.charter().private;
+    let mut content = get(content::serve).with_state(Arc::new(Gateway::new(node)));
     if is_public {
         content = content.layer(middleware::map_response(share));
     }
-    let metrics = get(metrics::serve).with_state(daemon.clone());
+    let metrics = get(metrics::serve).with_state(node.clone());
     Router::new()
-        .merge(dashboard::routes(Dashboard::new(daemon)).layer(guard(is_open(Area::Dashboard))))
+        .merge(dashboard::routes(Dashboard::new(node)).layer(guard(is_open(Area::Dashboard))))
         .route("/get/{*target}", content.layer(guard(is_public || is_open(Area::Content))))
         .route("/metrics", metrics.layer(guard(is_open(Area::Metrics))))
         .route("/healthz", get("ok\n"))

@@ -28,7 +28,7 @@ use super::{
     tree::{ROOT, Tree},
     window::Window,
 };
-use crate::failure::Failure;
+use crate::text::report;
 
 /// Nothing in a mount ever changes.
 const FOR_EVER: Duration = Duration::from_secs(365 * 86_400);
@@ -111,7 +111,7 @@ fn kind(node: &Node) -> FileType {
 }
 
 fn failed(error: Error) -> Errno {
-    tracing::warn!("{}", Failure::of(&error.into()));
+    tracing::warn!("{}", report(&error));
     Errno::EIO
 }
 

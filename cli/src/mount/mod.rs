@@ -1,40 +1,107 @@
-//! `mount`: content as a read-only file system, through FUSE. Linux only.
+//! Content as a read-only file system, through FUSE. Linux only.
+//!
+//! It is built on the crate's public API alone.
 
 mod filesystem;
 mod tree;
 mod window;
 
-use std::{fs, io, path::Path};
-
-use anyhow::{Context, Result, bail, ensure};
-use chordfs_blockstore::offload;
-use chordfs_fs_layer::{Entry, Printable, Target};
-use fuser::{Config, MountOption, Session};
-use serde_json::json;
-
-use self::{filesystem::Mounted, tree::Tree};
-use crate::{
-    interrupt::stop_signal,
-    output::Output,
-    resolve::{self, Resolver},
+use std::{
+    fmt, fs, io,
+    path::{Path, PathBuf},
 };
 
-pub async fn run(resolver: &Resolver, target: &Target, dir: &Path, out: Output) -> Result<()> {
-    if fs::read_dir(dir).is_err_and(|error| error.kind() == io::ErrorKind::NotConnected) {
-        bail!(
-            "{0} is a dead mount, whose program was killed; `fusermount3 -u {0}` unmounts it",
-            dir.display()
-        );
+use chordfs_blockstore::offload;
+use chordfs_fs_layer::{Entry, Printable, Target};
+use fuser::{BackgroundSession, Config, MountOption, Session};
+use tokio::sync::oneshot;
+
+use self::{filesystem::Mounted, tree::Tree};
+use crate::{Client, Error, Reader, Result};
+
+/// A mounted file system. Dropping it unmounts, unless a program has a file open there.
+pub struct Mount {
+    dir: PathBuf,
+    session: BackgroundSession,
+    /// `None` once it has ended.
+    ended: Option<oneshot::Receiver<()>>,
+    _reader: Reader,
+}
+
+impl Mount {
+    /// Mounts `target` on the folder `dir`. A file shows as a folder that holds only it.
+    ///
+    /// # Errors
+    /// [`Error::NoFuse`] if the machine lacks FUSE, and [`Error::Destination`] if `dir` is no folder.
+    pub async fn new(client: &Client, target: &Target, dir: &Path) -> Result<Self> {
+        let reader = client.reader(target).await?;
+        let given = dir.to_owned();
+        let canonical = offload(move || check_mount_point(&given)).await?;
+        let name = target.file_name().unwrap_or(b"content").to_vec();
+        let top = Entry { name, node: reader.follow(target).await? };
+        let (end, ended) = oneshot::channel();
+        let filesystem = Mounted::new(Tree::new(reader.files().clone(), top), end);
+        let at = canonical.clone();
+        let session = offload(move || Session::new(filesystem, at, &config())?.spawn()).await;
+        let session = session.map_err(|error| {
+            let source = match error.kind() {
+                io::ErrorKind::NotFound => {
+                    io::Error::other("`fusermount3` is missing; install the fuse3 package")
+                }
+                _ => error,
+            };
+            Error::Io { action: "mount on", path: dir.into(), source }
+        })?;
+        Ok(Self { dir: canonical, session, ended: Some(ended), _reader: reader })
     }
-    ensure!(dir.is_dir(), "{} is not a folder", dir.display());
-    ensure!(
-        Path::new("/dev/fuse").exists(),
-        "mounting needs FUSE, and there is no /dev/fuse: run `modprobe fuse`, or give this container the device"
-    );
-    let name = resolve::file_name(target).unwrap_or(b"content").to_vec();
-    let tree =
-        Tree::new(resolver.files.clone(), Entry { name, node: resolver.follow(target).await? });
-    let (stop, whole_path) = (stop_signal()?, dir.canonicalize()?);
+
+    /// Resolves if something else unmounts it, such as `fusermount3 -u`.
+    pub async fn ended(&mut self) {
+        if let Some(ended) = &mut self.ended {
+            // The sender is only ever dropped.
+            let _ = ended.await;
+            self.ended = None;
+        }
+    }
+
+    /// Unmounts it, even while programs have files open there.
+    pub async fn unmount(self) {
+        let Self { dir, session, ended, .. } = self;
+        if ended.is_some() {
+            offload(move || detach(&dir)).await;
+            // Its thread would wait for programs that still have files open.
+            std::mem::forget(session);
+        }
+    }
+}
+
+impl fmt::Debug for Mount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Mount").field("dir", &self.dir).finish_non_exhaustive()
+    }
+}
+
+/// Returns the canonical path of `dir`. It blocks.
+fn check_mount_point(dir: &Path) -> Result<PathBuf> {
+    let refuse = |reason: String| Err(Error::Destination { path: dir.into(), reason });
+    if fs::read_dir(dir).is_err_and(|error| error.kind() == io::ErrorKind::NotConnected) {
+        return refuse(format!(
+            "is a dead mount, whose program was killed; `fusermount3 -u {}` unmounts it",
+            dir.display()
+        ));
+    }
+    if !dir.is_dir() {
+        return refuse("is not a folder".into());
+    }
+    if !Path::new("/dev/fuse").exists() {
+        return Err(Error::NoFuse(
+            "mounting needs FUSE, and there is no /dev/fuse: run `modprobe fuse`, or give this container the device",
+        ));
+    }
+    dir.canonicalize().map_err(|source| Error::Io { action: "find", path: dir.into(), source })
+}
+
+fn config() -> Config {
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::RO,
@@ -44,29 +111,7 @@ pub async fn run(resolver: &Resolver, target: &Target, dir: &Path, out: Output) 
         MountOption::NoSuid,
         MountOption::FSName("chordfs".into()),
     ];
-    let (ended, has_ended) = tokio::sync::oneshot::channel();
-    let (filesystem, at) = (Mounted::new(tree, ended), whole_path.clone());
-    let session =
-        offload(move || Session::new(filesystem, at, &config)?.spawn()).await.map_err(|error| {
-            match error.kind() {
-                io::ErrorKind::NotFound => {
-                    anyhow::anyhow!("`fusermount3` is missing; install the fuse3 package")
-                }
-                _ => error.into(),
-            }
-        });
-    let session = session.with_context(|| format!("cannot mount on {}", dir.display()))?;
-    let announced =
-        out.result(&json!({ "path": dir.to_string_lossy() }), Printable::path(dir).to_string());
-    out.hint("Mounted, read-only. Ctrl-C unmounts it.");
-    tokio::select! {
-        () = stop => {}
-        _ = has_ended => return announced,
-    }
-    offload(move || detach(&whole_path)).await;
-    // Its thread would wait for programs that still have files open.
-    std::mem::forget(session);
-    announced
+    config
 }
 
 /// Unmounts lazily, which works while the mount is in use.

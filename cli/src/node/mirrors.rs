@@ -1,24 +1,27 @@
-//! Mirrors: full copies that this node pins, and that follow a name from version to version.
+//! The tasks that keep a node's mirrors up to date: a follower for each, and one sweep for all.
 
 use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, bail};
-use chordfs_blockstore::{BlockHash, Item, Lease, Pins, offload};
-use chordfs_fs_layer::{Error as FileError, Pointer, Progress, Root, Version};
+use chordfs_blockstore::Server;
+use chordfs_fs_layer::Progress;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tokio::{
-    sync::{Notify, RwLock, oneshot},
+    sync::oneshot,
     task::JoinHandle,
     time::{sleep, timeout},
 };
+use tracing::Instrument;
 
-use super::{Daemon, folder};
+use super::{
+    mirror_folder,
+    mirror_sync::{Depth, MirrorSync},
+    renewal::Renewals,
+};
 use crate::{
-    failure::{Exit, Failure},
-    home::{Held, Mirror},
-    resolve::Resolver,
-    values::as_text,
+    control::Synced,
+    error::{Error, Result},
+    home::{Home, Mirror},
+    text::report,
 };
 
 /// How often a name is looked up.
@@ -28,244 +31,146 @@ const LONGEST_RETRY: Duration = Duration::from_secs(300);
 const SWEEP_EVERY: Duration = Duration::from_secs(86_400);
 const SWEEP_RETRY: Duration = Duration::from_secs(60);
 
-#[derive(Default)]
 pub struct Mirrors {
-    followers: Mutex<HashMap<String, JoinHandle<()>>>,
-    /// Read-locked while a follower has pinned something that the home does not list yet.
-    pinning: RwLock<()>,
-    /// Signalled when something is no longer wanted.
-    has_let_go: Notify,
+    home: Home,
+    sync: Arc<MirrorSync>,
+    /// By the key of their mirror. `None` once closed.
+    followers: Mutex<Option<HashMap<String, JoinHandle<()>>>>,
 }
 
-/// What a mirror came to hold.
-#[derive(Serialize, Deserialize)]
-pub struct Synced {
-    #[serde(with = "as_text")]
-    pub id: BlockHash,
-    pub version: Option<u64>,
-    pub fetched_bytes: u64,
+/// A client that waits for the first outcome of a mirror.
+struct Waiter {
+    outcome: oneshot::Sender<Result<Synced>>,
+    progress: Progress,
 }
-
-/// Whoever waits for a mirror's first outcome.
-type Waiter = (oneshot::Sender<Result<Synced>>, Progress);
 
 impl Mirrors {
-    pub fn abort_all(&self) {
-        self.followers.lock().drain().for_each(|(_, follower)| follower.abort());
+    pub fn new(home: &Home, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
+        let sync = Arc::new(MirrorSync::new(home, server, renewals));
+        Self { home: home.clone(), sync, followers: Mutex::new(Some(HashMap::new())) }
     }
 
-    /// Once it returns, the follower writes nothing more to the home.
-    async fn end(&self, key: &str) {
-        let follower = self.followers.lock().remove(key);
-        if let Some(follower) = follower {
-            follower.abort();
-            let _ = follower.await;
+    /// Starts a follower for each of the home's mirrors, and then sweeps from time to time.
+    pub async fn run(&self) -> Infallible {
+        match self.home.run(Home::mirrors).await {
+            Ok(mirrors) => mirrors.into_iter().for_each(|mirror| self.follow(mirror, None)),
+            Err(error) => tracing::warn!("{}", report(&error)),
         }
-    }
-}
-
-impl Daemon {
-    pub(super) async fn keep_mirrors(self: &Arc<Self>) -> Infallible {
-        if self.place.server().is_none() {
-            return std::future::pending().await;
-        }
-        let mirrors = self.machine.home.mirrors().inspect_err(|error| tracing::warn!("{error:#}"));
-        mirrors.into_iter().flatten().for_each(|mirror| self.follow(mirror, None));
-        let (mut pause, mut retry) = (SWEEP_RETRY, SWEEP_RETRY);
+        let mut pause = SWEEP_RETRY;
+        let mut retry = SWEEP_RETRY;
         loop {
-            let _ = timeout(pause, self.mirrors.has_let_go.notified()).await;
-            let swept = self.sweep().await.inspect_err(
-                |error| tracing::debug!(error = %Failure::of(error), "pinning failed"),
-            );
-            (pause, retry) = if swept.is_ok() {
-                (SWEEP_EVERY, SWEEP_RETRY)
+            // Either a release or the time that has passed is a reason to sweep.
+            let _ = timeout(pause, self.sync.released.notified()).await;
+            let is_complete = self.sync.sweep().await.unwrap_or_else(|error| {
+                tracing::debug!(error = report(&error), "the sweep of mirrors failed");
+                false
+            });
+            if is_complete {
+                pause = SWEEP_EVERY;
+                retry = SWEEP_RETRY;
             } else {
-                (retry, (retry * 2).min(SWEEP_EVERY))
-            };
+                pause = retry;
+                retry = (retry * 2).min(SWEEP_EVERY);
+            }
         }
     }
 
     /// Starts `mirror`, and waits until it holds everything. The mirror outlasts the wait.
-    pub(super) async fn start_mirror(
-        self: &Arc<Self>,
-        mut mirror: Mirror,
-        progress: &Progress,
-    ) -> Result<Synced> {
-        self.server()?;
+    pub async fn start(&self, mut mirror: Mirror, progress: &Progress) -> Result<Synced> {
         // What cannot work is refused before anything is recorded.
-        let (root, _) = self.newest(&mirror).await?;
-        match folder::content(&self.files, &mirror, root).await {
-            Err(FileError::Encrypted) if mirror.to.is_none() && mirror.part.is_empty() => {}
-            opened => drop(opened?),
-        }
-        folder::accept(&self.machine.home, &mirror)?;
-        for other in self.machine.home.mirrors()? {
-            if other.key() == mirror.key() {
-                mirror.held = other.held;
-            } else if let Some(to) = other.to.filter(|to| {
-                mirror.to.as_ref().is_some_and(|new| new.starts_with(to) || to.starts_with(new))
-            }) {
-                bail!("another mirror keeps {} already", to.display());
+        self.sync.check_is_readable(&mirror).await?;
+        let admit = move |home: &Home| {
+            mirror_folder::accept(home, &mirror)?;
+            for other in home.mirrors()? {
+                if other.key() == mirror.key() {
+                    mirror.held = other.held;
+                } else if let Some((taken, wanted)) = other.to.zip(mirror.to.as_ref())
+                    && (wanted.starts_with(&taken) || taken.starts_with(wanted))
+                {
+                    return Err(Error::MirrorFolderTaken(taken));
+                }
             }
-        }
-        self.mirrors.end(&mirror.key()).await;
-        self.machine.home.save_mirror(&mirror)?;
-        let (done, outcome) = oneshot::channel();
-        self.follow(mirror, Some((done, progress.clone())));
-        outcome
-            .await
-            .context("the mirror was stopped")?
-            .context("the mirror is not whole yet, and the node keeps trying")
+            Ok(mirror)
+        };
+        let mirror = self.home.run(admit).await?;
+        self.end_follower(&mirror.key()).await;
+        let saved = mirror.clone();
+        self.home.run(move |home| home.save_mirror(&saved)).await?;
+        let (outcome, first_outcome) = oneshot::channel();
+        self.follow(mirror, Some(Waiter { outcome, progress: progress.clone() }));
+        let synced = first_outcome.await.or(Err(Error::MirrorStopped))?;
+        synced.map_err(|error| Error::MirrorIncomplete(error.into()))
     }
 
-    pub(super) async fn stop_mirror(&self, key: &str) -> Result<()> {
-        self.mirrors.end(key).await;
-        self.machine.home.remove_mirror(key)?;
-        self.mirrors.has_let_go.notify_one();
+    pub async fn stop(&self, key: String) -> Result<()> {
+        self.end_follower(&key).await;
+        self.home.run(move |home| home.remove_mirror(&key)).await?;
+        self.sync.released.notify_one();
         Ok(())
     }
 
-    fn follow(self: &Arc<Self>, mut mirror: Mirror, mut waiter: Option<Waiter>) {
-        let (daemon, key) = (self.clone(), mirror.key());
-        let follower = tokio::spawn(async move {
-            let (mut pause, mut has_warned) = (FOLLOW_EVERY, false);
-            loop {
-                let progress =
-                    waiter.as_ref().map(|(_, progress)| progress.clone()).unwrap_or_default();
-                let outcome = daemon.sync(&mut mirror, waiter.is_some(), &progress).await;
-                // Looking for a drive costs nothing, and its return should be noticed soon.
-                let is_paused =
-                    outcome.as_ref().is_err_and(|error| error.is::<folder::Unmounted>());
-                pause = if outcome.is_ok() || is_paused {
-                    FOLLOW_EVERY
-                } else {
-                    (pause * 2).min(LONGEST_RETRY)
-                };
-                match (waiter.take(), outcome) {
-                    (Some((done, _)), outcome) => drop(done.send(outcome)),
-                    (None, Ok(_)) => has_warned = false,
-                    // The first failure is mostly a ring that has yet to form.
-                    (None, Err(error))
-                        if (is_paused || pause > 2 * FOLLOW_EVERY)
-                            && !std::mem::replace(&mut has_warned, true) =>
-                    {
-                        tracing::warn!(
-                            "the mirror {} is behind: {}",
-                            mirror.key(),
-                            Failure::of(&error)
-                        );
-                    }
-                    (None, Err(_)) => {}
-                }
-                sleep(pause).await;
-            }
-        });
-        self.mirrors.followers.lock().insert(key, follower).inspect(JoinHandle::abort);
+    /// Ends every follower, and starts no more.
+    pub async fn close(&self) {
+        let followers = self.followers.lock().take().unwrap_or_default();
+        for follower in followers.into_values() {
+            self.end(follower).await;
+        }
     }
 
-    /// Brings `mirror` up to date. With `is_thorough` it goes through what it holds already.
-    async fn sync(
-        &self,
-        mirror: &mut Mirror,
-        is_thorough: bool,
-        progress: &Progress,
-    ) -> Result<Synced> {
-        let (root, signed) = self.newest(mirror).await?;
-        let mut synced =
-            Synced { id: root.id, version: signed.as_ref().map(Version::number), fetched_bytes: 0 };
-        if is_thorough
-            || mirror.held.is_none_or(|held| (held.id, held.version) != (synced.id, synced.version))
+    async fn end_follower(&self, key: &str) {
+        let follower = self.followers.lock().as_mut().and_then(|all| all.remove(key));
+        if let Some(follower) = follower {
+            self.end(follower).await;
+        }
+    }
+
+    /// Once this returns, the follower writes nothing more to the home.
+    async fn end(&self, follower: JoinHandle<()>) {
+        follower.abort();
+        if let Err(error) = follower.await
+            && error.is_panic()
         {
-            let _pinning = self.mirrors.pinning.read().await;
-            let content = folder::content(&self.files, mirror, root).await;
-            let bytes = content.ok().map(|node| node.totals().bytes);
-            progress.set_total(bytes.unwrap_or(0));
-            let key = root.key.filter(|_| !mirror.part.is_empty());
-            let held = Held { id: root.id, version: synced.version, bytes, key };
-            let pinned = self.pin(mirror, held, &self.server()?.pins().await?, progress).await;
-            synced.fetched_bytes = match pinned {
-                Ok(fetched_bytes) => fetched_bytes,
-                // The version that it has may be what takes the room. If the ring has the new one
-                // whole, the mirror moves on, and a sweep fetches it once the old has been let go.
-                Err(error)
-                    if Exit::of(&error) == Exit::Refused
-                        && !is_thorough
-                        && mirror.held.is_some() =>
-                {
-                    let health = self.files.renew(mirror.selection(root), Lease::YEAR).await?;
-                    anyhow::ensure!(health.missing == 0, error);
-                    tracing::warn!(
-                        "this node has no room for all of the mirror {}; it keeps trying",
-                        mirror.key()
-                    );
-                    0
-                }
-                Err(error) => return Err(error),
-            };
-            let updated = Mirror { held: Some(held), ..mirror.clone() };
-            // Not offloaded: a write that outlived this task could bring a stopped mirror back.
-            tokio::task::block_in_place(|| self.machine.home.save_mirror(&updated))?;
-            if std::mem::replace(mirror, updated).held.is_some() {
-                self.mirrors.has_let_go.notify_one();
-            }
-            self.renewals.wake();
+            tracing::error!(%error, "a mirror had stopped");
         }
-        folder::update(&self.files, &self.machine.home, mirror, root).await?;
-        Ok(synced)
+        self.sync.writes.drain().await;
     }
 
-    async fn newest(&self, mirror: &Mirror) -> Result<(Root, Option<Version>)> {
-        let resolver = Resolver::for_owner(&self.files, &self.machine.home);
-        Ok(match &mirror.link.pointer {
-            Pointer::Id(id) => (Root { id: *id, key: mirror.link.key }, None),
-            Pointer::Name(name) => {
-                let version = resolver.version(name, mirror.stays_at).await?;
-                (version.root(mirror.link.key.or(resolver.own_key(name)?)), Some(version))
-            }
-        })
-    }
-
-    /// Pins and renews the blocks of `held`, and the records that name it.
-    async fn pin(
-        &self,
-        mirror: &Mirror,
-        held: Held,
-        pins: &Pins,
-        progress: &Progress,
-    ) -> Result<u64> {
-        let fetched =
-            self.files.mirror(mirror.selection(held.root()), pins, Lease::YEAR, progress).await?;
-        if let Some((name, number)) = mirror.name().zip(held.version) {
-            let newest =
-                Resolver::for_owner(&self.files, &self.machine.home).version(name, None).await?;
-            let numbered = self.files.version(name, number).await.ok();
-            let records = numbered
-                .iter()
-                .chain([&newest])
-                .map(|version| Item::from(version.record().clone()));
-            pins.keep(records.collect(), Lease::YEAR).await?;
-        }
-        Ok(fetched)
-    }
-
-    /// Pins all that is still mirrored, so that every other pin lapses.
-    async fn sweep(&self) -> Result<()> {
-        let pins = self.server()?.pins().await?;
-        // What a follower pins from here on counts for this round.
-        let is_all_listed = self.mirrors.pinning.try_write().is_ok();
-        let home = self.machine.home.clone();
-        let (mirrors, mut outcome) = (offload(move || home.mirrors()).await?, Ok(()));
-        for (mirror, held) in mirrors.iter().filter_map(|mirror| Some((mirror, mirror.held?))) {
-            if let Err(error) = self.pin(mirror, held, &pins, &Progress::default()).await {
-                // It keeps what it has, so the other pins need not wait for it.
-                self.files.keep_present(mirror.selection(held.root()), &pins).await?;
-                outcome = Err(error);
+    fn follow(&self, mirror: Mirror, waiter: Option<Waiter>) {
+        let key = mirror.key();
+        if let Some(followers) = &mut *self.followers.lock() {
+            let span = tracing::debug_span!("mirror", key);
+            let follower = tokio::spawn(follow(self.sync.clone(), mirror, waiter).instrument(span));
+            if let Some(replaced) = followers.insert(key, follower) {
+                replaced.abort();
             }
         }
-        anyhow::ensure!(is_all_listed, "a mirror is still fetching");
-        // Nobody knows what a damaged mirror holds, so all pins stay until it is mended or deleted.
-        self.machine.home.check_mirrors()?;
-        pins.finish().await?;
-        outcome
+    }
+}
+
+async fn follow(sync: Arc<MirrorSync>, mut mirror: Mirror, mut waiter: Option<Waiter>) {
+    let mut pause = FOLLOW_EVERY;
+    let mut has_warned = false;
+    loop {
+        let outcome = match &waiter {
+            Some(waiter) => sync.update(&mut mirror, Depth::Everything, &waiter.progress).await,
+            None => sync.update(&mut mirror, Depth::NewVersions, &Progress::default()).await,
+        };
+        // Looking for a drive costs nothing, and its return should be noticed soon.
+        let is_paused = matches!(outcome, Err(Error::DriveUnmounted(_)));
+        let is_backing_off = outcome.is_err() && !is_paused;
+        pause = if is_backing_off { (pause * 2).min(LONGEST_RETRY) } else { FOLLOW_EVERY };
+        // The first failure is mostly a ring that has yet to form.
+        let deserves_warning = !has_warned && (is_paused || pause > 2 * FOLLOW_EVERY);
+        match (waiter.take(), outcome) {
+            // A client that has gone no longer wants to know.
+            (Some(waiter), outcome) => drop(waiter.outcome.send(outcome)),
+            (None, Ok(_)) => has_warned = false,
+            (None, Err(error)) if deserves_warning => {
+                has_warned = true;
+                tracing::warn!("the mirror {} is behind: {}", mirror.key(), report(&error));
+            }
+            (None, Err(error)) => tracing::debug!(error = report(&error), ?pause, "will retry"),
+        }
+        sleep(pause).await;
     }
 }

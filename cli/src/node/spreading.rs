@@ -1,34 +1,47 @@
-//! Getting a store's content into the ring when its node has no place there, and so runs no repair.
+//! Getting a store's content into the ring when its node has no position there, and so runs no repair.
 
-use std::{convert::Infallible, sync::atomic::Ordering, time::Duration};
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
 
+use chordfs_blockstore::{Client, Store};
 use tokio::time::sleep;
-
-use super::Daemon;
 
 const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 
-impl Daemon {
-    /// Nothing is added to such a store, so one complete pass is enough.
-    pub(super) async fn spread_store(&self) -> Infallible {
+#[derive(Default)]
+pub struct Spreader {
+    pending_items: AtomicU64,
+}
+
+impl Spreader {
+    /// The blocks and records that the last pass left short of copies.
+    pub fn pending_items(&self) -> u64 {
+        self.pending_items.load(Ordering::Relaxed)
+    }
+
+    /// Returns after one complete pass. Nothing is added to such a store, so that is enough.
+    pub async fn run(&self, client: &Client, store: &Store) {
         let mut pause = FIRST_RETRY;
-        while self.place.server().is_none() {
-            let outcome = self.files.client().spread(&self.machine.store).await;
+        loop {
+            let outcome = client.spread(store).await;
             if let Ok(short) = outcome {
-                self.unspread_items.store(short, Ordering::Relaxed);
+                self.pending_items.store(short, Ordering::Relaxed);
             }
             let cause = match outcome {
-                Ok(0) => break,
+                Ok(0) => return,
                 Ok(short) => format!("hosts are full or fail for {short} blocks and records"),
                 Err(error) => error.to_string(),
             };
             if pause == FIRST_RETRY {
                 tracing::warn!("this home's store is not all in the ring yet: {cause}");
+            } else {
+                tracing::debug!(cause, "this home's store is still not all in the ring");
             }
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_RETRY);
         }
-        std::future::pending().await
     }
 }

@@ -148,3 +148,22 @@ fn a_clock_that_is_years_off_costs_nothing_and_is_warned_of() {
     nodes[0].kill();
     nodes[1].fetches(&id, &file);
 }
+
+#[test]
+fn the_log_explains_when_asked_and_is_empty_otherwise() {
+    let lab = Lab::default();
+    let verbose = lab.ring(1, &["-v"]).remove(0);
+    let link = verbose.publish(&lab.file(1 << 20));
+    let quiet = lab.join(&verbose, &[]);
+    let mut filtered = lab.home();
+    filtered.wrapper = ["env", "RUST_LOG=chordfs_blockstore=debug"].map(Into::into).into();
+    filtered.start(&["--listen", &own_loopback(), "--join", &verbose.invite()]);
+    verbose.wait_for_copies(&link, 3);
+    for event in ["new successor", "new predecessor", "a round ended", "renewed"] {
+        until(&format!("the log says `{event}`"), || verbose.log().contains(event));
+    }
+    assert!(verbose.log().contains("repair: chordfs_blockstore"), "{}", verbose.log());
+    until("the filtered log has a round", || filtered.log().contains("a round ended"));
+    assert!(!filtered.log().contains("chordfs_chord"), "{}", filtered.log());
+    assert_eq!(quiet.log(), "");
+}

@@ -1,0 +1,268 @@
+//! The command line. Its doc comments are the `--help`.
+
+use std::{ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration};
+
+use chordfs::{
+    Addr, Label, Target,
+    blockstore::Client,
+    text::{parse_peer_addr, parse_size, parse_time},
+};
+use clap::{
+    ArgAction, Args, Parser, Subcommand,
+    builder::{OsStringValueParser, TypedValueParser},
+};
+
+use crate::settings::SettingFlags;
+
+const EXAMPLES: &str = "Examples:
+  chordfs demo                   watch a file outlive its publisher, on this machine
+  chordfs node                   found a ring, or run this home's member again
+  chordfs invite                 print what a friend gives to `chordfs node --join`
+  chordfs publish photos/        store a folder in the ring, and print its link
+  chordfs get chordfs:link-…     fetch it anywhere, member or not
+
+A TARGET is an id, a link, a name (NAME or PUBLISHER:NAME, with @N for a version) or a
+checksum (sha256:HEX, blake3:HEX), and may end in /path/inside.
+
+Exit codes: 1 failed, 2 wrong usage, 3 not found, 4 ring unreachable, 5 refused.";
+
+/// Peer-to-peer file sharing that keeps a file after its publisher leaves
+#[derive(Parser)]
+#[command(name = "chordfs", version, after_help = EXAMPLES)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Where keys, settings and blocks are kept [default: ~/.local/share/chordfs]
+    #[arg(
+        long,
+        global = true,
+        env = "CHORDFS_HOME",
+        value_name = "DIR",
+        help_heading = "Global options"
+    )]
+    pub home: Option<OsString>,
+    /// Reach the ring through this member (repeatable)
+    #[arg(long, global = true, value_name = "ADDR", value_parser = parse_peer_addr, help_heading = "Global options")]
+    pub peer: Vec<Addr>,
+    /// Print the result as one JSON object
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+    /// Print no progress, hints or warnings
+    #[arg(short, long, global = true, conflicts_with = "verbose", help_heading = "Global options")]
+    pub quiet: bool,
+    /// Log what happens (twice for more); RUST_LOG sets finer filters
+    #[arg(short, long, global = true, action = ArgAction::Count, help_heading = "Global options")]
+    pub verbose: u8,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a member of the ring in the foreground; with no ring yet, found one
+    #[command(after_help = "Settings are remembered in the home's config.toml.
+
+Examples:
+  chordfs node --quota 100G
+  chordfs node --join chordfs:invite-… --http 127.0.0.1:8080")]
+    Node(Box<NodeArgs>),
+    /// Print the word that makes its holder a member; it is the ring's secret
+    Invite,
+    /// Make this home a member that publishes without running a node
+    Join {
+        /// What `chordfs invite` printed
+        invite: String,
+    },
+    /// Store files or folders in the ring, and print the id
+    #[command(after_help = "Examples:
+  chordfs publish app.iso
+  chordfs publish dist/ --name app --keywords linux,stable --exclude '*.tmp'
+  chordfs publish README.md src/ --gitignore
+  tar c notes | chordfs publish - --encrypt")]
+    Publish(PublishArgs),
+    /// Fetch a file or a folder; run it again to resume
+    #[command(after_help = "Examples:
+  chordfs get chordfs:link-…
+  chordfs get chordfs:link-… --into Downloads
+  chordfs get app@2/README.md -o old-readme.md
+  chordfs get sha256:9f86d081… --peer files.example.org:7440")]
+    Get(GetArgs),
+    /// Write a file, or part of one, to stdout
+    #[command(after_help = "Example:\n  chordfs cat app/app.log --offset 1M --length 500")]
+    Cat {
+        #[command(flatten)]
+        what: What,
+        /// Start this many bytes in
+        #[arg(long, value_name = "N", default_value = "0", value_parser = parse_size)]
+        offset: u64,
+        /// Write at most this many bytes
+        #[arg(long, value_name = "N", value_parser = parse_size)]
+        length: Option<u64>,
+    },
+    /// List a folder
+    Ls(What),
+    /// Print the id that `publish` would, offline, storing nothing
+    Hash(InputArgs),
+    /// Show this home's node and store
+    Status,
+    /// Walk the ring and list its members
+    Ring,
+    /// Find the host that is responsible for a key
+    Lookup {
+        /// Any text; it sits at its SHA-1
+        key: OsString,
+    },
+    /// Count the copies of every block on live hosts, and name the files at risk
+    Check(What),
+    /// List what this home publishes and mirrors
+    List,
+    /// Stop renewing a publication; its copies stay until their leases end
+    Unpublish(What),
+    /// Free the space of expired blocks and surplus copies
+    Gc,
+    /// Verify the local store, and replace damaged blocks from other hosts
+    Fsck,
+    /// Hand this node's blocks over, then stop it
+    Leave,
+    /// List the versions of a name
+    History(What),
+    /// Have this home's node keep a full copy alive, and follow it if it is a name
+    #[command(after_help = "Examples:
+  chordfs mirror chordfs:link-… --to /srv/www/app
+  chordfs mirror chordfs:link-…/docs
+  chordfs mirror --stop chordfs:link-…")]
+    Mirror(MirrorArgs),
+    /// Find what was published under all of these keywords
+    Search {
+        #[arg(required = true, value_name = "WORD")]
+        words: Vec<String>,
+    },
+    /// Show content as a read-only file system, until Ctrl-C
+    Mount {
+        #[command(flatten)]
+        what: What,
+        /// The folder to mount it on
+        dir: PathBuf,
+    },
+    /// Start a throwaway ring on this machine, publish, kill the publisher, and fetch
+    Demo {
+        /// What to publish [default: a made-up file]
+        path: Option<PathBuf>,
+    },
+    /// Print a completion script
+    #[command(
+        after_help = "Example:\n  chordfs completions bash > ~/.local/share/bash-completion/completions/chordfs"
+    )]
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    /// Whether it reads or writes files outside the home, with the rights of whoever ran it.
+    pub fn uses_files_of_caller(&self) -> bool {
+        matches!(
+            self,
+            Self::Publish(_)
+                | Self::Hash(_)
+                | Self::Get(_)
+                | Self::Mount { .. }
+                | Self::Demo { .. }
+        )
+    }
+}
+
+#[derive(Args)]
+pub struct What {
+    /// An id, a link or a name; when reading, also a checksum, and /path/inside
+    #[arg(value_parser = OsStringValueParser::new().try_map(|text| Target::parse(text.as_bytes())))]
+    pub target: Target,
+}
+
+#[derive(Args)]
+pub struct NodeArgs {
+    /// Join the ring of this invite; needed only the first time
+    #[arg(long, value_name = "INVITE")]
+    pub join: Option<String>,
+    /// When founding: how many hosts keep each block [default: 3]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u8).range(1..=i64::from(Client::MAX_REPLICAS)))]
+    pub replicas: Option<u8>,
+    /// When founding: let only members read
+    #[arg(long)]
+    pub private: bool,
+    #[command(flatten)]
+    pub settings: SettingFlags,
+}
+
+#[derive(Args)]
+pub struct InputArgs {
+    /// A file, a folder, or - for stdin; several become one folder that holds them
+    #[arg(required = true, value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+    /// Leave out what matches, by its name or by any path to it (repeatable)
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<String>,
+    /// Leave out what the lines of FILE match, written as in a .gitignore (repeatable)
+    #[arg(long, value_name = "FILE")]
+    pub exclude_from: Vec<PathBuf>,
+    /// Leave out .git, and what .gitignore files name
+    #[arg(long)]
+    pub gitignore: bool,
+}
+
+#[derive(Args)]
+pub struct PublishArgs {
+    #[command(flatten)]
+    pub input: InputArgs,
+    /// Sign it as the next version of this name
+    #[arg(long)]
+    pub name: Option<Label>,
+    /// Let members find it by these words and those of its name
+    #[arg(long, value_name = "WORD,…", value_delimiter = ',')]
+    pub keywords: Vec<String>,
+    /// Let each file of a folder be fetched by its SHA-256 or BLAKE3
+    #[arg(long)]
+    pub checksums: bool,
+    /// Hide contents and file names from the hosts; only the link holds the key
+    #[arg(long, conflicts_with_all = ["keywords", "checksums"])]
+    pub encrypt: bool,
+    /// How long hosts keep it after this home's node last renewed it
+    #[arg(long, value_name = "TIME", default_value = "365d", value_parser = parse_time)]
+    pub lease: Duration,
+    /// Succeed with N copies if full hosts allow no more, and fail with fewer; repair adds the rest
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(Client::MAX_REPLICAS)))]
+    pub min_copies: Option<u8>,
+}
+
+#[derive(Args)]
+pub struct GetArgs {
+    #[command(flatten)]
+    pub what: What,
+    /// The file or folder to create; a file goes inside a folder that is there [default: its name, else its id]
+    #[arg(short, long, value_name = "PATH")]
+    pub output: Option<PathBuf>,
+    /// Create it inside this folder, under its own name
+    #[arg(long, value_name = "DIR", conflicts_with = "output")]
+    pub into: Option<PathBuf>,
+    /// Replace what is there, once the download is whole
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct MirrorArgs {
+    #[command(flatten)]
+    pub what: What,
+    /// Also keep this plain folder up to date
+    #[arg(long, value_name = "DIR")]
+    pub to: Option<PathBuf>,
+    /// Stop mirroring it; a folder stays as it is
+    #[arg(long, conflicts_with = "to")]
+    pub stop: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

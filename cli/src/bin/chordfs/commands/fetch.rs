@@ -1,0 +1,148 @@
+//! The commands that read content: `get`, `cat`, `ls` and `check`.
+
+use std::{ops::Range, os::unix::ffi::OsStrExt, path::Path};
+
+use anyhow::{Result, bail};
+use chordfs::{
+    GetOptions, Target,
+    blockstore::offload,
+    files::{Entry, Node, Printable},
+    text::size,
+};
+use data_encoding::HEXLOWER;
+use futures::{StreamExt, TryStreamExt, stream};
+use serde_json::json;
+
+use super::Context;
+use crate::{
+    args::GetArgs,
+    failure::usage,
+    interrupt::OnInterrupt,
+    output::{confirm_stdout, count, table, to_stdout},
+};
+
+/// Batches in flight while `cat` writes.
+const READ_AHEAD: usize = 12;
+const LINES_PER_WRITE: usize = 1024;
+
+pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
+    let mut options = match (args.output, args.into) {
+        (Some(path), _) if path == Path::new("-") => {
+            return Err(usage("`chordfs cat` writes to stdout; a file named - is ./-"));
+        }
+        (Some(path), _) => GetOptions::to(path),
+        (None, Some(folder)) => GetOptions::inside(folder),
+        (None, None) => GetOptions::default(),
+    };
+    options.may_replace = args.force;
+    let progress = options.progress.clone();
+    let out = cx.out;
+    let _hint =
+        OnInterrupt::new(move || out.hint("\nInterrupted. The same command resumes the download."));
+    let fetched =
+        out.track("fetching", &progress, cx.client.get(&args.what.target, options)).await?;
+    let fields = json!({
+        "path": fetched.path.to_string_lossy(),
+        "bytes": fetched.bytes,
+        "fetched_bytes": fetched.fetched_bytes,
+    });
+    out.result(&fields, Printable::path(&fetched.path).to_string())
+}
+
+pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()> {
+    let reader = cx.client.reader(target).await?;
+    let file = reader.follow(target).await?.into_file()?;
+    let mut pieces = std::pin::pin!(reader.files().read(&file, range, READ_AHEAD));
+    while let Some(piece) = pieces.try_next().await? {
+        offload(move || to_stdout(&piece)).await?;
+    }
+    offload(confirm_stdout).await
+}
+
+/// It prints as it goes, because a folder may have millions of entries.
+pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
+    let reader = cx.client.reader(target).await?;
+    let entries = match reader.open(target).await? {
+        Node::Folder(folder) => reader.files().entries(&folder).boxed(),
+        node => {
+            let name = target.default_path().as_os_str().as_bytes().to_vec();
+            stream::iter([Ok(Entry { name, node })]).boxed()
+        }
+    };
+    let mut groups = entries.chunks(LINES_PER_WRITE);
+    let mut is_first = true;
+    let mut text = String::from(if cx.out.is_json { r#"{"entries":["# } else { "" });
+    while let Some(group) = groups.next().await {
+        for entry in group {
+            if cx.out.is_json {
+                text += if std::mem::take(&mut is_first) { "" } else { "," };
+                text += &as_json(&entry?);
+            } else {
+                text += &as_line(&entry?);
+            }
+        }
+        to_stdout(std::mem::take(&mut text).as_bytes())?;
+    }
+    to_stdout((text + if cx.out.is_json { "]}\n" } else { "" }).as_bytes())
+}
+
+fn kind(node: &Node) -> &'static str {
+    match node {
+        Node::File(_) => "file",
+        Node::Folder(_) => "folder",
+        Node::Symlink(_) => "symlink",
+    }
+}
+
+fn as_json(Entry { name, node }: &Entry) -> String {
+    let text = String::from_utf8_lossy(name);
+    let mut fields = json!({ "name": text, "kind": kind(node), "size": node.totals().bytes });
+    if text.as_bytes() != name {
+        fields["name_hex"] = HEXLOWER.encode(name).into();
+    }
+    match node {
+        Node::File(file) => fields["executable"] = file.is_executable.into(),
+        Node::Symlink(target) => fields["target"] = String::from_utf8_lossy(target).into(),
+        Node::Folder(_) => {}
+    }
+    fields.to_string()
+}
+
+fn as_line(Entry { name, node }: &Entry) -> String {
+    let line = format!("{:7} {:>10}  {}", kind(node), size(node.totals().bytes), Printable(name));
+    match node {
+        Node::Symlink(target) => format!("{line} -> {}\n", Printable(target)),
+        _ => line + "\n",
+    }
+}
+
+pub async fn check(cx: &Context, target: &Target) -> Result<()> {
+    let health = cx.client.check(target).await?;
+    let shown =
+        |path: &[u8]| if path.is_empty() { ".".into() } else { Printable(path).to_string() };
+    let at_risk = health
+        .at_risk
+        .iter()
+        .map(|(path, copies)| json!({ "path": shown(path), "copies": copies }));
+    let fields = json!({
+        "blocks": health.blocks,
+        "missing": health.missing,
+        "min_copies": health.min_copies,
+        "wanted_copies": health.wanted_copies,
+        "at_risk": at_risk.collect::<Vec<_>>(),
+    });
+    let summary = format!(
+        "{}, {} missing, each in at least {} of {}",
+        count(health.blocks, "block", "blocks"),
+        health.missing,
+        health.min_copies,
+        count(health.wanted_copies, "copy", "copies"),
+    );
+    let rows =
+        health.at_risk.iter().map(|(path, copies)| [count(*copies, "copy", "copies"), shown(path)]);
+    let printed = cx.out.result(&fields, format!("{summary}\n{}", table(rows)).trim_end());
+    if health.min_copies < health.wanted_copies {
+        bail!("some blocks have fewer copies than the ring wants");
+    }
+    printed
+}

@@ -1,0 +1,66 @@
+//! One function for each command.
+
+mod demo;
+mod fetch;
+mod input;
+mod mount;
+mod names;
+mod node;
+mod publications;
+mod publish;
+mod ring;
+mod store;
+
+use anyhow::Result;
+use chordfs::{Client, Home};
+use clap::CommandFactory;
+
+use crate::{
+    args::{Cli, Command},
+    interrupt::OnInterrupt,
+    output::{self, Output},
+};
+
+/// What the global flags come to.
+struct Context {
+    client: Client,
+    out: Output,
+}
+
+pub async fn run(cli: Cli, home: Home) -> Result<()> {
+    let out = Output { is_json: cli.json, is_quiet: cli.quiet };
+    let cx = &Context { client: Client::new(&home).with_peers(cli.peer.clone()), out };
+    let _note = OnInterrupt::new(move || home.note_interruption());
+    match cli.command {
+        Command::Node(args) => node::run(cx, cli.peer, *args).await,
+        Command::Invite => ring::invite(cx).await,
+        Command::Join { invite } => ring::join(cx, &invite).await,
+        Command::Ring => ring::walk(cx).await,
+        Command::Lookup { key } => ring::lookup(cx, &key).await,
+        Command::Publish(args) => publish::publish(cx, args).await,
+        Command::Hash(input) => publish::hash(cx, &input).await,
+        Command::Get(args) => fetch::get(cx, args).await,
+        Command::Cat { what, offset, length } => {
+            let end = length.map_or(u64::MAX, |length| offset.saturating_add(length));
+            fetch::cat(cx, &what.target, offset..end).await
+        }
+        Command::Ls(what) => fetch::ls(cx, &what.target).await,
+        Command::Check(what) => fetch::check(cx, &what.target).await,
+        Command::History(what) => names::history(cx, &what.target).await,
+        Command::Search { words } => names::search(cx, &words).await,
+        Command::List => publications::list(cx).await,
+        Command::Unpublish(what) => publications::unpublish(cx, &what.target).await,
+        Command::Mirror(args) => publications::mirror(cx, args).await,
+        Command::Status => store::status(cx).await,
+        Command::Gc => store::gc(cx).await,
+        Command::Fsck => store::fsck(cx).await,
+        Command::Leave => store::leave(cx).await,
+        Command::Mount { what, dir } => mount::run(cx, &what.target, &dir).await,
+        Command::Demo { path } => demo::run(path, out).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "chordfs", &mut script);
+            output::to_stdout(&script)
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! `node`.
+
+use anyhow::Result;
+use chordfs::{Addr, Node, NodeOptions, http};
+use serde_json::json;
+
+use super::{Context, ring::parse_invite};
+use crate::{args::NodeArgs, interrupt::stop_signal};
+
+pub async fn run(cx: &Context, peers: Vec<Addr>, args: NodeArgs) -> Result<()> {
+    let mut stop = std::pin::pin!(stop_signal()?);
+    let mut options = NodeOptions::default();
+    options.invite = args.join.as_deref().map(parse_invite).transpose()?;
+    options.peers = peers;
+    options.replicas = args.replicas;
+    options.private = args.private;
+    options.settings = args.settings.to_settings()?;
+    options.binds_http = true;
+    let node = tokio::select! {
+        node = Node::start(cx.client.home(), options) => node?,
+        () = &mut stop => return Ok(()),
+    };
+    announce(cx, &node);
+    tokio::select! {
+        never = http::serve(&node) => match never {},
+        () = node.stopped() => {}
+        () = stop => {}
+    }
+    node.stop().await;
+    Ok(())
+}
+
+fn announce(cx: &Context, node: &Node) {
+    let peer_id = node.host().id().to_string();
+    let addrs: Vec<_> = node.host().addrs().iter().map(Addr::to_string).collect();
+    let http = node.monitor().http_url();
+    let also = http.map(|url| format!(", and on {url}")).unwrap_or_default();
+    let line = format!("{peer_id} is serving on {}{also}", addrs.join(" "));
+    let fields = json!({ "peer_id": peer_id, "addrs": addrs, "http": http });
+    if let Err(error) = cx.out.result(&fields, line) {
+        tracing::debug!(%error, "serving all the same");
+    }
+    if node.started_alone() {
+        cx.out.hint("It is the ring's only member. `chordfs invite` lets others join.");
+    }
+}

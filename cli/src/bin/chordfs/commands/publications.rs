@@ -1,0 +1,67 @@
+//! The commands about what this home keeps alive: `list`, `unpublish` and `mirror`.
+
+use anyhow::Result;
+use chordfs::{ListEntry, ListKind, Progress, Target, files::Printable, text::size};
+use serde_json::json;
+
+use super::Context;
+use crate::{
+    args::MirrorArgs,
+    output::{count, table},
+};
+
+pub async fn list(cx: &Context) -> Result<()> {
+    let entries = cx.client.list().await?;
+    if entries.is_empty() {
+        cx.out.hint("This home publishes and mirrors nothing.");
+    }
+    cx.out.result(&json!({ "items": entries }), table(entries.iter().map(row)))
+}
+
+fn row(entry: &ListEntry) -> [String; 4] {
+    let is_mirror = entry.kind == ListKind::Mirrored;
+    let title = match (&entry.name, &entry.part) {
+        (Some(name), _) if is_mirror => name,
+        (_, Some(_)) => "…",
+        _ => &entry.title,
+    };
+    let version = entry.version.map(|version| format!("@{version}")).unwrap_or_default();
+    let part = entry.part.as_ref().map(|part| format!("/{part}")).unwrap_or_default();
+    let to = entry.to.as_ref().map(|to| format!(" -> {to}")).unwrap_or_default();
+    [
+        if is_mirror { "mirrored" } else { "published" }.into(),
+        entry.id.clone().unwrap_or("(not yet fetched)".into()),
+        entry.bytes.map_or("?".into(), size),
+        format!("{title}{version}{part}{to}"),
+    ]
+}
+
+pub async fn unpublish(cx: &Context, target: &Target) -> Result<()> {
+    let removed = cx.client.unpublish(target).await?;
+    cx.out.hint(format!(
+        "Stopped renewing {}. This erases nothing: hosts serve their copies until the lease ends and they need the room.",
+        count(removed as u64, "publication", "publications")
+    ));
+    cx.out.result(&json!({ "unpublished": removed }), "")
+}
+
+pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
+    let target = &args.what.target;
+    if args.stop {
+        return cx.out.result(&json!({ "stopped": cx.client.stop_mirror(target).await? }), "");
+    }
+    let progress = Progress::default();
+    let mirroring = cx.client.mirror(target, args.to.as_deref(), &progress);
+    let mirrored = cx.out.track("mirroring", &progress, mirroring).await?;
+    cx.out.hint(format!(
+        "This node holds all of it and keeps it alive ({} fetched).",
+        size(mirrored.fetched_bytes)
+    ));
+    if let Some(folder) = &mirrored.former_folder {
+        cx.out.hint(format!("{} is no longer kept up to date.", Printable::path(folder)));
+    }
+    let id = mirrored.id.to_string();
+    let fields =
+        json!({ "id": id, "version": mirrored.version, "fetched_bytes": mirrored.fetched_bytes });
+    cx.out.result(&fields, &id)
+}

@@ -1,0 +1,114 @@
+//! `publish` and `hash`.
+
+use anyhow::Result;
+use chordfs::{PublishOptions, Published, files::Printable, text::size};
+use serde_json::json;
+
+use super::{Context, input};
+use crate::{
+    args::{InputArgs, PublishArgs},
+    output::count,
+};
+
+pub async fn hash(cx: &Context, args: &InputArgs) -> Result<()> {
+    let (input, options) = input::prepare(cx, args).await?;
+    let progress = options.progress.clone();
+    let packed = cx.out.track("hashing", &progress, cx.client.hash(input, options)).await?;
+    let id = packed.root.id.to_string();
+    let fields = json!({ "id": id, "bytes": packed.totals.bytes, "files": packed.totals.files });
+    cx.out.result(&fields, &id)
+}
+
+pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
+    let (input, pack) = input::prepare(cx, &args.input).await?;
+    let progress = pack.progress.clone();
+    let mut options = PublishOptions::default();
+    options.pack = pack;
+    options.name = args.name;
+    options.keywords = args.keywords;
+    options.checksums = args.checksums;
+    options.encrypt = args.encrypt;
+    options.lease = args.lease;
+    options.min_copies = args.min_copies;
+    let published =
+        cx.out.track("publishing", &progress, cx.client.publish(input, options)).await?;
+
+    print_result(cx, &published)?;
+    warn_if_empty(&published, args.input.paths.iter().all(|path| input::is_stream(path)));
+    warn_if_short(cx, &published);
+    advise(cx, &published);
+    Ok(())
+}
+
+fn print_result(cx: &Context, published: &Published) -> Result<()> {
+    let id = published.id.to_string();
+    let link = published.link.to_string();
+    let mut fields = json!({
+        "id": id,
+        "link": link,
+        "bytes": published.totals.bytes,
+        "new_bytes": published.new_bytes,
+        "files": published.totals.files,
+        "copies": published.copies,
+    });
+    if let Some((name, version)) = &published.version {
+        fields["name"] = name.to_string().into();
+        fields["version"] = (*version).into();
+        cx.out.hint(format!("Version {version} of {}", Printable(name.to_string().as_bytes())));
+    }
+    // The id of encrypted content is of no use without the key.
+    cx.out.result(&fields, if published.link.key.is_some() { link } else { id })
+}
+
+/// A command before the pipe may have failed, and nothing else would say so.
+fn warn_if_empty(published: &Published, is_stream: bool) {
+    if published.totals.bytes > 0 {
+        return;
+    }
+    let what = if is_stream { "the input was empty" } else { "what was published is empty" };
+    match &published.version {
+        Some((name, version)) => {
+            let label = Printable(name.label.as_str().as_bytes());
+            let way_back = format!("; the version before is {label}@{}", version - 1);
+            let way_back = if *version > 1 { &way_back[..] } else { "" };
+            tracing::warn!("{what}, and the name `{label}` now leads to that{way_back}");
+        }
+        None if is_stream => tracing::warn!("{what}"),
+        None => {}
+    }
+}
+
+fn warn_if_short(cx: &Context, published: &Published) {
+    let Published { wanted_copies: wanted, shortage, .. } = published;
+    if published.copies >= *wanted || published.is_offline {
+        return;
+    }
+    if shortage.is_empty() {
+        cx.out.hint(format!(
+            "The ring has too few live hosts for the {wanted} copies it wants. The rest are made when more join."
+        ));
+    } else {
+        tracing::warn!(
+            "some blocks have fewer than {wanted} copies ({shortage}); repair adds the rest when it can"
+        );
+    }
+}
+
+fn advise(cx: &Context, published: &Published) {
+    cx.out.hint(format!(
+        "Published {}, {} ({} new), in {}.",
+        count(published.totals.files, "file", "files"),
+        size(published.totals.bytes),
+        size(published.new_bytes),
+        count(published.copies, "copy", "copies"),
+    ));
+    if published.is_offline {
+        cx.out.hint(
+            "No node is running, so it is only in this home. `chordfs node` serves and spreads it.",
+        );
+        if published.link.addrs.is_empty() {
+            cx.out.hint("Publish it again then, for a link that works on other machines.");
+        }
+    }
+    cx.out.hint(format!("Fetch it with:\n  chordfs get {}", published.link));
+}

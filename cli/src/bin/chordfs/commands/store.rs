@@ -1,0 +1,103 @@
+//! The commands about this home's store: `status`, `gc`, `fsck` and `leave`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use chordfs::{Collected, Progress, Role, Verified, text::size};
+
+use super::Context;
+use crate::output::{count, table};
+
+pub async fn status(cx: &Context) -> Result<()> {
+    let status = cx.out.track("asking", &Progress::default(), cx.client.status()).await?;
+    let state = match status.role {
+        Role::Member => {
+            format!("running, with {}", count(status.neighbours, "neighbour", "neighbours"))
+        }
+        Role::Client => {
+            "running, but with no place in the ring: other members cannot dial it".into()
+        }
+        _ => "not running".into(),
+    };
+    let mut rows = vec![
+        ("node", state),
+        ("peer id", status.peer_id.clone()),
+        ("home", cx.client.home().path().display().to_string()),
+        ("blocks", format!("{} ({})", status.blocks, size(status.stored_bytes))),
+        ("disk", format!("{} of {}", size(status.disk_bytes), size(status.quota))),
+    ];
+    if status.role != Role::Stopped {
+        rows.extend(status.addrs.iter().map(|addr| ("address", addr.to_string())));
+        rows.extend(status.http.clone().map(|url| ("http", url)));
+        rows.push((
+            "traffic",
+            format!("{} sent, {} received", size(status.sent_bytes), size(status.received_bytes)),
+        ));
+        let awaited = count(status.awaited_hosts, "absent host", "absent hosts");
+        rows.push((
+            "repairs",
+            format!("{} pending, waiting for {awaited}", status.pending_repairs),
+        ));
+        if status.repair_stalled_seconds > 0 {
+            let time =
+                humantime::format_duration(Duration::from_secs(status.repair_stalled_seconds));
+            rows.push((
+                "stalled",
+                format!("repair has made no progress for {time}; the log says why"),
+            ));
+        }
+        if status.unplaced_items > 0 {
+            let items = status.unplaced_items;
+            rows.push((
+                "no room",
+                format!(
+                    "{items} blocks and records are short of copies; add a host, or raise a quota"
+                ),
+            ));
+        }
+    }
+    cx.out.result(&status, table(rows.into_iter().map(|(name, value)| [name.into(), value])))
+}
+
+pub async fn gc(cx: &Context) -> Result<()> {
+    let done =
+        cx.out.track("collecting", &Progress::default(), cx.client.collect_garbage()).await?;
+    let Collected { expired, surplus, .. } = done;
+    let freed = size(done.freed_bytes);
+    cx.out.result(
+        &done,
+        format!("Freed {freed}: {expired} expired and {surplus} surplus blocks and records."),
+    )
+}
+
+pub async fn fsck(cx: &Context) -> Result<()> {
+    let progress = Progress::default();
+    let done = cx.out.track("verifying", &progress, cx.client.verify(&progress)).await?;
+    let Verified { items, damaged, replaced, .. } = done;
+    let text = format!(
+        "Verified {items} blocks and records ({}): {damaged} damaged, {replaced} replaced.",
+        size(done.bytes)
+    );
+    let printed = cx.out.result(&done, text);
+    if replaced < damaged {
+        bail!(
+            "some data is damaged or unreadable, and no other host could replace it now; a running node keeps asking"
+        );
+    }
+    printed
+}
+
+pub async fn leave(cx: &Context) -> Result<()> {
+    let progress = Progress::default();
+    let left = cx.out.track("handing over", &progress, cx.client.leave(&progress)).await?;
+    if left.short_of_copies > 0 {
+        tracing::warn!(
+            "the hosts that remain cannot keep every copy of {} blocks and records",
+            left.short_of_copies
+        );
+    }
+    cx.out.result(
+        &left,
+        format!("Left the ring, after sending {} to other hosts.", size(left.sent_bytes)),
+    )
+}

@@ -1,0 +1,58 @@
+//! Where `tracing` events go: plain warnings for a command, and a log for a node.
+
+use std::fmt;
+
+use tracing::{Event, Level, Subscriber};
+use tracing_subscriber::{
+    filter::Targets,
+    fmt::{FmtContext, FormatEvent, FormatFields, format::Writer},
+    prelude::*,
+    registry::LookupSpan,
+};
+
+use crate::args::{Cli, Command};
+
+/// `warning: …`, to go with a command's `error: …`.
+struct Plain;
+
+/// `RUST_LOG` takes the place of `-v`, and `--quiet` overrides both.
+pub fn start(cli: &Cli) {
+    let (own, others) = match (cli.quiet, cli.verbose) {
+        (true, _) => (Level::ERROR, None),
+        (_, 0) => (Level::WARN, None),
+        (_, 1) => (Level::DEBUG, Some(Level::WARN)),
+        _ => (Level::TRACE, Some(Level::DEBUG)),
+    };
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let filter = std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty() && !cli.quiet);
+    let filter = filter.map(|text| text.parse::<Targets>());
+    let is_detailed = cli.verbose > 0 || matches!(filter, Some(Ok(_)));
+    let lines = match is_detailed || matches!(cli.command, Command::Node(_)) {
+        true => lines.with_target(is_detailed).boxed(),
+        false => lines.event_format(Plain).boxed(),
+    };
+    let by_flags = Targets::new().with_target("chordfs", own).with_default(others);
+    let targets = filter.as_ref().and_then(|filter| filter.as_ref().ok()).cloned();
+    tracing_subscriber::registry().with(lines).with(targets.unwrap_or(by_flags)).init();
+    if let Some(Err(error)) = filter {
+        tracing::warn!("RUST_LOG is ignored: {error}");
+    }
+}
+
+impl<S, N> FormatEvent<S, N> for Plain
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
+    fn format_event(
+        &self,
+        context: &FmtContext<'_, S, N>,
+        mut out: Writer<'_>,
+        event: &Event<'_>,
+    ) -> fmt::Result {
+        write!(out, "warning: ")?;
+        context.format_fields(out.by_ref(), event)?;
+        writeln!(out)
+    }
+}

@@ -1,0 +1,47 @@
+//! The `chordfs` command. It parses arguments, calls the library and prints.
+
+mod args;
+mod commands;
+mod failure;
+mod interrupt;
+mod logging;
+mod output;
+mod process;
+mod settings;
+
+use anyhow::Result;
+use chordfs::{Home, text::report};
+use clap::Parser;
+
+use crate::args::Cli;
+
+/// Disk and hashing work waits for one of these threads, so a flood cannot start more.
+const BLOCKING_THREADS: usize = 32;
+
+fn main() {
+    let cli = Cli::parse();
+    logging::start(&cli);
+    let failure = run(cli).err().filter(|error| !failure::is_closed_pipe(error));
+    let code = failure.map_or(0, |error| {
+        output::to_stderr(&format!("error: {}", report(&*error)));
+        failure::exit_code(error)
+    });
+    std::process::exit(code);
+}
+
+fn run(cli: Cli) -> Result<()> {
+    process::prepare();
+    let home = match cli.home.as_ref().filter(|path| !path.is_empty()) {
+        Some(path) => Home::open(path)?,
+        None => Home::open_default()?,
+    };
+    if !cli.command.uses_files_of_caller() {
+        home.become_owner()?;
+    }
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
+    let outcome = runtime.block_on(commands::run(cli, home));
+    // Nothing that is still running holds data: what was acknowledged is on disk.
+    std::mem::forget(runtime);
+    outcome
+}

@@ -1,0 +1,108 @@
+//! Results for stdout, and hints and progress for stderr.
+
+use std::{
+    io::{IsTerminal, Write},
+    os::fd::AsFd,
+    time::Duration,
+};
+
+use anyhow::Result;
+use chordfs::{Progress, files::Printable};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde::Serialize;
+
+use crate::failure;
+
+const REDRAW_EVERY: Duration = Duration::from_millis(100);
+const BAR: &str = "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+const COUNTER: &str = "{prefix} {spinner} {binary_bytes}, {binary_bytes_per_sec}";
+
+#[derive(Clone, Copy)]
+pub struct Output {
+    pub is_json: bool,
+    pub is_quiet: bool,
+}
+
+impl Output {
+    /// Prints `fields` with `--json`, and otherwise `text`, unless that is empty.
+    pub fn result(self, fields: &impl Serialize, text: impl AsRef<str>) -> Result<()> {
+        let line = if self.is_json { &serde_json::to_string(fields)? } else { text.as_ref() };
+        if line.is_empty() { Ok(()) } else { to_stdout(format!("{line}\n").as_bytes()) }
+    }
+
+    pub fn hint(self, text: impl AsRef<str>) {
+        if !self.is_quiet {
+            to_stderr(text.as_ref());
+        }
+    }
+
+    pub fn shows_progress(self) -> bool {
+        !self.is_quiet && std::io::stderr().is_terminal()
+    }
+
+    /// Runs `work`, and shows `progress` meanwhile.
+    pub async fn track<T>(
+        self,
+        doing: &'static str,
+        progress: &Progress,
+        work: impl Future<Output = T>,
+    ) -> T {
+        if !self.shows_progress() {
+            return work.await;
+        }
+        let bar = ProgressBar::no_length().with_prefix(doing).with_finish(ProgressFinish::AndClear);
+        let mut work = std::pin::pin!(work);
+        loop {
+            if let Ok(done) = tokio::time::timeout(REDRAW_EVERY, &mut work).await {
+                return done;
+            }
+            if bar.length() != Some(progress.total()) {
+                let template = if progress.total() > 0 { BAR } else { COUNTER };
+                ProgressStyle::with_template(template)
+                    .into_iter()
+                    .for_each(|style| bar.set_style(style));
+                bar.set_length(progress.total());
+            }
+            bar.set_position(progress.done());
+        }
+    }
+}
+
+pub fn to_stdout(bytes: &[u8]) -> Result<()> {
+    let mut stdout = std::io::stdout().lock();
+    stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(failure::of_stdout)
+}
+
+/// A network disk may report a failed write only when the file is closed. Closing a second handle
+/// asks it now, while there is still an exit code to give.
+pub fn confirm_stdout() -> Result<()> {
+    let closed = std::io::stdout()
+        .as_fd()
+        .try_clone_to_owned()
+        .and_then(|copy| Ok(nix::unistd::close(copy)?));
+    closed.map_err(failure::of_stdout)
+}
+
+/// Unlike `eprintln!`, it does not panic when stderr is closed.
+pub fn to_stderr(line: &str) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+/// "1 copy", "3 copies".
+pub fn count(number: impl Into<u64>, one: &str, many: &str) -> String {
+    let number = number.into();
+    format!("{number} {}", if number == 1 { one } else { many })
+}
+
+/// `rows` in aligned columns, with whatever could act on a terminal escaped.
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let escape = |row: [String; N]| row.map(|cell| Printable(cell.as_bytes()).to_string());
+    let rows: Vec<_> = rows.into_iter().map(escape).collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: Vec<_> = (0..N - 1).filter_map(width).chain([0]).collect();
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}"));
+        cells.collect::<Vec<_>>().join("  ")
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}

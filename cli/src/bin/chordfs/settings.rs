@@ -1,0 +1,79 @@
+//! The flags of `chordfs node` that `config.toml` remembers. The library parses their values.
+
+use chordfs::{Result, Settings};
+use clap::{Args, ValueEnum};
+
+#[derive(Args)]
+#[command(next_help_heading = "Settings")]
+pub struct SettingFlags {
+    /// Listen for peers here, on TCP and QUIC (repeatable) [default: port 7440, every interface]
+    #[arg(long, value_name = "ADDR", value_parser = value_of("listen"))]
+    listen: Vec<String>,
+    /// Tell peers to dial this address, as behind port forwarding; or `off` (repeatable)
+    #[arg(long, value_name = "ADDR", value_parser = value_of("announce"))]
+    announce: Vec<String>,
+    /// The most disk that the store takes [default: 20 GiB]
+    #[arg(long, value_name = "SIZE", value_parser = value_of("quota"))]
+    quota: Option<String>,
+    /// Take this many times the usual share of the ring, up to 16 [default: 1]
+    #[arg(long, value_name = "N", value_parser = value_of("weight"))]
+    weight: Option<String>,
+    /// How long an absent host is waited for before its copies are made again [default: 10m]
+    #[arg(long, value_name = "TIME", value_parser = value_of("repair-after"))]
+    repair_after: Option<String>,
+    /// The most to send to peers in a second, or `off`
+    #[arg(long, value_name = "SIZE", value_parser = value_of("limit-up"))]
+    limit_up: Option<String>,
+    /// The most to receive from peers in a second, or `off`
+    #[arg(long, value_name = "SIZE", value_parser = value_of("limit-down"))]
+    limit_down: Option<String>,
+    /// Serve the gateway, the dashboard and metrics here, or `off`
+    #[arg(long, value_name = "HOST:PORT", value_parser = value_of("http"))]
+    http: Option<String>,
+    /// Let other machines see these too
+    #[arg(long, value_name = "AREA,…", value_delimiter = ',')]
+    http_open: Vec<Area>,
+}
+
+/// [`chordfs::Area`], with the words for `--help`.
+#[derive(Clone, Copy, ValueEnum)]
+enum Area {
+    /// The dashboard and its data
+    Dashboard,
+    /// /metrics
+    Metrics,
+    /// The content of a private ring
+    Content,
+    /// None of them
+    Off,
+}
+
+impl SettingFlags {
+    pub fn to_settings(&self) -> Result<Settings> {
+        let areas = self.http_open.iter().filter_map(Area::to_possible_value);
+        let areas: Vec<String> = areas.map(|area| area.get_name().into()).collect();
+        let given = [
+            ("listen", &self.listen[..]),
+            ("announce", &self.announce),
+            ("quota", self.quota.as_slice()),
+            ("weight", self.weight.as_slice()),
+            ("repair-after", self.repair_after.as_slice()),
+            ("limit-up", self.limit_up.as_slice()),
+            ("limit-down", self.limit_down.as_slice()),
+            ("http", self.http.as_slice()),
+            ("http-open", &areas),
+        ];
+        let mut settings = Settings::default();
+        for (name, values) in given {
+            for value in values {
+                settings.set(name, value)?;
+            }
+        }
+        Ok(settings)
+    }
+}
+
+/// Tries a value while clap is parsing, so that the error names the flag.
+fn value_of(name: &'static str) -> impl Fn(&str) -> Result<String> + Clone + Send + Sync {
+    move |value| Settings::default().set(name, value).map(|_| value.into())
+}

@@ -1,0 +1,166 @@
+//! Where a download goes, and what it may replace there.
+
+use std::{
+    ffi::OsString,
+    fs,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use chordfs_blockstore::offload;
+use chordfs_fs_layer::{Error as FileError, Files, Folder, check_destination};
+
+use crate::{
+    error::{Error, IoContext, Result},
+    home::Home,
+    text::invalid,
+};
+
+/// How many of a folder's names are looked up to tell whether it is another version of a download.
+const NAMES_COMPARED: usize = 256;
+
+/// The extended attribute of a folder that `get` made.
+const FETCHED_MARK: &str = "user.chordfs.fetched";
+
+/// Where the caller asked for the download.
+#[derive(Clone, Debug, Default)]
+pub(super) enum Requested {
+    #[default]
+    WorkingFolder,
+    To(PathBuf),
+    Inside(PathBuf),
+}
+
+/// The path that the download gets.
+#[derive(Clone)]
+pub(super) struct Destination {
+    pub path: PathBuf,
+    /// Whether the caller gave this very path. Otherwise its name is the publisher's choice, or it
+    /// ends in a slash and may have been meant as the folder to fetch into.
+    is_exact: bool,
+}
+
+impl Destination {
+    /// Follows the rules of `cp` for content that is called `name`. It blocks.
+    pub fn choose(requested: &Requested, name: &Path, is_folder: bool) -> Result<Self> {
+        let inside = |folder: &Path| Self { path: folder.join(name), is_exact: false };
+        let path = match requested {
+            Requested::To(path) => path,
+            Requested::Inside(folder) => {
+                fs::create_dir_all(folder).cannot("create the folder", folder)?;
+                return Ok(inside(folder));
+            }
+            Requested::WorkingFolder => {
+                // So that the printed path cannot pass for a flag.
+                let is_like_a_flag = name.as_os_str().as_bytes().starts_with(b"-");
+                return Ok(inside(Path::new(if is_like_a_flag { "." } else { "" })));
+            }
+        };
+        let bytes = path.as_os_str().as_bytes();
+        let last_name = bytes.rsplit(|byte| *byte == b'/').find(|name| !name.is_empty());
+        let has_no_name = matches!(last_name, None | Some(b"." | b".."));
+        let has_slash = bytes.ends_with(b"/");
+        if path.is_dir() && (!is_folder || has_no_name) {
+            Ok(inside(path))
+        } else if (has_slash && !is_folder) || has_no_name {
+            Err(invalid(format!(
+                "{} is not a folder; --into creates one, and -o names the file to create",
+                path.display()
+            )))
+        } else {
+            Ok(Self { path: path.clone(), is_exact: !has_slash })
+        }
+    }
+
+    /// Fails if the path is taken and may not be replaced, or is too precious to be. It blocks.
+    pub fn check(&self, home: &Home, may_replace: bool) -> Result<()> {
+        let refuse = |reason: &str| Err(refusal(&self.path, reason));
+        if may_replace && let Some(canonical) = self.canonical() {
+            let holds = |inner: &Path| {
+                inner.canonicalize().is_ok_and(|inner| inner.starts_with(&canonical))
+            };
+            if holds(home.path()) {
+                return refuse("holds the chordfs home, and is not replaced");
+            } else if home.owns(&canonical) {
+                return refuse("is part of the chordfs home, and is not replaced");
+            } else if std::env::home_dir().is_some_and(|own| holds(&own)) {
+                return refuse(
+                    "holds your home folder, and is not replaced; --into fetches into it",
+                );
+            }
+        }
+        match check_destination(&self.path, may_replace) {
+            Err(FileError::Exists(path)) if self.path.is_dir() => Err(refusal(
+                &path,
+                "exists already; --into fetches into a folder, and --force deletes all that one \
+                 holds to put another in its place",
+            )),
+            Err(FileError::Exists(path)) => {
+                Err(refusal(&path, "exists already; --force replaces it"))
+            }
+            checked => Ok(checked?),
+        }
+    }
+
+    /// Refuses to let `folder` replace what the caller has not named exactly, unless that is an
+    /// earlier download or looks like another version of this one.
+    pub async fn check_is_meant(&self, files: &Files, folder: &Folder) -> Result<()> {
+        if self.is_exact {
+            return Ok(());
+        }
+        let path: PathBuf = self.path.components().collect();
+        let listed = path.clone();
+        let names = offload(move || names_at_stake(&listed)).await?;
+        let mut shared = 0;
+        for name in &names {
+            shared += usize::from(files.child(folder, name.as_bytes()).await?.is_some());
+        }
+        if names.is_empty() || shared * 2 > names.len() {
+            return Ok(());
+        }
+        let shown = path.display();
+        let reason = format!(
+            "has little in common with this download, and is not replaced; `--into {shown}` fetches \
+             into it, and `-o {shown} --force` deletes all that it holds"
+        );
+        Err(refusal(&path, reason))
+    }
+
+    /// Marks the folder as a download, which a later one may replace. It blocks.
+    pub fn mark_as_fetched(&self) {
+        let flags = rustix::fs::XattrFlags::empty();
+        if let Err(error) = rustix::fs::lsetxattr(&self.path, FETCHED_MARK, b"1", flags) {
+            tracing::debug!(%error, "the disk takes no mark; a later download will compare names");
+        }
+    }
+
+    /// The path of what is there, if anything is, with no symlink in it but perhaps the last name.
+    fn canonical(&self) -> Option<PathBuf> {
+        let path = std::path::absolute(&self.path).ok()?;
+        let canonical = path.parent()?.canonicalize().ok()?.join(path.file_name()?);
+        canonical.symlink_metadata().is_ok().then_some(canonical)
+    }
+}
+
+/// A sample of the names that replacing the folder at `path` would delete. None are at stake in
+/// an earlier download.
+fn names_at_stake(path: &Path) -> Result<Vec<OsString>> {
+    if !path.exists() {
+        return Ok(Vec::new());
+    }
+    if !path.is_dir() {
+        let shown = path.display();
+        let reason =
+            format!("is not a folder, and this download is; `-o {shown} --force` replaces it");
+        return Err(refusal(path, reason));
+    }
+    if rustix::fs::lgetxattr(path, FETCHED_MARK, &mut [0u8; 1][..]).is_ok() {
+        return Ok(Vec::new());
+    }
+    let entries = fs::read_dir(path).cannot("read", path)?;
+    Ok(entries.flatten().take(NAMES_COMPARED).map(|entry| entry.file_name()).collect())
+}
+
+fn refusal(path: &Path, reason: impl Into<String>) -> Error {
+    Error::Destination { path: path.into(), reason: reason.into() }
+}

@@ -1,0 +1,129 @@
+//! Having the home's node start and stop mirrors.
+
+use std::path::{Path, PathBuf};
+
+use chordfs_blockstore::{BlockHash, offload};
+use chordfs_fs_layer::{Link, Pointer, Progress, Subject, Target};
+
+use super::{Client, Reference};
+use crate::{
+    control::{self, Request, Synced},
+    error::{Error, ErrorKind, IoContext, Result},
+    home::{Home, Mirror},
+};
+
+/// What a mirror holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Mirrored {
+    /// The id of the content.
+    pub id: BlockHash,
+    /// Its version, if the mirror is of a name.
+    pub version: Option<u64>,
+    /// The bytes that the node did not have yet.
+    pub fetched_bytes: u64,
+    /// The folder that this mirror kept up to date until now, and no longer does.
+    pub former_folder: Option<PathBuf>,
+}
+
+impl Client {
+    /// Has the home's node keep a full copy of `target` alive, and follow it if it is a name. With
+    /// `folder` it also keeps plain files there. It returns once the node holds everything; if it
+    /// is cancelled, the node goes on.
+    ///
+    /// # Errors
+    /// [`Error::NotRunning`] without a node.
+    pub async fn mirror(
+        &self,
+        target: &Target,
+        folder: Option<&Path>,
+        progress: &Progress,
+    ) -> Result<Mirrored> {
+        let mirror = self.describe_mirror(target, self.reference(target).await?, folder).await?;
+        let is_foreign = target.link.as_ref().is_some_and(|link| link.ring != mirror.link.ring);
+        let present = self.home.run(Home::mirrors).await?;
+        let replaced =
+            present.into_iter().find(|old| old.key() == mirror.key() && old.to != mirror.to);
+        let synced = match control::ask(&self.home, &Request::Mirror(mirror.into()), progress).await
+        {
+            Err(error) if is_foreign && error.kind() == ErrorKind::NotFound => {
+                return Err(Error::ForeignMirror(error.into()));
+            }
+            synced => synced?,
+        };
+        let Synced { id, version, fetched_bytes } = synced.ok_or(Error::NotRunning)?;
+        Ok(Mirrored { id, version, fetched_bytes, former_folder: replaced.and_then(|old| old.to) })
+    }
+
+    /// Stops mirroring `target`, or else every part of it, and returns how many mirrors that was.
+    /// A plain folder stays as it is.
+    ///
+    /// # Errors
+    /// [`Error::NotMirrored`] if there is none.
+    pub async fn stop_mirror(&self, target: &Target) -> Result<usize> {
+        let mirrors = self.home.run(Home::mirrors).await?;
+        let reference = match only_mirror_with_label(&mirrors, target) {
+            Some(reference) => reference,
+            None => self.reference(target).await?,
+        };
+        let given = self.describe_mirror(target, reference, None).await?;
+        let is_meant = |mirror: &&Mirror| {
+            let is_of_it = mirror.key_of_whole() == given.key_of_whole()
+                || mirror.held.is_some_and(|held| given.link.pointer == Pointer::Id(held.id));
+            is_of_it && (given.part.is_empty() || given.part == mirror.part)
+        };
+        let mut keys: Vec<_> = mirrors.iter().filter(is_meant).map(Mirror::key).collect();
+        if keys.contains(&given.key()) {
+            keys = vec![given.key()];
+        }
+        let stopped = keys.len();
+        for key in keys {
+            let request = Request::StopMirror { key: key.clone() };
+            if control::ask::<()>(&self.home, &request, &Progress::default()).await?.is_none() {
+                self.home.run(move |home| home.remove_mirror(&key)).await?;
+            }
+        }
+        if stopped == 0 { Err(Error::NotMirrored) } else { Ok(stopped) }
+    }
+
+    async fn describe_mirror(
+        &self,
+        target: &Target,
+        reference: Reference,
+        folder: Option<&Path>,
+    ) -> Result<Mirror> {
+        let ring = self.home.run(Home::membership).await?.ok_or(Error::NotRunning)?;
+        let linked = target.link.as_ref();
+        let needs_key = folder.is_some() || !target.path.is_empty();
+        let link = Link {
+            pointer: reference.pointer,
+            key: linked.and_then(|link| link.key).filter(|_| needs_key),
+            file_name: target.file_name().unwrap_or_default().into(),
+            is_executable: linked.is_some_and(|link| link.is_executable),
+            ring: ring.tag(),
+            addrs: linked.map(|link| link.addrs.clone()).unwrap_or_default(),
+        };
+        let folder = folder.map(Path::to_owned);
+        let to = offload(move || folder.as_deref().map(canonical).transpose()).await?;
+        Ok(Mirror { link, stays_at: reference.version, part: target.path.clone(), to, held: None })
+    }
+}
+
+/// A bare label is enough to name a mirror of someone else's name, if only one name has it.
+fn only_mirror_with_label(mirrors: &[Mirror], target: &Target) -> Option<Reference> {
+    let Subject::Name { publisher: None, label, version } = &target.subject else { return None };
+    let mut names = mirrors.iter().filter_map(Mirror::name).filter(|name| name.label == *label);
+    let first = names.next()?;
+    let is_unique = names.all(|other| other == first);
+    is_unique.then(|| Reference { pointer: Pointer::Name(first.clone()), version: *version })
+}
+
+/// The node has another working folder, and replaces the folder that a symlink leads to.
+fn canonical(path: &Path) -> Result<PathBuf> {
+    let whole = path.canonicalize().or_else(|_| std::path::absolute(path)).cannot("find", path)?;
+    if whole.to_str().is_none() {
+        let reason = "cannot be used: the path of a mirror's folder must be UTF-8".into();
+        return Err(Error::Destination { path: whole, reason });
+    }
+    Ok(whole.components().collect())
+}

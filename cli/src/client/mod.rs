@@ -1,0 +1,72 @@
+//! Everything that a member or a stranger does with a ring, other than hosting a share of it.
+
+mod destination;
+mod get;
+mod mirror;
+mod publish;
+mod read;
+mod ring;
+mod store;
+
+use chordfs_chord::Addr;
+use chordfs_fs_layer::{Pointer, Subject, Target};
+
+pub use self::{
+    get::{Fetched, GetOptions},
+    mirror::Mirrored,
+    publish::{PublishOptions, Published},
+    read::{History, Reader, SearchHit, SearchResults},
+};
+use crate::{error::Result, home::Home, resolve::full_name, text::invalid};
+
+/// Publishes, fetches and manages on behalf of a [`Home`]. Cheap to clone.
+///
+/// It takes no position in the ring and holds no connection. Each operation reaches the ring through
+/// the addresses in a link, the [peers](Self::with_peers) that were given, the home's running node or
+/// the members that the home knows. With none of those it works on the home's own store.
+///
+/// Any operation that needs the ring can fail with a [`kind`](crate::Error::kind) of `Unreachable`,
+/// or of `Refused` if the ring is private and this home is not in it.
+#[derive(Clone, Debug)]
+pub struct Client {
+    home: Home,
+    peers: Vec<Addr>,
+}
+
+/// A whole publication, as the home's lists know it.
+struct Reference {
+    pointer: Pointer,
+    /// One version of a name, and not all of them.
+    version: Option<u64>,
+}
+
+impl Client {
+    /// A client with the keys and the membership of `home`.
+    pub fn new(home: &Home) -> Self {
+        Self { home: home.clone(), peers: Vec::new() }
+    }
+
+    /// Reaches the ring through these members, in place of those that the home knows.
+    #[must_use]
+    pub fn with_peers(self, peers: Vec<Addr>) -> Self {
+        Self { peers, ..self }
+    }
+
+    /// Its home.
+    pub fn home(&self) -> &Home {
+        &self.home
+    }
+
+    async fn reference(&self, target: &Target) -> Result<Reference> {
+        let (pointer, version) = match &target.subject {
+            Subject::Id(id) | Subject::Hex(id) => (Pointer::Id(*id), None),
+            Subject::Name { publisher, label, version } => {
+                (Pointer::Name(full_name(&self.home, *publisher, label).await?), *version)
+            }
+            Subject::Checksum(_) => {
+                return Err(invalid("this takes an id, a link or a name, not a checksum"));
+            }
+        };
+        Ok(Reference { pointer, version })
+    }
+}

@@ -1,0 +1,132 @@
+//! Reading without writing a file: opening content, counting copies, histories and searches.
+
+use std::ops::Deref;
+
+use chordfs_fs_layer::{
+    Error as FileError, Health, Link, Listing, Name, Pointer, Scope, SearchKey, Subject, Target,
+    Version, Words,
+};
+
+use super::Client;
+use crate::{
+    connection::Connection,
+    error::Result,
+    resolve::{Resolver, full_name},
+    text::invalid,
+};
+
+/// An open connection to a ring, and the [`Resolver`] that reads through it.
+///
+/// ```no_run
+/// # async fn example(client: chordfs::Client, target: chordfs::Target) -> chordfs::Result<()> {
+/// use futures::TryStreamExt;
+///
+/// let reader = client.reader(&target).await?;
+/// let file = reader.follow(&target).await?.into_file()?;
+/// let start: Vec<_> = reader.files().read(&file, 0..1000, 1).try_collect().await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug)]
+pub struct Reader {
+    resolver: Resolver,
+    _connection: Connection,
+}
+
+/// The versions of a name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct History {
+    /// The name, with its publisher.
+    pub name: Name,
+    /// Those that the ring still has.
+    pub versions: Vec<Version>,
+}
+
+/// What a search found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SearchResults {
+    /// The publications that have all of the words, in order of file name.
+    pub hits: Vec<SearchHit>,
+    /// Whether all the words are so common that there may be more.
+    pub is_cut: bool,
+}
+
+/// One publication that a search found.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SearchHit {
+    /// What its publisher says of it.
+    pub listing: Listing,
+    /// Its link.
+    pub link: Link,
+}
+
+impl Deref for Reader {
+    type Target = Resolver;
+
+    fn deref(&self) -> &Resolver {
+        &self.resolver
+    }
+}
+
+impl Client {
+    /// Connects to the ring that `target` is in, for any number of reads.
+    pub async fn reader(&self, target: &Target) -> Result<Reader> {
+        let connection = Connection::to_read(&self.home, &self.peers, target.link.as_ref()).await?;
+        let resolver = Resolver::for_owner(&connection.files, &self.home);
+        Ok(Reader { resolver, _connection: connection })
+    }
+
+    /// Counts the copies of every block of `target` on live hosts.
+    pub async fn check(&self, target: &Target) -> Result<Health> {
+        let reader = self.reader(target).await?;
+        // A whole tree can be counted without its key.
+        if let Some(root) = reader.root(target).await?
+            && target.path.is_empty()
+        {
+            match reader.files().check(Scope::Whole(root)).await {
+                // What looks like an id may still be a checksum.
+                Err(FileError::NotFound(_)) => {}
+                health => return Ok(health?),
+            }
+        }
+        Ok(reader.files().check(Scope::Part(reader.open(target).await?)).await?)
+    }
+
+    /// Lists the versions of the name in `target`.
+    ///
+    /// # Errors
+    /// [`Error::InvalidArgument`](crate::Error::InvalidArgument) if `target` is no name.
+    pub async fn history(&self, target: &Target) -> Result<History> {
+        let Subject::Name { publisher, label, .. } = &target.subject else {
+            return Err(invalid("only a name has a history"));
+        };
+        let name = full_name(&self.home, *publisher, label).await?;
+        let reader = self.reader(target).await?;
+        let newest = reader.version(&name, None).await?;
+        let versions = reader.files().history(&name, newest).await?;
+        Ok(History { name, versions })
+    }
+
+    /// Finds what was published under all of `words`. Only members can search.
+    pub async fn search(&self, words: &[String]) -> Result<SearchResults> {
+        let words = Words::new(words)?;
+        let (connection, ring) = Connection::as_member(&self.home, &self.peers).await?;
+        let found = connection.files.search(&SearchKey::of(&ring), &words).await?;
+        let mut hits = Vec::new();
+        for listing in found.listings {
+            let link = Link {
+                pointer: Pointer::Id(listing.id),
+                key: None,
+                file_name: listing.file_name.clone(),
+                is_executable: listing.is_executable,
+                ring: ring.tag(),
+                addrs: connection.addrs_for(&self.home, listing.id).await?,
+            };
+            hits.push(SearchHit { listing, link });
+        }
+        Ok(SearchResults { hits, is_cut: found.is_cut })
+    }
+}

@@ -1,0 +1,79 @@
+//! Operations on the home's store. The running node does them; all but `leave` also work without one.
+
+use std::time::Duration;
+
+use chordfs_blockstore::Server;
+use chordfs_fs_layer::Progress;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep};
+
+use super::Client;
+use crate::{
+    connection::{Intent, flush, serve_offline},
+    control::{self, Request},
+    error::{Error, Result},
+    home::Home,
+    maintenance::{self, Collected, HandedOver, Verified},
+    status::Status,
+};
+
+const POLL_LOCK_EVERY: Duration = Duration::from_millis(20);
+
+impl Client {
+    /// The state of the home's node and store.
+    ///
+    /// # Errors
+    /// [`Error::StoreInUse`] if no node runs and another client keeps the store open.
+    pub async fn status(&self) -> Result<Status> {
+        let offline = async |server: &Server| {
+            let peer = self.home.run(Home::node_identity).await?.peer_id();
+            Ok(Status::of_store(peer, server.store()).await)
+        };
+        self.on_store(Request::Status, &Progress::default(), offline).await
+    }
+
+    /// Frees the space of expired blocks and surplus copies.
+    pub async fn collect_garbage(&self) -> Result<Collected> {
+        let offline =
+            async |server: &Server| maintenance::collect_garbage(&self.home, server).await;
+        self.on_store(Request::Gc, &Progress::default(), offline).await
+    }
+
+    /// Reads the whole store, and replaces what is damaged from other hosts.
+    pub async fn verify(&self, progress: &Progress) -> Result<Verified> {
+        let offline = async |server: &Server| maintenance::verify(server, progress).await;
+        self.on_store(Request::Fsck, progress, offline).await
+    }
+
+    /// Has the home's node hand its blocks over, leave the ring and stop.
+    ///
+    /// # Errors
+    /// [`Error::NotRunning`] without a node. A kind of `Refused` if the node holds a last copy that
+    /// no other host can take; it then serves on.
+    pub async fn leave(&self, progress: &Progress) -> Result<HandedOver> {
+        let done = control::ask(&self.home, &Request::Leave, progress).await?;
+        let done = done.ok_or(Error::NotRunning)?;
+        // So that the caller can start another node on the home at once.
+        let deadline = Instant::now() + control::TIMEOUT;
+        while self.home.run(Home::lock).await.is_err() && Instant::now() < deadline {
+            sleep(POLL_LOCK_EVERY).await;
+        }
+        Ok(done)
+    }
+
+    /// Has the node do `request`, or with no node, opens the store and does `offline`.
+    async fn on_store<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        progress: &Progress,
+        offline: impl AsyncFnOnce(&Server) -> Result<T>,
+    ) -> Result<T> {
+        if let Some(done) = control::ask(&self.home, &request, progress).await? {
+            return Ok(done);
+        }
+        let server = serve_offline(&self.home, Intent::Read).await?;
+        let done = offline(&server).await;
+        flush(server.store()).await;
+        done
+    }
+}

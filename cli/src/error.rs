@@ -1,0 +1,233 @@
+//! Why an operation failed.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use chordfs_blockstore::{Error as StorageError, StoreError};
+use chordfs_chord::{Addr, Charter, Error as RingError, p2p::StartError, word::WordError};
+use chordfs_fs_layer::{Error as FileError, Label, ParseError};
+use serde::{Deserialize, Serialize};
+
+use crate::shortage::Shortage;
+
+/// The result of everything in this crate that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The broad cause of an [`Error`]. The numbers are the exit codes of the `chordfs` command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// None of the others.
+    Failed = 1,
+    /// An argument or a setting makes no sense.
+    Usage = 2,
+    /// The ring or the home has no such thing.
+    NotFound = 3,
+    /// No member of the ring answered.
+    Unreachable = 4,
+    /// The ring answered and said no: it is private, or it has no room.
+    Refused = 5,
+}
+
+/// Why an operation failed.
+///
+/// A message may quote what a peer or a user wrote. [`text::report`](crate::text::report) adds the
+/// causes and makes it safe to print.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the message of each variant is its description")]
+pub enum Error {
+    #[error(transparent)]
+    Ring(#[from] RingError),
+    #[error(transparent)]
+    Storage(StorageError),
+    #[error(transparent)]
+    Files(FileError),
+    #[error(transparent)]
+    Parse(#[from] ParseError),
+    #[error(transparent)]
+    Network(#[from] StartError),
+    #[error("cannot {action} {}", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("the system gave no random bytes for a key")]
+    Randomness(#[source] io::Error),
+    /// The message says which argument, and what is wrong with it.
+    #[error("{0}")]
+    InvalidArgument(String),
+
+    #[error("this user has no home folder; name one with --home")]
+    NoDefaultHome,
+    #[error("{} was written by a newer chordfs; upgrade to use it", .0.display())]
+    NewerHome(PathBuf),
+    #[error("{} is damaged", path.display())]
+    DamagedFile { path: PathBuf, source: serde_json::Error },
+    #[error("cannot use {}", path.display())]
+    DamagedKey { path: PathBuf, source: WordError },
+    #[error("{}, line {line}: {problem}", path.display())]
+    InvalidConfig { path: PathBuf, line: usize, problem: String },
+    #[error("{} is neither UTF-8 nor UTF-16", .0.display())]
+    ConfigEncoding(PathBuf),
+    #[error(
+        "{} belongs to another user, and root would leave files there that they cannot use; \
+         start its node, or run this with `sudo -u {user}`",
+        home.display()
+    )]
+    OtherOwner { home: PathBuf, user: String },
+    #[error("cannot open {}", path.display())]
+    OpenStore { path: PathBuf, source: StoreError },
+    #[error(
+        "another chordfs command is using {}; with `chordfs node` running, several can at once",
+        .0.display()
+    )]
+    StoreInUse(PathBuf),
+
+    #[error("the home {} belongs to another ring; give each ring a --home of its own", .0.display())]
+    OtherRing(PathBuf),
+    #[error(
+        "--replicas and --private are settled when a ring is founded, and this is a {} one with --replicas {}",
+        if .0.private { "private" } else { "public" },
+        .0.replicas
+    )]
+    CharterIsSettled(Charter),
+    #[error("this home is not one of its members; `chordfs join INVITE` makes it one")]
+    NotMember,
+    #[error("this home knows no member to join through; start `chordfs node` first")]
+    NoKnownMember,
+    #[error(
+        "this link names no member, because no node was running when it was made; \
+         ask for a new one, or give --peer ADDR"
+    )]
+    LinkWithoutMembers,
+    /// Nobody answered at the addresses of an invite or a link, and all of them are private.
+    #[error(
+        "{cause}. This {word} holds only private addresses, which work only within its maker's own network. \
+         To be reached from outside, a member forwards its port, runs `chordfs node --announce PUBLIC_ADDRESS:PORT`, \
+         and makes a new {word}"
+    )]
+    OnlyPrivateAddrs { word: &'static str, cause: RingError },
+
+    #[error(
+        "this home has published no name `{}`; someone else's is written PUBLISHER:NAME",
+        .0.as_str()
+    )]
+    NoSuchName(Label),
+    #[error("this home does not publish that; `chordfs list` shows what it does")]
+    NotPublished,
+    #[error("{} is one of this home's secrets, and is not published", .0.display())]
+    Secret(PathBuf),
+    /// Too few hosts took a copy. The message names those that were full or failed.
+    #[error("{cause}{}. {remedy}", shortage.in_brackets())]
+    TooFewCopies { cause: StorageError, shortage: Shortage, remedy: String },
+    /// Writing there would destroy something that the caller is unlikely to have meant.
+    #[error("{} {reason}", path.display())]
+    Destination { path: PathBuf, reason: String },
+
+    #[error("this home does not mirror that; `chordfs list` shows what it does")]
+    NotMirrored,
+    #[error("another mirror keeps {} already", .0.display())]
+    MirrorFolderTaken(PathBuf),
+    #[error(
+        "its folder is paused, because the drive at {} is not mounted; if that is for good, run `chordfs mirror` with --to again",
+        .0.display()
+    )]
+    DriveUnmounted(PathBuf),
+    #[error("that link is from another ring, and a node mirrors only its own")]
+    ForeignMirror(#[source] Box<Error>),
+    #[error("the mirror is not whole yet, and the node keeps trying")]
+    MirrorIncomplete(#[source] Box<Error>),
+    #[error("the mirror was stopped")]
+    MirrorStopped,
+
+    #[error("a node is already running on the home {}", .0.display())]
+    AlreadyRunning(PathBuf),
+    #[error("this needs the home's node, which is not running; start `chordfs node`")]
+    NotRunning,
+    #[error("this node has no place in the ring, because other members cannot dial it")]
+    NoPosition,
+    #[error(
+        "another node with the same key is running at {addr}, so one of the two homes is a copy. \
+         In the copy, stop the node and delete {}; it gets a key of its own at its next start",
+        key_file.display()
+    )]
+    DuplicateNode { addr: Addr, key_file: PathBuf },
+    #[error("cannot serve HTTP on {addr}")]
+    HttpPort { addr: Addr, source: io::Error },
+    #[error("the node does not answer")]
+    NodeSilent,
+    #[error("the node stopped before it was done")]
+    NodeStopped(#[source] io::Error),
+    /// The home's node was asked to do it, and reports this failure.
+    #[error("{message}")]
+    InNode { kind: ErrorKind, message: String },
+    /// FUSE is not available. The message says what to do.
+    #[error("{0}")]
+    NoFuse(&'static str),
+}
+
+impl Error {
+    /// The broad cause.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Parse(_)
+            | Self::InvalidArgument(_)
+            | Self::InvalidConfig { .. }
+            | Self::OtherRing(_)
+            | Self::CharterIsSettled(_) => ErrorKind::Usage,
+            Self::Files(FileError::NotFound(_))
+            | Self::NoSuchName(_)
+            | Self::NotPublished
+            | Self::NotMirrored => ErrorKind::NotFound,
+            Self::Ring(RingError::NotMember)
+            | Self::NotMember
+            | Self::TooFewCopies { .. }
+            | Self::Files(FileError::Outlasted)
+            | Self::Storage(
+                StorageError::NoRoom { .. }
+                | StorageError::TooFewHosts { .. }
+                | StorageError::Shadowed
+                | StorageError::LastCopy(_)
+                | StorageError::Store(StoreError::Full),
+            ) => ErrorKind::Refused,
+            Self::Ring(_)
+            | Self::NoKnownMember
+            | Self::LinkWithoutMembers
+            | Self::OnlyPrivateAddrs { .. } => ErrorKind::Unreachable,
+            Self::ForeignMirror(cause) | Self::MirrorIncomplete(cause) => cause.kind(),
+            Self::InNode { kind, .. } => *kind,
+            _ => ErrorKind::Failed,
+        }
+    }
+}
+
+// Each layer wraps the errors of the one below. These unwrap them again, so that a caller finds an
+// unreachable ring under `Error::Ring` whichever layer noticed it.
+impl From<StorageError> for Error {
+    fn from(error: StorageError) -> Self {
+        match error {
+            StorageError::Ring(error) => Self::Ring(error),
+            other => Self::Storage(other),
+        }
+    }
+}
+
+impl From<FileError> for Error {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Storage(error) => error.into(),
+            other => Self::Files(other),
+        }
+    }
+}
+
+/// Adds to an I/O error what was being done, and to which path.
+pub(crate) trait IoContext<T> {
+    fn cannot(self, action: &'static str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
+    fn cannot(self, action: &'static str, path: &Path) -> Result<T> {
+        self.map_err(|error| Error::Io { action, path: path.into(), source: error.into() })
+    }
+}

@@ -1,0 +1,15 @@
+//! For `#[serde(with)]`: a value as the text that it prints and parses.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Deserializer, Serializer, de};
+
+pub fn serialize<S: Serializer>(value: &impl fmt::Display, out: S) -> Result<S::Ok, S::Error> {
+    out.collect_str(value)
+}
+
+pub fn deserialize<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
+    input: D,
+) -> Result<T, D::Error> {
+    String::deserialize(input)?.parse().map_err(de::Error::custom)
+}

@@ -1,0 +1,115 @@
+//! Reading the home's small files, and replacing them atomically.
+
+use std::{
+    fs::{self, DirBuilder, File},
+    io::{self, Write},
+    os::unix::fs::DirBuilderExt,
+};
+
+use serde::{Serialize, de::DeserializeOwned};
+use tempfile::NamedTempFile;
+
+use super::{Home, VERSION};
+use crate::{
+    error::{Error, IoContext, Result},
+    text::report,
+};
+
+/// What to do if the file is there already.
+#[derive(Clone, Copy)]
+pub(super) enum IfExists {
+    Replace,
+    Keep,
+}
+
+impl Home {
+    /// The contents of the file `name`, if there is one.
+    pub(super) fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let path = self.path.join(name);
+        match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            read => read.map(Some).cannot("read", &path),
+        }
+    }
+
+    /// Replaces the file `name` in one step, with one that only its owner can read.
+    pub(super) fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.create()?;
+        self.install(name, bytes, IfExists::Replace)
+    }
+
+    pub(crate) fn read_json<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let parsed = self.read(name)?.map(|bytes| serde_json::from_slice(&bytes)).transpose();
+        parsed.map_err(|source| Error::DamagedFile { path: self.path.join(name), source })
+    }
+
+    pub(crate) fn write_json(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        let text = serde_json::to_string_pretty(value).cannot("write", &self.path.join(name))?;
+        self.write(name, (text + "\n").as_bytes())
+    }
+
+    /// Each JSON file in `folder`, or why it cannot be used, in order of name.
+    pub(super) fn read_all<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<Result<T>>> {
+        let path = self.path.join(folder);
+        let entries = match fs::read_dir(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+            entries => entries.cannot("read", &path)?,
+        };
+        let names = entries.flatten().flat_map(|entry| entry.file_name().into_string());
+        let mut names: Vec<_> = names.filter(|name| name.ends_with(".json")).collect();
+        names.sort();
+        let read = |name| self.read_json(&format!("{folder}/{name}")).transpose();
+        Ok(names.into_iter().filter_map(read).collect())
+    }
+
+    /// Like [`read_all`](Self::read_all), but a damaged file only gets a warning: it must not keep
+    /// the others from being renewed.
+    pub(super) fn read_sound<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<T>> {
+        let or_warn =
+            |read: Result<T>| read.inspect_err(|error| tracing::warn!("{}", report(error))).ok();
+        Ok(self.read_all(folder)?.into_iter().filter_map(or_warn).collect())
+    }
+
+    pub(super) fn remove(&self, name: &str) -> Result<()> {
+        let path = self.path.join(name);
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.cannot("remove", &path),
+        }
+    }
+
+    /// Creates the home, if it does not exist yet.
+    pub(super) fn create(&self) -> Result<()> {
+        if self.path.join("version").exists() {
+            return Ok(());
+        }
+        self.install("version", format!("{VERSION}\n").as_bytes(), IfExists::Keep)
+    }
+
+    /// Writes and syncs a temporary file, and renames it to `name`.
+    pub(super) fn install(&self, name: &str, bytes: &[u8], if_exists: IfExists) -> Result<()> {
+        let path = self.path.join(name);
+        let install = || {
+            let folder = path.parent().unwrap_or(&self.path);
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            let mut file = NamedTempFile::new_in(folder)?;
+            self.hand_to_owner(file.path())?;
+            if folder != self.path {
+                self.hand_to_owner(folder)?;
+            }
+            file.as_file_mut().write_all(bytes)?;
+            file.as_file().sync_data()?;
+            let renamed = match if_exists {
+                IfExists::Replace => file.persist(&path),
+                IfExists::Keep => file.persist_noclobber(&path),
+            };
+            match renamed {
+                Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => {
+                    Err(failed.error)
+                }
+                _ => File::open(folder)?.sync_all(),
+            }
+        };
+        install().cannot("write", &path)
+    }
+}

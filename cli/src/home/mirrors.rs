@@ -1,0 +1,117 @@
+//! `mirrors/`: one file for each mirror that this home's node keeps.
+
+use std::path::PathBuf;
+
+use chordfs_blockstore::BlockHash;
+use chordfs_fs_layer::{Key, Link, Name, Root, Selection};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Home, as_text,
+    publications::{file_stem, name_in},
+};
+use crate::error::Result;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Mirror {
+    /// It has a key only if there is a folder to decrypt into, or a part to find.
+    #[serde(with = "as_text")]
+    pub link: Link,
+    /// The version of a name to stay at. Without one it follows the newest.
+    pub stays_at: Option<u64>,
+    /// The path of the part that is mirrored. Empty for the whole.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub part: Vec<Vec<u8>>,
+    /// The plain folder to keep up to date.
+    pub to: Option<PathBuf>,
+    /// The version that the node holds in full.
+    pub held: Option<Held>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Held {
+    #[serde(with = "as_text")]
+    pub id: BlockHash,
+    pub version: Option<u64>,
+    /// Unknown for encrypted content without its key.
+    pub bytes: Option<u64>,
+    /// The key to that version, kept only to find a part of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Key>,
+}
+
+impl Held {
+    pub fn root(self) -> Root {
+        Root { id: self.id, key: self.key }
+    }
+}
+
+impl Mirror {
+    /// Identifies it among the home's mirrors, and names its file.
+    pub fn key(&self) -> String {
+        match &self.part[..] {
+            [] => self.key_of_whole(),
+            names => {
+                format!("{}-part-{:.16}", self.key_of_whole(), BlockHash::of(&names.join(&b'/')))
+            }
+        }
+    }
+
+    pub fn key_of_whole(&self) -> String {
+        file_stem(&self.link.pointer, self.stays_at)
+    }
+
+    /// Identifies it among publications too, since a home may publish and mirror the same thing.
+    pub fn renewal_key(&self) -> String {
+        format!("mirror of {}", self.key())
+    }
+
+    /// Its blocks in the version `root`.
+    pub fn selection(&self, root: Root) -> Selection {
+        if self.part.is_empty() {
+            // A whole tree can be walked without its key.
+            Root::plain(root.id).into()
+        } else {
+            Selection::part(root, self.part.clone())
+        }
+    }
+
+    pub fn name(&self) -> Option<&Name> {
+        name_in(&self.link)
+    }
+}
+
+impl Home {
+    pub(crate) fn mirrors(&self) -> Result<Vec<Mirror>> {
+        self.read_sound("mirrors")
+    }
+
+    /// Fails if [`mirrors`](Self::mirrors) leaves one out because its file is damaged.
+    pub(crate) fn check_mirrors(&self) -> Result<()> {
+        self.read_all::<Mirror>("mirrors")?.into_iter().try_for_each(|read| read.map(drop))
+    }
+
+    pub(crate) fn save_mirror(&self, mirror: &Mirror) -> Result<()> {
+        self.write_json(&format!("mirrors/{}.json", mirror.key()), mirror)
+    }
+
+    pub(crate) fn remove_mirror(&self, key: &str) -> Result<()> {
+        self.remove(&format!("mirrors/{key}.json"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_mirror_is_left_out_of_the_list_and_named_by_the_check() {
+        let folder = tempfile::tempdir().unwrap();
+        let home = Home::open(folder.path()).unwrap();
+        home.write("mirrors/cut.json", b"{").unwrap();
+        assert!(home.mirrors().unwrap().is_empty());
+        assert!(home.check_mirrors().unwrap_err().to_string().ends_with("cut.json is damaged"));
+        home.remove_mirror("cut").unwrap();
+        home.check_mirrors().unwrap();
+    }
+}

@@ -1,0 +1,185 @@
+//! The values of settings, which parse from the same text in a flag and in `config.toml`.
+
+use std::{fmt, marker::PhantomData, num::NonZeroU64, str::FromStr, time::Duration};
+
+use chordfs_blockstore::Store;
+use chordfs_chord::{Addr, Config};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::{
+    error::Error,
+    text::{invalid, parse_peer_addr, parse_size, parse_time},
+};
+
+/// Below this, transfers that share the rate would be taken for stalled.
+const MIN_RATE: u64 = 32 << 10;
+
+/// A value, and the words that it came from, so that it is saved as it was written.
+#[derive(Clone, Debug)]
+pub struct Written<T> {
+    text: String,
+    pub value: T,
+}
+
+/// A value, or `off`.
+#[derive(Clone, Debug)]
+pub struct Optional<T>(pub Option<T>);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Quota(pub u64);
+
+/// Bytes a second.
+#[derive(Clone, Copy, Debug)]
+pub struct Rate(pub NonZeroU64);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Time(pub Duration);
+
+/// A weight, as the number of ring positions that it stands for.
+#[derive(Clone, Copy, Debug)]
+pub struct Weight(pub usize);
+
+/// An address that others can dial.
+#[derive(Clone, Debug)]
+pub struct Dialable(pub Addr);
+
+/// A `HOST:PORT` to serve HTTP on.
+#[derive(Clone, Debug)]
+pub struct HttpAddr(pub Addr);
+
+impl FromStr for Quota {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        match parse_size(text)? {
+            ..Store::MIN_QUOTA => {
+                Err(invalid(format!("a quota is at least {} MiB", Store::MIN_QUOTA >> 20)))
+            }
+            bytes => Ok(Self(bytes)),
+        }
+    }
+}
+
+impl FromStr for Rate {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let rate = NonZeroU64::new(parse_size(text.trim().trim_end_matches("/s"))?);
+        rate.filter(|rate| rate.get() >= MIN_RATE).map(Self).ok_or_else(|| {
+            invalid(format!("a limit is `off`, or at least {} KiB a second", MIN_RATE >> 10))
+        })
+    }
+}
+
+impl FromStr for Time {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        parse_time(text).map(Self)
+    }
+}
+
+impl FromStr for Weight {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let each = Config::default().positions;
+        let most = Config::MAX_POSITIONS / each;
+        match text.trim().parse() {
+            Ok(weight) if (1..=most).contains(&weight) => Ok(Self(weight * each)),
+            _ => Err(invalid(format!("a weight is from 1 to {most}"))),
+        }
+    }
+}
+
+impl FromStr for Dialable {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        parse_peer_addr(text).map(Self)
+    }
+}
+
+impl FromStr for HttpAddr {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let addr = text.parse().ok().filter(|_| !text.contains('/'));
+        addr.map(Self)
+            .ok_or_else(|| invalid("expected HOST:PORT, such as 127.0.0.1:8080, or `off`"))
+    }
+}
+
+impl<T: FromStr> FromStr for Optional<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        (!text.trim().eq_ignore_ascii_case("off")).then(|| text.parse()).transpose().map(Self)
+    }
+}
+
+impl<T: FromStr> FromStr for Written<T> {
+    type Err = T::Err;
+
+    fn from_str(text: &str) -> Result<Self, T::Err> {
+        Ok(Self { text: text.trim().into(), value: text.parse()? })
+    }
+}
+
+impl<T> Serialize for Written<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.text.parse() {
+            Ok(number) => serializer.serialize_i64(number),
+            Err(_) => serializer.serialize_str(&self.text),
+        }
+    }
+}
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Written<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TextOrNumber(PhantomData))
+    }
+}
+
+struct TextOrNumber<T>(PhantomData<T>);
+
+impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for TextOrNumber<T> {
+    type Value = Written<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text in quotes, or a whole number")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Written<T>, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Written<T>, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+/// For `#[serde(deserialize_with)]`: a list, or its one value without the brackets.
+pub fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+) -> Result<Vec<T>, D::Error> {
+    input.deserialize_any(OneOrMany(PhantomData))
+}
+
+struct OneOrMany<T>(PhantomData<T>);
+
+impl<'de, T: Deserialize<'de>> de::Visitor<'de> for OneOrMany<T> {
+    type Value = Vec<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("text in quotes, or a list of such")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+        T::deserialize(de::value::StrDeserializer::new(text)).map(|one| vec![one])
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Vec<T>, A::Error> {
+        Vec::deserialize(de::value::SeqAccessDeserializer::new(list))
+    }
+}

@@ -1,0 +1,83 @@
+//! Peer-to-peer file sharing that keeps a file after its publisher leaves.
+//!
+//! A [`Home`] is the folder with one member's keys, settings and share of the blocks. A [`Node`]
+//! serves that share to the ring. A [`Client`] publishes and fetches, with a node or without one.
+//!
+//! ```
+//! use chordfs::{Client, GetOptions, Home, Node, NodeOptions, PublishOptions, Source};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let dir = scratch.path();
+//! # std::fs::write(dir.join("notes.txt"), "hello, ring")?;
+//! let options = || NodeOptions::default().listen("127.0.0.1:0".parse().expect("an address"));
+//! let first = Node::start(&Home::open(dir.join("first"))?, options()).await?;
+//! let invite = first.client().invite().await?;
+//! let second = Node::start(&Home::open(dir.join("second"))?, options().join(invite)).await?;
+//!
+//! let notes = Source::Path(dir.join("notes.txt"));
+//! let published = first.client().publish(notes, PublishOptions::default()).await?;
+//! first.stop().await;
+//!
+//! let stranger = Client::new(&Home::open(dir.join("third"))?);
+//! stranger.get(&published.link.into(), GetOptions::to(dir.join("copy.txt"))).await?;
+//! # assert_eq!(std::fs::read(dir.join("copy.txt"))?, b"hello, ring");
+//! # second.stop().await;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Errors, progress and cancellation
+//!
+//! Everything fails with an [`Error`], whose [`kind`](Error::kind) sorts it as the command's exit
+//! codes do. Long operations count their bytes in a [`Progress`], which any thread can read.
+//!
+//! To cancel an operation, drop its future, as `tokio::select!` and `tokio::time::timeout` do.
+//! Nothing is left half-written, and the same call later goes on from where that one stopped.
+//!
+//! Any tokio runtime with I/O and time enabled will do. Disk work runs on its blocking threads.
+//! The library installs no signal handlers and prints nothing; it logs through `tracing`.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `http` | the module `http`: the gateway, the dashboard and the metrics |
+//! | `mount` | the module `mount`: content as a read-only file system |
+//! | `cli` (default) | both, and the `chordfs` command |
+
+mod client;
+mod connection;
+mod control;
+mod error;
+mod home;
+#[cfg(feature = "http")]
+pub mod http;
+mod leases;
+mod maintenance;
+#[cfg(feature = "mount")]
+pub mod mount;
+mod node;
+mod resolve;
+mod shortage;
+mod status;
+pub mod text;
+
+pub use chordfs_blockstore::{self as blockstore, BlockHash};
+pub use chordfs_chord::{self as chord, Addr, Invite, PeerId};
+pub use chordfs_fs_layer::{self as files, Input, Label, Link, Progress, Source, Target};
+
+pub use crate::{
+    client::{
+        Client, Fetched, GetOptions, History, Mirrored, PublishOptions, Published, Reader,
+        SearchHit, SearchResults,
+    },
+    error::{Error, ErrorKind, Result},
+    home::{Area, Home, Settings},
+    maintenance::{Collected, HandedOver, Verified},
+    node::{Copies, Monitor, Node, NodeOptions},
+    resolve::{Resolver, Top, VersionCache},
+    shortage::Shortage,
+    status::{ListEntry, ListKind, Member, Role, Status},
+};

@@ -1,0 +1,92 @@
+//! A read-only view of a running node.
+
+use std::sync::{Arc, Weak};
+
+use chordfs_chord::Charter;
+use chordfs_fs_layer::Files;
+use tokio::sync::watch;
+
+use super::{incarnation::Incarnation, renewal::Copies, state::NodeState};
+use crate::{
+    error::{Error, Result},
+    home::{Home, Settings},
+    status::{ListEntry, Status},
+};
+
+/// What a dashboard or a gateway needs of a [`Node`](crate::Node). Cheap to clone, and it does not
+/// keep the node running.
+///
+/// Its `async` methods wait while the node rejoins the ring, and fail with [`Error::NotRunning`]
+/// once it has stopped.
+#[derive(Clone, Debug)]
+pub struct Monitor {
+    home: Home,
+    settings: Arc<Settings>,
+    charter: Charter,
+    http_url: Option<String>,
+    current: watch::Receiver<Weak<Incarnation>>,
+}
+
+impl Monitor {
+    pub(super) fn new(state: &NodeState, current: watch::Receiver<Weak<Incarnation>>) -> Self {
+        Self {
+            home: state.home.clone(),
+            settings: Arc::new(state.settings.clone()),
+            charter: state.membership.charter(),
+            http_url: state.http_url(),
+            current,
+        }
+    }
+
+    /// The node's home.
+    pub fn home(&self) -> &Home {
+        &self.home
+    }
+
+    /// The settings that it runs with.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The rules of its ring.
+    pub fn charter(&self) -> Charter {
+        self.charter
+    }
+
+    /// The URL of its HTTP port, if that is bound.
+    pub fn http_url(&self) -> Option<&str> {
+        self.http_url.as_deref()
+    }
+
+    /// Its state and that of its store.
+    pub async fn status(&self) -> Result<Status> {
+        Ok(self.incarnation().await?.status().await)
+    }
+
+    /// Reads from its ring. Ask again for each request, since a rejoin replaces it.
+    pub async fn files(&self) -> Result<Files> {
+        Ok(self.incarnation().await?.files.clone())
+    }
+
+    /// The copies of `entry` that its last renewal counted. While this is being called, renewals
+    /// are more frequent.
+    pub fn copies(&self, entry: &ListEntry) -> Option<Copies> {
+        let incarnation = self.current.borrow().upgrade()?;
+        incarnation.renewals.copies(&entry.renewal_key)
+    }
+
+    pub(super) async fn stopped(&self) {
+        let mut current = self.current.clone();
+        while current.changed().await.is_ok() {}
+    }
+
+    async fn incarnation(&self) -> Result<Arc<Incarnation>> {
+        let mut current = self.current.clone();
+        loop {
+            if let Some(incarnation) = current.borrow_and_update().upgrade() {
+                return Ok(incarnation);
+            }
+            current.changed().await.or(Err(Error::NotRunning))?;
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Entering the ring, remembering whom the node knows there, and noticing when it must enter anew.
+
+use std::{sync::Arc, time::Duration};
+
+use chordfs_blockstore::{Client, Server, Settings};
+use chordfs_chord::{Addr, Config, Error as RingError, Node, Ring, RingId};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::state::NodeState;
+use crate::{
+    error::Result,
+    home::{Home, Peers},
+    text::report,
+};
+
+const CHECK_ADDRS_EVERY: Duration = Duration::from_secs(3);
+/// Longer than healing takes, so that a host which is nobody's successor by then cannot be dialled.
+const UNFOLLOWED_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_JOIN_EVERY: Duration = Duration::from_secs(30);
+
+pub enum RingRole {
+    Member(Arc<Node>, Arc<Server>),
+    /// Others cannot dial this host, so it holds nothing for them.
+    Client(Client),
+}
+
+impl RingRole {
+    /// Joins through `entries` if there are any, and otherwise goes by what the home knows.
+    pub async fn first(state: &NodeState, entries: &[Addr]) -> Result<Self> {
+        let known = state.home.run(Home::peers).await?;
+        let is_new_ring =
+            state.home.run(Home::membership).await?.as_ref() != Some(&state.membership);
+        let mut attempt = None;
+        if !entries.is_empty() {
+            match join(state, &known, entries).await {
+                // A restart with the same command line must work while the others are down.
+                Err(error @ RingError::Unreachable(_)) if !is_new_ring => {
+                    tracing::debug!(%error, "going by the members that the home knows");
+                }
+                Err(error @ (RingError::Unreachable(_) | RingError::NotMember)) => {
+                    return Err(error.into());
+                }
+                joined => attempt = Some(joined),
+            }
+        }
+        if is_new_ring {
+            let ring = state.membership.clone();
+            state.home.run(move |home| home.set_membership(&ring)).await?;
+        }
+        match attempt {
+            Some(joined) => Self::after_joining(state, joined, entries).await,
+            None => Self::resume(state).await,
+        }
+    }
+
+    /// Takes the positions that the home remembers, among the hosts that it remembers.
+    pub async fn resume(state: &NodeState) -> Result<Self> {
+        let known = state.home.run(Home::peers).await?;
+        let resumed = Node::resume(state.endpoint.clone(), config(state), known.memory()).await;
+        Self::after_joining(state, resumed, &known.others().collect::<Vec<_>>()).await
+    }
+
+    /// A member if the join worked, and otherwise a client of `entries`.
+    async fn after_joining(
+        state: &NodeState,
+        joined: Result<Node, RingError>,
+        entries: &[Addr],
+    ) -> Result<Self> {
+        match joined {
+            Ok(node) => {
+                save(state, peers_of(state, &node)).await;
+                Ok(Self::member(state, node))
+            }
+            Err(error) => {
+                tracing::debug!(%error, "cannot join");
+                Self::client_of(state, entries).await
+            }
+        }
+    }
+
+    fn member(state: &NodeState, node: Node) -> Self {
+        let mut settings = Settings::default();
+        settings.replicas = state.membership.charter().replicas;
+        if let Some(time) = state.settings.repair_after() {
+            settings.repair_after = time;
+        }
+        let node = Arc::new(node);
+        Self::Member(node.clone(), Arc::new(Server::start(node, state.store.clone(), settings)))
+    }
+
+    async fn client_of(state: &NodeState, entries: &[Addr]) -> Result<Self> {
+        let ring = Ring::connect(state.endpoint.clone(), entries).await?;
+        let mut hosts = ring.locate(RingId::ZERO).await?.hosts();
+        hosts.retain(|host| host.id() != ring.transport().local().id());
+        let positions = state.home.run(Home::peers).await?.positions;
+        let mut known = Peers { positions, ..Peers::default() };
+        known.set_hosts(&hosts);
+        let port = state.endpoint.listening().first().map_or(0, Addr::port);
+        tracing::warn!(
+            "other members cannot dial this node, so it takes no place in the ring and stores nothing for them. \
+             It can still publish and fetch. To take part, forward TCP and UDP port {port} to this machine, \
+             and start it with --announce PUBLIC_ADDRESS:{port}"
+        );
+        save(state, known).await;
+        Ok(Self::Client(Client::new(ring, state.membership.charter().replicas)))
+    }
+
+    pub fn client(&self) -> &Client {
+        match self {
+            Self::Member(_, server) => server.client(),
+            Self::Client(client) => client,
+        }
+    }
+
+    pub fn server(&self) -> Option<&Arc<Server>> {
+        if let Self::Member(_, server) = self { Some(server) } else { None }
+    }
+
+    pub fn node(&self) -> Option<&Node> {
+        if let Self::Member(node, _) = self { Some(node) } else { None }
+    }
+
+    /// Keeps the home's list of peers up to date, and returns when this role no longer fits: with
+    /// the next one, or with `None` if the node has to [`resume`](Self::resume).
+    pub async fn until_outdated(&self, state: &NodeState) -> Option<Self> {
+        let Some(node) = self.node() else { return Some(Self::wait_to_be_dialable(state).await) };
+        let mut changes = node.changes();
+        let mut saved = None;
+        let mut followed_at = Instant::now();
+        loop {
+            let known = peers_of(state, node);
+            if saved.as_ref() != Some(&known) {
+                saved = Some(known.clone());
+                save(state, known).await;
+            }
+            let has_changed =
+                matches!(timeout(CHECK_ADDRS_EVERY, changes.next()).await, Ok(Some(_)));
+            if !has_changed {
+                // With no positions it has left and is about to stop, and `changes` no longer waits.
+                if node.ranges().is_empty() {
+                    sleep(CHECK_ADDRS_EVERY).await;
+                }
+                if state.endpoint.refresh_addrs() {
+                    tracing::info!("this machine's addresses have changed; rejoining");
+                    return None;
+                }
+            }
+            if !node.is_unfollowed() {
+                followed_at = Instant::now();
+            } else if followed_at.elapsed() > UNFOLLOWED_TIMEOUT {
+                tracing::info!("no host has this one as its successor; rejoining");
+                return None;
+            }
+        }
+    }
+
+    async fn wait_to_be_dialable(state: &NodeState) -> Self {
+        loop {
+            sleep(RETRY_JOIN_EVERY).await;
+            state.endpoint.refresh_addrs();
+            let attempt = async {
+                let known = state.home.run(Home::peers).await?;
+                Result::<_>::Ok(join(state, &known, &known.others().collect::<Vec<_>>()).await?)
+            };
+            match attempt.await {
+                Ok(node) => {
+                    tracing::info!(
+                        "other members can dial this node now, and it has taken its place"
+                    );
+                    return Self::member(state, node);
+                }
+                Err(error) => tracing::debug!(error = report(&error), "still cannot join"),
+            }
+        }
+    }
+}
+
+async fn join(state: &NodeState, known: &Peers, entries: &[Addr]) -> Result<Node, RingError> {
+    Node::join(state.endpoint.clone(), config(state), known.memory(), entries).await
+}
+
+fn config(state: &NodeState) -> Config {
+    let mut config = Config::default();
+    if let Some(positions) = state.settings.positions() {
+        config.positions = positions;
+    }
+    config
+}
+
+fn peers_of(state: &NodeState, node: &Node) -> Peers {
+    let memory = node.memory();
+    let mut known = Peers {
+        addrs: node.host().addrs().to_vec(),
+        local_addrs: state.endpoint.listening().iter().map(Addr::as_seen_locally).collect(),
+        positions: memory.positions,
+        hosts: Vec::new(),
+    };
+    known.set_hosts(&memory.hosts);
+    known
+}
+
+/// Only warns if it fails: a node with a full disk can still serve what it has.
+async fn save(state: &NodeState, known: Peers) {
+    let save = move |home: &Home| match home.peers() {
+        Ok(saved) if saved == known => Ok(()),
+        _ => home.save_peers(&known),
+    };
+    if let Err(error) = state.home.run(save).await {
+        tracing::warn!("{}", report(&error));
+    }
+}

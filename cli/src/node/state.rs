@@ -1,0 +1,99 @@
+//! What a node opens when it starts, and keeps until it stops.
+
+use std::{
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    sync::Arc,
+};
+
+use chordfs_blockstore::Store;
+use chordfs_chord::{
+    Addr, Membership,
+    p2p::{Endpoint, Options},
+};
+use tokio::{net::TcpListener, sync::Notify};
+
+use super::options::NodeOptions;
+use crate::{
+    control,
+    error::{Error, Result},
+    home::{Home, Settings},
+    text::report,
+};
+
+pub struct NodeState {
+    pub home: Home,
+    pub settings: Settings,
+    pub membership: Membership,
+    pub endpoint: Arc<Endpoint>,
+    pub store: Store,
+    /// Where the HTTP port was bound.
+    http: Option<SocketAddr>,
+    /// Signalled once `leave` has handed everything over.
+    pub has_left: Notify,
+}
+
+impl NodeState {
+    /// Binds the ports and opens the store. The caller holds the home's lock.
+    pub async fn open(home: &Home, options: &NodeOptions) -> Result<(Self, Option<TcpListener>)> {
+        let given = options.clone();
+        let read = move |home: &Home| {
+            Result::<_>::Ok((
+                given.choose_ring(home)?,
+                home.settings(&given.settings)?,
+                home.node_identity()?,
+            ))
+        };
+        let (membership, settings, identity) = home.run(read).await?;
+
+        let mut network = Options::new(identity, Some(membership.clone()));
+        network.listen =
+            if settings.listen.is_empty() { default_listen() } else { settings.listen.clone() };
+        network.announce = settings.announce();
+        network.limit_up = settings.limit_up();
+        network.limit_down = settings.limit_down();
+        match control::listen(home, control::BLOCK_SOCKET).await {
+            Ok(listener) => network.shortcuts_in = Some(listener),
+            Err(error) => tracing::debug!(error = report(&error), "clients will use the port"),
+        }
+        let endpoint = Endpoint::start(network).await?;
+
+        let (listener, http) = match settings.http().filter(|_| options.binds_http) {
+            Some(addr) => Some(bind_http(addr).await?).unzip(),
+            None => (None, None),
+        };
+        let store = home.open_store(settings.quota()).await?;
+        let (home, has_left) = (home.clone(), Notify::new());
+        Ok((Self { home, settings, membership, endpoint, store, http, has_left }, listener))
+    }
+
+    /// Saves `given` with the ports that the node got in place of port 0, so that links stay valid.
+    pub async fn save_settings(&self, mut given: Settings) -> Result<()> {
+        if self.settings.listen.iter().any(|addr| addr.port() == 0) {
+            given.listen = self.endpoint.listening().to_vec();
+        }
+        if let Some(bound) = self.http
+            && self.settings.http().is_some_and(|addr| addr.port() == 0)
+        {
+            given.set("http", &bound.to_string())?;
+        }
+        self.home.run(move |home| home.save_settings(&given)).await
+    }
+
+    pub fn http_url(&self) -> Option<String> {
+        Some(format!("http://{}/", Addr::from(self.http?).as_seen_locally()))
+    }
+}
+
+async fn bind_http(addr: Addr) -> Result<(TcpListener, SocketAddr)> {
+    let bound = TcpListener::bind(addr.to_string()).await;
+    let bound = bound.and_then(|listener| listener.local_addr().map(|at| (listener, at)));
+    bound.map_err(|source| Error::HttpPort { addr, source })
+}
+
+fn default_listen() -> Vec<Addr> {
+    let mut addrs = vec![SocketAddr::from((Ipv4Addr::UNSPECIFIED, Addr::DEFAULT_PORT)).into()];
+    if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
+        addrs.push(SocketAddr::from((Ipv6Addr::UNSPECIFIED, Addr::DEFAULT_PORT)).into());
+    }
+    addrs
+}

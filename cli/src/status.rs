@@ -1,0 +1,204 @@
+//! Descriptions of a node, of the ring's members and of what a home keeps alive. They serialize to
+//! the JSON that commands and the dashboard print.
+
+use chordfs_blockstore::{Store, offload};
+use chordfs_chord::{Addr, PeerId, Survey};
+use chordfs_fs_layer::{Link, Name, Printable};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    connection::first_addrs,
+    error::Result,
+    home::{Home, Mirror, Publication, as_text},
+};
+
+/// What a home's node is to the ring.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Role {
+    /// It has positions in the ring, and stores a share.
+    Member,
+    /// It is running, but others cannot reach it.
+    Client,
+    /// It is not running.
+    #[default]
+    Stopped,
+}
+
+/// The state of a node and its store. Counts of traffic and damage begin at the node's start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// The node's id.
+    pub peer_id: String,
+    /// What it is to the ring.
+    pub role: Role,
+    /// Where others dial it.
+    pub addrs: Vec<Addr>,
+    /// The URL of its dashboard.
+    pub http: Option<String>,
+    /// The other hosts among its predecessors and successors.
+    pub neighbours: u64,
+    /// The blocks in its store.
+    pub blocks: u64,
+    /// The signed records in its store.
+    pub records: u64,
+    /// The size of the blocks.
+    pub stored_bytes: u64,
+    /// The disk that the store takes.
+    pub disk_bytes: u64,
+    /// The limit on that.
+    pub quota: u64,
+    /// All that it has sent to peers.
+    pub sent_bytes: u64,
+    /// All that it has received from peers.
+    pub received_bytes: u64,
+    /// The blocks that it has sent to readers.
+    pub served_bytes: u64,
+    /// What it has sent to hosts that lacked it.
+    pub repaired_bytes: u64,
+    /// Blocks and records that are short of copies, and wait for a host or a sender.
+    pub pending_repairs: u64,
+    /// Blocks and records that are short of copies for lack of room.
+    pub unplaced_items: u64,
+    /// For how long repair has made no progress, once that is over a minute.
+    pub repair_stalled_seconds: u64,
+    /// Absent hosts that repair is waiting for.
+    pub awaited_hosts: u64,
+    /// Blocks and records that were found damaged in its store.
+    pub damaged_items: u64,
+}
+
+/// A host in the ring.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its id.
+    pub peer_id: String,
+    /// Its fraction of all keys.
+    pub share: f64,
+    /// How many virtual nodes it runs.
+    pub positions: usize,
+    /// Where it is dialled.
+    pub addrs: Vec<Addr>,
+}
+
+/// Why a home keeps something alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ListKind {
+    /// The home published it.
+    Published,
+    /// The home's node keeps a full copy.
+    Mirrored,
+}
+
+/// A publication or a mirror.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ListEntry {
+    /// Which of the two.
+    pub kind: ListKind,
+    #[serde(skip)]
+    pub(crate) renewal_key: String,
+    /// Its label or file name, safe to print.
+    pub title: String,
+    /// Its id. A mirror has none until it has fetched a version.
+    pub id: Option<String>,
+    /// Its name, as `PUBLISHER:LABEL`.
+    pub name: Option<String>,
+    /// Its version of that name.
+    pub version: Option<u64>,
+    /// The size of its files, unless they are encrypted with a key that the home lacks.
+    pub bytes: Option<u64>,
+    /// Its link, with the key if the home has that.
+    #[serde(with = "as_text")]
+    pub link: Link,
+    /// The plain folder of a mirror.
+    pub to: Option<String>,
+    /// The path inside, for a mirror of one part.
+    pub part: Option<String>,
+}
+
+impl Status {
+    /// That of a node which is not running.
+    pub(crate) async fn of_store(peer: PeerId, store: &Store) -> Self {
+        let store = store.clone();
+        let usage = offload(move || store.usage()).await;
+        Self {
+            peer_id: peer.to_string(),
+            blocks: usage.blocks,
+            records: usage.records,
+            stored_bytes: usage.stored_bytes,
+            disk_bytes: usage.disk_bytes,
+            quota: usage.quota,
+            ..Self::default()
+        }
+    }
+}
+
+impl Member {
+    /// The hosts that `survey` found, in order of peer id.
+    pub fn all_in(survey: &Survey) -> Vec<Self> {
+        let members = survey.shares().into_iter().map(|share| Self {
+            peer_id: share.host.id().to_string(),
+            share: share.fraction,
+            positions: share.positions,
+            addrs: share.host.addrs().to_vec(),
+        });
+        members.collect()
+    }
+
+    /// The addresses that a link should carry to lead its readers to `members`.
+    pub fn link_addrs(members: &[Self]) -> Vec<Addr> {
+        first_addrs(members.iter().map(|member| &member.addrs[..]))
+    }
+}
+
+impl ListEntry {
+    /// Publications first, and each kind by title and version. It blocks.
+    pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
+        let mut all: Vec<_> = home.publications()?.iter().map(Self::of_publication).collect();
+        all.extend(home.mirrors()?.iter().map(Self::of_mirror));
+        all.sort_by(|a, b| (a.kind, &a.title, a.version).cmp(&(b.kind, &b.title, b.version)));
+        Ok(all)
+    }
+
+    fn of_publication(own: &Publication) -> Self {
+        Self {
+            kind: ListKind::Published,
+            renewal_key: own.key(),
+            title: title(own.name(), &own.link),
+            id: Some(own.id.to_string()),
+            name: own.name().map(Name::to_string),
+            version: own.version,
+            bytes: Some(own.bytes),
+            link: own.link.clone(),
+            to: None,
+            part: None,
+        }
+    }
+
+    fn of_mirror(mirror: &Mirror) -> Self {
+        let part = mirror.part.join(&b'/');
+        Self {
+            kind: ListKind::Mirrored,
+            renewal_key: mirror.renewal_key(),
+            title: title(mirror.name(), &mirror.link),
+            id: mirror.held.map(|held| held.id.to_string()),
+            name: mirror.name().map(Name::to_string),
+            version: mirror.held.and_then(|held| held.version),
+            bytes: mirror.held.and_then(|held| held.bytes),
+            link: mirror.link.clone(),
+            to: mirror.to.as_ref().map(|to| to.to_string_lossy().into()),
+            part: (!part.is_empty()).then(|| Printable(&part).to_string()),
+        }
+    }
+}
+
+fn title(name: Option<&Name>, link: &Link) -> String {
+    Printable(name.map_or(&link.file_name[..], |name| name.label.as_str().as_bytes())).to_string()
+}

@@ -1,0 +1,68 @@
+//! Sizes, times, addresses and errors as people write and read them.
+
+use std::time::Duration;
+
+use chordfs_chord::Addr;
+use chordfs_fs_layer::Printable;
+
+use crate::error::{Error, Result};
+
+/// Reads a number of bytes, such as `500M` or `2 GiB`.
+///
+/// # Errors
+/// [`Error::InvalidArgument`], with an example of what is expected.
+pub fn parse_size(text: &str) -> Result<u64> {
+    let size = text.trim().parse::<bytesize::ByteSize>();
+    size.map(|size| size.0).map_err(|_| invalid("expected a size, such as 500M or 2 GiB"))
+}
+
+/// Reads a length of time, such as `90s` or `30d`.
+///
+/// # Errors
+/// [`Error::InvalidArgument`], with an example of what is expected.
+pub fn parse_time(text: &str) -> Result<Duration> {
+    let time = humantime::parse_duration(text.trim());
+    time.map_err(|_| invalid("expected a time, such as 90s, 10m or 30d"))
+}
+
+/// Reads an address that can be dialled.
+///
+/// # Errors
+/// [`Error::InvalidArgument`] for what is no address, for a wildcard and for port 0.
+pub fn parse_peer_addr(text: &str) -> Result<Addr> {
+    let addr = text.parse::<Addr>().map_err(|error| invalid(error.to_string()))?;
+    if addr.is_wildcard() || addr.port() == 0 {
+        return Err(invalid("a wildcard address or port 0 cannot be dialled"));
+    }
+    Ok(addr)
+}
+
+/// `bytes` in binary units, such as `1.5 MiB`.
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// `error` and its causes on one line, with whatever could act on a terminal escaped.
+pub fn report(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    let messages: Vec<_> = chain.map(ToString::to_string).collect();
+    Printable(messages.join(": ").as_bytes()).to_string()
+}
+
+pub(crate) fn invalid(problem: impl Into<String>) -> Error {
+    Error::InvalidArgument(problem.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_people_write_them() {
+        let sizes = ["500M", " 2 GiB", "1.5gb", "7"].map(|text| parse_size(text).unwrap());
+        assert_eq!(sizes, [500_000_000, 2 << 30, 1_500_000_000, 7]);
+        for text in ["", "-1", "1 parsec", "M"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}
