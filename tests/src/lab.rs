@@ -79,8 +79,10 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) -> Duration {
     start.elapsed()
 }
 
-/// Says that a test cannot run here, past the test runner's capture of output.
+/// Says that a test cannot run here, past the test runner's capture of output. With
+/// `CHORDFS_TEST_NO_SKIP` set, as in CI, the test fails instead.
 pub fn skip(why: &str) {
+    assert!(std::env::var_os("CHORDFS_TEST_NO_SKIP").is_none(), "this test cannot run: {why}");
     let test = std::thread::current().name().unwrap_or_default().to_owned();
     let _ = writeln!(io::stderr(), "SKIPPED {test}: {why}");
 }
