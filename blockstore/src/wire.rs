@@ -92,10 +92,30 @@ impl Summary {
     }
 }
 
+/// What follows a request, where format 1 ignores it.
+#[derive(Default)]
+pub(crate) struct Trailer {
+    /// The lengths of the items of an offer.
+    pub lens: Vec<usize>,
+    /// Whether there was a trailer at all. A reader that cannot reach relayed hosts sends none.
+    pub uses_relays: bool,
+}
+
 impl Request {
-    /// A request, and the lengths that follow it if it is an offer.
-    pub fn decode(message: &Message) -> Result<(Self, Vec<usize>), Malformed> {
-        message.head().or_else(|_| message.head().map(|request| (request, Vec::new())))
+    pub fn encode(&self, uses_relays: bool) -> Message {
+        let is_read = matches!(self, Self::Get { .. } | Self::Records { .. });
+        if is_read && uses_relays {
+            Message::new(&(self, [0usize; 0].as_slice()))
+        } else {
+            Message::new(self)
+        }
+    }
+
+    pub fn decode(message: &Message) -> Result<(Self, Trailer), Malformed> {
+        match message.head() {
+            Ok((request, lens)) => Ok((request, Trailer { lens, uses_relays: true })),
+            Err(_) => Ok((message.head()?, Trailer::default())),
+        }
     }
 }
 

@@ -1,17 +1,30 @@
 //! Where a host listens.
 
 use std::{
-    fmt, io,
+    cmp::Ordering,
+    fmt,
+    hash::{Hash, Hasher},
+    io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     str::FromStr,
 };
 
+use data_encoding::BASE32_NOPAD;
 use libp2p::{Multiaddr, multiaddr::Protocol};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+use crate::PeerId;
+
+/// Format 1 cannot decode a new kind of address, so a circuit travels as a host name that starts
+/// like this. The empty label makes a resolver refuse it without asking any server.
+const CIRCUIT_PREFIX: &str = "circuit..";
+const MAX_NAME_LEN: usize = 253;
+
 /// An IP address or DNS name, a port, and whether TCP, QUIC or both are spoken there.
 ///
-/// `HOST:PORT` means both. A multiaddr means the one that it names.
+/// `HOST:PORT` means both. A multiaddr means the one that it names, and with `/p2p/ID` at its end
+/// only that host is accepted there. A host behind NAT has the address of its relay, followed by
+/// `/p2p/RELAY/p2p-circuit`.
 ///
 /// ```
 /// use chordfs_chord::Addr;
@@ -21,11 +34,30 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 /// }
 /// # Ok::<(), chordfs_chord::ParseAddrError>(())
 /// ```
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone)]
 pub struct Addr {
     host: HostPart,
     port: u16,
     transports: Transports,
+    /// The relay that listens there, if this is the address of a circuit.
+    relay: Option<PeerId>,
+    checks: Checks,
+}
+
+/// What a dialer insists on. It is not sent to peers, and two addresses that differ only in it are equal.
+#[derive(Clone, Copy, Default)]
+struct Checks {
+    peer: Option<Fingerprint>,
+    /// For a name: whether only its IPv6 addresses are dialled, or only its IPv4 ones.
+    is_ipv6: Option<bool>,
+}
+
+/// The first half of a peer's public key, which keeps links short. Finding another key with the
+/// same one takes 2^128 tries.
+pub(crate) type Fingerprint = [u8; 16];
+
+fn fingerprint(peer: PeerId) -> Fingerprint {
+    std::array::from_fn(|at| peer.public_key()[at])
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -81,6 +113,87 @@ impl Addr {
         matches!(self.host, HostPart::Ip(ip) if ip.is_unspecified())
     }
 
+    /// The same address, at which only `peer` is accepted.
+    #[must_use]
+    pub fn of_peer(&self, peer: PeerId) -> Self {
+        self.with_fingerprint(Some(fingerprint(peer)))
+    }
+
+    /// Whether `peer` is accepted at this address. Any host is, unless the address names one.
+    pub fn accepts(&self, peer: PeerId) -> bool {
+        self.checks.peer.is_none_or(|expected| expected == fingerprint(peer))
+    }
+
+    /// If this is the address of a circuit: the relay, and where that listens.
+    pub fn relay(&self) -> Option<(PeerId, Self)> {
+        let relay = self.relay?;
+        Some((relay, Self { relay: None, ..self.of_peer(relay) }))
+    }
+
+    /// As text that a program of format 1 can read, for files that it may open.
+    pub fn to_format_1(&self) -> String {
+        Self::new(self.host_on_wire(), self.port, self.transports).to_string()
+    }
+
+    /// The address of a circuit through `relay`, which listens here. `None` if its name is too long.
+    pub(crate) fn circuit_via(&self, relay: PeerId) -> Option<Self> {
+        let circuit = Self { relay: Some(relay), checks: Checks::default(), ..self.clone() };
+        matches!(circuit.host_on_wire(), HostPart::Name(name) if name.len() <= MAX_NAME_LEN)
+            .then_some(circuit)
+    }
+
+    /// One for each of its transports.
+    pub(crate) fn multiaddrs(&self) -> impl Iterator<Item = Multiaddr> {
+        let each = [(Transports::Tcp, self.has_tcp()), (Transports::Quic, self.has_quic())];
+        let spoken = each.into_iter().filter(|(_, is_spoken)| *is_spoken);
+        spoken.filter_map(|(transports, _)| {
+            Self { transports, ..self.clone() }.to_string().parse().ok()
+        })
+    }
+
+    pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
+        self.checks.peer
+    }
+
+    pub(crate) fn with_fingerprint(&self, peer: Option<Fingerprint>) -> Self {
+        Self { checks: Checks { peer, ..self.checks }, ..self.clone() }
+    }
+
+    fn new(host: HostPart, port: u16, transports: Transports) -> Self {
+        Self { host, port, transports, relay: None, checks: Checks::default() }
+    }
+
+    fn host_on_wire(&self) -> HostPart {
+        let Some(relay) = self.relay else { return self.host.clone() };
+        let relay = BASE32_NOPAD.encode(relay.public_key()).to_ascii_lowercase();
+        let host = match &self.host {
+            HostPart::Ip(ip) => format!("ip.{}", ip.to_string().replace(':', "-")),
+            HostPart::Name(name) => format!("dns.{name}"),
+        };
+        HostPart::Name(format!("{CIRCUIT_PREFIX}{relay}.{host}").into())
+    }
+
+    /// Undoes [`host_on_wire`](Self::host_on_wire).
+    fn from_wire(host: HostPart, port: u16, transports: Transports) -> Self {
+        let circuit = || {
+            let HostPart::Name(name) = &host else { return None };
+            let (relay, rest) = name.strip_prefix(CIRCUIT_PREFIX)?.split_once('.')?;
+            let key = BASE32_NOPAD.decode(relay.to_ascii_uppercase().as_bytes()).ok()?;
+            let host = match rest.split_once('.')? {
+                ("ip", ip) => HostPart::Ip(ip.replace('-', ":").parse().ok()?),
+                ("dns", name) => named(name)?,
+                _ => return None,
+            };
+            Self::new(host, port, transports)
+                .circuit_via(PeerId::from_public_key(key.try_into().ok()?))
+        };
+        circuit().unwrap_or_else(|| Self::new(host.clone(), port, transports))
+    }
+
+    fn identity(&self) -> (&HostPart, u16, Transports, Option<PeerId>) {
+        (&self.host, self.port, self.transports, self.relay)
+    }
+
     /// The same address on another port.
     pub(crate) fn with_port(&self, port: u16) -> Self {
         Self { port, ..self.clone() }
@@ -119,27 +232,77 @@ impl Addr {
         match &self.host {
             HostPart::Ip(ip) => Ok(vec![SocketAddr::new(*ip, self.port)]),
             HostPart::Name(name) => {
-                Ok(tokio::net::lookup_host((&**name, self.port)).await?.take(4).collect())
+                let is_wanted = |socket: &SocketAddr| {
+                    self.checks.is_ipv6.is_none_or(|is_ipv6| socket.is_ipv6() == is_ipv6)
+                };
+                let found = tokio::net::lookup_host((&**name, self.port)).await?;
+                Ok(found.filter(is_wanted).take(4).collect())
             }
         }
     }
 
     fn from_multiaddr(multiaddr: &Multiaddr) -> Option<Self> {
-        let parts: Vec<_> = multiaddr.iter().filter(|p| !matches!(p, Protocol::P2p(_))).collect();
-        let (host, rest) = parts.split_first()?;
-        let host = match host {
+        let mut parts: Vec<_> = multiaddr.iter().collect();
+        let mut checks = Checks::default();
+        if let Some(Protocol::P2p(id)) = parts.pop_if(|last| matches!(last, Protocol::P2p(_))) {
+            // A key of another kind is no chordfs host's, and neither is the fingerprint of zeros.
+            let peer = PeerId::from_libp2p_bytes(&id.to_bytes());
+            checks.peer = Some(peer.map(fingerprint).unwrap_or_default());
+        }
+        let (first, rest) = parts.split_first()?;
+        let host = match first {
             Protocol::Ip4(ip) => HostPart::Ip((*ip).into()),
             Protocol::Ip6(ip) => HostPart::Ip((*ip).into()),
-            Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => named(name)?,
+            Protocol::Dns(name) => named(name)?,
+            Protocol::Dns4(name) | Protocol::Dns6(name) => {
+                checks.is_ipv6 = Some(matches!(first, Protocol::Dns6(_)));
+                named(name)?
+            }
             _ => return None,
         };
-        match *rest {
-            [Protocol::Tcp(port)] => Some(Self { host, port, transports: Transports::Tcp }),
-            [Protocol::Udp(port), Protocol::QuicV1] => {
-                Some(Self { host, port, transports: Transports::Quic })
-            }
-            _ => None,
+        let (port, transports) = match *rest {
+            [Protocol::Tcp(port)] => (port, Transports::Tcp),
+            [Protocol::Udp(port), Protocol::QuicV1] => (port, Transports::Quic),
+            _ => return None,
+        };
+        Some(Self { checks, ..Self::from_wire(host, port, transports) })
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        if let Some((relay_addr, relay)) =
+            text.strip_suffix("/p2p-circuit").and_then(|rest| rest.rsplit_once("/p2p/"))
+        {
+            return Self::parse_direct(relay_addr)?.circuit_via(relay.parse().ok()?);
         }
+        Self::parse_direct(text)
+    }
+
+    fn parse_direct(text: &str) -> Option<Self> {
+        if text.starts_with('/') {
+            return Self::from_multiaddr(&text.parse().ok()?);
+        }
+        if let Ok(socket) = text.parse::<SocketAddr>() {
+            return Some(socket.into());
+        }
+        let (name, port) = text.rsplit_once(':')?;
+        Some(Self::from_wire(named(name)?, port.parse().ok()?, Transports::Both))
+    }
+
+    fn fmt_direct(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let port = self.port;
+        match (&self.host, self.transports) {
+            (HostPart::Ip(ip), Transports::Both) => {
+                return write!(f, "{}", SocketAddr::new(*ip, port));
+            }
+            (HostPart::Name(name), Transports::Both) => return write!(f, "{name}:{port}"),
+            (HostPart::Ip(ip), _) => write!(f, "{}", Protocol::from(*ip))?,
+            (HostPart::Name(name), _) => {
+                let family =
+                    self.checks.is_ipv6.map_or("", |is_ipv6| if is_ipv6 { "6" } else { "4" });
+                write!(f, "/dns{family}/{name}")?;
+            }
+        }
+        if self.has_tcp() { write!(f, "/tcp/{port}") } else { write!(f, "/udp/{port}/quic-v1") }
     }
 }
 
@@ -147,13 +310,13 @@ impl Addr {
 fn named(name: &str) -> Option<HostPart> {
     let plain = name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
     let numeric = name.bytes().all(|b| b.is_ascii_digit() || b == b'.');
-    (plain && !numeric && name.len() <= 253)
+    (plain && !numeric && name.len() <= MAX_NAME_LEN)
         .then(|| HostPart::Name(name.to_ascii_lowercase().into()))
 }
 
 impl From<SocketAddr> for Addr {
     fn from(socket: SocketAddr) -> Self {
-        Self { host: HostPart::Ip(socket.ip()), port: socket.port(), transports: Transports::Both }
+        Self::new(HostPart::Ip(socket.ip()), socket.port(), Transports::Both)
     }
 }
 
@@ -161,31 +324,40 @@ impl FromStr for Addr {
     type Err = ParseAddrError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim();
-        let parsed = if text.starts_with('/') {
-            text.parse().ok().and_then(|multiaddr| Self::from_multiaddr(&multiaddr))
-        } else if let Ok(socket) = text.parse::<SocketAddr>() {
-            Some(socket.into())
-        } else {
-            text.rsplit_once(':').and_then(|(name, port)| {
-                let (host, port) = (named(name)?, port.parse().ok()?);
-                Some(Self { host, port, transports: Transports::Both })
-            })
-        };
-        parsed.ok_or(ParseAddrError)
+        Self::parse(text.trim()).ok_or(ParseAddrError)
+    }
+}
+
+impl PartialEq for Addr {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for Addr {}
+
+impl PartialOrd for Addr {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Addr {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.identity().cmp(&other.identity())
+    }
+}
+
+impl Hash for Addr {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
     }
 }
 
 impl fmt::Display for Addr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let port = self.port;
-        match (&self.host, self.transports) {
-            (HostPart::Ip(ip), Transports::Both) => return SocketAddr::new(*ip, port).fmt(f),
-            (HostPart::Name(name), Transports::Both) => return write!(f, "{name}:{port}"),
-            (HostPart::Ip(ip), _) => Protocol::from(*ip).fmt(f)?,
-            (HostPart::Name(name), _) => write!(f, "/dns/{name}")?,
-        }
-        if self.has_tcp() { write!(f, "/tcp/{port}") } else { write!(f, "/udp/{port}/quic-v1") }
+        self.fmt_direct(f)?;
+        self.relay.map_or(Ok(()), |relay| write!(f, "/p2p/{relay}/p2p-circuit"))
     }
 }
 
@@ -200,7 +372,7 @@ impl Serialize for Addr {
         if serializer.is_human_readable() {
             serializer.collect_str(self)
         } else {
-            (&self.host, self.port, self.transports).serialize(serializer)
+            (self.host_on_wire(), self.port, self.transports).serialize(serializer)
         }
     }
 }
@@ -214,7 +386,7 @@ impl<'de> Deserialize<'de> for Addr {
         if matches!(&host, HostPart::Name(name) if named(name).is_none()) {
             return Err(de::Error::custom("not a host name"));
         }
-        Ok(Self { host, port, transports })
+        Ok(Self::from_wire(host, port, transports))
     }
 }
 
@@ -227,6 +399,51 @@ mod tests {
         for text in ["", "host", "7440", ":7440", "host:70000", "1.2.3:4", "a b:1", "/ip4/1.2.3.4"]
         {
             assert!(text.parse::<Addr>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_circuit_travels_as_a_name_that_format_1_takes_and_cannot_resolve() {
+        let relay = PeerId::from_public_key([7; 32]);
+        for text in
+            ["192.0.2.1:1", "[2001:db8::1]:1", "a-b.example:1", "/ip4/192.0.2.1/udp/1/quic-v1"]
+        {
+            let direct: Addr = text.parse().unwrap();
+            let circuit = direct.circuit_via(relay).unwrap();
+            assert_eq!(circuit.relay(), Some((relay, direct)));
+            let bytes = postcard::to_stdvec(&circuit).unwrap();
+            let (host, ..): (HostPart, u16, Transports) = postcard::from_bytes(&bytes).unwrap();
+            assert!(
+                matches!(host, HostPart::Name(name) if named(&name).is_some() && name.contains(".."))
+            );
+            assert_eq!(postcard::from_bytes::<Addr>(&bytes).unwrap(), circuit);
+            for text in [circuit.to_string(), circuit.to_format_1()] {
+                assert_eq!(text.parse::<Addr>().unwrap(), circuit);
+            }
+        }
+        let longest: Addr = format!("{}:1", "a".repeat(MAX_NAME_LEN)).parse().unwrap();
+        assert_eq!(longest.circuit_via(relay), None);
+    }
+
+    #[test]
+    fn an_address_with_a_peer_id_accepts_no_other() {
+        let [one, other] = [1, 2].map(|byte| PeerId::from_public_key([byte; 32]));
+        let accepts = |id: &str| {
+            let addr: Addr = format!("/ip4/192.0.2.1/tcp/1{id}").parse().unwrap();
+            [addr.accepts(one), addr.accepts(other)]
+        };
+        assert_eq!(accepts(""), [true, true]);
+        assert_eq!(accepts(&format!("/p2p/{one}")), [true, false]);
+        assert_eq!(accepts(&format!("/p2p/{}", libp2p::PeerId::random())), [false, false]);
+    }
+
+    #[tokio::test]
+    async fn dns4_and_dns6_resolve_to_their_own_family() {
+        for (family, is_ipv6) in [("dns4", false), ("dns6", true)] {
+            let addr: Addr = format!("/{family}/localhost/tcp/1").parse().unwrap();
+            let found = addr.resolve().await.unwrap();
+            assert!(found.iter().all(|socket| socket.is_ipv6() == is_ipv6), "{addr}: {found:?}");
+            assert!(is_ipv6 || !found.is_empty());
         }
     }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use crate::{Addr, PeerId, RingId};
 
 /// The most addresses that a host advertises.
-const MAX_ADDRS: usize = 8;
+pub(crate) const MAX_ADDRS: usize = 8;
 
 /// A machine in the ring: its peer id and where to dial it. Cheap to clone.
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -34,6 +34,21 @@ impl Host {
     /// Its addresses, best first.
     pub fn addrs(&self) -> &[Addr] {
         &self.0.addrs
+    }
+
+    /// Whether others may need a relay to reach it, as they do behind NAT.
+    pub fn is_relayed(&self) -> bool {
+        self.addrs().iter().any(|addr| addr.relay().is_some())
+    }
+
+    /// The members at which it takes circuits.
+    pub fn relays(&self) -> impl Iterator<Item = Self> {
+        self.addrs().iter().filter_map(Addr::relay).map(|(id, addr)| Self::new(id, vec![addr]))
+    }
+
+    /// Its addresses that need no relay.
+    pub fn direct_addrs(&self) -> impl Iterator<Item = &Addr> {
+        self.addrs().iter().filter(|addr| addr.relay().is_none())
     }
 }
 

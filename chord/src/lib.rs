@@ -31,6 +31,7 @@
 //! # }
 //! ```
 
+mod about;
 mod addr;
 mod config;
 mod entry;
@@ -54,6 +55,7 @@ mod wire;
 pub mod word;
 
 pub use crate::{
+    about::About,
     addr::{Addr, ParseAddrError},
     config::Config,
     error::Error,

@@ -96,7 +96,7 @@ pub struct Invite {
 
 impl fmt::Display for Invite {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&word::encode("invite", self))
+        f.write_str(&word::encode_with_peers("invite", self, &self.addrs))
     }
 }
 
@@ -105,7 +105,8 @@ impl FromStr for Invite {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let found = word::find("invite", text);
-        word::decode("invite", found.as_ref().map_or(text, |found| &found.word))
+        let text = found.as_ref().map_or(text, |found| &found.word);
+        word::decode_with_peers("invite", text, |invite: &mut Self| &mut invite.addrs)
     }
 }
 

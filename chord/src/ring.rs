@@ -184,7 +184,8 @@ impl Ring {
         request: &Request,
     ) -> Result<T, CallError> {
         let idle_timeout = self.0.config.patience;
-        Ok(self.call(host, Service::RING, Message::new(request), idle_timeout).await?.head()?)
+        let request = request.encode(self.transport().uses_relays());
+        Ok(self.call(host, Service::RING, request, idle_timeout).await?.head()?)
     }
 
     /// The view of `position`, or `None` if its host does not hold it.

@@ -20,11 +20,14 @@ pub(crate) struct VirtualNode {
     pub copied_version: Option<u32>,
     /// A position found by other means that may be a closer successor.
     pub hint: Option<Position>,
+    /// Whether it is out of the ring for now, because its neighbours cannot reach this host. It
+    /// still follows its successor, and passes for vacant. See `node/format_1.rs`.
+    pub is_dormant: bool,
 }
 
 impl VirtualNode {
     pub fn new(view: Neighbours) -> Self {
-        Self { view, copied_version: None, hint: None }
+        Self { view, copied_version: None, hint: None, is_dormant: false }
     }
 
     pub fn view(&self) -> &Neighbours {

@@ -33,6 +33,16 @@ pub trait Transport: Send + Sync + 'static {
 
     /// Hands requests for `service` to `handler`, for as long as it lives.
     fn serve(&self, service: Service, handler: Weak<dyn Handler>);
+
+    /// Whether this end can call a host that [is relayed](Host::is_relayed). Format 1 cannot.
+    fn uses_relays(&self) -> bool {
+        false
+    }
+
+    /// Whether calls to `peer` go through a relay at present.
+    fn is_relayed(&self, _peer: PeerId) -> bool {
+        false
+    }
 }
 
 /// Answers the requests of one [`Service`].

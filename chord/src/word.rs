@@ -4,7 +4,9 @@
 //! short or mistyped is recognised as such. Case and surrounding space do not matter.
 
 use data_encoding::BASE32_NOPAD;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{Addr, addr::Fingerprint};
 
 /// What every word starts with.
 const SCHEME: &str = "chordfs:";
@@ -111,6 +113,50 @@ pub fn decode<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, 
     }
 }
 
+/// Which host is expected at one address of a word.
+#[derive(Serialize, Deserialize)]
+enum Expected {
+    Any,
+    AsBefore,
+    Host(Fingerprint),
+}
+
+/// Like [`encode`], for a value that holds `addrs`. The hosts that those
+/// [accept](Addr::accepts) follow the value, where format 1 ignores them.
+pub fn encode_with_peers(kind: &'static str, value: &impl Serialize, addrs: &[Addr]) -> String {
+    if addrs.iter().all(|addr| addr.fingerprint().is_none()) {
+        return encode(kind, value);
+    }
+    let mut before = None;
+    let expected = addrs.iter().map(|addr| match addr.fingerprint() {
+        None => Expected::Any,
+        Some(host) if before.replace(host) == Some(host) => Expected::AsBefore,
+        Some(host) => Expected::Host(host),
+    });
+    encode(kind, &(value, expected.collect::<Vec<_>>()))
+}
+
+/// Reads what [`encode_with_peers`] wrote. `addrs` finds the addresses in the value.
+pub fn decode_with_peers<T: DeserializeOwned>(
+    kind: &'static str,
+    text: &str,
+    addrs: impl FnOnce(&mut T) -> &mut [Addr],
+) -> Result<T, WordError> {
+    let Ok((mut value, expected)) = decode::<(T, Vec<Expected>)>(kind, text) else {
+        return decode(kind, text);
+    };
+    let mut before = None;
+    for (addr, expected) in addrs(&mut value).iter_mut().zip(expected) {
+        match expected {
+            Expected::Any => continue,
+            Expected::AsBefore => {}
+            Expected::Host(host) => before = Some(host),
+        }
+        *addr = addr.with_fingerprint(before);
+    }
+    Ok(value)
+}
+
 fn checksum(kind: &str, body: &[u8]) -> [u8; CHECKSUM_LEN] {
     let mut sum = [0; CHECKSUM_LEN];
     blake3::Hasher::new().update(kind.as_bytes()).update(body).finalize_xof().fill(&mut sum);
@@ -125,6 +171,19 @@ mod tests {
     fn pasting_changes_nothing() {
         let pasted = format!("  {}\r\n", encode("link", &"value").to_uppercase());
         assert_eq!(decode::<String>("link", &pasted).unwrap(), "value");
+    }
+
+    #[test]
+    fn peer_ids_follow_the_value_where_format_1_ignores_them() {
+        let [one, other] = [1, 2].map(|byte| crate::PeerId::from_public_key([byte; 32]));
+        let addr: Addr = "192.0.2.1:1".parse().unwrap();
+        let addrs = vec![addr.of_peer(one), addr.clone(), addr.of_peer(one), addr.of_peer(other)];
+        let word = encode_with_peers("link", &addrs, &addrs);
+        assert_eq!(decode::<Vec<Addr>>("link", &word).unwrap(), addrs);
+        let read = decode_with_peers("link", &word, |addrs: &mut Vec<Addr>| addrs).unwrap();
+        let accepted: Vec<_> =
+            read.iter().map(|addr| (addr.accepts(one), addr.accepts(other))).collect();
+        assert_eq!(accepted, [(true, false), (true, true), (true, false), (false, true)]);
     }
 
     #[test]

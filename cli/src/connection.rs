@@ -16,10 +16,6 @@ use crate::{
     home::{Home, Settings},
 };
 
-/// How many members a link or an invite names, and how many addresses of each.
-const MEMBERS_NAMED: usize = 4;
-const ADDRS_NAMED: usize = 2;
-
 /// A way into a ring, for the length of one operation.
 #[derive(Debug)]
 pub(crate) struct Connection {
@@ -120,14 +116,15 @@ impl Connection {
         self.offline.is_some()
     }
 
-    /// Where a link to `id` should send its readers: to the hosts of its root block.
-    pub async fn addrs_for(&self, home: &Home, id: BlockHash) -> Result<Vec<Addr>> {
+    /// The hosts that a link to `id` should send its readers to: those of its root block.
+    pub async fn hosts_for(&self, home: &Home, id: BlockHash) -> Result<Vec<Host>> {
         if self.is_offline() {
-            return Ok(home.run(Home::peers).await?.addrs);
+            let addrs = home.run(Home::peers).await?.addrs;
+            return Ok(vec![Host::new(self.ring().transport().local().id(), addrs)]);
         }
         let mut hosts = self.ring().locate(id.position()).await?.hosts();
         hosts.sort_by_key(|host| self.ring().is_suspect(host.id()));
-        Ok(first_addrs(hosts.iter().map(Host::addrs)))
+        Ok(hosts)
     }
 
     pub async fn close(self) {
@@ -171,12 +168,6 @@ pub(crate) fn blame_private_addrs(error: Error, word: &'static str, addrs: &[Add
         }
         other => other,
     }
-}
-
-/// The best addresses of the first few of `members`, for a link or an invite.
-pub(crate) fn first_addrs<'a>(members: impl Iterator<Item = &'a [Addr]>) -> Vec<Addr> {
-    let members = members.filter(|addrs| !addrs.is_empty()).take(MEMBERS_NAMED);
-    members.flat_map(|addrs| addrs.iter().take(ADDRS_NAMED)).cloned().collect()
 }
 
 /// Each client takes a new peer id, so that it is never mistaken for the home's node.

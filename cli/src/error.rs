@@ -103,7 +103,7 @@ pub enum Error {
     /// Nobody answered at the addresses of an invite or a link, and all of them are private.
     #[error(
         "{cause}. This {word} holds only private addresses, which work only within its maker's own network. \
-         To be reached from outside, a member forwards its port, runs `chordfs node --announce PUBLIC_ADDRESS:PORT`, \
+         To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives --announce PUBLIC_ADDRESS:PORT, \
          and makes a new {word}"
     )]
     OnlyPrivateAddrs { word: &'static str, cause: RingError },
@@ -144,7 +144,7 @@ pub enum Error {
     AlreadyRunning(PathBuf),
     #[error("this needs the home's node, which is not running; start `chordfs node`")]
     NotRunning,
-    #[error("this node has no place in the ring, because other members cannot dial it")]
+    #[error("this node has no place in the ring, because other members cannot reach it")]
     NoPosition,
     #[error(
         "another node with the same key is running at {addr}, so one of the two homes is a copy. \

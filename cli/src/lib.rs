@@ -50,6 +50,7 @@
 mod client;
 mod connection;
 mod control;
+mod entry_points;
 mod error;
 mod home;
 #[cfg(feature = "http")]
@@ -70,8 +71,8 @@ pub use chordfs_fs_layer::{self as files, Input, Label, Link, Progress, Source, 
 
 pub use crate::{
     client::{
-        Client, Fetched, GetOptions, History, Mirrored, PublishOptions, Published, Reader,
-        SearchHit, SearchResults,
+        Client, Fetched, GetOptions, History, Mirrored, Problem, ProblemKind, PublishOptions,
+        Published, Reader, SearchHit, SearchResults,
     },
     error::{Error, ErrorKind, Result},
     home::{Area, Home, Settings},
@@ -79,5 +80,5 @@ pub use crate::{
     node::{Copies, Monitor, Node, NodeOptions},
     resolve::{Resolver, Top, VersionCache},
     shortage::Shortage,
-    status::{ListEntry, ListKind, Member, Role, Status},
+    status::{ListEntry, ListKind, Member, Reach, Role, Status},
 };

@@ -2,12 +2,12 @@
 //! the JSON that commands and the dashboard print.
 
 use chordfs_blockstore::{Store, offload};
-use chordfs_chord::{Addr, PeerId, Survey};
+use chordfs_chord::{Addr, Host, PeerId, Survey};
 use chordfs_fs_layer::{Link, Name, Printable};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    connection::first_addrs,
+    entry_points::name_in_link,
     error::Result,
     home::{Home, Mirror, Publication, as_text},
 };
@@ -26,6 +26,20 @@ pub enum Role {
     Stopped,
 }
 
+/// How other members reach a node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Reach {
+    /// At an address of its own.
+    Direct,
+    /// Through a relay, and then directly if a hole punch works.
+    Relayed,
+    /// Not at all: it has lost its relays, has no position, or is not running.
+    #[default]
+    None,
+}
+
 /// The state of a node and its store. Counts of traffic and damage begin at the node's start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -35,8 +49,20 @@ pub struct Status {
     pub peer_id: String,
     /// What it is to the ring.
     pub role: Role,
+    /// How others reach it.
+    pub reach: Reach,
     /// Where others dial it.
     pub addrs: Vec<Addr>,
+    /// The ids of the relays at which it has a reservation.
+    pub relays: Vec<String>,
+    /// How many members have a reservation at this node.
+    pub relayed_hosts: u64,
+    /// What it has passed on for them. That is part of what it has sent, and of what it has received.
+    pub relayed_bytes: u64,
+    /// Its positions that are out of the ring, because a neighbour cannot reach it.
+    pub dormant_positions: u64,
+    /// Why its router forwards no port, if it was asked to.
+    pub port_map_error: Option<String>,
     /// The URL of its dashboard.
     pub http: Option<String>,
     /// The other hosts among its predecessors and successors.
@@ -81,6 +107,8 @@ pub struct Member {
     pub share: f64,
     /// How many virtual nodes it runs.
     pub positions: usize,
+    /// How it is reached.
+    pub reach: Reach,
     /// Where it is dialled.
     pub addrs: Vec<Addr>,
 }
@@ -147,18 +175,19 @@ impl Member {
             peer_id: share.host.id().to_string(),
             share: share.fraction,
             positions: share.positions,
+            reach: if share.host.is_relayed() { Reach::Relayed } else { Reach::Direct },
             addrs: share.host.addrs().to_vec(),
         });
         members.collect()
     }
-
-    /// The addresses that a link should carry to lead its readers to `members`.
-    pub fn link_addrs(members: &[Self]) -> Vec<Addr> {
-        first_addrs(members.iter().map(|member| &member.addrs[..]))
-    }
 }
 
 impl ListEntry {
+    /// Has its link lead to `members`, in place of those that it was made with.
+    pub fn point_at(&mut self, members: &[Host]) {
+        name_in_link(&mut self.link, members);
+    }
+
     /// Publications first, and each kind by title and version. It blocks.
     pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
         let mut all: Vec<_> = home.publications()?.iter().map(Self::of_publication).collect();

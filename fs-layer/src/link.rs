@@ -45,7 +45,7 @@ impl Link {
 
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&word::encode("link", self))
+        f.write_str(&word::encode_with_peers("link", self, &self.addrs))
     }
 }
 
@@ -53,6 +53,6 @@ impl FromStr for Link {
     type Err = WordError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        word::decode("link", text)
+        word::decode_with_peers("link", text, |link: &mut Self| &mut link.addrs)
     }
 }

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use chordfs_chord::{
     Config, Host, KeyRange, Memory, Node, PeerId, Position, RingId, Transport,
-    sim::{Network, Snapshot},
+    sim::{Endpoint, Network, Snapshot},
 };
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
@@ -75,6 +75,15 @@ impl Cluster {
         state.rng.choice(&state.up).cloned()
     }
 
+    /// One of the hosts that are up and that `machine` can reach.
+    pub fn entry_for(&self, machine: &dyn Transport) -> Option<Host> {
+        let uses_relays = machine.uses_relays();
+        let state = &mut *self.state.lock();
+        let hosts = state.up.iter().map(|node| node.host());
+        let reachable: Vec<_> = hosts.filter(|host| uses_relays || !host.is_relayed()).collect();
+        state.rng.choice(reachable).cloned()
+    }
+
     /// The ids of the hosts that are up, in random order.
     pub fn shuffled_peers(&self) -> Vec<PeerId> {
         let mut peers: Vec<_> = self.nodes().iter().map(|node| node.host().id()).collect();
@@ -94,10 +103,19 @@ impl Cluster {
 
     /// Like [`join`](Self::join), with settings of its own.
     pub async fn join_with(&self, config: Config) -> Result<Arc<Node>> {
-        let (machine, config) = (self.network.add_member(), self.seeded(config));
+        self.enter(self.network.add_member(), config).await
+    }
+
+    /// Like [`join`](Self::join), on a machine that the caller has set up.
+    pub async fn join_on(&self, machine: Arc<Endpoint>) -> Result<Arc<Node>> {
+        self.enter(machine, self.config.clone()).await
+    }
+
+    async fn enter(&self, machine: Arc<Endpoint>, config: Config) -> Result<Arc<Node>> {
+        let config = self.seeded(config);
         let peer = machine.local().id();
         self.state.lock().joining.insert(peer);
-        let node = match self.random_node().map(|member| member.host().clone()) {
+        let node = match self.entry_for(&*machine) {
             Some(member) => Node::join(machine, config, Memory::default(), member.addrs()).await,
             None => Ok(Node::found(machine, config, Memory::default())),
         };

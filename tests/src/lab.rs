@@ -232,6 +232,19 @@ impl Home {
         self.node = Some(node);
     }
 
+    /// Starts its node with default settings, in the ring of `member`.
+    #[track_caller]
+    pub fn joined(mut self, member: &Self) -> Self {
+        self.start(&["--join", &member.invite()]);
+        self
+    }
+
+    /// The number `name` of its `status`.
+    #[track_caller]
+    pub fn count(&self, name: &str) -> u64 {
+        cmd!(self, "status").json()[name].as_u64().expect("a number")
+    }
+
     /// Its node.
     pub fn node(&mut self) -> &mut Running {
         self.node.as_mut().expect("a node")

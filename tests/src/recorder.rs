@@ -8,7 +8,7 @@ use std::{
 };
 
 use chordfs_blockstore::{Block, BlockHash};
-use chordfs_chord::{Addr, CallError, Handler, Host, Message, Service, Transport};
+use chordfs_chord::{Addr, CallError, Handler, Host, Message, PeerId, Service, Transport};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
@@ -53,5 +53,13 @@ impl Transport for Recorder {
 
     fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
         self.inner.serve(service, handler);
+    }
+
+    fn uses_relays(&self) -> bool {
+        self.inner.uses_relays()
+    }
+
+    fn is_relayed(&self, peer: PeerId) -> bool {
+        self.inner.is_relayed(peer)
     }
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, Client, MemoryDisk, Server, Settings, Store};
-use chordfs_chord::{Config, Node, PeerId, Ring, Transport};
+use chordfs_chord::{Config, Node, PeerId, Ring, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
 
@@ -55,7 +55,12 @@ impl Storage {
 
     /// Adds a host that may store `quota` bytes.
     pub async fn join(&mut self, quota: u64) -> Result<PeerId> {
-        let node = self.cluster.join().await?;
+        self.join_on(self.cluster.network.add_member(), quota).await
+    }
+
+    /// The same on a machine that the caller has set up.
+    pub async fn join_on(&mut self, machine: Arc<Endpoint>, quota: u64) -> Result<PeerId> {
+        let node = self.cluster.join_on(machine).await?;
         self.disks.insert(node.host().id(), (MemoryDisk::default(), quota));
         self.serve(node)
     }
@@ -109,9 +114,10 @@ impl Storage {
         self.cluster.random_node().context("no host is up")
     }
 
-    async fn connect(&self, machine: Arc<dyn Transport>) -> Result<Client> {
-        let entry = self.any_node()?;
-        Ok(Client::new(Ring::connect(machine, entry.host().addrs()).await?, self.settings.replicas))
+    /// A client on `machine`.
+    pub async fn connect(&self, machine: Arc<dyn Transport>) -> Result<Client> {
+        let entry = self.cluster.entry_for(&*machine).context("no host is up")?;
+        Ok(Client::new(Ring::connect(machine, entry.addrs()).await?, self.settings.replicas))
     }
 
     /// The hosts that are up and have `hash` on disk.

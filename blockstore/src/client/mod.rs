@@ -118,7 +118,8 @@ impl Client {
     }
 
     pub(crate) async fn call(&self, host: &Host, request: &Request) -> Result<Message, CallError> {
-        self.ring().call(host, SERVICE, Message::new(request), CALL_TIMEOUT).await
+        let request = request.encode(self.ring().transport().uses_relays());
+        self.ring().call(host, SERVICE, request, CALL_TIMEOUT).await
     }
 
     fn learn_replicas(&self, got: &Got) {

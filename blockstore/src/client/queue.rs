@@ -16,6 +16,9 @@ use crate::{Batch, Block, BlockHash, Error, Want, wire::Answer};
 pub(super) const TICK: Duration = Duration::from_millis(40);
 /// A block is late after this many times what another holder would take, and a tick.
 const LATE_FACTOR: u32 = 3;
+/// A relay pays for what it carries, so a relayed holder gets only blocks that have waited this long
+/// for a direct one.
+const WAIT_FOR_DIRECT_HOLDER: Duration = Duration::from_secs(3);
 const BATCHES_PER_HOST: usize = 2;
 const MAX_WINDOWS: usize = 1024;
 
@@ -34,6 +37,7 @@ struct Job {
     /// A bit for each of `hosts` that has been asked.
     tried: u32,
     in_flight: u8,
+    queued_at: Instant,
     asked_at: Instant,
     /// Whether one of the first k hosts has answered without the block.
     is_denied: bool,
@@ -83,6 +87,7 @@ impl Queue {
             has_cache,
             tried: 0,
             in_flight: 0,
+            queued_at: Instant::now(),
             asked_at: Instant::now(),
             is_denied: false,
             failure: None,
@@ -104,13 +109,25 @@ impl Queue {
         }
         let (mut gathering, mut requests) = (BTreeMap::<PeerId, GetRequest>::new(), Vec::new());
         let mut suspects = BTreeMap::new();
+        let mut relayed = BTreeMap::new();
         for (id, job) in &mut self.jobs {
             if job.in_flight > 0 && now - job.asked_at < TICK {
                 continue;
             }
             let is_suspect =
                 |peer| *suspects.entry(peer).or_insert_with(|| client.ring().is_suspect(peer));
-            let options = job.candidates(replicas, is_suspect).filter_map(|nth| {
+            let mut is_relayed = |nth: &usize| {
+                let host = &job.hosts[*nth];
+                let by_transport =
+                    || host.is_relayed() && client.ring().transport().is_relayed(host.id());
+                *relayed.entry(host.id()).or_insert_with(by_transport)
+            };
+            let candidates = job.candidates(replicas, is_suspect);
+            let waits_for_direct = job.in_flight == 0
+                && now - job.queued_at < WAIT_FOR_DIRECT_HOLDER
+                && !candidates.clone().all(|nth| is_relayed(&nth));
+            let candidates = candidates.filter(|nth| !waits_for_direct || !is_relayed(nth));
+            let options = candidates.filter_map(|nth| {
                 let window = self.windows.entry(job.hosts[nth].id()).or_default();
                 let is_due = job.in_flight == 0
                     || now - job.asked_at > window.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
@@ -197,7 +214,7 @@ impl Queue {
 }
 
 impl Job {
-    fn untried(&self) -> impl Iterator<Item = usize> + use<> {
+    fn untried(&self) -> impl Iterator<Item = usize> + Clone + use<> {
         let tried = self.tried;
         (0..self.hosts.len().min(u32::BITS as usize)).filter(move |nth| tried & 1 << nth == 0)
     }
@@ -208,7 +225,7 @@ impl Job {
         &self,
         replicas: usize,
         mut is_suspect: F,
-    ) -> impl Iterator<Item = usize> + use<F> {
+    ) -> impl Iterator<Item = usize> + Clone + use<F> {
         let mut chosen = 0u32;
         for nth in self.untried() {
             if chosen != 0 && nth >= replicas {

@@ -29,6 +29,8 @@ pub(super) struct AbsenceTracker {
     newcomers: BTreeMap<RingId, PeerId>,
     /// The hosts that are in the ring but have not answered in this round.
     silent: BTreeSet<PeerId>,
+    /// Those of them that could not be reached at all, rather than failing a request.
+    unreached: BTreeSet<PeerId>,
     /// Whether this host is cut off, and who answered, if this round has had a probe of all known hosts.
     probe: Option<(bool, BTreeSet<PeerId>)>,
 }
@@ -103,6 +105,7 @@ impl AbsenceTracker {
             seen,
             newcomers: BTreeMap::new(),
             silent: BTreeSet::new(),
+            unreached: BTreeSet::new(),
             probe: None,
         }
     }
@@ -119,6 +122,12 @@ impl AbsenceTracker {
     /// Takes `peer` for absent until the round ends.
     pub fn mark_silent(&mut self, peer: PeerId) {
         self.silent.insert(peer);
+    }
+
+    /// The same for one that a later probe may find to be back.
+    pub fn mark_unreached(&mut self, peer: PeerId) {
+        self.silent.insert(peer);
+        self.unreached.insert(peer);
     }
 
     /// Notes who follows `key`, which `lookup` answers, and who no longer does. Returns the live
@@ -175,9 +184,10 @@ impl AbsenceTracker {
         outlook.most_presumed = self.replicas.saturating_sub(LEAST_LIVE_COPIES);
         match &self.probe {
             Some((true, _)) => outlook.most_presumed = self.replicas,
-            // One that is listed and marked silent has failed a call, whatever else it answers.
+            // One that has failed a request is not counted on, whatever else it answers.
             Some((_, answering)) => {
-                outlook.answering = &(answering & &outlook.awaited) - &self.silent
+                outlook.answering =
+                    &(answering & &outlook.awaited) - &(&self.silent - &self.unreached)
             }
             None => {}
         }
@@ -200,6 +210,7 @@ impl AbsenceTracker {
         let (newcomers, silent) =
             (std::mem::take(&mut self.newcomers), std::mem::take(&mut self.silent));
         self.probe = None;
+        self.unreached.clear();
         if self.seen.len() > MAX_POSITIONS {
             self.seen.clear();
         }

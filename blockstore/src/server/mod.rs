@@ -5,6 +5,7 @@ mod cache;
 mod claims;
 mod handover;
 mod pins;
+mod proxy;
 mod repair;
 mod round;
 mod scrub;
@@ -96,6 +97,7 @@ struct ServerState {
     reclaimer: Arc<Reclaimer>,
     /// One permit, held by whoever is replacing damaged items.
     replacing: Semaphore,
+    proxying: Semaphore,
     /// While it is handing over, a host takes nothing and counts as holding nothing.
     is_leaving: AtomicBool,
     has_warned_of_clock: AtomicBool,
@@ -128,6 +130,7 @@ impl Server {
             repair_wanted: Notify::new(),
             reclaimer: Arc::default(),
             replacing: Semaphore::new(1),
+            proxying: Semaphore::new(proxy::MAX_PROXIED_BLOCKS),
             is_leaving: AtomicBool::new(false),
             has_warned_of_clock: AtomicBool::new(false),
             replaced_items: AtomicU64::new(0),

@@ -7,7 +7,7 @@
 
 use std::{collections::BTreeMap, sync::atomic::Ordering, time::Duration};
 
-use chordfs_chord::{Host, PeerId, RingId};
+use chordfs_chord::{CallError, Host, PeerId, RingId};
 use futures::future::join_all;
 use tokio::time::Instant;
 
@@ -228,7 +228,7 @@ impl<'a> Round<'a> {
         let known: BTreeMap<_, _> = known.map(|host| (host.id(), host)).collect();
         let answers = join_all(known.values().map(|host| self.server.summary(host, &[]))).await;
         let (answering, silent): (Vec<_>, Vec<_>) =
-            known.into_keys().zip(answers).partition(|(_, answer)| answer.is_some());
+            known.into_keys().zip(answers).partition(|(_, answer)| answer.is_ok());
         self.absences.note_probe(answering.into_iter().map(|(peer, _)| peer).collect());
         silent.into_iter().for_each(|(peer, _)| self.absences.mark_silent(peer));
     }
@@ -366,10 +366,18 @@ impl<'a> Round<'a> {
         let answers = join_all(hosts.iter().map(|host| self.server.summary(host, spans))).await;
         let (mut summaries, mut silent) = (Vec::new(), None);
         for (host, answer) in hosts.iter().zip(answers) {
-            let Some((summary, is_intermittent)) = answer else {
-                self.absences.mark_silent(host.id());
-                silent = Some(Halt::Silent(host.id(), 0));
-                continue;
+            let (summary, is_intermittent) = match answer {
+                Ok(answer) => answer,
+                Err(error) => {
+                    match error {
+                        CallError::Unreachable(_) | CallError::TimedOut => {
+                            self.absences.mark_unreached(host.id())
+                        }
+                        _ => self.absences.mark_silent(host.id()),
+                    }
+                    silent = Some(Halt::Silent(host.id(), 0));
+                    continue;
+                }
             };
             let state = HostState::Live { epoch: summary.epoch, is_intermittent };
             self.host_states.entry(host.id()).or_insert(state);
@@ -381,10 +389,9 @@ impl<'a> Round<'a> {
 
 impl ServerState {
     /// The summary of `spans` at `host`, and whether that is intermittent.
-    async fn summary(&self, host: &Host, spans: &[Span]) -> Option<(Summary, bool)> {
-        let reply =
-            self.client.call(host, &Request::Summarize { spans: spans.to_vec() }).await.ok()?;
-        let (summary, is_intermittent) = Summary::decode(&reply)?;
+    async fn summary(&self, host: &Host, spans: &[Span]) -> Result<(Summary, bool), CallError> {
+        let reply = self.client.call(host, &Request::Summarize { spans: spans.to_vec() }).await?;
+        let (summary, is_intermittent) = Summary::decode(&reply).ok_or(CallError::BadReply)?;
         let apart = summary.unix_seconds.abs_diff(unix_seconds());
         if apart > CLOCK_TOLERANCE_SECONDS
             && !self.has_warned_of_clock.swap(true, Ordering::Relaxed)
@@ -394,6 +401,8 @@ impl ServerState {
                 "this machine's clock and that of {peer} are {days} days apart; no data depends on them, but one is wrong"
             );
         }
-        (summary.fingerprints.len() == spans.len()).then_some((summary, is_intermittent))
+        (summary.fingerprints.len() == spans.len())
+            .then_some((summary, is_intermittent))
+            .ok_or(CallError::BadReply)
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     offload,
     span::Span,
     store::unix_seconds,
-    wire::{Answer, Got, Holding, Request, Summary},
+    wire::{Answer, Got, Holding, Request, Summary, Trailer},
 };
 
 impl Handler for ServerState {
@@ -28,9 +28,17 @@ impl Handler for ServerState {
 
 impl ServerState {
     async fn answer(&self, caller: Caller, message: Message) -> Result<Message, Rejection> {
-        let (request, mut lens) = Request::decode(&message)?;
+        let (request, Trailer { mut lens, uses_relays }) = Request::decode(&message)?;
         check(&request, caller)?;
+        let needs_proxy = || !uses_relays && self.has_relayed_neighbours();
         Ok(match request {
+            Request::Get { blocks } if needs_proxy() => {
+                let (answers, payloads) = self.get_by_proxy(blocks).await;
+                self.served(&Got { answers, replicas: self.client.replicas() }, payloads)
+            }
+            Request::Records { topic } if needs_proxy() => {
+                Message::with_payloads(&(), self.records_by_proxy(topic).await?)
+            }
             Request::Get { blocks } => self.get(blocks).await?,
             Request::GetCached { hash } => {
                 let block = self.cache.get_or_fetch(hash, &self.client).await;

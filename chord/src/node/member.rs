@@ -1,7 +1,7 @@
 //! The state of a member, and how it first gets its virtual nodes.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::{Memory, merge::KnownHosts, placement};
 use crate::{
-    Config, Error, Host, Position, PositionIndex, Ring, Service,
+    Config, Error, Host, PeerId, Position, PositionIndex, Ring, Service,
     search::Search,
     successors::Successors,
     table::{Table, VirtualNode},
@@ -29,6 +29,8 @@ pub(super) struct Member {
     /// Wakes the task that stabilizes each position.
     pub wakers: BTreeMap<PositionIndex, Notify>,
     pub known: Mutex<KnownHosts>,
+    /// The predecessors that have shown that they cannot reach relayed hosts.
+    pub skips_relayed: Mutex<BTreeSet<PeerId>>,
     pub rng: Mutex<fastrand::Rng>,
     /// Signalled when a predecessor or a successor list changes.
     pub changed: Notify,
@@ -40,6 +42,7 @@ impl Member {
         let member = Arc::new(Self {
             wakers: positions.iter().map(|index| (*index, Notify::new())).collect(),
             known: Mutex::new(KnownHosts::new(ring.0.me.id(), hosts)),
+            skips_relayed: Mutex::default(),
             rng: Mutex::new(rng),
             changed: Notify::new(),
             ring,
@@ -88,7 +91,7 @@ impl Member {
         let mut verdict = None;
         for _ in 0..JOIN_ROUNDS {
             verdict = self.stabilize(index).await;
-            if !matches!(verdict, Some(Rectified::Kept(_))) {
+            if !matches!(verdict, Some(Rectified::Kept(_))) || self.is_dormant(index) {
                 break;
             }
         }

@@ -2,6 +2,7 @@
 
 mod changes;
 mod fingers;
+mod format_1;
 mod member;
 mod merge;
 mod placement;
@@ -96,7 +97,12 @@ impl Node {
 
     async fn take_positions(ring: Ring, memory: Memory) -> Result<Self, Error> {
         let member = Member::join(ring, memory).await?;
-        let verdicts = join_all(member.wakers.keys().map(|index| member.settle(*index))).await;
+        let settle = || join_all(member.wakers.keys().map(|index| member.settle(*index)));
+        let mut verdicts = settle().await;
+        // A successor that waits for this host's old address and then for its new one answers too late.
+        if verdicts.contains(&None) && !member.is_adopted(&verdicts) {
+            verdicts = settle().await;
+        }
         if verdicts.contains(&Some(Rectified::Undialable)) && !member.is_adopted(&verdicts) {
             member.vacate();
             return Err(Error::Undialable);
@@ -137,6 +143,12 @@ impl Node {
         self.member.table().vnodes().iter().filter_map(VirtualNode::range).collect()
     }
 
+    /// How many of its positions are out of the ring for now. Those of a relayed host are while a
+    /// neighbour cannot reach it, as one of format 1 never can.
+    pub fn dormant_positions(&self) -> usize {
+        self.table().vnodes().iter().filter(|vnode| vnode.is_dormant).count()
+    }
+
     /// The other hosts among its predecessors and successors.
     pub fn neighbours(&self) -> Vec<Host> {
         self.member.neighbours()
@@ -146,8 +158,14 @@ impl Node {
     pub fn is_unfollowed(&self) -> bool {
         let table = self.table();
         let is_other = |position: &Position| position.peer() != self.host().id();
+        let has_predecessor =
+            table.vnodes().iter().flat_map(|vnode| &vnode.view().predecessor).any(is_other);
+        // A join takes its predecessors from its successors, so they alone prove nothing.
+        let is_adopted = |vnode: &VirtualNode| {
+            vnode.copied_version.is_some() && vnode.view().successors.first().is_some_and(is_other)
+        };
         table.neighbours().any(is_other)
-            && !table.vnodes().iter().flat_map(|vnode| &vnode.view().predecessor).any(is_other)
+            && !(has_predecessor && table.vnodes().iter().any(is_adopted))
     }
 
     /// Follows this host's responsibilities, starting from none.

@@ -2,11 +2,11 @@
 
 use futures::future::BoxFuture;
 
-use super::Member;
+use super::{Member, format_1::Notifier};
 use crate::{
-    Caller, Handler, Message, Rejection,
+    About, Caller, Handler, Message, Rejection,
     search::MAX_AVOID,
-    wire::{Report, Request},
+    wire::{Report, Request, Step},
 };
 
 impl Handler for Member {
@@ -15,13 +15,21 @@ impl Handler for Member {
         caller: Caller,
         request: Message,
     ) -> BoxFuture<'_, Result<Message, Rejection>> {
-        Box::pin(async move { self.answer(caller, request.head()?).await })
+        Box::pin(async move { self.answer(caller, &request).await })
     }
 }
 
 impl Member {
-    async fn answer(&self, caller: Caller, request: Request) -> Result<Message, Rejection> {
+    async fn answer(&self, caller: Caller, message: &Message) -> Result<Message, Rejection> {
+        let (request, uses_relays) = Request::decode(message)?;
         self.ring.0.health.lock().heard_from(caller.peer);
+        if uses_relays {
+            self.skips_relayed.lock().remove(&caller.peer);
+        } else if !caller.is_member
+            && let Some(reply) = self.answer_old_stranger(&request)
+        {
+            return Ok(reply);
+        }
         Ok(match request {
             Request::FindSuccessor { avoid, .. } if avoid.len() > MAX_AVOID => {
                 return Err(Rejection::TooLarge);
@@ -31,23 +39,29 @@ impl Member {
                 Message::new(&step.ok_or(Rejection::Unavailable)?)
             }
             Request::Neighbours { of, known } => Message::new(&match self.table().vnode(of) {
+                Some(vnode) if vnode.is_dormant => Report::Vacant,
                 Some(vnode) if known == Some(vnode.view().version) => Report::Unchanged,
                 Some(vnode) => Report::Current(vnode.view().clone()),
                 None => Report::Vacant,
             }),
             Request::Ping { position } => Message::new(&self.table().vnode(position).is_some()),
             Request::Greet => {
-                Message::new(self.table().vnodes().first().ok_or(Rejection::Unavailable)?.view())
+                let table = self.table();
+                let vnode = table.vnodes().iter().min_by_key(|vnode| vnode.is_dormant);
+                Message::new(vnode.ok_or(Rejection::Unavailable)?.view())
             }
             _ if !caller.is_member => return Err(Rejection::NotMember),
             Request::Notify { from, .. } if from.peer() != caller.peer => {
                 return Err(Rejection::Malformed);
             }
-            Request::Notify { to, from } => Message::new(&self.rectify(to, from).await),
+            Request::Notify { to, from } => {
+                Message::new(&self.rectify(to, Notifier { position: from, uses_relays }).await)
+            }
             Request::Nudge { position } => {
                 self.wake(position);
                 Message::new(&())
             }
+            Request::About => Message::new(&About::here()),
             Request::AmIMember => Message::new(&()),
             Request::Leaving => {
                 tracing::debug!(peer = %caller.peer, "a neighbour is leaving the ring");
@@ -60,6 +74,19 @@ impl Member {
                 self.known.lock().forget(caller.peer);
                 Message::new(&())
             }
+        })
+    }
+
+    fn answer_old_stranger(&self, request: &Request) -> Option<Message> {
+        Some(match request {
+            Request::FindSuccessor { .. } => {
+                Message::new(&Step::Owner(self.view_for_old_stranger(None)?))
+            }
+            Request::Neighbours { of, .. } => {
+                Message::new(&Report::Current(self.view_for_old_stranger(Some(*of))?))
+            }
+            Request::Greet => Message::new(&self.view_for_old_stranger(None)?),
+            _ => return None,
         })
     }
 }

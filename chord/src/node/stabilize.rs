@@ -9,11 +9,12 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 use tokio::time::timeout;
 
-use super::Member;
+use super::{Member, format_1::Notifier};
 use crate::{
-    Message, PeerId, Position, PositionIndex, Service,
+    PeerId, Position, PositionIndex, Service,
     host::distinct_hosts,
     successors::Successors,
+    table::VirtualNode,
     wire::{Neighbours, Rectified, Report, Request},
 };
 
@@ -37,7 +38,12 @@ impl Member {
     pub(super) async fn stabilize(&self, index: PositionIndex) -> Option<Rectified> {
         let me = self.position(index);
         let mut failed = Vec::new();
-        let (mut successor, mut hint) = match self.first_successor(&me, &mut failed).await? {
+        let Some(found) = self.first_successor(&me, &mut failed).await else {
+            // Only a dormant position fails to find even itself. With nobody left, it is the ring.
+            self.set_dormant(index, false);
+            return None;
+        };
+        let (mut successor, mut hint) = match found {
             Found::Unchanged => return Some(Rectified::Adopted),
             Found::View(view, hint) => (view, hint),
         };
@@ -57,6 +63,7 @@ impl Member {
         let is_settled = successor.predecessor.as_ref() == Some(&me);
         self.adopt(&me, &successor, is_settled);
         if is_settled {
+            self.set_dormant(index, false);
             return Some(Rectified::Adopted);
         }
         // Remember the successor's present predecessor. If the successor dies before this join is
@@ -67,6 +74,7 @@ impl Member {
             self.known.lock().hear_of(displaced.host());
         }
         let verdict = self.notify(&me, &successor.position).await?;
+        self.follow_verdict(&me, &successor.position, verdict);
         let seen = successor.predecessor.map(|position| position.id());
         if matches!(verdict, Rectified::Kept(id) if Some(id) != seen) {
             self.wake(index);
@@ -111,9 +119,12 @@ impl Member {
     /// that is lost, the fingers and the host's own positions. The last is `me` itself.
     fn fallbacks(&self, me: &Position, failed: &[PeerId]) -> Vec<Position> {
         let table = self.table();
-        let own = table.vnodes().iter().map(|vnode| &vnode.view().position);
-        let mut all: Vec<_> =
-            table.known().chain(own).filter(|p| !failed.contains(&p.peer())).collect();
+        let own = table.vnodes().iter().filter(|vnode| !vnode.is_dormant || vnode.id() == me.id());
+        let own = own.map(|vnode| &vnode.view().position);
+        let is_dormant =
+            |id| table.vnodes().iter().any(|vnode| vnode.is_dormant && vnode.id() == id);
+        let known = table.known().filter(|position| !is_dormant(position.id()));
+        let mut all: Vec<_> = known.chain(own).filter(|p| !failed.contains(&p.peer())).collect();
         all.sort_by_key(|position| me.id().next().distance_to(position.id()));
         all.dedup_by_key(|position| position.id());
         // The search ends at this host's next position, which always answers. Before that, one
@@ -150,7 +161,8 @@ impl Member {
     }
 
     pub(super) async fn notify(&self, me: &Position, successor: &Position) -> Option<Rectified> {
-        let request = Message::new(&Request::Notify { to: successor.index(), from: me.clone() });
+        let request = Request::Notify { to: successor.index(), from: me.clone() };
+        let request = request.encode(self.ring.transport().uses_relays());
         // The successor may itself wait for a dead predecessor before it answers.
         let idle_timeout = self.config().patience * 2;
         let reply = self.ring.call(successor.host(), Service::RING, request, idle_timeout).await;
@@ -158,17 +170,19 @@ impl Member {
     }
 
     /// Takes `notifier` as the predecessor if it is closer than the present one, or that
-    /// one is dead. It must answer a call itself, so a host behind NAT gets no place.
-    pub(super) async fn rectify(&self, index: PositionIndex, notifier: Position) -> Rectified {
-        // The present predecessor, if it is closer than the notifier.
-        let rival = |vnode: &crate::table::VirtualNode| {
-            let is_replaced = |present: &Position| {
-                present.id() == notifier.id() || notifier.id().is_between(present.id(), vnode.id())
-            };
-            vnode.view().predecessor.clone().filter(|present| !is_replaced(present))
+    /// one is dead. It must answer a call itself, so a host that nobody can reach gets no place.
+    pub(super) async fn rectify(&self, index: PositionIndex, from: Notifier) -> Rectified {
+        let notifier = from.position.clone();
+        // The present predecessor, if it has the better claim.
+        let rival = |vnode: &VirtualNode| {
+            vnode.view().predecessor.clone().filter(|present| {
+                let is_closer = notifier.id().is_between(present.id(), vnode.id());
+                present.id() != notifier.id() && self.stays(present, &from, is_closer)
+            })
         };
-        let Some(checked) = self.table().vnode(index).map(|vnode| rival(vnode)) else {
-            return Rectified::Vacant;
+        let checked = match self.table().vnode(index) {
+            Some(vnode) if !vnode.is_dormant => rival(vnode),
+            _ => return Rectified::Vacant,
         };
         if let Some(present) = &checked
             && self.ring.is_alive(present).await
@@ -181,7 +195,9 @@ impl Member {
         }
         let displaced = {
             let mut table = self.table();
-            let Some(vnode) = table.vnode(index) else { return Rectified::Vacant };
+            let Some(vnode) = table.vnode(index).filter(|vnode| !vnode.is_dormant) else {
+                return Rectified::Vacant;
+            };
             if let Some(newcomer) = rival(vnode).filter(|now| Some(now) != checked.as_ref()) {
                 return Rectified::Kept(newcomer.id());
             }
@@ -192,6 +208,13 @@ impl Member {
             vnode.set_predecessor(Some(notifier.clone()))
         };
         self.note_change(&[notifier.host().clone()]);
+        let was_skipped = |displaced: &Position| {
+            displaced.id().is_between(notifier.id(), index.id_for(self.host().id()))
+                && checked.is_none()
+        };
+        if displaced.as_ref().is_some_and(was_skipped) {
+            self.note_skip(notifier.peer());
+        }
         if let Some(displaced) = displaced.filter(|_| checked.is_none()) {
             self.nudge(displaced);
         }
@@ -206,7 +229,7 @@ impl Member {
         }
     }
 
-    fn nudge(&self, position: Position) {
+    pub(super) fn nudge(&self, position: Position) {
         if position.peer() == self.host().id() {
             return self.wake(position.index());
         }

@@ -4,7 +4,7 @@
 //! handshakes, so that a member always gets in.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     net::{IpAddr, Ipv6Addr},
     sync::{
         Arc, Weak,
@@ -12,20 +12,29 @@ use std::{
     },
 };
 
-use libp2p::{Multiaddr, PeerId, multiaddr::Protocol, swarm::ConnectionId};
+use libp2p::{Multiaddr, PeerId, swarm::ConnectionId};
 use parking_lot::Mutex;
 
-use super::{flow::Flow, multiaddr::is_quic};
+use super::{
+    flow::Flow,
+    multiaddr::{is_quic, socket_of},
+};
 
 const MAX_STRANGERS_ON_TCP: usize = 512;
 /// QUIC's windows are set before anyone has proved anything, so each of these can cost more.
 const MAX_STRANGERS_ON_QUIC: usize = 16;
+/// On each of TCP and QUIC. libp2p begins a QUIC handshake before the source address is validated,
+/// so forged packets can take all of that half, apart from what the sources of members get.
 const MAX_HANDSHAKES: usize = 512;
+const MAX_HANDSHAKES_OF_MEMBER_SOURCES: usize = 128;
+const MAX_MEMBER_SOURCES: usize = 256;
 const MAX_HANDSHAKES_PER_SOURCE: usize = 128;
 
 /// A peer that has dialled this host.
 pub(super) struct InboundPeer {
     is_member: AtomicBool,
+    /// Whether this end makes calls to it over a connection that it dialled.
+    is_callee: AtomicBool,
     pub flow: Arc<Flow>,
 }
 
@@ -36,18 +45,34 @@ pub(super) struct InboundPeers(Mutex<HashMap<PeerId, Weak<InboundPeer>>>);
 /// The inbound connections.
 #[derive(Default)]
 pub(super) struct InboundLimits {
-    handshakes: HashMap<ConnectionId, Option<IpAddr>>,
-    /// With whether each is on QUIC.
-    established: HashMap<ConnectionId, (Arc<InboundPeer>, bool)>,
+    handshakes: HashMap<ConnectionId, Origin>,
+    established: HashMap<ConnectionId, (Arc<InboundPeer>, Origin)>,
+    /// Where members have connected from, the latest last.
+    member_sources: VecDeque<IpAddr>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Origin {
+    source: Option<IpAddr>,
+    is_quic: bool,
 }
 
 impl InboundPeer {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { is_member: AtomicBool::new(false), flow: Flow::new() })
+        Arc::new(Self { is_member: false.into(), is_callee: false.into(), flow: Flow::new() })
     }
 
     pub fn is_member(&self) -> bool {
         self.is_member.load(Ordering::Relaxed)
+    }
+
+    /// Whether the limits on strangers are lifted. Replies to this end's own calls need that.
+    pub fn is_trusted(&self) -> bool {
+        self.is_member() || self.is_callee.load(Ordering::Relaxed)
+    }
+
+    pub fn expect_replies(&self) {
+        self.is_callee.store(true, Ordering::Relaxed);
     }
 
     pub fn has_proved_membership(&self) {
@@ -79,14 +104,26 @@ impl InboundPeers {
 impl InboundLimits {
     /// Whether a handshake with `remote` may begin.
     pub fn begin_handshake(&mut self, id: ConnectionId, remote: &Multiaddr) -> bool {
-        let source = source(remote);
-        let from_there = self.handshakes.values().filter(|other| **other == source).count();
-        let has_room =
-            self.handshakes.len() < MAX_HANDSHAKES && from_there < MAX_HANDSHAKES_PER_SOURCE;
+        let origin = Origin::of(remote);
+        let all = || self.handshakes.values().filter(|other| other.is_quic == origin.is_quic);
+        let is_full = |limit| all().count() >= limit;
+        let is_crowded = is_full(MAX_HANDSHAKES)
+            && (is_full(MAX_HANDSHAKES + MAX_HANDSHAKES_OF_MEMBER_SOURCES)
+                || !self.has_member_at(origin));
+        let from_there = all().filter(|other| **other == origin).count();
+        let has_room = !is_crowded && from_there < MAX_HANDSHAKES_PER_SOURCE;
         if has_room {
-            self.handshakes.insert(id, source);
+            self.handshakes.insert(id, origin);
         }
         has_room
+    }
+
+    fn has_member_at(&self, origin: Origin) -> bool {
+        let is_there = |(peer, other): &(Arc<InboundPeer>, Origin)| {
+            peer.is_member() && other.source == origin.source
+        };
+        origin.source.is_some_and(|source| self.member_sources.contains(&source))
+            || self.established.values().any(is_there)
     }
 
     /// Lets a connection in. Returns the one that must make way: of the strangers, the one
@@ -97,32 +134,48 @@ impl InboundLimits {
         remote: &Multiaddr,
         inbound_peer: Arc<InboundPeer>,
     ) -> Option<ConnectionId> {
-        let is_quic = is_quic(remote);
-        let most = if is_quic { MAX_STRANGERS_ON_QUIC } else { MAX_STRANGERS_ON_TCP };
+        let origin = Origin::of(remote);
+        let most = if origin.is_quic { MAX_STRANGERS_ON_QUIC } else { MAX_STRANGERS_ON_TCP };
         let strangers: Vec<_> = (self.established.iter())
-            .filter(|(_, (other, on_quic))| *on_quic == is_quic && !other.is_member())
+            .filter(|(_, (other, from))| from.is_quic == origin.is_quic && !other.is_trusted())
             .map(|(id, (other, _))| (other.flow.heard.last(), *id))
             .collect();
         let is_crowded = strangers.len() >= most;
         let evicted = strangers.into_iter().min().filter(|_| is_crowded).map(|(_, id)| id);
         evicted.inspect(|id| self.forget(*id));
         self.handshakes.remove(&id);
-        self.established.insert(id, (inbound_peer, is_quic));
+        self.established.insert(id, (inbound_peer, origin));
         evicted
     }
 
     pub fn forget(&mut self, id: ConnectionId) {
         self.handshakes.remove(&id);
-        self.established.remove(&id);
+        if let Some((peer, Origin { source: Some(source), .. })) = self.established.remove(&id)
+            && peer.is_member()
+        {
+            self.member_sources.retain(|other| *other != source);
+            self.member_sources.push_back(source);
+            if self.member_sources.len() > MAX_MEMBER_SOURCES {
+                self.member_sources.pop_front();
+            }
+        }
+    }
+}
+
+impl Origin {
+    fn of(remote: &Multiaddr) -> Self {
+        Self {
+            source: socket_of(remote).map(|socket| source(socket.ip())),
+            is_quic: is_quic(remote),
+        }
     }
 }
 
 /// An IPv4 address, or an IPv6 network, since one machine may have all of a /64.
-fn source(remote: &Multiaddr) -> Option<IpAddr> {
-    match remote.iter().next()? {
-        Protocol::Ip4(ip) => Some(ip.into()),
-        Protocol::Ip6(ip) => Some(Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()),
-        _ => None,
+pub(super) fn source(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => ip,
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
     }
 }
 
@@ -146,6 +199,22 @@ mod tests {
         let let_in = (0..MAX_HANDSHAKES).filter(|number| begin_handshake(*number, 1)).count();
         assert_eq!(let_in, MAX_HANDSHAKES_PER_SOURCE);
         assert!(begin_handshake(MAX_HANDSHAKES, 2));
+    }
+
+    #[test]
+    fn quic_packets_from_forged_addresses_keep_no_member_out() {
+        let mut limits = InboundLimits::default();
+        let at = |text: String| text.parse::<Multiaddr>().unwrap();
+        let quic = |ip: &str| at(format!("/ip4/{ip}/udp/1/quic-v1"));
+        let member = InboundPeer::new();
+        member.has_proved_membership();
+        limits.admit(id(0), &quic("192.0.2.1"), member);
+        limits.forget(id(0));
+        let forged = (1..2000).map(|n| (id(n), quic(&format!("198.18.{}.{}", n / 256, n % 256))));
+        let begun = forged.filter(|(id, from)| limits.begin_handshake(*id, from)).count();
+        assert_eq!(begun, MAX_HANDSHAKES);
+        assert!(limits.begin_handshake(id(2000), &at("/ip4/192.0.2.2/tcp/1".into())));
+        assert!(limits.begin_handshake(id(2001), &quic("192.0.2.1")));
     }
 
     #[tokio::test(start_paused = true)]

@@ -65,7 +65,7 @@ impl Backlog {
     }
 
     pub fn poll_may_receive(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
-        if self.inbound_peer.as_ref().is_none_or(|inbound_peer| inbound_peer.is_member()) {
+        if self.inbound_peer.as_ref().is_none_or(|inbound_peer| inbound_peer.is_trusted()) {
             return Poll::Ready(Ok(()));
         }
         if self.incoming.present().is_some_and(|frame| frame.len > MAX_UNREAD_OF_STRANGER) {

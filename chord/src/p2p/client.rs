@@ -1,33 +1,28 @@
-//! Making calls: one connection to each host, and a pool of streams on it.
+//! Making calls, and deciding when a host that does not answer counts as dead.
 
 use std::{
     collections::HashMap,
     convert::Infallible,
-    io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
 use parking_lot::Mutex;
 use tokio::{
-    sync::{Semaphore, oneshot},
+    sync::Semaphore,
     time::{sleep, timeout},
 };
 
 use super::{
-    dial::{Connection, Dialer},
+    connection::{Lane, Path},
     flow::Flow,
-    frame::{ANSWERED, Duplex, Framed, GATHER_LEN, Hello},
+    frame::{ANSWERED, Framed, GATHER_LEN, broken},
     idle_timer::all_idle_for,
-    listen::valid_here,
     local::Local,
-    local_socket,
+    pool::{Connector, Pool, PooledConnection},
     upload_window::UploadWindow,
 };
-use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service, membership::Side};
+use crate::{Addr, CallError, Host, Message, PeerId, Rejection, Service};
 
 /// Calls in flight to one host. Ring upkeep has permits of its own, so that it never waits
 /// behind a transfer.
@@ -44,15 +39,15 @@ const BUSY_FACTOR_OF_QUIC_UPLOAD: u32 = 32;
 
 pub(super) struct Client {
     local: Arc<Local>,
-    dialer: Dialer,
+    connector: Connector,
     remotes: Mutex<HashMap<PeerId, Arc<Remote>>>,
 }
 
 /// What this end keeps for one host that it calls.
 struct Remote {
-    pooled: Mutex<Option<Arc<PooledConnection>>>,
-    /// Held while dialling, so that a burst of calls makes one connection.
-    dialling: Semaphore,
+    bulk: Pool,
+    /// Used only for a relayed host. See [`Lane`].
+    upkeep: Pool,
     /// Held during a liveness probe, so that a burst of calls makes one.
     probing: Semaphore,
     ring_permits: Semaphore,
@@ -61,26 +56,27 @@ struct Remote {
     flow: Arc<Flow>,
 }
 
-/// A connection and its idle streams, the most recently used last.
-struct PooledConnection {
-    connection: Connection,
-    idle: Mutex<Vec<Framed>>,
-    /// Whether the host has answered a hello on it as it should.
-    is_proven: AtomicBool,
-}
-
 impl Client {
-    pub fn new(local: Arc<Local>, dialer: Dialer) -> Self {
-        Self { local, dialer, remotes: Mutex::default() }
+    pub fn new(connector: Connector) -> Self {
+        Self { local: connector.local.clone(), connector, remotes: Mutex::default() }
     }
 
+    /// The address of a circuit does not say whom it leads to, so it leads to its relay here.
     pub async fn discover(&self, addr: &Addr) -> Result<Host, CallError> {
-        let addrs = vec![addr.clone()];
-        let dial = timeout(DISCOVER_TIMEOUT, self.dialer.dial(&addrs, None));
+        let addrs = vec![addr.relay().map_or_else(|| addr.clone(), |(_, relay_addr)| relay_addr)];
+        let dial = timeout(DISCOVER_TIMEOUT, self.connector.dialer.dial(&addrs, None));
         let connection = dial.await.map_err(|_| CallError::TimedOut)??;
         let peer = connection.peer;
-        self.remote(peer).pooled.lock().get_or_insert_with(|| PooledConnection::new(connection));
+        self.remote(peer).bulk.offer(connection);
         Ok(Host::new(peer, addrs))
+    }
+
+    /// Whether the next transfer with `peer` would go through a relay that is in use for it now.
+    pub fn is_relayed(&self, peer: PeerId) -> bool {
+        let pooled = self.remotes.lock().get(&peer).and_then(|remote| remote.bulk.current());
+        pooled.is_some_and(|pooled| {
+            pooled.connection.path == Path::Relayed && pooled.connection.purpose().is_none()
+        })
     }
 
     pub async fn call(
@@ -93,13 +89,16 @@ impl Client {
         let remote = self.remote(to.id());
         let permits =
             if service == Service::RING { &remote.ring_permits } else { &remote.bulk_permits };
+        // A client asks a host a handful of ring requests, which are not worth a second circuit.
+        let is_upkeep = service == Service::RING && self.local.is_host && to.is_relayed();
+        let pool = if is_upkeep { &remote.upkeep } else { &remote.bulk };
         let attempts = async {
             let is_upload = service != Service::RING && request.len() >= GATHER_LEN;
             let _slot = if is_upload { Some(remote.uploads.enter().await) } else { None };
             let _permit = permits.acquire().await;
             let mut may_retry = true;
             loop {
-                let (pooled, is_new) = self.pooled(&remote, to).await?;
+                let (pooled, is_new) = pool.get(&self.connector, to).await?;
                 // A NAT or a firewall may have forgotten a quiet connection, and drop what it carries.
                 let may_be_forgotten =
                     may_retry && !is_new && remote.flow.heard.last().elapsed() > idle_timeout;
@@ -117,7 +116,7 @@ impl Client {
                 if !matches!(outcome, Err(CallError::Unreachable(_))) {
                     return outcome;
                 }
-                remote.drop_connection(&pooled);
+                pool.discard(&pooled);
                 // An old connection may have ended unnoticed, which says nothing of the host.
                 if is_new || !std::mem::take(&mut may_retry) {
                     return outcome;
@@ -129,7 +128,7 @@ impl Client {
             biased;
             outcome = attempts => outcome,
             () = self.silence(&remote, service, idle_timeout) => {
-                *remote.pooled.lock() = None;
+                pool.current().inspect(|pooled| pool.discard(pooled));
                 Err(CallError::TimedOut)
             }
             never = probing, if service != Service::RING => match never {},
@@ -165,15 +164,14 @@ impl Client {
     ) -> Infallible {
         loop {
             remote.flow.heard.idle_for(idle_timeout / 2).await;
-            let pooled = remote.pooled.lock().clone();
             if let Ok(_alone) = remote.probing.try_acquire()
-                && let Some(pooled) = pooled
+                && let Some(pooled) = remote.bulk.current()
                 && let Ok(stream) = pooled.open(&self.local).await
             {
                 let mut stream = Framed::new(stream, self.local.clone(), remote.flow.clone());
                 // Any byte of the answer resets the host's idle timer, which is all that is wanted.
-                let said = self.say_hello(host.id(), &mut stream).await;
-                if let Err(error) = said.and(self.hear_hello(host.id(), &mut stream).await) {
+                let said = stream.say_hello(host.id()).await;
+                if let Err(error) = said.and(stream.hear_hello(host.id()).await) {
                     tracing::trace!(peer = %host.id(), %error, "a liveness probe failed");
                 }
             }
@@ -184,50 +182,31 @@ impl Client {
         loop {
             sleep(IDLE_STREAM / 16).await;
             self.remotes.lock().retain(|_, remote| {
-                let pooled = remote.pooled.lock().clone();
-                let has_streams = pooled.is_some_and(|pooled| {
+                let mut has_streams = false;
+                for pooled in [&remote.bulk, &remote.upkeep].into_iter().filter_map(Pool::current) {
                     let mut idle = pooled.idle.lock();
                     idle.retain(|stream| stream.idle_timer.last().elapsed() < IDLE_STREAM);
-                    !idle.is_empty()
-                });
+                    has_streams |= !idle.is_empty();
+                }
                 has_streams || Arc::strong_count(remote) > 1
             });
         }
     }
 
     fn remote(&self, peer: PeerId) -> Arc<Remote> {
-        let new = || Remote {
-            pooled: Mutex::new(None),
-            dialling: Semaphore::new(1),
-            probing: Semaphore::new(1),
-            ring_permits: Semaphore::new(RING_CALLS_AT_ONCE),
-            bulk_permits: Semaphore::new(BULK_CALLS_AT_ONCE),
-            uploads: UploadWindow::new(),
-            flow: self.local.flows.get(peer),
+        let new = || {
+            let flow = Flow::new();
+            Arc::new(Remote {
+                bulk: Pool::new(Lane::Bulk, flow.clone()),
+                upkeep: Pool::new(Lane::Upkeep, flow.clone()),
+                probing: Semaphore::new(1),
+                ring_permits: Semaphore::new(RING_CALLS_AT_ONCE),
+                bulk_permits: Semaphore::new(BULK_CALLS_AT_ONCE),
+                uploads: UploadWindow::new(),
+                flow,
+            })
         };
-        self.remotes.lock().entry(peer).or_insert_with(|| Arc::new(new())).clone()
-    }
-
-    /// The connection to `host`, and whether it was made during this call.
-    async fn pooled(
-        &self,
-        remote: &Remote,
-        host: &Host,
-    ) -> Result<(Arc<PooledConnection>, bool), CallError> {
-        let open =
-            || remote.pooled.lock().clone().filter(|pooled| !pooled.connection.opener.is_closed());
-        if let Some(pooled) = open() {
-            return Ok((pooled, false));
-        }
-        let _dialling = remote.dialling.acquire().await;
-        if let Some(pooled) = open() {
-            return Ok((pooled, true));
-        }
-        let pooled = PooledConnection::new(
-            self.dialer.dial(&valid_here(host.addrs()), Some(host.id())).await?,
-        );
-        *remote.pooled.lock() = Some(pooled.clone());
-        Ok((pooled, true))
+        self.remotes.lock().entry(peer).or_insert_with(new).clone()
     }
 
     async fn exchange(
@@ -256,24 +235,24 @@ impl Client {
             let is_member = self.local.membership.is_some();
             let must_wait = is_member && !pooled.is_proven.load(Ordering::Relaxed);
             if is_new {
-                self.say_hello(peer, &mut stream).await?;
+                stream.say_hello(peer).await?;
             }
             if is_new && must_wait {
-                self.hear_hello(peer, &mut stream).await?;
+                stream.hear_hello(peer).await?;
                 pooled.is_proven.store(true, Ordering::Relaxed);
             }
             stream.is_bulk = service != Service::RING;
             let written = stream.write_frame(service.0, request).await;
             // A refusal says more than the failed write that follows from it.
             if is_new && !must_wait {
-                self.hear_hello(peer, &mut stream).await?;
+                stream.hear_hello(peer).await?;
             }
             written.map_err(broken)?;
             let header = stream.read_header().await.map_err(broken)?;
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             Ok::<_, CallError>((header.tag, reply))
         };
-        let is_quic_upload = pooled.connection.is_quic && request.len() >= GATHER_LEN;
+        let is_quic_upload = pooled.connection.path == Path::Quic && request.len() >= GATHER_LEN;
         let factor = if is_quic_upload { BUSY_FACTOR_OF_QUIC_UPLOAD } else { BUSY_FACTOR };
         let timers = [&idle_timer, &remote.flow.bulk];
         let (tag, reply) = tokio::select! {
@@ -283,56 +262,5 @@ impl Client {
         };
         pooled.idle.lock().push(stream);
         if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
-    }
-
-    async fn say_hello(&self, peer: PeerId, stream: &mut Framed) -> Result<(), CallError> {
-        stream.write_hello(self.hello(Side::Dialer, peer)).await.map_err(broken)
-    }
-
-    /// A member talks only to members.
-    async fn hear_hello(&self, peer: PeerId, stream: &mut Framed) -> Result<(), CallError> {
-        let is_right =
-            stream.read_hello().await.map_err(broken)? == self.hello(Side::Listener, peer);
-        is_right.then_some(()).ok_or(Rejection::NotMember.into())
-    }
-
-    fn hello(&self, side: Side, peer: PeerId) -> Hello {
-        let proof =
-            self.local.membership.as_ref().map(|ring| ring.proof(side, self.local.id, peer));
-        proof.map_or(Hello::Stranger, Hello::Member)
-    }
-}
-
-impl Remote {
-    fn drop_connection(&self, failed: &Arc<PooledConnection>) {
-        self.pooled.lock().take_if(|pooled| Arc::ptr_eq(pooled, failed));
-    }
-}
-
-impl PooledConnection {
-    fn new(connection: Connection) -> Arc<Self> {
-        Arc::new(Self { connection, idle: Mutex::default(), is_proven: AtomicBool::new(false) })
-    }
-
-    async fn open(&self, local: &Local) -> Result<Box<dyn Duplex>, CallError> {
-        if let Some((_, socket)) =
-            local.local_socket.as_ref().filter(|(peer, _)| *peer == self.connection.peer)
-        {
-            match local_socket::connect(socket, local.id).await {
-                Ok(stream) => return Ok(stream),
-                Err(error) => tracing::debug!(%error, "using the port, not the local socket"),
-            }
-        }
-        let closed = || CallError::Unreachable("the connection closed".into());
-        let (stream_request, stream) = oneshot::channel();
-        self.connection.opener.send(stream_request).await.map_err(|_| closed())?;
-        stream.await.map_err(|_| closed())?.map_err(CallError::Unreachable)
-    }
-}
-
-fn broken(error: io::Error) -> CallError {
-    match error.kind() {
-        io::ErrorKind::InvalidData => CallError::BadReply,
-        _ => CallError::Unreachable(error.to_string()),
     }
 }

@@ -1,17 +1,42 @@
 //! What the rest of the transport asks of the task that owns the swarm.
 
-use libp2p::{Multiaddr, swarm::ConnectionId};
+use std::{io, net::SocketAddr, sync::Arc};
+
+use libp2p::Multiaddr;
 use tokio::sync::{mpsc, oneshot};
 
-use super::behaviour::Dialled;
+use super::{
+    connection::{Connection, Role},
+    duplex::Duplex,
+};
 use crate::CallError;
 
-/// Unbounded, but each command stands for a dial or a connection that already exists.
+/// Unbounded, but each command has a task that waits for its outcome.
 pub(super) type Commands = mpsc::UnboundedSender<Command>;
 
+pub(super) type Dialled = Result<Arc<Connection>, DialFailure>;
+
 pub(super) enum Command {
-    Dial(Multiaddr, oneshot::Sender<Result<Dialled, DialFailure>>),
-    Close(ConnectionId),
+    Dial(Route, Role, oneshot::Sender<Dialled>),
+    Listen(Multiaddr, oneshot::Sender<io::Result<()>>),
+}
+
+/// What a new connection runs over.
+pub(super) enum Route {
+    /// Without `from` it gets a new port.
+    Tcp {
+        to: SocketAddr,
+        from: Option<SocketAddr>,
+    },
+    Quic {
+        to: SocketAddr,
+        is_from_listener: bool,
+    },
+    /// An open circuit through the relay at `via`.
+    Circuit {
+        stream: Box<dyn Duplex>,
+        via: SocketAddr,
+    },
 }
 
 /// Why one address gave no connection.
@@ -22,6 +47,12 @@ pub(super) enum DialFailure {
     Refused,
     #[error("{0}")]
     Other(String),
+}
+
+impl From<io::Error> for DialFailure {
+    fn from(error: io::Error) -> Self {
+        Self::Other(error.to_string())
+    }
 }
 
 impl From<DialFailure> for CallError {

@@ -1,47 +1,29 @@
 //! Connecting to a host by the best of its addresses, with staggered attempts as in Happy Eyeballs.
 
-use std::time::Duration;
+use std::{io, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use libp2p::{Multiaddr, swarm::ConnectionId};
+use libp2p::Multiaddr;
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{
-    behaviour::{Dialled, Opener},
-    command::{Command, Commands, DialFailure},
-    multiaddr::{is_quic, quic_at, tcp_at},
+    command::{Command, Commands, DialFailure, Route},
+    connection::{Connection, Owned, Role},
 };
 use crate::{Addr, CallError, PeerId};
 
 /// The head start of each way to reach a host over the next. TCP goes first, as the faster.
 const DIAL_STAGGER: Duration = Duration::from_millis(250);
+const SHUT_DOWN: &str = "the network has been shut down";
+const OTHER_HOST: &str = "another host is at its address";
 
+/// Asks the swarm for connections and ports.
 #[derive(Clone)]
 pub(super) struct Dialer(pub Commands);
 
-/// A connection that this end dialled. Dropping it closes it.
-pub(super) struct Connection {
-    pub peer: PeerId,
-    pub opener: Opener,
-    pub is_quic: bool,
-    id: ConnectionId,
-    dialer: Dialer,
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        // If the swarm is gone, so is the connection.
-        let _ = self.dialer.0.send(Command::Close(self.id));
-    }
-}
-
 impl Dialer {
     /// Connects by the first of `addrs` that works, to `expected` if that is given.
-    pub async fn dial(
-        &self,
-        addrs: &[Addr],
-        expected: Option<PeerId>,
-    ) -> Result<Connection, CallError> {
+    pub async fn dial(&self, addrs: &[Addr], expected: Option<PeerId>) -> Result<Owned, CallError> {
         let tcp = addrs.iter().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
         let quic = addrs.iter().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
         let mut waiting = tcp.chain(quic);
@@ -55,12 +37,12 @@ impl Dialer {
                 next.map(|(addr, quic)| async move { (addr, self.dial_one(addr, quic).await) }),
             );
             match timeout(DIAL_STAGGER, attempts.next()).await {
-                Ok(Some((_, Ok(found)))) if expected.is_none_or(|id| id == found.peer) => {
-                    return Ok(found);
-                }
-                Ok(Some((addr, Ok(_)))) => {
+                Ok(Some((addr, Ok(found)))) => {
+                    if addr.accepts(found.peer) && expected.is_none_or(|id| id == found.peer) {
+                        return Ok(found);
+                    }
                     refused.push(addr);
-                    failure = CallError::Unreachable("another host is at its address".into());
+                    failure = CallError::Unreachable(OTHER_HOST.into());
                 }
                 Ok(Some((addr, Err(error)))) => {
                     if error == DialFailure::Refused {
@@ -75,26 +57,53 @@ impl Dialer {
         }
     }
 
-    async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Connection, DialFailure> {
-        let sockets = addr.resolve().await.map_err(|e| DialFailure::Other(e.to_string()))?;
-        let dials = sockets.into_iter().map(|socket| {
-            Box::pin(self.dial_multiaddr(if quic { quic_at(socket) } else { tcp_at(socket) }))
-        });
-        let dials: Vec<_> = dials.collect();
+    /// Connects to `expected` over `route`. The connection lasts until it is idle.
+    pub async fn connect(
+        &self,
+        route: Route,
+        role: Role,
+        expected: PeerId,
+    ) -> Result<Arc<Connection>, DialFailure> {
+        let connection = self.connect_to_anyone(route, role).await?;
+        if connection.peer != expected {
+            connection.close();
+            return Err(DialFailure::Other(OTHER_HOST.into()));
+        }
+        Ok(connection)
+    }
+
+    pub async fn listen(&self, addr: Multiaddr) -> io::Result<()> {
+        let (done, outcome) = oneshot::channel();
+        self.0.send(Command::Listen(addr, done)).map_err(|_| io::Error::other(SHUT_DOWN))?;
+        outcome.await.map_err(|_| io::Error::other(SHUT_DOWN))?
+    }
+
+    async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Owned, DialFailure> {
+        // From a new port: from the listening one, two hosts that dial each other would collide.
+        let route = |to| match quic {
+            true => Route::Quic { to, is_from_listener: false },
+            false => Route::Tcp { to, from: None },
+        };
+        let dial = |to| {
+            Box::pin(
+                async move { self.connect_to_anyone(route(to), Role::Caller).await.map(Owned) },
+            )
+        };
+        let dials: Vec<_> = addr.resolve().await?.into_iter().map(dial).collect();
         if dials.is_empty() {
             return Err(DialFailure::Other("its name has no address".into()));
         }
         Ok(futures::future::select_ok(dials).await?.0)
     }
 
-    async fn dial_multiaddr(&self, multiaddr: Multiaddr) -> Result<Connection, DialFailure> {
-        let stopped = || DialFailure::Other("the network has been shut down".into());
-        let is_quic = is_quic(&multiaddr);
+    pub async fn connect_to_anyone(
+        &self,
+        route: Route,
+        role: Role,
+    ) -> Result<Arc<Connection>, DialFailure> {
+        let stopped = || DialFailure::Other(SHUT_DOWN.into());
         let (done, outcome) = oneshot::channel();
-        self.0.send(Command::Dial(multiaddr, done)).map_err(|_| stopped())?;
-        let Dialled { connection, peer, opener } = outcome.await.map_err(|_| stopped())??;
-        let peer = PeerId::from_libp2p_bytes(&peer.to_bytes())
-            .ok_or_else(|| DialFailure::Other("it is not a chordfs node".into()))?;
-        Ok(Connection { peer, opener, is_quic, id: connection, dialer: self.clone() })
+        self.0.send(Command::Dial(route, role, done)).map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
     }
 }

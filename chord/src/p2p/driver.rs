@@ -1,30 +1,35 @@
 //! The task that owns the libp2p swarm.
 
-use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
-use futures::StreamExt;
+use futures::{FutureExt, StreamExt};
 use libp2p::{
-    Swarm, SwarmBuilder, Transport, connection_limits,
+    Multiaddr, PeerId, Swarm, SwarmBuilder, Transport, connection_limits,
     core::upgrade::Version,
     identify,
     identity::Keypair,
+    multiaddr::Protocol,
     ping,
     swarm::{ConnectionId, DialError, NetworkBehaviour, SwarmEvent, dial_opts::DialOpts},
-    tcp,
 };
 use tokio::sync::{mpsc, oneshot};
 
 use super::{
-    behaviour::{Dialled, Event, PROTOCOL, Streams},
-    command::{Command, Commands, DialFailure},
+    behaviour::{Expected, InboundStream, Streams},
+    command::{Command, Commands, DialFailure, Dialled, Route},
+    connection::{Connection, Path, Role},
+    flow::Flow,
+    handoff::Handoff,
     local::Local,
     multiaddr::{quic_at, tcp_at},
     muxer::MAX_STREAMS,
-    options::StartError,
+    options::{Options, StartError},
+    protocol::CALLS,
     server::Server,
+    tcp,
     upgrade::Upgrade,
 };
-use crate::Identity;
+use crate::Addr;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection closes this long after its last stream.
@@ -32,6 +37,8 @@ const IDLE_CONNECTION: Duration = Duration::from_secs(10);
 /// Chord does its own liveness checks. These two are there to answer other libp2p stacks.
 const PING_AND_IDENTIFY_EVERY: Duration = Duration::from_secs(3600);
 const MAX_INBOUND_CONNECTIONS: u32 = 1024;
+/// Between two hosts behind NAT: four circuits, and what a few hole punches leave for a while.
+const MAX_CONNECTIONS_PER_PEER: u32 = 24;
 /// Each call in flight can fill its stream's window and leave room for the others. Otherwise
 /// requests that wait their turn could starve the ones that are being read.
 const QUIC_STREAM_WINDOW: u32 = 512 << 10;
@@ -48,34 +55,49 @@ struct Behaviour {
 
 pub(super) struct Driver {
     swarm: Swarm<Behaviour>,
+    local: Arc<Local>,
+    upgrade: Upgrade,
+    handoff: Handoff,
     commands: mpsc::UnboundedReceiver<Command>,
-    dials: HashMap<ConnectionId, oneshot::Sender<Result<Dialled, DialFailure>>>,
+    dials: HashMap<ConnectionId, oneshot::Sender<Dialled>>,
 }
 
 impl Driver {
+    /// Streams of calls go to `server`, and all others to `other_streams`.
     pub fn new(
-        identity: &Identity,
+        options: &Options,
         local: Arc<Local>,
         server: Server,
+        other_streams: mpsc::Sender<InboundStream>,
     ) -> Result<(Self, Commands), StartError> {
         let failed = |error: &dyn std::error::Error| StartError::Encryption(error.to_string());
-        let key = Keypair::ed25519_from_bytes(identity.secret()).map_err(|e| failed(&e))?;
-        let identify = identify::Config::new(PROTOCOL.to_string(), key.public())
+        let key = Keypair::ed25519_from_bytes(options.identity.secret()).map_err(|e| failed(&e))?;
+        let identify = identify::Config::new(CALLS.to_string(), key.public())
             .with_agent_version(concat!("chordfs/", env!("CARGO_PKG_VERSION")).into())
             .with_interval(PING_AND_IDENTIFY_EVERY)
+            .with_hide_listen_addrs(!options.announce.is_empty() || options.listen.is_empty())
             .with_cache_size(0);
         let limits = connection_limits::ConnectionLimits::default()
             .with_max_established_incoming(Some(MAX_INBOUND_CONNECTIONS))
-            .with_max_established_per_peer(Some(16));
+            .with_max_established_per_peer(Some(MAX_CONNECTIONS_PER_PEER));
         let behaviour = Behaviour {
             limits: connection_limits::Behaviour::new(limits),
-            streams: Streams::new(local.clone(), server),
+            streams: Streams::new(local.clone(), server, other_streams),
             identify: identify::Behaviour::new(identify),
             ping: ping::Behaviour::new(ping::Config::new().with_interval(PING_AND_IDENTIFY_EVERY)),
         };
-        let upgrade = Upgrade::new(&key, local).map_err(|e| failed(&e))?;
-        let tcp = tcp::tokio::Transport::new(tcp::Config::new())
-            .and_then(|socket, point| upgrade.run(socket, point.is_dialer()));
+        let upgrade = Upgrade::new(&key, local.clone()).map_err(|e| failed(&e))?;
+        let handoff = Handoff::default();
+        let (acceptor, shared) = (upgrade.clone(), local.clone());
+        // It only accepts: every TCP dial is prepared.
+        let accepted = libp2p::tcp::tokio::Transport::default().and_then(move |socket, point| {
+            acceptor.run(
+                socket,
+                Role::Callee,
+                shared.accepted_flows.get(point.get_remote_address()),
+            )
+        });
+        let tcp = handoff.clone().or_transport(accepted).map(|either, _| either.into_inner());
         let Ok(swarm) = SwarmBuilder::with_existing_identity(key)
             .with_tokio()
             .with_quic_config(|mut quic| {
@@ -86,7 +108,7 @@ impl Driver {
             })
             .with_other_transport(|_| tcp);
         let Ok(swarm) = swarm.with_behaviour(|_| behaviour);
-        let swarm = swarm
+        let mut swarm = swarm
             .with_swarm_config(|config| {
                 config
                     .with_idle_connection_timeout(IDLE_CONNECTION)
@@ -94,19 +116,11 @@ impl Driver {
             })
             .with_connection_timeout(HANDSHAKE_TIMEOUT)
             .build();
-        let (sender, commands) = mpsc::unbounded_channel();
-        Ok((Self { swarm, commands, dials: HashMap::new() }, sender))
-    }
-
-    pub fn listen(&mut self, socket: SocketAddr, tcp: bool, quic: bool) -> io::Result<()> {
-        // QUIC first: unlike TCP here, it notices a port that was taken a moment ago.
-        let wanted = quic.then(|| quic_at(socket)).into_iter().chain(tcp.then(|| tcp_at(socket)));
-        for multiaddr in wanted {
-            self.swarm
-                .listen_on(multiaddr)
-                .map_err(|error| io::Error::other(root_cause(&error)))?;
+        for addr in options.announce.iter().flat_map(Addr::multiaddrs) {
+            swarm.add_external_address(addr);
         }
-        Ok(())
+        let (sender, commands) = mpsc::unbounded_channel();
+        Ok((Self { swarm, local, upgrade, handoff, commands, dials: HashMap::new() }, sender))
     }
 
     pub async fn run(mut self) {
@@ -118,41 +132,81 @@ impl Driver {
         }
     }
 
+    /// Whoever has stopped waiting for an outcome does not get it.
     fn on_command(&mut self, command: Command) {
         match command {
-            Command::Dial(multiaddr, done) => {
-                // From the listening port, two hosts that dial each other would collide.
-                let dial =
-                    DialOpts::unknown_peer_id().address(multiaddr).allocate_new_port().build();
-                let id = dial.connection_id();
-                match self.swarm.dial(dial) {
-                    Ok(()) => drop(self.dials.insert(id, done)),
-                    Err(error) => drop(done.send(Err(describe(&error)))),
-                }
+            Command::Dial(route, role, done) => match self.dial(route, role) {
+                Ok(id) => drop(self.dials.insert(id, done)),
+                Err(error) => drop(done.send(Err(describe(&error)))),
+            },
+            Command::Listen(addr, done) => {
+                let listening = self.swarm.listen_on(addr).map(drop);
+                drop(done.send(listening.map_err(|error| io::Error::other(root_cause(&error)))));
             }
-            Command::Close(id) => drop(self.swarm.close_connection(id)),
         }
+    }
+
+    fn dial(&mut self, route: Route, role: Role) -> Result<ConnectionId, DialError> {
+        let flow = Flow::new();
+        let (upgrade, its_flow) = (self.upgrade.clone(), flow.clone());
+        let at = |addr: Multiaddr| DialOpts::unknown_peer_id().address(addr);
+        let (path, remote, options, prepared) = match route {
+            Route::Tcp { to, from } => {
+                let dial =
+                    async move { upgrade.run(tcp::connect(to, from).await?, role, its_flow).await };
+                (Path::Tcp, to, at(tcp_at(to)), Some(dial.boxed()))
+            }
+            Route::Quic { to, is_from_listener: true } => (Path::Quic, to, at(quic_at(to)), None),
+            Route::Quic { to, .. } => (Path::Quic, to, at(quic_at(to)).allocate_new_port(), None),
+            Route::Circuit { stream, via } => {
+                let dial = upgrade.run(stream, role, its_flow);
+                (Path::Relayed, via, at(Protocol::P2pCircuit.into()), Some(dial.boxed()))
+            }
+        };
+        let options = options.build();
+        let id = options.connection_id();
+        self.swarm.behaviour_mut().streams.expect(id, Expected { path, remote, role, flow });
+        self.handoff.with(prepared, || self.swarm.dial(options)).map(|()| id)
     }
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         let (id, outcome) = match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Evicted(id))) => {
-                return self.on_command(Command::Close(id));
-            }
-            SwarmEvent::Behaviour(BehaviourEvent::Streams(Event::Dialled(dialled))) => {
-                (dialled.connection, Ok(dialled))
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. }
+                if endpoint.is_dialer() =>
+            {
+                let foreign = || DialFailure::Other("it is not a chordfs node".into());
+                (connection_id, self.connection(peer_id, connection_id).ok_or_else(foreign))
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
                 (connection_id, Err(describe(&error)))
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
+                connection_id,
+                peer_id,
+                info,
+            })) => {
+                if let Some(connection) = self.connection(peer_id, connection_id) {
+                    // A later identify repeats what the first said.
+                    let _ = connection.observed.set(info.observed_addr);
+                }
+                return;
+            }
+            SwarmEvent::IncomingConnectionError { send_back_addr, error, .. } => {
+                return tracing::trace!(from = %send_back_addr, error = root_cause(&error), "a handshake failed");
             }
             SwarmEvent::ListenerClosed { reason: Err(error), .. } => {
                 return tracing::error!(%error, "stopped listening on an address");
             }
             _ => return,
         };
-        if self.dials.remove(&id).is_none_or(|done| done.send(outcome).is_err()) {
+        let has_failed = outcome.is_err();
+        if self.dials.remove(&id).is_none_or(|done| done.send(outcome).is_err()) || has_failed {
             self.swarm.close_connection(id);
         }
+    }
+
+    fn connection(&self, peer: PeerId, id: ConnectionId) -> Option<Arc<Connection>> {
+        self.local.connections.get(crate::PeerId::from_libp2p_bytes(&peer.to_bytes())?, id)
     }
 }
 

@@ -7,20 +7,20 @@ use std::{
     collections::HashMap,
     io::{self, IoSlice},
     pin::Pin,
-    sync::{Arc, OnceLock, Weak},
+    sync::{Arc, Weak},
     task::{Context, Poll},
 };
 
 use futures::{AsyncRead, AsyncWrite};
+use libp2p::Multiaddr;
 use parking_lot::Mutex;
 
 use super::{
     idle_timer::IdleTimer,
     send_queue::{Drain, SendQueue},
 };
-use crate::PeerId;
 
-/// What has moved to and from one peer, on any stream.
+/// What has moved on one connection, or to and from one peer.
 pub(super) struct Flow {
     /// Is reset for every sign that the peer lives.
     pub heard: IdleTimer,
@@ -29,16 +29,16 @@ pub(super) struct Flow {
     pub bulk: IdleTimer,
 }
 
-/// The flows to the hosts that this end dials. libp2p makes the layers of a connection one by
-/// one, and they find their flow here.
+/// The flows of accepted connections, by remote address. libp2p makes the layers of a connection one
+/// by one, and they find their flow here.
 #[derive(Default)]
-pub(super) struct Flows(Mutex<HashMap<PeerId, Weak<Flow>>>);
+pub(super) struct Flows(Mutex<HashMap<Multiaddr, Weak<Flow>>>);
 
-/// A socket that reports to the flow of its peer, once a handshake has shown who that is.
+/// A socket that reports to the flow of its connection.
 pub(super) struct MonitoredSocket<S> {
     socket: S,
-    flow: Arc<OnceLock<Arc<Flow>>>,
-    /// Also is reset whenever a full socket drains.
+    flow: Arc<Flow>,
+    /// Is also reset whenever a full socket drains.
     uplink: Option<IdleTimer>,
     is_full: bool,
     drain: Drain,
@@ -48,22 +48,28 @@ impl Flow {
     pub fn new() -> Arc<Self> {
         Arc::new(Self { heard: IdleTimer::new(), bulk: IdleTimer::new() })
     }
+
+    /// From now on, what moves in this flow counts for `other` too.
+    pub fn lead(&self, other: &Self) {
+        self.heard.lead(&other.heard);
+        self.bulk.lead(&other.bulk);
+    }
 }
 
 impl Flows {
-    pub fn get(&self, peer: PeerId) -> Arc<Flow> {
+    pub fn get(&self, remote: &Multiaddr) -> Arc<Flow> {
         let mut flows = self.0.lock();
-        flows.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
+        flows.get(remote).and_then(Weak::upgrade).unwrap_or_else(|| {
             let flow = Flow::new();
             flows.retain(|_, other| other.strong_count() > 0);
-            flows.insert(peer, Arc::downgrade(&flow));
+            flows.insert(remote.clone(), Arc::downgrade(&flow));
             flow
         })
     }
 }
 
 impl<S: SendQueue> MonitoredSocket<S> {
-    pub fn new(socket: S, flow: Arc<OnceLock<Arc<Flow>>>, uplink: Option<IdleTimer>) -> Self {
+    pub fn new(socket: S, flow: Arc<Flow>, uplink: Option<IdleTimer>) -> Self {
         Self { socket, flow, uplink, is_full: false, drain: Drain::default() }
     }
 
@@ -87,9 +93,8 @@ impl<S: SendQueue> MonitoredSocket<S> {
     }
 
     fn note_acknowledged(&self) {
-        if let Some(flow) = self.flow.get() {
-            [&flow.heard, &flow.bulk].into_iter().chain(&self.uplink).for_each(IdleTimer::reset);
-        }
+        let timers = [&self.flow.heard, &self.flow.bulk];
+        timers.into_iter().chain(&self.uplink).for_each(IdleTimer::reset);
     }
 }
 
@@ -100,8 +105,8 @@ impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for MonitoredSocket<S> {
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let read = Pin::new(&mut self.socket).poll_read(cx, buffer);
-        if let (Poll::Ready(Ok(1..)), Some(flow)) = (&read, self.flow.get()) {
-            flow.heard.reset();
+        if let Poll::Ready(Ok(1..)) = read {
+            self.flow.heard.reset();
         }
         // Yamux always waits for a read, so this is where the timer's wake-up arrives.
         let Self { drain, socket, .. } = &mut *self;

@@ -13,12 +13,13 @@ use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{
+    duplex::Duplex,
     flow::Flow,
     idle_timer::{IdleTimer, MOVEMENT_LEN},
     local::Local,
     throttle::Throttle,
 };
-use crate::Message;
+use crate::{CallError, Message, PeerId, Rejection, membership::Side};
 
 /// The tag of a reply. That of a request is its service.
 pub(super) const ANSWERED: u8 = 0;
@@ -27,11 +28,6 @@ pub(super) const REJECTED: u8 = 1;
 
 /// Parts smaller than this are gathered into one write.
 pub(super) const GATHER_LEN: usize = 64 << 10;
-
-/// A libp2p stream, or one on the local socket.
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}
 
 /// What each end says first.
 #[derive(PartialEq)]
@@ -95,6 +91,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             [1, proof @ ..] => Hello::Member(proof.into()),
             _ => Hello::Refusal,
         })
+    }
+
+    /// The caller's half of the exchange of proofs with `peer`.
+    pub async fn say_hello(&mut self, peer: PeerId) -> Result<(), CallError> {
+        self.write_hello(self.hello(Side::Dialer, peer)).await.map_err(broken)
+    }
+
+    /// Reads the answer to [`say_hello`](Self::say_hello). A member talks only to members.
+    pub async fn hear_hello(&mut self, peer: PeerId) -> Result<(), CallError> {
+        let is_right = self.read_hello().await.map_err(broken)? == self.hello(Side::Listener, peer);
+        is_right.then_some(()).ok_or(Rejection::NotMember.into())
+    }
+
+    fn hello(&self, side: Side, peer: PeerId) -> Hello {
+        let ring = self.local.membership.as_ref();
+        ring.map_or(Hello::Stranger, |ring| Hello::Member(ring.proof(side, self.local.id, peer)))
     }
 
     pub async fn write_frame(&mut self, tag: u8, message: &Message) -> io::Result<()> {
@@ -201,6 +213,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             }
         }
         Ok(())
+    }
+}
+
+/// What a failure of its stream means for a call.
+pub(super) fn broken(error: io::Error) -> CallError {
+    match error.kind() {
+        io::ErrorKind::InvalidData => CallError::BadReply,
+        _ => CallError::Unreachable(error.to_string()),
     }
 }
 

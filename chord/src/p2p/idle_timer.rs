@@ -1,6 +1,9 @@
 //! Idle timeouts, which tell a slow transfer from one that has stopped.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
@@ -10,19 +13,37 @@ pub(super) const MOVEMENT_LEN: usize = 4 << 10;
 
 /// Remembers when bytes last moved. Clones share that time.
 #[derive(Clone)]
-pub(super) struct IdleTimer(Arc<Mutex<Instant>>);
+pub(super) struct IdleTimer(Arc<Mutex<State>>);
+
+struct State {
+    last: Instant,
+    /// Reset along with this one.
+    followers: Vec<Weak<Mutex<State>>>,
+}
 
 impl IdleTimer {
     pub fn new() -> Self {
-        Self(Arc::new(Mutex::new(Instant::now())))
+        Self(Arc::new(Mutex::new(State { last: Instant::now(), followers: Vec::new() })))
     }
 
     pub fn reset(&self) {
-        *self.0.lock() = Instant::now();
+        let mut state = self.0.lock();
+        state.last = Instant::now();
+        for follower in state.followers.iter().filter_map(Weak::upgrade) {
+            follower.lock().last = state.last;
+        }
+    }
+
+    /// From now on, resetting this timer resets `follower` too, but not the followers of that.
+    pub fn lead(&self, follower: &Self) {
+        let follower = Arc::downgrade(&follower.0);
+        let followers = &mut self.0.lock().followers;
+        followers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&follower));
+        followers.push(follower);
     }
 
     pub fn last(&self) -> Instant {
-        *self.0.lock()
+        self.0.lock().last
     }
 
     /// Returns once it has not been reset for `idle_timeout`, counted from now at the earliest.

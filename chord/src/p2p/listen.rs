@@ -8,7 +8,10 @@ use std::{
 
 use tokio::time::{Instant, sleep};
 
-use super::driver::Driver;
+use super::{
+    dial::Dialer,
+    multiaddr::{quic_at, tcp_at},
+};
 use crate::Addr;
 
 /// How often to look for a port that is free for both TCP and UDP.
@@ -20,18 +23,29 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 const CONTAINER_BRIDGES: [&str; 7] = ["docker", "br-", "virbr", "podman", "cni", "lxcbr", "lxdbr"];
 
 /// Listens on `addr`, and returns it with the port that it got.
-pub(super) async fn bind(driver: &mut Driver, addr: &Addr) -> io::Result<Addr> {
+pub(super) async fn bind(dialer: &Dialer, addr: &Addr) -> io::Result<Addr> {
     let sockets = addr.resolve().await?;
     let socket = *sockets.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
     let mut tries = if socket.port() == 0 { FREE_PORT_TRIES } else { 1 };
     loop {
-        let bound = check_free(addr, socket)
-            .and_then(|free| driver.listen(free, addr.has_tcp(), addr.has_quic()).map(|()| free));
+        let bound = bind_once(dialer, addr, socket).await;
         tries -= 1;
         if bound.is_ok() || tries == 0 {
             return bound.map(|socket| addr.with_port(socket.port()));
         }
     }
+}
+
+async fn bind_once(dialer: &Dialer, addr: &Addr, socket: SocketAddr) -> io::Result<SocketAddr> {
+    let free = check_free(addr, socket)?;
+    // QUIC first: unlike TCP here, it notices a port that was taken a moment ago.
+    if addr.has_quic() {
+        dialer.listen(quic_at(free)).await?;
+    }
+    if addr.has_tcp() {
+        dialer.listen(tcp_at(free)).await?;
+    }
+    Ok(free)
 }
 
 /// Returns once each of `addrs` could be bound, or after [`RELEASE_TIMEOUT`].
@@ -92,9 +106,11 @@ pub(super) fn valid_here(addrs: &[Addr]) -> Vec<Addr> {
     if addrs.len() == 1 {
         return addrs.to_vec();
     }
-    let own: Vec<_> =
-        if_addrs::get_if_addrs().unwrap_or_default().iter().map(|found| found.ip()).collect();
-    valid_from(&own, addrs)
+    valid_from(&own_ips(), addrs)
+}
+
+pub(super) fn own_ips() -> Vec<IpAddr> {
+    if_addrs::get_if_addrs().unwrap_or_default().iter().map(|found| found.ip()).collect()
 }
 
 /// If a host has an address that is not among `own`, it is another machine, and its loopback

@@ -6,8 +6,8 @@ use std::{
 };
 
 use super::{
-    admission::InboundPeers, flow::Flows, idle_timer::IdleTimer, options::Options,
-    throttle::Throttle,
+    admission::InboundPeers, connection::Connections, flow::Flows, idle_timer::IdleTimer,
+    options::Options, throttle::Throttle,
 };
 use crate::{Membership, PeerId, transport::Handlers};
 
@@ -16,7 +16,10 @@ pub(super) struct Local {
     pub membership: Option<Membership>,
     pub handlers: Handlers,
     pub inbound_peers: InboundPeers,
-    pub flows: Flows,
+    pub connections: Connections,
+    pub accepted_flows: Flows,
+    /// Whether it listens, as a host does and a client does not.
+    pub is_host: bool,
     /// Is reset while this end's uploads are waiting for the network.
     pub uplink: IdleTimer,
     pub sent_bytes: AtomicU64,
@@ -33,7 +36,9 @@ impl Local {
             membership: options.membership.clone(),
             handlers: Handlers::default(),
             inbound_peers: InboundPeers::default(),
-            flows: Flows::default(),
+            connections: Connections::default(),
+            accepted_flows: Flows::default(),
+            is_host: !options.listen.is_empty(),
             uplink: IdleTimer::new(),
             sent_bytes: AtomicU64::new(0),
             received_bytes: AtomicU64::new(0),

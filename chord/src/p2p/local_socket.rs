@@ -12,7 +12,7 @@ use tokio::{
 };
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
-use super::{frame::Duplex, server::Server};
+use super::{duplex::Duplex, server::Server};
 use crate::PeerId;
 
 pub(super) async fn connect(socket: &Path, own: PeerId) -> io::Result<Box<dyn Duplex>> {

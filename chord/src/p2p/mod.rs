@@ -1,28 +1,37 @@
 //! The real transport: libp2p over TCP and QUIC, encrypted, answering identify and ping.
 //!
 //! Calls go over long-lived streams, one call at a time on each and several streams to a
-//! host. Every stream opens with a mutual proof of membership. A host calls only over
-//! connections that it dialled itself, so "it answers" always implies "it can be dialled".
+//! host. Every stream opens with a mutual proof of membership. A host is called only over
+//! connections that the caller dialled, so "it answers" implies "it can be dialled". The exception
+//! is a host behind NAT, which is reached through a relay or over any direct connection with it.
 
 mod admission;
 mod backlog;
 mod behaviour;
 mod client;
 mod command;
+mod connection;
 mod dial;
 mod driver;
+mod duplex;
 mod flow;
 mod frame;
+mod handoff;
 mod idle_timer;
 mod listen;
 mod local;
 mod local_socket;
 mod multiaddr;
 mod muxer;
+mod nat;
 mod options;
+mod pool;
+mod protocol;
+mod reach;
 mod send_queue;
 mod server;
 mod socket;
+mod tcp;
 #[cfg(test)]
 mod thin_links;
 mod throttle;
@@ -38,17 +47,29 @@ use std::{
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::task::JoinSet;
+use tokio::{sync::mpsc, task::JoinSet};
 
 pub use self::options::{Options, StartError};
-use self::{client::Client, dial::Dialer, driver::Driver, local::Local, server::Server};
+use self::{
+    client::Client,
+    dial::Dialer,
+    driver::Driver,
+    local::Local,
+    nat::{CircuitDialer, HolePuncher, Relay, Reservations},
+    pool::Connector,
+    reach::Reach,
+    server::Server,
+};
 use crate::{Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport};
+
+/// Streams of NAT traversal that wait for their task to be started.
+const MAX_WAITING_STREAMS: usize = 1024;
 
 /// The libp2p [`Transport`]. Dropping it closes its ports and connections.
 pub struct Endpoint {
     host: Mutex<Host>,
-    listening: Vec<Addr>,
-    is_announced: bool,
+    reach: Reach,
+    relay: Arc<Relay>,
     local: Arc<Local>,
     client: Arc<Client>,
     tasks: Mutex<JoinSet<()>>,
@@ -58,7 +79,7 @@ impl fmt::Debug for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Endpoint")
             .field("id", &self.local.id)
-            .field("listening", &self.listening)
+            .field("listening", &self.reach.listening)
             .finish_non_exhaustive()
     }
 }
@@ -71,52 +92,106 @@ impl Endpoint {
     pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
         let local = Local::new(&options);
         let server = Server::new(local.clone());
-        let (mut driver, commands) = Driver::new(&options.identity, local.clone(), server.clone())?;
-        let mut listening = Vec::new();
-        for addr in options.listen {
-            let bound = listen::bind(&mut driver, &addr).await;
-            listening.push(bound.map_err(|source| StartError::Listen { addr, source })?);
-        }
-        let is_announced = !options.announce.is_empty();
-        let addrs = if is_announced { options.announce } else { listen::dialable(&listening) };
-        let client = Arc::new(Client::new(local.clone(), Dialer(commands)));
+        let (other_streams, inbound) = mpsc::channel(MAX_WAITING_STREAMS);
+        let (driver, commands) =
+            Driver::new(&options, local.clone(), server.clone(), other_streams)?;
         let mut tasks = JoinSet::new();
         tasks.spawn(driver.run());
+        let dialer = Dialer(commands);
+        let mut listening = Vec::new();
+        for addr in options.listen {
+            let bound = listen::bind(&dialer, &addr).await;
+            listening.push(bound.map_err(|source| StartError::Listen { addr, source })?);
+        }
         if let Some(listener) = options.shortcuts_in {
             tasks.spawn(local_socket::serve(listener, server));
         }
-        tasks.spawn(client.clone().close_idle_streams());
-        Ok(Arc::new(Self {
-            host: Mutex::new(Host::new(local.id, addrs)),
+
+        let relay = Arc::new(Relay::new(local.clone(), options.is_relay));
+        let is_announced = !options.announce.is_empty();
+        let puncher =
+            HolePuncher::new(local.clone(), dialer.clone(), listening.clone(), is_announced);
+        tasks.spawn(nat::serve(inbound, relay.clone(), puncher.into()));
+        let reach = Reach {
+            id: local.id,
             listening,
-            is_announced,
-            local,
-            client,
-            tasks: Mutex::new(tasks),
-        }))
+            announced: options.announce,
+            mapped: Mutex::default(),
+            reservations: Reservations::new(local.clone(), dialer.clone()),
+            is_undialable: false.into(),
+        };
+        let circuits = CircuitDialer::new(local.clone(), dialer.clone());
+        let client = Arc::new(Client::new(Connector { local: local.clone(), dialer, circuits }));
+        tasks.spawn(client.clone().close_idle_streams());
+        let host = Mutex::new(reach.host());
+        Ok(Arc::new(Self { host, reach, relay, local, client, tasks: Mutex::new(tasks) }))
     }
 
     /// Closes its ports and connections, whoever else still holds it. It returns once the ports
     /// can be bound again, or after a few seconds if a QUIC peer is slow to let go.
     pub async fn close(&self) {
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        self.reach.reservations.clear();
         tasks.shutdown().await;
-        listen::wait_until_free(&self.listening).await;
+        listen::wait_until_free(&self.reach.listening).await;
     }
 
     /// The addresses it was asked to listen on, with the ports that it got.
     pub fn listening(&self) -> &[Addr] {
-        &self.listening
+        &self.reach.listening
     }
 
-    /// Looks at the machine's addresses again, and returns whether they have changed. If so,
-    /// a [`Node`](crate::Node) on this endpoint must be resumed to tell the ring.
+    /// Looks at the machine's addresses and at its relays again, and returns whether they have
+    /// changed. If so, a [`Node`](crate::Node) on this endpoint must be resumed to tell the ring.
     pub fn refresh_addrs(&self) -> bool {
-        if self.is_announced {
-            return false;
-        }
-        let now = Host::new(self.local.id, listen::dialable(&self.listening));
+        let now = self.reach.host();
         std::mem::replace(&mut *self.host.lock(), now.clone()) != now
+    }
+
+    /// Sets the public addresses that a router forwards to this end. They count from the next
+    /// [`refresh_addrs`](Self::refresh_addrs), unless others were announced.
+    pub fn set_mapped_addrs(&self, addrs: Vec<Addr>) {
+        *self.reach.mapped.lock() = addrs;
+    }
+
+    /// Whether it lacks an address that everyone can dial.
+    pub fn needs_relay(&self) -> bool {
+        self.reach.needs_relay()
+    }
+
+    /// Notes that members could not dial it, so that it needs a relay whatever its addresses are.
+    pub fn note_undialable(&self) {
+        self.reach.is_undialable.store(true, Ordering::Relaxed);
+    }
+
+    /// If it [needs a relay](Self::needs_relay), reserves at up to two of `members` that are easier
+    /// to dial than it is, and keeps those reservations. Call it whenever members may have come or
+    /// gone, and then [`refresh_addrs`](Self::refresh_addrs).
+    pub async fn choose_relays(&self, members: &[Host]) {
+        self.reach.choose_relays(members).await;
+    }
+
+    /// Goes back to the relays in `addrs`, which this host had in an earlier run. It keeps them even
+    /// if they are down, so that its addresses stay as the ring knows them.
+    pub async fn resume_relays(&self, addrs: &[Addr]) {
+        if self.needs_relay() {
+            self.reach.reservations.resume(Host::new(self.local.id, addrs.to_vec()).relays()).await;
+        }
+    }
+
+    /// The relays at which it has a reservation now.
+    pub fn relays(&self) -> Vec<Host> {
+        self.reach.reservations.live()
+    }
+
+    /// How many members have a reservation here.
+    pub fn reservations(&self) -> usize {
+        self.local.connections.reservations()
+    }
+
+    /// The bytes that it has passed on for others. They count as sent and as received too.
+    pub fn relayed_bytes(&self) -> u64 {
+        self.relay.relayed_bytes()
     }
 
     /// Whether `peer` has a connection to this end.
@@ -163,5 +238,13 @@ impl Transport for Endpoint {
 
     fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
         self.local.handlers.set(service, handler);
+    }
+
+    fn uses_relays(&self) -> bool {
+        true
+    }
+
+    fn is_relayed(&self, peer: PeerId) -> bool {
+        self.client.is_relayed(peer)
     }
 }

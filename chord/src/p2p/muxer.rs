@@ -17,8 +17,8 @@ use yamux::{Connection, ConnectionError, Mode};
 use super::{
     admission::InboundPeer,
     backlog::{Backlog, FRAME_LEN},
+    duplex::Duplex,
     flow::Flow,
-    frame::Duplex,
     socket::Socket,
 };
 
@@ -45,27 +45,14 @@ pub(super) struct Stream {
 }
 
 impl Muxer {
-    pub fn dialer(secure: Box<dyn Duplex>, flow: Arc<Flow>) -> Self {
-        Self::new(secure, Mode::Client, DIALER_GROWTH, flow, None)
-    }
-
-    pub fn listener(secure: Box<dyn Duplex>, inbound_peer: Arc<InboundPeer>) -> Self {
-        Self::new(
-            secure,
-            Mode::Server,
-            LISTENER_GROWTH,
-            inbound_peer.flow.clone(),
-            Some(inbound_peer),
-        )
-    }
-
-    fn new(
+    /// With `inbound_peer`, the other end is there to be served, and gets less room.
+    pub fn new(
         secure: Box<dyn Duplex>,
         mode: Mode,
-        growth: usize,
         flow: Arc<Flow>,
         inbound_peer: Option<Arc<InboundPeer>>,
     ) -> Self {
+        let growth = if inbound_peer.is_some() { LISTENER_GROWTH } else { DIALER_GROWTH };
         let mut config = yamux::Config::default();
         config.set_max_num_streams(MAX_STREAMS).set_split_send_size(FRAME_LEN);
         let windows = MAX_STREAMS * yamux::DEFAULT_CREDIT as usize + growth;
@@ -191,8 +178,9 @@ mod tests {
     /// How much `inbound_peer` can write to 50 streams, when the host accepts them and reads none.
     async fn piled_up(inbound_peer: Arc<InboundPeer>) -> usize {
         let (near, far) = tokio::io::duplex(PIECE.len());
-        let mut dialer = Muxer::dialer(Box::new(near.compat()), Flow::new());
-        let mut listener = Muxer::listener(Box::new(far.compat()), inbound_peer);
+        let mut dialer = Muxer::new(Box::new(near.compat()), Mode::Client, Flow::new(), None);
+        let mut listener =
+            Muxer::new(Box::new(far.compat()), Mode::Server, Flow::new(), Some(inbound_peer));
         let written = Arc::new(AtomicUsize::new(0));
         for _ in 0..50 {
             let mut stream = poll_fn(|cx| dialer.poll_outbound_unpin(cx)).await.unwrap();

@@ -27,6 +27,8 @@ pub struct Options {
     pub shortcuts_in: Option<UnixListener>,
     /// A host on this machine, and the socket on which it takes such streams.
     pub shortcut: Option<(PeerId, PathBuf)>,
+    /// Whether it relays for members behind NAT. What it relays counts against both limits.
+    pub is_relay: bool,
 }
 
 impl Options {
@@ -41,6 +43,7 @@ impl Options {
             limit_down: None,
             shortcuts_in: None,
             shortcut: None,
+            is_relay: false,
         }
     }
 }

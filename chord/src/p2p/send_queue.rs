@@ -7,6 +7,8 @@ use std::{os::fd::AsRawFd, pin::Pin, task::Context, time::Duration};
 
 use tokio::time::{Sleep, sleep};
 
+use super::duplex::Duplex;
+
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// Less than this is chatter, and is not worth a timer.
 const MIN_WATCHED: u64 = 32 << 10;
@@ -31,6 +33,13 @@ impl SendQueue for libp2p::tcp::tokio::TcpStream {
         // SAFETY: the socket is open while `self` is borrowed, and this request writes one int.
         let outcome = unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TIOCOUTQ, &raw mut len) };
         u64::try_from(len).ok().filter(|_| outcome == 0)
+    }
+}
+
+/// A circuit. Its relay's flow control shows when it moves.
+impl SendQueue for Box<dyn Duplex> {
+    fn unacknowledged(&self) -> Option<u64> {
+        None
     }
 }
 

@@ -8,7 +8,8 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     admission::InboundPeer,
-    frame::{ANSWERED, Duplex, Framed, Header, Hello, REJECTED},
+    duplex::Duplex,
+    frame::{ANSWERED, Framed, Header, Hello, REJECTED},
     idle_timer::{IdleTimer, all_idle_for},
     local::Local,
 };

@@ -13,7 +13,7 @@ use std::{
 use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 
-use super::{backlog::Backlog, flow::Flow, frame::Duplex, idle_timer::MOVEMENT_LEN};
+use super::{backlog::Backlog, duplex::Duplex, flow::Flow, idle_timer::MOVEMENT_LEN};
 
 const GATHER_LEN: usize = 4 << 10;
 

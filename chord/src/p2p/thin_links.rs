@@ -31,10 +31,13 @@ use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 use super::{
     Local, Options,
-    behaviour::{Dialled, StreamRequest},
     client::Client,
     command::Command,
+    connection::{Connection, Path, Role, StreamRequest},
     dial::Dialer,
+    flow::Flow,
+    nat::CircuitDialer,
+    pool::Connector,
     send_queue::SendQueue,
     server::Server,
     throttle::Throttle,
@@ -150,19 +153,21 @@ impl TestHost {
         let (near, far) = (self.clone(), host.clone());
         tokio::spawn(async move {
             while let Some(command) = dials.recv().await {
-                if let Command::Dial(_, done) = command {
+                if let Command::Dial(_, _, done) = command {
                     let (near, far) = (near.clone(), far.clone());
                     tokio::spawn(async move { drop(done.send(Ok(connect(near, far).await))) });
                 }
             }
         });
         let addrs = vec!["/ip4/127.0.0.1/tcp/1".parse().unwrap()];
-        Route(Client::new(self.local.clone(), Dialer(commands)), Host::new(host.local.id, addrs))
+        let (local, dialer) = (self.local.clone(), Dialer(commands));
+        let circuits = CircuitDialer::new(local.clone(), dialer.clone());
+        Route(Client::new(Connector { local, dialer, circuits }), Host::new(host.local.id, addrs))
     }
 
-    async fn upgrade(&self, socket: Tcp, is_dialer: bool) -> StreamMuxerBox {
+    async fn upgrade(&self, socket: Tcp, role: Role, flow: Arc<Flow>) -> StreamMuxerBox {
         let upgrade = Upgrade::new(&self.key, self.local.clone()).unwrap();
-        upgrade.run(socket, is_dialer).await.unwrap().1
+        upgrade.run(socket, role, flow).await.unwrap().1
     }
 }
 
@@ -205,18 +210,20 @@ async fn carry(
     }
 }
 
-async fn connect(near: TestHost, far: TestHost) -> Dialled {
+async fn connect(near: TestHost, far: TestHost) -> Arc<Connection> {
     let ((dialer, near_wire), (listener, far_wire)) =
         (duplex(near.socket_buffer), duplex(far.socket_buffer));
     let [dialer, listener] = [dialer, listener].map(|end| Tcp(end.compat(), Arc::default()));
     let ((from_near, to_near), (from_far, to_far)) = (split(near_wire), split(far_wire));
     tokio::spawn(carry(from_near, to_far, near.uplink.clone(), dialer.1.clone()));
     tokio::spawn(carry(from_far, to_near, far.uplink.clone(), listener.1.clone()));
-    let (caller, peer) = (near.local.id, far.key.public().to_peer_id());
-    let server =
-        far.server.for_connection(far.local.inbound_peers.get(near.key.public().to_peer_id()));
+    let (caller, peer) = (near.local.id, far.local.id);
+    let inbound_peer = far.local.inbound_peers.get(near.key.public().to_peer_id());
+    let [flow, far_flow] = [Flow::new(), Flow::new()];
+    far_flow.lead(&inbound_peer.flow);
+    let server = far.server.for_connection(inbound_peer.clone());
     tokio::spawn(async move {
-        let mut muxer = far.upgrade(listener, false).await;
+        let mut muxer = far.upgrade(listener, Role::Callee, far_flow).await;
         poll_fn(|cx| {
             let ended = muxer.poll_unpin(cx);
             while let Poll::Ready(Ok(stream)) = muxer.poll_inbound_unpin(cx) {
@@ -227,7 +234,7 @@ async fn connect(near: TestHost, far: TestHost) -> Dialled {
         .await;
     });
     let (mut muxer, (opener, mut stream_requests)) =
-        (near.upgrade(dialer, true).await, mpsc::channel(8));
+        (near.upgrade(dialer, Role::Caller, flow.clone()).await, mpsc::channel(8));
     let mut waiting: Option<StreamRequest> = None;
     tokio::spawn(poll_fn(move |cx| {
         loop {
@@ -241,10 +248,24 @@ async fn connect(near: TestHost, far: TestHost) -> Dialled {
             else {
                 return muxer.poll_unpin(cx).map(drop);
             };
-            waiting.take().map(|stream_request| stream_request.send(Ok(Box::new(stream))));
+            waiting.take().map(|(_, reply)| reply.send(Ok(Box::new(stream))));
         }
     }));
-    Dialled { connection: ConnectionId::new_unchecked(0), peer, opener }
+    Arc::new(Connection {
+        id: ConnectionId::new_unchecked(0),
+        peer,
+        path: Path::Tcp,
+        role: Role::Caller,
+        remote: ([127, 0, 0, 1], 1).into(),
+        opened_at: Instant::now(),
+        flow,
+        inbound_peer,
+        observed: Default::default(),
+        purpose: Default::default(),
+        circuits: Arc::new(tokio::sync::Semaphore::new(0)),
+        streams: opener,
+        closer: mpsc::unbounded_channel().0,
+    })
 }
 
 fn ring() -> Membership {

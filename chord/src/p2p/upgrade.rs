@@ -1,12 +1,9 @@
-//! From a TCP socket to an authenticated connection that carries streams.
+//! From a TCP socket or a circuit to an authenticated connection that carries streams.
 //!
 //! It is libp2p's usual negotiation, done here so that a dialer offers one choice at each
 //! step. It then need not wait for the answers, which saves a round trip.
 
-use std::{
-    io,
-    sync::{Arc, OnceLock},
-};
+use std::{io, sync::Arc};
 
 use futures::{AsyncRead, AsyncWrite};
 use libp2p::{
@@ -16,10 +13,12 @@ use libp2p::{
     noise,
 };
 use multistream_select::{Version, dialer_select_proto, listener_select_proto};
+use yamux::Mode;
 
 use super::{
+    connection::Role,
+    duplex::Duplex,
     flow::{Flow, MonitoredSocket},
-    frame::Duplex,
     local::Local,
     muxer::Muxer,
     send_queue::SendQueue,
@@ -47,22 +46,20 @@ impl Upgrade {
     pub async fn run(
         self,
         socket: impl AsyncRead + AsyncWrite + SendQueue + Send + Unpin + 'static,
-        is_dialer: bool,
+        role: Role,
+        flow: Arc<Flow>,
     ) -> io::Result<(PeerId, StreamMuxerBox)> {
-        let flow = Arc::new(OnceLock::new());
-        let socket = MonitoredSocket::new(
-            socket,
-            flow.clone(),
-            is_dialer.then(|| self.local.uplink.clone()),
-        );
-        if is_dialer {
+        let uplink = (role == Role::Caller).then(|| self.local.uplink.clone());
+        let socket = MonitoredSocket::new(socket, flow.clone(), uplink);
+        let multiplex = |peer, secure, mode| {
+            let inbound_peer = role.is_serving().then(|| self.local.inbound_peers.get(peer));
+            (peer, StreamMuxerBox::new(Muxer::new(secure, mode, flow, inbound_peer)))
+        };
+        if role != Role::Callee {
             let (_, socket) = dialer_select_proto(socket, [TLS], Version::V1Lazy).await?;
             let (peer, secure) = self.tls.connect(socket).await?;
             let (_, secure) = dialer_select_proto(secure, [YAMUX], Version::V1Lazy).await?;
-            let host = crate::PeerId::from_libp2p_bytes(&peer.to_bytes());
-            let flow =
-                flow.get_or_init(|| host.map_or_else(Flow::new, |host| self.local.flows.get(host)));
-            return Ok((peer, StreamMuxerBox::new(Muxer::dialer(Box::new(secure), flow.clone()))));
+            return Ok(multiplex(peer, Box::new(secure), Mode::Client));
         }
         let (peer, secure): (_, Box<dyn Duplex>) =
             match listener_select_proto(socket, [TLS, NOISE]).await? {
@@ -74,8 +71,6 @@ impl Upgrade {
                 }
             };
         let (_, secure) = listener_select_proto(secure, [YAMUX]).await?;
-        let inbound_peer = self.local.inbound_peers.get(peer);
-        flow.get_or_init(|| inbound_peer.flow.clone());
-        Ok((peer, StreamMuxerBox::new(Muxer::listener(Box::new(secure), inbound_peer))))
+        Ok(multiplex(peer, Box::new(secure), Mode::Server))
     }
 }

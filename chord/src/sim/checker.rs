@@ -51,9 +51,8 @@ impl Snapshot {
     ) -> Self {
         let mut snapshot = Self { views: BTreeMap::new(), table_sizes: Vec::new() };
         for table in tables {
-            snapshot
-                .views
-                .extend(table.vnodes().iter().map(|vnode| (vnode.id(), vnode.view().clone())));
+            let awake = table.vnodes().iter().filter(|vnode| !vnode.is_dormant);
+            snapshot.views.extend(awake.map(|vnode| (vnode.id(), vnode.view().clone())));
             snapshot.table_sizes.push(table.known().count());
         }
         snapshot

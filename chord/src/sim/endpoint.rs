@@ -67,6 +67,7 @@ impl Endpoint {
         let port = Arc::new(Port { host, is_member, handlers: Handlers::default() });
         if let Some(machine) = network.0.lock().machines.get_mut(&port.host.id()) {
             (machine.port, machine.is_refusing) = (Some(port.clone()), false);
+            machine.nat.iter_mut().for_each(|router| router.punched.clear());
         }
         Arc::new(Self { network, port })
     }
@@ -146,6 +147,7 @@ impl Endpoint {
         if to == me {
             return Ok(self.port.handlers.dispatch(service, caller, request).await?);
         }
+        self.network.0.lock().traverse(me, to)?;
         if self.network.0.lock().machines.get(&to).is_some_and(|machine| machine.is_refusing)
             && let Some(arrival) = self.depart(&self.port, to, service, 0)
         {
@@ -194,7 +196,10 @@ impl Transport for Endpoint {
 
     fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
         Box::pin(async move {
-            let peer = self.network.0.lock().addresses.get(addr).copied();
+            let uses_relays = self.uses_relays();
+            let relay = addr.relay().filter(|_| uses_relays).map(|(relay, _)| relay);
+            let peer = relay.or_else(|| self.network.0.lock().addresses.get(addr).copied());
+            let peer = peer.filter(|peer| addr.accepts(*peer));
             let peer = peer.ok_or_else(|| CallError::Unreachable("no such machine".into()))?;
             let handshake = async {
                 let call = Call::new(Service::RING);
@@ -208,5 +213,13 @@ impl Transport for Endpoint {
 
     fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
         self.port.handlers.set(service, handler);
+    }
+
+    fn uses_relays(&self) -> bool {
+        self.network.0.lock().uses_relays(self.port.host.id())
+    }
+
+    fn is_relayed(&self, peer: PeerId) -> bool {
+        self.network.0.lock().is_relayed(self.port.host.id(), peer)
     }
 }

@@ -6,6 +6,7 @@
 
 mod checker;
 mod endpoint;
+mod nat;
 
 use std::{
     cell::RefCell,
@@ -23,6 +24,7 @@ use tokio::time::Instant;
 pub use self::{
     checker::{Snapshot, Violation},
     endpoint::Endpoint,
+    nat::Nat,
 };
 use crate::{Addr, Host, PeerId, Service};
 
@@ -103,6 +105,9 @@ struct Machine {
     uplink: Option<Uplink>,
     /// What the calls that it made came to, by service.
     calls: BTreeMap<u8, Traffic>,
+    nat: Option<nat::Router>,
+    /// Whether the program on it can call relayed hosts.
+    uses_relays: bool,
 }
 
 struct Uplink {
@@ -167,6 +172,8 @@ impl Network {
                 paused_until: None,
                 uplink: None,
                 calls: BTreeMap::new(),
+                nat: None,
+                uses_relays: true,
             };
             state.machines.insert(peer, machine);
             state.addresses.insert(addr.clone(), peer);

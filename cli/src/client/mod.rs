@@ -1,6 +1,7 @@
 //! Everything that a member or a stranger does with a ring, other than hosting a share of it.
 
 mod destination;
+mod doctor;
 mod get;
 mod mirror;
 mod publish;
@@ -12,6 +13,7 @@ use chordfs_chord::Addr;
 use chordfs_fs_layer::{Pointer, Subject, Target};
 
 pub use self::{
+    doctor::{Problem, ProblemKind},
     get::{Fetched, GetOptions},
     mirror::Mirrored,
     publish::{PublishOptions, Published},

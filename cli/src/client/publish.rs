@@ -13,6 +13,7 @@ use super::Client;
 use crate::{
     connection::Connection,
     control,
+    entry_points::name_in_link,
     error::{Error, Result},
     home::{Home, Publication},
     leases,
@@ -205,7 +206,7 @@ impl Upload<'_> {
             file_name: self.file_name.clone(),
             is_executable: stored.is_executable,
             ring: self.ring.tag(),
-            addrs: self.connection.addrs_for(self.home, root.id).await?,
+            addrs: Vec::new(),
         };
         let mut publication = Publication {
             id: root.id,
@@ -215,7 +216,9 @@ impl Upload<'_> {
             lease: self.options.lease.into(),
             keywords: self.options.keywords.clone(),
         };
+        let hosts = self.connection.hosts_for(self.home, root.id).await?;
         let signed = self.sign_version(&author, root, &mut publication).await?;
+        name_in_link(&mut publication.link, &hosts);
         let saved = publication.clone();
         let save = move |home: &Home| {
             signed.iter().for_each(|record| records.add(record));

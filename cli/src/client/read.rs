@@ -10,6 +10,7 @@ use chordfs_fs_layer::{
 use super::Client;
 use crate::{
     connection::Connection,
+    entry_points::name_in_link,
     error::Result,
     resolve::{Resolver, full_name},
     text::invalid,
@@ -117,14 +118,15 @@ impl Client {
         let found = connection.files.search(&SearchKey::of(&ring), &words).await?;
         let mut hits = Vec::new();
         for listing in found.listings {
-            let link = Link {
+            let mut link = Link {
                 pointer: Pointer::Id(listing.id),
                 key: None,
                 file_name: listing.file_name.clone(),
                 is_executable: listing.is_executable,
                 ring: ring.tag(),
-                addrs: connection.addrs_for(&self.home, listing.id).await?,
+                addrs: Vec::new(),
             };
+            name_in_link(&mut link, &connection.hosts_for(&self.home, listing.id).await?);
             hits.push(SearchHit { listing, link });
         }
         Ok(SearchResults { hits, is_cut: found.is_cut })

@@ -1,11 +1,12 @@
 //! Inviting, joining, and asking about the ring itself.
 
-use chordfs_chord::{Invite, Lookup, RingId, Survey};
+use chordfs_chord::{Host, Invite, Lookup, RingId, Survey};
 
 use super::Client;
 use crate::{
-    connection::{Connection, blame_private_addrs, first_addrs},
+    connection::{Connection, blame_private_addrs},
     control,
+    entry_points::addrs_to_name,
     error::{Error, Result},
     home::Home,
 };
@@ -17,12 +18,17 @@ impl Client {
     /// [`Error::NoKnownMember`] if this home has neither joined a ring nor run a node.
     pub async fn invite(&self) -> Result<Invite> {
         let known = self.home.run(Home::peers).await?;
-        let others = known.hosts.iter().map(|peer| &peer.addrs[..]);
-        let addrs = first_addrs(std::iter::once(&known.addrs[..]).chain(others));
-        match self.home.run(Home::membership).await? {
-            Some(membership) if !addrs.is_empty() => Ok(Invite { membership, addrs }),
-            _ => Err(Error::NoKnownMember),
+        let mut members = known.hosts();
+        if !known.addrs.is_empty() {
+            members.insert(
+                0,
+                Host::new(self.home.run(Home::node_identity).await?.peer_id(), known.addrs),
+            );
         }
+        let membership = self.home.run(Home::membership).await?.ok_or(Error::NoKnownMember)?;
+        let invite = |addrs| Invite { membership: membership.clone(), addrs };
+        let addrs = addrs_to_name(&members, |addrs| invite(addrs).to_string().len());
+        if addrs.is_empty() { Err(Error::NoKnownMember) } else { Ok(invite(addrs)) }
     }
 
     /// Whether the home's node is running, as a member of the ring of `invite`.

@@ -8,7 +8,9 @@ use toml_edit::DocumentMut;
 
 use super::{
     Home,
-    values::{Dialable, HttpAddr, Optional, Quota, Rate, Time, Weight, Written, one_or_many},
+    values::{
+        Dialable, HttpAddr, Optional, Quota, Rate, Switch, Time, Weight, Written, one_or_many,
+    },
 };
 use crate::{
     error::{Error, Result},
@@ -38,6 +40,8 @@ pub struct Settings {
     repair_after: Option<Written<Time>>,
     limit_up: Option<Written<Optional<Rate>>>,
     limit_down: Option<Written<Optional<Rate>>>,
+    relay: Option<Switch>,
+    port_map: Option<Switch>,
     http: Option<Written<Optional<HttpAddr>>>,
     #[serde(deserialize_with = "one_or_many")]
     http_open: Vec<Area>,
@@ -72,6 +76,8 @@ impl Settings {
             "repair-after" => self.repair_after = Some(value.parse()?),
             "limit-up" => self.limit_up = Some(value.parse()?),
             "limit-down" => self.limit_down = Some(value.parse()?),
+            "relay" => self.relay = Some(value.parse()?),
+            "port-map" => self.port_map = Some(value.parse()?),
             "http" => self.http = Some(value.parse()?),
             "http-open" => {
                 let area = Area::deserialize(value.into_deserializer());
@@ -110,6 +116,14 @@ impl Settings {
 
     pub(crate) fn limit_down(&self) -> Option<NonZeroU64> {
         Some(self.limit_down.as_ref()?.value.0?.0)
+    }
+
+    pub(crate) fn relays(&self) -> bool {
+        self.relay.is_none_or(|switch| switch.0)
+    }
+
+    pub(crate) fn maps_port(&self) -> bool {
+        self.port_map.is_some_and(|switch| switch.0)
     }
 
     pub(crate) fn http(&self) -> Option<Addr> {

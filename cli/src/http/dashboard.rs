@@ -9,7 +9,7 @@ use axum::{
     response::IntoResponse,
     routing::get,
 };
-use chordfs_chord::{Addr, Ring};
+use chordfs_chord::{Host, Ring};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
@@ -33,7 +33,7 @@ struct RingView {
     due: Option<Instant>,
     ring: Value,
     /// Where links should send their readers now.
-    addrs: Vec<Addr>,
+    hosts: Vec<Host>,
 }
 
 pub fn routes(dashboard: Dashboard) -> Router {
@@ -78,7 +78,7 @@ impl Dashboard {
                 let peer_id = position.host().id().to_string();
                 json!({ "id": position.id().to_string(), "peer_id": peer_id })
             });
-            view.addrs = Member::link_addrs(&members);
+            view.hosts = survey.shares().into_iter().map(|share| share.host).collect();
             let positions: Vec<_> = positions.collect();
             view.ring = json!({ "members": members, "positions": positions, "consistent": survey.problems.is_empty() });
         });
@@ -99,7 +99,7 @@ async fn data(State(dashboard): State<Arc<Dashboard>>) -> Result<impl IntoRespon
     let view = dashboard.view.lock();
     let show = |mut entry: ListEntry| {
         let is_encrypted = entry.link.key.take().is_some();
-        entry.link.addrs.clone_from(&view.addrs);
+        entry.point_at(&view.hosts);
         let mut fields = json!(entry);
         fields["health"] = json!(node.copies(&entry));
         if is_encrypted {

@@ -24,6 +24,8 @@ pub async fn serve(State(node): State<Monitor>) -> Result<impl IntoResponse, Sta
             u64::from(status.role == Role::Member),
         ),
         ("neighbours", "Other hosts among its predecessors and successors", status.neighbours),
+        ("relays", "Relays at which it has a reservation", status.relays.len() as u64),
+        ("relayed_hosts", "Members that have a reservation at this node", status.relayed_hosts),
         ("blocks", "Blocks in its store", status.blocks),
         ("records", "Signed records in its store", status.records),
         ("stored_bytes", "Bytes in its blocks", status.stored_bytes),
@@ -45,6 +47,7 @@ pub async fn serve(State(node): State<Monitor>) -> Result<impl IntoResponse, Sta
     let counters = [
         ("sent_bytes", "Bytes sent to peers", status.sent_bytes),
         ("received_bytes", "Bytes received from peers", status.received_bytes),
+        ("relayed_bytes", "Bytes passed on for members behind NAT", status.relayed_bytes),
         ("served_bytes", "Bytes of blocks sent to readers", status.served_bytes),
         ("repaired_bytes", "Bytes sent to hosts that lacked them", status.repaired_bytes),
         ("damaged_items", "Blocks and records found damaged in its store", status.damaged_items),

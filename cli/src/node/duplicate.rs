@@ -50,6 +50,8 @@ pub async fn watch(state: &NodeState, node: &Node) {
 
 /// Fails with [`Error::DuplicateNode`] if one answers at any of `addrs`.
 async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
+    // A circuit's address leads to the relay. The LAN address of a host behind NAT is left.
+    let addrs: Vec<_> = addrs.iter().filter(|addr| addr.relay().is_none()).collect();
     if addrs.is_empty() {
         return Ok(());
     }
@@ -61,7 +63,7 @@ async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
         let reply = probe.call(&host, UNUSED_SERVICE, Message::new(&()), PROBE_TIMEOUT).await;
         matches!(reply, Err(CallError::Rejected(_))).then_some(addr)
     };
-    let probes = addrs.iter().cloned().map(|addr| timeout(PROBE_TIMEOUT, has_my_key(addr)));
+    let probes = addrs.into_iter().cloned().map(|addr| timeout(PROBE_TIMEOUT, has_my_key(addr)));
     let found = join_all(probes).await.into_iter().find_map(|answer| answer.ok()?);
     // An old address may still lead to this very node.
     let has_reached_itself = state.endpoint.is_dialled_by(probe.local().id());

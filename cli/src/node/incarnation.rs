@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    status::{Role, Status},
+    status::{Reach, Role, Status},
 };
 
 pub struct Incarnation {
@@ -70,7 +70,19 @@ impl Incarnation {
         let host = endpoint.local();
         let node = self.role.node();
         let activity = self.server().map(Server::activity).unwrap_or_default();
+        let relays = endpoint.relays();
+        let reach = match node {
+            Some(_) if !host.is_relayed() => Reach::Direct,
+            Some(_) if !relays.is_empty() => Reach::Relayed,
+            _ => Reach::None,
+        };
         Status {
+            reach,
+            relays: relays.iter().map(|relay| relay.id().to_string()).collect(),
+            relayed_hosts: endpoint.reservations() as u64,
+            relayed_bytes: endpoint.relayed_bytes(),
+            dormant_positions: node.map_or(0, |node| node.dormant_positions() as u64),
+            port_map_error: self.state.port_mapper.error(),
             role: if node.is_some() { Role::Member } else { Role::Client },
             addrs: host.addrs().to_vec(),
             http: self.state.http_url(),

@@ -8,6 +8,7 @@ mod mirror_sync;
 mod mirrors;
 mod monitor;
 mod options;
+mod port_map;
 mod renewal;
 mod role;
 mod spreading;
@@ -22,12 +23,7 @@ use tokio::{net::TcpListener, sync::oneshot, task::JoinHandle};
 
 pub use self::{monitor::Monitor, options::NodeOptions, renewal::Copies};
 use self::{role::RingRole, state::NodeState, supervisor::Supervisor};
-use crate::{
-    client::Client,
-    connection::{blame_private_addrs, flush},
-    error::Result,
-    home::Home,
-};
+use crate::{client::Client, connection::blame_private_addrs, error::Result, home::Home};
 
 /// A home's member of the ring. It stores a share, repairs it, renews what the home publishes, keeps
 /// its mirrors, and rejoins when the machine's addresses change.
@@ -62,6 +58,9 @@ impl Node {
         let entries = options.entries();
         let enter = async {
             duplicate::check_at_start(&state).await?;
+            if state.settings.maps_port() {
+                state.port_mapper.update(&state.endpoint).await;
+            }
             let role = RingRole::first(&state, &entries).await;
             let role = role.map_err(|error| blame_private_addrs(error, "invite", &entries))?;
             state.save_settings(options.settings).await?;
@@ -75,8 +74,7 @@ impl Node {
         let (role, is_alone, control) = match enter.await {
             Ok(entered) => entered,
             Err(error) => {
-                flush(&state.store).await;
-                state.endpoint.close().await;
+                state.close().await;
                 return Err(error);
             }
         };

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use chordfs_blockstore::{Client, Server, Settings};
-use chordfs_chord::{Addr, Config, Error as RingError, Node, Ring, RingId};
+use chordfs_chord::{Addr, Config, Error as RingError, Host, Node, Ring, RingId};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::state::NodeState;
@@ -16,11 +16,12 @@ use crate::{
 const CHECK_ADDRS_EVERY: Duration = Duration::from_secs(3);
 /// Longer than healing takes, so that a host which is nobody's successor by then cannot be dialled.
 const UNFOLLOWED_TIMEOUT: Duration = Duration::from_secs(30);
+const FIRST_RELAY_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_JOIN_EVERY: Duration = Duration::from_secs(30);
 
 pub enum RingRole {
     Member(Arc<Node>, Arc<Server>),
-    /// Others cannot dial this host, so it holds nothing for them.
+    /// Others cannot reach this host, even through a relay, so it holds nothing for them.
     Client(Client),
 }
 
@@ -30,6 +31,7 @@ impl RingRole {
         let known = state.home.run(Home::peers).await?;
         let is_new_ring =
             state.home.run(Home::membership).await?.as_ref() != Some(&state.membership);
+        state.endpoint.resume_relays(&known.addrs).await;
         let mut attempt = None;
         if !entries.is_empty() {
             match join(state, &known, entries).await {
@@ -56,7 +58,8 @@ impl RingRole {
     /// Takes the positions that the home remembers, among the hosts that it remembers.
     pub async fn resume(state: &NodeState) -> Result<Self> {
         let known = state.home.run(Home::peers).await?;
-        let resumed = Node::resume(state.endpoint.clone(), config(state), known.memory()).await;
+        let resume = || Node::resume(state.endpoint.clone(), config(state), known.memory());
+        let resumed = with_relays(state, &known.hosts(), resume).await;
         Self::after_joining(state, resumed, &known.others().collect::<Vec<_>>()).await
     }
 
@@ -97,9 +100,9 @@ impl RingRole {
         known.set_hosts(&hosts);
         let port = state.endpoint.listening().first().map_or(0, Addr::port);
         tracing::warn!(
-            "other members cannot dial this node, so it takes no place in the ring and stores nothing for them. \
-             It can still publish and fetch. To take part, forward TCP and UDP port {port} to this machine, \
-             and start it with --announce PUBLIC_ADDRESS:{port}"
+            "other members cannot reach this node, and none can relay for it, so it takes no place in the ring and stores \
+             nothing for them. It can still publish and fetch. `chordfs doctor` tells why. To do without a relay, start it \
+             with --port-map, or forward TCP and UDP port {port} to this machine and give --announce PUBLIC_ADDRESS:{port}"
         );
         save(state, known).await;
         Ok(Self::Client(Client::new(ring, state.membership.charter().replicas)))
@@ -140,8 +143,9 @@ impl RingRole {
                 if node.ranges().is_empty() {
                     sleep(CHECK_ADDRS_EVERY).await;
                 }
+                state.endpoint.choose_relays(&node.neighbours()).await;
                 if state.endpoint.refresh_addrs() {
-                    tracing::info!("this machine's addresses have changed; rejoining");
+                    tracing::info!("this machine's addresses or relays have changed; rejoining");
                     return None;
                 }
             }
@@ -157,7 +161,6 @@ impl RingRole {
     async fn wait_to_be_dialable(state: &NodeState) -> Self {
         loop {
             sleep(RETRY_JOIN_EVERY).await;
-            state.endpoint.refresh_addrs();
             let attempt = async {
                 let known = state.home.run(Home::peers).await?;
                 Result::<_>::Ok(join(state, &known, &known.others().collect::<Vec<_>>()).await?)
@@ -176,7 +179,33 @@ impl RingRole {
 }
 
 async fn join(state: &NodeState, known: &Peers, entries: &[Addr]) -> Result<Node, RingError> {
-    Node::join(state.endpoint.clone(), config(state), known.memory(), entries).await
+    // A first look at the ring, for relays. The join uses the same connection.
+    let ring = Ring::connect(state.endpoint.clone(), entries).await?;
+    let members = ring.locate(RingId::ZERO).await?.hosts();
+    let join = || Node::join(state.endpoint.clone(), config(state), known.memory(), entries);
+    with_relays(state, &members, join).await
+}
+
+/// Enters the ring by `enter`, with relays among `members` if the machine's addresses call for them.
+/// Addresses that look public may still be behind a firewall, which shows only in a failed attempt.
+async fn with_relays<F: Future<Output = Result<Node, RingError>>>(
+    state: &NodeState,
+    members: &[Host],
+    enter: impl Fn() -> F,
+) -> Result<Node, RingError> {
+    let endpoint = &state.endpoint;
+    // The members that a home remembers may all be down, and must not hold up its start.
+    if timeout(FIRST_RELAY_TIMEOUT, endpoint.choose_relays(members)).await.is_err() {
+        tracing::debug!("entering the ring before all relays have answered");
+    }
+    endpoint.refresh_addrs();
+    let entered = enter().await;
+    if !matches!(entered, Err(RingError::Undialable)) {
+        return entered;
+    }
+    endpoint.note_undialable();
+    endpoint.choose_relays(members).await;
+    if endpoint.refresh_addrs() { enter().await } else { entered }
 }
 
 fn config(state: &NodeState) -> Config {

@@ -12,8 +12,9 @@ use chordfs_chord::{
 };
 use tokio::{net::TcpListener, sync::Notify};
 
-use super::options::NodeOptions;
+use super::{options::NodeOptions, port_map::PortMapper};
 use crate::{
+    connection::flush,
     control,
     error::{Error, Result},
     home::{Home, Settings},
@@ -26,6 +27,7 @@ pub struct NodeState {
     pub membership: Membership,
     pub endpoint: Arc<Endpoint>,
     pub store: Store,
+    pub port_mapper: PortMapper,
     /// Where the HTTP port was bound.
     http: Option<SocketAddr>,
     /// Signalled once `leave` has handed everything over.
@@ -49,6 +51,7 @@ impl NodeState {
         network.listen =
             if settings.listen.is_empty() { default_listen() } else { settings.listen.clone() };
         network.announce = settings.announce();
+        network.is_relay = settings.relays();
         network.limit_up = settings.limit_up();
         network.limit_down = settings.limit_down();
         match control::listen(home, control::BLOCK_SOCKET).await {
@@ -62,8 +65,22 @@ impl NodeState {
             None => (None, None),
         };
         let store = home.open_store(settings.quota()).await?;
-        let (home, has_left) = (home.clone(), Notify::new());
-        Ok((Self { home, settings, membership, endpoint, store, http, has_left }, listener))
+        let state = Self {
+            home: home.clone(),
+            settings,
+            membership,
+            endpoint,
+            store,
+            port_mapper: PortMapper::default(),
+            http,
+            has_left: Notify::new(),
+        };
+        Ok((state, listener))
+    }
+
+    pub async fn close(&self) {
+        flush(&self.store).await;
+        tokio::join!(self.port_mapper.remove(), self.endpoint.close());
     }
 
     /// Saves `given` with the ports that the node got in place of port 0, so that links stay valid.

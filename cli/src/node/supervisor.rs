@@ -14,7 +14,7 @@ use tokio::{
 };
 
 use super::{control, incarnation::Incarnation, role::RingRole, state::NodeState};
-use crate::{connection::flush, text::report};
+use crate::text::report;
 
 const REJOIN_EVERY: Duration = Duration::from_secs(5);
 
@@ -46,11 +46,13 @@ impl Supervisor {
                 () = state.has_left.notified() => {}
             }
         };
-        self.serve(first, ending).await;
+        tokio::select! {
+            () = self.serve(first, ending) => {}
+            never = self.state.port_mapper.run(&self.state.endpoint), if self.state.settings.maps_port() => match never {},
+        }
         let Self { state, control, lock, current } = self;
         drop(control);
-        flush(&state.store).await;
-        state.endpoint.close().await;
+        state.close().await;
         // In this order, so that whoever waits for the lock or the channel finds the rest free.
         drop(state);
         drop(lock);

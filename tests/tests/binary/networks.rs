@@ -5,7 +5,7 @@ use std::fs;
 use chordfs_tests::{
     cmd,
     lab::{Home, Lab, until},
-    namespaces::Internet,
+    namespaces::{Internet, Nat},
 };
 
 /// Nodes `a`, `b`, … with default settings, at 10.77.0.1 and up.
@@ -113,15 +113,13 @@ fn a_node_that_starts_offline_or_changes_address_finds_its_ring() {
 }
 
 #[test]
-fn a_member_behind_nat_takes_no_place_and_still_publishes_also_what_it_stored_offline() {
+fn a_member_without_a_relay_takes_no_place_and_still_publishes_also_what_it_stored_offline() {
     let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
-    let (nodes, file) = (ring(&lab, &mut net, 2), lab.file(2 << 20));
-    net.machine(&lab, "nat", "east", "10.77.0.9/24");
-    net.plug("nat", 1, "west", "10.78.0.1/24");
-    net.sh("nat", "echo 1 > /proc/sys/net/ipv4/ip_forward");
-    net.firewall("nat", "nat hook postrouting", "oifname eth0 masquerade");
-    let mut laptop = net.machine(&lab, "in", "west", "10.78.0.2/24");
-    net.sh("in", "ip route add default via 10.78.0.1");
+    let (mut nodes, file) = (["a", "b"].map(|name| net.public(&lab, name)), lab.file(2 << 20));
+    nodes[0].start(&["--relay", "off"]);
+    let invite = nodes[0].invite();
+    nodes[1].start(&["--relay", "off", "--join", &invite]);
+    let mut laptop = net.behind(&lab, "in", Nat::Cone);
     let offline = lab.file(1 << 20);
     let offline_id = cmd!(laptop, "publish", offline).text();
     laptop.start(&["--join", &nodes[0].invite()]);
@@ -137,8 +135,8 @@ fn a_member_behind_nat_takes_no_place_and_still_publishes_also_what_it_stored_of
     nodes[1].wait_for_ring(2);
 
     laptop.kill();
-    net.sh("nat", "nft 'table ip ports { chain in { type nat hook prerouting priority 0; iifname eth0 tcp dport 7440 dnat to 10.78.0.2; }; }'");
-    laptop.start(&["--announce", "10.77.0.9:7440"]);
+    net.sh("inr", "nft 'table ip ports { chain in { type nat hook prerouting priority 0; iifname eth0 tcp dport 7440 dnat to 192.168.1.2; }; }'");
+    laptop.start(&["--announce", "198.18.0.3:7440"]);
     nodes[1].wait_for_ring(3);
 }
 

@@ -2,6 +2,7 @@
 
 mod files;
 mod liars;
+mod nat;
 mod parsers;
 mod promise;
 mod repair;

@@ -20,7 +20,7 @@ use rustls::{
 };
 
 use self::verifier::PeerCertificate;
-use super::frame::Duplex;
+use super::duplex::Duplex;
 
 /// By itself rustls makes a system call for every record or less that it reads, and for
 /// every four that it writes.

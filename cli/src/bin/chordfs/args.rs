@@ -103,6 +103,8 @@ Examples:
     Hash(InputArgs),
     /// Show this home's node and store
     Status,
+    /// Check reachability, relays, disk, clocks, versions and copies, and say what to do
+    Doctor,
     /// Walk the ring and list its members
     Ring,
     /// Find the host that is responsible for a key

@@ -27,6 +27,12 @@ pub struct SettingFlags {
     /// The most to receive from peers in a second, or `off`
     #[arg(long, value_name = "SIZE", value_parser = value_of("limit-down"))]
     limit_down: Option<String>,
+    /// Relay for members behind NAT, within the limits above [default: on]
+    #[arg(long, value_name = "on|off", value_parser = value_of("relay"))]
+    relay: Option<String>,
+    /// Ask the router to forward the port, which opens this node to the internet [default: off]
+    #[arg(long, value_name = "on|off", num_args = 0..=1, default_missing_value = "on", value_parser = value_of("port-map"))]
+    port_map: Option<String>,
     /// Serve the gateway, the dashboard and metrics here, or `off`
     #[arg(long, value_name = "HOST:PORT", value_parser = value_of("http"))]
     http: Option<String>,
@@ -60,6 +66,8 @@ impl SettingFlags {
             ("repair-after", self.repair_after.as_slice()),
             ("limit-up", self.limit_up.as_slice()),
             ("limit-down", self.limit_down.as_slice()),
+            ("relay", self.relay.as_slice()),
+            ("port-map", self.port_map.as_slice()),
             ("http", self.http.as_slice()),
             ("http-open", &areas),
         ];

@@ -36,7 +36,8 @@ function showNode(node) {
       const moved = Math.max(0, total - previous.node[`${way}_bytes`]);
       setText(way, `${size((moved * 1000) / (now - previous.now))}/s`);
     }
-    setText(`${way}-note`, `${size(total)} since the start`);
+    const relayed = node.relayed_bytes ? `, ${size(node.relayed_bytes)} relayed` : "";
+    setText(`${way}-note`, `${size(total)} since the start${relayed}`);
   }
   setText("repairs", node.pending_repairs.toLocaleString("en"));
   setText("repairs-note", repairsNote(node));
@@ -74,7 +75,7 @@ function showRing({ members, positions }, own) {
   const rows = members.map((member) => {
     const swatch = element("span", "swatch");
     swatch.style.background = colours.get(member.peer_id);
-    const name = element("div", "grow", member.addrs[0] ?? "", member.peer_id === own ? element("strong", "", " this node") : "");
+    const name = element("div", "grow", member.reach === "relayed" ? "behind NAT" : member.addrs[0] ?? "", member.peer_id === own ? element("strong", "", " this node") : "");
     name.append(element("p", "note", `…${member.peer_id.slice(-12)}`));
     return element("li", "", swatch, name, `${(member.share * 100).toFixed(1)}%`);
   });
@@ -129,7 +130,7 @@ async function poll() {
     showNode(node);
     if (ring) whenChanged("ring", ring, () => showRing(ring, node.peer_id));
     whenChanged("kept", kept, () => showKept(kept));
-    if (node.role !== "member") showState("warn", "Other members cannot dial this node");
+    if (node.reach === "none") showState("warn", "Other members cannot reach this node");
     else if (!ring) showState("warn", "Looking for the ring");
     else if (!ring.consistent) showState("warn", "The ring is healing");
     else showState("good", "The ring is whole");

@@ -3,6 +3,7 @@
 //! They run in a network namespace that has only loopback, so no peer program can reach out.
 
 mod measure;
+mod nat;
 mod network;
 mod peers;
 mod race;
@@ -32,6 +33,7 @@ enum Group {
     Capped,
     Delay,
     Ring,
+    Nat,
     Readers,
     Memory,
     Files,
@@ -68,6 +70,7 @@ fn main() -> Result<()> {
         Group::Capped => network::capped(),
         Group::Delay => network::delay(),
         Group::Ring => network::ring(),
+        Group::Nat => nat::all(),
         Group::Readers => scale::readers(),
         Group::Memory => scale::memory(),
         Group::Files => scale::files(),

@@ -1,6 +1,7 @@
 //! One function for each command.
 
 mod demo;
+mod doctor;
 mod fetch;
 mod input;
 mod mount;
@@ -52,6 +53,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Unpublish(what) => publications::unpublish(cx, &what.target).await,
         Command::Mirror(args) => publications::mirror(cx, args).await,
         Command::Status => store::status(cx).await,
+        Command::Doctor => doctor::run(cx).await,
         Command::Gc => store::gc(cx).await,
         Command::Fsck => store::fsck(cx).await,
         Command::Leave => store::leave(cx).await,

@@ -4,7 +4,7 @@ use anyhow::Result;
 use chordfs::{PublishOptions, Published, files::Printable, text::size};
 use serde_json::json;
 
-use super::{Context, input};
+use super::{Context, input, ring::warn_if_private};
 use crate::{
     args::{InputArgs, PublishArgs},
     output::count,
@@ -36,6 +36,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     print_result(cx, &published)?;
     warn_if_empty(&published, args.input.paths.iter().all(|path| input::is_stream(path)));
     warn_if_short(cx, &published);
+    warn_if_private("link", &published.link.addrs);
     advise(cx, &published);
     Ok(())
 }

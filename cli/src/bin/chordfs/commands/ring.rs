@@ -19,7 +19,8 @@ pub fn parse_invite(text: &str) -> Result<Invite> {
 
 pub async fn invite(cx: &Context) -> Result<()> {
     let invite = cx.client.invite().await?;
-    let is_local = invite.addrs.iter().all(Addr::is_loopback);
+    let addrs = invite.addrs.clone();
+    let is_local = addrs.iter().all(Addr::is_loopback);
     let invite = invite.to_string();
     cx.out.result(&json!({ "invite": invite }), &invite)?;
     cx.out.hint(
@@ -28,7 +29,19 @@ pub async fn invite(cx: &Context) -> Result<()> {
     if is_local {
         cx.out.hint("Its members listen on loopback, so it works on this machine only.");
     }
+    warn_if_private("invite", &addrs);
     Ok(())
+}
+
+/// Loopback is left out, since nobody expects that to work from elsewhere.
+pub fn warn_if_private(word: &str, addrs: &[Addr]) {
+    if addrs.iter().all(Addr::is_private) && !addrs.iter().all(Addr::is_loopback) {
+        tracing::warn!(
+            "this {word} holds only private addresses, so it works only within this network. For friends \
+             elsewhere, one member runs `chordfs node --port-map`, or forwards its port and gives --announce \
+             PUBLIC_ADDRESS:PORT; then make a new {word}"
+        );
+    }
 }
 
 pub async fn join(cx: &Context, invite: &str) -> Result<()> {

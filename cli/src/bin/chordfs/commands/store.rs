@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use chordfs::{Collected, Progress, Role, Verified, text::size};
+use chordfs::{Collected, Progress, Reach, Role, Verified, text::size};
 
 use super::Context;
 use crate::output::{count, table};
@@ -15,7 +15,7 @@ pub async fn status(cx: &Context) -> Result<()> {
             format!("running, with {}", count(status.neighbours, "neighbour", "neighbours"))
         }
         Role::Client => {
-            "running, but with no place in the ring: other members cannot dial it".into()
+            "running, but with no place in the ring: other members cannot reach it".into()
         }
         _ => "not running".into(),
     };
@@ -27,12 +27,25 @@ pub async fn status(cx: &Context) -> Result<()> {
         ("disk", format!("{} of {}", size(status.disk_bytes), size(status.quota))),
     ];
     if status.role != Role::Stopped {
+        let reach = match status.reach {
+            Reach::Direct => "direct".into(),
+            Reach::Relayed => format!(
+                "through {}, then by hole punching",
+                count(status.relays.len() as u64, "relay", "relays")
+            ),
+            _ => "none; `chordfs doctor` tells why".into(),
+        };
+        rows.push(("reach", reach));
         rows.extend(status.addrs.iter().map(|addr| ("address", addr.to_string())));
         rows.extend(status.http.clone().map(|url| ("http", url)));
         rows.push((
             "traffic",
             format!("{} sent, {} received", size(status.sent_bytes), size(status.received_bytes)),
         ));
+        if status.relayed_hosts > 0 || status.relayed_bytes > 0 {
+            let hosts = count(status.relayed_hosts, "member", "members");
+            rows.push(("relaying", format!("for {hosts}, {} so far", size(status.relayed_bytes))));
+        }
         let awaited = count(status.awaited_hosts, "absent host", "absent hosts");
         rows.push((
             "repairs",

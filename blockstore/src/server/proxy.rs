@@ -1,0 +1,69 @@
+//! Reading on behalf of a program of format 1, which cannot reach holders that are behind NAT.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use chordfs_chord::{Host, Rejection, RingId};
+use futures::{StreamExt, stream};
+use tokio::time::{Instant, timeout_at};
+
+use super::ServerState;
+use crate::{Batch, Block, BlockHash, Topic, Want, wire::Answer};
+
+/// Blocks in flight for all such readers together. A request does not say how large they are.
+pub(super) const MAX_PROXIED_BLOCKS: usize = 32;
+const BLOCKS_AT_ONCE: usize = 16;
+/// What has not come by then is left for the reader's next request, so that this one does not time out.
+const ANSWER_WITHIN: Duration = Duration::from_secs(5);
+
+impl ServerState {
+    pub(super) fn has_relayed_neighbours(&self) -> bool {
+        // Without relays of its own, this host's reads would come back to it as those of format 1.
+        self.client.ring().transport().uses_relays()
+            && self.node.neighbours().iter().any(Host::is_relayed)
+    }
+
+    pub(super) async fn get_by_proxy(
+        &self,
+        blocks: Vec<(BlockHash, bool)>,
+    ) -> (Vec<Answer>, Vec<Bytes>) {
+        let count = blocks.len();
+        let deadline = Instant::now() + ANSWER_WITHIN;
+        let mut fetches =
+            stream::iter(blocks).map(|(hash, _)| self.fetch_one(hash)).buffered(BLOCKS_AT_ONCE);
+        let mut answers = Vec::new();
+        let mut payloads = Vec::new();
+        let mut bytes = 0;
+        while bytes < Batch::<()>::BYTES {
+            // The first block must get an answer, however long it takes.
+            let next = match answers.is_empty() {
+                true => fetches.next().await,
+                false => timeout_at(deadline, fetches.next()).await.unwrap_or_default(),
+            };
+            let Some(found) = next else { break };
+            answers.push(if found.is_some() { Answer::Sent } else { Answer::Absent });
+            bytes += found.as_ref().map_or(0, Bytes::len);
+            payloads.extend(found);
+        }
+        answers.resize(count, Answer::Later);
+        (answers, payloads)
+    }
+
+    pub(super) async fn records_by_proxy(&self, topic: RingId) -> Result<Vec<Bytes>, Rejection> {
+        let found = self.client.records_at(topic).await.map_err(|error| {
+            tracing::debug!(%error, "cannot read records for a reader of format 1");
+            Rejection::Unavailable
+        })?;
+        let records = found.records.iter().take(Topic::MAX_RECORDS);
+        Ok(records.map(|record| record.as_bytes().clone()).collect())
+    }
+
+    async fn fetch_one(&self, hash: BlockHash) -> Option<Bytes> {
+        let _permit = self.proxying.acquire().await;
+        let fetched = self.client.get(&[Want { hash, max_len: Block::MAX_LEN }]).await;
+        let fetched = fetched.inspect_err(|error| {
+            tracing::debug!(%error, "cannot fetch a block for a reader of format 1");
+        });
+        Some(fetched.ok()?.pop()?.data().clone())
+    }
+}

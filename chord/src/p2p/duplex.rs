@@ -1,0 +1,8 @@
+//! Any stream of bytes in both directions.
+
+use futures::{AsyncRead, AsyncWrite};
+
+/// A libp2p stream, one on the local socket, or a socket under TLS.
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}

@@ -1,0 +1,185 @@
+//! The two ends of a circuit: dialling one through a relay, and accepting one.
+
+use std::{
+    collections::HashMap,
+    io,
+    pin::Pin,
+    sync::{Arc, Weak},
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures::{AsyncRead, AsyncWrite, future::select_ok};
+use parking_lot::Mutex;
+use tokio::{sync::OwnedSemaphorePermit, time::sleep};
+
+use super::{
+    hole_punch::{Circuit, HolePuncher},
+    trunk::Trunk,
+    wire::{self, Hop, HopKind, Status, Stop, StopKind},
+};
+use crate::{
+    CallError, Host, PeerId,
+    p2p::{
+        command::Route,
+        connection::{Connection, Lane, Owned, Purpose, Role},
+        dial::Dialer,
+        duplex::Duplex,
+        local::Local,
+        multiaddr::socket_of,
+    },
+};
+
+/// The head start of each of a host's relays over the next.
+const RELAY_STAGGER: Duration = Duration::from_millis(500);
+/// A new trunk stays open for this long without circuits, since the next host may have the same relay.
+const TRUNK_LINGER: Duration = Duration::from_secs(30);
+
+type Trunks = tokio::sync::Mutex<Vec<Weak<Trunk>>>;
+
+pub struct CircuitDialer {
+    local: Arc<Local>,
+    dialer: Dialer,
+    /// Each entry is locked while a trunk is added, so that a burst of dials makes one.
+    trunks: Mutex<HashMap<(PeerId, Lane), Arc<Trunks>>>,
+}
+
+/// A circuit's stream, which keeps its trunk open.
+struct CircuitStream {
+    stream: Box<dyn Duplex>,
+    _trunk: Arc<Trunk>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl CircuitDialer {
+    pub fn new(local: Arc<Local>, dialer: Dialer) -> Self {
+        Self { local, dialer, trunks: Mutex::default() }
+    }
+
+    /// Connects to `host` through the first of its relays that works.
+    pub async fn dial(&self, host: &Host, lane: Lane) -> Result<Owned, CallError> {
+        let relays = host.relays().filter(|relay| relay.id() != self.local.id);
+        let attempt = |(nth, relay): (u32, Host)| {
+            Box::pin(async move {
+                sleep(RELAY_STAGGER * nth).await;
+                self.dial_through(&relay, host.id(), lane).await
+            })
+        };
+        let attempts: Vec<_> = (0..).zip(relays).map(attempt).collect();
+        if attempts.is_empty() {
+            return Err(CallError::Unreachable(Status::NoReservation.to_string()));
+        }
+        match select_ok(attempts).await {
+            Ok((connection, _)) => Ok(connection),
+            Err(error) => Err(CallError::Unreachable(format!("through its relay: {error}"))),
+        }
+    }
+
+    async fn dial_through(&self, relay: &Host, peer: PeerId, lane: Lane) -> io::Result<Owned> {
+        let (trunk, permit) = self.trunk_with_room(relay, lane).await?;
+        let stream = trunk.request(&Hop::request(HopKind::Connect, Some(peer), lane)).await?;
+        let via = trunk.connection.remote;
+        let stream = Box::new(CircuitStream { stream, _trunk: trunk, _permit: permit });
+        let connection = self.dialer.connect(Route::Circuit { stream, via }, Role::Caller, peer);
+        let connection = Owned(connection.await.map_err(io::Error::other)?);
+        tracing::debug!(%peer, relay = %relay.id(), ?lane, "connected through a relay");
+        Ok(connection)
+    }
+
+    async fn trunk_with_room(
+        &self,
+        relay: &Host,
+        lane: Lane,
+    ) -> io::Result<(Arc<Trunk>, OwnedSemaphorePermit)> {
+        let entry = {
+            let mut all = self.trunks.lock();
+            let is_open =
+                |trunks: &[Weak<Trunk>]| trunks.iter().any(|trunk| trunk.strong_count() > 0);
+            all.retain(|_, entry| {
+                Arc::strong_count(entry) > 1
+                    || entry.try_lock().is_ok_and(|trunks| is_open(&trunks))
+            });
+            all.entry((relay.id(), lane)).or_default().clone()
+        };
+        let mut trunks = entry.lock().await;
+        trunks.retain(|trunk| trunk.upgrade().is_some_and(|trunk| !trunk.connection.is_closed()));
+        let with_room = |trunk: Arc<Trunk>| {
+            let permit = trunk.connection.circuits.clone().try_acquire_owned().ok()?;
+            Some((trunk, permit))
+        };
+        if let Some(found) = trunks.iter().filter_map(Weak::upgrade).find_map(with_room) {
+            return Ok(found);
+        }
+        let trunk =
+            Trunk::open(&self.local, &self.dialer, relay, Purpose::OutgoingCircuits).await?;
+        let trunk = Arc::new(trunk);
+        trunks.push(Arc::downgrade(&trunk));
+        let lingering = trunk.clone();
+        tokio::spawn(async move {
+            tokio::time::timeout(TRUNK_LINGER, lingering.connection.closed()).await
+        });
+        with_room(trunk).ok_or_else(|| io::Error::other(Status::ResourceLimitExceeded))
+    }
+}
+
+/// Takes the circuit that a relay offers on `stream`, and then tries to do without it.
+pub async fn accept(
+    puncher: &HolePuncher,
+    trunk: &Connection,
+    mut stream: Box<dyn Duplex>,
+) -> io::Result<()> {
+    let request: Stop = wire::read(&mut stream).await?;
+    let caller = request.peer.filter(|_| request.kind == i32::from(StopKind::Connect));
+    let caller = caller.and_then(|caller| Some((caller.id()?, caller.addrs)));
+    let permit = trunk.circuits.try_acquire();
+    let status = match (&caller, &permit) {
+        _ if trunk.purpose() != Some(Purpose::IncomingCircuits) => Status::PermissionDenied,
+        (None, _) => Status::MalformedMessage,
+        (_, Err(_)) => Status::ResourceLimitExceeded,
+        _ => Status::Ok,
+    };
+    let reply = Stop { kind: StopKind::Status.into(), peer: None, status: Some(status.into()) };
+    wire::write(&mut stream, &reply).await?;
+    let Some((peer, seen_at)) = caller.filter(|_| status == Status::Ok) else {
+        return Err(io::Error::other(status));
+    };
+    let route = Route::Circuit { stream, via: trunk.remote };
+    let connection =
+        puncher.dialer().connect(route, Role::Callee, peer).await.map_err(io::Error::other)?;
+    let caller_ip = wire::decode_addrs(seen_at).find_map(|addr| Some(socket_of(&addr)?.ip()));
+    let circuit = Circuit { connection, caller_ip };
+    let closed = async {
+        circuit.connection.closed().await;
+        drop(permit);
+    };
+    tokio::join!(puncher.initiate(&circuit), closed);
+    Ok(())
+}
+
+impl AsyncRead for CircuitStream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for CircuitStream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_close(cx)
+    }
+}

@@ -1,0 +1,228 @@
+//! From a circuit to a direct connection, by DCUtR.
+//!
+//! The host that accepted the circuit initiates. The two exchange their addresses through it, and
+//! dial each other at the same moment from their listening ports, so that each NAT takes the other's
+//! packets for answers. The same dials find a path over a shared LAN, or to a caller that is public.
+
+use std::{
+    collections::HashSet,
+    io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::future::join_all;
+use libp2p::Multiaddr;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{
+    observer::Observer,
+    wire::{self, HolePunch, HolePunchKind},
+};
+use crate::{
+    Addr, PeerId,
+    p2p::{
+        command::Route,
+        connection::{Connection, Path, Role},
+        dial::Dialer,
+        duplex::Duplex,
+        listen::{dialable, own_ips},
+        local::Local,
+        multiaddr::{is_quic, socket_of},
+        protocol::DCUTR,
+    },
+};
+
+/// The pauses after each failed attempt. The last repeats, in case a network has changed.
+const RETRY_AFTER: [Duration; 3] =
+    [Duration::from_secs(1), Duration::from_secs(10), Duration::from_secs(600)];
+const MAX_CANDIDATES: usize = 10;
+/// Attempts at once, with different peers. Strangers can start them.
+const MAX_ATTEMPTS: usize = 32;
+/// A caller that opens a circuit has not seen a direct connection that is younger than this.
+const JUST_CONNECTED: Duration = Duration::from_secs(2);
+
+pub struct HolePuncher {
+    local: Arc<Local>,
+    dialer: Dialer,
+    observer: Observer,
+    /// Whether its owner has put other addresses in the place of the machine's own.
+    is_announced: bool,
+    /// The peers with which an attempt is under way. Two at once would meet on the same ports.
+    busy: Mutex<HashSet<PeerId>>,
+}
+
+/// A circuit that this end has accepted.
+pub struct Circuit {
+    pub connection: Arc<Connection>,
+    /// Where the relay says that the caller is.
+    pub caller_ip: Option<IpAddr>,
+}
+
+/// An entry in [`HolePuncher::busy`], until it is dropped.
+struct Attempt<'a>(&'a HolePuncher, PeerId);
+
+impl HolePuncher {
+    pub fn new(
+        local: Arc<Local>,
+        dialer: Dialer,
+        listening: Vec<Addr>,
+        is_announced: bool,
+    ) -> Self {
+        let observer = Observer::new(dialer.clone(), listening);
+        Self { local, dialer, observer, is_announced, busy: Mutex::default() }
+    }
+
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
+    }
+
+    /// Tries until there is a direct connection, or the circuit closes.
+    pub async fn initiate(&self, circuit: &Circuit) {
+        let relayed = &circuit.connection;
+        let is_direct = || {
+            let direct = self.local.connections.direct(relayed.peer);
+            direct.is_some_and(|direct| direct.opened_at + JUST_CONNECTED > relayed.opened_at)
+        };
+        for pause in RETRY_AFTER.into_iter().chain(std::iter::repeat(RETRY_AFTER[2])) {
+            if is_direct() {
+                return;
+            }
+            if let Some(_attempt) = self.begin(relayed.peer)
+                && let Err(error) = self.attempt(circuit).await
+            {
+                tracing::debug!(peer = %relayed.peer, %error, "a hole punch was called off");
+            }
+            if timeout(pause, relayed.closed()).await.is_ok() {
+                return;
+            }
+        }
+    }
+
+    async fn attempt(
+        &self,
+        Circuit { connection: relayed, caller_ip }: &Circuit,
+    ) -> io::Result<()> {
+        let own = self.candidates(relayed.remote, |_| true).await;
+        let mut stream = relayed.open(DCUTR).await.map_err(io::Error::other)?;
+        let sent_at = Instant::now();
+        send(&mut stream, HolePunchKind::Connect, &own).await?;
+        let mut theirs = receive(&mut stream, HolePunchKind::Connect).await?;
+        let round_trip = sent_at.elapsed();
+        // Otherwise anyone could have this host send packets anywhere.
+        if !relayed.inbound_peer.is_member() {
+            theirs.retain(|(socket, _)| Some(socket.ip()) == *caller_ip);
+        }
+        send(&mut stream, HolePunchKind::Sync, &[]).await?;
+        sleep((round_trip / 2).min(RETRY_AFTER[0])).await;
+        self.dial_all(relayed.peer, theirs, Role::Callee).await;
+        Ok(())
+    }
+
+    /// The caller's part, on a stream that the other end of its circuit has opened.
+    pub async fn respond(
+        &self,
+        relayed: &Connection,
+        mut stream: Box<dyn Duplex>,
+    ) -> io::Result<()> {
+        if relayed.path != Path::Relayed || relayed.role != Role::Caller {
+            return Err(io::Error::other("this is no circuit that this end dialled"));
+        }
+        // When each has dialled the other and both initiate, the lower id is the one to give way.
+        let attempt = self.begin(relayed.peer);
+        if attempt.is_none() && self.local.id > relayed.peer {
+            return Err(io::Error::other("another hole punch is under way"));
+        }
+        let theirs = receive(&mut stream, HolePunchKind::Connect).await?;
+        // This end dials the other's LAN addresses, so it need not tell its own.
+        let own = self.candidates(relayed.remote, |addr| !addr.is_private()).await;
+        send(&mut stream, HolePunchKind::Connect, &own).await?;
+        receive(&mut stream, HolePunchKind::Sync).await?;
+        self.dial_all(relayed.peer, theirs, Role::Caller).await;
+        Ok(())
+    }
+
+    fn begin(&self, peer: PeerId) -> Option<Attempt<'_>> {
+        let mut busy = self.busy.lock();
+        (busy.len() < MAX_ATTEMPTS && busy.insert(peer)).then(|| Attempt(self, peer))
+    }
+
+    /// Where `relay` sees this end, and those of the machine's own addresses that are `wanted`.
+    async fn candidates(
+        &self,
+        relay: SocketAddr,
+        wanted: impl Fn(&Addr) -> bool,
+    ) -> Vec<Multiaddr> {
+        let mut candidates = self.observer.observed_by(relay).await;
+        if !self.is_announced {
+            let own = dialable(&self.observer.listening().await);
+            for addr in own.iter().filter(|addr| wanted(addr)).flat_map(Addr::multiaddrs) {
+                if !candidates.contains(&addr) {
+                    candidates.push(addr);
+                }
+            }
+        }
+        candidates.truncate(MAX_CANDIDATES);
+        candidates
+    }
+
+    /// A connection that comes of it is found by the next call, whichever end made it.
+    async fn dial_all(&self, peer: PeerId, mut candidates: Vec<(SocketAddr, Path)>, role: Role) {
+        // Many homes use the same private addresses.
+        let own = own_ips();
+        candidates.retain(|(to, _)| !own.contains(&to.ip()) && !to.ip().is_loopback());
+        let mut dials = Vec::new();
+        for (to, path) in candidates {
+            let from = self.observer.socket_towards(to).await.ok();
+            if path == Path::Quic {
+                dials.push((Route::Quic { to, is_from_listener: true }, role));
+                continue;
+            }
+            if from.is_some() || role == Role::Caller {
+                dials.push((Route::Tcp { to, from }, role));
+            }
+            // If the caller is not behind NAT, a plain dial reaches it whatever NAT this end is behind.
+            if role == Role::Callee {
+                dials.push((Route::Tcp { to, from: None }, Role::ReversedCallee));
+            }
+        }
+        let dial = async |(route, role)| match self.dialer.connect(route, role, peer).await {
+            Ok(direct) => {
+                tracing::debug!(%peer, path = ?direct.path, at = %direct.remote, "punched through")
+            }
+            Err(error) => tracing::trace!(%peer, %error, "a dial of a hole punch failed"),
+        };
+        join_all(dials.into_iter().map(dial)).await;
+    }
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        self.0.busy.lock().remove(&self.1);
+    }
+}
+
+async fn send(
+    stream: &mut impl Duplex,
+    kind: HolePunchKind,
+    addrs: &[Multiaddr],
+) -> io::Result<()> {
+    wire::write(stream, &HolePunch { kind: kind.into(), addrs: wire::encode_addrs(addrs) }).await
+}
+
+/// Reads a message of `kind`, and returns its addresses.
+async fn receive(
+    stream: &mut impl Duplex,
+    kind: HolePunchKind,
+) -> io::Result<Vec<(SocketAddr, Path)>> {
+    let message: HolePunch = wire::read(stream).await?;
+    if message.kind != i32::from(kind) {
+        return Err(io::Error::new(io::ErrorKind::InvalidData, "a message came out of turn"));
+    }
+    let candidate = |addr: Multiaddr| {
+        Some((socket_of(&addr)?, if is_quic(&addr) { Path::Quic } else { Path::Tcp }))
+    };
+    Ok(wire::decode_addrs(message.addrs).filter_map(candidate).take(MAX_CANDIDATES).collect())
+}

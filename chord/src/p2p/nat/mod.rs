@@ -1,0 +1,56 @@
+//! NAT traversal, by libp2p's [circuit relay v2] and [DCUtR], with the ring's own members as relays.
+//!
+//! A host behind NAT keeps *trunks*, long-lived connections, to a relay and reserves on them
+//! (`reservations`). A caller asks that relay for a *circuit* (`circuit`), which the relay splices
+//! onto a trunk (`relay`). The two ends run TLS inside it, and then try for a direct connection
+//! (`hole_punch`).
+//!
+//! The messages are libp2p's. Its crates for them are not used, because their relay has no place to
+//! limit or count bytes, and their hole punch picks its addresses before identify has told them.
+//!
+//! [circuit relay v2]: https://github.com/libp2p/specs/blob/master/relay/circuit-v2.md
+//! [DCUtR]: https://github.com/libp2p/specs/blob/master/relay/DCUtR.md
+
+mod circuit;
+mod hole_punch;
+mod observer;
+mod relay;
+mod reservations;
+mod trunk;
+mod wire;
+
+use std::sync::Arc;
+
+use tokio::{sync::mpsc, task::JoinSet};
+
+pub(super) use self::{
+    circuit::CircuitDialer, hole_punch::HolePuncher, relay::Relay, reservations::Reservations,
+};
+use super::{
+    behaviour::InboundStream,
+    protocol::{DCUTR, HOP, STOP},
+};
+
+/// Serves the streams of all three protocols. Each connection has a bounded number of them.
+pub(super) async fn serve(
+    mut inbound: mpsc::Receiver<InboundStream>,
+    relay: Arc<Relay>,
+    puncher: Arc<HolePuncher>,
+) {
+    let mut tasks = JoinSet::new();
+    while let Some(InboundStream { connection, protocol, stream }) = inbound.recv().await {
+        let (relay, puncher) = (relay.clone(), puncher.clone());
+        tasks.spawn(async move {
+            let outcome = match &protocol {
+                hop if *hop == HOP => relay.serve(&connection, stream).await,
+                stop if *stop == STOP => circuit::accept(&puncher, &connection, stream).await,
+                dcutr if *dcutr == DCUTR => puncher.respond(&connection, stream).await,
+                _ => Ok(()),
+            };
+            if let Err(error) = outcome {
+                tracing::debug!(peer = %connection.peer, %protocol, %error, "a stream ended");
+            }
+        });
+        while tasks.try_join_next().is_some() {}
+    }
+}

@@ -1,0 +1,213 @@
+//! Choosing this host's relays, and keeping a reservation at each.
+
+use std::{collections::HashMap, io, sync::Arc, time::Duration};
+
+use futures::future::{join_all, try_join};
+use parking_lot::Mutex;
+use tokio::{
+    sync::watch,
+    task::JoinSet,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{
+    trunk::Trunk,
+    wire::{Hop, HopKind},
+};
+use crate::{
+    Addr, Host, PeerId,
+    p2p::{
+        connection::{Lane, Purpose},
+        dial::Dialer,
+        local::Local,
+    },
+};
+
+/// With two, losing one interrupts little.
+const WANTED_RELAYS: usize = 2;
+const TRIES_AT_ONCE: usize = 3;
+/// How long a member that would not relay is left alone.
+const REFUSAL_BACKOFF: Duration = Duration::from_secs(60);
+/// A change of relay changes this host's addresses, so a restart of one is waited out.
+const REPLACE_AFTER: Duration = Duration::from_secs(60);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// How long a start waits for the relays of the last run.
+const RESUME_TIMEOUT: Duration = Duration::from_millis(1500);
+
+pub struct Reservations {
+    reserver: Reserver,
+    kept: Mutex<Vec<Kept>>,
+    refused_at: Mutex<HashMap<PeerId, Instant>>,
+}
+
+#[derive(Clone)]
+struct Reserver {
+    local: Arc<Local>,
+    dialer: Dialer,
+}
+
+/// One of this host's relays. Dropping it ends the reservation.
+struct Kept {
+    relay: Host,
+    /// What this host advertises.
+    circuit: Addr,
+    /// Since when it has had no reservation there, if it has none.
+    lost_at: watch::Receiver<Option<Instant>>,
+    _task: JoinSet<()>,
+}
+
+impl Reservations {
+    pub fn new(local: Arc<Local>, dialer: Dialer) -> Self {
+        Self {
+            reserver: Reserver { local, dialer },
+            kept: Mutex::default(),
+            refused_at: Mutex::default(),
+        }
+    }
+
+    /// The addresses of circuits to this host.
+    pub fn addrs(&self) -> Vec<Addr> {
+        self.kept.lock().iter().map(|kept| kept.circuit.clone()).collect()
+    }
+
+    /// The relays at which it has a reservation now.
+    pub fn live(&self) -> Vec<Host> {
+        let kept = self.kept.lock();
+        kept.iter()
+            .filter(|kept| kept.lost_at.borrow().is_none())
+            .map(|kept| kept.relay.clone())
+            .collect()
+    }
+
+    pub fn clear(&self) {
+        self.kept.lock().clear();
+    }
+
+    /// Goes back to the relays of an earlier run, and keeps trying those that do not answer.
+    pub async fn resume(&self, relays: impl Iterator<Item = Host>) {
+        let keep =
+            |relay: Host| Kept::new(&self.reserver, relay.clone(), relay.addrs().first()?, None);
+        let kept: Vec<_> = relays.filter_map(keep).take(WANTED_RELAYS).collect();
+        let mut states: Vec<_> = kept.iter().map(|kept| kept.lost_at.clone()).collect();
+        *self.kept.lock() = kept;
+        let reserved =
+            states.iter_mut().map(|state| async { state.wait_for(Option::is_none).await.is_ok() });
+        if timeout(RESUME_TIMEOUT, join_all(reserved)).await.is_err() {
+            tracing::debug!("a relay of the last run does not answer yet");
+        }
+    }
+
+    /// Reserves at the first of `candidates` that agree, if it has too few relays or has lost one.
+    pub async fn fill(&self, mut candidates: Vec<Host>) {
+        let vacancies = {
+            let mut refused_at = self.refused_at.lock();
+            refused_at.retain(|_, at| at.elapsed() < REFUSAL_BACKOFF);
+            let kept = self.kept.lock();
+            let is_in_use = |candidate: &Host| kept.iter().any(|kept| kept.stands_for(candidate));
+            candidates.retain(|host| !refused_at.contains_key(&host.id()) && !is_in_use(host));
+            let has_any = kept.iter().any(|kept| kept.lost_at.borrow().is_none());
+            WANTED_RELAYS - kept.iter().filter(|kept| has_any && !kept.is_given_up()).count()
+        };
+        if vacancies == 0 {
+            return;
+        }
+        candidates.truncate(TRIES_AT_ONCE);
+        let outcomes = join_all(candidates.iter().map(|relay| self.reserver.reserve(relay))).await;
+        let mut added = 0;
+        for (relay, outcome) in candidates.into_iter().zip(outcomes) {
+            match outcome {
+                Ok(trunks) if added < vacancies => added += usize::from(self.add(relay, trunks)),
+                Ok(_) => {}
+                Err(error) => {
+                    tracing::debug!(peer = %relay.id(), %error, "a member cannot be this host's relay");
+                    self.refused_at.lock().insert(relay.id(), Instant::now());
+                }
+            }
+        }
+    }
+
+    fn add(&self, relay: Host, trunks: [Trunk; 2]) -> bool {
+        // Others must reach the relay too, and this end may have come by its LAN address.
+        let dialled = trunks[0].connection.remote.ip();
+        let rank = |addr: &&Addr| {
+            let is_ipv6 = addr.ip().is_some_and(|ip| ip.is_ipv6());
+            (addr.is_private(), !addr.has_tcp(), is_ipv6, addr.ip() != Some(dialled))
+        };
+        let Some(addr) = relay.direct_addrs().min_by_key(rank).cloned() else { return false };
+        let Some(new) = Kept::new(&self.reserver, relay, &addr, Some(trunks)) else { return false };
+        tracing::info!(relay = %new.relay.id(), %addr, "has a new relay");
+        let mut kept = self.kept.lock();
+        kept.retain(|old| old.relay.id() != new.relay.id());
+        kept.push(new);
+        kept.sort_by_key(|kept| kept.lost_at.borrow().map(std::cmp::Reverse));
+        kept.truncate(WANTED_RELAYS);
+        true
+    }
+}
+
+impl Kept {
+    fn new(
+        reserver: &Reserver,
+        relay: Host,
+        addr: &Addr,
+        trunks: Option<[Trunk; 2]>,
+    ) -> Option<Self> {
+        let circuit = addr.circuit_via(relay.id())?;
+        let (state, lost_at) = watch::channel(trunks.is_none().then(Instant::now));
+        let mut task = JoinSet::new();
+        task.spawn(reserver.clone().keep(relay.clone(), trunks, state));
+        Some(Self { relay, circuit, lost_at, _task: task })
+    }
+
+    fn is_given_up(&self) -> bool {
+        self.lost_at.borrow().is_some_and(|at| at.elapsed() > REPLACE_AFTER)
+    }
+
+    /// Whether trying `candidate` would add nothing. A relay that is lost may have a new address.
+    fn stands_for(&self, candidate: &Host) -> bool {
+        let has_moved = || candidate.direct_addrs().any(|addr| !self.relay.addrs().contains(addr));
+        candidate.id() == self.relay.id() && (self.lost_at.borrow().is_none() || !has_moved())
+    }
+}
+
+impl Reserver {
+    /// One trunk for each lane.
+    async fn reserve(&self, relay: &Host) -> io::Result<[Trunk; 2]> {
+        let [bulk, upkeep] = Lane::ALL.map(|lane| async move {
+            let trunk =
+                Trunk::open(&self.local, &self.dialer, relay, Purpose::IncomingCircuits).await?;
+            trunk.request(&Hop::request(HopKind::Reserve, None, lane)).await.map(|_| trunk)
+        });
+        try_join(bulk, upkeep).await.map(Into::into)
+    }
+
+    async fn keep(
+        self,
+        relay: Host,
+        mut trunks: Option<[Trunk; 2]>,
+        lost_at: watch::Sender<Option<Instant>>,
+    ) {
+        let mut pause = FIRST_RETRY;
+        loop {
+            if let Some([bulk, upkeep]) = trunks.take() {
+                lost_at.send_replace(None);
+                tokio::select! {
+                    () = bulk.connection.closed() => {}
+                    () = upkeep.connection.closed() => {}
+                }
+                lost_at.send_replace(Some(Instant::now()));
+                pause = FIRST_RETRY;
+                sleep(pause).await;
+            }
+            match self.reserve(&relay).await {
+                Ok(reserved) => trunks = Some(reserved),
+                Err(error) => {
+                    tracing::debug!(relay = %relay.id(), %error, "cannot reserve at a relay");
+                    sleep(pause).await;
+                    pause = (pause * 2).min(LONGEST_RETRY);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! The protocols that a stream can speak, beside identify and ping.
+
+use std::convert::Infallible;
+
+use futures::future::{Ready, ready};
+use libp2p::{
+    Stream, StreamProtocol,
+    core::upgrade::{InboundUpgrade, UpgradeInfo},
+};
+
+/// Calls between hosts.
+pub(super) const CALLS: StreamProtocol = StreamProtocol::new("/chordfs/1");
+/// To a relay: reserve, or open a circuit.
+pub(super) const HOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/hop");
+/// From a relay: take a circuit.
+pub(super) const STOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/stop");
+/// Within a circuit: agree on a hole punch.
+pub(super) const DCUTR: StreamProtocol = StreamProtocol::new("/libp2p/dcutr");
+
+/// Accepts a stream of any of them, and tells which it is.
+pub(super) struct AnyProtocol;
+
+impl UpgradeInfo for AnyProtocol {
+    type Info = StreamProtocol;
+    type InfoIter = [StreamProtocol; 4];
+
+    fn protocol_info(&self) -> Self::InfoIter {
+        [CALLS, HOP, STOP, DCUTR]
+    }
+}
+
+impl InboundUpgrade<Stream> for AnyProtocol {
+    type Output = (Stream, StreamProtocol);
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Output, Infallible>>;
+
+    fn upgrade_inbound(self, stream: Stream, protocol: StreamProtocol) -> Self::Future {
+        ready(Ok((stream, protocol)))
+    }
+}

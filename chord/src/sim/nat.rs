@@ -1,0 +1,83 @@
+//! NAT in the simulated network: who can call whom, and whether that takes a relay.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use super::{Endpoint, Network, State};
+use crate::{CallError, Host, PeerId, Transport};
+
+/// The kind of router that a machine is behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Nat {
+    /// A hole punch works, so a caller needs a relay only for its first call.
+    Cone,
+    /// Every call needs a relay.
+    Symmetric,
+}
+
+pub(super) struct Router {
+    nat: Nat,
+    relays: Vec<PeerId>,
+    /// The callers that have a direct connection to the running process.
+    pub punched: BTreeSet<PeerId>,
+}
+
+impl Network {
+    /// Adds a member behind `nat`, which others reach through any of `relays` that is up. What a
+    /// relay carries costs it no time and no uplink.
+    pub fn add_member_behind(&self, nat: Nat, relays: &[Host]) -> Arc<Endpoint> {
+        let peer = self.add_member().local().id();
+        let circuit = |relay: &Host| relay.addrs().first()?.circuit_via(relay.id());
+        let host = Host::new(peer, relays.iter().filter_map(circuit).collect());
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            let relays = relays.iter().map(Host::id).collect();
+            machine.nat = Some(Router { nat, relays, punched: BTreeSet::new() });
+        }
+        self.restart(&host)
+    }
+
+    /// Sets whether the program on the machine of `peer` can call hosts behind NAT. One of format 1
+    /// cannot.
+    pub fn set_uses_relays(&self, peer: PeerId, uses_relays: bool) {
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            machine.uses_relays = uses_relays;
+        }
+    }
+}
+
+impl State {
+    /// Fails if `from` has no way through the NAT of `to`.
+    pub(super) fn traverse(&mut self, from: PeerId, to: PeerId) -> Result<(), CallError> {
+        let Some(router) = self.router(to) else { return Ok(()) };
+        let is_usable = |relay: &PeerId| {
+            let is_cut = [from, to].iter().any(|end| self.cuts.contains(&(*end, *relay)));
+            !is_cut && self.machines.get(relay).is_some_and(|machine| machine.port.is_some())
+        };
+        let has_way = router.punched.contains(&from) || router.relays.iter().any(is_usable);
+        if !self.uses_relays(from) || !has_way {
+            return Err(CallError::Unreachable("it is behind NAT".into()));
+        }
+        let is_symmetric =
+            |peer| self.router(peer).is_some_and(|router| router.nat == Nat::Symmetric);
+        if !is_symmetric(from) && !is_symmetric(to) {
+            let router = self.machines.get_mut(&to).and_then(|machine| machine.nat.as_mut());
+            if let Some(router) = router {
+                router.punched.insert(from);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_relayed(&self, from: PeerId, to: PeerId) -> bool {
+        self.router(to)
+            .is_some_and(|router| router.nat == Nat::Symmetric && !router.relays.contains(&from))
+    }
+
+    pub(super) fn uses_relays(&self, peer: PeerId) -> bool {
+        self.machines.get(&peer).is_some_and(|machine| machine.uses_relays)
+    }
+
+    fn router(&self, peer: PeerId) -> Option<&Router> {
+        self.machines.get(&peer)?.nat.as_ref()
+    }
+}
