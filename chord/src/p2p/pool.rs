@@ -6,7 +6,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::time::{Instant, timeout};
 
 use super::{
     connection::{Connection, Lane, Owned, Path, Purpose},
@@ -38,8 +38,9 @@ pub(super) struct Connector {
 pub(super) struct Pool {
     lane: Lane,
     current: Mutex<Option<Arc<PooledConnection>>>,
-    /// Held while dialling, so that a burst of calls makes one connection.
-    dialling: Semaphore,
+    /// Held while dialling, so that a burst of calls makes one connection, or fails once. It holds
+    /// the last failure.
+    dialling: tokio::sync::Mutex<Option<(Instant, Host, CallError)>>,
     /// The host's, which each connection's flow counts for.
     flow: Arc<Flow>,
 }
@@ -56,7 +57,7 @@ pub(super) struct PooledConnection {
 
 impl Pool {
     pub fn new(lane: Lane, flow: Arc<Flow>) -> Self {
-        Self { lane, current: Mutex::default(), dialling: Semaphore::new(1), flow }
+        Self { lane, current: Mutex::default(), dialling: tokio::sync::Mutex::default(), flow }
     }
 
     pub fn current(&self) -> Option<Arc<PooledConnection>> {
@@ -80,11 +81,21 @@ impl Pool {
         if let Some(pooled) = self.best(&connector.local, host) {
             return Ok((pooled, false));
         }
-        let _dialling = self.dialling.acquire().await;
+        let asked_at = Instant::now();
+        let mut last_failure = self.dialling.lock().await;
         if let Some(pooled) = self.best(&connector.local, host) {
             return Ok((pooled, true));
         }
-        let connection = connector.connect(host, self.lane).await?;
+        if let Some((at, dialled, error)) = &*last_failure
+            && *at > asked_at
+            && dialled == host
+        {
+            return Err(error.clone());
+        }
+        let connection = connector.connect(host, self.lane).await;
+        let connection = connection.inspect_err(|error| {
+            *last_failure = Some((Instant::now(), host.clone(), error.clone()))
+        })?;
         let pooled = self.pooled(connection.clone(), Some(connection));
         *self.current.lock() = Some(pooled.clone());
         Ok((pooled, true))
