@@ -1,9 +1,12 @@
 //! The messages of the storage protocol. Variants are only ever added at the end, and fields
 //! only after a whole message, where format 1 ignores them.
 
-use std::time::Duration;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
-use chordfs_chord::{Malformed, Message, RingId, Service};
+use chordfs_chord::{Malformed, Message, PeerId, RingId, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -21,6 +24,9 @@ pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// After this long without a word, the sender who has claimed an item is taken to have failed.
 pub(crate) const CLAIM_FOR: Duration = Duration::from_secs(20);
 
+/// The most blocks in a [`Request::Verify`], which so costs a host no more than a few reads do.
+pub(crate) const MAX_VERIFIED: usize = 8;
+
 /// No list in a request is longer than a [`Batch`](crate::Batch).
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -34,8 +40,8 @@ pub(crate) enum Request {
     Records { topic: RingId },
     /// Asks which items the host has, and extends their leases. With `claim` the caller
     /// undertakes to send the others, so that nobody else does. Strangers may only ask.
-    /// The lengths of the items may follow it. Answered by a [`Holding`] for each, and whether
-    /// the host is intermittent.
+    /// The lengths of the items may follow it. Answered by a [`Holding`] for each, whether the host
+    /// is intermittent, and whether it knows [`Forward`](Self::Forward).
     Offer { items: Vec<(Key, Lease)>, claim: bool },
     /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for each.
     Put { items: Vec<(Kind, Lease)> },
@@ -43,6 +49,19 @@ pub(crate) enum Request {
     Summarize { spans: Vec<Span> },
     /// "Copies may be missing; start a round of repair." Members only. Answered by `()`.
     Repair,
+    /// Has the host put blocks that it holds on other holders. Members only. Answered by `()` once
+    /// it has tried, which promises nothing.
+    Forward(Forward),
+    /// "What you sent for these blocks failed its hash." Answered by `()` once the host has checked.
+    Verify { blocks: Vec<BlockHash> },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Forward {
+    pub blocks: Vec<BlockHash>,
+    /// For each host, the indices of its blocks.
+    pub to: BTreeMap<PeerId, BTreeSet<u16>>,
+    pub lease: Lease,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -97,8 +116,9 @@ impl Summary {
 pub(crate) struct Trailer {
     /// The lengths of the items of an offer.
     pub lens: Vec<usize>,
-    /// Whether there was a trailer at all. A reader that cannot reach relayed hosts sends none.
-    pub uses_relays: bool,
+    /// Whether there was a trailer at all. A reader of format 1 sends none. It cannot reach relayed
+    /// hosts, and does not report a damaged block.
+    pub is_present: bool,
 }
 
 impl Request {
@@ -113,7 +133,7 @@ impl Request {
 
     pub fn decode(message: &Message) -> Result<(Self, Trailer), Malformed> {
         match message.head() {
-            Ok((request, lens)) => Ok((request, Trailer { lens, uses_relays: true })),
+            Ok((request, lens)) => Ok((request, Trailer { lens, is_present: true })),
             Err(_) => Ok((message.head()?, Trailer::default())),
         }
     }

@@ -13,6 +13,7 @@ use crate::{
 /// The head start of each address over the next.
 const STAGGER: Duration = Duration::from_millis(200);
 const MAX_ENTRIES: usize = 32;
+const MAX_CONNECTED_AHEAD: usize = 3;
 
 /// Where lookups start while the table is empty.
 #[derive(Default)]
@@ -48,6 +49,7 @@ impl Entries {
 impl Ring {
     /// Finds a serving member at one of `addrs`, and returns its view.
     pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<Neighbours, Error> {
+        self.connect_ahead(addrs);
         let (entry, view) = self.find_entry(addrs, &[]).await?;
         let spare_addrs =
             addrs.iter().filter(|addr| !entry.addrs().contains(addr)).cloned().collect();
@@ -79,6 +81,22 @@ impl Ring {
     pub(crate) async fn check_membership(&self) -> Result<(), Error> {
         let Some(entry) = self.0.entries.lock().hosts.first().cloned() else { return Ok(()) };
         Ok(self.ask(&entry, &Request::AmIMember).await?)
+    }
+
+    /// The other hosts that a link names hold its content too. Connecting to them during the first
+    /// greeting spares the first blocks two round trips.
+    fn connect_ahead(&self, addrs: &[Addr]) {
+        let mut named: Vec<_> =
+            addrs.iter().take_while(|addr| addr.fingerprint().is_some()).collect();
+        named.dedup_by_key(|addr| addr.fingerprint());
+        for addr in named.into_iter().skip(1).take(MAX_CONNECTED_AHEAD) {
+            let (transport, addr) = (self.0.transport.clone(), addr.clone());
+            tokio::spawn(async move {
+                if let Err(error) = transport.discover(&addr).await {
+                    tracing::trace!(%addr, %error, "a host of the link does not answer");
+                }
+            });
+        }
     }
 
     async fn find_entry(

@@ -43,6 +43,21 @@ pub trait Transport: Send + Sync + 'static {
     fn is_relayed(&self, _peer: PeerId) -> bool {
         false
     }
+
+    /// Whether a call to `peer` would need no handshake first.
+    fn is_connected(&self, _peer: PeerId) -> bool {
+        false
+    }
+
+    /// How long ago the last byte came from `peer`, if this end can tell before a reply is whole.
+    fn silent_for(&self, _peer: PeerId) -> Option<Duration> {
+        None
+    }
+
+    /// Whether `peer` runs on this machine, and so shares this end's uplink.
+    fn is_on_this_machine(&self, peer: PeerId) -> bool {
+        peer == self.local().id()
+    }
 }
 
 /// Answers the requests of one [`Service`].

@@ -1,11 +1,12 @@
 //! Listing a published folder, and finding a path inside it.
 
+use chordfs_blockstore::Want;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Entry, Error, Files, Folder, Node, Printable,
+    Entry, Error, File, Files, Folder, Node, Printable,
     manifest::{Bounds, Page, decode_page},
-    node::Ref,
+    node::{Part, PartKind, Ref},
 };
 
 /// As on Linux.
@@ -53,28 +54,67 @@ impl Files {
         self.find_child(folder, name, &mut Vec::new()).await
     }
 
+    /// Fetches the small file `name` of `folder` into the [cache](Self::with_cache), together with
+    /// about `bytes` of those that follow it. It does nothing if that file is there already, and
+    /// returns whether it fetched.
+    pub async fn prefetch_beside(
+        &self,
+        folder: &Folder,
+        name: &[u8],
+        bytes: usize,
+    ) -> Result<bool, Error> {
+        let Some(cache) = &self.cache else { return Ok(false) };
+        let mut entries = self.page_with(folder, name, &mut Vec::new()).await?;
+        let Some(at) = entries.iter().position(|entry| entry.name == name) else {
+            return Ok(false);
+        };
+        entries.rotate_left(at);
+        let lacking = |entry: &Entry| match &entry.node {
+            Node::File(File { content: Part { kind: PartKind::Chunk(chunk), .. }, .. }) => {
+                Some(chunk.want()).filter(|want| cache.get(want).is_none())
+            }
+            _ => None,
+        };
+        if lacking(&entries[0]).is_none() {
+            return Ok(false);
+        }
+        let mut taken = 0;
+        let has_room = |want: &Want| {
+            taken += want.max_len;
+            taken - want.max_len < bytes
+        };
+        let wants: Vec<_> = entries.iter().filter_map(lacking).take_while(has_room).collect();
+        self.blocks_to_keep(&wants).await.map(|_| true)
+    }
+
     async fn find_child(
         &self,
         folder: &Folder,
         name: &[u8],
         pages: &mut Vec<Ref>,
     ) -> Result<Option<Node>, Error> {
+        let entries = self.page_with(folder, name, pages).await?;
+        Ok(entries.into_iter().find(|entry| entry.name == name).map(|entry| entry.node))
+    }
+
+    /// The entries of the page on which `name` would be. It adds those that it reads to `pages`.
+    async fn page_with(
+        &self,
+        folder: &Folder,
+        name: &[u8],
+        pages: &mut Vec<Ref>,
+    ) -> Result<Vec<Entry>, Error> {
         let mut next = Some((*folder, Bounds::default()));
         while let Some((run, bounds)) = next {
             pages.push(run.page);
             next = match self.page(&run, &bounds).await? {
-                Page::Entries(entries) => {
-                    return Ok(entries
-                        .into_iter()
-                        .find(|entry| entry.name == name)
-                        .map(|entry| entry.node));
-                }
+                Page::Entries(entries) => return Ok(entries),
                 Page::Runs(runs) => {
                     bounds.divide(runs).into_iter().rfind(|(_, within)| *within.first <= *name)
                 }
             };
         }
-        Ok(None)
+        Ok(Vec::new())
     }
 
     /// What is at `path` inside `node`, which may be a symlink. Those on the way are followed

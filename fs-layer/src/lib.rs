@@ -25,8 +25,11 @@
 //! # }
 //! ```
 
+mod batcher;
+mod block_cache;
 mod checksum;
 mod checksum_line;
+mod confirm;
 mod error;
 mod folder;
 mod inventory;
@@ -49,6 +52,7 @@ mod words;
 
 use chordfs_blockstore::Client;
 
+use crate::block_cache::BlockCache;
 pub use crate::{
     checksum::Checksum,
     error::Error,
@@ -61,7 +65,7 @@ pub use crate::{
     printable::Printable,
     progress::Progress,
     publish::{PublishOptions, Published, RecordSink},
-    save::{SaveOptions, Saved, check_destination, is_mount_point, replace},
+    save::{Reuse, SaveOptions, Saved, check_destination, is_mount_point, replace},
     seal::{Key, Secret},
     search::{Found, Listing, SearchKey},
     target::{ParseError, Subject, Target},
@@ -72,12 +76,19 @@ pub use crate::{
 #[derive(Clone, Debug)]
 pub struct Files {
     client: Client,
+    cache: Option<BlockCache>,
 }
 
 impl Files {
     /// The files that `client` reaches.
     pub fn new(client: Client) -> Self {
-        Self { client }
+        Self { client, cache: None }
+    }
+
+    /// A handle that keeps the last 16 MiB of manifests and [prefetched](Self::prefetch_beside) files.
+    #[must_use]
+    pub fn with_cache(&self) -> Self {
+        Self { client: self.client.clone(), cache: Some(BlockCache::default()) }
     }
 
     /// The layer underneath.

@@ -117,6 +117,11 @@ impl Node {
         }
     }
 
+    /// Whether its blocks are encrypted. One that has none is not.
+    pub fn is_encrypted(&self) -> bool {
+        crate::manifest::Edge::of(self).is_some_and(|edge| edge.to.key.is_some())
+    }
+
     /// A hash that differs whenever the content does.
     pub fn fingerprint(&self) -> BlockHash {
         BlockHash::of(&crate::manifest::encode(self))

@@ -12,6 +12,7 @@ pub struct Progress(Arc<Counts>);
 #[derive(Debug, Default)]
 struct Counts {
     done: AtomicU64,
+    skipped: AtomicU64,
     total: AtomicU64,
 }
 
@@ -19,6 +20,11 @@ impl Progress {
     /// The bytes done so far.
     pub fn done(&self) -> u64 {
         self.0.done.load(Ordering::Relaxed)
+    }
+
+    /// Of those, the ones that did not have to cross the network.
+    pub fn skipped(&self) -> u64 {
+        self.0.skipped.load(Ordering::Relaxed)
     }
 
     /// The bytes in all, or 0 while that is not known.
@@ -31,8 +37,15 @@ impl Progress {
         self.0.done.fetch_add(bytes, Ordering::Relaxed);
     }
 
+    /// Counts `bytes` more as done, of which `moved` crossed the network.
+    pub(crate) fn advance_by_moving(&self, bytes: u64, moved: u64) {
+        self.advance(bytes);
+        self.0.skipped.fetch_add(bytes.saturating_sub(moved), Ordering::Relaxed);
+    }
+
     /// Says how far it has come.
     pub fn set_done(&self, bytes: u64) {
+        self.0.skipped.fetch_min(bytes, Ordering::Relaxed);
         self.0.done.store(bytes, Ordering::Relaxed);
     }
 

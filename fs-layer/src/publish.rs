@@ -1,23 +1,21 @@
 //! Publishing: one thread reads, chunks and hashes while batches are on their way.
 
-use std::{collections::HashSet, fmt, io, sync::Arc};
+use std::{fmt, path::PathBuf, sync::Arc};
 
-use chordfs_blockstore::{Batch, Block, BlockHash, Identity, Lease, Record, Stored, offload};
+use chordfs_blockstore::{Identity, Lease, Record, offload};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    Checksum, Error, Files, Input, PackOptions, Packed, Root, Source, Totals,
+    Error, Files, Input, PackOptions, Packed, Root, Source, Totals,
+    batcher::{Payload, Upload, pack_into_uploads, stopped},
     error::Doing,
-    node::Part,
-    pack::{Output, Sink, Sources, Summing, pack},
+    pack::{Extras, Sources, Summing},
     upload_lease::UploadLease,
 };
 
 /// With the size of a batch, this is the memory that publishing takes.
 const BATCHES_AT_ONCE: usize = 12;
-/// More blocks than can be on their way at once. An older repeat is found on its holders.
-const RECENT_BLOCKS: usize = 1 << 14;
 
 /// Is given each record once it is stored, so that it can be renewed later.
 pub type RecordSink = Arc<dyn Fn(&Record) + Send + Sync>;
@@ -36,6 +34,11 @@ pub struct PublishOptions {
     pub is_summing_every_file: bool,
     /// Is given the checksum records.
     pub on_record: Option<RecordSink>,
+    /// A file in which to remember what the input's files came to, so that the next publish need not
+    /// read those that have not changed. It holds keys if the content is encrypted.
+    pub stat_cache: Option<PathBuf>,
+    /// Whether every file is read all the same.
+    pub rereads: bool,
 }
 
 impl fmt::Debug for PublishOptions {
@@ -56,6 +59,8 @@ impl Default for PublishOptions {
             author: None,
             is_summing_every_file: false,
             on_record: None,
+            stat_cache: None,
+            rereads: false,
         }
     }
 }
@@ -76,26 +81,10 @@ pub struct Published {
     pub copies: u8,
 }
 
-/// A batch, and the bytes of files that are done once it is stored.
-struct Upload {
-    payloads: Vec<Payload>,
-    file_bytes: u64,
-}
-
-enum Payload {
-    Block(Block),
-    Checksum(Checksum, Part),
-}
-
-/// Gathers a packer's output into uploads, and leaves out blocks that it has just seen.
-struct Batcher<F> {
-    send: F,
-    batch: Batch<Payload>,
-    file_bytes: u64,
-    /// What was left out since the last block. It counts towards the batch, because a
-    /// block keeps the whole buffer that it was read into.
-    skipped_bytes: u64,
-    recent: [HashSet<BlockHash>; 2],
+/// What the batches of a publish have come to so far.
+struct Tally {
+    copies: u8,
+    new_bytes: u64,
 }
 
 impl Files {
@@ -137,18 +126,58 @@ impl Files {
             true if options.is_summing_every_file => Summing::EveryFile,
             true => Summing::SingleFile,
         };
-        let mut copies = u8::MAX;
-        let mut new_bytes = 0;
-        let mut count = |stored: Stored| {
-            copies = copies.min(stored.copies);
-            new_bytes += stored.new_bytes;
+        let extras =
+            Extras { summing, stat_cache: options.stat_cache.clone(), rereads: options.rereads };
+        let mut tally = Tally { copies: u8::MAX, new_bytes: 0 };
+        let again = source.again();
+        let packed = match (
+            self.one_pass(source, options, extras.clone(), lease, &mut tally).await,
+            again,
+        ) {
+            (Err(Error::Incomplete(_)), Some(source)) => {
+                tracing::info!(
+                    "the ring lacks copies of files that have not changed; reading them all"
+                );
+                options.pack.progress.set_done(0);
+                self.one_pass(
+                    source,
+                    options,
+                    Extras { rereads: true, ..extras },
+                    lease,
+                    &mut tally,
+                )
+                .await?
+            }
+            (packed, _) => packed?,
+        };
+        let Packed { root, totals, is_executable } = packed;
+        Ok(Published {
+            root,
+            totals,
+            is_executable,
+            new_bytes: tally.new_bytes,
+            copies: tally.copies,
+        })
+    }
+
+    async fn one_pass(
+        &self,
+        source: Input,
+        options: &PublishOptions,
+        extras: Extras,
+        lease: &UploadLease,
+        tally: &mut Tally,
+    ) -> Result<Packed, Error> {
+        let mut count = |more: Tally| {
+            tally.copies = tally.copies.min(more.copies);
+            tally.new_bytes += more.new_bytes;
         };
         let (root_block, packed) = if let Sources::One(Source::Bytes(_)) = source.0 {
             // Bytes in memory need no thread of their own, which would keep a simulation from repeating.
             let pack_options = options.pack.clone();
             let pack_all = move || {
                 let mut uploads = Vec::new();
-                let packed = pack_into_uploads(source, &pack_options, summing, |upload| {
+                let packed = pack_into_uploads(source, &pack_options, &extras, |upload| {
                     uploads.push(upload);
                     true
                 });
@@ -164,7 +193,7 @@ impl Files {
             // Not a task: it may wait on a pipe for ever, and must not keep the process alive.
             let packer = std::thread::Builder::new().spawn(move || {
                 finish
-                    .send(pack_into_uploads(source, &pack_options, summing, |upload| {
+                    .send(pack_into_uploads(source, &pack_options, &extras, |upload| {
                         send.blocking_send(upload).is_ok()
                     }))
                     .is_ok()
@@ -183,8 +212,7 @@ impl Files {
             )
             .await?,
         );
-        let Packed { root, totals, is_executable } = packed;
-        Ok(Published { root, totals, is_executable, new_bytes, copies })
+        Ok(packed)
     }
 
     async fn upload(
@@ -192,7 +220,7 @@ impl Files {
         uploads: impl Stream<Item = Upload>,
         options: &PublishOptions,
         lease: &UploadLease,
-        count: &mut impl FnMut(Stored),
+        count: &mut impl FnMut(Tally),
     ) -> Result<(), Error> {
         let sent = uploads
             .map(|upload| self.send(upload, options, lease))
@@ -205,14 +233,16 @@ impl Files {
         upload: Upload,
         options: &PublishOptions,
         lease: &UploadLease,
-    ) -> Result<Stored, Error> {
-        let (mut blocks, mut checksums) = (Vec::new(), Vec::new());
+    ) -> Result<Tally, Error> {
+        let (mut blocks, mut unchanged, mut checksums) = (Vec::new(), Vec::new(), Vec::new());
         for payload in upload.payloads {
             match payload {
                 Payload::Block(block) => blocks.push(block),
+                Payload::Unchanged(content) => unchanged.push(content),
                 Payload::Checksum(checksum, content) => checksums.push((checksum, content)),
             }
         }
+        let confirmed_copies = self.confirm(unchanged, lease).await?;
         let stored = lease.put(&self.client, blocks).await?;
         if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
             let records = self.record_checksums(author, checksums, lease.current()).await?;
@@ -221,89 +251,7 @@ impl Files {
                 offload(move || records.iter().for_each(|record| sink(record))).await;
             }
         }
-        options.pack.progress.advance(upload.file_bytes);
-        Ok(stored)
-    }
-}
-
-/// `send` returns whether anyone is still listening.
-fn pack_into_uploads(
-    source: Input,
-    options: &PackOptions,
-    summing: Summing,
-    send: impl FnMut(Upload) -> bool,
-) -> Result<(Block, Packed), Error> {
-    let mut uploads = Batcher {
-        send,
-        batch: Batch::default(),
-        file_bytes: 0,
-        skipped_bytes: 0,
-        recent: Default::default(),
-    };
-    let packed = pack(source, options, summing, &mut uploads)?;
-    let last = uploads.batch.take().unwrap_or_default();
-    uploads.dispatch(last).map(|()| packed)
-}
-
-impl<F: FnMut(Upload) -> bool> Batcher<F> {
-    fn add(&mut self, payload: Payload, len: usize) -> Result<(), Error> {
-        let len = len.saturating_add(
-            usize::try_from(std::mem::take(&mut self.skipped_bytes)).unwrap_or(usize::MAX),
-        );
-        self.batch.push(payload, len).map_or(Ok(()), |payloads| self.dispatch(payloads))
-    }
-
-    fn skip(&mut self, bytes: u64) -> Result<(), Error> {
-        const SHOW_PROGRESS_EVERY: u64 = 64 << 20;
-        self.skipped_bytes += bytes;
-        if self.file_bytes < SHOW_PROGRESS_EVERY {
-            return Ok(());
-        }
-        let payloads = self.batch.take().unwrap_or_default();
-        self.dispatch(payloads)
-    }
-
-    fn dispatch(&mut self, payloads: Vec<Payload>) -> Result<(), Error> {
-        let upload = Upload { payloads, file_bytes: std::mem::take(&mut self.file_bytes) };
-        if (self.send)(upload) { Ok(()) } else { Err(stopped()) }
-    }
-
-    fn is_repeat(&mut self, hash: BlockHash) -> bool {
-        if self.recent[0].len() >= RECENT_BLOCKS {
-            self.recent.swap(0, 1);
-            self.recent[0].clear();
-        }
-        !self.recent[0].insert(hash) || self.recent[1].contains(&hash)
-    }
-}
-
-impl<F: FnMut(Upload) -> bool> Sink for Batcher<F> {
-    fn accept(&mut self, output: Output) -> Result<(), Error> {
-        match output {
-            Output::Block(block, file_bytes) => {
-                self.file_bytes += file_bytes;
-                let len = block.data().len();
-                if self.is_repeat(block.hash()) {
-                    self.skip(file_bytes)
-                } else {
-                    self.add(Payload::Block(block), len)
-                }
-            }
-            Output::Zeros(file_bytes) => {
-                self.file_bytes += file_bytes;
-                self.skip(file_bytes)
-            }
-            Output::Checksums(both, content) => both
-                .into_iter()
-                .try_for_each(|checksum| self.add(Payload::Checksum(checksum, content), 0)),
-        }
-    }
-}
-
-fn stopped() -> Error {
-    Error::Io {
-        action: "finish reading",
-        path: "the input".into(),
-        source: io::ErrorKind::Interrupted.into(),
+        options.pack.progress.advance_by_moving(upload.file_bytes, stored.new_bytes);
+        Ok(Tally { copies: stored.copies.min(confirmed_copies), new_bytes: stored.new_bytes })
     }
 }

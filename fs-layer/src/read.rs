@@ -104,12 +104,12 @@ impl Files {
     /// The block of each piece that has one.
     pub(crate) async fn blocks_of(&self, pieces: &[Piece]) -> Result<Vec<Option<Block>>, Error> {
         let wants: Vec<_> = pieces.iter().filter_map(|piece| Some(piece.chunk?.want())).collect();
-        let mut blocks = self.client.get(&wants).await?.into_iter();
+        let mut blocks = self.blocks(&wants).await?.into_iter();
         Ok(pieces.iter().map(|piece| piece.chunk.and_then(|_| blocks.next())).collect())
     }
 
     pub(crate) async fn block(&self, named: &Ref) -> Result<Block, Error> {
-        self.client.get(&[named.want()]).await?.pop().ok_or(Error::Incomplete(named.hash))
+        self.blocks_to_keep(&[named.want()]).await?.pop().ok_or(Error::Incomplete(named.hash))
     }
 }
 

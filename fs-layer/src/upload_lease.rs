@@ -6,7 +6,7 @@
 
 use std::{convert::Infallible, time::Duration};
 
-use chordfs_blockstore::{Block, BlockHash, Client, Error, Item, Lease, Record, Stored};
+use chordfs_blockstore::{Block, BlockHash, Client, Error, Item, Lease, Record, Stored, Want};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -66,6 +66,13 @@ impl UploadLease {
         }
         self.cover(&self.blocks, hashes.into_iter(), MAX_BLOCKS);
         Ok(stored)
+    }
+
+    /// Like [`Client::confirm_stored`], and keeps `blocks` leased from then on.
+    pub async fn confirm(&self, client: &Client, blocks: &[Want]) -> Result<Option<u8>, Error> {
+        let copies = client.confirm_stored(blocks, self.current()).await?;
+        self.cover(&self.blocks, blocks.iter().map(|want| want.hash), MAX_BLOCKS);
+        Ok(copies)
     }
 
     pub fn cover_records(&self, records: impl Iterator<Item = Record>) {

@@ -21,10 +21,10 @@ def make_torrent(source: Path) -> bytes:
     return bytes(libtorrent.bencode(maker.generate()))
 
 
-def quiet_session() -> libtorrent.session:
+def quiet_session(address: str = "127.0.0.1:0") -> libtorrent.session:
     """A session that looks for nobody."""
     settings = libtorrent.high_performance_seed()
-    settings["listen_interfaces"] = "127.0.0.1:0"
+    settings["listen_interfaces"] = address
     settings["dht_bootstrap_nodes"] = ""
     settings["enable_dht"] = settings["enable_lsd"] = False
     settings["enable_upnp"] = settings["enable_natpmp"] = False

@@ -46,7 +46,8 @@ pub struct Home {
     pub ready: Value,
     /// What to run every command through, such as `ip netns exec`.
     pub wrapper: Vec<OsString>,
-    program: PathBuf,
+    /// The `chordfs` that it runs.
+    pub program: PathBuf,
     node: Option<Running>,
 }
 

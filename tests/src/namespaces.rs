@@ -1,10 +1,13 @@
 //! A small network of Linux network namespaces, with no way out to any real one.
 
-use std::{ffi::OsString, process::Command};
+use std::{
+    ffi::OsString,
+    process::{Command, Stdio},
+};
 
 use crate::{
     cmd,
-    lab::{Home, Lab, Run, has, skip},
+    lab::{Home, Lab, Run, Running, has, skip, until},
 };
 
 /// A home router lets answers in, and drops whatever else comes from outside.
@@ -109,6 +112,55 @@ impl Internet {
         let queue = format!("root tbf rate {mbit}mbit burst 64k latency 50ms");
         self.sh(name, &format!("tc qdisc replace dev eth0 {queue}"));
         self.sh("hub", &format!("tc qdisc replace dev {name}0 {queue}"));
+    }
+
+    /// Limits what the machine `name` sends to `mbit` Mbit/s.
+    pub fn shape_uplink(&self, name: &str, mbit: u32) {
+        self.sh(
+            name,
+            &format!("tc qdisc replace dev eth0 root tbf rate {mbit}mbit burst 64k latency 50ms"),
+        );
+    }
+
+    /// Puts the machine `name` at the end of a path that delays each packet by `one_way_ms`, and
+    /// brings it `mbit` Mbit/s. The path is two programs of VDE, and lasts while they run.
+    pub fn lengthen(&self, lab: &Lab, name: &str, one_way_ms: u32, mbit: u32) -> [Running; 2] {
+        let (near, far, socket) = (format!("{name}near"), format!("{name}far"), lab.path());
+        self.add_switch(&format!("{name}end"));
+        self.move_to(name, &format!("{name}end"));
+        for (tap, switch) in [(&near, "east"), (&far, &format!("{name}end"))] {
+            self.sh(
+                "hub",
+                &format!(
+                    "ip tuntap add {tap} mode tap && ip link set dev {tap} up master {switch}"
+                ),
+            );
+        }
+        self.sh(
+            "hub",
+            &format!(
+                "tc qdisc replace dev {near} root tbf rate {mbit}mbit burst 64k latency 100ms"
+            ),
+        );
+        let start = |script: String, tap: &str| {
+            let mut run = self.command("hub", &format!("exec {script} >/dev/null 2>&1"));
+            // They end with their input.
+            run.0.stdin(Stdio::piped());
+            let running = run.spawn();
+            until("a tap is in use", || {
+                self.sh("hub", &format!("ip link show {tap}")).contains("LOWER_UP")
+            });
+            running
+        };
+        let hub = start(format!("vde_switch --hub --tap {far} --sock {}", socket.display()), &far);
+        until("the hub listens", || socket.join("ctl").exists());
+        [
+            hub,
+            start(
+                format!("wirefilter -v {}:tap://{near} -d {one_way_ms}", socket.display()),
+                &near,
+            ),
+        ]
     }
 
     /// The bytes that the machine `name` has sent on its first interface, with all headers.

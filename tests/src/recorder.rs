@@ -62,4 +62,8 @@ impl Transport for Recorder {
     fn is_relayed(&self, peer: PeerId) -> bool {
         self.inner.is_relayed(peer)
     }
+
+    fn is_connected(&self, peer: PeerId) -> bool {
+        self.inner.is_connected(peer)
+    }
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use chordfs_blockstore::{BlockHash, Client, MemoryDisk, Server, Settings, Store};
+use chordfs_blockstore::{Activity, BlockHash, Client, MemoryDisk, Server, Settings, Store};
 use chordfs_chord::{Config, Node, PeerId, Ring, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
@@ -26,8 +26,8 @@ pub struct Storage {
     /// The disk of every host, up or not, and its quota.
     pub disks: BTreeMap<PeerId, (MemoryDisk, u64)>,
     settings: Settings,
-    /// What servers that have since stopped sent as repairs.
-    earlier_repairs: u64,
+    /// What servers had done when they stopped.
+    earlier: Vec<Activity>,
 }
 
 /// A member that runs no node.
@@ -45,7 +45,7 @@ impl Storage {
         crate::raise_file_limit()?;
         let (cluster, servers, disks) =
             (Cluster::new(seed, config), BTreeMap::new(), BTreeMap::new());
-        let mut storage = Self { cluster, servers, disks, settings, earlier_repairs: 0 };
+        let mut storage = Self { cluster, servers, disks, settings, earlier: Vec::new() };
         for _ in 0..hosts {
             storage.join(AMPLE).await?;
         }
@@ -128,8 +128,16 @@ impl Storage {
 
     /// The bytes that all hosts have ever sent as repairs.
     pub fn repaired_bytes(&self) -> u64 {
-        self.earlier_repairs
-            + self.servers.values().map(|server| server.activity().repaired_bytes).sum::<u64>()
+        self.activities().map(|activity| activity.repaired_bytes).sum()
+    }
+
+    /// The bytes that all hosts have ever passed on for publishers.
+    pub fn forwarded_bytes(&self) -> u64 {
+        self.activities().map(|activity| activity.forwarded_bytes).sum()
+    }
+
+    fn activities(&self) -> impl Iterator<Item = Activity> {
+        self.earlier.iter().copied().chain(self.servers.values().map(Server::activity))
     }
 
     /// Bytes that follow from the seed.
@@ -141,8 +149,7 @@ impl Storage {
 
     fn stop(&mut self, peer: PeerId) {
         self.cluster.crash(peer);
-        self.earlier_repairs +=
-            self.servers.remove(&peer).map_or(0, |server| server.activity().repaired_bytes);
+        self.earlier.extend(self.servers.remove(&peer).map(|server| server.activity()));
     }
 
     fn serve(&mut self, node: Arc<Node>) -> Result<PeerId> {

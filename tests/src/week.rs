@@ -55,7 +55,8 @@ pub struct Report {
     pub partitions: u32,
     /// Hosts whose quotas were reached.
     pub full_hosts: usize,
-    /// Every storage message between hosts: comparing, offering and sending.
+    /// Every storage message between hosts: comparing, offering and sending. Blocks that are
+    /// forwarded for a publisher are left out.
     pub repair_bytes: u64,
     /// The blocks in those.
     pub repair_payload_bytes: u64,
@@ -128,7 +129,7 @@ pub async fn run(hosts: usize, hours: u32, seed: u64) -> Result<Report> {
     let is_full = |server: &&Server| room(server) < MEAN_FILE_LEN as u64;
     report.full_hosts = ring.servers.values().filter(is_full).count();
     let calls = ring.disks.keys().map(|host| ring.cluster.network.calls_by(*host, SERVICE));
-    report.repair_bytes = calls.map(|traffic| traffic.bytes).sum();
+    report.repair_bytes = calls.map(|traffic| traffic.bytes).sum::<u64>() - ring.forwarded_bytes();
     report.repair_payload_bytes = ring.repaired_bytes();
     report.least_repair_bytes = oracle.sent_bytes();
     report.repair_ratio = report.repair_bytes as f64 / report.least_repair_bytes as f64;

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 
+use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Message};
 use tokio::time::sleep;
 
@@ -105,18 +106,32 @@ impl Delivery<'_> {
             return Ok(outcomes);
         }
         let places: Vec<_> = sending.iter().map(|nth| chosen[*nth]).collect();
-        let items =
-            places.iter().map(|at| (self.placings[*at].key.kind(), self.placings[*at].lease));
-        let request = Message::with_payloads(&Request::Put { items: items.collect() }, payloads);
-        let reply = tokio::select! {
-            biased;
-            reply = self.client.ring().call(self.host, SERVICE, request, CALL_TIMEOUT) => reply?,
-            never = self.renew_claims(&places), if self.is_claiming => match never {},
-        };
-        for (nth, holding) in sending.iter().zip(holdings(&reply, sending.len())?) {
+        for (nth, holding) in sending.iter().zip(self.put(&places, payloads).await?) {
             outcomes[*nth] = Outcome::Sent(holding);
         }
         Ok(outcomes)
+    }
+
+    /// Sends a payload for each of the `chosen` placings.
+    pub async fn put(
+        &self,
+        chosen: &[usize],
+        payloads: Vec<Bytes>,
+    ) -> Result<Vec<Holding>, CallError> {
+        let items =
+            chosen.iter().map(|at| (self.placings[*at].key.kind(), self.placings[*at].lease));
+        let bytes = payloads.iter().map(Bytes::len).sum();
+        let request = Message::with_payloads(&Request::Put { items: items.collect() }, payloads);
+        let ring = self.client.ring();
+        let is_remote = !ring.transport().is_on_this_machine(self.host.id());
+        let mut upload = is_remote.then(|| self.client.shared.uplink.begin_upload());
+        let reply = tokio::select! {
+            biased;
+            reply = ring.call(self.host, SERVICE, request, CALL_TIMEOUT) => reply?,
+            never = self.renew_claims(chosen), if self.is_claiming => match never {},
+        };
+        upload.iter_mut().for_each(|upload| upload.delivered_bytes = bytes);
+        holdings(&reply, chosen.len())
     }
 
     /// An offer of what this end `will_send` carries the lengths, so that a host without room says
@@ -139,11 +154,15 @@ impl Delivery<'_> {
         let reply = reply.await?;
         let offered = holdings(&reply, chosen.len())?;
         if !claim && offered.contains(&Holding::Coming) {
-            Err(CallError::BadReply)
-        } else {
-            // Format 1 does not say.
-            Ok((offered, reply.head().is_ok_and(|(_, says): (Vec<Holding>, bool)| says)))
+            return Err(CallError::BadReply);
         }
+        // Format 1 says neither.
+        let (_, is_intermittent, can_forward) =
+            reply.head::<(Vec<Holding>, bool, bool)>().unwrap_or_default();
+        if can_forward {
+            self.client.shared.uplink.note_forwarder(self.host.id());
+        }
+        Ok((offered, is_intermittent))
     }
 
     /// A claim lapses, in case its sender has died. One that is only slow renews it.
@@ -166,7 +185,7 @@ impl Delivery<'_> {
                     move |store: &Store, key| store.read(&key).inspect_err(log).ok().flatten();
                 store.run(move |store| keys.iter().map(|key| read(store, *key)).collect()).await
             }
-            Source::Stored(_) | Source::Nothing => Vec::new(),
+            Source::Stored(_) | Source::Nothing | Source::Planned => Vec::new(),
         }
     }
 }

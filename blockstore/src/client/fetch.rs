@@ -14,11 +14,12 @@ use super::{
 };
 use crate::{
     Block, BlockHash, Error, Want, offload,
-    wire::{Answer, Got, Request, SERVICE},
+    wire::{Answer, Got, MAX_VERIFIED, Request, SERVICE},
 };
 
 /// A cache is a convenience, and is not waited for like a holder.
 const CACHE_TIMEOUT: Duration = Duration::from_secs(3);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Client {
     /// Fetches and verifies `wants`, and returns them in order.
@@ -137,15 +138,14 @@ impl Client {
         }
     }
 
-    async fn request(self, mut request: GetRequest) {
+    async fn request(self, request: GetRequest) {
         if request.hedges + request.retries > 0 {
             let GetRequest { hedges, retries, .. } = request;
             tracing::debug!(peer = %request.host.id(), hedges, retries, "asking another holder");
         }
         let started = Instant::now();
-        let reply = self
-            .call(&request.host, &Request::Get { blocks: std::mem::take(&mut request.blocks) })
-            .await;
+        let reply =
+            self.call(&request.host, &Request::Get { blocks: request.blocks.clone() }).await;
         let delay = reply.is_ok().then(|| started.elapsed());
         let answers = match reply.and_then(|reply| Ok((reply.head::<Got>()?, reply.payloads))) {
             Ok((got, _))
@@ -156,12 +156,30 @@ impl Client {
             Ok((got, payloads)) => {
                 self.learn_replicas(&got);
                 // It takes under a millisecond, and waking another thread costs more than that saves.
-                Ok(hash_payloads(got.answers, payloads))
+                let answers = hash_payloads(got.answers, payloads);
+                self.report_damage(&request, &answers).await;
+                Ok(answers)
             }
             Err(error) => Err(error),
         };
         self.shared.queue.lock().settle(&request, delay, answers, self.replicas().into());
         self.dispatch();
+    }
+
+    /// A host sends blocks unchecked, and so learns from its readers which have rotted.
+    async fn report_damage(&self, request: &GetRequest, answers: &[(Answer, Option<Block>)]) {
+        let pairs = request.blocks.iter().zip(answers);
+        let damaged = pairs
+            .filter(|((hash, _), (_, got))| got.as_ref().is_some_and(|got| got.hash() != *hash));
+        let damaged: Vec<_> = damaged.map(|((hash, _), _)| *hash).collect();
+        let report = |blocks: &[BlockHash]| {
+            let verify = Request::Verify { blocks: blocks.into() };
+            async move { timeout(REPORT_TIMEOUT, self.call(&request.host, &verify)).await }
+        };
+        let reports: Vec<_> = damaged.chunks(MAX_VERIFIED).map(report).collect();
+        if !join_all(reports).await.iter().all(|outcome| matches!(outcome, Ok(Ok(_)))) {
+            tracing::debug!(peer = %request.host.id(), "a host did not take a report of damage");
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 //! The window doubles each round trip while answers come promptly, and shrinks once they
 //! queue up. It so settles at a little more than the path's bandwidth times its delay.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use crate::Batch;
 
@@ -21,8 +21,11 @@ const REQUESTS_PER_WINDOW_NEARBY: usize = 4;
 /// An answer may take this many times the quickest, and a little more, before the path counts as full.
 const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
-/// On a path with a longer round trip than this, the window starts out growing this many times as fast.
-const LONG_PATH: Duration = Duration::from_millis(50);
+/// But no more than this beyond the quickest, which on a shared link has itself waited in a queue.
+const LONGEST_QUEUE: Duration = Duration::from_millis(250);
+/// With a quickest answer in this range, the window starts out growing this many times as fast. A
+/// slower one more likely means a full link than a long path.
+const LONG_PATH: Range<Duration> = Duration::from_millis(50)..Duration::from_millis(200);
 const LONG_PATH_GROWTH: usize = 5;
 /// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
@@ -85,10 +88,10 @@ impl FetchWindow {
         let Some(delay) = delay else { return self.window = MIN_WINDOW };
         let (least, mean) = self.delays.unwrap_or((delay, delay));
         self.delays = Some((least.min(delay), (mean * 3 + delay) / 4));
-        if delay > least * DELAY_FACTOR + QUEUE_ALLOWANCE {
-            self.window = self.window.saturating_sub(bytes / 4).max(MIN_WINDOW);
+        if delay > (least * DELAY_FACTOR + QUEUE_ALLOWANCE).min(least + LONGEST_QUEUE) {
+            self.window = self.window.saturating_sub(bytes / 3).max(MIN_WINDOW);
         } else if was_busy {
-            let is_far_from_full = least > LONG_PATH && delay < least * (DELAY_FACTOR - 1);
+            let is_far_from_full = LONG_PATH.contains(&least) && delay < least * (DELAY_FACTOR - 1);
             self.window = (self.window
                 + if is_far_from_full { LONG_PATH_GROWTH * bytes } else { bytes })
             .min(MAX_WINDOW);

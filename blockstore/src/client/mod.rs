@@ -1,13 +1,16 @@
 //! Putting and getting, from any host. A client talks to the holders itself.
 
 mod deliver;
+mod downlink;
 mod fetch;
 mod fetch_window;
+mod forward;
 mod obstacles;
 pub(crate) mod place;
 mod put;
 mod queue;
 mod records;
+mod uplink;
 
 use std::{
     collections::BTreeMap,
@@ -21,8 +24,8 @@ use std::{
 use chordfs_chord::{CallError, Host, Lookup, Message, Ring, RingId};
 use parking_lot::Mutex;
 
-use self::queue::Queue;
 pub use self::{obstacles::Obstacles, put::Stored, records::Records};
+use self::{queue::Queue, uplink::Uplink};
 use crate::{
     Error, Store,
     wire::{CALL_TIMEOUT, Got, Request, SERVICE},
@@ -44,6 +47,7 @@ struct Shared {
     local: Option<Store>,
     queue: Mutex<Queue>,
     obstacles: Mutex<Obstacles>,
+    uplink: Uplink,
 }
 
 impl fmt::Debug for Client {
@@ -67,9 +71,9 @@ impl Client {
 
     pub(crate) fn beside(local: Option<Store>, ring: Ring, replicas: u8) -> Self {
         let replicas = AtomicU8::new(replicas.clamp(1, Self::MAX_REPLICAS));
-        let (queue, obstacles) = Default::default();
+        let (queue, obstacles, uplink) = Default::default();
         Self {
-            shared: Arc::new(Shared { ring, replicas, local, queue, obstacles }),
+            shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink }),
             min_copies: None,
         }
     }
@@ -97,7 +101,10 @@ impl Client {
     }
 
     /// For each position, its lookup and the hosts that follow it.
-    async fn holders(&self, positions: Vec<RingId>) -> Result<Vec<(Lookup, Arc<[Host]>)>, Error> {
+    pub(crate) async fn holders(
+        &self,
+        positions: Vec<RingId>,
+    ) -> Result<Vec<(Lookup, Arc<[Host]>)>, Error> {
         let mut by_owner = BTreeMap::<RingId, Arc<[Host]>>::new();
         let with_hosts = |lookup: Lookup| {
             let hosts = by_owner

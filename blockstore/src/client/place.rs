@@ -64,6 +64,8 @@ pub(crate) enum Source<'a> {
     Stored(&'a Store),
     /// Only count and renew.
     Nothing,
+    /// Find out where the items would go, and renew those that are there.
+    Planned,
 }
 
 /// What became of one item.
@@ -87,6 +89,9 @@ pub(crate) struct Placed {
     pub is_full: bool,
     pub is_crowded: bool,
     pub failure: Option<(PeerId, CallError)>,
+    /// With [`Source::Planned`]: the hosts that have it, and those that it would be sent to.
+    pub holding: Vec<PeerId>,
+    pub lacking: Vec<PeerId>,
 }
 
 /// One item's way down its list of hosts.
@@ -102,6 +107,10 @@ struct Walk<'a> {
 impl Terms<'_> {
     pub fn storing(wanted: u8) -> Self {
         Self { wanted, repair: None, is_insisting: false }
+    }
+
+    pub fn is_first_try(&self) -> bool {
+        self.repair.is_none() && !self.is_insisting
     }
 }
 
@@ -167,6 +176,9 @@ pub(crate) async fn place(
                     for (assignment, outcome) in assignments.iter().zip(outcomes) {
                         let walk = &mut walks[assignment.at];
                         walk.placed.note(outcome);
+                        if matches!(source, Source::Planned) {
+                            walk.placed.plan(peer, outcome);
+                        }
                         if outcome == Outcome::Withheld {
                             walk.last_resorts.push_back(host);
                         }
@@ -234,6 +246,17 @@ impl Placed {
     /// The copies that it has, is getting, or is presumed to have.
     pub fn counted(&self) -> u8 {
         self.copies + self.pending + self.presumed
+    }
+
+    fn plan(&mut self, host: PeerId, outcome: Outcome) {
+        match outcome {
+            Outcome::Offered(Holding::Has) => self.holding.push(host),
+            Outcome::Offered(Holding::Lacks) => {
+                self.lacking.push(host);
+                self.pending += 1;
+            }
+            _ => {}
+        }
     }
 
     fn note(&mut self, outcome: Outcome) {

@@ -12,7 +12,7 @@ use super::{
     place::{self, Outlook, Placed, Placing, Source, Terms},
 };
 use crate::{
-    Batch, BlockHash, Error, Item, Lease,
+    Batch, BlockHash, Error, Item, Lease, Want,
     item::{Key, Kind},
 };
 
@@ -79,6 +79,25 @@ impl Client {
         Ok(copies)
     }
 
+    /// Renews `blocks`, and returns their fewest copies if [`put`](Self::put) would succeed with
+    /// nothing to send.
+    pub async fn confirm_stored(&self, blocks: &[Want], lease: Lease) -> Result<Option<u8>, Error> {
+        let mut copies = self.replicas();
+        for keys in
+            Batch::split(blocks.iter().map(|want| (Key::Block(want.hash), want.max_len)), |_| 0)
+        {
+            for placed in
+                self.place(&keys, lease, Terms::storing(self.replicas()), Source::Planned).await?
+            {
+                if !placed.lacking.is_empty() || self.demand_enough(&placed).is_err() {
+                    return Ok(None);
+                }
+                copies = copies.min(placed.copies);
+            }
+        }
+        Ok(Some(copies))
+    }
+
     async fn put_batch(&self, items: &[Item], lease: Lease) -> Result<Vec<Placed>, Error> {
         let mut terms = Terms::storing(self.replicas());
         let mut placed = self.place_items(items, lease, terms).await?;
@@ -129,7 +148,18 @@ impl Client {
         let mut placings: Vec<_> = (keys.iter().zip(&holders))
             .map(|(&(key, len), (_, hosts))| Placing { key, len, lease, hosts: hosts.clone() })
             .collect();
-        let placed = place::place(self, &placings, terms, source).await;
+        let placed = match source {
+            Source::Given(items) if terms.is_first_try() && self.is_worth_forwarding(&placings) => {
+                let planned = place::place(self, &placings, terms, Source::Planned).await;
+                if planned.iter().all(|one| one.lacking.is_empty()) {
+                    planned
+                } else {
+                    self.forward(&placings, items, &planned, lease).await;
+                    after_forwarding(planned, place::place(self, &placings, terms, source).await)
+                }
+            }
+            _ => place::place(self, &placings, terms, source).await,
+        };
 
         // A cached lookup lists only half of a successor list, and copies may have overflowed that.
         let mut longer = BTreeMap::<_, Option<Arc<[Host]>>>::new();
@@ -162,6 +192,11 @@ fn after_retry(first: Vec<Placed>, second: Vec<Placed>) -> Vec<Placed> {
         ..now
     };
     first.into_iter().zip(second).map(merged).collect()
+}
+
+fn after_forwarding(planned: Vec<Placed>, placed: Vec<Placed>) -> Vec<Placed> {
+    let merged = |(before, now): (Placed, Placed)| Placed { was_there: before.was_there, ..now };
+    planned.into_iter().zip(placed).map(merged).collect()
 }
 
 fn unstored(failure: Option<(PeerId, CallError)>) -> Error {

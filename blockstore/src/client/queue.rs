@@ -9,13 +9,17 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chordfs_chord::{CallError, Host, PeerId};
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{Client, fetch_window::FetchWindow};
+use super::{Client, downlink::Downlink, fetch_window::FetchWindow};
 use crate::{Batch, Block, BlockHash, Error, Want, wire::Answer};
 
 /// How often waiting blocks are checked for being late.
 pub(super) const TICK: Duration = Duration::from_millis(40);
 /// A block is late after this many times what another holder would take, and a tick.
 const LATE_FACTOR: u32 = 3;
+/// A block gets at least this long while its host's bytes are arriving, and the second while those of
+/// others fill this end's link. A hedged request would only fill it further.
+const LATE_WHILE_ARRIVING: Duration = Duration::from_millis(1500);
+const LATE_ON_FULL_LINK: Duration = Duration::from_secs(4);
 /// A relay pays for what it carries, so a relayed holder gets only blocks that have waited this long
 /// for a direct one.
 const WAIT_FOR_DIRECT_HOLDER: Duration = Duration::from_secs(3);
@@ -28,6 +32,7 @@ pub(super) struct Queue {
     next_job: u64,
     windows: BTreeMap<PeerId, FetchWindow>,
     last_dispatch: Option<Instant>,
+    downlink: Downlink,
 }
 
 struct Job {
@@ -39,6 +44,8 @@ struct Job {
     in_flight: u8,
     queued_at: Instant,
     asked_at: Instant,
+    /// Whom it was asked of last.
+    asked: Option<PeerId>,
     /// Whether one of the first k hosts has answered without the block.
     is_denied: bool,
     failure: Option<CallError>,
@@ -89,6 +96,7 @@ impl Queue {
             in_flight: 0,
             queued_at: Instant::now(),
             asked_at: Instant::now(),
+            asked: None,
             is_denied: false,
             failure: None,
             reply,
@@ -110,8 +118,11 @@ impl Queue {
         let (mut gathering, mut requests) = (BTreeMap::<PeerId, GetRequest>::new(), Vec::new());
         let mut suspects = BTreeMap::new();
         let mut relayed = BTreeMap::new();
+        let mut silences = BTreeMap::new();
+        let mut unconnected = BTreeMap::new();
+        let earliest_hedge = if self.downlink.is_full() { LATE_ON_FULL_LINK } else { TICK };
         for (id, job) in &mut self.jobs {
-            if job.in_flight > 0 && now - job.asked_at < TICK {
+            if job.in_flight > 0 && now - job.asked_at < earliest_hedge {
                 continue;
             }
             let is_suspect =
@@ -127,21 +138,31 @@ impl Queue {
                 && now - job.queued_at < WAIT_FOR_DIRECT_HOLDER
                 && !candidates.clone().all(|nth| is_relayed(&nth));
             let candidates = candidates.filter(|nth| !waits_for_direct || !is_relayed(nth));
+            let age = now - job.asked_at;
+            let silence = job.asked.filter(|_| age < LATE_WHILE_ARRIVING).and_then(|peer| {
+                *silences.entry(peer).or_insert_with(|| client.ring().transport().silent_for(peer))
+            });
+            let lateness = silence.map_or(age, |silence| silence.min(age));
             let options = candidates.filter_map(|nth| {
                 let window = self.windows.entry(job.hosts[nth].id()).or_default();
                 let is_due = job.in_flight == 0
-                    || now - job.asked_at > window.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
+                    || lateness > window.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
+                let peer = job.hosts[nth].id();
+                let needs_handshake = *unconnected
+                    .entry(peer)
+                    .or_insert_with(|| !client.ring().transport().is_connected(peer));
                 // The salt spreads clients over holders of which they know nothing yet.
                 (is_due && window.has_room())
-                    .then(|| (window.delay(), (nth + salt) % replicas, nth))
+                    .then(|| (window.delay(), needs_handshake, (nth + salt) % replicas, nth))
             });
-            let Some((_, _, nth)) = options.min() else { continue };
+            let Some((.., nth)) = options.min() else { continue };
             let is_hedge = job.in_flight > 0;
             let is_retry = !is_hedge && job.tried != 0;
             job.tried |= 1 << nth;
             job.in_flight += 1;
             job.asked_at = now;
             let host = &job.hosts[nth];
+            job.asked = Some(host.id());
             let request = gathering.entry(host.id()).or_insert_with(|| GetRequest {
                 host: host.clone(),
                 jobs: Vec::new(),
@@ -176,6 +197,9 @@ impl Queue {
         replicas: usize,
     ) {
         self.windows.entry(request.host.id()).or_default().finish(request.bytes, delay);
+        if answers.is_ok() {
+            self.downlink.note_reply(request.bytes);
+        }
         let mut answers = answers.map(Vec::into_iter);
         for (id, nth) in &request.jobs {
             let answer = answers.as_mut().map(Iterator::next);

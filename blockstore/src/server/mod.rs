@@ -3,6 +3,7 @@
 mod absence;
 mod cache;
 mod claims;
+mod forward;
 mod handover;
 mod pins;
 mod proxy;
@@ -66,6 +67,8 @@ impl Default for Settings {
 pub struct Activity {
     /// Bytes of blocks sent to readers, from the store or the cache.
     pub served_bytes: u64,
+    /// The bytes of blocks that it has passed on for publishers.
+    pub forwarded_bytes: u64,
     /// Bytes sent to other hosts that lacked them.
     pub repaired_bytes: u64,
     /// Items that the last round of repair left with too few copies on their way.
@@ -98,6 +101,7 @@ struct ServerState {
     /// One permit, held by whoever is replacing damaged items.
     replacing: Semaphore,
     proxying: Semaphore,
+    forwarding: Semaphore,
     /// While it is handing over, a host takes nothing and counts as holding nothing.
     is_leaving: AtomicBool,
     has_warned_of_clock: AtomicBool,
@@ -131,6 +135,7 @@ impl Server {
             reclaimer: Arc::default(),
             replacing: Semaphore::new(1),
             proxying: Semaphore::new(proxy::MAX_PROXIED_BLOCKS),
+            forwarding: Semaphore::new(forward::MAX_FORWARDS),
             is_leaving: AtomicBool::new(false),
             has_warned_of_clock: AtomicBool::new(false),
             replaced_items: AtomicU64::new(0),

@@ -8,12 +8,12 @@ use futures::future::BoxFuture;
 
 use super::ServerState;
 use crate::{
-    Batch, Block, BlockHash, Item, Lease, StoreError, Topic,
+    Batch, Block, BlockHash, Item, Lease, Store, StoreError, Topic,
     item::{Key, Kind},
     offload,
     span::Span,
     store::unix_seconds,
-    wire::{Answer, Got, Holding, Request, Summary, Trailer},
+    wire::{Answer, Got, Holding, MAX_VERIFIED, Request, Summary, Trailer},
 };
 
 impl Handler for ServerState {
@@ -28,9 +28,9 @@ impl Handler for ServerState {
 
 impl ServerState {
     async fn answer(&self, caller: Caller, message: Message) -> Result<Message, Rejection> {
-        let (request, Trailer { mut lens, uses_relays }) = Request::decode(&message)?;
+        let (request, Trailer { mut lens, is_present: has_trailer }) = Request::decode(&message)?;
         check(&request, caller)?;
-        let needs_proxy = || !uses_relays && self.has_relayed_neighbours();
+        let needs_proxy = || !has_trailer && self.has_relayed_neighbours();
         Ok(match request {
             Request::Get { blocks } if needs_proxy() => {
                 let (answers, payloads) = self.get_by_proxy(blocks).await;
@@ -39,7 +39,7 @@ impl ServerState {
             Request::Records { topic } if needs_proxy() => {
                 Message::with_payloads(&(), self.records_by_proxy(topic).await?)
             }
-            Request::Get { blocks } => self.get(blocks).await?,
+            Request::Get { blocks } => self.get(blocks, has_trailer).await?,
             Request::GetCached { hash } => {
                 let block = self.cache.get_or_fetch(hash, &self.client).await;
                 self.served(&(), block.map(|block| block.data().clone()).into_iter().collect())
@@ -51,7 +51,7 @@ impl ServerState {
                     lens.clear();
                 }
                 let holdings = self.offer(caller.peer, items, lens, claim).await?;
-                Message::new(&(holdings, caller.is_member && self.store.is_intermittent()))
+                Message::new(&(holdings, caller.is_member && self.store.is_intermittent(), true))
             }
             Request::Put { items } => {
                 Message::new(&self.put(caller.peer, items, message.payloads).await?)
@@ -69,21 +69,37 @@ impl ServerState {
                 self.repair_wanted.notify_one();
                 Message::new(&())
             }
+            Request::Forward(order) => Message::new(&self.forward(order).await),
+            Request::Verify { blocks } => {
+                let verify = move |store: &Store| {
+                    blocks.iter().try_for_each(|hash| store.get(*hash).map(drop))
+                };
+                Message::new(&self.store.run(verify).await.map_err(unavailable)?)
+            }
         })
     }
 
-    async fn get(&self, blocks: Vec<(BlockHash, bool)>) -> Result<Message, Rejection> {
+    /// Every reader hashes what it gets. If it `reports_damage` too, this host need not do the same.
+    async fn get(
+        &self,
+        blocks: Vec<(BlockHash, bool)>,
+        reports_damage: bool,
+    ) -> Result<Message, Rejection> {
         let is_popular = |&(hash, has_cache): &_| (hash, has_cache && self.cache.is_popular(hash));
         let blocks: Vec<_> = blocks.iter().map(is_popular).collect();
-        let read = self.store.run(|store| {
+        let read = self.store.run(move |store| {
+            let read = |hash| match reports_damage {
+                true => store.get_unverified(hash),
+                false => Ok(store.get(hash)?.map(|block| block.data().clone())),
+            };
             let (mut answers, mut payloads, mut bytes) = (Vec::new(), Vec::new(), 0);
             for (hash, is_popular) in blocks {
                 answers.push(match is_popular {
                     true => Answer::Popular,
                     false if bytes >= Batch::<()>::BYTES => Answer::Later,
-                    false => store.get(hash)?.map_or(Answer::Absent, |block| {
-                        bytes += block.data().len();
-                        payloads.push(block.data().clone());
+                    false => read(hash)?.map_or(Answer::Absent, |data| {
+                        bytes += data.len();
+                        payloads.push(data);
                         Answer::Sent
                     }),
                 });
@@ -236,6 +252,10 @@ fn check(request: &Request, caller: Caller) -> Result<(), Rejection> {
         Request::Put { items } => (false, items.len(), Batch::<()>::COUNT),
         Request::Summarize { spans } => (false, spans.len(), Span::PARTS),
         Request::Repair => (false, 0, 0),
+        Request::Forward(order) => {
+            (false, order.blocks.len().max(order.to.len()), Batch::<()>::COUNT)
+        }
+        Request::Verify { blocks } => (true, blocks.len(), MAX_VERIFIED),
     };
     match (is_public || caller.is_member, len <= max_len) {
         (false, _) => Err(Rejection::NotMember),

@@ -1,6 +1,8 @@
-//! Reading items, each verified before it leaves, and listing what is there.
+//! Reading and verifying items, and listing what is there.
 
 use std::{io, sync::Arc};
+
+use bytes::Bytes;
 
 use super::{Store, disk::SegmentFile, index::Entry, segment::HEADER_LEN};
 use crate::{
@@ -30,6 +32,16 @@ impl Store {
         match self.read(&Key::Block(hash))? {
             Some(Item::Block(block)) => Ok(Some(block)),
             _ => Ok(None),
+        }
+    }
+
+    /// The bytes that lie where the block `hash` should, for a reader who will check them.
+    pub(crate) fn get_unverified(&self, hash: BlockHash) -> Result<Option<Bytes>, StoreError> {
+        let key = Key::Block(hash);
+        let Some(entry) = self.watch(self.index()?.get(&key))? else { return Ok(None) };
+        match self.read_bytes(&entry) {
+            Ok(bytes) if self.is_readable(&entry) => Ok(Some(bytes)),
+            _ => Ok(self.get(hash)?.map(|block| block.data().clone())),
         }
     }
 
@@ -114,14 +126,18 @@ impl Store {
 
     /// `None` if the bytes are not what the index says.
     pub(super) fn read_frame(&self, entry: &Entry) -> io::Result<Option<Item>> {
+        let item = Item::decode(entry.key.kind(), self.read_bytes(entry)?);
+        Ok(item.filter(|item| item.key() == entry.key))
+    }
+
+    fn read_bytes(&self, entry: &Entry) -> io::Result<Bytes> {
         let (segment, len) =
             (entry.location.segment, Block::MAX_LEN.min(entry.location.len as usize));
         let start = u64::from(entry.location.offset) + u64::from(HEADER_LEN);
-        let bytes = self.reader(segment)?.read_at(start, len).inspect_err(|_| {
+        self.reader(segment)?.read_at(start, len).inspect_err(|_| {
             // The drive may come back, or the file be restored, and this handle would not follow.
             self.0.readers.lock().remove(&segment);
-        })?;
-        Ok(Item::decode(entry.key.kind(), bytes).filter(|item| item.key() == entry.key))
+        })
     }
 
     /// Stops counting `entry` as a copy until it can be read. The error may pass, so its bytes

@@ -79,6 +79,10 @@ impl Client {
         })
     }
 
+    pub fn silent_for(&self, peer: PeerId) -> Option<Duration> {
+        Some(self.remotes.lock().get(&peer)?.flow.heard.last().elapsed())
+    }
+
     pub async fn call(
         &self,
         to: &Host,

@@ -247,4 +247,17 @@ impl Transport for Endpoint {
     fn is_relayed(&self, peer: PeerId) -> bool {
         self.client.is_relayed(peer)
     }
+
+    fn is_connected(&self, peer: PeerId) -> bool {
+        self.local.connections.direct(peer).is_some()
+    }
+
+    fn silent_for(&self, peer: PeerId) -> Option<Duration> {
+        self.client.silent_for(peer)
+    }
+
+    fn is_on_this_machine(&self, peer: PeerId) -> bool {
+        peer == self.local.id
+            || self.local.local_socket.as_ref().is_some_and(|(node, _)| *node == peer)
+    }
 }

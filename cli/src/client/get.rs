@@ -1,18 +1,18 @@
 //! Fetching a file or a folder onto the disk.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use chordfs_blockstore::offload;
-use chordfs_fs_layer::{Node, Progress, SaveOptions, Target};
+use chordfs_fs_layer::{Name, Node, Progress, Reuse, SaveOptions, Saved, Subject, Target};
 
 use super::{
-    Client,
+    Client, Reader,
     destination::{Destination, Requested},
 };
 use crate::{
     error::Result,
     home::Home,
-    resolve::{Top, naming_both},
+    resolve::{Top, full_name, naming_both},
 };
 
 /// Where to put a download. By default it gets its own name in the working folder.
@@ -24,6 +24,8 @@ pub struct GetOptions {
     pub may_replace: bool,
     /// Counts the bytes of files as they are written.
     pub progress: Progress,
+    /// Files and folders to take chunks from instead of fetching them, besides what is replaced.
+    pub reuse: Vec<PathBuf>,
 }
 
 /// A finished download.
@@ -34,8 +36,10 @@ pub struct Fetched {
     pub path: PathBuf,
     /// The bytes in its files.
     pub bytes: u64,
-    /// Of those, the ones that had to be fetched: not holes, and not left by an earlier try.
+    /// Of those, the ones that had to be fetched: not holes, repeats, reused, or left by an earlier try.
     pub fetched_bytes: u64,
+    /// The ones that were taken from what was replaced, or given to reuse.
+    pub reused_bytes: u64,
 }
 
 impl GetOptions {
@@ -68,7 +72,7 @@ impl Client {
             Top::Published(top) => Some(reader.inside(top, &target.path).await?),
         };
 
-        let GetOptions { destination: requested, may_replace, progress } = options;
+        let GetOptions { destination: requested, may_replace, progress, reuse } = options;
         let name = target.default_path();
         let is_folder = matches!(node, Some(Node::Folder(_)));
         let choose = move |home: &Home| {
@@ -84,6 +88,15 @@ impl Client {
         options.may_replace = may_replace;
         options.progress = progress;
         let path = destination.path.clone();
+        let is_encrypted = node.as_ref().is_some_and(Node::is_encrypted);
+        let version = if is_encrypted { self.version_meant(target).await? } else { None };
+        for source in may_replace.then(|| path.clone()).into_iter().chain(reuse) {
+            let mut source = Reuse::from(source);
+            if let Some((name, _)) = &version {
+                source.version = self.earlier_version(&reader, target, name, &source.path).await;
+            }
+            options.reuse.push(source);
+        }
         let saved = match &node {
             Some(node) => files.save(node, &path, &options).await?,
             None => {
@@ -95,6 +108,41 @@ impl Client {
         if is_folder {
             offload(move || destination.mark_as_fetched()).await;
         }
-        Ok(Fetched { path, bytes: saved.bytes, fetched_bytes: saved.fetched_bytes })
+        if let Some((name, number)) = version {
+            let path = path.clone();
+            self.home.run(move |home| home.note_version_at(&path, &name, number)).await;
+        }
+        let Saved { bytes, fetched_bytes, reused_bytes, .. } = saved;
+        Ok(Fetched { path, bytes, fetched_bytes, reused_bytes })
+    }
+
+    /// The name in `target`, which has just been resolved, and the version that it came to.
+    async fn version_meant(&self, target: &Target) -> Result<Option<(Name, u64)>> {
+        let Subject::Name { publisher, label, version } = &target.subject else { return Ok(None) };
+        let name = full_name(&self.home, *publisher, label).await?;
+        let asked = name.clone();
+        let newest = self.home.run(move |home| home.seen_version(&asked).ok().flatten()).await;
+        Ok(version.or(newest.map(|newest| newest.number())).map(|number| (name, number)))
+    }
+
+    /// What `target` meant when it was last saved at `path`. Only the number is remembered, so that
+    /// no key is kept.
+    async fn earlier_version(
+        &self,
+        reader: &Reader,
+        target: &Target,
+        name: &Name,
+        path: &Path,
+    ) -> Option<Node> {
+        let (path, name) = (path.to_owned(), name.clone());
+        let number = self.home.run(move |home| home.version_at(&path, &name)).await?;
+        let mut earlier = target.clone();
+        if let Subject::Name { version, .. } = &mut earlier.subject {
+            *version = Some(number);
+        }
+        let opened = reader.open(&earlier).await;
+        opened
+            .inspect_err(|error| tracing::debug!(%error, "cannot open the version that is here"))
+            .ok()
     }
 }

@@ -42,6 +42,8 @@ pub struct PublishOptions {
     pub lease: Duration,
     /// Succeeds with this many copies if full hosts allow no more, and fails with fewer.
     pub min_copies: Option<u8>,
+    /// Reads even the files whose size, times and inode are as they were at the last publish.
+    pub reread: bool,
 }
 
 /// What came of publishing.
@@ -87,6 +89,7 @@ impl Default for PublishOptions {
             encrypt: false,
             lease: Lease::YEAR.duration(),
             min_copies: None,
+            reread: false,
         }
     }
 }
@@ -197,7 +200,14 @@ impl Upload<'_> {
         options.is_summing_every_file = self.options.checksums;
         let sink = records.clone();
         options.on_record = Some(Arc::new(move |record| sink.add(record)));
-        let stored = files.publish(input, options).await?;
+        options.rereads = self.options.reread;
+        let is_encrypted = self.options.encrypt;
+        let find_cache = move |home: &Home| (home.stat_cache(&input.paths(), is_encrypted), input);
+        let (stat_cache, input) = self.home.run(find_cache).await;
+        options.stat_cache = stat_cache;
+        let stored = files.publish(input, options).await;
+        self.home.run(Home::tidy_cache).await;
+        let stored = stored?;
 
         let root = stored.root;
         let link = Link {

@@ -4,6 +4,7 @@
 //! [`Home::run`].
 
 pub(crate) mod as_text;
+mod cache;
 mod files;
 mod keys;
 mod mirrors;

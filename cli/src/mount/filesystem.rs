@@ -198,7 +198,7 @@ impl Filesystem for Mounted {
     fn read(
         &self,
         _: &Request,
-        _: INodeNo,
+        inode: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u32,
@@ -211,7 +211,11 @@ impl Filesystem for Mounted {
         };
         let tree = self.tree.clone();
         self.runtime.spawn(async move {
-            match window.lock().await.read(&tree.files, offset, len).await {
+            let mut window = window.lock().await;
+            if offset == 0 {
+                tree.prefetch(inode.0).await;
+            }
+            match window.read(&tree.files, offset, len).await {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(failed(error)),
             }

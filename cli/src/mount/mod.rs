@@ -40,7 +40,7 @@ impl Mount {
         let name = target.file_name().unwrap_or(b"content").to_vec();
         let top = Entry { name, node: reader.follow(target).await? };
         let (end, ended) = oneshot::channel();
-        let filesystem = Mounted::new(Tree::new(reader.files().clone(), top), end);
+        let filesystem = Mounted::new(Tree::new(reader.files().with_cache(), top), end);
         let at = canonical.clone();
         let session = offload(move || Session::new(filesystem, at, &config())?.spawn()).await;
         let session = session.map_err(|error| {

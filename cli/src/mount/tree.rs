@@ -12,6 +12,9 @@ use parking_lot::Mutex;
 pub const ROOT: u64 = 1;
 /// Listed entries are kept so that `ls -l` need not fetch a page for each. Twice this many.
 const RECENT_ENTRIES: usize = 1 << 15;
+/// What is prefetched at the second file that is read in a folder, and at most once it has doubled.
+const FIRST_PREFETCH: usize = 512 << 10;
+const MAX_PREFETCH: usize = 4 << 20;
 
 pub struct Tree {
     pub files: Files,
@@ -19,11 +22,14 @@ pub struct Tree {
     hasher: RandomState,
     held: Mutex<HashMap<u64, Held>>,
     recent: Mutex<[HashMap<u64, Node>; 2]>,
+    /// The folder whose files were read last, and how many bytes to prefetch there next.
+    streak: Mutex<(u64, usize)>,
 }
 
 struct Held {
     node: Node,
     parent: u64,
+    name: Box<[u8]>,
     lookups: u64,
 }
 
@@ -36,6 +42,7 @@ impl Tree {
             hasher: RandomState::new(),
             held: Mutex::default(),
             recent: Mutex::default(),
+            streak: Mutex::default(),
         }
     }
 
@@ -88,9 +95,35 @@ impl Tree {
         self.held
             .lock()
             .entry(inode)
-            .or_insert(Held { node: node.clone(), parent, lookups: 0 })
+            .or_insert(Held { node: node.clone(), parent, name: name.into(), lookups: 0 })
             .lookups += 1;
         Ok(Some((inode, node)))
+    }
+
+    /// Before the file `inode` is read: a program that reads two files of a folder is likely to read
+    /// the others, each of which would cost a round trip.
+    pub async fn prefetch(&self, inode: u64) {
+        let Some((parent, name)) =
+            self.held.lock().get(&inode).map(|held| (held.parent, held.name.clone()))
+        else {
+            return;
+        };
+        let (last_parent, bytes) = *self.streak.lock();
+        let next = match self.folder(parent) {
+            Some(Node::Folder(folder)) if parent == last_parent => {
+                match self.files.prefetch_beside(&folder, &name, bytes).await {
+                    Ok(true) => (bytes * 2).min(MAX_PREFETCH),
+                    Ok(false) => bytes,
+                    // The file itself may be whole, and its read will tell.
+                    Err(error) => {
+                        tracing::debug!(%error, "cannot prefetch");
+                        1
+                    }
+                }
+            }
+            _ => FIRST_PREFETCH,
+        };
+        *self.streak.lock() = (parent, next);
     }
 
     pub fn forget(&self, inode: u64, lookups: u64) {

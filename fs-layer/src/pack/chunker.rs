@@ -9,7 +9,7 @@ use crate::manifest::{AVERAGE_CHUNK, MAX_CHUNK, MIN_CHUNK};
 
 const BUFFER_LEN: usize = 2 << 20;
 
-pub(super) struct Chunker<R> {
+pub(crate) struct Chunker<R> {
     reader: R,
     seed: u64,
     /// How much more the reader is expected to give, so that a small file gets a small buffer.

@@ -119,6 +119,15 @@ impl Input {
         Some(path.file_name().or(canonical.file_name())?.as_bytes().into())
     }
 
+    /// The same input, if it names paths.
+    pub(crate) fn again(&self) -> Option<Self> {
+        match &self.0 {
+            Sources::One(Source::Path(path)) => Some(Source::Path(path.clone()).into()),
+            Sources::One(_) => None,
+            Sources::Several(tops) => Some(Self(Sources::Several(tops.clone()))),
+        }
+    }
+
     /// Each path that was named, with its place in the content.
     pub(crate) fn tops(&self) -> Vec<Top> {
         match &self.0 {

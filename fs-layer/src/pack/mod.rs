@@ -5,34 +5,25 @@ mod chunker;
 mod exclude;
 mod gitignore;
 mod input;
+mod packer;
+mod stat_cache;
 mod tree;
 
 use std::{
     fmt, fs,
-    io::Read,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
 use chordfs_blockstore::Block;
 
-pub(crate) use self::input::Sources;
 pub use self::input::{Input, Source};
+pub(crate) use self::{chunker::Chunker, input::Sources, packer::pack};
 use self::{
-    builder::{Builder, OpenFile, OpenFolder},
-    chunker::Chunker,
     exclude::{Filter, Patterns},
-    gitignore::GitRules,
     input::Top,
     tree::{Event, Tree},
 };
-use crate::{
-    Checksum, Entry, Error, File, Node, ParseError, Progress, Root, Secret, Totals,
-    checksum::Summer, error::Doing, node::Part,
-};
-
-/// The most that is read of a file which the kernel makes up as it is read.
-const MAX_VIRTUAL_LEN: u64 = 256 << 20;
+use crate::{Checksum, Error, ParseError, Progress, Root, Secret, Totals, node::Part};
 
 /// What decides the id, beyond the content.
 #[derive(Clone, Debug, Default)]
@@ -83,10 +74,22 @@ pub(crate) enum Summing {
     EveryFile,
 }
 
+/// What a publish asks of the packer, beyond what decides the id.
+#[derive(Clone)]
+pub(crate) struct Extras {
+    pub summing: Summing,
+    /// Where to remember what files came to.
+    pub stat_cache: Option<PathBuf>,
+    /// Whether files are read although that says that they have not changed.
+    pub rereads: bool,
+}
+
 pub(crate) enum Output {
     /// A block, and how many bytes of a file it stands for.
     Block(Block, u64),
     Zeros(u64),
+    /// A file that was not read, because it is as it was.
+    Unchanged(Part),
     Checksums([Checksum; 2], Part),
 }
 
@@ -128,7 +131,8 @@ impl Sink for Progress {
 
 /// Works out the id of `source`, and stores nothing.
 pub fn hash(source: impl Into<Input>, options: &PackOptions) -> Result<Packed, Error> {
-    Ok(pack(source.into(), options, Summing::None, &mut options.progress.clone())?.1)
+    let extras = Extras { summing: Summing::None, stat_cache: None, rereads: true };
+    Ok(pack(source.into(), options, &extras, &mut options.progress.clone())?.1)
 }
 
 /// The bytes in the files at `path`, as far as they can be seen, without reading any.
@@ -175,157 +179,5 @@ impl Top {
     /// Only one of several paths can be, since a single one is the content itself.
     fn is_excluded(&self, filter: &mut Filter) -> bool {
         !self.name.is_empty() && filter.excludes(&self.name, &self.name, self.path.is_dir())
-    }
-}
-
-/// Hands every block but the root to `sink`, and returns the root.
-pub(crate) fn pack(
-    input: Input,
-    options: &PackOptions,
-    summing: Summing,
-    sink: &mut dyn Sink,
-) -> Result<(Block, Packed), Error> {
-    let builder = Builder { secret: options.secret.clone(), sink };
-    let mut packer = Packer { builder, summing, is_summing: summing != Summing::None };
-    let (tops, shown) = (input.tops(), || PathBuf::from("the input"));
-    let mut filter = options.patterns.for_tops(&tops)?;
-    let mut node = match input.0 {
-        Sources::One(Source::Bytes(bytes)) => {
-            plain_file(packer.stream(&bytes[..], Some(bytes.len() as u64), shown)?)
-        }
-        Sources::One(Source::Reader(reader)) => plain_file(packer.stream(reader, None, shown)?),
-        Sources::One(Source::Path(_)) => packer.top(&tops[0], options, &mut filter)?,
-        Sources::Several(_) => packer.several(&tops, options, &mut filter)?,
-    };
-    let totals = node.totals();
-    let is_executable = match &mut node {
-        Node::File(file) => std::mem::take(&mut file.is_executable),
-        _ => false,
-    };
-    let (block, root) = packer.builder.root(node);
-    Ok((block, Packed { root, totals, is_executable }))
-}
-
-struct Packer<'a> {
-    builder: Builder<'a>,
-    summing: Summing,
-    is_summing: bool,
-}
-
-fn plain_file(content: Part) -> Node {
-    Node::File(File { content, is_executable: false })
-}
-
-impl Packer<'_> {
-    fn several(
-        &mut self,
-        tops: &[Top],
-        options: &PackOptions,
-        filter: &mut Filter,
-    ) -> Result<Node, Error> {
-        // A mistyped last path should not show only after the others have been uploaded.
-        tops.iter()
-            .try_for_each(|top| fs::metadata(&top.path).map(drop).doing("read", || &top.path))?;
-        let mut folder = OpenFolder::default();
-        self.is_summing = self.summing == Summing::EveryFile;
-        for top in tops {
-            if options.honours_gitignore && GitRules::ignore(&top.path)? {
-                options.on_skip.inspect(|report| report(&top.path, Skipped::Ignored));
-            } else if !top.is_excluded(filter) {
-                let node = self.top(top, options, filter)?;
-                self.builder.add_entry(&mut folder, Entry { name: top.name.clone(), node })?;
-            }
-        }
-        self.builder.close_folder(folder).map(Node::Folder)
-    }
-
-    fn top(
-        &mut self,
-        top: &Top,
-        options: &PackOptions,
-        filter: &mut Filter,
-    ) -> Result<Node, Error> {
-        let shown = || top.path.clone();
-        if top.path.is_dir() {
-            self.is_summing = self.summing == Summing::EveryFile;
-            return self.folder(Tree::new(top, options, filter)?, options);
-        }
-        let file = fs::File::open(&top.path).doing("read", shown)?;
-        if file.metadata().doing("read", shown)?.is_file() {
-            self.file(&file, shown).map(Node::File)
-        } else {
-            self.stream(file, None, shown).map(plain_file)
-        }
-    }
-
-    fn folder(&mut self, mut tree: Tree<'_>, options: &PackOptions) -> Result<Node, Error> {
-        let (mut current, mut above) = (OpenFolder::default(), Vec::new());
-        while let Some(event) = tree.next_event()? {
-            let (name, node) = match event {
-                Event::File(name, file) => {
-                    let file = self.file(&file, || tree.shown(&name))?;
-                    (name, Node::File(file))
-                }
-                Event::Symlink(name, target) => (name, Node::Symlink(target)),
-                Event::Enter => {
-                    above.push(std::mem::take(&mut current));
-                    continue;
-                }
-                Event::Leave(name) => {
-                    let Some(parent) = above.pop() else { break };
-                    (
-                        name,
-                        Node::Folder(
-                            self.builder.close_folder(std::mem::replace(&mut current, parent))?,
-                        ),
-                    )
-                }
-                Event::Skip(path, why) => {
-                    options.on_skip.inspect(|report| report(&path, why));
-                    continue;
-                }
-            };
-            self.builder.add_entry(&mut current, Entry { name, node })?;
-        }
-        self.builder.close_folder(current).map(Node::Folder)
-    }
-
-    fn file(&mut self, file: &fs::File, shown: impl Fn() -> PathBuf) -> Result<File, Error> {
-        let before = file.metadata().doing("read", &shown)?;
-        // Files in `/proc` and `/sys` take no room, on a disk that has none, and misstate their length.
-        let is_virtual =
-            before.blocks() == 0 && rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_blocks == 0);
-        let most = if is_virtual { before.len().max(MAX_VIRTUAL_LEN) } else { before.len() };
-        // One byte more shows that it has grown, without following it for ever.
-        let content = self.stream(file.take(most + 1), Some(before.len()), &shown)?;
-        let is_whole = if is_virtual { content.size <= most } else { content.size == most };
-        let after = file.metadata().doing("read", &shown)?;
-        let stamp = |status: &fs::Metadata| (status.len(), status.mtime(), status.mtime_nsec());
-        if !before.is_file() || !is_whole || stamp(&before) != stamp(&after) {
-            return Err(Error::Changed(shown()));
-        }
-        Ok(File { content, is_executable: before.mode() & 0o100 != 0 })
-    }
-
-    fn stream(
-        &mut self,
-        reader: impl Read,
-        expected: Option<u64>,
-        shown: impl Fn() -> PathBuf,
-    ) -> Result<Part, Error> {
-        let seed = self.builder.secret.as_ref().map_or(0, Secret::chunking_seed);
-        let (mut chunker, mut file) = (Chunker::new(reader, seed, expected), OpenFile::default());
-        let mut summer = self.is_summing.then(|| Summer::for_len(expected));
-        while let Some(chunk) = chunker.next_chunk().doing("read", &shown)? {
-            if let Some(summer) = &mut summer {
-                summer.add(chunk.clone());
-            }
-            self.builder.add_chunk(&mut file, chunk)?;
-        }
-        let content = self.builder.close_file(file)?;
-        if let Some(checksums) = summer.and_then(Summer::finish) {
-            self.builder.sink.accept(Output::Checksums(checksums, content))?;
-        }
-        Ok(content)
     }
 }

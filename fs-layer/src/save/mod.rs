@@ -5,9 +5,12 @@
 
 mod destination;
 mod direct;
+mod fill;
 mod inherit;
+mod jobs;
 mod plan;
 mod replace;
+mod reuse;
 mod staging;
 #[cfg(test)]
 mod tests;
@@ -20,24 +23,15 @@ use std::{
     sync::Arc,
 };
 
-use chordfs_blockstore::{Batch, offload};
-use futures::{StreamExt, TryStreamExt, stream, stream::FuturesUnordered};
+use chordfs_blockstore::offload;
 
 pub use self::{
     destination::{check_destination, is_mount_point},
     replace::replace,
+    reuse::Reuse,
 };
-use self::{
-    plan::{Plan, StagedPath, Step, Write},
-    staging::{CONTENT, Staging},
-    writer::Writer,
-};
+use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
 use crate::{Checksum, Error, Files, Node, Progress, checksum::Sums, error::Doing};
-
-/// With the size of a batch, this bounds the memory that a download takes.
-const MAX_BATCHES_AT_ONCE: usize = 40;
-/// For those that are being written, beyond what fills the network.
-const SPARE_BATCHES: usize = 4;
 
 /// How to save.
 #[derive(Clone, Debug, Default)]
@@ -48,6 +42,8 @@ pub struct SaveOptions {
     pub may_replace: bool,
     /// Counts the bytes of files as they are written.
     pub progress: Progress,
+    /// Where to take chunks from instead of fetching them. The destination may be among them.
+    pub reuse: Vec<Reuse>,
 }
 
 /// What came of saving.
@@ -56,8 +52,10 @@ pub struct SaveOptions {
 pub struct Saved {
     /// The bytes in the files.
     pub bytes: u64,
-    /// Of those, the ones that had to be fetched: not holes, and not left by an earlier run.
+    /// Of those, the ones that had to be fetched: not holes, repeats, reused, or left by an earlier run.
     pub fetched_bytes: u64,
+    /// The ones that were taken from [`SaveOptions::reuse`].
+    pub reused_bytes: u64,
 }
 
 impl Files {
@@ -106,17 +104,25 @@ impl Files {
     ) -> Result<(Arc<Writer>, Saved), Error> {
         let (totals, content, may_replace) =
             (node.totals(), node.fingerprint(), options.may_replace);
-        let (destination, is_folder) = (destination.to_owned(), matches!(node, Node::Folder(_)));
-        let staging = offload(move || {
-            check_destination(&destination, may_replace)?;
-            destination::check_kind(&destination, is_folder)?;
-            Staging::open(&destination, content, totals)
-        });
-        let writer = Arc::new(Writer::new(staging.await?));
+        let is_folder = matches!(node, Node::Folder(_));
+        let at = destination.to_owned();
+        offload(move || {
+            check_destination(&at, may_replace)
+                .and_then(|()| destination::check_kind(&at, is_folder))
+        })
+        .await?;
         options.progress.set_total(totals.bytes);
         options.progress.set_done(0);
-        match self.fill(node.clone(), &writer, &options.progress).await {
-            Ok(fetched_bytes) => Ok((writer, Saved { bytes: totals.bytes, fetched_bytes })),
+        let files = &self.with_cache();
+        let local = LocalChunks::find(files, &options.reuse, node, destination).await?;
+        let at = destination.to_owned();
+        let writer = Arc::new(Writer::new(
+            offload(move || Staging::open(&at, content, totals)).await?,
+            local,
+        ));
+        let fill = Fill { files, writer: &writer, progress: &options.progress };
+        match fill.run(node.clone()).await {
+            Ok(saved) => Ok((writer, saved)),
             Err(error) => {
                 let is_worth_resuming = match &error {
                     Error::Io { source, .. } => source.kind() != io::ErrorKind::Unsupported,
@@ -132,66 +138,6 @@ impl Files {
                 Err(error)
             }
         }
-    }
-
-    /// Returns the bytes that it fetched.
-    async fn fill(
-        &self,
-        node: Node,
-        writer: &Arc<Writer>,
-        progress: &Progress,
-    ) -> Result<u64, Error> {
-        let (plan, first) =
-            Plan::new(StagedPath { folder: Arc::default(), name: CONTENT.as_bytes().into() }, node);
-        let later = stream::try_unfold((plan, self.clone()), |(mut plan, files)| async {
-            Ok::<_, Error>(plan.next_step(&files).await?.map(|step| (step, (plan, files))))
-        });
-        let shaper = writer.clone();
-        let batches =
-            stream::iter([Ok(first)]).chain(later).and_then(move |Step { shapes, writes }| {
-                let writer = shaper.clone();
-                offload(move || {
-                    shapes.iter().try_for_each(|(place, shape)| writer.create(place, shape))?;
-                    Ok(stream::iter(Batch::split(writes, |write| write.piece.size as usize))
-                        .map(Ok::<_, Error>))
-                })
-            });
-        let (mut batches, mut underway) =
-            (batches.try_flatten().boxed().fuse(), FuturesUnordered::new());
-        let mut fetched = 0;
-        loop {
-            let most =
-                (self.client.batches_to_fill_paths() + SPARE_BATCHES).min(MAX_BATCHES_AT_ONCE);
-            tokio::select! {
-                biased;
-                Some(written) = underway.next() => fetched += written?,
-                Some(writes) = batches.next(), if underway.len() < most => {
-                    underway.push(self.write(writes?, writer.clone(), progress));
-                }
-                else => return Ok(fetched),
-            }
-        }
-    }
-
-    async fn write(
-        &self,
-        mut writes: Vec<Write>,
-        writer: Arc<Writer>,
-        progress: &Progress,
-    ) -> Result<u64, Error> {
-        let bytes = writes.iter().map(|write| write.piece.size).sum();
-        let checker = writer.clone();
-        let drop_done = move || {
-            writes.retain(|write| !checker.is_done(write));
-            checker.copy_from_earlier(writes)
-        };
-        let has_leftovers = writer.staging.is_resumed || writer.staging.has_earlier;
-        let writes = if has_leftovers { offload(drop_done).await } else { drop_done() }?;
-        let pieces: Vec<_> = writes.iter().map(|write| write.piece).collect();
-        let blocks = self.blocks_of(&pieces).await?;
-        offload(move || writer.write_all(&writes, blocks)).await?;
-        progress.advance(bytes);
-        Ok(pieces.iter().filter(|piece| piece.chunk.is_some()).map(|piece| piece.size).sum())
     }
 }
 

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use chordfs_blockstore::{Batch, Block, Want};
+use chordfs_blockstore::{Block, Want};
 
+use super::staging::CONTENT;
 use crate::{
     Error, Files, Folder, Node,
     long_paths::{self, MAX_PATH_LEN},
@@ -14,9 +15,12 @@ use crate::{
 
 /// Manifests are fetched this many at a time, so that a tree of small folders does not
 /// cost a round trip each.
-const MANIFESTS_PER_STEP: usize = 32;
-/// Beyond this many waiting manifests, they are opened one at a time.
-const CROWDED: usize = 1 << 14;
+const MANIFESTS_PER_STEP: usize = 512;
+const BYTES_PER_STEP: usize = 1 << 20;
+/// A step takes only so many bytes of manifests that no more than this many wait after it, or one.
+const CROWDED: usize = 1 << 16;
+/// The least that a manifest takes to name another.
+const MIN_EDGE_LEN: usize = 32;
 /// Only a tree that was built to exhaust memory gets here.
 const MAX_WAITING: usize = 1 << 18;
 
@@ -43,6 +47,8 @@ pub(super) struct Write {
     pub piece: Piece,
     /// For a file of one chunk, which is created as it is written: whether it is executable.
     pub whole_file: Option<bool>,
+    /// If this download has the same chunk earlier: the file and the offset.
+    pub repeats: Option<Box<(StagedPath, u64)>>,
 }
 
 #[derive(Default)]
@@ -63,6 +69,11 @@ impl StagedPath {
     pub fn path(&self) -> Vec<u8> {
         long_paths::join(&self.folder, &self.name)
     }
+
+    /// The path from the top of the content.
+    pub fn path_inside(&self) -> Vec<u8> {
+        self.path().get(CONTENT.len() + 1..).unwrap_or_default().into()
+    }
 }
 
 impl Unopened {
@@ -75,20 +86,31 @@ impl Unopened {
 }
 
 impl Plan {
-    /// The plan for putting `node` at `place`, and its first step.
-    pub fn new(place: StagedPath, node: Node) -> (Self, Step) {
+    /// The plan for `node`, and its first step.
+    pub fn new(node: Node) -> (Self, Step) {
         let (mut plan, mut step) = (Self(Vec::new()), Step::default());
-        plan.add(place, node, &mut step);
+        plan.add(
+            StagedPath { folder: Arc::default(), name: CONTENT.as_bytes().into() },
+            node,
+            &mut step,
+        );
         (plan, step)
     }
 
     pub async fn next_step(&mut self, files: &Files) -> Result<Option<Step>, Error> {
-        let most = if self.0.len() > CROWDED { 1 } else { MANIFESTS_PER_STEP };
-        let last = self.0.iter().rev().take(most).map(|(_, next)| next.want());
-        let Some(wants) = Batch::split(last, |want| want.max_len).into_iter().next() else {
+        let mut room = (CROWDED.saturating_sub(self.0.len()) * MIN_EDGE_LEN).min(BYTES_PER_STEP);
+        let mut wants = Vec::new();
+        for (_, next) in self.0.iter().rev().take(MANIFESTS_PER_STEP) {
+            wants.push(next.want());
+            room = room.saturating_sub(next.want().max_len);
+            if room == 0 {
+                break;
+            }
+        }
+        if wants.is_empty() {
             return Ok(None);
-        };
-        let blocks = files.client.get(&wants).await?;
+        }
+        let blocks = files.blocks_to_keep(&wants).await?;
         let (opening, mut step) = (self.0.split_off(self.0.len() - wants.len()), Step::default());
         let later = std::mem::take(&mut self.0);
         for ((place, unopened), block) in opening.into_iter().rev().zip(blocks) {
@@ -118,7 +140,7 @@ impl Plan {
                 }
                 Page::Entries(entries) => {
                     let folder: Arc<[u8]> = place.path().into();
-                    if folder.len() > MAX_PATH_LEN + super::staging::CONTENT.len() {
+                    if folder.len() > MAX_PATH_LEN + CONTENT.len() {
                         return Err(TOO_DEEP);
                     }
                     for entry in entries {
@@ -137,6 +159,7 @@ impl Plan {
                             place: place.clone(),
                             piece,
                             whole_file: None,
+                            repeats: None,
                         }),
                         Err(index) => {
                             self.0.push((place.clone(), Unopened::Index(offset, part, index)))
@@ -161,6 +184,7 @@ impl Plan {
                         place,
                         piece,
                         whole_file: Some(file.is_executable),
+                        repeats: None,
                     });
                 }
                 Err(index) => {

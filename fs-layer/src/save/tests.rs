@@ -5,7 +5,7 @@ use std::{fs, sync::Arc};
 use chordfs_blockstore::{Block, Lease, MemoryDisk, Server, Settings, Store};
 use chordfs_chord::{Config, Memory, sim::Network};
 
-use super::*;
+use super::{plan::StagedPath, staging::CONTENT, *};
 use crate::{
     Entry, File, Folder, Root, Scope, Totals,
     manifest::{Manifest, Page},
@@ -152,7 +152,7 @@ fn a_name_that_the_disk_says_is_taken_is_a_clash() {
         Staging::open(&scratch.path().join("out"), Block::new("".into()).hash(), Totals::default())
             .unwrap();
     let (writer, place) = (
-        Writer::new(staging),
+        Writer::new(staging, LocalChunks::default()),
         StagedPath { folder: Arc::default(), name: CONTENT.as_bytes().into() },
     );
     writer.create(&place, &plan::Shape::File { size: 3, is_executable: false }).unwrap();

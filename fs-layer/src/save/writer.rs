@@ -4,7 +4,10 @@
 
 use std::{
     fs, io,
-    os::{fd::AsFd, unix::fs::FileExt},
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::fs::FileExt,
+    },
     sync::Arc,
 };
 
@@ -22,6 +25,7 @@ use rustix::{
 use super::{
     direct::{self, LargeWrites},
     plan::{Shape, StagedPath, Write},
+    reuse::LocalChunks,
     staging::{EARLIER, Staging},
 };
 use crate::{
@@ -37,6 +41,7 @@ pub(super) struct Writer {
     pub staging: Staging,
     listed: Mutex<Listed>,
     large_writes: LargeWrites,
+    local: LocalChunks,
 }
 
 /// When resuming: the folder that was last listed, and the names in it.
@@ -47,8 +52,8 @@ struct Listed {
 }
 
 impl Writer {
-    pub fn new(staging: Staging) -> Self {
-        Self { staging, listed: Mutex::default(), large_writes: LargeWrites::default() }
+    pub fn new(staging: Staging, local: LocalChunks) -> Self {
+        Self { staging, listed: Mutex::default(), large_writes: LargeWrites::default(), local }
     }
 
     pub fn create(&self, place: &StagedPath, shape: &Shape) -> Result<(), Error> {
@@ -88,7 +93,7 @@ impl Writer {
     }
 
     /// Whether `write` has nothing to add to what is there.
-    pub fn is_done(&self, write: &Write) -> bool {
+    fn is_done(&self, write: &Write) -> bool {
         if !self.staging.is_resumed {
             return write.piece.chunk.is_none() && write.whole_file.is_none();
         }
@@ -107,50 +112,74 @@ impl Writer {
             && (write.whole_file.is_none() || self.check_left_by_earlier_run(&write.place).is_ok())
     }
 
-    /// Does those of `writes` whose chunks an unfinished download of another version has at the
-    /// same place. Returns the others.
-    pub fn copy_from_earlier(&self, writes: Vec<Write>) -> Result<Vec<Write>, Error> {
-        if !self.staging.has_earlier {
-            return Ok(writes);
-        }
-        let mut left = Vec::new();
+    /// Whether any of `writes` could be done without fetching.
+    pub fn may_have(&self, writes: &[Write]) -> bool {
+        self.staging.is_resumed
+            || self.staging.has_earlier
+            || !self.local.is_empty()
+            || writes.iter().any(|write| write.repeats.is_some())
+    }
+
+    /// Does those of `writes` whose chunks are on this machine. Returns the others, and the bytes
+    /// that came from what was given to reuse.
+    pub fn write_local(&self, mut writes: Vec<Write>) -> Result<(Vec<Write>, u64), Error> {
+        writes.retain(|write| !self.is_done(write));
+        let (mut left, mut found, mut pieces) = (Vec::new(), Vec::new(), Vec::new());
+        let mut reused_bytes = 0;
         for write in writes {
-            // That download may have taken over one in its turn.
-            match (1..=2).find_map(|depth| self.read_earlier(&write, depth)) {
-                Some(bytes) => self.write_pieces(&write, &[bytes])?,
+            let reused =
+                || self.local.read(&write).inspect(|bytes| reused_bytes += bytes.len() as u64);
+            match self.read_staged(&write).or_else(reused) {
+                Some(bytes) => {
+                    found.push(write);
+                    pieces.push(bytes);
+                }
                 None => left.push(write),
             }
         }
-        Ok(left)
+        self.write_runs(&found, &pieces).map(|()| (left, reused_bytes))
     }
 
-    fn read_earlier(&self, write: &Write, depth: usize) -> Option<Bytes> {
-        let chunk = write.piece.chunk?;
-        let path = [format!("{EARLIER}/").repeat(depth).as_bytes(), &write.place.path()].concat();
-        // Where this version has a folder, that one may have a symlink.
-        let (flags, resolve) = (OFlags::RDONLY | OFlags::CLOEXEC, ResolveFlags::NO_SYMLINKS);
-        let file = openat2(self.staging.folder(), &path[..], flags, Mode::empty(), resolve).ok()?;
-        let mut bytes = vec![0; write.piece.size as usize];
-        fs::File::from(file).read_exact_at(&mut bytes, write.piece.offset).ok()?;
-        chunk.is_chunk(&bytes).then(|| bytes.into())
+    /// The chunk of `write`, from where this download has it already, or from the same place in an
+    /// unfinished download of another version.
+    fn read_staged(&self, write: &Write) -> Option<Bytes> {
+        let read = |path: &[u8], offset| {
+            read_chunk(&open_beneath(self.staging.folder(), path).ok()?, offset, &write.piece)
+        };
+        let repeated = write.repeats.as_ref().and_then(|first| read(&first.0.path(), first.1));
+        if repeated.is_some() || !self.staging.has_earlier {
+            return repeated;
+        }
+        // That download may have taken over one in its turn.
+        (1..=2).find_map(|depth| {
+            let path =
+                [format!("{EARLIER}/").repeat(depth).as_bytes(), &write.place.path()].concat();
+            read(&path, write.piece.offset)
+        })
     }
 
     pub fn write_all(&self, writes: &[Write], blocks: Vec<Option<Block>>) -> Result<(), Error> {
+        let pieces = writes.iter().zip(blocks).map(|(write, block)| write.piece.open(block));
+        self.write_runs(writes, &pieces.collect::<Result<Vec<_>, _>>()?)
+    }
+
+    /// There is one of `pieces` for each of `writes`.
+    fn write_runs(&self, writes: &[Write], mut pieces: &[Bytes]) -> Result<(), Error> {
         let follows = |a: &Write, b: &Write| {
             Arc::ptr_eq(&a.place.name, &b.place.name)
                 && a.piece.offset + a.piece.size == b.piece.offset
         };
-        let mut blocks = blocks.into_iter();
         for run in writes.chunk_by(follows) {
-            let pieces = run.iter().zip(&mut blocks).map(|(write, block)| write.piece.open(block));
-            self.write_pieces(&run[0], &pieces.collect::<Result<Vec<_>, _>>()?)?;
+            let (own, rest) = pieces.split_at(run.len());
+            self.write_pieces(&run[0], own)?;
+            pieces = rest;
         }
         Ok(())
     }
 
     /// Writes `pieces` one after another, from where `first` belongs.
     fn write_pieces(&self, first: &Write, pieces: &[Bytes]) -> Result<(), Error> {
-        let Write { place, piece, whole_file } = first;
+        let Write { place, piece, whole_file, .. } = first;
         let written = match whole_file {
             Some(is_executable) => {
                 let file = self.create_file(place, *is_executable)?;
@@ -234,6 +263,20 @@ impl Writer {
         }
         if has_it(&listed) { Ok(()) } else { Err(Error::Clash(shown())) }
     }
+}
+
+/// Opens `path` to read. It follows no symlink, which one version may have where another has a file,
+/// and does not wait for a FIFO.
+pub(super) fn open_beneath(folder: BorrowedFd<'_>, path: &[u8]) -> io::Result<fs::File> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
+    Ok(openat2(folder, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?.into())
+}
+
+/// The bytes at `offset` in `file`, if they are the chunk of `piece`.
+pub(super) fn read_chunk(file: &fs::File, offset: u64, piece: &Piece) -> Option<Bytes> {
+    let (chunk, mut bytes) = (piece.chunk?, vec![0; piece.size as usize]);
+    file.read_exact_at(&mut bytes, offset).ok()?;
+    chunk.is_chunk(&bytes).then(|| bytes.into())
 }
 
 /// Disks from Windows refuse some names, each driver with another error.

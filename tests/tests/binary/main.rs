@@ -16,3 +16,4 @@ mod port_map;
 mod publishing;
 mod relays;
 mod typing;
+mod updates;

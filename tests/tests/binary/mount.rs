@@ -94,3 +94,16 @@ fn a_seek_fetches_little_and_a_dead_ring_gives_eio() {
     let error = mounted.read_exact_at(&mut bytes, 20 << 20).unwrap_err();
     assert_eq!(error.raw_os_error(), Some(rustix::io::Errno::IO.raw_os_error()));
 }
+
+#[test]
+fn the_small_files_of_a_folder_come_along_once_two_have_been_read() {
+    let lab = Lab::default();
+    let (mut nodes, folder) = (lab.ring(1, &[]), lab.folder(&[]));
+    (0..30).for_each(|name| fs::rename(lab.file(5000), folder.join(name.to_string())).unwrap());
+    let Some(mount) = Mount::of(&lab, &lab.home(), &nodes[0].publish(&folder)) else { return };
+    fs::read(mount.1.join("7")).unwrap();
+    assert!(nodes[0].count("served_bytes") < 10_000);
+    fs::read(mount.1.join("20")).unwrap();
+    nodes[0].kill();
+    assert!(contents(&mount.1) == contents(&folder));
+}

@@ -1,6 +1,7 @@
 //! The shipped code on the simulated network.
 
 mod files;
+mod forwarding;
 mod liars;
 mod nat;
 mod parsers;

@@ -230,6 +230,9 @@ pub struct PublishArgs {
     /// Succeed with N copies if full hosts allow no more, and fail with fewer; repair adds the rest
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(Client::MAX_REPLICAS)))]
     pub min_copies: Option<u8>,
+    /// Read even the files whose size, times and inode have not changed since the last publish
+    #[arg(long)]
+    pub reread: bool,
 }
 
 #[derive(Args)]
@@ -245,6 +248,9 @@ pub struct GetArgs {
     /// Replace what is there, once the download is whole
     #[arg(long)]
     pub force: bool,
+    /// Take whatever this file or folder has of it from there, as --force does from what it replaces; repeatable
+    #[arg(long, value_name = "PATH")]
+    pub reuse: Vec<PathBuf>,
 }
 
 #[derive(Args)]

@@ -6,6 +6,7 @@ mod failure;
 mod interrupt;
 mod logging;
 mod output;
+mod pace;
 mod process;
 mod settings;
 

@@ -3,7 +3,7 @@
 use std::{
     io::{IsTerminal, Write},
     os::fd::AsFd,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -11,11 +11,11 @@ use chordfs::{Progress, files::Printable};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use crate::failure;
+use crate::{failure, pace::Pace};
 
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
-const BAR: &str = "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
-const COUNTER: &str = "{prefix} {spinner} {binary_bytes}, {binary_bytes_per_sec}";
+const BAR: &str = "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}{msg}";
+const COUNTER: &str = "{prefix} {spinner} {binary_bytes}{msg}";
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -52,6 +52,7 @@ impl Output {
         }
         let bar = ProgressBar::no_length().with_prefix(doing).with_finish(ProgressFinish::AndClear);
         let mut work = std::pin::pin!(work);
+        let (started, mut pace) = (Instant::now(), Pace::default());
         loop {
             if let Ok(done) = tokio::time::timeout(REDRAW_EVERY, &mut work).await {
                 return done;
@@ -63,6 +64,8 @@ impl Output {
                     .for_each(|style| bar.set_style(style));
                 bar.set_length(progress.total());
             }
+            pace.note(started.elapsed(), progress.done(), progress.skipped());
+            bar.set_message(pace.describe(started.elapsed(), progress.total()));
             bar.set_position(progress.done());
         }
     }

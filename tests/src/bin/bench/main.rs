@@ -2,12 +2,14 @@
 //!
 //! They run in a network namespace that has only loopback, so no peer program can reach out.
 
+mod links;
 mod measure;
 mod nat;
 mod network;
 mod peers;
 mod race;
 mod scale;
+mod updates;
 
 use std::{os::unix::process::CommandExt, process::Command};
 
@@ -34,6 +36,11 @@ enum Group {
     Delay,
     Ring,
     Nat,
+    Uplink,
+    Updates,
+    Republish,
+    Far,
+    Crowd,
     Readers,
     Memory,
     Files,
@@ -45,8 +52,13 @@ fn main() -> Result<()> {
     let groups = if cli.groups.is_empty() { Group::value_variants() } else { &cli.groups };
     if !cli.is_isolated {
         ensure!(!cfg!(debug_assertions), "run this with --release");
-        if groups.iter().any(|group| matches!(group, Group::Large | Group::Small)) {
-            peers::install(!cli.no_sendme)?;
+        let includes = |wanted: &[Group]| groups.iter().any(|group| wanted.contains(group));
+        let is_racing = includes(&[Group::Large, Group::Small]);
+        if is_racing || includes(&[Group::Uplink, Group::Far, Group::Crowd]) {
+            peers::install(is_racing && !cli.no_sendme)?;
+        }
+        if includes(&[Group::Uplink]) {
+            peers::format_1()?;
         }
         let as_root = if rustix::process::geteuid().is_root() { "-n" } else { "-rn" };
         let mut isolated = Command::new("unshare");
@@ -71,6 +83,11 @@ fn main() -> Result<()> {
         Group::Delay => network::delay(),
         Group::Ring => network::ring(),
         Group::Nat => nat::all(),
+        Group::Uplink => links::uplink(),
+        Group::Updates => updates::fetching(),
+        Group::Republish => updates::publishing(),
+        Group::Far => links::far(),
+        Group::Crowd => links::crowd(),
         Group::Readers => scale::readers(),
         Group::Memory => scale::memory(),
         Group::Files => scale::files(),

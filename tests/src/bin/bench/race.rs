@@ -14,12 +14,12 @@ const ROUNDS: usize = 5;
 
 pub fn large(with_sendme: bool) -> Result<()> {
     let lab = Lab::default();
-    race(&lab, "1 GiB", &lab.file(1 << 30), [0.55, 1.0], with_sendme)
+    race(&lab, "1 GiB", &lab.file(1 << 30), [0.45, 0.85], with_sendme)
 }
 
 pub fn small(with_sendme: bool) -> Result<()> {
     let lab = Lab::default();
-    race(&lab, "20,000 files", &small_files(&lab, 20_000)?, [1.0, 1.25], with_sendme)
+    race(&lab, "20,000 files", &small_files(&lab, 20_000)?, [0.5, 0.65], with_sendme)
 }
 
 fn chordfs(lab: &Lab, source: &Path) -> Result<[f64; 2]> {

@@ -35,6 +35,7 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
         (None, None) => GetOptions::default(),
     };
     options.may_replace = args.force;
+    options.reuse = args.reuse;
     let progress = options.progress.clone();
     let out = cx.out;
     let _hint =
@@ -45,6 +46,7 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
         "path": fetched.path.to_string_lossy(),
         "bytes": fetched.bytes,
         "fetched_bytes": fetched.fetched_bytes,
+        "reused_bytes": fetched.reused_bytes,
     });
     out.result(&fields, Printable::path(&fetched.path).to_string())
 }

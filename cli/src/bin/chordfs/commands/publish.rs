@@ -30,6 +30,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     options.encrypt = args.encrypt;
     options.lease = args.lease;
     options.min_copies = args.min_copies;
+    options.reread = args.reread;
     let published =
         cx.out.track("publishing", &progress, cx.client.publish(input, options)).await?;
 

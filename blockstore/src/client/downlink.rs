@@ -1,0 +1,38 @@
+//! Telling whether this end's own link is what a late block waits for.
+
+use std::{collections::VecDeque, time::Duration};
+
+use tokio::time::Instant;
+
+const PERIOD: Duration = Duration::from_millis(500);
+/// Fewer bytes than this in a period are too few replies to judge by.
+const MIN_BYTES: usize = 1 << 20;
+
+/// The replies of the last period, and the most that any period has brought.
+#[derive(Default)]
+pub(super) struct Downlink {
+    replies: VecDeque<(Instant, usize)>,
+    bytes: usize,
+    peak_bytes: usize,
+}
+
+impl Downlink {
+    pub fn note_reply(&mut self, bytes: usize) {
+        self.forget_old();
+        self.replies.push_back((Instant::now(), bytes));
+        self.bytes += bytes;
+        self.peak_bytes = self.peak_bytes.max(self.bytes);
+    }
+
+    /// Whether blocks are arriving at half the best rate so far. Replies are too lumpy to ask for more.
+    pub fn is_full(&mut self) -> bool {
+        self.forget_old();
+        self.bytes >= MIN_BYTES.max(self.peak_bytes / 2)
+    }
+
+    fn forget_old(&mut self) {
+        while let Some((_, bytes)) = self.replies.pop_front_if(|(at, _)| at.elapsed() > PERIOD) {
+            self.bytes -= bytes;
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Measuring this end's uplink, to tell whether holders pass blocks on faster than it could send them.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use chordfs_chord::PeerId;
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout_at},
+};
+
+/// In bytes a second. At this rate a holder is unlikely to be faster, and forwarding costs it work.
+const FAST: f64 = (32 << 20) as f64;
+/// Uploads count only once they have ended, so a shorter measurement is too low.
+const SHORTEST_MEASUREMENT: Duration = Duration::from_millis(500);
+const LONGEST_MEASUREMENT: Duration = Duration::from_secs(10);
+/// A holder gets this, and twice as long as this end would take.
+const FORWARD_GRACE: Duration = Duration::from_millis(300);
+/// One that takes longer is not asked again for this many times as long as it was waited for.
+const SLOW_BACKOFF: u32 = 10;
+const LONGEST_WAIT: Duration = Duration::from_secs(45);
+const MAX_HOSTS: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Uplink(watch::Sender<State>);
+
+#[derive(Default)]
+struct State {
+    uploads: usize,
+    /// Since when `busy` has not been added to, while there are uploads.
+    counted_at: Option<Instant>,
+    busy: Duration,
+    bytes: usize,
+    /// The hosts that can forward.
+    forwarders: BTreeMap<PeerId, Forwarder>,
+}
+
+#[derive(Default)]
+struct Forwarder {
+    assigned_bytes: u64,
+    slow_until: Option<Instant>,
+}
+
+/// An upload that is under way.
+pub(super) struct Upload<'a> {
+    uplink: &'a Uplink,
+    /// Set once the host has taken them.
+    pub delivered_bytes: usize,
+}
+
+impl Uplink {
+    pub fn begin_upload(&self) -> Upload<'_> {
+        self.0.send_modify(|state| {
+            state.uploads += 1;
+            state.counted_at.get_or_insert_with(Instant::now);
+        });
+        Upload { uplink: self, delivered_bytes: 0 }
+    }
+
+    pub fn is_fast(&self) -> bool {
+        self.0.borrow().is_fast()
+    }
+
+    /// Like [`is_fast`](Self::is_fast), once enough has been measured to say no.
+    pub async fn proves_fast(&self) -> bool {
+        let is_known = |state: &State| {
+            state.is_fast() || state.uploads == 0 || state.busy >= SHORTEST_MEASUREMENT
+        };
+        self.0.subscribe().wait_for(is_known).await.is_ok_and(|state| state.is_fast())
+    }
+
+    pub fn note_forwarder(&self, peer: PeerId) {
+        self.0.send_if_modified(|state| {
+            if state.forwarders.len() < MAX_HOSTS {
+                state.forwarders.entry(peer).or_default();
+            }
+            false
+        });
+    }
+
+    /// Whether `peer` is known to be newer than format 1.
+    pub fn can_forward(&self, peer: PeerId) -> bool {
+        self.0.borrow().forwarders.contains_key(&peer)
+    }
+
+    /// Gives `bytes` to whichever of `peers` has had the least to pass on, and is not slow at it.
+    pub fn choose_forwarder(&self, peers: &[PeerId], bytes: usize) -> Option<PeerId> {
+        let mut chosen = None;
+        self.0.send_if_modified(|state| {
+            let fit = state
+                .forwarders
+                .iter_mut()
+                .filter(|(peer, one)| peers.contains(peer) && !one.is_slow());
+            if let Some((peer, forwarder)) = fit.min_by_key(|(_, one)| one.assigned_bytes) {
+                forwarder.assigned_bytes += bytes as u64;
+                chosen = Some(*peer);
+            }
+            false
+        });
+        chosen
+    }
+
+    /// Resolves once this end would do better to send the `bytes` that `peer` is passing on itself.
+    /// That is never while it has other things to send.
+    pub async fn overtakes(&self, peer: PeerId, bytes: usize) {
+        let started = Instant::now();
+        let mut changes = self.0.subscribe();
+        loop {
+            let due = {
+                let state = changes.borrow_and_update();
+                if state.forwarders.get(&peer).is_none_or(Forwarder::is_slow) {
+                    return;
+                }
+                let own_time = state.busy.mul_f64(bytes as f64 / state.bytes.max(1) as f64);
+                (state.uploads == 0)
+                    .then(|| started + own_time.min(LONGEST_WAIT) * 2 + FORWARD_GRACE)
+            };
+            // The sender is `self`, so the channel stays open.
+            match due {
+                Some(due) if timeout_at(due, changes.changed()).await.is_err() => break,
+                Some(_) => {}
+                None => drop(changes.changed().await),
+            }
+        }
+        tracing::debug!(%peer, "a holder passes blocks on more slowly than they can be sent");
+        let until = Instant::now() + started.elapsed() * SLOW_BACKOFF;
+        self.0.send_modify(|state| {
+            state.forwarders.entry(peer).and_modify(|one| one.slow_until = Some(until));
+        });
+    }
+}
+
+impl State {
+    fn is_fast(&self) -> bool {
+        self.bytes as f64 > self.busy.as_secs_f64() * FAST
+    }
+}
+
+impl Forwarder {
+    fn is_slow(&self) -> bool {
+        self.slow_until.is_some_and(|until| until > Instant::now())
+    }
+}
+
+impl Drop for Upload<'_> {
+    fn drop(&mut self) {
+        self.uplink.0.send_modify(|state| {
+            let now = Instant::now();
+            state.uploads -= 1;
+            state.busy += state.counted_at.map_or(Duration::ZERO, |at| now - at);
+            state.counted_at = (state.uploads > 0).then_some(now);
+            state.bytes += self.delivered_bytes;
+            if state.busy > LONGEST_MEASUREMENT {
+                (state.busy, state.bytes) = (state.busy / 2, state.bytes / 2);
+            }
+        });
+    }
+}

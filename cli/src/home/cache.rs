@@ -1,0 +1,72 @@
+//! `cache/`: what spares a later publish or download work. All of it may be deleted at any time.
+
+use std::{
+    fs::{self, DirBuilder},
+    io,
+    os::unix::{ffi::OsStrExt, fs::DirBuilderExt},
+    path::{Path, PathBuf},
+};
+
+use chordfs_blockstore::BlockHash;
+use chordfs_fs_layer::Name;
+
+use super::Home;
+use crate::text::report;
+
+const FOLDER: &str = "cache";
+/// Beyond this many files, those that were written the longest ago go.
+const MAX_FILES: usize = 256;
+
+impl Home {
+    /// Where the stat cache of `paths` goes. `None` for a stream, or if the home takes no files.
+    pub(crate) fn stat_cache(&self, paths: &[&Path], is_encrypted: bool) -> Option<PathBuf> {
+        let whole: Vec<_> =
+            paths.iter().map(|path| path.canonicalize().ok()).collect::<Option<_>>()?;
+        let key = whole.iter().map(|path| path.as_os_str().as_bytes()).collect::<Vec<_>>().join(&0);
+        let folder = self.path.join(FOLDER);
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
+        made.inspect_err(|error| tracing::debug!(%error, "every file will be read")).ok()?;
+        let kind = if is_encrypted { "encrypted" } else { "plain" };
+        (!paths.is_empty()).then(|| folder.join(format!("{kind}-{:.32}", BlockHash::of(&key))))
+    }
+
+    /// Bounds the cache, and gives it to the home's owner.
+    pub(crate) fn tidy_cache(&self) {
+        let folder = self.path.join(FOLDER);
+        let tidy = || {
+            self.hand_to_owner(&folder)?;
+            let entries = fs::read_dir(&folder)?.flatten();
+            let mut files: Vec<_> = entries
+                .filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path())))
+                .collect();
+            files.sort();
+            let (old, kept) = files.split_at(files.len().saturating_sub(MAX_FILES));
+            old.iter().try_for_each(|(_, path)| fs::remove_file(path))?;
+            kept.iter().try_for_each(|(_, path)| self.hand_to_owner(path))?;
+            io::Result::Ok(())
+        };
+        if let Err(error) = tidy() {
+            tracing::debug!(%error, "cannot tidy the cache");
+        }
+    }
+
+    /// The version of `name` that was last saved at `path`.
+    pub(crate) fn version_at(&self, path: &Path, name: &Name) -> Option<u64> {
+        self.read_json(&version_file(path, name)?).ok()?
+    }
+
+    pub(crate) fn note_version_at(&self, path: &Path, name: &Name, version: u64) {
+        match version_file(path, name).map(|file| self.write_json(&file, &version)) {
+            Some(Err(error)) => {
+                tracing::debug!(error = report(&error), "cannot note the version that was saved")
+            }
+            _ => self.tidy_cache(),
+        }
+    }
+}
+
+fn version_file(path: &Path, name: &Name) -> Option<String> {
+    let key = [path.canonicalize().ok()?.as_os_str().as_bytes(), &[0], name.to_string().as_bytes()]
+        .concat();
+    Some(format!("{FOLDER}/version-{:.32}", BlockHash::of(&key)))
+}

@@ -1,0 +1,125 @@
+//! Gathering what the packer makes into batches to upload.
+
+use std::{collections::HashSet, io};
+
+use chordfs_blockstore::{Batch, Block, BlockHash};
+
+use crate::{
+    Checksum, Error, Input, PackOptions, Packed,
+    node::Part,
+    pack::{Extras, Output, Sink, pack},
+};
+
+/// More blocks than can be on their way at once. An older repeat is found on its holders.
+const RECENT_BLOCKS: usize = 1 << 14;
+/// A batch takes this many times as many bytes of files that are only confirmed.
+const UNCHANGED_DISCOUNT: u64 = 64;
+
+/// A batch, and the bytes of files that are done once it is stored.
+pub(crate) struct Upload {
+    pub payloads: Vec<Payload>,
+    pub file_bytes: u64,
+}
+
+pub(crate) enum Payload {
+    Block(Block),
+    Unchanged(Part),
+    Checksum(Checksum, Part),
+}
+
+/// Gathers a packer's output into uploads, and leaves out blocks that it has just seen.
+struct Batcher<F> {
+    send: F,
+    batch: Batch<Payload>,
+    file_bytes: u64,
+    /// What was left out since the last block. It counts towards the batch, because a
+    /// block keeps the whole buffer that it was read into.
+    skipped_bytes: u64,
+    recent: [HashSet<BlockHash>; 2],
+}
+
+/// `send` returns whether anyone is still listening.
+pub(crate) fn pack_into_uploads(
+    source: Input,
+    options: &PackOptions,
+    extras: &Extras,
+    send: impl FnMut(Upload) -> bool,
+) -> Result<(Block, Packed), Error> {
+    let mut uploads = Batcher {
+        send,
+        batch: Batch::default(),
+        file_bytes: 0,
+        skipped_bytes: 0,
+        recent: Default::default(),
+    };
+    let packed = pack(source, options, extras, &mut uploads)?;
+    let last = uploads.batch.take().unwrap_or_default();
+    uploads.dispatch(last).map(|()| packed)
+}
+
+impl<F: FnMut(Upload) -> bool> Batcher<F> {
+    fn add(&mut self, payload: Payload, len: usize) -> Result<(), Error> {
+        let len = len.saturating_add(
+            usize::try_from(std::mem::take(&mut self.skipped_bytes)).unwrap_or(usize::MAX),
+        );
+        self.batch.push(payload, len).map_or(Ok(()), |payloads| self.dispatch(payloads))
+    }
+
+    fn skip(&mut self, bytes: u64) -> Result<(), Error> {
+        const SHOW_PROGRESS_EVERY: u64 = 64 << 20;
+        self.skipped_bytes += bytes;
+        if self.file_bytes < SHOW_PROGRESS_EVERY {
+            return Ok(());
+        }
+        let payloads = self.batch.take().unwrap_or_default();
+        self.dispatch(payloads)
+    }
+
+    fn dispatch(&mut self, payloads: Vec<Payload>) -> Result<(), Error> {
+        let upload = Upload { payloads, file_bytes: std::mem::take(&mut self.file_bytes) };
+        if (self.send)(upload) { Ok(()) } else { Err(stopped()) }
+    }
+
+    fn is_repeat(&mut self, hash: BlockHash) -> bool {
+        if self.recent[0].len() >= RECENT_BLOCKS {
+            self.recent.swap(0, 1);
+            self.recent[0].clear();
+        }
+        !self.recent[0].insert(hash) || self.recent[1].contains(&hash)
+    }
+}
+
+impl<F: FnMut(Upload) -> bool> Sink for Batcher<F> {
+    fn accept(&mut self, output: Output) -> Result<(), Error> {
+        match output {
+            Output::Block(block, file_bytes) => {
+                self.file_bytes += file_bytes;
+                let len = block.data().len();
+                if self.is_repeat(block.hash()) {
+                    self.skip(file_bytes)
+                } else {
+                    self.add(Payload::Block(block), len)
+                }
+            }
+            Output::Unchanged(content) => {
+                self.file_bytes += content.size;
+                self.add(Payload::Unchanged(content), (content.size / UNCHANGED_DISCOUNT) as usize)
+            }
+            Output::Zeros(file_bytes) => {
+                self.file_bytes += file_bytes;
+                self.skip(file_bytes)
+            }
+            Output::Checksums(both, content) => both
+                .into_iter()
+                .try_for_each(|checksum| self.add(Payload::Checksum(checksum, content), 0)),
+        }
+    }
+}
+
+pub(crate) fn stopped() -> Error {
+    Error::Io {
+        action: "finish reading",
+        path: "the input".into(),
+        source: io::ErrorKind::Interrupted.into(),
+    }
+}

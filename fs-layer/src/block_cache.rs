@@ -1,0 +1,93 @@
+//! Keeping small blocks in memory, for a reader that comes back to them.
+
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    fmt,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use chordfs_blockstore::{Block, BlockHash, Want};
+use parking_lot::Mutex;
+
+use crate::{Error, Files};
+
+const MAX_BYTES: usize = 16 << 20;
+/// What an entry takes beyond its bytes.
+const ENTRY_OVERHEAD: usize = 200;
+
+/// The oldest block goes first. Clones share it.
+#[derive(Clone, Default)]
+pub(crate) struct BlockCache(Arc<Mutex<Entries>>);
+
+#[derive(Default)]
+struct Entries {
+    blocks: HashMap<BlockHash, Block>,
+    order: VecDeque<BlockHash>,
+    bytes: usize,
+}
+
+impl fmt::Debug for BlockCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BlockCache").finish_non_exhaustive()
+    }
+}
+
+impl BlockCache {
+    pub fn get(&self, want: &Want) -> Option<Block> {
+        self.0
+            .lock()
+            .blocks
+            .get(&want.hash)
+            .filter(|block| block.data().len() <= want.max_len)
+            .cloned()
+    }
+
+    fn insert(&self, block: &Block) {
+        if self.0.lock().blocks.contains_key(&block.hash()) {
+            return;
+        }
+        // A copy, because a block keeps the whole reply that it came in.
+        let copy = Block::new(Bytes::copy_from_slice(block.data()));
+        let entries = &mut *self.0.lock();
+        if entries.blocks.insert(block.hash(), copy).is_none() {
+            entries.order.push_back(block.hash());
+            entries.bytes += block.data().len() + ENTRY_OVERHEAD;
+        }
+        while entries.bytes > MAX_BYTES
+            && let Some(old) =
+                entries.order.pop_front().and_then(|hash| entries.blocks.remove(&hash))
+        {
+            entries.bytes -= old.data().len() + ENTRY_OVERHEAD;
+        }
+    }
+}
+
+impl Files {
+    /// The blocks of `wants`, in order. None is fetched that is in the cache, or twice.
+    pub(crate) async fn blocks(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
+        let key = |want: &Want| (want.hash, want.max_len);
+        let cached: Vec<_> = wants.iter().map(|want| self.cache.as_ref()?.get(want)).collect();
+        let mut asked = HashSet::new();
+        let lacking = wants
+            .iter()
+            .zip(&cached)
+            .filter(|(want, block)| block.is_none() && asked.insert(key(want)));
+        let lacking: Vec<_> = lacking.map(|(want, _)| *want).collect();
+        let fetched: HashMap<_, _> =
+            lacking.iter().map(key).zip(self.client.get(&lacking).await?).collect();
+        let block = |(want, cached): (&Want, Option<Block>)| {
+            cached.or_else(|| fetched.get(&key(want)).cloned()).ok_or(Error::Incomplete(want.hash))
+        };
+        wants.iter().zip(cached).map(block).collect()
+    }
+
+    /// The same, and keeps them if there is a cache.
+    pub(crate) async fn blocks_to_keep(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
+        let blocks = self.blocks(wants).await?;
+        if let Some(cache) = &self.cache {
+            blocks.iter().for_each(|block| cache.insert(block));
+        }
+        Ok(blocks)
+    }
+}

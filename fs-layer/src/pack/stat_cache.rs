@@ -1,0 +1,164 @@
+//! Remembering what files came to, so that one which has not changed need not be read again.
+//!
+//! A file counts as unchanged while its device, inode, size, mtime and ctime are. No program can set a
+//! ctime back. The cache is a file of records that each carry a checksum, so damage only loses some.
+
+use std::{
+    fs,
+    io::{self, BufReader, BufWriter, Read, Write},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Checksum, Secret, error::BestEffort, manifest::encode, node::Part};
+
+/// Reading a smaller file costs about as much as looking it up.
+const MIN_FILE_LEN: u64 = 16 << 10;
+const MAX_RECORDS: usize = 1 << 20;
+/// A write that soon after the last may leave the same ctime, on disks with fine times and with seconds.
+const FINE_TICK: Duration = Duration::from_millis(50);
+const COARSE_TICK: Duration = Duration::from_secs(2);
+/// The kinds of disk whose inodes last and whose ctimes are their own: ext, XFS, Btrfs, ZFS, F2FS,
+/// bcachefs, overlayfs and tmpfs. FAT and FUSE make both up, and a network disk has another clock.
+const TRUSTED_DISKS: [u32; 8] = [
+    0xef53,
+    0x5846_5342,
+    0x9123_683e,
+    0x2fc1_2fc1,
+    0xf2f5_2010,
+    0xca45_1a4e,
+    0x794c_7630,
+    0x0102_1994,
+];
+const CHECK_LEN: usize = 8;
+
+/// A hash of a file's status, and of the secret that it is encrypted with.
+pub(super) type Stamp = [u8; 16];
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Known {
+    pub content: Part,
+    /// SHA-256 and BLAKE3.
+    pub sums: Option<[[u8; 32]; 2]>,
+}
+
+pub(super) struct StatCache {
+    path: PathBuf,
+    hasher: blake3::Hasher,
+    /// The last cache, and where each stamp's record is in it, in order of stamp.
+    old: Option<(fs::File, Vec<(Stamp, u32)>)>,
+    /// Made at the first record.
+    new: Option<io::Result<BufWriter<fs::File>>>,
+}
+
+impl Known {
+    pub fn new(content: Part, checksums: Option<[Checksum; 2]>) -> Self {
+        let bytes = |(Checksum::Sha256(sum) | Checksum::Blake3(sum))| sum;
+        Self { content, sums: checksums.map(|both| both.map(bytes)) }
+    }
+
+    pub fn checksums(&self) -> Option<[Checksum; 2]> {
+        self.sums.map(|[sha256, blake3]| [Checksum::Sha256(sha256), Checksum::Blake3(blake3)])
+    }
+}
+
+impl StatCache {
+    /// Unless it `trusts_old`, it only writes a new one.
+    pub fn open(path: &Path, secret: Option<&Secret>, trusts_old: bool) -> Self {
+        let mut hasher = blake3::Hasher::new_derive_key("chordfs stat cache v1");
+        hasher.update(&encode(&secret.map(|secret| secret.derive("chordfs stat cache v1", &[]))));
+        let old = fs::File::open(path).ok().filter(|_| trusts_old).map(|file| {
+            let index = index_of(&file);
+            (file, index)
+        });
+        Self { path: path.to_owned(), hasher, old, new: None }
+    }
+
+    /// `None` for a file that must be read every time, or that has changed too lately to tell.
+    pub fn stamp(&self, file: &fs::File, status: &fs::Metadata) -> Option<Stamp> {
+        if status.len() < MIN_FILE_LEN
+            || !TRUSTED_DISKS.contains(&(rustix::fs::fstatfs(file).ok()?.f_type as u32))
+        {
+            return None;
+        }
+        let changed = Duration::new(status.ctime().try_into().ok()?, status.ctime_nsec() as u32);
+        let tick = if status.ctime_nsec() == 0 { COARSE_TICK } else { FINE_TICK };
+        if SystemTime::UNIX_EPOCH.elapsed().ok()? < changed + tick {
+            return None;
+        }
+        let fields = (
+            status.dev(),
+            status.ino(),
+            status.len(),
+            status.mtime(),
+            status.mtime_nsec(),
+            changed,
+        );
+        let hash = self.hasher.clone().update(&encode(&fields)).finalize();
+        hash.as_bytes().first_chunk().copied()
+    }
+
+    pub fn get(&self, stamp: &Stamp) -> Option<Known> {
+        let (file, index) = self.old.as_ref()?;
+        let (_, offset) = index[index.binary_search_by_key(stamp, |(stamp, _)| *stamp).ok()?];
+        let mut buffer = [0; 256];
+        let got = file.read_at(&mut buffer, offset.into()).ok()?;
+        let (len, rest) = buffer[..got].split_first()?;
+        let (body, check) = rest.get(..usize::from(*len))?.split_last_chunk::<CHECK_LEN>()?;
+        (*check == check_of(stamp, body)).then(|| postcard::from_bytes(body).ok())?
+    }
+
+    pub fn insert(&mut self, stamp: &Stamp, known: &Known) {
+        let body = encode(known);
+        let record =
+            [stamp, &[(body.len() + CHECK_LEN) as u8][..], &body, &check_of(stamp, &body)].concat();
+        let new = self.new.get_or_insert_with(|| create(&self.path.with_extension("new")));
+        if let Ok(file) = new
+            && let Err(error) = file.write_all(&record)
+        {
+            *new = Err(error);
+        }
+    }
+
+    /// Puts the new cache in the place of the old.
+    pub fn finish(self) {
+        let Some(new) = self.new else { return };
+        let flushed = new.and_then(|mut file| file.flush());
+        flushed
+            .and_then(|()| fs::rename(self.path.with_extension("new"), &self.path))
+            .or_log("save the stat cache");
+    }
+}
+
+/// A record is a stamp, a length, and that many bytes of body and checksum.
+fn index_of(file: &fs::File) -> Vec<(Stamp, u32)> {
+    let mut reader = BufReader::new(file);
+    let (mut index, mut offset) = (Vec::new(), 0);
+    let mut head = [0; size_of::<Stamp>() + 1];
+    while index.len() < MAX_RECORDS && reader.read_exact(&mut head).is_ok() {
+        let [stamp @ .., len] = head;
+        index.push((stamp, offset + size_of::<Stamp>() as u32));
+        offset += head.len() as u32 + u32::from(len);
+        if reader.seek_relative(len.into()).is_err() {
+            break;
+        }
+    }
+    index.sort_unstable();
+    index
+}
+
+fn check_of(stamp: &Stamp, body: &[u8]) -> [u8; CHECK_LEN] {
+    let hash = blake3::Hasher::new().update(stamp).update(body).finalize();
+    std::array::from_fn(|at| hash.as_bytes()[at])
+}
+
+/// A file of its own, although another publish of the same paths may be writing one of that name.
+fn create(path: &Path) -> io::Result<BufWriter<fs::File>> {
+    if path.exists() {
+        fs::remove_file(path)?;
+    }
+    fs::File::options().write(true).create_new(true).mode(0o600).open(path).map(BufWriter::new)
+}

@@ -1,0 +1,133 @@
+//! Keeping a download's manifests, fetches and writes going side by side.
+
+use std::sync::Arc;
+
+use chordfs_blockstore::{Batch, offload};
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::sync::mpsc;
+
+use super::{
+    Saved,
+    jobs::{Job, Jobs, Written},
+    plan::{Plan, Step, Write},
+    writer::Writer,
+};
+use crate::{Error, Files, Node, Progress};
+
+/// With the size of a batch, this bounds the memory that a download takes.
+const MAX_BATCHES_AT_ONCE: usize = 40;
+/// For those that are being written, beyond what fills the network.
+const SPARE_BATCHES: usize = 4;
+/// Manifests are opened this many jobs ahead, since on a full link they queue behind chunks.
+const JOBS_AHEAD: usize = 64;
+const MAX_WAITING_REPEATS: usize = 16;
+
+pub(super) struct Fill<'a> {
+    /// With a cache, for manifests that repeat.
+    pub files: &'a Files,
+    pub writer: &'a Arc<Writer>,
+    pub progress: &'a Progress,
+}
+
+impl Fill<'_> {
+    pub async fn run(&self, node: Node) -> Result<Saved, Error> {
+        let (send, jobs) = mpsc::channel(JOBS_AHEAD);
+        // If planning fails, what it has found is still written, for a later try to resume from.
+        let mut planning = std::pin::pin!(self.plan(node, send));
+        let mut working = std::pin::pin!(self.work(jobs));
+        tokio::select! {
+            biased;
+            planned = &mut planning => {
+                let saved = working.await;
+                planned.and(saved)
+            }
+            saved = &mut working => saved,
+        }
+    }
+
+    async fn plan(&self, node: Node, send: mpsc::Sender<Job>) -> Result<(), Error> {
+        let (mut plan, first) = Plan::new(node);
+        let (mut next, mut jobs) = (Some(first), Jobs::default());
+        while let Some(Step { shapes, writes }) = next {
+            let writer = self.writer.clone();
+            offload(move || {
+                shapes.iter().try_for_each(|(place, shape)| writer.create(place, shape))
+            })
+            .await?;
+            for job in jobs.of(writes) {
+                if send.send(job).await.is_err() {
+                    return Ok(());
+                }
+            }
+            next = plan.next_step(self.files).await?;
+        }
+        Ok(())
+    }
+
+    async fn work(&self, mut jobs: mpsc::Receiver<Job>) -> Result<Saved, Error> {
+        let (mut fetching, mut repeating) = (FuturesUnordered::new(), FuturesUnordered::new());
+        let mut saved = Saved::NOTHING;
+        loop {
+            let most = (self.files.client.batches_to_fill_paths() + SPARE_BATCHES)
+                .min(MAX_BATCHES_AT_ONCE);
+            let has_room = fetching.len() < most && repeating.len() < MAX_WAITING_REPEATS;
+            tokio::select! {
+                biased;
+                Some(more) = fetching.next() => saved.add(more?),
+                Some(more) = repeating.next() => saved.add(more?),
+                Some(job) = jobs.recv(), if has_room => match job {
+                    Job::New(writes, written) => fetching.push(self.write_new(writes, written)),
+                    Job::Repeats(writes, awaited) => repeating.push(self.write_repeats(writes, awaited)),
+                },
+                else => return Ok(saved),
+            }
+        }
+    }
+
+    async fn write_new(&self, writes: Vec<Write>, written: Written) -> Result<Saved, Error> {
+        let saved = self.write(writes).await?;
+        // Nothing else sets it.
+        let _ = written.set(());
+        Ok(saved)
+    }
+
+    async fn write_repeats(
+        &self,
+        writes: Vec<Write>,
+        awaited: Vec<Written>,
+    ) -> Result<Saved, Error> {
+        for written in awaited {
+            written.wait().await;
+        }
+        let mut saved = Saved::NOTHING;
+        for batch in Batch::split(writes, |write| write.piece.size as usize) {
+            saved.add(self.write(batch).await?);
+        }
+        Ok(saved)
+    }
+
+    async fn write(&self, writes: Vec<Write>) -> Result<Saved, Error> {
+        let bytes = writes.iter().map(|write| write.piece.size).sum();
+        let (writer, touches_disk) = (self.writer.clone(), self.writer.may_have(&writes));
+        let write_local = move || writer.write_local(writes);
+        let (writes, reused_bytes) =
+            if touches_disk { offload(write_local).await } else { write_local() }?;
+        let pieces: Vec<_> = writes.iter().map(|write| write.piece).collect();
+        let (blocks, writer) = (self.files.blocks_of(&pieces).await?, self.writer.clone());
+        offload(move || writer.write_all(&writes, blocks)).await?;
+        let fetched_bytes =
+            pieces.iter().filter(|piece| piece.chunk.is_some()).map(|piece| piece.size).sum();
+        self.progress.advance_by_moving(bytes, fetched_bytes);
+        Ok(Saved { bytes, fetched_bytes, reused_bytes })
+    }
+}
+
+impl Saved {
+    const NOTHING: Self = Self { bytes: 0, fetched_bytes: 0, reused_bytes: 0 };
+
+    fn add(&mut self, more: Self) {
+        self.bytes += more.bytes;
+        self.fetched_bytes += more.fetched_bytes;
+        self.reused_bytes += more.reused_bytes;
+    }
+}

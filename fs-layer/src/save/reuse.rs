@@ -1,0 +1,222 @@
+//! Finding chunks of a download in files that are on this machine already.
+//!
+//! Chunks are cut where their content says, so cutting a local file the same way finds them wherever
+//! they have moved. Encrypted content is cut by a secret. There the manifests of the version that a
+//! file is known to hold say where its chunks lie.
+
+use std::{
+    collections::HashMap,
+    fs, io,
+    os::fd::AsFd,
+    path::{Path, PathBuf},
+};
+
+use bytes::Bytes;
+use chordfs_blockstore::{BlockHash, offload};
+use rustix::fs::{FileType, Mode, OFlags};
+
+use super::{
+    jobs::short,
+    plan::{Plan, Write},
+    writer::{open_beneath, read_chunk},
+};
+use crate::{
+    Error, Files, Node,
+    error::{BestEffort, Doing},
+    long_paths,
+    pack::Chunker,
+};
+
+/// These bound the memory. Beyond them a chunk is found only if it has not moved.
+const MAX_CHUNKS: usize = 450_000;
+const MAX_PATH_BYTES: usize = 16 << 20;
+/// Of what is replaced, no more is read than this many times the download, and a little.
+const REPLACED_FACTOR: u64 = 16;
+/// Between steps of this size, a scan can be cancelled.
+const STEP_BYTES: u64 = 64 << 20;
+/// What opening a file counts as.
+const OPENING_BYTES: u64 = 4 << 10;
+
+/// A file or a folder that may have some of the same content. Whatever is taken from it is verified.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Reuse {
+    /// Where it is.
+    pub path: PathBuf,
+    /// What was saved there earlier. It helps only with encrypted content.
+    pub version: Option<Node>,
+}
+
+impl From<PathBuf> for Reuse {
+    fn from(path: PathBuf) -> Self {
+        Self { path, version: None }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct LocalChunks {
+    tops: Vec<fs::File>,
+    /// Each as an index of `tops`, and a path beneath that.
+    files: Vec<(usize, Box<[u8]>)>,
+    path_bytes: usize,
+    /// Each as an index of `files`, and an offset.
+    chunks: HashMap<u64, (u32, u64)>,
+    /// Whether every chunk that the tops have is in `chunks`.
+    is_complete: bool,
+}
+
+/// A walk through the last of the tops.
+struct Scan {
+    unread: Vec<(Vec<u8>, FileType)>,
+    current: Option<(Vec<u8>, Chunker<fs::File>, u64)>,
+}
+
+impl LocalChunks {
+    /// Looks through `sources` for the chunks of `node`, which is to be saved at `destination`.
+    pub async fn find(
+        files: &Files,
+        sources: &[Reuse],
+        node: &Node,
+        destination: &Path,
+    ) -> Result<Self, Error> {
+        let mut found = Self { is_complete: !node.is_encrypted(), ..Self::default() };
+        for Reuse { path, version } in sources {
+            let (is_replaced, given) = (path == destination, path.clone());
+            let (top, kind) = match offload(move || open_top(&given)).await.doing("reuse", || path)
+            {
+                Err(error) if is_replaced => {
+                    tracing::debug!(?error, "nothing is taken from what is replaced");
+                    continue;
+                }
+                opened => opened?,
+            };
+            found.tops.push(top);
+            if !node.is_encrypted() {
+                let most = node.totals().bytes.saturating_mul(REPLACED_FACTOR);
+                found = found.scan(kind, if is_replaced { most } else { u64::MAX }).await;
+            } else if let Some(version) = version {
+                found.list(files, version).await.or_log("read the version that is here");
+            }
+        }
+        Ok(found)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tops.is_empty()
+    }
+
+    /// The verified bytes of the chunk of `write`. It blocks.
+    pub fn read(&self, write: &Write) -> Option<Bytes> {
+        let read = |top: usize, path: &[u8], offset| {
+            read_chunk(&self.open(top, path).ok()?, offset, &write.piece)
+        };
+        let listed = self.chunks.get(&short(write.piece.chunk?.hash)).and_then(|(file, offset)| {
+            let (top, path) = &self.files[*file as usize];
+            read(*top, path, *offset)
+        });
+        if listed.is_some() || self.is_complete {
+            return listed;
+        }
+        (0..self.tops.len())
+            .find_map(|top| read(top, &write.place.path_inside(), write.piece.offset))
+    }
+
+    async fn scan(mut self, kind: FileType, most_bytes: u64) -> Self {
+        let mut scan = Scan { unread: vec![(Vec::new(), kind)], current: None };
+        for _ in 0..=most_bytes / STEP_BYTES {
+            (self, scan) = offload(move || {
+                scan.step(&mut self);
+                (self, scan)
+            })
+            .await;
+            if scan.is_done() || self.is_full() {
+                break;
+            }
+        }
+        self.is_complete &= scan.is_done() && !self.is_full();
+        self
+    }
+
+    async fn list(&mut self, files: &Files, version: &Node) -> Result<(), Error> {
+        let (mut plan, first) = Plan::new(version.clone());
+        let mut next = Some(first);
+        while let Some(step) = next.filter(|_| !self.is_full()) {
+            for Write { place, piece, .. } in step.writes {
+                piece
+                    .chunk
+                    .inspect(|chunk| self.add(&place.path_inside(), piece.offset, chunk.hash));
+            }
+            next = plan.next_step(files).await?;
+        }
+        Ok(())
+    }
+
+    /// Notes a chunk of the file at `path` in the last of the tops.
+    fn add(&mut self, path: &[u8], offset: u64, hash: BlockHash) {
+        if self.is_full() || self.chunks.contains_key(&short(hash)) {
+            return;
+        }
+        let top = self.tops.len() - 1;
+        if self.files.last().is_none_or(|last| (last.0, &*last.1) != (top, path)) {
+            self.files.push((top, path.into()));
+            self.path_bytes += path.len() + size_of::<(usize, Box<[u8]>)>();
+        }
+        self.chunks.insert(short(hash), (self.files.len() as u32 - 1, offset));
+    }
+
+    fn is_full(&self) -> bool {
+        self.chunks.len() >= MAX_CHUNKS || self.path_bytes >= MAX_PATH_BYTES
+    }
+
+    fn open(&self, top: usize, path: &[u8]) -> io::Result<fs::File> {
+        let top = &self.tops[top];
+        if path.is_empty() { top.try_clone() } else { open_beneath(top.as_fd(), path) }
+    }
+}
+
+impl Scan {
+    fn is_done(&self) -> bool {
+        self.unread.is_empty() && self.current.is_none()
+    }
+
+    fn step(&mut self, found: &mut LocalChunks) {
+        let mut bytes = 0;
+        while bytes < STEP_BYTES && !self.is_done() {
+            let advanced = self.advance(found);
+            bytes += advanced.as_ref().map_or(OPENING_BYTES, |bytes| *bytes);
+            advanced.or_log("read something to reuse");
+        }
+    }
+
+    /// Takes one chunk or opens one thing, and returns what that counts as.
+    fn advance(&mut self, found: &mut LocalChunks) -> io::Result<u64> {
+        if let Some((path, mut chunker, offset)) = self.current.take() {
+            let Some(chunk) = chunker.next_chunk()? else { return Ok(0) };
+            found.add(&path, offset, BlockHash::of(&chunk));
+            self.current = Some((path, chunker, offset + chunk.len() as u64));
+            return Ok(chunk.len() as u64);
+        }
+        let Some((path, kind)) = self.unread.pop() else { return Ok(0) };
+        let file = found.open(found.tops.len() - 1, &path)?;
+        let status = file.metadata()?;
+        if kind == FileType::Directory {
+            let entries = long_paths::list(file.as_fd())?.into_iter().rev();
+            let wanted = entries
+                .filter(|(_, kind)| matches!(kind, FileType::Directory | FileType::RegularFile));
+            self.unread.extend(wanted.map(|(name, kind)| (long_paths::join(&path, &name), kind)));
+        } else if status.is_file() && status.len() > 0 {
+            self.current = Some((path, Chunker::new(file, 0, Some(status.len())), 0));
+        }
+        Ok(OPENING_BYTES)
+    }
+}
+
+fn open_top(path: &Path) -> io::Result<(fs::File, FileType)> {
+    // Asked first, because opening a device can act on it.
+    let kind = FileType::from_raw_mode(rustix::fs::stat(path)?.st_mode);
+    if !matches!(kind, FileType::RegularFile | FileType::Directory) {
+        return Err(io::Error::other("it is neither a file nor a folder"));
+    }
+    let top = rustix::fs::open(path, OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
+    Ok((top.into(), kind))
+}

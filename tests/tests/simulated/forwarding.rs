@@ -1,0 +1,164 @@
+//! A publisher on a thin link, whose holders pass its blocks on.
+
+use std::{
+    num::NonZeroU64,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use anyhow::Result;
+use chordfs_blockstore::{SERVICE, Settings};
+use chordfs_chord::{
+    Addr, CallError, Config, Handler, Host, Message, PeerId, Rejection, Service, Transport,
+};
+use chordfs_fs_layer::{Files, Scope};
+use chordfs_tests::storage::{STORE_OVERHEAD, Storage, fetch, publish};
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+const LEN: usize = 16 << 20;
+const THIN: u64 = 1 << 20;
+/// The first byte of a request to forward, and of an offer.
+const FORWARD: u8 = 7;
+const OFFER: u8 = 3;
+
+/// What one host does with the publisher's requests.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    None,
+    /// It says that it has passed the blocks on.
+    Lies,
+    Stalls,
+    Format1,
+}
+
+/// The publisher's transport, which counts what it uploads and acts out a fault of one host.
+struct Uploader {
+    inner: Arc<dyn Transport>,
+    faulty: (PeerId, Fault),
+    sent_bytes: Mutex<usize>,
+}
+
+impl Transport for Uploader {
+    fn local(&self) -> Host {
+        self.inner.local()
+    }
+
+    fn call<'a>(
+        &'a self,
+        to: &'a Host,
+        service: Service,
+        request: Message,
+        patience: Duration,
+    ) -> BoxFuture<'a, Result<Message, CallError>> {
+        *self.sent_bytes.lock() +=
+            request.payloads.iter().map(|payload| payload.len()).sum::<usize>();
+        let fault = if (to.id(), service) == (self.faulty.0, SERVICE) {
+            self.faulty.1
+        } else {
+            Fault::None
+        };
+        Box::pin(async move {
+            match (fault, request.head::<u8>()?) {
+                (Fault::Lies, FORWARD) => Ok(Message::new(&())),
+                (Fault::Stalls, FORWARD) => std::future::pending().await,
+                (Fault::Format1, FORWARD) => {
+                    panic!("format 1 would answer {:?}", Rejection::Malformed)
+                }
+                (Fault::Format1, OFFER) => {
+                    let reply = self.inner.call(to, service, request, patience).await?;
+                    Ok(Message::new(&reply.head::<Vec<u8>>()?))
+                }
+                _ => self.inner.call(to, service, request, patience).await,
+            }
+        })
+    }
+
+    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
+        self.inner.discover(addr)
+    }
+
+    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
+        self.inner.serve(service, handler);
+    }
+}
+
+async fn ring() -> Result<Storage> {
+    Storage::of(5, 1, Config::default(), Settings::default()).await
+}
+
+/// Publishes at `rate`, and requires three copies. Returns how many times the file it sent, and
+/// how many times the time of one copy that took.
+async fn upload(ring: &Storage, rate: u64, fault: Fault) -> Result<(f64, f64)> {
+    let inner = ring.cluster.network.add_member();
+    ring.cluster.network.set_uplink(inner.local().id(), NonZeroU64::new(rate));
+    let faulty = (ring.cluster.nodes()[0].host().id(), fault);
+    let uploader = Arc::new(Uploader { inner, faulty, sent_bytes: Mutex::default() });
+    let (files, bytes) =
+        (Files::new(ring.connect(uploader.clone()).await?), ring.random_bytes(LEN));
+    let start = Instant::now();
+    let published = publish(&files, &bytes).await?;
+    let time = start.elapsed().as_secs_f64() * rate as f64 / LEN as f64;
+    let sent = *uploader.sent_bytes.lock() as f64 / LEN as f64;
+    let others = Files::new(ring.client(true).await?);
+    assert_eq!(
+        (published.copies, others.check(Scope::Whole(published.root)).await?.min_copies),
+        (3, 3)
+    );
+    assert!(published.new_bytes >= LEN as u64 && fetch(&others, published.root).await? == bytes);
+    Ok((sent, time))
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_block_crosses_a_thin_uplink_once_even_past_a_full_host() -> Result<()> {
+    let mut ring = ring().await?;
+    ring.join(STORE_OVERHEAD + (2 << 20)).await?;
+    upload(&ring, THIN, Fault::None).await?;
+    let (sent, time) = upload(&ring, THIN, Fault::None).await?;
+    assert!(sent < 1.05 && time < 1.1, "{sent} {time}");
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_that_lies_stalls_or_is_old_costs_only_its_own_part() -> Result<()> {
+    for fault in [Fault::Lies, Fault::Stalls, Fault::Format1] {
+        let (sent, time) = upload(&ring().await?, THIN, fault).await?;
+        assert!((1.1..2.0).contains(&sent) && time < sent + 0.2, "{fault:?}: {sent} {time}");
+    }
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_that_dies_at_any_moment_costs_no_copy() -> Result<()> {
+    for seconds in [1, 5, 12] {
+        let ring = ring().await?;
+        let (cluster, victim) = (ring.cluster.clone(), ring.cluster.shuffled_peers()[0]);
+        let network = &ring.cluster.network;
+        let machine = network.add_member();
+        network.set_uplink(machine.local().id(), NonZeroU64::new(THIN));
+        let (files, bytes) = (Files::new(ring.connect(machine).await?), ring.random_bytes(LEN));
+        tokio::spawn(async move {
+            sleep(Duration::from_secs(seconds)).await;
+            cluster.crash(victim);
+        });
+        let published = publish(&files, &bytes).await?;
+        assert_eq!(published.copies, 3);
+        // What it had synced and confirmed counts, as it would if it died after the publish.
+        assert!(files.check(Scope::Whole(published.root)).await?.min_copies >= 2);
+    }
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_publisher_that_is_faster_than_its_hosts_does_not_wait_for_them() -> Result<()> {
+    let ring = ring().await?;
+    for peer in ring.cluster.shuffled_peers() {
+        ring.cluster.network.set_uplink(peer, NonZeroU64::new(THIN / 8));
+    }
+    for rate in [4 * THIN, 16 * THIN, 128 * THIN] {
+        let (_, time) = upload(&ring, rate, Fault::None).await?;
+        assert!(time < 3.2, "{rate}: {time}");
+    }
+    Ok(())
+}
