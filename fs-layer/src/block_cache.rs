@@ -82,9 +82,10 @@ impl Files {
         wants.iter().zip(cached).map(block).collect()
     }
 
-    /// The same, and keeps them if there is a cache.
+    /// The same ahead of other blocks, and keeps them if there is a cache.
     pub(crate) async fn blocks_to_keep(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
-        let blocks = self.blocks(wants).await?;
+        let blocks =
+            Self { client: self.client.urgent(), cache: self.cache.clone() }.blocks(wants).await?;
         if let Some(cache) = &self.cache {
             blocks.iter().for_each(|block| cache.insert(block));
         }

@@ -76,7 +76,7 @@ impl Client {
     async fn get_unlisted(&self, want: Want, tried: &Lookup) -> Option<Block> {
         let hosts = Some(self.unlisted_holders(want.hash.position(), tried).await)
             .filter(|hosts| !hosts.is_empty())?;
-        let outcome = self.shared.queue.lock().push(want, hosts.into(), false);
+        let outcome = self.shared.queue.lock().push(want, hosts.into(), false, self.is_urgent);
         self.drive(outcome).await.ok()?.ok()
     }
 
@@ -94,7 +94,8 @@ impl Client {
                 .first_hop(want.hash.position())
                 .filter(|_| may_use_cache && !lookup.is_whole_ring())
                 .cloned();
-            let outcome = self.shared.queue.lock().push(want, hosts, cache.is_some());
+            let outcome =
+                self.shared.queue.lock().push(want, hosts, cache.is_some(), self.is_urgent);
             outcomes.push(async move {
                 let outcome = match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
                     (Err(Miss::Popular), Some(cache)) => {

@@ -22,7 +22,7 @@ const REQUESTS_PER_WINDOW_NEARBY: usize = 4;
 const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
 /// But no more than this beyond the quickest, which on a shared link has itself waited in a queue.
-const LONGEST_QUEUE: Duration = Duration::from_millis(250);
+const LONGEST_QUEUE: Duration = Duration::from_millis(200);
 /// With a quickest answer in this range, the window starts out growing this many times as fast. A
 /// slower one more likely means a full link than a long path.
 const LONG_PATH: Range<Duration> = Duration::from_millis(50)..Duration::from_millis(200);

@@ -38,6 +38,7 @@ use crate::{
 pub struct Client {
     shared: Arc<Shared>,
     min_copies: Option<u8>,
+    is_urgent: bool,
 }
 
 struct Shared {
@@ -75,6 +76,7 @@ impl Client {
         Self {
             shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink }),
             min_copies: None,
+            is_urgent: false,
         }
     }
 
@@ -83,6 +85,13 @@ impl Client {
     #[must_use]
     pub fn with_min_copies(&self, copies: u8) -> Self {
         Self { min_copies: Some(copies.clamp(1, self.replicas())), ..self.clone() }
+    }
+
+    /// A handle whose [`get`](Self::get) is served before those of the others, for blocks that tell
+    /// what to fetch next.
+    #[must_use]
+    pub fn urgent(&self) -> Self {
+        Self { is_urgent: true, ..self.clone() }
     }
 
     /// The hosts that have stood in the way of its copies.

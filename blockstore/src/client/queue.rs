@@ -23,6 +23,8 @@ const LATE_ON_FULL_LINK: Duration = Duration::from_secs(4);
 /// A relay pays for what it carries, so a relayed holder gets only blocks that have waited this long
 /// for a direct one.
 const WAIT_FOR_DIRECT_HOLDER: Duration = Duration::from_secs(3);
+/// Jobs go out in order of their numbers, and this is added to those that are not urgent.
+const ORDINARY: u64 = 1 << 63;
 const BATCHES_PER_HOST: usize = 2;
 const MAX_WINDOWS: usize = 1024;
 
@@ -85,6 +87,7 @@ impl Queue {
         want: Want,
         hosts: Arc<[Host]>,
         has_cache: bool,
+        is_urgent: bool,
     ) -> oneshot::Receiver<Result<Block, Miss>> {
         let (reply, outcome) = oneshot::channel();
         let want = Want { max_len: want.max_len.min(Block::MAX_LEN), ..want };
@@ -101,7 +104,7 @@ impl Queue {
             failure: None,
             reply,
         };
-        self.jobs.insert(self.next_job, job);
+        self.jobs.insert(self.next_job + if is_urgent { 0 } else { ORDINARY }, job);
         self.next_job += 1;
         outcome
     }
