@@ -5,6 +5,8 @@
 
 use std::{ops::Range, time::Duration};
 
+use tokio::time::Instant;
+
 use crate::Batch;
 
 const FIRST_WINDOW: usize = 1 << 20;
@@ -34,13 +36,21 @@ pub(super) struct FetchWindow {
     window: usize,
     bytes_in_flight: usize,
     requests: usize,
+    /// Since when it has had requests, and ended none.
+    waiting_since: Option<Instant>,
     /// The quickest answer so far, and a running mean.
     delays: Option<(Duration, Duration)>,
 }
 
 impl Default for FetchWindow {
     fn default() -> Self {
-        Self { window: FIRST_WINDOW, bytes_in_flight: 0, requests: 0, delays: None }
+        Self {
+            window: FIRST_WINDOW,
+            bytes_in_flight: 0,
+            requests: 0,
+            waiting_since: None,
+            delays: None,
+        }
     }
 }
 
@@ -51,6 +61,10 @@ impl FetchWindow {
 
     pub fn is_idle(&self) -> bool {
         self.requests == 0
+    }
+
+    pub fn waiting_for(&self) -> Duration {
+        self.waiting_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Whether another request may start.
@@ -78,6 +92,7 @@ impl FetchWindow {
     pub fn start(&mut self, bytes: usize) {
         self.bytes_in_flight += bytes;
         self.requests += 1;
+        self.waiting_since.get_or_insert_with(Instant::now);
     }
 
     /// Ends a request for `bytes`, which if it was answered took `delay`.
@@ -85,6 +100,7 @@ impl FetchWindow {
         let was_busy = self.bytes_in_flight * 2 >= self.window;
         self.bytes_in_flight -= bytes;
         self.requests -= 1;
+        self.waiting_since = (self.requests > 0).then(Instant::now);
         let Some(delay) = delay else { return self.window = MIN_WINDOW };
         let (least, mean) = self.delays.unwrap_or((delay, delay));
         self.delays = Some((least.min(delay), (mean * 3 + delay) / 4));

@@ -20,6 +20,7 @@ const LATE_FACTOR: u32 = 3;
 /// others fill this end's link. A hedged request would only fill it further.
 const LATE_WHILE_ARRIVING: Duration = Duration::from_millis(1500);
 const LATE_ON_FULL_LINK: Duration = Duration::from_secs(4);
+const STALLED_AFTER: Duration = Duration::from_secs(3);
 /// A relay pays for what it carries, so a relayed holder gets only blocks that have waited this long
 /// for a direct one.
 const WAIT_FOR_DIRECT_HOLDER: Duration = Duration::from_secs(3);
@@ -119,6 +120,7 @@ impl Queue {
             self.windows.retain(|_, window| !window.is_idle());
         }
         let (mut gathering, mut requests) = (BTreeMap::<PeerId, GetRequest>::new(), Vec::new());
+        let stalled = self.stalled_hosts(client);
         let mut suspects = BTreeMap::new();
         let mut relayed = BTreeMap::new();
         let mut silences = BTreeMap::new();
@@ -128,8 +130,11 @@ impl Queue {
             if job.in_flight > 0 && now - job.asked_at < earliest_hedge {
                 continue;
             }
-            let is_suspect =
-                |peer| *suspects.entry(peer).or_insert_with(|| client.ring().is_suspect(peer));
+            let is_suspect = |peer| {
+                *suspects
+                    .entry(peer)
+                    .or_insert_with(|| stalled.contains(&peer) || client.ring().is_suspect(peer))
+            };
             let mut is_relayed = |nth: &usize| {
                 let host = &job.hosts[*nth];
                 let by_transport =
@@ -190,6 +195,14 @@ impl Queue {
             requests.push(request);
         }
         requests
+    }
+
+    /// Those whose requests are likely to time out. A block must not wait for room in their windows.
+    fn stalled_hosts(&self, client: &Client) -> Vec<PeerId> {
+        let is_silent = |peer| client.ring().transport().silent_for(peer) > Some(STALLED_AFTER);
+        let waiting =
+            self.windows.iter().filter(|(_, window)| window.waiting_for() > STALLED_AFTER);
+        waiting.map(|(peer, _)| *peer).filter(|peer| is_silent(*peer)).collect()
     }
 
     pub fn settle(
