@@ -262,6 +262,10 @@ impl Client {
         let (tag, reply) = tokio::select! {
             biased;
             done = work => done?,
+            // A circuit is closed from here when its relay is lost, which wakes no reader.
+            () = pooled.connection.closed(), if pooled.connection.path == Path::Relayed => {
+                return Err(CallError::Unreachable("its relay was lost".into()));
+            }
             () = all_idle_for(&timers, idle_timeout * factor) => return Err(CallError::TimedOut),
         };
         pooled.idle.lock().push(stream);

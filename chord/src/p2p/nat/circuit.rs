@@ -78,10 +78,13 @@ impl CircuitDialer {
     async fn dial_through(&self, relay: &Host, peer: PeerId, lane: Lane) -> io::Result<Owned> {
         let (trunk, permit) = self.trunk_with_room(relay, lane).await?;
         let stream = trunk.request(&Hop::request(HopKind::Connect, Some(peer), lane)).await?;
-        let via = trunk.connection.remote;
+        let carrier = Arc::clone(&trunk.connection);
+        let via = carrier.remote;
         let stream = Box::new(CircuitStream { stream, _trunk: trunk, _permit: permit });
         let connection = self.dialer.connect(Route::Circuit { stream, via }, Role::Caller, peer);
         let connection = Owned(connection.await.map_err(io::Error::other)?);
+        let circuit = Arc::clone(&connection);
+        tokio::spawn(async move { close_with(&circuit, &carrier).await });
         tracing::debug!(%peer, relay = %relay.id(), ?lane, "connected through a relay");
         Ok(connection)
     }
@@ -149,11 +152,20 @@ pub async fn accept(
     let caller_ip = wire::decode_addrs(seen_at).find_map(|addr| Some(socket_of(&addr)?.ip()));
     let circuit = Circuit { connection, caller_ip };
     let closed = async {
-        circuit.connection.closed().await;
+        close_with(&circuit.connection, trunk).await;
         drop(permit);
     };
     tokio::join!(puncher.initiate(&circuit), closed);
     Ok(())
+}
+
+/// Returns once `circuit` has closed. It would not notice by itself that this end has given up its
+/// `trunk`, because yamux wakes no reader of a connection that is closed from here.
+async fn close_with(circuit: &Connection, trunk: &Connection) {
+    tokio::select! {
+        () = circuit.closed() => {}
+        () = trunk.closed() => circuit.close(),
+    }
 }
 
 impl AsyncRead for CircuitStream {
