@@ -8,7 +8,7 @@ use std::{
         fd::{AsFd, BorrowedFd},
         unix::fs::FileExt,
     },
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use bytes::Bytes;
@@ -42,6 +42,8 @@ pub(super) struct Writer {
     listed: Mutex<Listed>,
     large_writes: LargeWrites,
     local: LocalChunks,
+    /// Why a file was removed, for the other writes that then miss it.
+    close_error: OnceLock<nix::errno::Errno>,
 }
 
 /// When resuming: the folder that was last listed, and the names in it.
@@ -53,7 +55,13 @@ struct Listed {
 
 impl Writer {
     pub fn new(staging: Staging, local: LocalChunks) -> Self {
-        Self { staging, listed: Mutex::default(), large_writes: LargeWrites::default(), local }
+        Self {
+            staging,
+            listed: Mutex::default(),
+            large_writes: LargeWrites::default(),
+            local,
+            close_error: OnceLock::new(),
+        }
     }
 
     pub fn create(&self, place: &StagedPath, shape: &Shape) -> Result<(), Error> {
@@ -197,7 +205,9 @@ impl Writer {
     /// A network disk may report a failed write only now. The file then goes, because a later run
     /// could read from the cache what never reached the disk.
     fn close(&self, file: fs::File, place: &StagedPath) -> io::Result<()> {
-        nix::unistd::close(file).map_err(io::Error::from).inspect_err(|_| {
+        let closed =
+            nix::unistd::close(file).map_err(|error| *self.close_error.get_or_init(|| error));
+        closed.map_err(io::Error::from).inspect_err(|_| {
             long_paths::at(self.staging.folder(), &place.path(), |near, rest| {
                 unlinkat(near, rest, AtFlags::empty())
             })
@@ -238,10 +248,13 @@ impl Writer {
     }
 
     fn open(&self, place: &StagedPath) -> io::Result<fs::File> {
-        Ok(long_paths::at(self.staging.folder(), &place.path(), |near, rest| {
+        let opened = long_paths::at(self.staging.folder(), &place.path(), |near, rest| {
             openat(near, rest, EXISTING, Mode::empty())
-        })?
-        .into())
+        });
+        let cause = |error: Errno| {
+            self.close_error.get().map_or(error.into(), |first| io::Error::from(*first))
+        };
+        opened.map(fs::File::from).map_err(cause)
     }
 
     /// Names in a manifest differ, so if one is taken, either an earlier run made it under
