@@ -25,6 +25,8 @@ const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
 /// But no more than this beyond the quickest, which on a shared link has itself waited in a queue.
 const LONGEST_QUEUE: Duration = Duration::from_millis(200);
+/// A window grows past this only on a link so fast that the queue is more likely for the processor.
+const FAST_WINDOW: usize = 16 << 20;
 /// With a quickest answer in this range, the window starts out growing this many times as fast. A
 /// slower one more likely means a full link than a long path.
 const LONG_PATH: Range<Duration> = Duration::from_millis(50)..Duration::from_millis(200);
@@ -104,7 +106,8 @@ impl FetchWindow {
         let Some(delay) = delay else { return self.window = MIN_WINDOW };
         let (least, mean) = self.delays.unwrap_or((delay, delay));
         self.delays = Some((least.min(delay), (mean * 3 + delay) / 4));
-        if delay > (least * DELAY_FACTOR + QUEUE_ALLOWANCE).min(least + LONGEST_QUEUE) {
+        let is_long_queue = delay > least + LONGEST_QUEUE && self.window < FAST_WINDOW;
+        if delay > least * DELAY_FACTOR + QUEUE_ALLOWANCE || is_long_queue {
             self.window = self.window.saturating_sub(bytes / 3).max(MIN_WINDOW);
         } else if was_busy {
             let is_far_from_full = LONG_PATH.contains(&least) && delay < least * (DELAY_FACTOR - 1);
