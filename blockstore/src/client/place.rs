@@ -48,7 +48,8 @@ pub(crate) struct Terms<'a> {
 pub(crate) struct Outlook {
     /// Absent hosts that are waited for. They are not called, and are presumed to have a copy.
     pub awaited: BTreeSet<PeerId>,
-    /// Those of them that answer, though a ring that is healing does not show them yet.
+    /// Those of them that answer, though a ring that is healing does not show them yet, or that
+    /// are only reconnecting to a relay.
     pub answering: BTreeSet<PeerId>,
     /// How many of the others may be counted on for one item.
     pub most_presumed: u8,

@@ -18,6 +18,8 @@ const MAX_POSITIONS: usize = 1 << 14;
 const CUT_OFF_FACTOR: usize = 4;
 /// Waiting never leaves an item with fewer copies than this.
 const LEAST_LIVE_COPIES: u8 = 2;
+/// How long a host behind NAT may take to find a relay again, after one has gone or come back.
+const RECONNECT_GRACE: Duration = Duration::from_secs(20);
 
 pub(super) struct AbsenceTracker {
     wait: Duration,
@@ -33,6 +35,18 @@ pub(super) struct AbsenceTracker {
     unreached: BTreeSet<PeerId>,
     /// Whether this host is cut off, and who answered, if this round has had a probe of all known hosts.
     probe: Option<(bool, BTreeSet<PeerId>)>,
+    /// The hosts behind NAT that the last probe did not reach.
+    reconnecting: BTreeMap<PeerId, Reconnecting>,
+}
+
+/// The hosts behind one relay all fall silent with it, and return one by one after it. A round in
+/// between would copy what they are about to bring back.
+#[derive(Clone, Copy)]
+struct Reconnecting {
+    /// Whether one of its relays answers. A change of that starts the grace anew.
+    has_relay: bool,
+    /// `None` once a probe has found that the grace is over.
+    until: Option<Instant>,
 }
 
 struct Seen {
@@ -107,6 +121,7 @@ impl AbsenceTracker {
             silent: BTreeSet::new(),
             unreached: BTreeSet::new(),
             probe: None,
+            reconnecting: BTreeMap::new(),
         }
     }
 
@@ -187,7 +202,8 @@ impl AbsenceTracker {
             // One that has failed a request is not counted on, whatever else it answers.
             Some((_, answering)) => {
                 outlook.answering =
-                    &(answering & &outlook.awaited) - &(&self.silent - &self.unreached)
+                    &(answering & &outlook.awaited) - &(&self.silent - &self.unreached);
+                outlook.answering.extend(self.within_grace().map(|(peer, _)| peer));
             }
             None => {}
         }
@@ -197,19 +213,37 @@ impl AbsenceTracker {
         Plan { last, hosts: hosts.into(), wanted: self.replicas, outlook, needs_probe }
     }
 
-    /// Notes for this round which other hosts answer. If they are few of those it knew, the
-    /// likely cause is its own link, and the other copies are safe.
-    pub fn note_probe(&mut self, answering: BTreeSet<PeerId>) {
+    /// Notes for this round which other hosts answer `me`, and which are `silent`. If few of those
+    /// it knew answer, the likely cause is its own link, and the other copies are safe.
+    pub fn note_probe(&mut self, me: PeerId, answering: BTreeSet<PeerId>, silent: &[Host]) {
+        let reconnecting = |host: &Host| {
+            let has_relay =
+                host.relays().any(|relay| relay.id() == me || answering.contains(&relay.id()));
+            let before = self.reconnecting.get(&host.id()).filter(|was| was.has_relay == has_relay);
+            let until = before.map_or(Some(Instant::now() + RECONNECT_GRACE), |was| was.until);
+            let until = until.filter(|until| *until > Instant::now());
+            (host.id(), Reconnecting { has_relay, until })
+        };
+        self.reconnecting =
+            silent.iter().filter(|host| host.is_relayed()).map(reconnecting).collect();
+        self.silent.extend(silent.iter().map(Host::id));
         let known: BTreeSet<_> = self.seen.values().map(|seen| seen.peer).collect();
         self.probe =
             Some((known.len() >= CUT_OFF_FACTOR * (answering.len() + 1).max(2), answering));
+    }
+
+    /// The hosts that may still be reconnecting, and until when.
+    fn within_grace(&self) -> impl Iterator<Item = (PeerId, Instant)> {
+        self.reconnecting.iter().filter_map(|(peer, state)| Some((*peer, state.until?)))
     }
 
     /// Ends a round. Returns when the next absent host's time is up, and how many are awaited.
     pub fn end_round(&mut self) -> (Option<Instant>, usize) {
         let (newcomers, silent) =
             (std::mem::take(&mut self.newcomers), std::mem::take(&mut self.silent));
-        self.probe = None;
+        if self.probe.take().is_none() {
+            self.reconnecting.clear();
+        }
         self.unreached.clear();
         if self.seen.len() > MAX_POSITIONS {
             self.seen.clear();
@@ -229,6 +263,7 @@ impl AbsenceTracker {
         // One whose time ran out during the round is due at once, and goes after that.
         self.seen
             .retain(|_, seen| seen.absent_since.is_none_or(|since| since.elapsed() < self.wait));
-        (deadlines.into_iter().flatten().min(), peers.len())
+        let graces = self.within_grace().map(|(_, until)| until);
+        (deadlines.into_iter().flatten().chain(graces).min(), peers.len())
     }
 }

@@ -5,7 +5,11 @@
 //! follows the difference and not the size of the store. An arc is not gone through again while
 //! nothing has changed here, or on any host that its outcome depended on.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::atomic::Ordering,
+    time::Duration,
+};
 
 use chordfs_chord::{CallError, Host, PeerId, RingId};
 use futures::future::join_all;
@@ -227,10 +231,14 @@ impl<'a> Round<'a> {
         let known = node.memory().hosts.into_iter().chain(node.neighbours());
         let known: BTreeMap<_, _> = known.map(|host| (host.id(), host)).collect();
         let answers = join_all(known.values().map(|host| self.server.summary(host, &[]))).await;
-        let (answering, silent): (Vec<_>, Vec<_>) =
-            known.into_keys().zip(answers).partition(|(_, answer)| answer.is_ok());
-        self.absences.note_probe(answering.into_iter().map(|(peer, _)| peer).collect());
-        silent.into_iter().for_each(|(peer, _)| self.absences.mark_silent(peer));
+        let (mut answering, mut silent) = (BTreeSet::new(), Vec::new());
+        for (host, answer) in known.into_values().zip(answers) {
+            match answer {
+                Ok(_) => drop(answering.insert(host.id())),
+                Err(_) => silent.push(host),
+            }
+        }
+        self.absences.note_probe(self.server.me(), answering, &silent);
     }
 
     /// Shows the absence tracker every arc that this host is a holder of, with items in it or not:

@@ -69,6 +69,7 @@ impl Endpoint {
             (machine.port, machine.is_refusing) = (Some(port.clone()), false);
             machine.nat.iter_mut().for_each(|router| router.punched.clear());
         }
+        network.0.lock().start_relaying(port.host.id());
         Arc::new(Self { network, port })
     }
 

@@ -1,9 +1,18 @@
 //! NAT in the simulated network: who can call whom, and whether that takes a relay.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use tokio::time::Instant;
 
 use super::{Endpoint, Network, State};
 use crate::{CallError, Host, PeerId, Transport};
+
+/// The longest that a host takes to notice that its relay is back.
+const LONGEST_RECONNECT: Duration = Duration::from_secs(5);
 
 /// The kind of router that a machine is behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +26,8 @@ pub enum Nat {
 
 pub(super) struct Router {
     nat: Nat,
-    relays: Vec<PeerId>,
+    /// Its relays, and from when it has a reservation at each.
+    relays: BTreeMap<PeerId, Instant>,
     /// The callers that have a direct connection to the running process.
     pub punched: BTreeSet<PeerId>,
 }
@@ -30,7 +40,7 @@ impl Network {
         let circuit = |relay: &Host| relay.addrs().first()?.circuit_via(relay.id());
         let host = Host::new(peer, relays.iter().filter_map(circuit).collect());
         if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
-            let relays = relays.iter().map(Host::id).collect();
+            let relays = relays.iter().map(|relay| (relay.id(), Instant::now())).collect();
             machine.nat = Some(Router { nat, relays, punched: BTreeSet::new() });
         }
         self.restart(&host)
@@ -46,12 +56,22 @@ impl Network {
 }
 
 impl State {
+    /// Notes that `peer` has started. The hosts for which it relays find that out one by one.
+    pub(super) fn start_relaying(&mut self, peer: PeerId) {
+        let routers = self.machines.values_mut().filter_map(|machine| machine.nat.as_mut());
+        for reserved_at in routers.filter_map(|router| router.relays.get_mut(&peer)) {
+            *reserved_at = Instant::now() + LONGEST_RECONNECT.mul_f64(self.rng.f64());
+        }
+    }
+
     /// Fails if `from` has no way through the NAT of `to`.
     pub(super) fn traverse(&mut self, from: PeerId, to: PeerId) -> Result<(), CallError> {
         let Some(router) = self.router(to) else { return Ok(()) };
-        let is_usable = |relay: &PeerId| {
+        let is_usable = |(relay, reserved_at): (&PeerId, &Instant)| {
             let is_cut = [from, to].iter().any(|end| self.cuts.contains(&(*end, *relay)));
-            !is_cut && self.machines.get(relay).is_some_and(|machine| machine.port.is_some())
+            !is_cut
+                && *reserved_at <= Instant::now()
+                && self.machines.get(relay).is_some_and(|machine| machine.port.is_some())
         };
         let has_way = router.punched.contains(&from) || router.relays.iter().any(is_usable);
         if !self.uses_relays(from) || !has_way {
@@ -69,8 +89,9 @@ impl State {
     }
 
     pub(super) fn is_relayed(&self, from: PeerId, to: PeerId) -> bool {
-        self.router(to)
-            .is_some_and(|router| router.nat == Nat::Symmetric && !router.relays.contains(&from))
+        self.router(to).is_some_and(|router| {
+            router.nat == Nat::Symmetric && !router.relays.contains_key(&from)
+        })
     }
 
     pub(super) fn uses_relays(&self, peer: PeerId) -> bool {

@@ -16,13 +16,15 @@ use libp2p::{
 };
 
 #[test]
-fn a_relay_that_restarts_or_vanishes_costs_no_data() {
+fn a_relay_that_restarts_or_vanishes_sets_off_no_storm_of_repairs() {
     let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
-    let (mut first, file) = (net.public(&lab, "s"), lab.file(4 << 20));
+    let (mut first, file) = (net.public(&lab, "s"), lab.file(16 << 20));
     first.start(&[]);
     let homes = ["a", "b", "c"].map(|name| net.behind(&lab, name, Nat::Symmetric).joined(&first));
     first.wait_for_ring(4);
     let link = homes[0].publish(&file);
+    let repaired = || homes.iter().map(|home| home.count("repaired_bytes")).sum::<u64>();
+    let before = repaired();
 
     first.kill();
     until("the loss is noticed", || cmd!(homes[0], "status").json()["reach"] == "none");
@@ -31,6 +33,8 @@ fn a_relay_that_restarts_or_vanishes_costs_no_data() {
     first.start(&[]);
     homes[0].wait_for_ring(4);
     homes[1].wait_for_copies(&link, 3);
+    let sent = repaired() - before + first.count("repaired_bytes");
+    assert!(sent < 2 << 20, "{sent} bytes of repairs");
 
     let second = net.public(&lab, "t").joined(&first);
     until("each has two relays", || second.count("relayed_hosts") == 3);

@@ -49,8 +49,10 @@ async fn join_as_format_1(ring: &mut Storage) -> Result<PeerId> {
 
 #[tokio::test(start_paused = true)]
 async fn the_only_relay_can_be_away_for_hours_and_nothing_is_lost_or_sent() -> Result<()> {
-    for (seed, away) in [(1, MINUTE / 6), (2, 5 * MINUTE), (3, 120 * MINUTE)] {
-        let (mut ring, relays) = homes(seed, 1, &[Nat::Symmetric; 6]).await?;
+    let brief = (0..8).map(|seconds| (3, Duration::from_secs(seconds)));
+    let long = [MINUTE / 6, 5 * MINUTE, 120 * MINUTE].map(|away| (6, away));
+    for (seed, (hosts, away)) in (1..).zip(brief.chain(long)) {
+        let (mut ring, relays) = homes(seed, 1, &vec![Nat::Symmetric; hosts]).await?;
         let blocks = fill(&ring.client(true).await?).await?;
         ring.crash(relays[0].id());
         sleep(away).await;
