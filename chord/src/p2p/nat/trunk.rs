@@ -4,7 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use tokio::{
     task::JoinSet,
-    time::{sleep, timeout},
+    time::{sleep, sleep_until, timeout},
 };
 
 use super::wire::{self, Hop};
@@ -24,9 +24,11 @@ use crate::{
 };
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(5);
-/// Also keeps the mapping in a NAT alive.
-const PROBE_EVERY: Duration = Duration::from_secs(3);
-/// A silent relay is given up after this and one interval, and its circuits move to another.
+/// A trunk that has been in use is probed once it is quiet for this long.
+const PROBE_AFTER: Duration = Duration::from_secs(3);
+/// The longest between probes. They also keep the reservation, and the mapping in a NAT, alive.
+const PROBE_EVERY: Duration = Duration::from_secs(12);
+/// A silent relay is given up after this, and its circuits move to another.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The same while this end's own uploads fill its link, or on QUIC, which has a timeout of its own.
 const BUSY_PROBE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -78,7 +80,16 @@ async fn close_when_silent(local: Arc<Local>, connection: Arc<Connection>, mut p
     let heard = &connection.flow.heard;
     let timers = [heard, &local.uplink];
     let error = loop {
-        sleep(PROBE_EVERY).await;
+        let last_heard = heard.last();
+        let falls_quiet = async {
+            while heard.last() == last_heard {
+                sleep(PROBE_AFTER).await;
+            }
+            while heard.last().elapsed() < PROBE_AFTER {
+                sleep_until(heard.last() + PROBE_AFTER).await;
+            }
+        };
+        let _either_will_do = timeout(PROBE_EVERY, falls_quiet).await;
         let outcome = tokio::select! {
             biased;
             outcome = probe(&mut probes) => outcome,
