@@ -40,7 +40,7 @@ fn is_read_from_everywhere(nat: Nat, punched: &[Option<Nat>], relayed: &[Nat]) {
 
 #[test]
 fn a_host_behind_a_cone_is_reached_directly_unless_the_reader_is_behind_a_symmetric_nat() {
-    let punched = [Nat::Cone, Nat::Double, Nat::UdpPunchOnly].map(Some);
+    let punched = [Nat::Cone, Nat::Double, Nat::UdpPunchOnly, Nat::TcpOnly].map(Some);
     is_read_from_everywhere(Nat::Cone, &[&punched[..], &[None]].concat(), &[Nat::Symmetric]);
 }
 

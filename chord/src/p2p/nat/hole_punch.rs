@@ -38,6 +38,9 @@ use crate::{
 /// The pauses after each failed attempt. The last repeats, in case a network has changed.
 const RETRY_AFTER: [Duration; 3] =
     [Duration::from_secs(1), Duration::from_secs(10), Duration::from_secs(600)];
+/// A failed attempt leaves the caller's NAT open. If the next TCP dial from here came first, it would
+/// reach the caller's listener, and both ends would wait for the other to begin the handshake.
+const CALLER_HEAD_START: Duration = Duration::from_millis(100);
 const MAX_CANDIDATES: usize = 10;
 /// Attempts at once, with different peers. Strangers can start them.
 const MAX_ATTEMPTS: usize = 32;
@@ -86,15 +89,17 @@ impl HolePuncher {
             let direct = self.local.connections.direct(relayed.peer);
             direct.is_some_and(|direct| direct.opened_at + JUST_CONNECTED > relayed.opened_at)
         };
+        let mut head_start = Duration::ZERO;
         for pause in RETRY_AFTER.into_iter().chain(std::iter::repeat(RETRY_AFTER[2])) {
             if is_direct() {
                 return;
             }
             if let Some(_attempt) = self.begin(relayed.peer)
-                && let Err(error) = self.attempt(circuit).await
+                && let Err(error) = self.attempt(circuit, head_start).await
             {
                 tracing::debug!(peer = %relayed.peer, %error, "a hole punch was called off");
             }
+            head_start = CALLER_HEAD_START;
             if timeout(pause, relayed.closed()).await.is_ok() {
                 return;
             }
@@ -104,6 +109,7 @@ impl HolePuncher {
     async fn attempt(
         &self,
         Circuit { connection: relayed, caller_ip }: &Circuit,
+        head_start: Duration,
     ) -> io::Result<()> {
         let own = self.candidates(relayed.remote, |_| true).await;
         let mut stream = relayed.open(DCUTR).await.map_err(io::Error::other)?;
@@ -116,7 +122,7 @@ impl HolePuncher {
             theirs.retain(|(socket, _)| Some(socket.ip()) == *caller_ip);
         }
         send(&mut stream, HolePunchKind::Sync, &[]).await?;
-        sleep((round_trip / 2).min(RETRY_AFTER[0])).await;
+        sleep((round_trip / 2).min(RETRY_AFTER[0]) + head_start).await;
         self.dial_all(relayed.peer, theirs, Role::Callee).await;
         Ok(())
     }

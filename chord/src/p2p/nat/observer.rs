@@ -14,23 +14,25 @@ use std::{
 use libp2p::Multiaddr;
 use tokio::{
     sync::Mutex,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
 use crate::{
     Addr,
     p2p::{
-        command::Route,
+        command::{DialFailure, Route},
         connection::{Connection, Path, Role},
         dial::Dialer,
         listen,
-        multiaddr::socket_of,
+        multiaddr::{quic_at, socket_of, tcp_at},
     },
 };
 
 const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Once one transport has an answer, the other gets as long again and this much. It may be blocked.
 const SECOND_TRANSPORT_GRACE: Duration = Duration::from_millis(100);
+/// The kernel refuses a TCP dial between two ports until their last connection has finished closing.
+const REDIAL_AFTER: Duration = Duration::from_millis(20);
 /// Shorter than a NAT keeps an idle mapping, and than an idle connection stays open.
 const FRESH_FOR: Duration = Duration::from_secs(8);
 
@@ -106,7 +108,12 @@ impl Observer {
         };
         let connections = observation.connections.iter();
         let addrs = connections.filter_map(|connection| connection.observed.get().cloned());
-        addrs.filter(|addr| socket_of(addr).is_some()).collect()
+        let addrs: Vec<_> = addrs.filter(|addr| socket_of(addr).is_some()).collect();
+        // The other transport may only have been slow. Both listen on one port, which most NATs keep.
+        match (addrs.first().and_then(socket_of), addrs.len()) {
+            (Some(socket), 1) => vec![tcp_at(socket), quic_at(socket)],
+            _ => addrs,
+        }
     }
 
     async fn observe(&self, to: SocketAddr) -> Vec<Arc<Connection>> {
@@ -128,12 +135,16 @@ impl Observer {
     async fn observe_on(&self, path: Path, to: SocketAddr) -> Option<Arc<Connection>> {
         let observe = async {
             let from = Some(self.socket_towards(to).await?);
-            let route = match path {
-                Path::Quic => Route::Quic { to, is_from_listener: true },
-                _ => Route::Tcp { to, from },
+            let connection = loop {
+                let route = match path {
+                    Path::Quic => Route::Quic { to, is_from_listener: true },
+                    _ => Route::Tcp { to, from },
+                };
+                match self.dialer.connect_to_anyone(route, Role::Caller).await {
+                    Err(DialFailure::Other(_)) if path == Path::Tcp => sleep(REDIAL_AFTER).await,
+                    outcome => break outcome.map_err(io::Error::other)?,
+                }
             };
-            let connection = self.dialer.connect_to_anyone(route, Role::Caller).await;
-            let connection = connection.map_err(io::Error::other)?;
             connection.observed.wait().await;
             io::Result::Ok(connection)
         };
