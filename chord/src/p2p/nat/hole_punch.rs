@@ -5,7 +5,7 @@
 //! packets for answers. The same dials find a path over a shared LAN, or to a caller that is public.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
@@ -35,7 +35,8 @@ use crate::{
     },
 };
 
-/// The pauses after each failed attempt. The last repeats, in case a network has changed.
+/// The pauses after each failed attempt. The last repeats, in case a network has changed. An attempt
+/// costs as much as minutes of ring upkeep, so a failed one is repeated only for a transfer.
 const RETRY_AFTER: [Duration; 3] =
     [Duration::from_secs(1), Duration::from_secs(10), Duration::from_secs(600)];
 /// A failed attempt leaves the caller's NAT open. If the next TCP dial from here came first, it would
@@ -44,6 +45,8 @@ const CALLER_HEAD_START: Duration = Duration::from_millis(100);
 const MAX_CANDIDATES: usize = 10;
 /// Attempts at once, with different peers. Strangers can start them.
 const MAX_ATTEMPTS: usize = 32;
+const FORGET_FAILURE_AFTER: Duration = Duration::from_secs(3600);
+const MAX_FAILURES_KEPT: usize = 1024;
 /// A caller that opens a circuit has not seen a direct connection that is younger than this.
 const JUST_CONNECTED: Duration = Duration::from_secs(2);
 
@@ -55,6 +58,8 @@ pub struct HolePuncher {
     is_announced: bool,
     /// The peers with which an attempt is under way. Two at once would meet on the same ports.
     busy: Mutex<HashSet<PeerId>>,
+    /// When the last attempt with each peer began, if it failed.
+    failed_at: Mutex<HashMap<PeerId, Instant>>,
 }
 
 /// A circuit that this end has accepted.
@@ -75,7 +80,14 @@ impl HolePuncher {
         is_announced: bool,
     ) -> Self {
         let observer = Observer::new(dialer.clone(), listening);
-        Self { local, dialer, observer, is_announced, busy: Mutex::default() }
+        Self {
+            local,
+            dialer,
+            observer,
+            is_announced,
+            busy: Mutex::default(),
+            failed_at: Mutex::default(),
+        }
     }
 
     pub fn dialer(&self) -> &Dialer {
@@ -91,18 +103,41 @@ impl HolePuncher {
         };
         let mut head_start = Duration::ZERO;
         for pause in RETRY_AFTER.into_iter().chain(std::iter::repeat(RETRY_AFTER[2])) {
+            while !is_direct() && !self.is_worth_trying(relayed) {
+                if timeout(RETRY_AFTER[0], relayed.closed()).await.is_ok() {
+                    return;
+                }
+            }
             if is_direct() {
                 return;
             }
-            if let Some(_attempt) = self.begin(relayed.peer)
-                && let Err(error) = self.attempt(circuit, head_start).await
-            {
-                tracing::debug!(peer = %relayed.peer, %error, "a hole punch was called off");
+            if let Some(_attempt) = self.begin(relayed.peer) {
+                let began_at = Instant::now();
+                match self.attempt(circuit, head_start).await {
+                    Ok(()) => self.note_outcome(relayed.peer, (!is_direct()).then_some(began_at)),
+                    Err(error) => {
+                        tracing::debug!(peer = %relayed.peer, %error, "a hole punch was called off")
+                    }
+                }
             }
             head_start = CALLER_HEAD_START;
             if timeout(pause, relayed.closed()).await.is_ok() {
                 return;
             }
+        }
+    }
+
+    fn is_worth_trying(&self, relayed: &Connection) -> bool {
+        let transfer = &relayed.inbound_peer.flow.bulk;
+        let failed_at = self.failed_at.lock().get(&relayed.peer).copied();
+        failed_at.is_none_or(|at| transfer.last() > at || at.elapsed() > FORGET_FAILURE_AFTER)
+    }
+
+    fn note_outcome(&self, peer: PeerId, failed_at: Option<Instant>) {
+        let mut all = self.failed_at.lock();
+        all.retain(|other, at| *other != peer && at.elapsed() < FORGET_FAILURE_AFTER);
+        if all.len() < MAX_FAILURES_KEPT {
+            all.extend(failed_at.map(|at| (peer, at)));
         }
     }
 
