@@ -31,6 +31,11 @@ impl Topic {
         Self { key, owner: Some(owner) }
     }
 
+    /// Who alone may write to it, if it is not shared.
+    pub fn owner(&self) -> Option<PeerId> {
+        self.owner
+    }
+
     pub(crate) fn position(&self) -> RingId {
         digest("chordfs topic v1", &encode(self)).into()
     }

@@ -36,6 +36,7 @@ mod addr;
 mod config;
 mod entry;
 mod error;
+pub mod group;
 mod health;
 mod host;
 mod id;

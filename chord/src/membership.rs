@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Addr, PeerId,
+    group::MemberId,
     peer::random_secret,
     word::{self, WordError},
 };
@@ -26,7 +27,8 @@ impl Default for Charter {
     }
 }
 
-/// A ring's secret and its charter. Whoever holds this is a member.
+/// A ring's secret and its charter. Whoever holds this is a member, until the ring's first
+/// [epoch](crate::group).
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
     secret: [u8; 32],
@@ -50,6 +52,29 @@ impl Membership {
         Ok(Self { secret: random_secret()?, charter })
     }
 
+    /// Founds a ring whose first admin is `founder`. The second half of its secret is a hash of the
+    /// first and of that id, so every member can tell the founder, even one that came by format 1.
+    pub fn found(charter: Charter, founder: MemberId) -> io::Result<Self> {
+        Ok(Self { secret: bound_to(random_secret()?, founder), charter })
+    }
+
+    pub(crate) fn is_founded_by(&self, member: MemberId) -> bool {
+        self.secret == bound_to(self.secret, member)
+    }
+
+    /// What members' signatures name the ring by.
+    pub(crate) fn id(&self) -> [u8; 32] {
+        self.derive_key("chordfs ring id v1")
+    }
+
+    /// The [`proof`](Self::proof) that `prover` gives to `other`, as the `side` of their stream.
+    pub(crate) fn proof_by(&self, side: Side, prover: PeerId, other: PeerId) -> blake3::Hash {
+        match side {
+            Side::Dialer => self.proof(side, prover, other),
+            Side::Listener => self.proof(side, other, prover),
+        }
+    }
+
     /// What holds for the whole ring.
     pub fn charter(&self) -> Charter {
         self.charter
@@ -70,13 +95,20 @@ impl Membership {
 
     /// Shows membership without showing the secret. It needs no nonce: it is bound to two
     /// peer ids that the transport has authenticated, so it is useless to anyone else.
-    pub(crate) fn proof(&self, side: Side, dialer: PeerId, listener: PeerId) -> blake3::Hash {
+    fn proof(&self, side: Side, dialer: PeerId, listener: PeerId) -> blake3::Hash {
         blake3::Hasher::new_keyed(&self.derive_key("chordfs membership proof v1"))
             .update(&[side as u8])
             .update(dialer.public_key())
             .update(listener.public_key())
             .finalize()
     }
+}
+
+fn bound_to(mut secret: [u8; 32], founder: MemberId) -> [u8; 32] {
+    let (nonce, binding) = secret.split_at_mut(16);
+    let hash = blake3::derive_key("chordfs founder v1", &[nonce, &founder.as_bytes()[..]].concat());
+    binding.copy_from_slice(&hash[..16]);
+    secret
 }
 
 impl fmt::Debug for Membership {

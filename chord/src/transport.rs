@@ -54,6 +54,11 @@ pub trait Transport: Send + Sync + 'static {
         None
     }
 
+    /// Whether `peer` is the host of an expelled member, and so will not come back.
+    fn is_expelled(&self, _peer: PeerId) -> bool {
+        false
+    }
+
     /// Whether `peer` runs on this machine, and so shares this end's uplink.
     fn is_on_this_machine(&self, peer: PeerId) -> bool {
         peer == self.local().id()
@@ -73,7 +78,7 @@ pub trait Handler: Send + Sync + 'static {
 pub struct Caller {
     /// Its authenticated id.
     pub peer: PeerId,
-    /// Whether it proved that it holds the ring's secret.
+    /// Whether it proved that it is a member of this end's ring.
     pub is_member: bool,
 }
 
@@ -84,10 +89,17 @@ pub struct Service(pub u8);
 impl Service {
     /// Chord itself. Its requests never queue behind those of other services.
     pub(crate) const RING: Self = Self(0);
+    /// The [roster](crate::group). Its requests do not queue either, and carry their own proofs.
+    pub(crate) const ROSTER: Self = Self(2);
+
+    /// Whether its requests are small, and are exempt from queues and rate limits.
+    pub(crate) fn is_upkeep(self) -> bool {
+        self == Self::RING || self == Self::ROSTER
+    }
 
     /// The largest message of this service, head and payloads together.
     pub(crate) fn max_len(self) -> usize {
-        if self == Self::RING { 128 << 10 } else { Message::MAX_LEN }
+        if self.is_upkeep() { 128 << 10 } else { Message::MAX_LEN }
     }
 }
 

@@ -90,7 +90,12 @@ pub fn has_scheme(text: &str) -> bool {
 
 /// Spells `value` as a word of this `kind`.
 pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
-    let mut bytes = vec![VERSION];
+    encode_as(VERSION, kind, value)
+}
+
+/// Like [`encode`], with a `version` that earlier releases refuse as newer.
+pub fn encode_as(version: u8, kind: &'static str, value: &impl Serialize) -> String {
+    let mut bytes = vec![version];
     bytes.extend_from_slice(&crate::transport::encode(value));
     bytes.extend(checksum(kind, &bytes));
     format!("{SCHEME}{kind}-{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
@@ -98,6 +103,14 @@ pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
 
 /// Reads what [`encode`] wrote.
 pub fn decode<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, WordError> {
+    decode_as(VERSION, kind, text)
+}
+
+pub(crate) fn decode_as<T: DeserializeOwned>(
+    version: u8,
+    kind: &'static str,
+    text: &str,
+) -> Result<T, WordError> {
     let text = text.trim().to_ascii_uppercase();
     let prefix = format!("{SCHEME}{kind}-").to_ascii_uppercase();
     let garbled = || WordError::Garbled(kind);
@@ -108,14 +121,16 @@ pub fn decode<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, 
         return Err(garbled());
     }
     match body.split_first() {
-        Some((&VERSION, value)) => postcard::from_bytes(value).map_err(|_| garbled()),
+        Some((found, value)) if *found == version => {
+            postcard::from_bytes(value).map_err(|_| garbled())
+        }
         _ => Err(WordError::Newer(kind)),
     }
 }
 
 /// Which host is expected at one address of a word.
 #[derive(Serialize, Deserialize)]
-enum Expected {
+pub(crate) enum Expected {
     Any,
     AsBefore,
     Host(Fingerprint),
@@ -127,13 +142,17 @@ pub fn encode_with_peers(kind: &'static str, value: &impl Serialize, addrs: &[Ad
     if addrs.iter().all(|addr| addr.fingerprint().is_none()) {
         return encode(kind, value);
     }
+    encode(kind, &(value, expected_at(addrs)))
+}
+
+pub(crate) fn expected_at(addrs: &[Addr]) -> Vec<Expected> {
     let mut before = None;
     let expected = addrs.iter().map(|addr| match addr.fingerprint() {
         None => Expected::Any,
         Some(host) if before.replace(host) == Some(host) => Expected::AsBefore,
         Some(host) => Expected::Host(host),
     });
-    encode(kind, &(value, expected.collect::<Vec<_>>()))
+    expected.collect()
 }
 
 /// Reads what [`encode_with_peers`] wrote. `addrs` finds the addresses in the value.
@@ -145,8 +164,13 @@ pub fn decode_with_peers<T: DeserializeOwned>(
     let Ok((mut value, expected)) = decode::<(T, Vec<Expected>)>(kind, text) else {
         return decode(kind, text);
     };
+    expect_at(addrs(&mut value), expected);
+    Ok(value)
+}
+
+pub(crate) fn expect_at(addrs: &mut [Addr], expected: Vec<Expected>) {
     let mut before = None;
-    for (addr, expected) in addrs(&mut value).iter_mut().zip(expected) {
+    for (addr, expected) in addrs.iter_mut().zip(expected) {
         match expected {
             Expected::Any => continue,
             Expected::AsBefore => {}
@@ -154,7 +178,6 @@ pub fn decode_with_peers<T: DeserializeOwned>(
         }
         *addr = addr.with_fingerprint(before);
     }
-    Ok(value)
 }
 
 fn checksum(kind: &str, body: &[u8]) -> [u8; CHECKSUM_LEN] {

@@ -5,21 +5,26 @@ use std::sync::Arc;
 
 use chordfs_blockstore::{self as blockstore, BlockHash, MemoryDisk, Server, Store, offload};
 use chordfs_chord::{
-    Addr, Charter, Config, Error as RingError, Host, Identity, Membership, Memory, Node, Ring,
+    Addr, Charter, Config, Host, Identity, Membership, Memory, Node, Ring, RingId,
+    group::Group,
     p2p::{Endpoint, Options},
 };
 use chordfs_fs_layer::{Files, Link};
 
 use crate::{
+    admission::{blame_private_addrs, check_is_admitted, explain_refusal},
     control,
-    error::{Error, Result},
-    home::{Home, Settings},
+    error::{Error, ErrorKind, Result},
+    home::{Home, Pass, Peers, Settings},
+    text::report,
 };
 
 /// A way into a ring, for the length of one operation.
 #[derive(Debug)]
 pub(crate) struct Connection {
     pub files: Files,
+    /// `None` for a stranger.
+    pub group: Option<Arc<Group>>,
     /// Serves the home's store, if there is no ring to reach.
     offline: Option<Server>,
 }
@@ -50,37 +55,63 @@ impl Connection {
         if link.is_some() && membership.is_none() {
             return Err(Error::LinkWithoutMembers);
         }
-        if peers.is_empty() {
-            return Self::through_home(home, membership, linked, Intent::Read).await;
-        }
-        match Self::through(membership, &given).await {
-            // The peers are of another ring, which may still let strangers read.
-            Err(Error::Ring(RingError::NotMember)) => Self::through(None, &given).await,
+        let is_public = !charter(membership.as_ref()).private;
+        let pass = home.run(|home| membership.map(|ring| home.pass_to_read(ring)).transpose());
+        let reached = match (pass.await?, peers) {
+            (pass, []) => Self::through_home(home, pass, linked, Intent::Read).await,
+            (pass, _) => Self::through(pass, &given).await,
+        };
+        match reached {
+            // The peers are of another ring, or this home is out of its own. Strangers may still read.
+            Err(refusal)
+                if refusal.kind() == ErrorKind::Refused && (is_public || !peers.is_empty()) =>
+            {
+                let known =
+                    if peers.is_empty() { home.run(Home::peers).await? } else { Peers::default() };
+                let addrs: Vec<_> = given.into_iter().chain(known.others()).collect();
+                Self::through(None, &addrs).await.or(Err(refusal))
+            }
             reached => reached,
         }
     }
 
     /// For what only members may do. A home that has no ring and is given no peers founds one.
-    pub async fn as_member(home: &Home, peers: &[Addr]) -> Result<(Self, Membership)> {
-        if peers.is_empty() {
-            let ring = home.run(Home::membership_or_found).await?;
-            let connection =
-                Self::through_home(home, Some(ring.clone()), &[], Intent::Write).await?;
-            return Ok((connection, ring));
-        }
-        let membership = home.run(Home::membership).await?;
-        let connection = Self::through(membership.clone(), peers).await?;
-        Ok((connection, membership.ok_or(Error::NotMember)?))
+    pub async fn as_member(home: &Home, peers: &[Addr]) -> Result<(Self, Arc<Group>)> {
+        let connection = if peers.is_empty() {
+            let pass = home.run(|home| home.pass(home.membership_or_found()?)).await?;
+            Self::through_home(home, Some(pass), &[], Intent::Write).await?
+        } else {
+            let pass = home.run(|home| home.membership()?.map(|ring| home.pass(ring)).transpose());
+            let connection = Self::through(pass.await?, peers).await?;
+            if connection.group.is_some() && !control::is_running(home).await {
+                connection.enrol().await?;
+            }
+            connection
+        };
+        let group = connection.group.clone().ok_or(Error::NotMember)?;
+        save_roster(home, &group).await;
+        Ok((connection, group))
     }
 
     /// To the ring of whichever of `addrs` answers first.
-    pub async fn through(membership: Option<Membership>, addrs: &[Addr]) -> Result<Self> {
-        Self::connect(client_options(membership)?, addrs).await
+    pub async fn through(pass: Option<Pass>, addrs: &[Addr]) -> Result<Self> {
+        Self::connect(client_options(pass)?, &[], addrs).await
+    }
+
+    /// Makes this member known to some hosts, and returns those.
+    pub async fn enrol(&self) -> Result<Vec<Host>> {
+        let hosts = self.ring().locate(RingId::ZERO).await?.hosts();
+        if let Some(group) = &self.group {
+            group.enrol();
+            group.catch_up(&**self.ring().transport(), &hosts).await;
+            check_is_admitted(group)?;
+        }
+        Ok(hosts)
     }
 
     async fn through_home(
         home: &Home,
-        membership: Option<Membership>,
+        pass: Option<Pass>,
         linked: &[Addr],
         intent: Intent,
     ) -> Result<Self> {
@@ -88,23 +119,44 @@ impl Connection {
         let known = home.run(Home::peers).await?;
         if !has_node && known.hosts.is_empty() {
             let server = serve_offline(home, intent).await?;
-            return Ok(Self { files: Files::new(server.client().clone()), offline: Some(server) });
+            let files = Files::new(server.client().clone());
+            let group =
+                pass.map(|pass| pass.into_group(files.client().ring().transport().local().id()));
+            group.iter().for_each(|group| group.enrol());
+            return Ok(Self { files, group, offline: Some(server) });
         }
-        let mut options = client_options(membership)?;
-        let mut addrs = Vec::new();
+        let mut options = client_options(pass)?;
+        let (mut addrs, mut informants) = (Vec::new(), Vec::new());
         if has_node {
             let node = home.run(Home::node_identity).await?.peer_id();
             options.shortcut = Some((node, home.path().join(control::BLOCK_SOCKET)));
             addrs.clone_from(&known.local_addrs);
+        } else if intent == Intent::Write {
+            informants = known.hosts();
         }
         addrs.extend(linked.iter().cloned().chain(known.others()));
-        Self::connect(options, &addrs).await
+        Self::connect(options, &informants, &addrs).await
     }
 
-    async fn connect(options: Options, addrs: &[Addr]) -> Result<Self> {
+    /// It first catches up with `informants`, so as not to store at a host that has been expelled.
+    async fn connect(options: Options, informants: &[Host], addrs: &[Addr]) -> Result<Self> {
         let replicas = charter(options.membership.as_ref()).replicas;
-        let ring = Ring::connect(Endpoint::start(options).await?, addrs).await?;
-        Ok(Self { files: Files::new(blockstore::Client::new(ring, replicas)), offline: None })
+        let group = options.group.clone();
+        let endpoint = Endpoint::start(options).await?;
+        if let Some(group) = group.as_ref().filter(|_| !informants.is_empty()) {
+            group.enrol();
+            group.catch_up(&*endpoint, informants).await;
+            check_is_admitted(group)?;
+        }
+        let ring = Ring::connect(endpoint, addrs).await.map_err(|error| match &group {
+            Some(group) => explain_refusal(error.into(), group),
+            None => error.into(),
+        })?;
+        Ok(Self {
+            files: Files::new(blockstore::Client::new(ring, replicas)),
+            group,
+            offline: None,
+        })
     }
 
     pub fn ring(&self) -> &Ring {
@@ -159,20 +211,24 @@ pub(crate) async fn flush(store: &Store) {
     }
 }
 
-/// Says why nobody answered, if all the `addrs` of an invite or a link are private.
-pub(crate) fn blame_private_addrs(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
-    let are_private = !addrs.is_empty() && addrs.iter().all(Addr::is_private);
-    match error {
-        Error::Ring(cause @ RingError::Unreachable(_)) if are_private => {
-            Error::OnlyPrivateAddrs { word, cause }
-        }
-        other => other,
+/// Only warns if it fails: the other members can tell this home the same again.
+pub(crate) async fn save_roster(home: &Home, group: &Arc<Group>) {
+    let group = group.clone();
+    if let Err(error) = home.run(move |home| home.save_roster(&group)).await {
+        tracing::warn!("{}", report(&error));
     }
 }
 
 /// Each client takes a new peer id, so that it is never mistaken for the home's node.
-pub(crate) fn client_options(membership: Option<Membership>) -> Result<Options> {
-    Ok(Options::new(Identity::generate().map_err(Error::Randomness)?, membership))
+pub(crate) fn client_options(pass: Option<Pass>) -> Result<Options> {
+    Ok(options_of(Identity::generate().map_err(Error::Randomness)?, pass))
+}
+
+pub(crate) fn options_of(identity: Identity, pass: Option<Pass>) -> Options {
+    let group = pass.map(|pass| pass.into_group(identity.peer_id()));
+    let mut options = Options::new(identity, group.as_ref().map(|group| group.ring().clone()));
+    options.group = group;
+    options
 }
 
 fn charter(membership: Option<&Membership>) -> Charter {

@@ -47,7 +47,7 @@ pub enum Request {
     Gc,
     Fsck,
     Leave,
-    /// The home's publications have changed.
+    /// The home's publications or its roster have changed.
     Refresh,
     /// Answered by [`Synced`].
     Mirror(Box<Mirror>),
@@ -122,8 +122,8 @@ pub async fn ask<T: DeserializeOwned>(
     }
 }
 
-/// Tells the node, if there is one, that the home's publications have changed.
-pub async fn notify_of_publications(home: &Home) {
+/// Tells the node, if there is one, that the home's publications or its roster have changed.
+pub async fn notify_of_change(home: &Home) {
     let progress = Progress::default();
     let told = timeout(NOTIFY_TIMEOUT, ask::<()>(home, &Request::Refresh, &progress)).await;
     if let Err(error) = told.unwrap_or(Err(Error::NodeSilent)) {

@@ -6,7 +6,12 @@ use std::{
 };
 
 use chordfs_blockstore::{Error as StorageError, StoreError};
-use chordfs_chord::{Addr, Charter, Error as RingError, p2p::StartError, word::WordError};
+use chordfs_chord::{
+    Addr, Charter, Error as RingError,
+    group::{DecreeError, MemberId, RedeemError, VoucherRefusal},
+    p2p::StartError,
+    word::WordError,
+};
 use chordfs_fs_layer::{Error as FileError, Label, ParseError};
 use serde::{Deserialize, Serialize};
 
@@ -93,6 +98,38 @@ pub enum Error {
     CharterIsSettled(Charter),
     #[error("this home is not one of its members; `chordfs join INVITE` makes it one")]
     NotMember,
+    #[error("an admin has expelled this home from its ring")]
+    Expelled,
+    #[error(
+        "an admin has expelled or reset without knowing of this home, so it is no member now; \
+         `chordfs join INVITE` with a new invite makes it one again"
+    )]
+    Unlisted,
+    #[error(transparent)]
+    Invitation(VoucherRefusal),
+    #[error("no host answered that can redeem an invite that expires; start `chordfs node` here")]
+    NoRedeemer,
+    #[error(transparent)]
+    Decree(#[from] DecreeError),
+    #[error(
+        "this ring was founded by the first release, and has no admin yet; agree on one, and run \
+         `chordfs trust MEMBER` on every host"
+    )]
+    NoAdmin,
+    #[error(
+        "this ring's first admin is its founder, {0}; an admin adds others with `chordfs admin add`"
+    )]
+    HasFounder(MemberId),
+    #[error(
+        "this home trusts {admin}, and trusting another would undo their expulsions here; if you mean that, \
+         stop the node and delete {}", roster.display()
+    )]
+    TrustIsSettled { admin: MemberId, roster: PathBuf },
+    #[error("no member has the id or label `{0}`; `chordfs members` lists them")]
+    NoSuchMember(String),
+    /// Expelling or resetting now would do harm. The message says which, and what to do first.
+    #[error("{0}; or give --force")]
+    EpochWouldHarm(String),
     #[error("this home knows no member to join through; start `chordfs node` first")]
     NoKnownMember,
     #[error(
@@ -174,13 +211,23 @@ impl Error {
             | Self::InvalidArgument(_)
             | Self::InvalidConfig { .. }
             | Self::OtherRing(_)
+            | Self::HasFounder(_)
+            | Self::TrustIsSettled { .. }
             | Self::CharterIsSettled(_) => ErrorKind::Usage,
             Self::Files(FileError::NotFound(_))
             | Self::NoSuchName(_)
+            | Self::NoSuchMember(_)
+            | Self::Decree(DecreeError::NoSuchMember(_))
             | Self::NotPublished
             | Self::NotMirrored => ErrorKind::NotFound,
             Self::Ring(RingError::NotMember)
             | Self::NotMember
+            | Self::Expelled
+            | Self::Unlisted
+            | Self::Invitation(_)
+            | Self::Decree(_)
+            | Self::NoAdmin
+            | Self::EpochWouldHarm(_)
             | Self::TooFewCopies { .. }
             | Self::Files(FileError::Outlasted)
             | Self::Storage(
@@ -192,6 +239,7 @@ impl Error {
             ) => ErrorKind::Refused,
             Self::Ring(_)
             | Self::NoKnownMember
+            | Self::NoRedeemer
             | Self::LinkWithoutMembers
             | Self::OnlyPrivateAddrs { .. } => ErrorKind::Unreachable,
             Self::ForeignMirror(cause) | Self::MirrorIncomplete(cause) => cause.kind(),
@@ -217,6 +265,15 @@ impl From<FileError> for Error {
         match error {
             FileError::Storage(error) => error.into(),
             other => Self::Files(other),
+        }
+    }
+}
+
+impl From<RedeemError> for Error {
+    fn from(error: RedeemError) -> Self {
+        match error {
+            RedeemError::Refused(why) => Self::Invitation(why),
+            RedeemError::Ring(error) => Self::Ring(error),
         }
     }
 }

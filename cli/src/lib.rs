@@ -13,7 +13,7 @@
 //! # std::fs::write(dir.join("notes.txt"), "hello, ring")?;
 //! let options = || NodeOptions::default().listen("127.0.0.1:0".parse().expect("an address"));
 //! let first = Node::start(&Home::open(dir.join("first"))?, options()).await?;
-//! let invite = first.client().invite().await?;
+//! let invite = first.client().invite(None).await?;
 //! let second = Node::start(&Home::open(dir.join("second"))?, options().join(invite)).await?;
 //!
 //! let notes = Source::Path(dir.join("notes.txt"));
@@ -47,9 +47,11 @@
 //! | `mount` | the module `mount`: content as a read-only file system |
 //! | `cli` (default) | both, and the `chordfs` command |
 
+mod admission;
 mod client;
 mod connection;
 mod control;
+mod describe;
 mod entry_points;
 mod error;
 mod home;
@@ -60,25 +62,27 @@ mod maintenance;
 #[cfg(feature = "mount")]
 pub mod mount;
 mod node;
+mod overview;
 mod resolve;
 mod shortage;
 mod status;
 pub mod text;
 
 pub use chordfs_blockstore::{self as blockstore, BlockHash};
-pub use chordfs_chord::{self as chord, Addr, Invite, PeerId};
+pub use chordfs_chord::{self as chord, Addr, PeerId, group::Invitation};
 pub use chordfs_fs_layer::{self as files, Input, Label, Link, Progress, Source, Target};
 
 pub use crate::{
     client::{
-        Client, Fetched, GetOptions, History, Mirrored, Problem, ProblemKind, PublishOptions,
-        Published, Reader, SearchHit, SearchResults,
+        Client, Epoch, EpochOptions, Fetched, GetOptions, History, MemberEntry, Mirrored, Problem,
+        ProblemKind, PublishOptions, Published, Reader, SearchHit, SearchResults,
     },
     error::{Error, ErrorKind, Result},
     home::{Area, Home, Settings},
     maintenance::{Collected, HandedOver, Verified},
     node::{Copies, Monitor, Node, NodeOptions},
+    overview::{Away, Member, Overview},
     resolve::{Resolver, Top, VersionCache},
     shortage::Shortage,
-    status::{ListEntry, ListKind, Member, Reach, Role, Status},
+    status::{ListEntry, ListKind, Reach, Role, Status},
 };

@@ -1,8 +1,8 @@
-//! Descriptions of a node, of the ring's members and of what a home keeps alive. They serialize to
+//! Descriptions of a node and of what a home keeps alive. They serialize to
 //! the JSON that commands and the dashboard print.
 
 use chordfs_blockstore::{Store, offload};
-use chordfs_chord::{Addr, Host, PeerId, Survey};
+use chordfs_chord::{Addr, Host, PeerId, group::MemberId};
 use chordfs_fs_layer::{Link, Name, Printable};
 use serde::{Deserialize, Serialize};
 
@@ -47,6 +47,8 @@ pub enum Reach {
 pub struct Status {
     /// The node's id.
     pub peer_id: String,
+    /// The home's lasting id among the members.
+    pub member_id: String,
     /// What it is to the ring.
     pub role: Role,
     /// How others reach it.
@@ -97,22 +99,6 @@ pub struct Status {
     pub damaged_items: u64,
 }
 
-/// A host in the ring.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Member {
-    /// Its id.
-    pub peer_id: String,
-    /// Its fraction of all keys.
-    pub share: f64,
-    /// How many virtual nodes it runs.
-    pub positions: usize,
-    /// How it is reached.
-    pub reach: Reach,
-    /// Where it is dialled.
-    pub addrs: Vec<Addr>,
-}
-
 /// Why a home keeps something alive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -153,11 +139,12 @@ pub struct ListEntry {
 
 impl Status {
     /// That of a node which is not running.
-    pub(crate) async fn of_store(peer: PeerId, store: &Store) -> Self {
+    pub(crate) async fn of_store(peer: PeerId, member: MemberId, store: &Store) -> Self {
         let store = store.clone();
         let usage = offload(move || store.usage()).await;
         Self {
             peer_id: peer.to_string(),
+            member_id: member.to_string(),
             blocks: usage.blocks,
             records: usage.records,
             stored_bytes: usage.stored_bytes,
@@ -165,20 +152,6 @@ impl Status {
             quota: usage.quota,
             ..Self::default()
         }
-    }
-}
-
-impl Member {
-    /// The hosts that `survey` found, in order of peer id.
-    pub fn all_in(survey: &Survey) -> Vec<Self> {
-        let members = survey.shares().into_iter().map(|share| Self {
-            peer_id: share.host.id().to_string(),
-            share: share.fraction,
-            positions: share.positions,
-            reach: if share.host.is_relayed() { Reach::Relayed } else { Reach::Direct },
-            addrs: share.host.addrs().to_vec(),
-        });
-        members.collect()
     }
 }
 

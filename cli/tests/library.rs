@@ -130,10 +130,10 @@ async fn a_node_that_leaves_hands_over_and_stops_by_itself() -> Outcome {
     let scratch = Scratch::new()?;
     let first = Node::start(&scratch.home("first")?, options(5)?).await?;
     let link = publish(&first, b"handed over").await?;
-    let joining = options(6)?.join(first.client().invite().await?);
+    let joining = options(6)?.join(first.client().invite(None).await?);
     let second = Node::start(&scratch.home("second")?, joining).await?;
     first.client().leave(&Progress::default()).await?;
-    timeout(DEADLINE, first.stopped()).await?;
+    timeout(DEADLINE, first.stopped()).await??;
     assert_eq!(second.client().check(&link.into()).await?.missing, 0);
     Ok(())
 }

@@ -9,7 +9,7 @@ use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Membership, Record, T
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Files, Name, Words, manifest::encode, words::parts};
+use crate::{Error, Files, Name, Words, manifest::encode, node::Part, words::parts};
 
 /// Any one part's list answers a search. Several are read in case some are full.
 const PARTS_LOOKED_UP: usize = 4;
@@ -60,6 +60,16 @@ impl SearchKey {
     /// The key that every member of `ring` derives from its secret.
     pub fn of(ring: &Membership) -> Self {
         Self(ring.derive_key("chordfs search key v1"))
+    }
+
+    /// Whether `record` lists a publication under a word. An expelled member still has the key, so
+    /// hosts show these only to members.
+    pub fn is_entry(record: &Record) -> bool {
+        let bytes = record.value();
+        // The other shared records are those of checksums, which anyone may read.
+        record.topic().owner().is_none()
+            && matches!(postcard::take_from_bytes::<Value>(bytes), Ok((_, [])))
+            && !matches!(postcard::take_from_bytes::<Part>(bytes), Ok((_, [])))
     }
 
     fn topic(&self, term: &str) -> Topic {

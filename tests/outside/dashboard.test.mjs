@@ -38,8 +38,12 @@ test("the dashboard shows the ring and what is kept, live", async (t) => {
 
   own.run("publish", machines.folder(AWKWARD, {}));
   await page.getByText(AWKWARD).waitFor();
+  others[3].run("join", own.run("invite").invite, "--label", AWKWARD);
+  await page.locator("#members bdi", { hasText: AWKWARD }).waitFor();
   others[3].kill();
   await page.locator("#host-count", { hasText: "4" }).waitFor();
+  await page.locator("#members li", { hasText: AWKWARD }).getByText("since").waitFor();
+  await page.getByText("Room for").waitFor();
   assert.deepEqual(complaints, []);
   own.kill();
   await page.getByText("The node does not answer").waitFor();

@@ -16,9 +16,11 @@ use std::{
 use anyhow::Result;
 use chordfs_blockstore::{Block, Client, Lease, Record, SERVICE, Settings, Store, Topic};
 use chordfs_chord::{
-    Caller, Charter, Config, Handler, Identity, Invite, Membership, Memory, Message, Rejection,
-    Ring, Service, Transport,
+    Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Rejection, Ring,
+    Service, Transport,
+    group::{Group, Invitation, Roster},
     p2p::{Endpoint, Options},
+    sim::Network,
     word,
 };
 use chordfs_fs_layer::{Node, Root, Scope, Target};
@@ -39,10 +41,11 @@ use crate::{
 pub type FuzzTarget = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [FuzzTarget; 5] = [
+pub const TARGETS: [FuzzTarget; 6] = [
     ("frame", frame),
     ("link", link),
     ("manifest", manifest),
+    ("roster", roster),
     ("segment", segment),
     ("wire", wire),
 ];
@@ -74,8 +77,10 @@ pub fn link(input: &[u8]) {
     {
         assert_eq!(link.to_string().parse(), Ok(link));
     }
-    if let Ok(invite) = word::encode("invite", &Raw(input)).parse::<Invite>() {
-        assert_eq!(invite.to_string().parse(), Ok(invite));
+    for version in [1, 2] {
+        if let Ok(invite) = word::encode_as(version, "invite", &Raw(input)).parse::<Invitation>() {
+            assert_eq!(invite.to_string().parse(), Ok(invite));
+        }
     }
 }
 
@@ -161,6 +166,34 @@ pub fn wire(input: &[u8]) {
             let _ = client.records(Topic::shared([0; 32])).await;
         }
         anyhow::Ok(client.ring().survey().await?)
+    };
+    let _ = simulate(exchange);
+}
+
+/// As a saved roster, and as what a member sends to the roster's service and hears from it.
+pub fn roster(input: &[u8]) {
+    const SERVICE: Service = Service(2);
+    static RING: LazyLock<Membership> =
+        LazyLock::new(|| Membership::generate(Charter::default()).expect("a secret"));
+    let exchange = async {
+        let network = Network::new(1);
+        let [(host, hosts), (caller, callers)] = [1, 2].map(|number| {
+            let key = Identity::from_secret([number; 32]);
+            let group = Group::new(RING.clone(), key.clone(), key.peer_id(), Roster::default());
+            group.trust(group.member_id());
+            (network.add_in_group(&key, group.clone()), group)
+        });
+        // Behind the ring's id, and with no signature checked, so that any statements get merged.
+        let empty = postcard::to_stdvec(&Roster::default().save(&RING))?;
+        if let Ok(saved) = postcard::from_bytes(&[&empty[..32], input].concat()) {
+            hosts.absorb(&Roster::load(&RING, saved));
+        }
+        let message = Message::with_payloads(&Raw(input), vec![input.to_vec().into()]);
+        let _ = caller.call(&host.local(), SERVICE, message.clone(), PATIENCE).await;
+        callers.sync_with(&*caller, &host.local()).await?;
+        let parrot: Arc<dyn Handler> = Arc::new(Parrot(message));
+        host.serve(SERVICE, Arc::downgrade(&parrot));
+        anyhow::Ok(callers.sync_with(&*caller, &host.local()).await?)
     };
     let _ = simulate(exchange);
 }

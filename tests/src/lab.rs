@@ -199,6 +199,13 @@ impl Lab {
         nodes
     }
 
+    /// A member with no node, by the invite of `member`.
+    pub fn laptop(&self, member: &Home) -> Home {
+        let home = self.home();
+        cmd!(home, "join", member.invite()).bytes();
+        home
+    }
+
     /// One more node, by the invite of `member`.
     pub fn join(&self, member: &Home, flags: &[&str]) -> Home {
         let mut home = self.home();
@@ -264,6 +271,11 @@ impl Home {
     /// The first address of its node.
     pub fn addr(&self) -> String {
         self.ready["addrs"][0].as_str().expect("an address").into()
+    }
+
+    /// Its id among the members.
+    pub fn member_id(&self) -> String {
+        field(&cmd!(self, "status").json(), "member_id")
     }
 
     /// An invite to its ring.

@@ -5,6 +5,7 @@
 pub mod bare;
 pub mod cluster;
 pub mod disks;
+pub mod epochs;
 pub mod experiments;
 pub mod faults;
 pub mod fuzz;

@@ -130,6 +130,11 @@ impl AbsenceTracker {
         self.seen.extend(positions.map(|id| (id, Seen::present(peer))));
     }
 
+    /// Stops waiting for hosts that will not come back.
+    pub fn forget(&mut self, is_gone: impl Fn(PeerId) -> bool) {
+        self.seen.retain(|_, seen| !is_gone(seen.peer));
+    }
+
     pub fn save(&self) -> Vec<u8> {
         encode(&self.seen.iter().map(|(id, seen)| (id, seen.peer)).collect::<Vec<_>>())
     }

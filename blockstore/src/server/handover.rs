@@ -2,10 +2,14 @@
 
 use std::sync::{Arc, atomic::Ordering};
 
-use chordfs_chord::RingId;
+use chordfs_chord::{Host, PeerId, RingId};
 
 use super::{Server, ServerState};
-use crate::{Error, Lease, client::place::Terms};
+use crate::{
+    Error, Lease,
+    client::place::{Placed, Terms},
+    replicator::is_leased,
+};
 
 /// How far a handover has come.
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,6 +37,20 @@ impl Drop for Leaving<'_> {
 }
 
 impl Server {
+    /// How many leased items no other live host has, apart from those that are `also_going`.
+    pub async fn count_last_copies(&self, also_going: &[PeerId]) -> Result<u64, Error> {
+        let server = &self.state;
+        let replicator = server.replicator().only_asking();
+        let (mut alone, mut from) = (0, Some(RingId::ZERO));
+        while let Some((span, hosts)) = replicator.next_arc(&mut from).await? {
+            let stays = |host: &Host| host.id() != server.me() && !also_going.contains(&host.id());
+            let others = hosts.into_iter().filter(stays).collect();
+            let count = |_: &_, placed: &Placed| alone += u64::from(placed.copies == 0);
+            replicator.offer_all(span, others, Terms::storing(1), is_leased, count).await?;
+        }
+        Ok(alone)
+    }
+
     /// Copies everything to the hosts that hold it once this one is gone, and from then on
     /// takes nothing more. If that would lose an item whose lease still runs, it fails with
     /// [`Error::LastCopy`] and serves on as before.

@@ -33,7 +33,7 @@ use tracing::{Instrument, debug_span};
 
 use self::{cache::Cache, claims::Claims, space::Reclaimer};
 pub use self::{handover::Handover, pins::Pins, scrub::Scrubbed, space::Freed};
-use crate::{Client, SERVICE, Store, replicator::Replicator};
+use crate::{Client, Record, SERVICE, Store, replicator::Replicator};
 
 /// How a host keeps its share. The defaults suit real rings.
 #[derive(Clone, Debug)]
@@ -48,6 +48,8 @@ pub struct Settings {
     /// The memory for popular blocks that this host does not hold. With 0 it also never
     /// sends readers to the caches of others.
     pub cache_bytes: usize,
+    /// Which records are kept from strangers, even from those who know their topic.
+    pub is_for_members: fn(&Record) -> bool,
 }
 
 impl Default for Settings {
@@ -57,6 +59,7 @@ impl Default for Settings {
             repair_after: Duration::from_secs(600),
             compare_every: Duration::from_secs(300),
             cache_bytes: 16 << 20,
+            is_for_members: |_| false,
         }
     }
 }

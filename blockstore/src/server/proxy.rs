@@ -8,7 +8,7 @@ use futures::{StreamExt, stream};
 use tokio::time::{Instant, timeout_at};
 
 use super::ServerState;
-use crate::{Batch, Block, BlockHash, Topic, Want, wire::Answer};
+use crate::{Batch, Block, BlockHash, Record, Topic, Want, wire::Answer};
 
 /// Blocks in flight for all such readers together. A request does not say how large they are.
 pub(super) const MAX_PROXIED_BLOCKS: usize = 32;
@@ -49,13 +49,12 @@ impl ServerState {
         (answers, payloads)
     }
 
-    pub(super) async fn records_by_proxy(&self, topic: RingId) -> Result<Vec<Bytes>, Rejection> {
+    pub(super) async fn records_by_proxy(&self, topic: RingId) -> Result<Vec<Record>, Rejection> {
         let found = self.client.records_at(topic).await.map_err(|error| {
             tracing::debug!(%error, "cannot read records for a reader of format 1");
             Rejection::Unavailable
         })?;
-        let records = found.records.iter().take(Topic::MAX_RECORDS);
-        Ok(records.map(|record| record.as_bytes().clone()).collect())
+        Ok(found.records.into_iter().take(Topic::MAX_RECORDS).collect())
     }
 
     async fn fetch_one(&self, hash: BlockHash) -> Option<Bytes> {

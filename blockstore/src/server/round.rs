@@ -162,6 +162,7 @@ impl<'a> Round<'a> {
         let server = self.server;
         let replicator = server.replicator();
         server.client.ring().clear_cache();
+        self.absences.forget(|peer| server.client.ring().transport().is_expelled(peer));
         self.findings.settled.retain(|_, settled| {
             settled.at.elapsed()
                 < if settled.outcome.unplaced > 0 { TRUST_FULL_HOSTS_FOR } else { TRUST_FOR }

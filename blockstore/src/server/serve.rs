@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 
 use super::ServerState;
 use crate::{
-    Batch, Block, BlockHash, Item, Lease, Store, StoreError, Topic,
+    Batch, Block, BlockHash, Item, Lease, Record, Store, StoreError, Topic,
     item::{Key, Kind},
     offload,
     span::Span,
@@ -36,15 +36,22 @@ impl ServerState {
                 let (answers, payloads) = self.get_by_proxy(blocks).await;
                 self.served(&Got { answers, replicas: self.client.replicas() }, payloads)
             }
-            Request::Records { topic } if needs_proxy() => {
-                Message::with_payloads(&(), self.records_by_proxy(topic).await?)
-            }
             Request::Get { blocks } => self.get(blocks, has_trailer).await?,
             Request::GetCached { hash } => {
                 let block = self.cache.get_or_fetch(hash, &self.client).await;
                 self.served(&(), block.map(|block| block.data().clone()).into_iter().collect())
             }
-            Request::Records { topic } => Message::with_payloads(&(), self.records(topic).await?),
+            Request::Records { topic } => {
+                let records = match needs_proxy() {
+                    true => self.records_by_proxy(topic).await?,
+                    false => self.records(topic).await?,
+                };
+                let may_see =
+                    |record: &&Record| caller.is_member || !(self.settings.is_for_members)(record);
+                let visible =
+                    records.iter().filter(may_see).map(|record| record.as_bytes().clone());
+                Message::with_payloads(&(), visible.collect())
+            }
             Request::Offer { items, claim } => {
                 // Lengths can start a search for room, which is not for strangers to do.
                 if !caller.is_member || lens.len() != items.len() {
@@ -116,12 +123,17 @@ impl ServerState {
         Message::with_payloads(head, blocks)
     }
 
-    async fn records(&self, topic: RingId) -> Result<Vec<Bytes>, Rejection> {
+    async fn records(&self, topic: RingId) -> Result<Vec<Record>, Rejection> {
         let read = self.store.run(move |store| {
             let listed = store.list(Span::at(topic), None, Topic::MAX_RECORDS)?;
             let records = listed.iter().filter(|listed| listed.key.kind() == Kind::Record);
             let items = records.filter_map(|listed| store.read(&listed.key).transpose());
-            items.map(|item| Ok(item?.bytes().clone())).collect::<Result<_, StoreError>>()
+            let records = items.filter_map(|item| match item {
+                Ok(Item::Record(record)) => Some(Ok(*record)),
+                Ok(_) => None,
+                Err(error) => Some(Err(error)),
+            });
+            records.collect::<Result<_, StoreError>>()
         });
         read.await.map_err(unavailable)
     }

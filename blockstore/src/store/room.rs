@@ -25,6 +25,11 @@ impl Room {
 }
 
 impl Store {
+    /// How many more bytes fit within the quota and on the disk, without dropping anything.
+    pub fn free_bytes(&self) -> u64 {
+        self.room(&self.0.log.lock()).bytes()
+    }
+
     /// Which of these items, each with its length, would fit now.
     pub(crate) fn would_fit(&self, items: &[(Key, usize)]) -> Result<Vec<bool>, StoreError> {
         let mut room = self.room(&self.0.log.lock());

@@ -21,7 +21,7 @@ use tracing::{Instrument, debug_span};
 pub use self::changes::{Change, Changes};
 use self::member::Member;
 use crate::{
-    Addr, Config, Error, Host, KeyRange, Lookup, Position, PositionIndex, Ring, Transport,
+    Addr, Config, Error, Host, KeyRange, Lookup, PeerId, Position, PositionIndex, Ring, Transport,
     host::distinct_hosts,
     table::{Table, VirtualNode},
     wire::{Rectified, Request},
@@ -154,6 +154,18 @@ impl Node {
         self.member.neighbours()
     }
 
+    /// The other hosts that come just before or after one of its positions.
+    pub(crate) fn adjacent_hosts(&self) -> Vec<Host> {
+        adjacent_hosts(&self.table(), self.host().id())
+    }
+
+    /// Stops looking for these hosts, and leaves them out of its [`memory`](Self::memory).
+    pub(crate) fn forget_hosts(&self, is_gone: impl Fn(PeerId) -> bool) {
+        let mut known = self.member.known.lock();
+        let all = known.hosts(&[]);
+        all.iter().map(Host::id).filter(|peer| is_gone(*peer)).for_each(|peer| known.forget(peer));
+    }
+
     /// Whether it has other hosts as successors while none has it as one. If that lasts, they cannot dial it.
     pub fn is_unfollowed(&self) -> bool {
         let table = self.table();
@@ -189,19 +201,20 @@ impl Node {
     /// wait to find it dead.
     pub async fn leave(&self) {
         self.upkeep.lock().abort_all();
-        let table = self.member.vacate();
-        let views = table.vnodes().iter().map(VirtualNode::view);
-        let me = self.host().id();
-        let adjacent = views.flat_map(|view| {
-            view.predecessor.iter().chain(view.successors.entries.iter().find(|p| p.peer() != me))
-        });
-        let hosts = distinct_hosts(adjacent.filter(|position| position.peer() != me));
+        let hosts = adjacent_hosts(&self.member.vacate(), self.host().id());
         join_all(hosts.iter().map(|host| self.ring().ask::<()>(host, &Request::Leaving))).await;
     }
 
     pub(crate) fn table(&self) -> MutexGuard<'_, Table> {
         self.member.table()
     }
+}
+
+fn adjacent_hosts(table: &Table, me: PeerId) -> Vec<Host> {
+    let adjacent = table.vnodes().iter().map(VirtualNode::view).flat_map(|view| {
+        view.predecessor.iter().chain(view.successors.entries.iter().find(|p| p.peer() != me))
+    });
+    distinct_hosts(adjacent.filter(|position| position.peer() != me))
 }
 
 impl Drop for Node {

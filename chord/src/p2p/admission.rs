@@ -19,6 +19,7 @@ use super::{
     flow::Flow,
     multiaddr::{is_quic, socket_of},
 };
+use crate::group::Standing;
 
 const MAX_STRANGERS_ON_TCP: usize = 512;
 /// QUIC's windows are set before anyone has proved anything, so each of these can cost more.
@@ -32,7 +33,8 @@ const MAX_HANDSHAKES_PER_SOURCE: usize = 128;
 
 /// A peer that has dialled this host.
 pub(super) struct InboundPeer {
-    is_member: AtomicBool,
+    /// What it has last proved, on a connection in either direction.
+    standing: Mutex<Option<Standing>>,
     /// Whether this end makes calls to it over a connection that it dialled.
     is_callee: AtomicBool,
     pub flow: Arc<Flow>,
@@ -59,11 +61,15 @@ struct Origin {
 
 impl InboundPeer {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { is_member: false.into(), is_callee: false.into(), flow: Flow::new() })
+        Arc::new(Self { standing: Mutex::default(), is_callee: false.into(), flow: Flow::new() })
     }
 
     pub fn is_member(&self) -> bool {
-        self.is_member.load(Ordering::Relaxed)
+        self.standing().is_some()
+    }
+
+    pub fn standing(&self) -> Option<Standing> {
+        *self.standing.lock()
     }
 
     /// Whether the limits on strangers are lifted. Replies to this end's own calls need that.
@@ -75,8 +81,8 @@ impl InboundPeer {
         self.is_callee.store(true, Ordering::Relaxed);
     }
 
-    pub fn has_proved_membership(&self) {
-        self.is_member.store(true, Ordering::Relaxed);
+    pub fn set_standing(&self, standing: Option<Standing>) {
+        *self.standing.lock() = standing;
     }
 }
 
@@ -207,7 +213,7 @@ mod tests {
         let at = |text: String| text.parse::<Multiaddr>().unwrap();
         let quic = |ip: &str| at(format!("/ip4/{ip}/udp/1/quic-v1"));
         let member = InboundPeer::new();
-        member.has_proved_membership();
+        member.set_standing(Some(Standing::Secret));
         limits.admit(id(0), &quic("192.0.2.1"), member);
         limits.forget(id(0));
         let forged = (1..2000).map(|n| (id(n), quic(&format!("198.18.{}.{}", n / 256, n % 256))));
@@ -222,7 +228,7 @@ mod tests {
         let (mut limits, remote) =
             (InboundLimits::default(), "/ip4/192.0.2.1/udp/1/quic-v1".parse().unwrap());
         let mut inbound_peers = vec![InboundPeer::new()];
-        inbound_peers[0].has_proved_membership();
+        inbound_peers[0].set_standing(Some(Standing::Secret));
         for _ in 0..MAX_STRANGERS_ON_QUIC {
             tokio::time::advance(Duration::from_secs(1)).await;
             inbound_peers.push(InboundPeer::new());

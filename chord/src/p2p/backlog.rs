@@ -239,7 +239,7 @@ mod tests {
         assert!(matches!(backlog.poll_may_receive(&cx), Poll::Ready(Ok(()))));
         backlog.received(&frame(DATA, OPENS_STREAM, 3, len + 1)[..HEADER_LEN]);
         assert!(matches!(backlog.poll_may_receive(&cx), Poll::Ready(Err(_))));
-        inbound_peer.has_proved_membership();
+        inbound_peer.set_standing(Some(crate::group::Standing::Secret));
         assert!(matches!(backlog.poll_may_receive(&cx), Poll::Ready(Ok(()))));
     }
 }

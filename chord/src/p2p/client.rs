@@ -91,13 +91,12 @@ impl Client {
         idle_timeout: Duration,
     ) -> Result<Message, CallError> {
         let remote = self.remote(to.id());
-        let permits =
-            if service == Service::RING { &remote.ring_permits } else { &remote.bulk_permits };
+        let permits = if service.is_upkeep() { &remote.ring_permits } else { &remote.bulk_permits };
         // A client asks a host a handful of ring requests, which are not worth a second circuit.
-        let is_upkeep = service == Service::RING && self.local.is_host && to.is_relayed();
+        let is_upkeep = service.is_upkeep() && self.local.is_host && to.is_relayed();
         let pool = if is_upkeep { &remote.upkeep } else { &remote.bulk };
         let attempts = async {
-            let is_upload = service != Service::RING && request.len() >= GATHER_LEN;
+            let is_upload = !service.is_upkeep() && request.len() >= GATHER_LEN;
             let _slot = if is_upload { Some(remote.uploads.enter().await) } else { None };
             let _permit = permits.acquire().await;
             let mut may_retry = true;
@@ -135,7 +134,7 @@ impl Client {
                 pool.current().inspect(|pooled| pool.discard(pooled));
                 Err(CallError::TimedOut)
             }
-            never = probing, if service != Service::RING => match never {},
+            never = probing, if !service.is_upkeep() => match never {},
         }
     }
 
@@ -153,7 +152,7 @@ impl Client {
         };
         tokio::select! {
             biased;
-            () = upkeep_is_unhindered, if service == Service::RING => {}
+            () = upkeep_is_unhindered, if service.is_upkeep() => {}
             () = all_idle_for(&timers, idle_timeout) => {}
             () = heard.idle_for(idle_timeout * BUSY_FACTOR) => {}
         }
@@ -221,8 +220,9 @@ impl Client {
         request: &Message,
         idle_timeout: Duration,
     ) -> Result<Message, CallError> {
-        let idle = pooled.idle.lock().pop();
-        let is_new = idle.is_none();
+        let is_for_roster = service == Service::ROSTER;
+        let idle = if is_for_roster { None } else { pooled.idle.lock().pop() };
+        let needs_hello = idle.is_none() && !is_for_roster;
         let mut stream = match idle {
             Some(stream) => stream,
             None => Framed::new(
@@ -238,18 +238,24 @@ impl Client {
             let peer = pooled.connection.peer;
             let is_member = self.local.membership.is_some();
             let must_wait = is_member && !pooled.is_proven.load(Ordering::Relaxed);
-            if is_new {
+            let note = |standing: Option<_>| {
+                standing.inspect(|_| pooled.connection.inbound_peer.set_standing(standing));
+            };
+            if is_for_roster {
+                stream.ask_for_roster().await?;
+            }
+            if needs_hello {
                 stream.say_hello(peer).await?;
             }
-            if is_new && must_wait {
-                stream.hear_hello(peer).await?;
+            if needs_hello && must_wait {
+                note(stream.hear_hello(peer).await?);
                 pooled.is_proven.store(true, Ordering::Relaxed);
             }
-            stream.is_bulk = service != Service::RING;
+            stream.is_bulk = !service.is_upkeep();
             let written = stream.write_frame(service.0, request).await;
             // A refusal says more than the failed write that follows from it.
-            if is_new && !must_wait {
-                stream.hear_hello(peer).await?;
+            if needs_hello && !must_wait {
+                note(stream.hear_hello(peer).await?);
             }
             written.map_err(broken)?;
             let header = stream.read_header().await.map_err(broken)?;
@@ -262,13 +268,15 @@ impl Client {
         let (tag, reply) = tokio::select! {
             biased;
             done = work => done?,
-            // A circuit is closed from here when its relay is lost, which wakes no reader.
-            () = pooled.connection.closed(), if pooled.connection.path == Path::Relayed => {
-                return Err(CallError::Unreachable("its relay was lost".into()));
+            // It is closed from here when its relay is lost or its peer expelled, which wakes no reader.
+            () = pooled.connection.closed(), if !self.local.has_socket_to(pooled.connection.peer) => {
+                return Err(CallError::Unreachable("the connection closed".into()));
             }
             () = all_idle_for(&timers, idle_timeout * factor) => return Err(CallError::TimedOut),
         };
-        pooled.idle.lock().push(stream);
+        if !is_for_roster {
+            pooled.idle.lock().push(stream);
+        }
         if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
     }
 }

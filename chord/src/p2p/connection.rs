@@ -171,6 +171,10 @@ impl Connections {
         }
     }
 
+    pub fn all(&self) -> Vec<Arc<Connection>> {
+        self.0.lock().values().flatten().cloned().collect()
+    }
+
     pub fn get(&self, peer: PeerId, id: ConnectionId) -> Option<Arc<Connection>> {
         self.best(peer, |connection| (connection.id == id).then_some(()))
     }

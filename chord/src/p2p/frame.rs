@@ -1,8 +1,7 @@
-//! How hellos and messages lie on a stream.
+//! How messages lie on a stream.
 //!
-//! A hello is a kind byte and a 32-byte proof of membership. A frame is a tag byte, the
-//! number of parts (u16), each part's length (u32), and the parts: the head, then the
-//! payloads. Integers are big-endian.
+//! A frame is a tag byte, the number of parts (u16), each part's length (u32), and the parts: the
+//! head, then the payloads. Integers are big-endian.
 
 use std::{
     io,
@@ -19,7 +18,7 @@ use super::{
     local::Local,
     throttle::Throttle,
 };
-use crate::{CallError, Message, PeerId, Rejection, membership::Side};
+use crate::{CallError, Message};
 
 /// The tag of a reply. That of a request is its service.
 pub(super) const ANSWERED: u8 = 0;
@@ -28,17 +27,6 @@ pub(super) const REJECTED: u8 = 1;
 
 /// Parts smaller than this are gathered into one write.
 pub(super) const GATHER_LEN: usize = 64 << 10;
-
-/// What each end says first.
-#[derive(PartialEq)]
-pub(super) enum Hello {
-    /// From the dialer, "I have no ring". From the listener, "you may read".
-    Stranger,
-    /// A proof, held as a hash because those compare in constant time.
-    Member(blake3::Hash),
-    /// From the listener: "this ring is private".
-    Refusal,
-}
 
 /// The sizes in a frame whose parts have not been read yet.
 pub(super) struct Header {
@@ -55,7 +43,7 @@ impl Header {
 /// A stream that counts its bytes and shows when they move.
 pub(super) struct Framed<S = Box<dyn Duplex>> {
     stream: S,
-    local: Arc<Local>,
+    pub local: Arc<Local>,
     /// Is reset for this stream.
     pub idle_timer: IdleTimer,
     /// Shared by every stream to the same peer.
@@ -67,46 +55,6 @@ pub(super) struct Framed<S = Box<dyn Duplex>> {
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     pub fn new(stream: S, local: Arc<Local>, flow: Arc<Flow>) -> Self {
         Self { stream, local, idle_timer: IdleTimer::new(), flow, is_bulk: false }
-    }
-
-    pub async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
-        let mut bytes = [0; 33];
-        match hello {
-            Hello::Stranger => {}
-            Hello::Member(proof) => {
-                bytes[0] = 1;
-                bytes[1..].copy_from_slice(proof.as_bytes());
-            }
-            Hello::Refusal => bytes[0] = 2,
-        }
-        self.write(&bytes).await?;
-        self.stream.flush().await
-    }
-
-    pub async fn read_hello(&mut self) -> io::Result<Hello> {
-        let mut bytes = [0; 33];
-        self.read(&mut bytes).await?;
-        Ok(match bytes {
-            [0, ..] => Hello::Stranger,
-            [1, proof @ ..] => Hello::Member(proof.into()),
-            _ => Hello::Refusal,
-        })
-    }
-
-    /// The caller's half of the exchange of proofs with `peer`.
-    pub async fn say_hello(&mut self, peer: PeerId) -> Result<(), CallError> {
-        self.write_hello(self.hello(Side::Dialer, peer)).await.map_err(broken)
-    }
-
-    /// Reads the answer to [`say_hello`](Self::say_hello). A member talks only to members.
-    pub async fn hear_hello(&mut self, peer: PeerId) -> Result<(), CallError> {
-        let is_right = self.read_hello().await.map_err(broken)? == self.hello(Side::Listener, peer);
-        is_right.then_some(()).ok_or(Rejection::NotMember.into())
-    }
-
-    fn hello(&self, side: Side, peer: PeerId) -> Hello {
-        let ring = self.local.membership.as_ref();
-        ring.map_or(Hello::Stranger, |ring| Hello::Member(ring.proof(side, self.local.id, peer)))
     }
 
     pub async fn write_frame(&mut self, tag: u8, message: &Message) -> io::Result<()> {
@@ -126,7 +74,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
                 self.write(part).await?;
             }
         }
-        self.write(&gathered).await?;
+        self.write_and_flush(&gathered).await
+    }
+
+    pub async fn write_and_flush(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.write(bytes).await?;
         self.stream.flush().await
     }
 
@@ -163,7 +115,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         Ok(Message { head, payloads })
     }
 
-    async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
+    pub async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
         let throttle = self.local.down.as_ref().filter(|_| self.is_bulk);
         let (mut unnoticed, is_large) = (0, buffer.len() >= GATHER_LEN);
         while !buffer.is_empty() {

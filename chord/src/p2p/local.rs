@@ -9,11 +9,16 @@ use super::{
     admission::InboundPeers, connection::Connections, flow::Flows, idle_timer::IdleTimer,
     options::Options, throttle::Throttle,
 };
-use crate::{Membership, PeerId, transport::Handlers};
+use crate::{
+    Membership, PeerId,
+    group::{Group, Standing},
+    transport::Handlers,
+};
 
 pub(super) struct Local {
     pub id: PeerId,
     pub membership: Option<Membership>,
+    pub group: Option<Arc<Group>>,
     pub handlers: Handlers,
     pub inbound_peers: InboundPeers,
     pub connections: Connections,
@@ -34,6 +39,7 @@ impl Local {
         Arc::new(Self {
             id: options.identity.peer_id(),
             membership: options.membership.clone(),
+            group: options.group.clone(),
             handlers: Handlers::default(),
             inbound_peers: InboundPeers::default(),
             connections: Connections::default(),
@@ -46,5 +52,37 @@ impl Local {
             down: options.limit_down.map(Throttle::new),
             local_socket: options.shortcut.clone(),
         })
+    }
+
+    /// Whether streams to `peer` go over the local socket.
+    pub fn has_socket_to(&self, peer: PeerId) -> bool {
+        self.local_socket.as_ref().is_some_and(|(node, _)| *node == peer)
+    }
+
+    /// Whether strangers may read here.
+    pub fn is_public(&self) -> bool {
+        self.membership.as_ref().is_some_and(|ring| !ring.charter().private)
+    }
+
+    /// Whether a peer that has proved `standing` is a member now.
+    pub fn admits(&self, standing: Standing) -> bool {
+        self.group.as_ref().is_none_or(|group| group.admits(standing))
+    }
+
+    /// Closes the connections of those who are no members any more, whenever the roster changes.
+    /// That ends their reservations and circuits too.
+    pub async fn enforce_roster(self: Arc<Self>, group: Arc<Group>) {
+        let mut changes = group.subscribe();
+        while changes.changed().await.is_ok() {
+            let mut outdated = self.connections.all();
+            outdated.retain(|connection| {
+                connection.inbound_peer.standing().is_some_and(|standing| !self.admits(standing))
+            });
+            for connection in outdated {
+                tracing::debug!(peer = %connection.peer, "its proof of membership holds no longer");
+                connection.inbound_peer.set_standing(None);
+                connection.close();
+            }
+        }
     }
 }

@@ -17,6 +17,7 @@ mod duplex;
 mod flow;
 mod frame;
 mod handoff;
+mod hello;
 mod idle_timer;
 mod listen;
 mod local;
@@ -60,7 +61,9 @@ use self::{
     reach::Reach,
     server::Server,
 };
-use crate::{Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport};
+use crate::{
+    Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport, group::Group,
+};
 
 /// Streams of NAT traversal that wait for their task to be started.
 const MAX_WAITING_STREAMS: usize = 1024;
@@ -97,6 +100,11 @@ impl Endpoint {
             Driver::new(&options, local.clone(), server.clone(), other_streams)?;
         let mut tasks = JoinSet::new();
         tasks.spawn(driver.run());
+        if let Some(group) = &options.group {
+            let handler: Weak<Group> = Arc::downgrade(group);
+            local.handlers.set(Service::ROSTER, handler);
+            tasks.spawn(local.clone().enforce_roster(group.clone()));
+        }
         let dialer = Dialer(commands);
         let mut listening = Vec::new();
         for addr in options.listen {
@@ -134,6 +142,11 @@ impl Endpoint {
         self.reach.reservations.clear();
         tasks.shutdown().await;
         listen::wait_until_free(&self.reach.listening).await;
+    }
+
+    /// The group that it was started with.
+    pub fn group(&self) -> Option<&Arc<Group>> {
+        self.local.group.as_ref()
     }
 
     /// The addresses it was asked to listen on, with the ports that it got.
@@ -228,7 +241,8 @@ impl Transport for Endpoint {
                 let caller = Caller { peer: to.id(), is_member: true };
                 return Ok(self.local.handlers.dispatch(service, caller, request).await?);
             }
-            self.client.call(to, service, &request, idle_timeout).await
+            let call = || self.client.call(to, service, &request, idle_timeout);
+            Group::call_in_step(self.local.group.as_deref(), self, to, service, call).await
         })
     }
 
@@ -256,8 +270,11 @@ impl Transport for Endpoint {
         self.client.silent_for(peer)
     }
 
+    fn is_expelled(&self, peer: PeerId) -> bool {
+        self.local.group.as_ref().is_some_and(|group| group.roster().has_expelled_host(peer))
+    }
+
     fn is_on_this_machine(&self, peer: PeerId) -> bool {
-        peer == self.local.id
-            || self.local.local_socket.as_ref().is_some_and(|(node, _)| *node == peer)
+        peer == self.local.id || self.local.has_socket_to(peer)
     }
 }

@@ -201,7 +201,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_member_may_fill_every_window_and_a_stranger_is_held_up_long_before() {
         let member = InboundPeer::new();
-        member.has_proved_membership();
+        member.set_standing(Some(crate::group::Standing::Secret));
         assert_eq!(piled_up(member).await, 50 * yamux::DEFAULT_CREDIT as usize);
         let of_stranger = piled_up(InboundPeer::new()).await;
         assert!((64 << 10..2 << 20).contains(&of_stranger), "{of_stranger}");

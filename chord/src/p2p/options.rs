@@ -1,10 +1,10 @@
 //! How an endpoint is asked to start, and why it may fail to.
 
-use std::{io, num::NonZeroU64, path::PathBuf};
+use std::{io, num::NonZeroU64, path::PathBuf, sync::Arc};
 
 use tokio::net::UnixListener;
 
-use crate::{Addr, Identity, Membership, PeerId};
+use crate::{Addr, Identity, Membership, PeerId, group::Group};
 
 /// How to start an [`Endpoint`](super::Endpoint).
 #[derive(Debug)]
@@ -14,6 +14,9 @@ pub struct Options {
     pub identity: Identity,
     /// Its ring. Without one it is a stranger, which may only read.
     pub membership: Option<Membership>,
+    /// Its member's key and roster, for the same identity and ring. Without them the ring's secret
+    /// admits anyone here, and admits this end elsewhere only until the first epoch.
+    pub group: Option<Arc<Group>>,
     /// Where to listen. A client needs none.
     pub listen: Vec<Addr>,
     /// What to tell others in place of the listening addresses, as behind port forwarding.
@@ -37,6 +40,7 @@ impl Options {
         Self {
             identity,
             membership,
+            group: None,
             listen: Vec::new(),
             announce: Vec::new(),
             limit_up: None,

@@ -9,11 +9,12 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::{
     admission::InboundPeer,
     duplex::Duplex,
-    frame::{ANSWERED, Framed, Header, Hello, REJECTED},
+    frame::{ANSWERED, Framed, Header, REJECTED},
+    hello::Access,
     idle_timer::{IdleTimer, all_idle_for},
     local::Local,
 };
-use crate::{Caller, Message, PeerId, Service, membership::Side};
+use crate::{Caller, Message, PeerId, Service};
 
 /// Longer than a caller keeps an idle stream, so that it is the caller who closes it.
 const IDLE_STREAM: Duration = Duration::from_secs(400);
@@ -86,39 +87,24 @@ impl Server {
 
     async fn converse(&self, peer: PeerId, stream: &mut Framed) -> io::Result<()> {
         let idle_timer = stream.idle_timer.clone();
-        let Some(caller) = unless_stalled(
-            &[&idle_timer, &self.inbound_peer.flow.bulk],
-            STALL,
-            self.greet(peer, stream),
-        )
-        .await?
-        else {
-            return Ok(());
-        };
+        let greeting =
+            stream.greet(peer, |standing| self.inbound_peer.set_standing(Some(standing)));
+        let timers = [&idle_timer, &self.inbound_peer.flow.bulk];
+        let Some(access) = unless_stalled(&timers, STALL, greeting).await? else { return Ok(()) };
+        let caller = Caller { peer, is_member: matches!(access, Access::Member(_)) };
         loop {
             stream.is_bulk = false;
             let header = unless_stalled(&[&idle_timer], IDLE_STREAM, stream.read_header()).await?;
+            let is_allowed = match access {
+                Access::Roster => Service(header.tag) == Service::ROSTER,
+                Access::Read => true,
+                Access::Member(standing) => self.local.admits(standing),
+            };
+            if !is_allowed {
+                return Err(io::ErrorKind::PermissionDenied.into());
+            }
             self.answer(caller, &header, stream).await?;
         }
-    }
-
-    /// Exchanges proofs. `None` if the caller may not even read.
-    async fn greet(&self, peer: PeerId, stream: &mut Framed) -> io::Result<Option<Caller>> {
-        let theirs = stream.read_hello().await?;
-        let ring = self.local.membership.as_ref();
-        let shared = ring
-            .filter(|ring| theirs == Hello::Member(ring.proof(Side::Dialer, peer, self.local.id)));
-        if shared.is_some() {
-            self.inbound_peer.has_proved_membership();
-        }
-        let may_read = shared.is_some() || ring.is_some_and(|ring| !ring.charter().private);
-        let greeting = match shared {
-            Some(ring) => Hello::Member(ring.proof(Side::Listener, peer, self.local.id)),
-            None if may_read => Hello::Stranger,
-            None => Hello::Refusal,
-        };
-        stream.write_hello(greeting).await?;
-        Ok(may_read.then_some(Caller { peer, is_member: shared.is_some() }))
     }
 
     async fn answer(&self, caller: Caller, header: &Header, stream: &mut Framed) -> io::Result<()> {
@@ -126,7 +112,7 @@ impl Server {
         let idle_timer = stream.idle_timer.clone();
         // A stream that waits behind the connection's other transfers has not stalled.
         let timers = [&idle_timer, &self.inbound_peer.flow.bulk];
-        stream.is_bulk = self.is_remote && service != Service::RING;
+        stream.is_bulk = self.is_remote && !service.is_upkeep();
         let (request, mut permit, _place);
         if caller.is_member {
             // The permit comes first, because the request may be large.
@@ -159,7 +145,7 @@ impl Server {
         service: Service,
         queue: &'a Semaphore,
     ) -> Option<[SemaphorePermit<'a>; 2]> {
-        if service == Service::RING {
+        if service.is_upkeep() {
             return None;
         }
         let whole = |permits: &'a Semaphore| permits.acquire_many(PARTS_PER_PERMIT as u32);

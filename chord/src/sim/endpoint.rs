@@ -12,7 +12,8 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Machine, Network};
 use crate::{
-    Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport,
+    Addr, CallError, Caller, Handler, Host, Message, PeerId, Rejection, Service, Transport,
+    group::{Group, Standing},
     transport::Handlers,
 };
 
@@ -32,7 +33,17 @@ pub struct Endpoint {
 pub(super) struct Port {
     host: Host,
     is_member: bool,
+    group: Option<Arc<Group>>,
     handlers: Handlers,
+}
+
+impl Port {
+    /// Whether the hellos of a real stream would have this end take `other` for a member.
+    fn admits(&self, other: &Self) -> bool {
+        let standing = other.group.as_ref().map(|group| Standing::Member(group.member_id()));
+        let standing = standing.unwrap_or(Standing::Secret);
+        other.is_member && self.group.as_ref().is_none_or(|group| group.admits(standing))
+    }
 }
 
 /// One call on its way.
@@ -64,7 +75,12 @@ impl fmt::Debug for Endpoint {
 
 impl Endpoint {
     pub(super) fn plug_in(network: Network, host: Host, is_member: bool) -> Arc<Self> {
-        let port = Arc::new(Port { host, is_member, handlers: Handlers::default() });
+        let group = network.0.lock().machines.get(&host.id()).and_then(|at| at.group.clone());
+        let port = Arc::new(Port { host, is_member, group, handlers: Handlers::default() });
+        if let Some(group) = &port.group {
+            let handler: Weak<Group> = Arc::downgrade(group);
+            port.handlers.set(Service::ROSTER, handler);
+        }
         if let Some(machine) = network.0.lock().machines.get_mut(&port.host.id()) {
             (machine.port, machine.is_refusing) = (Some(port.clone()), false);
             machine.nat.iter_mut().for_each(|router| router.punched.clear());
@@ -156,6 +172,14 @@ impl Endpoint {
             return Err(CallError::Unreachable("connection refused".into()));
         }
         let remote = self.carry(&self.port, to, call, request.len()).await;
+        let is_refused = self.port.is_member
+            && remote.is_member
+            && service != Service::ROSTER
+            && !(remote.admits(&self.port) && self.port.admits(&remote));
+        if is_refused {
+            self.carry(&remote, me, call, 1).await;
+            return Err(Rejection::NotMember.into());
+        }
         let serving = remote.clone();
         let mut handling =
             async move { serving.handlers.dispatch(service, caller, request).await }.boxed();
@@ -186,12 +210,15 @@ impl Transport for Endpoint {
     ) -> BoxFuture<'a, Result<Message, CallError>> {
         Box::pin(async move {
             request.check_size(service)?;
-            let call = Call::new(service);
-            tokio::select! {
-                biased;
-                reply = self.exchange(to.id(), &call, request) => reply,
-                () = call.silent_for(idle_timeout) => Err(CallError::TimedOut),
-            }
+            let call = || async {
+                let call = Call::new(service);
+                tokio::select! {
+                    biased;
+                    reply = self.exchange(to.id(), &call, request.clone()) => reply,
+                    () = call.silent_for(idle_timeout) => Err(CallError::TimedOut),
+                }
+            };
+            Group::call_in_step(self.port.group.as_deref(), self, to, service, call).await
         })
     }
 
@@ -218,6 +245,10 @@ impl Transport for Endpoint {
 
     fn uses_relays(&self) -> bool {
         self.network.0.lock().uses_relays(self.port.host.id())
+    }
+
+    fn is_expelled(&self, peer: PeerId) -> bool {
+        self.port.group.as_ref().is_some_and(|group| group.roster().has_expelled_host(peer))
     }
 
     fn is_relayed(&self, peer: PeerId) -> bool {

@@ -26,7 +26,7 @@ pub use self::{
     endpoint::Endpoint,
     nat::Nat,
 };
-use crate::{Addr, Host, PeerId, Service};
+use crate::{Addr, Host, Identity, PeerId, Service, group::Group};
 
 /// How messages fare between hosts that are up and not cut off.
 #[derive(Clone, Copy, Debug, Default)]
@@ -108,6 +108,8 @@ struct Machine {
     nat: Option<nat::Router>,
     /// Whether the program on it can call relayed hosts.
     uses_relays: bool,
+    /// Its member's key and roster, which outlast a crash.
+    group: Option<Arc<Group>>,
 }
 
 struct Uplink {
@@ -155,16 +157,24 @@ impl Network {
         self.add(false)
     }
 
+    /// Adds a machine whose node runs as `identity`, and is a member as far as `group` says so.
+    pub fn add_in_group(&self, identity: &Identity, group: Arc<Group>) -> Arc<Endpoint> {
+        self.add_as(identity.peer_id(), true, Some(group))
+    }
+
     fn add(&self, is_member: bool) -> Arc<Endpoint> {
+        let mut key = [0; 32];
+        self.0.lock().rng.fill(&mut key);
+        self.add_as(PeerId::from_public_key(key), is_member, None)
+    }
+
+    fn add_as(&self, peer: PeerId, is_member: bool, group: Option<Arc<Group>>) -> Arc<Endpoint> {
         let host = {
             let mut state = self.0.lock();
-            let mut key = [0; 32];
-            state.rng.fill(&mut key);
             let ip =
                 Ipv4Addr::from_bits(Ipv4Addr::LOCALHOST.to_bits() + state.machines.len() as u32);
             let addr = Addr::from(SocketAddr::from((ip, Addr::DEFAULT_PORT)));
             let location = (state.rng.f64(), state.rng.f64());
-            let peer = PeerId::from_public_key(key);
             let machine = Machine {
                 location,
                 port: None,
@@ -174,6 +184,7 @@ impl Network {
                 calls: BTreeMap::new(),
                 nat: None,
                 uses_relays: true,
+                group,
             };
             state.machines.insert(peer, machine);
             state.addresses.insert(addr.clone(), peer);

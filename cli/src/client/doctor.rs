@@ -87,6 +87,10 @@ impl Client {
 
     async fn diagnose_ring(&self, status: &Status, found: &mut Findings) -> Result<()> {
         let connection = Connection::to_read(&self.home, &self.peers, None).await?;
+        if connection.group.is_none() {
+            let message = "the ring lets this home read, but does not take it for a member";
+            found.add(ProblemKind::Ring, message, "`chordfs members` tells why");
+        }
         if !connection.is_offline() {
             let survey = connection.ring().survey().await?;
             if let Some(first) = survey.problems.first() {

@@ -1,8 +1,10 @@
 //! Everything that a member or a stranger does with a ring, other than hosting a share of it.
 
+mod admin;
 mod destination;
 mod doctor;
 mod get;
+mod members;
 mod mirror;
 mod publish;
 mod read;
@@ -13,8 +15,10 @@ use chordfs_chord::Addr;
 use chordfs_fs_layer::{Pointer, Subject, Target};
 
 pub use self::{
+    admin::{Epoch, EpochOptions},
     doctor::{Problem, ProblemKind},
     get::{Fetched, GetOptions},
+    members::MemberEntry,
     mirror::Mirrored,
     publish::{PublishOptions, Published},
     read::{History, Reader, SearchHit, SearchResults},

@@ -127,7 +127,8 @@ impl Client {
         }
         options.pack.secret_folder = Some(self.home.path().into());
 
-        let (mut connection, ring) = Connection::as_member(&self.home, &self.peers).await?;
+        let (mut connection, group) = Connection::as_member(&self.home, &self.peers).await?;
+        let ring = group.ring();
         if let Some(copies) = options.min_copies {
             let wanted = ring.charter().replicas;
             if copies > wanted {
@@ -137,10 +138,9 @@ impl Client {
             }
             connection.files = Files::new(connection.files.client().with_min_copies(copies));
         }
-        let upload =
-            Upload { home: &self.home, connection: &connection, ring: &ring, options, file_name };
+        let upload = Upload { home: &self.home, connection: &connection, ring, options, file_name };
         let published = upload.run(input).await.map_err(|error| explain(error, &connection))?;
-        control::notify_of_publications(&self.home).await;
+        control::notify_of_change(&self.home).await;
         connection.close().await;
         Ok(published)
     }
@@ -182,7 +182,7 @@ impl Client {
             if found.is_empty() { Err(Error::NotPublished) } else { Ok(found.len()) }
         };
         let removed = self.home.run(remove).await?;
-        control::notify_of_publications(&self.home).await;
+        control::notify_of_change(&self.home).await;
         Ok(removed)
     }
 }

@@ -114,8 +114,8 @@ impl Client {
     /// Finds what was published under all of `words`. Only members can search.
     pub async fn search(&self, words: &[String]) -> Result<SearchResults> {
         let words = Words::new(words)?;
-        let (connection, ring) = Connection::as_member(&self.home, &self.peers).await?;
-        let found = connection.files.search(&SearchKey::of(&ring), &words).await?;
+        let (connection, group) = Connection::as_member(&self.home, &self.peers).await?;
+        let found = connection.files.search(&SearchKey::of(group.ring()), &words).await?;
         let mut hits = Vec::new();
         for listing in found.listings {
             let mut link = Link {
@@ -123,7 +123,7 @@ impl Client {
                 key: None,
                 file_name: listing.file_name.clone(),
                 is_executable: listing.is_executable,
-                ring: ring.tag(),
+                ring: group.ring().tag(),
                 addrs: Vec::new(),
             };
             name_in_link(&mut link, &connection.hosts_for(&self.home, listing.id).await?);

@@ -1,82 +1,120 @@
 //! Inviting, joining, and asking about the ring itself.
 
-use chordfs_chord::{Host, Invite, Lookup, RingId, Survey};
+use std::time::{Duration, SystemTime};
+
+use chordfs_chord::{Host, Lookup, Transport, group::Invitation, p2p::Endpoint};
 
 use super::Client;
 use crate::{
-    connection::{Connection, blame_private_addrs},
+    admission::{self, blame_invite, check_is_admitted},
+    connection::{Connection, client_options, save_roster},
     control,
     entry_points::addrs_to_name,
     error::{Error, Result},
-    home::Home,
+    home::{Home, Settings},
+    overview::Overview,
+    text::invalid,
 };
 
 impl Client {
-    /// The word that makes its holder a member. It holds the ring's secret.
+    /// A word that makes its holders members, until an admin expels or resets, and for no longer than
+    /// `lasts`.
     ///
     /// # Errors
     /// [`Error::NoKnownMember`] if this home has neither joined a ring nor run a node.
-    pub async fn invite(&self) -> Result<Invite> {
+    pub async fn invite(&self, lasts: Option<Duration>) -> Result<Invitation> {
+        let end_of = |time: Duration| {
+            let end = SystemTime::now().checked_add(time).filter(|_| time.as_secs() > 0);
+            end.ok_or_else(|| invalid("an invite lasts at least a second, and not for ever"))
+        };
+        let expires = lasts.map(end_of).transpose()?;
         let known = self.home.run(Home::peers).await?;
-        let mut members = known.hosts();
-        if !known.addrs.is_empty() {
-            members.insert(
-                0,
-                Host::new(self.home.run(Home::node_identity).await?.peer_id(), known.addrs),
-            );
+        let ring = self.home.run(Home::membership).await?.ok_or(Error::NoKnownMember)?;
+        let pass = self.home.run(|home| home.pass(ring)).await?;
+        let endpoint = Endpoint::start(client_options(Some(pass))?).await?;
+        let group = endpoint.group().ok_or(Error::NotMember)?;
+        if !control::is_running(&self.home).await {
+            // An invite of an epoch that is over would be void, and so would one of a member whom no host knows.
+            group.enrol();
+            let is_known = group.catch_up(&*endpoint, &known.hosts()).await;
+            save_roster(&self.home, group).await;
+            if expires.is_some() && !is_known && known.addrs.is_empty() {
+                return Err(Error::NoRedeemer);
+            }
         }
-        let membership = self.home.run(Home::membership).await?.ok_or(Error::NoKnownMember)?;
-        let invite = |addrs| Invite { membership: membership.clone(), addrs };
-        let addrs = addrs_to_name(&members, |addrs| invite(addrs).to_string().len());
-        if addrs.is_empty() { Err(Error::NoKnownMember) } else { Ok(invite(addrs)) }
+        check_is_admitted(group)?;
+        let mut members = known.hosts();
+        members.retain(|host| !endpoint.is_expelled(host.id()));
+        if !known.addrs.is_empty() {
+            let node = self.home.run(Home::node_identity).await?.peer_id();
+            members.insert(0, Host::new(node, known.addrs));
+        }
+        let addrs = addrs_to_name(&members, |addrs| group.invite(expires, addrs).to_string().len());
+        if addrs.is_empty() { Err(Error::NoKnownMember) } else { Ok(group.invite(expires, addrs)) }
     }
 
-    /// Whether the home's node is running, as a member of the ring of `invite`.
+    /// Whether the home's node is running, as a member of the ring of `invitation`.
     ///
     /// # Errors
     /// [`Error::DamagedKey`] if the home's own membership cannot be read.
-    pub async fn is_serving(&self, invite: &Invite) -> Result<bool> {
+    pub async fn is_serving(&self, invitation: &Invitation) -> Result<bool> {
         let own = self.home.run(Home::membership).await?;
-        Ok(own.as_ref() == Some(&invite.membership) && control::is_running(&self.home).await)
+        Ok(own.is_some_and(|own| own.tag() == invitation.ring())
+            && control::is_running(&self.home).await)
     }
 
-    /// Makes this home a member that can publish without running a node. Returns how many other
-    /// members it then knows.
+    /// Makes this home a member that can publish without running a node, under `label` if one is
+    /// given. Returns how many hosts it then knows.
     ///
     /// # Errors
-    /// [`Error::OtherRing`] if the home belongs to another ring already.
-    pub async fn join(&self, invite: &Invite) -> Result<usize> {
-        let ring = invite.membership.clone();
-        self.home.run(move |home| home.check_may_join(&ring)).await?;
-        if self.is_serving(invite).await? {
-            return Ok(self.home.run(Home::peers).await?.hosts.len());
+    /// [`Error::OtherRing`] if the home belongs to another ring already, and [`Error::Invitation`]
+    /// if the invite has expired or is void.
+    pub async fn join(&self, invitation: &Invitation, label: Option<&str>) -> Result<usize> {
+        let mut settings = Settings::default();
+        label.map(|label| settings.set("label", label)).transpose()?;
+        let entries = [&self.peers[..], invitation.addrs()].concat();
+        let accepted = admission::accept(&self.home, invitation, &entries).await?;
+        let is_serving = self.is_serving(invitation).await?;
+        let _lock = if is_serving { None } else { Some(self.home.run(Home::lock).await?) };
+        let ring = accepted.ring.clone();
+        let pass = self.home.run(|home| home.pass(ring)).await?;
+        let connection = match is_serving {
+            true => Connection::as_member(&self.home, &[]).await.map(|(connection, _)| connection),
+            false => Connection::through(Some(pass), &entries).await,
+        };
+        let connection = connection.map_err(|error| blame_invite(error, &entries))?;
+        let group = connection.group.clone().ok_or(Error::NotMember)?;
+        accepted.pass_on_trust(&group);
+        let mut hosts = connection.enrol().await.map_err(|error| blame_invite(error, &entries))?;
+        if label.is_some() {
+            // Only now, so that it outdates whatever the hosts had from this member.
+            group.set_label(settings.label());
+            hosts = connection.enrol().await?;
         }
-        let _lock = self.home.run(Home::lock).await?;
-        let (ring, entries) =
-            (invite.membership.clone(), [&self.peers[..], &invite.addrs].concat());
-        let connection = Connection::through(Some(ring.clone()), &entries).await;
-        let connection =
-            connection.map_err(|error| blame_private_addrs(error, "invite", &entries))?;
-        let hosts = connection.ring().locate(RingId::ZERO).await?.hosts();
         let save = move |home: &Home| {
             let mut known = home.peers()?;
-            known.set_hosts(&hosts);
-            home.set_membership(&ring)?;
-            home.save_peers(&known)?;
-            if known.positions.is_empty() && home.has_store() {
+            if !is_serving {
+                known.set_hosts(&hosts);
+                home.set_membership(group.ring())?;
+                home.save_peers(&known)?;
+            }
+            home.save_roster(&group)?;
+            home.save_settings(&settings)?;
+            if known.positions.is_empty() && home.has_store() && !is_serving {
                 tracing::warn!(
                     "what this home published by itself reaches the ring only once `chordfs node` runs here, or it is published again"
                 );
             }
-            Ok(hosts.len())
+            Ok(known.hosts.len())
         };
         self.home.run(save).await
     }
 
-    /// Walks once round the ring. [`Member::all_in`](crate::Member::all_in) lists what it found.
-    pub async fn survey(&self) -> Result<Survey> {
+    /// Walks once round the ring, and asks each host about itself.
+    pub async fn overview(&self) -> Result<Overview> {
         let connection = Connection::to_read(&self.home, &self.peers, None).await?;
-        Ok(connection.ring().survey().await?)
+        let group = connection.group.as_deref().filter(|_| !connection.is_offline());
+        Overview::of(connection.ring(), group).await
     }
 
     /// Finds the host that is responsible for `key`, which sits at its SHA-1.

@@ -27,7 +27,8 @@ impl Client {
     pub async fn status(&self) -> Result<Status> {
         let offline = async |server: &Server| {
             let peer = self.home.run(Home::node_identity).await?.peer_id();
-            Ok(Status::of_store(peer, server.store()).await)
+            let member = self.home.run(Home::member_id).await?;
+            Ok(Status::of_store(peer, member, server.store()).await)
         };
         self.on_store(Request::Status, &Progress::default(), offline).await
     }

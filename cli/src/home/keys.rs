@@ -2,17 +2,18 @@
 
 use std::io;
 
-use chordfs_chord::{Charter, Identity, Membership, word};
+use chordfs_chord::{Charter, Identity, Membership, RingTag, group::MemberId, word};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Home, files::IfExists};
 use crate::error::{Error, IoContext, Result};
 
 /// A key's file, and the kind of word in it.
-type KeyFile = (&'static str, &'static str);
+pub(super) type KeyFile = (&'static str, &'static str);
 
 const NODE: KeyFile = ("node.key", "node-key");
 const PUBLISHER: KeyFile = ("publisher.key", "publisher-key");
+const MEMBER: KeyFile = ("member.key", "member-key");
 const RING: KeyFile = ("ring.key", "ring-key");
 
 impl Home {
@@ -31,20 +32,44 @@ impl Home {
         Ok(self.key(PUBLISHER)?.map(Identity::from_secret))
     }
 
+    /// Who this home is to the other members.
+    pub(crate) fn member_key(&self) -> Result<Identity> {
+        self.identity(MEMBER)
+    }
+
+    /// Like [`member_key`](Self::member_key), but it makes no key.
+    pub(super) fn member_key_if_any(&self) -> Result<Option<Identity>> {
+        Ok(self.key(MEMBER)?.map(Identity::from_secret))
+    }
+
+    pub(crate) fn member_id(&self) -> Result<MemberId> {
+        Ok(MemberId::of(&self.member_key()?))
+    }
+
     pub(crate) fn membership(&self) -> Result<Option<Membership>> {
         self.key(RING)
     }
 
     /// The home's ring, which is founded here if there is none.
     pub(crate) fn membership_or_found(&self) -> Result<Membership> {
-        self.key_or_create(RING, || Membership::generate(Charter::default()))
+        let founder = self.member_id()?;
+        self.key_or_create(RING, || Membership::found(Charter::default(), founder))
     }
 
     /// Fails if moving to `ring` would cut this home off from members that it knows, or
     /// would show another ring what a private one stored.
     pub(crate) fn check_may_join(&self, ring: &Membership) -> Result<()> {
+        self.check_may_move(|own| own == ring)
+    }
+
+    /// The same for a ring of which only the tag is known yet.
+    pub(crate) fn check_may_join_tag(&self, ring: RingTag) -> Result<()> {
+        self.check_may_move(|own| own.tag() == ring)
+    }
+
+    fn check_may_move(&self, is_same: impl Fn(&Membership) -> bool) -> Result<()> {
         let is_alone = self.peers()?.hosts.is_empty();
-        let must_stay = |own: Membership| own != *ring && (own.charter().private || !is_alone);
+        let must_stay = |own: Membership| !is_same(&own) && (own.charter().private || !is_alone);
         if self.membership()?.is_some_and(must_stay) {
             return Err(Error::OtherRing(self.path.clone()));
         }
@@ -59,7 +84,7 @@ impl Home {
         self.key_or_create(file, || Ok(Identity::generate()?.secret())).map(Identity::from_secret)
     }
 
-    fn key<T: DeserializeOwned>(&self, (name, kind): KeyFile) -> Result<Option<T>> {
+    pub(super) fn key<T: DeserializeOwned>(&self, (name, kind): KeyFile) -> Result<Option<T>> {
         let key = self.read(name)?.map(|text| word::decode(kind, &String::from_utf8_lossy(&text)));
         key.transpose().map_err(|source| Error::DamagedKey { path: self.path.join(name), source })
     }

@@ -11,6 +11,7 @@ mod mirrors;
 mod owner;
 mod peers;
 mod publications;
+mod roster;
 mod settings;
 mod store;
 mod values;
@@ -29,6 +30,7 @@ pub(crate) use self::{
     mirrors::{Held, Mirror},
     peers::Peers,
     publications::Publication,
+    roster::Pass,
 };
 use crate::error::{Error, IoContext, Result};
 
@@ -83,13 +85,16 @@ impl Home {
 
     /// Whether `canonical` is one of the home's own files or folders. A user may keep others there.
     pub(crate) fn owns(&self, canonical: &Path) -> bool {
-        const OWN: [&str; 14] = [
+        const OWN: &[&str] = &[
             "version",
             "config.toml",
             "peers.json",
             "node.key",
             "publisher.key",
+            "member.key",
             "ring.key",
+            "roster",
+            "absent.json",
             "node.lock",
             "node.sock",
             "blocks.sock",

@@ -9,7 +9,8 @@ use toml_edit::DocumentMut;
 use super::{
     Home,
     values::{
-        Dialable, HttpAddr, Optional, Quota, Rate, Switch, Time, Weight, Written, one_or_many,
+        Dialable, HttpAddr, MemberLabel, Optional, Quota, Rate, Switch, Time, Weight, Written,
+        one_or_many,
     },
 };
 use crate::{
@@ -31,6 +32,7 @@ const DEFAULT_QUOTA: u64 = 20 << 30;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Settings {
+    label: Option<Written<Optional<MemberLabel>>>,
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) listen: Vec<Addr>,
     #[serde(deserialize_with = "one_or_many")]
@@ -69,6 +71,7 @@ impl Settings {
     /// [`Error::InvalidArgument`], which says what was expected.
     pub fn set(&mut self, name: &str, value: &str) -> Result<&mut Self> {
         match name {
+            "label" => self.label = Some(value.parse()?),
             "listen" => self.listen.push(value.parse::<Addr>().map_err(as_invalid)?),
             "announce" => self.announce.push(value.parse()?),
             "quota" => self.quota = Some(value.parse()?),
@@ -91,6 +94,10 @@ impl Settings {
     /// Whether other machines may see `area`.
     pub fn is_open(&self, area: Area) -> bool {
         self.http_open.contains(&area)
+    }
+
+    pub(crate) fn label(&self) -> Option<&str> {
+        Some(&self.label.as_ref()?.value.0.as_ref()?.0)
     }
 
     pub(crate) fn quota(&self) -> u64 {

@@ -3,7 +3,7 @@
 use std::{fmt, marker::PhantomData, num::NonZeroU64, str::FromStr, time::Duration};
 
 use chordfs_blockstore::Store;
-use chordfs_chord::{Addr, Config};
+use chordfs_chord::{Addr, Config, group::Roster};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{
@@ -47,6 +47,10 @@ pub struct Dialable(pub Addr);
 #[derive(Clone, Debug)]
 pub struct HttpAddr(pub Addr);
 
+/// A member's name for people.
+#[derive(Clone, Debug)]
+pub struct MemberLabel(pub String);
+
 /// `on` or `off`. In the file it may also be `true` or `false`.
 #[derive(Clone, Copy, Debug)]
 pub struct Switch(pub bool);
@@ -81,6 +85,18 @@ impl<'de> Deserialize<'de> for Switch {
             Form::Bool(is_on) => Ok(Self(is_on)),
             Form::Text(text) => text.parse().map_err(de::Error::custom),
         }
+    }
+}
+
+impl FromStr for MemberLabel {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let (label, most) = (text.trim(), Roster::MAX_LABEL_LEN);
+        if label.is_empty() || label.len() > most || label.contains(char::is_control) {
+            return Err(invalid(format!("a label is one line of 1 to {most} bytes, or `off`")));
+        }
+        Ok(Self(label.into()))
     }
 }
 
@@ -165,9 +181,9 @@ impl<T: FromStr> FromStr for Written<T> {
 
 impl<T> Serialize for Written<T> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.text.parse() {
-            Ok(number) => serializer.serialize_i64(number),
-            Err(_) => serializer.serialize_str(&self.text),
+        match self.text.parse::<i64>() {
+            Ok(number) if number.to_string() == self.text => serializer.serialize_i64(number),
+            _ => serializer.serialize_str(&self.text),
         }
     }
 }

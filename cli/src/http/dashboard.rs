@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
-use crate::{Client, ListEntry, Member, Monitor, text::report};
+use crate::{Client, ListEntry, Monitor, Overview, text::report};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 /// A walk of the ring asks every position, so all viewers share one.
@@ -64,23 +64,23 @@ impl Dashboard {
         if self.view.lock().due.take_if(|due| *due <= Instant::now()).is_none() {
             return;
         }
-        let view = self.view.clone();
+        let (view, group) = (self.view.clone(), self.node.group().clone());
         let walk = tokio::spawn(async move {
-            let survey = ring.survey().await;
+            let overview = Overview::of(&ring, Some(&group)).await;
             let mut view = view.lock();
             *view = RingView { due: Some(Instant::now() + SURVEY_EVERY), ..RingView::default() };
-            let survey = match survey {
-                Ok(survey) => survey,
+            let overview = match overview {
+                Ok(overview) => overview,
                 Err(error) => return tracing::debug!(%error, "cannot walk the ring"),
             };
-            let members = Member::all_in(&survey);
+            let survey = &overview.survey;
             let positions = survey.positions.iter().map(|position| {
                 let peer_id = position.host().id().to_string();
                 json!({ "id": position.id().to_string(), "peer_id": peer_id })
             });
             view.hosts = survey.shares().into_iter().map(|share| share.host).collect();
-            let positions: Vec<_> = positions.collect();
-            view.ring = json!({ "members": members, "positions": positions, "consistent": survey.problems.is_empty() });
+            view.ring = json!(overview);
+            view.ring["positions"] = positions.collect();
         });
         // A slow walk goes on, for the next request.
         let _ = timeout(SURVEY_TIMEOUT, walk).await;

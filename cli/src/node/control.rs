@@ -12,8 +12,9 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::incarnation::Incarnation;
+use super::{incarnation::Incarnation, roster};
 use crate::{
+    connection::save_roster,
     control::{Reply, Request, SOCKET, Stream, TIMEOUT, read_line, write_line},
     error::{Error, IoContext, Result},
     maintenance,
@@ -70,6 +71,7 @@ async fn converse(mut stream: Stream, node: &Incarnation) -> io::Result<()> {
         Err(error) => Reply::Failed { exit: error.kind(), message: report(&error) },
     };
     if has_left && let Some(member) = node.role.node() {
+        roster::retire(&node.state).await;
         member.leave().await;
     }
     let written = write_line(&mut stream, &reply).await;
@@ -98,6 +100,7 @@ async fn carry_out(node: &Incarnation, request: Request, progress: &Progress) ->
             Ok(Value::Null)
         }
         Request::Refresh => {
+            save_roster(home, &node.state.group).await;
             node.renewals.wake();
             Ok(Value::Null)
         }

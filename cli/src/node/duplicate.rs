@@ -56,7 +56,9 @@ async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
         return Ok(());
     }
     // libp2p will not connect to its own peer id, so a new identity asks.
-    let probe = &Endpoint::start(client_options(Some(state.membership.clone()))?).await?;
+    let ring = state.membership.clone();
+    let pass = state.home.run(|home| home.pass(ring)).await?;
+    let probe = &Endpoint::start(client_options(Some(pass))?).await?;
     let me = state.endpoint.local().id();
     let has_my_key = |addr: Addr| async move {
         let host = probe.discover(&addr).await.ok().filter(|host| host.id() == me)?;

@@ -4,13 +4,13 @@
 use std::sync::Arc;
 
 use chordfs_blockstore::Server;
-use chordfs_chord::Transport;
+use chordfs_chord::{Handler, Transport};
 use chordfs_fs_layer::Files;
 use futures::future::OptionFuture;
 
 use super::{
-    duplicate, mirrors::Mirrors, renewal::Renewals, role::RingRole, spreading::Spreader,
-    state::NodeState,
+    describer::Describer, duplicate, mirrors::Mirrors, renewal::Renewals, role::RingRole, roster,
+    spreading::Spreader, state::NodeState,
 };
 use crate::{
     error::{Error, Result},
@@ -25,6 +25,7 @@ pub struct Incarnation {
     /// Only a member can pin blocks.
     pub mirrors: Option<Mirrors>,
     spreader: Spreader,
+    _describer: Option<Arc<dyn Handler>>,
 }
 
 impl Incarnation {
@@ -32,7 +33,8 @@ impl Incarnation {
         let files = Files::new(role.client().clone());
         let renewals = Arc::new(Renewals::default());
         let mirrors = role.server().map(|server| Mirrors::new(&state.home, server, &renewals));
-        Self { state, files, role, renewals, mirrors, spreader: Spreader::default() }
+        let _describer = role.server().map(|server| Describer::serve(&state, server));
+        Self { state, files, role, renewals, mirrors, spreader: Spreader::default(), _describer }
     }
 
     /// Runs the workers until the role no longer fits. Returns the next one, if it has been taken.
@@ -46,6 +48,7 @@ impl Incarnation {
                 OptionFuture::from(self.mirrors.as_ref().map(Mirrors::run)),
                 OptionFuture::from(self.role.node().map(|node| duplicate::watch(state, node))),
                 OptionFuture::from(spreading),
+                roster::gossip(state, &self.role),
             )
         };
         tokio::select! {
@@ -96,7 +99,7 @@ impl Incarnation {
             repair_stalled_seconds: activity.stalled_for.as_secs(),
             awaited_hosts: activity.awaited_hosts,
             damaged_items: activity.damaged_items,
-            ..Status::of_store(host.id(), &self.state.store).await
+            ..Status::of_store(host.id(), self.state.group.member_id(), &self.state.store).await
         }
     }
 }

@@ -1,6 +1,8 @@
 //! A running node. [`Node`] is the handle, and one task (`supervisor`) runs everything behind it.
 
+mod absentees;
 mod control;
+mod describer;
 mod duplicate;
 mod incarnation;
 mod mirror_folder;
@@ -11,6 +13,7 @@ mod options;
 mod port_map;
 mod renewal;
 mod role;
+mod roster;
 mod spreading;
 mod state;
 mod supervisor;
@@ -23,7 +26,12 @@ use tokio::{net::TcpListener, sync::oneshot, task::JoinHandle};
 
 pub use self::{monitor::Monitor, options::NodeOptions, renewal::Copies};
 use self::{role::RingRole, state::NodeState, supervisor::Supervisor};
-use crate::{client::Client, connection::blame_private_addrs, error::Result, home::Home};
+use crate::{
+    admission::{self, blame_invite, blame_private_addrs, check_is_admitted, explain_refusal},
+    client::Client,
+    error::Result,
+    home::Home,
+};
 
 /// A home's member of the ring. It stores a share, repairs it, renews what the home publishes, keeps
 /// its mirrors, and rejoins when the machine's addresses change.
@@ -49,20 +57,25 @@ impl Node {
     /// [`Error::Network`](crate::Error::Network) if a port is taken, and a kind of `Unreachable` if
     /// nobody in a new invite answers.
     pub async fn start(home: &Home, options: NodeOptions) -> Result<Self> {
-        if let Some(ring) = options.invite.as_ref().map(|invite| invite.membership.clone()) {
-            home.run(move |home| home.check_may_join(&ring)).await?;
-        }
-        let lock = home.run(Home::lock).await?;
-        let (state, http) = NodeState::open(home, &options).await?;
-        let state = Arc::new(state);
         let entries = options.entries();
+        let accepted = match &options.invite {
+            Some(invitation) => Some(admission::accept(home, invitation, &entries).await?),
+            None => None,
+        };
+        let lock = home.run(Home::lock).await?;
+        let (state, http) = NodeState::open(home, &options, accepted).await?;
+        let state = Arc::new(state);
         let enter = async {
             duplicate::check_at_start(&state).await?;
             if state.settings.maps_port() {
                 state.port_mapper.update(&state.endpoint).await;
             }
             let role = RingRole::first(&state, &entries).await;
-            let role = role.map_err(|error| blame_private_addrs(error, "invite", &entries))?;
+            let role = role.map_err(|error| match explain_refusal(error, &state.group) {
+                error if options.invite.is_some() => blame_invite(error, &entries),
+                error => blame_private_addrs(error, "invite", &entries),
+            })?;
+            roster::announce(&state, &role).await;
             state.save_settings(options.settings).await?;
             let is_alone = home.run(Home::peers).await?.hosts.is_empty();
             Result::<_>::Ok((
@@ -112,8 +125,13 @@ impl Node {
     }
 
     /// Resolves if the node stops by itself, as it does after [`Client::leave`].
-    pub async fn stopped(&self) {
+    ///
+    /// # Errors
+    /// [`Error::Expelled`](crate::Error::Expelled) or [`Error::Unlisted`](crate::Error::Unlisted), if
+    /// it stopped because its home is no member any more.
+    pub async fn stopped(&self) -> Result<()> {
         self.monitor.stopped().await;
+        check_is_admitted(self.monitor.group())
     }
 
     /// Stops the node, and returns once another can start on its home. Its blocks stay there, and

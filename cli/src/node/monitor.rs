@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use chordfs_chord::Charter;
+use chordfs_chord::{Charter, group::Group};
 use chordfs_fs_layer::Files;
 use tokio::sync::watch;
 
@@ -22,7 +22,7 @@ use crate::{
 pub struct Monitor {
     home: Home,
     settings: Arc<Settings>,
-    charter: Charter,
+    group: Arc<Group>,
     http_url: Option<String>,
     current: watch::Receiver<Weak<Incarnation>>,
 }
@@ -32,7 +32,7 @@ impl Monitor {
         Self {
             home: state.home.clone(),
             settings: Arc::new(state.settings.clone()),
-            charter: state.membership.charter(),
+            group: state.group.clone(),
             http_url: state.http_url(),
             current,
         }
@@ -50,7 +50,11 @@ impl Monitor {
 
     /// The rules of its ring.
     pub fn charter(&self) -> Charter {
-        self.charter
+        self.group.ring().charter()
+    }
+
+    pub(crate) fn group(&self) -> &Arc<Group> {
+        &self.group
     }
 
     /// The URL of its HTTP port, if that is bound.

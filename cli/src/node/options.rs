@@ -1,6 +1,6 @@
 //! How a node is asked to start, and which ring that means.
 
-use chordfs_chord::{Addr, Charter, Invite, Membership};
+use chordfs_chord::{Addr, Charter, Membership, group::Invitation};
 
 use crate::{
     error::{Error, Result},
@@ -13,7 +13,7 @@ use crate::{
 #[non_exhaustive]
 pub struct NodeOptions {
     /// The ring to join. It is needed only the first time.
-    pub invite: Option<Invite>,
+    pub invite: Option<Invitation>,
     /// Members to join through, before those of the invite.
     pub peers: Vec<Addr>,
     /// When founding a ring: how many hosts keep each block.
@@ -36,23 +36,26 @@ impl NodeOptions {
 
     /// Joins the ring of `invite`.
     #[must_use]
-    pub fn join(self, invite: Invite) -> Self {
+    pub fn join(self, invite: Invitation) -> Self {
         Self { invite: Some(invite), ..self }
     }
 
     /// All the addresses that were given to join through.
     pub(super) fn entries(&self) -> Vec<Addr> {
-        let invited = self.invite.iter().flat_map(|invite| &invite.addrs);
+        let invited = self.invite.iter().flat_map(Invitation::addrs);
         self.peers.iter().chain(invited).cloned().collect()
     }
 
-    /// The ring of the invite, or of the home, or a new one. It blocks.
-    pub(super) fn choose_ring(&self, home: &Home) -> Result<Membership> {
+    /// The ring that it is `invited` to, or that of the home, or a new one. It blocks.
+    pub(super) fn choose_ring(
+        &self,
+        home: &Home,
+        invited: Option<Membership>,
+    ) -> Result<Membership> {
         let most = chordfs_blockstore::Client::MAX_REPLICAS;
         if self.replicas.is_some_and(|replicas| !(1..=most).contains(&replicas)) {
             return Err(invalid(format!("a ring keeps from 1 to {most} copies")));
         }
-        let invited = self.invite.as_ref().map(|invite| invite.membership.clone());
         let present = invited.or(home.membership()?);
         let charter = present.as_ref().map(Membership::charter).unwrap_or_default();
         let wanted = Charter {
@@ -66,7 +69,7 @@ impl NodeOptions {
         match present {
             Some(ring) if wanted == charter => Ok(ring),
             Some(_) if is_founded => Err(Error::CharterIsSettled(charter)),
-            _ => Membership::generate(wanted).map_err(Error::Randomness),
+            _ => Membership::found(wanted, home.member_id()?).map_err(Error::Randomness),
         }
     }
 }

@@ -4,10 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use chordfs_blockstore::{Client, Server, Settings};
 use chordfs_chord::{Addr, Config, Error as RingError, Host, Node, Ring, RingId};
+use chordfs_fs_layer::SearchKey;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::state::NodeState;
 use crate::{
+    admission::check_is_admitted,
     error::Result,
     home::{Home, Peers},
     text::report,
@@ -31,7 +33,10 @@ impl RingRole {
         let known = state.home.run(Home::peers).await?;
         let is_new_ring =
             state.home.run(Home::membership).await?.as_ref() != Some(&state.membership);
-        state.endpoint.resume_relays(&known.addrs).await;
+        // Before anything is said to a host that may have been expelled meanwhile.
+        let informants = known.hosts();
+        let caught_up = state.group.catch_up(&*state.endpoint, &informants);
+        tokio::join!(caught_up, state.endpoint.resume_relays(&known.addrs));
         let mut attempt = None;
         if !entries.is_empty() {
             match join(state, &known, entries).await {
@@ -45,6 +50,7 @@ impl RingRole {
                 joined => attempt = Some(joined),
             }
         }
+        check_is_admitted(&state.group)?;
         if is_new_ring {
             let ring = state.membership.clone();
             state.home.run(move |home| home.set_membership(&ring)).await?;
@@ -84,6 +90,7 @@ impl RingRole {
     fn member(state: &NodeState, node: Node) -> Self {
         let mut settings = Settings::default();
         settings.replicas = state.membership.charter().replicas;
+        settings.is_for_members = SearchKey::is_entry;
         if let Some(time) = state.settings.repair_after() {
             settings.repair_after = time;
         }
@@ -131,6 +138,7 @@ impl RingRole {
         let mut saved = None;
         let mut followed_at = Instant::now();
         loop {
+            state.absentees.note(&state.home, &state.group, &node.neighbours()).await;
             let known = peers_of(state, node);
             if saved.as_ref() != Some(&known) {
                 saved = Some(known.clone());

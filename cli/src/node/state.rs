@@ -6,15 +6,13 @@ use std::{
 };
 
 use chordfs_blockstore::Store;
-use chordfs_chord::{
-    Addr, Membership,
-    p2p::{Endpoint, Options},
-};
+use chordfs_chord::{Addr, Identity, Membership, group::Group, p2p::Endpoint};
 use tokio::{net::TcpListener, sync::Notify};
 
-use super::{options::NodeOptions, port_map::PortMapper};
+use super::{absentees::Absentees, options::NodeOptions, port_map::PortMapper};
 use crate::{
-    connection::flush,
+    admission::Accepted,
+    connection::{flush, options_of},
     control,
     error::{Error, Result},
     home::{Home, Settings},
@@ -24,7 +22,10 @@ use crate::{
 pub struct NodeState {
     pub home: Home,
     pub settings: Settings,
+    pub identity: Identity,
     pub membership: Membership,
+    pub group: Arc<Group>,
+    pub absentees: Absentees,
     pub endpoint: Arc<Endpoint>,
     pub store: Store,
     pub port_mapper: PortMapper,
@@ -36,18 +37,26 @@ pub struct NodeState {
 
 impl NodeState {
     /// Binds the ports and opens the store. The caller holds the home's lock.
-    pub async fn open(home: &Home, options: &NodeOptions) -> Result<(Self, Option<TcpListener>)> {
-        let given = options.clone();
+    pub async fn open(
+        home: &Home,
+        options: &NodeOptions,
+        accepted: Option<Accepted>,
+    ) -> Result<(Self, Option<TcpListener>)> {
+        let (given, invited) =
+            (options.clone(), accepted.as_ref().map(|invite| invite.ring.clone()));
         let read = move |home: &Home| {
             Result::<_>::Ok((
-                given.choose_ring(home)?,
+                home.pass(given.choose_ring(home, invited)?)?,
                 home.settings(&given.settings)?,
                 home.node_identity()?,
+                Absentees::load(home),
             ))
         };
-        let (membership, settings, identity) = home.run(read).await?;
+        let (pass, settings, identity, absentees) = home.run(read).await?;
 
-        let mut network = Options::new(identity, Some(membership.clone()));
+        let mut network = options_of(identity.clone(), Some(pass));
+        let group = network.group.clone().ok_or(Error::NotMember)?;
+        accepted.iter().for_each(|accepted| accepted.pass_on_trust(&group));
         network.listen =
             if settings.listen.is_empty() { default_listen() } else { settings.listen.clone() };
         network.announce = settings.announce();
@@ -68,7 +77,10 @@ impl NodeState {
         let state = Self {
             home: home.clone(),
             settings,
-            membership,
+            identity,
+            membership: group.ring().clone(),
+            group,
+            absentees,
             endpoint,
             store,
             port_mapper: PortMapper::default(),

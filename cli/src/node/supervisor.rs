@@ -13,7 +13,7 @@ use tokio::{
     time::sleep,
 };
 
-use super::{control, incarnation::Incarnation, role::RingRole, state::NodeState};
+use super::{control, incarnation::Incarnation, role::RingRole, roster, state::NodeState};
 use crate::text::report;
 
 const REJOIN_EVERY: Duration = Duration::from_secs(5);
@@ -37,13 +37,14 @@ impl Supervisor {
         self.current.subscribe()
     }
 
-    /// Serves until the sender of `stop` is dropped, or the node has left the ring.
+    /// Serves until the sender of `stop` is dropped, or the node has left the ring or been put out.
     pub async fn run(self, first: RingRole, stop: oneshot::Receiver<()>) {
         let state = self.state.clone();
         let ending = async move {
             tokio::select! {
                 _ = stop => {}
                 () = state.has_left.notified() => {}
+                () = roster::until_out(&state) => {}
             }
         };
         tokio::select! {

@@ -9,7 +9,7 @@ use chordfs_tests::{
 };
 
 /// A copy of the home of format 1, and the words that were printed when it was made.
-fn first_release(lab: &Lab) -> (Home, BTreeMap<&'static str, &'static str>) {
+pub fn first_release(lab: &Lab) -> (Home, BTreeMap<&'static str, &'static str>) {
     let (home, mut copy) = (lab.home(), Command::new("cp"));
     copy.arg("-r").arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("format-1/home")).arg(&home.path);
     Run::of(copy).bytes();

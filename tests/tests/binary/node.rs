@@ -64,7 +64,9 @@ fn signals_stop_it_cleanly_and_its_secrets_are_its_owners() {
         (cmd!(home, "status").json()["blocks"].as_u64(), home.log()),
         (Some(4), String::new())
     );
-    for name in ["", "node.key", "publisher.key", "ring.key", "node.sock", "blocks.sock"] {
+    for name in
+        ["", "node.key", "member.key", "publisher.key", "ring.key", "node.sock", "blocks.sock"]
+    {
         assert_eq!(
             fs::metadata(home.path.join(name)).unwrap().permissions().mode() & 0o077,
             0,

@@ -1,5 +1,6 @@
 //! The shipped code on the simulated network.
 
+mod epochs;
 mod files;
 mod forwarding;
 mod liars;

@@ -91,7 +91,7 @@ impl Relay {
     }
 
     fn reserve(&self, from: &Connection, lane: Lane) -> Result<Hop, Status> {
-        if !from.inbound_peer.is_member() {
+        if !from.inbound_peer.standing().is_some_and(|standing| self.local.admits(standing)) {
             return Err(Status::PermissionDenied);
         }
         let connections = &self.local.connections;
@@ -117,8 +117,7 @@ impl Relay {
         from: &Connection,
         request: &Hop,
     ) -> Result<(Box<dyn Duplex>, Admitted<'_>), Status> {
-        let is_public = self.local.membership.as_ref().is_some_and(|ring| !ring.charter().private);
-        if !is_public && !from.inbound_peer.is_member() {
+        if !self.local.is_public() && !from.inbound_peer.is_member() {
             return Err(Status::PermissionDenied);
         }
         from.set_aside(Purpose::OutgoingCircuits);

@@ -59,7 +59,8 @@ impl Trunk {
             let stream = connection.open(CALLS).await.map_err(io::Error::other)?;
             let mut probes = Framed::new(stream, local.clone(), Flow::new());
             probes.say_hello(relay.id()).await.map_err(io::Error::other)?;
-            probes.hear_hello(relay.id()).await.map_err(io::Error::other)?;
+            let standing = probes.hear_hello(relay.id()).await.map_err(io::Error::other)?;
+            connection.inbound_peer.set_standing(standing);
             let mut monitor = JoinSet::new();
             monitor.spawn(close_when_silent(local.clone(), connection.clone(), probes));
             Ok(Self { connection, _monitor: monitor })

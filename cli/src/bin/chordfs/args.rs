@@ -64,13 +64,28 @@ Examples:
   chordfs node --quota 100G
   chordfs node --join chordfs:invite-… --http 127.0.0.1:8080")]
     Node(Box<NodeArgs>),
-    /// Print the word that makes its holder a member; it is the ring's secret
-    Invite,
+    /// Print a word that makes its holders members; keep it secret
+    #[command(after_help = "Examples:
+  chordfs invite --expires 2d
+  chordfs invite --reset")]
+    Invite(InviteArgs),
     /// Make this home a member that publishes without running a node
     Join {
         /// What `chordfs invite` printed
         invite: String,
+        /// The name that other members see, or `off`
+        #[arg(long, value_name = "TEXT")]
+        label: Option<String>,
     },
+    /// List everyone who belongs to the ring, with a node or without
+    Members,
+    /// Put members out of the ring, and void every invite; for admins
+    Expel(ExpelArgs),
+    /// Appoint further admins
+    #[command(subcommand)]
+    Admin(AdminCommand),
+    /// Name the first admin of a ring that the first release founded, for this home
+    Trust(Who),
     /// Store files or folders in the ring, and print the id
     #[command(after_help = "Examples:
   chordfs publish app.iso
@@ -105,7 +120,7 @@ Examples:
     Status,
     /// Check reachability, relays, disk, clocks, versions and copies, and say what to do
     Doctor,
-    /// Walk the ring and list its members
+    /// Walk the ring, and list its hosts and its room
     Ring,
     /// Find the host that is responsible for a key
     Lookup {
@@ -175,6 +190,44 @@ pub struct What {
     /// An id, a link or a name; when reading, also a checksum, and /path/inside
     #[arg(value_parser = OsStringValueParser::new().try_map(|text| Target::parse(text.as_bytes())))]
     pub target: Target,
+}
+
+#[derive(Args)]
+pub struct Who {
+    /// A member's id or label
+    pub member: String,
+}
+
+#[derive(Subcommand)]
+pub enum AdminCommand {
+    /// Let a member expel and reset too; for admins
+    Add(Who),
+}
+
+#[derive(Args)]
+pub struct InviteArgs {
+    /// Have it stop working after this time; whoever has joined by then stays
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    pub expires: Option<Duration>,
+    /// First void every earlier invite; for admins
+    #[arg(long)]
+    pub reset: bool,
+    /// Reset even if it shuts out hosts of format 1
+    #[arg(long, requires = "reset")]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct ExpelArgs {
+    /// A member's id or label, or the peer id of its node
+    #[arg(required = true, value_name = "MEMBER")]
+    pub members: Vec<String>,
+    /// Also end its leases, so that hosts can free what only it wanted
+    #[arg(long)]
+    pub release: bool,
+    /// Go ahead even if it holds a last copy, or if hosts of format 1 are shut out
+    #[arg(long)]
+    pub force: bool,
 }
 
 #[derive(Args)]

@@ -6,6 +6,9 @@ use clap::{Args, ValueEnum};
 #[derive(Args)]
 #[command(next_help_heading = "Settings")]
 pub struct SettingFlags {
+    /// The name that other members see, or `off`
+    #[arg(long, value_name = "TEXT", value_parser = value_of("label"))]
+    label: Option<String>,
     /// Listen for peers here, on TCP and QUIC (repeatable) [default: port 7440, every interface]
     #[arg(long, value_name = "ADDR", value_parser = value_of("listen"))]
     listen: Vec<String>,
@@ -59,7 +62,8 @@ impl SettingFlags {
         let areas = self.http_open.iter().filter_map(Area::to_possible_value);
         let areas: Vec<String> = areas.map(|area| area.get_name().into()).collect();
         let given = [
-            ("listen", &self.listen[..]),
+            ("label", self.label.as_slice()),
+            ("listen", &self.listen),
             ("announce", &self.announce),
             ("quota", self.quota.as_slice()),
             ("weight", self.weight.as_slice()),

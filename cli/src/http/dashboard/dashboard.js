@@ -50,7 +50,7 @@ function repairsNote(node) {
   return node.awaited_hosts ? `waiting for ${count(node.awaited_hosts, "absent host")}` : "no host is absent";
 }
 
-function showRing({ members, positions }, own) {
+function showRing({ members, positions, away, room_bytes: room }, own) {
   // The golden angle keeps any number of hues apart.
   const colours = new Map(members.map((member, at) => [member.peer_id, `oklch(68% 0.14 ${250 + at * 137.5})`]));
   const fraction = (position) => parseInt(position.id.slice(0, 8), 16) / 2 ** 32;
@@ -75,11 +75,25 @@ function showRing({ members, positions }, own) {
   const rows = members.map((member) => {
     const swatch = element("span", "swatch");
     swatch.style.background = colours.get(member.peer_id);
-    const name = element("div", "grow", member.reach === "relayed" ? "behind NAT" : member.addrs[0] ?? "", member.peer_id === own ? element("strong", "", " this node") : "");
-    name.append(element("p", "note", `…${member.peer_id.slice(-12)}`));
+    const place = member.reach === "relayed" ? "behind NAT" : member.addrs[0];
+    const use = member.quota === null ? "" : `${size(member.stored_bytes)} of ${size(member.quota)}`;
+    const name = hostName(member, member.peer_id === own, [place, member.version, use]);
     return element("li", "", swatch, name, `${(member.share * 100).toFixed(1)}%`);
   });
-  byId("members").replaceChildren(...rows);
+  const absent = away.map((host) => {
+    const since = host.since === null ? "" : `since ${new Date(host.since * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short" })}`;
+    return element("li", "", element("span", "swatch"), hostName(host, false, [since]), element("span", "badge warn", "away"));
+  });
+  byId("members").replaceChildren(...rows, ...absent);
+  setText("room", room === null ? "" : `Room for ${size(room)} more, with all its copies.`);
+}
+
+// A label is set apart, so that its direction of writing cannot reorder what stands beside it.
+function hostName(host, isOwn, facts) {
+  const id = `…${host.peer_id.slice(-12)}`;
+  const name = element("div", "grow", element("bdi", "", host.label ?? id), isOwn ? element("strong", "", " this node") : "");
+  name.append(element("p", "note", [host.label && id, ...facts].filter(Boolean).join(" · ")));
+  return name;
 }
 
 function healthBadge(health) {

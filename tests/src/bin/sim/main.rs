@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use chordfs_chord::Config;
 use chordfs_tests::{
+    epochs,
     experiments::{self, Setup},
     faults, promise, simulate, trials, week,
 };
@@ -66,6 +67,12 @@ enum Experiment {
         /// The most hosts, and the most faults, in one schedule
         #[arg(long, default_value_t = 40, value_parser = at_least_one)]
         hosts: usize,
+    },
+    /// Fault schedules in which two admins expel and reset
+    Epochs {
+        /// How many, from --seed on
+        #[arg(long, default_value_t = 2000)]
+        runs: u64,
     },
     /// Small rings of unequal hosts on thin links, all replaced, which must keep what they took
     Promise {
@@ -159,6 +166,10 @@ fn main() -> Result<()> {
             to_value(simulate(experiments::churn(&ring.setup(seed), rate, crashes))?)?
         }
         Experiment::Soak { runs, hosts } => soak(seed, runs, hosts)?,
+        Experiment::Epochs { runs } => {
+            let expelled = (0..runs).map(|run| epochs::run(seed.wrapping_add(run)));
+            json!({ "runs": runs, "expelled": expelled.sum::<Result<usize>>()? })
+        }
         Experiment::Promise { runs } => promises(seed, runs)?,
         Experiment::Week { hosts, hours } => {
             to_value(simulate(week::run(hosts.into(), hours, seed))?)?

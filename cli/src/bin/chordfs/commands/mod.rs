@@ -4,6 +4,7 @@ mod demo;
 mod doctor;
 mod fetch;
 mod input;
+mod members;
 mod mount;
 mod names;
 mod node;
@@ -17,7 +18,7 @@ use chordfs::{Client, Home};
 use clap::CommandFactory;
 
 use crate::{
-    args::{Cli, Command},
+    args::{AdminCommand, Cli, Command},
     interrupt::OnInterrupt,
     output::{self, Output},
 };
@@ -34,8 +35,12 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
     let _note = OnInterrupt::new(move || home.note_interruption());
     match cli.command {
         Command::Node(args) => node::run(cx, cli.peer, *args).await,
-        Command::Invite => ring::invite(cx).await,
-        Command::Join { invite } => ring::join(cx, &invite).await,
+        Command::Invite(args) => members::invite(cx, args).await,
+        Command::Join { invite, label } => members::join(cx, &invite, label.as_deref()).await,
+        Command::Members => members::list(cx).await,
+        Command::Expel(args) => members::expel(cx, args).await,
+        Command::Admin(AdminCommand::Add(who)) => members::add_admin(cx, &who.member).await,
+        Command::Trust(who) => members::trust(cx, &who.member).await,
         Command::Ring => ring::walk(cx).await,
         Command::Lookup { key } => ring::lookup(cx, &key).await,
         Command::Publish(args) => publish::publish(cx, args).await,

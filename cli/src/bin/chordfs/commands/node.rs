@@ -4,7 +4,7 @@ use anyhow::Result;
 use chordfs::{Addr, Node, NodeOptions, http};
 use serde_json::json;
 
-use super::{Context, ring::parse_invite};
+use super::{Context, members::parse_invite};
 use crate::{args::NodeArgs, interrupt::stop_signal};
 
 pub async fn run(cx: &Context, peers: Vec<Addr>, args: NodeArgs) -> Result<()> {
@@ -21,13 +21,13 @@ pub async fn run(cx: &Context, peers: Vec<Addr>, args: NodeArgs) -> Result<()> {
         () = &mut stop => return Ok(()),
     };
     announce(cx, &node);
-    tokio::select! {
+    let ended = tokio::select! {
         never = http::serve(&node) => match never {},
-        () = node.stopped() => {}
-        () = stop => {}
-    }
+        ended = node.stopped() => ended,
+        () = stop => Ok(()),
+    };
     node.stop().await;
-    Ok(())
+    Ok(ended?)
 }
 
 fn announce(cx: &Context, node: &Node) {

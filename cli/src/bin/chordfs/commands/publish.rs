@@ -4,7 +4,7 @@ use anyhow::Result;
 use chordfs::{PublishOptions, Published, files::Printable, text::size};
 use serde_json::json;
 
-use super::{Context, input, ring::warn_if_private};
+use super::{Context, input, members::warn_if_private};
 use crate::{
     args::{InputArgs, PublishArgs},
     output::count,

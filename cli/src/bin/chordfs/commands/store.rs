@@ -22,6 +22,7 @@ pub async fn status(cx: &Context) -> Result<()> {
     let mut rows = vec![
         ("node", state),
         ("peer id", status.peer_id.clone()),
+        ("member id", status.member_id.clone()),
         ("home", cx.client.home().path().display().to_string()),
         ("blocks", format!("{} ({})", status.blocks, size(status.stored_bytes))),
         ("disk", format!("{} of {}", size(status.disk_bytes), size(status.quota))),

@@ -1,0 +1,96 @@
+//! Which decrees count, and what they come to. The outcome depends only on the set of decrees, so
+//! hosts agree in whatever order those arrive.
+//!
+//! Admins rank by how many appointments lie between them and the first, and can expel only those who
+//! rank below. An expulsion voids whatever decrees of its target it does not follow. Otherwise an
+//! expelled admin could go on ruling, by decrees that pretend not to know of the expulsion.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    member::MemberId,
+    statement::{Act, Epoch, Id, Statement},
+};
+use crate::PeerId;
+
+pub(super) const MAX_DECREES: usize = 512;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Authority {
+    /// The decrees that count.
+    pub decrees: BTreeSet<Id>,
+    /// The epochs among them that no other follows. There are several if admins acted at once.
+    pub latest_epochs: BTreeSet<Id>,
+    /// The admins who have not been expelled. The first has rank 0.
+    pub ranks: BTreeMap<MemberId, usize>,
+    /// Those whom all the latest epochs keep. `None` before the first.
+    pub remaining: Option<BTreeSet<MemberId>>,
+    pub expelled: BTreeSet<MemberId>,
+    pub expelled_hosts: BTreeSet<PeerId>,
+    /// The expelled whose leases have been ended.
+    pub released: BTreeSet<MemberId>,
+}
+
+struct Decree<'a> {
+    id: Id,
+    author: MemberId,
+    follows: &'a BTreeSet<Id>,
+    act: &'a Act,
+}
+
+impl Authority {
+    pub fn of<'a>(first_admin: MemberId, all: impl Iterator<Item = (Id, &'a Statement)>) -> Self {
+        let decree = |(id, statement): (Id, &'a Statement)| {
+            let (follows, act) = statement.decree()?;
+            Some(Decree { id, author: statement.author, follows, act })
+        };
+        let mut all: Vec<_> = all.filter_map(decree).collect();
+        all.sort_by_key(|decree| (decree.follows.len(), decree.id));
+        let mut authority = Self { ranks: [(first_admin, 0)].into(), ..Self::default() };
+        let mut epochs: Vec<(&Decree<'_>, &Epoch)> = Vec::new();
+        for rank in 0.. {
+            let counts = |decree: &&Decree<'_>| {
+                let is_voided_by = |(later, epoch): &(&Decree<'_>, &Epoch)| {
+                    epoch.expelled.contains(&decree.author) && !later.follows.contains(&decree.id)
+                };
+                authority.ranks.get(&decree.author) == Some(&rank)
+                    && !epochs.iter().any(is_voided_by)
+            };
+            let room = MAX_DECREES - authority.decrees.len();
+            let of_rank: Vec<_> = all.iter().filter(counts).take(room).collect();
+            if of_rank.is_empty() {
+                break;
+            }
+            for decree in of_rank {
+                authority.decrees.insert(decree.id);
+                match decree.act {
+                    Act::Appoint(admin) => drop(authority.ranks.entry(*admin).or_insert(rank + 1)),
+                    Act::Epoch(epoch) => {
+                        authority.apply(epoch, rank);
+                        epochs.push((decree, epoch));
+                    }
+                }
+            }
+        }
+        authority.ranks.retain(|admin, _| !authority.expelled.contains(admin));
+        for (decree, epoch) in &epochs {
+            if !epochs.iter().any(|(later, _)| later.follows.contains(&decree.id)) {
+                authority.latest_epochs.insert(decree.id);
+                let remaining = authority.remaining.get_or_insert_with(|| epoch.remaining.clone());
+                remaining.retain(|member| epoch.remaining.contains(member));
+            }
+        }
+        authority
+    }
+
+    /// Applies the expulsions of an admin of `rank`.
+    fn apply(&mut self, epoch: &Epoch, rank: usize) {
+        for member in &epoch.expelled {
+            if self.ranks.get(member).is_none_or(|theirs| *theirs > rank) {
+                self.expelled.insert(*member);
+                self.released.extend(epoch.ends_leases.then_some(member));
+            }
+        }
+        self.expelled_hosts.extend(&epoch.expelled_hosts);
+    }
+}

@@ -1,0 +1,250 @@
+//! Members with lasting ids, admins, invites that end, and expelling.
+//!
+//! A ring starts out open to whoever has its secret. An admin's first expulsion or reset begins an
+//! *epoch*, and from then on a peer must also show the key of a member that the [`Roster`] lists.
+//! Hosts spread the roster by gossip, and any two peers compare theirs when one refuses the other.
+//!
+//! No new secret is handed out. Two admins who acted at once would each seal theirs to the member
+//! that the other expelled, and those two together would hold both.
+
+mod authority;
+mod gossip;
+mod invitation;
+mod member;
+mod roster;
+mod statement;
+mod sync;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::BTreeSet, fmt, sync::Arc};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+pub(crate) use self::member::{Credential, Standing};
+use self::{
+    authority::MAX_DECREES,
+    statement::{Act, Content, Epoch, Profile, Statement},
+};
+pub use self::{
+    invitation::{Invitation, RedeemError, Redeemed, Voucher, VoucherRefusal},
+    member::{MemberId, ParseMemberIdError},
+    roster::{Enrolled, Roster, SavedRoster},
+};
+use crate::{Identity, Membership, PeerId, membership::Side};
+
+/// One process's part in its ring's membership: a member's key, and the roster as it stands.
+///
+/// A transport that is given one lets in only those whom it admits, and keeps it up to date.
+pub struct Group {
+    ring: Membership,
+    key: Identity,
+    /// The peer id of the process.
+    me: PeerId,
+    roster: watch::Sender<Arc<Roster>>,
+    /// Hosts that have refused the secret alone. They follow an admin whom this home does not trust yet.
+    wanting_key: Mutex<BTreeSet<PeerId>>,
+}
+
+/// Why a decree was not made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DecreeError {
+    /// It takes an admin.
+    #[error("only an admin may do that, and this home is none")]
+    NotAdmin,
+    /// The roster does not list it.
+    #[error("{0} is not a member")]
+    NoSuchMember(MemberId),
+    /// It is an admin of the same rank or a higher one.
+    #[error("{0} is an admin, whom only an admin closer to the first can expel")]
+    Outranked(MemberId),
+    /// The roster has no room for it.
+    #[error(
+        "a ring takes {MAX_DECREES} expulsions, resets and appointments, of a few hundred hosts each"
+    )]
+    TooMany,
+}
+
+impl fmt::Debug for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Group").field("member", &self.member_id()).finish_non_exhaustive()
+    }
+}
+
+impl Group {
+    /// For the process that runs as `me`, on behalf of the member who holds `key`.
+    pub fn new(ring: Membership, key: Identity, me: PeerId, roster: Roster) -> Arc<Self> {
+        let roster = watch::Sender::new(Arc::new(roster));
+        Arc::new(Self { ring, key, me, roster, wanting_key: Mutex::default() })
+    }
+
+    /// Its ring.
+    pub fn ring(&self) -> &Membership {
+        &self.ring
+    }
+
+    /// Its member.
+    pub fn member_id(&self) -> MemberId {
+        MemberId::of(&self.key)
+    }
+
+    /// The roster now.
+    pub fn roster(&self) -> Arc<Roster> {
+        self.roster.borrow().clone()
+    }
+
+    /// Follows the roster.
+    pub fn subscribe(&self) -> watch::Receiver<Arc<Roster>> {
+        self.roster.subscribe()
+    }
+
+    /// Takes in what another process of the same home knows, and whom that trusts.
+    pub fn absorb(&self, other: &Roster) {
+        self.merge(other.trusted(), other.statements.values().cloned().collect());
+    }
+
+    /// Takes `admin` for the first admin, unless the ring has a [founder](Roster::founder).
+    pub fn trust(&self, admin: MemberId) {
+        self.merge(Some(admin), Vec::new());
+    }
+
+    /// Lists this member under `label`, which is cut to [`Roster::MAX_LABEL_LEN`].
+    pub fn set_label(&self, label: Option<&str>) {
+        let cut = |label: &str| label[..label.floor_char_boundary(Roster::MAX_LABEL_LEN)].into();
+        self.edit_profile(|profile| profile.label = label.map(cut));
+    }
+
+    /// Lists this member as it is, if it is not listed yet.
+    pub fn enrol(&self) {
+        self.edit_profile(|_| {});
+    }
+
+    /// Lists the node that runs as `host` as this member's.
+    pub fn add_host(&self, host: &Identity) {
+        self.edit_profile(|profile| profile.add_host(self.member_id(), host));
+    }
+
+    /// Takes this process off the list of this member's nodes.
+    pub fn remove_host(&self) {
+        self.edit_profile(|profile| profile.hosts.retain(|(peer, _)| *peer != self.me));
+    }
+
+    /// Makes `member` an admin, who ranks just below this one.
+    ///
+    /// # Errors
+    /// [`DecreeError::NotAdmin`], and [`DecreeError::NoSuchMember`].
+    pub fn appoint(&self, member: MemberId) -> Result<(), DecreeError> {
+        let roster = self.roster();
+        self.rank_in(&roster)?;
+        let member = roster.get(member).ok_or(DecreeError::NoSuchMember(member))?;
+        if member.is_admin { Ok(()) } else { self.decree(&roster, Act::Appoint(member.id)) }
+    }
+
+    /// Fails as [`begin_epoch`](Self::begin_epoch) would for lack of rights.
+    ///
+    /// # Errors
+    /// Any [`DecreeError`] but `TooMany`.
+    pub fn may_expel(&self, members: &BTreeSet<MemberId>) -> Result<(), DecreeError> {
+        let roster = self.roster();
+        let rank = self.rank_in(&roster)?;
+        members.iter().try_for_each(|member| {
+            roster.get(*member).ok_or(DecreeError::NoSuchMember(*member))?;
+            let is_below = roster.authority.ranks.get(member).is_none_or(|theirs| *theirs > rank);
+            is_below.then_some(()).ok_or(DecreeError::Outranked(*member))
+        })
+    }
+
+    /// Voids every invite, and keeps only the members that the roster lists now, less the
+    /// `expelled`. With `ends_leases`, hosts also stop keeping what those have stored.
+    ///
+    /// # Errors
+    /// Any [`DecreeError`].
+    pub fn begin_epoch(
+        &self,
+        expelled: BTreeSet<MemberId>,
+        ends_leases: bool,
+    ) -> Result<(), DecreeError> {
+        self.may_expel(&expelled)?;
+        let roster = self.roster();
+        let (gone, kept): (Vec<_>, Vec<_>) =
+            roster.members().partition(|member| expelled.contains(&member.id));
+        let epoch = Epoch {
+            remaining: kept.iter().map(|member| member.id).collect(),
+            expelled_hosts: gone.iter().flat_map(|member| member.hosts.iter().copied()).collect(),
+            expelled,
+            ends_leases,
+        };
+        self.decree(&roster, Act::Epoch(epoch))
+    }
+
+    pub(crate) fn admits(&self, standing: Standing) -> bool {
+        self.roster.borrow().admits_standing(standing)
+    }
+
+    /// Whether to open streams to `peer` with the member's key, which format 1 does not understand.
+    pub(crate) fn shows_key_to(&self, peer: PeerId) -> bool {
+        self.roster.borrow().has_epoch() || self.wanting_key.lock().contains(&peer)
+    }
+
+    fn note_wants_key(&self, peer: PeerId) {
+        let mut wanting = self.wanting_key.lock();
+        if wanting.len() >= Roster::MAX_MEMBERS * statement::MAX_HOSTS {
+            wanting.pop_first();
+        }
+        wanting.insert(peer);
+    }
+
+    /// What this end shows `peer`, as the `side` of their exchange.
+    pub(crate) fn credential(&self, side: Side, peer: PeerId) -> Credential {
+        Credential::new(&self.key, self.ring.proof_by(side, self.me, peer))
+    }
+
+    /// The member behind what `peer` has shown, as the `side` of their exchange.
+    fn identify(&self, shown: &Credential, side: Side, peer: PeerId) -> Option<MemberId> {
+        shown.verify(self.ring.proof_by(side, peer, self.me))
+    }
+
+    fn rank_in(&self, roster: &Roster) -> Result<usize, DecreeError> {
+        roster.authority.ranks.get(&self.member_id()).copied().ok_or(DecreeError::NotAdmin)
+    }
+
+    fn decree(&self, roster: &Roster, act: Act) -> Result<(), DecreeError> {
+        let follows = roster.authority.decrees.clone();
+        let has_room = follows.len() < MAX_DECREES;
+        let decree = Statement::new(&self.ring, &self.key, Content::Decree { follows, act });
+        if !has_room || decree.to_bytes().len() > statement::MAX_LEN {
+            return Err(DecreeError::TooMany);
+        }
+        self.merge(None, vec![decree.into()]);
+        Ok(())
+    }
+
+    fn edit_profile(&self, edit: impl FnOnce(&mut Profile)) {
+        let roster = self.roster();
+        let before = roster.profile_of(self.member_id());
+        let mut profile = before.cloned().unwrap_or_default();
+        edit(&mut profile);
+        if before != Some(&profile) {
+            profile.sequence = profile.sequence.saturating_add(1);
+            self.state(Content::Profile(profile));
+        }
+    }
+
+    fn state(&self, content: Content) {
+        self.merge(None, vec![Statement::new(&self.ring, &self.key, content).into()]);
+    }
+
+    fn merge(&self, trusted: Option<MemberId>, new: Vec<Arc<Statement>>) {
+        self.roster.send_if_modified(|roster| {
+            let next = roster.merged(&self.ring, trusted, new);
+            let has_changed = next != **roster;
+            if next.era() != roster.era() {
+                tracing::debug!(members = next.members().count(), "a new epoch has begun");
+            }
+            *roster = Arc::new(next);
+            has_changed
+        });
+    }
+}

@@ -1,0 +1,241 @@
+//! Who belongs to a ring, as a set of signed statements that merges in any order.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, btree_map},
+    sync::Arc,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    authority::Authority,
+    member::{MemberId, Standing, digest},
+    statement::{Content, Id, MAX_LABEL_LEN, Profile, Statement},
+};
+use crate::{Membership, PeerId};
+
+/// The members and admins of a ring, as far as one home knows them.
+#[derive(Clone, Debug, Default)]
+pub struct Roster {
+    /// The first admin of a ring that has no founder on record.
+    trusted: Option<MemberId>,
+    founder: Option<MemberId>,
+    /// Only those that still count.
+    pub(super) statements: BTreeMap<Id, Arc<Statement>>,
+    pub(super) authority: Authority,
+    members: BTreeMap<MemberId, Enrolled>,
+}
+
+/// One member in a [`Roster`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Enrolled {
+    /// Its id.
+    pub id: MemberId,
+    /// What it calls itself. Any text, which another member may use too.
+    pub label: Option<String>,
+    /// Its nodes, running or not.
+    pub hosts: Vec<PeerId>,
+    /// Whether it may expel.
+    pub is_admin: bool,
+    /// Whose invite it came by, if it has come since the latest epoch.
+    pub invited_by: Option<MemberId>,
+}
+
+/// A roster as a home stores it. Reading it back checks no signatures.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SavedRoster {
+    ring: [u8; 32],
+    trusted: Option<MemberId>,
+    statements: Vec<Arc<Statement>>,
+}
+
+impl Roster {
+    /// The most members that it lists.
+    pub const MAX_MEMBERS: usize = 512;
+    /// The most bytes in a label.
+    pub const MAX_LABEL_LEN: usize = MAX_LABEL_LEN;
+
+    /// What `saved` holds, or an empty one if that is of another ring.
+    pub fn load(ring: &Membership, saved: SavedRoster) -> Self {
+        match saved.ring == ring.id() {
+            true => Self::default().merged(ring, saved.trusted, saved.statements),
+            false => Self::default(),
+        }
+    }
+
+    /// What [`load`](Self::load) takes.
+    pub fn save(&self, ring: &Membership) -> SavedRoster {
+        let statements = self.statements.values().cloned().collect();
+        SavedRoster { ring: ring.id(), trusted: self.trusted, statements }
+    }
+
+    /// The members, in order of id.
+    pub fn members(&self) -> impl Iterator<Item = &Enrolled> {
+        self.members.values()
+    }
+
+    /// The member `id`.
+    pub fn get(&self, id: MemberId) -> Option<&Enrolled> {
+        self.members.get(&id)
+    }
+
+    /// The member whose node `host` is.
+    pub fn owner_of(&self, host: PeerId) -> Option<&Enrolled> {
+        self.members().find(|member| member.hosts.contains(&host))
+    }
+
+    /// Who made the ring's secret. A ring of format 1 does not tell.
+    pub fn founder(&self) -> Option<MemberId> {
+        self.founder
+    }
+
+    /// The admin from whom all others have their rights.
+    pub fn first_admin(&self) -> Option<MemberId> {
+        self.founder.or(self.trusted)
+    }
+
+    /// Whether an admin has expelled or reset, so that the ring's secret alone admits nobody.
+    pub fn has_epoch(&self) -> bool {
+        self.authority.remaining.is_some()
+    }
+
+    /// Whether hosts let `member` in.
+    pub fn admits(&self, member: MemberId) -> bool {
+        !self.has_epoch() || self.members.contains_key(&member)
+    }
+
+    /// Whether an admin has expelled `member`.
+    pub fn has_expelled(&self, member: MemberId) -> bool {
+        self.authority.expelled.contains(&member)
+    }
+
+    /// Whether `host` is the node of an expelled member.
+    pub fn has_expelled_host(&self, host: PeerId) -> bool {
+        self.authority.expelled_hosts.contains(&host) && self.owner_of(host).is_none()
+    }
+
+    /// The expelled members whose leases an admin has ended.
+    pub fn released(&self) -> &BTreeSet<MemberId> {
+        &self.authority.released
+    }
+
+    pub(crate) fn admits_standing(&self, standing: Standing) -> bool {
+        match standing {
+            Standing::Secret => !self.has_epoch(),
+            Standing::Member(member) => self.admits(member),
+        }
+    }
+
+    pub(super) fn trusted(&self) -> Option<MemberId> {
+        self.trusted
+    }
+
+    /// Changes with every epoch. Invites and admissions are bound to it.
+    pub(super) fn era(&self) -> Id {
+        digest("chordfs era v1", &self.authority.latest_epochs)
+    }
+
+    pub(super) fn profile_of(&self, member: MemberId) -> Option<&Profile> {
+        self.statements
+            .values()
+            .filter(|said| said.author == member)
+            .find_map(|said| said.profile())
+    }
+
+    /// With `new` statements, which have been verified, and with `trusted` if that is given.
+    pub(super) fn merged(
+        &self,
+        ring: &Membership,
+        trusted: Option<MemberId>,
+        new: impl IntoIterator<Item = Arc<Statement>>,
+    ) -> Self {
+        let mut all = self.statements.clone();
+        all.extend(new.into_iter().map(|statement| (statement.id(), statement)));
+        let founder = all.values().map(|said| said.author).find(|id| ring.is_founded_by(*id));
+        let mut next = Self { trusted: trusted.or(self.trusted), founder, ..Self::default() };
+        if let Some(first) = next.first_admin() {
+            next.authority = Authority::of(first, all.iter().map(|(id, said)| (*id, &**said)));
+        }
+        let mut kept = next.authority.decrees.clone();
+        let listed = next.authority.remaining.iter().flatten();
+        for member in Vec::from_iter(next.authority.ranks.keys().chain(listed).copied()) {
+            next.enrol(member, None);
+        }
+        if next.has_epoch() {
+            kept.extend(next.apply_admissions(&all));
+        } else {
+            // Those who were listed go first, so that a flood of new keys displaces nobody.
+            let authors =
+                all.values().filter(|said| said.profile().is_some()).map(|said| said.author);
+            for member in self.members.keys().copied().chain(authors) {
+                next.enrol(member, None);
+            }
+        }
+        kept.extend(next.apply_profiles(&all));
+        all.retain(|id, _| kept.contains(id));
+        Self { statements: all, ..next }
+    }
+
+    /// Returns whether `id` is new, and was let in.
+    fn enrol(&mut self, id: MemberId, invited_by: Option<MemberId>) -> bool {
+        let may_enter = self.members.len() < Self::MAX_MEMBERS && !self.has_expelled(id);
+        let is_admin = self.authority.ranks.contains_key(&id);
+        match self.members.entry(id) {
+            btree_map::Entry::Vacant(vacant) if may_enter => {
+                vacant.insert(Enrolled {
+                    id,
+                    label: None,
+                    hosts: Vec::new(),
+                    is_admin,
+                    invited_by,
+                });
+                true
+            }
+            _ => false,
+        }
+    }
+
+    /// Returns those that count. A newcomer's host may have admitted the next one.
+    fn apply_admissions(&mut self, all: &BTreeMap<Id, Arc<Statement>>) -> Vec<Id> {
+        let (present_era, mut counted) = (self.era(), Vec::new());
+        loop {
+            let before = counted.len();
+            for (id, statement) in all {
+                if let Content::Admission { member, inviter, era } = statement.content
+                    && era == present_era
+                    && self.admits(statement.author)
+                    && self.enrol(member, Some(inviter))
+                {
+                    counted.push(*id);
+                }
+            }
+            if counted.len() == before {
+                return counted;
+            }
+        }
+    }
+
+    /// Returns the latest of each member.
+    fn apply_profiles(&mut self, all: &BTreeMap<Id, Arc<Statement>>) -> Vec<Id> {
+        let profiles =
+            all.iter().filter_map(|(id, said)| Some((*id, said.author, said.profile()?)));
+        let mut profiles: Vec<_> = profiles.collect();
+        profiles.sort_by_key(|(id, _, profile)| (profile.sequence, *id));
+        let mut latest = BTreeMap::new();
+        for (id, author, profile) in profiles {
+            if let Some(member) = self.members.get_mut(&author) {
+                member.label.clone_from(&profile.label);
+                member.hosts = profile.hosts.iter().map(|(peer, _)| *peer).collect();
+                latest.insert(author, id);
+            }
+        }
+        latest.into_values().collect()
+    }
+}
+
+impl PartialEq for Roster {
+    fn eq(&self, other: &Self) -> bool {
+        self.trusted == other.trusted && self.statements.keys().eq(other.statements.keys())
+    }
+}

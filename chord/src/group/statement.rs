@@ -1,0 +1,130 @@
+//! The signed statements that a [`Roster`](super::Roster) is made of.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::member::{MemberId, Signature, digest};
+use crate::{Identity, Membership, PeerId, transport::encode};
+
+/// The longest statement. It holds an epoch that lists the most members and the most decrees.
+pub(super) const MAX_LEN: usize = 48 << 10;
+pub(super) const MAX_LABEL_LEN: usize = 64;
+pub(super) const MAX_HOSTS: usize = 8;
+const PURPOSE: &str = "chordfs statement v1";
+const HOST_PURPOSE: &str = "chordfs host of member v1";
+
+/// The hash of a statement, or of a set of them.
+pub(super) type Id = [u8; 32];
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Statement {
+    pub author: MemberId,
+    pub content: Content,
+    signature: Signature,
+}
+
+/// Variants are only ever added at the end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Content {
+    Profile(Profile),
+    /// The author's host has redeemed a voucher of `inviter` for `member`. It holds until the next epoch.
+    Admission {
+        member: MemberId,
+        inviter: MemberId,
+        era: Id,
+    },
+    /// An act of an admin, who knew of the decrees that it `follows`.
+    Decree {
+        follows: BTreeSet<Id>,
+        act: Act,
+    },
+}
+
+/// What a member says of itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Profile {
+    pub sequence: u64,
+    pub label: Option<String>,
+    /// Each with that host's consent, so that nobody claims another's.
+    pub hosts: Vec<(PeerId, Signature)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Act {
+    Appoint(MemberId),
+    Epoch(Epoch),
+}
+
+/// A new start, which voids every earlier invite.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Epoch {
+    pub remaining: BTreeSet<MemberId>,
+    pub expelled: BTreeSet<MemberId>,
+    pub expelled_hosts: BTreeSet<PeerId>,
+    pub ends_leases: bool,
+}
+
+impl Statement {
+    pub fn new(ring: &Membership, key: &Identity, content: Content) -> Self {
+        let author = MemberId::of(key);
+        let signature = Signature::new(key, PURPOSE, &(ring.id(), author, &content));
+        Self { author, content, signature }
+    }
+
+    /// `None` if it is malformed, too large, forged, or of another ring.
+    pub fn verified(ring: &Membership, bytes: &[u8]) -> Option<Self> {
+        let statement: Self =
+            postcard::from_bytes(bytes).ok().filter(|_| bytes.len() <= MAX_LEN)?;
+        let Self { author, content, signature } = &statement;
+        let is_sound = signature.is_by(author.key(), PURPOSE, &(ring.id(), author, content))
+            && statement.profile().is_none_or(|profile| profile.is_sound_for(*author));
+        is_sound.then_some(statement)
+    }
+
+    pub fn id(&self) -> Id {
+        digest("chordfs statement id v1", &(self.author, &self.content))
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        encode(self).into()
+    }
+
+    pub fn profile(&self) -> Option<&Profile> {
+        if let Content::Profile(profile) = &self.content { Some(profile) } else { None }
+    }
+
+    pub fn decree(&self) -> Option<(&BTreeSet<Id>, &Act)> {
+        if let Content::Decree { follows, act } = &self.content {
+            Some((follows, act))
+        } else {
+            None
+        }
+    }
+
+    /// Sorts a statement after those that it may depend on.
+    pub fn precedence(&self) -> usize {
+        match &self.content {
+            Content::Decree { follows, .. } => follows.len(),
+            Content::Admission { .. } => usize::MAX - 1,
+            Content::Profile(_) => usize::MAX,
+        }
+    }
+}
+
+impl Profile {
+    /// Adds the node that runs as `host`. Past the limit, the oldest makes way.
+    pub fn add_host(&mut self, member: MemberId, host: &Identity) {
+        if self.hosts.iter().all(|(peer, _)| *peer != host.peer_id()) {
+            self.hosts.insert(0, (host.peer_id(), Signature::new(host, HOST_PURPOSE, &member)));
+            self.hosts.truncate(MAX_HOSTS);
+        }
+    }
+
+    fn is_sound_for(&self, member: MemberId) -> bool {
+        self.label.as_ref().is_none_or(|label| label.len() <= MAX_LABEL_LEN)
+            && self.hosts.len() <= MAX_HOSTS
+            && self.hosts.iter().all(|(peer, consent)| consent.is_by(*peer, HOST_PURPOSE, &member))
+    }
+}

@@ -1,0 +1,223 @@
+//! Comparing rosters with one host, and answering those who do.
+//!
+//! This service takes no hello of membership, since it is how two peers come to admit each other.
+//! Each message carries its sender's credential instead. One who holds the ring's secret and is no
+//! member learns only the decrees.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::{
+    Credential, Group, MemberId, Roster,
+    invitation::Ticket,
+    member::digest,
+    statement::{Id, MAX_LEN, Statement},
+};
+use crate::{
+    CallError, Caller, Config, Handler, Host, Message, Rejection, Service, Transport,
+    membership::Side,
+};
+
+/// With a statement of the greatest length, a request stays within what a stranger may send.
+const MAX_WANTED: usize = 256;
+/// Enough for a full roster, and an end to a host that keeps offering more.
+const MAX_EXCHANGES: usize = 1024;
+/// Members who have come since the last sync may need a second pass, once they know each other.
+const MAX_PASSES: usize = 3;
+
+/// Variants are only ever added at the end.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Request {
+    /// Answered by the host's credential, and by the ids of its statements unless they have this digest.
+    Compare { credential: Credential, digest: Id },
+    /// The payloads are statements that the host lacks. Answered by as many of the wanted ones as fit.
+    Exchange { credential: Credential, wanted: Vec<Id> },
+    /// Answered by a `Result` of [`Redeemed`](super::Redeemed).
+    Redeem { ticket: Ticket, member: MemberId },
+}
+
+impl Group {
+    /// Brings this roster and that of `host` into step. Returns whether the two then admit each other.
+    ///
+    /// # Errors
+    /// Those of a call. A host of format 1 rejects it as [`Rejection::Unavailable`], and one of another
+    /// ring as [`Rejection::NotMember`].
+    pub async fn sync_with(
+        &self,
+        transport: &dyn Transport,
+        host: &Host,
+    ) -> Result<bool, CallError> {
+        let credential = self.credential(Side::Dialer, host.id());
+        let mut is_mutual = false;
+        for _ in 0..MAX_PASSES {
+            let before = self.roster();
+            let digest = digest_of(before.statements.keys());
+            let reply =
+                ask(transport, host, &Request::Compare { credential, digest }, Vec::new()).await?;
+            let (shown, ids): (Credential, Option<Vec<Id>>) = reply.head()?;
+            let member =
+                self.identify(&shown, Side::Listener, host.id()).ok_or(Rejection::NotMember)?;
+            let has_given = match &ids {
+                Some(ids) => self.exchange(transport, host, member, ids).await?,
+                None => false,
+            };
+            let after = self.roster();
+            is_mutual = after.admits(member) && after.admits(self.member_id());
+            if !has_given && after == before {
+                break;
+            }
+        }
+        Ok(is_mutual)
+    }
+
+    /// Makes a call, and once more if it was refused and comparing rosters has shown that to be
+    /// out of date.
+    pub(crate) async fn call_in_step<F: Future<Output = Result<Message, CallError>>>(
+        group: Option<&Self>,
+        transport: &dyn Transport,
+        host: &Host,
+        service: Service,
+        call: impl Fn() -> F,
+    ) -> Result<Message, CallError> {
+        let outcome = call().await;
+        if let Some(group) = group
+            && matches!(outcome, Err(CallError::Rejected(Rejection::NotMember)))
+            && service != Service::ROSTER
+            && !group.roster().has_expelled_host(host.id())
+            && group.sync_with(transport, host).await == Ok(true)
+        {
+            group.note_wants_key(host.id());
+            return call().await;
+        }
+        outcome
+    }
+
+    /// Trades statements with a host of `member` that has `theirs`. Returns whether it gave any.
+    async fn exchange(
+        &self,
+        transport: &dyn Transport,
+        host: &Host,
+        member: MemberId,
+        theirs: &[Id],
+    ) -> Result<bool, CallError> {
+        let (roster, credential) = (self.roster(), self.credential(Side::Dialer, host.id()));
+        let mut wanted: Vec<_> =
+            theirs.iter().filter(|id| !roster.statements.contains_key(*id)).copied().collect();
+        let lacked = visible_to(&roster, member);
+        let lacked = lacked.into_iter().filter(|(id, _)| !theirs.contains(id));
+        let mut to_give: Vec<_> = lacked.map(|(_, statement)| statement.to_bytes()).collect();
+        let has_given = !to_give.is_empty();
+        for _ in 0..MAX_EXCHANGES {
+            if wanted.is_empty() && to_give.is_empty() {
+                break;
+            }
+            let given: Vec<_> = to_give.drain(..fitting(&to_give)).collect();
+            let asked = wanted[..wanted.len().min(MAX_WANTED)].to_vec();
+            let count = asked.len();
+            let reply =
+                ask(transport, host, &Request::Exchange { credential, wanted: asked }, given)
+                    .await?;
+            let answered: usize = reply.head()?;
+            wanted.drain(..answered.max(1).min(count));
+            self.take(&reply.payloads);
+        }
+        Ok(has_given)
+    }
+
+    fn take(&self, statements: &[Bytes]) {
+        let verified = statements.iter().filter_map(|bytes| Statement::verified(&self.ring, bytes));
+        let verified: Vec<_> = verified.map(Arc::new).collect();
+        if !verified.is_empty() {
+            self.merge(None, verified);
+        }
+    }
+
+    fn answer(&self, caller: Caller, message: &Message) -> Result<Message, Rejection> {
+        let identify =
+            |shown| self.identify(&shown, Side::Dialer, caller.peer).ok_or(Rejection::NotMember);
+        match message.head()? {
+            Request::Compare { credential, digest } => {
+                let (member, roster) = (identify(credential)?, self.roster());
+                let ids: Vec<_> =
+                    visible_to(&roster, member).into_iter().map(|(id, _)| id).collect();
+                let differs = digest != digest_of(ids.iter());
+                let credential = self.credential(Side::Listener, caller.peer);
+                Ok(Message::new(&(credential, differs.then_some(ids))))
+            }
+            Request::Exchange { credential, wanted } => {
+                let member = identify(credential)?;
+                self.take(&message.payloads);
+                let roster = self.roster();
+                let may_see =
+                    |found: &&Arc<Statement>| roster.admits(member) || found.decree().is_some();
+                let (mut payloads, mut len, mut answered) = (Vec::new(), 0, 0usize);
+                for id in wanted.iter().take(MAX_WANTED) {
+                    let found =
+                        roster.statements.get(id).filter(may_see).map(|found| found.to_bytes());
+                    len += found.as_ref().map_or(0, Bytes::len);
+                    if len > 2 * MAX_LEN {
+                        break;
+                    }
+                    payloads.extend(found);
+                    answered += 1;
+                }
+                Ok(Message::with_payloads(&answered, payloads))
+            }
+            Request::Redeem { ticket, member } => Ok(Message::new(&self.redeem(&ticket, member))),
+        }
+    }
+}
+
+impl Handler for Group {
+    fn handle(
+        &self,
+        caller: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async move { self.answer(caller, &request) })
+    }
+}
+
+async fn ask(
+    transport: &dyn Transport,
+    host: &Host,
+    request: &Request,
+    payloads: Vec<Bytes>,
+) -> Result<Message, CallError> {
+    let request = Message::with_payloads(request, payloads);
+    transport.call(host, Service::ROSTER, request, Config::default().patience).await
+}
+
+pub(super) async fn ask_for<T: DeserializeOwned>(
+    transport: &dyn Transport,
+    host: &Host,
+    request: &Request,
+) -> Result<T, CallError> {
+    Ok(ask(transport, host, request, Vec::new()).await?.head()?)
+}
+
+/// The statements that `member` may see, each after those that it depends on.
+fn visible_to(roster: &Roster, member: MemberId) -> Vec<(Id, &Statement)> {
+    let sees_all = roster.admits(member);
+    let all = roster.statements.iter().map(|(id, statement)| (*id, &**statement));
+    let mut visible: Vec<_> = all.filter(|(_, said)| sees_all || said.decree().is_some()).collect();
+    visible.sort_by_key(|(_, statement)| statement.precedence());
+    visible
+}
+
+/// How many of the first `statements` go into one request.
+fn fitting(statements: &[Bytes]) -> usize {
+    let mut len = 0;
+    let fits = |statement: &&Bytes| {
+        len += statement.len();
+        len <= MAX_LEN
+    };
+    statements.iter().take_while(fits).count()
+}
+
+fn digest_of<'a>(ids: impl Iterator<Item = &'a Id>) -> Id {
+    digest("chordfs roster digest v1", &BTreeSet::from_iter(ids))
+}

@@ -1,0 +1,143 @@
+use std::time::{Duration, SystemTime};
+
+use super::*;
+use crate::Charter;
+
+/// Members who all know each other. The first is the founder.
+fn ring_of<const N: usize>() -> [Arc<Group>; N] {
+    let key = |number: usize| Identity::from_secret([number as u8 + 1; 32]);
+    let ring = Membership::found(Charter::default(), MemberId::of(&key(0))).unwrap();
+    let groups = std::array::from_fn(|number| {
+        Group::new(ring.clone(), key(number), key(number).peer_id(), Roster::default())
+    });
+    groups.iter().for_each(|group| group.enrol());
+    converge(&groups);
+    groups
+}
+
+fn converge(groups: &[Arc<Group>]) {
+    for (one, other) in groups.iter().flat_map(|one| groups.iter().map(move |other| (one, other))) {
+        one.absorb(&other.roster());
+    }
+    assert!(groups.iter().all(|group| group.roster() == groups[0].roster()));
+}
+
+fn expel(admin: &Group, member: &Group) -> Result<(), DecreeError> {
+    admin.begin_epoch([member.member_id()].into(), false)
+}
+
+fn admitted<const N: usize>(groups: &[Arc<Group>; N]) -> [bool; N] {
+    groups.each_ref().map(|group| groups[0].roster().admits(group.member_id()))
+}
+
+/// Signs an epoch that keeps only its author, whatever rights that has.
+fn usurp(group: &Group, follows: &Roster, others: &[&Group]) -> Arc<Statement> {
+    let epoch = Epoch {
+        remaining: [group.member_id()].into(),
+        expelled: others.iter().map(|other| other.member_id()).collect(),
+        expelled_hosts: BTreeSet::new(),
+        ends_leases: true,
+    };
+    let follows = follows.authority.decrees.clone();
+    Statement::new(&group.ring, &group.key, Content::Decree { follows, act: Act::Epoch(epoch) })
+        .into()
+}
+
+fn ticket(inviter: &Group, expires: Option<SystemTime>) -> invitation::Ticket {
+    let word = inviter.invite(expires, vec!["192.0.2.1:1".parse().unwrap()]).to_string();
+    let Ok(Invitation::Voucher(voucher)) = word.parse() else { panic!("no voucher: {word}") };
+    voucher.ticket
+}
+
+#[test]
+fn admins_who_act_at_once_both_have_their_way() {
+    let all = ring_of::<5>();
+    all[0].appoint(all[1].member_id()).unwrap();
+    converge(&all);
+    expel(&all[0], &all[2]).unwrap();
+    expel(&all[1], &all[3]).unwrap();
+    converge(&all);
+    assert_eq!(admitted(&all), [true, true, false, false, true]);
+}
+
+#[test]
+fn an_expelled_admin_cannot_backdate_a_decree_and_its_earlier_ones_stand() {
+    let all = ring_of::<4>();
+    all[0].appoint(all[1].member_id()).unwrap();
+    converge(&all);
+    expel(&all[1], &all[2]).unwrap();
+    converge(&all);
+    let before = all[1].roster();
+    expel(&all[0], &all[1]).unwrap();
+    all[3].merge(None, vec![usurp(&all[1], &before, &[&all[0], &all[3]])]);
+    converge(&all);
+    assert_eq!(admitted(&all), [true, false, false, true]);
+    assert!(all[3].roster().released().is_empty());
+}
+
+#[test]
+fn nobody_expels_without_outranking() {
+    let all = ring_of::<4>();
+    assert_eq!(expel(&all[1], &all[2]), Err(DecreeError::NotAdmin));
+    all[0].merge(None, vec![usurp(&all[1], &Roster::default(), &[&all[2]])]);
+    assert!(!all[0].roster().has_epoch());
+    [1, 2].into_iter().for_each(|at| all[0].appoint(all[at].member_id()).unwrap());
+    converge(&all);
+    for senior in [&all[0], &all[1], &all[2]] {
+        assert_eq!(expel(&all[1], senior), Err(DecreeError::Outranked(senior.member_id())));
+    }
+    all[0].merge(None, vec![usurp(&all[1], &all[1].roster(), &[&all[0], &all[2]])]);
+    assert_eq!(admitted(&all), [true, true, true, false]);
+}
+
+#[test]
+fn a_statement_holds_only_unchanged_and_in_its_own_ring() {
+    let ([founder, other], [foreigner]) = (ring_of(), ring_of());
+    let bytes = usurp(&founder, &Roster::default(), &[&other]).to_bytes();
+    assert!(Statement::verified(&founder.ring, &bytes).is_some());
+    assert!(Statement::verified(&foreigner.ring, &bytes).is_none());
+    for at in 0..bytes.len() {
+        let mut forged = bytes.to_vec();
+        forged[at] ^= 1;
+        assert!(Statement::verified(&founder.ring, &forged).is_none(), "byte {at}");
+    }
+    let mut profile = Profile::default();
+    profile.add_host(founder.member_id(), &founder.key);
+    let claim = Statement::new(&other.ring, &other.key, Content::Profile(profile));
+    assert!(Statement::verified(&founder.ring, &claim.to_bytes()).is_none());
+}
+
+#[test]
+fn a_voucher_ends_with_its_time_or_its_epoch() {
+    let all = ring_of::<3>();
+    let [first, second, third] = [7, 8, 9].map(|n| MemberId::of(&Identity::from_secret([n; 32])));
+    let past = ticket(&all[1], Some(SystemTime::now() - Duration::from_secs(5)));
+    assert_eq!(all[0].redeem(&past, first).err(), Some(VoucherRefusal::Expired));
+    all[0].begin_epoch(BTreeSet::new(), false).unwrap();
+    converge(&all);
+    let kept = ticket(&all[2], None);
+    all[0].redeem(&kept, first).unwrap();
+    // The member who is about to go lets in a new key of its own, unseen.
+    all[2].redeem(&kept, second).unwrap();
+    expel(&all[0], &all[2]).unwrap();
+    converge(&all);
+    assert_eq!([first, second].map(|id| all[1].roster().admits(id)), [true, false]);
+    for void in [kept, ticket(&all[2], None)] {
+        assert_eq!(all[1].redeem(&void, third).err(), Some(VoucherRefusal::Void));
+    }
+    let fresh = ticket(&all[1], None);
+    assert_eq!(all[0].redeem(&fresh, all[2].member_id()).err(), Some(VoucherRefusal::Expelled));
+}
+
+#[test]
+fn a_flood_of_keys_displaces_no_member() {
+    let all = ring_of::<3>();
+    let flood = (0..2 * Roster::MAX_MEMBERS as u32).map(|number| {
+        let key = Identity::from_secret(blake3::hash(&number.to_be_bytes()).into());
+        Statement::new(&all[0].ring, &key, Content::Profile(Profile::default())).into()
+    });
+    all[0].merge(None, flood.collect());
+    assert_eq!(all[0].roster().statements.len(), Roster::MAX_MEMBERS);
+    all[0].begin_epoch(BTreeSet::new(), false).unwrap();
+    assert_eq!(admitted(&all), [true; 3]);
+}

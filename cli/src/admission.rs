@@ -1,0 +1,95 @@
+//! Getting into a ring by an invite, and saying why a home is not let in.
+
+use chordfs_chord::{
+    Addr, Error as RingError, Membership,
+    group::{Group, Invitation, MemberId, VoucherRefusal},
+    p2p::Endpoint,
+};
+
+use crate::{
+    connection::client_options,
+    error::{Error, Result},
+    home::Home,
+    text::report,
+};
+
+/// What an invite comes to.
+pub struct Accepted {
+    pub ring: Membership,
+    /// The first admin of a ring of format 1, as the host that redeemed a voucher names it.
+    pub trusted: Option<MemberId>,
+}
+
+/// Finds the ring of `invitation`, by handing it in at `entries` if it is a voucher.
+pub async fn accept(home: &Home, invitation: &Invitation, entries: &[Addr]) -> Result<Accepted> {
+    let tag = invitation.ring();
+    home.run(move |home| home.check_may_join_tag(tag)).await?;
+    let accepted = match invitation {
+        Invitation::Secret(invite) => Accepted { ring: invite.membership.clone(), trusted: None },
+        Invitation::Voucher(voucher) => {
+            let member = home.run(Home::member_id).await?;
+            let own = home.run(Home::membership).await?.filter(|own| own.tag() == tag);
+            let endpoint = Endpoint::start(client_options(None)?).await?;
+            match (voucher.redeem(&*endpoint, member, entries).await, own) {
+                (Ok(redeemed), _) => Accepted { ring: redeemed.ring, trusted: redeemed.trusted },
+                // A restart with the same command line must work after the invite has ended.
+                (Err(error), Some(ring)) => {
+                    tracing::debug!(error = report(&error), "going by the home's membership");
+                    Accepted { ring, trusted: None }
+                }
+                (Err(error), None) => {
+                    return Err(blame_private_addrs(error.into(), "invite", entries));
+                }
+            }
+        }
+    };
+    let ring = accepted.ring.clone();
+    home.run(move |home| home.check_may_join(&ring)).await?;
+    Ok(accepted)
+}
+
+impl Accepted {
+    /// Has a newcomer trust whom its ring trusts. A home that has chosen keeps its choice.
+    pub fn pass_on_trust(&self, group: &Group) {
+        if let Some(admin) = self.trusted.filter(|_| group.roster().first_admin().is_none()) {
+            group.trust(admin);
+        }
+    }
+}
+
+/// Fails if the roster leaves this member out.
+pub fn check_is_admitted(group: &Group) -> Result<()> {
+    let (roster, member) = (group.roster(), group.member_id());
+    match roster.admits(member) {
+        true => Ok(()),
+        false if roster.has_expelled(member) => Err(Error::Expelled),
+        false => Err(Error::Unlisted),
+    }
+}
+
+/// Says why hosts have refused this member, if its roster tells.
+pub fn explain_refusal(error: Error, group: &Group) -> Error {
+    match error {
+        Error::Ring(RingError::NotMember) => check_is_admitted(group).err().unwrap_or(error),
+        other => other,
+    }
+}
+
+/// One who comes with an invite and is not listed needs to hear that it is the invite's fault.
+pub fn blame_invite(error: Error, entries: &[Addr]) -> Error {
+    match error {
+        Error::Unlisted => Error::Invitation(VoucherRefusal::Void),
+        other => blame_private_addrs(other, "invite", entries),
+    }
+}
+
+/// Says why nobody answered, if all the `addrs` of an invite or a link are private.
+pub fn blame_private_addrs(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
+    let are_private = !addrs.is_empty() && addrs.iter().all(Addr::is_private);
+    match error {
+        Error::Ring(cause @ RingError::Unreachable(_)) if are_private => {
+            Error::OnlyPrivateAddrs { word, cause }
+        }
+        other => other,
+    }
+}

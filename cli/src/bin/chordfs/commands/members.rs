@@ -1,0 +1,130 @@
+//! The commands about who belongs: `invite`, `join`, `members`, `expel`, `admin` and `trust`.
+
+use anyhow::Result;
+use chordfs::{Addr, Epoch, EpochOptions, Invitation, MemberEntry, files::Printable};
+use serde_json::json;
+
+use super::Context;
+use crate::{
+    args::{ExpelArgs, InviteArgs},
+    failure::usage,
+    output::{count, table},
+};
+
+/// Parsed here and not by clap, which would repeat a mistyped secret on the terminal.
+pub fn parse_invite(text: &str) -> Result<Invitation> {
+    text.parse::<Invitation>().map_err(|error| usage(error.to_string()))
+}
+
+pub async fn invite(cx: &Context, args: InviteArgs) -> Result<()> {
+    // Made first in any case, so that a bad time fails before anything is voided.
+    let mut invitation = cx.client.invite(args.expires).await?;
+    if args.reset {
+        let mut options = EpochOptions::default();
+        options.force = args.force;
+        let epoch = cx.client.expel(&[], options).await?;
+        cx.out.hint(format!("Every earlier invite is void. {}", remaining(&epoch)));
+        warn_of_untold(&epoch);
+        invitation = cx.client.invite(args.expires).await?;
+    }
+    let word = invitation.to_string();
+    cx.out.result(&json!({ "invite": word }), &word)?;
+    let limit = args.expires.map(|time| format!(", for {}", humantime::format_duration(time)));
+    cx.out.hint(format!(
+        "Whoever has this can join and publish{}: `chordfs node --join INVITE`. Send it privately.",
+        limit.unwrap_or_default()
+    ));
+    if invitation.addrs().iter().all(Addr::is_loopback) {
+        cx.out.hint("Its members listen on loopback, so it works on this machine only.");
+    }
+    warn_if_private("invite", invitation.addrs());
+    Ok(())
+}
+
+/// Loopback is left out, since nobody expects that to work from elsewhere.
+pub fn warn_if_private(word: &str, addrs: &[Addr]) {
+    if addrs.iter().all(Addr::is_private) && !addrs.iter().all(Addr::is_loopback) {
+        tracing::warn!(
+            "this {word} holds only private addresses, so it works only within this network. For friends \
+             elsewhere, one member runs `chordfs node --port-map`, or forwards its port and gives --announce \
+             PUBLIC_ADDRESS:PORT; then make a new {word}"
+        );
+    }
+}
+
+pub async fn join(cx: &Context, invite: &str, label: Option<&str>) -> Result<()> {
+    let invitation = parse_invite(invite)?;
+    let known_members = cx.client.join(&invitation, label).await?;
+    cx.out.hint(if cx.client.is_serving(&invitation).await? {
+        "This home's node is a member of that ring already."
+    } else {
+        "Joined. This home can publish; `chordfs node` makes it store a share and renew its leases."
+    });
+    cx.out.result(&json!({ "known_members": known_members }), "")
+}
+
+pub async fn list(cx: &Context) -> Result<()> {
+    let members = cx.client.members().await?;
+    cx.out.result(&json!({ "members": members }), listing(&members))?;
+    if !members.iter().any(|member| member.is_admin) {
+        cx.out.hint("This ring has no admin yet. `chordfs trust MEMBER` on every host names one.");
+    }
+    Ok(())
+}
+
+pub async fn expel(cx: &Context, args: ExpelArgs) -> Result<()> {
+    let mut options = EpochOptions::default();
+    (options.release, options.force) = (args.release, args.force);
+    let epoch = cx.client.expel(&args.members, options).await?;
+    warn_of_untold(&epoch);
+    let names: Vec<_> = epoch.expelled.iter().map(name).collect();
+    let text = format!(
+        "Expelled {}. Every earlier invite is void. {}",
+        names.join(", "),
+        remaining(&epoch)
+    );
+    cx.out.result(&epoch, text)
+}
+
+pub async fn add_admin(cx: &Context, member: &str) -> Result<()> {
+    let admin = cx.client.add_admin(member).await?;
+    cx.out.result(&admin, format!("{} is an admin.", name(&admin)))
+}
+
+pub async fn trust(cx: &Context, member: &str) -> Result<()> {
+    let admin = cx.client.trust(member).await?;
+    cx.out.result(&admin, format!("This home takes {} for the first admin.", name(&admin)))
+}
+
+fn remaining(epoch: &Epoch) -> String {
+    format!("These remain; expel any whom you do not know:\n{}", listing(&epoch.remaining))
+}
+
+fn warn_of_untold(epoch: &Epoch) {
+    for host in &epoch.untold_hosts {
+        tracing::warn!("{host} could not be told, and will hear it from the others if it can");
+    }
+}
+
+fn name(member: &MemberEntry) -> String {
+    match &member.label {
+        Some(label) => format!("{} ({})", member.member_id, Printable(label.as_bytes())),
+        None => member.member_id.clone(),
+    }
+}
+
+/// The label comes last, where it cannot pass for one of the other columns.
+fn listing(members: &[MemberEntry]) -> String {
+    let row = |member: &MemberEntry| {
+        let notes = [
+            member.is_this_home.then(|| "this home".into()),
+            member.is_admin.then(|| "admin".into()),
+            Some(count(member.hosts.len() as u64, "node", "nodes")),
+            member.invited_by.as_ref().map(|inviter| format!("invited by {inviter:.8}")),
+        ];
+        let notes: Vec<String> = notes.into_iter().flatten().collect();
+        [member.member_id.clone(), notes.join(", "), member.label.clone().unwrap_or_default()]
+    };
+    let heading = ["MEMBER", "", "LABEL"].map(String::from);
+    table([heading].into_iter().chain(members.iter().map(row)))
+}

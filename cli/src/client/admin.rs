@@ -1,0 +1,208 @@
+//! What admins do: expelling, voiding invites and appointing. Also naming the first admin of a ring
+//! of format 1.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use chordfs_chord::{
+    Host, PeerId,
+    group::{DecreeError, Group, MemberId},
+};
+use chordfs_fs_layer::Printable;
+use serde::Serialize;
+use tokio::time::sleep;
+
+use super::{
+    Client,
+    members::{Assembly, MemberEntry, find},
+};
+use crate::{
+    control,
+    describe::{self, Answer},
+    error::{Error, Result},
+    home::Home,
+    text::invalid,
+};
+
+/// A host that is still not told then hears by gossip.
+const TELL_TRIES: usize = 3;
+const TELL_AGAIN_AFTER: Duration = Duration::from_millis(500);
+
+/// How to expel, or to void the invites.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct EpochOptions {
+    /// Also ends the leases of the expelled, so that hosts can free what only they wanted.
+    pub release: bool,
+    /// Goes ahead although it shuts out hosts of format 1, is ignored by hosts that trust another
+    /// admin, or loses last copies.
+    pub force: bool,
+}
+
+/// What came of expelling, or of voiding the invites.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Epoch {
+    /// Those who are out.
+    pub expelled: Vec<MemberEntry>,
+    /// Everyone who is still in. The expelled may have let some of them in.
+    pub remaining: Vec<MemberEntry>,
+    /// The live hosts that could not be told, and will hear it from the others.
+    pub untold_hosts: Vec<String>,
+}
+
+impl Client {
+    /// Expels `members`, each given by its id or label, and voids every invite. With none, it only
+    /// does the latter.
+    ///
+    /// # Errors
+    /// [`Error::Decree`] unless this home is an admin who outranks them, and [`Error::EpochWouldHarm`]
+    /// for what [`EpochOptions::force`] overrides.
+    pub async fn expel(&self, members: &[String], options: EpochOptions) -> Result<Epoch> {
+        let mut assembly = self.assemble().await?;
+        let group = assembly.group.clone();
+        check_is_admin(&group)?;
+        let roster = group.roster();
+        let found = members.iter().map(|text| find(&roster, text)).collect::<Result<Vec<_>>>()?;
+        let ids: BTreeSet<_> = found.iter().map(|member| member.id).collect();
+        if ids.contains(&group.member_id()) {
+            return Err(invalid("an admin cannot expel itself; `chordfs leave` stops its node"));
+        }
+        group.may_expel(&ids)?;
+        let is_going =
+            |host: &mut Host| found.iter().any(|member| member.hosts.contains(&host.id()));
+        let going: Vec<_> = assembly.hosts.extract_if(.., is_going).collect();
+        for harm in assembly.harms(&going, options.force).await {
+            if !options.force {
+                return Err(Error::EpochWouldHarm(harm));
+            }
+            tracing::warn!("{harm}");
+        }
+        for host in found.iter().flat_map(|member| &member.hosts) {
+            if going.iter().all(|live| live.id() != *host) {
+                tracing::warn!("{host} is away, and cannot tell whether it holds a last copy");
+            }
+        }
+        let expelled = roster.members().filter(|member| ids.contains(&member.id));
+        let expelled = expelled.map(|member| MemberEntry::of(member, &group)).collect();
+        group.begin_epoch(ids, options.release)?;
+        let untold = self.proclaim(assembly).await?;
+        Ok(Epoch {
+            expelled,
+            remaining: MemberEntry::all_in(&group),
+            untold_hosts: untold.iter().map(|host| host.id().to_string()).collect(),
+        })
+    }
+
+    /// Makes `member` an admin, who ranks below this one.
+    ///
+    /// # Errors
+    /// [`Error::Decree`] unless this home is an admin.
+    pub async fn add_admin(&self, member: &str) -> Result<MemberEntry> {
+        let assembly = self.assemble().await?;
+        let group = assembly.group.clone();
+        check_is_admin(&group)?;
+        let id = find(&group.roster(), member)?.id;
+        group.appoint(id)?;
+        self.proclaim(assembly).await?;
+        entry_of(id, &group)
+    }
+
+    /// Has this home take `member` for the first admin of a ring that was founded by format 1.
+    ///
+    /// # Errors
+    /// [`Error::HasFounder`] in a later ring, and [`Error::TrustIsSettled`] once another first admin
+    /// has expelled or reset.
+    pub async fn trust(&self, member: &str) -> Result<MemberEntry> {
+        let assembly = self.assemble().await?;
+        let (group, roster) = (assembly.group.clone(), assembly.group.roster());
+        let id = find(&roster, member)?.id;
+        match roster.first_admin().filter(|admin| *admin != id) {
+            Some(founder) if roster.founder().is_some() => return Err(Error::HasFounder(founder)),
+            Some(admin) if roster.has_epoch() => {
+                return Err(Error::TrustIsSettled {
+                    admin,
+                    roster: self.home.path().join("roster"),
+                });
+            }
+            _ => {}
+        }
+        let edited = group.clone();
+        self.home.run(move |home| home.edit_roster(&edited, |group| group.trust(id))).await?;
+        // That admin's decrees were of no account here so far.
+        assembly.sync_with(assembly.hosts.clone()).await;
+        self.proclaim(assembly).await?;
+        entry_of(id, &group)
+    }
+
+    /// Saves the roster and tells the hosts. Returns those that could not be told.
+    async fn proclaim(&self, assembly: Assembly) -> Result<Vec<Host>> {
+        let group = assembly.group.clone();
+        self.home.run(move |home: &Home| home.save_roster(&group)).await?;
+        let mut untold = assembly.sync_with(assembly.hosts.clone()).await;
+        control::notify_of_change(&self.home).await;
+        for _ in 1..TELL_TRIES {
+            if !untold.is_empty() {
+                sleep(TELL_AGAIN_AFTER).await;
+                untold = assembly.sync_with(untold).await;
+            }
+        }
+        assembly.connection.close().await;
+        Ok(untold)
+    }
+}
+
+impl Assembly {
+    /// What speaks against a new epoch without the hosts that are `going`.
+    async fn harms(&self, going: &[Host], is_forced: bool) -> Vec<String> {
+        let (ring, first_admin) = (self.connection.ring(), self.group.roster().first_admin());
+        let answers = describe::describe_all(ring, &self.hosts).await;
+        let named = |is_meant: &dyn Fn(&Answer) -> bool| {
+            let meant = self.hosts.iter().zip(&answers).filter(|(_, answer)| is_meant(answer));
+            let names: Vec<_> = meant.map(|(host, _)| self.name_of(host)).collect();
+            (!names.is_empty()).then(|| names.join(", "))
+        };
+        let old = named(&|answer| matches!(answer, Answer::Format1)).map(|hosts| {
+            format!("hosts of format 1 would be shut out: {hosts}. Have them upgraded first")
+        });
+        let doubting = named(&|answer| {
+            answer.description().is_some_and(|said| said.first_admin != first_admin)
+        });
+        let doubting = doubting.zip(first_admin).map(|(hosts, admin)| {
+            format!("some hosts would not obey: {hosts}. Have their owners run `chordfs trust {admin}` first")
+        });
+        let mut harms: Vec<_> = old.into_iter().chain(doubting).collect();
+        // A host that stalls must not hold up its own expulsion.
+        if !is_forced {
+            let all: Vec<PeerId> = going.iter().map(Host::id).collect();
+            for host in going {
+                let name = self.name_of(host);
+                match describe::last_copies(ring, host, all.clone()).await {
+                    Ok(0) => {}
+                    Ok(count) => harms.push(format!(
+                        "{name} holds the last copy of {count} blocks and records. Have its owner run `chordfs leave` first"
+                    )),
+                    Err(error) => harms.push(format!(
+                        "{name} does not tell whether it holds a last copy ({error}). Try again"
+                    )),
+                }
+            }
+        }
+        harms
+    }
+
+    fn name_of(&self, host: &Host) -> String {
+        let label = self.group.roster().owner_of(host.id()).and_then(|owner| owner.label.clone());
+        let place = label.or_else(|| host.addrs().first().map(ToString::to_string));
+        format!("{} ({})", host.id(), Printable(place.unwrap_or_default().as_bytes()))
+    }
+}
+
+fn check_is_admin(group: &Group) -> Result<()> {
+    group.roster().first_admin().ok_or(Error::NoAdmin)?;
+    Ok(group.may_expel(&BTreeSet::new())?)
+}
+
+fn entry_of(id: MemberId, group: &Group) -> Result<MemberEntry> {
+    let roster = group.roster();
+    Ok(MemberEntry::of(roster.get(id).ok_or(DecreeError::NoSuchMember(id))?, group))
+}

@@ -1,0 +1,135 @@
+//! Listing the members, and finding the one that a user means.
+
+use std::sync::Arc;
+
+use chordfs_chord::{
+    Host,
+    group::{Enrolled, Group, MemberId, Roster},
+};
+use futures::{StreamExt, stream};
+use serde::Serialize;
+
+use super::Client;
+use crate::{
+    admission::check_is_admitted,
+    connection::{Connection, save_roster},
+    error::{Error, Result},
+    home::Home,
+    text::invalid,
+};
+
+const HOSTS_AT_ONCE: usize = 16;
+/// Shorter starts of an id are more likely a mistyped label.
+const MIN_ID_PREFIX: usize = 6;
+
+/// One who belongs to the ring, with a node or without.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct MemberEntry {
+    /// Its lasting id.
+    pub member_id: String,
+    /// What it calls itself. It may be any text, and another member may use the same.
+    pub label: Option<String>,
+    /// Whether it may expel and reset.
+    pub is_admin: bool,
+    /// Whether it is this home.
+    pub is_this_home: bool,
+    /// The peer ids of its nodes, running or not.
+    pub hosts: Vec<String>,
+    /// The id of the member whose invite it came by, if it has come since the latest epoch.
+    pub invited_by: Option<String>,
+}
+
+/// A member's connection to every live host, with a roster that is in step with theirs.
+pub(super) struct Assembly {
+    pub connection: Connection,
+    pub group: Arc<Group>,
+    pub hosts: Vec<Host>,
+}
+
+impl Client {
+    /// Everyone who belongs to the ring, by label. Members of format 1 are not known by name.
+    ///
+    /// # Errors
+    /// [`Error::NotMember`] for a stranger.
+    pub async fn members(&self) -> Result<Vec<MemberEntry>> {
+        Ok(MemberEntry::all_in(&self.assemble().await?.group))
+    }
+
+    pub(super) async fn assemble(&self) -> Result<Assembly> {
+        self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
+        let (connection, group) = Connection::as_member(&self.home, &self.peers).await?;
+        let mut hosts = Vec::new();
+        if !connection.is_offline() {
+            hosts.extend(
+                connection.ring().survey().await?.shares().into_iter().map(|share| share.host),
+            );
+        }
+        let assembly = Assembly { connection, group, hosts };
+        assembly.sync_with(assembly.hosts.clone()).await;
+        save_roster(&self.home, &assembly.group).await;
+        check_is_admitted(&assembly.group)?;
+        Ok(assembly)
+    }
+}
+
+impl Assembly {
+    /// Returns the hosts with which that failed.
+    pub async fn sync_with(&self, hosts: Vec<Host>) -> Vec<Host> {
+        let transport = &**self.connection.ring().transport();
+        let sync = |host: Host| async move {
+            self.group.sync_with(transport, &host).await.is_err().then_some(host)
+        };
+        let failed = stream::iter(hosts).map(sync).buffered(HOSTS_AT_ONCE);
+        failed.filter_map(std::future::ready).collect().await
+    }
+}
+
+impl MemberEntry {
+    pub(super) fn of(member: &Enrolled, group: &Group) -> Self {
+        Self {
+            member_id: member.id.to_string(),
+            label: member.label.clone(),
+            is_admin: member.is_admin,
+            is_this_home: member.id == group.member_id(),
+            hosts: member.hosts.iter().map(ToString::to_string).collect(),
+            invited_by: member.invited_by.map(|id| id.to_string()),
+        }
+    }
+
+    pub(super) fn all_in(group: &Group) -> Vec<Self> {
+        let mut all: Vec<_> =
+            group.roster().members().map(|member| Self::of(member, group)).collect();
+        all.sort_by(|a, b| (a.label.is_none(), &a.label).cmp(&(b.label.is_none(), &b.label)));
+        all
+    }
+}
+
+/// The member with this id, host, label or start of an id. A whole id comes first, so that nobody
+/// can stand in for another member by taking its id as a label.
+pub(super) fn find<'a>(roster: &'a Roster, text: &str) -> Result<&'a Enrolled> {
+    let text = text.trim();
+    let unknown = || Error::NoSuchMember(text.into());
+    if let Ok(id) = text.parse::<MemberId>() {
+        return roster.get(id).ok_or_else(unknown);
+    }
+    if let Ok(host) = text.parse() {
+        return roster.owner_of(host).ok_or_else(unknown);
+    }
+    let folded = text.to_lowercase();
+    let is_meant = |member: &&Enrolled| {
+        member.label.as_ref().is_some_and(|label| label.trim().to_lowercase() == folded)
+            || (text.len() >= MIN_ID_PREFIX && member.id.to_string().starts_with(text))
+    };
+    match roster.members().filter(is_meant).collect::<Vec<_>>()[..] {
+        [] => Err(unknown()),
+        [member] => Ok(member),
+        ref several => {
+            let ids: Vec<_> = several.iter().map(|member| member.id.to_string()).collect();
+            Err(invalid(format!(
+                "`{text}` is ambiguous; give one of these ids: {}",
+                ids.join(", ")
+            )))
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The node's side of the [describe service](crate::describe).
+
+use std::sync::Arc;
+
+use chordfs_blockstore::{Server, offload};
+use chordfs_chord::{Caller, Handler, Message, Rejection, Transport};
+use futures::future::BoxFuture;
+use tokio::sync::Mutex;
+
+use super::state::NodeState;
+use crate::describe::{Description, Request, SERVICE};
+
+pub struct Describer {
+    state: Arc<NodeState>,
+    server: Arc<Server>,
+    /// One count of last copies at a time.
+    counting: Mutex<()>,
+}
+
+impl Describer {
+    /// Answers for as long as it is kept.
+    pub fn serve(state: &Arc<NodeState>, server: &Arc<Server>) -> Arc<dyn Handler> {
+        let describer: Arc<dyn Handler> = Arc::new(Self {
+            state: state.clone(),
+            server: server.clone(),
+            counting: Mutex::new(()),
+        });
+        state.endpoint.serve(SERVICE, Arc::downgrade(&describer));
+        describer
+    }
+
+    async fn describe(&self) -> Description {
+        let store = self.state.store.clone();
+        let (usage, free_bytes) = offload(move || (store.usage(), store.free_bytes())).await;
+        Description {
+            version: env!("CARGO_PKG_VERSION").into(),
+            quota: usage.quota,
+            stored_bytes: usage.stored_bytes,
+            free_bytes,
+            first_admin: self.state.group.roster().first_admin(),
+            absent: self.state.absentees.all(),
+        }
+    }
+}
+
+impl Handler for Describer {
+    fn handle(
+        &self,
+        caller: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async move {
+            if !caller.is_member {
+                return Err(Rejection::NotMember);
+            }
+            match request.head()? {
+                Request::Describe => Ok(Message::new(&self.describe().await)),
+                Request::LastCopies { also_going } => {
+                    let _counting = self.counting.lock().await;
+                    let count = self.server.count_last_copies(&also_going).await;
+                    Ok(Message::new(&count.or(Err(Rejection::Unavailable))?))
+                }
+            }
+        })
+    }
+}
