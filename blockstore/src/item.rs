@@ -28,6 +28,33 @@ pub(crate) enum Key {
     Record(RecordId),
 }
 
+/// Names a block, or one version of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ItemId(pub(crate) Key);
+
+impl ItemId {
+    /// The same for all versions of a record, which also share their leases.
+    #[must_use]
+    pub fn slot(self) -> Self {
+        match self.0 {
+            Key::Block(_) => self,
+            Key::Record(id) => Self(Key::Record(RecordId { version: 0, ..id })),
+        }
+    }
+}
+
+impl From<BlockHash> for ItemId {
+    fn from(hash: BlockHash) -> Self {
+        Self(Key::Block(hash))
+    }
+}
+
+impl From<&Record> for ItemId {
+    fn from(record: &Record) -> Self {
+        Self(Key::Record(record.id()))
+    }
+}
+
 impl Item {
     /// The bytes that are stored and sent.
     pub fn bytes(&self) -> &Bytes {

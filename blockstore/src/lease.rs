@@ -1,13 +1,14 @@
-//! How long a host promises to keep something.
+//! How long a host promises to keep something, and to whom.
 
 use std::time::Duration;
 
+use chordfs_chord::group::MemberId;
 use serde::{Deserialize, Serialize};
 
 /// A span of time, in seconds, for which an item is kept. It is never a date, so hosts need
 /// not agree on what time it is. Once it has run out the item is still served, but may be
 /// deleted to make room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Lease(pub(crate) u32);
 
 impl Lease {
@@ -26,5 +27,73 @@ impl From<Duration> for Lease {
     /// Rounds up to a second, and down to 136 years.
     fn from(time: Duration) -> Self {
         Self(time.as_secs_f64().ceil() as u32)
+    }
+}
+
+/// The start of a member's id, by which hosts tell whose a lease is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct MemberTag(pub(crate) [u8; 8]);
+
+impl From<MemberId> for MemberTag {
+    fn from(member: MemberId) -> Self {
+        Self(std::array::from_fn(|at| member.as_bytes()[at]))
+    }
+}
+
+/// One home of a member, or one of its uploads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Owner {
+    pub member: MemberTag,
+    /// The top bit marks an upload.
+    pub account: [u8; 4],
+}
+
+impl Owner {
+    const UPLOAD: u32 = 1 << 31;
+
+    pub fn lasting(member: MemberTag, account: u32) -> Self {
+        Self { member, account: (account & !Self::UPLOAD).to_be_bytes() }
+    }
+
+    pub fn new_upload(member: MemberTag) -> Self {
+        Self { member, account: (fastrand::u32(..) | Self::UPLOAD).to_be_bytes() }
+    }
+
+    pub fn is_upload(self) -> bool {
+        u32::from_be_bytes(self.account) & Self::UPLOAD != 0
+    }
+}
+
+/// A lease that its owner can end, by a release of a later generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct OwnedLease {
+    pub owner: Owner,
+    pub generation: u32,
+    pub lease: Lease,
+}
+
+/// All the leases of one item. It lives while any of them does.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Leases {
+    /// That of format 1, which nobody can end.
+    pub unowned: Lease,
+    pub owned: Vec<OwnedLease>,
+    /// Whether they come from their owner. Those that a host passes on may have been released since.
+    pub is_first_hand: bool,
+}
+
+impl Leases {
+    /// The most owners of one item. The leases of further ones become nobody's.
+    pub const MAX_OWNERS: usize = 16;
+
+    /// What format 1 is told.
+    pub fn longest(&self) -> Lease {
+        self.owned.iter().map(|owned| owned.lease).fold(self.unowned, Lease::max)
+    }
+}
+
+impl From<Lease> for Leases {
+    fn from(unowned: Lease) -> Self {
+        Self { unowned, ..Self::default() }
     }
 }

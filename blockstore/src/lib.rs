@@ -33,6 +33,7 @@ mod item;
 mod lease;
 mod offload;
 mod record;
+mod release;
 mod replicator;
 mod server;
 mod span;
@@ -43,13 +44,13 @@ pub use chordfs_chord::{Addr, Host, Identity, Membership, PeerId, RingTag, word}
 
 pub use crate::{
     block::{Block, BlockHash, ParseHashError, Want},
-    client::{Client, Obstacles, Records, Stored},
+    client::{Client, Lessee, Obstacles, Records, Released, Stored},
     error::{Error, StoreError},
-    item::{Batch, Item},
-    lease::Lease,
+    item::{Batch, Item, ItemId},
+    lease::{Lease, MemberTag},
     offload::offload,
     record::{Record, Topic},
-    server::{Activity, Freed, Handover, Pins, Scrubbed, Server, Settings},
+    server::{Activity, Freed, Handover, Pins, Scrubbed, Server, Settings, Unowned},
     store::{MemoryDisk, Store, Usage},
     wire::SERVICE,
 };

@@ -118,10 +118,10 @@ impl<'a> Replicator<'a> {
         hosts: Arc<[Host]>,
         terms: Terms<'_>,
     ) -> Vec<(Listed, Placed)> {
-        let placing = |&Listed { key, len, lease, .. }: &Listed| Placing {
-            key,
-            len,
-            lease,
+        let placing = |listed: &Listed| Placing {
+            key: listed.key,
+            len: listed.len,
+            leases: listed.leases.clone(),
             hosts: hosts.clone(),
         };
         let placings: Vec<_> = batch.iter().map(placing).collect();
@@ -131,7 +131,7 @@ impl<'a> Replicator<'a> {
 }
 
 pub(crate) fn is_leased(listed: &Listed) -> bool {
-    listed.lease > Lease::OVER
+    listed.leases.longest() > Lease::OVER
 }
 
 /// The last key of `lookup`'s range from `key` on, or the last of all if that range wraps.

@@ -99,6 +99,28 @@ impl SubAssign for Fingerprint {
     }
 }
 
+/// What holders compare: which items they have in a span, and who leases them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Digest {
+    pub items: Fingerprint,
+    /// A sum over the items' owners.
+    pub leases: u64,
+}
+
+impl AddAssign for Digest {
+    fn add_assign(&mut self, other: Self) {
+        self.items += other.items;
+        self.leases = self.leases.wrapping_add(other.leases);
+    }
+}
+
+impl SubAssign for Digest {
+    fn sub_assign(&mut self, other: Self) {
+        self.items -= other.items;
+        self.leases = self.leases.wrapping_sub(other.leases);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

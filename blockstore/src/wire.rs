@@ -6,12 +6,15 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use chordfs_chord::{Malformed, Message, PeerId, RingId, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     BlockHash, Lease,
     item::{Key, Kind},
+    lease::Leases,
+    release::Release,
     span::{Fingerprint, Span},
 };
 
@@ -40,12 +43,12 @@ pub(crate) enum Request {
     Records { topic: RingId },
     /// Asks which items the host has, and extends their leases. With `claim` the caller
     /// undertakes to send the others, so that nobody else does. Strangers may only ask.
-    /// The lengths of the items may follow it. Answered by a [`Holding`] for each, whether the host
+    /// A [`Trailer`] may follow it. Answered by a [`Holding`] for each, whether the host
     /// is intermittent, and whether it knows [`Forward`](Self::Forward).
     Offer { items: Vec<(Key, Lease)>, claim: bool },
-    /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for each.
+    /// Stores the payloads, and a [`Trailer`] may follow. Members only. Answered, once they are synced, by a [`Holding`] for each.
     Put { items: Vec<(Kind, Lease)> },
-    /// Members only. Answered by [`Summary`], and whether the host is intermittent.
+    /// Members only. Answered by [`Summary`], whether the host is intermittent, and the digests of leases.
     Summarize { spans: Vec<Span> },
     /// "Copies may be missing; start a round of repair." Members only. Answered by `()`.
     Repair,
@@ -54,6 +57,8 @@ pub(crate) enum Request {
     Forward(Forward),
     /// "What you sent for these blocks failed its hash." Answered by `()` once the host has checked.
     Verify { blocks: Vec<BlockHash> },
+    /// Members only. Answered, for each key, by the length of its item if a lease on it has ended, or 0.
+    Release(Release),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -61,7 +66,7 @@ pub(crate) struct Forward {
     pub blocks: Vec<BlockHash>,
     /// For each host, the indices of its blocks.
     pub to: BTreeMap<PeerId, BTreeSet<u16>>,
-    pub lease: Lease,
+    pub leases: Leases,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -102,12 +107,26 @@ pub(crate) struct Summary {
     pub epoch: u64,
     /// Only so that a host with a wrong clock can warn its owner.
     pub unix_seconds: u64,
+    /// Format 1 does not say.
+    #[serde(skip)]
+    pub is_intermittent: bool,
+    /// For each span, a sum over who leases which item. Format 1 gives none.
+    #[serde(skip)]
+    pub lease_sums: Vec<u64>,
 }
 
 impl Summary {
-    /// The answer to [`Request::Summarize`]. Format 1 does not say whether it is intermittent.
-    pub fn decode(reply: &Message) -> Option<(Self, bool)> {
-        reply.head().or_else(|_| reply.head().map(|summary| (summary, false))).ok()
+    pub fn encode(&self) -> Message {
+        Message::new(&(self, self.is_intermittent, &self.lease_sums))
+    }
+
+    pub fn decode(reply: &Message) -> Option<Self> {
+        match reply.head() {
+            Ok((summary, is_intermittent, lease_sums)) => {
+                Some(Self { is_intermittent, lease_sums, ..summary })
+            }
+            Err(_) => reply.head().ok(),
+        }
     }
 }
 
@@ -116,6 +135,8 @@ impl Summary {
 pub(crate) struct Trailer {
     /// The lengths of the items of an offer.
     pub lens: Vec<usize>,
+    /// Whose the leases of an offer or a put are: one entry for each item, or one for them all.
+    pub leases: Vec<Leases>,
     /// Whether there was a trailer at all. A reader of format 1 sends none. It cannot reach relayed
     /// hosts, and does not report a damaged block.
     pub is_present: bool,
@@ -131,11 +152,46 @@ impl Request {
         }
     }
 
+    /// An offer or a put, with the `leases` of each of its items.
+    pub fn with_trailer<'a>(
+        &self,
+        lens: &[usize],
+        leases: impl Iterator<Item = &'a Leases>,
+        payloads: Vec<Bytes>,
+    ) -> Message {
+        let mut leases: Vec<_> = leases.collect();
+        if leases.windows(2).all(|pair| pair[0] == pair[1]) {
+            leases.truncate(1);
+        }
+        Message::with_payloads(&(self, lens, leases), payloads)
+    }
+
     pub fn decode(message: &Message) -> Result<(Self, Trailer), Malformed> {
+        let is_present = true;
+        if let Ok((request, lens, leases)) = message.head() {
+            return Ok((request, Trailer { lens, leases, is_present }));
+        }
         match message.head() {
-            Ok((request, lens)) => Ok((request, Trailer { lens, is_present: true })),
+            Ok((request, lens)) => Ok((request, Trailer { lens, leases: Vec::new(), is_present })),
             Err(_) => Ok((message.head()?, Trailer::default())),
         }
+    }
+}
+
+impl Trailer {
+    /// Gives each of `items` its owners' leases, in place of the one that format 1 reads.
+    pub fn with_owners<T>(&self, items: Vec<(T, Lease)>) -> Result<Vec<(T, Leases)>, Malformed> {
+        if self.leases.iter().any(|leases| leases.owned.len() > Leases::MAX_OWNERS) {
+            return Err(Malformed);
+        }
+        let count = items.len();
+        let with_owners = |(at, (item, lease)): (usize, (T, Lease))| match &self.leases[..] {
+            [] => Ok((item, lease.into())),
+            [same] => Ok((item, same.clone())),
+            each if each.len() == count => Ok((item, each[at].clone())),
+            _ => Err(Malformed),
+        };
+        items.into_iter().enumerate().map(with_owners).collect()
     }
 }
 

@@ -25,6 +25,7 @@ use tokio::{
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
     home::{Home, Mirror, as_text},
+    maintenance::UnownedLeases,
     text::report,
 };
 
@@ -45,6 +46,8 @@ pub type Stream = BufReader<UnixStream>;
 pub enum Request {
     Status,
     Gc,
+    /// `gc` with other than [`UnownedLeases::Keep`].
+    GcUnowned(UnownedLeases),
     Fsck,
     Leave,
     /// The home's publications or its roster have changed.

@@ -1,14 +1,15 @@
 //! The service by which a member asks a host about its release, its store and whom it misses.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
+use chordfs_blockstore::MemberTag;
 use chordfs_chord::{CallError, Host, Message, PeerId, Rejection, Ring, Service, group::MemberId};
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub const SERVICE: Service = Service(16);
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Counting last copies takes a pass over the whole store.
+/// Counts take a pass over the whole store.
 const COUNT_PATIENCE: Duration = Duration::from_secs(120);
 const HOSTS_AT_ONCE: usize = 16;
 
@@ -19,7 +20,14 @@ pub enum Request {
     Describe,
     /// Answered by how many items no other host has, leaving out those that are `also_going`.
     LastCopies { also_going: Vec<PeerId> },
+    /// Answered by [`LeasedBytes`].
+    LeasedBytes,
+    /// Answered by the most that could fit, once all has gone that may.
+    SpareBytes,
 }
+
+/// What each member leases at a host, and under `None` what has a lease that is nobody's.
+pub type LeasedBytes = BTreeMap<Option<MemberTag>, u64>;
 
 /// What a host says of itself. Fields are only ever added at the end.
 #[derive(Serialize, Deserialize)]
@@ -71,6 +79,23 @@ pub async fn last_copies(
     also_going: Vec<PeerId>,
 ) -> Result<u64, CallError> {
     ask(ring, host, &Request::LastCopies { also_going }, COUNT_PATIENCE).await
+}
+
+/// What each of `hosts` answers to a `request` that has it count, in order.
+pub async fn count_at_all<T: DeserializeOwned>(
+    ring: &Ring,
+    hosts: &[Host],
+    request: &Request,
+) -> Vec<Option<T>> {
+    let count = |host: Host| async move {
+        let counted = ask(ring, &host, request, COUNT_PATIENCE).await;
+        counted
+            .inspect_err(
+                |error| tracing::debug!(peer = %host.id(), %error, "a host does not count"),
+            )
+            .ok()
+    };
+    stream::iter(hosts.to_vec()).map(count).buffered(HOSTS_AT_ONCE).collect().await
 }
 
 async fn ask<T: DeserializeOwned>(

@@ -74,12 +74,13 @@ pub use chordfs_fs_layer::{self as files, Input, Label, Link, Progress, Source, 
 
 pub use crate::{
     client::{
-        Client, Epoch, EpochOptions, Fetched, GetOptions, History, MemberEntry, Mirrored, Problem,
-        ProblemKind, PublishOptions, Published, Reader, SearchHit, SearchResults,
+        Client, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, MemberEntry, Members,
+        Mirrored, Problem, ProblemKind, PublishOptions, Published, Reader, SearchHit,
+        SearchResults, Unpublished,
     },
     error::{Error, ErrorKind, Result},
     home::{Area, Home, Settings},
-    maintenance::{Collected, HandedOver, Verified},
+    maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
     node::{Copies, Monitor, Node, NodeOptions},
     overview::{Away, Member, Overview},
     resolve::{Resolver, Top, VersionCache},

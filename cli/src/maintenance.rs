@@ -5,7 +5,7 @@ use chordfs_blockstore::{Server, offload};
 use chordfs_fs_layer::{Files, Progress};
 use serde::{Deserialize, Serialize};
 
-use crate::{error::Result, home::Home, leases, text::report};
+use crate::{error::Result, home::Home, leases::Leases, text::report};
 
 /// What garbage collection freed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -17,6 +17,34 @@ pub struct Collected {
     pub expired: u64,
     /// Copies that enough other hosts have.
     pub surplus: u64,
+    /// What has only leases that are nobody's, if that was asked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unowned: Option<AtRisk>,
+}
+
+/// What garbage collection does about leases that are nobody's: those of format 1, and those that a
+/// rebuilt index has guessed. Someone may still want what they keep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum UnownedLeases {
+    /// Nothing.
+    #[default]
+    Keep,
+    /// It tells what ending them would put at risk.
+    Count,
+    /// It ends them, and for a year repair brings no such items to this host.
+    End,
+}
+
+/// What a host keeps only for leases that are nobody's.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct AtRisk {
+    /// How many blocks and records.
+    pub items: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// How many of them no other live host has.
+    pub last_copies: u64,
 }
 
 /// What a check of the whole store found.
@@ -44,20 +72,37 @@ pub struct HandedOver {
 }
 
 /// What the home publishes is renewed first, in case no node has been running to do that.
-pub(crate) async fn collect_garbage(home: &Home, server: &Server) -> Result<Collected> {
+pub(crate) async fn collect_garbage(
+    home: &Home,
+    server: &Server,
+    unowned: UnownedLeases,
+) -> Result<Collected> {
     let files = Files::new(server.client().clone());
     if let Some(ring) = home.run(Home::membership).await? {
-        for own in home.run(Home::publications).await? {
-            if let Err(error) = leases::renew(&files, home, &ring, &own).await {
-                tracing::debug!(key = own.key(), error = report(&error), "a renewal failed");
-            }
+        let roster_of = ring.clone();
+        let roster = home.run(move |home| home.roster(&roster_of)).await?;
+        server.store().void_leases_of(roster.released().iter().map(|member| (*member).into()));
+        let leases = Leases::load(home, &ring).await?;
+        leases.renew_all(&files).await?;
+        if let Err(error) = leases.release(&files).await {
+            tracing::warn!("{}", report(&error));
         }
+    }
+    let mut at_risk = None;
+    if unowned != UnownedLeases::Keep {
+        let found = server.unowned().await?;
+        at_risk =
+            Some(AtRisk { items: found.items, bytes: found.bytes, last_copies: found.last_copies });
+    }
+    if unowned == UnownedLeases::End {
+        server.end_unowned_leases().await?;
     }
     let freed = server.collect_garbage().await?;
     Ok(Collected {
         freed_bytes: freed.bytes,
         expired: freed.expired_items,
         surplus: freed.surplus_items,
+        unowned: at_risk,
     })
 }
 

@@ -117,7 +117,7 @@ pub struct ListEntry {
     /// Which of the two.
     pub kind: ListKind,
     #[serde(skip)]
-    pub(crate) renewal_key: String,
+    pub(crate) series: String,
     /// Its label or file name, safe to print.
     pub title: String,
     /// Its id. A mirror has none until it has fetched a version.
@@ -172,7 +172,7 @@ impl ListEntry {
     fn of_publication(own: &Publication) -> Self {
         Self {
             kind: ListKind::Published,
-            renewal_key: own.key(),
+            series: own.series(),
             title: title(own.name(), &own.link),
             id: Some(own.id.to_string()),
             name: own.name().map(Name::to_string),
@@ -188,7 +188,7 @@ impl ListEntry {
         let part = mirror.part.join(&b'/');
         Self {
             kind: ListKind::Mirrored,
-            renewal_key: mirror.renewal_key(),
+            series: mirror.series(),
             title: title(mirror.name(), &mirror.link),
             id: mirror.held.map(|held| held.id.to_string()),
             name: mirror.name().map(Name::to_string),

@@ -2,12 +2,18 @@
 
 use std::{collections::HashSet, io};
 
-use chordfs_blockstore::{Batch, Block, BlockHash};
+use chordfs_blockstore::{Batch, Block, BlockHash, offload};
+use futures::{
+    StreamExt,
+    stream::{self, BoxStream},
+};
+use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    Checksum, Error, Input, PackOptions, Packed,
+    Checksum, Error, Input, PackOptions, Packed, Source,
+    error::Doing,
     node::Part,
-    pack::{Extras, Output, Sink, pack},
+    pack::{Extras, Output, Sink, Sources, pack},
 };
 
 /// More blocks than can be on their way at once. An older repeat is found on its holders.
@@ -38,8 +44,41 @@ struct Batcher<F> {
     recent: [HashSet<BlockHash>; 2],
 }
 
+/// The root block and what the input came to, once the uploads have ended.
+type Outcome = oneshot::Receiver<Result<(Block, Packed), Error>>;
+
+/// Packs `source` as fast as its uploads are taken. Dropping those stops it.
+pub(crate) async fn start_packing(
+    source: Input,
+    options: PackOptions,
+    extras: Extras,
+) -> Result<(BoxStream<'static, Upload>, Outcome), Error> {
+    let (finish, outcome) = oneshot::channel();
+    if let Sources::One(Source::Bytes(_)) = source.0 {
+        // Bytes in memory need no thread of their own, which would keep a simulation from repeating.
+        let pack_all = move || {
+            let mut uploads = Vec::new();
+            let gather = |upload| {
+                uploads.push(upload);
+                true
+            };
+            drop(finish.send(pack_into_uploads(source, &options, &extras, gather)));
+            uploads
+        };
+        return Ok((stream::iter(offload(pack_all).await).boxed(), outcome));
+    }
+    let (send, mut uploads) = mpsc::channel(1);
+    // Not a task: it may wait on a pipe for ever, and must not keep the process alive.
+    let packer = std::thread::Builder::new().spawn(move || {
+        let hand_over = |upload| send.blocking_send(upload).is_ok();
+        drop(finish.send(pack_into_uploads(source, &options, &extras, hand_over)));
+    });
+    packer.doing("start a thread to read", || "the input")?;
+    Ok((stream::poll_fn(move |cx| uploads.poll_recv(cx)).boxed(), outcome))
+}
+
 /// `send` returns whether anyone is still listening.
-pub(crate) fn pack_into_uploads(
+fn pack_into_uploads(
     source: Input,
     options: &PackOptions,
     extras: &Extras,

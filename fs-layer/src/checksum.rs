@@ -23,6 +23,8 @@ use crate::{
 };
 
 const MAX_PAGES: u8 = 64;
+/// More than a [`Part`] takes.
+const MAX_CLAIM_LEN: usize = 128;
 /// A file at least this long is summed on a thread of its own, beside the chunking.
 const THREAD_WORTH_LEN: u64 = 8 << 20;
 const CHUNKS_AHEAD: usize = 16;
@@ -116,20 +118,33 @@ impl Files {
     /// Reads through each file that claims one of `checksums`, and returns the first that has it.
     pub async fn find_by_checksum(&self, checksums: &[Checksum]) -> Result<File, Error> {
         self.try_claims(checksums, async |file| {
-            let (mut pieces, mut sums) = (
-                std::pin::pin!(self.read(&file, 0..file.size(), READ_AHEAD)),
-                Box::<Sums>::default(),
-            );
-            while let Some(piece) = pieces.try_next().await? {
-                sums = offload(move || {
-                    sums.add(&piece);
-                    sums
-                })
-                .await;
-            }
-            Ok(sums.finish().iter().any(|sum| checksums.contains(sum)).then_some(file))
+            Ok(self.sum(&file).await?.iter().any(|sum| checksums.contains(sum)).then_some(file))
         })
         .await
+    }
+
+    async fn sum(&self, file: &File) -> Result<[Checksum; 2], Error> {
+        let mut pieces = std::pin::pin!(self.read(file, 0..file.size(), READ_AHEAD));
+        let mut sums = Box::<Sums>::default();
+        while let Some(piece) = pieces.try_next().await? {
+            let add = move || {
+                sums.add(&piece);
+                sums
+            };
+            sums = offload(add).await;
+        }
+        Ok(sums.finish())
+    }
+
+    /// For each checksum of `file`, a record that leads to it, if there is one.
+    pub(crate) async fn checksum_records(&self, file: File) -> Result<Vec<Record>, Error> {
+        let (value, mut records) = (encode(&file.content), Vec::new());
+        for checksum in self.sum(&file).await? {
+            records.extend(
+                self.claiming(&checksum).await?.into_iter().find(|record| *record.value() == value),
+            );
+        }
+        Ok(records)
     }
 
     /// Gives each file that claims one of `checksums` to `attempt`, until that accepts one.
@@ -162,20 +177,23 @@ impl Files {
     }
 
     async fn claims(&self, checksum: &Checksum) -> Result<Vec<Part>, Error> {
-        let mut claims = Vec::new();
+        let records = self.claiming(checksum).await?;
+        let parts = records.iter().flat_map(|record| postcard::from_bytes::<Part>(record.value()));
+        Ok(parts.filter(|part| check_part(part).is_ok()).collect())
+    }
+
+    async fn claiming(&self, checksum: &Checksum) -> Result<Vec<Record>, Error> {
+        let mut records = Vec::new();
         for page in 0..MAX_PAGES {
-            let found = self.client.records(checksum.topic(page)).await?;
-            let parts = found
-                .records
-                .iter()
-                .flat_map(|record| postcard::from_bytes::<Part>(record.value()));
-            claims.extend(parts.filter(|part| check_part(part).is_ok()));
+            let found = self.client.records(checksum.topic(page)).await?.records;
             // Records expire, so a page that was full once need not be now.
-            if found.records.is_empty() {
+            if found.is_empty() {
                 break;
             }
+            records
+                .extend(found.into_iter().filter(|record| record.value().len() <= MAX_CLAIM_LEN));
         }
-        Ok(claims)
+        Ok(records)
     }
 
     /// Records that each checksum belongs to its content, and returns the records.

@@ -3,25 +3,20 @@
 use chordfs_blockstore::Want;
 
 use crate::{
-    Error, Files,
+    Draft, Error,
     manifest::decode_index,
     node::{Part, PartKind},
-    upload_lease::UploadLease,
 };
 
 /// Bounds how many parts one step can add.
 const INDEX_BYTES_PER_STEP: usize = 256 << 10;
 
-impl Files {
+impl Draft {
     /// Renews every block of `parts`, and returns their fewest copies.
     ///
     /// # Errors
     /// [`Error::Incomplete`] if any would have to be sent.
-    pub(crate) async fn confirm(
-        &self,
-        mut parts: Vec<Part>,
-        lease: &UploadLease,
-    ) -> Result<u8, Error> {
+    pub(crate) async fn confirm(&self, mut parts: Vec<Part>) -> Result<u8, Error> {
         let mut copies = u8::MAX;
         while !parts.is_empty() {
             let (mut blocks, mut indexes) = (Vec::<Want>::new(), Vec::new());
@@ -40,11 +35,10 @@ impl Files {
                 }
             }
             let Some(first) = blocks.first() else { break };
-            copies = copies.min(
-                lease.confirm(&self.client, &blocks).await?.ok_or(Error::Incomplete(first.hash))?,
-            );
+            copies = copies
+                .min(self.confirm_stored(&blocks).await?.ok_or(Error::Incomplete(first.hash))?);
             let wants: Vec<_> = indexes.iter().map(|(_, index)| index.want()).collect();
-            for ((part, index), block) in indexes.iter().zip(self.client.get(&wants).await?) {
+            for ((part, index), block) in indexes.iter().zip(self.files.client.get(&wants).await?) {
                 parts.extend(decode_index(&block, part, index.key)?);
             }
         }

@@ -58,11 +58,17 @@ pub enum Error {
     /// The destination's file system cannot tell two names apart.
     #[error("{} clashes with another name in its folder: this disk ignores case or accents", Printable::path(.0))]
     Clash(PathBuf),
-    /// Hosts dropped the start of an upload before its end had arrived.
+    /// Hosts lost or dropped the start of an upload before its end had arrived.
     #[error(
-        "the upload outlasted its lease, and hosts dropped part of it; it needs a longer lease or more room"
+        "the upload outlasted its lease or its hosts, and part of it is gone; try again, with more room if they are full"
     )]
     Outlasted,
+    /// A release has to wait, because the ledger cannot tell what this content needs.
+    #[error(
+        "no lease is ended while part of {0} cannot be found, since it may need the same blocks; \
+         wait for its hosts, or stop keeping it"
+    )]
+    Unlisted(BlockHash),
     /// Other publishes took every version number that was tried, or a topic is full.
     #[error("the ring would not take {0}")]
     Contested(&'static str),

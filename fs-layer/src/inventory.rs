@@ -39,8 +39,8 @@ pub enum Scope {
 /// Something published, or one part of it together with the manifests that lead there.
 #[derive(Clone, Debug)]
 pub struct Selection {
-    root: Root,
-    path: Vec<Vec<u8>>,
+    pub(crate) root: Root,
+    pub(crate) path: Vec<Vec<u8>>,
 }
 
 impl Selection {
@@ -74,6 +74,7 @@ pub struct Health {
 }
 
 /// A block that has yet to be visited, and where it belongs.
+#[derive(Clone)]
 struct Waiting {
     folder: Arc<[u8]>,
     name: Option<Vec<u8>>,
@@ -149,6 +150,38 @@ impl Files {
             .await?;
         }
         Ok(())
+    }
+
+    /// Gives `visit` the blocks of `what`, some at a time, as far as its manifests can be had. Returns
+    /// whether that was all of them.
+    pub(crate) async fn list_blocks<F: Future<Output = Result<(), Error>>>(
+        &self,
+        what: Selection,
+        mut visit: impl FnMut(Vec<Want>) -> F,
+    ) -> Result<bool, Error> {
+        let mut walk = match self.start_walk(what).await {
+            Err(Error::NotFound(_) | Error::Incomplete(_)) => return Ok(false),
+            walk => walk?,
+        };
+        // Nobody is told paths here, so no subtree need be gone through twice.
+        walk.repeated = MAX_REPEATED;
+        let mut is_whole = true;
+        while let Some(mut step) = walk.next_step() {
+            visit(step.iter().map(Waiting::want).collect()).await?;
+            step.retain(|next| next.edge.is_manifest);
+            loop {
+                match walk.open(self, step.clone()).await {
+                    Err(Error::Incomplete(lost))
+                        if step.iter().any(|next| next.edge.to.hash == lost) =>
+                    {
+                        step.retain(|next| next.edge.to.hash != lost);
+                        is_whole = false;
+                    }
+                    opened => break opened?,
+                }
+            }
+        }
+        Ok(is_whole)
     }
 
     async fn census(&self, mut walk: Walk, lease: Option<Lease>) -> Result<Health, Error> {

@@ -25,14 +25,19 @@
 //! # }
 //! ```
 
+mod attachments;
 mod batcher;
 mod block_cache;
 mod checksum;
 mod checksum_line;
 mod confirm;
+mod draft;
+mod dry_run;
 mod error;
 mod folder;
 mod inventory;
+mod leased;
+mod ledger;
 mod link;
 mod long_paths;
 mod manifest;
@@ -47,7 +52,6 @@ mod save;
 mod seal;
 mod search;
 mod target;
-mod upload_lease;
 mod words;
 
 use chordfs_blockstore::Client;
@@ -55,9 +59,11 @@ use chordfs_blockstore::Client;
 use crate::block_cache::BlockCache;
 pub use crate::{
     checksum::Checksum,
+    draft::Draft,
     error::Error,
     folder::Reached,
     inventory::{Health, Scope, Selection},
+    ledger::{Agenda, Edition, Ledger, Wanted},
     link::{Link, Pointer},
     name::{Label, Name, Version},
     node::{Entry, File, Folder, Node, Root, Totals},

@@ -3,15 +3,13 @@
 use std::{fmt, path::PathBuf, sync::Arc};
 
 use chordfs_blockstore::{Identity, Lease, Record, offload};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
-use tokio::sync::{mpsc, oneshot};
+use futures::{StreamExt, TryStreamExt};
 
 use crate::{
-    Error, Files, Input, PackOptions, Packed, Root, Source, Totals,
-    batcher::{Payload, Upload, pack_into_uploads, stopped},
-    error::Doing,
-    pack::{Extras, Sources, Summing},
-    upload_lease::UploadLease,
+    Draft, Error, Files, Input, PackOptions, Packed, Root, Totals,
+    batcher::{Payload, Upload, start_packing, stopped},
+    leased::Leased,
+    pack::{Extras, Summing},
 };
 
 /// With the size of a batch, this is the memory that publishing takes.
@@ -97,56 +95,53 @@ impl Files {
         source: impl Into<Input>,
         options: PublishOptions,
     ) -> Result<Published, Error> {
-        let lease = UploadLease::new(options.lease);
-        let mut published = tokio::select! {
-            biased;
-            published = self.pack_and_upload(source.into(), &options, &lease) => published?,
-            never = lease.keep_renewed(&self.client) => match never {},
+        let draft = Draft::new(self, options.lease, &std::env::temp_dir());
+        let publish = async {
+            let mut published = draft.store(source.into(), &options).await?;
+            draft.commit(self, &mut published).await.map(|()| published)
         };
-        if lease.is_stretched() {
-            // The copies were counted as they were made, and some may have expired since.
-            let health = self.renew(published.root, options.lease).await?;
-            let has_full_hosts = self.client.obstacles().full_hosts().next().is_some();
-            if health.missing > 0 || (health.min_copies < published.copies && has_full_hosts) {
-                return Err(Error::Outlasted);
-            }
-            published.copies = published.copies.min(health.min_copies);
-        }
-        Ok(published)
+        let published = publish.await;
+        draft.end().await;
+        published
+    }
+}
+
+impl Draft {
+    /// Stores `source`, and returns once its copies are on disk.
+    ///
+    /// # Errors
+    /// Those of [`Files::publish`].
+    pub async fn store(&self, source: Input, options: &PublishOptions) -> Result<Published, Error> {
+        self.while_renewing(self.pack_and_upload(source, options)).await
     }
 
     async fn pack_and_upload(
         &self,
         source: Input,
         options: &PublishOptions,
-        lease: &UploadLease,
     ) -> Result<Published, Error> {
         let summing = match options.author.is_some() && options.pack.secret.is_none() {
             false => Summing::None,
             true if options.is_summing_every_file => Summing::EveryFile,
             true => Summing::SingleFile,
         };
-        let extras =
-            Extras { summing, stat_cache: options.stat_cache.clone(), rereads: options.rereads };
+        let extras = Extras {
+            summing,
+            stat_cache: options.stat_cache.clone(),
+            rereads: options.rereads,
+            is_dry_run: false,
+        };
         let mut tally = Tally { copies: u8::MAX, new_bytes: 0 };
         let again = source.again();
-        let packed = match (
-            self.one_pass(source, options, extras.clone(), lease, &mut tally).await,
-            again,
-        ) {
+        let packed = match (self.one_pass(source, options, extras.clone(), &mut tally).await, again)
+        {
             (Err(Error::Incomplete(_)), Some(source)) => {
                 tracing::info!(
                     "the ring lacks copies of files that have not changed; reading them all"
                 );
                 options.pack.progress.set_done(0);
-                self.one_pass(
-                    source,
-                    options,
-                    Extras { rereads: true, ..extras },
-                    lease,
-                    &mut tally,
-                )
-                .await?
+                self.one_pass(source, options, Extras { rereads: true, ..extras }, &mut tally)
+                    .await?
             }
             (packed, _) => packed?,
         };
@@ -165,75 +160,29 @@ impl Files {
         source: Input,
         options: &PublishOptions,
         extras: Extras,
-        lease: &UploadLease,
         tally: &mut Tally,
     ) -> Result<Packed, Error> {
         let mut count = |more: Tally| {
             tally.copies = tally.copies.min(more.copies);
             tally.new_bytes += more.new_bytes;
         };
-        let (root_block, packed) = if let Sources::One(Source::Bytes(_)) = source.0 {
-            // Bytes in memory need no thread of their own, which would keep a simulation from repeating.
-            let pack_options = options.pack.clone();
-            let pack_all = move || {
-                let mut uploads = Vec::new();
-                let packed = pack_into_uploads(source, &pack_options, &extras, |upload| {
-                    uploads.push(upload);
-                    true
-                });
-                (uploads, packed)
-            };
-            let (uploads, packed) = offload(pack_all).await;
-            self.upload(stream::iter(uploads), options, lease, &mut count).await?;
-            packed?
-        } else {
-            let (send, mut uploads) = mpsc::channel(1);
-            let (finish, packed) = oneshot::channel();
-            let pack_options = options.pack.clone();
-            // Not a task: it may wait on a pipe for ever, and must not keep the process alive.
-            let packer = std::thread::Builder::new().spawn(move || {
-                finish
-                    .send(pack_into_uploads(source, &pack_options, &extras, |upload| {
-                        send.blocking_send(upload).is_ok()
-                    }))
-                    .is_ok()
-            });
-            packer.doing("start a thread to read", || "the input")?;
-            self.upload(stream::poll_fn(|cx| uploads.poll_recv(cx)), options, lease, &mut count)
-                .await?;
-            packed.await.unwrap_or_else(|_| Err(stopped()))?
-        };
+        let (uploads, packed) = start_packing(source, options.pack.clone(), extras).await?;
+        let sent =
+            uploads.map(|upload| self.send(upload, options)).buffer_unordered(BATCHES_AT_ONCE);
+        sent.map_ok(&mut count).try_collect::<()>().await?;
+        let (root_block, packed) = packed.await.unwrap_or_else(|_| Err(stopped()))?;
         // Last, so that whoever finds the root finds everything.
         count(
             self.send(
                 Upload { payloads: vec![Payload::Block(root_block)], file_bytes: 0 },
                 options,
-                lease,
             )
             .await?,
         );
         Ok(packed)
     }
 
-    async fn upload(
-        &self,
-        uploads: impl Stream<Item = Upload>,
-        options: &PublishOptions,
-        lease: &UploadLease,
-        count: &mut impl FnMut(Tally),
-    ) -> Result<(), Error> {
-        let sent = uploads
-            .map(|upload| self.send(upload, options, lease))
-            .buffer_unordered(BATCHES_AT_ONCE);
-        sent.map_ok(count).try_collect().await
-    }
-
-    async fn send(
-        &self,
-        upload: Upload,
-        options: &PublishOptions,
-        lease: &UploadLease,
-    ) -> Result<Tally, Error> {
+    async fn send(&self, upload: Upload, options: &PublishOptions) -> Result<Tally, Error> {
         let (mut blocks, mut unchanged, mut checksums) = (Vec::new(), Vec::new(), Vec::new());
         for payload in upload.payloads {
             match payload {
@@ -242,11 +191,11 @@ impl Files {
                 Payload::Checksum(checksum, content) => checksums.push((checksum, content)),
             }
         }
-        let confirmed_copies = self.confirm(unchanged, lease).await?;
-        let stored = lease.put(&self.client, blocks).await?;
+        let confirmed_copies = self.confirm(unchanged).await?;
+        let stored = self.put(blocks).await?;
         if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
-            let records = self.record_checksums(author, checksums, lease.current()).await?;
-            lease.cover_records(records.iter().cloned());
+            let records = self.files.record_checksums(author, checksums, self.lease()).await?;
+            self.note(records.iter().map(Leased::from).collect()).await?;
             if let Some(sink) = options.on_record.clone() {
                 offload(move || records.iter().for_each(|record| sink(record))).await;
             }

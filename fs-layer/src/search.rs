@@ -13,6 +13,11 @@ use crate::{Error, Files, Name, Words, manifest::encode, node::Part, words::part
 
 /// Any one part's list answers a search. Several are read in case some are full.
 const PARTS_LOOKED_UP: usize = 4;
+/// Several members may have listed the same content under one word.
+const MAX_LISTERS: usize = 4;
+const TOPICS_PER_RECORD: usize = 60;
+/// Any member can add to a list of topics, and must not keep a mirror busy with that.
+const MAX_TOPICS_FOLLOWED: usize = 512;
 const MAX_FILE_NAME_LEN: usize = 255;
 
 /// What words are hashed with. Only members have it, so a stranger cannot search by guessing.
@@ -76,6 +81,11 @@ impl SearchKey {
         Topic::shared(self.hash(0, term))
     }
 
+    /// Where the topics of the keywords of `id` are listed, for its mirrors.
+    fn topic_of_topics(&self, id: BlockHash) -> Topic {
+        Topic::shared(self.hash(2, &id.to_string()))
+    }
+
     /// What other terms' records list `term` by.
     fn tag(&self, term: &str) -> [u8; 8] {
         let hash = self.hash(1, term);
@@ -108,28 +118,68 @@ impl Files {
             Some((name, number)) => (blake3::hash(&encode(name)).into(), *number),
             None => (blake3::hash(&encode(&(&listing, &words.0))).into(), 0),
         };
-        let terms = words.terms();
+        let (terms, id) = (words.terms(), listing.id);
         let tags = terms.iter().map(|term| key.tag(term)).collect();
         let value = bytes::Bytes::from(encode(&Value { listing, words: tags }));
         let records: Vec<_> = terms
             .iter()
             .map(|term| Record::new(author, key.topic(term), slot, sequence, value.clone()))
             .collect();
-        let refused = self
-            .client
-            .put(records.iter().cloned().map(Item::from).collect(), lease)
-            .await?
-            .crowded_out;
+        let list = |topics: &[Record]| {
+            let value = encode(&topics.iter().map(Record::topic).collect::<Vec<_>>());
+            Record::new(
+                author,
+                key.topic_of_topics(id),
+                blake3::hash(&value).into(),
+                0,
+                value.into(),
+            )
+        };
+        let lists: Vec<_> = records.chunks(TOPICS_PER_RECORD).map(list).collect();
+        let items = records.iter().chain(&lists).cloned().map(Item::from).collect();
+        let refused = self.client.put(items, lease).await?.crowded_out;
         let (common, stored): (Vec<_>, Vec<_>) =
             records.into_iter().zip(terms).enumerate().partition(|(at, _)| refused.contains(at));
         Ok((
-            stored.into_iter().map(|(_, (record, _))| record).collect(),
+            stored.into_iter().map(|(_, (record, _))| record).chain(lists).collect(),
             common
                 .into_iter()
                 .map(|(_, (_, term))| term)
                 .filter(|term| words.0.contains(term))
                 .collect(),
         ))
+    }
+
+    /// The records that list `id` under its keywords. Of a publication of format 1 it finds only
+    /// those under the `likely` words.
+    pub async fn keyword_records(
+        &self,
+        key: &SearchKey,
+        id: BlockHash,
+        likely: Option<Words>,
+    ) -> Result<Vec<Record>, Error> {
+        let mut records = self.client.records(key.topic_of_topics(id)).await?.records;
+        let listed =
+            records.iter().flat_map(|list| postcard::from_bytes::<Vec<Topic>>(list.value()));
+        let mut topics: Vec<_> = listed.flatten().take(MAX_TOPICS_FOLLOWED).collect();
+        if topics.is_empty() {
+            topics.extend(likely.iter().flat_map(Words::terms).map(|term| key.topic(&term)));
+        }
+        let lists_it = |record: &Record| {
+            postcard::from_bytes::<Value>(record.value()).is_ok_and(|value| value.listing.id == id)
+        };
+        for topic in topics {
+            records.extend(
+                self.client
+                    .records(topic)
+                    .await?
+                    .records
+                    .into_iter()
+                    .filter(lists_it)
+                    .take(MAX_LISTERS),
+            );
+        }
+        Ok(records)
     }
 
     /// Finds the publications that are listed under all of `words`.

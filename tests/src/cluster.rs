@@ -14,6 +14,8 @@ use chordfs_chord::{
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use crate::format_1::Format1;
+
 /// Hosts that are up or down. Cheap to clone.
 #[derive(Clone)]
 pub struct Cluster {
@@ -29,6 +31,7 @@ struct State {
     /// The positions of the hosts that are up.
     positions: BTreeMap<RingId, PeerId>,
     joining: BTreeSet<PeerId>,
+    of_format_1: BTreeSet<PeerId>,
     down: BTreeMap<PeerId, (Host, Memory)>,
 }
 
@@ -40,6 +43,7 @@ impl Cluster {
             up: Vec::new(),
             positions: BTreeMap::new(),
             joining: BTreeSet::new(),
+            of_format_1: BTreeSet::new(),
             down: BTreeMap::new(),
         };
         Self { network: Network::new(seed), config, state: Arc::new(Mutex::new(state)) }
@@ -111,8 +115,20 @@ impl Cluster {
         self.enter(machine, self.config.clone()).await
     }
 
+    /// A machine whose host will store as [`Format1`] does.
+    pub fn add_machine_of_format_1(&self) -> Arc<Endpoint> {
+        let machine = self.network.add_member();
+        self.state.lock().of_format_1.insert(machine.local().id());
+        machine
+    }
+
+    fn program_on(&self, machine: Arc<Endpoint>) -> Arc<dyn Transport> {
+        let is_old = self.state.lock().of_format_1.contains(&machine.local().id());
+        if is_old { Format1::new(machine) } else { machine }
+    }
+
     async fn enter(&self, machine: Arc<Endpoint>, config: Config) -> Result<Arc<Node>> {
-        let config = self.seeded(config);
+        let (machine, config) = (self.program_on(machine), self.seeded(config));
         let peer = machine.local().id();
         self.state.lock().joining.insert(peer);
         let node = match self.entry_for(&*machine) {
@@ -137,7 +153,8 @@ impl Cluster {
     /// Starts a crashed host again, with no invite.
     pub async fn restart(&self, peer: PeerId) -> Option<Arc<Node>> {
         let (host, memory) = self.state.lock().down.remove(&peer)?;
-        let (machine, config) = (self.network.restart(&host), self.seeded(self.config.clone()));
+        let (machine, config) =
+            (self.program_on(self.network.restart(&host)), self.seeded(self.config.clone()));
         let resumed = Node::resume(machine.clone(), config.clone(), memory.clone()).await;
         Some(self.add(resumed.unwrap_or_else(|_| Node::found(machine, config, memory))))
     }

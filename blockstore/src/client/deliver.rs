@@ -118,10 +118,11 @@ impl Delivery<'_> {
         chosen: &[usize],
         payloads: Vec<Bytes>,
     ) -> Result<Vec<Holding>, CallError> {
-        let items =
-            chosen.iter().map(|at| (self.placings[*at].key.kind(), self.placings[*at].lease));
+        let placings = || chosen.iter().map(|at| &self.placings[*at]);
+        let items = placings().map(|one| (one.key.kind(), one.leases.longest())).collect();
         let bytes = payloads.iter().map(Bytes::len).sum();
-        let request = Message::with_payloads(&Request::Put { items: items.collect() }, payloads);
+        let request =
+            Request::Put { items }.with_trailer(&[], placings().map(|one| &one.leases), payloads);
         let ring = self.client.ring();
         let is_remote = !ring.transport().is_on_this_machine(self.host.id());
         let mut upload = is_remote.then(|| self.client.shared.uplink.begin_upload());
@@ -146,12 +147,14 @@ impl Delivery<'_> {
         }
         let placings = || chosen.iter().map(|at| &self.placings[*at]);
         let claim = will_send && self.is_claiming;
-        let offer =
-            Request::Offer { items: placings().map(|one| (one.key, one.lease)).collect(), claim };
+        let offer = Request::Offer {
+            items: placings().map(|one| (one.key, one.leases.longest())).collect(),
+            claim,
+        };
         let lens: Vec<_> = placings().filter(|_| will_send).map(|one| one.len).collect();
-        let reply =
-            self.client.ring().call(self.host, SERVICE, Message::new(&(offer, lens)), CALL_TIMEOUT);
-        let reply = reply.await?;
+        let offer = offer.with_trailer(&lens, placings().map(|one| &one.leases), Vec::new());
+        self.client.note_offer_to(self.host);
+        let reply = self.client.ring().call(self.host, SERVICE, offer, CALL_TIMEOUT).await?;
         let offered = holdings(&reply, chosen.len())?;
         if !claim && offered.contains(&Holding::Coming) {
             return Err(CallError::BadReply);

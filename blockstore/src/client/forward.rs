@@ -70,7 +70,11 @@ impl Client {
             let task = tasks.entry(host.id()).or_insert_with(|| Task {
                 host,
                 to_send: Vec::new(),
-                order: Forward { blocks: Vec::new(), to: BTreeMap::new(), lease },
+                order: Forward {
+                    blocks: Vec::new(),
+                    to: BTreeMap::new(),
+                    leases: self.leases(lease),
+                },
                 forwarded_bytes: 0,
             });
             for peer in lacking {

@@ -5,6 +5,7 @@ mod downlink;
 mod fetch;
 mod fetch_window;
 mod forward;
+mod lessee;
 mod obstacles;
 pub(crate) mod place;
 mod put;
@@ -24,7 +25,12 @@ use std::{
 use chordfs_chord::{CallError, Host, Lookup, Message, Ring, RingId};
 use parking_lot::Mutex;
 
-pub use self::{obstacles::Obstacles, put::Stored, records::Records};
+pub use self::{
+    lessee::{Lessee, Released},
+    obstacles::Obstacles,
+    put::Stored,
+    records::Records,
+};
 use self::{queue::Queue, uplink::Uplink};
 use crate::{
     Error, Store,
@@ -39,6 +45,7 @@ pub struct Client {
     shared: Arc<Shared>,
     min_copies: Option<u8>,
     is_urgent: bool,
+    lessee: Option<Arc<Lessee>>,
 }
 
 struct Shared {
@@ -77,6 +84,7 @@ impl Client {
             shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink }),
             min_copies: None,
             is_urgent: false,
+            lessee: None,
         }
     }
 

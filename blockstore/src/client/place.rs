@@ -15,8 +15,9 @@ use super::{
     deliver::{Assignment, Delivery, Outcome},
 };
 use crate::{
-    Item, Lease, Store,
+    Item, Store,
     item::{Key, Kind},
+    lease::Leases,
     wire::Holding,
 };
 
@@ -29,7 +30,7 @@ pub(crate) struct Placing {
     pub key: Key,
     /// Its length, if it is to be sent.
     pub len: usize,
-    pub lease: Lease,
+    pub leases: Leases,
     pub hosts: Arc<[Host]>,
 }
 

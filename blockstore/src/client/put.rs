@@ -12,7 +12,7 @@ use super::{
     place::{self, Outlook, Placed, Placing, Source, Terms},
 };
 use crate::{
-    Batch, BlockHash, Error, Item, Lease, Want,
+    Batch, BlockHash, Error, Item, ItemId, Lease, Want,
     item::{Key, Kind},
 };
 
@@ -68,8 +68,13 @@ impl Client {
 
     /// Makes the copies of each block last for at least `lease`, and counts them.
     pub async fn renew(&self, hashes: &[BlockHash], lease: Lease) -> Result<Vec<u8>, Error> {
+        self.renew_items(&hashes.iter().copied().map(ItemId::from).collect::<Vec<_>>(), lease).await
+    }
+
+    /// Like [`renew`](Self::renew), for records too. A later version of a record counts as a copy.
+    pub async fn renew_items(&self, items: &[ItemId], lease: Lease) -> Result<Vec<u8>, Error> {
         let (mut copies, terms) = (Vec::new(), Terms::storing(self.replicas()));
-        for keys in Batch::split(hashes.iter().map(|hash| (Key::Block(*hash), 0)), |_| 0) {
+        for keys in Batch::split(items.iter().map(|item| (item.0, 0)), |_| 0) {
             let placed = self.place(&keys, lease, terms, Source::Nothing).await?;
             if let Some(unheard) = placed.iter().find(|placed| !placed.was_answered) {
                 return Err(unstored(unheard.failure.clone()));
@@ -146,7 +151,12 @@ impl Client {
     ) -> Result<Vec<Placed>, Error> {
         let holders = self.holders(keys.iter().map(|(key, _)| key.position()).collect()).await?;
         let mut placings: Vec<_> = (keys.iter().zip(&holders))
-            .map(|(&(key, len), (_, hosts))| Placing { key, len, lease, hosts: hosts.clone() })
+            .map(|(&(key, len), (_, hosts))| Placing {
+                key,
+                len,
+                leases: self.leases(lease),
+                hosts: hosts.clone(),
+            })
             .collect();
         let placed = match source {
             Source::Given(items) if terms.is_first_try() && self.is_worth_forwarding(&placings) => {

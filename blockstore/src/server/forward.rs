@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use chordfs_chord::{Host, Message};
+use chordfs_chord::Host;
 use futures::future::join_all;
 use tokio::time::timeout;
 
@@ -33,14 +33,15 @@ impl ServerState {
         }
     }
 
-    async fn pass_on(&self, Forward { blocks, to, lease }: Forward) -> Result<(), Error> {
+    async fn pass_on(&self, Forward { blocks, to, leases }: Forward) -> Result<(), Error> {
+        let (lease, leases) = (leases.longest(), &leases);
         // The addresses are the ring's, so that nobody can have this host dial elsewhere.
         let holders = self.client.holders(blocks.iter().map(BlockHash::position).collect()).await?;
         let blocks = self.store.run(move |store| read_one_batch(store, &blocks)).await?;
         let put = |host: Host, payloads: Vec<Bytes>| async move {
             let request = Request::Put { items: vec![(Kind::Block, lease); payloads.len()] };
             let bytes: usize = payloads.iter().map(Bytes::len).sum();
-            let request = Message::with_payloads(&request, payloads);
+            let request = request.with_trailer(&[], [leases].into_iter(), payloads);
             match self.client.ring().call(&host, SERVICE, request, CALL_TIMEOUT).await {
                 Ok(_) => self.activity.lock().forwarded_bytes += bytes as u64,
                 Err(error) => {

@@ -6,9 +6,10 @@ use chordfs_chord::{Host, PeerId, RingId};
 
 use super::{Server, ServerState};
 use crate::{
-    Error, Lease,
+    Error,
     client::place::{Placed, Terms},
     replicator::is_leased,
+    store::Listed,
 };
 
 /// How far a handover has come.
@@ -39,16 +40,7 @@ impl Drop for Leaving<'_> {
 impl Server {
     /// How many leased items no other live host has, apart from those that are `also_going`.
     pub async fn count_last_copies(&self, also_going: &[PeerId]) -> Result<u64, Error> {
-        let server = &self.state;
-        let replicator = server.replicator().only_asking();
-        let (mut alone, mut from) = (0, Some(RingId::ZERO));
-        while let Some((span, hosts)) = replicator.next_arc(&mut from).await? {
-            let stays = |host: &Host| host.id() != server.me() && !also_going.contains(&host.id());
-            let others = hosts.into_iter().filter(stays).collect();
-            let count = |_: &_, placed: &Placed| alone += u64::from(placed.copies == 0);
-            replicator.offer_all(span, others, Terms::storing(1), is_leased, count).await?;
-        }
-        Ok(alone)
+        self.state.count_last_copies(also_going, is_leased).await
     }
 
     /// Copies everything to the hosts that hold it once this one is gone, and from then on
@@ -74,9 +66,8 @@ impl Server {
                     server.note_sent(listed, placed);
                     handover.sent_bytes += u64::from(placed.sent) * listed.len as u64;
                     handover.short_items += u64::from(placed.copies < terms.wanted);
-                    stranded += u64::from(
-                        placed.copies == 0 && !placed.is_crowded && listed.lease > Lease::OVER,
-                    );
+                    stranded +=
+                        u64::from(placed.copies == 0 && !placed.is_crowded && is_leased(listed));
                     progress(handover);
                 },
             );
@@ -87,5 +78,23 @@ impl Server {
         }
         leaving.0 = None;
         Ok(handover)
+    }
+}
+
+impl ServerState {
+    pub(super) async fn count_last_copies(
+        &self,
+        also_going: &[PeerId],
+        chosen: fn(&Listed) -> bool,
+    ) -> Result<u64, Error> {
+        let replicator = self.replicator().only_asking();
+        let (mut alone, mut from) = (0, Some(RingId::ZERO));
+        while let Some((span, hosts)) = replicator.next_arc(&mut from).await? {
+            let stays = |host: &Host| host.id() != self.me() && !also_going.contains(&host.id());
+            let others = hosts.into_iter().filter(stays).collect();
+            let count = |_: &_, placed: &Placed| alone += u64::from(placed.copies == 0);
+            replicator.offer_all(span, others, Terms::storing(1), chosen, count).await?;
+        }
+        Ok(alone)
     }
 }

@@ -11,6 +11,7 @@ mod repair;
 mod round;
 mod scrub;
 mod serve;
+mod shed;
 mod space;
 
 use std::{
@@ -32,8 +33,13 @@ use tokio::{
 use tracing::{Instrument, debug_span};
 
 use self::{cache::Cache, claims::Claims, space::Reclaimer};
-pub use self::{handover::Handover, pins::Pins, scrub::Scrubbed, space::Freed};
-use crate::{Client, Record, SERVICE, Store, replicator::Replicator};
+pub use self::{
+    handover::Handover,
+    pins::Pins,
+    scrub::Scrubbed,
+    space::{Freed, Unowned},
+};
+use crate::{Client, Record, SERVICE, Store, replicator::Replicator, span::Span};
 
 /// How a host keeps its share. The defaults suit real rings.
 #[derive(Clone, Debug)]
@@ -100,13 +106,15 @@ struct ServerState {
     settings: Settings,
     /// Asks for a round of repair soon.
     repair_wanted: Notify,
-    reclaimer: Arc<Reclaimer>,
+    reclaimer: Reclaimer,
     /// One permit, held by whoever is replacing damaged items.
     replacing: Semaphore,
     proxying: Semaphore,
     forwarding: Semaphore,
     /// While it is handing over, a host takes nothing and counts as holding nothing.
     is_leaving: AtomicBool,
+    /// The same for the items that it is handing over to get within its quota.
+    shedding: Mutex<Option<Span>>,
     has_warned_of_clock: AtomicBool,
     replaced_items: AtomicU64,
     claims: Mutex<Claims>,
@@ -131,11 +139,12 @@ impl Server {
         let state = Arc::new(ServerState {
             client: Client::beside(Some(store.clone()), node.ring().clone(), settings.replicas),
             cache: Cache::new(settings.cache_bytes),
+            reclaimer: Reclaimer::new(store.clone()),
             node,
             store,
             settings,
             repair_wanted: Notify::new(),
-            reclaimer: Arc::default(),
+            shedding: Mutex::default(),
             replacing: Semaphore::new(1),
             proxying: Semaphore::new(proxy::MAX_PROXIED_BLOCKS),
             forwarding: Semaphore::new(forward::MAX_FORWARDS),
@@ -152,6 +161,7 @@ impl Server {
         upkeep.spawn(state.clone().watch_ring());
         upkeep.spawn(state.clone().repair_loop().instrument(debug_span!("repair")));
         upkeep.spawn(state.clone().reclaim_loop().instrument(debug_span!("reclaim")));
+        upkeep.spawn(state.clone().shed_loop().instrument(debug_span!("shed")));
         upkeep.spawn(state.clone().scrub_loop().instrument(debug_span!("scrub")));
         upkeep.spawn(state.clone().maintenance_loop().instrument(debug_span!("maintenance")));
         Self { state, _upkeep: upkeep }

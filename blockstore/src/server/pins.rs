@@ -6,12 +6,15 @@
 use std::{fmt, sync::Arc};
 
 use super::{Server, ServerState};
-use crate::{BlockHash, Error, Item, Lease, StoreError, Want, item::Key, wire::Holding};
+use crate::{
+    BlockHash, Client, Error, Item, Lease, Lessee, StoreError, Want, item::Key, wire::Holding,
+};
 
 /// One round of saying what this host keeps. Pins are not counted: a round names
 /// everything that is still wanted, and when it is finished the other pins lapse.
 pub struct Pins {
     state: Arc<ServerState>,
+    client: Client,
     round: u32,
 }
 
@@ -19,7 +22,7 @@ impl Server {
     /// Starts a round of pinning. One that is dropped unfinished only adds pins.
     pub async fn pins(&self) -> Result<Pins, Error> {
         let round = self.state.store.run(|store| store.begin_pins()).await?;
-        Ok(Pins { state: self.state.clone(), round })
+        Ok(Pins { state: self.state.clone(), client: self.client().clone(), round })
     }
 }
 
@@ -30,6 +33,12 @@ impl fmt::Debug for Pins {
 }
 
 impl Pins {
+    /// The same round, with leases that are those of `lessee`.
+    #[must_use]
+    pub fn on_behalf_of(self, lessee: Lessee) -> Self {
+        Self { client: self.client.on_behalf_of(lessee), ..self }
+    }
+
     /// Keeps the blocks of one [`Batch`](crate::Batch) here, fetching those that are not,
     /// and renews them here and in the ring. Returns the bytes that were fetched.
     pub async fn keep_blocks(&self, wants: &[Want], lease: Lease) -> Result<u64, Error> {
@@ -41,7 +50,7 @@ impl Pins {
         let fetched = blocks.iter().map(|block| block.data().len() as u64).sum();
         self.keep_here(blocks.into_iter().map(Item::from).collect(), lease).await?;
         let hashes: Vec<_> = wants.iter().map(|want| want.hash).collect();
-        if server
+        if self
             .client
             .renew(&hashes, lease)
             .await?
@@ -56,7 +65,7 @@ impl Pins {
     /// Keeps `items` here, and stores or renews them in the ring as far as that has room.
     pub async fn keep(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         self.keep_here(items.clone(), lease).await?;
-        match self.state.client.with_min_copies(1).put(items, lease).await {
+        match self.client.with_min_copies(1).put(items, lease).await {
             Ok(_) | Err(Error::NoRoom { .. }) => Ok(()),
             Err(error) => Err(error),
         }
@@ -80,17 +89,20 @@ impl Pins {
         keys: Vec<Key>,
         lease: Lease,
     ) -> Result<Vec<Holding>, StoreError> {
+        let leases = self.client.leases(lease);
         let holdings = self.state.store.run(move |store| {
             store.pin(&keys)?;
-            store.renew(&keys.iter().map(|key| (*key, lease)).collect::<Vec<_>>())
+            store.renew(&keys.iter().map(|key| (*key, leases.clone())).collect::<Vec<_>>())
         });
         holdings.await
     }
 
     async fn keep_here(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         let keys: Vec<_> = items.iter().map(Item::key).collect();
-        let holdings =
-            self.state.insert(items.into_iter().map(|item| (item, lease)).collect()).await?;
+        let holdings = self
+            .state
+            .insert(items.into_iter().map(|item| (item, self.client.leases(lease))).collect())
+            .await?;
         self.state.store.run(move |store| store.pin(&keys)).await?;
         if holdings.contains(&Holding::Full) { Err(StoreError::Full.into()) } else { Ok(()) }
     }

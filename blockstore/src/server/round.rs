@@ -1,6 +1,6 @@
 //! One round of repair, by anti-entropy with range-based set reconciliation.
 //!
-//! It walks the arcs in which this host has items. For each it compares fingerprints with the
+//! It walks the arcs in which this host has items. For each it compares digests with the
 //! holders, narrows down where they differ, and offers them the items there. Its cost therefore
 //! follows the difference and not the size of the store. An arc is not gone through again while
 //! nothing has changed here, or on any host that its outcome depended on.
@@ -23,7 +23,7 @@ use crate::{
     Error,
     client::place::{Placed, Terms},
     replicator::is_leased,
-    span::{Fingerprint, Span},
+    span::{Digest, Span},
     store::{Listed, unix_seconds},
     wire::{Request, Summary},
 };
@@ -58,7 +58,7 @@ pub(super) struct Findings {
 /// An arc that needs nothing more, and everything on which that depends. A host that is full, or
 /// has dropped expired items, differs for good, so fingerprints alone cannot tell.
 struct Settled {
-    mine: (Fingerprint, u64),
+    mine: (Digest, u64),
     hosts: Vec<(PeerId, HostState)>,
     outcome: ArcOutcome,
     at: Instant,
@@ -265,7 +265,7 @@ impl<'a> Round<'a> {
 
     async fn settle(&mut self, span: Span, mut plan: Plan) -> Result<ArcOutcome, Halt> {
         let store = &self.server.store;
-        let mine = (store.run(move |store| store.fingerprints(&[span])).await?[0], store.epoch());
+        let mine = (store.run(move |store| store.digests(&[span])).await?[0], store.epoch());
         let before = self.findings.settled.get(&span).filter(|before| before.mine == mine);
         if let Some((outcome, hosts)) = before.map(|before| (before.outcome, before.hosts.clone()))
             && self.host_states(&plan, outcome.depth).await? == hosts
@@ -291,11 +291,11 @@ impl<'a> Round<'a> {
             holders.into_iter().filter(|host| host.id() != self.server.me()).collect();
         let mut open = self.compare(vec![span], &others).await?;
         while let Some((span, mine, theirs)) = open.pop() {
-            if mine.count == 0 || theirs.iter().all(|other| *other == mine) {
+            if mine.items.count == 0 || theirs.iter().all(|other| *other == mine) {
                 continue;
             }
-            let lacks_most = theirs.iter().any(|other| other.count <= mine.count / 2);
-            match span.split().filter(|_| mine.count > FEW_ITEMS && !lacks_most) {
+            let lacks_most = theirs.iter().any(|other| other.items.count <= mine.items.count / 2);
+            match span.split().filter(|_| mine.items.count > FEW_ITEMS && !lacks_most) {
                 Some(parts) => open.extend(self.compare(parts, &others).await?),
                 None => self.offer(span, plan, &mut outcome).await?,
             }
@@ -357,17 +357,23 @@ impl<'a> Round<'a> {
         Ok(hosts().map(|host| (host.id(), live(host).unwrap_or_else(|| awaited(host)))).collect())
     }
 
-    /// Each of `spans`, with this host's fingerprint for it and those of `hosts`.
+    /// Each of `spans`, with this host's digest for it and those of `hosts`.
     async fn compare(
         &mut self,
         spans: Vec<Span>,
         hosts: &[Host],
-    ) -> Result<Vec<(Span, Fingerprint, Vec<Fingerprint>)>, Halt> {
+    ) -> Result<Vec<(Span, Digest, Vec<Digest>)>, Halt> {
         let own = spans.clone();
-        let mine = self.server.store.run(move |store| store.fingerprints(&own)).await?;
+        let mine = self.server.store.run(move |store| store.digests(&own)).await?;
         let summaries = self.summaries(&spans, hosts).await?;
-        let theirs =
-            |nth: usize| summaries.iter().map(|summary| summary.fingerprints[nth]).collect();
+        let theirs = |nth: usize| {
+            let digest = |summary: &Summary| Digest {
+                items: summary.fingerprints[nth],
+                // A host of format 1 keeps no owners, so it cannot differ on them.
+                leases: summary.lease_sums.get(nth).copied().unwrap_or(mine[nth].leases),
+            };
+            summaries.iter().map(digest).collect()
+        };
         Ok((0..spans.len()).map(|nth| (spans[nth], mine[nth], theirs(nth))).collect())
     }
 
@@ -375,7 +381,7 @@ impl<'a> Round<'a> {
         let answers = join_all(hosts.iter().map(|host| self.server.summary(host, spans))).await;
         let (mut summaries, mut silent) = (Vec::new(), None);
         for (host, answer) in hosts.iter().zip(answers) {
-            let (summary, is_intermittent) = match answer {
+            let summary = match answer {
                 Ok(answer) => answer,
                 Err(error) => {
                     match error {
@@ -388,7 +394,8 @@ impl<'a> Round<'a> {
                     continue;
                 }
             };
-            let state = HostState::Live { epoch: summary.epoch, is_intermittent };
+            let state =
+                HostState::Live { epoch: summary.epoch, is_intermittent: summary.is_intermittent };
             self.host_states.entry(host.id()).or_insert(state);
             summaries.push(summary);
         }
@@ -397,10 +404,9 @@ impl<'a> Round<'a> {
 }
 
 impl ServerState {
-    /// The summary of `spans` at `host`, and whether that is intermittent.
-    async fn summary(&self, host: &Host, spans: &[Span]) -> Result<(Summary, bool), CallError> {
+    async fn summary(&self, host: &Host, spans: &[Span]) -> Result<Summary, CallError> {
         let reply = self.client.call(host, &Request::Summarize { spans: spans.to_vec() }).await?;
-        let (summary, is_intermittent) = Summary::decode(&reply).ok_or(CallError::BadReply)?;
+        let summary = Summary::decode(&reply).ok_or(CallError::BadReply)?;
         let apart = summary.unix_seconds.abs_diff(unix_seconds());
         if apart > CLOCK_TOLERANCE_SECONDS
             && !self.has_warned_of_clock.swap(true, Ordering::Relaxed)
@@ -410,8 +416,6 @@ impl ServerState {
                 "this machine's clock and that of {peer} are {days} days apart; no data depends on them, but one is wrong"
             );
         }
-        (summary.fingerprints.len() == spans.len())
-            .then_some((summary, is_intermittent))
-            .ok_or(CallError::BadReply)
+        (summary.fingerprints.len() == spans.len()).then_some(summary).ok_or(CallError::BadReply)
     }
 }

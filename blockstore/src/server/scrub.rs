@@ -141,7 +141,8 @@ impl ServerState {
             let page = store.list(span, after, Batch::<()>::COUNT)?;
             let batch =
                 Batch::split(page, |listed| listed.len).into_iter().next().unwrap_or_default();
-            let is_sound = |listed: Listed| Ok((listed, store.read(&listed.key)?.is_some()));
+            let is_sound =
+                |listed: Listed| store.read(&listed.key).map(|item| (listed, item.is_some()));
             batch.into_iter().map(is_sound).collect::<Result<Vec<_>, StoreError>>()
         });
         let verified = verified.await?;
@@ -170,7 +171,7 @@ impl ServerState {
                 found.into_iter().find(|record| record.id().slot_id == id.slot_id)?.into()
             }
         };
-        let holdings = self.insert([(item, damaged.lease)].into()).await.ok()?;
+        let holdings = self.insert([(item, damaged.leases)].into()).await.ok()?;
         self.replaced_items.fetch_add(u64::from(holdings == [Holding::Has]), Ordering::Relaxed);
         Some(())
     }

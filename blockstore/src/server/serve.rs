@@ -10,7 +10,9 @@ use super::ServerState;
 use crate::{
     Batch, Block, BlockHash, Item, Lease, Record, Store, StoreError, Topic,
     item::{Key, Kind},
+    lease::Leases,
     offload,
+    release::Release,
     span::Span,
     store::unix_seconds,
     wire::{Answer, Got, Holding, MAX_VERIFIED, Request, Summary, Trailer},
@@ -28,8 +30,13 @@ impl Handler for ServerState {
 
 impl ServerState {
     async fn answer(&self, caller: Caller, message: Message) -> Result<Message, Rejection> {
-        let (request, Trailer { mut lens, is_present: has_trailer }) = Request::decode(&message)?;
+        let (request, mut trailer) = Request::decode(&message)?;
         check(&request, caller)?;
+        if !caller.is_member {
+            // Lengths can start a search for room, which is not for strangers to do. Nor is leasing.
+            trailer = Trailer { is_present: trailer.is_present, ..Trailer::default() };
+        }
+        let has_trailer = trailer.is_present;
         let needs_proxy = || !has_trailer && self.has_relayed_neighbours();
         Ok(match request {
             Request::Get { blocks } if needs_proxy() => {
@@ -53,25 +60,30 @@ impl ServerState {
                 Message::with_payloads(&(), visible.collect())
             }
             Request::Offer { items, claim } => {
-                // Lengths can start a search for room, which is not for strangers to do.
-                if !caller.is_member || lens.len() != items.len() {
-                    lens.clear();
-                }
+                let items = trailer.with_owners(items)?;
+                let lens =
+                    if trailer.lens.len() == items.len() { trailer.lens } else { Vec::new() };
                 let holdings = self.offer(caller.peer, items, lens, claim).await?;
                 Message::new(&(holdings, caller.is_member && self.store.is_intermittent(), true))
             }
-            Request::Put { items } => {
-                Message::new(&self.put(caller.peer, items, message.payloads).await?)
-            }
+            Request::Put { items } => Message::new(
+                &self.put(caller.peer, trailer.with_owners(items)?, message.payloads).await?,
+            ),
             Request::Summarize { spans } => {
                 let summarize = self.store.run(move |store| {
                     store.notice_room();
-                    let (epoch, fingerprints) = (store.epoch(), store.fingerprints(&spans)?);
-                    let summary = Summary { fingerprints, epoch, unix_seconds: unix_seconds() };
-                    Ok((summary, store.is_intermittent()))
+                    let (epoch, digests) = (store.epoch(), store.digests(&spans)?);
+                    Ok(Summary {
+                        fingerprints: digests.iter().map(|digest| digest.items).collect(),
+                        lease_sums: digests.iter().map(|digest| digest.leases).collect(),
+                        is_intermittent: store.is_intermittent(),
+                        unix_seconds: unix_seconds(),
+                        epoch,
+                    })
                 });
-                Message::new(&summarize.await.map_err(unavailable)?)
+                summarize.await.map_err(unavailable)?.encode()
             }
+            Request::Release(order) => Message::new(&self.release(order).await?),
             Request::Repair => {
                 self.repair_wanted.notify_one();
                 Message::new(&())
@@ -138,11 +150,22 @@ impl ServerState {
         read.await.map_err(unavailable)
     }
 
+    async fn release(&self, order: Release) -> Result<Vec<u32>, Rejection> {
+        let release = self.store.run(move |store| match order.is_by_its_owner() {
+            false => Err(Rejection::Malformed),
+            true if order.owner.is_upload() => {
+                store.end_upload(order.owner).map(|()| Vec::new()).map_err(unavailable)
+            }
+            true => store.release(order.owner, order.generation, &order.keys).map_err(unavailable),
+        });
+        release.await
+    }
+
     /// `lens` is empty if the caller only asks, or is of format 1.
     async fn offer(
         &self,
         from: PeerId,
-        items: Vec<(Key, Lease)>,
+        mut items: Vec<(Key, Leases)>,
         lens: Vec<usize>,
         claim: bool,
     ) -> Result<Vec<Holding>, Rejection> {
@@ -150,8 +173,21 @@ impl ServerState {
             return Ok(vec![Holding::Full; items.len()]);
         }
         let keys: Vec<_> = items.iter().map(|(key, _)| *key).collect();
+        let refuses_unowned = claim && self.store.refuses_unowned_leases();
+        let mut is_unwelcome = Vec::new();
+        for (_, leases) in items.iter_mut().filter(|_| refuses_unowned) {
+            leases.unowned = Lease::OVER;
+            is_unwelcome.push(leases.owned.is_empty());
+        }
         let mut holdings =
             self.store.run(move |store| store.renew(&items)).await.map_err(unavailable)?;
+        let shedding = *self.shedding.lock();
+        for (at, holding) in holdings.iter_mut().enumerate() {
+            let is_going = shedding.is_some_and(|span| span.contains(keys[at].position()));
+            if is_going || (*holding == Holding::Lacks && is_unwelcome.get(at) == Some(&true)) {
+                *holding = Holding::Full;
+            }
+        }
         let lacking: Vec<_> =
             (0..keys.len()).filter(|at| holdings[*at] == Holding::Lacks).collect();
         let fits = if lens.is_empty() || lacking.is_empty() {
@@ -201,7 +237,7 @@ impl ServerState {
     async fn put(
         &self,
         from: PeerId,
-        items: Vec<(Kind, Lease)>,
+        items: Vec<(Kind, Leases)>,
         payloads: Vec<Bytes>,
     ) -> Result<Vec<Holding>, Rejection> {
         if self.is_leaving() {
@@ -210,7 +246,7 @@ impl ServerState {
         let decode = move || {
             let pairs = (items.len() == payloads.len()).then(|| items.into_iter().zip(payloads))?;
             pairs
-                .map(|((kind, lease), bytes)| Some((Item::decode(kind, bytes)?, lease)))
+                .map(|((kind, leases), bytes)| Some((Item::decode(kind, bytes)?, leases)))
                 .collect::<Option<Arc<[_]>>>()
         };
         let items = offload(decode).await.ok_or(Rejection::Malformed)?;
@@ -236,7 +272,7 @@ impl ServerState {
     /// Stores `items`, making room for them if there is anything to give up.
     pub(super) async fn insert(
         &self,
-        items: Arc<[(Item, Lease)]>,
+        items: Arc<[(Item, Leases)]>,
     ) -> Result<Vec<Holding>, StoreError> {
         let attempt = async |items: Arc<[_]>| {
             let count = items.len();
@@ -264,6 +300,7 @@ fn check(request: &Request, caller: Caller) -> Result<(), Rejection> {
         Request::Put { items } => (false, items.len(), Batch::<()>::COUNT),
         Request::Summarize { spans } => (false, spans.len(), Span::PARTS),
         Request::Repair => (false, 0, 0),
+        Request::Release(order) => (false, order.keys.len(), Batch::<()>::COUNT),
         Request::Forward(order) => {
             (false, order.blocks.len().max(order.to.len()), Batch::<()>::COUNT)
         }

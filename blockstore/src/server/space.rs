@@ -11,8 +11,8 @@ use tokio::{
 
 use super::{Server, ServerState};
 use crate::{
-    Error, Lease, StoreError, client::place::Terms, replicator::is_leased, span::Span,
-    wire::CALL_TIMEOUT,
+    Error, Store, StoreError, client::place::Terms, replicator::is_leased, span::Span,
+    store::Listed, wire::CALL_TIMEOUT,
 };
 
 /// After a search for room that found none, writes are refused for this long without one.
@@ -35,17 +35,36 @@ pub struct Freed {
     pub bytes: u64,
 }
 
+/// What a store keeps only for leases that are nobody's: those of format 1, and those that a rebuilt
+/// index has guessed.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Unowned {
+    /// How many blocks and records.
+    pub items: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// How many of them no other live host has.
+    pub last_copies: u64,
+}
+
 /// Lets writers that have run out of room wait for one search for more.
-#[derive(Default)]
 pub(super) struct Reclaimer {
+    store: Store,
     wanted: Notify,
     done: Notify,
-    hopeless_until: Mutex<Option<Instant>>,
+    /// It also ends when the store's count of releases moves on from this one.
+    hopeless_until: Mutex<Option<(Instant, u64)>>,
 }
 
 impl Reclaimer {
+    pub fn new(store: Store) -> Self {
+        Self { store, wanted: Notify::new(), done: Notify::new(), hopeless_until: Mutex::default() }
+    }
+
     pub fn is_hopeless(&self) -> bool {
-        self.hopeless_until.lock().is_some_and(|until| until > Instant::now())
+        let holds = |(until, releases)| until > Instant::now() && releases == self.store.releases();
+        self.hopeless_until.lock().is_some_and(holds)
     }
 
     /// Starts a search for room, and does not wait for it.
@@ -74,6 +93,37 @@ impl Server {
     pub async fn collect_garbage(&self) -> Result<Freed, Error> {
         self.state.reclaim(u64::MAX).await
     }
+
+    /// The most that could fit if everything went that is expired or may be surplus.
+    pub async fn spare_bytes(&self) -> Result<u64, Error> {
+        let (server, replicas) = (&self.state, usize::from(self.client().replicas()));
+        let (mut needed, mut from) = (0, Some(RingId::ZERO));
+        while let Some((span, hosts)) = server.replicator().next_arc(&mut from).await? {
+            if hosts.iter().take(replicas).any(|host| host.id() == server.me()) {
+                needed += server.add_up(span, is_leased).await?.1;
+            }
+        }
+        let all =
+            server.store.run(|store| store.free_bytes().saturating_add(store.segment_bytes()));
+        Ok(all.await.saturating_sub(needed))
+    }
+
+    /// What [`end_unowned_leases`](Self::end_unowned_leases) would give up.
+    pub async fn unowned(&self) -> Result<Unowned, Error> {
+        let is_unowned = |listed: &Listed| is_leased(listed) && listed.leases.owned.is_empty();
+        let (items, bytes) = self.state.add_up(Span::ALL, is_unowned).await?;
+        Ok(Unowned {
+            items,
+            bytes,
+            last_copies: self.state.count_last_copies(&[], is_unowned).await?,
+        })
+    }
+
+    /// Ends the leases that are nobody's, so that their items can go. For a year repair cannot bring
+    /// such items here, though a publisher of format 1 still can.
+    pub async fn end_unowned_leases(&self) -> Result<(), Error> {
+        Ok(self.state.store.run(|store| store.end_unowned_leases()).await?)
+    }
 }
 
 impl ServerState {
@@ -85,7 +135,7 @@ impl ServerState {
                 self.reclaimer.done.notify_waiters();
                 continue;
             }
-            let started = Instant::now();
+            let (started, releases) = (Instant::now(), self.store.releases());
             let enough = self.store.run(|store| store.usage()).await.quota / ENOUGH_PARTS;
             let freed = self
                 .reclaim(enough)
@@ -94,7 +144,7 @@ impl ServerState {
             let is_full = !freed.is_ok_and(|freed| freed.bytes > 0);
             if is_full {
                 let rest = HOPELESS_FOR.max(started.elapsed() * REST_FACTOR);
-                *self.reclaimer.hopeless_until.lock() = Some(Instant::now() + rest);
+                *self.reclaimer.hopeless_until.lock() = Some((Instant::now() + rest, releases));
             }
             if !std::mem::replace(&mut was_full, is_full) && is_full {
                 tracing::warn!("the quota or the disk is full; new blocks go to other hosts");
@@ -104,7 +154,7 @@ impl ServerState {
     }
 
     /// Frees what it can, but spares expired items if `enough` bytes come back without them.
-    async fn reclaim(&self, enough: u64) -> Result<Freed, Error> {
+    pub(super) async fn reclaim(&self, enough: u64) -> Result<Freed, Error> {
         self.store
             .run(|store| store.look_for_segments(false).and_then(|()| store.reopen()))
             .await?;
@@ -158,15 +208,32 @@ impl ServerState {
         Ok(())
     }
 
+    /// The number and the size of the `chosen` items in `span`.
+    async fn add_up(
+        &self,
+        span: Span,
+        chosen: fn(&Listed) -> bool,
+    ) -> Result<(u64, u64), StoreError> {
+        let add_up = self.store.run(move |store| {
+            let (mut after, mut items, mut bytes) = (None, 0, 0);
+            while let page @ [.., last] = &store.list(span, after, PAGE)?[..] {
+                after = Some(last.key);
+                for listed in page.iter().filter(|listed| chosen(listed)) {
+                    (items, bytes) = (items + 1, bytes + listed.len as u64);
+                }
+            }
+            Ok((items, bytes))
+        });
+        add_up.await
+    }
+
     async fn drop_expired(&self) -> Result<u64, StoreError> {
         let drop_all = self.store.run(|store| {
             let (mut after, mut dropped) = (None, 0);
             while let page @ [.., last] = &store.list(Span::ALL, after, PAGE)?[..] {
                 after = Some(last.key);
-                let expired = page
-                    .iter()
-                    .filter(|listed| listed.lease == Lease::OVER)
-                    .map(|listed| listed.key);
+                let expired =
+                    page.iter().filter(|listed| !is_leased(listed)).map(|listed| listed.key);
                 dropped += store.drop_items(&expired.collect::<Vec<_>>(), true)?;
             }
             Ok(dropped)

@@ -10,7 +10,7 @@ use super::{Store, index::Entry, log::Appending, segment::PREAMBLE_LEN};
 use crate::{Block, Item, StoreError, span::Span};
 
 /// A segment is compacted once one part in this many is waste.
-const WASTE_PARTS: u64 = 32;
+pub(super) const WASTE_PARTS: u64 = 32;
 /// Bounds the entries that are gathered for one pass over the index.
 const MAX_GATHERED: u64 = 200_000;
 const PAGE: usize = 4096;
@@ -69,7 +69,8 @@ impl Store {
         while let page @ [.., last] = &self.entries(Span::ALL, after, PAGE)?[..] {
             after = Some(last.key);
             for entry in page {
-                held.entry(entry.location.segment).and_modify(|entries| entries.push(*entry));
+                held.entry(entry.location.segment)
+                    .and_modify(|entries| entries.push(entry.clone()));
             }
         }
         for number in segments {
@@ -120,7 +121,7 @@ impl Store {
     fn append_moved(&self, items: &[(Item, Entry)]) -> Result<(), StoreError> {
         let moving = items.iter().rev().map(|(item, entry)| Appending {
             item,
-            lease: self.listed(entry).lease,
+            leases: self.listed(entry).leases,
             moved_from: Some(entry.location),
         });
         let moving: Vec<_> = moving.collect();

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     coverage::Coverage,
+    expiries::{Expiries, Void},
     index_summary::{BUCKETS, IndexSummary, bucket, bucket_span},
     segment::HEADER_LEN,
 };
@@ -18,7 +19,7 @@ use crate::{
     StoreError,
     item::Key,
     record::RecordId,
-    span::{Fingerprint, Span},
+    span::{Digest, Fingerprint, Span},
     wire::encode,
 };
 
@@ -26,6 +27,7 @@ use crate::{
 const META_KEY: &[u8] = &[];
 const NOTE_KEY: &[u8] = &[0];
 const COVERAGE_KEY: &[u8] = &[0, 0];
+const VOID_KEY: &[u8] = &[0, 0, 0];
 /// The summary has a tree of its own, so that sled does not write it again with its neighbours.
 const SUMMARY_TREE: &str = "tally";
 /// An index with fewer entries is read through as it is loaded, and saves no summary.
@@ -52,12 +54,11 @@ impl Location {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Entry {
     pub key: Key,
     pub location: Location,
-    /// On the store's own clock.
-    pub expires: u32,
+    pub expiries: Expiries,
     /// The last round of pinning that named it, or 0.
     pub pin: u32,
 }
@@ -74,6 +75,9 @@ pub(super) struct Meta {
     pub last_pin: u32,
     /// Of all entries, by which an index that has lost some is known.
     total: Fingerprint,
+    /// The same of their leases. It follows the rest, and format 1 wrote none.
+    #[serde(skip)]
+    lease_total: Option<u64>,
 }
 
 pub(super) struct Index {
@@ -86,8 +90,8 @@ pub(super) struct Index {
     saved_at: Option<Stamp>,
 }
 
-/// The checkpoint, the total and the segments' lengths. A summary holds while these stay the same.
-type Stamp = ((u32, u32), Fingerprint, BTreeMap<u32, u64>);
+/// The checkpoint, the totals and the segments' lengths. A summary holds while these stay the same.
+type Stamp = ((u32, u32), Fingerprint, BTreeMap<u32, u64>, Option<u64>);
 
 /// Changes that are applied all or none. By database key: the entry before, and the one after.
 #[derive(Default)]
@@ -103,7 +107,9 @@ impl Index {
     ) -> Result<(Self, Vec<Entry>), StoreError> {
         let meta = match db.get(META_KEY).map_err(StoreError::from_sled)? {
             Some(bytes) => {
-                postcard::from_bytes(&bytes).map_err(|_| damaged("its header is garbled"))?
+                let read = postcard::take_from_bytes(&bytes);
+                let (meta, rest) = read.map_err(|_| damaged("its header is garbled"))?;
+                Meta { lease_total: postcard::from_bytes(rest).ok(), ..meta }
             }
             None => Meta::default(),
         };
@@ -152,7 +158,7 @@ impl Index {
 
     /// Fails unless the entries in `bucket` are those that the summary counts.
     pub fn audit(&self, bucket: usize) -> Result<(), StoreError> {
-        let is_right = self.sum(bucket_span(bucket))? == self.summary.buckets[bucket];
+        let is_right = self.sum(bucket_span(bucket))?.items == self.summary.buckets[bucket];
         if is_right { Ok(()) } else { Err(damaged(ENTRIES_MISSING)) }
     }
 
@@ -160,11 +166,12 @@ impl Index {
         (self.meta.total.count >= MANY_ENTRIES).then_some(())?;
         let saved = self.db.open_tree(SUMMARY_TREE).ok()?.get([]).ok()??;
         let (saved_at, summary): (Stamp, IndexSummary) = postcard::from_bytes(&saved).ok()?;
-        (saved_at == *stamp && summary.buckets.len() == BUCKETS).then_some(summary)
+        (saved_at == *stamp && [summary.buckets.len(), summary.lease_buckets.len()] == [BUCKETS; 2])
+            .then_some(summary)
     }
 
     fn stamp(&self, lens: &BTreeMap<u32, u64>) -> Stamp {
-        (self.meta.checkpoint, self.meta.total, lens.clone())
+        (self.meta.checkpoint, self.meta.total, lens.clone(), self.meta.lease_total)
     }
 
     /// The entry in the slot of `key`, which for a record may be another version.
@@ -194,12 +201,15 @@ impl Index {
             })
     }
 
-    pub fn fingerprint(&self, span: Span) -> Result<Fingerprint, StoreError> {
-        let mut sum = Fingerprint::default();
+    pub fn digest(&self, span: Span) -> Result<Digest, StoreError> {
+        let mut sum = Digest::default();
         let (first, last) = (bucket(span.first), bucket(span.last));
         for at in first..=last {
             if at != first && at != last {
-                sum += self.summary.buckets[at];
+                sum += Digest {
+                    items: self.summary.buckets[at],
+                    leases: self.summary.lease_buckets[at],
+                };
             } else if self.summary.buckets[at].count > 0 {
                 sum += self.sum(bucket_span(at).within(span))?;
             }
@@ -207,11 +217,11 @@ impl Index {
         Ok(sum)
     }
 
-    /// The fingerprint of `span`, from the entries themselves.
-    fn sum(&self, span: Span) -> Result<Fingerprint, StoreError> {
-        let mut sum = Fingerprint::default();
+    /// The digest of `span`, from the entries themselves.
+    fn sum(&self, span: Span) -> Result<Digest, StoreError> {
+        let mut sum = Digest::default();
         for entry in self.scan(span, None) {
-            sum += (&entry?.key).into();
+            sum += entry?.digest();
         }
         Ok(sum)
     }
@@ -225,10 +235,10 @@ impl Index {
     ) -> Result<(), StoreError> {
         let db_key = db_key(key);
         let (before, now) = match edit.0.get(&db_key) {
-            Some(planned) => *planned,
-            None => self.get(key).map(|entry| (entry, entry))?,
+            Some(planned) => planned.clone(),
+            None => self.get(key).map(|entry| (entry.clone(), entry))?,
         };
-        let after = change(now);
+        let after = change(now.clone());
         if after != now {
             edit.0.insert(db_key, (before, after));
         }
@@ -247,7 +257,8 @@ impl Index {
             }
         }
         self.meta.total = self.summary.total;
-        batch.insert(META_KEY, encode(&self.meta));
+        self.meta.lease_total = Some(self.summary.lease_total);
+        batch.insert(META_KEY, encode(&(&self.meta, self.summary.lease_total)));
         self.db.apply_batch(batch).map_err(StoreError::from_sled)
     }
 
@@ -272,12 +283,28 @@ impl Index {
         self.db.insert(COVERAGE_KEY, encode(coverage)).map(drop).map_err(StoreError::from_sled)
     }
 
+    /// Without it leases only last longer.
+    pub fn void(&self) -> Void {
+        let saved = self.db.get(VOID_KEY).ok().flatten();
+        saved.and_then(|saved| postcard::from_bytes(&saved).ok()).unwrap_or_default()
+    }
+
+    pub fn set_void(&self, void: &Void) -> Result<(), StoreError> {
+        self.db.insert(VOID_KEY, encode(void)).map(drop).map_err(StoreError::from_sled)
+    }
+
     pub fn note(&self) -> Option<Vec<u8>> {
         Some(self.db.get(NOTE_KEY).ok()??.to_vec())
     }
 
     pub fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
         self.db.insert(NOTE_KEY, note).map(drop).map_err(StoreError::from_sled)
+    }
+}
+
+impl Entry {
+    pub fn digest(&self) -> Digest {
+        Digest { items: (&self.key).into(), leases: self.expiries.digest(&self.key) }
     }
 }
 
@@ -300,12 +327,12 @@ fn db_key(key: &Key) -> Vec<u8> {
 }
 
 fn encode_entry(entry: &Entry) -> Vec<u8> {
-    let mut value = Vec::with_capacity(36);
+    let mut value = Vec::with_capacity(76);
     for field in [
         entry.location.segment,
         entry.location.offset,
         entry.location.len,
-        entry.expires,
+        entry.expiries.unowned,
         entry.pin,
     ] {
         value.put_u32(field);
@@ -313,20 +340,26 @@ fn encode_entry(entry: &Entry) -> Vec<u8> {
     if let Key::Record(id) = entry.key {
         value.put_u128(id.version);
     }
+    entry.expiries.put_owned(&mut value);
     value
 }
 
 fn decode(db_key: &[u8], mut value: &[u8]) -> Result<Entry, StoreError> {
-    let key = match (db_key.len(), value.len()) {
-        (32, 20) => Key::Block(std::array::from_fn(|at| db_key[at]).into()),
-        (36, 36) => Key::Record(RecordId {
-            topic: std::array::from_fn(|at| db_key[at]).into(),
-            slot_id: std::array::from_fn(|at| db_key[20 + at]),
-            version: (&value[20..]).get_u128(),
-        }),
-        _ => return Err(StoreError::Index("an entry is garbled".into())),
+    let garbled = || damaged("an entry is garbled");
+    let (key, owned) = match (db_key.len(), value.len()) {
+        (32, 20..) => (Key::Block(std::array::from_fn(|at| db_key[at]).into()), &value[20..]),
+        (36, 36..) => {
+            let id = RecordId {
+                topic: std::array::from_fn(|at| db_key[at]).into(),
+                slot_id: std::array::from_fn(|at| db_key[20 + at]),
+                version: (&value[20..]).get_u128(),
+            };
+            (Key::Record(id), &value[36..])
+        }
+        _ => return Err(garbled()),
     };
     let location =
         Location { segment: value.get_u32(), offset: value.get_u32(), len: value.get_u32() };
-    Ok(Entry { key, location, expires: value.get_u32(), pin: value.get_u32() })
+    let expiries = Expiries::decode(value.get_u32(), owned).ok_or_else(garbled)?;
+    Ok(Entry { key, location, expiries, pin: value.get_u32() })
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::index::Entry;
 use crate::{
     item::Key,
-    span::{Fingerprint, Span, prefix},
+    span::{Digest, Fingerprint, Span, prefix},
 };
 
 /// Fingerprints are kept for this many equal parts of the ring, so that one for any span
@@ -25,6 +25,9 @@ pub(super) struct IndexSummary {
     /// The frames in use, by segment.
     pub live: BTreeMap<u32, Count>,
     pub blocks: Count,
+    /// The sums over who leases what, in all and by bucket.
+    pub lease_total: u64,
+    pub lease_buckets: Vec<u64>,
 }
 
 /// A number of items and their bytes.
@@ -41,15 +44,20 @@ impl Default for IndexSummary {
             buckets: vec![Fingerprint::default(); BUCKETS],
             live: BTreeMap::new(),
             blocks: Count::default(),
+            lease_total: 0,
+            lease_buckets: vec![0; BUCKETS],
         }
     }
 }
 
 impl IndexSummary {
     pub fn count(&mut self, entry: &Entry, is_added: bool) {
-        let fingerprint = Fingerprint::from(&entry.key);
-        for sum in [&mut self.buckets[bucket(entry.key.position())], &mut self.total] {
-            if is_added { *sum += fingerprint } else { *sum -= fingerprint }
+        let (Digest { items, leases }, at) = (entry.digest(), bucket(entry.key.position()));
+        for sum in [&mut self.buckets[at], &mut self.total] {
+            if is_added { *sum += items } else { *sum -= items }
+        }
+        for sum in [&mut self.lease_buckets[at], &mut self.lease_total] {
+            *sum = if is_added { sum.wrapping_add(leases) } else { sum.wrapping_sub(leases) };
         }
         self.live
             .entry(entry.location.segment)

@@ -12,7 +12,7 @@ use super::{
     index::Location,
     segment::{self, HEADER_LEN, PREAMBLE_LEN},
 };
-use crate::{Item, Lease, item::Key};
+use crate::{Item, Lease, item::Key, lease::Leases};
 
 /// A segment is closed once it is this long.
 const SEGMENT_LEN: u64 = 128 << 20;
@@ -43,7 +43,7 @@ pub(super) struct Group {
 pub(super) struct Written {
     pub key: Key,
     pub location: Location,
-    pub lease: Lease,
+    pub leases: Leases,
     /// Where the frame lay before, if compaction is moving it.
     pub moved_from: Option<Location>,
 }
@@ -51,8 +51,19 @@ pub(super) struct Written {
 /// An item to append.
 pub(super) struct Appending<'a> {
     pub item: &'a Item,
-    pub lease: Lease,
+    pub leases: Leases,
     pub moved_from: Option<Location>,
+}
+
+impl Appending<'_> {
+    /// A frame names no owners, so a lease that is read back from it could not be released. It
+    /// therefore holds only a short one, unless an index that is rebuilt would guess too low.
+    pub fn frame_lease(&self) -> Lease {
+        match self.leases.longest() {
+            longest if longest > Lease::YEAR => longest,
+            longest => longest.min(Lease(3600)).max(self.leases.unowned),
+        }
+    }
 }
 
 impl Log {
@@ -75,10 +86,15 @@ impl Log {
         let (file, start) = self.end(disk)?;
         let (segment, mut offset) = (self.last_number, start as u32);
         let (mut headers, mut frames) = (Vec::new(), Vec::new());
-        for &Appending { item, lease, moved_from } in items {
+        for next @ Appending { item, leases, moved_from } in items {
             let location = Location { segment, offset, len: item.bytes().len() as u32 };
-            headers.push(segment::header(item, lease, offset));
-            frames.push(Written { key: item.key(), location, lease, moved_from });
+            headers.push(segment::header(item, next.frame_lease(), offset));
+            frames.push(Written {
+                key: item.key(),
+                location,
+                leases: leases.clone(),
+                moved_from: *moved_from,
+            });
             offset += HEADER_LEN + location.len;
         }
         let parts =

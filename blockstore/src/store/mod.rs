@@ -8,8 +8,10 @@ mod clock;
 mod compact;
 mod coverage;
 mod disk;
+mod expiries;
 mod index;
 mod index_summary;
+mod leases;
 mod log;
 mod memory;
 mod read;
@@ -38,6 +40,7 @@ pub use self::memory::MemoryDisk;
 use self::{
     clock::{Clock, Downtime},
     disk::{BALLAST_LEN, Disk, Folder, SegmentFile},
+    expiries::Void,
     index::{Edit, Index, Location},
     log::Log,
     recover::recover,
@@ -61,6 +64,7 @@ struct Inner {
     log: Mutex<Log>,
     /// `None` if it failed and could not be opened again.
     index: RwLock<Option<Index>>,
+    void: RwLock<Void>,
     readers: Mutex<BTreeMap<u32, Arc<dyn SegmentFile>>>,
     /// The frames that the disk has failed to read.
     unreadable: Mutex<BTreeMap<Key, Location>>,
@@ -72,6 +76,7 @@ struct Inner {
     must_reopen: AtomicBool,
     /// Counts the leases that were extended, which only the index records.
     renewals: AtomicU64,
+    releases: AtomicU64,
     /// The room that the smallest refused item needs, or `u64::MAX`.
     least_refused: AtomicU64,
     epoch: AtomicU64,
@@ -132,6 +137,7 @@ impl Store {
             compacting: Mutex::default(),
             syncing: Mutex::default(),
             log: Mutex::new(recovered.log),
+            void: RwLock::new(recovered.index.void()),
             index: RwLock::new(Some(recovered.index)),
             readers: Mutex::default(),
             unreadable: Mutex::default(),
@@ -141,6 +147,7 @@ impl Store {
             must_reopen: AtomicBool::new(false),
             // A killed process leaves renewals that only the page cache holds.
             renewals: AtomicU64::new(1),
+            releases: AtomicU64::new(0),
             least_refused: AtomicU64::new(u64::MAX),
             // The top bit keeps its length on the wire the same, so that simulations repeat.
             epoch: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
@@ -287,8 +294,10 @@ impl Store {
         self.index().ok()?.note()
     }
 
+    /// Returns once it would survive a power cut.
     pub(crate) fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
-        self.watch(self.index()?.set_note(note))
+        self.watch(self.index()?.set_note(note))?;
+        self.sync_changes()
     }
 
     fn index(&self) -> Result<MappedRwLockReadGuard<'_, Index>, StoreError> {

@@ -6,9 +6,10 @@ use bytes::Bytes;
 
 use super::{Store, disk::SegmentFile, index::Entry, segment::HEADER_LEN};
 use crate::{
-    Block, BlockHash, Item, Lease, StoreError,
+    Block, BlockHash, Item, StoreError,
     item::Key,
-    span::{Fingerprint, Span},
+    lease::Leases,
+    span::{Digest, Span},
 };
 
 const MAX_OPEN_SEGMENTS: usize = 64;
@@ -16,12 +17,12 @@ const MAX_OPEN_SEGMENTS: usize = 64;
 const MAX_DAMAGED: usize = 1 << 16;
 
 /// What the index says about an item.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Listed {
     pub key: Key,
     pub len: usize,
-    /// What is left of its lease.
-    pub lease: Lease,
+    /// What is left of those that still run.
+    pub leases: Leases,
     /// False while the disk fails to read it.
     pub is_readable: bool,
 }
@@ -92,16 +93,16 @@ impl Store {
     }
 
     /// They leave out what cannot be read, so that other hosts send it again.
-    pub(crate) fn fingerprints(&self, spans: &[Span]) -> Result<Vec<Fingerprint>, StoreError> {
+    pub(crate) fn digests(&self, spans: &[Span]) -> Result<Vec<Digest>, StoreError> {
         let index = self.index()?;
         let unreadable = self.0.unreadable.lock().clone();
         let of_span = |span: &Span| {
-            let mut sum = index.fingerprint(*span)?;
+            let mut sum = index.digest(*span)?;
             for (key, location) in &unreadable {
                 if span.contains(key.position())
-                    && index.get(key)?.is_some_and(|entry| entry.location == *location)
+                    && let Some(entry) = index.get(key)?.filter(|entry| entry.location == *location)
                 {
-                    sum -= key.into();
+                    sum -= entry.digest();
                 }
             }
             Ok(sum)
@@ -188,11 +189,11 @@ impl Store {
     }
 
     pub(super) fn listed(&self, entry: &Entry) -> Listed {
-        let lease = Lease(entry.expires.saturating_sub(self.0.clock.now()));
+        let leases = entry.expiries.left(self.0.clock.now(), &self.0.void.read());
         Listed {
             key: entry.key,
             len: entry.location.len as usize,
-            lease,
+            leases,
             is_readable: self.is_readable(entry),
         }
     }

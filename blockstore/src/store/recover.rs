@@ -10,6 +10,7 @@ use super::{
     clock::Clock,
     coverage::Coverage,
     disk::{Disk, SegmentFile},
+    expiries::Void,
     index::{Edit, Entry, Index, Location},
     log::{Log, Written},
     segment::{self, PREAMBLE_LEN, Scanner},
@@ -179,7 +180,7 @@ fn scan(
     let mut frames = scanner.by_ref().map(|frame| Written {
         key: frame.item.key(),
         location: Location { segment, offset: frame.offset, len: frame.item.bytes().len() as u32 },
-        lease: frame.lease.max(least_lease),
+        leases: frame.lease.max(least_lease).into(),
         moved_from: None,
     });
     while let batch @ [.., last] = &frames.by_ref().take(REPLAY_BATCH).collect::<Vec<_>>()[..] {
@@ -192,7 +193,7 @@ fn scan(
 fn replay(index: &mut Index, frames: &[Written], now: u32) -> Result<(), StoreError> {
     let mut edit = Edit::default();
     for frame in frames {
-        index.plan(&mut edit, &frame.key, |entry| merged(entry, frame, now))?;
+        index.plan(&mut edit, &frame.key, |entry| merged(entry, frame, now, &Void::default()))?;
     }
     index.apply(edit)
 }

@@ -2,7 +2,9 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{MIN_FREE_BYTES, Store, disk::BALLAST_LEN, log::Log, segment::HEADER_LEN};
+use super::{
+    MIN_FREE_BYTES, Store, compact::WASTE_PARTS, disk::BALLAST_LEN, log::Log, segment::HEADER_LEN,
+};
 use crate::{StoreError, item::Key};
 
 /// The index grows in steps, and this much of the quota is kept for the next ones.
@@ -28,6 +30,13 @@ impl Store {
     /// How many more bytes fit within the quota and on the disk, without dropping anything.
     pub fn free_bytes(&self) -> u64 {
         self.room(&self.0.log.lock()).bytes()
+    }
+
+    /// How many bytes of frames must go before compaction brings the store within its quota.
+    pub(crate) fn excess_bytes(&self) -> Result<u64, StoreError> {
+        let live: u64 = self.index()?.summary.live.values().map(|count| count.bytes).sum();
+        let taken = live + live / WASTE_PARTS + self.0.disk.index_bytes() + BALLAST_LEN;
+        Ok((taken + INDEX_HEADROOM).saturating_sub(self.0.quota))
     }
 
     /// Which of these items, each with its length, would fit now.

@@ -217,7 +217,7 @@ async fn only_expired_items_without_pins_are_dropped() {
     let store = Store::in_memory(MemoryDisk::default(), AMPLE).unwrap();
     let all = blocks(&mut fastrand::Rng::with_seed(5), 3, 100);
     store.put(all.iter().cloned().map(Item::from).collect(), Lease(10)).unwrap();
-    store.renew(&[(keys(&all)[0], Lease(100)), (keys(&all)[0], Lease(1))]).unwrap();
+    store.renew(&[(keys(&all)[0], Lease(100).into()), (keys(&all)[0], Lease(1).into())]).unwrap();
     store.pin(&keys(&all)[1..2]).unwrap();
     tokio::time::sleep(Duration::from_secs(50)).await;
     assert_eq!(lacking(&store, &all), [], "an expired block is still served");
@@ -260,7 +260,7 @@ fn a_full_topic_takes_updates_but_no_newcomers() {
         let slot = blake3::hash(&slot.to_be_bytes()).into();
         (
             Record::new(&author, Topic::shared([0; 32]), slot, sequence, "".into()).into(),
-            Lease::YEAR,
+            Lease::YEAR.into(),
         )
     };
     let holdings = store
@@ -287,7 +287,7 @@ fn a_fingerprint_is_that_of_the_keys_in_its_span() {
             .iter()
             .filter(|key| (first..=last).contains(&key.position()))
             .for_each(|key| expected += key.into());
-        assert_eq!(store.fingerprints(&[Span { first, last }]).unwrap(), [expected]);
+        assert_eq!(store.digests(&[Span { first, last }]).unwrap()[0].items, expected);
     }
 }
 
@@ -383,8 +383,9 @@ fn a_passing_read_error_costs_nothing() {
     let disk = MemoryDisk::default();
     let store = Store::in_memory(disk.clone(), AMPLE).unwrap();
     put(&store, &all).unwrap();
-    let has_first = || store.renew(&[(keys(&all)[0], Lease::OVER)]).unwrap() == [Holding::Has];
-    let count = || store.fingerprints(&[Span::ALL]).unwrap()[0].count;
+    let has_first =
+        || store.renew(&[(keys(&all)[0], Lease::OVER.into())]).unwrap() == [Holding::Has];
+    let count = || store.digests(&[Span::ALL]).unwrap()[0].items.count;
 
     disk.fail_reads(1);
     assert_eq!((lacking(&store, &all), has_first(), count()), (vec![0], false, 19));
@@ -429,7 +430,7 @@ fn an_index_is_discarded_only_when_starts_keep_ending_while_they_open_it() {
     let end_while_opening = || drop(Folder::open(folder.path()).unwrap().open_index().unwrap());
     let is_still_expired = || {
         let store = Store::open(folder.path(), AMPLE).unwrap();
-        store.list(Span::ALL, None, 1).unwrap()[0].lease == Lease::OVER
+        store.list(Span::ALL, None, 1).unwrap()[0].leases.longest() == Lease::OVER
     };
     end_while_opening();
     assert!(is_still_expired());
@@ -456,7 +457,8 @@ fn the_index_stays_within_the_quota_under_tiny_blocks_and_renewals() {
         }
         for round in 1..=12 {
             for keys in held.chunks(512) {
-                let renewals: Vec<_> = keys.iter().map(|key| (*key, Lease(1000 * round))).collect();
+                let renewals: Vec<_> =
+                    keys.iter().map(|key| (*key, Lease(1000 * round).into())).collect();
                 store.renew(&renewals).unwrap();
                 let usage = store.usage();
                 assert!(usage.disk_bytes <= quota, "round {round}: {usage:?}");
@@ -472,7 +474,8 @@ fn a_full_store_takes_a_records_next_version() {
     let store = Store::in_memory(MemoryDisk::default(), (3 << 20) + 20_000).unwrap();
     store.put(vec![record(0, 1)], Lease::YEAR).unwrap();
     assert!(put(&store, &blocks(&mut fastrand::Rng::with_seed(14), 500, 20)).is_err());
-    let holdings = store.insert(&[record(1, 1), record(0, 2)].map(|item| (item, Lease::YEAR)));
+    let holdings =
+        store.insert(&[record(1, 1), record(0, 2)].map(|item| (item, Lease::YEAR.into())));
     assert_eq!(holdings.unwrap(), [Holding::Full, Holding::Has]);
 }
 

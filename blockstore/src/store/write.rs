@@ -1,4 +1,4 @@
-//! Adding items, renewing their leases, pinning them and dropping them.
+//! Adding items, pinning them and dropping them.
 
 use std::{
     io,
@@ -7,30 +7,29 @@ use std::{
 
 use super::{
     Store,
+    expiries::Void,
     index::Entry,
     log::{Appending, Log, Written},
 };
-use crate::{Item, Lease, StoreError, Topic, item::Key, span::Span, wire::Holding};
-
-/// A renewal that adds less than this part of its length is not worth a write.
-const RENEWAL_GRAIN: u32 = 256;
+use crate::{Item, Lease, StoreError, Topic, item::Key, lease::Leases, span::Span, wire::Holding};
 
 impl Store {
     /// Stores `items`, and returns once they would survive a power cut. What does not fit
     /// is an error, though the items before it are stored.
     pub fn put(&self, items: Vec<Item>, lease: Lease) -> Result<(), StoreError> {
-        let items: Vec<_> = items.into_iter().map(|item| (item, lease)).collect();
+        let items: Vec<_> = items.into_iter().map(|item| (item, lease.into())).collect();
         let is_stored = self.insert(&items)?.iter().all(|holding| *holding == Holding::Has);
         if is_stored { Ok(()) } else { Err(StoreError::Full) }
     }
 
     /// Like [`put`](Self::put), and says what became of each item.
-    pub(crate) fn insert(&self, items: &[(Item, Lease)]) -> Result<Vec<Holding>, StoreError> {
-        let keys: Vec<_> = items.iter().map(|(item, lease)| (item.key(), *lease)).collect();
+    pub(crate) fn insert(&self, items: &[(Item, Leases)]) -> Result<Vec<Holding>, StoreError> {
+        let keys: Vec<_> =
+            items.iter().map(|(item, leases)| (item.key(), leases.clone())).collect();
         let mut holdings = self.renew(&keys)?;
         let mut log = self.0.log.lock();
         let (mut room, mut fresh) = (self.room(&log), Vec::new());
-        for (at, (item, lease)) in items.iter().enumerate() {
+        for (at, (item, leases)) in items.iter().enumerate() {
             if holdings[at] == Holding::Has {
                 continue;
             }
@@ -39,7 +38,7 @@ impl Store {
             } else if self.is_crowded(&keys[at].0, &keys[..at])? {
                 Holding::Crowded
             } else {
-                fresh.push(Appending { item, lease: *lease, moved_from: None });
+                fresh.push(Appending { item, leases: leases.clone(), moved_from: None });
                 Holding::Has
             };
         }
@@ -47,60 +46,12 @@ impl Store {
             let is_safe = self.append(&mut log, &fresh)?;
             drop(log);
             self.commit(&is_safe)?;
-        }
-        Ok(holdings)
-    }
-
-    /// Says which of `keys` it has, and makes those last for at least their lease. It returns
-    /// once the new leases would survive a power cut.
-    pub(crate) fn renew(&self, keys: &[(Key, Lease)]) -> Result<Vec<Holding>, StoreError> {
-        let (now, mut has_promised) = (self.0.clock.now(), false);
-        let holdings = self.edit(false, |index, edit| {
-            let mut holdings = vec![Holding::Lacks; keys.len()];
-            for ((key, lease), holding) in keys.iter().zip(&mut holdings) {
-                index.plan(edit, key, |entry| {
-                    let entry = entry?;
-                    if entry.key.version() < key.version() {
-                        return Some(entry);
-                    }
-                    has_promised |= *lease > Lease::OVER;
-                    if self.is_readable(&entry) {
-                        *holding = Holding::Has;
-                    }
-                    Some(self.renewed(entry, *lease, now))
-                })?;
+            // The rest of a lease that its frame does not hold is only in the index.
+            if fresh.iter().any(|one| one.frame_lease() < one.leases.longest()) {
+                self.sync_changes()?;
             }
-            Ok(holdings)
-        })?;
-        // Even if nothing changed here: the same renewal by another caller may not be synced yet.
-        if has_promised {
-            self.sync_renewals()?;
         }
         Ok(holdings)
-    }
-
-    fn renewed(&self, entry: Entry, lease: Lease, now: u32) -> Entry {
-        if lease.0 - lease.0 / RENEWAL_GRAIN <= entry.expires.saturating_sub(now) {
-            return entry;
-        }
-        self.0.renewals.fetch_add(1, Ordering::Relaxed);
-        if entry.expires <= now {
-            // Repair has passed it over while it was expired, and must look again.
-            self.change_epoch();
-        }
-        Entry { expires: now.saturating_add(lease.0), ..entry }
-    }
-
-    /// Group commit: one sync of the index serves every renewal that came before it.
-    fn sync_renewals(&self) -> Result<(), StoreError> {
-        let needed = self.0.renewals.load(Ordering::Relaxed);
-        let mut synced = self.0.synced_renewals.lock();
-        if *synced < needed {
-            let covered = self.0.renewals.load(Ordering::Relaxed);
-            self.sync_index()?;
-            *synced = covered;
-        }
-        Ok(())
     }
 
     pub(super) fn append(
@@ -134,8 +85,9 @@ impl Store {
         let now = self.0.clock.now();
         let outcome = synced.map_err(StoreError::from).and_then(|()| {
             self.edit(true, |index, edit| {
+                let void = self.0.void.read();
                 for frame in &group.frames {
-                    index.plan(edit, &frame.key, |entry| merged(entry, frame, now))?;
+                    index.plan(edit, &frame.key, |entry| merged(entry, frame, now, &void))?;
                     index.meta.checkpoint = (frame.location.segment, frame.location.end() as u32);
                 }
                 Ok(())
@@ -150,12 +102,14 @@ impl Store {
     pub(crate) fn drop_items(&self, keys: &[Key], only_expired: bool) -> Result<u64, StoreError> {
         let (now, mut dropped) = (self.0.clock.now(), 0);
         self.edit(false, |index, edit| {
-            let lapsed = index.meta.lapsed_pins;
-            let stays = |entry: &Entry| entry.pin > lapsed || (only_expired && entry.expires > now);
+            let (lapsed, void) = (index.meta.lapsed_pins, self.0.void.read());
+            let stays = |entry: &Entry| {
+                entry.pin > lapsed || (only_expired && entry.expiries.is_leased(now, &void))
+            };
             keys.iter().try_for_each(|key| {
                 index.plan(edit, key, |entry| {
-                    let kept = entry.filter(|entry| entry.key != *key || stays(entry));
-                    dropped += u64::from(kept != entry);
+                    let kept = Some(entry?).filter(|entry| entry.key != *key || stays(entry));
+                    dropped += u64::from(kept.is_none());
                     kept
                 })
             })
@@ -209,7 +163,7 @@ impl Store {
 
     /// Whether `key` would take a new slot in a topic that has none, even after its expired
     /// records have made way. `earlier` are the keys that are being stored with it.
-    fn is_crowded(&self, key: &Key, earlier: &[(Key, Lease)]) -> Result<bool, StoreError> {
+    fn is_crowded(&self, key: &Key, earlier: &[(Key, Leases)]) -> Result<bool, StoreError> {
         let Key::Record(id) = key else { return Ok(false) };
         if self.watch(self.index()?.get(key))?.is_some() {
             return Ok(false);
@@ -226,19 +180,22 @@ impl Store {
 }
 
 /// What the index should say once `frame` is safe, given what it says now.
-pub(super) fn merged(present: Option<Entry>, frame: &Written, now: u32) -> Option<Entry> {
-    let expires = now.saturating_add(frame.lease.0);
-    let fresh = Entry { key: frame.key, location: frame.location, expires, pin: 0 };
-    match (present, frame.moved_from) {
+pub(super) fn merged(
+    present: Option<Entry>,
+    frame: &Written,
+    now: u32,
+    void: &Void,
+) -> Option<Entry> {
+    let (pin, mut expiries) = match (present, frame.moved_from) {
         (Some(entry), Some(from)) if entry.location == from => {
-            Some(Entry { location: frame.location, ..entry })
+            return Some(Entry { location: frame.location, ..entry });
         }
         // It was dropped or replaced while it was being moved.
-        (_, Some(_)) => present,
-        (Some(entry), None) if entry.key.version() > frame.key.version() => present,
-        (Some(entry), None) => {
-            Some(Entry { expires: expires.max(entry.expires), pin: entry.pin, ..fresh })
-        }
-        (None, None) => Some(fresh),
-    }
+        (present, Some(_)) => return present,
+        (Some(entry), None) if entry.key.version() > frame.key.version() => return Some(entry),
+        (Some(entry), None) => (entry.pin, entry.expiries),
+        (None, None) => Default::default(),
+    };
+    expiries.extend(&frame.leases, now, void);
+    Some(Entry { key: frame.key, location: frame.location, expiries, pin })
 }

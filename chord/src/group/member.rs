@@ -49,6 +49,11 @@ impl MemberId {
         self.0.public_key()
     }
 
+    /// Whether `signature` is this member's, over `message`.
+    pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+        self.0.has_signed(message, signature)
+    }
+
     pub(crate) fn key(self) -> PeerId {
         self.0
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use chordfs_blockstore::MemberTag;
 use chordfs_chord::{
     Host,
     group::{Enrolled, Group, MemberId, Roster},
@@ -13,6 +14,7 @@ use super::Client;
 use crate::{
     admission::check_is_admitted,
     connection::{Connection, save_roster},
+    describe::{self, LeasedBytes, Request},
     error::{Error, Result},
     home::Home,
     text::invalid,
@@ -38,6 +40,19 @@ pub struct MemberEntry {
     pub hosts: Vec<String>,
     /// The id of the member whose invite it came by, if it has come since the latest epoch.
     pub invited_by: Option<String>,
+    /// The size of all copies that it leases on the live hosts. Only [`Client::members`] counts that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leased_bytes: Option<u64>,
+}
+
+/// Everyone who belongs to the ring, and who takes how much.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Members {
+    /// By label. Members of format 1 are not known by name.
+    pub members: Vec<MemberEntry>,
+    /// The size of all copies with a lease that is nobody's, as those of format 1 are.
+    pub unowned_bytes: u64,
 }
 
 /// A member's connection to every live host, with a roster that is in step with theirs.
@@ -48,12 +63,27 @@ pub(super) struct Assembly {
 }
 
 impl Client {
-    /// Everyone who belongs to the ring, by label. Members of format 1 are not known by name.
+    /// Lists the members.
     ///
     /// # Errors
     /// [`Error::NotMember`] for a stranger.
-    pub async fn members(&self) -> Result<Vec<MemberEntry>> {
-        Ok(MemberEntry::all_in(&self.assemble().await?.group))
+    pub async fn members(&self) -> Result<Members> {
+        let Assembly { connection, group, hosts } = self.assemble().await?;
+        let counts: Vec<Option<LeasedBytes>> =
+            describe::count_at_all(connection.ring(), &hosts, &Request::LeasedBytes).await;
+        let total = |owner: Option<MemberTag>| {
+            counts
+                .iter()
+                .flatten()
+                .filter_map(|sums| sums.get(&owner))
+                .fold(0u64, |sum, more| sum.saturating_add(*more))
+        };
+        let mut members = MemberEntry::all_in(&group);
+        for member in members.iter_mut().filter(|_| !hosts.is_empty()) {
+            member.leased_bytes =
+                member.member_id.parse::<MemberId>().ok().map(|id| total(Some(id.into())));
+        }
+        Ok(Members { members, unowned_bytes: total(None) })
     }
 
     pub(super) async fn assemble(&self) -> Result<Assembly> {
@@ -94,6 +124,7 @@ impl MemberEntry {
             is_this_home: member.id == group.member_id(),
             hosts: member.hosts.iter().map(ToString::to_string).collect(),
             invited_by: member.invited_by.map(|id| id.to_string()),
+            leased_bytes: None,
         }
     }
 

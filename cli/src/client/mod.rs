@@ -3,6 +3,7 @@
 mod admin;
 mod destination;
 mod doctor;
+mod fit;
 mod get;
 mod members;
 mod mirror;
@@ -10,6 +11,8 @@ mod publish;
 mod read;
 mod ring;
 mod store;
+mod unpublish;
+mod upload;
 
 use chordfs_chord::Addr;
 use chordfs_fs_layer::{Pointer, Subject, Target};
@@ -18,10 +21,11 @@ pub use self::{
     admin::{Epoch, EpochOptions},
     doctor::{Problem, ProblemKind},
     get::{Fetched, GetOptions},
-    members::MemberEntry,
+    members::{MemberEntry, Members},
     mirror::Mirrored,
-    publish::{PublishOptions, Published},
+    publish::{Keep, PublishOptions, Published},
     read::{History, Reader, SearchHit, SearchResults},
+    unpublish::Unpublished,
 };
 use crate::{error::Result, home::Home, resolve::full_name, text::invalid};
 

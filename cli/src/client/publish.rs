@@ -1,23 +1,18 @@
-//! Publishing, listing and unpublishing.
+//! Publishing and listing.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{num::NonZeroU32, path::Path, str::FromStr, time::Duration};
 
-use chordfs_blockstore::{BlockHash, Identity, Lease, Record};
-use chordfs_chord::Membership;
+use chordfs_blockstore::{BlockHash, Lease};
 use chordfs_fs_layer::{
-    self as fs_layer, Files, Input, Label, Link, Name, PackOptions, Packed, Pointer, Root, Secret,
-    Target, Totals, Words,
+    self as fs_layer, Files, Input, Label, Link, Name, PackOptions, Packed, Totals, Words,
 };
 
-use super::Client;
+use super::{Client, upload::Upload};
 use crate::{
     connection::Connection,
     control,
-    entry_points::name_in_link,
     error::{Error, Result},
-    home::{Home, Publication},
-    leases,
-    resolve::Resolver,
+    home::Home,
     shortage::{self, Shortage},
     status::ListEntry,
     text::invalid,
@@ -44,6 +39,31 @@ pub struct PublishOptions {
     pub min_copies: Option<u8>,
     /// Reads even the files whose size, times and inode are as they were at the last publish.
     pub reread: bool,
+    /// How many versions of `name` stay leased. Without it, as many as at its last publish.
+    pub keep: Option<Keep>,
+}
+
+/// How many versions of a name stay leased.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Keep {
+    /// All of them, as at first.
+    All,
+    /// The newest so many. The leases of the others are ended.
+    Newest(NonZeroU32),
+}
+
+impl FromStr for Keep {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.trim() {
+            "all" => Ok(Self::All),
+            count => count
+                .parse()
+                .map(Self::Newest)
+                .map_err(|_| invalid("expected a number from 1 up, or `all`")),
+        }
+    }
 }
 
 /// What came of publishing.
@@ -68,15 +88,8 @@ pub struct Published {
     pub shortage: Shortage,
     /// Whether it is only in the home's own store, until a node runs there and spreads it.
     pub is_offline: bool,
-}
-
-/// One publish, from its checked arguments on.
-struct Upload<'a> {
-    home: &'a Home,
-    connection: &'a Connection,
-    ring: &'a Membership,
-    options: PublishOptions,
-    file_name: Vec<u8>,
+    /// The size of what only the versions that are no longer [kept](Keep) needed.
+    pub released_bytes: u64,
 }
 
 impl Default for PublishOptions {
@@ -90,6 +103,7 @@ impl Default for PublishOptions {
             lease: Lease::YEAR.duration(),
             min_copies: None,
             reread: false,
+            keep: None,
         }
     }
 }
@@ -112,6 +126,9 @@ impl Client {
         }
         if options.encrypt && (options.checksums || !options.keywords.is_empty()) {
             return Err(invalid("keywords and checksums would give away what is encrypted"));
+        }
+        if options.keep.is_some() && options.name.is_none() {
+            return Err(invalid("only a name has versions to keep"));
         }
         let input = input.into();
         let inspect = move |home: &Home| {
@@ -139,10 +156,10 @@ impl Client {
             connection.files = Files::new(connection.files.client().with_min_copies(copies));
         }
         let upload = Upload { home: &self.home, connection: &connection, ring, options, file_name };
-        let published = upload.run(input).await.map_err(|error| explain(error, &connection))?;
+        let published = upload.run(input).await.map_err(|error| explain(error, &connection));
         control::notify_of_change(&self.home).await;
         connection.close().await;
-        Ok(published)
+        published
     }
 
     /// The id that [`publish`](Self::publish) would give `input` unencrypted. It stores nothing.
@@ -159,120 +176,6 @@ impl Client {
     /// What this home publishes and mirrors.
     pub async fn list(&self) -> Result<Vec<ListEntry>> {
         self.home.run(ListEntry::all_in).await
-    }
-
-    /// Stops renewing `target`: an id, one version of a name, or all of them. Returns how many
-    /// publications that was. Their copies stay until the leases end and hosts need the room.
-    ///
-    /// # Errors
-    /// [`Error::NotPublished`] if there is none.
-    pub async fn unpublish(&self, target: &Target) -> Result<usize> {
-        if !target.path.is_empty() {
-            return Err(invalid("this takes a whole publication, not a path inside one"));
-        }
-        let meant = self.reference(target).await?;
-        let is_meant = move |own: &Publication| {
-            let is_that_version = meant.version.is_none() || meant.version == own.version;
-            meant.pointer == Pointer::Id(own.id)
-                || (meant.pointer == own.link.pointer && is_that_version)
-        };
-        let remove = move |home: &Home| {
-            let found: Vec<_> = home.publications()?.into_iter().filter(is_meant).collect();
-            found.iter().try_for_each(|own| home.remove_publication(own))?;
-            if found.is_empty() { Err(Error::NotPublished) } else { Ok(found.len()) }
-        };
-        let removed = self.home.run(remove).await?;
-        control::notify_of_change(&self.home).await;
-        Ok(removed)
-    }
-}
-
-impl Upload<'_> {
-    async fn run(self, input: Input) -> Result<Published> {
-        let files = &self.connection.files;
-        let author = self.home.run(Home::publisher).await?;
-        let records = Arc::new(self.home.run(Home::new_record_file).await);
-        let mut options = fs_layer::PublishOptions::default();
-        options.pack = self.options.pack.clone();
-        options.pack.secret = self.options.encrypt.then(|| Secret::of(&author));
-        options.lease = self.options.lease.into();
-        options.author = Some(author.clone());
-        options.is_summing_every_file = self.options.checksums;
-        let sink = records.clone();
-        options.on_record = Some(Arc::new(move |record| sink.add(record)));
-        options.rereads = self.options.reread;
-        let is_encrypted = self.options.encrypt;
-        let find_cache = move |home: &Home| (home.stat_cache(&input.paths(), is_encrypted), input);
-        let (stat_cache, input) = self.home.run(find_cache).await;
-        options.stat_cache = stat_cache;
-        let stored = files.publish(input, options).await;
-        self.home.run(Home::tidy_cache).await;
-        let stored = stored?;
-
-        let root = stored.root;
-        let link = Link {
-            pointer: Pointer::Id(root.id),
-            key: root.key,
-            file_name: self.file_name.clone(),
-            is_executable: stored.is_executable,
-            ring: self.ring.tag(),
-            addrs: Vec::new(),
-        };
-        let mut publication = Publication {
-            id: root.id,
-            link,
-            version: None,
-            bytes: stored.totals.bytes,
-            lease: self.options.lease.into(),
-            keywords: self.options.keywords.clone(),
-        };
-        let hosts = self.connection.hosts_for(self.home, root.id).await?;
-        let signed = self.sign_version(&author, root, &mut publication).await?;
-        name_in_link(&mut publication.link, &hosts);
-        let saved = publication.clone();
-        let save = move |home: &Home| {
-            signed.iter().for_each(|record| records.add(record));
-            home.save_publication(saved, &records)
-        };
-        self.home.run(save).await?;
-        for word in leases::index(files, self.home, self.ring, &publication).await? {
-            tracing::warn!(
-                "`{word}` is too common to take another entry; its other words will find it"
-            );
-        }
-        Ok(Published {
-            id: root.id,
-            version: publication.name().cloned().zip(publication.version),
-            link: publication.link,
-            totals: stored.totals,
-            new_bytes: stored.new_bytes,
-            copies: stored.copies,
-            wanted_copies: self.ring.charter().replicas,
-            shortage: Shortage::of(&files.client().obstacles()),
-            is_offline: self.connection.is_offline(),
-        })
-    }
-
-    /// If a name was asked for, signs `root` as its next version and points `publication` at that.
-    /// Returns the records to renew.
-    async fn sign_version(
-        &self,
-        author: &Identity,
-        root: Root,
-        publication: &mut Publication,
-    ) -> Result<Vec<Record>> {
-        let Some(label) = &self.options.name else { return Ok(Vec::new()) };
-        let files = &self.connection.files;
-        let name = Name { publisher: author.peer_id(), label: label.clone() };
-        let resolver = Resolver::for_owner(files, self.home);
-        let seen = resolver.seen(&name).await;
-        let (version, records) =
-            files.publish_version(author, label, root, seen, publication.lease).await?;
-        resolver.remember(&name, &version).await;
-        publication.version = Some(version.number());
-        publication.link.key = root.key.map(|_| name.key(&Secret::of(author)));
-        publication.link.pointer = Pointer::Name(name);
-        Ok(records.into())
     }
 }
 

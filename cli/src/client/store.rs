@@ -13,7 +13,7 @@ use crate::{
     control::{self, Request},
     error::{Error, Result},
     home::Home,
-    maintenance::{self, Collected, HandedOver, Verified},
+    maintenance::{self, Collected, HandedOver, UnownedLeases, Verified},
     status::Status,
 };
 
@@ -34,10 +34,12 @@ impl Client {
     }
 
     /// Frees the space of expired blocks and surplus copies.
-    pub async fn collect_garbage(&self) -> Result<Collected> {
+    pub async fn collect_garbage(&self, unowned: UnownedLeases) -> Result<Collected> {
         let offline =
-            async |server: &Server| maintenance::collect_garbage(&self.home, server).await;
-        self.on_store(Request::Gc, &Progress::default(), offline).await
+            async |server: &Server| maintenance::collect_garbage(&self.home, server, unowned).await;
+        let request =
+            if unowned == UnownedLeases::Keep { Request::Gc } else { Request::GcUnowned(unowned) };
+        self.on_store(request, &Progress::default(), offline).await
     }
 
     /// Reads the whole store, and replaces what is damaged from other hosts.

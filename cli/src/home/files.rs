@@ -4,6 +4,7 @@ use std::{
     fs::{self, DirBuilder, File},
     io::{self, Write},
     os::unix::fs::DirBuilderExt,
+    time::Duration,
 };
 
 use serde::{Serialize, de::DeserializeOwned};
@@ -14,6 +15,8 @@ use crate::{
     error::{Error, IoContext, Result},
     text::report,
 };
+
+const LEFTOVER_AGE: Duration = Duration::from_secs(600);
 
 /// What to do if the file is there already.
 #[derive(Clone, Copy)]
@@ -75,6 +78,24 @@ impl Home {
         match fs::remove_file(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed.cannot("remove", &path),
+        }
+    }
+
+    /// Removes what killed processes were writing. A live one is done with such a file in moments.
+    pub(crate) fn remove_leftovers(&self) {
+        let folders =
+            ["", "publications", "mirrors", "folders", "seen"].map(|name| self.path.join(name));
+        for entry in folders.iter().flat_map(fs::read_dir).flatten().flatten() {
+            let name = entry.file_name();
+            let is_temporary = name.len() == 10 && name.as_encoded_bytes().starts_with(b".tmp");
+            let age =
+                entry.metadata().ok().and_then(|status| status.modified().ok()?.elapsed().ok());
+            if is_temporary
+                && age > Some(LEFTOVER_AGE)
+                && let Err(error) = fs::remove_file(entry.path())
+            {
+                tracing::debug!(%error, "cannot remove a temporary file");
+            }
         }
     }
 

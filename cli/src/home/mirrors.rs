@@ -12,6 +12,8 @@ use super::{
 };
 use crate::error::Result;
 
+const SERIES_PREFIX: &str = "mirror ";
+
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Mirror {
     /// It has a key only if there is a folder to decrypt into, or a part to find.
@@ -61,9 +63,17 @@ impl Mirror {
         file_stem(&self.link.pointer, self.stays_at)
     }
 
-    /// Identifies it among publications too, since a home may publish and mirror the same thing.
-    pub fn renewal_key(&self) -> String {
-        format!("mirror of {}", self.key())
+    /// Its series in the ledger.
+    pub fn series(&self) -> String {
+        Self::series_of(&self.key())
+    }
+
+    pub fn series_of(key: &str) -> String {
+        format!("{SERIES_PREFIX}{key}")
+    }
+
+    pub fn is_series(series: &str) -> bool {
+        series.starts_with(SERIES_PREFIX)
     }
 
     /// Its blocks in the version `root`.

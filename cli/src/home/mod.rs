@@ -29,7 +29,7 @@ pub use self::settings::{Area, Settings};
 pub(crate) use self::{
     mirrors::{Held, Mirror},
     peers::Peers,
-    publications::Publication,
+    publications::{Publication, series_of},
     roster::Pass,
 };
 use crate::error::{Error, IoContext, Result};
@@ -100,6 +100,7 @@ impl Home {
             "blocks.sock",
             "store",
             "publications",
+            "leases",
             "mirrors",
             "folders",
             "seen",

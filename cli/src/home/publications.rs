@@ -1,18 +1,17 @@
-//! `publications/`: what this home has published, and the signed records to renew with it.
+//! `publications/`: what this home has published, and the records that format 1 kept with it.
 
 use std::{
-    fs::{self, File},
-    io::{self, BufReader, BufWriter, Read, Write},
+    fs::File,
+    io::{self, BufReader, Read},
+    num::NonZeroU32,
 };
 
 use chordfs_blockstore::{BlockHash, Lease, Record};
 use chordfs_fs_layer::{Link, Name, Pointer};
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tempfile::NamedTempFile;
 
 use super::{Home, as_text};
-use crate::error::{IoContext, Result};
+use crate::error::Result;
 
 /// An id, or one version of a name, that this home published.
 #[derive(Clone, Serialize, Deserialize)]
@@ -26,11 +25,10 @@ pub(crate) struct Publication {
     pub lease: Lease,
     /// Everything that it is indexed under.
     pub keywords: Vec<String>,
+    /// How many versions of its name are kept, if not all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep: Option<NonZeroU32>,
 }
-
-/// The signed records of a publication, on their way to disk. Each is a length (u16,
-/// big-endian) and its bytes. After a failed write it holds the error instead.
-pub(crate) struct RecordFile(Mutex<io::Result<BufWriter<NamedTempFile>>>);
 
 /// The name that `link` leads to, if it does.
 pub(super) fn name_in(link: &Link) -> Option<&Name> {
@@ -61,25 +59,16 @@ impl Publication {
     pub fn name(&self) -> Option<&Name> {
         name_in(&self.link)
     }
+
+    /// Its series in the ledger.
+    pub fn series(&self) -> String {
+        series_of(self.name(), &self.link.file_name)
+    }
 }
 
-impl RecordFile {
-    /// A failure is reported when the file is saved.
-    pub fn add(&self, record: &Record) {
-        let bytes = record.as_bytes();
-        let len = (bytes.len() as u16).to_be_bytes();
-        let mut state = self.0.lock();
-        if let Ok(file) = &mut *state
-            && let Err(error) = file.write_all(&len).and_then(|()| file.write_all(bytes))
-        {
-            *state = Err(error);
-        }
-    }
-
-    fn finish(&self) -> io::Result<NamedTempFile> {
-        let taken = std::mem::replace(&mut *self.0.lock(), Err(io::ErrorKind::NotFound.into()));
-        Ok(taken?.into_inner()?)
-    }
+/// What has no name is likely to share most with what had the same file name.
+pub(crate) fn series_of(name: Option<&Name>, file_name: &[u8]) -> String {
+    name.map_or_else(|| format!("file {}", BlockHash::of(file_name)), |name| format!("name {name}"))
 }
 
 impl Home {
@@ -87,18 +76,8 @@ impl Home {
         self.read_sound("publications")
     }
 
-    pub(crate) fn new_record_file(&self) -> RecordFile {
-        let file = NamedTempFile::new_in(&self.path)
-            .and_then(|file| self.hand_to_owner(file.path()).map(|()| file));
-        RecordFile(Mutex::new(file.map(BufWriter::new)))
-    }
-
-    /// Publishing the same again keeps the keywords and checksums that it had.
-    pub(crate) fn save_publication(
-        &self,
-        mut publication: Publication,
-        records: &RecordFile,
-    ) -> Result<()> {
+    /// Publishing the same again keeps the keywords that it had.
+    pub(crate) fn save_publication(&self, mut publication: Publication) -> Result<()> {
         let key = publication.key();
         let name = format!("publications/{key}.json");
         if let Ok(Some(Publication { keywords, .. })) = self.read_json(&name)
@@ -106,22 +85,12 @@ impl Home {
         {
             publication.keywords = keywords;
         }
-        self.write_json(&name, &publication)?;
-        let path = self.path.join(format!("publications/{key}.records"));
-        let save = || {
-            let file = records.finish()?;
-            let old_len = fs::metadata(&path).map_or(0, |old| old.len());
-            if file.as_file().metadata()?.len() > old_len {
-                file.as_file().sync_data()?;
-                file.persist(&path)?;
-            }
-            io::Result::Ok(())
-        };
-        save().cannot("write", &path)
+        self.write_json(&name, &publication)
     }
 
-    /// The records that were saved with the publication `key`, as far as they are sound.
-    pub(crate) fn records(&self, key: &str) -> impl Iterator<Item = Record> + use<> {
+    /// The records that format 1 saved with the publication `key`, as far as they are sound. Each is
+    /// a length (u16, big-endian) and its bytes.
+    pub(crate) fn old_records(&self, key: &str) -> impl Iterator<Item = Record> + use<> {
         let path = self.path.join(format!("publications/{key}.records"));
         let mut file = match File::open(&path) {
             Ok(file) => Some(BufReader::new(file)),
@@ -143,7 +112,11 @@ impl Home {
     }
 
     pub(crate) fn remove_publication(&self, publication: &Publication) -> Result<()> {
-        let remove = |kind| self.remove(&format!("publications/{}.{kind}", publication.key()));
-        remove("json").and_then(|()| remove("records"))
+        self.remove(&format!("publications/{}.json", publication.key()))?;
+        self.remove_old_records(&publication.key())
+    }
+
+    pub(crate) fn remove_old_records(&self, key: &str) -> Result<()> {
+        self.remove(&format!("publications/{key}.records"))
     }
 }

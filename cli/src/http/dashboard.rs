@@ -22,9 +22,16 @@ const SURVEY_EVERY: Duration = Duration::from_secs(3);
 /// The page gets the last view rather than wait longer for a walk past dead hosts.
 const SURVEY_TIMEOUT: Duration = Duration::from_millis(500);
 
+/// A long list is shown again for this many times as long as it took to make.
+const IDLE_TO_BUSY: u32 = 300;
+const SHORT_LIST: usize = 20;
+const LONGEST_REUSE: Duration = Duration::from_secs(10);
+
 pub struct Dashboard {
     node: Monitor,
     view: Arc<Mutex<RingView>>,
+    /// What the home keeps, as JSON, and until when that will do.
+    kept: Mutex<Option<(Instant, Arc<str>)>>,
 }
 
 #[derive(Default)]
@@ -57,7 +64,7 @@ pub fn routes(dashboard: Dashboard) -> Router {
 impl Dashboard {
     pub fn new(node: &Monitor) -> Self {
         let view = RingView { due: Some(Instant::now()), ..RingView::default() };
-        Self { node: node.clone(), view: Arc::new(Mutex::new(view)) }
+        Self { node: node.clone(), view: Arc::new(Mutex::new(view)), kept: Mutex::default() }
     }
 
     async fn refresh_view(&self, ring: Ring) {
@@ -85,30 +92,43 @@ impl Dashboard {
         // A slow walk goes on, for the next request.
         let _ = timeout(SURVEY_TIMEOUT, walk).await;
     }
+
+    async fn kept(&self) -> Arc<str> {
+        let started = Instant::now();
+        if let Some((_, kept)) = self.kept.lock().as_ref().filter(|(until, _)| *until > started) {
+            return kept.clone();
+        }
+        let entries = Client::new(self.node.home()).list().await.unwrap_or_else(|error| {
+            tracing::debug!(error = report(&error), "cannot list publications and mirrors");
+            Vec::new()
+        });
+        let hosts = self.view.lock().hosts.clone();
+        let show = |mut entry: ListEntry| {
+            let is_encrypted = entry.link.key.take().is_some();
+            entry.point_at(&hosts);
+            let mut fields = json!(entry);
+            fields["health"] = json!(self.node.copies(&entry));
+            if is_encrypted {
+                // A link without its key would be of no use.
+                fields["link"] = Value::Null;
+            }
+            fields
+        };
+        let is_long = entries.len() > SHORT_LIST;
+        let kept: Arc<str> = entries.into_iter().map(show).collect::<Value>().to_string().into();
+        let until = started + (started.elapsed() * IDLE_TO_BUSY).min(LONGEST_REUSE);
+        *self.kept.lock() = is_long.then(|| (until, kept.clone()));
+        kept
+    }
 }
 
 async fn data(State(dashboard): State<Arc<Dashboard>>) -> Result<impl IntoResponse, StatusCode> {
     let node = &dashboard.node;
     let files = node.files().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))?;
     dashboard.refresh_view(files.client().ring().clone()).await;
-    let entries = Client::new(node.home()).list().await.unwrap_or_else(|error| {
-        tracing::debug!(error = report(&error), "cannot list publications and mirrors");
-        Vec::new()
-    });
-    let status = node.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))?;
-    let view = dashboard.view.lock();
-    let show = |mut entry: ListEntry| {
-        let is_encrypted = entry.link.key.take().is_some();
-        entry.point_at(&view.hosts);
-        let mut fields = json!(entry);
-        fields["health"] = json!(node.copies(&entry));
-        if is_encrypted {
-            // A link without its key would be of no use.
-            fields["link"] = Value::Null;
-        }
-        fields
-    };
-    let entries: Vec<_> = entries.into_iter().map(show).collect();
-    let body = json!({ "node": status, "ring": view.ring, "kept": entries });
-    Ok(([(header::CONTENT_TYPE, "application/json")], body.to_string()))
+    let kept = dashboard.kept().await;
+    let status = json!(node.status().await.or(Err(StatusCode::SERVICE_UNAVAILABLE))?);
+    let body =
+        format!(r#"{{"kept":{kept},"node":{status},"ring":{}}}"#, dashboard.view.lock().ring);
+    Ok(([(header::CONTENT_TYPE, "application/json")], body))
 }

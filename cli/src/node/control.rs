@@ -17,7 +17,7 @@ use crate::{
     connection::save_roster,
     control::{Reply, Request, SOCKET, Stream, TIMEOUT, read_line, write_line},
     error::{Error, IoContext, Result},
-    maintenance,
+    maintenance::{self, UnownedLeases},
     text::report,
 };
 
@@ -85,7 +85,8 @@ async fn carry_out(node: &Incarnation, request: Request, progress: &Progress) ->
     let home = &node.state.home;
     let answer = match request {
         Request::Status => json(node.status().await),
-        Request::Gc => json(maintenance::collect_garbage(home, node.server()?).await?),
+        Request::Gc => json(node.collect_garbage(UnownedLeases::Keep).await?),
+        Request::GcUnowned(unowned) => json(node.collect_garbage(unowned).await?),
         Request::Fsck => json(maintenance::verify(node.server()?, progress).await?),
         Request::Leave => json(maintenance::hand_over(node.server()?, progress).await?),
         Request::Mirror(mirror) => {

@@ -8,12 +8,12 @@ use futures::future::BoxFuture;
 use tokio::sync::Mutex;
 
 use super::state::NodeState;
-use crate::describe::{Description, Request, SERVICE};
+use crate::describe::{Description, LeasedBytes, Request, SERVICE};
 
 pub struct Describer {
     state: Arc<NodeState>,
     server: Arc<Server>,
-    /// One count of last copies at a time.
+    /// One pass over the store at a time.
     counting: Mutex<()>,
 }
 
@@ -59,6 +59,24 @@ impl Handler for Describer {
                     let _counting = self.counting.lock().await;
                     let count = self.server.count_last_copies(&also_going).await;
                     Ok(Message::new(&count.or(Err(Rejection::Unavailable))?))
+                }
+                Request::LeasedBytes => {
+                    let (_counting, store) = (self.counting.lock().await, self.state.store.clone());
+                    let sums = offload(move || store.leased_bytes())
+                        .await
+                        .or(Err(Rejection::Unavailable))?;
+                    // Leases can be taken in any name, so the answer is bounded by the roster.
+                    let roster = self.state.group.roster();
+                    let tags = roster.members().map(|member| Some(member.id.into())).chain([None]);
+                    let sums: LeasedBytes =
+                        tags.filter_map(|tag| Some((tag, *sums.get(&tag)?))).collect();
+                    Ok(Message::new(&sums))
+                }
+                Request::SpareBytes => {
+                    let _counting = self.counting.lock().await;
+                    Ok(Message::new(
+                        &self.server.spare_bytes().await.or(Err(Rejection::Unavailable))?,
+                    ))
                 }
             }
         })

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
+    maintenance::{self, Collected, UnownedLeases},
     status::{Reach, Role, Status},
 };
 
@@ -32,7 +33,7 @@ impl Incarnation {
     pub fn new(state: Arc<NodeState>, role: RingRole) -> Self {
         let files = Files::new(role.client().clone());
         let renewals = Arc::new(Renewals::default());
-        let mirrors = role.server().map(|server| Mirrors::new(&state.home, server, &renewals));
+        let mirrors = role.server().map(|server| Mirrors::new(&state, server, &renewals));
         let _describer = role.server().map(|server| Describer::serve(&state, server));
         Self { state, files, role, renewals, mirrors, spreader: Spreader::default(), _describer }
     }
@@ -66,6 +67,10 @@ impl Incarnation {
 
     pub fn server(&self) -> Result<&Server> {
         self.role.server().map(Arc::as_ref).ok_or(Error::NoPosition)
+    }
+
+    pub async fn collect_garbage(&self, unowned: UnownedLeases) -> Result<Collected> {
+        maintenance::collect_garbage(&self.state.home, self.server()?, unowned).await
     }
 
     pub async fn status(&self) -> Status {

@@ -3,20 +3,23 @@
 
 use std::sync::Arc;
 
-use chordfs_blockstore::{Item, Lease, Pins, Server};
-use chordfs_fs_layer::{Error as FileError, Files, Pointer, Progress, Root, Version};
-use tokio::sync::{Notify, RwLock};
+use chordfs_blockstore::{Item, ItemId, Lease, Pins, Server};
+use chordfs_chord::Membership;
+use chordfs_fs_layer::{Edition, Error as FileError, Files, Ledger, Pointer, Progress, Root};
+use tokio::sync::{Mutex, Notify, RwLock};
 
-use super::{mirror_folder, renewal::Renewals, write_gate::WriteGate};
+use super::{mirror_folder, renewal::Renewals, state::NodeState, write_gate::WriteGate};
 use crate::{
     control::Synced,
     error::{ErrorKind, Result},
     home::{Held, Home, Mirror},
+    leases::{self, Leases, unless_lost},
     resolve::Resolver,
 };
 
 pub struct MirrorSync {
     home: Home,
+    ring: Membership,
     files: Files,
     resolver: Resolver,
     server: Arc<Server>,
@@ -24,6 +27,7 @@ pub struct MirrorSync {
     pub writes: WriteGate,
     /// Read-locked while something is pinned that the home does not list yet.
     pinning: RwLock<()>,
+    sweeping: Mutex<()>,
     /// Signalled when something pinned is no longer wanted.
     pub released: Notify,
 }
@@ -38,9 +42,11 @@ pub enum Depth {
 }
 
 impl MirrorSync {
-    pub fn new(home: &Home, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
-        let files = Files::new(server.client().clone());
+    pub fn new(state: &NodeState, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
+        let (home, files) = (&state.home, Files::new(server.client().clone()));
         Self {
+            ring: state.membership.clone(),
+            sweeping: Mutex::default(),
             home: home.clone(),
             resolver: Resolver::for_owner(&files, home),
             files,
@@ -82,13 +88,17 @@ impl MirrorSync {
             let key = root.key.filter(|_| !mirror.part.is_empty());
             let held = Held { id: root.id, version, bytes, key };
             let may_move_on = depth == Depth::NewVersions && mirror.held.is_some();
-            fetched_bytes = match self.pin(mirror, held, &self.server.pins().await?, progress).await
-            {
+            let edition =
+                self.home.run(Home::ledger).await?.begin(&mirror.series(), root.id).await?;
+            let is_whole = edition.add_tree(&self.files, mirror.selection(root)).await?;
+            let pins = self.server.pins().await?.on_behalf_of(edition.lessee());
+            fetched_bytes = match self.pin(mirror, held, &pins, progress).await {
                 Ok(fetched_bytes) => fetched_bytes,
                 // The version that it has may be what takes the room. If the ring has the new one
                 // whole, the mirror moves on, and a sweep fetches it once the old has been let go.
                 Err(error) if may_move_on && error.kind() == ErrorKind::Refused => {
-                    if self.files.renew(mirror.selection(root), Lease::YEAR).await?.missing > 0 {
+                    let files = Files::new(self.files.client().on_behalf_of(edition.lessee()));
+                    if files.renew(mirror.selection(root), Lease::YEAR).await?.missing > 0 {
                         return Err(error);
                     }
                     tracing::warn!(
@@ -99,6 +109,8 @@ impl MirrorSync {
                 }
                 Err(error) => return Err(error),
             };
+            unless_lost(edition.add_checksums(&self.files, mirror.selection(root)).await)?;
+            self.lease_records(mirror, held, &edition, is_whole).await?;
             self.record(mirror, held).await?;
             tracing::debug!(id = %root.id, version, fetched_bytes, "holds a version");
         }
@@ -109,7 +121,9 @@ impl MirrorSync {
     /// Pins all that is still mirrored, so that every other pin lapses (mark and sweep). Returns
     /// false if it has to be repeated, because a mirror was fetching meanwhile.
     pub async fn sweep(&self) -> Result<bool> {
-        let pins = self.server.pins().await?;
+        let _alone = self.sweeping.lock().await;
+        let ledger = self.home.run(Home::ledger).await?;
+        let pins = self.server.pins().await?.on_behalf_of(ledger.lessee().await?);
         // What a follower pins from here on counts for this round.
         let is_all_listed = self.pinning.try_write().is_ok();
         let mut outcome = Ok(true);
@@ -119,6 +133,8 @@ impl MirrorSync {
                 // It keeps what it has, so the other pins need not wait for it.
                 self.files.keep_present(mirror.selection(held.root()), &pins).await?;
                 outcome = Err(error);
+            } else if let Err(error) = self.lease_later_keywords(&mirror, held, &ledger).await {
+                outcome = Err(error);
             }
         }
         if !is_all_listed {
@@ -127,7 +143,59 @@ impl MirrorSync {
         // Nobody knows what a damaged mirror holds, so all pins stay until it is mended or deleted.
         self.home.run(Home::check_mirrors).await?;
         pins.finish().await?;
+        // While a follower is at work, its version would pass for one that is no longer wanted.
+        let Ok(at_rest) = self.pinning.try_write() else { return Ok(false) };
+        let leases = Leases::load(&self.home, &self.ring).await?;
+        leases.ledger.end(&leases.wanted, |series, _| Mirror::is_series(series)).await?;
+        drop(at_rest);
+        leases.release(&self.files).await?;
+        self.renewals.wake();
         outcome
+    }
+
+    /// Ends the leases of what is no longer wanted in the `chosen` series.
+    pub async fn end_leases(&self, chosen: impl Fn(&str) -> bool + Send + 'static) -> Result<()> {
+        let leases = Leases::load(&self.home, &self.ring).await?;
+        leases.end(&self.files, move |series, _| chosen(series)).await.map(drop)
+    }
+
+    /// Files the `edition` of `held`, and leases the records that lead to it along with its blocks.
+    async fn lease_records(
+        &self,
+        mirror: &Mirror,
+        held: Held,
+        edition: &Edition,
+        is_whole: bool,
+    ) -> Result<()> {
+        let mut records =
+            leases::version_records(&self.files, mirror.name().zip(held.version)).await?;
+        records
+            .extend(leases::keyword_records(&self.files, &self.ring, &mirror.link, held.id).await?);
+        edition.add_records(&records).await?;
+        edition.file(Lease::YEAR, is_whole).await?;
+        Ok(edition.renew(&self.files, Lease::YEAR).await?)
+    }
+
+    /// Keywords are published a moment after their version, and can be added at any time.
+    async fn lease_later_keywords(
+        &self,
+        mirror: &Mirror,
+        held: Held,
+        ledger: &Ledger,
+    ) -> Result<()> {
+        let records =
+            leases::keyword_records(&self.files, &self.ring, &mirror.link, held.id).await?;
+        if !records.is_empty() {
+            let edition = ledger.begin(&mirror.series(), held.id).await?;
+            edition.add_records(&records).await?;
+            let ids: Vec<_> = records.iter().map(ItemId::from).collect();
+            self.files
+                .client()
+                .on_behalf_of(edition.lessee())
+                .renew_items(&ids, Lease::YEAR)
+                .await?;
+        }
+        Ok(())
     }
 
     /// The root that `mirror` should hold, and its version if it is of a name.
@@ -152,15 +220,13 @@ impl MirrorSync {
     ) -> Result<u64> {
         let selection = mirror.selection(held.root());
         let fetched = self.files.mirror(selection, pins, Lease::YEAR, progress).await?;
-        if let Some((name, number)) = mirror.name().zip(held.version) {
-            let newest = self.resolver.version(name, None).await?;
-            let numbered = self.files.version(name, number).await.inspect_err(|error| {
-                tracing::debug!(%error, number, "the record of this version is not pinned");
-            });
-            let item = |version: Version| Item::from(version.record().clone());
-            pins.keep(numbered.into_iter().chain([newest]).map(item).collect(), Lease::YEAR)
-                .await?;
+        let version = mirror.name().zip(held.version);
+        let mut records = leases::version_records(&self.files, version).await?;
+        if let Some((name, _)) = version {
+            // The home has it, even if the ring has lost it.
+            records.push(self.resolver.version(name, None).await?.record().clone());
         }
+        pins.keep(records.into_iter().map(Item::from).collect(), Lease::YEAR).await?;
         Ok(fetched)
     }
 

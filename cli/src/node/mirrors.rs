@@ -16,6 +16,7 @@ use super::{
     mirror_folder,
     mirror_sync::{Depth, MirrorSync},
     renewal::Renewals,
+    state::NodeState,
 };
 use crate::{
     control::Synced,
@@ -45,9 +46,9 @@ struct Waiter {
 }
 
 impl Mirrors {
-    pub fn new(home: &Home, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
-        let sync = Arc::new(MirrorSync::new(home, server, renewals));
-        Self { home: home.clone(), sync, followers: Mutex::new(Some(HashMap::new())) }
+    pub fn new(state: &NodeState, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
+        let sync = Arc::new(MirrorSync::new(state, server, renewals));
+        Self { home: state.home.clone(), sync, followers: Mutex::new(Some(HashMap::new())) }
     }
 
     /// Starts a follower for each of the home's mirrors, and then sweeps from time to time.
@@ -104,8 +105,16 @@ impl Mirrors {
 
     pub async fn stop(&self, key: String) -> Result<()> {
         self.end_follower(&key).await;
+        let series = Mirror::series_of(&key);
         self.home.run(move |home| home.remove_mirror(&key)).await?;
-        self.sync.released.notify_one();
+        // Before it returns, so that the next `gc` finds the space free.
+        let is_swept = self.sync.sweep().await.is_ok_and(|is_complete| is_complete);
+        if !is_swept {
+            self.sync.released.notify_one();
+            if let Err(error) = self.sync.end_leases(move |other| other == series).await {
+                tracing::warn!("the mirror's leases are ended later: {}", report(&error));
+            }
+        }
         Ok(())
     }
 

@@ -72,11 +72,10 @@ impl Monitor {
         Ok(self.incarnation().await?.files.clone())
     }
 
-    /// The copies of `entry` that its last renewal counted. While this is being called, renewals
-    /// are more frequent.
+    /// The copies of `entry` at their last count. While this is being called, counts are more frequent.
     pub fn copies(&self, entry: &ListEntry) -> Option<Copies> {
         let incarnation = self.current.borrow().upgrade()?;
-        incarnation.renewals.copies(&entry.renewal_key)
+        incarnation.renewals.copies(&entry.series, entry.id.as_ref()?.parse().ok()?)
     }
 
     pub(super) async fn stopped(&self) {

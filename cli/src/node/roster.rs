@@ -49,11 +49,12 @@ pub async fn gossip(state: &NodeState, role: &RingRole) -> Infallible {
     }
 }
 
-/// Saves every change, and returns once this home is no member any more.
+/// Saves every change and applies it to the leases, and returns once this home is no member any more.
 pub async fn until_out(state: &NodeState) {
     let (mut changes, member) = (state.group.subscribe(), state.group.member_id());
     loop {
         let roster = changes.borrow_and_update().clone();
+        state.store.void_leases_of(roster.released().iter().map(|member| (*member).into()));
         save_roster(&state.home, &state.group).await;
         // The sender lives in `state`, so neither wait can fail.
         if roster.admits(member) {

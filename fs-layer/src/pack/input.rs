@@ -120,7 +120,7 @@ impl Input {
     }
 
     /// The same input, if it names paths.
-    pub(crate) fn again(&self) -> Option<Self> {
+    pub fn again(&self) -> Option<Self> {
         match &self.0 {
             Sources::One(Source::Path(path)) => Some(Source::Path(path.clone()).into()),
             Sources::One(_) => None,

@@ -82,6 +82,8 @@ pub(crate) struct Extras {
     pub stat_cache: Option<PathBuf>,
     /// Whether files are read although that says that they have not changed.
     pub rereads: bool,
+    /// Whether nothing is stored, so that the stat cache must stay as it is.
+    pub is_dry_run: bool,
 }
 
 pub(crate) enum Output {
@@ -131,7 +133,8 @@ impl Sink for Progress {
 
 /// Works out the id of `source`, and stores nothing.
 pub fn hash(source: impl Into<Input>, options: &PackOptions) -> Result<Packed, Error> {
-    let extras = Extras { summing: Summing::None, stat_cache: None, rereads: true };
+    let extras =
+        Extras { summing: Summing::None, stat_cache: None, rereads: true, is_dry_run: true };
     Ok(pack(source.into(), options, &extras, &mut options.progress.clone())?.1)
 }
 
@@ -157,21 +160,31 @@ pub fn unmatched_patterns(input: &Input, options: &PackOptions) -> Result<Vec<St
 impl Input {
     /// The bytes in its files, as far as they can be seen, without reading any.
     pub fn measure(&self, options: &PackOptions) -> u64 {
+        self.measure_some(options, usize::MAX).0
+    }
+
+    /// The same for no more than its first `entries`, and whether that was all of them.
+    pub fn measure_some(&self, options: &PackOptions, mut entries: usize) -> (u64, bool) {
         let tops = self.tops();
-        let Ok(mut filter) = options.patterns.for_tops(&tops) else { return 0 };
+        let Ok(mut filter) = options.patterns.for_tops(&tops) else { return (0, true) };
         let measure = |top: &Top| {
             let status = fs::metadata(&top.path).ok().filter(|_| !top.is_excluded(&mut filter))?;
             if !status.is_dir() {
                 return Some(status.len());
             }
             let mut tree = Tree::new(top, options, &mut filter).ok()?;
-            let sizes = std::iter::from_fn(|| tree.next_event().ok()?).map(|event| match event {
+            let next = || {
+                entries = entries.checked_sub(1)?;
+                tree.next_event().ok()?
+            };
+            let sizes = std::iter::from_fn(next).map(|event| match event {
                 Event::File(_, file) => file.metadata().map_or(0, |status| status.len()),
                 _ => 0,
             });
             Some(sizes.fold(0, u64::saturating_add))
         };
-        tops.iter().filter_map(measure).fold(0, u64::saturating_add)
+        let bytes = tops.iter().filter_map(measure).fold(0, u64::saturating_add);
+        (bytes, entries > 0)
     }
 }
 

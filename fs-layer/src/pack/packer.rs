@@ -27,7 +27,10 @@ pub(crate) fn pack(
 ) -> Result<(Block, Packed), Error> {
     let builder = Builder { secret: options.secret.clone(), sink };
     let open = |path: &PathBuf| StatCache::open(path, options.secret.as_ref(), !extras.rereads);
-    let (cache, summing) = (extras.stat_cache.as_ref().map(open), extras.summing);
+    let (cache, summing) = (
+        extras.stat_cache.as_ref().map(open).map(|cache| cache.with_writes(!extras.is_dry_run)),
+        extras.summing,
+    );
     let mut packer = Packer { builder, cache, summing, is_summing: summing != Summing::None };
     let (tops, shown) = (input.tops(), || PathBuf::from("the input"));
     let mut filter = options.patterns.for_tops(&tops)?;

@@ -46,6 +46,7 @@ pub(super) struct Known {
 }
 
 pub(super) struct StatCache {
+    is_written: bool,
     path: PathBuf,
     hasher: blake3::Hasher,
     /// The last cache, and where each stamp's record is in it, in order of stamp.
@@ -74,7 +75,11 @@ impl StatCache {
             let index = index_of(&file);
             (file, index)
         });
-        Self { path: path.to_owned(), hasher, old, new: None }
+        Self { path: path.to_owned(), hasher, old, new: None, is_written: true }
+    }
+
+    pub fn with_writes(self, is_written: bool) -> Self {
+        Self { is_written, ..self }
     }
 
     /// `None` for a file that must be read every time, or that has changed too lately to tell.
@@ -112,6 +117,9 @@ impl StatCache {
     }
 
     pub fn insert(&mut self, stamp: &Stamp, known: &Known) {
+        if !self.is_written {
+            return;
+        }
         let body = encode(known);
         let record =
             [stamp, &[(body.len() + CHECK_LEN) as u8][..], &body, &check_of(stamp, &body)].concat();

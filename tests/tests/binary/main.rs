@@ -17,5 +17,6 @@ mod odd_disks;
 mod port_map;
 mod publishing;
 mod relays;
+mod space;
 mod typing;
 mod updates;

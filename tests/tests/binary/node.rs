@@ -155,7 +155,7 @@ fn a_clock_that_is_years_off_costs_nothing_and_is_warned_of() {
 fn the_log_explains_when_asked_and_is_empty_otherwise() {
     let lab = Lab::default();
     let verbose = lab.ring(1, &["-v"]).remove(0);
-    let link = verbose.publish(&lab.file(1 << 20));
+    let link = cmd!(verbose, "publish", lab.file(1 << 20), "--lease", "20s").text();
     let quiet = lab.join(&verbose, &[]);
     let mut filtered = lab.home();
     filtered.wrapper = ["env", "RUST_LOG=chordfs_blockstore=debug"].map(Into::into).into();

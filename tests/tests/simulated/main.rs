@@ -9,3 +9,4 @@ mod parsers;
 mod promise;
 mod repair;
 mod ring;
+mod space;

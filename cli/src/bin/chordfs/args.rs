@@ -3,7 +3,7 @@
 use std::{ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration};
 
 use chordfs::{
-    Addr, Label, Target,
+    Addr, Keep, Label, Target,
     blockstore::Client,
     text::{parse_peer_addr, parse_size, parse_time},
 };
@@ -132,9 +132,22 @@ Examples:
     /// List what this home publishes and mirrors
     List,
     /// Stop renewing a publication; its copies stay until their leases end
-    Unpublish(What),
+    Unpublish {
+        #[command(flatten)]
+        what: What,
+        /// Also end this home's leases, so that hosts can free the space
+        #[arg(long)]
+        now: bool,
+    },
     /// Free the space of expired blocks and surplus copies
-    Gc,
+    Gc {
+        /// Also tell what is kept only for leases that are nobody's, as those of format 1 are
+        #[arg(long)]
+        unowned: bool,
+        /// Drop that too, although someone may still want it
+        #[arg(long, requires = "unowned")]
+        force: bool,
+    },
     /// Verify the local store, and replace damaged blocks from other hosts
     Fsck,
     /// Hand this node's blocks over, then stop it
@@ -268,6 +281,9 @@ pub struct PublishArgs {
     /// Sign it as the next version of this name
     #[arg(long)]
     pub name: Option<Label>,
+    /// End the leases of all but the newest N versions, or keep `all`; remembered for the name
+    #[arg(long, value_name = "N", requires = "name")]
+    pub keep: Option<Keep>,
     /// Let members find it by these words and those of its name
     #[arg(long, value_name = "WORD,…", value_delimiter = ',')]
     pub keywords: Vec<String>,
@@ -313,7 +329,7 @@ pub struct MirrorArgs {
     /// Also keep this plain folder up to date
     #[arg(long, value_name = "DIR")]
     pub to: Option<PathBuf>,
-    /// Stop mirroring it; a folder stays as it is
+    /// Stop mirroring it, and end its leases; a folder stays as it is
     #[arg(long, conflicts_with = "to")]
     pub stop: bool,
 }

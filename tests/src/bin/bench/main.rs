@@ -10,6 +10,7 @@ mod peers;
 mod race;
 mod scale;
 mod updates;
+mod versions;
 
 use std::{os::unix::process::CommandExt, process::Command};
 
@@ -39,6 +40,7 @@ enum Group {
     Uplink,
     Updates,
     Republish,
+    Versions,
     Far,
     Crowd,
     Readers,
@@ -86,6 +88,7 @@ fn main() -> Result<()> {
         Group::Uplink => links::uplink(),
         Group::Updates => updates::fetching(),
         Group::Republish => updates::publishing(),
+        Group::Versions => versions::renewal(),
         Group::Far => links::far(),
         Group::Crowd => links::crowd(),
         Group::Readers => scale::readers(),

@@ -116,7 +116,7 @@ pub fn readers() -> Result<()> {
 }
 
 /// The seconds that the node of `home` has spent on a core.
-fn busy_seconds(home: &mut Home) -> Result<f64> {
+pub fn busy_seconds(home: &mut Home) -> Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{}/stat", home.node().0.id()))?;
     let ticks = stat.rsplit_once(')').context("no name")?.1.split_whitespace().skip(11).take(2);
     Ok(ticks.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)

@@ -10,7 +10,7 @@ use chordfs_chord::Config;
 use chordfs_tests::{
     epochs,
     experiments::{self, Setup},
-    faults, promise, simulate, trials, week,
+    faults, promise, simulate, space, trials, week,
 };
 use clap::{Args, Parser, Subcommand};
 use serde_json::{Value, json, to_value};
@@ -79,6 +79,18 @@ enum Experiment {
         /// How many, from --seed on
         #[arg(long, default_value_t = 5000)]
         runs: u64,
+    },
+    /// Publishes, releases and faults, against a model of who still wants what
+    Space {
+        /// How many, from --seed on
+        #[arg(long, default_value_t = 1000)]
+        runs: u64,
+    },
+    /// Nightly releases on tight quotas
+    Nightly {
+        /// How many
+        #[arg(long, default_value_t = 365)]
+        nights: u64,
     },
     /// All three layers through crashes, disk losses, daily absences and partitions
     Week {
@@ -171,6 +183,14 @@ fn main() -> Result<()> {
             json!({ "runs": runs, "expelled": expelled.sum::<Result<usize>>()? })
         }
         Experiment::Promise { runs } => promises(seed, runs)?,
+        Experiment::Space { runs } => {
+            let outcomes = (0..runs)
+                .map(|run| space::run(seed.wrapping_add(run)))
+                .collect::<Result<Vec<_>>>()?;
+            let total = |of: fn(&space::Outcome) -> u32| outcomes.iter().map(of).sum::<u32>();
+            json!({ "runs": runs, "publishes": total(|one| one.publishes), "races": total(|one| one.races) })
+        }
+        Experiment::Nightly { nights } => to_value(simulate(space::nightly(nights, seed))?)?,
         Experiment::Week { hosts, hours } => {
             to_value(simulate(week::run(hosts.into(), hours, seed))?)?
         }

@@ -1,7 +1,7 @@
 //! The commands about who belongs: `invite`, `join`, `members`, `expel`, `admin` and `trust`.
 
 use anyhow::Result;
-use chordfs::{Addr, Epoch, EpochOptions, Invitation, MemberEntry, files::Printable};
+use chordfs::{Addr, Epoch, EpochOptions, Invitation, MemberEntry, files::Printable, text::size};
 use serde_json::json;
 
 use super::Context;
@@ -64,9 +64,15 @@ pub async fn join(cx: &Context, invite: &str, label: Option<&str>) -> Result<()>
 }
 
 pub async fn list(cx: &Context) -> Result<()> {
-    let members = cx.client.members().await?;
-    cx.out.result(&json!({ "members": members }), listing(&members))?;
-    if !members.iter().any(|member| member.is_admin) {
+    let all = cx.client.members().await?;
+    cx.out.result(&all, listing(&all.members))?;
+    if all.unowned_bytes > 0 {
+        cx.out.hint(format!(
+            "{} have leases that are nobody's, as those of format 1 are.",
+            size(all.unowned_bytes)
+        ));
+    }
+    if !all.members.iter().any(|member| member.is_admin) {
         cx.out.hint("This ring has no admin yet. `chordfs trust MEMBER` on every host names one.");
     }
     Ok(())
@@ -120,6 +126,7 @@ fn listing(members: &[MemberEntry]) -> String {
             member.is_this_home.then(|| "this home".into()),
             member.is_admin.then(|| "admin".into()),
             Some(count(member.hosts.len() as u64, "node", "nodes")),
+            member.leased_bytes.map(|bytes| format!("leases {}", size(bytes))),
             member.invited_by.as_ref().map(|inviter| format!("invited by {inviter:.8}")),
         ];
         let notes: Vec<String> = notes.into_iter().flatten().collect();

@@ -55,11 +55,14 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::History(what) => names::history(cx, &what.target).await,
         Command::Search { words } => names::search(cx, &words).await,
         Command::List => publications::list(cx).await,
-        Command::Unpublish(what) => publications::unpublish(cx, &what.target).await,
+        Command::Unpublish { what, now: false } => publications::unpublish(cx, &what.target).await,
+        Command::Unpublish { what, now: true } => {
+            publications::unpublish_now(cx, &what.target).await
+        }
         Command::Mirror(args) => publications::mirror(cx, args).await,
         Command::Status => store::status(cx).await,
         Command::Doctor => doctor::run(cx).await,
-        Command::Gc => store::gc(cx).await,
+        Command::Gc { unowned, force } => store::gc(cx, unowned, force).await,
         Command::Fsck => store::fsck(cx).await,
         Command::Leave => store::leave(cx).await,
         Command::Mount { what, dir } => mount::run(cx, &what.target, &dir).await,

@@ -39,10 +39,28 @@ fn row(entry: &ListEntry) -> [String; 4] {
 pub async fn unpublish(cx: &Context, target: &Target) -> Result<()> {
     let removed = cx.client.unpublish(target).await?;
     cx.out.hint(format!(
-        "Stopped renewing {}. This erases nothing: hosts serve their copies until the lease ends and they need the room.",
+        "Stopped renewing {}. This erases nothing: hosts serve their copies until the lease ends and they need the room. --now ends the lease.",
         count(removed as u64, "publication", "publications")
     ));
     cx.out.result(&json!({ "unpublished": removed }), "")
+}
+
+pub async fn unpublish_now(cx: &Context, target: &Target) -> Result<()> {
+    let done =
+        cx.out.track("releasing", &Progress::default(), cx.client.unpublish_now(target)).await?;
+    cx.out.hint(format!(
+        "Ended this home's leases on {}. Hosts drop what nobody else wants, at `gc` or when they need the room.",
+        size(done.released_bytes)
+    ));
+    if done.has_missed_hosts {
+        cx.out.hint(
+            "Hosts that did not answer are told again later. Those of format 1 keep their leases.",
+        );
+    }
+    cx.out.result(
+        &json!({ "unpublished": done.publications, "released_bytes": done.released_bytes }),
+        "",
+    )
 }
 
 pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {

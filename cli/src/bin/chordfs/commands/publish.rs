@@ -31,6 +31,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     options.lease = args.lease;
     options.min_copies = args.min_copies;
     options.reread = args.reread;
+    options.keep = args.keep;
     let published =
         cx.out.track("publishing", &progress, cx.client.publish(input, options)).await?;
 
@@ -56,6 +57,7 @@ fn print_result(cx: &Context, published: &Published) -> Result<()> {
     if let Some((name, version)) = &published.version {
         fields["name"] = name.to_string().into();
         fields["version"] = (*version).into();
+        fields["released_bytes"] = published.released_bytes.into();
         cx.out.hint(format!("Version {version} of {}", Printable(name.to_string().as_bytes())));
     }
     // The id of encrypted content is of no use without the key.
@@ -104,6 +106,12 @@ fn advise(cx: &Context, published: &Published) {
         size(published.new_bytes),
         count(published.copies, "copy", "copies"),
     ));
+    if published.released_bytes > 0 {
+        cx.out.hint(format!(
+            "Ended the leases on {} that nothing kept needs.",
+            size(published.released_bytes)
+        ));
+    }
     if published.is_offline {
         cx.out.hint(
             "No node is running, so it is only in this home. `chordfs node` serves and spreads it.",

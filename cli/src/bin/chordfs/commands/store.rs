@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use chordfs::{Collected, Progress, Reach, Role, Verified, text::size};
+use chordfs::{AtRisk, Collected, Progress, Reach, Role, UnownedLeases, Verified, text::size};
 
 use super::Context;
 use crate::output::{count, table};
@@ -73,9 +73,29 @@ pub async fn status(cx: &Context) -> Result<()> {
     cx.out.result(&status, table(rows.into_iter().map(|(name, value)| [name.into(), value])))
 }
 
-pub async fn gc(cx: &Context) -> Result<()> {
-    let done =
-        cx.out.track("collecting", &Progress::default(), cx.client.collect_garbage()).await?;
+pub async fn gc(cx: &Context, is_for_unowned: bool, is_forced: bool) -> Result<()> {
+    let unowned = match (is_for_unowned, is_forced) {
+        (false, _) => UnownedLeases::Keep,
+        (true, false) => UnownedLeases::Count,
+        (true, true) => UnownedLeases::End,
+    };
+    let done = cx
+        .out
+        .track("collecting", &Progress::default(), cx.client.collect_garbage(unowned))
+        .await?;
+    if let Some(AtRisk { items, bytes, last_copies, .. }) = done.unowned {
+        let what = format!(
+            "{items} blocks and records ({}) with only leases that are nobody's. No other live host has {last_copies} of them",
+            size(bytes)
+        );
+        match is_forced {
+            true => tracing::warn!("gave up {what}. For a year repair brings no such items here"),
+            false => cx.out.hint(format!(
+                "This host keeps {what}. They may be publications of format 1 that are still wanted. With --force the last \
+                 copies are lost, and the rest is if every host does the same."
+            )),
+        }
+    }
     let Collected { expired, surplus, .. } = done;
     let freed = size(done.freed_bytes);
     cx.out.result(

@@ -1,0 +1,191 @@
+//! Renewing leases, ending them, and adding up whose they are.
+
+use std::{collections::BTreeMap, sync::atomic::Ordering};
+
+use super::{
+    Store,
+    index::{Entry, Index},
+};
+use crate::{
+    Lease, MemberTag, StoreError,
+    item::Key,
+    lease::{Leases, Owner},
+    span::Span,
+    wire::Holding,
+};
+
+/// Longer than the lease of an upload is.
+const REMEMBER_UPLOADS_FOR: u32 = 2 * 3600;
+/// The leases of further ones just run out.
+const MAX_ENDED_UPLOADS: usize = 4096;
+const PAGE: usize = 4096;
+
+impl Store {
+    /// Ends all leases of `members`, for as long as this store is open, and no others'.
+    pub fn void_leases_of(&self, members: impl IntoIterator<Item = MemberTag>) {
+        let members = members.into_iter().collect();
+        if self.0.void.read().members != members {
+            self.0.void.write().members = members;
+            self.note_releases();
+        }
+    }
+
+    /// The bytes that each member leases here, and under `None` those with a lease that is nobody's.
+    /// It reads the whole index.
+    pub fn leased_bytes(&self) -> Result<BTreeMap<Option<MemberTag>, u64>, StoreError> {
+        let (mut sums, mut after) = (BTreeMap::new(), None);
+        while let page @ [.., last] = &self.list(Span::ALL, after, PAGE)?[..] {
+            after = Some(last.key);
+            for listed in page {
+                let owners = listed.leases.owned.iter().map(|owned| Some(owned.owner.member));
+                let mut owners: Vec<_> =
+                    owners.chain((listed.leases.unowned > Lease::OVER).then_some(None)).collect();
+                owners.sort();
+                owners.dedup();
+                owners
+                    .into_iter()
+                    .for_each(|owner| *sums.entry(owner).or_default() += listed.len as u64);
+            }
+        }
+        Ok(sums)
+    }
+
+    /// Says which of `keys` it has, and makes those last for at least their leases. It returns
+    /// once the new leases would survive a power cut.
+    pub(crate) fn renew(&self, keys: &[(Key, Leases)]) -> Result<Vec<Holding>, StoreError> {
+        let (now, mut has_promised) = (self.0.clock.now(), false);
+        let holdings = self.edit(false, |index, edit| {
+            let mut holdings = vec![Holding::Lacks; keys.len()];
+            for ((key, leases), holding) in keys.iter().zip(&mut holdings) {
+                index.plan(edit, key, |entry| {
+                    let entry = entry?;
+                    if entry.key.version() < key.version() {
+                        return Some(entry);
+                    }
+                    has_promised |= leases.longest() > Lease::OVER;
+                    if self.is_readable(&entry) {
+                        *holding = Holding::Has;
+                    }
+                    Some(self.renewed(entry, leases, now))
+                })?;
+            }
+            Ok(holdings)
+        })?;
+        // Even if nothing changed here: the same renewal by another caller may not be synced yet.
+        if has_promised {
+            self.sync_renewals()?;
+        }
+        Ok(holdings)
+    }
+
+    fn renewed(&self, mut entry: Entry, leases: &Leases, now: u32) -> Entry {
+        let void = self.0.void.read();
+        let was_leased = entry.expiries.is_leased(now, &void);
+        if entry.expiries.extend(leases, now, &void) {
+            self.0.renewals.fetch_add(1, Ordering::Relaxed);
+            if !was_leased {
+                // Repair has passed it over while it was expired, and must look again.
+                self.change_epoch();
+            }
+        }
+        entry
+    }
+
+    /// Group commit: one sync of the index serves every renewal that came before it.
+    fn sync_renewals(&self) -> Result<(), StoreError> {
+        let needed = self.0.renewals.load(Ordering::Relaxed);
+        let mut synced = self.0.synced_renewals.lock();
+        if *synced < needed {
+            let covered = self.0.renewals.load(Ordering::Relaxed);
+            self.sync_index()?;
+            *synced = covered;
+        }
+        Ok(())
+    }
+
+    /// Returns once what has just been written to the index would survive a power cut.
+    pub(super) fn sync_changes(&self) -> Result<(), StoreError> {
+        self.0.renewals.fetch_add(1, Ordering::Relaxed);
+        self.sync_renewals()
+    }
+
+    /// Ends the leases of `owner` from before `generation`. Returns the length of each item that had one.
+    pub(crate) fn release(
+        &self,
+        owner: Owner,
+        generation: u32,
+        keys: &[Key],
+    ) -> Result<Vec<u32>, StoreError> {
+        let (now, mut lens) = (self.0.clock.now(), vec![0; keys.len()]);
+        self.edit(false, |index, edit| {
+            keys.iter().zip(&mut lens).try_for_each(|(key, len)| {
+                index.plan(edit, key, |entry| {
+                    let mut entry = entry?;
+                    if entry.expiries.release(owner, generation, now) {
+                        *len = entry.location.len;
+                    }
+                    Some(entry)
+                })
+            })
+        })?;
+        if lens.iter().any(|len| *len > 0) {
+            self.note_releases();
+            self.sync_changes()?;
+        }
+        Ok(lens)
+    }
+
+    /// Ends all leases of one upload, also on items that are still on their way.
+    pub(crate) fn end_upload(&self, upload: Owner) -> Result<(), StoreError> {
+        let now = self.0.clock.now();
+        self.edit(false, |index, _| {
+            let mut void = self.0.void.write();
+            void.uploads.retain(|_, until| *until > now);
+            if void.uploads.len() < MAX_ENDED_UPLOADS {
+                void.uploads.insert(upload, now.saturating_add(REMEMBER_UPLOADS_FOR));
+            }
+            index.set_void(&void)
+        })?;
+        self.0.releases.fetch_add(1, Ordering::Relaxed);
+        self.sync_changes()
+    }
+
+    /// Ends the leases that are nobody's, and for a year takes none from other hosts.
+    pub(crate) fn end_unowned_leases(&self) -> Result<(), StoreError> {
+        self.edit(false, |index, _| {
+            let mut void = self.0.void.write();
+            void.unowned_until = self.0.clock.now().saturating_add(Lease::YEAR.0);
+            index.set_void(&void)
+        })?;
+        let mut after = None;
+        while let page @ [.., last] = &self.entries(Span::ALL, after, PAGE)?[..] {
+            after = Some(last.key);
+            let end = |index: &mut Index, edit: &mut _| {
+                page.iter().try_for_each(|Entry { key, .. }| {
+                    index.plan(edit, key, |mut entry| {
+                        entry.iter_mut().for_each(|entry| entry.expiries.unowned = 0);
+                        entry
+                    })
+                })
+            };
+            self.edit(false, end)?;
+        }
+        self.note_releases();
+        self.sync_changes()
+    }
+
+    pub(crate) fn refuses_unowned_leases(&self) -> bool {
+        self.0.void.read().unowned_until > self.0.clock.now()
+    }
+
+    /// Changes whenever a search for room may find what the last one did not.
+    pub(crate) fn releases(&self) -> u64 {
+        self.0.releases.load(Ordering::Relaxed)
+    }
+
+    fn note_releases(&self) {
+        self.0.releases.fetch_add(1, Ordering::Relaxed);
+        // A host that was refused for lack of room should ask again.
+        self.change_epoch();
+    }
+}

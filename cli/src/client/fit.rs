@@ -1,0 +1,117 @@
+//! Refusing a publish that plainly cannot fit, before it uploads.
+//!
+//! Size alone does not tell, since the ring may have most of the content, and hosts may hold much that
+//! can go. So a size that is over the free room only starts a closer look.
+
+use std::time::Duration;
+
+use chordfs_blockstore::{Error as StorageError, offload};
+use chordfs_chord::{Host, RingId};
+use chordfs_fs_layer::{Files, Input, PublishOptions};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    describe::{self, Answer, Request},
+    error::{Error, Result},
+    overview::room_for,
+    shortage::{self, Shortage},
+    text::size,
+};
+
+/// Less than this is sent as quickly as the hosts are asked.
+const MIN_CHECKED: u64 = 4 << 20;
+/// With more entries and this much room, the rest is measured only if the upload turns out long.
+const ENTRIES_MEASURED_FIRST: usize = 1000;
+const AMPLE_ROOM: u64 = 1 << 30;
+const LONG_UPLOAD: Duration = Duration::from_secs(3);
+/// A host that is slow to answer must not hold the publish up.
+const ASK_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Fit<'a> {
+    pub files: &'a Files,
+    pub input: Input,
+    pub options: &'a PublishOptions,
+    /// The copies that the publish cannot do without.
+    pub copies: u8,
+}
+
+impl Fit<'_> {
+    /// Runs `upload`, unless the content cannot fit.
+    pub async fn guard<T>(&self, upload: impl Future<Output = Result<T>>) -> Result<T> {
+        let (bytes, is_all) = self.measure(ENTRIES_MEASURED_FIRST).await;
+        if is_all && bytes < MIN_CHECKED {
+            return upload.await;
+        }
+        let Ok(Some(room)) = timeout(ASK_TIMEOUT, self.free_room()).await else {
+            return upload.await;
+        };
+        if is_all || bytes > room || room < AMPLE_ROOM {
+            self.check(is_all.then_some(bytes), room).await?;
+            return upload.await;
+        }
+        let check_later = async {
+            sleep(LONG_UPLOAD).await;
+            self.check(None, room).await
+        };
+        tokio::select! {
+            done = upload => done,
+            Err(refusal) = check_later => Err(refusal),
+        }
+    }
+
+    async fn measure(&self, entries: usize) -> (u64, bool) {
+        let (input, mut options) = (self.input.again(), self.options.pack.clone());
+        options.on_skip = None;
+        offload(move || input.map_or((0, true), |input| input.measure_some(&options, entries)))
+            .await
+    }
+
+    /// On the hosts that one lookup names. `None` if one of them does not tell.
+    async fn free_room(&self) -> Option<u64> {
+        let ring = self.files.client().ring();
+        let hosts = ring.locate(RingId::ZERO).await.ok()?.hosts();
+        let answers = describe::describe_all(ring, &hosts).await;
+        let free =
+            answers.iter().map(|answer| Answer::description(answer).map(|said| said.free_bytes));
+        Some(room_for(usize::from(self.copies).min(hosts.len()), free.collect::<Option<_>>()?))
+    }
+
+    async fn check(&self, bytes: Option<u64>, free_room: u64) -> Result<()> {
+        let bytes = match bytes {
+            Some(bytes) => bytes,
+            None => self.measure(usize::MAX).await.0,
+        };
+        if bytes <= free_room {
+            return Ok(());
+        }
+        let ring = self.files.client().ring();
+        let survey = ring.survey().await?;
+        let hosts: Vec<Host> = survey.shares().into_iter().map(|share| share.host).collect();
+        let spare = describe::count_at_all(ring, &hosts, &Request::SpareBytes).await;
+        let spare =
+            spare.into_iter().collect::<Option<Vec<u64>>>().filter(|_| survey.problems.is_empty());
+        let (Some(spare), Some(input)) = (spare, self.input.again()) else { return Ok(()) };
+        let wanted = self.copies.min(hosts.len().try_into().unwrap_or(u8::MAX));
+        let room = |copies: u8| room_for(copies.into(), spare.clone());
+        if bytes <= room(wanted) {
+            return Ok(());
+        }
+        let needed = self.files.count_new_bytes(input, self.options, room(1)).await?;
+        if needed <= room(wanted) {
+            return Ok(());
+        }
+        let copies = (1..wanted).rev().find(|copies| needed <= room(*copies)).unwrap_or(0);
+        let cause = StorageError::NoRoom { copies, wanted: self.copies };
+        let full = hosts.into_iter().zip(&spare).filter(|(_, spare)| **spare < needed);
+        Err(Error::TooFewCopies {
+            remedy: format!(
+                "At least {} of it is new, and the ring has room for {}. {}",
+                size(needed),
+                size(room(wanted)),
+                shortage::remedy(&cause).unwrap_or_default()
+            ),
+            shortage: Shortage { full: full.map(|(host, _)| host).collect(), failing: Vec::new() },
+            cause,
+        })
+    }
+}

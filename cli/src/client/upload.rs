@@ -1,0 +1,236 @@
+//! One publish, from its checked arguments on: storing, taking the leases, signing and filing.
+
+use std::collections::BTreeSet;
+
+use chordfs_blockstore::{Identity, Record};
+use chordfs_chord::Membership;
+use chordfs_fs_layer::{
+    self as fs_layer, Draft, Edition, Error as FileError, Files, Input, Link, Name, Pointer, Root,
+    Secret,
+};
+
+use super::{Keep, PublishOptions, Published, fit::Fit};
+use crate::{
+    connection::Connection,
+    control,
+    entry_points::name_in_link,
+    error::Result,
+    home::{Home, Publication, series_of},
+    leases::{self, Leases},
+    resolve::Resolver,
+    shortage::Shortage,
+    text::report,
+};
+
+pub struct Upload<'a> {
+    pub home: &'a Home,
+    pub connection: &'a Connection,
+    pub ring: &'a Membership,
+    pub options: PublishOptions,
+    pub file_name: Vec<u8>,
+}
+
+impl Upload<'_> {
+    pub async fn run(&self, input: Input) -> Result<Published> {
+        let (ledger, author) =
+            self.home.run(|home| Result::<_>::Ok((home.ledger()?, home.publisher()?))).await?;
+        let files = Files::new(self.connection.files.client().on_behalf_of(ledger.lessee().await?));
+        let draft = Draft::new(&files, self.options.lease.into(), self.home.path());
+        let name =
+            self.options.name.clone().map(|label| Name { publisher: author.peer_id(), label });
+        let publish = async {
+            let stored = self.store(&draft, input, &author).await?;
+            let edition =
+                ledger.begin(&series_of(name.as_ref(), &self.file_name), stored.root.id).await?;
+            self.commit(&draft, stored, &edition, &author, name.as_ref()).await
+        };
+        let published = publish.await;
+        // A failure may have left an edition to release, and without a node nobody else repeats releases.
+        let must_release = published.is_err() || !control::is_running(self.home).await;
+        draft.end().await;
+        let released = self.let_go(name.as_ref().filter(|_| published.is_ok()), must_release).await;
+        let released_bytes = released.unwrap_or_else(|error| {
+            tracing::warn!("older leases are ended later: {}", report(&error));
+            0
+        });
+        Ok(Published { released_bytes, ..published? })
+    }
+
+    async fn store(
+        &self,
+        draft: &Draft,
+        input: Input,
+        author: &Identity,
+    ) -> Result<fs_layer::Published> {
+        let mut options = fs_layer::PublishOptions::default();
+        options.pack = self.options.pack.clone();
+        options.pack.secret = self.options.encrypt.then(|| Secret::of(author));
+        options.author = Some(author.clone());
+        options.is_summing_every_file = self.options.checksums;
+        options.rereads = self.options.reread;
+        let is_encrypted = self.options.encrypt;
+        let find_cache = move |home: &Home| (home.stat_cache(&input.paths(), is_encrypted), input);
+        let (stat_cache, input) = self.home.run(find_cache).await;
+        options.stat_cache = stat_cache;
+        let (files, again) =
+            (&self.connection.files, input.again().filter(|_| !self.connection.is_offline()));
+        let upload = async { Ok(draft.store(input, &options).await?) };
+        let copies = self.options.min_copies.unwrap_or(files.client().replicas());
+        let stored = match again {
+            Some(input) => Fit { files, input, options: &options, copies }.guard(upload).await,
+            None => upload.await,
+        };
+        self.home.run(Home::tidy_cache).await;
+        self.home.run(Home::remove_leftovers).await;
+        stored
+    }
+
+    async fn commit(
+        &self,
+        draft: &Draft,
+        mut stored: fs_layer::Published,
+        edition: &Edition,
+        author: &Identity,
+        name: Option<&Name>,
+    ) -> Result<Published> {
+        let files = &Files::new(self.connection.files.client().on_behalf_of(edition.lessee()));
+        let (root, mut publication) = (stored.root, self.publication_of(&stored));
+        let lease = publication.lease;
+        let take_leases = async {
+            edition.add_draft(draft).await?;
+            draft.commit(files, &mut stored).await?;
+            let hosts = self.connection.hosts_for(self.home, root.id).await?;
+            // Before a name leads to it, so that a kill from here on does not have it released.
+            edition.file(lease, true).await?;
+            Result::<_>::Ok(hosts)
+        };
+        let hosts = match take_leases.await {
+            Ok(hosts) => hosts,
+            Err(error) => return edition.abandon().await.map_err(Into::into).and(Err(error)),
+        };
+        let mut records = Vec::new();
+        if let Some(name) = name {
+            let signed = self.sign_version(files, author, name, root, &mut publication).await;
+            if signed.is_err() && leads_elsewhere(files, name, root).await {
+                edition.abandon().await?;
+            }
+            records = signed?;
+        }
+        name_in_link(&mut publication.link, &hosts);
+        let indexed = leases::index(files, self.home, self.ring, &publication).await;
+        records.extend(indexed.iter().flat_map(|(listed, _)| listed).cloned());
+        edition.add_records(&records).await?;
+        edition.settle(files, lease).await?;
+        let (mut saved, keep) = (publication.clone(), self.options.keep);
+        let save = move |home: &Home| {
+            saved.keep = match (keep, saved.name()) {
+                (Some(Keep::Newest(count)), _) => Some(count),
+                (None, Some(name)) => {
+                    versions_of(name, home.publications()?).last().and_then(|last| last.keep)
+                }
+                _ => None,
+            };
+            home.save_publication(saved)
+        };
+        self.home.run(save).await?;
+        for word in indexed?.1 {
+            tracing::warn!(
+                "`{word}` is too common to take another entry; its other words will find it"
+            );
+        }
+        Ok(Published {
+            id: root.id,
+            version: publication.name().cloned().zip(publication.version),
+            link: publication.link,
+            totals: stored.totals,
+            new_bytes: stored.new_bytes,
+            copies: stored.copies,
+            wanted_copies: self.ring.charter().replicas,
+            shortage: Shortage::of(&files.client().obstacles()),
+            is_offline: self.connection.is_offline(),
+            released_bytes: 0,
+        })
+    }
+
+    fn publication_of(&self, stored: &fs_layer::Published) -> Publication {
+        let link = Link {
+            pointer: Pointer::Id(stored.root.id),
+            key: stored.root.key,
+            file_name: self.file_name.clone(),
+            is_executable: stored.is_executable,
+            ring: self.ring.tag(),
+            addrs: Vec::new(),
+        };
+        Publication {
+            id: stored.root.id,
+            link,
+            version: None,
+            bytes: stored.totals.bytes,
+            lease: self.options.lease.into(),
+            keywords: self.options.keywords.clone(),
+            keep: None,
+        }
+    }
+
+    /// Signs `root` as the next version of `name`, and points `publication` at that. Returns the
+    /// records to renew.
+    async fn sign_version(
+        &self,
+        files: &Files,
+        author: &Identity,
+        name: &Name,
+        root: Root,
+        publication: &mut Publication,
+    ) -> Result<Vec<Record>> {
+        let resolver = Resolver::for_owner(files, self.home);
+        let seen = resolver.seen(name).await;
+        let (version, records) =
+            files.publish_version(author, &name.label, root, seen, publication.lease).await?;
+        resolver.remember(name, &version).await;
+        publication.version = Some(version.number());
+        publication.link.key = root.key.map(|_| name.key(&Secret::of(author)));
+        publication.link.pointer = Pointer::Name(name.clone());
+        Ok(records.into())
+    }
+
+    /// Unpublishes the versions of `name` that are not kept, and ends their leases. Returns the bytes.
+    async fn let_go(&self, name: Option<&Name>, must_release: bool) -> Result<u64> {
+        let mut old = Vec::new();
+        if let Some(name) = name {
+            old = versions_of(name, self.home.run(Home::publications).await?);
+            let kept = old
+                .last()
+                .and_then(|newest| newest.keep)
+                .map_or(usize::MAX, |count| count.get() as usize);
+            old.truncate(old.len().saturating_sub(kept));
+        }
+        if old.is_empty() && !must_release {
+            return Ok(0);
+        }
+        let ended: BTreeSet<_> = old.iter().map(|own| (own.series(), own.id)).collect();
+        self.home
+            .run(move |home| old.iter().try_for_each(|own| home.remove_publication(own)))
+            .await?;
+        let is_ended = move |series: &str, id| ended.contains(&(series.into(), id));
+        Ok(Leases::load(self.home, self.ring)
+            .await?
+            .end(&self.connection.files, is_ended)
+            .await?
+            .bytes)
+    }
+}
+
+/// The oldest first.
+fn versions_of(name: &Name, mut all: Vec<Publication>) -> Vec<Publication> {
+    all.retain(|own| own.name() == Some(name));
+    all.sort_by_key(|own| own.version);
+    all
+}
+
+/// Whether it is certain that a version which failed has not moved `name` on to `root`.
+async fn leads_elsewhere(files: &Files, name: &Name, root: Root) -> bool {
+    match files.newest_version(name, None).await {
+        Ok(newest) => newest.root(None).id != root.id,
+        Err(error) => matches!(error, FileError::NotFound(_)),
+    }
+}

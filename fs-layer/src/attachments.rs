@@ -1,0 +1,52 @@
+//! Finding the checksum records of content that someone else published, so as to renew them too.
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::{Edition, Error, Files, Node, Selection};
+
+const FILES_AT_ONCE: usize = 8;
+const RECORDS_AT_ONCE: usize = 1 << 14;
+/// Bounds the memory, whatever the tree.
+const MAX_WAITING_FOLDERS: usize = 1 << 18;
+
+impl Edition {
+    /// Lists the checksum records of the files in `what`, which takes reading them. A publish records
+    /// those of all files or of none, so it stops at the first few that have none.
+    pub async fn add_checksums(&self, files: &Files, what: Selection) -> Result<(), Error> {
+        let top = match files.open(what.root).await {
+            Ok(top) if !top.is_encrypted() => files.descend(top, &what.path).await?,
+            Ok(_) | Err(Error::Encrypted) => return Ok(()),
+            Err(error) => return Err(error),
+        };
+        let (mut records, mut folders) = (Vec::new(), Vec::new());
+        let mut nodes = stream::iter([Ok(top)]).boxed();
+        loop {
+            let mut next = Vec::new();
+            while next.len() < FILES_AT_ONCE
+                && let Some(node) = nodes.try_next().await?
+            {
+                match node {
+                    Node::File(file) if file.size() > 0 => next.push(files.checksum_records(file)),
+                    Node::Folder(folder) if folders.len() < MAX_WAITING_FOLDERS => {
+                        folders.push(folder)
+                    }
+                    _ => {}
+                }
+            }
+            if next.is_empty() {
+                let Some(folder) = folders.pop() else { break };
+                nodes = files.entries(&folder).map_ok(|entry| entry.node).boxed();
+                continue;
+            }
+            let found = futures::future::try_join_all(next).await?.concat();
+            if found.is_empty() {
+                break;
+            }
+            records.extend(found);
+            if records.len() >= RECORDS_AT_ONCE {
+                self.add_records(&std::mem::take(&mut records)).await?;
+            }
+        }
+        self.add_records(&records).await
+    }
+}

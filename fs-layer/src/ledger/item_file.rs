@@ -1,0 +1,111 @@
+//! The items of one series, in order of id, each with the editions that it belongs to.
+//!
+//! The file is a row of pages: a length (u32), eight bytes of BLAKE3, and a list of lines in postcard.
+//! An empty page ends it, so that a file which was cut short is noticed.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{self, BufReader, BufWriter, Read, Write},
+    path::Path,
+};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{leased::Leased, manifest::encode};
+
+const PAGE_LEN: usize = 4096;
+const CHECK_LEN: usize = 8;
+const MAX_PAGE_BYTES: u32 = 64 << 20;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Line {
+    pub item: Leased,
+    /// Runs of edition numbers, first and last, in order.
+    pub editions: Vec<(u32, u32)>,
+}
+
+pub(super) struct Reader(Option<BufReader<File>>);
+
+pub(super) struct Writer {
+    file: BufWriter<File>,
+    page: Vec<Line>,
+}
+
+impl Line {
+    /// Those of `editions` that it belongs to.
+    pub fn among<'a, T>(
+        &'a self,
+        editions: &'a BTreeMap<u32, T>,
+    ) -> impl Iterator<Item = (&'a u32, &'a T)> {
+        let runs = self.editions.iter().filter(|(first, last)| first <= last);
+        runs.flat_map(|(first, last)| editions.range(first..=last))
+    }
+
+    pub fn add_to(&mut self, edition: u32) {
+        self.editions.push((edition, edition));
+        self.editions.sort_unstable();
+        self.editions.dedup_by(|next, run| {
+            let touches = next.0 <= run.1.saturating_add(1);
+            if touches {
+                run.1 = run.1.max(next.1);
+            }
+            touches
+        });
+    }
+}
+
+impl Reader {
+    /// Of a series that has no items yet.
+    pub const EMPTY: Self = Self(None);
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self(Some(BufReader::new(File::open(path)?))))
+    }
+
+    /// `None` at the end. Damage is an error of the kind `InvalidData`.
+    pub fn next_page(&mut self) -> io::Result<Option<Vec<Line>>> {
+        let Some(file) = &mut self.0 else { return Ok(None) };
+        let damaged = || io::Error::new(io::ErrorKind::InvalidData, "it is damaged");
+        let mut read = |len: u32| {
+            let mut bytes = Vec::new();
+            file.take(len.min(MAX_PAGE_BYTES).into()).read_to_end(&mut bytes).map(|_| bytes)
+        };
+        let head = read(4 + CHECK_LEN as u32)?;
+        let (len, check) = head.split_first_chunk().ok_or_else(damaged)?;
+        let body = read(u32::from_be_bytes(*len))?;
+        let page = postcard::from_bytes::<Vec<Line>>(&body).ok();
+        let page = page.filter(|_| *check == blake3::hash(&body).as_bytes()[..CHECK_LEN]);
+        let page = page.ok_or_else(damaged)?;
+        if page.is_empty() {
+            self.0 = None;
+        }
+        Ok(self.0.is_some().then_some(page))
+    }
+}
+
+impl Writer {
+    pub fn new(file: File) -> Self {
+        Self { file: BufWriter::new(file), page: Vec::new() }
+    }
+
+    pub fn push(&mut self, line: Line) -> io::Result<()> {
+        self.page.push(line);
+        if self.page.len() < PAGE_LEN { Ok(()) } else { self.end_page() }
+    }
+
+    pub fn finish(mut self) -> io::Result<File> {
+        if !self.page.is_empty() {
+            self.end_page()?;
+        }
+        self.end_page()?;
+        Ok(self.file.into_inner()?)
+    }
+
+    fn end_page(&mut self) -> io::Result<()> {
+        let body = encode(&std::mem::take(&mut self.page));
+        self.file.write_all(&(body.len() as u32).to_be_bytes())?;
+        self.file.write_all(&blake3::hash(&body).as_bytes()[..CHECK_LEN])?;
+        self.file.write_all(&body)
+    }
+}

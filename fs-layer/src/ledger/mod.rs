@@ -1,0 +1,201 @@
+//! A member's ledger: the items that it leases for each thing that it publishes or mirrors.
+//!
+//! With it a renewal costs what is distinct, and a release can tell what nothing else still needs,
+//! both without a look at the ring. Things that are likely to share items, such as the versions of
+//! a name, are *editions* of one *series*, which lists each item once.
+//!
+//! Several processes use a ledger at once, and none waits for another's work in the ring. A release
+//! first starts a new *generation*, then reads what is needed, and ends only leases of earlier
+//! generations. Whoever takes leases first lists them, and then takes them again if a generation has
+//! begun meanwhile. So each item is either spared by the release, or leased after it.
+
+mod item_file;
+mod release;
+mod renew;
+mod shelf;
+
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+
+use chordfs_blockstore::{BlockHash, Identity, Lease, Lessee, Record, Want, offload};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+pub use self::renew::Agenda;
+use self::shelf::{Shelf, State};
+use crate::{Draft, Error, Files, Selection, leased::Leased};
+
+/// Each addition writes the series anew, so this many items are gathered for one.
+const ITEMS_AT_ONCE: usize = 1 << 17;
+/// An edition that is not filed by then is taken for the leftover of a killed process.
+const PENDING_SECONDS: u64 = 30 * 60;
+
+/// What a home keeps alive: by series, the id of each edition and its lease.
+pub type Wanted = BTreeMap<String, BTreeMap<BlockHash, Lease>>;
+
+/// The ledger in one folder. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Ledger {
+    shelf: Arc<Shelf>,
+    key: Identity,
+    account: u32,
+    /// The time of day at which it was opened, and that instant.
+    opened: (Duration, Instant),
+}
+
+/// One id in a series, while its leases are being taken.
+#[derive(Clone, Debug)]
+pub struct Edition {
+    ledger: Ledger,
+    series: String,
+    id: BlockHash,
+    number: u32,
+    generation: u32,
+    /// Whether it was filed before this use of it began.
+    was_filed: bool,
+}
+
+impl Ledger {
+    /// For the leases of one [account](Lessee::new), at the time of day `unix_time`. A wrong time
+    /// only makes renewals and releases early or late. It creates nothing yet.
+    pub fn new(folder: PathBuf, key: Identity, account: u32, unix_time: Duration) -> Self {
+        Self {
+            shelf: Arc::new(Shelf::new(folder)),
+            key,
+            account,
+            opened: (unix_time, Instant::now()),
+        }
+    }
+
+    /// In whose name leases are taken now.
+    pub async fn lessee(&self) -> Result<Lessee, Error> {
+        Ok(self.lessee_of(self.run(Shelf::generation).await?))
+    }
+
+    /// Starts to list the items of `id`. Unless it is [filed](Edition::file), its leases are ended
+    /// in half an hour.
+    pub async fn begin(&self, series: &str, id: BlockHash) -> Result<Edition, Error> {
+        let (name, now) = (series.to_owned(), self.now());
+        let begin = move |shelf: &Shelf| {
+            let generation = shelf.generation()?;
+            shelf.edit(&name, |series| {
+                let (number, state) = series.get_or_add(id, now);
+                let was_filed = matches!(state, State::Filed { .. });
+                if !was_filed {
+                    *state = State::Pending { until: now + PENDING_SECONDS };
+                }
+                (generation, number, was_filed)
+            })
+        };
+        let (generation, number, was_filed) = self.run(begin).await?;
+        Ok(Edition {
+            ledger: self.clone(),
+            series: series.into(),
+            id,
+            number,
+            generation,
+            was_filed,
+        })
+    }
+
+    fn lessee_of(&self, generation: u32) -> Lessee {
+        Lessee::new(&self.key, self.account, generation)
+    }
+
+    /// In Unix seconds.
+    fn now(&self) -> u64 {
+        (self.opened.0 + self.opened.1.elapsed()).as_secs()
+    }
+
+    async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Shelf) -> T + Send + 'static) -> T {
+        let shelf = self.shelf.clone();
+        offload(move || work(&shelf)).await
+    }
+}
+
+impl Edition {
+    /// In whose name its leases are to be taken.
+    pub fn lessee(&self) -> Lessee {
+        self.ledger.lessee_of(self.generation)
+    }
+
+    /// Lists all that `draft` has stored.
+    pub async fn add_draft(&self, draft: &Draft) -> Result<(), Error> {
+        let mut pages = draft.pages();
+        while let Some(page) = pages.next(ITEMS_AT_ONCE).await? {
+            self.add(page).await?;
+        }
+        Ok(())
+    }
+
+    /// Lists the blocks of `what`, as far as its manifests can be had. Returns whether that was all.
+    pub async fn add_tree(&self, files: &Files, what: Selection) -> Result<bool, Error> {
+        let gathered = Mutex::new(Vec::new());
+        let gather = |wants: Vec<Want>| {
+            let mut gathered = gathered.lock();
+            gathered.extend(wants.iter().map(|want| Leased::from(want.hash)));
+            let is_full = gathered.len() >= ITEMS_AT_ONCE;
+            self.add(if is_full { std::mem::take(&mut gathered) } else { Vec::new() })
+        };
+        let is_whole = files.list_blocks(what, gather).await?;
+        self.add(gathered.into_inner()).await?;
+        Ok(is_whole)
+    }
+
+    /// Lists `records`.
+    pub async fn add_records(&self, records: &[Record]) -> Result<(), Error> {
+        self.add(records.iter().map(Leased::from).collect()).await
+    }
+
+    /// Keeps its leases from being ended, until it is [ended](Ledger::end) or has not been wanted
+    /// for as long as `lease`. Unless it `is_whole`, nothing is released while it is wanted.
+    pub async fn file(&self, lease: Lease, is_whole: bool) -> Result<(), Error> {
+        self.edit(move |state| {
+            let (lease, is_whole) = match *state {
+                State::Filed { lease: old, is_whole: was_whole, .. } => {
+                    (lease.max(old), is_whole || was_whole)
+                }
+                _ => (lease, is_whole),
+            };
+            *state = State::Filed { lease, is_whole, unwanted_since: None };
+        })
+        .await
+    }
+
+    /// Has the next [release](Ledger::release) end its leases, unless it was filed before this use.
+    pub async fn abandon(&self) -> Result<(), Error> {
+        if self.was_filed { Ok(()) } else { self.edit(|state| *state = State::ENDED).await }
+    }
+
+    /// The last step, once it is filed and all its leases are taken. It takes them again if a release
+    /// may have crossed them.
+    pub async fn settle(&self, files: &Files, lease: Lease) -> Result<(), Error> {
+        if self.ledger.run(Shelf::generation).await? != self.generation {
+            self.renew(files, lease).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes the leases of all that it lists, once it is filed. That also settles it.
+    pub async fn renew(&self, files: &Files, lease: Lease) -> Result<(), Error> {
+        self.ledger
+            .renew_some(files, &self.series, &[(self.id, lease)].into(), false)
+            .await
+            .map(drop)
+    }
+
+    pub(crate) async fn add(&self, items: Vec<Leased>) -> Result<(), Error> {
+        if items.is_empty() {
+            return Ok(());
+        }
+        let (series, number, id) = (self.series.clone(), self.number, self.id);
+        self.ledger.run(move |shelf| shelf.add(&series, (number, id), items)).await
+    }
+
+    async fn edit(&self, edit: impl FnOnce(&mut State) + Send + 'static) -> Result<(), Error> {
+        let (series, number, id) = (self.series.clone(), self.number, self.id);
+        let edit =
+            move |shelf: &Shelf| shelf.edit(&series, |series| series.get_mut(number, id).map(edit));
+        // Only a series that was found damaged meanwhile has lost it.
+        self.ledger.run(edit).await?.ok_or(Error::Unlisted(id))
+    }
+}

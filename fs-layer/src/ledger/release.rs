@@ -1,0 +1,174 @@
+//! Ending the leases of editions, on the items that no other edition needs.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use chordfs_blockstore::{BlockHash, ItemId, Released};
+
+use super::{
+    Ledger, Wanted,
+    item_file::{Line, Reader},
+    renew::unlisted,
+    shelf::{Series, Shelf, State},
+};
+use crate::{Error, Files};
+
+/// A host that was away may bring old leases back, so a release is repeated after these many seconds.
+const REPEAT_AFTER: [u64; 5] = [600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400];
+/// How many items are checked against the whole ledger in one go.
+const ITEMS_AT_ONCE: usize = 1 << 17;
+
+/// One series, split by what a release does with its editions.
+struct Sorted {
+    name: String,
+    due: BTreeMap<u32, State>,
+    needed: BTreeMap<u32, ()>,
+}
+
+impl State {
+    /// When its leases are to be ended next.
+    pub(super) fn release_due(self, now: u64) -> Option<u64> {
+        let longest = REPEAT_AFTER[REPEAT_AFTER.len() - 1];
+        match self {
+            Self::Filed { .. } => None,
+            // A time too far ahead shows that the clock has been set back.
+            Self::Pending { until: due } | Self::Ended { due, .. } => {
+                Some(if due > now + longest { now } else { due })
+            }
+        }
+    }
+}
+
+impl Ledger {
+    /// Has the next [`release`](Self::release) end the leases of the editions that are `chosen` by
+    /// their series and id, and are not `wanted`. Returns how many those are.
+    pub async fn end(
+        &self,
+        wanted: &Wanted,
+        chosen: impl Fn(&str, BlockHash) -> bool + Send + 'static,
+    ) -> Result<usize, Error> {
+        let wanted = wanted.clone();
+        let end_in = move |series: &mut Series| {
+            let is_wanted = |id| wanted.get(&series.name).is_some_and(|ids| ids.contains_key(&id));
+            let ending = series.editions.values_mut().filter(|(id, state)| {
+                !matches!(state, State::Ended { .. })
+                    && !is_wanted(*id)
+                    && chosen(&series.name, *id)
+            });
+            ending.map(|(_, state)| *state = State::ENDED).count()
+        };
+        let end = move |shelf: &Shelf| {
+            let mut affected = shelf.all_series()?;
+            affected.retain_mut(|series| end_in(series) > 0);
+            affected.iter().map(|series| shelf.edit(&series.name, &end_in)).sum()
+        };
+        self.run(end).await
+    }
+
+    /// Ends the leases that are due to be.
+    ///
+    /// # Errors
+    /// [`Error::Unlisted`] if it cannot tell what something `wanted` needs.
+    pub async fn release(&self, files: &Files, wanted: &Wanted) -> Result<Released, Error> {
+        let (now, wanted, mut released) = (self.now(), wanted.clone(), Released::default());
+        let begin = move |shelf: &Shelf| {
+            let sort = |all: Vec<Series>| all.into_iter().map(|series| Sorted::of(series, now));
+            if sort(shelf.all_series()?).all(|series| series.due.is_empty()) {
+                return Ok(None);
+            }
+            let generation = shelf.next_generation(now)?;
+            let all = shelf.all_series()?;
+            match unlisted(&all, &wanted).first() {
+                Some((_, id)) => Err(Error::Unlisted(*id)),
+                None => Ok(Some((generation, sort(all).collect::<Arc<[_]>>()))),
+            }
+        };
+        let Some((generation, all)) = self.run(begin).await? else { return Ok(released) };
+        let client = files.client.on_behalf_of(self.lessee_of(generation));
+        // A host that has joined since the last lookup has leases too.
+        client.ring().clear_cache();
+        for at in (0..all.len()).filter(|at| !all[*at].due.is_empty()) {
+            let name = all[at].name.clone();
+            let mut items = self.run(move |shelf| shelf.items(&name)).await?;
+            loop {
+                let all = all.clone();
+                let unneeded;
+                (unneeded, items) = self
+                    .run(move |shelf| (next_unneeded(shelf, &all, at, &mut items), items))
+                    .await;
+                let Some(unneeded) = unneeded? else { break };
+                let more = client.release(&unneeded).await?;
+                released.bytes += more.bytes;
+                released.has_missed_hosts |= more.has_missed_hosts;
+            }
+            let all = all.clone();
+            self.run(move |shelf| {
+                shelf.edit(&all[at].name, |series| all[at].note_released(series, now))
+            })
+            .await?;
+        }
+        Ok(released)
+    }
+}
+
+impl Sorted {
+    fn of(series: Series, now: u64) -> Self {
+        let mut sorted = Self { name: series.name, due: BTreeMap::new(), needed: BTreeMap::new() };
+        for (number, (_, state)) in series.editions {
+            match state {
+                _ if state.release_due(now).is_some_and(|due| due <= now) => {
+                    _ = sorted.due.insert(number, state)
+                }
+                State::Ended { .. } => {}
+                State::Pending { .. } | State::Filed { .. } => _ = sorted.needed.insert(number, ()),
+            }
+        }
+        sorted
+    }
+
+    /// Sets the next repeat of each edition that has not been taken up again meanwhile.
+    fn note_released(&self, series: &mut Series, now: u64) {
+        series.editions.retain(|number, (_, state)| {
+            if self.due.get(number) != Some(state) {
+                return true;
+            }
+            let times = if let State::Ended { times, .. } = state { *times } else { 0 };
+            let pause = REPEAT_AFTER.get(usize::from(times));
+            pause
+                .map(|pause| *state = State::Ended { due: now + pause, times: times + 1 })
+                .is_some()
+        });
+    }
+}
+
+/// The next items of the due editions in `all[at]`, less those that any edition needs. `None` at the end.
+fn next_unneeded(
+    shelf: &Shelf,
+    all: &[Sorted],
+    at: usize,
+    items: &mut Reader,
+) -> Result<Option<Vec<ItemId>>, Error> {
+    let (own, mut unneeded) = (&all[at], BTreeSet::new());
+    while unneeded.len() < ITEMS_AT_ONCE
+        && let Some(page) = shelf.next_page(&own.name, items)?
+    {
+        let is_free = |line: &&Line| {
+            line.among(&own.due).next().is_some() && line.among(&own.needed).next().is_none()
+        };
+        unneeded.extend(page.iter().filter(is_free).map(|line| line.item.id.slot()));
+    }
+    if unneeded.is_empty() {
+        return Ok(None);
+    }
+    for other in all.iter().filter(|other| other.name != own.name && !other.needed.is_empty()) {
+        let mut items = shelf.items(&other.name)?;
+        while let Some(page) = shelf.next_page(&other.name, &mut items)? {
+            for line in page.iter().filter(|line| line.among(&other.needed).next().is_some()) {
+                unneeded.remove(&line.item.id.slot());
+            }
+        }
+    }
+    Ok(Some(unneeded.into_iter().collect()))
+}

@@ -1,0 +1,185 @@
+//! Renewing the leases of a series, and counting its copies.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use chordfs_blockstore::{BlockHash, Lease};
+
+use super::{
+    Ledger, Wanted,
+    shelf::{Series, Shelf, State},
+};
+use crate::{Error, Files, leased};
+
+/// A lease is renewed once this part of it has passed. A short one is renewed hourly, and at least
+/// four times within its length.
+const RENEWALS_PER_LEASE: u32 = 64;
+const FEWEST_RENEWALS: u32 = 4;
+const HOUR: Duration = Duration::from_secs(3600);
+
+/// What a ledger has yet to do about what is wanted.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Agenda {
+    /// The series and id of each wanted edition whose items are not all listed.
+    pub unlisted: Vec<(String, BlockHash)>,
+    /// For each wanted series, how long it is until it should be renewed.
+    pub renewals: BTreeMap<String, Duration>,
+    /// How long it is until the next [release](Ledger::release).
+    pub release: Option<Duration>,
+}
+
+impl Ledger {
+    /// How long after one renewal of `editions` the next is due.
+    pub fn renewal_period(editions: &BTreeMap<BlockHash, Lease>) -> Duration {
+        let shortest = editions.values().min().unwrap_or(&Lease::YEAR).duration();
+        (shortest / RENEWALS_PER_LEASE).max(HOUR.min(shortest / FEWEST_RENEWALS))
+    }
+
+    /// Notes which editions are wanted, forgets those whose leases have run out, and says what is due.
+    pub async fn review(&self, wanted: &Wanted) -> Result<Agenda, Error> {
+        let (wanted, now) = (wanted.clone(), self.now());
+        let review = move |shelf: &Shelf| {
+            let mut all = shelf.all_series()?;
+            for series in &mut all {
+                let before = series.clone();
+                if note_wanted(series, &wanted, now) != before {
+                    *series =
+                        shelf.edit(&before.name, |series| note_wanted(series, &wanted, now))?;
+                }
+            }
+            let until = |time: u64| Duration::from_secs(time.saturating_sub(now));
+            let renewal = |series: &Series| {
+                let period = Self::renewal_period(wanted.get(&series.name)?);
+                // A renewal that lies in the future shows that the clock has been set back.
+                let passed = now.checked_sub(series.renewed_at).map_or(period, Duration::from_secs);
+                Some((series.name.clone(), period.saturating_sub(passed)))
+            };
+            let states = all.iter().flat_map(|series| series.editions.values());
+            Ok(Agenda {
+                unlisted: unlisted(&all, &wanted),
+                renewals: all.iter().filter_map(renewal).collect(),
+                release: states.filter_map(|(_, state)| state.release_due(now)).min().map(until),
+            })
+        };
+        self.run(review).await
+    }
+
+    /// Renews each item of `editions` once, for the longest of their leases. Returns the fewest
+    /// copies of any block of each.
+    pub async fn renew(
+        &self,
+        files: &Files,
+        series: &str,
+        editions: &BTreeMap<BlockHash, Lease>,
+    ) -> Result<BTreeMap<BlockHash, u8>, Error> {
+        self.renew_some(files, series, editions, true).await
+    }
+
+    /// Like [`renew`](Self::renew), but it only counts.
+    pub async fn count(
+        &self,
+        files: &Files,
+        series: &str,
+        editions: &BTreeMap<BlockHash, Lease>,
+    ) -> Result<BTreeMap<BlockHash, u8>, Error> {
+        let editions = editions.keys().map(|id| (*id, Lease::default())).collect();
+        self.renew_some(files, series, &editions, false).await
+    }
+
+    pub(super) async fn renew_some(
+        &self,
+        files: &Files,
+        name: &str,
+        editions: &BTreeMap<BlockHash, Lease>,
+        is_all_wanted: bool,
+    ) -> Result<BTreeMap<BlockHash, u8>, Error> {
+        // The generation first, so that an edition which is ended meanwhile gets no later one.
+        let (client, started) = (files.client.on_behalf_of(self.lessee().await?), self.now());
+        let owned_name = name.to_owned();
+        let open = move |shelf: &Shelf| {
+            shelf
+                .series(&owned_name)?
+                .map(|series| Ok((shelf.items(&series.name)?, series)))
+                .transpose()
+        };
+        let opened: Result<_, Error> = self.run(open).await;
+        let Some((mut items, series)) = opened? else { return Ok(BTreeMap::new()) };
+        let (mut leases, mut fewest) = (BTreeMap::new(), BTreeMap::new());
+        for (number, (id, state)) in &series.editions {
+            if let (State::Filed { is_whole, .. }, Some(lease)) = (state, editions.get(id)) {
+                leases.insert(*number, *lease);
+                fewest.insert(*number, if *is_whole { client.replicas() } else { 0 });
+            }
+        }
+        let longest = leases.values().max().copied();
+        loop {
+            let name = series.name.clone();
+            let page;
+            (page, items) =
+                self.run(move |shelf| (shelf.next_page(&name, &mut items), items)).await;
+            let Some(page) = page? else { break };
+            let mut by_lease = BTreeMap::<Lease, Vec<_>>::new();
+            for line in &page {
+                let of_line = || line.among(&leases).map(|(_, lease)| *lease);
+                // Mostly all editions have the same, and then the first will do.
+                let lease =
+                    of_line().find(|lease| Some(*lease) == longest).or_else(|| of_line().max());
+                lease.into_iter().for_each(|lease| by_lease.entry(lease).or_default().push(line));
+            }
+            for (lease, lines) in by_lease {
+                let items: Vec<_> = lines.iter().map(|line| line.item.clone()).collect();
+                for (line, copies) in
+                    lines.into_iter().zip(leased::renew(&client, &items, lease).await?)
+                {
+                    if copies < client.replicas() && line.item.record.is_none() {
+                        for (number, _) in line.among(&leases) {
+                            fewest
+                                .entry(*number)
+                                .and_modify(|fewest| *fewest = copies.min(*fewest));
+                        }
+                    }
+                }
+            }
+        }
+        // Blocks on no live host have not been renewed, and must be tried again soon.
+        if is_all_wanted && fewest.values().all(|copies| *copies > 0) {
+            let name = series.name.clone();
+            self.run(move |shelf| shelf.edit(&name, |series| series.renewed_at = started)).await?;
+        }
+        Ok(fewest
+            .into_iter()
+            .map(|(number, copies)| (series.editions[&number].0, copies))
+            .collect())
+    }
+}
+
+/// Returns what `series` has become.
+fn note_wanted(series: &mut Series, wanted: &Wanted, now: u64) -> Series {
+    let wanted = wanted.get(&series.name);
+    series.editions.retain(|_, (id, state)| {
+        let State::Filed { lease, unwanted_since, .. } = state else { return true };
+        if wanted.is_some_and(|ids| ids.contains_key(id)) {
+            *unwanted_since = None;
+            return true;
+        }
+        now < unwanted_since
+            .get_or_insert(now)
+            .saturating_add(lease.duration().as_secs().max(HOUR.as_secs()))
+    });
+    series.clone()
+}
+
+pub(super) fn unlisted(all: &[Series], wanted: &Wanted) -> Vec<(String, BlockHash)> {
+    let mut unlisted = wanted.clone();
+    for series in all {
+        for (id, state) in series.editions.values() {
+            if let (State::Filed { is_whole: true, .. }, Some(ids)) =
+                (state, unlisted.get_mut(&series.name))
+            {
+                ids.remove(id);
+            }
+        }
+    }
+    let pairs = unlisted.iter().flat_map(|(name, ids)| ids.keys().map(|id| (name.clone(), *id)));
+    pairs.collect()
+}

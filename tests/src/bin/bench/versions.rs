@@ -1,0 +1,123 @@
+//! What many versions of one name cost to keep alive, against one.
+
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    process::Command,
+    time::{Duration, Instant, UNIX_EPOCH},
+};
+
+use anyhow::{Context, Result, ensure};
+use chordfs_blockstore::{Client, Lease};
+use chordfs_chord::{
+    Identity, Ring,
+    p2p::{Endpoint, Options},
+    word,
+};
+use chordfs_fs_layer::{Files, Ledger};
+use chordfs_tests::{
+    cmd,
+    lab::{Home, Lab, Run, field},
+    trees::files_in,
+};
+
+use crate::{
+    measure::{MIB, median, row, small_files},
+    scale::busy_seconds,
+};
+
+const VERSIONS: usize = 365;
+/// As often as the page does.
+const POLL_EVERY: Duration = Duration::from_millis(1500);
+
+struct Cost {
+    seconds: f64,
+    traffic: f64,
+    disk: f64,
+}
+
+/// Renews the ledger of `home` as its node would, from a client of its own that counts its bytes.
+async fn cost_of_renewal(home: &Home) -> Result<Cost> {
+    let ring = word::decode("ring-key", &fs::read_to_string(home.path.join("ring.key"))?)?;
+    let endpoint = Endpoint::start(Options::new(Identity::generate()?, Some(ring))).await?;
+    let files =
+        Files::new(Client::new(Ring::connect(endpoint.clone(), &[home.addr().parse()?]).await?, 3));
+    let listed = cmd!(home, "list").json()["items"].take();
+    let listed = listed.as_array().context("a list")?;
+    let editions = listed
+        .iter()
+        .map(|one| Ok((field(one, "id").parse()?, Lease::YEAR)))
+        .collect::<Result<_>>()?;
+    let (series, mut passes) = (format!("name {}", field(&listed[0], "name")), Vec::new());
+    let key = Identity::from_secret([1; 32]);
+    for _ in 0..3 {
+        // A new account, so that the hosts have to write every lease.
+        let ledger = Ledger::new(
+            home.path.join("leases"),
+            key.clone(),
+            fastrand::u32(..),
+            UNIX_EPOCH.elapsed()?,
+        );
+        let (start, before) = (Instant::now(), endpoint.sent_bytes() + endpoint.received_bytes());
+        let copies = ledger.renew(&files, &series, &editions).await?;
+        ensure!(copies.len() == listed.len() && copies.values().all(|copies| *copies == 3));
+        passes.push((
+            start.elapsed().as_secs_f64(),
+            endpoint.sent_bytes() + endpoint.received_bytes() - before,
+        ));
+    }
+    let kept = ["leases", "publications"].map(|folder| files_in(&home.path.join(folder))).concat();
+    Ok(Cost {
+        seconds: median(passes.iter().map(|(seconds, _)| *seconds)),
+        traffic: median(passes.iter().map(|(_, bytes)| *bytes as f64)) / MIB,
+        disk: kept.iter().flat_map(fs::metadata).map(|file| file.blocks() * 512).sum::<u64>()
+            as f64
+            / MIB,
+    })
+}
+
+pub fn renewal() -> Result<()> {
+    let (lab, runtime) = (Lab::default(), tokio::runtime::Runtime::new()?);
+    let (mut hosts, folder) = (lab.ring(3, &["--http", "127.0.0.1:0"]), small_files(&lab, 5000)?);
+    let files = files_in(&folder);
+    let publish = || cmd!(hosts[0], "publish", folder, "--name", "nightly", "--checksums").bytes();
+    publish();
+    let one = runtime.block_on(cost_of_renewal(&hosts[0]))?;
+    for version in 1..VERSIONS {
+        fs::write(&files[version * 13], format!("version {version}"))?;
+        publish();
+    }
+    let all = runtime.block_on(cost_of_renewal(&hosts[0]))?;
+    let figures = [
+        ("time", "s", one.seconds, all.seconds),
+        ("traffic", "MiB", one.traffic, all.traffic),
+        ("disk in the home", "MiB", one.disk, all.disk),
+    ];
+    for (what, unit, one, all) in figures {
+        let work =
+            format!("renew {VERSIONS} versions of 5,000 files with checksums, against one: {what}");
+        row(
+            &work,
+            format!("{:.2}× ({all:.2} {unit} against {one:.2})", all / one),
+            "≤ 3×",
+            all <= 3.0 * one,
+        );
+    }
+
+    let url = format!("{}api/status", field(&hosts[0].ready, "http"));
+    let (start, before) = (Instant::now(), busy_seconds(&mut hosts[0])?);
+    for _ in 0..60 {
+        let mut curl = Command::new("curl");
+        curl.args(["-sf", &url]);
+        Run::of(curl).bytes();
+        std::thread::sleep(POLL_EVERY);
+    }
+    let percent = (busy_seconds(&mut hosts[0])? - before) / start.elapsed().as_secs_f64() * 100.0;
+    row(
+        "that node with its dashboard open",
+        format!("{percent:.1}% of a core"),
+        "< 2%",
+        percent < 2.0,
+    );
+    Ok(())
+}
