@@ -157,6 +157,9 @@ pub enum Error {
     /// Too few hosts took a copy. The message names those that were full or failed.
     #[error("{cause}{}. {remedy}", shortage.in_brackets())]
     TooFewCopies { cause: StorageError, shortage: Shortage, remedy: String },
+    /// A download lacks blocks of these paths, and has kept the rest. An empty path is the whole.
+    #[error("{cause}{}. The rest is kept, and the same command takes it up", in_paths(paths))]
+    Lost { cause: FileError, paths: Vec<Vec<u8>> },
     /// Writing there would destroy something that the caller is unlikely to have meant.
     #[error("{} {reason}", path.display())]
     Destination { path: PathBuf, reason: String },
@@ -246,6 +249,18 @@ impl Error {
             Self::InNode { kind, .. } => *kind,
             _ => ErrorKind::Failed,
         }
+    }
+}
+
+fn in_paths(paths: &[Vec<u8>]) -> String {
+    const MAX_NAMED: usize = 20;
+    let named = paths.iter().filter(|path| !path.is_empty()).take(MAX_NAMED);
+    let named: Vec<_> = named.map(|path| String::from_utf8_lossy(path)).collect();
+    let more = if paths.len() > MAX_NAMED { ", and more, which `chordfs check` lists" } else { "" };
+    if named.is_empty() {
+        String::new()
+    } else {
+        format!(". Incomplete are {}{more}", named.join(", "))
     }
 }
 

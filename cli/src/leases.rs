@@ -56,6 +56,16 @@ impl Leases {
         Ok(Self { home: home.clone(), ring: ring.clone(), ledger, wanted, publications, mirrors })
     }
 
+    /// The series and id of each wanted edition that has parity.
+    pub fn with_parity(&self) -> BTreeSet<(String, BlockHash)> {
+        let own =
+            self.publications.iter().filter(|own| own.has_parity).map(|own| (own.series(), own.id));
+        let held = |mirror: &Mirror| {
+            Some((mirror.series(), mirror.held.filter(|held| held.has_parity)?.id))
+        };
+        own.chain(self.mirrors.iter().filter_map(held)).collect()
+    }
+
     pub async fn review(&self) -> Result<Agenda> {
         Ok(self.ledger.review(&self.wanted).await?)
     }
@@ -148,6 +158,9 @@ impl Leases {
             records.extend(keyword_records(files, &self.ring, &mirror.link, id).await?);
         }
         edition.add_records(&records).await?;
+        if is_whole && self.with_parity().contains(&(series.into(), id)) {
+            edition.add_parity(files, id).await?;
+        }
         if is_whole && !has_checksums {
             unless_lost(edition.add_checksums(files, what).await)?;
         }
@@ -185,12 +198,16 @@ pub fn unless_lost<T: Default>(found: Result<T, FileError>) -> Result<T> {
     }
 }
 
-/// The record of one version of a name, and that of the newest.
+/// The record of one version of a name and that of the newest, with their spares.
 pub async fn version_records(files: &Files, version: Option<(&Name, u64)>) -> Result<Vec<Record>> {
     let Some((name, number)) = version else { return Ok(Vec::new()) };
     let mut records = Vec::new();
     for found in [files.version(name, number).await, files.newest_version(name, None).await] {
         records.extend(unless_lost(found.map(|version| Some(version.record().clone())))?);
+    }
+    for number in [Some(number), None] {
+        records
+            .extend(files.spares(name, number).await?.iter().map(|spare| spare.record().clone()));
     }
     Ok(records)
 }

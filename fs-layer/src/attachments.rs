@@ -13,6 +13,7 @@ impl Edition {
     /// Lists the checksum records of the files in `what`, which takes reading them. A publish records
     /// those of all files or of none, so it stops at the first few that have none.
     pub async fn add_checksums(&self, files: &Files, what: Selection) -> Result<(), Error> {
+        let files = &files.for_one_reader();
         let top = match files.open(what.root).await {
             Ok(top) if !top.is_encrypted() => files.descend(top, &what.path).await?,
             Ok(_) | Err(Error::Encrypted) => return Ok(()),

@@ -2,6 +2,7 @@
 
 use std::{collections::HashSet, io};
 
+use bytes::Bytes;
 use chordfs_blockstore::{Batch, Block, BlockHash, offload};
 use futures::{
     StreamExt,
@@ -14,6 +15,7 @@ use crate::{
     error::Doing,
     node::Part,
     pack::{Extras, Output, Sink, Sources, pack},
+    parity::Striper,
 };
 
 /// More blocks than can be on their way at once. An older repeat is found on its holders.
@@ -31,6 +33,8 @@ pub(crate) enum Payload {
     Block(Block),
     Unchanged(Part),
     Checksum(Checksum, Part),
+    /// An id, and the value of the records that lead to its parity.
+    Parity(BlockHash, Bytes),
 }
 
 /// Gathers a packer's output into uploads, and leaves out blocks that it has just seen.
@@ -42,6 +46,7 @@ struct Batcher<F> {
     /// block keeps the whole buffer that it was read into.
     skipped_bytes: u64,
     recent: [HashSet<BlockHash>; 2],
+    striper: Option<Striper>,
 }
 
 /// The root block and what the input came to, once the uploads have ended.
@@ -90,8 +95,14 @@ fn pack_into_uploads(
         file_bytes: 0,
         skipped_bytes: 0,
         recent: Default::default(),
+        striper: extras.has_parity.then(Striper::default),
     };
     let packed = pack(source, options, extras, &mut uploads)?;
+    if let Some(striper) = uploads.striper.take() {
+        let (parity, value) = striper.finish(&packed.0)?;
+        uploads.add_parity(parity)?;
+        uploads.add(Payload::Parity(packed.0.hash(), value.into()), 0)?;
+    }
     let last = uploads.batch.take().unwrap_or_default();
     uploads.dispatch(last).map(|()| packed)
 }
@@ -102,6 +113,13 @@ impl<F: FnMut(Upload) -> bool> Batcher<F> {
             usize::try_from(std::mem::take(&mut self.skipped_bytes)).unwrap_or(usize::MAX),
         );
         self.batch.push(payload, len).map_or(Ok(()), |payloads| self.dispatch(payloads))
+    }
+
+    fn add_parity(&mut self, blocks: Vec<Block>) -> Result<(), Error> {
+        blocks.into_iter().try_for_each(|block| {
+            let len = block.data().len();
+            self.add(Payload::Block(block), len)
+        })
     }
 
     fn skip(&mut self, bytes: u64) -> Result<(), Error> {
@@ -137,7 +155,10 @@ impl<F: FnMut(Upload) -> bool> Sink for Batcher<F> {
                 if self.is_repeat(block.hash()) {
                     self.skip(file_bytes)
                 } else {
-                    self.add(Payload::Block(block), len)
+                    let parity =
+                        self.striper.as_mut().map(|striper| striper.push(&block)).transpose()?;
+                    self.add(Payload::Block(block), len)?;
+                    self.add_parity(parity.unwrap_or_default())
                 }
             }
             Output::Unchanged(content) => {

@@ -43,7 +43,7 @@ impl BlockCache {
             .cloned()
     }
 
-    fn insert(&self, block: &Block) {
+    pub fn insert(&self, block: &Block) {
         if self.0.lock().blocks.contains_key(&block.hash()) {
             return;
         }
@@ -64,8 +64,9 @@ impl BlockCache {
 }
 
 impl Files {
-    /// The blocks of `wants`, in order. None is fetched that is in the cache, or twice.
-    pub(crate) async fn blocks(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
+    /// The blocks of `wants`, in order, with `None` for those that are lost. None is fetched that is
+    /// in the cache, or twice.
+    pub(crate) async fn blocks(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
         let key = |want: &Want| (want.hash, want.max_len);
         let cached: Vec<_> = wants.iter().map(|want| self.cache.as_ref()?.get(want)).collect();
         let mut asked = HashSet::new();
@@ -75,19 +76,18 @@ impl Files {
             .filter(|(want, block)| block.is_none() && asked.insert(key(want)));
         let lacking: Vec<_> = lacking.map(|(want, _)| *want).collect();
         let fetched: HashMap<_, _> =
-            lacking.iter().map(key).zip(self.client.get(&lacking).await?).collect();
+            lacking.iter().map(key).zip(self.fetch_each(&lacking).await?).collect();
         let block = |(want, cached): (&Want, Option<Block>)| {
-            cached.or_else(|| fetched.get(&key(want)).cloned()).ok_or(Error::Incomplete(want.hash))
+            cached.or_else(|| fetched.get(&key(want))?.clone())
         };
-        wants.iter().zip(cached).map(block).collect()
+        Ok(wants.iter().zip(cached).map(block).collect())
     }
 
     /// The same ahead of other blocks, and keeps them if there is a cache.
-    pub(crate) async fn blocks_to_keep(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
-        let blocks =
-            Self { client: self.client.urgent(), cache: self.cache.clone() }.blocks(wants).await?;
+    pub(crate) async fn blocks_to_keep(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+        let blocks = Self { client: self.client.urgent(), ..self.clone() }.blocks(wants).await?;
         if let Some(cache) = &self.cache {
-            blocks.iter().for_each(|block| cache.insert(block));
+            blocks.iter().flatten().for_each(|block| cache.insert(block));
         }
         Ok(blocks)
     }

@@ -1,8 +1,7 @@
 //! Finding a file by the checksum that `sha256sum` or `b3sum` prints.
 //!
 //! Any member may record that a checksum belongs to some content, so a record is only a
-//! hint. Each is tried until one's bytes have the checksum. When false records fill a
-//! topic, true ones go on to the next page, and readers follow.
+//! hint. Each is tried until one's bytes have the checksum.
 
 use std::{
     fmt,
@@ -11,18 +10,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use chordfs_blockstore::{Identity, Item, Lease, Record, Topic, offload};
+use chordfs_blockstore::{Identity, Lease, Record, Topic, offload};
 use data_encoding::HEXLOWER;
 use futures::TryStreamExt;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    Error, File, Files,
-    manifest::{check_part, encode},
+    Error, File, Files, Node,
+    claims::MAX_PAGES,
+    manifest::{Manifest, check_part, encode},
     node::Part,
 };
 
-const MAX_PAGES: u8 = 64;
 /// More than a [`Part`] takes.
 const MAX_CLAIM_LEN: usize = 128;
 /// A file at least this long is summed on a thread of its own, beside the chunking.
@@ -166,7 +165,10 @@ impl Files {
         let wanted = checksums.iter().map(Checksum::to_string).collect::<Vec<_>>().join(" or ");
         let mut failure = Error::NotFound(format!("file with the checksum {wanted}"));
         for content in claims {
-            match attempt(File { content, is_executable: false }).await {
+            let file = File { content, is_executable: false };
+            // If it was published by itself, this is its id.
+            *self.within.lock() = Some(Manifest::Root(Node::File(file)).into_block(None).0.hash());
+            match attempt(file).await {
                 Ok(Some(accepted)) => return Ok(accepted),
                 Ok(None) | Err(Error::Malformed(_) | Error::Encrypted | Error::Newer) => {}
                 Err(error @ (Error::Incomplete(_) | Error::Storage(_))) => failure = error,
@@ -200,40 +202,12 @@ impl Files {
     pub(crate) async fn record_checksums(
         &self,
         author: &Identity,
-        mut claims: Vec<(Checksum, Part)>,
+        claims: Vec<(Checksum, Part)>,
         lease: Lease,
     ) -> Result<Vec<Record>, Error> {
-        let mut stored = Vec::new();
-        for page in 0..MAX_PAGES {
-            let (author, signing) = (author.clone(), claims.clone());
-            let sign = move |(checksum, content): (Checksum, Part)| {
-                let value = encode(&content);
-                Record::new(
-                    &author,
-                    checksum.topic(page),
-                    blake3::hash(&value).into(),
-                    0,
-                    value.into(),
-                )
-            };
-            let records: Vec<_> = offload(|| signing.into_iter().map(sign).collect()).await;
-            let refused = self
-                .client
-                .put(records.iter().cloned().map(Item::from).collect(), lease)
-                .await?
-                .crowded_out;
-            stored.extend(
-                records
-                    .into_iter()
-                    .enumerate()
-                    .filter(|(at, _)| !refused.contains(at))
-                    .map(|(_, record)| record),
-            );
-            claims = refused.into_iter().map(|at| claims[at]).collect();
-            if claims.is_empty() {
-                return Ok(stored);
-            }
-        }
-        Err(Error::Contested("a checksum: too many records claim it"))
+        let claims =
+            claims.into_iter().map(|(checksum, content)| (checksum, encode(&content).into()));
+        let stored = self.put_claims(author, claims.collect(), Checksum::topic, lease).await?;
+        stored.ok_or(Error::Contested("a checksum: too many records claim it"))
     }
 }

@@ -24,8 +24,13 @@ impl Files {
         let mut pack = options.pack.clone();
         (pack.progress, pack.on_skip) = (Progress::default(), None);
         let stat_cache = options.stat_cache.clone();
-        let extras =
-            Extras { summing: Summing::None, stat_cache, rereads: false, is_dry_run: true };
+        let extras = Extras {
+            summing: Summing::None,
+            stat_cache,
+            rereads: options.has_parity,
+            has_parity: options.has_parity,
+            is_dry_run: true,
+        };
         // An input that cannot be read fails the publish itself.
         let (mut uploads, _outcome) = start_packing(source, pack, extras).await?;
         let (mut counted, mut new_bytes) = (HashSet::new(), 0);
@@ -35,7 +40,7 @@ impl Files {
         {
             let blocks = upload.payloads.into_iter().filter_map(|payload| match payload {
                 Payload::Block(block) => Some((block.hash(), block.data().len() as u64)),
-                Payload::Unchanged(_) | Payload::Checksum(..) => None,
+                Payload::Unchanged(_) | Payload::Checksum(..) | Payload::Parity(..) => None,
             });
             let (hashes, lens): (Vec<_>, Vec<_>) = blocks.unzip();
             for ((hash, len), copies) in

@@ -63,6 +63,11 @@ pub enum Error {
         "the upload outlasted its lease or its hosts, and part of it is gone; try again, with more room if they are full"
     )]
     Outlasted,
+    /// It has more stripes than an index lists.
+    #[error(
+        "this is too large for parity, which covers about 800 GiB or 30 million files; publish it in parts"
+    )]
+    TooLargeForParity,
     /// A release has to wait, because the ledger cannot tell what this content needs.
     #[error(
         "no lease is ended while part of {0} cannot be found, since it may need the same blocks; \

@@ -1,29 +1,17 @@
 //! Going through every block of a tree, to count its copies, renew it or mirror it.
 //! None of that needs the key to an encrypted tree.
 
-use std::{collections::HashSet, sync::Arc};
-
-use chordfs_blockstore::{Batch, BlockHash, Lease, Pins, Want};
+use chordfs_blockstore::{Batch, Item, Lease, Pins, Want};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Error, Files, Node, Progress, Root,
-    long_paths::{self, MAX_PATH_LEN},
-    manifest::{Edge, decode_edges, decode_root},
+    Error, Files, Node, ParityHealth, Progress, Root,
+    manifest::{Edge, decode_root},
     node::Ref,
+    parity::Prognosis,
+    walk::{Waiting, Walk},
 };
 
-const BLOCKS_PER_STEP: usize = 2048;
-const MANIFESTS_PER_STEP: usize = 32;
-const MANIFEST_BYTES_PER_STEP: usize = 4 << 20;
-/// Beyond this many waiting blocks, manifests are opened one at a time.
-const CROWDED: usize = 1 << 16;
-/// Only a tree that was built to exhaust memory gets here.
-const MAX_WAITING: usize = 1 << 19;
-/// Repeated subtrees are gone through again, so that each file at risk is named, until they
-/// have added this many blocks. A tree that doubles at every level therefore still ends.
-const MAX_REPEATED: usize = 1 << 16;
-const MAX_REMEMBERED: usize = 1 << 19;
 const MAX_NAMED: usize = 1000;
 const BATCHES_AT_ONCE: usize = 8;
 
@@ -64,6 +52,12 @@ pub struct Health {
     pub blocks: u64,
     /// Of those, the ones on no live host.
     pub missing: u64,
+    /// Of the missing ones, those that parity can rebuild.
+    pub recoverable: u64,
+    /// The blocks that a [repair](Files::repair) has put back, which no longer count as missing.
+    pub rebuilt: u64,
+    /// That of its parity, if it has any.
+    pub parity: Option<ParityHealth>,
     /// The fewest copies of any block, up to the number wanted.
     pub min_copies: u8,
     /// How many copies the ring should keep.
@@ -73,33 +67,51 @@ pub struct Health {
     pub at_risk: std::collections::BTreeMap<Vec<u8>, u8>,
 }
 
-/// A block that has yet to be visited, and where it belongs.
-#[derive(Clone)]
-struct Waiting {
-    folder: Arc<[u8]>,
-    name: Option<Vec<u8>>,
-    edge: Edge,
-}
-
-struct Walk {
-    waiting: Vec<Waiting>,
-    opened: HashSet<BlockHash>,
-    repeated: usize,
+/// What a census does besides counting.
+enum Task {
+    Count(Option<Prognosis>),
+    Renew(Lease),
+    Repair(Lease),
 }
 
 impl Files {
     /// Counts the copies of every block in `scope`.
     pub async fn check(&self, scope: Scope) -> Result<Health, Error> {
-        let walk = match scope {
+        self.assess(scope, None).await
+    }
+
+    /// Like [`check`](Self::check), but it first puts back for `lease` whatever is lost and can be
+    /// rebuilt, of the parity too.
+    pub async fn repair(&self, scope: Scope, lease: Lease) -> Result<Health, Error> {
+        self.assess(scope, Some(lease)).await
+    }
+
+    async fn assess(&self, scope: Scope, lease: Option<Lease>) -> Result<Health, Error> {
+        let is_whole = matches!(scope, Scope::Whole(_));
+        let (files, walk) = match scope {
             Scope::Whole(root) => self.start_walk(root.into()).await?,
-            Scope::Part(node) => Walk::over(Edge::of(&node)),
+            Scope::Part(node) => (self.clone(), Walk::over(Edge::of(&node))),
         };
-        self.census(walk, None).await
+        let id = *files.within.lock();
+        let tend = async |lease| match id {
+            Some(id) => files.tend_parity(id, lease).await,
+            None => Ok(None),
+        };
+        let (mut parity, prognosis) = tend(None).await?.unzip();
+        let mut health =
+            files.census(walk, lease.map_or(Task::Count(prognosis), Task::Repair)).await?;
+        // Parity is made from the blocks, so those come first.
+        if lease.is_some() && parity.is_some_and(|parity| parity.missing > 0) && is_whole {
+            parity = tend(lease).await?.map(|(health, _)| health);
+        }
+        health.parity = parity;
+        Ok(health)
     }
 
     /// Makes every block of `what` last for at least `lease`, and counts their copies.
     pub async fn renew(&self, what: impl Into<Selection>, lease: Lease) -> Result<Health, Error> {
-        self.census(self.start_walk(what.into()).await?, Some(lease)).await
+        let (files, walk) = self.start_walk(what.into()).await?;
+        files.census(walk, Task::Renew(lease)).await
     }
 
     /// Has this host keep every block of `what`, and renews them in the ring. Returns the
@@ -111,11 +123,20 @@ impl Files {
         lease: Lease,
         progress: &Progress,
     ) -> Result<u64, Error> {
-        let (mut walk, mut fetched) = (self.start_walk(what.into()).await?, 0);
+        let ((files, mut walk), mut fetched) = (self.start_walk(what.into()).await?, 0);
+        let files = &files;
         while let Some(step) = walk.next_step() {
             let batches = Batch::split(step.iter().map(Waiting::want), |want| want.max_len);
             let keep = |wants: Vec<Want>| async move {
-                let fetched = pins.keep_blocks(&wants, lease).await?;
+                let fetched = match pins.keep_blocks(&wants, lease).await.map_err(Error::from) {
+                    Err(Error::Incomplete(_)) => {
+                        let blocks = files.fetch(&wants).await?;
+                        let bytes = blocks.iter().map(|block| block.data().len() as u64).sum();
+                        pins.keep(blocks.into_iter().map(Item::from).collect(), lease).await?;
+                        bytes
+                    }
+                    fetched => fetched?,
+                };
                 progress.advance(wants.iter().map(|want| want.max_len as u64).sum());
                 Ok::<_, Error>(fetched)
             };
@@ -125,7 +146,7 @@ impl Files {
                 .try_collect()
                 .await?;
             fetched += kept.iter().sum::<u64>();
-            walk.open(self, step).await?;
+            walk.open(files, step).await?;
         }
         Ok(fetched)
     }
@@ -135,7 +156,7 @@ impl Files {
         if pins.keep_present(&[what.root.id]).await? != [true] {
             return Ok(());
         }
-        let mut walk = match self.start_walk(what).await {
+        let (files, mut walk) = match self.start_walk(what).await {
             // The way to a part is lost, and with it the part.
             Err(Error::Incomplete(_)) => return Ok(()),
             walk => walk?,
@@ -144,7 +165,7 @@ impl Files {
             let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
             let present = step.into_iter().zip(pins.keep_present(&hashes).await?);
             walk.open(
-                self,
+                &files,
                 present.filter_map(|(waiting, is_here)| is_here.then_some(waiting)).collect(),
             )
             .await?;
@@ -159,18 +180,18 @@ impl Files {
         what: Selection,
         mut visit: impl FnMut(Vec<Want>) -> F,
     ) -> Result<bool, Error> {
-        let mut walk = match self.start_walk(what).await {
+        let (files, mut walk) = match self.start_walk(what).await {
             Err(Error::NotFound(_) | Error::Incomplete(_)) => return Ok(false),
             walk => walk?,
         };
         // Nobody is told paths here, so no subtree need be gone through twice.
-        walk.repeated = MAX_REPEATED;
+        walk.skip_repeats();
         let mut is_whole = true;
         while let Some(mut step) = walk.next_step() {
             visit(step.iter().map(Waiting::want).collect()).await?;
             step.retain(|next| next.edge.is_manifest);
             loop {
-                match walk.open(self, step.clone()).await {
+                match walk.open(&files, step.clone()).await {
                     Err(Error::Incomplete(lost))
                         if step.iter().any(|next| next.edge.to.hash == lost) =>
                     {
@@ -184,33 +205,69 @@ impl Files {
         Ok(is_whole)
     }
 
-    async fn census(&self, mut walk: Walk, lease: Option<Lease>) -> Result<Health, Error> {
+    async fn census(&self, mut walk: Walk, mut task: Task) -> Result<Health, Error> {
         let wanted_copies = self.client.replicas();
         let mut health = Health { min_copies: wanted_copies, wanted_copies, ..Health::default() };
         while let Some(step) = walk.next_step() {
             let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
-            let copies = match lease {
-                Some(lease) => self.client.renew(&hashes, lease).await?,
-                None => self.client.count(&hashes).await?,
+            let mut copies = match task {
+                Task::Renew(lease) => self.client.renew(&hashes, lease).await?,
+                Task::Count(_) | Task::Repair(_) => self.client.count(&hashes).await?,
             };
-            step.iter().zip(&copies).for_each(|(waiting, copies)| health.add(waiting, *copies));
-            let present = step.into_iter().zip(copies).filter(|(_, copies)| *copies > 0);
-            walk.open(self, present.map(|(waiting, _)| waiting).collect()).await?;
+            if let Task::Repair(lease) = task {
+                health.rebuilt += self.put_back(&step, &mut copies, lease).await?;
+            }
+            let mut readable = Vec::new();
+            for (waiting, copies) in step.into_iter().zip(copies) {
+                health.add(&waiting, copies);
+                let mut is_readable = copies > 0;
+                if let (0, Task::Count(Some(prognosis))) = (copies, &mut task) {
+                    is_readable = match waiting.edge.is_manifest {
+                        true => self.fetch_each(&[waiting.want()]).await? != [None],
+                        false => prognosis.can_rebuild(self, waiting.edge.to.hash).await?,
+                    };
+                    health.recoverable += u64::from(is_readable);
+                }
+                readable.extend(is_readable.then_some(waiting));
+            }
+            walk.open(self, readable).await?;
         }
         Ok(health)
     }
 
-    async fn start_walk(&self, Selection { root, path }: Selection) -> Result<Walk, Error> {
-        let block = self.root_block(root).await?;
+    /// Stores those of `step` that have no `copies` and can be rebuilt. Returns how many that was.
+    async fn put_back(
+        &self,
+        step: &[Waiting],
+        copies: &mut [u8],
+        lease: Lease,
+    ) -> Result<u64, Error> {
+        let (lost, mut count) = ((0..step.len()).filter(|at| copies[*at] == 0), 0);
+        for batch in Batch::split(lost, |at| step[*at].want().max_len) {
+            let wants: Vec<_> = batch.iter().map(|at| step[*at].want()).collect();
+            let found = batch.into_iter().zip(self.fetch_each(&wants).await?);
+            let (places, items): (Vec<_>, _) =
+                found.filter_map(|(at, block)| Some((at, Item::from(block?)))).unzip();
+            let stored = self.client.with_min_copies(1).put(items, lease).await?;
+            count += places.len() as u64;
+            places.into_iter().for_each(|at| copies[at] = stored.copies);
+        }
+        Ok(count)
+    }
+
+    /// Also returns a handle that has opened the root.
+    async fn start_walk(&self, Selection { root, path }: Selection) -> Result<(Self, Walk), Error> {
+        let files = self.for_one_reader();
+        let block = files.root_block(root).await?;
         let to_root = Ref::to(&block, root.key);
         if path.is_empty() {
-            return Ok(Walk::over([Edge { to: to_root, is_manifest: true }]));
+            return Ok((files, Walk::over([Edge { to: to_root, is_manifest: true }])));
         }
-        let reached = self.follow(decode_root(&block, root.key)?, &path).await?;
+        let reached = files.follow(decode_root(&block, root.key)?, &path).await?;
         // Not opened, since most of what they list lies outside the part.
         let way =
             reached.pages.into_iter().chain([to_root]).map(|to| Edge { to, is_manifest: false });
-        Ok(Walk::over(way.chain(Edge::of(&reached.node))))
+        Ok((files, Walk::over(way.chain(Edge::of(&reached.node)))))
     }
 }
 
@@ -226,71 +283,5 @@ impl Health {
                 *fewest = copies.min(*fewest);
             }
         }
-    }
-}
-
-impl Waiting {
-    fn want(&self) -> Want {
-        self.edge.to.want()
-    }
-
-    fn path(&self) -> Arc<[u8]> {
-        self.name
-            .as_ref()
-            .map_or_else(|| self.folder.clone(), |name| long_paths::join(&self.folder, name).into())
-    }
-}
-
-impl Walk {
-    fn over(edges: impl IntoIterator<Item = Edge>) -> Self {
-        let waiting =
-            edges.into_iter().map(|edge| Waiting { folder: Arc::default(), name: None, edge });
-        Self { waiting: waiting.collect(), opened: HashSet::new(), repeated: 0 }
-    }
-
-    fn next_step(&mut self) -> Option<Vec<Waiting>> {
-        let most = if self.waiting.len() > CROWDED { 1 } else { MANIFESTS_PER_STEP };
-        let (mut step, mut manifests, mut bytes) = (Vec::new(), 0, 0);
-        while step.len() < BLOCKS_PER_STEP
-            && manifests < most
-            && bytes < MANIFEST_BYTES_PER_STEP
-            && let Some(next) = self.waiting.pop()
-        {
-            if next.edge.is_manifest {
-                (manifests, bytes) = (manifests + 1, bytes + next.want().max_len);
-            }
-            step.push(next);
-        }
-        Some(step).filter(|step| !step.is_empty())
-    }
-
-    /// Queues what lies beneath the manifests among `step`.
-    async fn open(&mut self, files: &Files, mut step: Vec<Waiting>) -> Result<(), Error> {
-        if self.opened.len() >= MAX_REMEMBERED {
-            self.opened.clear();
-        }
-        step.retain(|next| {
-            next.edge.is_manifest
-                && (self.repeated < MAX_REPEATED || !self.opened.contains(&next.edge.to.hash))
-        });
-        let blocks = files.client.get(&step.iter().map(Waiting::want).collect::<Vec<_>>()).await?;
-        for (parent, block) in step.iter().zip(blocks) {
-            let (folder, edges) = (parent.path(), decode_edges(&block, parent.edge.to.key)?);
-            if folder.len() > MAX_PATH_LEN || self.waiting.len() > MAX_WAITING {
-                return Err(Error::Malformed("it is nested too deeply"));
-            }
-            if !self.opened.insert(block.hash()) {
-                if self.repeated >= MAX_REPEATED {
-                    continue;
-                }
-                self.repeated += edges.len();
-            }
-            self.waiting.extend(edges.into_iter().map(|(name, edge)| Waiting {
-                folder: folder.clone(),
-                name,
-                edge,
-            }));
-        }
-        Ok(())
     }
 }

@@ -30,6 +30,7 @@ mod batcher;
 mod block_cache;
 mod checksum;
 mod checksum_line;
+mod claims;
 mod confirm;
 mod draft;
 mod dry_run;
@@ -44,6 +45,7 @@ mod manifest;
 mod name;
 mod node;
 mod pack;
+mod parity;
 mod printable;
 mod progress;
 mod publish;
@@ -52,11 +54,18 @@ mod save;
 mod seal;
 mod search;
 mod target;
+mod walk;
 mod words;
 
-use chordfs_blockstore::Client;
+use std::sync::Arc;
 
-use crate::block_cache::BlockCache;
+use chordfs_blockstore::{BlockHash, Client};
+use parking_lot::Mutex;
+
+use crate::{
+    block_cache::BlockCache,
+    parity::{Rebuilder, Recent},
+};
 pub use crate::{
     checksum::Checksum,
     draft::Draft,
@@ -68,10 +77,11 @@ pub use crate::{
     name::{Label, Name, Version},
     node::{Entry, File, Folder, Node, Root, Totals},
     pack::{Input, PackOptions, Packed, Skipped, Source, hash, measure, unmatched_patterns},
+    parity::ParityHealth,
     printable::Printable,
     progress::Progress,
     publish::{PublishOptions, Published, RecordSink},
-    save::{Reuse, SaveOptions, Saved, check_destination, is_mount_point, replace},
+    save::{Losses, Reuse, SaveOptions, Saved, check_destination, is_mount_point, replace},
     seal::{Key, Secret},
     search::{Found, Listing, SearchKey},
     target::{ParseError, Subject, Target},
@@ -79,22 +89,41 @@ pub use crate::{
 };
 
 /// The files of one ring. Cheap to clone.
+///
+/// A block that no host has is rebuilt from the parity of whatever this handle or a clone of it has
+/// [opened](Self::open) last. To read several things at once, take a handle [for each](Self::for_one_reader).
 #[derive(Clone, Debug)]
 pub struct Files {
     client: Client,
     cache: Option<BlockCache>,
+    /// The id of what is being read.
+    within: Arc<Mutex<Option<BlockHash>>>,
+    rebuilder: Arc<Rebuilder>,
+    recent: Option<Recent>,
 }
 
 impl Files {
     /// The files that `client` reaches.
     pub fn new(client: Client) -> Self {
-        Self { client, cache: None }
+        Self {
+            client,
+            cache: None,
+            within: Arc::default(),
+            rebuilder: Arc::default(),
+            recent: None,
+        }
     }
 
     /// A handle that keeps the last 16 MiB of manifests and [prefetched](Self::prefetch_beside) files.
     #[must_use]
     pub fn with_cache(&self) -> Self {
-        Self { client: self.client.clone(), cache: Some(BlockCache::default()) }
+        Self { cache: Some(BlockCache::default()), ..self.clone() }
+    }
+
+    /// A handle that has opened nothing yet.
+    #[must_use]
+    pub fn for_one_reader(&self) -> Self {
+        Self { within: Arc::default(), ..self.clone() }
     }
 
     /// The layer underneath.

@@ -2,17 +2,19 @@
 //! root blocks.
 //!
 //! Each version is two records with the same value: one under the name, which the next
-//! version replaces, and one under the name and its number, which stays.
+//! version replaces, and one under the name and its number, which stays. A version with parity also
+//! has *spares* of both at other places, which are read only when the first are lost.
 
 use std::{fmt, str::FromStr};
 
 use chordfs_blockstore::{BlockHash, Identity, Item, Lease, PeerId, Record, Topic};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
 use crate::{
-    Error, Files, Key, ParseError, Root, Secret, manifest::encode, target::looks_like_an_id,
+    Error, Files, Key, ParseError, Root, Secret, manifest::encode, parity::COPIES,
+    target::looks_like_an_id,
 };
 
 const MAX_LABEL_LEN: usize = 100;
@@ -104,12 +106,26 @@ impl Name {
             blake3::derive_key("chordfs name topic v1", &encode(&(&self.label, number))),
         )
     }
+
+    fn has_topic_of(&self, version: &Version) -> bool {
+        let topics = |number| self.spare_topics(number).chain([self.topic(number)]);
+        topics(None)
+            .chain(topics(Some(version.number())))
+            .any(|topic| topic == version.record.topic())
+    }
+
+    fn spare_topics(&self, number: Option<u64>) -> impl Iterator<Item = Topic> {
+        let key = move |salt: usize| {
+            blake3::derive_key("chordfs spare name topic v1", &encode(&(&self.label, number, salt)))
+        };
+        (1..COPIES).map(move |salt| Topic::owned(self.publisher, key(salt)))
+    }
 }
 
 impl Version {
     /// Reads the newest version that was once seen, from what [`record`](Self::record) gave.
     pub fn from_record(name: &Name, record: Record) -> Option<Self> {
-        Self::decode(record).filter(|version| version.record.topic() == name.topic(None))
+        Self::decode(record).filter(|version| name.has_topic_of(version))
     }
 
     /// The signed record.
@@ -155,13 +171,16 @@ impl Files {
         name: &Name,
         seen: Option<Version>,
     ) -> Result<Version, Error> {
-        let found = self.version_at(name.topic(None)).await?;
+        let found = self.head_of(name).await?;
         newest(found.into_iter().chain(seen)).ok_or_else(|| Error::NotFound(format!("name {name}")))
     }
 
     /// One version of `name`.
     pub async fn version(&self, name: &Name, number: u64) -> Result<Version, Error> {
-        let found = self.version_at(name.topic(Some(number))).await?;
+        let found = match self.version_at(name.topic(Some(number))).await? {
+            None => newest(self.spares(name, Some(number)).await?),
+            found => found,
+        };
         found
             .filter(|version| version.number() == number)
             .ok_or_else(|| Error::NotFound(format!("version {number} of {name}")))
@@ -190,7 +209,7 @@ impl Files {
             wrapping_key(name.key(&Secret::of(publisher)), &root.id).seal(&encode(&key))
         });
         let value = Value { id: root.id, sealed_key };
-        let mut last = newest(self.version_at(name.topic(None)).await?.into_iter().chain(seen))
+        let mut last = newest(self.head_of(&name).await?.into_iter().chain(seen))
             .map_or(0, |last| last.number());
         for _ in 0..MAX_RACES {
             last = last.saturating_add(1);
@@ -210,6 +229,47 @@ impl Files {
             }
         }
         Err(Error::Contested("a new version: other publishes of this name keep coming first"))
+    }
+
+    /// Stores the spares of `version`, which `publisher` has signed, and returns their records.
+    pub async fn publish_spares(
+        &self,
+        publisher: &Identity,
+        label: &Label,
+        version: &Version,
+        lease: Lease,
+    ) -> Result<Vec<Record>, Error> {
+        let (name, number) =
+            (Name { publisher: publisher.peer_id(), label: label.clone() }, version.number());
+        let sign =
+            |topic| Record::new(publisher, topic, [0; 32], number, version.record.value().clone());
+        let records: Vec<_> =
+            name.spare_topics(None).chain(name.spare_topics(Some(number))).map(sign).collect();
+        self.client.put(records.iter().cloned().map(Item::from).collect(), lease).await?;
+        Ok(records)
+    }
+
+    /// The spares that the ring has of version `number` of `name`, or else of its newest.
+    pub async fn spares(&self, name: &Name, number: Option<u64>) -> Result<Vec<Version>, Error> {
+        let found =
+            try_join_all(name.spare_topics(number).map(|topic| self.version_at(topic))).await?;
+        Ok(found.into_iter().flatten().collect())
+    }
+
+    async fn head_of(&self, name: &Name) -> Result<Option<Version>, Error> {
+        if let Some(head) = self.version_at(name.topic(None)).await? {
+            return Ok(Some(head));
+        }
+        let Some(mut head) = newest(self.spares(name, None).await?) else { return Ok(None) };
+        // Later versions may have been published without parity, and so without spares.
+        for _ in 0..MAX_HISTORY {
+            let number = head.number().saturating_add(1);
+            match self.version_at(name.topic(Some(number))).await? {
+                Some(next) if next.number() == number => head = next,
+                _ => break,
+            }
+        }
+        Ok(Some(head))
     }
 
     async fn version_at(&self, topic: Topic) -> Result<Option<Version>, Error> {

@@ -37,6 +37,8 @@ pub struct PublishOptions {
     pub stat_cache: Option<PathBuf>,
     /// Whether every file is read all the same.
     pub rereads: bool,
+    /// Whether to add parity, from which lost blocks can be rebuilt. It takes reading every file.
+    pub has_parity: bool,
 }
 
 impl fmt::Debug for PublishOptions {
@@ -59,6 +61,7 @@ impl Default for PublishOptions {
             on_record: None,
             stat_cache: None,
             rereads: false,
+            has_parity: false,
         }
     }
 }
@@ -128,7 +131,8 @@ impl Draft {
         let extras = Extras {
             summing,
             stat_cache: options.stat_cache.clone(),
-            rereads: options.rereads,
+            rereads: options.rereads || options.has_parity,
+            has_parity: options.has_parity,
             is_dry_run: false,
         };
         let mut tally = Tally { copies: u8::MAX, new_bytes: 0 };
@@ -189,6 +193,11 @@ impl Draft {
                 Payload::Block(block) => blocks.push(block),
                 Payload::Unchanged(content) => unchanged.push(content),
                 Payload::Checksum(checksum, content) => checksums.push((checksum, content)),
+                Payload::Parity(id, value) => {
+                    let records =
+                        self.files.record_parity(options.author.as_ref(), id, value, self.lease());
+                    self.note(records.await?.iter().map(Leased::from).collect()).await?;
+                }
             }
         }
         let confirmed_copies = self.confirm(unchanged).await?;

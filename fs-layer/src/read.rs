@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use chordfs_blockstore::{Batch, Block, Error as StorageError, Want, offload};
+use chordfs_blockstore::{Batch, Block, Want, offload};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::{
@@ -28,12 +28,18 @@ impl Files {
     }
 
     pub(crate) async fn root_block(&self, Root { id, .. }: Root) -> Result<Block, Error> {
-        match self.client.get(&[Want { hash: id, max_len: MAX_ROOT_LEN as usize }]).await {
-            Ok(mut blocks) => blocks.pop().ok_or(Error::Incomplete(id)),
-            Err(StorageError::Missing(_) | StorageError::Oversized(_)) => {
+        *self.within.lock() = Some(id);
+        match self
+            .fetch_each(&[Want { hash: id, max_len: MAX_ROOT_LEN as usize }])
+            .await
+            .map(|mut all| all.pop().flatten())
+        {
+            Ok(Some(block)) => Ok(block),
+            // A block that is too long is no root.
+            Ok(None) | Err(Error::Malformed(_)) => {
                 Err(Error::NotFound(format!("file or folder with the id {id}")))
             }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(error),
         }
     }
 
@@ -101,15 +107,19 @@ impl Files {
         .await
     }
 
-    /// The block of each piece that has one.
+    /// The block of each piece that has one, unless it is lost.
     pub(crate) async fn blocks_of(&self, pieces: &[Piece]) -> Result<Vec<Option<Block>>, Error> {
         let wants: Vec<_> = pieces.iter().filter_map(|piece| Some(piece.chunk?.want())).collect();
         let mut blocks = self.blocks(&wants).await?.into_iter();
-        Ok(pieces.iter().map(|piece| piece.chunk.and_then(|_| blocks.next())).collect())
+        Ok(pieces.iter().map(|piece| piece.chunk.and_then(|_| blocks.next()?)).collect())
     }
 
     pub(crate) async fn block(&self, named: &Ref) -> Result<Block, Error> {
-        self.blocks_to_keep(&[named.want()]).await?.pop().ok_or(Error::Incomplete(named.hash))
+        self.blocks_to_keep(&[named.want()])
+            .await?
+            .pop()
+            .flatten()
+            .ok_or(Error::Incomplete(named.hash))
     }
 }
 
@@ -124,8 +134,8 @@ impl Piece {
     }
 
     pub fn open(&self, block: Option<Block>) -> Result<Bytes, Error> {
-        match self.chunk.zip(block) {
-            Some((chunk, block)) => chunk.open_chunk(&block),
+        match self.chunk {
+            Some(chunk) => chunk.open_chunk(&block.ok_or(Error::Incomplete(chunk.hash))?),
             None => Ok(vec![0; self.size as usize].into()),
         }
     }

@@ -14,7 +14,9 @@ use std::{
 };
 
 use anyhow::Result;
-use chordfs_blockstore::{Block, Client, Lease, Record, SERVICE, Settings, Store, Topic};
+use chordfs_blockstore::{
+    Block, BlockHash, Client, Item, Lease, Record, SERVICE, Settings, Store, Topic,
+};
 use chordfs_chord::{
     Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Rejection, Ring,
     Service, Transport,
@@ -33,18 +35,22 @@ use tokio::{
 };
 
 use crate::{
+    lessee::Lessee,
     simulate,
     storage::{AMPLE, Storage},
+    trees::files_in,
 };
 
 /// A name and its function.
 pub type FuzzTarget = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [FuzzTarget; 6] = [
+pub const TARGETS: [FuzzTarget; 8] = [
     ("frame", frame),
+    ("ledger", ledger),
     ("link", link),
     ("manifest", manifest),
+    ("parity", parity),
     ("roster", roster),
     ("segment", segment),
     ("wire", wire),
@@ -134,6 +140,71 @@ pub fn manifest(input: &[u8]) {
         anyhow::Ok(())
     };
     let _ = simulate(read);
+}
+
+/// As the map of a stripe, as an index and as a record of the parity of a lost root. Each `PREVIOUS`
+/// stands for that root's hash, and each `END` for that of a block which is there.
+pub fn parity(input: &[u8]) {
+    let read = async {
+        let ring = lone_host().await?;
+        let (files, lost, there) =
+            (ring.files(), BlockHash::of(b"lost"), Block::new(vec![1; 65].into()));
+        let expand = |byte: &u8| match *byte {
+            PREVIOUS => lost.as_bytes().to_vec(),
+            END => there.hash().as_bytes().to_vec(),
+            other => vec![other],
+        };
+        let raw: Vec<u8> = input.iter().flat_map(expand).collect();
+        let mut items = vec![Item::from(there.clone())];
+        // A list of one thing that is kept in six copies.
+        let mut list_of = |body: &[u8]| {
+            let block = Block::new([&[0], body].concat().into());
+            items.push(block.clone().into());
+            postcard::to_stdvec(&vec![([block.hash(); 6], body.len())])
+        };
+        let index = list_of(&raw)?;
+        let values = [list_of(&index)?, index, raw[..raw.len().min(Record::MAX_VALUE_LEN)].into()];
+        let topic = Topic::shared(blake3::derive_key(
+            "chordfs parity topic v1",
+            &[lost.as_bytes(), &[0, 0][..]].concat(),
+        ));
+        let claim = |(slot, value): (u8, Vec<u8>)| {
+            Record::new(&Identity::from_secret([1; 32]), topic, [slot; 32], 0, value.into())
+        };
+        items.extend((0..).zip(values).map(claim).map(Item::from));
+        files.client().put(items, Lease::YEAR).await?;
+        assert!(files.open(Root::plain(lost)).await.is_err());
+        anyhow::Ok(())
+    };
+    let _ = simulate(read);
+}
+
+/// As each file of a ledger, behind a checksum that is right.
+pub fn ledger(input: &[u8]) {
+    let run = async {
+        let ring = lone_host().await?;
+        let home = Lessee::new(&ring, 1, 0).await?;
+        let id = home.publish("a", "a".into(), Lease::YEAR).await?;
+        let (kind, body) = input.split_first().unwrap_or((&0, &[]));
+        let page = |body: &[u8]| {
+            [&(body.len() as u32).to_be_bytes()[..], &blake3::hash(body).as_bytes()[..8], body]
+                .concat()
+        };
+        let (kind, bytes) = match kind % 2 {
+            0 => ("items", [page(body), page(&[0])].concat()),
+            _ => ("editions", word::encode("ledger", &Raw(body)).into()),
+        };
+        for path in files_in(home.path())
+            .iter()
+            .filter(|path| path.extension().is_some_and(|own| own == kind))
+        {
+            fs::write(path, &bytes)?;
+        }
+        let _ = home.tend().await;
+        let _ = home.publish("a", "b".into(), Lease::YEAR).await;
+        home.release("a", id).await
+    };
+    let _ = simulate(run);
 }
 
 /// Gives the same reply to every request.

@@ -15,6 +15,7 @@ pub mod ledger;
 pub mod lessee;
 pub mod namespaces;
 pub mod oracle;
+pub mod parity;
 pub mod promise;
 pub mod recorder;
 pub mod share;

@@ -87,3 +87,16 @@ pub fn grow_tree(folder: &Path, rng: &mut fastrand::Rng, depth: u8) -> io::Resul
     }
     Ok(())
 }
+
+/// Makes `top` a folder of `count` files of 100 to 10,000 bytes, a hundred to a folder.
+pub fn small_files(top: PathBuf, count: usize) -> std::io::Result<PathBuf> {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for number in 0..count {
+        let (folder, mut bytes) =
+            (top.join(format!("d{}", number / 100)), vec![0; rng.usize(100..=10_000)]);
+        rng.fill(&mut bytes);
+        fs::create_dir_all(&folder)?;
+        fs::write(folder.join(format!("f{number}")), bytes)?;
+    }
+    Ok(top)
+}

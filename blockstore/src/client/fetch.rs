@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message};
-use futures::future::join_all;
+use futures::future::{OptionFuture, join_all};
 use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
@@ -27,24 +27,28 @@ impl Client {
     /// # Errors
     /// [`Error::Missing`] if the holders answer without a block, and [`Error::Ring`] if none answers.
     pub async fn get(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
-        let mut blocks = vec![None; wants.len()];
-        if let Some(store) = &self.shared.local {
-            let wants = wants.to_vec();
-            blocks = store
-                .run(move |store| wants.iter().map(|want| read_within(store, want)).collect())
-                .await;
-        }
+        self.get_each(wants).await?.into_iter().collect()
+    }
+
+    /// Like [`get`](Self::get), with an outcome for each block.
+    pub async fn get_each(&self, wants: &[Want]) -> Result<Vec<Result<Block, Error>>, Error> {
+        let mut blocks = self.read_own(wants).await;
         // The second pass is for a stale list of holders, or a cache that did not deliver.
         for is_last_pass in [false, true] {
-            let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_none()).collect();
+            let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_err()).collect();
             let found =
                 self.fetch(lacking.iter().map(|at| wants[*at]).collect(), !is_last_pass).await?;
+            // One that no other host has either shows that the lookups were honest.
+            let mut may_be_unlisted = true;
             for (at, (lookup, found)) in lacking.into_iter().zip(found) {
                 match found {
-                    Ok(block) => blocks[at] = Some(block),
+                    Ok(block) => blocks[at] = Ok(block),
                     Err(Miss::Failed(error)) if is_last_pass => {
-                        blocks[at] =
-                            Some(self.get_unlisted(wants[at], &lookup).await.ok_or(error)?);
+                        let unlisted = OptionFuture::from(
+                            may_be_unlisted.then(|| self.get_unlisted(wants[at], &lookup)),
+                        );
+                        blocks[at] = unlisted.await.flatten().ok_or(error);
+                        may_be_unlisted = blocks[at].is_ok();
                     }
                     Err(Miss::Failed(error)) => {
                         tracing::debug!(%error, "looking the holders up again");
@@ -54,11 +58,28 @@ impl Client {
                 }
             }
         }
-        blocks
-            .into_iter()
-            .zip(wants)
-            .map(|(block, want)| block.ok_or(Error::Missing(want.hash)))
-            .collect()
+        Ok(blocks)
+    }
+
+    /// Asks the known holders once, for a reader that has another way to a block which they lack.
+    pub async fn try_get(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+        let own = self.read_own(wants).await;
+        let lacking = wants.iter().zip(&own).filter(|(_, block)| block.is_err());
+        let mut found =
+            self.fetch(lacking.map(|(want, _)| *want).collect(), false).await?.into_iter();
+        Ok(own.into_iter().map(|own| own.ok().or_else(|| found.next()?.1.ok())).collect())
+    }
+
+    async fn read_own(&self, wants: &[Want]) -> Vec<Result<Block, Error>> {
+        let missing = |want: &Want| Error::Missing(want.hash);
+        let Some(store) = &self.shared.local else {
+            return wants.iter().map(missing).map(Err).collect();
+        };
+        let wants = wants.to_vec();
+        let read = move |store: &_| {
+            wants.iter().map(|want| read_within(store, want).ok_or(missing(want))).collect()
+        };
+        store.run(read).await
     }
 
     /// How many [`Batch`](crate::Batch)es a reader should have in flight to keep the hosts busy. It grows

@@ -125,7 +125,7 @@ impl Client {
                 let message =
                     format!("some blocks of `{}` have {copies} of {wanted} copies", entry.title);
                 let advice = format!(
-                    "Repair adds copies once there are {wanted} live hosts with room. `chordfs check {id}` names the files"
+                    "Repair adds copies once there are {wanted} live hosts with room. `chordfs check {id}` names the files, and what parity can rebuild"
                 );
                 found.add(ProblemKind::Copies, message, advice);
             }

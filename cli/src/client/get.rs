@@ -10,9 +10,9 @@ use super::{
     destination::{Destination, Requested},
 };
 use crate::{
-    error::Result,
+    error::{Error, Result},
     home::Home,
-    resolve::{Top, full_name, naming_both},
+    resolve::{Resolver, Top, full_name, naming_both},
 };
 
 /// Where to put a download. By default it gets its own name in the working folder.
@@ -98,7 +98,13 @@ impl Client {
             options.reuse.push(source);
         }
         let saved = match &node {
-            Some(node) => files.save(node, &path, &options).await?,
+            Some(node) => files.save(node, &path, &options).await.map_err(|cause| match options
+                .losses
+                .paths()
+            {
+                paths if paths.is_empty() => cause.into(),
+                paths => Error::Lost { cause, paths },
+            })?,
             None => {
                 let checksums = target.subject.checksums();
                 let saved = files.save_by_checksum(&checksums, &path, &options).await;
@@ -140,7 +146,8 @@ impl Client {
         if let Subject::Name { version, .. } = &mut earlier.subject {
             *version = Some(number);
         }
-        let opened = reader.open(&earlier).await;
+        let opened =
+            Resolver::for_owner(&reader.files().for_one_reader(), &self.home).open(&earlier).await;
         opened
             .inspect_err(|error| tracing::debug!(%error, "cannot open the version that is here"))
             .ok()

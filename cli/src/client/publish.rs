@@ -12,7 +12,7 @@ use crate::{
     connection::Connection,
     control,
     error::{Error, Result},
-    home::Home,
+    home::{Home, Settings},
     shortage::{self, Shortage},
     status::ListEntry,
     text::invalid,
@@ -41,6 +41,8 @@ pub struct PublishOptions {
     pub reread: bool,
     /// How many versions of `name` stay leased. Without it, as many as at its last publish.
     pub keep: Option<Keep>,
+    /// Adds parity, from which lost blocks can be rebuilt. Without it the home's `parity` setting decides.
+    pub parity: Option<bool>,
 }
 
 /// How many versions of a name stay leased.
@@ -104,6 +106,7 @@ impl Default for PublishOptions {
             min_copies: None,
             reread: false,
             keep: None,
+            parity: None,
         }
     }
 }
@@ -143,6 +146,11 @@ impl Client {
             Words::new(&options.keywords)?;
         }
         options.pack.secret_folder = Some(self.home.path().into());
+        if options.parity.is_none() {
+            options.parity = Some(
+                self.home.run(|home| home.settings(&Settings::default())).await?.adds_parity(),
+            );
+        }
 
         let (mut connection, group) = Connection::as_member(&self.home, &self.peers).await?;
         let ring = group.ring();

@@ -2,16 +2,19 @@
 
 use std::ops::Deref;
 
+use chordfs_blockstore::Lease;
 use chordfs_fs_layer::{
-    Error as FileError, Health, Link, Listing, Name, Pointer, Scope, SearchKey, Subject, Target,
-    Version, Words,
+    Error as FileError, Files, Health, Link, Listing, Name, Pointer, Scope, SearchKey, Subject,
+    Target, Version, Words,
 };
 
 use super::Client;
 use crate::{
     connection::Connection,
     entry_points::name_in_link,
-    error::Result,
+    error::{Error, Result},
+    home::Home,
+    leases::Leases,
     resolve::{Resolver, full_name},
     text::invalid,
 };
@@ -83,17 +86,27 @@ impl Client {
     /// Counts the copies of every block of `target` on live hosts.
     pub async fn check(&self, target: &Target) -> Result<Health> {
         let reader = self.reader(target).await?;
-        // A whole tree can be counted without its key.
-        if let Some(root) = reader.root(target).await?
-            && target.path.is_empty()
-        {
-            match reader.files().check(Scope::Whole(root)).await {
-                // What looks like an id may still be a checksum.
-                Err(FileError::NotFound(_)) => {}
-                health => return Ok(health?),
-            }
-        }
-        Ok(reader.files().check(Scope::Part(reader.open(target).await?)).await?)
+        assess(&reader, target, None).await
+    }
+
+    /// Like [`check`](Self::check), but it first rebuilds what is lost from parity and stores it again,
+    /// under this home's lease. Encrypted content needs no key.
+    pub async fn repair(&self, target: &Target) -> Result<Health> {
+        let linked = target.link.as_ref().map(|link| link.ring);
+        let ring = self.home.run(Home::membership).await?;
+        let ring = ring
+            .filter(|ring| linked.is_none_or(|tag| tag == ring.tag()))
+            .ok_or(Error::NotMember)?;
+        let (connection, _) = Connection::as_member(&self.home, &self.peers).await?;
+        let leases = Leases::load(&self.home, &ring).await?;
+        let files =
+            Files::new(connection.files.client().on_behalf_of(leases.ledger.lessee().await?));
+        let resolver = Resolver::for_owner(&files, &self.home);
+        let id = resolver.root(target).await?.map(|root| root.id);
+        let own = leases.wanted.values().filter_map(|ids| ids.get(&id?)).max();
+        let health = assess(&resolver, target, Some(own.copied().unwrap_or(Lease::YEAR))).await;
+        connection.close().await;
+        health
     }
 
     /// Lists the versions of the name in `target`.
@@ -131,4 +144,23 @@ impl Client {
         }
         Ok(SearchResults { hits, is_cut: found.is_cut })
     }
+}
+
+/// With a `lease` it repairs.
+async fn assess(resolver: &Resolver, target: &Target, lease: Option<Lease>) -> Result<Health> {
+    let run = async |scope| match lease {
+        Some(lease) => resolver.files().repair(scope, lease).await,
+        None => resolver.files().check(scope).await,
+    };
+    // A whole tree can be counted without its key.
+    if let Some(root) = resolver.root(target).await?
+        && target.path.is_empty()
+    {
+        match run(Scope::Whole(root)).await {
+            // What looks like an id may still be a checksum.
+            Err(FileError::NotFound(_)) => {}
+            health => return Ok(health?),
+        }
+    }
+    Ok(run(Scope::Part(resolver.open(target).await?)).await?)
 }

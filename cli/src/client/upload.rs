@@ -68,6 +68,7 @@ impl Upload<'_> {
         options.author = Some(author.clone());
         options.is_summing_every_file = self.options.checksums;
         options.rereads = self.options.reread;
+        options.has_parity = self.has_parity();
         let is_encrypted = self.options.encrypt;
         let find_cache = move |home: &Home| (home.stat_cache(&input.paths(), is_encrypted), input);
         let (stat_cache, input) = self.home.run(find_cache).await;
@@ -152,6 +153,10 @@ impl Upload<'_> {
         })
     }
 
+    fn has_parity(&self) -> bool {
+        self.options.parity == Some(true)
+    }
+
     fn publication_of(&self, stored: &fs_layer::Published) -> Publication {
         let link = Link {
             pointer: Pointer::Id(stored.root.id),
@@ -169,6 +174,7 @@ impl Upload<'_> {
             lease: self.options.lease.into(),
             keywords: self.options.keywords.clone(),
             keep: None,
+            has_parity: self.has_parity(),
         }
     }
 
@@ -190,7 +196,13 @@ impl Upload<'_> {
         publication.version = Some(version.number());
         publication.link.key = root.key.map(|_| name.key(&Secret::of(author)));
         publication.link.pointer = Pointer::Name(name.clone());
-        Ok(records.into())
+        let mut records = Vec::from(records);
+        if self.has_parity() {
+            records.extend(
+                files.publish_spares(author, &name.label, &version, publication.lease).await?,
+            );
+        }
+        Ok(records)
     }
 
     /// Unpublishes the versions of `name` that are not kept, and ends their leases. Returns the bytes.

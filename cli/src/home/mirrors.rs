@@ -40,6 +40,8 @@ pub(crate) struct Held {
     /// The key to that version, kept only to find a part of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<Key>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_parity: bool,
 }
 
 impl Held {

@@ -28,6 +28,8 @@ pub(crate) struct Publication {
     /// How many versions of its name are kept, if not all.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keep: Option<NonZeroU32>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_parity: bool,
 }
 
 /// The name that `link` leads to, if it does.
@@ -76,14 +78,15 @@ impl Home {
         self.read_sound("publications")
     }
 
-    /// Publishing the same again keeps the keywords that it had.
+    /// Publishing the same again keeps the keywords and the parity that it had.
     pub(crate) fn save_publication(&self, mut publication: Publication) -> Result<()> {
         let key = publication.key();
         let name = format!("publications/{key}.json");
-        if let Ok(Some(Publication { keywords, .. })) = self.read_json(&name)
-            && publication.keywords.is_empty()
-        {
-            publication.keywords = keywords;
+        if let Ok(Some(Publication { keywords, has_parity, .. })) = self.read_json(&name) {
+            publication.has_parity |= has_parity;
+            if publication.keywords.is_empty() {
+                publication.keywords = keywords;
+            }
         }
         self.write_json(&name, &publication)
     }

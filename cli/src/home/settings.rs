@@ -43,6 +43,7 @@ pub struct Settings {
     limit_up: Option<Written<Optional<Rate>>>,
     limit_down: Option<Written<Optional<Rate>>>,
     relay: Option<Switch>,
+    parity: Option<Switch>,
     port_map: Option<Switch>,
     http: Option<Written<Optional<HttpAddr>>>,
     #[serde(deserialize_with = "one_or_many")]
@@ -80,6 +81,7 @@ impl Settings {
             "limit-up" => self.limit_up = Some(value.parse()?),
             "limit-down" => self.limit_down = Some(value.parse()?),
             "relay" => self.relay = Some(value.parse()?),
+            "parity" => self.parity = Some(value.parse()?),
             "port-map" => self.port_map = Some(value.parse()?),
             "http" => self.http = Some(value.parse()?),
             "http-open" => {
@@ -127,6 +129,10 @@ impl Settings {
 
     pub(crate) fn relays(&self) -> bool {
         self.relay.is_none_or(|switch| switch.0)
+    }
+
+    pub(crate) fn adds_parity(&self) -> bool {
+        self.parity.is_some_and(|switch| switch.0)
     }
 
     pub(crate) fn maps_port(&self) -> bool {

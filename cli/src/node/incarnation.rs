@@ -9,8 +9,8 @@ use chordfs_fs_layer::Files;
 use futures::future::OptionFuture;
 
 use super::{
-    describer::Describer, duplicate, mirrors::Mirrors, renewal::Renewals, role::RingRole, roster,
-    spreading::Spreader, state::NodeState,
+    describer::Describer, duplicate, healing, mirrors::Mirrors, renewal::Renewals, role::RingRole,
+    roster, spreading::Spreader, state::NodeState,
 };
 use crate::{
     error::{Error, Result},
@@ -49,6 +49,7 @@ impl Incarnation {
                 OptionFuture::from(self.mirrors.as_ref().map(Mirrors::run)),
                 OptionFuture::from(self.role.node().map(|node| duplicate::watch(state, node))),
                 OptionFuture::from(spreading),
+                healing::run(state, &self.files),
                 roster::gossip(state, &self.role),
             )
         };

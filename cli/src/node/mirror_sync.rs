@@ -62,7 +62,7 @@ impl MirrorSync {
     pub async fn check_is_readable(&self, mirror: &Mirror) -> Result<()> {
         let (root, _) = self.newest(mirror).await?;
         let needs_key = mirror.to.is_some() || !mirror.part.is_empty();
-        match mirror_folder::content(&self.files, mirror, root).await {
+        match mirror_folder::content(&self.files.for_one_reader(), mirror, root).await {
             Ok(_) => Ok(()),
             Err(FileError::Encrypted) if !needs_key => Ok(()),
             Err(error) => Err(error.into()),
@@ -82,11 +82,11 @@ impl MirrorSync {
         if depth == Depth::Everything || !is_held {
             let _pinning = self.pinning.read().await;
             // Encrypted content has no size without its key, and other faults show when it is pinned.
-            let content = mirror_folder::content(&self.files, mirror, root).await;
+            let content = mirror_folder::content(&self.files.for_one_reader(), mirror, root).await;
             let bytes = content.ok().map(|node| node.totals().bytes);
             progress.set_total(bytes.unwrap_or(0));
             let key = root.key.filter(|_| !mirror.part.is_empty());
-            let held = Held { id: root.id, version, bytes, key };
+            let mut held = Held { id: root.id, version, bytes, key, has_parity: false };
             let may_move_on = depth == Depth::NewVersions && mirror.held.is_some();
             let edition =
                 self.home.run(Home::ledger).await?.begin(&mirror.series(), root.id).await?;
@@ -110,11 +110,14 @@ impl MirrorSync {
                 Err(error) => return Err(error),
             };
             unless_lost(edition.add_checksums(&self.files, mirror.selection(root)).await)?;
+            held.has_parity =
+                mirror.part.is_empty() && edition.add_parity(&self.files, root.id).await?;
             self.lease_records(mirror, held, &edition, is_whole).await?;
             self.record(mirror, held).await?;
             tracing::debug!(id = %root.id, version, fetched_bytes, "holds a version");
         }
-        mirror_folder::update(&self.files, &self.home, &self.writes, mirror, root).await?;
+        mirror_folder::update(&self.files.for_one_reader(), &self.home, &self.writes, mirror, root)
+            .await?;
         Ok(Synced { id: root.id, version, fetched_bytes })
     }
 

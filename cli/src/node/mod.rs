@@ -4,6 +4,7 @@ mod absentees;
 mod control;
 mod describer;
 mod duplicate;
+mod healing;
 mod incarnation;
 mod mirror_folder;
 mod mirror_sync;

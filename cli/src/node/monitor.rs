@@ -69,7 +69,7 @@ impl Monitor {
 
     /// Reads from its ring. Ask again for each request, since a rejoin replaces it.
     pub async fn files(&self) -> Result<Files> {
-        Ok(self.incarnation().await?.files.clone())
+        Ok(self.incarnation().await?.files.for_one_reader())
     }
 
     /// The copies of `entry` at their last count. While this is being called, counts are more frequent.

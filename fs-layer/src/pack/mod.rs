@@ -82,6 +82,7 @@ pub(crate) struct Extras {
     pub stat_cache: Option<PathBuf>,
     /// Whether files are read although that says that they have not changed.
     pub rereads: bool,
+    pub has_parity: bool,
     /// Whether nothing is stored, so that the stat cache must stay as it is.
     pub is_dry_run: bool,
 }
@@ -133,8 +134,13 @@ impl Sink for Progress {
 
 /// Works out the id of `source`, and stores nothing.
 pub fn hash(source: impl Into<Input>, options: &PackOptions) -> Result<Packed, Error> {
-    let extras =
-        Extras { summing: Summing::None, stat_cache: None, rereads: true, is_dry_run: true };
+    let extras = Extras {
+        summing: Summing::None,
+        stat_cache: None,
+        rereads: true,
+        has_parity: false,
+        is_dry_run: true,
+    };
     Ok(pack(source.into(), options, &extras, &mut options.progress.clone())?.1)
 }
 

@@ -7,7 +7,7 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::sync::mpsc;
 
 use super::{
-    Saved,
+    Losses, Saved,
     jobs::{Job, Jobs, Written},
     plan::{Plan, Step, Write},
     writer::Writer,
@@ -27,6 +27,7 @@ pub(super) struct Fill<'a> {
     pub files: &'a Files,
     pub writer: &'a Arc<Writer>,
     pub progress: &'a Progress,
+    pub losses: &'a Losses,
 }
 
 impl Fill<'_> {
@@ -59,7 +60,7 @@ impl Fill<'_> {
                     return Ok(());
                 }
             }
-            next = plan.next_step(self.files).await?;
+            next = plan.next_step(self.files, self.losses).await?;
         }
         Ok(())
     }
@@ -114,7 +115,14 @@ impl Fill<'_> {
             if touches_disk { offload(write_local).await } else { write_local() }?;
         let pieces: Vec<_> = writes.iter().map(|write| write.piece).collect();
         let (blocks, writer) = (self.files.blocks_of(&pieces).await?, self.writer.clone());
-        offload(move || writer.write_all(&writes, blocks)).await?;
+        let mut found = (Vec::new(), Vec::new());
+        for (write, block) in writes.into_iter().zip(blocks) {
+            match write.piece.chunk.filter(|_| block.is_none()) {
+                Some(lost) => self.losses.note(&write.place, lost.hash),
+                None => found.extend([(write, block)]),
+            }
+        }
+        offload(move || writer.write_all(&found.0, found.1)).await?;
         let fetched_bytes =
             pieces.iter().filter(|piece| piece.chunk.is_some()).map(|piece| piece.size).sum();
         self.progress.advance_by_moving(bytes, fetched_bytes);

@@ -8,6 +8,7 @@ mod direct;
 mod fill;
 mod inherit;
 mod jobs;
+mod losses;
 mod plan;
 mod replace;
 mod reuse;
@@ -27,11 +28,12 @@ use chordfs_blockstore::offload;
 
 pub use self::{
     destination::{check_destination, is_mount_point},
+    losses::Losses,
     replace::replace,
     reuse::Reuse,
 };
 use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
-use crate::{Checksum, Error, Files, Node, Progress, checksum::Sums, error::Doing};
+use crate::{Checksum, Error, Files, Node, Progress, checksum::Sums, error::Doing, parity::Recent};
 
 /// How to save.
 #[derive(Clone, Debug, Default)]
@@ -44,6 +46,8 @@ pub struct SaveOptions {
     pub progress: Progress,
     /// Where to take chunks from instead of fetching them. The destination may be among them.
     pub reuse: Vec<Reuse>,
+    /// Gathers the files and folders that could not be had, if the save fails for those.
+    pub losses: Losses,
 }
 
 /// What came of saving.
@@ -60,6 +64,9 @@ pub struct Saved {
 
 impl Files {
     /// Creates `node` at `destination`. If it is interrupted, the same call resumes.
+    ///
+    /// # Errors
+    /// [`Error::Incomplete`] if blocks are lost, once all the others have been written.
     pub async fn save(
         &self,
         node: &Node,
@@ -113,15 +120,20 @@ impl Files {
         .await?;
         options.progress.set_total(totals.bytes);
         options.progress.set_done(0);
-        let files = &self.with_cache();
+        let files = &Self { recent: Some(Recent::default()), ..self.with_cache() };
+        let losses = &Losses::default();
         let local = LocalChunks::find(files, &options.reuse, node, destination).await?;
         let at = destination.to_owned();
         let writer = Arc::new(Writer::new(
             offload(move || Staging::open(&at, content, totals)).await?,
             local,
         ));
-        let fill = Fill { files, writer: &writer, progress: &options.progress };
-        match fill.run(node.clone()).await {
+        let fill = Fill { files, writer: &writer, progress: &options.progress, losses };
+        match fill
+            .run(node.clone())
+            .await
+            .and_then(|saved| losses.check(&options.losses).map(|()| saved))
+        {
             Ok(saved) => Ok((writer, saved)),
             Err(error) => {
                 let is_worth_resuming = match &error {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use chordfs_blockstore::{Block, Want};
 
-use super::staging::CONTENT;
+use super::{Losses, staging::CONTENT};
 use crate::{
     Error, Files, Folder, Node,
     long_paths::{self, MAX_PATH_LEN},
@@ -97,7 +97,11 @@ impl Plan {
         (plan, step)
     }
 
-    pub async fn next_step(&mut self, files: &Files) -> Result<Option<Step>, Error> {
+    pub async fn next_step(
+        &mut self,
+        files: &Files,
+        losses: &Losses,
+    ) -> Result<Option<Step>, Error> {
         let mut room = (CROWDED.saturating_sub(self.0.len()) * MIN_EDGE_LEN).min(BYTES_PER_STEP);
         let mut wants = Vec::new();
         for (_, next) in self.0.iter().rev().take(MANIFESTS_PER_STEP) {
@@ -114,7 +118,10 @@ impl Plan {
         let (opening, mut step) = (self.0.split_off(self.0.len() - wants.len()), Step::default());
         let later = std::mem::take(&mut self.0);
         for ((place, unopened), block) in opening.into_iter().rev().zip(blocks) {
-            self.open(place, unopened, &block, &mut step)?;
+            match block {
+                Some(block) => self.open(place, unopened, &block, &mut step)?,
+                None => losses.note(&place, unopened.want().hash),
+            }
         }
         let found = std::mem::replace(&mut self.0, later);
         self.0.extend(found.into_iter().rev());

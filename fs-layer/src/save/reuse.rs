@@ -16,6 +16,7 @@ use chordfs_blockstore::{BlockHash, offload};
 use rustix::fs::{FileType, Mode, OFlags};
 
 use super::{
+    Losses,
     jobs::short,
     plan::{Plan, Write},
     writer::{open_beneath, read_chunk},
@@ -146,7 +147,7 @@ impl LocalChunks {
                     .chunk
                     .inspect(|chunk| self.add(&place.path_inside(), piece.offset, chunk.hash));
             }
-            next = plan.next_step(files).await?;
+            next = plan.next_step(files, &Losses::default()).await?;
         }
         Ok(())
     }

@@ -241,3 +241,22 @@ fn interrupting_a_start_again_and_again_keeps_the_leases() {
     drop(index);
     until("the lease has ended", || cmd!(home, "gc").json()["expired"] != 0);
 }
+
+#[test]
+fn a_get_names_the_lost_files_and_keeps_the_rest_for_a_later_try() {
+    let lab = Lab::default();
+    let texts = ["a", "b", "c"].map(|letter| letter.repeat(5000));
+    let folder = lab.folder(&[("a", &texts[0]), ("b", &texts[1]), ("sub/c", &texts[2])]);
+    let (nodes, copy) = (lab.ring(1, &[]), lab.path());
+    let link = nodes[0].publish(&folder);
+    let segment = files_in(&nodes[0].path.join("store/segments")).remove(0);
+    let bytes = fs::read(&segment).unwrap();
+    for text in [&texts[0], &texts[2]] {
+        let at = bytes.windows(5000).position(|window| window == text.as_bytes()).unwrap();
+        let file = fs::File::options().write(true).open(&segment).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&file, b"rot", at as u64).unwrap();
+    }
+    cmd!(nodes[0], "get", link, "-o", copy).fails(1, "Incomplete are a, sub/c.");
+    nodes[0].publish(&folder);
+    assert_eq!(cmd!(nodes[0], "get", link, "-o", copy).json()["fetched_bytes"], 10_000);
+}

@@ -14,6 +14,7 @@ mod nat;
 mod networks;
 mod node;
 mod odd_disks;
+mod parity;
 mod port_map;
 mod publishing;
 mod relays;

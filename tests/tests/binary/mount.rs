@@ -15,10 +15,10 @@ use chordfs_tests::{
 use rustix::process::Signal;
 
 /// Unmounts even if the test fails.
-struct Mount(Running, PathBuf);
+pub struct Mount(Running, pub PathBuf);
 
 impl Mount {
-    fn of(lab: &Lab, home: &Home, target: &str) -> Option<Self> {
+    pub fn of(lab: &Lab, home: &Home, target: &str) -> Option<Self> {
         if fs::File::options().write(true).open("/dev/fuse").is_err() {
             skip("/dev/fuse cannot be opened");
             return None;

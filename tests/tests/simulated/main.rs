@@ -5,6 +5,7 @@ mod files;
 mod forwarding;
 mod liars;
 mod nat;
+mod parity;
 mod parsers;
 mod promise;
 mod repair;

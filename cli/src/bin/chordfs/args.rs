@@ -128,7 +128,13 @@ Examples:
         key: OsString,
     },
     /// Count the copies of every block on live hosts, and name the files at risk
-    Check(What),
+    Check {
+        #[command(flatten)]
+        what: What,
+        /// Rebuild what is lost from parity, and store it again
+        #[arg(long)]
+        repair: bool,
+    },
     /// List what this home publishes and mirrors
     List,
     /// Stop renewing a publication; its copies stay until their leases end
@@ -293,6 +299,12 @@ pub struct PublishArgs {
     /// Hide contents and file names from the hosts; only the link holds the key
     #[arg(long, conflicts_with_all = ["keywords", "checksums"])]
     pub encrypt: bool,
+    /// Add parity, so that it outlasts the sudden loss of half the hosts, for about 45% more space
+    #[arg(long, overrides_with = "no_parity")]
+    pub parity: bool,
+    /// Add none, although config.toml says `parity = "on"`
+    #[arg(long)]
+    pub no_parity: bool,
     /// How long hosts keep it after this home's node last renewed it
     #[arg(long, value_name = "TIME", default_value = "365d", value_parser = parse_time)]
     pub lease: Duration,

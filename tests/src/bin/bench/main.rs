@@ -6,6 +6,7 @@ mod links;
 mod measure;
 mod nat;
 mod network;
+mod parity;
 mod peers;
 mod race;
 mod scale;
@@ -41,6 +42,7 @@ enum Group {
     Updates,
     Republish,
     Versions,
+    Parity,
     Far,
     Crowd,
     Readers,
@@ -89,6 +91,7 @@ fn main() -> Result<()> {
         Group::Updates => updates::fetching(),
         Group::Republish => updates::publishing(),
         Group::Versions => versions::renewal(),
+        Group::Parity => parity::speed().and_then(|()| parity::memory()),
         Group::Far => links::far(),
         Group::Crowd => links::crowd(),
         Group::Readers => scale::readers(),

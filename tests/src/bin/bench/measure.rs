@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    path::{Path, PathBuf},
+    path::Path,
     time::{Duration, Instant},
 };
 
@@ -68,17 +68,4 @@ pub fn watched(run: Run) -> Result<(String, f64, f64)> {
     let seconds = start.elapsed().as_secs_f64();
     ensure!(process.succeeds(), "a command failed");
     Ok((process.first_line(), seconds, peak))
-}
-
-/// A folder of `count` files of 100 to 10,000 bytes, a hundred to a folder.
-pub fn small_files(lab: &Lab, count: usize) -> Result<PathBuf> {
-    let (top, mut rng) = (lab.path(), fastrand::Rng::with_seed(1));
-    for number in 0..count {
-        let (folder, mut bytes) =
-            (top.join(format!("d{}", number / 100)), vec![0; rng.usize(100..=10_000)]);
-        rng.fill(&mut bytes);
-        fs::create_dir_all(&folder)?;
-        fs::write(folder.join(format!("f{number}")), bytes)?;
-    }
-    Ok(top)
 }

@@ -4,9 +4,10 @@ use std::{fs, path::Path};
 
 use anyhow::Result;
 use chordfs_tests::lab::Lab;
+use chordfs_tests::trees::small_files;
 
 use crate::{
-    measure::{median, row, small_files, time_get, timed},
+    measure::{median, row, time_get, timed},
     peers,
 };
 
@@ -19,7 +20,7 @@ pub fn large(with_sendme: bool) -> Result<()> {
 
 pub fn small(with_sendme: bool) -> Result<()> {
     let lab = Lab::default();
-    race(&lab, "20,000 files", &small_files(&lab, 20_000)?, [0.5, 0.65], with_sendme)
+    race(&lab, "20,000 files", &small_files(lab.path(), 20_000)?, [0.5, 0.65], with_sendme)
 }
 
 fn chordfs(lab: &Lab, source: &Path) -> Result<[f64; 2]> {

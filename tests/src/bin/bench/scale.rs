@@ -7,11 +7,11 @@ use chordfs_blockstore::{Lease, Store};
 use chordfs_tests::{
     cmd,
     lab::{Home, Lab},
-    trees::files_in,
+    trees::{files_in, small_files},
     trials::numbered,
 };
 
-use crate::measure::{self, discard_copy, row, small_files, timed, watched};
+use crate::measure::{self, discard_copy, row, timed, watched};
 
 /// A publish and a get.
 struct Trip {
@@ -77,7 +77,8 @@ pub fn memory() -> Result<()> {
 
 pub fn files() -> Result<()> {
     let lab = Lab::default();
-    let [fewer, more] = [20_000, 200_000].map(|count| Trip::of(&lab, &small_files(&lab, count)?));
+    let [fewer, more] =
+        [20_000, 200_000].map(|count| Trip::of(&lab, &small_files(lab.path(), count)?));
     let more = more?;
     more.report_growth("publish + get, 200,000 files against 20,000", &fewer?);
     more.report_peaks("200,000 files", 256.0);

@@ -18,11 +18,11 @@ use chordfs_fs_layer::{Files, Ledger};
 use chordfs_tests::{
     cmd,
     lab::{Home, Lab, Run, field},
-    trees::files_in,
+    trees::{files_in, small_files},
 };
 
 use crate::{
-    measure::{MIB, median, row, small_files},
+    measure::{MIB, median, row},
     scale::busy_seconds,
 };
 
@@ -78,7 +78,8 @@ async fn cost_of_renewal(home: &Home) -> Result<Cost> {
 
 pub fn renewal() -> Result<()> {
     let (lab, runtime) = (Lab::default(), tokio::runtime::Runtime::new()?);
-    let (mut hosts, folder) = (lab.ring(3, &["--http", "127.0.0.1:0"]), small_files(&lab, 5000)?);
+    let (mut hosts, folder) =
+        (lab.ring(3, &["--http", "127.0.0.1:0"]), small_files(lab.path(), 5000)?);
     let files = files_in(&folder);
     let publish = || cmd!(hosts[0], "publish", folder, "--name", "nightly", "--checksums").bytes();
     publish();

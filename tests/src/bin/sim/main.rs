@@ -10,7 +10,7 @@ use chordfs_chord::Config;
 use chordfs_tests::{
     epochs,
     experiments::{self, Setup},
-    faults, promise, simulate, space, trials, week,
+    faults, parity, promise, simulate, space, trials, week,
 };
 use clap::{Args, Parser, Subcommand};
 use serde_json::{Value, json, to_value};
@@ -107,6 +107,20 @@ enum Experiment {
         #[arg(long, default_value_t = 50, value_parser = at_least_one)]
         hosts: usize,
     },
+    /// The same for what has parity, when half the hosts go
+    Parity {
+        /// What is published
+        content: parity::Content,
+        /// The size of the ring
+        #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u16).range(2..))]
+        hosts: u16,
+        /// How many halves of it are drawn
+        #[arg(long, default_value_t = 400)]
+        draws: u32,
+        /// Fetch it after one draw in this many, and let `check` decide the others
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+        fetch_every: u32,
+    },
     /// The busiest host's part when everyone fetches one small file, with caches and without
     Release {
         /// The size of the ring; there are ten fetches for each host
@@ -196,6 +210,9 @@ fn main() -> Result<()> {
         }
         Experiment::Survival { hosts } => {
             json!({ "k3": simulate(trials::survival(hosts, 3, seed))?, "k6": simulate(trials::survival(hosts, 6, seed))? })
+        }
+        Experiment::Parity { content, hosts, draws, fetch_every } => {
+            to_value(simulate(parity::survival(content, hosts.into(), draws, fetch_every, seed))?)?
         }
         Experiment::Release { hosts } => {
             let [with, without] =

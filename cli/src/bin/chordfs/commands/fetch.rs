@@ -1,8 +1,8 @@
-//! The commands that read content: `get`, `cat`, `ls` and `check`.
+//! The commands that read content: `get`, `cat` and `ls`.
 
 use std::{ops::Range, os::unix::ffi::OsStrExt, path::Path};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use chordfs::{
     GetOptions, Target,
     blockstore::offload,
@@ -18,7 +18,7 @@ use crate::{
     args::GetArgs,
     failure::usage,
     interrupt::OnInterrupt,
-    output::{confirm_stdout, count, table, to_stdout},
+    output::{confirm_stdout, to_stdout},
 };
 
 /// Batches in flight while `cat` writes.
@@ -116,35 +116,4 @@ fn as_line(Entry { name, node }: &Entry) -> String {
         Node::Symlink(target) => format!("{line} -> {}\n", Printable(target)),
         _ => line + "\n",
     }
-}
-
-pub async fn check(cx: &Context, target: &Target) -> Result<()> {
-    let health = cx.client.check(target).await?;
-    let shown =
-        |path: &[u8]| if path.is_empty() { ".".into() } else { Printable(path).to_string() };
-    let at_risk = health
-        .at_risk
-        .iter()
-        .map(|(path, copies)| json!({ "path": shown(path), "copies": copies }));
-    let fields = json!({
-        "blocks": health.blocks,
-        "missing": health.missing,
-        "min_copies": health.min_copies,
-        "wanted_copies": health.wanted_copies,
-        "at_risk": at_risk.collect::<Vec<_>>(),
-    });
-    let summary = format!(
-        "{}, {} missing, each in at least {} of {}",
-        count(health.blocks, "block", "blocks"),
-        health.missing,
-        health.min_copies,
-        count(health.wanted_copies, "copy", "copies"),
-    );
-    let rows =
-        health.at_risk.iter().map(|(path, copies)| [count(*copies, "copy", "copies"), shown(path)]);
-    let printed = cx.out.result(&fields, format!("{summary}\n{}", table(rows)).trim_end());
-    if health.min_copies < health.wanted_copies {
-        bail!("some blocks have fewer copies than the ring wants");
-    }
-    printed
 }

@@ -1,5 +1,6 @@
 //! One function for each command.
 
+mod check;
 mod demo;
 mod doctor;
 mod fetch;
@@ -51,7 +52,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
             fetch::cat(cx, &what.target, offset..end).await
         }
         Command::Ls(what) => fetch::ls(cx, &what.target).await,
-        Command::Check(what) => fetch::check(cx, &what.target).await,
+        Command::Check { what, repair } => check::run(cx, &what.target, repair).await,
         Command::History(what) => names::history(cx, &what.target).await,
         Command::Search { words } => names::search(cx, &words).await,
         Command::List => publications::list(cx).await,

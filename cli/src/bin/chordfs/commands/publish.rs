@@ -32,6 +32,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     options.min_copies = args.min_copies;
     options.reread = args.reread;
     options.keep = args.keep;
+    options.parity = (args.parity || args.no_parity).then_some(args.parity);
     let published =
         cx.out.track("publishing", &progress, cx.client.publish(input, options)).await?;
 

@@ -1,0 +1,83 @@
+//! `check`.
+
+use anyhow::{Result, bail};
+use chordfs::{
+    Progress, Target,
+    files::{Health, Printable},
+};
+use serde_json::json;
+
+use super::Context;
+use crate::output::{count, table};
+
+pub async fn run(cx: &Context, target: &Target, repairs: bool) -> Result<()> {
+    let health = match repairs {
+        true => cx.out.track("repairing", &Progress::default(), cx.client.repair(target)).await?,
+        false => cx.client.check(target).await?,
+    };
+    let shown =
+        |path: &[u8]| if path.is_empty() { ".".into() } else { Printable(path).to_string() };
+    let at_risk = health
+        .at_risk
+        .iter()
+        .map(|(path, copies)| json!({ "path": shown(path), "copies": copies }));
+    let parity = health.parity.map(|parity| {
+        json!({ "blocks": parity.blocks, "missing": parity.missing - parity.rebuilt, "rebuilt": parity.rebuilt })
+    });
+    let fields = json!({
+        "blocks": health.blocks,
+        "missing": health.missing,
+        "recoverable": health.recoverable,
+        "rebuilt": health.rebuilt,
+        "parity": parity,
+        "min_copies": health.min_copies,
+        "wanted_copies": health.wanted_copies,
+        "at_risk": at_risk.collect::<Vec<_>>(),
+    });
+    let rows =
+        health.at_risk.iter().map(|(path, copies)| [count(*copies, "copy", "copies"), shown(path)]);
+    let printed =
+        cx.out.result(&fields, format!("{}\n{}", summary(&health), table(rows)).trim_end());
+    match (repairs, health.missing) {
+        (true, 1..) => {
+            bail!("some blocks are lost, and no parity can rebuild them until more hosts return")
+        }
+        // The hosts add the other copies by themselves.
+        (true, 0) => printed,
+        (false, _) if health.recoverable > 0 => {
+            bail!(
+                "some blocks are on no live host; `chordfs check --repair` rebuilds {}",
+                health.recoverable
+            )
+        }
+        (false, _) if health.min_copies < health.wanted_copies => {
+            bail!("some blocks have fewer copies than the ring wants")
+        }
+        (false, _) => printed,
+    }
+}
+
+fn summary(health: &Health) -> String {
+    let mut summary = format!(
+        "{}, {} missing, each in at least {} of {}",
+        count(health.blocks, "block", "blocks"),
+        health.missing,
+        health.min_copies,
+        count(health.wanted_copies, "copy", "copies"),
+    );
+    if let Some(parity) = health.parity {
+        summary += &format!(
+            "\n{} of parity, {} missing",
+            count(parity.blocks, "block", "blocks"),
+            parity.missing - parity.rebuilt
+        );
+        if health.rebuilt + parity.rebuilt > 0 {
+            summary += &format!(
+                "\nrebuilt {}, and {} of parity",
+                count(health.rebuilt, "block", "blocks"),
+                parity.rebuilt
+            );
+        }
+    }
+    summary
+}

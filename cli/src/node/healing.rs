@@ -1,0 +1,66 @@
+//! Rebuilding from parity what the ring has lost of the home's publications and mirrors.
+
+use std::{collections::BTreeMap, convert::Infallible, time::Duration};
+
+use chordfs_fs_layer::{Error as FileError, Files, Root, Scope};
+use tokio::time::{Instant, sleep};
+
+use super::state::NodeState;
+use crate::{error::Result, leases::Leases, text::report};
+
+/// Also how long the ring is given to close, after hosts have gone.
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+const FIRST_PASS_AFTER: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_secs(86_400);
+/// Passes take no more than one part in this many of the time.
+const IDLE_TO_BUSY: u32 = 20;
+
+/// Looks daily, and whenever so many hosts are away that a block may have lost all its copies.
+pub async fn run(state: &NodeState, files: &Files) -> Infallible {
+    let replicas = usize::from(files.client().replicas());
+    let (mut due, mut retry, mut absent) = (Instant::now() + FIRST_PASS_AFTER, FIRST_PASS_AFTER, 0);
+    loop {
+        sleep(LOOK_EVERY).await;
+        let were_absent = std::mem::replace(&mut absent, state.absentees.all().len());
+        if absent > were_absent && absent >= replicas {
+            (due, retry) = (due.min(Instant::now() + LOOK_EVERY), LOOK_EVERY);
+        }
+        if Instant::now() < due {
+            continue;
+        }
+        let started = Instant::now();
+        let is_whole = heal(state, files).await.unwrap_or_else(|error| {
+            tracing::debug!(error = report(&error), "cannot rebuild from parity");
+            false
+        });
+        retry = if is_whole { FIRST_PASS_AFTER } else { (retry * 2).min(LONGEST_PAUSE) };
+        due = Instant::now() + if is_whole { LONGEST_PAUSE } else { retry };
+        sleep((started.elapsed() * IDLE_TO_BUSY).min(LONGEST_PAUSE / 24)).await;
+    }
+}
+
+/// Returns whether nothing with parity lacks a block now.
+async fn heal(state: &NodeState, files: &Files) -> Result<bool> {
+    let (leases, mut is_whole) = (Leases::load(&state.home, &state.membership).await?, true);
+    let mut by_series = BTreeMap::<_, Vec<_>>::new();
+    leases
+        .with_parity()
+        .into_iter()
+        .for_each(|(series, id)| by_series.entry(series).or_default().push(id));
+    for (series, ids) in by_series {
+        let editions = &leases.wanted[&series];
+        // A renewal also puts back lost records, and those lead to the parity.
+        let copies = leases.ledger.renew(files, &series, editions).await?;
+        let files = Files::new(files.client().on_behalf_of(leases.ledger.lessee().await?));
+        for id in ids.into_iter().filter(|id| copies.get(id) == Some(&0)) {
+            match files.repair(Scope::Whole(Root::plain(id)), editions[&id]).await {
+                Ok(health) if health.missing == 0 => {
+                    tracing::info!(%id, blocks = health.rebuilt, "rebuilt from parity")
+                }
+                Ok(_) | Err(FileError::NotFound(_)) => is_whole = false,
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+    Ok(is_whole)
+}

@@ -1,0 +1,45 @@
+//! Keeping something small in several blocks, each behind a byte of salt that moves it elsewhere.
+
+use bytes::Bytes;
+use chordfs_blockstore::{Block, BlockHash, Client, Want};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+/// All of them are lost with half the hosts about three times in a million.
+pub(crate) const COPIES: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Copies {
+    pub hashes: [BlockHash; COPIES],
+    len: u32,
+}
+
+impl Copies {
+    pub fn of(body: &[u8]) -> (Self, [Block; COPIES]) {
+        let blocks = std::array::from_fn(|salt| Block::new([&[salt as u8], body].concat().into()));
+        (Self { hashes: blocks.each_ref().map(Block::hash), len: body.len() as u32 }, blocks)
+    }
+
+    /// The body of each of `all`, from whichever copy is there, if it is no longer than `max_len`.
+    pub async fn fetch(
+        client: &Client,
+        all: &[Self],
+        max_len: usize,
+    ) -> Result<Vec<Option<Bytes>>, Error> {
+        let mut bodies = vec![None; all.len()];
+        for salt in 0..COPIES {
+            let lacking: Vec<_> = (0..all.len()).filter(|at| bodies[*at].is_none()).collect();
+            let want = |at: &usize| Want {
+                hash: all[*at].hashes[salt],
+                max_len: 1 + max_len.min(all[*at].len as usize),
+            };
+            let found = client.try_get(&lacking.iter().map(want).collect::<Vec<_>>()).await?;
+            for (at, block) in lacking.into_iter().zip(found) {
+                bodies[at] =
+                    block.and_then(|block| block.data().get(1..).map(Bytes::copy_from_slice));
+            }
+        }
+        Ok(bodies)
+    }
+}

@@ -1,0 +1,167 @@
+//! From a publication's id to the stripe that a block is in.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use chordfs_blockstore::{Block, BlockHash, Client, Identity, Lease, Record, Topic};
+use futures::future::try_join_all;
+use tokio::sync::Mutex;
+
+use super::{
+    copies::{COPIES, Copies},
+    stripe::Stripe,
+};
+use crate::{Error, Files, claims::MAX_PAGES as MAX_TOPIC_PAGES, error::Doing};
+
+/// As many as fit in a block, and as many pages as fit in a record.
+pub(super) const STRIPES_PER_PAGE: usize = 5000;
+pub(super) const MAX_PAGES: usize = 10;
+const MAX_MAP_LEN: usize = 40 << 10;
+const MAPS_AT_ONCE: usize = 64;
+/// Bounds the memory. Blocks beyond so many are not found.
+const MAX_INDEXED_BLOCKS: usize = 1 << 23;
+
+/// The parity that some records claim for an id.
+pub(super) struct Parity {
+    /// They all have the same value.
+    pub records: Vec<Record>,
+    pub pages: Vec<Copies>,
+    loaded: Mutex<Loaded>,
+}
+
+#[derive(Default)]
+struct Loaded {
+    maps: Option<Vec<Copies>>,
+    /// For each of the first stripes, the sorted starts of its blocks' hashes.
+    filters: Vec<Box<[u32]>>,
+    blocks: usize,
+}
+
+/// Goes through all that claims to be the parity of an id, a page of records at a time.
+pub(super) struct Candidates {
+    id: BlockHash,
+    next_page: u8,
+    waiting: Vec<Parity>,
+}
+
+fn topic((id, salt): &(BlockHash, u8), page: u8) -> Topic {
+    Topic::shared(blake3::derive_key(
+        "chordfs parity topic v1",
+        &[id.as_bytes(), &[*salt, page][..]].concat(),
+    ))
+}
+
+fn short(hash: BlockHash) -> u32 {
+    u32::from_be_bytes(std::array::from_fn(|at| hash.as_bytes()[at]))
+}
+
+impl Files {
+    /// Stores the records that lead from `id` to its parity, and returns them.
+    pub(crate) async fn record_parity(
+        &self,
+        author: Option<&Identity>,
+        id: BlockHash,
+        value: Bytes,
+        lease: Lease,
+    ) -> Result<Vec<Record>, Error> {
+        // A key for this id alone, so that hosts cannot tell who published something encrypted.
+        let secret = match author {
+            Some(author) => author.secret(),
+            None => Identity::generate().doing("make", || "a key")?.secret(),
+        };
+        let author = Identity::from_secret(blake3::derive_key(
+            "chordfs parity author v1",
+            &[secret, *id.as_bytes()].concat(),
+        ));
+        let claims = (0..COPIES as u8).map(|salt| ((id, salt), value.clone())).collect();
+        self.put_claims(&author, claims, topic, lease)
+            .await?
+            .ok_or(Error::Contested("parity: too many records claim this id"))
+    }
+}
+
+impl Candidates {
+    pub fn of(id: BlockHash) -> Self {
+        Self { id, next_page: 0, waiting: Vec::new() }
+    }
+
+    pub async fn next(&mut self, client: &Client) -> Result<Option<Parity>, Error> {
+        while self.waiting.is_empty() && self.next_page < MAX_TOPIC_PAGES {
+            let asked = (0..COPIES as u8)
+                .map(|salt| client.records(topic(&(self.id, salt), self.next_page)));
+            let (mut by_value, mut is_full) = (BTreeMap::<Bytes, Vec<Record>>::new(), false);
+            for found in try_join_all(asked).await? {
+                // A page that was full once may have lost some to expiry since.
+                is_full |= found.records.len() > Topic::MAX_RECORDS / 16;
+                found.records.into_iter().for_each(|record| {
+                    by_value.entry(record.value().clone()).or_default().push(record)
+                });
+            }
+            self.next_page = if is_full { self.next_page + 1 } else { MAX_TOPIC_PAGES };
+            self.waiting = by_value.into_values().filter_map(Parity::claimed_by).collect();
+        }
+        Ok(self.waiting.pop())
+    }
+}
+
+impl Parity {
+    fn claimed_by(records: Vec<Record>) -> Option<Self> {
+        let pages: Vec<Copies> = postcard::from_bytes(records.first()?.value()).ok()?;
+        (pages.len() <= MAX_PAGES).then(|| Self { records, pages, loaded: Mutex::default() })
+    }
+
+    /// Where the maps of its stripes are, in order.
+    pub async fn maps(&self, client: &Client) -> Result<Vec<Copies>, Error> {
+        let mut maps = Vec::new();
+        for page in Copies::fetch(client, &self.pages, Block::MAX_LEN).await?.into_iter().flatten()
+        {
+            maps.extend(postcard::from_bytes::<Vec<Copies>>(&page).into_iter().flatten());
+        }
+        Ok(maps)
+    }
+
+    /// The numbers of the stripes that may hold `hash`. Maps are fetched only until there is one.
+    pub async fn stripes_with(
+        &self,
+        client: &Client,
+        hash: BlockHash,
+    ) -> Result<Vec<usize>, Error> {
+        let Loaded { maps, filters, blocks } = &mut *self.loaded.lock().await;
+        let maps = match maps {
+            Some(maps) => maps,
+            None => maps.insert(self.maps(client).await?),
+        };
+        let mut from = 0;
+        loop {
+            let has_it = |number: &usize| filters[*number].binary_search(&short(hash)).is_ok();
+            let found: Vec<_> = (from..filters.len()).filter(has_it).collect();
+            from = filters.len();
+            if !found.is_empty() || from == maps.len() || *blocks >= MAX_INDEXED_BLOCKS {
+                return Ok(found);
+            }
+            for stripe in
+                fetch_stripes(client, &maps[from..maps.len().min(from + MAPS_AT_ONCE)]).await?
+            {
+                let mut filter: Box<[_]> =
+                    stripe.iter().flat_map(Stripe::data).map(|want| short(want.hash)).collect();
+                filter.sort_unstable();
+                *blocks += filter.len();
+                filters.push(filter);
+            }
+        }
+    }
+
+    /// One that [`stripes_with`](Self::stripes_with) has named.
+    pub async fn stripe(&self, client: &Client, number: usize) -> Result<Option<Stripe>, Error> {
+        let map = self.loaded.lock().await.maps.as_ref().and_then(|maps| maps.get(number).copied());
+        Ok(fetch_stripes(client, map.as_slice()).await?.pop().flatten())
+    }
+}
+
+pub(super) async fn fetch_stripes(
+    client: &Client,
+    maps: &[Copies],
+) -> Result<Vec<Option<Stripe>>, Error> {
+    let bodies = Copies::fetch(client, maps, MAX_MAP_LEN).await?;
+    Ok(bodies.into_iter().map(|body| Stripe::decode(&body?)).collect())
+}

@@ -1,0 +1,209 @@
+//! Counting a publication's parity, putting back what it has lost, and listing it for a mirror.
+
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use chordfs_blockstore::{Block, BlockHash, Item, Lease, Want, offload};
+
+use super::{
+    copies::Copies,
+    index::{Candidates, Parity, fetch_stripes},
+    stripe::Stripe,
+};
+use crate::{Edition, Error, Files, Root, leased::Leased, manifest::encode};
+
+/// Counting and mending go through no more of those who claim an id. Reading tries them all.
+const MAX_CANDIDATES: usize = 64;
+const MAPS_AT_ONCE: usize = 16;
+const ITEMS_AT_ONCE: usize = 1 << 16;
+
+/// How well the ring keeps the parity of a publication.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct ParityHealth {
+    /// Its blocks, maps included.
+    pub blocks: u64,
+    /// Of those, the ones on no live host.
+    pub missing: u64,
+    /// How many of those have been put back.
+    pub rebuilt: u64,
+}
+
+/// Tells by counting whether lost blocks could be rebuilt, on the word of the maps.
+pub(crate) struct Prognosis {
+    parity: Parity,
+    /// By the number of a stripe.
+    verdicts: BTreeMap<usize, bool>,
+}
+
+impl Prognosis {
+    pub async fn can_rebuild(&mut self, files: &Files, hash: BlockHash) -> Result<bool, Error> {
+        for number in self.parity.stripes_with(&files.client, hash).await? {
+            if !self.verdicts.contains_key(&number)
+                && let Some(stripe) = self.parity.stripe(&files.client, number).await?
+            {
+                let (data, parity) = (
+                    files.are_there(&stripe.data()).await?,
+                    files.are_there(&stripe.parity()).await?,
+                );
+                let has = parity.into_iter().filter(|is_there| *is_there).count();
+                self.verdicts.insert(number, stripe.parity_needed(data.into_iter()) <= has);
+            }
+            if self.verdicts.get(&number) == Some(&true) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Files {
+    /// Counts the parity of `id`, and with a `lease` puts back what is lost of it. Of several that
+    /// claim the id, it reports on the largest.
+    pub(crate) async fn tend_parity(
+        &self,
+        id: BlockHash,
+        lease: Option<Lease>,
+    ) -> Result<Option<(ParityHealth, Prognosis)>, Error> {
+        let (mut candidates, mut largest) = (Candidates::of(id), None::<(ParityHealth, Parity)>);
+        for _ in 0..MAX_CANDIDATES {
+            let Some(parity) = candidates.next(&self.client).await? else { break };
+            if parity.stripes_with(&self.client, id).await?.is_empty() {
+                continue;
+            }
+            let health = self.tend_one(&parity, lease).await?;
+            let kept = |health: &ParityHealth| health.blocks - health.missing;
+            if largest.as_ref().is_none_or(|(other, _)| kept(&health) > kept(other)) {
+                largest = Some((health, parity));
+            }
+        }
+        Ok(largest
+            .map(|(health, parity)| (health, Prognosis { parity, verdicts: BTreeMap::new() })))
+    }
+
+    async fn tend_one(&self, parity: &Parity, lease: Option<Lease>) -> Result<ParityHealth, Error> {
+        let mut health = ParityHealth::default();
+        for (page, body) in parity
+            .pages
+            .iter()
+            .zip(Copies::fetch(&self.client, &parity.pages, Block::MAX_LEN).await?)
+        {
+            let copies = async { Ok(body.map(|body| Copies::of(&body).1.into())) };
+            self.tend_blocks(&page.hashes, copies, lease, &mut health).await?;
+        }
+        for maps in parity.maps(&self.client).await?.chunks(MAPS_AT_ONCE) {
+            for (map, stripe) in maps.iter().zip(fetch_stripes(&self.client, maps).await?) {
+                let copies = async {
+                    Ok(stripe.as_ref().map(|stripe| Copies::of(&encode(stripe)).1.into()))
+                };
+                self.tend_blocks(&map.hashes, copies, lease, &mut health).await?;
+                if let Some(stripe) = stripe {
+                    let hashes: Vec<_> = stripe.parity().iter().map(|want| want.hash).collect();
+                    self.tend_blocks(&hashes, self.encode_again(stripe), lease, &mut health)
+                        .await?;
+                }
+            }
+        }
+        Ok(health)
+    }
+
+    /// Counts `hashes` into `health`. If some are lost and there is a `lease`, it has them `made` and stores them.
+    async fn tend_blocks(
+        &self,
+        hashes: &[BlockHash],
+        made: impl Future<Output = Result<Option<Vec<Block>>, Error>>,
+        lease: Option<Lease>,
+        health: &mut ParityHealth,
+    ) -> Result<(), Error> {
+        let counted = hashes.iter().zip(self.client.count(hashes).await?);
+        let lost: Vec<_> =
+            counted.filter(|(_, copies)| *copies == 0).map(|(hash, _)| *hash).collect();
+        health.blocks += hashes.len() as u64;
+        health.missing += lost.len() as u64;
+        if let Some(lease) = lease.filter(|_| !lost.is_empty())
+            && let Some(mut blocks) = made.await?
+        {
+            blocks.retain(|block| lost.contains(&block.hash()));
+            health.rebuilt += blocks.len() as u64;
+            self.client
+                .with_min_copies(1)
+                .put(blocks.into_iter().map(Item::from).collect(), lease)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// The parity of `stripe`, if its data is all there and gives what the map says.
+    async fn encode_again(&self, stripe: Stripe) -> Result<Option<Vec<Block>>, Error> {
+        let data =
+            self.client.try_get(&stripe.data()).await?.into_iter().collect::<Option<Vec<_>>>();
+        Ok(offload(move || stripe.verified_parity(&data?)).await)
+    }
+
+    async fn are_there(&self, wants: &[Want]) -> Result<Vec<bool>, Error> {
+        let copies =
+            self.client.count(&wants.iter().map(|want| want.hash).collect::<Vec<_>>()).await?;
+        Ok(copies.into_iter().map(|copies| copies > 0).collect())
+    }
+
+    /// Whether `parity` is right, and covers every block of `id`. It reads them all.
+    async fn is_true_parity(&self, parity: &Parity, id: BlockHash) -> Result<bool, Error> {
+        if parity.stripes_with(&self.client, id).await?.is_empty() {
+            return Ok(false);
+        }
+        for maps in parity.maps(&self.client).await?.chunks(MAPS_AT_ONCE) {
+            for stripe in fetch_stripes(&self.client, maps).await? {
+                let Some(stripe) = stripe else { return Ok(false) };
+                if self.encode_again(stripe).await?.is_none() {
+                    return Ok(false);
+                }
+            }
+        }
+        let is_covered = AtomicBool::new(true);
+        let check = |wants: Vec<Want>| {
+            let is_covered = &is_covered;
+            async move {
+                for want in wants {
+                    is_covered.fetch_and(
+                        !parity.stripes_with(&self.client, want.hash).await?.is_empty(),
+                        Ordering::Relaxed,
+                    );
+                }
+                Ok(())
+            }
+        };
+        Ok(self.list_blocks(Root::plain(id).into(), check).await? && is_covered.into_inner())
+    }
+}
+
+impl Edition {
+    /// Lists the parity of `id`, if it has any that proves right. Returns whether it has.
+    pub async fn add_parity(&self, files: &Files, id: BlockHash) -> Result<bool, Error> {
+        let mut candidates = Candidates::of(id);
+        while let Some(parity) = candidates.next(&files.client).await? {
+            if !files.is_true_parity(&parity, id).await? {
+                continue;
+            }
+            let mut items: Vec<_> = parity.records.iter().map(Leased::from).collect();
+            items.extend(parity.pages.iter().flat_map(|page| page.hashes).map(Leased::from));
+            for maps in parity.maps(&files.client).await?.chunks(MAPS_AT_ONCE) {
+                items.extend(maps.iter().flat_map(|map| map.hashes).map(Leased::from));
+                let stripes = fetch_stripes(&files.client, maps).await?;
+                items.extend(
+                    stripes
+                        .iter()
+                        .flatten()
+                        .flat_map(Stripe::parity)
+                        .map(|want| Leased::from(want.hash)),
+                );
+                if items.len() >= ITEMS_AT_ONCE {
+                    self.add(std::mem::take(&mut items)).await?;
+                }
+            }
+            return self.add(items).await.map(|()| true);
+        }
+        Ok(false)
+    }
+}

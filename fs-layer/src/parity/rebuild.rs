@@ -1,0 +1,217 @@
+//! Fetching blocks, and rebuilding those that are lost.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    fmt,
+    sync::Arc,
+    time::Duration,
+};
+
+use chordfs_blockstore::{Block, BlockHash, Error as StorageError, Want, offload};
+use tokio::{sync::Mutex, time::Instant};
+
+use super::{
+    index::{Candidates, Parity},
+    stripe::Stripe,
+};
+use crate::{Error, Files, block_cache::BlockCache, error::BestEffort};
+
+/// How long a search or a stripe that has failed is not tried again.
+const GIVE_UP_FOR: Duration = Duration::from_secs(10);
+/// How long reads go the way that suits lost blocks, after the last was rebuilt.
+const DEGRADED_FOR: Duration = Duration::from_secs(60);
+const MAX_IDS: usize = 4;
+/// With the size of a stripe, this bounds the memory that rebuilding takes.
+const STRIPES_AT_ONCE: usize = 2;
+
+/// What all readers of one [`Files`] share.
+#[derive(Default)]
+pub(crate) struct Rebuilder {
+    known: parking_lot::Mutex<VecDeque<(BlockHash, Arc<Known>)>>,
+    rebuilt: BlockCache,
+    /// By the number of a stripe, so that those who need the same one wait for each other.
+    turns: [Mutex<()>; STRIPES_AT_ONCE],
+}
+
+/// What has been found out about the parity of one id.
+#[derive(Default)]
+struct Known {
+    /// Locked during a search, and then when one failed last.
+    searching: Mutex<Option<Instant>>,
+    best: parking_lot::Mutex<Option<Arc<Source>>>,
+    rebuilt_at: parking_lot::Mutex<Option<Instant>>,
+}
+
+struct Source {
+    parity: Parity,
+    /// When each of some stripes failed.
+    failed: parking_lot::Mutex<BTreeMap<usize, Instant>>,
+}
+
+impl fmt::Debug for Rebuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rebuilder").finish_non_exhaustive()
+    }
+}
+
+impl Rebuilder {
+    fn known(&self, id: BlockHash) -> Arc<Known> {
+        let mut all = self.known.lock();
+        let at = all.iter().position(|(other, _)| *other == id);
+        let known = at.and_then(|at| all.remove(at)).map_or_else(Arc::default, |(_, known)| known);
+        all.truncate(MAX_IDS - 1);
+        all.push_front((id, known.clone()));
+        known
+    }
+
+    fn is_degraded(&self, id: BlockHash) -> bool {
+        let is_recent =
+            |known: &Known| known.rebuilt_at.lock().is_some_and(|at| at.elapsed() < DEGRADED_FOR);
+        self.known.lock().iter().any(|(other, known)| *other == id && is_recent(known))
+    }
+}
+
+impl Files {
+    /// The blocks of `wants`, in order.
+    pub(crate) async fn fetch(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
+        let found = self.fetch_each(wants).await?.into_iter().zip(wants);
+        found.map(|(block, want)| block.ok_or(Error::Incomplete(want.hash))).collect()
+    }
+
+    /// The same, with `None` for those that no host has and no parity gives.
+    pub(crate) async fn fetch_each(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+        let id = *self.within.lock();
+        let mut blocks = vec![None; wants.len()];
+        if let Some(id) = id.filter(|id| self.rebuilder.is_degraded(*id)) {
+            blocks = self.try_get(wants).await?;
+            self.rebuild_into(id, wants, &mut blocks).await.or_log("rebuild blocks");
+        }
+        let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_none()).collect();
+        let outcomes =
+            self.client.get_each(&lacking.iter().map(|at| wants[*at]).collect::<Vec<_>>()).await?;
+        let mut failures = Vec::new();
+        for (at, outcome) in lacking.into_iter().zip(outcomes) {
+            match outcome {
+                Ok(block) => blocks[at] = Some(block),
+                Err(StorageError::Missing(_)) => {}
+                Err(error @ StorageError::Ring(_)) => failures.push((at, error)),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if let Some(id) = id {
+            self.rebuild_into(id, wants, &mut blocks).await.or_log("rebuild blocks");
+        }
+        match failures.into_iter().find(|(at, _)| blocks[*at].is_none()) {
+            Some((_, error)) => Err(error.into()),
+            None => Ok(blocks),
+        }
+    }
+
+    /// Fills the gaps in `blocks` from the parity of `id`, as far as there is any.
+    async fn rebuild_into(
+        &self,
+        id: BlockHash,
+        wants: &[Want],
+        blocks: &mut [Option<Block>],
+    ) -> Result<(), Error> {
+        if !blocks.contains(&None) {
+            return Ok(());
+        }
+        let known = self.rebuilder.known(id);
+        let (tried, mut failed_at) = loop {
+            let best = known.best.lock().clone();
+            if let Some(best) = &best {
+                self.rebuild_from(&known, best, wants, blocks).await?;
+            }
+            if !blocks.contains(&None) {
+                return Ok(());
+            }
+            let searching = known.searching.lock().await;
+            // Another reader's search may have found a better one meanwhile.
+            if known.best.lock().as_ref().map(Arc::as_ptr) == best.as_ref().map(Arc::as_ptr) {
+                break (best, searching);
+            }
+        };
+        if failed_at.is_some_and(|at| at.elapsed() < GIVE_UP_FOR) && tried.is_some() {
+            return Ok(());
+        }
+        let mut candidates = Candidates::of(id);
+        while blocks.contains(&None)
+            && let Some(parity) = candidates.next(&self.client).await?
+        {
+            if tried.as_ref().is_some_and(|tried| tried.parity.pages == parity.pages) {
+                continue;
+            }
+            let source = Arc::new(Source { parity, failed: parking_lot::Mutex::default() });
+            let has_helped = self.rebuild_from(&known, &source, wants, blocks).await?;
+            let mut best = known.best.lock();
+            if has_helped || best.is_none() {
+                *best = Some(source);
+            }
+        }
+        *failed_at = blocks.contains(&None).then(Instant::now);
+        Ok(())
+    }
+
+    /// Returns whether it filled any gap.
+    async fn rebuild_from(
+        &self,
+        known: &Known,
+        source: &Source,
+        wants: &[Want],
+        blocks: &mut [Option<Block>],
+    ) -> Result<bool, Error> {
+        let (Rebuilder { rebuilt, turns, .. }, mut has_helped) = (&*self.rebuilder, false);
+        for (want, block) in wants.iter().zip(blocks).filter(|(_, block)| block.is_none()) {
+            for number in source.parity.stripes_with(&self.client, want.hash).await? {
+                let _turn = turns[number % STRIPES_AT_ONCE].lock().await;
+                let has_failed =
+                    source.failed.lock().get(&number).is_some_and(|at| at.elapsed() < GIVE_UP_FOR);
+                if rebuilt.get(want).is_none() && !has_failed {
+                    let mut made = Vec::new();
+                    if let Some(stripe) = source.parity.stripe(&self.client, number).await? {
+                        made = self.rebuild_stripe(stripe, want.hash).await?;
+                    }
+                    made.iter().for_each(|block| rebuilt.insert(block));
+                    if made.is_empty() {
+                        source.failed.lock().insert(number, Instant::now());
+                    }
+                }
+                *block = rebuilt.get(want);
+                if block.is_some() {
+                    *known.rebuilt_at.lock() = Some(Instant::now());
+                    has_helped = true;
+                    break;
+                }
+            }
+        }
+        Ok(has_helped)
+    }
+
+    /// The lost blocks of `stripe`, and the block `wanted` if it has turned up after all.
+    async fn rebuild_stripe(&self, stripe: Stripe, wanted: BlockHash) -> Result<Vec<Block>, Error> {
+        let data = self.try_get(&stripe.data()).await?;
+        let found = data.iter().flatten().find(|block| block.hash() == wanted).cloned();
+        let (needed, wants) =
+            (stripe.parity_needed(data.iter().map(Option::is_some)), stripe.parity());
+        let mut parity = Vec::new();
+        loop {
+            let lacking = needed.saturating_sub(parity.iter().flatten().count());
+            match wants.get(parity.len()..parity.len() + lacking) {
+                Some([]) if needed > 0 => break,
+                Some([]) | None => return Ok(found.into_iter().collect()),
+                Some(next) => parity.extend(self.client.try_get(next).await?),
+            }
+        }
+        let rebuilt = offload(move || stripe.rebuild(&data, &parity)).await.unwrap_or_default();
+        tracing::debug!(blocks = rebuilt.len(), "rebuilt from parity");
+        Ok(rebuilt.into_iter().chain(found).collect())
+    }
+
+    async fn try_get(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+        match &self.recent {
+            Some(recent) => Ok(recent.try_get(&self.client, wants).await),
+            None => Ok(self.client.try_get(wants).await?),
+        }
+    }
+}

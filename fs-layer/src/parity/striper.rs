@@ -1,0 +1,84 @@
+//! Cutting the blocks of a publish into stripes as they come.
+//!
+//! A stripe ends where a block's hash says so, as a chunk ends where its bytes do. So versions that
+//! share a run of blocks share its parity too.
+
+use chordfs_blockstore::{Block, BlockHash};
+
+use super::{
+    copies::Copies,
+    index::{MAX_PAGES, STRIPES_PER_PAGE},
+    stripe::{MAX_BLOCKS, Stripe},
+};
+use crate::{Error, manifest::encode};
+
+const MIN_WEIGHT: usize = 12 << 20;
+/// How much further a stripe goes on average.
+const MEAN_EXTRA_WEIGHT: usize = 6 << 20;
+const MAX_WEIGHT: usize = 28 << 20;
+/// A block weighs its length, and at least this.
+const LEAST_WEIGHT: usize = MAX_WEIGHT / MAX_BLOCKS;
+
+#[derive(Default)]
+pub(crate) struct Striper {
+    /// A copy, since a block keeps the whole buffer that it was read into.
+    bytes: Vec<u8>,
+    /// Each block's hash, and where it ends in `bytes`.
+    blocks: Vec<(BlockHash, usize)>,
+    weight: usize,
+    maps: Vec<Copies>,
+}
+
+impl Striper {
+    /// Returns the blocks to store besides, if `block` has ended a stripe.
+    pub fn push(&mut self, block: &Block) -> Result<Vec<Block>, Error> {
+        self.add(block);
+        // The end of the hash, since its start is the block's place on the ring.
+        let draw = u32::from_be_bytes(std::array::from_fn(|at| block.hash().as_bytes()[28 + at]));
+        let is_cut =
+            self.weight >= MIN_WEIGHT && draw as usize % MEAN_EXTRA_WEIGHT < weight_of(block);
+        if is_cut || self.weight >= MAX_WEIGHT { self.end_stripe() } else { Ok(Vec::new()) }
+    }
+
+    /// Returns the last blocks to store, and the value of the record that leads to them all.
+    pub fn finish(mut self, root: &Block) -> Result<(Vec<Block>, Vec<u8>), Error> {
+        self.add(root);
+        let (mut blocks, mut pages) = (self.end_stripe()?, Vec::new());
+        for maps in self.maps.chunks(STRIPES_PER_PAGE) {
+            let (page, copies) = Copies::of(&encode(&maps));
+            pages.push(page);
+            blocks.extend(copies);
+        }
+        Ok((blocks, encode(&pages)))
+    }
+
+    fn add(&mut self, block: &Block) {
+        self.bytes.extend_from_slice(block.data());
+        self.blocks.push((block.hash(), self.bytes.len()));
+        self.weight += weight_of(block);
+    }
+
+    fn end_stripe(&mut self) -> Result<Vec<Block>, Error> {
+        let starts = [0].into_iter().chain(self.blocks.iter().map(|(_, end)| *end));
+        let blocks: Vec<_> = self
+            .blocks
+            .iter()
+            .zip(starts)
+            .map(|((hash, end), start)| (*hash, &self.bytes[start..*end]))
+            .collect();
+        let has_room = self.maps.len() < MAX_PAGES * STRIPES_PER_PAGE;
+        let (stripe, mut stored) =
+            Stripe::encode(&blocks).filter(|_| has_room).ok_or(Error::TooLargeForParity)?;
+        let (map, copies) = Copies::of(&encode(&stripe));
+        stored.extend(copies);
+        self.maps.push(map);
+        self.bytes.clear();
+        self.blocks.clear();
+        self.weight = 0;
+        Ok(stored)
+    }
+}
+
+fn weight_of(block: &Block) -> usize {
+    block.data().len().max(LEAST_WEIGHT)
+}
