@@ -23,6 +23,9 @@ use crate::{
 
 /// Lets a burst of changes in the ring end before a round starts.
 const SETTLE: Duration = Duration::from_millis(500);
+/// A ring counts as together again once no host has come back for this long.
+const REGROUPED_AFTER: Duration = Duration::from_secs(10);
+const LONGEST_REGROUPING: Duration = Duration::from_secs(30);
 /// The pause before a round that left work undone is repeated. It doubles each time.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// The most that it grows to while items are pending: their sender may have died, and its claim
@@ -66,8 +69,13 @@ impl ServerState {
         let mut retry = FIRST_RETRY;
         let mut must_request_repair = self.store.may_have_lost();
         let mut has_warned = false;
+        let mut was_alone = true;
         loop {
             sleep(SETTLE).await;
+            let is_alone = self.node.neighbours().is_empty();
+            if std::mem::replace(&mut was_alone, is_alone) && !is_alone {
+                self.wait_for_regrouping().await;
+            }
             if must_request_repair && !self.node.neighbours().is_empty() {
                 // After a quick restart with an empty disk, nothing else would tell them.
                 self.request_repair();
@@ -103,6 +111,23 @@ impl ServerState {
             let next = deadlines.fold(Instant::now() + pause, Instant::min);
             // A request and the deadline both start a round.
             let _ = timeout_at(next, self.repair_wanted.notified()).await;
+        }
+    }
+
+    /// After a time alone, as when the only relay was down, the other hosts come back one by one.
+    /// A round among the first few would copy what the rest are about to bring.
+    async fn wait_for_regrouping(&self) {
+        let started = Instant::now();
+        let (mut most, mut grown_at) = (0, started);
+        while grown_at.elapsed() < REGROUPED_AFTER && started.elapsed() < LONGEST_REGROUPING {
+            let present = self.node.neighbours().len();
+            if present >= self.node.memory().hosts.len() {
+                return;
+            }
+            if present > most {
+                (most, grown_at) = (present, Instant::now());
+            }
+            sleep(SETTLE).await;
         }
     }
 
