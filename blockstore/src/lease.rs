@@ -49,6 +49,8 @@ pub(crate) struct Owner {
 }
 
 impl Owner {
+    /// Stands for whoever leased an item before its host lost its index.
+    pub const GUESSED: Self = Self { member: MemberTag([0; 8]), account: [0; 4] };
     const UPLOAD: u32 = 1 << 31;
 
     pub fn lasting(member: MemberTag, account: u32) -> Self {
@@ -78,13 +80,45 @@ pub(crate) struct Leases {
     /// That of format 1, which nobody can end.
     pub unowned: Lease,
     pub owned: Vec<OwnedLease>,
-    /// Whether they come from their owner. Those that a host passes on may have been released since.
-    pub is_first_hand: bool,
+    pub origin: Origin,
+}
+
+/// Whose word some leases are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Origin {
+    /// Format 1 does not say.
+    #[default]
+    Unknown,
+    /// Their owner's.
+    Lessee,
+    /// Another holder's. They are all that it knows of, and some may have been released since.
+    Holder,
 }
 
 impl Leases {
     /// The most owners of one item. The leases of further ones become nobody's.
     pub const MAX_OWNERS: usize = 16;
+
+    /// For an item of which only the frame is left.
+    pub fn guessed(lease: Lease) -> Self {
+        Self {
+            owned: vec![OwnedLease { owner: Owner::GUESSED, generation: 0, lease }],
+            ..Self::default()
+        }
+    }
+
+    /// The member behind each, or `None` where that is not known.
+    pub fn members(&self) -> impl Iterator<Item = Option<MemberTag>> {
+        let owners =
+            self.owned.iter().map(|one| (one.owner != Owner::GUESSED).then_some(one.owner.member));
+        owners.chain((self.unowned > Lease::OVER).then_some(None))
+    }
+
+    /// Keeps only those whose member is known.
+    pub fn drop_unowned(&mut self) {
+        self.unowned = Lease::OVER;
+        self.owned.retain(|one| one.owner != Owner::GUESSED);
+    }
 
     /// What format 1 is told.
     pub fn longest(&self) -> Lease {

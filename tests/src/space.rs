@@ -49,7 +49,8 @@ struct Schedule {
     homes: Vec<Lessee>,
     contents: BTreeMap<BlockHash, Bytes>,
     absent: Option<PeerId>,
-    has_format_1: bool,
+    /// A host of format 1 makes leases that are nobody's, and so does one that has lost its index.
+    may_have_unowned: bool,
     outcome: Outcome,
 }
 
@@ -102,7 +103,7 @@ impl Schedule {
             homes,
             contents: BTreeMap::new(),
             absent: None,
-            has_format_1,
+            may_have_unowned: has_format_1,
             outcome,
         })
     }
@@ -163,7 +164,13 @@ impl Schedule {
         match self.absent.take() {
             Some(peer) => self.ring.restart(peer).await?,
             None if self.rng.bool() => {
-                self.ring.crash(anyone);
+                let is_power_cut = self.rng.u8(..3) == 0;
+                self.may_have_unowned |= is_power_cut;
+                if is_power_cut {
+                    self.ring.crash(anyone)
+                } else {
+                    self.ring.kill(anyone)
+                }
                 self.absent = Some(anyone);
             }
             None => {
@@ -207,13 +214,11 @@ impl Schedule {
         for home in &self.homes {
             home.tend().await?;
         }
+        for server in self.ring.servers.values().filter(|_| self.may_have_unowned) {
+            server.end_unowned_leases().await?;
+        }
         let left = collect_everywhere(&self.ring).await?;
-        let leased: Vec<_> =
-            self.ring.servers.values().map(|server| server.store().leased_bytes()).collect();
-        ensure!(
-            left == 0 || self.has_format_1,
-            "{left} bytes that nobody wants cannot be freed: {leased:?}"
-        );
+        ensure!(left == 0, "{left} bytes that nobody wants cannot be freed");
         Ok(self.outcome)
     }
 }

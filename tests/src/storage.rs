@@ -67,15 +67,21 @@ impl Storage {
 
     /// Cuts the power of `peer`.
     pub fn crash(&mut self, peer: PeerId) {
-        self.stop(peer);
+        self.kill(peer);
         let seed = self.cluster.rng().u64(..);
         self.disks.entry(peer).and_modify(|(disk, _)| *disk = disk.after_power_cut(seed));
+    }
+
+    /// Ends the process of `peer`. Its disk keeps all that was written.
+    pub fn kill(&mut self, peer: PeerId) {
+        self.cluster.crash(peer);
+        self.earlier.extend(self.servers.remove(&peer).map(|server| server.activity()));
     }
 
     /// Shuts `peer` down as its owner would. It tells no other host.
     pub fn shut_down(&mut self, peer: PeerId) -> Result<()> {
         self.servers.get(&peer).context("that host is not up")?.store().flush()?;
-        self.stop(peer);
+        self.kill(peer);
         Ok(())
     }
 
@@ -145,11 +151,6 @@ impl Storage {
         let mut bytes = vec![0; len];
         self.cluster.rng().fill(&mut bytes);
         bytes.into()
-    }
-
-    fn stop(&mut self, peer: PeerId) {
-        self.cluster.crash(peer);
-        self.earlier.extend(self.servers.remove(&peer).map(|server| server.activity()));
     }
 
     fn serve(&mut self, node: Arc<Node>) -> Result<PeerId> {

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use super::Client;
 use crate::{
     Batch, Error, ItemId, Lease,
-    lease::{Leases, OwnedLease, Owner},
+    lease::{Leases, Origin, OwnedLease, Owner},
     release::Release,
     wire::Request,
 };
@@ -137,7 +137,7 @@ impl Client {
             Some(&Lessee { owner, generation, .. }) if lease > Lease::OVER => Leases {
                 unowned: Lease::OVER,
                 owned: vec![OwnedLease { owner, generation, lease }],
-                is_first_hand: true,
+                origin: Origin::Lessee,
             },
             _ => lease.into(),
         }

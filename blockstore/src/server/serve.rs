@@ -176,7 +176,7 @@ impl ServerState {
         let refuses_unowned = claim && self.store.refuses_unowned_leases();
         let mut is_unwelcome = Vec::new();
         for (_, leases) in items.iter_mut().filter(|_| refuses_unowned) {
-            leases.unowned = Lease::OVER;
+            leases.drop_unowned();
             is_unwelcome.push(leases.owned.is_empty());
         }
         let mut holdings =

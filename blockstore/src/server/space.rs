@@ -110,7 +110,9 @@ impl Server {
 
     /// What [`end_unowned_leases`](Self::end_unowned_leases) would give up.
     pub async fn unowned(&self) -> Result<Unowned, Error> {
-        let is_unowned = |listed: &Listed| is_leased(listed) && listed.leases.owned.is_empty();
+        let is_unowned = |listed: &Listed| {
+            is_leased(listed) && listed.leases.members().all(|member| member.is_none())
+        };
         let (items, bytes) = self.state.add_up(Span::ALL, is_unowned).await?;
         Ok(Unowned {
             items,

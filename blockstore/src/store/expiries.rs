@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Lease, MemberTag,
     item::Key,
-    lease::{Leases, OwnedLease, Owner},
+    lease::{Leases, Origin, OwnedLease, Owner},
     wire::encode,
 };
 
@@ -60,7 +60,7 @@ impl Expiries {
             lease: Lease(one.at - now),
         };
         let unowned = Lease(self.unowned.saturating_sub(now));
-        Leases { unowned, owned: running.map(left).collect(), is_first_hand: false }
+        Leases { unowned, owned: running.map(left).collect(), origin: Origin::Holder }
     }
 
     pub fn is_leased(&self, now: u32, void: &Void) -> bool {
@@ -69,15 +69,27 @@ impl Expiries {
 
     /// Makes each lease last at least as long as in `leases`. Returns whether anything changed.
     pub fn extend(&mut self, leases: &Leases, now: u32, void: &Void) -> bool {
-        let mut has_changed = lengthen(&mut self.unowned, leases.unowned, now);
-        let offered =
-            leases.owned.iter().filter(|one| one.lease > Lease::OVER && !void.covers(one.owner));
+        let is_guess = |owner| owner == Owner::GUESSED;
+        // A guess must not spread to hosts that know better, and gives way to what they know.
+        let takes_guess = *self == Self::default();
+        let knows_better = leases.origin == Origin::Holder
+            && !leases.owned.iter().any(|one| is_guess(one.owner))
+            && (leases.unowned > Lease::OVER
+                || leases.owned.iter().any(|one| !one.owner.is_upload()));
+        let mut has_changed =
+            self.owned.extract_if(.., |one| knows_better && is_guess(one.owner)).count() > 0;
+        has_changed |= lengthen(&mut self.unowned, leases.unowned, now);
+        let offered = leases.owned.iter().filter(|one| {
+            one.lease > Lease::OVER
+                && !void.covers(one.owner)
+                && (takes_guess || !is_guess(one.owner))
+        });
         for &OwnedLease { owner, generation, lease } in offered {
             let Some(one) = self.place_of(owner, now, void) else {
                 has_changed |= lengthen(&mut self.unowned, lease, now);
                 continue;
             };
-            if one.at != NEVER || generation >= one.generation || leases.is_first_hand {
+            if one.at != NEVER || generation >= one.generation || leases.origin == Origin::Lessee {
                 has_changed |= lengthen(&mut one.at, lease, now) | (generation > one.generation);
                 one.generation = one.generation.max(generation);
             }
@@ -86,6 +98,11 @@ impl Expiries {
             self.prune(now, void);
         }
         has_changed
+    }
+
+    pub fn end_unowned(&mut self) {
+        self.unowned = NEVER;
+        self.owned.retain(|one| one.owner != Owner::GUESSED);
     }
 
     /// Ends the lease of `owner`, if it is from before `generation`. Returns whether it was running.
@@ -173,12 +190,9 @@ mod tests {
     }
 
     fn extend(expiries: &mut Expiries, number: u8, generation: u32, is_first_hand: bool) -> bool {
+        let origin = if is_first_hand { Origin::Lessee } else { Origin::Holder };
         let owned = vec![OwnedLease { owner: owner(number), generation, lease: Lease(100) }];
-        expiries.extend(
-            &Leases { unowned: Lease::OVER, owned, is_first_hand },
-            1,
-            &Void::default(),
-        );
+        expiries.extend(&Leases { unowned: Lease::OVER, owned, origin }, 1, &Void::default());
         expiries.is_leased(1, &Void::default())
     }
 
@@ -200,6 +214,6 @@ mod tests {
         owners.clone().for_each(|number| assert!(extend(&mut expiries, number, 0, true)));
         let ended = owners.filter(|number| expiries.release(owner(*number), 1, 1));
         assert_eq!(ended.count(), Leases::MAX_OWNERS);
-        assert_eq!(expiries.left(1, &Void::default()), Lease(100).into());
+        assert_eq!(expiries.left(1, &Void::default()).unowned, Lease(100));
     }
 }

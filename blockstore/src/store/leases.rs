@@ -1,6 +1,9 @@
 //! Renewing leases, ending them, and adding up whose they are.
 
-use std::{collections::BTreeMap, sync::atomic::Ordering};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::atomic::Ordering,
+};
 
 use super::{
     Store,
@@ -37,14 +40,9 @@ impl Store {
         while let page @ [.., last] = &self.list(Span::ALL, after, PAGE)?[..] {
             after = Some(last.key);
             for listed in page {
-                let owners = listed.leases.owned.iter().map(|owned| Some(owned.owner.member));
-                let mut owners: Vec<_> =
-                    owners.chain((listed.leases.unowned > Lease::OVER).then_some(None)).collect();
-                owners.sort();
-                owners.dedup();
-                owners
-                    .into_iter()
-                    .for_each(|owner| *sums.entry(owner).or_default() += listed.len as u64);
+                for member in BTreeSet::from_iter(listed.leases.members()) {
+                    *sums.entry(member).or_default() += listed.len as u64;
+                }
             }
         }
         Ok(sums)
@@ -163,7 +161,7 @@ impl Store {
             let end = |index: &mut Index, edit: &mut _| {
                 page.iter().try_for_each(|Entry { key, .. }| {
                     index.plan(edit, key, |mut entry| {
-                        entry.iter_mut().for_each(|entry| entry.expiries.unowned = 0);
+                        entry.iter_mut().for_each(|entry| entry.expiries.end_unowned());
                         entry
                     })
                 })

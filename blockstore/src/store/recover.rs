@@ -16,7 +16,7 @@ use super::{
     segment::{self, PREAMBLE_LEN, Scanner},
     write::merged,
 };
-use crate::{Lease, StoreError};
+use crate::{Lease, StoreError, lease::Leases};
 
 /// How many frames are indexed in one go.
 const REPLAY_BATCH: usize = 4096;
@@ -127,8 +127,12 @@ fn catch_up(
         segment::check_version(&*file)?;
         // Renewals are only in the index, so where it has lost track the safe guess is a long lease.
         let has_lost_track = is_rebuilt || (number, from) < checkpoint;
-        let least_lease = if has_lost_track { Lease::YEAR } else { Lease::OVER };
-        let scan = scan(&mut index, &*file, number, from..len, least_lease, clock.now())?;
+        let leases: fn(Lease) -> Leases = if has_lost_track {
+            |lease| Leases::guessed(lease.max(Lease::YEAR))
+        } else {
+            Leases::from
+        };
+        let scan = scan(&mut index, &*file, number, from..len, leases, clock.now())?;
         if let Some(failed_at) = scan.failed_at {
             keep_unscanned(failed_at);
         } else if (number, scan.end) == new_checkpoint && scan.end == len {
@@ -172,7 +176,7 @@ fn scan(
     file: &dyn SegmentFile,
     segment: u32,
     range: Range<u32>,
-    least_lease: Lease,
+    leases: fn(Lease) -> Leases,
     now: u32,
 ) -> Result<Scan, StoreError> {
     let mut end = range.start.max(PREAMBLE_LEN);
@@ -180,7 +184,7 @@ fn scan(
     let mut frames = scanner.by_ref().map(|frame| Written {
         key: frame.item.key(),
         location: Location { segment, offset: frame.offset, len: frame.item.bytes().len() as u32 },
-        leases: frame.lease.max(least_lease).into(),
+        leases: leases(frame.lease),
         moved_from: None,
     });
     while let batch @ [.., last] = &frames.by_ref().take(REPLAY_BATCH).collect::<Vec<_>>()[..] {

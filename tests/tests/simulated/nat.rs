@@ -54,7 +54,8 @@ async fn the_only_relay_can_be_away_for_hours_and_nothing_is_lost_or_sent() -> R
     for (seed, (hosts, away)) in (1..).zip(brief.chain(long)) {
         let (mut ring, relays) = homes(seed, 1, &vec![Nat::Symmetric; hosts]).await?;
         let blocks = fill(&ring.client(true).await?).await?;
-        ring.crash(relays[0].id());
+        // A power cut may take the index, and with it the note of whom to wait for.
+        ring.kill(relays[0].id());
         sleep(away).await;
         ring.restart(relays[0].id()).await?;
         ring.cluster.converge(2 * MINUTE).await?;

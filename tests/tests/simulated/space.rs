@@ -120,3 +120,20 @@ async fn hosts_that_all_lower_their_quotas_at_once_give_up_only_what_others_take
     }
     Ok(())
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_loses_its_index_learns_the_leases_again_from_the_others() -> Result<()> {
+    let mut ring = ring_of(3).await?;
+    let home = Lessee::new(&ring, 1, 0).await?;
+    // One power cut in four takes the index.
+    for _ in 0..12 {
+        let id = home.publish("a", ring.random_bytes(1000), Lease::YEAR).await?;
+        let peer = ring.cluster.shuffled_peers()[0];
+        ring.crash(peer);
+        ring.restart(peer).await?;
+        sleep(70 * MINUTE).await;
+        home.release("a", id).await?;
+        assert_eq!(stored_after_gc(&ring).await?, 0);
+    }
+    Ok(())
+}
