@@ -7,7 +7,7 @@
 use std::{
     fs::{self, File, Permissions},
     io,
-    os::{fd::AsRawFd, unix::fs::PermissionsExt},
+    os::unix::fs::PermissionsExt,
     path::PathBuf,
     time::Duration,
 };
@@ -88,9 +88,8 @@ impl SocketPath {
         if path.as_os_str().len() <= MAX_SOCKET_PATH {
             return Ok(Self { path, _folder: None });
         }
-        // Linux only.
         let folder = File::open(home.path())?;
-        let path = format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into();
+        let path = chordfs_platform::short_path_to(&folder)?.join(name);
         Ok(Self { path, _folder: Some(folder) })
     }
 }

@@ -44,7 +44,7 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `http` | the module `http`: the gateway, the dashboard and the metrics |
-//! | `mount` | the module `mount`: content as a read-only file system |
+//! | `mount` | the module `mount`: content as a read-only file system, on Linux |
 //! | `cli` (default) | both, and the `chordfs` command |
 
 mod admission;
@@ -59,7 +59,7 @@ mod home;
 pub mod http;
 mod leases;
 mod maintenance;
-#[cfg(feature = "mount")]
+#[cfg(all(feature = "mount", target_os = "linux"))]
 pub mod mount;
 mod node;
 mod overview;

@@ -154,7 +154,7 @@ impl Disk for Folder {
             .truncate(!is_held)
             .open(self.path.join("ballast"))?;
         if is_held && file.metadata()?.len() < BALLAST_LEN {
-            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, BALLAST_LEN)?;
+            chordfs_platform::reserve(&file, BALLAST_LEN)?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 //! Behind a router with a deep queue the kernel takes megabytes at once. No write then blocks, and
 //! nothing else shows that the peer is acknowledging them.
 
-use std::{os::fd::AsRawFd, pin::Pin, task::Context, time::Duration};
+use std::{os::fd::AsFd, pin::Pin, task::Context, time::Duration};
 
 use tokio::time::{Sleep, sleep};
 
@@ -26,13 +26,8 @@ pub(super) struct Drain {
 }
 
 impl SendQueue for libp2p::tcp::tokio::TcpStream {
-    /// Linux only.
-    #[allow(unsafe_code, reason = "no safe crate wraps SIOCOUTQ")]
     fn unacknowledged(&self) -> Option<u64> {
-        let mut len: libc::c_int = 0;
-        // SAFETY: the socket is open while `self` is borrowed, and this request writes one int.
-        let outcome = unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TIOCOUTQ, &raw mut len) };
-        u64::try_from(len).ok().filter(|_| outcome == 0)
+        chordfs_platform::unacknowledged_bytes(self.0.as_fd())
     }
 }
 

@@ -246,7 +246,7 @@ impl Findings {
             self.add(
                 ProblemKind::Clock,
                 message,
-                "Turn on NTP where the clock is wrong. No data depends on it",
+                "Turn on NTP where the clock is wrong. Invites that expire depend on it",
             );
         }
     }

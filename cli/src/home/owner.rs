@@ -7,7 +7,7 @@ use std::{
     path::Path,
 };
 
-use nix::unistd::{Gid, Uid, User, geteuid, initgroups, setgid, setgroups, setuid};
+use nix::unistd::{Gid, Uid, User, geteuid, setgid, setuid};
 
 use super::Home;
 use crate::error::{Error, IoContext, Result};
@@ -24,9 +24,8 @@ impl Home {
             .ok()
             .flatten()
             .and_then(|user| std::ffi::CString::new(user.name).ok());
-        name.map_or_else(|| setgroups(&[group]), |name| initgroups(&name, group))
-            .and_then(|()| setgid(group))
-            .and_then(|()| setuid(user))
+        chordfs_platform::take_groups(name.as_deref(), group.as_raw())
+            .and_then(|()| Ok(setgid(group).and_then(|()| setuid(user))?))
             .cannot("act as the owner of", &self.path)
     }
 

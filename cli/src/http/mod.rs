@@ -10,7 +10,7 @@ mod media_type;
 mod metrics;
 mod range;
 
-use std::{convert::Infallible, io, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, os::fd::AsFd, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -81,8 +81,7 @@ pub async fn serve(node: &Node) -> Infallible {
 
 fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    // Linux only.
-    Ok(rustix::net::sockopt::set_tcp_user_timeout(stream, UNREAD_TIMEOUT.as_millis() as u32)?)
+    chordfs_platform::set_unread_timeout(stream.as_fd(), UNREAD_TIMEOUT)
 }
 
 fn routes(node: &Monitor) -> Router {

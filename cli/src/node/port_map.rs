@@ -9,6 +9,7 @@ use std::{
 
 use chordfs_blockstore::offload;
 use chordfs_chord::{Addr, p2p::Endpoint};
+use chordfs_platform::default_gateway;
 use crab_nat::{
     GatewayAddress, InternetProtocol, PortMapping, PortMappingOptions, PortMappingType,
     TimeoutConfig, natpmp,
@@ -241,17 +242,4 @@ async fn add_upnp_ports(
         }
     }
     Ok(())
-}
-
-/// The router of the default route with the lowest metric. Linux only, and it blocks.
-fn default_gateway() -> Option<Ipv4Addr> {
-    let routes = std::fs::read_to_string("/proc/net/route").ok()?;
-    let default = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "00000000", gateway, _, _, _, metric, "00000000", ..] => {
-            let gateway = u32::from_str_radix(gateway, 16).ok().filter(|bits| *bits != 0)?;
-            Some((metric.parse::<u32>().ok()?, Ipv4Addr::from(gateway.to_ne_bytes())))
-        }
-        _ => None,
-    };
-    routes.lines().filter_map(default).min().map(|(_, gateway)| gateway)
 }

@@ -21,18 +21,6 @@ const MAX_RECORDS: usize = 1 << 20;
 /// A write that soon after the last may leave the same ctime, on disks with fine times and with seconds.
 const FINE_TICK: Duration = Duration::from_millis(50);
 const COARSE_TICK: Duration = Duration::from_secs(2);
-/// The kinds of disk whose inodes last and whose ctimes are their own: ext, XFS, Btrfs, ZFS, F2FS,
-/// bcachefs, overlayfs and tmpfs. FAT and FUSE make both up, and a network disk has another clock.
-const TRUSTED_DISKS: [u32; 8] = [
-    0xef53,
-    0x5846_5342,
-    0x9123_683e,
-    0x2fc1_2fc1,
-    0xf2f5_2010,
-    0xca45_1a4e,
-    0x794c_7630,
-    0x0102_1994,
-];
 const CHECK_LEN: usize = 8;
 
 /// A hash of a file's status, and of the secret that it is encrypted with.
@@ -84,9 +72,7 @@ impl StatCache {
 
     /// `None` for a file that must be read every time, or that has changed too lately to tell.
     pub fn stamp(&self, file: &fs::File, status: &fs::Metadata) -> Option<Stamp> {
-        if status.len() < MIN_FILE_LEN
-            || !TRUSTED_DISKS.contains(&(rustix::fs::fstatfs(file).ok()?.f_type as u32))
-        {
+        if status.len() < MIN_FILE_LEN || !chordfs_platform::has_true_ctimes(file) {
             return None;
         }
         let changed = Duration::new(status.ctime().try_into().ok()?, status.ctime_nsec() as u32);

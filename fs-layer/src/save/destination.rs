@@ -7,8 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use chordfs_platform::{DESCRIPTOR_FOLDER, is_immutable, is_mount_root};
 use rustix::{
-    fs::{Access, AtFlags, CWD, StatxAttributes, StatxFlags, access, statx},
+    fs::{Access, access},
     process::geteuid,
 };
 
@@ -48,8 +49,8 @@ pub(super) fn check_kind(destination: &Path, is_folder: bool) -> Result<(), Erro
 /// Whether a file system, or a part of one, is mounted at `path`.
 pub fn is_mount_point(path: &Path) -> bool {
     let device = |path: &Path| path.symlink_metadata().map(|status| status.dev()).ok();
-    // Before Linux 5.8 only the device tells. It misses bind mounts, and misleads on an overlay.
-    has_attribute(path, StatxAttributes::MOUNT_ROOT).unwrap_or_else(|| {
+    // Otherwise only the device tells. It misses bind mounts, and misleads on an overlay.
+    is_mount_root(path).unwrap_or_else(|| {
         path.symlink_metadata().is_ok_and(|status| status.is_dir())
             && device(path) != device(&path.join(".."))
     })
@@ -60,9 +61,10 @@ fn check_replaceable(path: &Path, status: &Metadata) -> io::Result<()> {
     let is_special = |kind: fs::FileType| {
         kind.is_fifo() || kind.is_socket() || kind.is_block_device() || kind.is_char_device()
     };
-    // `/dev/stdout` leads through `/proc`, and from there to a plain file if that is redirected.
+    // `/dev/stdout` leads to a descriptor, and from there to a plain file if that is redirected.
     if fs::metadata(path).is_ok_and(|reached| is_special(reached.file_type()))
-        || fs::read_link(path).is_ok_and(|target| target.starts_with("/proc/self/fd"))
+        || fs::read_link(path)
+            .is_ok_and(|target| path.with_file_name(target).starts_with(DESCRIPTOR_FOLDER))
     {
         return refuse("it is a device, a FIFO or a socket; `chordfs cat` can write into one");
     }
@@ -95,9 +97,7 @@ fn why_it_stays(path: &Path, status: &Metadata, parent: &Metadata) -> Option<&'s
     let is_own = |status: &Metadata| geteuid().is_root() || status.uid() == geteuid().as_raw();
     if is_mount_point(path) {
         Some("is a mount point")
-    } else if has_attribute(path, StatxAttributes::IMMUTABLE | StatxAttributes::APPEND)
-        == Some(true)
-    {
+    } else if is_immutable(path) {
         Some("is immutable or append-only")
     } else if !is_own(status) && !is_own(parent) && parent.mode() & STICKY != 0 {
         Some("belongs to another user")
@@ -109,10 +109,4 @@ fn why_it_stays(path: &Path, status: &Metadata, parent: &Metadata) -> Option<&'s
     } else {
         None
     }
-}
-
-/// `None` if the system does not tell.
-fn has_attribute(path: &Path, any_of: StatxAttributes) -> Option<bool> {
-    let status = statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty()).ok()?;
-    status.stx_attributes_mask.intersects(any_of).then(|| status.stx_attributes.intersects(any_of))
 }

@@ -1,4 +1,4 @@
-//! Writing large files past the page cache. Linux only, and where it fails they go the usual way.
+//! Writing large files past the page cache. Where that fails they go the usual way.
 //!
 //! Filling the cache is the largest single cost of a fast download, and evicts what other
 //! programs need. But the cache also hides a slow disk, so on one this gives up.
@@ -12,9 +12,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use memmap2::{Advice, MmapMut};
+use chordfs_platform::{ask_for_huge_pages, write_direct};
+use memmap2::MmapMut;
 use parking_lot::Mutex;
-use rustix::fs::{FallocateFlags, OFlags, fallocate, fcntl_setfl};
 
 use crate::error::BestEffort;
 
@@ -60,7 +60,7 @@ impl Buffer {
             Some(map) if map.len() >= room => map,
             too_small => {
                 let map = too_small.insert(MmapMut::map_anon(room)?);
-                map.advise(Advice::HugePage).or_log("get huge pages");
+                ask_for_huge_pages(map).or_log("get huge pages");
                 map
             }
         };
@@ -87,26 +87,12 @@ impl LargeWrites {
         let Direct { buffer, written_bytes, took, has_failed } = &mut *direct;
         let (bytes, started) = (buffer.bytes(), Instant::now());
         let allowed = GRACE + Duration::from_secs_f64(*written_bytes as f64 / MIN_BYTES_PER_SECOND);
-        *has_failed = *has_failed || *took > allowed || write_direct(file, offset, bytes).is_err();
+        *has_failed =
+            *has_failed || *took > allowed || write_direct(file, offset, bytes, PAGE).is_err();
         *written_bytes += bytes.len() as u64;
         *took += started.elapsed();
         if *has_failed { file.write_all_at(bytes, offset) } else { Ok(()) }
     }
-}
-
-/// The ends, which are not whole pages, go through the cache.
-fn write_direct(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
-    let head_len = ((offset.next_multiple_of(PAGE as u64) - offset) as usize).min(bytes.len());
-    let (head, rest) = bytes.split_at(head_len);
-    let (pages, tail) = rest.split_at(rest.len() / PAGE * PAGE);
-    // So that the ends are not placed apart from the rest.
-    fallocate(file, FallocateFlags::empty(), offset, bytes.len() as u64)?;
-    fcntl_setfl(file, OFlags::DIRECT)?;
-    let written = file.write_all_at(pages, offset + head_len as u64);
-    fcntl_setfl(file, OFlags::empty())?;
-    written?;
-    file.write_all_at(head, offset)?;
-    file.write_all_at(tail, offset + (bytes.len() - tail.len()) as u64)
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use std::{
 };
 
 use rustix::{
-    fs::{CWD, RenameFlags, renameat_with, syncfs},
+    fs::{CWD, RenameFlags, renameat_with},
     io::Errno,
 };
 
@@ -24,7 +24,7 @@ pub fn replace(old: &Path, new: &Path) -> io::Result<()> {
         File::open(new)?.sync_data()?;
     }
     inherit(old, new)?;
-    syncfs(File::open(new.parent().unwrap_or(new))?)?;
+    chordfs_platform::sync_file_system(&File::open(new.parent().unwrap_or(new))?)?;
 
     // A folder can move to another only while its owner may write to it.
     let modes = [old, new].map(make_writable);

@@ -16,8 +16,7 @@ use chordfs_blockstore::Block;
 use parking_lot::Mutex;
 use rustix::{
     fs::{
-        AtFlags, FileType, Mode, OFlags, ResolveFlags, mkdirat, openat, openat2, readlinkat,
-        statat, symlinkat, unlinkat,
+        AtFlags, FileType, Mode, OFlags, mkdirat, openat, readlinkat, statat, symlinkat, unlinkat,
     },
     io::Errno,
 };
@@ -282,7 +281,7 @@ impl Writer {
 /// and does not wait for a FIFO.
 pub(super) fn open_beneath(folder: BorrowedFd<'_>, path: &[u8]) -> io::Result<fs::File> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    Ok(openat2(folder, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?.into())
+    chordfs_platform::open_without_symlinks(folder, path, flags)
 }
 
 /// The bytes at `offset` in `file`, if they are the chunk of `piece`.

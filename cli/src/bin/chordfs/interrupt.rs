@@ -75,11 +75,6 @@ fn next_signal() -> Result<impl Future<Output = SignalKind>> {
     Ok(select_all(arrivals).map(|(kind, ..)| kind))
 }
 
-/// Linux only.
 fn is_ignored(kind: SignalKind) -> bool {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status
-        .lines()
-        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    mask.is_some_and(|mask| mask >> (kind.as_raw_value() - 1) & 1 == 1)
+    chordfs_platform::is_signal_ignored(kind.as_raw_value())
 }

@@ -7,7 +7,6 @@ mod interrupt;
 mod logging;
 mod output;
 mod pace;
-mod process;
 mod settings;
 
 use anyhow::Result;
@@ -31,7 +30,8 @@ fn main() {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    process::prepare();
+    // A node holds a socket for each peer, and the usual limit is only 1,024.
+    chordfs_platform::prepare_process();
     let home = match cli.home.as_ref().filter(|path| !path.is_empty()) {
         Some(path) => Home::open(path)?,
         None => Home::open_default()?,

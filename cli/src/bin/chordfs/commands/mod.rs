@@ -6,6 +6,7 @@ mod doctor;
 mod fetch;
 mod input;
 mod members;
+#[cfg(target_os = "linux")]
 mod mount;
 mod names;
 mod node;
@@ -66,7 +67,10 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Gc { unowned, force } => store::gc(cx, unowned, force).await,
         Command::Fsck => store::fsck(cx).await,
         Command::Leave => store::leave(cx).await,
+        #[cfg(target_os = "linux")]
         Command::Mount { what, dir } => mount::run(cx, &what.target, &dir).await,
+        #[cfg(not(target_os = "linux"))]
+        Command::Mount { .. } => Err(chordfs::Error::NoFuse("mounting works only on Linux").into()),
         Command::Demo { path } => demo::run(path, out).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

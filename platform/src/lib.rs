@@ -1,0 +1,23 @@
+//! What chordfs needs of the operating system beyond POSIX, in one module for each system.
+//!
+//! It serves the other chordfs crates alone, and may change in any release. Every function blocks.
+//!
+//! Syncing is not here, because the standard library's `sync_data` and `sync_all` use `F_FULLFSYNC`
+//! on macOS, where a plain `fsync` does not reach the disk.
+
+#[cfg_attr(target_os = "linux", path = "linux.rs")]
+#[cfg_attr(target_os = "macos", path = "macos.rs")]
+mod system;
+
+pub use self::system::*;
+
+/// Whether this process was started with `signal` ignored, as `nohup` and a shell's `&` do.
+#[allow(unsafe_code, reason = "no safe crate only reads a signal's action")]
+pub fn is_signal_ignored(signal: i32) -> bool {
+    let mut action = std::mem::MaybeUninit::<libc::sigaction>::zeroed();
+    // SAFETY: with no new action the call changes nothing, and all zeros are a valid `sigaction`.
+    unsafe {
+        libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr()) == 0
+            && action.assume_init().sa_sigaction == libc::SIG_IGN
+    }
+}
