@@ -21,3 +21,4 @@ mod relays;
 mod space;
 mod typing;
 mod updates;
+mod upgrade;
