@@ -113,7 +113,7 @@ pub enum Error {
     Decree(#[from] DecreeError),
     #[error(
         "this ring was founded by the first release, and has no admin yet; agree on one, and run \
-         `chordfs trust MEMBER` on every host"
+         `chordfs trust MEMBER` in every home"
     )]
     NoAdmin,
     #[error(

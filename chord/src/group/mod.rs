@@ -212,13 +212,18 @@ impl Group {
 
     fn decree(&self, roster: &Roster, act: Act) -> Result<(), DecreeError> {
         let follows = roster.authority.decrees.clone();
-        let has_room = follows.len() < MAX_DECREES;
         let decree = Statement::new(&self.ring, &self.key, Content::Decree { follows, act });
-        if !has_room || decree.to_bytes().len() > statement::MAX_LEN {
+        if decree.to_bytes().len() > statement::MAX_LEN {
             return Err(DecreeError::TooMany);
         }
+        // In a full roster it counts only if it displaces one of a lower rank.
+        let id = decree.id();
         self.merge(None, vec![decree.into()]);
-        Ok(())
+        if self.roster().authority.decrees.contains(&id) {
+            Ok(())
+        } else {
+            Err(DecreeError::TooMany)
+        }
     }
 
     fn edit_profile(&self, edit: impl FnOnce(&mut Profile)) {

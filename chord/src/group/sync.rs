@@ -4,11 +4,12 @@
 //! Each message carries its sender's credential instead. One who holds the ring's secret and is no
 //! member learns only the decrees.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tokio::time::timeout;
 
 use super::{
     Credential, Group, MemberId, Roster,
@@ -27,6 +28,8 @@ const MAX_WANTED: usize = 256;
 const MAX_EXCHANGES: usize = 1024;
 /// Members who have come since the last sync may need a second pass, once they know each other.
 const MAX_PASSES: usize = 3;
+/// So that a host which dawdles cannot hold up its own expulsion. The next sync goes on from there.
+const SYNC_WITHIN: Duration = Duration::from_secs(10);
 
 /// Variants are only ever added at the end.
 #[derive(Serialize, Deserialize)]
@@ -46,6 +49,15 @@ impl Group {
     /// Those of a call. A host of format 1 rejects it as [`Rejection::Unavailable`], and one of another
     /// ring as [`Rejection::NotMember`].
     pub async fn sync_with(
+        &self,
+        transport: &dyn Transport,
+        host: &Host,
+    ) -> Result<bool, CallError> {
+        let passes = timeout(SYNC_WITHIN, self.sync_in_passes(transport, host));
+        passes.await.unwrap_or(Err(CallError::TimedOut))
+    }
+
+    async fn sync_in_passes(
         &self,
         transport: &dyn Transport,
         host: &Host,

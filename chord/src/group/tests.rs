@@ -141,3 +141,15 @@ fn a_flood_of_keys_displaces_no_member() {
     all[0].begin_epoch(BTreeSet::new(), false).unwrap();
     assert_eq!(admitted(&all), [true; 3]);
 }
+
+#[test]
+fn an_admin_who_uses_up_the_decrees_can_still_be_expelled() {
+    let all = ring_of::<3>();
+    all[0].appoint(all[1].member_id()).unwrap();
+    converge(&all);
+    let resets = (0..1000).take_while(|_| all[1].begin_epoch(BTreeSet::new(), false).is_ok());
+    assert_eq!(resets.count(), authority::MAX_DECREES - 1);
+    converge(&all);
+    expel(&all[0], &all[1]).unwrap();
+    assert_eq!(admitted(&all), [true, false, true]);
+}

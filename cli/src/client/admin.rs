@@ -171,6 +171,14 @@ impl Assembly {
             format!("some hosts would not obey: {hosts}. Have their owners run `chordfs trust {admin}` first")
         });
         let mut harms: Vec<_> = old.into_iter().chain(doubting).collect();
+        for (host, answer) in self.hosts.iter().zip(&answers) {
+            if !matches!(answer, Answer::Format1)
+                && self.group.roster().owner_of(host.id()).is_none()
+            {
+                let name = self.name_of(host);
+                harms.push(format!("no member claims {name}, which would be shut out"));
+            }
+        }
         // A host that stalls must not hold up its own expulsion.
         if !is_forced {
             let all: Vec<PeerId> = going.iter().map(Host::id).collect();
