@@ -100,8 +100,8 @@ impl Files {
         let (mut parity, prognosis) = tend(None).await?.unzip();
         let mut health =
             files.census(walk, lease.map_or(Task::Count(prognosis), Task::Repair)).await?;
-        // Parity is made from the blocks, so those come first.
-        if lease.is_some() && parity.is_some_and(|parity| parity.missing > 0) && is_whole {
+        // Parity is made from the blocks, so those come first. A false claim may lack nothing.
+        if lease.is_some() && parity.is_some() && is_whole {
             parity = tend(lease).await?.map(|(health, _)| health);
         }
         health.parity = parity;

@@ -121,6 +121,20 @@ impl MirrorSync {
         Ok(Synced { id: root.id, version, fetched_bytes })
     }
 
+    /// Takes up parity that was published after the version that `mirror` holds, or was missed then.
+    pub async fn lease_later_parity(&self, mirror: &mut Mirror) -> Result<()> {
+        let Some(held) = mirror.held.filter(|held| !held.has_parity && mirror.part.is_empty())
+        else {
+            return Ok(());
+        };
+        let edition = self.home.run(Home::ledger).await?.begin(&mirror.series(), held.id).await?;
+        if edition.add_parity(&self.files, held.id).await? {
+            edition.renew(&self.files, Lease::YEAR).await?;
+            self.record(mirror, Held { has_parity: true, ..held }).await?;
+        }
+        Ok(())
+    }
+
     /// Pins all that is still mirrored, so that every other pin lapses (mark and sweep). Returns
     /// false if it has to be repeated, because a mirror was fetching meanwhile.
     pub async fn sweep(&self) -> Result<bool> {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::{
     sync::oneshot,
     task::JoinHandle,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tracing::Instrument;
 
@@ -159,11 +159,18 @@ impl Mirrors {
 async fn follow(sync: Arc<MirrorSync>, mut mirror: Mirror, mut waiter: Option<Waiter>) {
     let mut pause = FOLLOW_EVERY;
     let mut has_warned = false;
+    let mut look_for_parity_at = Instant::now() + SWEEP_RETRY;
     loop {
         let outcome = match &waiter {
             Some(waiter) => sync.update(&mut mirror, Depth::Everything, &waiter.progress).await,
             None => sync.update(&mut mirror, Depth::NewVersions, &Progress::default()).await,
         };
+        if outcome.is_ok() && waiter.is_none() && Instant::now() >= look_for_parity_at {
+            look_for_parity_at = Instant::now() + SWEEP_EVERY;
+            if let Err(error) = sync.lease_later_parity(&mut mirror).await {
+                tracing::debug!(error = report(&error), "cannot look for parity");
+            }
+        }
         // Looking for a drive costs nothing, and its return should be noticed soon.
         let is_paused = matches!(outcome, Err(Error::DriveUnmounted(_)));
         let is_backing_off = outcome.is_err() && !is_paused;

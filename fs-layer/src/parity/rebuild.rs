@@ -135,10 +135,11 @@ impl Files {
         if failed_at.is_some_and(|at| at.elapsed() < GIVE_UP_FOR) && tried.is_some() {
             return Ok(());
         }
-        let mut candidates = Candidates::of(id);
+        let (mut candidates, mut claims) = (Candidates::of(id), 0);
         while blocks.contains(&None)
             && let Some(parity) = candidates.next(&self.client).await?
         {
+            claims += 1;
             if tried.as_ref().is_some_and(|tried| tried.parity.pages == parity.pages) {
                 continue;
             }
@@ -149,7 +150,8 @@ impl Files {
                 *best = Some(source);
             }
         }
-        *failed_at = blocks.contains(&None).then(Instant::now);
+        // Of several claims, the one that is remembered may be false.
+        *failed_at = (blocks.contains(&None) && claims <= 1).then(Instant::now);
         Ok(())
     }
 

@@ -19,6 +19,8 @@ const MAX_SHARDS: usize = 32_768;
 const SHARD_GRAIN: usize = 64;
 /// Padding wastes half a shard for each block, which is then about 3%.
 const SHARDS_PER_BLOCK: usize = 16;
+/// From this size on, three copies of all it comes to stay within 4.5 times the content.
+const LARGE: usize = 8 << 20;
 /// Shards are coded a slice at a time, so that the work fits the processor's cache.
 const SLICE_BYTES_AT_ONCE: usize = 1 << 20;
 
@@ -34,18 +36,11 @@ pub(super) struct Stripe {
 impl Stripe {
     /// The stripe of 1 to [`MAX_BLOCKS`] blocks, and its parity.
     pub fn encode(blocks: &[(BlockHash, &[u8])]) -> Option<(Self, Vec<Block>)> {
-        let total: usize = blocks.iter().map(|(_, bytes)| bytes.len()).sum();
-        let shard_len =
-            (total / blocks.len().max(1) / SHARDS_PER_BLOCK).max(1).next_multiple_of(SHARD_GRAIN);
-        let shards: Vec<_> =
-            blocks.iter().map(|(_, bytes)| bytes.len().div_ceil(shard_len)).collect();
-        let run = recovery_shards(&shards, total)
-            .div_ceil(PARITY_BLOCKS)
-            .clamp(1, MAX_SHARDS / PARITY_BLOCKS);
+        let (shard_len, run) = shape_for(blocks.iter().map(|(_, bytes)| bytes.len()));
         let mut stripe = Self {
             data: blocks.iter().map(|(hash, bytes)| (*hash, bytes.len() as u32)).collect(),
-            shard_len: shard_len as u32,
-            run: run as u32,
+            shard_len,
+            run,
             parity: [[0; 32].into(); PARITY_BLOCKS],
         };
         let parity =
@@ -85,8 +80,13 @@ impl Stripe {
             .div_ceil(self.run as usize)
     }
 
-    /// The parity of all its `data`, if that is what the map lists.
+    /// The parity of all its `data`, if that is what the map lists, and neither more nor less than is due.
     pub fn verified_parity(&self, data: &[Block]) -> Option<Vec<Block>> {
+        let lens = data.iter().map(|block| block.data().len());
+        let has_true_lens = lens.clone().eq(self.data.iter().map(|(_, len)| *len as usize));
+        if !has_true_lens || shape_for(lens) != (self.shard_len, self.run) {
+            return None;
+        }
         let parity =
             self.parity_of(&data.iter().map(|block| &block.data()[..]).collect::<Vec<_>>())?;
         parity.iter().map(Block::hash).eq(self.parity).then_some(parity)
@@ -201,13 +201,25 @@ fn slice_of<'a>(block: &'a [u8], start: usize, len: usize, padded: &'a mut Vec<u
     })
 }
 
+/// The length of a shard and of a run, for blocks of these lengths.
+fn shape_for(lens: impl ExactSizeIterator<Item = usize> + Clone) -> (u32, u32) {
+    let total: usize = lens.clone().sum();
+    let shard_len =
+        (total / lens.len().max(1) / SHARDS_PER_BLOCK).max(1).next_multiple_of(SHARD_GRAIN);
+    let shards: Vec<_> = lens.map(|len| len.div_ceil(shard_len)).collect();
+    let mut run = recovery_shards(&shards, total).div_ceil(PARITY_BLOCKS);
+    if total >= LARGE {
+        // Padding and rounding up would take it past that bound.
+        run = run.min(total * 49 / 100 / PARITY_BLOCKS / shard_len);
+    }
+    (shard_len as u32, run.clamp(1, MAX_SHARDS / PARITY_BLOCKS) as u32)
+}
+
 /// How many recovery shards blocks with so many `shards` each get, which are `bytes` in all.
 ///
 /// When half the hosts go, an eighth of the blocks lose all three copies. The fewer blocks a stripe
 /// has, the further its luck can be from that, so it gets more.
 fn recovery_shards(shards: &[usize], bytes: usize) -> usize {
-    /// From this size on, three copies of all it comes to stay within 4.5 times the content.
-    const LARGE: usize = 8 << 20;
     let total: usize = shards.iter().sum();
     let spread = shards.iter().map(|count| count * count).sum::<usize>().isqrt();
     // Three standard deviations above 15%, and a fifth of the parity lost too.
@@ -216,5 +228,25 @@ fn recovery_shards(shards: &[usize], bytes: usize) -> usize {
         count if bytes >= LARGE => count.min(total * 44 / 100),
         count if count >= total => 2 * total,
         count => count,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parity_that_is_right_but_too_thin_or_too_large_is_not_kept_up() {
+        let block = Block::new(vec![7; 100_000].into());
+        let data = [&block.data()[..]];
+        let (due, _) = Stripe::encode(&[(block.hash(), data[0])]).unwrap();
+        for (shard_len, run, is_kept) in
+            [(due.shard_len, due.run, true), (64, 1, false), (1 << 19, 1, false)]
+        {
+            let mut stripe = Stripe { shard_len, run, ..due.clone() };
+            let parity = stripe.parity_of(&data).unwrap();
+            stripe.parity = std::array::from_fn(|at| parity[at].hash());
+            assert_eq!(stripe.verified_parity(std::slice::from_ref(&block)).is_some(), is_kept);
+        }
     }
 }

@@ -27,6 +27,7 @@ async fn half_the_hosts_go_and_it_is_fetched_by_name() -> Result<()> {
     for (content, draws) in [(Content::Chunk, 60), (Content::Medium, 10)] {
         let survival = parity::survival(content, 10, draws, 1, 1).await?;
         assert_eq!(survival.whole, draws, "{survival:?}");
+        assert!(matches!(content, Content::Chunk) || survival.storage <= 4.5, "{survival:?}");
     }
     Ok(())
 }
