@@ -31,7 +31,7 @@ pub struct Leases {
 impl Home {
     /// It blocks.
     pub(crate) fn ledger(&self) -> Result<Ledger> {
-        // A copied home gets a node key of its own, and so cannot end the leases of the original.
+        // So a copied home that has been given a node key of its own cannot end the original's leases.
         let node = self.node_identity()?.peer_id();
         let account = u32::from_be_bytes(std::array::from_fn(|at| node.public_key()[at]));
         Ok(Ledger::new(self.path().join("leases"), self.member_key()?, account, unix_time()))
@@ -106,9 +106,14 @@ impl Leases {
 
     /// Ends the leases that are due to be.
     pub async fn release(&self, files: &Files) -> Result<Released> {
-        match self.try_to_release(files).await {
+        // A publish that has finished since the load may have had its edition ended.
+        let now = Self::load(&self.home, &self.ring).await?;
+        if now.wanted != self.wanted {
+            now.list_missing(files, &now.review().await?).await;
+        }
+        match now.try_to_release(files).await {
             // The ledger has forgotten the damaged series, which the next try lists anew.
-            Err(Error::Files(FileError::Io { .. })) => self.try_to_release(files).await,
+            Err(Error::Files(FileError::Io { .. })) => now.try_to_release(files).await,
             released => released,
         }
     }
@@ -164,11 +169,12 @@ impl Leases {
         if is_whole && !has_checksums {
             unless_lost(edition.add_checksums(files, what).await)?;
         }
-        edition.file(lease, is_whole).await?;
+        // The ledger has them by now, and what is filed as whole is never looked at again.
         let keys: Vec<_> = own.iter().map(|own| own.key()).filter(|_| is_whole).collect();
         self.home
             .run(move |home| keys.iter().try_for_each(|key| home.remove_old_records(key)))
-            .await
+            .await?;
+        Ok(edition.file(lease, is_whole).await?)
     }
 
     /// Returns whether there were any.

@@ -76,6 +76,7 @@ pub(crate) async fn collect_garbage(
     home: &Home,
     server: &Server,
     unowned: UnownedLeases,
+    is_offline: bool,
 ) -> Result<Collected> {
     let files = Files::new(server.client().clone());
     if let Some(ring) = home.run(Home::membership).await? {
@@ -84,7 +85,9 @@ pub(crate) async fn collect_garbage(
         server.store().void_leases_of(roster.released().iter().map(|member| (*member).into()));
         let leases = Leases::load(home, &ring).await?;
         leases.renew_all(&files).await?;
-        if let Err(error) = leases.release(&files).await {
+        // A release that reaches no other host would only use up its repeats.
+        let is_cut_off = is_offline && !home.run(Home::peers).await?.hosts().is_empty();
+        if !is_cut_off && let Err(error) = leases.release(&files).await {
             tracing::warn!("{}", report(&error));
         }
     }

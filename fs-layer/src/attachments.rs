@@ -1,5 +1,7 @@
 //! Finding the checksum records of content that someone else published, so as to renew them too.
 
+use std::collections::HashSet;
+
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::{Edition, Error, Files, Node, Selection};
@@ -7,7 +9,9 @@ use crate::{Edition, Error, Files, Node, Selection};
 const FILES_AT_ONCE: usize = 8;
 const RECORDS_AT_ONCE: usize = 1 << 14;
 /// Bounds the memory, whatever the tree.
-const MAX_WAITING_FOLDERS: usize = 1 << 18;
+const MAX_FOLDERS: usize = 1 << 18;
+/// A few blocks can describe a file of zeros that would take years to sum.
+const MAX_FILE_LEN: u64 = 1 << 40;
 
 impl Edition {
     /// Lists the checksum records of the files in `what`, which takes reading them. A publish records
@@ -19,7 +23,7 @@ impl Edition {
             Ok(_) | Err(Error::Encrypted) => return Ok(()),
             Err(error) => return Err(error),
         };
-        let (mut records, mut folders) = (Vec::new(), Vec::new());
+        let (mut records, mut folders, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
         let mut nodes = stream::iter([Ok(top)]).boxed();
         loop {
             let mut next = Vec::new();
@@ -27,8 +31,12 @@ impl Edition {
                 && let Some(node) = nodes.try_next().await?
             {
                 match node {
-                    Node::File(file) if file.size() > 0 => next.push(files.checksum_records(file)),
-                    Node::Folder(folder) if folders.len() < MAX_WAITING_FOLDERS => {
+                    Node::File(file) if (1..=MAX_FILE_LEN).contains(&file.size()) => {
+                        next.push(files.checksum_records(file))
+                    }
+                    Node::Folder(folder)
+                        if seen.len() < MAX_FOLDERS && seen.insert(folder.page.hash) =>
+                    {
                         folders.push(folder)
                     }
                     _ => {}

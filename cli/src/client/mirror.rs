@@ -7,9 +7,12 @@ use chordfs_fs_layer::{Link, Pointer, Progress, Subject, Target};
 
 use super::{Client, Reference};
 use crate::{
+    connection::Connection,
     control::{self, Request, Synced},
     error::{Error, ErrorKind, IoContext, Result},
     home::{Home, Mirror},
+    leases::Leases,
+    text::report,
 };
 
 /// What a mirror holds.
@@ -80,10 +83,25 @@ impl Client {
         for key in keys {
             let request = Request::StopMirror { key: key.clone() };
             if control::ask::<()>(&self.home, &request, &Progress::default()).await?.is_none() {
+                let series = Mirror::series_of(&key);
                 self.home.run(move |home| home.remove_mirror(&key)).await?;
+                if let Err(error) = self.end_leases_of(series).await {
+                    tracing::warn!("the mirror's leases are ended later: {}", report(&error));
+                }
             }
         }
         if stopped == 0 { Err(Error::NotMirrored) } else { Ok(stopped) }
+    }
+
+    /// In place of the node, which is not running.
+    async fn end_leases_of(&self, series: String) -> Result<()> {
+        let ring = self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
+        let leases = Leases::load(&self.home, &ring).await?;
+        leases.ledger.end(&leases.wanted, move |other, _| other == series).await?;
+        let (connection, _) = Connection::as_member(&self.home, &self.peers).await?;
+        let released = leases.release(&connection.files).await;
+        connection.close().await;
+        released.map(drop)
     }
 
     async fn describe_mirror(

@@ -35,8 +35,9 @@ impl Client {
 
     /// Frees the space of expired blocks and surplus copies.
     pub async fn collect_garbage(&self, unowned: UnownedLeases) -> Result<Collected> {
-        let offline =
-            async |server: &Server| maintenance::collect_garbage(&self.home, server, unowned).await;
+        let offline = async |server: &Server| {
+            maintenance::collect_garbage(&self.home, server, unowned, true).await
+        };
         let request =
             if unowned == UnownedLeases::Keep { Request::Gc } else { Request::GcUnowned(unowned) };
         self.on_store(request, &Progress::default(), offline).await

@@ -97,12 +97,16 @@ impl Upload<'_> {
         let files = &Files::new(self.connection.files.client().on_behalf_of(edition.lessee()));
         let (root, mut publication) = (stored.root, self.publication_of(&stored));
         let lease = publication.lease;
+        // An earlier publication of the id may have had parity, keywords or checksums, which stay.
+        let key = publication.key();
+        let is_whole =
+            name.is_some() || !self.home.run(move |home| home.has_publication(&key)).await;
         let take_leases = async {
             edition.add_draft(draft).await?;
             draft.commit(files, &mut stored).await?;
             let hosts = self.connection.hosts_for(self.home, root.id).await?;
             // Before a name leads to it, so that a kill from here on does not have it released.
-            edition.file(lease, true).await?;
+            edition.file(lease, is_whole).await?;
             Result::<_>::Ok(hosts)
         };
         let hosts = match take_leases.await {
@@ -121,7 +125,6 @@ impl Upload<'_> {
         let indexed = leases::index(files, self.home, self.ring, &publication).await;
         records.extend(indexed.iter().flat_map(|(listed, _)| listed).cloned());
         edition.add_records(&records).await?;
-        edition.settle(files, lease).await?;
         let (mut saved, keep) = (publication.clone(), self.options.keep);
         let save = move |home: &Home| {
             saved.keep = match (keep, saved.name()) {
@@ -134,6 +137,9 @@ impl Upload<'_> {
             home.save_publication(saved)
         };
         self.home.run(save).await?;
+        // Until it was saved, another process of this home could take it for unwanted and end it.
+        edition.file(lease, is_whole).await?;
+        edition.settle(files, lease).await?;
         for word in indexed?.1 {
             tracing::warn!(
                 "`{word}` is too common to take another entry; its other words will find it"
@@ -198,9 +204,11 @@ impl Upload<'_> {
         publication.link.pointer = Pointer::Name(name.clone());
         let mut records = Vec::from(records);
         if self.has_parity() {
-            records.extend(
-                files.publish_spares(author, &name.label, &version, publication.lease).await?,
-            );
+            // The name has moved on, so the publication must be saved and renewed whatever fails.
+            match files.publish_spares(author, &name.label, &version, publication.lease).await {
+                Ok(spares) => records.extend(spares),
+                Err(error) => tracing::warn!("the name has no spare records: {}", report(&error)),
+            }
         }
         Ok(records)
     }

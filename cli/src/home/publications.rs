@@ -78,6 +78,10 @@ impl Home {
         self.read_sound("publications")
     }
 
+    pub(crate) fn has_publication(&self, key: &str) -> bool {
+        self.path.join(format!("publications/{key}.json")).exists()
+    }
+
     /// Publishing the same again keeps the keywords and the parity that it had.
     pub(crate) fn save_publication(&self, mut publication: Publication) -> Result<()> {
         let key = publication.key();

@@ -71,7 +71,7 @@ impl Incarnation {
     }
 
     pub async fn collect_garbage(&self, unowned: UnownedLeases) -> Result<Collected> {
-        maintenance::collect_garbage(&self.state.home, self.server()?, unowned).await
+        maintenance::collect_garbage(&self.state.home, self.server()?, unowned, false).await
     }
 
     pub async fn status(&self) -> Status {

@@ -219,3 +219,36 @@ fn a_home_of_the_first_release_migrates_whole_under_kills() {
     assert!(cat(words["numbers-sha256"].into()).ends_with("90000"));
     assert_eq!(cmd!(home, "search", "golden").json()["results"][0]["id"], words["folder"]);
 }
+
+#[test]
+fn publishing_the_same_under_another_file_name_keeps_its_parity_and_keywords() {
+    let lab = Lab::default();
+    let (hosts, file) = (lab.ring(1, &[]), lab.file(MIB));
+    let first =
+        cmd!(hosts[0], "publish", file, "--parity", "--keywords", "maps", "--lease", "8s").json();
+    let renamed = file.with_extension("new");
+    fs::rename(&file, &renamed).unwrap();
+    cmd!(hosts[0], "publish", renamed).bytes();
+    // Once a lease that was taken later has run out, so has the first one.
+    let laptop = lab.laptop(&hosts[0]);
+    let clock = field(&cmd!(laptop, "publish", lab.file(10), "--lease", "9s").json(), "link");
+    until("the short leases are over", || {
+        stored(&hosts);
+        cmd!(hosts[0], "cat", clock).0.output().is_ok_and(|done| !done.status.success())
+    });
+    assert_eq!(cmd!(hosts[0], "search", "maps").json()["results"][0]["id"], first["id"]);
+    assert_eq!(cmd!(hosts[0], "check", field(&first, "id")).report()["parity"]["missing"], 0);
+}
+
+#[test]
+fn a_mirror_that_is_stopped_without_its_node_gives_its_space_back() {
+    let lab = Lab::default();
+    let mut hosts = lab.ring(2, &[]);
+    let link = hosts[0].publish(&lab.file(2 * MIB));
+    cmd!(hosts[1], "mirror", link).bytes();
+    cmd!(hosts[0], "unpublish", link, "--now").bytes();
+    hosts[1].kill();
+    assert_eq!(stored(&hosts[..1]), 2);
+    cmd!(hosts[1], "mirror", "--stop", link).bytes();
+    assert_eq!(stored(&hosts[..1]), 0);
+}
