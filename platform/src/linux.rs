@@ -18,8 +18,9 @@ use nix::unistd::{initgroups, setgroups};
 use rustix::{
     fs::{
         AtFlags, CWD, FallocateFlags, Mode, OFlags, ResolveFlags, StatxAttributes, StatxFlags,
-        fallocate, fcntl_setfl, fstatfs, openat2, statx, syncfs,
+        fallocate, fcntl_setfl, fstatfs, openat, openat2, statx, syncfs,
     },
+    io::Errno,
     process::{Resource, Rlimit, getrlimit, setrlimit},
 };
 
@@ -123,7 +124,21 @@ pub fn open_without_symlinks(
     path: &[u8],
     flags: OFlags,
 ) -> io::Result<File> {
-    Ok(openat2(folder, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS)?.into())
+    match openat2(folder, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
+        // Before Linux 5.6, and in containers whose filter does not know the call.
+        Err(Errno::NOSYS | Errno::PERM) => open_name_by_name(folder, path, flags),
+        opened => Ok(opened?.into()),
+    }
+}
+
+fn open_name_by_name(folder: BorrowedFd<'_>, path: &[u8], flags: OFlags) -> io::Result<File> {
+    let mut names = path.split(|byte| *byte == b'/');
+    let (last, mut parent) = (names.next_back().unwrap_or_default(), folder.try_clone_to_owned()?);
+    for name in names {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        parent = openat(&parent, name, flags, Mode::empty())?;
+    }
+    Ok(openat(&parent, last, flags | OFlags::NOFOLLOW, Mode::empty())?.into())
 }
 
 /// Whether something is mounted at `path`. `None` before Linux 5.8.
@@ -156,4 +171,29 @@ pub fn has_true_ctimes(file: &File) -> bool {
         0x0102_1994,
     ];
     fstatfs(file).is_ok_and(|disk| KINDS.contains(&(disk.f_type as u32)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::{fd::AsFd, unix::fs::symlink};
+
+    use super::*;
+
+    #[test]
+    fn neither_way_of_opening_follows_a_symlink() {
+        let scratch = tempfile::tempdir().unwrap();
+        let at = |path| scratch.path().join(path);
+        fs::create_dir_all(at("a/b")).unwrap();
+        fs::write(at("a/b/file"), "").unwrap();
+        symlink("b", at("a/to-folder")).unwrap();
+        symlink("b/file", at("a/to-file")).unwrap();
+        let top = File::open(scratch.path()).unwrap();
+        for open in [open_without_symlinks, open_name_by_name] {
+            let opens = |path: &str| open(top.as_fd(), path.as_bytes(), OFlags::RDONLY).is_ok();
+            assert_eq!(
+                ["a/b/file", "a/to-folder/file", "a/to-file"].map(opens),
+                [true, false, false]
+            );
+        }
+    }
 }
