@@ -72,6 +72,12 @@ impl Rebuilder {
 }
 
 impl Files {
+    /// Whether what it reads has lately needed its parity.
+    pub(crate) fn is_rebuilding(&self) -> bool {
+        let id = *self.within.lock();
+        id.is_some_and(|id| self.rebuilder.is_degraded(id))
+    }
+
     /// The blocks of `wants`, in order.
     pub(crate) async fn fetch(&self, wants: &[Want]) -> Result<Vec<Block>, Error> {
         let found = self.fetch_each(wants).await?.into_iter().zip(wants);

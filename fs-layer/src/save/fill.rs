@@ -16,6 +16,8 @@ use crate::{Error, Files, Node, Progress};
 
 /// With the size of a batch, this bounds the memory that a download takes.
 const MAX_BATCHES_AT_ONCE: usize = 40;
+/// Rebuilding fetches whole stripes besides, which takes up the rest.
+const MAX_BATCHES_WHILE_REBUILDING: usize = 12;
 /// For those that are being written, beyond what fills the network.
 const SPARE_BATCHES: usize = 4;
 /// Manifests are opened this many jobs ahead, since on a full link they queue behind chunks.
@@ -69,8 +71,11 @@ impl Fill<'_> {
         let (mut fetching, mut repeating) = (FuturesUnordered::new(), FuturesUnordered::new());
         let mut saved = Saved::NOTHING;
         loop {
-            let most = (self.files.client.batches_to_fill_paths() + SPARE_BATCHES)
-                .min(MAX_BATCHES_AT_ONCE);
+            let limit = match self.files.is_rebuilding() {
+                true => MAX_BATCHES_WHILE_REBUILDING,
+                false => MAX_BATCHES_AT_ONCE,
+            };
+            let most = (self.files.client.batches_to_fill_paths() + SPARE_BATCHES).min(limit);
             let has_room = fetching.len() < most && repeating.len() < MAX_WAITING_REPEATS;
             tokio::select! {
                 biased;
