@@ -31,6 +31,7 @@ pub struct Leases {
 impl Home {
     /// It blocks.
     pub(crate) fn ledger(&self) -> Result<Ledger> {
+        self.raise_version()?;
         // So a copied home that has been given a node key of its own cannot end the original's leases.
         let node = self.node_identity()?.peer_id();
         let account = u32::from_be_bytes(std::array::from_fn(|at| node.public_key()[at]));

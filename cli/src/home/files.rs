@@ -107,6 +107,15 @@ impl Home {
         self.install("version", format!("{VERSION}\n").as_bytes(), IfExists::Keep)
     }
 
+    /// Closes the home to earlier releases. Format 1 cannot read leases that have owners, so it would
+    /// take the blocks for expired, and it would let expelled members back in.
+    pub(crate) fn raise_version(&self) -> Result<()> {
+        if self.read_json::<u32>("version")? >= Some(VERSION) {
+            return Ok(());
+        }
+        self.install("version", format!("{VERSION}\n").as_bytes(), IfExists::Replace)
+    }
+
     /// Writes and syncs a temporary file, and renames it to `name`.
     pub(super) fn install(&self, name: &str, bytes: &[u8], if_exists: IfExists) -> Result<()> {
         let path = self.path.join(name);

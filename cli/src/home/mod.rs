@@ -34,7 +34,7 @@ pub(crate) use self::{
 };
 use crate::error::{Error, IoContext, Result};
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 /// The folder with one member's keys, settings and blocks. Cheap to clone.
 ///

@@ -1,4 +1,4 @@
-//! What the first release wrote opens whole, and what a later one wrote is left alone.
+//! What each release wrote opens whole, and what a later one wrote is left alone.
 
 use std::{collections::BTreeMap, fs, path::Path, process::Command};
 
@@ -8,18 +8,23 @@ use chordfs_tests::{
     trees::contents,
 };
 
-/// A copy of the home of format 1, and the words that were printed when it was made.
-pub fn first_release(lab: &Lab) -> (Home, BTreeMap<&'static str, &'static str>) {
+type Words = BTreeMap<&'static str, &'static str>;
+
+/// A copy of the home in the folder `format`, and the `words` that were printed when it was made.
+fn golden(lab: &Lab, format: &str, words: &'static str) -> (Home, Words) {
     let (home, mut copy) = (lab.home(), Command::new("cp"));
-    copy.arg("-r").arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("format-1/home")).arg(&home.path);
+    let original = Path::new(env!("CARGO_MANIFEST_DIR")).join(format).join("home");
+    copy.arg("-r").arg(original).arg(&home.path);
     Run::of(copy).bytes();
-    (
-        home,
-        include_str!("../../format-1/words.txt")
-            .lines()
-            .filter_map(|line| line.split_once(' '))
-            .collect(),
-    )
+    (home, words.lines().filter_map(|line| line.split_once(' ')).collect())
+}
+
+pub fn first_release(lab: &Lab) -> (Home, Words) {
+    golden(lab, "format-1", include_str!("../../format-1/words.txt"))
+}
+
+fn second_release(lab: &Lab) -> (Home, Words) {
+    golden(lab, "format-2", include_str!("../../format-2/words.txt"))
 }
 
 /// What `seq` prints, which is the same for ever.
@@ -67,6 +72,62 @@ fn a_home_of_the_first_release_opens_whole() {
 }
 
 #[test]
+fn a_home_of_the_second_release_opens_whole() {
+    let lab = Lab::default();
+    let (mut home, words) = second_release(&lab);
+    home.start(&["--listen", &own_loopback()]);
+    assert_eq!(field(&home.ready, "peer_id"), words["peer"]);
+    assert_eq!(home.member_id(), words["member"]);
+    assert_eq!(cmd!(home, "list").json()["items"].as_array().unwrap().len(), 6);
+    let members = cmd!(home, "members").json()["members"].take();
+    let admins = members.as_array().unwrap().iter().filter(|member| member["is_admin"] == true);
+    assert_eq!(
+        admins.map(|admin| field(admin, "label")).collect::<Vec<_>>(),
+        ["founder", "friend"]
+    );
+    assert!(!members.to_string().contains(words["expelled"]));
+
+    // Every lease has an owner, so this takes nothing.
+    cmd!(home, "gc", "--unowned", "--force").bytes();
+    let stranger = lab.home();
+    let cat = |target: &str| cmd!(stranger, "cat", target, "--peer", home.addr()).text();
+    assert_eq!(cat(&format!("{}/a", words["name-link"])), "two");
+    assert_eq!(cat(&format!("{}@1/a", words["name-link"])), "one");
+    assert_eq!(cat(&format!("{}/a", words["encrypted-link"])), "two");
+    assert_eq!(cat(words["mirrored"]), "mirrored");
+    home.fetches(words["numbers-sha256"], &numbers(&lab, 9000));
+    for invite in ["invite", "voucher"] {
+        let newcomer = lab.home();
+        cmd!(newcomer, "join", words[invite], "--peer", home.addr()).bytes();
+        assert_eq!(cmd!(newcomer, "search", "golden").json()["results"][0]["id"], words["folder"]);
+    }
+    cmd!(stranger, "join", words["void-invite"], "--peer", home.addr()).fails(5, "invite");
+
+    let folder = lab.folder(&[("a", "two"), ("sub/empty", "")]);
+    let again = cmd!(home, "publish", folder, "--encrypt", "--name", "secret").json();
+    assert_eq!((&again["new_bytes"], &again["version"]), (&0.into(), &3.into()));
+    let released = cmd!(home, "unpublish", "numbers", "--now").json()["released_bytes"].as_u64();
+    assert!(released > Some(100_000), "its ledger lists the parity too");
+    assert_eq!(cmd!(home, "fsck").json()["damaged"], 0);
+    assert!(!home.log().contains("WARN"), "{}", home.log());
+}
+
+#[test]
+fn parity_of_the_second_release_rebuilds_its_file() {
+    let lab = Lab::default();
+    let (mut home, words) = second_release(&lab);
+    let segment = home.path.join("store/segments/00000001.seg");
+    let (mut bytes, file) = (fs::read(&segment).unwrap(), numbers(&lab, 9000));
+    let chunk = fs::read(&file).unwrap();
+    let start = bytes.windows(chunk.len()).position(|window| window == chunk).unwrap();
+    bytes[start] ^= 1;
+    fs::write(segment, bytes).unwrap();
+    fs::remove_dir_all(home.path.join("store/index")).unwrap();
+    home.start(&["--listen", &own_loopback()]);
+    assert!(cmd!(lab.home(), "cat", words["parity-link"], "--peer", home.addr()).bytes() == chunk);
+}
+
+#[test]
 fn the_chunker_cuts_where_it_always_did() {
     let lab = Lab::default();
     let (home, words) = first_release(&lab);
@@ -84,10 +145,9 @@ fn newer_homes_links_and_manifests_are_refused_and_left_alone() {
     cmd!(home, "ls", chordfs_blockstore::BlockHash::of(&[2, 0, 0]).to_string())
         .fails(1, "published by a newer chordfs");
     // The version byte 2, and its checksum.
-
     cmd!(home, "get", "chordfs:link-akgobe7v").fails(2, "made by a newer chordfs");
 
-    fs::write(home.path.join("version"), "2\n").unwrap();
+    fs::write(home.path.join("version"), "3\n").unwrap();
     let before = contents(&home.path);
     for command in ["node", "status", "gc"] {
         cmd!(home, command).fails(1, "written by a newer chordfs");

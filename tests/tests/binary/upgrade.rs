@@ -78,3 +78,17 @@ fn a_host_of_the_first_release_keeps_its_leases_and_holds_up_an_expulsion() {
     cmd!(hosts[0], "expel", out.member_id()).bytes();
     assert_eq!(cmd!(old, "publish", lab.file(1000)).json()["copies"], 3);
 }
+
+#[test]
+fn the_first_release_leaves_an_upgraded_home_alone() {
+    let lab = Lab::default();
+    let Some(mut host) = old_host(&lab, None) else { return };
+    let (old, file) = (host.program.clone(), lab.file(1 << 20));
+    upgrade(&mut host);
+    let link = host.publish(&file);
+    host.kill();
+    host.program = old;
+    cmd!(host, "gc").fails(1, "written by a newer chordfs");
+    host.program = binary();
+    host.fetches(&link, &file);
+}
