@@ -22,3 +22,16 @@ fn completions_know_the_flags() {
         assert!(stdout(&["completions", shell]).contains("repair-after"), "{shell}");
     }
 }
+
+#[test]
+fn each_command_has_a_manual_page() {
+    let scratch = tempfile::tempdir().expect("a folder");
+    let dir = scratch.path().join("man/man1");
+    stdout(&["man", dir.to_str().expect("a plain path")]);
+    for (page, word) in
+        [("chordfs", "Exit codes"), ("chordfs-get", "reuse"), ("chordfs-admin-add", "MEMBER")]
+    {
+        let text = std::fs::read_to_string(dir.join(format!("{page}.1"))).expect(page);
+        assert!(text.contains(word), "{page}: {text}");
+    }
+}

@@ -188,6 +188,12 @@ Examples:
         after_help = "Example:\n  chordfs completions bash > ~/.local/share/bash-completion/completions/chordfs"
     )]
     Completions { shell: clap_complete::Shell },
+    /// Write a manual page for each command
+    #[command(after_help = "Example:\n  chordfs man ~/.local/share/man/man1")]
+    Man {
+        /// The folder to put them in
+        dir: PathBuf,
+    },
 }
 
 impl Command {
@@ -200,6 +206,7 @@ impl Command {
                 | Self::Get(_)
                 | Self::Mount { .. }
                 | Self::Demo { .. }
+                | Self::Man { .. }
         )
     }
 }

@@ -4,6 +4,7 @@ mod check;
 mod demo;
 mod doctor;
 mod fetch;
+mod help;
 mod input;
 mod members;
 #[cfg(target_os = "linux")]
@@ -17,12 +18,11 @@ mod store;
 
 use anyhow::Result;
 use chordfs::{Client, Home};
-use clap::CommandFactory;
 
 use crate::{
     args::{AdminCommand, Cli, Command},
     interrupt::OnInterrupt,
-    output::{self, Output},
+    output::Output,
 };
 
 /// What the global flags come to.
@@ -72,10 +72,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         #[cfg(not(target_os = "linux"))]
         Command::Mount { .. } => Err(chordfs::Error::NoFuse("mounting works only on Linux").into()),
         Command::Demo { path } => demo::run(path, out).await,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "chordfs", &mut script);
-            output::to_stdout(&script)
-        }
+        Command::Completions { shell } => help::completions(shell),
+        Command::Man { dir } => help::manual(cx, &dir),
     }
 }
