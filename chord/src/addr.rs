@@ -131,6 +131,7 @@ impl Addr {
     }
 
     /// As text that a program of format 1 can read, for files that it may open.
+    #[doc(hidden)]
     pub fn to_format_1(&self) -> String {
         Self::new(self.host_on_wire(), self.port, self.transports).to_string()
     }

@@ -70,7 +70,9 @@ impl Ring {
             };
             if next.predecessor.as_ref().map(Position::id) != Some(current.position.id()) {
                 let there = next.position.peer();
-                survey.report(format!("{there} follows {here}, but names another predecessor"));
+                survey.report(format!(
+                    "a position of {there} does not yet know that one of {here} precedes it"
+                ));
             }
             if next.position.id() == first.position.id() {
                 break;

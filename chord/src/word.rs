@@ -31,6 +31,7 @@ pub enum WordError {
 /// A word that was found in other text.
 #[derive(Debug)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub struct Found<'a> {
     /// What stood before it.
     pub before: &'a str,
@@ -42,6 +43,7 @@ pub struct Found<'a> {
 
 /// Whether mail or chat may put `letter` into the middle of a word: as it wraps or quotes a line,
 /// or to mark where one may break.
+#[doc(hidden)]
 pub fn is_filler(letter: char) -> bool {
     letter.is_whitespace()
         || matches!(
@@ -52,6 +54,7 @@ pub fn is_filler(letter: char) -> bool {
 }
 
 /// Finds a word of this `kind` in `text`. Its checksum tells where it ends.
+#[doc(hidden)]
 pub fn find<'a>(kind: &'static str, text: &'a str) -> Option<Found<'a>> {
     const MAX_LEN: usize = 16 << 10;
     const MAX_STARTS: usize = 8;
@@ -94,6 +97,7 @@ pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
 }
 
 /// Like [`encode`], with a `version` that earlier releases refuse as newer.
+#[doc(hidden)]
 pub fn encode_as(version: u8, kind: &'static str, value: &impl Serialize) -> String {
     let mut bytes = vec![version];
     bytes.extend_from_slice(&crate::transport::encode(value));
@@ -138,6 +142,7 @@ pub(crate) enum Expected {
 
 /// Like [`encode`], for a value that holds `addrs`. The hosts that those
 /// [accept](Addr::accepts) follow the value, where format 1 ignores them.
+#[doc(hidden)]
 pub fn encode_with_peers(kind: &'static str, value: &impl Serialize, addrs: &[Addr]) -> String {
     if addrs.iter().all(|addr| addr.fingerprint().is_none()) {
         return encode(kind, value);
@@ -156,6 +161,7 @@ pub(crate) fn expected_at(addrs: &[Addr]) -> Vec<Expected> {
 }
 
 /// Reads what [`encode_with_peers`] wrote. `addrs` finds the addresses in the value.
+#[doc(hidden)]
 pub fn decode_with_peers<T: DeserializeOwned>(
     kind: &'static str,
     text: &str,

@@ -38,7 +38,7 @@ pub async fn accept(home: &Home, invitation: &Invitation, entries: &[Addr]) -> R
                     Accepted { ring, trusted: None }
                 }
                 (Err(error), None) => {
-                    return Err(blame_private_addrs(error.into(), "invite", entries));
+                    return Err(explain_silence(error.into(), "invite", entries));
                 }
             }
         }
@@ -79,16 +79,21 @@ pub fn explain_refusal(error: Error, group: &Group) -> Error {
 pub fn blame_invite(error: Error, entries: &[Addr]) -> Error {
     match error {
         Error::Unlisted => Error::Invitation(VoucherRefusal::Void),
-        other => blame_private_addrs(other, "invite", entries),
+        other => explain_silence(other, "invite", entries),
     }
 }
 
-/// Says why nobody answered, if all the `addrs` of an invite or a link are private.
-pub fn blame_private_addrs(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
+/// Says why nobody may have answered at the `addrs` of an invite or a link.
+pub fn explain_silence(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
     let are_private = !addrs.is_empty() && addrs.iter().all(Addr::is_private);
     match error {
         Error::Ring(cause @ RingError::Unreachable(_)) if are_private => {
             Error::OnlyPrivateAddrs { word, cause }
+        }
+        Error::Ring(cause @ RingError::Unreachable(_))
+            if word == "invite" && !addrs.iter().all(Addr::is_private) =>
+        {
+            Error::InviteUnanswered(cause)
         }
         other => other,
     }

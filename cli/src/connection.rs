@@ -12,7 +12,7 @@ use chordfs_chord::{
 use chordfs_fs_layer::{Files, Link};
 
 use crate::{
-    admission::{blame_private_addrs, check_is_admitted, explain_refusal},
+    admission::{check_is_admitted, explain_refusal, explain_silence},
     control,
     error::{Error, ErrorKind, Result},
     home::{Home, Pass, Peers, Settings},
@@ -48,7 +48,7 @@ impl Connection {
         };
         if is_stranger && !given.is_empty() {
             return match Self::through(None, &given).await {
-                Err(error) if peers.is_empty() => Err(blame_private_addrs(error, "link", linked)),
+                Err(error) if peers.is_empty() => Err(explain_silence(error, "link", linked)),
                 reached => reached,
             };
         }
@@ -115,16 +115,14 @@ impl Connection {
         linked: &[Addr],
         intent: Intent,
     ) -> Result<Self> {
-        let has_node = control::is_running(home).await;
-        let known = home.run(Home::peers).await?;
-        if !has_node && known.hosts.is_empty() {
-            let server = serve_offline(home, intent).await?;
-            let files = Files::new(server.client().clone());
-            let group =
-                pass.map(|pass| pass.into_group(files.client().ring().transport().local().id()));
-            group.iter().for_each(|group| group.enrol());
-            return Ok(Self { files, group, offline: Some(server) });
+        let mut has_node = control::is_running(home).await;
+        if !has_node && home.run(Home::peers).await?.hosts.is_empty() {
+            match serve_offline(home, intent).await {
+                Err(Error::StoreInUse(_)) if control::is_running(home).await => has_node = true,
+                opened => return Ok(Self::offline(opened?, pass)),
+            }
         }
+        let known = home.run(Home::peers).await?;
         let mut options = client_options(pass)?;
         let (mut addrs, mut informants) = (Vec::new(), Vec::new());
         if has_node {
@@ -136,6 +134,14 @@ impl Connection {
         }
         addrs.extend(linked.iter().cloned().chain(known.others()));
         Self::connect(options, &informants, &addrs).await
+    }
+
+    fn offline(server: Server, pass: Option<Pass>) -> Self {
+        let files = Files::new(server.client().clone());
+        let group =
+            pass.map(|pass| pass.into_group(files.client().ring().transport().local().id()));
+        group.iter().for_each(|group| group.enrol());
+        Self { files, group, offline: Some(server) }
     }
 
     /// It first catches up with `informants`, so as not to store at a host that has been expelled.

@@ -98,7 +98,9 @@ pub enum Error {
     CharterIsSettled(Charter),
     #[error("this home is not one of its members; `chordfs join INVITE` makes it one")]
     NotMember,
-    #[error("an admin has expelled this home from its ring")]
+    #[error(
+        "an admin has expelled this home from its ring; only a new --home can join it, by a new invite"
+    )]
     Expelled,
     #[error(
         "an admin has expelled or reset without knowing of this home, so it is no member now; \
@@ -144,13 +146,20 @@ pub enum Error {
          and makes a new {word}"
     )]
     OnlyPrivateAddrs { word: &'static str, cause: RingError },
+    /// Nobody answered at the addresses of an invite, although some are public.
+    #[error(
+        "{0}. Ask the invite's maker whether that node runs, and whether its router and firewall let TCP and UDP through to that port"
+    )]
+    InviteUnanswered(RingError),
 
     #[error(
         "this home has published no name `{}`; someone else's is written PUBLISHER:NAME",
         .0.as_str()
     )]
     NoSuchName(Label),
-    #[error("this home does not publish that; `chordfs list` shows what it does")]
+    #[error(
+        "this home does not publish that; give an id from `chordfs list`, or a name that was given to --name"
+    )]
     NotPublished,
     #[error("{} is one of this home's secrets, and is not published", .0.display())]
     Secret(PathBuf),
@@ -244,6 +253,7 @@ impl Error {
             | Self::NoKnownMember
             | Self::NoRedeemer
             | Self::LinkWithoutMembers
+            | Self::InviteUnanswered(_)
             | Self::OnlyPrivateAddrs { .. } => ErrorKind::Unreachable,
             Self::ForeignMirror(cause) | Self::MirrorIncomplete(cause) => cause.kind(),
             Self::InNode { kind, .. } => *kind,

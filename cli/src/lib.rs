@@ -83,7 +83,7 @@ pub use crate::{
     maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
     node::{Copies, Monitor, Node, NodeOptions},
     overview::{Away, Member, Overview},
-    resolve::{Resolver, Top, VersionCache},
+    resolve::Resolver,
     shortage::Shortage,
     status::{ListEntry, ListKind, Reach, Role, Status},
 };

@@ -38,11 +38,11 @@ enum Audience {
 
 /// The newest versions that [`Resolver::for_visitors`] has seen, in bounded memory. Clones share it.
 #[derive(Clone, Debug, Default)]
-pub struct VersionCache(Arc<Mutex<HashMap<String, Version>>>);
+pub(crate) struct VersionCache(Arc<Mutex<HashMap<String, Version>>>);
 
 /// What a target means, before its path is followed.
 #[derive(Debug)]
-pub enum Top {
+pub(crate) enum Top {
     /// A published file or folder.
     Published(Node),
     /// It can only be a checksum, which takes reading the whole file to confirm.
@@ -56,7 +56,7 @@ impl Resolver {
 
     /// A resolver for requests from other people. It never decrypts with the keys of `home`, and
     /// writes nothing there.
-    pub fn for_visitors(files: &Files, home: &Home, seen: &VersionCache) -> Self {
+    pub(crate) fn for_visitors(files: &Files, home: &Home, seen: &VersionCache) -> Self {
         Self { audience: Audience::Visitors(seen.clone()), ..Self::for_owner(files, home) }
     }
 
@@ -76,7 +76,7 @@ impl Resolver {
     }
 
     /// As [`open`](Self::open), from a top that is known.
-    pub async fn inside(&self, top: Node, path: &[Vec<u8>]) -> Result<Node> {
+    pub(crate) async fn inside(&self, top: Node, path: &[Vec<u8>]) -> Result<Node> {
         let node = self.files.descend(top.clone(), path).await?;
         let Node::Symlink(_) = node else { return Ok(node) };
         match self.files.follow(top, path).await {
@@ -93,7 +93,7 @@ impl Resolver {
     }
 
     /// The top of the content that `target` is in.
-    pub async fn top(&self, target: &Target) -> Result<Top> {
+    pub(crate) async fn top(&self, target: &Target) -> Result<Top> {
         let Some(root) = self.root(target).await? else { return Ok(Top::Checksummed) };
         let mut node = match self.files.open(root).await {
             Err(FileError::NotFound(_)) if matches!(target.subject, Subject::Hex(_)) => {
@@ -108,7 +108,7 @@ impl Resolver {
     }
 
     /// The file with the checksum in `target`. It reads all of the file to confirm that.
-    pub async fn by_checksum(&self, target: &Target) -> Result<Node> {
+    pub(crate) async fn by_checksum(&self, target: &Target) -> Result<Node> {
         let found = self.files.find_by_checksum(&target.subject.checksums()).await;
         Ok(Node::File(found.map_err(|error| naming_both(target, error))?))
     }

@@ -157,7 +157,7 @@ impl Status {
 
 impl ListEntry {
     /// Has its link lead to `members`, in place of those that it was made with.
-    pub fn point_at(&mut self, members: &[Host]) {
+    pub(crate) fn point_at(&mut self, members: &[Host]) {
         name_in_link(&mut self.link, members);
     }
 

@@ -15,6 +15,7 @@ const MAX_BLOCKS: usize = 1 << 20;
 
 impl Files {
     /// At least how many bytes of `source` are on no host. It stops reading once that is over `enough`.
+    #[doc(hidden)]
     pub async fn count_new_bytes(
         &self,
         source: Input,

@@ -152,6 +152,7 @@ impl Files {
     }
 
     /// Has this host keep as much of `what` as it has, for a mirror that cannot be made whole now.
+    #[doc(hidden)]
     pub async fn keep_present(&self, what: Selection, pins: &Pins) -> Result<(), Error> {
         if pins.keep_present(&[what.root.id]).await? != [true] {
             return Ok(());

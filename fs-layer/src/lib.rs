@@ -66,13 +66,12 @@ use crate::{
     block_cache::BlockCache,
     parity::{Rebuilder, Recent},
 };
+// For the `chordfs` crate alone.
 pub use crate::{
     checksum::Checksum,
-    draft::Draft,
     error::Error,
     folder::Reached,
     inventory::{Health, Scope, Selection},
-    ledger::{Agenda, Edition, Ledger, Wanted},
     link::{Link, Pointer},
     name::{Label, Name, Version},
     node::{Entry, File, Folder, Node, Root, Totals},
@@ -81,11 +80,17 @@ pub use crate::{
     printable::Printable,
     progress::Progress,
     publish::{PublishOptions, Published, RecordSink},
-    save::{Losses, Reuse, SaveOptions, Saved, check_destination, is_mount_point, replace},
+    save::{Losses, Reuse, SaveOptions, Saved, check_destination},
     seal::{Key, Secret},
     search::{Found, Listing, SearchKey},
     target::{ParseError, Subject, Target},
     words::Words,
+};
+#[doc(hidden)]
+pub use crate::{
+    draft::Draft,
+    ledger::{Agenda, Edition, Ledger, Wanted},
+    save::{is_mount_point, replace},
 };
 
 /// The files of one ring. Cheap to clone.

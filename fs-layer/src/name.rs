@@ -250,6 +250,7 @@ impl Files {
     }
 
     /// The spares that the ring has of version `number` of `name`, or else of its newest.
+    #[doc(hidden)]
     pub async fn spares(&self, name: &Name, number: Option<u64>) -> Result<Vec<Version>, Error> {
         let found =
             try_join_all(name.spare_topics(number).map(|topic| self.version_at(topic))).await?;

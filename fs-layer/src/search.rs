@@ -69,6 +69,7 @@ impl SearchKey {
 
     /// Whether `record` lists a publication under a word. An expelled member still has the key, so
     /// hosts show these only to members.
+    #[doc(hidden)]
     pub fn is_entry(record: &Record) -> bool {
         let bytes = record.value();
         // The other shared records are those of checksums, which anyone may read.
@@ -152,6 +153,7 @@ impl Files {
 
     /// The records that list `id` under its keywords. Of a publication of format 1 it finds only
     /// those under the `likely` words.
+    #[doc(hidden)]
     pub async fn keyword_records(
         &self,
         key: &SearchKey,

@@ -214,7 +214,7 @@ fn parse_subject(text: &str, version: Option<u64>) -> Result<Subject, ParseError
         }
         Some((publisher, label)) => {
             let garbled = |_| {
-                ParseError("what stands before the colon is not a publisher; it may be cut short or mistyped".into())
+                ParseError("what stands before the colon is not a publisher, whose id starts with 12D3KooW; it may be cut short or mistyped. A member's label will not do, but the name's link will".into())
             };
             Subject::Name {
                 publisher: Some(publisher.parse().map_err(garbled)?),

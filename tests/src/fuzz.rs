@@ -21,11 +21,11 @@ use chordfs_chord::{
     Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Rejection, Ring,
     Service, Transport,
     group::{Group, Invitation, Roster},
-    p2p::{Endpoint, Options},
+    p2p::{Endpoint, Options, parse_relay_messages},
     sim::Network,
     word,
 };
-use chordfs_fs_layer::{Node, Root, Scope, Target};
+use chordfs_fs_layer::{Node, PublishOptions, Root, Scope, Source, Target};
 use futures::{StreamExt, future::BoxFuture};
 use serde::{Serialize, Serializer, ser::SerializeTuple};
 use tempfile::TempDir;
@@ -45,12 +45,14 @@ use crate::{
 pub type FuzzTarget = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [FuzzTarget; 8] = [
+pub const TARGETS: [FuzzTarget; 10] = [
     ("frame", frame),
     ("ledger", ledger),
     ("link", link),
     ("manifest", manifest),
+    ("pack", pack),
     ("parity", parity),
+    ("relay", relay),
     ("roster", roster),
     ("segment", segment),
     ("wire", wire),
@@ -205,6 +207,37 @@ pub fn ledger(input: &[u8]) {
         home.release("a", id).await
     };
     let _ = simulate(run);
+}
+
+/// As a stat cache, as a `.gitignore` and as the lines of `--exclude-from`.
+pub fn pack(input: &[u8]) {
+    // Made once, since the cache is not asked about a file that has only just changed.
+    static FOLDER: LazyLock<TempDir> = LazyLock::new(|| {
+        let folder = tempfile::tempdir().expect("a scratch folder");
+        fs::create_dir_all(folder.path().join("in/a")).expect("a folder");
+        fs::write(folder.path().join("in/a/b.c"), [1; 20_000]).expect("a file");
+        folder
+    });
+    let publish = async {
+        let (folder, cache) = (FOLDER.path().join("in"), FOLDER.path().join("cache"));
+        let mut options = PublishOptions::default();
+        let _ = options.pack.exclude_lines(&String::from_utf8_lossy(input));
+        fs::write(folder.join(".gitignore"), input)?;
+        // Its first record is left in part, so that the file's stamp may be found.
+        let old = fs::read(&cache).unwrap_or_default();
+        fs::write(&cache, [&old[..old.len().min(16)], input].concat())?;
+        (options.pack.honours_gitignore, options.stat_cache) = (true, Some(cache));
+        anyhow::Ok(lone_host().await?.files().publish(Source::Path(folder), options).await?)
+    };
+    let _ = simulate(publish);
+}
+
+/// As a message of circuit relay v2 and of DCUtR.
+pub fn relay(input: &[u8]) {
+    let _ = simulate(async {
+        parse_relay_messages(input).await;
+        anyhow::Ok(())
+    });
 }
 
 /// Gives the same reply to every request.

@@ -1,12 +1,13 @@
 //! How much that has parity outlasts the sudden loss of half the hosts.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use chordfs_blockstore::{Client, Identity, Lease, Settings};
-use chordfs_chord::{PeerId, Ring, Transport};
+use chordfs_chord::{PeerId, Ring, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, Name, PublishOptions, Root, SaveOptions, Scope, Source};
 use serde::Serialize;
+use tokio::time::Instant;
 
 use crate::{
     storage::{Storage, unhurried},
@@ -38,6 +39,8 @@ pub struct Survival {
     pub whole: u32,
     /// How many of all draws were decided by fetching it. `check` decided the others, and agreed on these.
     pub fetched: u32,
+    /// The longest that one of those took, with the hosts silent and the ring yet to notice.
+    pub slowest_fetch_seconds: u64,
     /// The most that hosts stored for each byte of it.
     pub storage: f64,
 }
@@ -56,6 +59,17 @@ pub async fn publish(files: &Files, source: Source) -> Result<(Name, Root)> {
 pub async fn stranger_without(ring: &Storage, gone: &[PeerId]) -> Result<Files> {
     let machine = ring.cluster.network.add_stranger();
     ring.cluster.network.partition(&[machine.local().id()], gone);
+    enter(ring, machine, gone).await
+}
+
+/// The same, but they refuse. It sees the same blocks, and spares the simulator hours of timeouts.
+async fn stranger_refused_by(ring: &Storage, gone: &[PeerId]) -> Result<Files> {
+    let machine = ring.cluster.network.add_stranger();
+    ring.cluster.network.reject(machine.local().id(), gone);
+    enter(ring, machine, gone).await
+}
+
+async fn enter(ring: &Storage, machine: Arc<Endpoint>, gone: &[PeerId]) -> Result<Files> {
     let entry = ring.cluster.nodes().into_iter().find(|node| !gone.contains(&node.host().id()));
     Ok(Files::new(Client::new(
         Ring::connect(machine, entry.context("a host")?.host().addrs()).await?,
@@ -88,10 +102,12 @@ pub async fn survival(
         survival.storage = survival.storage.max(stored as f64 / bytes as f64);
         for _ in 0..DRAWS_PER_RING.min(draws - survival.draws) {
             let gone = &ring.cluster.shuffled_peers()[..hosts / 2];
-            let is_whole = is_whole(&stranger_without(&ring, gone).await?, &name).await;
+            let is_whole = is_whole(&stranger_refused_by(&ring, gone).await?, &name).await;
             if survival.draws % fetch_every == 0 || !is_whole {
-                let fetched =
-                    fetch(&stranger_without(&ring, gone).await?, &name, scratch.path()).await;
+                let (reader, started) = (stranger_without(&ring, gone).await?, Instant::now());
+                let fetched = fetch(&reader, &name, scratch.path()).await;
+                survival.slowest_fetch_seconds =
+                    survival.slowest_fetch_seconds.max(started.elapsed().as_secs());
                 ensure!(
                     fetched.is_ok() == is_whole,
                     "`check` says {is_whole}, and `get` {fetched:?}"

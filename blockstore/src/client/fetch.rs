@@ -62,6 +62,7 @@ impl Client {
     }
 
     /// Asks the known holders once, for a reader that has another way to a block which they lack.
+    #[doc(hidden)]
     pub async fn try_get(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
         let own = self.read_own(wants).await;
         let lacking = wants.iter().zip(&own).filter(|(_, block)| block.is_err());

@@ -61,6 +61,7 @@ impl Client {
     /// A handle whose leases no release touches, and which [`end_upload`](Self::end_upload) ends all
     /// at once. They should be shorter than an hour.
     #[must_use]
+    #[doc(hidden)]
     pub fn for_upload(&self) -> Self {
         let Some(Lessee { key, owner, .. }) = self.lessee.as_deref() else { return self.clone() };
         self.on_behalf_of(Lessee {
@@ -70,6 +71,7 @@ impl Client {
     }
 
     /// Ends the leases of a handle [`for_upload`](Self::for_upload), on the hosts that answer soon.
+    #[doc(hidden)]
     pub async fn end_upload(&self) {
         let Some(upload) = self.lessee.as_deref().filter(|lessee| lessee.owner.is_upload()) else {
             return;

@@ -98,6 +98,7 @@ impl Client {
     /// A handle whose [`get`](Self::get) is served before those of the others, for blocks that tell
     /// what to fetch next.
     #[must_use]
+    #[doc(hidden)]
     pub fn urgent(&self) -> Self {
         Self { is_urgent: true, ..self.clone() }
     }

@@ -72,6 +72,7 @@ impl Client {
     }
 
     /// Like [`renew`](Self::renew), for records too. A later version of a record counts as a copy.
+    #[doc(hidden)]
     pub async fn renew_items(&self, items: &[ItemId], lease: Lease) -> Result<Vec<u8>, Error> {
         let (mut copies, terms) = (Vec::new(), Terms::storing(self.replicas()));
         for keys in Batch::split(items.iter().map(|item| (item.0, 0)), |_| 0) {
@@ -86,6 +87,7 @@ impl Client {
 
     /// Renews `blocks`, and returns their fewest copies if [`put`](Self::put) would succeed with
     /// nothing to send.
+    #[doc(hidden)]
     pub async fn confirm_stored(&self, blocks: &[Want], lease: Lease) -> Result<Option<u8>, Error> {
         let mut copies = self.replicas();
         for keys in

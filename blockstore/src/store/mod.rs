@@ -121,6 +121,7 @@ impl Store {
     /// Says that this process is about to be ended on purpose, perhaps while it opens the store in
     /// `folder`. Starts that keep ending there are otherwise taken as the sign of a damaged index,
     /// which is then rebuilt and forgets its leases.
+    #[doc(hidden)]
     pub fn excuse_unfinished_opening(folder: &Path) {
         Folder::excuse_opening(folder);
     }

@@ -44,6 +44,7 @@ pub struct Enrolled {
 
 /// A roster as a home stores it. Reading it back checks no signatures.
 #[derive(Debug, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct SavedRoster {
     ring: [u8; 32],
     trusted: Option<MemberId>,
@@ -52,7 +53,7 @@ pub struct SavedRoster {
 
 impl Roster {
     /// The most members that it lists.
-    pub const MAX_MEMBERS: usize = 512;
+    pub(super) const MAX_MEMBERS: usize = 512;
     /// The most bytes in a label.
     pub const MAX_LABEL_LEN: usize = MAX_LABEL_LEN;
 

@@ -67,6 +67,10 @@ impl Client {
         let dial = timeout(DISCOVER_TIMEOUT, self.connector.dialer.dial(&addrs, None));
         let connection = dial.await.map_err(|_| CallError::TimedOut)??;
         let peer = connection.peer;
+        // A host must reach others where they say that they are, as everyone else has to.
+        if !self.local.is_host {
+            self.connector.dialer.remember_entry(peer, addrs[0].clone());
+        }
         self.remote(peer).bulk.offer(connection);
         Ok(Host::new(peer, addrs))
     }

@@ -57,6 +57,7 @@ impl From<io::Error> for DialFailure {
 
 impl From<DialFailure> for CallError {
     fn from(failure: DialFailure) -> Self {
-        Self::Unreachable(failure.to_string())
+        // It becomes part of a longer sentence.
+        Self::Unreachable(failure.to_string().trim_end_matches('.').into())
     }
 }

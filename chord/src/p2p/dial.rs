@@ -1,9 +1,10 @@
 //! Connecting to a host by the best of its addresses, with staggered attempts as in Happy Eyeballs.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use libp2p::Multiaddr;
+use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
 
 use super::{
@@ -14,18 +15,39 @@ use crate::{Addr, CallError, PeerId};
 
 /// The head start of each way to reach a host over the next. TCP goes first, as the faster.
 const DIAL_STAGGER: Duration = Duration::from_millis(250);
+const MAX_ENTRIES: usize = 16;
 const SHUT_DOWN: &str = "the network has been shut down";
 const OTHER_HOST: &str = "another host is at its address";
 
 /// Asks the swarm for connections and ports.
 #[derive(Clone)]
-pub(super) struct Dialer(pub Commands);
+pub(super) struct Dialer {
+    commands: Commands,
+    /// Hosts by the address at which they were first found, the latest first.
+    entries: Arc<Mutex<VecDeque<(PeerId, Addr)>>>,
+}
 
 impl Dialer {
+    pub fn new(commands: Commands) -> Self {
+        Self { commands, entries: Arc::default() }
+    }
+
+    /// Has later dials to `peer` try `addr` first. The host may give out only its router's address,
+    /// which from inside its own home often leads nowhere.
+    pub fn remember_entry(&self, peer: PeerId, addr: Addr) {
+        let mut entries = self.entries.lock();
+        entries.retain(|(other, _)| *other != peer);
+        entries.truncate(MAX_ENTRIES - 1);
+        entries.push_front((peer, addr));
+    }
+
     /// Connects by the first of `addrs` that works, to `expected` if that is given.
     pub async fn dial(&self, addrs: &[Addr], expected: Option<PeerId>) -> Result<Owned, CallError> {
-        let tcp = addrs.iter().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
-        let quic = addrs.iter().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
+        let entry = self.entries.lock().iter().find(|(peer, _)| Some(*peer) == expected).cloned();
+        let entry = entry.map(|(_, addr)| addr).filter(|addr| !addrs.contains(addr));
+        let addrs: Vec<_> = entry.iter().chain(addrs).collect();
+        let tcp = addrs.iter().copied().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
+        let quic = addrs.iter().copied().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
         let mut waiting = tcp.chain(quic);
         let mut attempts = FuturesUnordered::new();
         let mut refused = Vec::new();
@@ -74,7 +96,7 @@ impl Dialer {
 
     pub async fn listen(&self, addr: Multiaddr) -> io::Result<()> {
         let (done, outcome) = oneshot::channel();
-        self.0.send(Command::Listen(addr, done)).map_err(|_| io::Error::other(SHUT_DOWN))?;
+        self.commands.send(Command::Listen(addr, done)).map_err(|_| io::Error::other(SHUT_DOWN))?;
         outcome.await.map_err(|_| io::Error::other(SHUT_DOWN))?
     }
 
@@ -103,7 +125,7 @@ impl Dialer {
     ) -> Result<Arc<Connection>, DialFailure> {
         let stopped = || DialFailure::Other(SHUT_DOWN.into());
         let (done, outcome) = oneshot::channel();
-        self.0.send(Command::Dial(route, role, done)).map_err(|_| stopped())?;
+        self.commands.send(Command::Dial(route, role, done)).map_err(|_| stopped())?;
         outcome.await.map_err(|_| stopped())?
     }
 }

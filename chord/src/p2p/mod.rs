@@ -50,6 +50,8 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::{sync::mpsc, task::JoinSet};
 
+#[doc(hidden)]
+pub use self::nat::parse_relay_messages;
 pub use self::options::{Options, StartError};
 use self::{
     client::Client,
@@ -105,7 +107,7 @@ impl Endpoint {
             local.handlers.set(Service::ROSTER, handler);
             tasks.spawn(local.clone().enforce_roster(group.clone()));
         }
-        let dialer = Dialer(commands);
+        let dialer = Dialer::new(commands);
         let mut listening = Vec::new();
         for addr in options.listen {
             let bound = listen::bind(&dialer, &addr).await;
@@ -163,29 +165,33 @@ impl Endpoint {
 
     /// Sets the public addresses that a router forwards to this end. They count from the next
     /// [`refresh_addrs`](Self::refresh_addrs), unless others were announced.
+    #[doc(hidden)]
     pub fn set_mapped_addrs(&self, addrs: Vec<Addr>) {
         *self.reach.mapped.lock() = addrs;
     }
 
     /// Whether it lacks an address that everyone can dial.
-    pub fn needs_relay(&self) -> bool {
+    fn needs_relay(&self) -> bool {
         self.reach.needs_relay()
     }
 
     /// Notes that members could not dial it, so that it needs a relay whatever its addresses are.
+    #[doc(hidden)]
     pub fn note_undialable(&self) {
         self.reach.is_undialable.store(true, Ordering::Relaxed);
     }
 
-    /// If it [needs a relay](Self::needs_relay), reserves at up to two of `members` that are easier
+    /// If it needs a relay, reserves at up to two of `members` that are easier
     /// to dial than it is, and keeps those reservations. Call it whenever members may have come or
     /// gone, and then [`refresh_addrs`](Self::refresh_addrs).
+    #[doc(hidden)]
     pub async fn choose_relays(&self, members: &[Host]) {
         self.reach.choose_relays(members).await;
     }
 
     /// Goes back to the relays in `addrs`, which this host had in an earlier run. It keeps them even
     /// if they are down, so that its addresses stay as the ring knows them.
+    #[doc(hidden)]
     pub async fn resume_relays(&self, addrs: &[Addr]) {
         if self.needs_relay() {
             self.reach.reservations.resume(Host::new(self.local.id, addrs.to_vec()).relays()).await;
@@ -208,6 +214,7 @@ impl Endpoint {
     }
 
     /// Whether `peer` has a connection to this end.
+    #[doc(hidden)]
     pub fn is_dialled_by(&self, peer: PeerId) -> bool {
         self.local.inbound_peers.has(peer)
     }

@@ -160,7 +160,7 @@ impl TestHost {
             }
         });
         let addrs = vec!["/ip4/127.0.0.1/tcp/1".parse().unwrap()];
-        let (local, dialer) = (self.local.clone(), Dialer(commands));
+        let (local, dialer) = (self.local.clone(), Dialer::new(commands));
         let circuits = CircuitDialer::new(local.clone(), dialer.clone());
         Route(Client::new(Connector { local, dialer, circuits }), Host::new(host.local.id, addrs))
     }

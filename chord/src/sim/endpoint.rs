@@ -164,6 +164,9 @@ impl Endpoint {
         if to == me {
             return Ok(self.port.handlers.dispatch(service, caller, request).await?);
         }
+        if self.network.0.lock().rejections.contains(&(me, to)) {
+            return Err(CallError::Unreachable("connection refused".into()));
+        }
         self.network.0.lock().traverse(me, to)?;
         if self.network.0.lock().machines.get(&to).is_some_and(|machine| machine.is_refusing)
             && let Some(arrival) = self.depart(&self.port, to, service, 0)

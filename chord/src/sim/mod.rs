@@ -76,6 +76,7 @@ thread_local! {
 
 /// Whether a [`Network`] that this thread made still exists. Code above the ring then keeps its
 /// work on this thread, or the simulation would not repeat.
+#[doc(hidden)]
 pub fn is_running_here() -> bool {
     NETWORKS.with_borrow(|networks| networks.iter().any(|network| network.strong_count() > 0))
 }
@@ -91,6 +92,8 @@ struct State {
     addresses: BTreeMap<Addr, PeerId>,
     /// One-way: messages from the first host to the second vanish.
     cuts: BTreeSet<(PeerId, PeerId)>,
+    /// Calls of the first host to the second fail at once.
+    rejections: BTreeSet<(PeerId, PeerId)>,
     traffic: BTreeMap<u8, Traffic>,
 }
 
@@ -133,6 +136,7 @@ impl Network {
             machines: BTreeMap::new(),
             addresses: BTreeMap::new(),
             cuts: BTreeSet::new(),
+            rejections: BTreeSet::new(),
             traffic: BTreeMap::new(),
         }));
         NETWORKS.with_borrow_mut(|networks| {
@@ -238,9 +242,16 @@ impl Network {
         self.cut_one_way(other, one);
     }
 
-    /// Ends every cut and partition.
+    /// Fails every call of `from` to a host of `to` at once, as a firewall that rejects does.
+    pub fn reject(&self, from: PeerId, to: &[PeerId]) {
+        self.0.lock().rejections.extend(to.iter().map(|to| (from, *to)));
+    }
+
+    /// Ends every cut, partition and rejection.
     pub fn heal(&self) {
-        self.0.lock().cuts.clear();
+        let mut state = self.0.lock();
+        state.cuts.clear();
+        state.rejections.clear();
     }
 
     /// The traffic of Chord itself so far.

@@ -159,7 +159,8 @@ impl Findings {
             _ => {}
         }
         if let Some(error) = &status.port_map_error {
-            let advice = "Turn on UPnP or NAT-PMP in the router, or forward the port by hand and give --announce";
+            let advice = "Turn on UPnP or NAT-PMP in the router. If that does not help, forward TCP and UDP port 7440 by hand, and start \
+                the node with --port-map off --announce PUBLIC_ADDRESS:7440";
             self.add(ProblemKind::Reach, format!("--port-map has no effect: {error}"), advice);
         }
         if status.repair_stalled_seconds > 0 {

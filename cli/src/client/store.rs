@@ -75,7 +75,12 @@ impl Client {
         if let Some(done) = control::ask(&self.home, &request, progress).await? {
             return Ok(done);
         }
-        let server = serve_offline(&self.home, Intent::Read).await?;
+        let server = match serve_offline(&self.home, Intent::Read).await {
+            Err(in_use @ Error::StoreInUse(_)) => {
+                return control::ask(&self.home, &request, progress).await?.ok_or(in_use);
+            }
+            opened => opened?,
+        };
         let done = offline(&server).await;
         flush(server.store()).await;
         done

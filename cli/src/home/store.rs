@@ -6,10 +6,13 @@ use chordfs_blockstore::{Store, StoreError};
 use tokio::time::{Instant, sleep};
 
 use super::Home;
-use crate::error::{Error, Result};
+use crate::{
+    control,
+    error::{Error, Result},
+};
 
-/// How long another command is given to finish with the store.
-const IN_USE_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long another command is given to finish with the store, or a node to start.
+const IN_USE_TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_EVERY: Duration = Duration::from_millis(20);
 
 /// Counts an opening of the store while it lasts, and notices if its future is dropped.
@@ -34,13 +37,18 @@ impl Home {
     }
 
     pub(crate) async fn open_store(&self, quota: u64) -> Result<Store> {
-        self.run(|home| home.check_is_own().and_then(|()| home.create())).await?;
+        self.run(|home| home.check_is_own().and_then(|()| home.raise_version())).await?;
         self.store_openings.fetch_add(1, Ordering::Relaxed);
         let mut opening = Opening { home: self, is_finished: false };
         let deadline = Instant::now() + IN_USE_TIMEOUT;
         let opened = loop {
             match self.run(move |home| Store::open(&home.store_path(), quota)).await {
-                Err(StoreError::InUse) if Instant::now() < deadline => sleep(RETRY_EVERY).await,
+                // A node that was starting keeps it, and serves the caller from now on.
+                Err(StoreError::InUse)
+                    if Instant::now() < deadline && !control::is_running(self).await =>
+                {
+                    sleep(RETRY_EVERY).await
+                }
                 opened => break opened,
             }
         };

@@ -23,7 +23,11 @@ use super::{
     media_type::{content_type, disposition},
     range::{self, Wanted},
 };
-use crate::{Error, ErrorKind, Monitor, Resolver, Top, VersionCache, text::report};
+use crate::{
+    Error, ErrorKind, Monitor, Resolver,
+    resolve::{Top, VersionCache},
+    text::report,
+};
 
 /// A response has one batch in flight, and this many more while the shared budget lasts.
 const EXTRA_READ_AHEAD: u32 = 7;

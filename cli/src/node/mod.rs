@@ -28,7 +28,7 @@ use tokio::{net::TcpListener, sync::oneshot, task::JoinHandle};
 pub use self::{monitor::Monitor, options::NodeOptions, renewal::Copies};
 use self::{role::RingRole, state::NodeState, supervisor::Supervisor};
 use crate::{
-    admission::{self, blame_invite, blame_private_addrs, check_is_admitted, explain_refusal},
+    admission::{self, blame_invite, check_is_admitted, explain_refusal, explain_silence},
     client::Client,
     error::Result,
     home::Home,
@@ -74,7 +74,7 @@ impl Node {
             let role = RingRole::first(&state, &entries).await;
             let role = role.map_err(|error| match explain_refusal(error, &state.group) {
                 error if options.invite.is_some() => blame_invite(error, &entries),
-                error => blame_private_addrs(error, "invite", &entries),
+                error => explain_silence(error, "invite", &entries),
             })?;
             roster::announce(&state, &role).await;
             state.save_settings(options.settings).await?;
@@ -121,7 +121,7 @@ impl Node {
     }
 
     /// The port of the `http` setting, if [`NodeOptions::binds_http`] asked for it.
-    pub fn http_listener(&self) -> Option<&TcpListener> {
+    pub(crate) fn http_listener(&self) -> Option<&TcpListener> {
         self.http.as_ref()
     }
 

@@ -85,7 +85,9 @@ impl PortMapper {
             Err(error) => {
                 let error = report(&*error);
                 if self.error.lock().replace(error.clone()).is_none() {
-                    tracing::warn!("--port-map has no effect: {error}");
+                    tracing::warn!(
+                        "--port-map has no effect: {error}. It is remembered until --port-map off"
+                    );
                 }
                 endpoint.set_mapped_addrs(Vec::new());
             }

@@ -73,6 +73,14 @@ impl NodeState {
             Some(addr) => Some(bind_http(addr).await?).unzip(),
             None => (None, None),
         };
+        // Now, or a command that comes while the node is starting would found another ring.
+        if options.entries().is_empty()
+            && accepted.is_none()
+            && home.run(Home::membership).await?.is_none()
+        {
+            let ring = group.ring().clone();
+            home.run(move |home| home.set_membership(&ring)).await?;
+        }
         let store = home.open_store(settings.quota()).await?;
         let state = Self {
             home: home.clone(),

@@ -89,3 +89,32 @@ fn a_router_that_does_not_answer_is_reported() {
     );
     assert!(cmd!(founder, "doctor").report().to_string().contains("Turn on UPnP"));
 }
+
+#[test]
+fn a_command_waits_for_a_node_that_is_still_asking_its_router() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let founder = net.behind(&lab, "a", Nat::Cone);
+    net.firewall("ar", "filter hook input", "meta l4proto udp drop");
+    let _node = cmd!(founder, "node", "--port-map").spawn();
+    until("it has the store", || founder.path.join("store/index").exists());
+    let mut publish = cmd!(founder, "publish", lab.file(1000)).spawn();
+    assert_eq!(cmd!(founder, "status").json()["role"], "member");
+    assert!(publish.succeeds());
+}
+
+/// Many routers do not lead from inside to their own public address.
+#[test]
+fn a_founder_with_a_port_forwarded_by_hand_reaches_everyone_after_an_epoch() {
+    let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+    let mut founder = net.behind(&lab, "a", Nat::Cone);
+    net.firewall("ar", "nat hook prerouting", "iifname eth0 tcp dport 7440 dnat ip to 192.168.1.2");
+    founder.start(&["--announce", "198.18.0.1:7440"]);
+    let said_alone = cmd!(founder, "doctor").output().stderr;
+    let _friend = net.behind(&lab, "b", Nat::Symmetric).joined(&founder);
+    founder.wait_for_ring(2);
+    let laptop = net.home_on(&lab, "b");
+    cmd!(laptop, "join", founder.invite()).bytes();
+    let epoch = cmd!(founder, "expel", laptop.member_id()).json();
+    assert_eq!(epoch["untold_hosts"], serde_json::json!([]));
+    assert!(String::from_utf8_lossy(&said_alone).contains("Nobody else has joined"));
+}

@@ -23,6 +23,7 @@ use std::sync::Arc;
 
 use tokio::{sync::mpsc, task::JoinSet};
 
+pub use self::wire::parse_relay_messages;
 pub(super) use self::{
     circuit::CircuitDialer, hole_punch::HolePuncher, relay::Relay, reservations::Reservations,
 };

@@ -1,15 +1,19 @@
 //! The protobuf messages of circuit relay v2 and DCUtR, each sent after its length as a varint.
 
-use std::{io, time::Duration};
+use std::{hint::black_box, io, time::Duration};
 
-use futures::{AsyncReadExt, AsyncWriteExt};
+use futures::{AsyncReadExt, AsyncWriteExt, io::Cursor};
 use libp2p::Multiaddr;
 use prost::{Enumeration, Message};
 use tokio::time::timeout;
 
 use crate::{
     PeerId,
-    p2p::{connection::Lane, duplex::Duplex},
+    p2p::{
+        connection::Lane,
+        duplex::Duplex,
+        multiaddr::{is_quic, socket_of},
+    },
 };
 
 const MAX_LEN: usize = 4096;
@@ -169,10 +173,28 @@ pub async fn read<M: Message + Default>(stream: &mut impl Duplex) -> io::Result<
     timeout(READ_TIMEOUT, read).await?
 }
 
+/// For a fuzzer: reads `bytes` as each kind of message, and as the ids and addresses in it.
+#[doc(hidden)]
+pub async fn parse_relay_messages(bytes: &[u8]) {
+    let stream = || Cursor::new(bytes.to_vec());
+    let (hop, stop) = (read::<Hop>(&mut stream()).await, read::<Stop>(&mut stream()).await);
+    let mut addrs = read::<HolePunch>(&mut stream()).await.unwrap_or_default().addrs;
+    for (peer, status) in
+        [hop.map(|hop| (hop.peer, hop.status)), stop.map(|stop| (stop.peer, stop.status))]
+            .into_iter()
+            .flatten()
+    {
+        let peer = peer.unwrap_or_default();
+        black_box((peer.id(), check(status).is_ok()));
+        addrs.extend(peer.addrs);
+    }
+    black_box(
+        decode_addrs(addrs).map(|addr| (socket_of(&addr), is_quic(&addr))).collect::<Vec<_>>(),
+    );
+}
+
 #[cfg(test)]
 mod tests {
-    use futures::io::Cursor;
-
     use super::*;
 
     #[tokio::test]

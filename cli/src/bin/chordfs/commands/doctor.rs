@@ -20,5 +20,11 @@ pub async fn run(cx: &Context) -> Result<()> {
     if !problems.is_empty() {
         bail!("found {}", count(problems.len() as u64, "problem", "problems"));
     }
+    if cx.client.status().await?.neighbours == 0 {
+        cx.out.hint(
+            "Nobody else has joined, so nothing shows yet that this node can be reached from outside. The first friend's \
+             `chordfs node --join` will.",
+        );
+    }
     printed
 }

@@ -126,7 +126,7 @@ fn listing(members: &[MemberEntry]) -> String {
             member.is_this_home.then(|| "this home".into()),
             member.is_admin.then(|| "admin".into()),
             Some(count(member.hosts.len() as u64, "node", "nodes")),
-            member.leased_bytes.map(|bytes| format!("leases {}", size(bytes))),
+            member.leased_bytes.map(|bytes| format!("takes {} in all copies", size(bytes))),
             member.invited_by.as_ref().map(|inviter| format!("invited by {inviter:.8}")),
         ];
         let notes: Vec<String> = notes.into_iter().flatten().collect();
