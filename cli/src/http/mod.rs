@@ -38,7 +38,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(120);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// Serves on the [`http_listener`](Node::http_listener) of `node` until this future is dropped.
+/// Serves on the port of the `http` setting of `node` until this future is dropped.
 /// Without such a listener it only waits.
 pub async fn serve(node: &Node) -> Infallible {
     let Some(listener) = node.http_listener() else { return std::future::pending().await };
