@@ -47,8 +47,6 @@
 //! | `mount` | the module `mount`: content as a read-only file system, on Linux |
 //! | `cli` (default) | both, and the `chordfs` command |
 
-#![cfg_attr(not(feature = "http"), allow(dead_code, reason = "some items serve only the gateway"))]
-
 mod admission;
 mod client;
 mod connection;

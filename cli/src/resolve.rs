@@ -56,6 +56,7 @@ impl Resolver {
 
     /// A resolver for requests from other people. It never decrypts with the keys of `home`, and
     /// writes nothing there.
+    #[cfg_attr(not(feature = "http"), expect(dead_code, reason = "only HTTP uses it"))]
     pub(crate) fn for_visitors(files: &Files, home: &Home, seen: &VersionCache) -> Self {
         Self { audience: Audience::Visitors(seen.clone()), ..Self::for_owner(files, home) }
     }

@@ -157,6 +157,7 @@ impl Status {
 
 impl ListEntry {
     /// Has its link lead to `members`, in place of those that it was made with.
+    #[cfg_attr(not(feature = "http"), expect(dead_code, reason = "only HTTP uses it"))]
     pub(crate) fn point_at(&mut self, members: &[Host]) {
         name_in_link(&mut self.link, members);
     }

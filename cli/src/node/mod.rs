@@ -121,6 +121,7 @@ impl Node {
     }
 
     /// The port of the `http` setting, if [`NodeOptions::binds_http`] asked for it.
+    #[cfg_attr(not(feature = "http"), expect(dead_code, reason = "only HTTP uses it"))]
     pub(crate) fn http_listener(&self) -> Option<&TcpListener> {
         self.http.as_ref()
     }
