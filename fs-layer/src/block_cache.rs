@@ -1,13 +1,15 @@
 //! Keeping small blocks in memory, for a reader that comes back to them.
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::{HashMap, HashSet},
     fmt,
+    hash::RandomState,
     sync::Arc,
 };
 
 use bytes::Bytes;
 use chordfs_blockstore::{Block, BlockHash, Want};
+use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
 use crate::{Error, Files};
@@ -22,8 +24,7 @@ pub(crate) struct BlockCache(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
-    blocks: HashMap<BlockHash, Block>,
-    order: VecDeque<BlockHash>,
+    blocks: LinkedHashMap<BlockHash, Block, RandomState>,
     bytes: usize,
 }
 
@@ -44,20 +45,28 @@ impl BlockCache {
     }
 
     pub fn insert(&self, block: &Block) {
-        if self.0.lock().blocks.contains_key(&block.hash()) {
-            return;
+        if !self.0.lock().blocks.contains_key(&block.hash()) {
+            // A copy, because a block keeps the whole reply that it came in.
+            self.keep(Block::new(Bytes::copy_from_slice(block.data())));
         }
-        // A copy, because a block keeps the whole reply that it came in.
-        let copy = Block::new(Bytes::copy_from_slice(block.data()));
-        let entries = &mut *self.0.lock();
-        if entries.blocks.insert(block.hash(), copy).is_none() {
-            entries.order.push_back(block.hash());
-            entries.bytes += block.data().len() + ENTRY_OVERHEAD;
+    }
+
+    /// The same for a block that shares its memory with no other.
+    pub fn keep(&self, block: Block) {
+        let (entries, len) = (&mut *self.0.lock(), block.data().len());
+        if entries.blocks.insert(block.hash(), block).is_none() {
+            entries.bytes += len + ENTRY_OVERHEAD;
         }
         while entries.bytes > MAX_BYTES
-            && let Some(old) =
-                entries.order.pop_front().and_then(|hash| entries.blocks.remove(&hash))
+            && let Some((_, old)) = entries.blocks.pop_front()
         {
+            entries.bytes -= old.data().len() + ENTRY_OVERHEAD;
+        }
+    }
+
+    pub fn remove(&self, hash: BlockHash) {
+        let entries = &mut *self.0.lock();
+        if let Some(old) = entries.blocks.remove(&hash) {
             entries.bytes -= old.data().len() + ENTRY_OVERHEAD;
         }
     }

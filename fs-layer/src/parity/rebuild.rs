@@ -12,6 +12,7 @@ use tokio::{sync::Mutex, time::Instant};
 
 use super::{
     index::{Candidates, Parity},
+    recent::Asker,
     stripe::Stripe,
 };
 use crate::{Error, Files, block_cache::BlockCache, error::BestEffort};
@@ -89,7 +90,7 @@ impl Files {
         let id = *self.within.lock();
         let mut blocks = vec![None; wants.len()];
         if let Some(id) = id.filter(|id| self.rebuilder.is_degraded(*id)) {
-            blocks = self.try_get(wants).await?;
+            blocks = self.try_get(wants, Asker::Download).await?;
             self.rebuild_into(id, wants, &mut blocks).await.or_log("rebuild blocks");
         }
         let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_none()).collect();
@@ -175,18 +176,20 @@ impl Files {
                 let _turn = turns[number % STRIPES_AT_ONCE].lock().await;
                 let has_failed =
                     source.failed.lock().get(&number).is_some_and(|at| at.elapsed() < GIVE_UP_FOR);
-                if rebuilt.get(want).is_none() && !has_failed {
-                    let mut made = Vec::new();
+                *block = rebuilt.get(want);
+                if block.is_none() && !has_failed {
                     if let Some(stripe) = source.parity.stripe(&self.client, number).await? {
-                        made = self.rebuild_stripe(stripe, want.hash).await?;
+                        *block = self.rebuild_stripe(stripe, want).await?;
                     }
-                    made.iter().for_each(|block| rebuilt.insert(block));
-                    if made.is_empty() {
+                    if block.is_none() {
                         source.failed.lock().insert(number, Instant::now());
                     }
                 }
-                *block = rebuilt.get(want);
                 if block.is_some() {
+                    if self.recent.is_some() {
+                        // A download asks for each block once.
+                        rebuilt.remove(want.hash);
+                    }
                     *known.rebuilt_at.lock() = Some(Instant::now());
                     has_helped = true;
                     break;
@@ -196,10 +199,12 @@ impl Files {
         Ok(has_helped)
     }
 
-    /// The lost blocks of `stripe`, and the block `wanted` if it has turned up after all.
-    async fn rebuild_stripe(&self, stripe: Stripe, wanted: BlockHash) -> Result<Vec<Block>, Error> {
-        let data = self.try_get(&stripe.data()).await?;
-        let found = data.iter().flatten().find(|block| block.hash() == wanted).cloned();
+    /// Keeps the lost blocks of `stripe`. Returns `wanted` if it is one, or has turned up after all.
+    async fn rebuild_stripe(&self, stripe: Stripe, wanted: &Want) -> Result<Option<Block>, Error> {
+        let data = self.try_get(&stripe.data(), Asker::Stripe).await?;
+        let is_wanted =
+            |block: &&Block| block.hash() == wanted.hash && block.data().len() <= wanted.max_len;
+        let found = data.iter().flatten().find(is_wanted).cloned();
         let (needed, wants) =
             (stripe.parity_needed(data.iter().map(Option::is_some)), stripe.parity());
         let mut parity = Vec::new();
@@ -207,18 +212,20 @@ impl Files {
             let lacking = needed.saturating_sub(parity.iter().flatten().count());
             match wants.get(parity.len()..parity.len() + lacking) {
                 Some([]) if needed > 0 => break,
-                Some([]) | None => return Ok(found.into_iter().collect()),
+                Some([]) | None => return Ok(found),
                 Some(next) => parity.extend(self.client.try_get(next).await?),
             }
         }
         let rebuilt = offload(move || stripe.rebuild(&data, &parity)).await.unwrap_or_default();
         tracing::debug!(blocks = rebuilt.len(), "rebuilt from parity");
-        Ok(rebuilt.into_iter().chain(found).collect())
+        let found = found.or_else(|| rebuilt.iter().find(is_wanted).cloned());
+        rebuilt.into_iter().for_each(|block| self.rebuilder.rebuilt.keep(block));
+        Ok(found)
     }
 
-    async fn try_get(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+    async fn try_get(&self, wants: &[Want], asker: Asker) -> Result<Vec<Option<Block>>, Error> {
         match &self.recent {
-            Some(recent) => Ok(recent.try_get(&self.client, wants).await),
+            Some(recent) => Ok(recent.try_get(&self.client, wants, asker).await),
             None => Ok(self.client.try_get(wants).await?),
         }
     }

@@ -1,17 +1,14 @@
 //! The blocks that a download has asked for lately. Rebuilding takes all the others of a stripe, and
 //! without these it would fetch each of them a second time.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    fmt,
-    sync::Arc,
-};
+use std::{fmt, hash::RandomState, sync::Arc};
 
 use chordfs_blockstore::{Batch, Block, BlockHash, Client, Want};
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared, join_all},
 };
+use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
 /// Two stripes, and the batches that are ahead of them.
@@ -22,16 +19,29 @@ const ENTRY_OVERHEAD: usize = 300;
 /// Whoever waits for it keeps it going.
 type Fetch = Shared<BoxFuture<'static, Arc<[Option<Block>]>>>;
 
-/// The oldest go first. Clones share it.
+/// Who asks for a block.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Asker {
+    Download,
+    Stripe,
+}
+
+/// A block goes once both askers have had it, or else when it is the oldest. Clones share it.
 #[derive(Clone, Default)]
 pub(crate) struct Recent(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
-    /// Each with its place in its fetch.
-    fetches: HashMap<(BlockHash, usize), (Fetch, usize)>,
-    order: VecDeque<Want>,
+    by_want: LinkedHashMap<(BlockHash, usize), Entry, RandomState>,
     bytes: usize,
+}
+
+#[derive(Clone)]
+struct Entry {
+    fetch: Fetch,
+    /// The block's place in `fetch`.
+    at: usize,
+    first_asker: Asker,
 }
 
 impl fmt::Debug for Recent {
@@ -42,38 +52,46 @@ impl fmt::Debug for Recent {
 
 impl Recent {
     /// As [`Client::try_get`], but it joins the fetches that there are.
-    pub async fn try_get(&self, client: &Client, wants: &[Want]) -> Vec<Option<Block>> {
-        let fetches = self.0.lock().start(client, wants);
-        join_all(
-            fetches.into_iter().map(|(fetch, at)| fetch.map(move |blocks| blocks.get(at)?.clone())),
-        )
-        .await
+    pub(super) async fn try_get(
+        &self,
+        client: &Client,
+        wants: &[Want],
+        asker: Asker,
+    ) -> Vec<Option<Block>> {
+        let entries = self.0.lock().start(client, wants, asker);
+        let block = |Entry { fetch, at, .. }| fetch.map(move |blocks| blocks.get(at)?.clone());
+        join_all(entries.into_iter().map(block)).await
     }
 }
 
 impl Entries {
-    fn start(&mut self, client: &Client, wants: &[Want]) -> Vec<(Fetch, usize)> {
+    fn start(&mut self, client: &Client, wants: &[Want], asker: Asker) -> Vec<Entry> {
         let key = |want: &Want| (want.hash, want.max_len);
-        let new = wants.iter().filter(|want| !self.fetches.contains_key(&key(want))).copied();
+        let new = wants.iter().filter(|want| !self.by_want.contains_key(&key(want))).copied();
         for batch in Batch::split(new, |want| want.max_len) {
             let (client, asked) = (client.clone(), batch.clone());
             // A reader that gets nothing here asks again by itself, and then learns why.
             let fetch = async move { client.try_get(&asked).await.unwrap_or_default().into() }
                 .boxed()
                 .shared();
-            for (at, want) in batch.into_iter().enumerate() {
-                self.fetches.insert(key(&want), (fetch.clone(), at));
-                self.bytes += want.max_len + ENTRY_OVERHEAD;
-                self.order.push_back(want);
+            for (at, want) in batch.iter().enumerate() {
+                let entry = Entry { fetch: fetch.clone(), at, first_asker: asker };
+                if self.by_want.insert(key(want), entry).is_none() {
+                    self.bytes += want.max_len + ENTRY_OVERHEAD;
+                }
             }
         }
-        let fetches = wants.iter().map(|want| self.fetches[&key(want)].clone()).collect();
-        while self.bytes > MAX_BYTES
-            && let Some(old) = self.order.pop_front()
-        {
-            self.fetches.remove(&key(&old));
-            self.bytes -= old.max_len + ENTRY_OVERHEAD;
+        let entries: Vec<_> = wants.iter().map(|want| self.by_want[&key(want)].clone()).collect();
+        for (want, entry) in wants.iter().zip(&entries) {
+            if entry.first_asker != asker && self.by_want.remove(&key(want)).is_some() {
+                self.bytes -= want.max_len + ENTRY_OVERHEAD;
+            }
         }
-        fetches
+        while self.bytes > MAX_BYTES
+            && let Some(((_, max_len), _)) = self.by_want.pop_front()
+        {
+            self.bytes -= max_len + ENTRY_OVERHEAD;
+        }
+        entries
     }
 }

@@ -22,7 +22,9 @@ const SHARDS_PER_BLOCK: usize = 16;
 /// From this size on, three copies of all it comes to stay within 4.5 times the content.
 const LARGE: usize = 8 << 20;
 /// Shards are coded a slice at a time, so that the work fits the processor's cache.
-const SLICE_BYTES_AT_ONCE: usize = 1 << 20;
+const ENCODE_BYTES_AT_ONCE: usize = 1 << 20;
+/// More, since the decoder works out anew for each slice which shards are lost.
+const DECODE_BYTES_AT_ONCE: usize = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Stripe {
@@ -102,7 +104,7 @@ impl Stripe {
             .collect();
         let (counts, mut padded) = ((self.data_shards(), run * PARITY_BLOCKS), Vec::new());
         let mut decoder = ReedSolomonDecoder::new(counts.0, counts.1, SHARD_GRAIN).ok()?;
-        for slice in self.slices() {
+        for slice in self.slices(DECODE_BYTES_AT_ONCE) {
             decoder.reset(counts.0, counts.1, slice.len()).ok()?;
             for (number, at, start) in self.shards() {
                 if let Some(block) = data.get(at)? {
@@ -140,7 +142,7 @@ impl Stripe {
             (0..PARITY_BLOCKS).map(|number| vec![number as u8; self.parity_len()]).collect();
         let (counts, mut padded) = ((self.data_shards(), run * PARITY_BLOCKS), Vec::new());
         let mut encoder = ReedSolomonEncoder::new(counts.0, counts.1, SHARD_GRAIN).ok()?;
-        for slice in self.slices() {
+        for slice in self.slices(ENCODE_BYTES_AT_ONCE) {
             encoder.reset(counts.0, counts.1, slice.len()).ok()?;
             for (_, at, start) in self.shards() {
                 encoder
@@ -173,9 +175,9 @@ impl Stripe {
             .map(|(number, (at, start))| (number, at, start))
     }
 
-    fn slices(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+    fn slices(&self, bytes_at_once: usize) -> impl Iterator<Item = Range<usize>> + use<> {
         let shard_len = self.shard_len as usize;
-        let width = (SLICE_BYTES_AT_ONCE / self.data_shards().max(1))
+        let width = (bytes_at_once / self.data_shards().max(1))
             .next_multiple_of(SHARD_GRAIN)
             .max(4 * SHARD_GRAIN);
         (0..shard_len).step_by(width).map(move |start| start..shard_len.min(start + width))
