@@ -36,6 +36,8 @@ mod draft;
 mod dry_run;
 mod error;
 mod folder;
+#[cfg(test)]
+mod forge;
 mod inventory;
 mod leased;
 mod ledger;

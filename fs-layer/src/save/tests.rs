@@ -1,72 +1,18 @@
-//! Manifests that no honest publisher makes.
+//! Saving manifests that no honest publisher makes.
 
 use std::{fs, sync::Arc};
 
-use chordfs_blockstore::{Block, Lease, MemoryDisk, Server, Settings, Store};
-use chordfs_chord::{Config, Memory, sim::Network};
+use chordfs_blockstore::Block;
 
 use super::{plan::StagedPath, staging::CONTENT, *};
 use crate::{
-    Entry, File, Folder, Root, Scope, Totals,
-    manifest::{Manifest, Page},
+    Folder, Root, Scope, Totals,
+    forge::{Forge, file},
+    manifest::Manifest,
     node::{Part, PartKind, Ref},
 };
 
-struct Forge {
-    files: Files,
-    server: Server,
-}
-
 impl Forge {
-    fn new() -> Self {
-        let node = chordfs_chord::Node::found(
-            Network::new(1).add_member(),
-            Config::default(),
-            Memory::default(),
-        );
-        let server = Server::start(
-            Arc::new(node),
-            Store::in_memory(MemoryDisk::default(), 1 << 30).unwrap(),
-            Settings::default(),
-        );
-        Self { files: Files::new(server.client().clone()), server }
-    }
-
-    fn block(&self, block: Block) -> Ref {
-        self.server.store().put(vec![block.clone().into()], Lease::YEAR).unwrap();
-        Ref::to(&block, None)
-    }
-
-    fn manifest(&self, manifest: Manifest) -> Ref {
-        self.block(manifest.into_block(None).0)
-    }
-
-    fn chunk(&self, text: &'static str) -> Part {
-        Part { size: text.len() as u64, kind: PartKind::Chunk(self.block(Block::new(text.into()))) }
-    }
-
-    fn folder(&self, entries: &[(&str, Node)]) -> Folder {
-        let totals = Totals::sum(entries.iter().map(|(_, node)| node.totals())).unwrap();
-        let entries = entries
-            .iter()
-            .map(|(name, node)| Entry { name: name.as_bytes().into(), node: node.clone() });
-        Folder {
-            totals,
-            height: 0,
-            page: self.manifest(Manifest::Page(Page::Entries(entries.collect()))),
-        }
-    }
-
-    fn runs(&self, runs: &[(&str, Folder)]) -> Folder {
-        let totals = Totals::sum(runs.iter().map(|(_, run)| run.totals)).unwrap();
-        let runs = runs.iter().map(|(first, run)| (first.as_bytes().into(), *run));
-        Folder {
-            totals,
-            height: 1,
-            page: self.manifest(Manifest::Page(Page::Runs(runs.collect()))),
-        }
-    }
-
     /// Fetches `node` by its id, and requires that a failure leaves nothing behind.
     async fn fetch(&self, node: Node) -> Result<Saved, Error> {
         let scratch = tempfile::tempdir().unwrap();
@@ -77,10 +23,6 @@ impl Forge {
         assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), usize::from(saved.is_ok()));
         saved
     }
-}
-
-fn file(content: Part) -> Node {
-    Node::File(File { content, is_executable: false })
 }
 
 #[tokio::test]
