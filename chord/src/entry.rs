@@ -20,6 +20,8 @@ const MAX_CONNECTED_AHEAD: usize = 3;
 pub(crate) struct Entries {
     /// The best first.
     hosts: Vec<Host>,
+    /// How many at the end of `hosts` have failed. They make way for new ones.
+    failed: usize,
     /// The addresses that were given, to try once more if every host fails or misleads.
     spare_addrs: Vec<Addr>,
 }
@@ -30,19 +32,28 @@ impl Entries {
     }
 
     pub fn learn(&mut self, lookup: &Lookup) {
-        if (1..MAX_ENTRIES).contains(&self.hosts.len()) {
-            for host in lookup.hosts() {
-                if !self.hosts.contains(&host) {
-                    self.hosts.push(host);
-                }
-            }
-            self.hosts.truncate(MAX_ENTRIES);
+        if !self.hosts.is_empty() {
+            lookup.hosts().into_iter().for_each(|host| self.add(host));
         }
     }
 
     /// Makes `peer` the last to be asked.
     pub fn demote(&mut self, peer: PeerId) {
+        let sound = &self.hosts[..self.hosts.len() - self.failed];
+        self.failed += sound.iter().filter(|host| host.id() == peer).count();
         self.hosts.sort_by_key(|host| host.id() == peer);
+    }
+
+    fn add(&mut self, host: Host) {
+        let sound = self.hosts.len() - self.failed;
+        if sound < MAX_ENTRIES && !self.hosts.contains(&host) {
+            self.hosts.insert(sound, host);
+            if self.hosts.len() > MAX_ENTRIES {
+                // The one that failed longest ago.
+                self.hosts.remove(sound + 1);
+                self.failed -= 1;
+            }
+        }
     }
 }
 
@@ -53,7 +64,7 @@ impl Ring {
         let (entry, view) = self.find_entry(addrs, &[]).await?;
         let spare_addrs =
             addrs.iter().filter(|addr| !entry.addrs().contains(addr)).cloned().collect();
-        *self.0.entries.lock() = Entries { hosts: vec![entry], spare_addrs };
+        *self.0.entries.lock() = Entries { hosts: vec![entry], failed: 0, spare_addrs };
         Ok(view)
     }
 
@@ -72,8 +83,7 @@ impl Ring {
         entries
             .spare_addrs
             .retain(|addr| found.as_ref().is_some_and(|host| !host.addrs().contains(addr)));
-        let new = found.clone().filter(|host| !entries.hosts.contains(host));
-        entries.hosts.extend(new);
+        found.iter().for_each(|host| entries.add(host.clone()));
         found
     }
 

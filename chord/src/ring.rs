@@ -259,6 +259,7 @@ impl Ring {
                 Err(error) => {
                     trail.cost.timeouts += 1;
                     search.mark_dead(host.id());
+                    self.0.entries.lock().demote(host.id());
                     failure = error.into();
                 }
             }

@@ -179,6 +179,10 @@ impl Schedule {
             }
         }
         sleep(HEALING_TIME).await;
+        // A home that stays away until every host that it knows has gone needs a new invite.
+        for home in &self.homes {
+            home.files.client().ring().locate(self.ring.cluster.random_key()).await?;
+        }
         Ok(())
     }
 

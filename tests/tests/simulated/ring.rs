@@ -1,6 +1,6 @@
 //! The ring heals, and its figures hold on a small scale.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use anyhow::Result;
 use chordfs_chord::{Config, Error, Memory, Node, Ring, sim::Conditions};
@@ -204,5 +204,26 @@ fn lookups_stay_right_when_half_the_hosts_fail() -> Result<()> {
 fn chosen_positions_share_the_keys_evenly() -> Result<()> {
     let shares = simulate(experiments::balance(&setup(200, Config::default())))?;
     assert!(shares.p1 >= 0.65 && shares.p99 <= 1.35, "{shares:?}");
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_runs_for_long_follows_the_ring_and_waits_for_a_dead_host_once() -> Result<()>
+{
+    let cluster = wide_ring(3, 1).await?;
+    let mut hosts: VecDeque<_> = cluster.nodes().iter().map(|node| node.host().clone()).collect();
+    let client = Ring::connect(cluster.network.add_stranger(), hosts[0].addrs()).await?;
+    let mut timeouts = 0;
+    for dead in 1..=50 {
+        hosts.push_back(cluster.join().await?.host().clone());
+        cluster.converge(MINUTE).await?;
+        hosts.pop_front().inspect(|oldest| cluster.crash(oldest.id()));
+        cluster.converge(MINUTE).await?;
+        for _ in 0..2 {
+            sleep(MINUTE).await;
+            timeouts += client.locate(cluster.random_key()).await?.cost().timeouts;
+        }
+        assert!(timeouts <= dead, "{timeouts} timeouts for {dead} dead hosts");
+    }
     Ok(())
 }
