@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use chordfs_blockstore::{Block, Server};
+use chordfs_blockstore::{Block, ItemId, Record, Server};
 use chordfs_fs_layer::{Files, Name, Root};
 
 use crate::storage::{Storage, fetch, room};
@@ -13,7 +13,8 @@ const FRAME_HEADER_LEN: u64 = 49;
 /// Acknowledged content whose lease outlasts the simulation.
 #[derive(Default)]
 pub struct Ledger {
-    blocks: Vec<Block>,
+    /// Each with its length.
+    items: Vec<(ItemId, u64)>,
     files: Vec<(Root, Bytes)>,
     /// With the number of each one's newest version.
     names: Vec<(Name, u64)>,
@@ -22,7 +23,8 @@ pub struct Ledger {
 impl Ledger {
     /// Notes blocks, of a file or by themselves.
     pub fn add_blocks(&mut self, blocks: Vec<Block>) {
-        self.blocks.extend(blocks);
+        self.items
+            .extend(blocks.iter().map(|block| (block.hash().into(), block.data().len() as u64)));
     }
 
     /// Notes what a file must read as.
@@ -30,8 +32,10 @@ impl Ledger {
         self.files.push((root, bytes));
     }
 
-    /// Notes the newest version of `name`.
-    pub fn add_version(&mut self, name: Name, number: u64) {
+    /// Notes the newest version of `name`, and its `records`.
+    pub fn add_version(&mut self, name: Name, number: u64, records: &[Record]) {
+        self.items
+            .extend(records.iter().map(|record| (record.into(), record.as_bytes().len() as u64)));
         self.names.retain(|(other, _)| *other != name);
         self.names.push((name, number));
     }
@@ -43,24 +47,23 @@ impl Ledger {
 
     /// The size of one copy of everything.
     pub fn bytes(&self) -> u64 {
-        self.blocks.iter().map(|block| block.data().len() as u64).sum()
+        self.items.iter().map(|(_, len)| len).sum()
     }
 
-    /// Demands that nothing is pending, that each block has `replicas` copies or else no other
-    /// host has room for it, and that each name gives its newest version.
+    /// Demands that nothing is pending, that each block and record has `replicas` copies or else
+    /// no other host has room for it, and that each name gives its newest version.
     pub async fn check(&self, ring: &Storage, replicas: usize) -> Result<()> {
         let pending: u64 =
             ring.servers.values().map(|server| server.activity().pending_repairs).sum();
         ensure!(pending == 0, "{pending} repairs are pending");
-        for block in &self.blocks {
-            let holders = ring.holders(block.hash());
-            ensure!(!holders.is_empty(), "{block:?} is lost");
-            let fits =
-                |server: &Server| room(server) >= block.data().len() as u64 + FRAME_HEADER_LEN;
+        for (item, len) in &self.items {
+            let holders = ring.holders(*item);
+            ensure!(!holders.is_empty(), "{item:?} is lost");
+            let fits = |server: &Server| room(server) >= len + FRAME_HEADER_LEN;
             let mut others = ring.servers.iter().filter(|(peer, _)| !holders.contains(peer));
             ensure!(
                 holders.len() >= replicas || !others.any(|(_, server)| fits(server)),
-                "a block has {} copies, though a host has room and nothing is pending",
+                "{item:?} has {} copies, though a host has room and nothing is pending",
                 holders.len()
             );
         }

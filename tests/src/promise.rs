@@ -275,10 +275,10 @@ impl Schedule {
         let files = &publisher.files;
         for number in 2..self.hosts.len() {
             let label = format!("name {number}").parse()?;
-            let (version, _) =
+            let (version, records) =
                 files.publish_version(&self.author, &label, root, None, Lease::YEAR).await?;
             let name = Name { publisher: self.author.peer_id(), label };
-            self.ledger.add_version(name, version.number());
+            self.ledger.add_version(name, version.number(), &records);
         }
         self.ledger.check_names(&self.ring).await?;
         for (host, name) in &self.mirrors {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use chordfs_blockstore::{Activity, BlockHash, Client, MemoryDisk, Server, Settings, Store};
+use chordfs_blockstore::{Activity, Client, ItemId, MemoryDisk, Server, Settings, Store};
 use chordfs_chord::{Config, Node, PeerId, Ring, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
@@ -126,9 +126,10 @@ impl Storage {
         Ok(Client::new(Ring::connect(machine, entry.addrs()).await?, self.settings.replicas))
     }
 
-    /// The hosts that are up and have `hash` on disk.
-    pub fn holders(&self, hash: BlockHash) -> Vec<PeerId> {
-        let has_it = |server: &Server| server.store().get(hash).is_ok_and(|block| block.is_some());
+    /// The hosts that are up and have `item` on disk.
+    pub fn holders(&self, item: impl Into<ItemId>) -> Vec<PeerId> {
+        let item = item.into();
+        let has_it = |server: &Server| server.store().has(item).is_ok_and(|has_it| has_it);
         self.servers.iter().filter(|(_, server)| has_it(server)).map(|(peer, _)| *peer).collect()
     }
 

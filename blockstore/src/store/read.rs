@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{Store, disk::SegmentFile, index::Entry, segment::HEADER_LEN};
 use crate::{
-    Block, BlockHash, Item, StoreError,
+    Block, BlockHash, Item, ItemId, StoreError,
     item::Key,
     lease::Leases,
     span::{Digest, Span},
@@ -34,6 +34,12 @@ impl Store {
             Some(Item::Block(block)) => Ok(Some(block)),
             _ => Ok(None),
         }
+    }
+
+    /// Whether `item` is here and sound. A later version of a record will do.
+    #[doc(hidden)]
+    pub fn has(&self, item: ItemId) -> Result<bool, StoreError> {
+        Ok(self.read(&item.0)?.is_some_and(|found| found.key().version() >= item.0.version()))
     }
 
     /// The bytes that lie where the block `hash` should, for a reader who will check them.

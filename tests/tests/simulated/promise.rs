@@ -43,7 +43,7 @@ fn thin(ring: &Storage, peer: PeerId) {
 
 #[test]
 fn small_unequal_rings_keep_everything_while_all_their_hosts_are_replaced() -> Result<()> {
-    (1..=20).try_for_each(|seed| promise::run(seed).map(drop))?;
+    (1..=20).chain([3421]).try_for_each(|seed| promise::run(seed).map(drop))?;
     assert_eq!(promise::run(2)?, promise::run(2)?, "a seed must repeat");
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Experiments on the shipped code, over the simulated network.
 
 mod figures;
+mod log;
 mod plot;
 
 use std::path::PathBuf;
@@ -178,6 +179,7 @@ impl RingArgs {
 
 fn main() -> Result<()> {
     let Cli { experiment, json, seed } = Cli::parse();
+    log::start()?;
     let result = match experiment {
         Experiment::Paths { ring, proximity } => {
             to_value(simulate(experiments::paths(&ring.setup(seed), proximity))?)?
