@@ -97,6 +97,18 @@ pub fn count(number: impl Into<u64>, one: &str, many: &str) -> String {
     format!("{number} {}", if number == 1 { one } else { many })
 }
 
+/// "2 days", "1 hour 30 minutes".
+pub fn length_of(time: Duration) -> String {
+    let (mut rest, mut parts) = (time.as_secs(), Vec::new());
+    for (seconds, unit) in [(86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")] {
+        if rest >= seconds || (seconds == 1 && parts.is_empty()) {
+            parts.push(count(rest / seconds, unit, &format!("{unit}s")));
+            rest %= seconds;
+        }
+    }
+    parts.join(" ")
+}
+
 /// `rows` in aligned columns, with whatever could act on a terminal escaped.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let escape = |row: [String; N]| row.map(|cell| Printable(cell.as_bytes()).to_string());
@@ -108,4 +120,15 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
         cells.collect::<Vec<_>>().join("  ")
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_spelled_out_exactly() {
+        let spelled = [0, 5400, 31 * 86_400].map(|seconds| length_of(Duration::from_secs(seconds)));
+        assert_eq!(spelled, ["0 seconds", "1 hour 30 minutes", "31 days"]);
+    }
 }

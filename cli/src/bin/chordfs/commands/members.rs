@@ -8,7 +8,7 @@ use super::Context;
 use crate::{
     args::{ExpelArgs, InviteArgs},
     failure::usage,
-    output::{count, table},
+    output::{count, length_of, table},
 };
 
 /// Parsed here and not by clap, which would repeat a mistyped secret on the terminal.
@@ -29,7 +29,7 @@ pub async fn invite(cx: &Context, args: InviteArgs) -> Result<()> {
     }
     let word = invitation.to_string();
     cx.out.result(&json!({ "invite": word }), &word)?;
-    let limit = args.expires.map(|time| format!(", for {}", humantime::format_duration(time)));
+    let limit = args.expires.map(|time| format!(", for {}", length_of(time)));
     cx.out.hint(format!(
         "Whoever has this can join and publish{}: `chordfs node --join INVITE`. Send it privately.",
         limit.unwrap_or_default()

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use chordfs::{AtRisk, Collected, Progress, Reach, Role, UnownedLeases, Verified, text::size};
 
 use super::Context;
-use crate::output::{count, table};
+use crate::output::{count, length_of, table};
 
 pub async fn status(cx: &Context) -> Result<()> {
     let status = cx.out.track("asking", &Progress::default(), cx.client.status()).await?;
@@ -53,8 +53,7 @@ pub async fn status(cx: &Context) -> Result<()> {
             format!("{} pending, waiting for {awaited}", status.pending_repairs),
         ));
         if status.repair_stalled_seconds > 0 {
-            let time =
-                humantime::format_duration(Duration::from_secs(status.repair_stalled_seconds));
+            let time = length_of(Duration::from_secs(status.repair_stalled_seconds));
             rows.push((
                 "stalled",
                 format!("repair has made no progress for {time}; the log says why"),
