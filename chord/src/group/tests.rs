@@ -1,7 +1,7 @@
 use std::time::{Duration, SystemTime};
 
 use super::*;
-use crate::Charter;
+use crate::{CallError, Charter, Transport, sim::Network};
 
 /// Members who all know each other. The first is the founder.
 fn ring_of<const N: usize>() -> [Arc<Group>; N] {
@@ -152,4 +152,17 @@ fn an_admin_who_uses_up_the_decrees_can_still_be_expelled() {
     converge(&all);
     expel(&all[0], &all[1]).unwrap();
     assert_eq!(admitted(&all), [true, false, true]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_dawdles_is_not_waited_for() {
+    let (network, groups) = (Network::new(1), ring_of::<2>());
+    let [admin, dawdler] = [0, 1].map(|at| {
+        network.add_in_group(&Identity::from_secret([at as u8 + 1; 32]), groups[at].clone())
+    });
+    let host = dawdler.local();
+    assert_eq!(groups[0].sync_with(&*admin, &host).await, Ok(true));
+    // It is never silent, so no call times out by itself.
+    network.set_uplink(host.id(), 5.try_into().ok());
+    assert_eq!(groups[0].sync_with(&*admin, &host).await, Err(CallError::TimedOut));
 }

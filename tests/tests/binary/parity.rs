@@ -101,3 +101,22 @@ fn a_mirror_keeps_the_parity_and_heals_it_and_a_release_frees_it() {
     gc(&hosts[..2]);
     assert_eq!(hosts[0].count("stored_bytes") + hosts[1].count("stored_bytes"), 0);
 }
+
+#[test]
+fn a_mirror_takes_up_parity_that_is_published_after_it() {
+    let lab = Lab::default();
+    let (hosts, file) = (lab.ring(1, &[]), lab.file(1 << 20));
+    let laptop = lab.laptop(&hosts[0]);
+    let link = laptop.publish(&file);
+    cmd!(hosts[0], "mirror", link).bytes();
+    cmd!(laptop, "publish", file, "--parity").bytes();
+    let leased_mib = || {
+        let (all, id) = (cmd!(hosts[0], "members").json()["members"].take(), hosts[0].member_id());
+        let own = all.as_array().into_iter().flatten().find(|one| one["member_id"] == id);
+        own.and_then(|own| own["leased_bytes"].as_f64()).expect("a member") / f64::from(1 << 20)
+    };
+    until("the mirror leases the parity", || leased_mib() > 1.4);
+    cmd!(laptop, "unpublish", link, "--now").bytes();
+    cmd!(hosts[0], "gc").bytes();
+    assert_eq!(cmd!(laptop, "check", link).report()["parity"]["missing"], 0);
+}

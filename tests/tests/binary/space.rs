@@ -252,3 +252,17 @@ fn a_mirror_that_is_stopped_without_its_node_gives_its_space_back() {
     cmd!(hosts[1], "mirror", "--stop", link).bytes();
     assert_eq!(stored(&hosts[..1]), 0);
 }
+
+#[test]
+fn a_gc_without_the_node_leaves_a_release_for_when_the_ring_can_hear_it() {
+    let lab = Lab::default();
+    let mut hosts = lab.ring(2, &[]);
+    let link = hosts[0].publish(&lab.file(2 * MIB));
+    cmd!(hosts[1], "mirror", link).bytes();
+    cmd!(hosts[0], "unpublish", link, "--now").bytes();
+    hosts.iter_mut().for_each(Home::kill);
+    cmd!(hosts[1], "mirror", "--stop", link).bytes();
+    cmd!(hosts[1], "gc").bytes();
+    hosts.iter_mut().for_each(|host| host.start(&[]));
+    until("the release arrives", || stored(&hosts[..1]) == 0);
+}
