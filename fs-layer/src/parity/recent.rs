@@ -12,7 +12,7 @@ use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
 /// Two stripes, and the batches that are ahead of them.
-const MAX_BYTES: usize = 64 << 20;
+const MAX_BYTES: u64 = 64 << 20;
 /// What an entry takes beyond its bytes.
 const ENTRY_OVERHEAD: usize = 300;
 
@@ -26,14 +26,17 @@ pub(super) enum Asker {
     Stripe,
 }
 
-/// A block goes once both askers have had it, or else when it is the oldest. Clones share it.
+/// A block goes once both askers have had it, or else when [`MAX_BYTES`] more have been asked for.
+/// What has gone early leaves no room for others to stay, since each block keeps its whole batch.
+/// Clones share it.
 #[derive(Clone, Default)]
 pub(crate) struct Recent(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
     by_want: LinkedHashMap<(BlockHash, usize), Entry, RandomState>,
-    bytes: usize,
+    /// All that has ever been asked for.
+    asked_bytes: u64,
 }
 
 #[derive(Clone)]
@@ -42,6 +45,8 @@ struct Entry {
     /// The block's place in `fetch`.
     at: usize,
     first_asker: Asker,
+    /// What had been asked for before it.
+    after_bytes: u64,
 }
 
 impl fmt::Debug for Recent {
@@ -75,22 +80,21 @@ impl Entries {
                 .boxed()
                 .shared();
             for (at, want) in batch.iter().enumerate() {
-                let entry = Entry { fetch: fetch.clone(), at, first_asker: asker };
-                if self.by_want.insert(key(want), entry).is_none() {
-                    self.bytes += want.max_len + ENTRY_OVERHEAD;
-                }
+                let after_bytes = self.asked_bytes;
+                let entry = Entry { fetch: fetch.clone(), at, first_asker: asker, after_bytes };
+                self.by_want.insert(key(want), entry);
+                self.asked_bytes += (want.max_len + ENTRY_OVERHEAD) as u64;
             }
         }
         let entries: Vec<_> = wants.iter().map(|want| self.by_want[&key(want)].clone()).collect();
         for (want, entry) in wants.iter().zip(&entries) {
-            if entry.first_asker != asker && self.by_want.remove(&key(want)).is_some() {
-                self.bytes -= want.max_len + ENTRY_OVERHEAD;
+            if entry.first_asker != asker {
+                self.by_want.remove(&key(want));
             }
         }
-        while self.bytes > MAX_BYTES
-            && let Some(((_, max_len), _)) = self.by_want.pop_front()
-        {
-            self.bytes -= max_len + ENTRY_OVERHEAD;
+        let is_old = |(_, entry): (&_, &Entry)| self.asked_bytes - entry.after_bytes > MAX_BYTES;
+        while self.by_want.front().is_some_and(is_old) {
+            self.by_want.pop_front();
         }
         entries
     }

@@ -17,7 +17,7 @@ use crate::{Error, Files, Node, Progress};
 /// With the size of a batch, this bounds the memory that a download takes.
 const MAX_BATCHES_AT_ONCE: usize = 40;
 /// Rebuilding fetches whole stripes besides, which takes up the rest.
-const MAX_BATCHES_WHILE_REBUILDING: usize = 18;
+const MAX_BATCHES_WHILE_REBUILDING: usize = 14;
 /// For those that are being written, beyond what fills the network.
 const SPARE_BATCHES: usize = 4;
 /// Manifests are opened this many jobs ahead, since on a full link they queue behind chunks.
