@@ -27,6 +27,9 @@ pub(super) const REJECTED: u8 = 1;
 
 /// Parts smaller than this are gathered into one write.
 pub(super) const GATHER_LEN: usize = 64 << 10;
+/// Large frames get buffers in multiples of this, so that each fits the hole that another has left.
+/// With exact sizes, a host that takes gigabytes ends up with a heap twice as large as it needs.
+const SIZE_CLASS: usize = 512 << 10;
 
 /// The sizes in a frame whose parts have not been read yet.
 pub(super) struct Header {
@@ -100,9 +103,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         if header.len() > max_len || header.lens[0] > Message::MAX_HEAD_LEN {
             return Err(too_large());
         }
+        let len = header.len();
+        let capacity = if len > SIZE_CLASS { len.next_multiple_of(SIZE_CLASS) } else { len };
         // Cleared a little at a time, while it is in the processor's cache. A peer that only
         // announces a large frame thereby also commits no memory.
-        let (len, mut all) = (header.len(), Vec::with_capacity(header.len()));
+        let mut all = Vec::with_capacity(capacity);
         while let start = all.len()
             && start < len
         {
