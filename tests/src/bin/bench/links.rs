@@ -39,8 +39,11 @@ pub fn uplink() -> Result<()> {
     const LEN: u64 = 32 << 20;
     let (lab, mut net) = (Lab::default(), internet()?);
     let hosts = ring(&lab, &mut net, &HOSTS);
-    let (laptop, mut fast) = (net.public(&lab, "l"), net.public(&lab, "f"));
-    for member in [&laptop, &fast] {
+    let (laptop, fast) = (net.public(&lab, "l"), net.public(&lab, "f"));
+    // Format 1 refuses a home in which this release has published.
+    let mut fast_of_format_1 = net.home_on(&lab, "f");
+    fast_of_format_1.program = peers::format_1()?;
+    for member in [&laptop, &fast, &fast_of_format_1] {
         cmd!(member, "join", hosts[0].invite()).bytes();
     }
     net.shape_uplink("l", UPLINK_MBIT);
@@ -76,15 +79,13 @@ pub fn uplink() -> Result<()> {
     HOSTS.iter().for_each(|name| net.shape_uplink(name, UPLINK_MBIT));
     row("the same, and the hosts have such uplinks too", show(measure(&publish)?), "", true);
 
-    let programs = [fast.program.clone(), peers::format_1()?];
     for (mbit, len, rounds) in [(1000, 128 << 20, 7), (100, LEN, 3)] {
         net.shape_uplink("f", mbit);
         let round = |_| {
-            let [new, old] = programs.clone().map(|program| {
+            let [new, old] = [&fast, &fast_of_format_1].map(|home| {
                 let file = lab.file(len);
                 rustix::fs::sync();
-                fast.program = program;
-                timed(|| fast.publish(&file)).1
+                timed(|| home.publish(&file)).1
             });
             new / old
         };
