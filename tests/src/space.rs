@@ -120,8 +120,9 @@ impl Schedule {
         match (self.rng.u8(..12), own) {
             (0 | 1, Some((of, id))) => self.outcome.released_bytes += home.release(&of, id).await?,
             (2..=4, Some((of, id))) => {
-                if self.rng.bool() {
-                    bytes = self.contents[&id].clone();
+                // The model lacks what a publish had finished just as it was cancelled.
+                if let (true, Some(same)) = (self.rng.bool(), self.contents.get(&id)) {
+                    bytes = same.clone();
                 }
                 let publisher = &self.homes[if self.rng.bool() { at } else { other }];
                 let release = async {
