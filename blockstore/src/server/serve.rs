@@ -222,14 +222,16 @@ impl ServerState {
         items: Arc<[(Key, usize)]>,
         may_wait: bool,
     ) -> Result<Vec<bool>, StoreError> {
-        let attempt = |items: Arc<[_]>| self.store.run(move |store| store.would_fit(&items));
-        let fits = attempt(items.clone()).await?;
+        let attempt = || {
+            let items = items.clone();
+            self.store.run(move |store| store.would_fit(&items))
+        };
+        if may_wait {
+            return self.reclaimer.with_room(attempt, |fits| fits.contains(&false)).await;
+        }
+        let fits = attempt().await?;
         if fits.contains(&false) {
-            if !may_wait {
-                self.reclaimer.ask_for_room();
-            } else if self.reclaimer.make_room().await {
-                return attempt(items).await;
-            }
+            self.reclaimer.ask_for_room();
         }
         Ok(fits)
     }
@@ -274,18 +276,14 @@ impl ServerState {
         &self,
         items: Arc<[(Item, Leases)]>,
     ) -> Result<Vec<Holding>, StoreError> {
-        let attempt = async |items: Arc<[_]>| {
-            let count = items.len();
-            match self.store.run(move |store| store.insert(&items)).await {
-                Err(StoreError::Full) => Ok(vec![Holding::Full; count]),
+        let attempt = || {
+            let items = items.clone();
+            self.store.run(move |store| match store.insert(&items) {
+                Err(StoreError::Full) => Ok(vec![Holding::Full; items.len()]),
                 other => other,
-            }
+            })
         };
-        let holdings = attempt(items.clone()).await?;
-        if holdings.contains(&Holding::Full) && self.reclaimer.make_room().await {
-            return attempt(items).await;
-        }
-        Ok(holdings)
+        self.reclaimer.with_room(attempt, |holdings| holdings.contains(&Holding::Full)).await
     }
 }
 

@@ -6,7 +6,7 @@ use chordfs_chord::RingId;
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
-    time::{Instant, timeout},
+    time::{Instant, timeout_at},
 };
 
 use super::{Server, ServerState};
@@ -74,17 +74,24 @@ impl Reclaimer {
         }
     }
 
-    /// Returns whether writing is worth another try.
-    pub async fn make_room(&self) -> bool {
-        if self.is_hopeless() {
-            return false;
+    /// Repeats `attempt` for as long as it `lacks_room` and a search may find more. One search is
+    /// not enough: it may have begun before a release, or other writers may take what it has freed.
+    pub async fn with_room<T, F: Future<Output = Result<T, StoreError>>>(
+        &self,
+        attempt: impl Fn() -> F,
+        lacks_room: impl Fn(&T) -> bool,
+    ) -> Result<T, StoreError> {
+        let mut outcome = attempt().await?;
+        let deadline = Instant::now() + CALL_TIMEOUT / 2;
+        while lacks_room(&outcome) && !self.is_hopeless() && Instant::now() < deadline {
+            let done = self.done.notified();
+            self.wanted.notify_one();
+            if timeout_at(deadline, done).await.is_err() {
+                tracing::debug!("making room takes long; answering without it");
+            }
+            outcome = attempt().await?;
         }
-        let done = self.done.notified();
-        self.wanted.notify_one();
-        if timeout(CALL_TIMEOUT / 2, done).await.is_err() {
-            tracing::debug!("making room takes long; answering without it");
-        }
-        !self.is_hopeless()
+        Ok(outcome)
     }
 }
 
