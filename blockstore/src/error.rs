@@ -27,7 +27,7 @@ pub enum Error {
         /// How many should have.
         wanted: u8,
     },
-    /// Fewer hosts took it than [`Client::with_min_copies`](crate::Client::with_min_copies) demands.
+    /// Fewer hosts took it than [`BlockClient::with_min_copies`](crate::BlockClient::with_min_copies) demands.
     #[error("the ring has live hosts for only {copies} of the {wanted} copies wanted")]
     TooFewHosts {
         /// How many hosts took it.

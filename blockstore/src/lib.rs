@@ -4,18 +4,18 @@
 //! change: it is signed, and a higher sequence number replaces a lower one. Each lives on
 //! the first k distinct hosts after its place on the ring.
 //!
-//! A [`Client`] puts and gets them from anywhere. A [`Server`] runs beside a ring member,
+//! A [`BlockClient`] puts and gets them from anywhere. A [`Server`] runs beside a ring member,
 //! keeps that host's share in a [`Store`], and repairs what other hosts lose.
 //!
 //! ```
 //! use std::sync::Arc;
 //!
 //! use chordfs_blockstore::{Block, Lease, MemoryDisk, Server, Settings, Store};
-//! use chordfs_chord::{Config, Memory, Node, sim::Network};
+//! use chordfs_chord::{Config, Memory, RingNode, sim::Network};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let node = Node::found(Network::new(1).add_member(), Config::default(), Memory::default());
+//! let node = RingNode::found(Network::new(1).add_member(), Config::default(), Memory::default());
 //! let store = Store::in_memory(MemoryDisk::default(), 64 << 20)?;
 //! let server = Server::start(Arc::new(node), store, Settings::default());
 //!
@@ -46,7 +46,7 @@ pub use chordfs_chord::{Addr, Host, Identity, Membership, PeerId, RingTag, word}
 pub use crate::client::{Count, RetryPolicy};
 pub use crate::{
     block::{Block, BlockHash, ParseHashError, Want},
-    client::{Client, Lessee, Obstacles, Records, Released, Stored},
+    client::{BlockClient, Lessee, Obstacles, Records, Released, Stored},
     error::{Error, StoreError},
     item::{Batch, Item, ItemId},
     lease::{Lease, MemberTag},
@@ -56,3 +56,7 @@ pub use crate::{
     store::{MemoryDisk, Store, Usage},
     wire::SERVICE,
 };
+
+/// The name under which [`BlockClient`] was first released.
+#[doc(no_inline)]
+pub use crate::BlockClient as Client;

@@ -7,7 +7,7 @@ use chordfs_chord::{Host, Lookup, RingId};
 use futures::{StreamExt, stream};
 
 use crate::{
-    Batch, Client, Error, Lease, Store,
+    Batch, BlockClient, Error, Lease, Store,
     client::place::{Placed, Placing, Source, Terms, place},
     span::Span,
     store::Listed,
@@ -18,12 +18,12 @@ const BATCHES_AT_ONCE: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Replicator<'a> {
-    client: &'a Client,
+    client: &'a BlockClient,
     store: &'a Store,
     source: Source<'a>,
 }
 
-impl Client {
+impl BlockClient {
     /// A lookup with a whole successor list. One from the cache may have only half of that.
     pub(crate) async fn locate_in_full(&self, position: RingId) -> Result<Lookup, Error> {
         let cached = self.ring().locate(position).await?;
@@ -52,7 +52,7 @@ impl Client {
 }
 
 impl<'a> Replicator<'a> {
-    pub fn new(client: &'a Client, store: &'a Store) -> Self {
+    pub fn new(client: &'a BlockClient, store: &'a Store) -> Self {
         Self { client, store, source: Source::Stored(store) }
     }
 

@@ -105,7 +105,7 @@ pub(crate) enum Holding {
 pub(crate) struct Summary {
     pub fingerprints: Vec<Fingerprint>,
     /// Changes whenever the host may have lost or dropped an item, or has room again.
-    pub epoch: u64,
+    pub revision: u64,
     /// Only so that a host with a wrong clock can warn its owner.
     pub unix_seconds: u64,
     /// Format 1 does not say.

@@ -6,7 +6,7 @@
 use std::{error::Error, sync::Arc, time::Duration};
 
 use chordfs_chord::{
-    Caller, Config, Handler, Memory, Message, Node, Rejection, Ring, Service, Transport,
+    Caller, Config, Handler, Memory, Message, Rejection, Ring, RingNode, Service, Transport,
     sim::Network,
 };
 use futures::future::{BoxFuture, join_all};
@@ -59,15 +59,16 @@ async fn delegate(ring: &Ring, opening: [u8; 2]) -> (u32, u32) {
 async fn main() -> Result<(), Box<dyn Error>> {
     let (network, worker, mut config) = (Network::new(1), Arc::new(Worker), Config::default());
     config.seed = Some(1);
-    let mut nodes: Vec<Node> = Vec::new();
+    let mut nodes: Vec<RingNode> = Vec::new();
     for _ in 0..5 {
         let machine = network.add_member();
         machine.serve(SEARCH, Arc::<Worker>::downgrade(&worker));
         nodes.push(match nodes.first() {
             Some(first) => {
-                Node::join(machine, config.clone(), Memory::default(), first.host().addrs()).await?
+                RingNode::join(machine, config.clone(), Memory::default(), first.host().addrs())
+                    .await?
             }
-            None => Node::found(machine, config.clone(), Memory::default()),
+            None => RingNode::found(machine, config.clone(), Memory::default()),
         });
     }
     let ring = Ring::connect(network.add_member(), nodes[0].host().addrs()).await?;

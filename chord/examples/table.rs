@@ -10,7 +10,7 @@ use std::{
 };
 
 use chordfs_chord::{
-    Caller, Change, Config, Handler, Memory, Message, Node, Rejection, RingId, Service,
+    Caller, Change, Config, Handler, Memory, Message, Rejection, RingId, RingNode, Service,
     sim::Network,
 };
 use futures::future::BoxFuture;
@@ -23,7 +23,7 @@ const TABLE: Service = Service(16);
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Host {
-    node: Node,
+    node: RingNode,
     rows: Mutex<BTreeMap<String, String>>,
 }
 
@@ -44,7 +44,7 @@ impl Handler for Host {
 }
 
 impl Host {
-    fn start(node: Node) -> Arc<Self> {
+    fn start(node: RingNode) -> Arc<Self> {
         let host = Arc::new(Self { node, rows: Mutex::default() });
         let handler: Weak<Self> = Arc::downgrade(&host);
         host.node.ring().transport().serve(TABLE, handler);
@@ -108,12 +108,12 @@ async fn main() -> Result<()> {
     let (network, mut config) = (Network::new(1), Config::default());
     config.seed = Some(1);
     let mut hosts =
-        vec![Host::start(Node::found(network.add_member(), config.clone(), Memory::default()))];
+        vec![Host::start(RingNode::found(network.add_member(), config.clone(), Memory::default()))];
     for number in 0..100 {
         hosts[0].access(&format!("key {number}"), Some(format!("value {number}"))).await?;
     }
     for _ in 0..3 {
-        let node = Node::join(
+        let node = RingNode::join(
             network.add_member(),
             config.clone(),
             Memory::default(),

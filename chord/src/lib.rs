@@ -1,19 +1,19 @@
 //! Chord: a ring of hosts that maps any key to the live host responsible for it.
 //!
-//! As in the paper, an application needs two things: [`Node::lookup`], and notice of
+//! As in the paper, an application needs two things: [`RingNode::lookup`], and notice of
 //! [`Change`]s in the keys that its host is responsible for. A [`Ring`] looks keys up
 //! without taking a position. Both run over a [`Transport`], which also carries the
 //! application's own requests: [`p2p`] is the real one, and [`sim`] a seeded one in memory.
 //!
 //! ```
-//! use chordfs_chord::{Change, Config, Memory, Node, RingId, sim::Network};
+//! use chordfs_chord::{Change, Config, Memory, RingNode, RingId, sim::Network};
 //!
 //! # #[tokio::main(flavor = "current_thread", start_paused = true)]
 //! # async fn main() -> Result<(), chordfs_chord::Error> {
 //! let network = Network::new(1);
-//! let first = Node::found(network.add_member(), Config::default(), Memory::default());
+//! let first = RingNode::found(network.add_member(), Config::default(), Memory::default());
 //! let addrs = first.host().addrs();
-//! let second = Node::join(network.add_member(), Config::default(), Memory::default(), addrs).await?;
+//! let second = RingNode::join(network.add_member(), Config::default(), Memory::default(), addrs).await?;
 //!
 //! // Every host gives the same answer.
 //! let owner = first.lookup("a key").await?.owner().clone();
@@ -31,42 +31,36 @@
 //! # }
 //! ```
 
-mod about;
-mod addr;
-mod config;
-mod entry;
 mod error;
 pub mod group;
-mod health;
-mod host;
-mod id;
-mod lookup;
-mod membership;
 mod node;
 pub mod p2p;
-mod peer;
-mod ring;
-mod search;
+mod routing;
 pub mod sim;
-mod successors;
-mod survey;
-mod table;
 mod transport;
-mod wire;
-pub mod word;
+mod types;
 
 pub use crate::{
-    about::About,
-    addr::{Addr, ParseAddrError},
-    config::Config,
     error::Error,
-    host::{Host, Position, PositionIndex},
-    id::{KeyRange, RingId},
-    lookup::{Cost, Lookup},
-    membership::{Charter, Invite, Membership, RingTag},
-    node::{Change, Changes, Memory, Node},
-    peer::{Identity, ParsePeerIdError, PeerId},
-    ring::Ring,
-    survey::{Share, Survey},
+    node::{Change, Changes, Memory, RingNode},
+    routing::{
+        about::About,
+        lookup::{Cost, Lookup},
+        ring::Ring,
+        survey::{Share, Survey},
+    },
     transport::{CallError, Caller, Handler, Malformed, Message, Rejection, Service, Transport},
+    types::{
+        addr::{Addr, ParseAddrError},
+        config::Config,
+        host::{Host, Position, PositionIndex},
+        id::{KeyRange, RingId},
+        membership::{Charter, Invite, Membership, RingTag},
+        peer::{Identity, ParsePeerIdError, PeerId},
+        word,
+    },
 };
+
+/// The name under which [`RingNode`] was first released.
+#[doc(no_inline)]
+pub use crate::RingNode as Node;

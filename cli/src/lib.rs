@@ -47,29 +47,21 @@
 //! | `mount` | the module `mount`: content as a read-only file system, on Linux |
 //! | `cli` (default) | both, and the `chordfs` command |
 
-mod admission;
 mod client;
-mod connection;
-mod control;
-mod describe;
-mod entry_points;
+mod clock;
 mod error;
-mod health;
 mod home;
 #[cfg(feature = "http")]
 pub mod http;
-mod leases;
-mod maintenance;
 #[cfg(all(feature = "mount", target_os = "linux"))]
 pub mod mount;
 mod node;
-mod outage;
-mod overview;
-mod resolve;
-mod room;
+mod protocol;
+mod report;
+mod session;
 mod shortage;
-mod status;
 pub mod text;
+mod upkeep;
 
 pub use chordfs_blockstore::{self as blockstore, BlockHash};
 pub use chordfs_chord::{self as chord, Addr, PeerId, group::Invitation};
@@ -82,12 +74,14 @@ pub use crate::{
         SearchResults, UnpublishOptions, Unpublished,
     },
     error::{Error, ErrorKind, Result},
-    health::{ProblemKind, Reason, Verdict},
     home::{Area, Home, Settings},
-    maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
     node::{Copies, Monitor, Node, NodeOptions},
-    overview::{Away, Member, Overview},
-    resolve::Resolver,
+    report::{
+        health::{ProblemKind, Reason, Verdict},
+        overview::{Away, Member, Overview},
+        status::{ListEntry, ListKind, Reach, Role, Status},
+    },
+    session::resolve::Resolver,
     shortage::Shortage,
-    status::{ListEntry, ListKind, Reach, Role, Status},
+    upkeep::maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
 };

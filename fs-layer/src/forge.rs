@@ -6,9 +6,11 @@ use chordfs_blockstore::{Block, Lease, MemoryDisk, Server, Settings, Store};
 use chordfs_chord::{Config, Memory, sim::Network};
 
 use crate::{
-    Entry, File, Files, Folder, Node, Totals,
-    manifest::{Manifest, Page},
-    node::{Part, PartKind, Ref},
+    Entry, File, Files, Folder, Totals, TreeNode,
+    format::{
+        manifest::{Manifest, Page},
+        tree_node::{Part, PartKind, Ref},
+    },
 };
 
 pub struct Forge {
@@ -18,7 +20,7 @@ pub struct Forge {
 
 impl Forge {
     pub fn new() -> Self {
-        let node = chordfs_chord::Node::found(
+        let node = chordfs_chord::RingNode::found(
             Network::new(1).add_member(),
             Config::default(),
             Memory::default(),
@@ -44,7 +46,7 @@ impl Forge {
         Part { size: text.len() as u64, kind: PartKind::Chunk(self.block(Block::new(text.into()))) }
     }
 
-    pub fn folder(&self, entries: &[(&str, Node)]) -> Folder {
+    pub fn folder(&self, entries: &[(&str, TreeNode)]) -> Folder {
         let totals = Totals::sum(entries.iter().map(|(_, node)| node.totals())).unwrap();
         let entries = entries
             .iter()
@@ -67,6 +69,6 @@ impl Forge {
     }
 }
 
-pub fn file(content: Part) -> Node {
-    Node::File(File { content, is_executable: false })
+pub fn file(content: Part) -> TreeNode {
+    TreeNode::File(File { content, is_executable: false })
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use chordfs_blockstore::{
-    Batch, Block, BlockHash, Client, Count, Error, Item, ItemId, Lease, Record, Want, offload,
+    Batch, Block, BlockClient, BlockHash, Count, Error, Item, ItemId, Lease, Record, Want, offload,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
@@ -64,7 +64,7 @@ impl From<&Record> for Leased {
 
 /// Makes `items` last for `lease`, and counts the copies of each. With a lease of no length it only counts.
 pub(crate) async fn renew(
-    client: &Client,
+    client: &BlockClient,
     items: &[Leased],
     lease: Lease,
 ) -> Result<Vec<Count>, Error> {
@@ -78,7 +78,7 @@ pub(crate) async fn renew(
 
 /// Stores `items` on further hosts, as far as those have room. Blocks come from the hosts that have them.
 pub(crate) async fn top_up(
-    client: &Client,
+    client: &BlockClient,
     items: Vec<&Leased>,
     lease: Lease,
 ) -> Result<(), Error> {
@@ -95,7 +95,7 @@ pub(crate) async fn top_up(
     put_records(client, items, lease).await
 }
 
-async fn put_records(client: &Client, items: Vec<&Leased>, lease: Lease) -> Result<(), Error> {
+async fn put_records(client: &BlockClient, items: Vec<&Leased>, lease: Lease) -> Result<(), Error> {
     for records in Batch::split(items.iter().filter_map(|item| item.record.clone()), Bytes::len) {
         let verify =
             || records.into_iter().filter_map(Record::from_bytes).map(Item::from).collect();
@@ -105,7 +105,7 @@ async fn put_records(client: &Client, items: Vec<&Leased>, lease: Lease) -> Resu
 }
 
 /// A lack of room is no error here, because it shows in the next count.
-async fn put(client: &Client, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
+async fn put(client: &BlockClient, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
     match client.with_min_copies(1).put(items, lease).await {
         Ok(_) | Err(Error::NoRoom { .. }) => Ok(()),
         Err(error) => Err(error),

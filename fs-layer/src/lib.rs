@@ -6,13 +6,13 @@
 //! ```
 //! # use std::sync::Arc;
 //! # use chordfs_blockstore::{MemoryDisk, Server, Settings, Store};
-//! # use chordfs_chord::{Config, Memory, Node, sim::Network};
+//! # use chordfs_chord::{Config, Memory, RingNode, sim::Network};
 //! use chordfs_fs_layer::{Files, PublishOptions, Root, Source};
 //! use futures::TryStreamExt;
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! # let node = Node::found(Network::new(1).add_member(), Config::default(), Memory::default());
+//! # let node = RingNode::found(Network::new(1).add_member(), Config::default(), Memory::default());
 //! # let store = Store::in_memory(MemoryDisk::default(), 64 << 20)?;
 //! # let server = Server::start(Arc::new(node), store, Settings::default());
 //! let files = Files::new(server.client().clone());
@@ -25,29 +25,18 @@
 //! # }
 //! ```
 
-mod attachments;
-mod batcher;
+mod address;
 mod block_cache;
-mod checksum;
-mod checksum_line;
-mod claims;
-mod confirm;
-mod draft;
-mod dry_run;
 mod error;
-mod folder;
 #[cfg(test)]
 mod forge;
+mod format;
 mod health;
-mod inventory;
+mod hints;
+mod index;
 mod leased;
 mod ledger;
-mod link;
 mod long_paths;
-mod manifest;
-mod name;
-mod node;
-mod paced;
 mod pack;
 mod parity;
 mod printable;
@@ -55,50 +44,54 @@ mod progress;
 mod publish;
 mod read;
 mod save;
-mod seal;
-mod search;
-mod target;
-mod walk;
-mod words;
 
 use std::sync::Arc;
 
-use chordfs_blockstore::{Block, BlockHash, Client};
+use chordfs_blockstore::{Block, BlockClient, BlockHash};
 use parking_lot::Mutex;
 
-use crate::{
-    block_cache::BlockCache,
-    parity::{Rebuilder, Recent},
-};
 pub use crate::{
-    checksum::Checksum,
+    address::{
+        link::{Link, Pointer},
+        name::{Label, Name},
+        target::{ParseError, Subject, Target},
+    },
     error::Error,
-    folder::Reached,
+    format::{
+        checksum::Checksum,
+        seal::{Key, Secret},
+        tree_node::{Entry, File, Folder, Root, Totals, TreeNode},
+    },
     health::Level,
-    inventory::{Health, Scope, Selection},
-    link::{Link, Pointer},
-    name::{Label, Name, Version},
-    node::{Entry, File, Folder, Node, Root, Totals},
-    paced::ReadAhead,
+    index::{
+        keywords::{Found, Listing, SearchKey},
+        versions::Version,
+        words::Words,
+    },
     pack::{
         Input, PackOptions, Packed, Skipped, Source, Unfollowed, hash, measure, unmatched_patterns,
     },
     parity::ParityHealth,
     printable::Printable,
     progress::Progress,
-    publish::{PublishOptions, Published, RecordSink},
+    publish::upload::{PublishOptions, Published, RecordSink},
+    read::{
+        folder::Reached,
+        inventory::{Health, Scope, Selection},
+        paced::ReadAhead,
+    },
     save::{Change, Changes, Losses, Reuse, SaveOptions, Saved, check_destination},
-    seal::{Key, Secret},
-    search::{Found, Listing, SearchKey},
-    target::{ParseError, Subject, Target},
-    words::Words,
+};
+use crate::{
+    block_cache::BlockCache,
+    parity::{Rebuilder, Recent},
 };
 // For the `chordfs` crate alone.
 #[doc(hidden)]
 pub use crate::{
-    draft::Draft,
     health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},
-    ledger::{Agenda, Edition, Ledger, Wanted},
+    ledger::{Agenda, LeaseSet, Ledger, Wanted},
+    publish::draft::Draft,
     save::{
         Comparison, Snapshot, displaced_paths, is_mount_point, prepare_replacement, remove_all,
         replace, set_aside,
@@ -111,7 +104,7 @@ pub use crate::{
 /// [opened](Self::open) last. To read several things at once, take a handle [for each](Self::for_one_reader).
 #[derive(Clone, Debug)]
 pub struct Files {
-    client: Client,
+    client: BlockClient,
     cache: Option<BlockCache>,
     /// The id of what is being read.
     within: Arc<Mutex<Option<BlockHash>>>,
@@ -123,7 +116,7 @@ pub struct Files {
 
 impl Files {
     /// The files that `client` reaches.
-    pub fn new(client: Client) -> Self {
+    pub fn new(client: BlockClient) -> Self {
         Self {
             client,
             cache: None,
@@ -147,7 +140,11 @@ impl Files {
     }
 
     /// The layer underneath.
-    pub fn client(&self) -> &Client {
+    pub fn client(&self) -> &BlockClient {
         &self.client
     }
 }
+
+/// The name under which [`TreeNode`] was first released.
+#[doc(no_inline)]
+pub use crate::TreeNode as Node;

@@ -1,41 +1,9 @@
-//! What chordfs needs of the operating system beyond POSIX, in one module for each system.
+//! What chordfs needs of the operating system beyond POSIX. Each folder has one module for each
+//! system. The macOS modules are type-checked, and have never been run.
 //!
-//! It serves the other chordfs crates alone, and may change in any release. Every function blocks.
-//!
-//! Syncing is not here, because the standard library's `sync_data` and `sync_all` use `F_FULLFSYNC`
-//! on macOS, where a plain `fsync` does not reach the disk.
+//! This crate serves only the other chordfs crates, and may change in any release. Every function blocks.
 
-#[cfg_attr(target_os = "linux", path = "linux.rs")]
-#[cfg_attr(target_os = "macos", path = "macos.rs")]
-mod system;
-
-pub use self::system::*;
-
-/// `wanted`, or fewer if that is over an eighth of the files that this process may have open. Whoever
-/// takes only such a share cannot starve the rest of the program.
-pub fn share_of_descriptors(wanted: usize) -> usize {
-    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-    limit
-        .and_then(|limit| usize::try_from(limit / 8).ok())
-        .map_or(wanted, |share| share.clamp(1, wanted))
-}
-
-/// Why an address of this machine should not be given out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ailment {
-    /// It still works, but is about to be withdrawn.
-    Deprecated,
-    /// Another machine may have it too, so it takes no traffic.
-    Unconfirmed,
-}
-
-/// Whether this process was started with `signal` ignored, as `nohup` and a shell's `&` do.
-#[allow(unsafe_code, reason = "no safe crate only reads a signal's action")]
-pub fn is_signal_ignored(signal: i32) -> bool {
-    let mut action = std::mem::MaybeUninit::<libc::sigaction>::zeroed();
-    // SAFETY: with no new action the call changes nothing, and all zeros are a valid `sigaction`.
-    unsafe {
-        libc::sigaction(signal, std::ptr::null(), action.as_mut_ptr()) == 0
-            && action.assume_init().sa_sigaction == libc::SIG_IGN
-    }
-}
+pub mod fs;
+pub mod ipc;
+pub mod net;
+pub mod process;

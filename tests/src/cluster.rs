@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use chordfs_chord::{
-    Config, Host, KeyRange, Memory, Node, PeerId, Position, RingId, Transport,
+    Config, Host, KeyRange, Memory, PeerId, Position, RingId, RingNode, Transport,
     sim::{Endpoint, Network, Snapshot},
 };
 use parking_lot::Mutex;
@@ -27,7 +27,7 @@ pub struct Cluster {
 
 struct State {
     rng: fastrand::Rng,
-    up: Vec<Arc<Node>>,
+    up: Vec<Arc<RingNode>>,
     /// The positions of the hosts that are up.
     positions: BTreeMap<RingId, PeerId>,
     joining: BTreeSet<PeerId>,
@@ -69,12 +69,12 @@ impl Cluster {
     }
 
     /// The hosts that are up.
-    pub fn nodes(&self) -> Vec<Arc<Node>> {
+    pub fn nodes(&self) -> Vec<Arc<RingNode>> {
         self.state.lock().up.clone()
     }
 
     /// One of the hosts that are up.
-    pub fn random_node(&self) -> Option<Arc<Node>> {
+    pub fn random_node(&self) -> Option<Arc<RingNode>> {
         let state = &mut *self.state.lock();
         state.rng.choice(&state.up).cloned()
     }
@@ -101,17 +101,17 @@ impl Cluster {
     }
 
     /// Adds a host through a random member, or as the founder if there is none.
-    pub async fn join(&self) -> Result<Arc<Node>> {
+    pub async fn join(&self) -> Result<Arc<RingNode>> {
         self.join_with(self.config.clone()).await
     }
 
     /// Like [`join`](Self::join), with settings of its own.
-    pub async fn join_with(&self, config: Config) -> Result<Arc<Node>> {
+    pub async fn join_with(&self, config: Config) -> Result<Arc<RingNode>> {
         self.enter(self.network.add_member(), config).await
     }
 
     /// Like [`join`](Self::join), on a machine that the caller has set up.
-    pub async fn join_on(&self, machine: Arc<Endpoint>) -> Result<Arc<Node>> {
+    pub async fn join_on(&self, machine: Arc<Endpoint>) -> Result<Arc<RingNode>> {
         self.enter(machine, self.config.clone()).await
     }
 
@@ -127,13 +127,15 @@ impl Cluster {
         if is_old { Format1::new(machine) } else { machine }
     }
 
-    async fn enter(&self, machine: Arc<Endpoint>, config: Config) -> Result<Arc<Node>> {
+    async fn enter(&self, machine: Arc<Endpoint>, config: Config) -> Result<Arc<RingNode>> {
         let (machine, config) = (self.program_on(machine), self.seeded(config));
         let peer = machine.local().id();
         self.state.lock().joining.insert(peer);
         let node = match self.entry_for(&*machine) {
-            Some(member) => Node::join(machine, config, Memory::default(), member.addrs()).await,
-            None => Ok(Node::found(machine, config, Memory::default())),
+            Some(member) => {
+                RingNode::join(machine, config, Memory::default(), member.addrs()).await
+            }
+            None => Ok(RingNode::found(machine, config, Memory::default())),
         };
         self.state.lock().joining.remove(&peer);
         let node = self.add(node?);
@@ -151,12 +153,12 @@ impl Cluster {
     }
 
     /// Starts a crashed host again, with no invite.
-    pub async fn restart(&self, peer: PeerId) -> Option<Arc<Node>> {
+    pub async fn restart(&self, peer: PeerId) -> Option<Arc<RingNode>> {
         let (host, memory) = self.state.lock().down.remove(&peer)?;
         let (machine, config) =
             (self.program_on(self.network.restart(&host)), self.seeded(self.config.clone()));
-        let resumed = Node::resume(machine.clone(), config.clone(), memory.clone()).await;
-        Some(self.add(resumed.unwrap_or_else(|_| Node::found(machine, config, memory))))
+        let resumed = RingNode::resume(machine.clone(), config.clone(), memory.clone()).await;
+        Some(self.add(resumed.unwrap_or_else(|_| RingNode::found(machine, config, memory))))
     }
 
     /// Has `peer` leave for good, telling its neighbours.
@@ -193,7 +195,11 @@ impl Cluster {
     }
 
     /// Like [`converge`](Self::converge), for a ring of only `nodes`.
-    pub async fn converge_among(&self, nodes: &[Arc<Node>], within: Duration) -> Result<Duration> {
+    pub async fn converge_among(
+        &self,
+        nodes: &[Arc<RingNode>],
+        within: Duration,
+    ) -> Result<Duration> {
         let start = Instant::now();
         loop {
             let (waited, verdict) = (start.elapsed(), self.check(nodes).await);
@@ -204,7 +210,7 @@ impl Cluster {
         }
     }
 
-    async fn check(&self, nodes: &[Arc<Node>]) -> Result<()> {
+    async fn check(&self, nodes: &[Arc<RingNode>]) -> Result<()> {
         let snapshot = Snapshot::of(nodes.iter().map(|node| &**node));
         snapshot.check_ideal(self.config.successor_hosts)?;
         for node in nodes.iter().take(32) {
@@ -220,7 +226,7 @@ impl Cluster {
         config
     }
 
-    fn add(&self, node: Node) -> Arc<Node> {
+    fn add(&self, node: RingNode) -> Arc<RingNode> {
         let node = Arc::new(node);
         let (peer, mut state) = (node.host().id(), self.state.lock());
         state
@@ -230,7 +236,7 @@ impl Cluster {
         node
     }
 
-    fn remove(&self, peer: PeerId) -> Option<Arc<Node>> {
+    fn remove(&self, peer: PeerId) -> Option<Arc<RingNode>> {
         let State { up, positions, .. } = &mut *self.state.lock();
         positions.retain(|_, holder| *holder != peer);
         Some(up.swap_remove(up.iter().position(|node| node.host().id() == peer)?))

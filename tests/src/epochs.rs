@@ -7,8 +7,8 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use chordfs_chord::{
-    CallError, Charter, Config, Identity, Membership, Message, Node, PeerId, Rejection, Service,
-    Transport,
+    CallError, Charter, Config, Identity, Membership, Message, PeerId, Rejection, RingNode,
+    Service, Transport,
     group::{Group, MemberId, Roster},
     sim::Conditions,
 };
@@ -52,7 +52,7 @@ pub fn run(seed: u64) -> Result<usize> {
 }
 
 impl Member {
-    fn run(&mut self, node: Arc<Node>) {
+    fn run(&mut self, node: Arc<RingNode>) {
         let group = self.group.clone();
         self.gossip.spawn(async move { match group.gossip(&node).await {} });
     }
@@ -124,7 +124,8 @@ impl Schedule {
             .members
             .iter()
             .partition(|member| self.expelled.contains(&member.group.member_id()));
-        let is_kept = |node: &Arc<Node>| kept.iter().any(|member| member.host == node.host().id());
+        let is_kept =
+            |node: &Arc<RingNode>| kept.iter().any(|member| member.host == node.host().id());
         let (ring, outcasts): (Vec<_>, Vec<_>) =
             self.cluster.nodes().into_iter().partition(is_kept);
         self.cluster.converge_among(&ring, HEAL_WITHIN).await?;

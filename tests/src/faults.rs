@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use chordfs_chord::{
-    Config, Node,
+    Config, RingNode,
     sim::{Conditions, Traffic},
 };
 use tokio::{task::JoinSet, time::sleep};
@@ -90,8 +90,8 @@ fn inject(
 
 /// Splits `nodes` into groups where nobody knows anybody of another group. That happens
 /// when every host that linked them is gone, and then no protocol could unite them.
-fn acquainted_groups(mut nodes: Vec<Arc<Node>>) -> Vec<Vec<Arc<Node>>> {
-    let known = |node: &Node| -> BTreeSet<_> {
+fn acquainted_groups(mut nodes: Vec<Arc<RingNode>>) -> Vec<Vec<Arc<RingNode>>> {
+    let known = |node: &RingNode| -> BTreeSet<_> {
         node.memory().hosts.iter().chain(&node.neighbours()).map(|host| host.id()).collect()
     };
     let mut groups = Vec::new();

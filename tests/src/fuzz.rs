@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::Result;
 use chordfs_blockstore::{
-    Block, BlockHash, Client, Item, Lease, Record, SERVICE, Settings, Store, Topic,
+    Block, BlockClient, BlockHash, Item, Lease, Record, SERVICE, Settings, Store, Topic,
 };
 use chordfs_chord::{
     Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Rejection, Ring,
@@ -25,7 +25,7 @@ use chordfs_chord::{
     sim::Network,
     word,
 };
-use chordfs_fs_layer::{Node, PublishOptions, Root, Scope, Source, Target};
+use chordfs_fs_layer::{PublishOptions, Root, Scope, Source, Target, TreeNode};
 use futures::{StreamExt, future::BoxFuture};
 use serde::{Serialize, Serializer, ser::SerializeTuple};
 use tempfile::TempDir;
@@ -124,14 +124,14 @@ pub fn manifest(input: &[u8]) {
         let mut nodes = vec![files.open(Root::plain(last.hash())).await?];
         for _ in 0..32 {
             match nodes.pop() {
-                Some(Node::File(file)) => drop(
+                Some(TreeNode::File(file)) => drop(
                     files
                         .read(&file, file.size() / 2..u64::MAX, 1)
                         .take(4)
                         .collect::<Vec<_>>()
                         .await,
                 ),
-                Some(Node::Folder(folder)) => {
+                Some(TreeNode::Folder(folder)) => {
                     let _ = files.child(&folder, b"a").await;
                     let entries: Vec<_> = files.entries(&folder).take(32).collect().await;
                     nodes.extend(entries.into_iter().flatten().map(|entry| entry.node));
@@ -260,7 +260,7 @@ pub fn wire(input: &[u8]) {
             let _ = caller.call(node.host(), service, message.clone(), PATIENCE).await;
         }
         let parrot: Arc<dyn Handler> = Arc::new(Parrot(message));
-        let client = Client::new(Ring::connect(caller, node.host().addrs()).await?, 3);
+        let client = BlockClient::new(Ring::connect(caller, node.host().addrs()).await?, 3);
         let block = Block::new("a".into());
         for service in [SERVICE, Service(0)] {
             node.ring().transport().serve(service, Arc::downgrade(&parrot));
@@ -304,7 +304,7 @@ pub fn roster(input: &[u8]) {
 
 /// As all that a stranger sends on one stream to a real endpoint: a hello, and then frames.
 pub fn frame(input: &[u8]) {
-    static HOST: LazyLock<(Runtime, TempDir, chordfs_chord::Node)> =
+    static HOST: LazyLock<(Runtime, TempDir, chordfs_chord::RingNode)> =
         LazyLock::new(|| listening_host().expect("a host"));
     let mut stream = UnixStream::connect(HOST.1.path().join("socket")).expect("it listens");
     stream.set_read_timeout(Some(PATIENCE)).expect("a socket");
@@ -317,7 +317,7 @@ pub fn frame(input: &[u8]) {
     assert!(!HAS_PANICKED.load(Ordering::Relaxed), "the host panicked");
 }
 
-fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::Node)> {
+fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::RingNode)> {
     const THREAD: &str = "fuzzed host";
     // The runtime would keep a task's panic to itself.
     let usual = panic::take_hook();
@@ -333,7 +333,7 @@ fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::Node)> {
         let mut options = Options::new(Identity::generate()?, Some(ring));
         options.shortcuts_in = Some(UnixListener::bind(folder.path().join("socket"))?);
         let endpoint = Endpoint::start(options).await?;
-        anyhow::Ok(chordfs_chord::Node::found(endpoint, Config::default(), Memory::default()))
+        anyhow::Ok(chordfs_chord::RingNode::found(endpoint, Config::default(), Memory::default()))
     })?;
     Ok((runtime, folder, node))
 }

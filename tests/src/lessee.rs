@@ -52,19 +52,19 @@ impl Lessee {
         &self.ledger
     }
 
-    /// Publishes `bytes` as an edition of `series`.
+    /// Publishes `bytes` as a lease set of `series`.
     pub async fn publish(&self, series: &str, bytes: Bytes, lease: Lease) -> Result<BlockHash> {
         let files = Files::new(self.files.client().on_behalf_of(self.ledger.lessee().await?));
         let draft = Draft::new(&files, lease, self.path());
         let publish = async {
             let mut stored =
                 draft.store(Source::Bytes(bytes).into(), &PublishOptions::default()).await?;
-            let edition = self.ledger.begin(series, stored.root.id).await?;
-            let files = Files::new(self.files.client().on_behalf_of(edition.lessee()));
-            edition.add_draft(&draft).await?;
+            let lease_set = self.ledger.begin(series, stored.root.id).await?;
+            let files = Files::new(self.files.client().on_behalf_of(lease_set.lessee()));
+            lease_set.add_draft(&draft).await?;
             draft.commit(&files, &mut stored).await?;
-            edition.file(lease, true).await?;
-            edition.settle(&files, lease).await?;
+            lease_set.file(lease, true).await?;
+            lease_set.settle(&files, lease).await?;
             anyhow::Ok(stored.root.id)
         };
         let id = publish.await.inspect(|id| self.want(series, *id, lease));
@@ -74,10 +74,13 @@ impl Lessee {
 
     /// Takes leases on what another has published.
     pub async fn mirror(&self, series: &str, id: BlockHash) -> Result<()> {
-        let edition = self.ledger.begin(series, id).await?;
-        ensure!(edition.add_tree(&self.files, Root::plain(id).into()).await?, "a manifest is lost");
-        edition.file(Lease::YEAR, true).await?;
-        edition.renew(&self.files, Lease::YEAR).await?;
+        let lease_set = self.ledger.begin(series, id).await?;
+        ensure!(
+            lease_set.add_tree(&self.files, Root::plain(id).into()).await?,
+            "a manifest is lost"
+        );
+        lease_set.file(Lease::YEAR, true).await?;
+        lease_set.renew(&self.files, Lease::YEAR).await?;
         self.want(series, id, Lease::YEAR);
         Ok(())
     }

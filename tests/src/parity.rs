@@ -3,7 +3,7 @@
 use std::{path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use chordfs_blockstore::{Client, Identity, Lease, Settings};
+use chordfs_blockstore::{BlockClient, Identity, Lease, Settings};
 use chordfs_chord::{PeerId, Ring, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, Name, PublishOptions, Root, SaveOptions, Scope, Source};
 use serde::Serialize;
@@ -71,7 +71,7 @@ async fn stranger_refused_by(ring: &Storage, gone: &[PeerId]) -> Result<Files> {
 
 async fn enter(ring: &Storage, machine: Arc<Endpoint>, gone: &[PeerId]) -> Result<Files> {
     let entry = ring.cluster.nodes().into_iter().find(|node| !gone.contains(&node.host().id()));
-    Ok(Files::new(Client::new(
+    Ok(Files::new(BlockClient::new(
         Ring::connect(machine, entry.context("a host")?.host().addrs()).await?,
         3,
     )))

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use chordfs_blockstore::{Activity, Client, ItemId, MemoryDisk, Server, Settings, Store};
-use chordfs_chord::{Config, Node, PeerId, Ring, Transport, sim::Endpoint};
+use chordfs_blockstore::{Activity, BlockClient, ItemId, MemoryDisk, Server, Settings, Store};
+use chordfs_chord::{Config, PeerId, Ring, RingNode, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
 
@@ -104,7 +104,7 @@ impl Storage {
     }
 
     /// A client on a machine of its own.
-    pub async fn client(&self, is_member: bool) -> Result<Client> {
+    pub async fn client(&self, is_member: bool) -> Result<BlockClient> {
         let network = &self.cluster.network;
         self.connect(if is_member { network.add_member() } else { network.add_stranger() }).await
     }
@@ -116,14 +116,14 @@ impl Storage {
     }
 
     /// One of the hosts that are up.
-    pub fn any_node(&self) -> Result<Arc<Node>> {
+    pub fn any_node(&self) -> Result<Arc<RingNode>> {
         self.cluster.random_node().context("no host is up")
     }
 
     /// A client on `machine`.
-    pub async fn connect(&self, machine: Arc<dyn Transport>) -> Result<Client> {
+    pub async fn connect(&self, machine: Arc<dyn Transport>) -> Result<BlockClient> {
         let entry = self.cluster.entry_for(&*machine).context("no host is up")?;
-        Ok(Client::new(Ring::connect(machine, entry.addrs()).await?, self.settings.replicas))
+        Ok(BlockClient::new(Ring::connect(machine, entry.addrs()).await?, self.settings.replicas))
     }
 
     /// The hosts that are up and have `item` on disk.
@@ -154,7 +154,7 @@ impl Storage {
         bytes.into()
     }
 
-    fn serve(&mut self, node: Arc<Node>) -> Result<PeerId> {
+    fn serve(&mut self, node: Arc<RingNode>) -> Result<PeerId> {
         let peer = node.host().id();
         let (disk, quota) = self.disks[&peer].clone();
         self.servers.insert(

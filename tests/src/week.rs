@@ -8,7 +8,7 @@ use std::{num::NonZeroU64, time::Duration};
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use chordfs_blockstore::{Client, SERVICE, Server, Settings};
+use chordfs_blockstore::{BlockClient, SERVICE, Server, Settings};
 use chordfs_chord::{PeerId, Ring, Transport, sim::Conditions};
 use chordfs_fs_layer::{Files, Root};
 use serde::Serialize;
@@ -217,7 +217,7 @@ impl Days {
         let beyond = self.ring.disks.keys().filter(|peer| side(peer) != side(&entry.host().id()));
         network.partition(&[recorder.local().id()], &beyond.copied().collect::<Vec<_>>());
         let ring = Ring::connect(recorder.clone(), entry.host().addrs()).await?;
-        Ok(Publisher { files: Files::new(Client::new(ring, REPLICAS as u8)), recorder })
+        Ok(Publisher { files: Files::new(BlockClient::new(ring, REPLICAS as u8)), recorder })
     }
 
     async fn publish(&mut self) -> Result<()> {

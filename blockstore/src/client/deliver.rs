@@ -7,7 +7,7 @@ use chordfs_chord::{CallError, Host, Message};
 use tokio::time::sleep;
 
 use super::{
-    Client,
+    BlockClient,
     place::{Placing, Source},
 };
 use crate::{
@@ -16,7 +16,7 @@ use crate::{
 };
 
 pub(super) struct Delivery<'a> {
-    pub client: &'a Client,
+    pub client: &'a BlockClient,
     pub host: &'a Host,
     pub placings: &'a [Placing],
     /// Whether this end undertakes to send what is lacking, so that no other holder does.

@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 use tracing::Instrument;
 
 use super::{
-    Client,
+    BlockClient,
     queue::{GetRequest, Miss, TICK},
 };
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
 const CACHE_TIMEOUT: Duration = Duration::from_secs(3);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 
-impl Client {
+impl BlockClient {
     /// Fetches and verifies `wants`, and returns them in order.
     ///
     /// # Errors

@@ -10,7 +10,7 @@ use chordfs_chord::{Host, PeerId};
 use futures::future::join_all;
 
 use super::{
-    Client,
+    BlockClient,
     deliver::Delivery,
     place::{Placed, Placing},
 };
@@ -31,7 +31,7 @@ struct Task<'a> {
     forwarded_bytes: usize,
 }
 
-impl Client {
+impl BlockClient {
     pub(super) fn is_worth_forwarding(&self, placings: &[Placing]) -> bool {
         self.replicas() > 1
             && placings.iter().map(|placing| placing.len).sum::<usize>() >= MIN_FORWARDED_LEN

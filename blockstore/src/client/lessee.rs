@@ -11,7 +11,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::Client;
+use super::BlockClient;
 use crate::{
     Batch, Error, ItemId, Lease,
     lease::{Leases, Origin, OwnedLease, Owner},
@@ -22,7 +22,7 @@ use crate::{
 /// A host that takes longer lets the upload's leases run out.
 const END_UPLOAD_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// In whose name a [`Client`] takes leases.
+/// In whose name a [`BlockClient`] takes leases.
 #[derive(Debug)]
 pub struct Lessee {
     key: Identity,
@@ -32,7 +32,7 @@ pub struct Lessee {
     hosts: Mutex<BTreeMap<PeerId, Host>>,
 }
 
-/// What came of a [`Client::release`].
+/// What came of a [`BlockClient::release`].
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Released {
@@ -51,7 +51,7 @@ impl Lessee {
     }
 }
 
-impl Client {
+impl BlockClient {
     /// A handle whose leases are those of `lessee`. Without one they are nobody's, and cannot be ended.
     #[must_use]
     pub fn on_behalf_of(&self, lessee: Lessee) -> Self {

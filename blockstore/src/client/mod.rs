@@ -43,7 +43,7 @@ use crate::{
 ///
 /// Each call goes on as far as the hosts allow, so several at once keep a fast path full.
 #[derive(Clone)]
-pub struct Client {
+pub struct BlockClient {
     shared: Arc<Shared>,
     min_copies: Option<u8>,
     is_urgent: bool,
@@ -61,16 +61,16 @@ struct Shared {
     uplink: Uplink,
 }
 
-impl fmt::Debug for Client {
+impl fmt::Debug for BlockClient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Client")
+        f.debug_struct("BlockClient")
             .field("ring", &self.ring())
             .field("replicas", &self.replicas())
             .finish_non_exhaustive()
     }
 }
 
-impl Client {
+impl BlockClient {
     /// The most copies that a ring keeps of each item.
     pub const MAX_REPLICAS: u8 = 8;
 

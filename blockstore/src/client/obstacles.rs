@@ -11,7 +11,7 @@ const MAX_HOSTS: usize = 1024;
 /// A host that the ring lists and this end cannot reach would otherwise hold up every batch.
 const MAX_FAILED_INSISTINGS: u8 = 2;
 
-/// The hosts that have turned a [`Client`](crate::Client)'s items away.
+/// The hosts that have turned a [`BlockClient`](crate::BlockClient)'s items away.
 #[derive(Clone, Debug, Default)]
 pub struct Obstacles {
     full: BTreeMap<PeerId, Host>,

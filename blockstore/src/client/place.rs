@@ -11,7 +11,7 @@ use chordfs_chord::{CallError, Host, PeerId};
 use futures::future::join_all;
 
 use super::{
-    Client,
+    BlockClient,
     deliver::{Assignment, Delivery, Outcome},
 };
 use crate::{
@@ -134,7 +134,7 @@ impl Outlook {
 }
 
 pub(crate) async fn place(
-    client: &Client,
+    client: &BlockClient,
     placings: &[Placing],
     terms: Terms<'_>,
     source: Source<'_>,
@@ -206,7 +206,7 @@ pub(crate) async fn place(
 
 /// A host that has just failed is not waited for again while other hosts could serve instead.
 fn is_passed_over(
-    client: &Client,
+    client: &BlockClient,
     host: &Host,
     placings: &[Placing],
     assignments: &[Assignment],

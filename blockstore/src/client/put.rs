@@ -9,7 +9,7 @@ use chordfs_chord::{CallError, Host, PeerId};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{
-    Client,
+    BlockClient,
     place::{self, Outlook, Placed, Placing, Source, Terms},
 };
 use crate::{
@@ -21,7 +21,7 @@ use crate::{
 /// How many batches of a census are on their way at once.
 const COUNTS_AT_ONCE: usize = 8;
 
-/// What came of a [`Client::put`].
+/// What came of a [`BlockClient::put`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stored {
@@ -33,7 +33,7 @@ pub struct Stored {
     pub crowded_out: Vec<usize>,
 }
 
-/// What a [`Client::census`] found of one item.
+/// What a [`BlockClient::census`] found of one item.
 #[derive(Clone, Copy, Debug)]
 #[doc(hidden)]
 pub struct Count {
@@ -45,7 +45,7 @@ pub struct Count {
     pub lease_left: Option<Lease>,
 }
 
-impl Client {
+impl BlockClient {
     /// Stores `items` on their holders, sending only what those lack, and renews the rest.
     ///
     /// It succeeds with fewer than k copies if the ring has no more hosts that answer, and fails
@@ -148,12 +148,12 @@ impl Client {
     }
 
     /// A number that changes whenever `host` may have lost an item. A host of format 1 or 2 gives its
-    /// epoch instead, which also changes for harmless reasons.
+    /// revision instead, which also changes for harmless reasons.
     #[doc(hidden)]
     pub async fn losses_of(&self, host: &Host) -> Result<u64, CallError> {
         let reply = self.call(host, &Request::Summarize { spans: Vec::new() }).await?;
         let summary = Summary::decode(&reply).ok_or(CallError::BadReply)?;
-        Ok(summary.losses.unwrap_or(summary.epoch))
+        Ok(summary.losses.unwrap_or(summary.revision))
     }
 
     /// Renews `blocks`, and returns their fewest copies if [`put`](Self::put) would succeed with

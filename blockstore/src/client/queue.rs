@@ -9,7 +9,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chordfs_chord::{CallError, Host, PeerId};
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{Client, downlink::Downlink, fetch_window::FetchWindow};
+use super::{BlockClient, downlink::Downlink, fetch_window::FetchWindow};
 use crate::{Batch, Block, BlockHash, Error, Want, wire::Answer};
 
 /// How often waiting blocks are checked for being late.
@@ -111,7 +111,7 @@ impl Queue {
     }
 
     /// Hands waiting and late jobs to hosts that have room.
-    pub fn assign(&mut self, client: &Client) -> Vec<GetRequest> {
+    pub fn assign(&mut self, client: &BlockClient) -> Vec<GetRequest> {
         let (now, replicas) = (Instant::now(), usize::from(client.replicas()));
         let salt = usize::from(client.ring().transport().local().id().public_key()[0]);
         self.last_dispatch = Some(now);
@@ -198,7 +198,7 @@ impl Queue {
     }
 
     /// Those whose requests are likely to time out. A block must not wait for room in their windows.
-    fn stalled_hosts(&self, client: &Client) -> Vec<PeerId> {
+    fn stalled_hosts(&self, client: &BlockClient) -> Vec<PeerId> {
         let is_silent = |peer| client.ring().transport().silent_for(peer) > Some(STALLED_AFTER);
         let waiting =
             self.windows.iter().filter(|(_, window)| window.waiting_for() > STALLED_AFTER);

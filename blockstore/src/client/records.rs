@@ -7,7 +7,7 @@ use chordfs_chord::{CallError, Host, RingId};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Client;
+use super::BlockClient;
 use crate::{Error, Lease, Record, Topic, offload, wire::Request};
 
 /// How long the other holders are waited for once one has answered with records.
@@ -35,7 +35,7 @@ pub struct Records {
     pub is_full: bool,
 }
 
-impl Client {
+impl BlockClient {
     /// Reads the records under `topic`.
     pub async fn records(&self, topic: Topic) -> Result<Records, Error> {
         self.retrying(|| self.records_at(topic.position()), |_| None).await

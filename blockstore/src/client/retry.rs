@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::Client;
+use super::BlockClient;
 use crate::Error;
 
 /// Is asked about each call that may have failed for lack of a network.
@@ -16,7 +16,7 @@ pub trait RetryPolicy: Send + Sync {
     fn should_retry(&self, started: Instant, met_silence: bool) -> BoxFuture<'_, bool>;
 }
 
-impl Client {
+impl BlockClient {
     /// A handle whose calls are repeated for as long as `policy` says.
     #[must_use]
     #[doc(hidden)]

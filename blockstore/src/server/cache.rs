@@ -12,7 +12,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::Instant};
 
-use crate::{Block, BlockHash, Client};
+use crate::{Block, BlockClient, BlockHash};
 
 /// A block is popular once it has been asked for this often, with no long pause between.
 const POPULAR_AFTER: u32 = 8;
@@ -61,7 +61,7 @@ impl Cache {
         self.capacity > 0 && earlier >= POPULAR_AFTER
     }
 
-    pub async fn get_or_fetch(&self, hash: BlockHash, client: &Client) -> Option<Block> {
+    pub async fn get_or_fetch(&self, hash: BlockHash, client: &BlockClient) -> Option<Block> {
         if let Some(block) = self.blocks.lock().by_hash.get(&hash) {
             return Some(block.clone());
         }

@@ -32,7 +32,7 @@ impl Drop for Leaving<'_> {
         if let Some(server) = self.0 {
             server.is_leaving.store(false, Ordering::Relaxed);
             // What it refused meanwhile must be offered again.
-            server.store.change_epoch();
+            server.store.change_revision();
         }
     }
 }

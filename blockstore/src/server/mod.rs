@@ -23,7 +23,7 @@ use std::{
     time::Duration,
 };
 
-use chordfs_chord::{Node, PeerId};
+use chordfs_chord::{PeerId, RingNode};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, Semaphore},
@@ -39,7 +39,7 @@ pub use self::{
     scrub::Scrubbed,
     space::{Freed, Unowned},
 };
-use crate::{Client, Record, SERVICE, Store, replicator::Replicator, span::Span};
+use crate::{BlockClient, Record, SERVICE, Store, replicator::Replicator, span::Span};
 
 /// How a host keeps its share. The defaults suit real rings.
 #[derive(Clone, Debug)]
@@ -92,7 +92,7 @@ pub struct Activity {
     pub damaged_items: u64,
 }
 
-/// Serves a [`Store`] to the ring of a [`Node`]. Dropping it stops it as a crash would.
+/// Serves a [`Store`] to the ring of a [`RingNode`]. Dropping it stops it as a crash would.
 pub struct Server {
     state: Arc<ServerState>,
     _upkeep: JoinSet<()>,
@@ -100,9 +100,9 @@ pub struct Server {
 
 /// The state that a server's tasks and its request handler share.
 struct ServerState {
-    node: Arc<Node>,
+    node: Arc<RingNode>,
     store: Store,
-    client: Client,
+    client: BlockClient,
     settings: Settings,
     /// Asks for a round of repair soon.
     repair_wanted: Notify,
@@ -135,9 +135,13 @@ impl fmt::Debug for Server {
 
 impl Server {
     /// Starts serving `store` at `node`, with repair and scrubbing in the background.
-    pub fn start(node: Arc<Node>, store: Store, settings: Settings) -> Self {
+    pub fn start(node: Arc<RingNode>, store: Store, settings: Settings) -> Self {
         let state = Arc::new(ServerState {
-            client: Client::beside(Some(store.clone()), node.ring().clone(), settings.replicas),
+            client: BlockClient::beside(
+                Some(store.clone()),
+                node.ring().clone(),
+                settings.replicas,
+            ),
             cache: Cache::new(settings.cache_bytes),
             reclaimer: Reclaimer::new(store.clone()),
             node,
@@ -168,7 +172,7 @@ impl Server {
     }
 
     /// A client that reads this host's store before it asks others.
-    pub fn client(&self) -> &Client {
+    pub fn client(&self) -> &BlockClient {
         &self.state.client
     }
 

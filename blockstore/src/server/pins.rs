@@ -7,14 +7,14 @@ use std::{fmt, sync::Arc};
 
 use super::{Server, ServerState};
 use crate::{
-    BlockHash, Client, Error, Item, Lease, Lessee, StoreError, Want, item::Key, wire::Holding,
+    BlockClient, BlockHash, Error, Item, Lease, Lessee, StoreError, Want, item::Key, wire::Holding,
 };
 
 /// One round of saying what this host keeps. Pins are not counted: a round names
 /// everything that is still wanted, and when it is finished the other pins lapse.
 pub struct Pins {
     state: Arc<ServerState>,
-    client: Client,
+    client: BlockClient,
     round: u32,
 }
 

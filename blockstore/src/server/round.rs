@@ -67,7 +67,7 @@ struct Settled {
 /// The state of one host, as far as the outcome of an arc depends on it.
 #[derive(Clone, Copy, PartialEq)]
 enum HostState {
-    Live { epoch: u64, is_intermittent: bool },
+    Live { revision: u64, is_intermittent: bool },
     Awaited { is_answering: bool, most_presumed: u8 },
 }
 
@@ -265,7 +265,7 @@ impl<'a> Round<'a> {
 
     async fn settle(&mut self, span: Span, mut plan: Plan) -> Result<ArcOutcome, Halt> {
         let store = &self.server.store;
-        let mine = (store.run(move |store| store.digests(&[span])).await?[0], store.epoch());
+        let mine = (store.run(move |store| store.digests(&[span])).await?[0], store.revision());
         let before = self.findings.settled.get(&span).filter(|before| before.mine == mine);
         if let Some((outcome, hosts)) = before.map(|before| (before.outcome, before.hosts.clone()))
             && self.host_states(&plan, outcome.depth).await? == hosts
@@ -394,8 +394,10 @@ impl<'a> Round<'a> {
                     continue;
                 }
             };
-            let state =
-                HostState::Live { epoch: summary.epoch, is_intermittent: summary.is_intermittent };
+            let state = HostState::Live {
+                revision: summary.revision,
+                is_intermittent: summary.is_intermittent,
+            };
             self.host_states.entry(host.id()).or_insert(state);
             summaries.push(summary);
         }

@@ -92,7 +92,7 @@ impl ServerState {
         loop {
             // Trouble in the store cuts the pause short.
             let _ = timeout(pause, self.store.trouble()).await;
-            let epoch = self.store.epoch();
+            let revision = self.store.revision();
             if let Err(error) = self.store.run(|store| store.look_for_segments(false)).await {
                 tracing::warn!(?error, "cannot list the segments");
             }
@@ -100,7 +100,7 @@ impl ServerState {
                 tracing::debug!(?error, "the index cannot be opened again yet");
                 sleep(REOPEN_EVERY).await;
             }
-            if self.store.epoch() != epoch {
+            if self.store.revision() != revision {
                 self.request_repair();
             }
             self.replace_damaged().await;

@@ -73,14 +73,14 @@ impl ServerState {
             Request::Summarize { spans } => {
                 let summarize = self.store.run(move |store| {
                     store.notice_room();
-                    let (epoch, digests) = (store.epoch(), store.digests(&spans)?);
+                    let (revision, digests) = (store.revision(), store.digests(&spans)?);
                     Ok(Summary {
                         fingerprints: digests.iter().map(|digest| digest.items).collect(),
                         lease_sums: digests.iter().map(|digest| digest.leases).collect(),
                         is_intermittent: store.is_intermittent(),
                         losses: spans.is_empty().then(|| store.losses()),
                         unix_seconds: unix_seconds(),
-                        epoch,
+                        revision,
                     })
                 });
                 summarize.await.map_err(unavailable)?.encode()

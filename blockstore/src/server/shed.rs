@@ -90,7 +90,7 @@ impl ServerState {
         self.store.run(move |store| store.drop_items(&safe, false)).await?;
         *self.shedding.lock() = None;
         // Whoever was denied an item that has stayed must ask again.
-        self.store.change_epoch();
+        self.store.change_revision();
         Ok(())
     }
 }

@@ -160,7 +160,7 @@ impl Disk for Folder {
             .truncate(!is_held)
             .open(self.path.join("ballast"))?;
         if is_held && file.metadata()?.len() < BALLAST_LEN {
-            chordfs_platform::reserve(&file, BALLAST_LEN)?;
+            chordfs_platform::fs::reserve(&file, BALLAST_LEN)?;
         }
         Ok(())
     }

@@ -95,7 +95,7 @@ impl Store {
             self.0.renewals.fetch_add(1, Ordering::Relaxed);
             if !was_leased {
                 // Repair has passed it over while it was expired, and must look again.
-                self.change_epoch();
+                self.change_revision();
             }
         }
         entry
@@ -196,6 +196,6 @@ impl Store {
     fn note_releases(&self) {
         self.0.releases.fetch_add(1, Ordering::Relaxed);
         // A host that was refused for lack of room should ask again.
-        self.change_epoch();
+        self.change_revision();
     }
 }

@@ -80,7 +80,7 @@ struct Inner {
     releases: AtomicU64,
     /// The room that the smallest refused item needs, or `u64::MAX`.
     least_refused: AtomicU64,
-    epoch: AtomicU64,
+    revision: AtomicU64,
     /// Starts at a random value, since a restart may have lost items too.
     losses: AtomicU64,
     may_have_lost: bool,
@@ -154,7 +154,7 @@ impl Store {
             releases: AtomicU64::new(0),
             least_refused: AtomicU64::new(u64::MAX),
             // The top bit keeps its length on the wire the same, so that simulations repeat.
-            epoch: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
+            revision: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
             losses: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
             may_have_lost: recovered.may_have_lost,
             clock: recovered.clock,
@@ -255,12 +255,12 @@ impl Store {
     }
 
     /// Changes whenever what repair found here may no longer hold, as when an item goes.
-    pub(crate) fn epoch(&self) -> u64 {
-        self.0.epoch.load(Ordering::Relaxed)
+    pub(crate) fn revision(&self) -> u64 {
+        self.0.revision.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn change_epoch(&self) {
-        self.0.epoch.fetch_add(1, Ordering::Relaxed);
+    pub(crate) fn change_revision(&self) {
+        self.0.revision.fetch_add(1, Ordering::Relaxed);
     }
 
     /// Changes whenever an item may have gone other than by the store's own choice.
@@ -270,7 +270,7 @@ impl Store {
 
     fn note_loss(&self) {
         self.0.losses.fetch_add(1, Ordering::Relaxed);
-        self.change_epoch();
+        self.change_revision();
     }
 
     /// Whether it came up new or damaged.

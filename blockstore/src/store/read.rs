@@ -211,7 +211,7 @@ impl Store {
         if let Some(file) = readers.get(&segment) {
             return Ok(file.clone());
         }
-        if readers.len() >= chordfs_platform::share_of_descriptors(MAX_OPEN_SEGMENTS) {
+        if readers.len() >= chordfs_platform::process::share_of_descriptors(MAX_OPEN_SEGMENTS) {
             readers.pop_first();
         }
         let file = self.0.disk.open_segment(segment)?;

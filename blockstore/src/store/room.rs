@@ -45,13 +45,13 @@ impl Store {
         items.iter().map(|(key, len)| self.take_room(&mut room, key, *len)).collect()
     }
 
-    /// Changes the epoch if something that was refused would fit now, so that its holders offer
+    /// Changes the revision if something that was refused would fit now, so that its holders offer
     /// it again. Nothing else tells them when other programs have freed the disk.
     pub(crate) fn notice_room(&self) {
         let refused = self.0.least_refused.load(Ordering::Relaxed);
         if refused < u64::MAX && self.room(&self.0.log.lock()).bytes() >= refused {
             self.0.least_refused.store(u64::MAX, Ordering::Relaxed);
-            self.change_epoch();
+            self.change_revision();
         }
     }
 

@@ -114,7 +114,7 @@ impl Store {
                 })
             })
         })?;
-        self.0.epoch.fetch_add(dropped, Ordering::Relaxed);
+        self.0.revision.fetch_add(dropped, Ordering::Relaxed);
         Ok(dropped)
     }
 
@@ -131,7 +131,7 @@ impl Store {
                 let is_current = |entry: &Entry| entry.key.version() >= key.version();
                 index.plan(edit, key, |entry| entry.filter(is_current))?;
             }
-            self.0.epoch.fetch_add((!edit.is_empty()).into(), Ordering::Relaxed);
+            self.0.revision.fetch_add((!edit.is_empty()).into(), Ordering::Relaxed);
             Ok(())
         })
     }

@@ -8,7 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    member::MemberId,
+    MemberId,
     statement::{Act, Epoch, Id, Statement},
 };
 use crate::PeerId;

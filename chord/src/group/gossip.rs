@@ -6,7 +6,7 @@ use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Group, Roster};
-use crate::{CallError, Host, Node, PeerId, Rejection, Transport};
+use crate::{CallError, Host, PeerId, Rejection, RingNode, Transport};
 
 /// How soon a new neighbour is noticed, and a failed sync tried again.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ impl Group {
 
     /// Passes every change of the roster on to the hosts next to `node`, to which it is connected
     /// anyway, and has it forget the hosts of expelled members.
-    pub async fn gossip(&self, node: &Node) -> Infallible {
+    pub async fn gossip(&self, node: &RingNode) -> Infallible {
         let transport = &**node.ring().transport();
         let mut changes = self.subscribe();
         // The roster that each has been offered, and whether it is of format 1.

@@ -6,14 +6,17 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Group, MemberId, Roster,
-    member::Signature,
+    Group, Roster,
+    credential::Signature,
     statement::Content,
     sync::{Request, ask_for},
 };
 use crate::{
     Addr, CallError, Error, Invite, Membership, Rejection, RingTag, Transport,
-    word::{self, WordError},
+    types::{
+        member_id::MemberId,
+        word::{self, WordError},
+    },
 };
 
 const KIND: &str = "invite";

@@ -8,9 +8,9 @@
 //! that the other expelled, and those two together would hold both.
 
 mod authority;
+mod credential;
 mod gossip;
 mod invitation;
-mod member;
 mod roster;
 mod statement;
 mod sync;
@@ -22,17 +22,18 @@ use std::{collections::BTreeSet, fmt, sync::Arc};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub(crate) use self::member::{Credential, Standing};
+pub(crate) use self::credential::{Credential, Standing};
 use self::{
     authority::MAX_DECREES,
     statement::{Act, Content, Epoch, Profile, Statement},
 };
 pub use self::{
     invitation::{Invitation, RedeemError, Redeemed, Voucher, VoucherRefusal},
-    member::{MemberId, ParseMemberIdError},
     roster::{Enrolled, Roster, SavedRoster},
 };
-use crate::{Identity, Membership, PeerId, membership::Side};
+use crate::{Identity, Membership, PeerId, types::membership::Side};
+
+pub use crate::types::member_id::{MemberId, ParseMemberIdError};
 
 /// One process's part in its ring's membership: a member's key, and the roster as it stands.
 ///

@@ -8,8 +8,9 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
+    MemberId,
     authority::Authority,
-    member::{MemberId, Standing, digest},
+    credential::{Standing, digest},
     statement::{Content, Id, MAX_LABEL_LEN, Profile, Statement},
 };
 use crate::{Membership, PeerId};

@@ -5,7 +5,10 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::member::{MemberId, Signature, digest};
+use super::{
+    MemberId,
+    credential::{Signature, digest},
+};
 use crate::{Identity, Membership, PeerId, transport::encode};
 
 /// The longest statement. It holds an epoch that lists the most members and the most decrees.

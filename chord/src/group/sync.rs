@@ -12,14 +12,14 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
 
 use super::{
-    Credential, Group, MemberId, Roster,
+    Credential, Group, Roster,
+    credential::digest,
     invitation::Ticket,
-    member::digest,
     statement::{Id, MAX_LEN, Statement},
 };
 use crate::{
     CallError, Caller, Config, Handler, Host, Message, Rejection, Service, Transport,
-    membership::Side,
+    types::{member_id::MemberId, membership::Side},
 };
 
 /// With a statement of the greatest length, a request stays within what a stranger may send.

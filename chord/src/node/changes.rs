@@ -8,8 +8,8 @@ use std::{
 
 use futures::Stream;
 
-use super::Member;
-use crate::{Host, KeyRange, RingId, host::distinct_hosts};
+use super::RingState;
+use crate::{Host, KeyRange, RingId, types::host::distinct_hosts};
 
 /// A change in what a host is responsible for.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,12 +28,12 @@ pub enum Change {
     },
 }
 
-/// The changes in one node's responsibilities, from [`Node::changes`](crate::Node::changes).
+/// The changes in one node's responsibilities, from [`RingNode::changes`](crate::RingNode::changes).
 ///
 /// It reports the difference since it was last read, so a slow reader misses nothing that
 /// still holds and nothing queues up.
 pub struct Changes {
-    member: Arc<Member>,
+    state: Arc<RingState>,
     reported: BTreeMap<RingId, Reported>,
     pending: VecDeque<Change>,
 }
@@ -51,15 +51,15 @@ impl fmt::Debug for Changes {
 }
 
 impl Changes {
-    pub(super) fn new(member: Arc<Member>) -> Self {
-        Self { member, reported: BTreeMap::new(), pending: VecDeque::new() }
+    pub(super) fn new(state: Arc<RingState>) -> Self {
+        Self { state, reported: BTreeMap::new(), pending: VecDeque::new() }
     }
 
     /// Waits for the next change. `None` once the node has stopped. Cancelling it loses nothing.
     pub async fn next(&mut self) -> Option<Change> {
-        let member = self.member.clone();
+        let state = self.state.clone();
         loop {
-            let changed = member.changed.notified();
+            let changed = state.changed.notified();
             if self.pending.is_empty() {
                 self.compare()?;
             }
@@ -73,12 +73,12 @@ impl Changes {
     /// The same changes as a [`Stream`].
     ///
     /// ```
-    /// use chordfs_chord::{Config, Memory, Node, sim::Network};
+    /// use chordfs_chord::{Config, Memory, RingNode, sim::Network};
     /// use futures::StreamExt;
     ///
     /// # #[tokio::main(flavor = "current_thread")]
     /// # async fn main() {
-    /// let node = Node::found(Network::new(1).add_member(), Config::default(), Memory::default());
+    /// let node = RingNode::found(Network::new(1).add_member(), Config::default(), Memory::default());
     /// let mut changes = std::pin::pin!(node.changes().into_stream());
     /// assert!(changes.next().await.is_some());
     /// # }
@@ -90,7 +90,7 @@ impl Changes {
     }
 
     fn compare(&mut self) -> Option<()> {
-        let table = self.member.table();
+        let table = self.state.table();
         table.vnodes().first()?;
         let mut gained = Vec::new();
         for vnode in table.vnodes() {

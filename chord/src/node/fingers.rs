@@ -4,10 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::{Instant, sleep};
 
-use super::Member;
+use super::RingState;
 use crate::{KeyRange, Lookup, Position, RingId};
 
-impl Member {
+impl RingState {
     /// Each round replaces the fingers that are missing or have failed, and refreshes one more.
     pub(super) async fn fix_fingers_loop(self: Arc<Self>) {
         let first_turn = self.rng.lock().usize(..1 << 16);
@@ -77,7 +77,7 @@ impl Member {
     }
 
     async fn round_trip(&self, position: &Position) -> Option<Duration> {
-        let known = self.ring.0.health.lock().round_trip(position.peer());
+        let known = self.ring.0.peer_stats.lock().round_trip(position.peer());
         if known.is_some() || self.ring.is_suspect(position.peer()) {
             return known.filter(|_| !self.ring.is_suspect(position.peer()));
         }
@@ -85,7 +85,7 @@ impl Member {
         self.ring.is_alive(position).await.then_some(())?;
         let started = Instant::now();
         self.ring.is_alive(position).await.then_some(())?;
-        self.ring.0.health.lock().measured(position.peer(), started.elapsed());
+        self.ring.0.peer_stats.lock().measured(position.peer(), started.elapsed());
         Some(started.elapsed())
     }
 }

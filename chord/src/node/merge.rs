@@ -10,8 +10,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::future::join_all;
 use tokio::time::sleep;
 
-use super::Member;
-use crate::{Host, PeerId, PositionIndex, search::Search};
+use super::RingState;
+use crate::{Host, PeerId, PositionIndex, routing::traversal::Traversal};
 
 const SAMPLE_SIZE: usize = 64;
 /// Probes start at this fraction of [`Config::probe_every`](crate::Config) and slow down
@@ -80,7 +80,7 @@ fn is_among(hosts: &[Host], host: &Host) -> bool {
     hosts.binary_search_by_key(&host.id(), Host::id).is_ok()
 }
 
-impl Member {
+impl RingState {
     pub(super) async fn merge_loop(self: Arc<Self>) {
         let longest = self.config().probe_every;
         let mut pause = (longest / FIRST_PROBE_DIVISOR).max(Duration::from_millis(1));
@@ -115,13 +115,13 @@ impl Member {
     /// Returns whether it was, or `None` if there was no answer.
     async fn splice(&self, index: PositionIndex, via: &Host) -> Option<bool> {
         let me = self.position(index);
-        let (owner, _) = self.ring.resolve(&mut Search::new(me.id()), Some(via)).await.ok()?;
+        let (owner, _) = self.ring.resolve(&mut Traversal::new(me.id()), Some(via)).await.ok()?;
         if owner.position.id() == me.id() {
             return Some(false);
         }
         self.table().vnode(index)?.hint = Some(owner.position.clone());
         self.wake(index);
         let verdict = self.notify(&me, &owner.position).await?;
-        Some(verdict == crate::wire::Rectified::Adopted)
+        Some(verdict == crate::routing::wire::Rectified::Adopted)
     }
 }

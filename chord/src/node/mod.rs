@@ -1,15 +1,15 @@
 //! A member of the ring: founding, joining and leaving. Its upkeep is in the submodules.
 
 mod changes;
+mod dormancy;
 mod fingers;
-mod format_1;
-mod member;
 mod merge;
 mod placement;
 #[cfg(test)]
 mod scenarios;
 mod serve;
 mod stabilize;
+mod state;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -19,12 +19,14 @@ use tokio::{task::JoinSet, time::timeout};
 use tracing::{Instrument, debug_span};
 
 pub use self::changes::{Change, Changes};
-use self::member::Member;
+use self::state::RingState;
 use crate::{
     Addr, Config, Error, Host, KeyRange, Lookup, PeerId, Position, PositionIndex, Ring, Transport,
-    host::distinct_hosts,
-    table::{Table, VirtualNode},
-    wire::{Rectified, Request},
+    routing::{
+        table::{Table, VirtualNode},
+        wire::{Rectified, Request},
+    },
+    types::host::distinct_hosts,
 };
 
 /// How long a restarting host looks for its ring before it serves alone.
@@ -40,22 +42,22 @@ pub struct Memory {
 }
 
 /// A running member of a ring. Dropping it stops it as a crash would.
-pub struct Node {
-    member: Arc<Member>,
+pub struct RingNode {
+    state: Arc<RingState>,
     upkeep: Mutex<JoinSet<()>>,
 }
 
-impl fmt::Debug for Node {
+impl fmt::Debug for RingNode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Node").field("host", &self.host()).finish_non_exhaustive()
+        f.debug_struct("RingNode").field("host", &self.host()).finish_non_exhaustive()
     }
 }
 
-impl Node {
+impl RingNode {
     /// Starts a ring of this host alone. If `memory` names other hosts, it keeps looking
     /// for them and merges with their ring when it finds it.
     pub fn found(transport: Arc<dyn Transport>, config: Config, memory: Memory) -> Self {
-        Self::start(Member::found(Ring::new(transport, config), memory))
+        Self::start(RingState::found(Ring::new(transport, config), memory))
     }
 
     /// Joins the ring of whichever of `addrs` answers first. When it returns, lookups of
@@ -92,45 +94,44 @@ impl Node {
         {
             return settled;
         }
-        Ok(Self::start(Member::found(ring, memory)))
+        Ok(Self::start(RingState::found(ring, memory)))
     }
 
     async fn take_positions(ring: Ring, memory: Memory) -> Result<Self, Error> {
-        let member = Member::join(ring, memory).await?;
-        let settle = || join_all(member.wakers.keys().map(|index| member.settle(*index)));
+        let state = RingState::join(ring, memory).await?;
+        let settle = || join_all(state.wakers.keys().map(|index| state.settle(*index)));
         let mut verdicts = settle().await;
         // A successor that waits for this host's old address and then for its new one answers too late.
-        if verdicts.contains(&None) && !member.is_adopted(&verdicts) {
+        if verdicts.contains(&None) && !state.is_adopted(&verdicts) {
             verdicts = settle().await;
         }
-        if verdicts.contains(&Some(Rectified::Undialable)) && !member.is_adopted(&verdicts) {
-            member.vacate();
+        if verdicts.contains(&Some(Rectified::Undialable)) && !state.is_adopted(&verdicts) {
+            state.vacate();
             return Err(Error::Undialable);
         }
-        Ok(Self::start(member))
+        Ok(Self::start(state))
     }
 
-    fn start(member: Arc<Member>) -> Self {
-        let neighbours = member.neighbours().len();
-        tracing::debug!(positions = member.wakers.len(), neighbours, "took positions in the ring");
+    fn start(state: Arc<RingState>) -> Self {
+        let neighbours = state.neighbours().len();
+        tracing::debug!(positions = state.wakers.len(), neighbours, "took positions in the ring");
         let mut upkeep = JoinSet::new();
-        for index in member.wakers.keys() {
-            upkeep
-                .spawn(member.clone().stabilize_loop(*index).instrument(debug_span!("stabilize")));
+        for index in state.wakers.keys() {
+            upkeep.spawn(state.clone().stabilize_loop(*index).instrument(debug_span!("stabilize")));
         }
-        upkeep.spawn(member.clone().fix_fingers_loop().instrument(debug_span!("fix_fingers")));
-        upkeep.spawn(member.clone().merge_loop().instrument(debug_span!("merge")));
-        Self { member, upkeep: Mutex::new(upkeep) }
+        upkeep.spawn(state.clone().fix_fingers_loop().instrument(debug_span!("fix_fingers")));
+        upkeep.spawn(state.clone().merge_loop().instrument(debug_span!("merge")));
+        Self { state, upkeep: Mutex::new(upkeep) }
     }
 
     /// This host, as others dial it.
     pub fn host(&self) -> &Host {
-        self.member.host()
+        self.state.host()
     }
 
     /// A handle that looks keys up from this node's routing table.
     pub fn ring(&self) -> &Ring {
-        &self.member.ring
+        &self.state.ring
     }
 
     /// Finds the owner of an application key. See [`Ring::lookup`].
@@ -140,7 +141,7 @@ impl Node {
 
     /// The keys this host is responsible for now.
     pub fn ranges(&self) -> Vec<KeyRange> {
-        self.member.table().vnodes().iter().filter_map(VirtualNode::range).collect()
+        self.state.table().vnodes().iter().filter_map(VirtualNode::range).collect()
     }
 
     /// How many of its positions are out of the ring for now. Those of a relayed host are while a
@@ -151,7 +152,7 @@ impl Node {
 
     /// The other hosts among its predecessors and successors.
     pub fn neighbours(&self) -> Vec<Host> {
-        self.member.neighbours()
+        self.state.neighbours()
     }
 
     /// The other hosts that come just before or after one of its positions.
@@ -161,7 +162,7 @@ impl Node {
 
     /// Stops looking for these hosts, and leaves them out of its [`memory`](Self::memory).
     pub(crate) fn forget_hosts(&self, is_gone: impl Fn(PeerId) -> bool) {
-        let mut known = self.member.known.lock();
+        let mut known = self.state.known.lock();
         let all = known.hosts(&[]);
         all.iter().map(Host::id).filter(|peer| is_gone(*peer)).for_each(|peer| known.forget(peer));
     }
@@ -182,31 +183,31 @@ impl Node {
 
     /// Follows this host's responsibilities, starting from none.
     pub fn changes(&self) -> Changes {
-        Changes::new(self.member.clone())
+        Changes::new(self.state.clone())
     }
 
     /// What to keep for the next start.
     pub fn memory(&self) -> Memory {
-        let positions = self.member.wakers.keys().copied().collect();
+        let positions = self.state.wakers.keys().copied().collect();
         let present = self.neighbours();
-        Memory { positions, hosts: self.member.known.lock().hosts(&present) }
+        Memory { positions, hosts: self.state.known.lock().hosts(&present) }
     }
 
     /// Refreshes every finger now, which the upkeep otherwise does one at a time.
     pub async fn fix_fingers(&self) {
-        self.member.fix_fingers().await;
+        self.state.fix_fingers().await;
     }
 
     /// Gives up this host's positions and tells its neighbours, so that they need not
     /// wait to find it dead.
     pub async fn leave(&self) {
         self.upkeep.lock().abort_all();
-        let hosts = adjacent_hosts(&self.member.vacate(), self.host().id());
+        let hosts = adjacent_hosts(&self.state.vacate(), self.host().id());
         join_all(hosts.iter().map(|host| self.ring().ask::<()>(host, &Request::Leaving))).await;
     }
 
     pub(crate) fn table(&self) -> MutexGuard<'_, Table> {
-        self.member.table()
+        self.state.table()
     }
 }
 
@@ -217,8 +218,8 @@ fn adjacent_hosts(table: &Table, me: PeerId) -> Vec<Host> {
     distinct_hosts(adjacent.filter(|position| position.peer() != me))
 }
 
-impl Drop for Node {
+impl Drop for RingNode {
     fn drop(&mut self) {
-        self.member.vacate();
+        self.state.vacate();
     }
 }

@@ -6,18 +6,18 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use super::{Member, Memory, Node};
+use super::{Memory, RingNode, RingState};
 use crate::{
     Config, Position, PositionIndex, Ring, Transport,
+    routing::successors::Successors,
     sim::{Endpoint, Network, Snapshot, Violation},
-    successors::Successors,
 };
 
 /// Hosts whose upkeep is not running, so that the test decides every step.
 struct Stage {
     network: Network,
     waiting: BTreeMap<u8, Arc<Endpoint>>,
-    live: BTreeMap<u8, Arc<Member>>,
+    live: BTreeMap<u8, Arc<RingState>>,
     list_len: usize,
 }
 
@@ -35,7 +35,7 @@ impl Stage {
         machines.sort_by_key(|machine| index().id_for(machine.local().id()));
         let waiting = names.into_iter().zip(machines).collect();
         let mut stage = Self { network, waiting, live: BTreeMap::new(), list_len };
-        let first = Member::found(stage.ring_of(founders[0]), Memory::default());
+        let first = RingState::found(stage.ring_of(founders[0]), Memory::default());
         stage.live.insert(founders[0], first);
         for name in &founders[1..] {
             stage.join(*name, founders[0]).await;
@@ -56,7 +56,7 @@ impl Stage {
     async fn join(&mut self, name: u8, through: u8) {
         let ring = self.ring_of(name);
         ring.enter(self.live[&through].host().addrs()).await.unwrap();
-        self.live.insert(name, Member::join(ring, Memory::default()).await.unwrap());
+        self.live.insert(name, RingState::join(ring, Memory::default()).await.unwrap());
     }
 
     async fn stabilize(&self, names: &[u8]) {
@@ -71,13 +71,13 @@ impl Stage {
 
     /// Stabilize as published in 2001: the successor's predecessor is adopted unasked.
     async fn stabilize_as_in_2001(&self, name: u8) {
-        let (member, me) = (&self.live[&name], self.position(name));
+        let (state, me) = (&self.live[&name], self.position(name));
         let successor = self.list(name)[0].clone();
-        let theirs = member.ring.neighbours(&successor).await.unwrap().unwrap();
+        let theirs = state.ring.neighbours(&successor).await.unwrap().unwrap();
         let closer = theirs.predecessor.filter(|p| p.id().is_between(me.id(), successor.id()));
         if let Some(closer) = closer {
             let list = Successors { entries: vec![closer], wraps: false };
-            member.table().vnode(index()).unwrap().set_successors(list);
+            state.table().vnode(index()).unwrap().set_successors(list);
         }
     }
 
@@ -104,12 +104,12 @@ impl Stage {
     }
 
     fn snapshot(&self) -> Snapshot {
-        Snapshot::of_tables(self.live.values().map(|member| member.table()))
+        Snapshot::of_tables(self.live.values().map(|state| state.table()))
     }
 
     /// Lets the real upkeep run, and demands a perfect ring of it.
     async fn must_heal(&self) {
-        let _running: Vec<_> = self.live.values().cloned().map(Node::start).collect();
+        let _running: Vec<_> = self.live.values().cloned().map(RingNode::start).collect();
         tokio::time::sleep(Duration::from_secs(120)).await;
         assert_eq!(self.snapshot().check_ideal(self.list_len), Ok(()));
     }
@@ -187,7 +187,7 @@ async fn two_joiners_outlive_a_lone_founder() {
         for name in order {
             stage.join(name, 48).await;
         }
-        // `Node::join` returns only after this step, in which the two hear of each other.
+        // `RingNode::join` returns only after this step, in which the two hear of each other.
         for name in order {
             stage.live[&name].settle(index()).await;
         }

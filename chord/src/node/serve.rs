@@ -2,14 +2,16 @@
 
 use futures::future::BoxFuture;
 
-use super::{Member, format_1::Notifier};
+use super::{RingState, dormancy::Notifier};
 use crate::{
     About, Caller, Handler, Message, Rejection,
-    search::MAX_AVOID,
-    wire::{Report, Request, Step},
+    routing::{
+        traversal::MAX_AVOID,
+        wire::{Report, Request, Step},
+    },
 };
 
-impl Handler for Member {
+impl Handler for RingState {
     fn handle(
         &self,
         caller: Caller,
@@ -19,10 +21,10 @@ impl Handler for Member {
     }
 }
 
-impl Member {
+impl RingState {
     async fn answer(&self, caller: Caller, message: &Message) -> Result<Message, Rejection> {
         let (request, uses_relays) = Request::decode(message)?;
-        self.ring.0.health.lock().heard_from(caller.peer);
+        self.ring.0.peer_stats.lock().heard_from(caller.peer);
         if uses_relays {
             self.skips_relayed.lock().remove(&caller.peer);
         } else if !caller.is_member

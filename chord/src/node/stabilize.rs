@@ -9,13 +9,15 @@ use std::sync::Arc;
 use futures::{StreamExt, stream};
 use tokio::time::timeout;
 
-use super::{Member, format_1::Notifier};
+use super::{RingState, dormancy::Notifier};
 use crate::{
     PeerId, Position, PositionIndex, Service,
-    host::distinct_hosts,
-    successors::Successors,
-    table::VirtualNode,
-    wire::{Neighbours, Rectified, Report, Request},
+    routing::{
+        successors::Successors,
+        table::VirtualNode,
+        wire::{Neighbours, Rectified, Report, Request},
+    },
+    types::host::distinct_hosts,
 };
 
 /// How many predecessors one round walks back through. The next round goes on from there.
@@ -23,7 +25,7 @@ const MAX_WALK: usize = 32;
 /// How many successors are tried at once after the first has failed.
 const TRIES_AT_ONCE: usize = 16;
 
-impl Member {
+impl RingState {
     pub(super) async fn stabilize_loop(self: Arc<Self>, index: PositionIndex) {
         let Some(waker) = self.wakers.get(&index) else { return };
         loop {

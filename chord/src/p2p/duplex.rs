@@ -3,6 +3,6 @@
 use futures::{AsyncRead, AsyncWrite};
 
 /// A libp2p stream, one on the local socket, or a socket under TLS.
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin> Duplex for S {}

@@ -5,40 +5,19 @@
 //! connections that the caller dialled, so "it answers" implies "it can be dialled". The exception
 //! is a host behind NAT, which is reached through a relay or over any direct connection with it.
 
-mod admission;
-mod backlog;
-mod behaviour;
-mod client;
-mod command;
-mod connection;
-mod dial;
-mod driver;
+mod conn;
 mod duplex;
-mod flow;
-mod frame;
-mod handoff;
-mod hello;
-mod idle_timer;
-mod listen;
-mod local;
-mod local_socket;
+mod limits;
+mod liveness;
 mod multiaddr;
-mod muxer;
 mod nat;
 mod options;
-mod pool;
 mod protocol;
-mod reach;
-mod send_queue;
-mod server;
-mod socket;
-mod tcp;
+mod rpc;
+mod stream;
+mod swarm;
 #[cfg(test)]
 mod thin_links;
-mod throttle;
-mod tls;
-mod upgrade;
-mod upload_window;
 
 use std::{
     fmt,
@@ -50,22 +29,19 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::{sync::mpsc, task::JoinSet};
 
-#[doc(hidden)]
-pub use self::nat::parse_relay_messages;
-pub use self::options::{Options, StartError};
 use self::{
-    client::Client,
-    dial::Dialer,
-    driver::Driver,
-    local::Local,
-    nat::{CircuitDialer, HolePuncher, Relay, Reservations},
-    pool::Connector,
-    reach::Reach,
-    server::Server,
+    conn::{dial::Dialer, listen, local::Local},
+    nat::{CircuitDialer, HolePuncher, Relay, Reservations, reach::Reach},
+    rpc::{client::RpcClient, local_socket, pool::Connector, server::RpcServer},
+    swarm::driver::Driver,
 };
 use crate::{
     Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport, group::Group,
 };
+
+#[doc(hidden)]
+pub use self::nat::parse_relay_messages;
+pub use self::options::{Options, StartError};
 
 /// Streams of NAT traversal that wait for their task to be started.
 const MAX_WAITING_STREAMS: usize = 1024;
@@ -78,7 +54,7 @@ pub struct Endpoint {
     relay: Arc<Relay>,
     dialer: Dialer,
     local: Arc<Local>,
-    client: Arc<Client>,
+    client: Arc<RpcClient>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -98,7 +74,7 @@ impl Endpoint {
     /// [`StartError::Listen`] if an address is taken or is not this machine's.
     pub async fn start(options: Options) -> Result<Arc<Self>, StartError> {
         let local = Local::new(&options);
-        let server = Server::new(local.clone());
+        let server = RpcServer::new(local.clone());
         let (other_streams, inbound) = mpsc::channel(MAX_WAITING_STREAMS);
         let (driver, commands) =
             Driver::new(&options, local.clone(), server.clone(), other_streams)?;
@@ -133,7 +109,7 @@ impl Endpoint {
             is_undialable: false.into(),
         };
         let circuits = CircuitDialer::new(local.clone(), dialer.clone());
-        let client = Arc::new(Client::new(Connector {
+        let client = Arc::new(RpcClient::new(Connector {
             local: local.clone(),
             dialer: dialer.clone(),
             circuits,
@@ -165,7 +141,7 @@ impl Endpoint {
     }
 
     /// Looks at the machine's addresses and at its relays again, and returns whether they have
-    /// changed. If so, a [`Node`](crate::Node) on this endpoint must be resumed to tell the ring.
+    /// changed. If so, a [`RingNode`](crate::RingNode) on this endpoint must be resumed to tell the ring.
     pub fn refresh_addrs(&self) -> bool {
         let now = self.reach.host();
         self.relay.advertise(&now);

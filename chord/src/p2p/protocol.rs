@@ -9,19 +9,19 @@ use libp2p::{
 };
 
 /// Calls between hosts.
-pub(super) const CALLS: StreamProtocol = StreamProtocol::new("/chordfs/1");
+pub(crate) const CALLS: StreamProtocol = StreamProtocol::new("/chordfs/1");
 /// To a relay: reserve, or open a circuit.
-pub(super) const HOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/hop");
+pub(crate) const HOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/hop");
 /// From a relay: take a circuit.
-pub(super) const STOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/stop");
+pub(crate) const STOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/stop");
 /// Within a circuit: agree on a hole punch.
-pub(super) const DCUTR: StreamProtocol = StreamProtocol::new("/libp2p/dcutr");
+pub(crate) const DCUTR: StreamProtocol = StreamProtocol::new("/libp2p/dcutr");
 
 /// Nobody accepts this one. Every libp2p stack refuses it at once, which times a round trip.
-pub(super) const UNSPOKEN: StreamProtocol = StreamProtocol::new("/chordfs/unspoken");
+pub(crate) const UNSPOKEN: StreamProtocol = StreamProtocol::new("/chordfs/unspoken");
 
 /// Accepts a stream of any protocol that this end speaks, and tells which it is.
-pub(super) struct AnyProtocol;
+pub(crate) struct AnyProtocol;
 
 impl UpgradeInfo for AnyProtocol {
     type Info = StreamProtocol;

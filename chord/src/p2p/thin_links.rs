@@ -31,17 +31,16 @@ use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 use super::{
     Local, Options,
-    client::Client,
-    command::Command,
-    connection::{Connection, Path, Role, StreamRequest},
-    dial::Dialer,
-    flow::Flow,
+    conn::{
+        command::Command,
+        connection::{Connection, Path, Role, StreamRequest},
+        dial::Dialer,
+        upgrade::Upgrade,
+    },
+    limits::throttle::Throttle,
+    liveness::{flow::Flow, send_queue::SendQueue},
     nat::CircuitDialer,
-    pool::Connector,
-    send_queue::SendQueue,
-    server::Server,
-    throttle::Throttle,
-    upgrade::Upgrade,
+    rpc::{client::RpcClient, pool::Connector, server::RpcServer},
 };
 use crate::{
     CallError, Caller, Charter, Handler, Host, Identity, Membership, Message, Rejection, Service,
@@ -122,7 +121,7 @@ struct TestHost {
     key: Keypair,
     uplink: Uplink,
     socket_buffer: usize,
-    server: Server,
+    server: RpcServer,
     _handler: Arc<dyn Handler>,
 }
 
@@ -138,7 +137,7 @@ impl TestHost {
         let throttle = Arc::new(Throttle::new(NonZeroU64::new(kilobits * KILOBIT).unwrap()));
         let uplink = Uplink { throttle, is_cut: Arc::default() };
         Self {
-            server: Server::new(local.clone()),
+            server: RpcServer::new(local.clone()),
             local,
             key,
             uplink,
@@ -162,7 +161,10 @@ impl TestHost {
         let addrs = vec!["/ip4/127.0.0.1/tcp/1".parse().unwrap()];
         let (local, dialer) = (self.local.clone(), Dialer::new(commands));
         let circuits = CircuitDialer::new(local.clone(), dialer.clone());
-        Route(Client::new(Connector { local, dialer, circuits }), Host::new(host.local.id, addrs))
+        Route(
+            RpcClient::new(Connector { local, dialer, circuits }),
+            Host::new(host.local.id, addrs),
+        )
     }
 
     async fn upgrade(&self, socket: Tcp, role: Role, flow: Arc<Flow>) -> StreamMuxerBox {
@@ -171,7 +173,7 @@ impl TestHost {
     }
 }
 
-struct Route(Client, Host);
+struct Route(RpcClient, Host);
 
 impl Route {
     async fn transfer(&self, up: usize, down: usize) -> Result<(), CallError> {

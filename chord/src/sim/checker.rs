@@ -5,7 +5,10 @@ use std::{
     fmt,
 };
 
-use crate::{KeyRange, Node, PeerId, Position, RingId, table::Table, wire::Neighbours};
+use crate::{
+    KeyRange, PeerId, Position, RingId, RingNode,
+    routing::{table::Table, wire::Neighbours},
+};
 
 /// A way in which a ring is wrong. The first three break Zave's invariant.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -42,8 +45,8 @@ impl fmt::Debug for Snapshot {
 
 impl Snapshot {
     /// Looks at `nodes`, which are taken to be all the live ones.
-    pub fn of<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Self {
-        Self::of_tables(nodes.into_iter().map(Node::table))
+    pub fn of<'a>(nodes: impl IntoIterator<Item = &'a RingNode>) -> Self {
+        Self::of_tables(nodes.into_iter().map(RingNode::table))
     }
 
     pub(crate) fn of_tables(

@@ -16,10 +16,12 @@ use super::{
     members::{Assembly, MemberEntry, find},
 };
 use crate::{
-    control,
-    describe::{self, Answer},
     error::{Error, Result},
     home::Home,
+    protocol::{
+        control,
+        describe::{self, Answer},
+    },
     text::invalid,
 };
 
@@ -164,7 +166,7 @@ impl Client {
                 untold = assembly.sync_with(untold).await;
             }
         }
-        assembly.connection.close().await;
+        assembly.session.close().await;
         Ok(untold)
     }
 }
@@ -172,7 +174,7 @@ impl Client {
 impl Assembly {
     /// What speaks against a new epoch without the hosts that are `going`.
     async fn harms(&self, going: &[Host], census: &HostCensus, is_forced: bool) -> Vec<String> {
-        let (ring, first_admin) = (self.connection.ring(), self.group.roster().first_admin());
+        let (ring, first_admin) = (self.session.ring(), self.group.roster().first_admin());
         let answers = describe::describe_all(ring, &self.hosts).await;
         let named = |is_meant: &dyn Fn(&Answer) -> bool| {
             let meant = self.hosts.iter().zip(&answers).filter(|(_, answer)| is_meant(answer));

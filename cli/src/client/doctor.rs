@@ -7,12 +7,14 @@ use serde::Serialize;
 
 use super::Client;
 use crate::{
-    connection::Connection,
-    control::{self, Request},
     error::{Error, ErrorKind, Result},
-    health::{Assessor, ProblemKind, Verdict},
     home::Home,
-    status::{Role, Status},
+    protocol::control::{self, Request},
+    report::{
+        health::{Assessor, ProblemKind, Verdict},
+        status::{Role, Status},
+    },
+    session::Session,
     text::{report, size, some_of},
 };
 
@@ -90,22 +92,22 @@ friend's `chordfs node --join` will.".into());
 
     /// Renews the verdict in `status`. Returns whether this home is the only member there has been.
     async fn examine_ring(&self, status: &mut Status, found: &mut Findings) -> Result<bool> {
-        let connection = Connection::to_read(&self.home, &self.peers, None).await?;
-        if !connection.is_offline() {
-            let survey = connection.ring().survey().await?;
+        let session = Session::to_read(&self.home, &self.peers, None).await?;
+        if !session.is_offline() {
+            let survey = session.ring().survey().await?;
             if let Some(first) = survey.problems.first() {
                 let advice =
                     "Ask again in a minute. If it lasts, some members cannot reach each other";
                 found.add(ProblemKind::Ring, format!("the ring is still healing: {first}"), advice);
             }
             let hosts: Vec<_> = survey.shares().into_iter().map(|share| share.host).collect();
-            if let Some(group) = &connection.group {
-                group.catch_up(&**connection.ring().transport(), &hosts).await;
+            if let Some(group) = &session.group {
+                group.catch_up(&**session.ring().transport(), &hosts).await;
             }
             found.in_addresses(&hosts);
-            found.in_hosts(connection.ring(), hosts, status).await;
+            found.in_hosts(session.ring(), hosts, status).await;
         }
-        let Some(group) = &connection.group else {
+        let Some(group) = &session.group else {
             let message = "the ring lets this home read, but does not take it for a member";
             found.add(ProblemKind::Ring, message, "`chordfs members` tells why");
             return Ok(false);
@@ -115,7 +117,7 @@ friend's `chordfs node --join` will.".into());
             Ok(Some(verdict)) => verdict,
             // A node of an earlier release hangs up.
             Ok(None) | Err(Error::NodeStopped(_)) => {
-                Assessor::once(&self.home, status.clone(), &connection.files, group).await?
+                Assessor::once(&self.home, status.clone(), &session.files, group).await?
             }
             Err(error) => return Err(error),
         };

@@ -11,9 +11,9 @@ use chordfs_fs_layer::{Files, Input, PublishOptions};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    describe::{self, Answer, Request},
     error::{Error, Result},
-    room,
+    protocol::describe::{self, Answer, Request},
+    report::room,
     shortage::{self, Shortage},
     text::size,
 };

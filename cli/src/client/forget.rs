@@ -3,7 +3,7 @@
 use chordfs_chord::PeerId;
 
 use super::{Client, members::find};
-use crate::{control, error::Result, home::Home, text::invalid};
+use crate::{error::Result, home::Home, protocol::control, text::invalid};
 
 impl Client {
     /// Stops counting the hosts that are away of each of `members`, until they return. A member is
@@ -35,7 +35,7 @@ impl Client {
         let added = forgotten.clone();
         self.home.run(move |home| home.edit_forgotten_hosts(|hosts| hosts.extend(added))).await?;
         control::notify_of_change(&self.home).await;
-        assembly.connection.close().await;
+        assembly.session.close().await;
         Ok(forgotten)
     }
 }

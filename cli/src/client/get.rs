@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use chordfs_blockstore::offload;
-use chordfs_fs_layer::{Changes, Name, Node, Progress, Reuse, SaveOptions, Saved, Subject, Target};
+use chordfs_fs_layer::{
+    Changes, Name, Progress, Reuse, SaveOptions, Saved, Subject, Target, TreeNode,
+};
 
 use super::{
     Client, Reader,
@@ -12,7 +14,7 @@ use super::{
 use crate::{
     error::{Error, IoContext, Result},
     home::Home,
-    resolve::{Resolver, Top, full_name, naming_both},
+    session::resolve::{Resolver, Top, full_name, naming_both},
 };
 
 /// Where to put a download. By default it gets its own name in the working folder.
@@ -90,7 +92,7 @@ impl Client {
             skips_unfit,
         } = options;
         let name = target.default_path();
-        let is_folder = matches!(node, Some(Node::Folder(_)));
+        let is_folder = matches!(node, Some(TreeNode::Folder(_)));
         let choose = move |home: &Home| {
             let destination = Destination::choose(&requested, &name, is_folder)?;
             destination.check(home, may_replace)?;
@@ -100,7 +102,7 @@ impl Client {
             Result::<_>::Ok((may_replace && destination.may_be_replaced_later(), destination))
         };
         let (may_replace, destination) = self.home.run(choose).await?;
-        if let Some(Node::Folder(folder)) = &node {
+        if let Some(TreeNode::Folder(folder)) = &node {
             destination.check_is_meant(files, folder).await?;
         }
 
@@ -120,7 +122,7 @@ impl Client {
                 changes,
             });
         }
-        let is_encrypted = node.as_ref().is_some_and(Node::is_encrypted);
+        let is_encrypted = node.as_ref().is_some_and(TreeNode::is_encrypted);
         let version = if is_encrypted { self.version_meant(target).await? } else { None };
         for source in may_replace.then(|| path.clone()).into_iter().chain(reuse) {
             let mut source = Reuse::from(source);
@@ -171,7 +173,7 @@ impl Client {
         target: &Target,
         name: &Name,
         path: &Path,
-    ) -> Option<Node> {
+    ) -> Option<TreeNode> {
         let (path, name) = (path.to_owned(), name.clone());
         let number = self.home.run(move |home| home.version_at(&path, &name)).await?;
         let mut earlier = target.clone();

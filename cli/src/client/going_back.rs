@@ -9,11 +9,11 @@ use serde::Serialize;
 
 use super::versions::{Next, newest_version, sign};
 use crate::{
+    clock::unix_time,
     error::Result,
     home::{Home, Publication},
-    leases,
-    overview::unix_time,
     text::report,
+    upkeep::leases,
 };
 
 /// How many versions back it looks for one that another home has published.
@@ -150,12 +150,12 @@ impl GoingBack<'_> {
         mut next: Publication,
         is_foreign: bool,
     ) -> Result<Restored> {
-        let (edition, lease) = (self.ledger.begin(&next.series(), next.id).await?, next.lease);
+        let (lease_set, lease) = (self.ledger.begin(&next.series(), next.id).await?, next.lease);
         let files =
-            &Files::new(self.files.client().on_behalf_of(edition.lessee()).with_min_copies(1));
+            &Files::new(self.files.client().on_behalf_of(lease_set.lessee()).with_min_copies(1));
         if is_foreign {
             // Its items are listed from the ring at the next renewal or release.
-            edition.file(lease, false).await?;
+            lease_set.file(lease, false).await?;
             files.renew(Root::plain(next.id), lease).await?;
         }
         let again = Next::Again { earlier, newest: &self.newest };
@@ -166,10 +166,10 @@ impl GoingBack<'_> {
                 tracing::warn!("its keywords still name the withdrawn version: {}", report(&error))
             }
         }
-        edition.add_records(&records).await?;
+        lease_set.add_records(&records).await?;
         let version = next.version.unwrap_or_default();
         self.home.run(move |home| home.save_publication(next)).await?;
-        edition.settle(files, lease).await?;
+        lease_set.settle(files, lease).await?;
         Ok(Restored { version, from: earlier.number(), is_same_content: false })
     }
 }

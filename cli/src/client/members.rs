@@ -12,11 +12,10 @@ use serde::Serialize;
 
 use super::Client;
 use crate::{
-    admission::check_is_admitted,
-    connection::{Connection, save_roster},
-    describe::{self, LeasedBytes, Request},
     error::{Error, Result},
     home::Home,
+    protocol::describe::{self, LeasedBytes, Request},
+    session::{Session, joining::check_is_admitted, save_roster},
     text::invalid,
 };
 
@@ -57,7 +56,7 @@ pub struct Members {
 
 /// A member's connection to every live host, with a roster that is in step with theirs.
 pub(super) struct Assembly {
-    pub connection: Connection,
+    pub session: Session,
     pub group: Arc<Group>,
     pub hosts: Vec<Host>,
 }
@@ -68,9 +67,9 @@ impl Client {
     /// # Errors
     /// [`Error::NotMember`] for a stranger.
     pub async fn members(&self) -> Result<Members> {
-        let Assembly { connection, group, hosts } = self.assemble().await?;
+        let Assembly { session, group, hosts } = self.assemble().await?;
         let counts: Vec<Option<LeasedBytes>> =
-            describe::count_at_all(connection.ring(), &hosts, &Request::LeasedBytes).await;
+            describe::count_at_all(session.ring(), &hosts, &Request::LeasedBytes).await;
         let total = |owner: Option<MemberTag>| {
             counts
                 .iter()
@@ -88,14 +87,14 @@ impl Client {
 
     pub(super) async fn assemble(&self) -> Result<Assembly> {
         self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
-        let (connection, group) = Connection::as_member(&self.home, &self.peers).await?;
+        let (session, group) = Session::as_member(&self.home, &self.peers).await?;
         let mut hosts = Vec::new();
-        if !connection.is_offline() {
+        if !session.is_offline() {
             hosts.extend(
-                connection.ring().survey().await?.shares().into_iter().map(|share| share.host),
+                session.ring().survey().await?.shares().into_iter().map(|share| share.host),
             );
         }
-        let assembly = Assembly { connection, group, hosts };
+        let assembly = Assembly { session, group, hosts };
         assembly.sync_with(assembly.hosts.clone()).await;
         save_roster(&self.home, &assembly.group).await;
         check_is_admitted(&assembly.group)?;
@@ -106,7 +105,7 @@ impl Client {
 impl Assembly {
     /// Returns the hosts with which that failed.
     pub async fn sync_with(&self, hosts: Vec<Host>) -> Vec<Host> {
-        let transport = &**self.connection.ring().transport();
+        let transport = &**self.session.ring().transport();
         let sync = |host: Host| async move {
             self.group.sync_with(transport, &host).await.is_err().then_some(host)
         };

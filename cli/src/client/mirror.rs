@@ -7,12 +7,12 @@ use chordfs_fs_layer::{Link, Pointer, Progress, Subject, Target};
 
 use super::{Client, Reference};
 use crate::{
-    connection::Connection,
-    control::{self, Request, Synced},
     error::{Error, ErrorKind, IoContext, Result},
     home::{Home, Mirror},
-    leases::Leases,
+    protocol::control::{self, Request, Synced},
+    session::Session,
     text::report,
+    upkeep::leases::Leases,
 };
 
 /// What a mirror holds.
@@ -98,9 +98,9 @@ impl Client {
         let ring = self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
         let leases = Leases::load(&self.home, &ring).await?;
         leases.ledger.end(&leases.wanted, move |other, _| other == series).await?;
-        let (connection, _) = Connection::as_member(&self.home, &self.peers).await?;
-        let released = leases.release(&connection.files).await;
-        connection.close().await;
+        let (session, _) = Session::as_member(&self.home, &self.peers).await?;
+        let released = leases.release(&session.files).await;
+        session.close().await;
         released.map(drop)
     }
 

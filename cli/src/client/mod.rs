@@ -34,7 +34,7 @@ pub use self::{
     read::{History, Reader, SearchHit, SearchResults},
     unpublish::{UnpublishOptions, Unpublished},
 };
-use crate::{error::Result, home::Home, resolve::full_name, text::invalid};
+use crate::{error::Result, home::Home, session::resolve::full_name, text::invalid};
 
 /// Publishes, fetches and manages on behalf of a [`Home`]. Cheap to clone.
 ///

@@ -10,13 +10,12 @@ use chordfs_fs_layer::{
 
 use super::{Client, upload::Upload, versions::newest_version};
 use crate::{
-    connection::Connection,
-    control,
-    entry_points::LinkHosts,
     error::{Error, Result},
-    home::{Home, Settings},
+    home::{Home, Settings, entry_points::LinkHosts},
+    protocol::control,
+    report::status::ListEntry,
+    session::Session,
     shortage::{self, Shortage},
-    status::ListEntry,
     text::invalid,
 };
 
@@ -165,8 +164,8 @@ impl Client {
             );
         }
 
-        let (connection, group) = Connection::as_member(&self.home, &self.peers).await?;
-        let mut connection = connection.with_patience(&self.home, self.patience).await?;
+        let (session, group) = Session::as_member(&self.home, &self.peers).await?;
+        let mut session = session.with_patience(&self.home, self.patience).await?;
         let ring = group.ring();
         if let Some(copies) = options.min_copies {
             let wanted = ring.charter().replicas;
@@ -175,18 +174,18 @@ impl Client {
                     "--min-copies is {copies}, and this ring keeps {wanted}"
                 )));
             }
-            connection.files = Files::new(connection.files.client().with_min_copies(copies));
+            session.files = Files::new(session.files.client().with_min_copies(copies));
         }
         if !options.encrypt && !options.no_encrypt {
-            options.encrypt = self.stays_encrypted(&connection.files, &options).await?;
+            options.encrypt = self.stays_encrypted(&session.files, &options).await?;
             if options.name.is_none() {
                 self.warn_if_encrypted_before(&file_name).await;
             }
         }
-        let upload = Upload { home: &self.home, connection: &connection, ring, options, file_name };
-        let published = upload.run(input).await.map_err(|error| explain(error, &connection));
+        let upload = Upload { home: &self.home, session: &session, ring, options, file_name };
+        let published = upload.run(input).await.map_err(|error| explain(error, &session));
         control::notify_of_change(&self.home).await;
-        connection.close().await;
+        session.close().await;
         published
     }
 
@@ -248,9 +247,9 @@ impl Client {
 }
 
 /// Adds the hosts that are to blame and the remedy, if `error` is a lack of copies.
-fn explain(error: Error, connection: &Connection) -> Error {
+fn explain(error: Error, session: &Session) -> Error {
     let Error::Storage(cause) = error else { return error };
-    let shortage = Shortage::of(&connection.files.client().obstacles());
+    let shortage = Shortage::of(&session.files.client().obstacles());
     match shortage::remedy(&cause) {
         Some(remedy) => Error::TooFewCopies { cause, shortage, remedy },
         None => Error::Storage(cause),

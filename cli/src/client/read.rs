@@ -10,13 +10,14 @@ use chordfs_fs_layer::{
 
 use super::Client;
 use crate::{
-    connection::Connection,
-    entry_points::name_in_link,
     error::{Error, Result},
-    home::Home,
-    leases::Leases,
-    resolve::{Resolver, full_name},
+    home::{Home, entry_points::name_in_link},
+    session::{
+        Session,
+        resolve::{Resolver, full_name},
+    },
     text::invalid,
+    upkeep::leases::Leases,
 };
 
 /// An open connection to a ring, and the [`Resolver`] that reads through it.
@@ -34,7 +35,7 @@ use crate::{
 #[derive(Debug)]
 pub struct Reader {
     resolver: Resolver,
-    _connection: Connection,
+    _session: Session,
 }
 
 /// The versions of a name.
@@ -78,10 +79,10 @@ impl Deref for Reader {
 impl Client {
     /// Connects to the ring that `target` is in, for any number of reads.
     pub async fn reader(&self, target: &Target) -> Result<Reader> {
-        let connection = Connection::to_read(&self.home, &self.peers, target.link.as_ref()).await?;
-        let connection = connection.with_patience(&self.home, self.patience).await?;
-        let resolver = Resolver::for_owner(&connection.files, &self.home);
-        Ok(Reader { resolver, _connection: connection })
+        let session = Session::to_read(&self.home, &self.peers, target.link.as_ref()).await?;
+        let session = session.with_patience(&self.home, self.patience).await?;
+        let resolver = Resolver::for_owner(&session.files, &self.home);
+        Ok(Reader { resolver, _session: session })
     }
 
     /// Counts the copies of every block of `target` on live hosts.
@@ -98,15 +99,14 @@ impl Client {
         let ring = ring
             .filter(|ring| linked.is_none_or(|tag| tag == ring.tag()))
             .ok_or(Error::NotMember)?;
-        let (connection, _) = Connection::as_member(&self.home, &self.peers).await?;
+        let (session, _) = Session::as_member(&self.home, &self.peers).await?;
         let leases = Leases::load(&self.home, &ring).await?;
-        let files =
-            Files::new(connection.files.client().on_behalf_of(leases.ledger.lessee().await?));
+        let files = Files::new(session.files.client().on_behalf_of(leases.ledger.lessee().await?));
         let resolver = Resolver::for_owner(&files, &self.home);
         let id = resolver.root(target).await?.map(|root| root.id);
         let own = leases.wanted.values().filter_map(|ids| ids.get(&id?)).max();
         let health = assess(&resolver, target, Some(own.copied().unwrap_or(Lease::YEAR))).await;
-        connection.close().await;
+        session.close().await;
         health
     }
 
@@ -128,8 +128,8 @@ impl Client {
     /// Finds what was published under all of `words`. Only members can search.
     pub async fn search(&self, words: &[String]) -> Result<SearchResults> {
         let words = Words::new(words)?;
-        let (connection, group) = Connection::as_member(&self.home, &self.peers).await?;
-        let found = connection.files.search(&SearchKey::of(group.ring()), &words).await?;
+        let (session, group) = Session::as_member(&self.home, &self.peers).await?;
+        let found = session.files.search(&SearchKey::of(group.ring()), &words).await?;
         let mut hits = Vec::new();
         for listing in found.listings {
             let mut link = Link {
@@ -140,7 +140,7 @@ impl Client {
                 ring: group.ring().tag(),
                 addrs: Vec::new(),
             };
-            name_in_link(&mut link, &connection.hosts_for(&self.home, listing.id).await?);
+            name_in_link(&mut link, &session.hosts_for(&self.home, listing.id).await?);
             hits.push(SearchHit { listing, link });
         }
         Ok(SearchResults { hits, is_cut: found.is_cut })

@@ -8,13 +8,15 @@ use tokio::time::timeout;
 
 use super::Client;
 use crate::{
-    admission::{self, blame_invite, check_is_admitted},
-    connection::{Connection, client_options, save_roster},
-    control,
-    entry_points::addrs_to_name,
     error::{Error, Result},
-    home::{Home, Settings},
-    overview::Overview,
+    home::{Home, Settings, entry_points::addrs_to_name},
+    protocol::control,
+    report::overview::Overview,
+    session::{
+        Session, client_options,
+        joining::{self, blame_invite, check_is_admitted},
+        save_roster,
+    },
     text::invalid,
 };
 
@@ -73,7 +75,7 @@ impl Client {
     pub async fn warning_before_joining(&self, invitation: &Invitation) -> Result<Option<String>> {
         let ring = invitation.ring();
         let warn = move |home: &Home| {
-            home.check_may_join_tag(ring).and_then(|()| admission::warning_of_spreading(home, ring))
+            home.check_may_join_tag(ring).and_then(|()| joining::warning_of_spreading(home, ring))
         };
         self.home.run(warn).await
     }
@@ -83,8 +85,7 @@ impl Client {
         let knows_hosts =
             self.home.run(Home::peers).await.is_ok_and(|known| !known.hosts.is_empty());
         if knows_hosts && !control::is_running(&self.home).await {
-            let connect =
-                timeout(REFRESH_TIMEOUT, Connection::to_read(&self.home, &self.peers, None));
+            let connect = timeout(REFRESH_TIMEOUT, Session::to_read(&self.home, &self.peers, None));
             if !matches!(connect.await, Ok(Ok(_))) {
                 tracing::debug!("going by the hosts that the home last saw");
             }
@@ -101,23 +102,23 @@ impl Client {
         let mut settings = Settings::default();
         label.map(|label| settings.set("label", label)).transpose()?;
         let entries = [&self.peers[..], invitation.addrs()].concat();
-        let accepted = admission::accept(&self.home, invitation, &entries).await?;
+        let accepted = joining::accept(&self.home, invitation, &entries).await?;
         let is_serving = self.is_serving(invitation).await?;
         let _lock = if is_serving { None } else { Some(self.home.run(Home::lock).await?) };
         let ring = accepted.ring.clone();
         let pass = self.home.run(|home| home.pass(ring)).await?;
-        let connection = match is_serving {
-            true => Connection::as_member(&self.home, &[]).await.map(|(connection, _)| connection),
-            false => Connection::through(Some(pass), &entries).await,
+        let session = match is_serving {
+            true => Session::as_member(&self.home, &[]).await.map(|(session, _)| session),
+            false => Session::through(Some(pass), &entries).await,
         };
-        let connection = connection.map_err(|error| blame_invite(error, &entries))?;
-        let group = connection.group.clone().ok_or(Error::NotMember)?;
+        let session = session.map_err(|error| blame_invite(error, &entries))?;
+        let group = session.group.clone().ok_or(Error::NotMember)?;
         accepted.pass_on_trust(&group);
-        let mut hosts = connection.enrol().await.map_err(|error| blame_invite(error, &entries))?;
+        let mut hosts = session.enrol().await.map_err(|error| blame_invite(error, &entries))?;
         if label.is_some() {
             // Only now, so that it outdates whatever the hosts had from this member.
             group.set_label(settings.label());
-            hosts = connection.enrol().await?;
+            hosts = session.enrol().await?;
         }
         let save = move |home: &Home| {
             if !is_serving {
@@ -139,14 +140,14 @@ impl Client {
 
     /// Walks once round the ring, and asks each host about itself.
     pub async fn overview(&self) -> Result<Overview> {
-        let connection = Connection::to_read(&self.home, &self.peers, None).await?;
-        let group = connection.group.as_deref().filter(|_| !connection.is_offline());
-        Overview::of(connection.ring(), group, &self.home).await
+        let session = Session::to_read(&self.home, &self.peers, None).await?;
+        let group = session.group.as_deref().filter(|_| !session.is_offline());
+        Overview::of(session.ring(), group, &self.home).await
     }
 
     /// Finds the host that is responsible for `key`, which sits at its SHA-1.
     pub async fn lookup(&self, key: &[u8]) -> Result<Lookup> {
-        let connection = Connection::to_read(&self.home, &self.peers, None).await?;
-        Ok(connection.ring().lookup(key).await?)
+        let session = Session::to_read(&self.home, &self.peers, None).await?;
+        Ok(session.ring().lookup(key).await?)
     }
 }

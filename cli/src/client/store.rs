@@ -9,13 +9,12 @@ use tokio::time::{Instant, sleep};
 
 use super::Client;
 use crate::{
-    connection::{Intent, flush, serve_offline},
-    control::{self, Request},
     error::{Error, Result},
-    health::Assessor,
     home::Home,
-    maintenance::{self, Collected, HandedOver, UnownedLeases, Verified},
-    status::Status,
+    protocol::control::{self, Request},
+    report::{health::Assessor, status::Status},
+    session::{Intent, flush, serve_offline},
+    upkeep::maintenance::{self, Collected, HandedOver, UnownedLeases, Verified},
 };
 
 const POLL_LOCK_EVERY: Duration = Duration::from_millis(20);

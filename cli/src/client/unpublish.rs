@@ -10,13 +10,12 @@ use super::{
     going_back::{Restored, go_back, unless_gone},
 };
 use crate::{
-    connection::Connection,
-    control,
     error::{Error, Result},
     home::{Home, Mirror, Publication, is_unnamed_series, series_of},
-    leases::Leases,
-    resolve::full_name,
+    protocol::control,
+    session::{Session, resolve::full_name},
     text::{invalid, report, some_of},
+    upkeep::leases::Leases,
 };
 
 /// How to unpublish.
@@ -46,13 +45,13 @@ pub struct Unpublished {
 /// What a target means among the home's publications.
 struct Meant {
     publications: Vec<Publication>,
-    editions: Editions,
+    lease_sets: LeaseSets,
     /// The versions that have the same content as a plain copy, and stay.
     spared: Vec<String>,
 }
 
-/// The editions in the ledger whose leases are to end. They may have been unpublished earlier.
-enum Editions {
+/// The lease sets in the ledger whose leases are to end. They may have been unpublished earlier.
+enum LeaseSets {
     Unnamed(BlockHash),
     WithId(BlockHash),
     OfName { series: String, ids: Option<Vec<BlockHash>> },
@@ -91,7 +90,7 @@ impl Client {
         target: &Target,
         options: UnpublishOptions,
     ) -> Result<Unpublished> {
-        let Meant { publications, mut editions, spared } = self.find_meant(target).await?;
+        let Meant { publications, mut lease_sets, spared } = self.find_meant(target).await?;
         let not_published = || match &spared[..] {
             [] => Error::NotPublished,
             spared => Error::OnlyUnderNames(some_of(spared)),
@@ -105,7 +104,7 @@ impl Client {
             .await?;
         let newest = staying.last().cloned();
         staying.retain(|own| publications.iter().all(|gone| gone.version != own.version));
-        let is_whole_name = matches!(editions, Editions::OfName { ids: None, .. });
+        let is_whole_name = matches!(lease_sets, LeaseSets::OfName { ids: None, .. });
         let going_back = newest.filter(|newest| {
             !is_whole_name && staying.last().is_none_or(|own| own.version != newest.version)
         });
@@ -115,8 +114,8 @@ impl Client {
             was_last_version: name.is_some() && staying.is_empty(),
             ..Unpublished::default()
         };
-        let connection = match options.now || going_back.is_some() {
-            true => match Connection::as_member(&self.home, &self.peers).await {
+        let session = match options.now || going_back.is_some() {
+            true => match Session::as_member(&self.home, &self.peers).await {
                 Err(error) if !options.now && staying.is_empty() => {
                     tracing::warn!(
                         "cannot look for a version of another home to go back to: {}",
@@ -128,19 +127,19 @@ impl Client {
             },
             false => None,
         };
-        if let (Some(connection), Some(newest)) = (&connection, &going_back) {
-            done.restored = go_back(&connection.files, &self.home, &ring, newest, staying).await?;
+        if let (Some(session), Some(newest)) = (&session, &going_back) {
+            done.restored = go_back(&session.files, &self.home, &ring, newest, staying).await?;
             done.was_last_version &= done.restored.is_none();
         }
         // A version that was unpublished earlier is in no list any more, but the ring knows its id.
-        if let (Some(connection), Editions::OfName { ids: Some(ids), .. }) =
-            (&connection, &mut editions)
+        if let (Some(session), LeaseSets::OfName { ids: Some(ids), .. }) =
+            (&session, &mut lease_sets)
             && let (Subject::Name { publisher, label, version: Some(number) }, true) =
                 (&target.subject, ids.is_empty())
         {
             let name = full_name(&self.home, *publisher, label).await?;
             ids.extend(
-                unless_gone(connection.files.version(&name, *number).await)?
+                unless_gone(session.files.version(&name, *number).await)?
                     .map(|found| found.root(None).id),
             );
         }
@@ -148,16 +147,16 @@ impl Client {
             .run(move |home| publications.iter().try_for_each(|own| home.remove_publication(own)))
             .await?;
         let mut outcome = if done.publications > 0 { Ok(done) } else { Err(not_published()) };
-        if let Some(connection) = connection.as_ref().filter(|_| options.now) {
+        if let Some(session) = session.as_ref().filter(|_| options.now) {
             let leases = Leases::load(&self.home, &ring).await?;
             if leases
                 .ledger
-                .end(&leases.wanted, move |series, id| editions.include(series, id))
+                .end(&leases.wanted, move |series, id| lease_sets.include(series, id))
                 .await?
                 > 0
                 || outcome.is_ok()
             {
-                outcome = leases.release(&connection.files).await.map(|released| Unpublished {
+                outcome = leases.release(&session.files).await.map(|released| Unpublished {
                     released_bytes: released.bytes,
                     has_missed_hosts: released.has_missed_hosts,
                     ..done
@@ -165,8 +164,8 @@ impl Client {
             }
         }
         control::notify_of_change(&self.home).await;
-        if let Some(connection) = connection {
-            connection.close().await;
+        if let Some(session) = session {
+            session.close().await;
         }
         outcome
     }
@@ -187,7 +186,7 @@ impl Client {
                     reference.version.map(|_| publications.iter().map(|own| own.id).collect());
                 return Ok(Meant {
                     publications,
-                    editions: Editions::OfName { series, ids },
+                    lease_sets: LeaseSets::OfName { series, ids },
                     spared: Vec::new(),
                 });
             }
@@ -209,7 +208,7 @@ impl Client {
         if is_plain {
             return Ok(Meant {
                 publications: plain,
-                editions: Editions::Unnamed(id),
+                lease_sets: LeaseSets::Unnamed(id),
                 spared: titles,
             });
         }
@@ -219,11 +218,11 @@ impl Client {
                 some_of(&titles)
             )));
         }
-        Ok(Meant { publications: named, editions: Editions::WithId(id), spared: Vec::new() })
+        Ok(Meant { publications: named, lease_sets: LeaseSets::WithId(id), spared: Vec::new() })
     }
 }
 
-impl Editions {
+impl LeaseSets {
     fn include(&self, series: &str, id: BlockHash) -> bool {
         match self {
             Self::Unnamed(meant) => *meant == id && is_unnamed_series(series),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use chordfs_blockstore::Identity;
 use chordfs_chord::Membership;
 use chordfs_fs_layer::{
-    self as fs_layer, Draft, Edition, Error as FileError, Files, Input, Link, Name, Pointer, Root,
+    self as fs_layer, Draft, Error as FileError, Files, Input, LeaseSet, Link, Name, Pointer, Root,
     Secret,
 };
 
@@ -16,20 +16,19 @@ use super::{
     versions::{Next, no_longer_kept, sign},
 };
 use crate::{
-    connection::Connection,
-    control,
-    entry_points::name_in_link,
+    clock::unix_time,
     error::Result,
-    home::{Home, Publication, series_of},
-    leases::{self, Leases},
-    overview::unix_time,
+    home::{Home, Publication, entry_points::name_in_link, series_of},
+    protocol::control,
+    session::Session,
     shortage::Shortage,
     text::report,
+    upkeep::leases::{self, Leases},
 };
 
 pub struct Upload<'a> {
     pub home: &'a Home,
-    pub connection: &'a Connection,
+    pub session: &'a Session,
     pub ring: &'a Membership,
     pub options: PublishOptions,
     pub file_name: Vec<u8>,
@@ -39,18 +38,18 @@ impl Upload<'_> {
     pub async fn run(&self, input: Input) -> Result<Published> {
         let (ledger, author) =
             self.home.run(|home| Result::<_>::Ok((home.ledger()?, home.publisher()?))).await?;
-        let files = Files::new(self.connection.files.client().on_behalf_of(ledger.lessee().await?));
+        let files = Files::new(self.session.files.client().on_behalf_of(ledger.lessee().await?));
         let draft = Draft::new(&files, self.options.lease.into(), self.home.path());
         let name =
             self.options.name.clone().map(|label| Name { publisher: author.peer_id(), label });
         let publish = async {
             let stored = self.store(&draft, input, &author).await?;
-            let edition =
+            let lease_set =
                 ledger.begin(&series_of(name.as_ref(), &self.file_name), stored.root.id).await?;
-            self.commit(&draft, stored, &edition, &author, name.as_ref()).await
+            self.commit(&draft, stored, &lease_set, &author, name.as_ref()).await
         };
         let published = publish.await;
-        // A failure may have left an edition to release, and without a node nobody else repeats releases.
+        // A failure may have left a lease set to release, and without a node nobody else repeats releases.
         let must_release = published.is_err() || !control::is_running(self.home).await;
         draft.end().await;
         let released = self.let_go(name.as_ref().filter(|_| published.is_ok()), must_release).await;
@@ -79,7 +78,7 @@ impl Upload<'_> {
         let (stat_cache, input) = self.home.run(find_cache).await;
         options.stat_cache = stat_cache;
         let (files, again) =
-            (&self.connection.files, input.again().filter(|_| !self.connection.is_offline()));
+            (&self.session.files, input.again().filter(|_| !self.session.is_offline()));
         let upload = async { Ok(draft.store(input, &options).await?) };
         let copies = self.options.min_copies.unwrap_or(files.client().replicas());
         let stored = match again {
@@ -99,11 +98,11 @@ impl Upload<'_> {
         &self,
         draft: &Draft,
         mut stored: fs_layer::Published,
-        edition: &Edition,
+        lease_set: &LeaseSet,
         author: &Identity,
         name: Option<&Name>,
     ) -> Result<Published> {
-        let files = &Files::new(self.connection.files.client().on_behalf_of(edition.lessee()));
+        let files = &Files::new(self.session.files.client().on_behalf_of(lease_set.lessee()));
         let (root, mut publication) = (stored.root, self.publication_of(&stored));
         let lease = publication.lease;
         if name.is_some() || self.file_name.is_empty() {
@@ -114,30 +113,30 @@ impl Upload<'_> {
         let is_whole =
             name.is_some() || !self.home.run(move |home| home.has_publication(&key)).await;
         let take_leases = async {
-            edition.add_draft(draft).await?;
+            lease_set.add_draft(draft).await?;
             draft.commit(files, &mut stored).await?;
-            let hosts = self.connection.hosts_for(self.home, root.id).await?;
+            let hosts = self.session.hosts_for(self.home, root.id).await?;
             // Before a name leads to it, so that a kill from here on does not have it released.
-            edition.file(lease, is_whole).await?;
+            lease_set.file(lease, is_whole).await?;
             Result::<_>::Ok(hosts)
         };
         let hosts = match take_leases.await {
             Ok(hosts) => hosts,
-            Err(error) => return edition.abandon().await.map_err(Into::into).and(Err(error)),
+            Err(error) => return lease_set.abandon().await.map_err(Into::into).and(Err(error)),
         };
         let mut records = Vec::new();
         if let Some(name) = name {
             let signed =
                 sign(files, self.home, author, name, Next::New(root), &mut publication).await;
             if signed.is_err() && leads_elsewhere(files, name, root).await {
-                edition.abandon().await?;
+                lease_set.abandon().await?;
             }
             records = signed?;
         }
         name_in_link(&mut publication.link, &hosts);
         let indexed = leases::index(files, self.home, self.ring, &publication).await;
         records.extend(indexed.iter().flat_map(|(listed, _)| listed).cloned());
-        edition.add_records(&records).await?;
+        lease_set.add_records(&records).await?;
         let (mut saved, keep) = (publication.clone(), self.options.keep);
         let save = move |home: &Home| {
             saved.keep = match (keep, saved.name()) {
@@ -149,8 +148,8 @@ impl Upload<'_> {
         };
         self.home.run(save).await?;
         // Until it was saved, another process of this home could take it for unwanted and end it.
-        edition.file(lease, is_whole).await?;
-        edition.settle(files, lease).await?;
+        lease_set.file(lease, is_whole).await?;
+        lease_set.settle(files, lease).await?;
         for word in indexed?.1 {
             tracing::warn!(
                 "`{word}` is too common to take another entry; its other words will find it"
@@ -166,7 +165,7 @@ impl Upload<'_> {
             copies: stored.copies,
             wanted_copies: self.ring.charter().replicas,
             shortage: Shortage::of(&files.client().obstacles()),
-            is_offline: self.connection.is_offline(),
+            is_offline: self.session.is_offline(),
             leased_until: unix_time().as_secs() + lease.duration().as_secs(),
             released_bytes: 0,
         })
@@ -215,7 +214,7 @@ impl Upload<'_> {
         let is_ended = move |series: &str, id| ended.contains(&(series.into(), id));
         Ok(Leases::load(self.home, self.ring)
             .await?
-            .end(&self.connection.files, is_ended)
+            .end(&self.session.files, is_ended)
             .await?
             .bytes)
     }

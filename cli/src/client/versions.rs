@@ -8,7 +8,7 @@ use chordfs_fs_layer::{Files, Name, Pointer, Root, Secret, Version};
 use crate::{
     error::{ErrorKind, Result},
     home::{Home, Publication},
-    resolve::Resolver,
+    session::resolve::Resolver,
     text::report,
 };
 

@@ -5,6 +5,7 @@
 
 pub(crate) mod as_text;
 mod cache;
+pub(crate) mod entry_points;
 mod files;
 mod forgotten;
 mod keys;

@@ -24,7 +24,7 @@ impl Home {
             .ok()
             .flatten()
             .and_then(|user| std::ffi::CString::new(user.name).ok());
-        chordfs_platform::take_groups(name.as_deref(), group.as_raw())
+        chordfs_platform::process::take_groups(name.as_deref(), group.as_raw())
             .and_then(|()| Ok(setgid(group).and_then(|()| setuid(user))?))
             .cannot("act as the owner of", &self.path)
     }

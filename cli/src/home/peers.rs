@@ -3,8 +3,8 @@
 use chordfs_chord::{Addr, Host, Memory, PeerId, PositionIndex};
 use serde::{Deserialize, Serialize, Serializer};
 
-use super::{Home, as_text};
-use crate::{entry_points::entry_points, error::Result};
+use super::{Home, as_text, entry_points::entry_points};
+use crate::error::Result;
 
 const FILE: &str = "peers.json";
 const MAX_HOSTS: usize = 64;

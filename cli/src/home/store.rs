@@ -7,8 +7,8 @@ use tokio::time::{Instant, sleep};
 
 use super::Home;
 use crate::{
-    control,
     error::{Error, Result},
+    protocol::control,
 };
 
 /// How long another command is given to finish with the store, or a node to start.

@@ -12,7 +12,7 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use chordfs_fs_layer::{
-    Error as FileError, File, Files, Node, Reached, ReadAhead, Subject, Target,
+    Error as FileError, File, Files, Reached, ReadAhead, Subject, Target, TreeNode,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use headers::{AcceptRanges, ContentLength, ContentRange, ETag, HeaderMapExt};
@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     Error, ErrorKind, Monitor, Resolver,
-    resolve::{Top, VersionCache},
+    session::resolve::{Top, VersionCache},
     text::report,
 };
 
@@ -42,7 +42,7 @@ pub struct Gateway {
     read_ahead: ReadAhead,
     types: MediaTypes,
     /// Files whose checksums have been confirmed, which takes reading all of one.
-    confirmed: Mutex<HashMap<String, Node>>,
+    confirmed: Mutex<HashMap<String, TreeNode>>,
     confirming: Semaphore,
 }
 
@@ -106,24 +106,24 @@ impl Gateway {
         let target = Target::parse_exact(&text)?;
         let top = self.top(&resolver, &target).await?;
         let mut node = files.descend(top.clone(), &target.path).await?;
-        if let Node::Symlink(_) = node {
+        if let TreeNode::Symlink(_) = node {
             let reached = files.follow(top, &target.path).await?;
             return Ok(redirect(&reached, url.matches('/').count().saturating_sub(2), &query));
         }
         let mut name = target.file_name();
-        if let Node::Folder(folder) = node {
+        if let TreeNode::Folder(folder) = node {
             // Links in its page are relative, so they need the slash.
             if let Some((_, last)) = url.rsplit_once('/').filter(|_| !url.ends_with('/')) {
                 return Ok(Redirect::temporary(&format!("./{last}/{query}")).into_response());
             }
             let index = match files.child(&folder, INDEX).await? {
-                Some(Node::Symlink(_)) => {
+                Some(TreeNode::Symlink(_)) => {
                     let path = [&target.path[..], &[INDEX.into()]].concat();
                     Some(resolver.inside(top, &path).await?)
                 }
                 index => index,
             };
-            if let Some(index @ Node::File(_)) = index {
+            if let Some(index @ TreeNode::File(_)) = index {
                 (node, name) = (index, Some(INDEX));
             }
         }
@@ -135,7 +135,7 @@ impl Gateway {
                     .into_response()
             }
             (Some(status), _) => status.into_response(),
-            (None, Node::Folder(folder)) => listing::page(files, &folder, &target.path).await?,
+            (None, TreeNode::Folder(folder)) => listing::page(files, &folder, &target.path).await?,
             (None, node) => self.file(files, request, &node.into_file()?, name, &tag).await?,
         };
         if !response.status().is_client_error() {
@@ -146,7 +146,7 @@ impl Gateway {
         Ok(response)
     }
 
-    async fn top(&self, resolver: &Resolver, target: &Target) -> Result<Node> {
+    async fn top(&self, resolver: &Resolver, target: &Target) -> Result<TreeNode> {
         let key = format!("{:?}", target.subject.checksums());
         let known = || self.confirmed.lock().get(&key).cloned();
         if let Top::Published(node) = resolver.top(target).await? {
@@ -207,7 +207,7 @@ impl Gateway {
         headers.typed_insert(ContentLength(range.end - range.start));
         headers.insert(header::CONTENT_TYPE, kind.try_into().map_err(Refusal::internal)?);
         // Without a name a client would take the URL's, which may hold a key.
-        let unnamed = format!("{:.16}", Node::File(*file).fingerprint());
+        let unnamed = format!("{:.16}", TreeNode::File(*file).fingerprint());
         headers.insert(
             header::CONTENT_DISPOSITION,
             disposition(name.unwrap_or(unnamed.as_bytes())).map_err(Refusal::internal)?,
@@ -226,7 +226,7 @@ impl Gateway {
 /// To where a symlink has led, from a URL with `depth` slashes after the top of the content.
 fn redirect(reached: &Reached, depth: usize, query: &str) -> Response {
     let mut path: Vec<_> = reached.path.iter().map(|name| url_encoded(name)).collect();
-    if let Node::Folder(_) = reached.node {
+    if let TreeNode::Folder(_) = reached.node {
         path.push(String::new());
     }
     let up = "../".repeat(depth.saturating_sub(1));

@@ -15,7 +15,8 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
 use crate::{
-    Home, ListEntry, Monitor, Overview, Result, entry_points::LinkHosts, home::ListsStamp,
+    Home, ListEntry, Monitor, Overview, Result,
+    home::{ListsStamp, entry_points::LinkHosts},
     text::report,
 };
 

@@ -4,7 +4,7 @@ use axum::{
     body::Body,
     response::{Html, IntoResponse, Response},
 };
-use chordfs_fs_layer::{Entry, Files, Folder, Node, Printable};
+use chordfs_fs_layer::{Entry, Files, Folder, Printable, TreeNode};
 use futures::{StreamExt, TryStreamExt, stream};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
@@ -30,9 +30,9 @@ pub async fn page(files: &Files, folder: &Folder, path: &[Vec<u8>]) -> Result<Re
 }
 
 fn row(Entry { name, node }: &Entry) -> String {
-    let slash = if let Node::Folder(_) = node { "/" } else { "" };
+    let slash = if let TreeNode::Folder(_) = node { "/" } else { "" };
     let detail =
-        if let Node::Symlink(_) = node { "symlink".into() } else { size(node.totals().bytes) };
+        if let TreeNode::Symlink(_) = node { "symlink".into() } else { size(node.totals().bytes) };
     format!(
         "<tr><td><a href=\"{}{slash}\">{}{slash}</a><td>{detail}\n",
         url_encoded(name),

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
 use axum::http::{HeaderValue, header::InvalidHeaderValue};
-use chordfs_fs_layer::{File, Files, Node};
+use chordfs_fs_layer::{File, Files, TreeNode};
 use futures::TryStreamExt;
 use infer::MatcherType;
 use parking_lot::Mutex;
@@ -53,7 +53,7 @@ impl MediaTypes {
 
     /// A file whose start is lost can still be read in part, so that is no error here.
     async fn guess(&self, files: &Files, file: &File) -> &'static str {
-        let key = Node::File(*file).fingerprint();
+        let key = TreeNode::File(*file).fingerprint();
         if let Some(kind) = self.0.lock().get(&key) {
             return kind;
         }

@@ -46,12 +46,12 @@ pub async fn serve(node: &Node) -> Infallible {
     let routes = TowerToHyperService::new(routes(node.monitor()));
     let (mut connections, mut peak) = (JoinSet::new(), 0);
     // Two shares, which under the usual limit of 1,024 files is all that it wants.
-    let most = 2 * chordfs_platform::share_of_descriptors(MAX_CONNECTIONS / 2);
+    let most = 2 * chordfs_platform::process::share_of_descriptors(MAX_CONNECTIONS / 2);
     loop {
         peak = connections.len().max(peak);
         if peak >= CROWD && connections.len() <= peak / 8 {
             peak = 0;
-            offload(chordfs_platform::release_free_memory).await;
+            offload(chordfs_platform::process::release_free_memory).await;
         }
         let accepted = tokio::select! {
         biased;
@@ -90,7 +90,7 @@ pub async fn serve(node: &Node) -> Infallible {
 
 fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    chordfs_platform::set_unread_timeout(stream.as_fd(), UNREAD_TIMEOUT)
+    chordfs_platform::net::set_unread_timeout(stream.as_fd(), UNREAD_TIMEOUT)
 }
 
 fn routes(node: &Monitor) -> Router {

@@ -12,7 +12,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use chordfs_fs_layer::{Entry, Error, Node};
+use chordfs_fs_layer::{Entry, Error, TreeNode};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
     OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, Request,
@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::oneshot};
 
 use super::{
-    tree::{ROOT, Tree},
+    inodes::{Inodes, ROOT},
     window::Window,
 };
 use crate::text::report;
@@ -36,7 +36,7 @@ const FOR_EVER: Duration = Duration::from_secs(365 * 86_400);
 const DOTS: u64 = 2;
 
 pub struct Mounted {
-    tree: Arc<Tree>,
+    inodes: Arc<Inodes>,
     runtime: Handle,
     next_handle: AtomicU64,
     windows: Open<Window>,
@@ -57,9 +57,9 @@ struct Cursor {
 }
 
 impl Mounted {
-    pub fn new(tree: Tree, ended: oneshot::Sender<()>) -> Self {
+    pub fn new(inodes: Inodes, ended: oneshot::Sender<()>) -> Self {
         Self {
-            tree: Arc::new(tree),
+            inodes: Arc::new(inodes),
             runtime: Handle::current(),
             next_handle: AtomicU64::new(0),
             windows: Mutex::default(),
@@ -77,11 +77,11 @@ impl Mounted {
 }
 
 /// No `node` means the root.
-fn attributes(inode: u64, node: Option<&Node>, time: SystemTime) -> FileAttr {
+fn attributes(inode: u64, node: Option<&TreeNode>, time: SystemTime) -> FileAttr {
     let (perm, size) = match node {
-        Some(Node::File(file)) => (if file.is_executable { 0o555 } else { 0o444 }, file.size()),
-        Some(Node::Symlink(target)) => (0o777, target.len() as u64),
-        Some(Node::Folder(_)) | None => (0o555, 0),
+        Some(TreeNode::File(file)) => (if file.is_executable { 0o555 } else { 0o444 }, file.size()),
+        Some(TreeNode::Symlink(target)) => (0o777, target.len() as u64),
+        Some(TreeNode::Folder(_)) | None => (0o555, 0),
     };
     FileAttr {
         ino: INodeNo(inode),
@@ -102,11 +102,11 @@ fn attributes(inode: u64, node: Option<&Node>, time: SystemTime) -> FileAttr {
     }
 }
 
-fn kind(node: &Node) -> FileType {
+fn kind(node: &TreeNode) -> FileType {
     match node {
-        Node::File(_) => FileType::RegularFile,
-        Node::Folder(_) => FileType::Directory,
-        Node::Symlink(_) => FileType::Symlink,
+        TreeNode::File(_) => FileType::RegularFile,
+        TreeNode::Folder(_) => FileType::Directory,
+        TreeNode::Symlink(_) => FileType::Symlink,
     }
 }
 
@@ -117,26 +117,26 @@ fn failed(error: Error) -> Errno {
 
 /// Fills `reply` with the entries of `inode` from place `offset` on.
 async fn list(
-    tree: &Tree,
+    inodes: &Inodes,
     inode: u64,
     cursor: &mut Option<Cursor>,
     offset: u64,
     reply: &mut ReplyDirectory,
 ) -> Result<(), Error> {
-    for (place, name, inode) in [(0, ".", inode), (1, "..", tree.parent(inode))] {
+    for (place, name, inode) in [(0, ".", inode), (1, "..", inodes.parent(inode))] {
         if place >= offset && reply.add(INodeNo(inode), place + 1, FileType::Directory, name) {
             return Ok(());
         }
     }
     let resumed = cursor.take().filter(|cursor| cursor.taken <= offset.saturating_sub(DOTS));
     let mut at =
-        resumed.unwrap_or_else(|| Cursor { entries: tree.entries(inode).peekable(), taken: 0 });
+        resumed.unwrap_or_else(|| Cursor { entries: inodes.entries(inode).peekable(), taken: 0 });
     while let Some(next) = Pin::new(&mut at.entries).peek().await {
         let place = at.taken + DOTS;
         if let Ok(entry) = next
             && place >= offset
             && reply.add(
-                INodeNo(tree.note(inode, entry)),
+                INodeNo(inodes.note(inode, entry)),
                 place + 1,
                 kind(&entry.node),
                 OsStr::from_bytes(&entry.name),
@@ -153,9 +153,9 @@ async fn list(
 
 impl Filesystem for Mounted {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (tree, name, time) = (self.tree.clone(), name.to_owned(), self.mounted_at);
+        let (inodes, name, time) = (self.inodes.clone(), name.to_owned(), self.mounted_at);
         self.runtime.spawn(async move {
-            match tree.look_up(parent.0, name.as_bytes()).await {
+            match inodes.look_up(parent.0, name.as_bytes()).await {
                 Ok(Some((inode, node))) => {
                     reply.entry(&FOR_EVER, &attributes(inode, Some(&node), time), Generation(0))
                 }
@@ -166,26 +166,26 @@ impl Filesystem for Mounted {
     }
 
     fn forget(&self, _: &Request, inode: INodeNo, lookups: u64) {
-        self.tree.forget(inode.0, lookups);
+        self.inodes.forget(inode.0, lookups);
     }
 
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.tree.node(inode.0) {
+        match self.inodes.node(inode.0) {
             None if inode.0 != ROOT => reply.error(Errno::ENOENT),
             node => reply.attr(&FOR_EVER, &attributes(inode.0, node.as_ref(), self.mounted_at)),
         }
     }
 
     fn readlink(&self, _: &Request, inode: INodeNo, reply: ReplyData) {
-        match self.tree.node(inode.0) {
-            Some(Node::Symlink(target)) => reply.data(&target),
+        match self.inodes.node(inode.0) {
+            Some(TreeNode::Symlink(target)) => reply.data(&target),
             _ => reply.error(Errno::EINVAL),
         }
     }
 
     fn open(&self, _: &Request, inode: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.tree.node(inode.0) {
-            Some(Node::File(file)) => {
+        match self.inodes.node(inode.0) {
+            Some(TreeNode::File(file)) => {
                 reply.opened(
                     self.open_with(&self.windows, Window::at(file, 0)),
                     FopenFlags::FOPEN_KEEP_CACHE,
@@ -209,13 +209,13 @@ impl Filesystem for Mounted {
         let Some(window) = self.windows.lock().get(&handle.0).cloned() else {
             return reply.error(Errno::EBADF);
         };
-        let tree = self.tree.clone();
+        let inodes = self.inodes.clone();
         self.runtime.spawn(async move {
             let mut window = window.lock().await;
             if offset == 0 {
-                tree.prefetch(inode.0).await;
+                inodes.prefetch(inode.0).await;
             }
-            match window.read(&tree.files, offset, len).await {
+            match window.read(&inodes.files, offset, len).await {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(failed(error)),
             }
@@ -255,9 +255,9 @@ impl Filesystem for Mounted {
         let Some(cursor) = self.cursors.lock().get(&handle.0).cloned() else {
             return reply.error(Errno::EBADF);
         };
-        let tree = self.tree.clone();
+        let inodes = self.inodes.clone();
         self.runtime.spawn(async move {
-            match list(&tree, inode.0, &mut *cursor.lock().await, offset, &mut reply).await {
+            match list(&inodes, inode.0, &mut *cursor.lock().await, offset, &mut reply).await {
                 Ok(()) => reply.ok(),
                 Err(error) => reply.error(failed(error)),
             }

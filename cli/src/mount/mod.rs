@@ -3,7 +3,7 @@
 //! It is built on the crate's public API alone.
 
 mod filesystem;
-mod tree;
+mod inodes;
 mod window;
 
 use std::{
@@ -16,7 +16,7 @@ use chordfs_fs_layer::{Entry, Printable, Target};
 use fuser::{BackgroundSession, Config, MountOption, Session, SessionACL};
 use tokio::sync::oneshot;
 
-use self::{filesystem::Mounted, tree::Tree};
+use self::{filesystem::Mounted, inodes::Inodes};
 use crate::{Client, Error, Reader, Result};
 
 /// A mounted file system. Dropping it unmounts, unless a program has a file open there.
@@ -61,7 +61,7 @@ impl Mount {
         let name = target.file_name().unwrap_or(b"content").to_vec();
         let top = Entry { name, node: reader.follow(target).await? };
         let (end, ended) = oneshot::channel();
-        let filesystem = Mounted::new(Tree::new(reader.files().with_cache(), top), end);
+        let filesystem = Mounted::new(Inodes::new(reader.files().with_cache(), top), end);
         let at = canonical.clone();
         let session =
             offload(move || Session::new(filesystem, at, &config(options))?.spawn()).await;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use chordfs_chord::{Host, PeerId, group::Group};
 use parking_lot::Mutex;
 
-use crate::{home::Home, overview::unix_time, text::report};
+use crate::{clock::unix_time, home::Home, text::report};
 
 const FILE: &str = "absent.json";
 

@@ -10,7 +10,7 @@ use tokio::{
 };
 
 use super::state::NodeState;
-use crate::{health::Verdict, text::report};
+use crate::{report::health::Verdict, text::report};
 
 /// The level that was last told, so that a restart is no change.
 const TOLD_FILE: &str = "health-told.json";

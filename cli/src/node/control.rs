@@ -1,4 +1,4 @@
-//! The node's side of the [control protocol](crate::control).
+//! The node's side of the [control protocol](crate::protocol::control).
 
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
@@ -14,11 +14,11 @@ use tokio::{
 
 use super::{incarnation::Incarnation, roster};
 use crate::{
-    connection::save_roster,
-    control::{Reply, Request, SOCKET, Stream, TIMEOUT, read_line, write_line},
     error::{Error, IoContext, Result},
-    maintenance::{self, UnownedLeases},
+    protocol::control::{Reply, Request, SOCKET, Stream, TIMEOUT, read_line, write_line},
+    session::save_roster,
     text::report,
+    upkeep::maintenance::{self, UnownedLeases},
 };
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);

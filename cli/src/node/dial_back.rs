@@ -2,18 +2,18 @@
 
 use std::{convert::Infallible, time::Duration};
 
-use chordfs_chord::Node;
+use chordfs_chord::RingNode;
 use futures::future::join_all;
 use tokio::time::sleep;
 
 use super::state::NodeState;
-use crate::describe;
+use crate::protocol::describe;
 
 const ASK_EVERY: Duration = Duration::from_secs(20);
 /// A firewall may let a single member through, which would not do for the whole ring.
 const HOSTS_ASKED: usize = 3;
 
-pub async fn run(state: &NodeState, node: &Node) -> Infallible {
+pub async fn run(state: &NodeState, node: &RingNode) -> Infallible {
     loop {
         sleep(ASK_EVERY).await;
         let addrs = state.endpoint.doubted_addrs();

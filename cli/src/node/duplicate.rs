@@ -3,15 +3,17 @@
 
 use std::time::Duration;
 
-use chordfs_chord::{Addr, CallError, Message, Node, Position, Service, Transport, p2p::Endpoint};
+use chordfs_chord::{
+    Addr, CallError, Message, Position, RingNode, Service, Transport, p2p::Endpoint,
+};
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::state::NodeState;
 use crate::{
-    connection::client_options,
     error::{Error, Result},
     home::Home,
+    session::client_options,
     text::report,
 };
 
@@ -35,7 +37,7 @@ pub async fn check_at_start(state: &NodeState) -> Result<()> {
 
 /// Warns of a duplicate that was not running when this node started, and then returns. The ring
 /// lists its addresses for this node's positions some of the time.
-pub async fn watch(state: &NodeState, node: &Node) {
+pub async fn watch(state: &NodeState, node: &RingNode) {
     let mut pause = FIRST_CHECK_AFTER;
     loop {
         sleep(pause).await;
@@ -78,7 +80,7 @@ async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
 }
 
 /// The addresses that other hosts have for this node's key, and that are not its own.
-async fn foreign_addrs(node: &Node) -> Result<Vec<Addr>> {
+async fn foreign_addrs(node: &RingNode) -> Result<Vec<Addr>> {
     let me = node.host();
     let mut addrs = Vec::new();
     for range in node.ranges().into_iter().take(POSITIONS_CHECKED) {

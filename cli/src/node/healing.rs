@@ -6,7 +6,7 @@ use chordfs_fs_layer::{Error as FileError, Files, Root, Scope};
 use tokio::time::{Instant, sleep};
 
 use super::state::NodeState;
-use crate::{error::Result, leases::Leases, text::report};
+use crate::{error::Result, text::report, upkeep::leases::Leases};
 
 /// Also how long the ring is given to close, after hosts have gone.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
@@ -53,12 +53,12 @@ async fn heal(state: &NodeState, files: &Files) -> Result<bool> {
         .into_iter()
         .for_each(|(series, id)| by_series.entry(series).or_default().push(id));
     for (series, ids) in by_series {
-        let editions = &leases.wanted[&series];
+        let lease_sets = &leases.wanted[&series];
         // A renewal also puts back lost records, and those lead to the parity.
-        let copies = leases.ledger.renew(files, &series, editions).await?;
+        let copies = leases.ledger.renew(files, &series, lease_sets).await?;
         let files = Files::new(files.client().on_behalf_of(leases.ledger.lessee().await?));
         for id in ids.into_iter().filter(|id| copies.get(id) == Some(&0)) {
-            match files.repair(Scope::Whole(Root::plain(id)), editions[&id]).await {
+            match files.repair(Scope::Whole(Root::plain(id)), lease_sets[&id]).await {
                 Ok(health) if health.missing == 0 => {
                     tracing::info!(%id, blocks = health.rebuilt, "rebuilt from parity")
                 }

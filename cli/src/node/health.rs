@@ -13,8 +13,8 @@ use tokio::{
 use super::incarnation::Incarnation;
 use crate::{
     error::Result,
-    health::{Assessor, MirrorTroubles, NodeFacts, Verdict},
     home::Home,
+    report::health::{Assessor, MirrorTroubles, NodeFacts, Verdict},
     text::report,
 };
 
@@ -59,7 +59,7 @@ impl HealthWatch {
         self.latest.lock().verdict.clone().unless_stale()
     }
 
-    /// The fewest copies of any block of one edition, unless that count is in doubt.
+    /// The fewest copies of any block of one lease set, unless that count is in doubt.
     pub fn copies(&self, series: &str, id: BlockHash) -> Option<u8> {
         self.latest.lock().copies.get(&(series.into(), id)).copied()
     }

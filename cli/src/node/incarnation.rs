@@ -9,13 +9,13 @@ use chordfs_fs_layer::Files;
 use futures::future::OptionFuture;
 
 use super::{
-    describer::Describer, dial_back, duplicate, healing, mirrors::Mirrors, renewal::Renewals,
+    describe::DescribeService, dial_back, duplicate, healing, mirror::Mirrors, renewal::Renewals,
     role::RingRole, roster, spreading::Spreader, state::NodeState,
 };
 use crate::{
     error::{Error, Result},
-    maintenance::{self, Collected, UnownedLeases},
-    status::{Reach, Role, Status},
+    report::status::{Reach, Role, Status},
+    upkeep::maintenance::{self, Collected, UnownedLeases},
 };
 
 pub struct Incarnation {
@@ -26,7 +26,7 @@ pub struct Incarnation {
     /// Only a member can pin blocks.
     pub mirrors: Option<Mirrors>,
     spreader: Spreader,
-    _describer: Option<Arc<dyn Handler>>,
+    _describe_service: Option<Arc<dyn Handler>>,
 }
 
 impl Incarnation {
@@ -34,8 +34,16 @@ impl Incarnation {
         let files = Files::new(role.client().clone());
         let renewals = Arc::new(Renewals::default());
         let mirrors = role.server().map(|server| Mirrors::new(&state, server, &renewals));
-        let _describer = role.server().map(|server| Describer::serve(&state, server));
-        Self { state, files, role, renewals, mirrors, spreader: Spreader::default(), _describer }
+        let _describe_service = role.server().map(|server| DescribeService::serve(&state, server));
+        Self {
+            state,
+            files,
+            role,
+            renewals,
+            mirrors,
+            spreader: Spreader::default(),
+            _describe_service,
+        }
     }
 
     /// Runs the workers until the role no longer fits. Returns the next one, if it has been taken.

@@ -3,15 +3,14 @@
 mod absentees;
 mod alarm;
 mod control;
-mod describer;
+mod describe;
 mod dial_back;
 mod duplicate;
 mod healing;
 mod health;
 mod incarnation;
-mod mirror_folder;
-mod mirror_sync;
-mod mirrors;
+
+mod mirror;
 mod monitor;
 mod options;
 mod port_map;
@@ -21,7 +20,6 @@ mod roster;
 mod spreading;
 mod state;
 mod supervisor;
-mod write_gate;
 
 use std::sync::Arc;
 
@@ -34,10 +32,10 @@ pub use self::{
 };
 use self::{role::RingRole, state::NodeState, supervisor::Supervisor};
 use crate::{
-    admission::{self, blame_invite, check_is_admitted, explain_refusal, explain_silence},
     client::Client,
     error::Result,
     home::Home,
+    session::joining::{self, blame_invite, check_is_admitted, explain_refusal, explain_silence},
 };
 
 /// A home's member of the ring. It stores a share, repairs it, renews what the home publishes, keeps
@@ -66,7 +64,7 @@ impl Node {
     pub async fn start(home: &Home, options: NodeOptions) -> Result<Self> {
         let entries = options.entries();
         let accepted = match &options.invite {
-            Some(invitation) => Some(admission::accept(home, invitation, &entries).await?),
+            Some(invitation) => Some(joining::accept(home, invitation, &entries).await?),
             None => None,
         };
         let lock = home.run(Home::lock).await?;
@@ -88,7 +86,7 @@ impl Node {
             Result::<_>::Ok((
                 role,
                 is_alone,
-                crate::control::listen(home, crate::control::SOCKET).await?,
+                crate::protocol::control::listen(home, crate::protocol::control::SOCKET).await?,
             ))
         };
         let (role, is_alone, control) = match enter.await {

@@ -11,7 +11,7 @@ use super::{incarnation::Incarnation, state::NodeState};
 use crate::{
     error::{Error, Result},
     home::{Home, Settings},
-    status::{ListEntry, Status},
+    report::status::{ListEntry, Status},
 };
 
 /// What a dashboard or a gateway needs of a [`Node`](crate::Node). Cheap to clone, and it does not

@@ -52,7 +52,7 @@ impl NodeOptions {
         home: &Home,
         invited: Option<Membership>,
     ) -> Result<Membership> {
-        let most = chordfs_blockstore::Client::MAX_REPLICAS;
+        let most = chordfs_blockstore::BlockClient::MAX_REPLICAS;
         if self.replicas.is_some_and(|replicas| !(1..=most).contains(&replicas)) {
             return Err(invalid(format!("a ring keeps from 1 to {most} copies")));
         }

@@ -15,7 +15,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use crate::{error::Result, home::Home, leases::Leases, text::report};
+use crate::{error::Result, home::Home, text::report, upkeep::leases::Leases};
 
 /// The ledger is looked at this often, since the machine may have slept.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1200);
@@ -120,9 +120,9 @@ impl Renewals {
         series: &str,
         mut due: Instant,
     ) -> Instant {
-        let (editions, started) = (&leases.wanted[series], Instant::now());
+        let (lease_sets, started) = (&leases.wanted[series], Instant::now());
         let (period, is_urgent) =
-            (Ledger::renewal_period(editions), self.urgent.lock().contains(series));
+            (Ledger::renewal_period(lease_sets), self.urgent.lock().contains(series));
         let retry_at = |attempt: Attempt| attempt.retry_at().min(attempt.at + period);
         match self.latest.lock().get(series).copied() {
             // The ledger goes by the time of day, which may stand still, and only in whole seconds.
@@ -138,7 +138,7 @@ impl Renewals {
         if due > started {
             return due;
         }
-        let fewest = match leases.ledger.renew(files, series, editions).await {
+        let fewest = match leases.ledger.renew(files, series, lease_sets).await {
             Ok(copies) => copies.into_values().min(),
             Err(error) => {
                 tracing::debug!(series, error = report(&error), "a renewal failed");

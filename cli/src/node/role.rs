@@ -2,16 +2,16 @@
 
 use std::{sync::Arc, time::Duration};
 
-use chordfs_blockstore::{Client, Server, Settings};
-use chordfs_chord::{Addr, Config, Error as RingError, Host, Node, Ring, RingId};
+use chordfs_blockstore::{BlockClient, Server, Settings};
+use chordfs_chord::{Addr, Config, Error as RingError, Host, Ring, RingId, RingNode};
 use chordfs_fs_layer::SearchKey;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::state::NodeState;
 use crate::{
-    admission::{check_has_room, check_is_admitted},
     error::Result,
     home::{Home, Peers},
+    session::joining::{check_has_room, check_is_admitted},
     text::report,
 };
 
@@ -22,9 +22,9 @@ const FIRST_RELAY_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_JOIN_EVERY: Duration = Duration::from_secs(30);
 
 pub enum RingRole {
-    Member(Arc<Node>, Arc<Server>),
+    Member(Arc<RingNode>, Arc<Server>),
     /// Others cannot reach this host, even through a relay, so it holds nothing for them.
-    Client(Client),
+    Client(BlockClient),
 }
 
 impl RingRole {
@@ -68,7 +68,7 @@ impl RingRole {
     /// Takes the positions that the home remembers, among the hosts that it remembers.
     pub async fn resume(state: &NodeState) -> Result<Self> {
         let known = state.home.run(Home::peers).await?;
-        let resume = || Node::resume(state.endpoint.clone(), config(state), known.memory());
+        let resume = || RingNode::resume(state.endpoint.clone(), config(state), known.memory());
         let resumed = with_relays(state, &known.hosts(), resume).await;
         Self::after_joining(state, resumed, &known.others().collect::<Vec<_>>()).await
     }
@@ -76,7 +76,7 @@ impl RingRole {
     /// A member if the join worked, and otherwise a client of `entries`.
     async fn after_joining(
         state: &NodeState,
-        joined: Result<Node, RingError>,
+        joined: Result<RingNode, RingError>,
         entries: &[Addr],
     ) -> Result<Self> {
         match joined {
@@ -91,7 +91,7 @@ impl RingRole {
         }
     }
 
-    fn member(state: &NodeState, node: Node) -> Self {
+    fn member(state: &NodeState, node: RingNode) -> Self {
         let mut settings = Settings::default();
         settings.replicas = state.membership.charter().replicas;
         settings.is_for_members = SearchKey::is_entry;
@@ -116,10 +116,10 @@ impl RingRole {
              with --port-map, or forward TCP and UDP port {port} to this machine and give --announce PUBLIC_ADDRESS:{port}"
         );
         save(state, known).await;
-        Ok(Self::Client(Client::new(ring, state.membership.charter().replicas)))
+        Ok(Self::Client(BlockClient::new(ring, state.membership.charter().replicas)))
     }
 
-    pub fn client(&self) -> &Client {
+    pub fn client(&self) -> &BlockClient {
         match self {
             Self::Member(_, server) => server.client(),
             Self::Client(client) => client,
@@ -130,7 +130,7 @@ impl RingRole {
         if let Self::Member(_, server) = self { Some(server) } else { None }
     }
 
-    pub fn node(&self) -> Option<&Node> {
+    pub fn node(&self) -> Option<&RingNode> {
         if let Self::Member(node, _) = self { Some(node) } else { None }
     }
 
@@ -191,21 +191,21 @@ impl RingRole {
     }
 }
 
-async fn join(state: &NodeState, known: &Peers, entries: &[Addr]) -> Result<Node, RingError> {
+async fn join(state: &NodeState, known: &Peers, entries: &[Addr]) -> Result<RingNode, RingError> {
     // A first look at the ring, for relays. The join uses the same connection.
     let ring = Ring::connect(state.endpoint.clone(), entries).await?;
     let members = ring.locate(RingId::ZERO).await?.hosts();
-    let join = || Node::join(state.endpoint.clone(), config(state), known.memory(), entries);
+    let join = || RingNode::join(state.endpoint.clone(), config(state), known.memory(), entries);
     with_relays(state, &members, join).await
 }
 
 /// Enters the ring by `enter`, with relays among `members` if the machine's addresses call for them.
 /// Addresses that look public may still be behind a firewall, which shows only in a failed attempt.
-async fn with_relays<F: Future<Output = Result<Node, RingError>>>(
+async fn with_relays<F: Future<Output = Result<RingNode, RingError>>>(
     state: &NodeState,
     members: &[Host],
     enter: impl Fn() -> F,
-) -> Result<Node, RingError> {
+) -> Result<RingNode, RingError> {
     let endpoint = &state.endpoint;
     // The members that a home remembers may all be down, and must not hold up its start.
     if timeout(FIRST_RELAY_TIMEOUT, endpoint.choose_relays(members)).await.is_err() {
@@ -229,7 +229,7 @@ fn config(state: &NodeState) -> Config {
     config
 }
 
-fn peers_of(state: &NodeState, node: &Node) -> Peers {
+fn peers_of(state: &NodeState, node: &RingNode) -> Peers {
     let memory = node.memory();
     let mut known = Peers {
         addrs: node.host().addrs().to_vec(),

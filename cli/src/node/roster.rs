@@ -6,7 +6,7 @@ use chordfs_chord::Host;
 use tokio::time::{sleep, timeout};
 
 use super::{role::RingRole, state::NodeState};
-use crate::{connection::save_roster, home::Home};
+use crate::{home::Home, session::save_roster};
 
 /// Statements arrive in parts, so a newcomer may hear of an epoch before it hears of its own admission.
 const UNLISTED_GRACE: Duration = Duration::from_secs(5);

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use chordfs_blockstore::{Client, Store};
+use chordfs_blockstore::{BlockClient, Store};
 use tokio::time::sleep;
 
 const FIRST_RETRY: Duration = Duration::from_secs(10);
@@ -23,7 +23,7 @@ impl Spreader {
     }
 
     /// Returns after one complete pass. Nothing is added to such a store, so that is enough.
-    pub async fn run(&self, client: &Client, store: &Store) {
+    pub async fn run(&self, client: &BlockClient, store: &Store) {
         let mut pause = FIRST_RETRY;
         loop {
             let outcome = client.spread(store).await;

@@ -13,11 +13,10 @@ use super::{
     absentees::Absentees, health::HealthWatch, options::NodeOptions, port_map::PortMapper,
 };
 use crate::{
-    admission::Accepted,
-    connection::{flush, options_of},
-    control,
     error::{Error, Result},
     home::{Home, Settings},
+    protocol::control,
+    session::{flush, joining::Accepted, options_of},
     text::report,
 };
 

@@ -48,7 +48,7 @@ pub struct Finding {
 pub enum Matter {
     /// The ring did not answer, for this cause.
     RingSilent(String),
-    /// So many editions have no count, or none since a host may have lost something.
+    /// So many lease sets have no count, or none since a host may have lost something.
     Uncounted(usize),
     /// A known host does not answer. `live` hosts do, and the ring can give `expected` copies.
     Away {
@@ -65,7 +65,7 @@ pub enum Matter {
     },
 }
 
-/// What is the matter with one edition.
+/// What is the matter with one lease set.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[doc(hidden)]
 pub enum Trouble {

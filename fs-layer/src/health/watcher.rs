@@ -46,7 +46,7 @@ pub struct Watched {
 #[derive(Debug, Default)]
 #[doc(hidden)]
 pub struct Watcher {
-    editions: BTreeMap<(String, BlockHash), Edition>,
+    lease_sets: BTreeMap<(String, BlockHash), LeaseSet>,
     /// The hosts that answered the last roll call, each with its count of losses if that was asked.
     present: BTreeMap<PeerId, Option<u64>>,
     /// Why the last roll call or count failed.
@@ -54,7 +54,7 @@ pub struct Watcher {
 }
 
 #[derive(Debug)]
-struct Edition {
+struct LeaseSet {
     watched: Watched,
     count: Option<Counted>,
     is_in_doubt: bool,
@@ -76,17 +76,17 @@ struct Counted {
 impl Watcher {
     /// Watches exactly `all` from now on. It keeps the counts that it has of them.
     pub fn watch(&mut self, all: Vec<Watched>) {
-        let mut before = std::mem::take(&mut self.editions);
+        let mut before = std::mem::take(&mut self.lease_sets);
         for watched in all {
             let key = (watched.series.clone(), watched.selection.root.id);
-            let edition = match before.remove(&key) {
+            let lease_set = match before.remove(&key) {
                 // Publishing it again may have mended it.
                 Some(old) if old.watched.leased_at == watched.leased_at => {
-                    Edition { watched, ..old }
+                    LeaseSet { watched, ..old }
                 }
-                _ => Edition { watched, count: None, is_in_doubt: true },
+                _ => LeaseSet { watched, count: None, is_in_doubt: true },
             };
-            self.editions.insert(key, edition);
+            self.lease_sets.insert(key, lease_set);
         }
     }
 
@@ -100,10 +100,10 @@ impl Watcher {
         self.present.keys().copied().collect()
     }
 
-    /// The fewest copies of any block of each edition, unless that count is in doubt.
+    /// The fewest copies of any block of each lease set, unless that count is in doubt.
     pub fn copies(&self) -> impl Iterator<Item = (&(String, BlockHash), u8)> {
-        let trusted = self.editions.iter().filter(|(_, edition)| !edition.is_in_doubt);
-        trusted.filter_map(|(key, edition)| Some((key, edition.count?.copies)))
+        let trusted = self.lease_sets.iter().filter(|(_, lease_set)| !lease_set.is_in_doubt);
+        trusted.filter_map(|(key, lease_set)| Some((key, lease_set.count?.copies)))
     }
 
     /// Finds out who is there, and doubts the counts if a host has gone or may have lost something.
@@ -111,7 +111,7 @@ impl Watcher {
     pub async fn call_roll(&mut self, files: &Files) -> Vec<Host> {
         let listed = files.client.ring().hosts().await.map_err(StorageError::from);
         self.failure = listed.as_ref().err().map(ToString::to_string);
-        let (listed, has_content) = (listed.unwrap_or_default(), !self.editions.is_empty());
+        let (listed, has_content) = (listed.unwrap_or_default(), !self.lease_sets.is_empty());
         let call = |host: Host| async move {
             // With no content to lose, the ring's word will do, and spares a connection to every host.
             let losses = match has_content {
@@ -125,21 +125,21 @@ impl Watcher {
         let may_have_lost =
             self.present.iter().any(|(host, losses)| present.get(host) != Some(losses));
         let has_newcomers = present.keys().any(|host| !self.present.contains_key(host));
-        for edition in self.editions.values_mut() {
+        for lease_set in self.lease_sets.values_mut() {
             let is_short =
-                edition.count.is_some_and(|count| count.copies < files.client.replicas());
-            edition.is_in_doubt |= may_have_lost || (has_newcomers && is_short);
+                lease_set.count.is_some_and(|count| count.copies < files.client.replicas());
+            lease_set.is_in_doubt |= may_have_lost || (has_newcomers && is_short);
         }
         self.present = present;
         listed
     }
 
-    /// Counts the editions that are due to be, or with `counts_all` every one.
+    /// Counts the lease sets that are due to be, or with `counts_all` every one.
     pub async fn count(&mut self, files: &Files, ledger: &Ledger, counts_all: bool) {
         let mut due = BTreeMap::<String, BTreeSet<BlockHash>>::new();
         let reachable = self.present.len().min(files.client.replicas().into()) as u8;
         for ((series, id), _) in
-            self.editions.iter().filter(|(_, one)| counts_all || one.is_due(reachable))
+            self.lease_sets.iter().filter(|(_, one)| counts_all || one.is_due(reachable))
         {
             due.entry(series.clone()).or_default().insert(*id);
         }
@@ -160,7 +160,7 @@ impl Watcher {
         due: BTreeMap<String, BTreeSet<BlockHash>>,
     ) -> Result<(), Error> {
         let tallies = ledger.census(files, due.clone()).await?;
-        // The editions of a series share most of their items, which are counted only once.
+        // The lease sets of a series share most of their items, which are counted only once.
         let largest = |(series, ids): (&String, &BTreeSet<BlockHash>)| {
             ids.iter().filter_map(|id| Some(tallies.get(&(series.clone(), *id))?.items)).max()
         };
@@ -172,16 +172,16 @@ impl Watcher {
         let is_due = |(series, id): &(String, BlockHash)| {
             due.get(series).is_some_and(|ids| ids.contains(id))
         };
-        for (key, edition) in self.editions.iter_mut().filter(|(key, _)| is_due(key)) {
-            let estimate = edition.watched.estimate_lease(&renewals, ledger.now());
-            let mut count = edition.watched.conclude(files, tallies.get(key), estimate).await?;
+        for (key, lease_set) in self.lease_sets.iter_mut().filter(|(key, _)| is_due(key)) {
+            let estimate = lease_set.watched.estimate_lease(&renewals, ledger.now());
+            let mut count = lease_set.watched.conclude(files, tallies.get(key), estimate).await?;
             count.pass_items = count.pass_items.max(pass_items);
             if let Some(last) =
-                edition.count.filter(|last| last.copies == count.copies && !edition.is_in_doubt)
+                lease_set.count.filter(|last| last.copies == count.copies && !lease_set.is_in_doubt)
             {
                 count.steady_since = last.steady_since;
             }
-            (edition.count, edition.is_in_doubt) = (Some(count), false);
+            (lease_set.count, lease_set.is_in_doubt) = (Some(count), false);
         }
         Ok(())
     }
@@ -196,10 +196,10 @@ impl Watcher {
             return vec![found.pop().unwrap_or_else(silent)];
         }
         found.extend(baseline.judge_hosts(&live));
-        let uncounted = self.editions.len() - self.copies().count();
+        let uncounted = self.lease_sets.len() - self.copies().count();
         found.extend((uncounted > 0).then(|| unknown(Matter::Uncounted(uncounted))));
         let expected = baseline.expected_copies(&live);
-        for Edition { watched, count, .. } in self.editions.values() {
+        for LeaseSet { watched, count, .. } in self.lease_sets.values() {
             let troubles =
                 count.iter().flat_map(|count| count.troubles(watched, expected, live.len()));
             found.extend(troubles.map(|(level, trouble)| watched.finding(level, trouble)));
@@ -210,16 +210,16 @@ impl Watcher {
     /// The leases that are near their end by the home's own notes. It needs no ring.
     pub async fn ending_leases(&self, ledger: &Ledger) -> Result<Vec<Finding>, Error> {
         let renewals = ledger.renewal_times().await?;
-        let ending = |Edition { watched, .. }: &Edition| {
+        let ending = |LeaseSet { watched, .. }: &LeaseSet| {
             let left = watched.estimate_lease(&renewals, ledger.now());
             is_near_its_end(watched.lease, left)
                 .then(|| watched.finding(Level::AtRisk, Trouble::LeaseEnding(left)))
         };
-        Ok(self.editions.values().filter_map(ending).collect())
+        Ok(self.lease_sets.values().filter_map(ending).collect())
     }
 }
 
-impl Edition {
+impl LeaseSet {
     /// The live hosts could give it `reachable` copies.
     fn is_due(&self, reachable: u8) -> bool {
         let Some(count) = self.count else { return true };

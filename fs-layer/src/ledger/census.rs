@@ -1,4 +1,4 @@
-//! Counting the copies of many editions in one pass, with requests that span series.
+//! Counting the copies of many lease sets in one pass, with requests that span series.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,8 +6,8 @@ use chordfs_blockstore::{BlockHash, Count, Lease};
 
 use super::{
     Ledger,
+    disk::{LedgerDisk, State},
     item_file::{Line, Reader},
-    shelf::{Shelf, State},
 };
 use crate::{
     Error, Files,
@@ -16,7 +16,7 @@ use crate::{
 
 const ITEMS_AT_ONCE: usize = 1 << 14;
 
-/// What a census found of one edition.
+/// What a census found of one lease set.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tally {
     pub items: u64,
@@ -26,10 +26,10 @@ pub(crate) struct Tally {
     pub lease: ShortestLease,
 }
 
-/// The editions of one series that are being counted, by number.
+/// The lease sets of one series that are being counted, by number.
 struct Counting {
     series: String,
-    editions: BTreeMap<u32, BlockHash>,
+    lease_sets: BTreeMap<u32, BlockHash>,
 }
 
 /// Reads the items of one series after another.
@@ -53,7 +53,7 @@ impl Ledger {
         let mut tallies = BTreeMap::<(usize, BlockHash), Tally>::new();
         loop {
             let lines;
-            (lines, items) = self.run(move |shelf| (items.next_lines(shelf), items)).await;
+            (lines, items) = self.run(move |disk| (items.next_lines(disk), items)).await;
             let lines = lines?;
             if lines.is_empty() {
                 let named = |((at, id), tally): ((usize, _), _)| {
@@ -63,15 +63,15 @@ impl Ledger {
             }
             let leased: Vec<_> = lines.iter().map(|(_, line)| line.item.clone()).collect();
             let counts = leased::renew(&files.client, &leased, Lease::default()).await?;
-            // Most items of a series belong to the same editions, so those are summed up first.
+            // Most items of a series belong to the same lease sets, so those are summed up first.
             let mut groups = BTreeMap::new();
             for ((at, line), count) in lines.iter().zip(&counts) {
                 let (_, tally) =
-                    groups.entry((*at, &line.editions)).or_insert((line, Tally::EMPTY));
+                    groups.entry((*at, &line.lease_sets)).or_insert((line, Tally::EMPTY));
                 tally.add(line.item.record.is_some(), count);
             }
             for ((at, _), (line, tally)) in groups {
-                for (_, id) in line.among(&items.opened[at].editions) {
+                for (_, id) in line.among(&items.opened[at].lease_sets) {
                     tallies.entry((at, *id)).or_insert(Tally::EMPTY).merge(tally);
                 }
             }
@@ -81,25 +81,25 @@ impl Ledger {
 
 impl Items {
     /// Some more lines, each with the index of its series in `opened`. None at the end.
-    fn next_lines(&mut self, shelf: &Shelf) -> Result<Vec<(usize, Line)>, Error> {
+    fn next_lines(&mut self, disk: &LedgerDisk) -> Result<Vec<(usize, Line)>, Error> {
         let mut lines = Vec::new();
         while lines.len() < ITEMS_AT_ONCE {
             if let Some(counting) = self.opened.last()
-                && let Some(page) = shelf.next_page(&counting.series, &mut self.reader)?
+                && let Some(page) = disk.next_page(&counting.series, &mut self.reader)?
             {
-                let is_chosen = |line: &Line| line.among(&counting.editions).next().is_some();
+                let is_chosen = |line: &Line| line.among(&counting.lease_sets).next().is_some();
                 let at = self.opened.len() - 1;
                 lines.extend(page.into_iter().filter(is_chosen).map(|line| (at, line)));
                 continue;
             }
             let Some((name, ids)) = self.unopened.pop() else { break };
-            let Some(series) = shelf.series(&name)? else { continue };
-            let whole = series.editions.into_iter().filter(|(_, (id, state))| {
+            let Some(series) = disk.series(&name)? else { continue };
+            let whole = series.lease_sets.into_iter().filter(|(_, (id, state))| {
                 ids.contains(id) && matches!(state, State::Filed { is_whole: true, .. })
             });
-            let editions = whole.map(|(number, (id, _))| (number, id)).collect();
-            self.reader = shelf.items(&name)?;
-            self.opened.push(Counting { series: name, editions });
+            let lease_sets = whole.map(|(number, (id, _))| (number, id)).collect();
+            self.reader = disk.items(&name)?;
+            self.opened.push(Counting { series: name, lease_sets });
         }
         Ok(lines)
     }

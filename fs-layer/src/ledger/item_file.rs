@@ -1,4 +1,4 @@
-//! The items of one series, in order of id, each with the editions that it belongs to.
+//! The items of one series, in order of id, each with the lease sets that it belongs to.
 //!
 //! The file is a row of pages: a length (u32), eight bytes of BLAKE3, and a list of lines in postcard.
 //! An empty page ends it, so that a file which was cut short is noticed.
@@ -12,7 +12,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{leased::Leased, manifest::encode};
+use crate::{format::manifest::encode, leased::Leased};
 
 const PAGE_LEN: usize = 4096;
 const CHECK_LEN: usize = 8;
@@ -21,8 +21,8 @@ const MAX_PAGE_BYTES: u32 = 64 << 20;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Line {
     pub item: Leased,
-    /// Runs of edition numbers, first and last, in order.
-    pub editions: Vec<(u32, u32)>,
+    /// Runs of lease set numbers, first and last, in order.
+    pub lease_sets: Vec<(u32, u32)>,
 }
 
 pub(super) struct Reader(Option<BufReader<File>>);
@@ -33,19 +33,19 @@ pub(super) struct Writer {
 }
 
 impl Line {
-    /// Those of `editions` that it belongs to.
+    /// Those of `lease sets` that it belongs to.
     pub fn among<'a, T>(
         &'a self,
-        editions: &'a BTreeMap<u32, T>,
+        lease_sets: &'a BTreeMap<u32, T>,
     ) -> impl Iterator<Item = (&'a u32, &'a T)> {
-        let runs = self.editions.iter().filter(|(first, last)| first <= last);
-        runs.flat_map(|(first, last)| editions.range(first..=last))
+        let runs = self.lease_sets.iter().filter(|(first, last)| first <= last);
+        runs.flat_map(|(first, last)| lease_sets.range(first..=last))
     }
 
-    pub fn add_to(&mut self, edition: u32) {
-        self.editions.push((edition, edition));
-        self.editions.sort_unstable();
-        self.editions.dedup_by(|next, run| {
+    pub fn add_to(&mut self, lease_set: u32) {
+        self.lease_sets.push((lease_set, lease_set));
+        self.lease_sets.sort_unstable();
+        self.lease_sets.dedup_by(|next, run| {
             let touches = next.0 <= run.1.saturating_add(1);
             if touches {
                 run.1 = run.1.max(next.1);

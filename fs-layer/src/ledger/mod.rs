@@ -2,18 +2,19 @@
 //!
 //! With it a renewal costs what is distinct, and a release can tell what nothing else still needs,
 //! both without a look at the ring. Things that are likely to share items, such as the versions of
-//! a name, are *editions* of one *series*, which lists each item once.
+//! a name, are *lease sets* of one *series*, which lists each item once.
 //!
 //! Several processes use a ledger at once, and none waits for another's work in the ring. A release
 //! first starts a new *generation*, then reads what is needed, and ends only leases of earlier
 //! generations. Whoever takes leases first lists them, and then takes them again if a generation has
 //! begun meanwhile. So each item is either spared by the release, or leased after it.
 
+mod attachments;
 mod census;
+mod disk;
 mod item_file;
 mod release;
 mod renew;
-mod shelf;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
@@ -22,22 +23,22 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 pub(crate) use self::census::Tally;
+use self::disk::{LedgerDisk, State};
 pub use self::renew::Agenda;
-use self::shelf::{Shelf, State};
 use crate::{Draft, Error, Files, Selection, leased::Leased};
 
 /// Each addition writes the series anew, so this many items are gathered for one.
 const ITEMS_AT_ONCE: usize = 1 << 17;
-/// An edition that is not filed by then is taken for the leftover of a killed process.
+/// A lease set that is not filed by then is taken for the leftover of a killed process.
 const PENDING_SECONDS: u64 = 30 * 60;
 
-/// What a home keeps alive: by series, the id of each edition and its lease.
+/// What a home keeps alive: by series, the id of each lease set and its lease.
 pub type Wanted = BTreeMap<String, BTreeMap<BlockHash, Lease>>;
 
 /// The ledger in one folder. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct Ledger {
-    shelf: Arc<Shelf>,
+    disk: Arc<LedgerDisk>,
     key: Identity,
     account: u32,
     /// The time of day at which it was opened, and that instant.
@@ -46,7 +47,7 @@ pub struct Ledger {
 
 /// One id in a series, while its leases are being taken.
 #[derive(Clone, Debug)]
-pub struct Edition {
+pub struct LeaseSet {
     ledger: Ledger,
     series: String,
     id: BlockHash,
@@ -61,7 +62,7 @@ impl Ledger {
     /// only makes renewals and releases early or late. It creates nothing yet.
     pub fn new(folder: PathBuf, key: Identity, account: u32, unix_time: Duration) -> Self {
         Self {
-            shelf: Arc::new(Shelf::new(folder)),
+            disk: Arc::new(LedgerDisk::new(folder)),
             key,
             account,
             opened: (unix_time, Instant::now()),
@@ -70,16 +71,16 @@ impl Ledger {
 
     /// In whose name leases are taken now.
     pub async fn lessee(&self) -> Result<Lessee, Error> {
-        Ok(self.lessee_of(self.run(Shelf::generation).await?))
+        Ok(self.lessee_of(self.run(LedgerDisk::generation).await?))
     }
 
-    /// Starts to list the items of `id`. Unless it is [filed](Edition::file), its leases are ended
+    /// Starts to list the items of `id`. Unless it is [filed](LeaseSet::file), its leases are ended
     /// in half an hour.
-    pub async fn begin(&self, series: &str, id: BlockHash) -> Result<Edition, Error> {
+    pub async fn begin(&self, series: &str, id: BlockHash) -> Result<LeaseSet, Error> {
         let (name, now) = (series.to_owned(), self.now());
-        let begin = move |shelf: &Shelf| {
-            let generation = shelf.generation()?;
-            shelf.edit(&name, |series| {
+        let begin = move |disk: &LedgerDisk| {
+            let generation = disk.generation()?;
+            disk.edit(&name, |series| {
                 let (number, state) = series.get_or_add(id, now);
                 let was_filed = matches!(state, State::Filed { .. });
                 if !was_filed {
@@ -89,7 +90,7 @@ impl Ledger {
             })
         };
         let (generation, number, was_filed) = self.run(begin).await?;
-        Ok(Edition {
+        Ok(LeaseSet {
             ledger: self.clone(),
             series: series.into(),
             id,
@@ -99,16 +100,16 @@ impl Ledger {
         })
     }
 
-    /// Whether `id` is, or lately was, an edition of a `chosen` series.
+    /// Whether `id` is, or lately was, a lease set of a `chosen` series.
     pub async fn remembers(
         &self,
         id: BlockHash,
         chosen: impl Fn(&str) -> bool,
     ) -> Result<bool, Error> {
         let has_it =
-            |series: &shelf::Series| series.editions.values().any(|(other, _)| *other == id);
+            |series: &disk::Series| series.lease_sets.values().any(|(other, _)| *other == id);
         Ok(self
-            .run(Shelf::all_series)
+            .run(LedgerDisk::all_series)
             .await?
             .iter()
             .any(|series| chosen(&series.name) && has_it(series)))
@@ -116,7 +117,7 @@ impl Ledger {
 
     /// For each series, when all its leases were last taken, in Unix seconds.
     pub async fn renewal_times(&self) -> Result<BTreeMap<String, u64>, Error> {
-        let all = self.run(Shelf::all_series).await?;
+        let all = self.run(LedgerDisk::all_series).await?;
         Ok(all.into_iter().map(|series| (series.name, series.renewed_at)).collect())
     }
 
@@ -129,13 +130,16 @@ impl Ledger {
         (self.opened.0 + self.opened.1.elapsed()).as_secs()
     }
 
-    async fn run<T: Send + 'static>(&self, work: impl FnOnce(&Shelf) -> T + Send + 'static) -> T {
-        let shelf = self.shelf.clone();
-        offload(move || work(&shelf)).await
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&LedgerDisk) -> T + Send + 'static,
+    ) -> T {
+        let disk = self.disk.clone();
+        offload(move || work(&disk)).await
     }
 }
 
-impl Edition {
+impl LeaseSet {
     /// In whose name its leases are to be taken.
     pub fn lessee(&self) -> Lessee {
         self.ledger.lessee_of(self.generation)
@@ -192,7 +196,7 @@ impl Edition {
     /// The last step, once it is filed and all its leases are taken. It takes them again if a release
     /// may have crossed them.
     pub async fn settle(&self, files: &Files, lease: Lease) -> Result<(), Error> {
-        if self.ledger.run(Shelf::generation).await? != self.generation {
+        if self.ledger.run(LedgerDisk::generation).await? != self.generation {
             self.renew(files, lease).await?;
         }
         Ok(())
@@ -211,13 +215,14 @@ impl Edition {
             return Ok(());
         }
         let (series, number, id) = (self.series.clone(), self.number, self.id);
-        self.ledger.run(move |shelf| shelf.add(&series, (number, id), items)).await
+        self.ledger.run(move |disk| disk.add(&series, (number, id), items)).await
     }
 
     async fn edit(&self, edit: impl FnOnce(&mut State) + Send + 'static) -> Result<(), Error> {
         let (series, number, id) = (self.series.clone(), self.number, self.id);
-        let edit =
-            move |shelf: &Shelf| shelf.edit(&series, |series| series.get_mut(number, id).map(edit));
+        let edit = move |disk: &LedgerDisk| {
+            disk.edit(&series, |series| series.get_mut(number, id).map(edit))
+        };
         // Only a series that was found damaged meanwhile has lost it.
         self.ledger.run(edit).await?.ok_or(Error::Unlisted(id))
     }

@@ -1,4 +1,4 @@
-//! Ending the leases of editions, on the items that no other edition needs.
+//! Ending the leases of lease sets, on the items that no other lease set needs.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,9 +9,9 @@ use chordfs_blockstore::{BlockHash, ItemId, Released};
 
 use super::{
     Ledger, Wanted,
+    disk::{LedgerDisk, Series, State},
     item_file::{Line, Reader},
     renew::unlisted,
-    shelf::{Series, Shelf, State},
 };
 use crate::{Error, Files};
 
@@ -20,7 +20,7 @@ const REPEAT_AFTER: [u64; 5] = [600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400];
 /// How many items are checked against the whole ledger in one go.
 const ITEMS_AT_ONCE: usize = 1 << 17;
 
-/// One series, split by what a release does with its editions.
+/// One series, split by what a release does with its lease sets.
 struct Sorted {
     name: String,
     due: BTreeMap<u32, State>,
@@ -42,7 +42,7 @@ impl State {
 }
 
 impl Ledger {
-    /// Has the next [`release`](Self::release) end the leases of the editions that are `chosen` by
+    /// Has the next [`release`](Self::release) end the leases of the lease sets that are `chosen` by
     /// their series and id, and are not `wanted`. Returns how many those are.
     pub async fn end(
         &self,
@@ -52,17 +52,17 @@ impl Ledger {
         let wanted = wanted.clone();
         let end_in = move |series: &mut Series| {
             let is_wanted = |id| wanted.get(&series.name).is_some_and(|ids| ids.contains_key(&id));
-            let ending = series.editions.values_mut().filter(|(id, state)| {
+            let ending = series.lease_sets.values_mut().filter(|(id, state)| {
                 !matches!(state, State::Ended { .. })
                     && !is_wanted(*id)
                     && chosen(&series.name, *id)
             });
             ending.map(|(_, state)| *state = State::ENDED).count()
         };
-        let end = move |shelf: &Shelf| {
-            let mut affected = shelf.all_series()?;
+        let end = move |disk: &LedgerDisk| {
+            let mut affected = disk.all_series()?;
             affected.retain_mut(|series| end_in(series) > 0);
-            affected.iter().map(|series| shelf.edit(&series.name, &end_in)).sum()
+            affected.iter().map(|series| disk.edit(&series.name, &end_in)).sum()
         };
         self.run(end).await
     }
@@ -73,13 +73,13 @@ impl Ledger {
     /// [`Error::Unlisted`] if it cannot tell what something `wanted` needs.
     pub async fn release(&self, files: &Files, wanted: &Wanted) -> Result<Released, Error> {
         let (now, wanted, mut released) = (self.now(), wanted.clone(), Released::default());
-        let begin = move |shelf: &Shelf| {
+        let begin = move |disk: &LedgerDisk| {
             let sort = |all: Vec<Series>| all.into_iter().map(|series| Sorted::of(series, now));
-            if sort(shelf.all_series()?).all(|series| series.due.is_empty()) {
+            if sort(disk.all_series()?).all(|series| series.due.is_empty()) {
                 return Ok(None);
             }
-            let generation = shelf.next_generation(now)?;
-            let all = shelf.all_series()?;
+            let generation = disk.next_generation(now)?;
+            let all = disk.all_series()?;
             match unlisted(&all, &wanted).first() {
                 Some((_, id)) => Err(Error::Unlisted(*id)),
                 None => Ok(Some((generation, sort(all).collect::<Arc<[_]>>()))),
@@ -91,21 +91,20 @@ impl Ledger {
         client.ring().clear_cache();
         for at in (0..all.len()).filter(|at| !all[*at].due.is_empty()) {
             let name = all[at].name.clone();
-            let mut items = self.run(move |shelf| shelf.items(&name)).await?;
+            let mut items = self.run(move |disk| disk.items(&name)).await?;
             loop {
                 let all = all.clone();
                 let unneeded;
-                (unneeded, items) = self
-                    .run(move |shelf| (next_unneeded(shelf, &all, at, &mut items), items))
-                    .await;
+                (unneeded, items) =
+                    self.run(move |disk| (next_unneeded(disk, &all, at, &mut items), items)).await;
                 let Some(unneeded) = unneeded? else { break };
                 let more = client.release(&unneeded).await?;
                 released.bytes += more.bytes;
                 released.has_missed_hosts |= more.has_missed_hosts;
             }
             let all = all.clone();
-            self.run(move |shelf| {
-                shelf.edit(&all[at].name, |series| all[at].note_released(series, now))
+            self.run(move |disk| {
+                disk.edit(&all[at].name, |series| all[at].note_released(series, now))
             })
             .await?;
         }
@@ -116,7 +115,7 @@ impl Ledger {
 impl Sorted {
     fn of(series: Series, now: u64) -> Self {
         let mut sorted = Self { name: series.name, due: BTreeMap::new(), needed: BTreeMap::new() };
-        for (number, (_, state)) in series.editions {
+        for (number, (_, state)) in series.lease_sets {
             match state {
                 _ if state.release_due(now).is_some_and(|due| due <= now) => {
                     _ = sorted.due.insert(number, state)
@@ -128,9 +127,9 @@ impl Sorted {
         sorted
     }
 
-    /// Sets the next repeat of each edition that has not been taken up again meanwhile.
+    /// Sets the next repeat of each lease set that has not been taken up again meanwhile.
     fn note_released(&self, series: &mut Series, now: u64) {
-        series.editions.retain(|number, (_, state)| {
+        series.lease_sets.retain(|number, (_, state)| {
             if self.due.get(number) != Some(state) {
                 return true;
             }
@@ -143,16 +142,16 @@ impl Sorted {
     }
 }
 
-/// The next items of the due editions in `all[at]`, less those that any edition needs. `None` at the end.
+/// The next items of the due lease sets in `all[at]`, less those that any lease set needs. `None` at the end.
 fn next_unneeded(
-    shelf: &Shelf,
+    disk: &LedgerDisk,
     all: &[Sorted],
     at: usize,
     items: &mut Reader,
 ) -> Result<Option<Vec<ItemId>>, Error> {
     let (own, mut unneeded) = (&all[at], BTreeSet::new());
     while unneeded.len() < ITEMS_AT_ONCE
-        && let Some(page) = shelf.next_page(&own.name, items)?
+        && let Some(page) = disk.next_page(&own.name, items)?
     {
         let is_free = |line: &&Line| {
             line.among(&own.due).next().is_some() && line.among(&own.needed).next().is_none()
@@ -163,8 +162,8 @@ fn next_unneeded(
         return Ok(None);
     }
     for other in all.iter().filter(|other| other.name != own.name && !other.needed.is_empty()) {
-        let mut items = shelf.items(&other.name)?;
-        while let Some(page) = shelf.next_page(&other.name, &mut items)? {
+        let mut items = disk.items(&other.name)?;
+        while let Some(page) = disk.next_page(&other.name, &mut items)? {
             for line in page.iter().filter(|line| line.among(&other.needed).next().is_some()) {
                 unneeded.remove(&line.item.id.slot());
             }

@@ -6,7 +6,7 @@ use chordfs_blockstore::{BlockHash, Count, Lease};
 
 use super::{
     Ledger, Wanted,
-    shelf::{Series, Shelf, State},
+    disk::{LedgerDisk, Series, State},
 };
 use crate::{Error, Files, leased};
 
@@ -20,7 +20,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Agenda {
-    /// The series and id of each wanted edition whose items are not all listed.
+    /// The series and id of each wanted lease set whose items are not all listed.
     pub unlisted: Vec<(String, BlockHash)>,
     /// For each wanted series, how long it is until it should be renewed.
     pub renewals: BTreeMap<String, Duration>,
@@ -29,22 +29,22 @@ pub struct Agenda {
 }
 
 impl Ledger {
-    /// How long after one renewal of `editions` the next is due.
-    pub fn renewal_period(editions: &BTreeMap<BlockHash, Lease>) -> Duration {
-        let shortest = editions.values().min().unwrap_or(&Lease::YEAR).duration();
+    /// How long after one renewal of `lease sets` the next is due.
+    pub fn renewal_period(lease_sets: &BTreeMap<BlockHash, Lease>) -> Duration {
+        let shortest = lease_sets.values().min().unwrap_or(&Lease::YEAR).duration();
         (shortest / RENEWALS_PER_LEASE).max(HOUR.min(shortest / FEWEST_RENEWALS))
     }
 
-    /// Notes which editions are wanted, forgets those whose leases have run out, and says what is due.
+    /// Notes which lease sets are wanted, forgets those whose leases have run out, and says what is due.
     pub async fn review(&self, wanted: &Wanted) -> Result<Agenda, Error> {
         let (wanted, now) = (wanted.clone(), self.now());
-        let review = move |shelf: &Shelf| {
-            let mut all = shelf.all_series()?;
+        let review = move |disk: &LedgerDisk| {
+            let mut all = disk.all_series()?;
             for series in &mut all {
                 let before = series.clone();
                 if note_wanted(series, &wanted, now) != before {
                     *series =
-                        shelf.edit(&before.name, |series| note_wanted(series, &wanted, now))?;
+                        disk.edit(&before.name, |series| note_wanted(series, &wanted, now))?;
                 }
             }
             let until = |time: u64| Duration::from_secs(time.saturating_sub(now));
@@ -54,7 +54,7 @@ impl Ledger {
                 let passed = now.checked_sub(series.renewed_at).map_or(period, Duration::from_secs);
                 Some((series.name.clone(), period.saturating_sub(passed)))
             };
-            let states = all.iter().flat_map(|series| series.editions.values());
+            let states = all.iter().flat_map(|series| series.lease_sets.values());
             Ok(Agenda {
                 unlisted: unlisted(&all, &wanted),
                 renewals: all.iter().filter_map(renewal).collect(),
@@ -64,38 +64,37 @@ impl Ledger {
         self.run(review).await
     }
 
-    /// Renews each item of `editions` once, for the longest of their leases. Returns the fewest
+    /// Renews each item of `lease sets` once, for the longest of their leases. Returns the fewest
     /// copies of any block of each.
     pub async fn renew(
         &self,
         files: &Files,
         series: &str,
-        editions: &BTreeMap<BlockHash, Lease>,
+        lease_sets: &BTreeMap<BlockHash, Lease>,
     ) -> Result<BTreeMap<BlockHash, u8>, Error> {
-        self.renew_some(files, series, editions, true).await
+        self.renew_some(files, series, lease_sets, true).await
     }
 
     pub(super) async fn renew_some(
         &self,
         files: &Files,
         name: &str,
-        editions: &BTreeMap<BlockHash, Lease>,
+        lease_sets: &BTreeMap<BlockHash, Lease>,
         is_all_wanted: bool,
     ) -> Result<BTreeMap<BlockHash, u8>, Error> {
-        // The generation first, so that an edition which is ended meanwhile gets no later one.
+        // The generation first, so that a lease set which is ended meanwhile gets no later one.
         let (client, started) = (files.client.on_behalf_of(self.lessee().await?), self.now());
         let owned_name = name.to_owned();
-        let open = move |shelf: &Shelf| {
-            shelf
-                .series(&owned_name)?
-                .map(|series| Ok((shelf.items(&series.name)?, series)))
+        let open = move |disk: &LedgerDisk| {
+            disk.series(&owned_name)?
+                .map(|series| Ok((disk.items(&series.name)?, series)))
                 .transpose()
         };
         let opened: Result<_, Error> = self.run(open).await;
         let Some((mut items, series)) = opened? else { return Ok(BTreeMap::new()) };
         let (mut leases, mut fewest) = (BTreeMap::new(), BTreeMap::new());
-        for (number, (id, state)) in &series.editions {
-            if let (State::Filed { is_whole, .. }, Some(lease)) = (state, editions.get(id)) {
+        for (number, (id, state)) in &series.lease_sets {
+            if let (State::Filed { is_whole, .. }, Some(lease)) = (state, lease_sets.get(id)) {
                 leases.insert(*number, *lease);
                 fewest.insert(*number, if *is_whole { client.replicas() } else { 0 });
             }
@@ -104,13 +103,12 @@ impl Ledger {
         loop {
             let name = series.name.clone();
             let page;
-            (page, items) =
-                self.run(move |shelf| (shelf.next_page(&name, &mut items), items)).await;
+            (page, items) = self.run(move |disk| (disk.next_page(&name, &mut items), items)).await;
             let Some(page) = page? else { break };
             let mut by_lease = BTreeMap::<Lease, Vec<_>>::new();
             for line in &page {
                 let of_line = || line.among(&leases).map(|(_, lease)| *lease);
-                // Mostly all editions have the same, and then the first will do.
+                // Mostly all lease sets have the same, and then the first will do.
                 let lease =
                     of_line().find(|lease| Some(*lease) == longest).or_else(|| of_line().max());
                 lease.into_iter().for_each(|lease| by_lease.entry(lease).or_default().push(line));
@@ -133,11 +131,11 @@ impl Ledger {
         // Blocks on no live host have not been renewed, and must be tried again soon.
         if is_all_wanted && fewest.values().all(|copies| *copies > 0) {
             let name = series.name.clone();
-            self.run(move |shelf| shelf.edit(&name, |series| series.renewed_at = started)).await?;
+            self.run(move |disk| disk.edit(&name, |series| series.renewed_at = started)).await?;
         }
         Ok(fewest
             .into_iter()
-            .map(|(number, copies)| (series.editions[&number].0, copies))
+            .map(|(number, copies)| (series.lease_sets[&number].0, copies))
             .collect())
     }
 }
@@ -145,7 +143,7 @@ impl Ledger {
 /// Returns what `series` has become.
 fn note_wanted(series: &mut Series, wanted: &Wanted, now: u64) -> Series {
     let wanted = wanted.get(&series.name);
-    series.editions.retain(|_, (id, state)| {
+    series.lease_sets.retain(|_, (id, state)| {
         let State::Filed { lease, unwanted_since, .. } = state else { return true };
         if wanted.is_some_and(|ids| ids.contains_key(id)) {
             *unwanted_since = None;
@@ -161,7 +159,7 @@ fn note_wanted(series: &mut Series, wanted: &Wanted, now: u64) -> Series {
 pub(super) fn unlisted(all: &[Series], wanted: &Wanted) -> Vec<(String, BlockHash)> {
     let mut unlisted = wanted.clone();
     for series in all {
-        for (id, state) in series.editions.values() {
+        for (id, state) in series.lease_sets.values() {
             if let (State::Filed { is_whole: true, .. }, Some(ids)) =
                 (state, unlisted.get_mut(&series.name))
             {

@@ -5,9 +5,11 @@ use chordfs_blockstore::Block;
 
 use super::{Output, Sink};
 use crate::{
-    Entry, Error, Folder, Node, Root, Secret, Totals,
-    manifest::{MAX_FAN_OUT, Manifest, Page},
-    node::{Part, PartKind, Ref},
+    Entry, Error, Folder, Root, Secret, Totals, TreeNode,
+    format::{
+        manifest::{MAX_FAN_OUT, Manifest, Page},
+        tree_node::{Part, PartKind, Ref},
+    },
 };
 
 /// A page ends after a name whose hash says so, once in 256 names. Adding a file to a huge
@@ -65,7 +67,7 @@ impl Builder<'_> {
     pub fn add_entry(&mut self, folder: &mut OpenFolder, entry: Entry) -> Result<(), Error> {
         let is_boundary = folder.entries.len() >= MIN_PAGE_ENTRIES && self.ends_page(&entry.name);
         folder.name_bytes += entry.name.len()
-            + if let Node::Symlink(target) = &entry.node { target.len() } else { 0 };
+            + if let TreeNode::Symlink(target) = &entry.node { target.len() } else { 0 };
         folder.entries.push(entry);
         if is_boundary
             || folder.entries.len() == MAX_FAN_OUT
@@ -93,7 +95,7 @@ impl Builder<'_> {
     }
 
     /// The root is not handed on: it is stored last, once everything beneath it is safe.
-    pub fn root(&self, node: Node) -> (Block, Root) {
+    pub fn root(&self, node: TreeNode) -> (Block, Root) {
         let (block, named) = Manifest::Root(node).into_block(self.secret.as_ref());
         (block, Root { id: named.hash, key: named.key })
     }

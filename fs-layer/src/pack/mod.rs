@@ -1,7 +1,7 @@
 //! Turning a file, a folder or a stream into blocks. Everything here blocks.
 
 mod builder;
-mod chunker;
+
 mod exclude;
 mod gitignore;
 mod input;
@@ -20,13 +20,13 @@ use std::{
 use chordfs_blockstore::Block;
 
 pub use self::input::{Input, Source};
-pub(crate) use self::{chunker::Chunker, input::Sources, packer::pack};
 use self::{
     exclude::{Filter, Patterns},
     input::Top,
     tree::{Event, Tree},
 };
-use crate::{Checksum, Error, ParseError, Progress, Root, Secret, Totals, node::Part};
+pub(crate) use self::{input::Sources, packer::pack};
+use crate::{Checksum, Error, ParseError, Progress, Root, Secret, Totals, format::tree_node::Part};
 
 /// What decides the id, beyond the content.
 #[derive(Clone, Debug, Default)]

@@ -11,7 +11,7 @@ use std::{
 use chordfs_blockstore::Block;
 
 use super::{
-    Chunker, Extras, Input, Output, PackOptions, Packed, Sink, Skipped, Source, Sources, Summing,
+    Extras, Input, Output, PackOptions, Packed, Sink, Skipped, Source, Sources, Summing,
     builder::{Builder, OpenFile, OpenFolder},
     exclude::Filter,
     gitignore::GitRules,
@@ -19,7 +19,11 @@ use super::{
     stat_cache::{Known, StatCache},
     tree::{Event, Tree},
 };
-use crate::{Entry, Error, File, Node, Secret, checksum::Summer, error::Doing};
+use crate::{
+    Entry, Error, File, Secret, TreeNode,
+    error::Doing,
+    format::{checksum::Summer, chunker::Chunker},
+};
 
 /// The most that is read of a file which the kernel makes up as it is read.
 const MAX_VIRTUAL_LEN: u64 = 256 << 20;
@@ -64,7 +68,7 @@ pub(crate) fn pack(
     }
     let totals = node.totals();
     let is_executable = match &mut node {
-        Node::File(file) => std::mem::take(&mut file.is_executable),
+        TreeNode::File(file) => std::mem::take(&mut file.is_executable),
         _ => false,
     };
     let (block, root) = packer.builder.root(node);
@@ -85,7 +89,7 @@ impl Packer<'_> {
         tops: &[Top],
         options: &PackOptions,
         filter: &mut Filter,
-    ) -> Result<Node, Error> {
+    ) -> Result<TreeNode, Error> {
         // A mistyped last path should not show only after the others have been uploaded.
         tops.iter()
             .try_for_each(|top| fs::metadata(&top.path).map(drop).doing("read", || &top.path))?;
@@ -99,7 +103,7 @@ impl Packer<'_> {
                 self.builder.add_entry(&mut folder, Entry { name: top.name.clone(), node })?;
             }
         }
-        self.builder.close_folder(folder).map(Node::Folder)
+        self.builder.close_folder(folder).map(TreeNode::Folder)
     }
 
     fn top(
@@ -107,7 +111,7 @@ impl Packer<'_> {
         top: &Top,
         options: &PackOptions,
         filter: &mut Filter,
-    ) -> Result<Node, Error> {
+    ) -> Result<TreeNode, Error> {
         let shown = || top.path.clone();
         if top.path.is_dir() {
             self.is_summing = self.summing == Summing::EveryFile;
@@ -115,24 +119,24 @@ impl Packer<'_> {
         }
         let file = fs::File::open(&top.path).doing("read", shown)?;
         if file.metadata().doing("read", shown)?.is_file() {
-            self.file(&file, shown).map(Node::File)
+            self.file(&file, shown).map(TreeNode::File)
         } else {
             self.stream(file, None, shown)
         }
     }
 
-    fn folder(&mut self, mut tree: Tree<'_>, options: &PackOptions) -> Result<Node, Error> {
+    fn folder(&mut self, mut tree: Tree<'_>, options: &PackOptions) -> Result<TreeNode, Error> {
         let (mut current, mut above) = (OpenFolder::default(), Vec::new());
         while let Some(event) = tree.next_event()? {
             let (name, node) = match event {
                 Event::File(name, file) => {
                     let file = self.file(&file, || tree.shown(&name))?;
-                    (name, Node::File(file))
+                    (name, TreeNode::File(file))
                 }
                 Event::Symlink(name, target, flaw) => {
                     flaw.zip(options.on_unfollowed)
                         .inspect(|(why, report)| report(&tree.shown(&name), *why));
-                    (name, Node::Symlink(target))
+                    (name, TreeNode::Symlink(target))
                 }
                 Event::Enter => {
                     above.push(std::mem::take(&mut current));
@@ -142,7 +146,7 @@ impl Packer<'_> {
                     let Some(parent) = above.pop() else { break };
                     (
                         name,
-                        Node::Folder(
+                        TreeNode::Folder(
                             self.builder.close_folder(std::mem::replace(&mut current, parent))?,
                         ),
                     )
@@ -154,7 +158,7 @@ impl Packer<'_> {
             };
             self.builder.add_entry(&mut current, Entry { name, node })?;
         }
-        self.builder.close_folder(current).map(Node::Folder)
+        self.builder.close_folder(current).map(TreeNode::Folder)
     }
 
     fn file(&mut self, mut file: &fs::File, shown: impl Fn() -> PathBuf) -> Result<File, Error> {
@@ -226,10 +230,10 @@ impl Packer<'_> {
         reader: impl Read,
         expected: Option<u64>,
         shown: impl Fn() -> PathBuf,
-    ) -> Result<Node, Error> {
+    ) -> Result<TreeNode, Error> {
         let known = self.chunk(reader, expected, shown)?;
         self.add_checksums(&known)?;
-        Ok(Node::File(File { content: known.content, is_executable: false }))
+        Ok(TreeNode::File(File { content: known.content, is_executable: false }))
     }
 
     fn add_checksums(&mut self, known: &Known) -> Result<(), Error> {

@@ -13,7 +13,11 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Checksum, Secret, error::BestEffort, manifest::encode, node::Part};
+use crate::{
+    Checksum, Secret,
+    error::BestEffort,
+    format::{manifest::encode, tree_node::Part},
+};
 
 /// Reading a smaller file costs about as much as looking it up.
 const MIN_FILE_LEN: u64 = 16 << 10;
@@ -72,7 +76,7 @@ impl StatCache {
 
     /// `None` for a file that must be read every time, or that has changed too lately to tell.
     pub fn stamp(&self, file: &fs::File, status: &fs::Metadata) -> Option<Stamp> {
-        if status.len() < MIN_FILE_LEN || !chordfs_platform::has_true_ctimes(file) {
+        if status.len() < MIN_FILE_LEN || !chordfs_platform::fs::has_true_ctimes(file) {
             return None;
         }
         let changed = Duration::new(status.ctime().try_into().ok()?, status.ctime_nsec() as u32);

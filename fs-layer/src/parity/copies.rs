@@ -1,7 +1,7 @@
 //! Keeping something small in several blocks, each behind a byte of salt that moves it elsewhere.
 
 use bytes::Bytes;
-use chordfs_blockstore::{Block, BlockHash, Client, Want};
+use chordfs_blockstore::{Block, BlockClient, BlockHash, Want};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -23,7 +23,7 @@ impl Copies {
 
     /// The body of each of `all`, from whichever copy is there, if it is no longer than `max_len`.
     pub async fn fetch(
-        client: &Client,
+        client: &BlockClient,
         all: &[Self],
         max_len: usize,
     ) -> Result<Vec<Option<Bytes>>, Error> {

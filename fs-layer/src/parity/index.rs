@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use chordfs_blockstore::{Block, BlockHash, Client, Identity, Lease, Record, Topic};
+use chordfs_blockstore::{Block, BlockClient, BlockHash, Identity, Lease, Record, Topic};
 use futures::future::try_join_all;
 use tokio::sync::Mutex;
 
@@ -11,7 +11,7 @@ use super::{
     copies::{COPIES, Copies},
     stripe::Stripe,
 };
-use crate::{Error, Files, claims::MAX_PAGES as MAX_TOPIC_PAGES, error::Doing};
+use crate::{Error, Files, error::Doing, hints::MAX_PAGES as MAX_TOPIC_PAGES};
 
 /// As many as fit in a block, and as many pages as fit in a record.
 pub(super) const STRIPES_PER_PAGE: usize = 5000;
@@ -73,8 +73,8 @@ impl Files {
             "chordfs parity author v1",
             &[secret, *id.as_bytes()].concat(),
         ));
-        let claims = (0..COPIES as u8).map(|salt| ((id, salt), value.clone())).collect();
-        self.put_claims(&author, claims, topic, lease)
+        let hints = (0..COPIES as u8).map(|salt| ((id, salt), value.clone())).collect();
+        self.put_hints(&author, hints, topic, lease)
             .await?
             .ok_or(Error::Contested("parity: too many records claim this id"))
     }
@@ -85,7 +85,7 @@ impl Candidates {
         Self { id, next_page: 0, waiting: Vec::new() }
     }
 
-    pub async fn next(&mut self, client: &Client) -> Result<Option<Parity>, Error> {
+    pub async fn next(&mut self, client: &BlockClient) -> Result<Option<Parity>, Error> {
         while self.waiting.is_empty() && self.next_page < MAX_TOPIC_PAGES {
             let asked = (0..COPIES as u8)
                 .map(|salt| client.records(topic(&(self.id, salt), self.next_page)));
@@ -111,7 +111,7 @@ impl Parity {
     }
 
     /// Where the maps of its stripes are, in order.
-    pub async fn maps(&self, client: &Client) -> Result<Vec<Copies>, Error> {
+    pub async fn maps(&self, client: &BlockClient) -> Result<Vec<Copies>, Error> {
         let mut maps = Vec::new();
         for page in Copies::fetch(client, &self.pages, Block::MAX_LEN).await?.into_iter().flatten()
         {
@@ -123,7 +123,7 @@ impl Parity {
     /// The numbers of the stripes that may hold `hash`. Maps are fetched only until there is one.
     pub async fn stripes_with(
         &self,
-        client: &Client,
+        client: &BlockClient,
         hash: BlockHash,
     ) -> Result<Vec<usize>, Error> {
         let Loaded { maps, filters, blocks } = &mut *self.loaded.lock().await;
@@ -152,14 +152,18 @@ impl Parity {
     }
 
     /// One that [`stripes_with`](Self::stripes_with) has named.
-    pub async fn stripe(&self, client: &Client, number: usize) -> Result<Option<Stripe>, Error> {
+    pub async fn stripe(
+        &self,
+        client: &BlockClient,
+        number: usize,
+    ) -> Result<Option<Stripe>, Error> {
         let map = self.loaded.lock().await.maps.as_ref().and_then(|maps| maps.get(number).copied());
         Ok(fetch_stripes(client, map.as_slice()).await?.pop().flatten())
     }
 }
 
 pub(super) async fn fetch_stripes(
-    client: &Client,
+    client: &BlockClient,
     maps: &[Copies],
 ) -> Result<Vec<Option<Stripe>>, Error> {
     let bodies = Copies::fetch(client, maps, MAX_MAP_LEN).await?;

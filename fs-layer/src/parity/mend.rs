@@ -12,7 +12,7 @@ use super::{
     index::{Candidates, Parity, fetch_stripes},
     stripe::Stripe,
 };
-use crate::{Edition, Error, Files, Root, leased::Leased, manifest::encode};
+use crate::{Error, Files, LeaseSet, Root, format::manifest::encode, leased::Leased};
 
 /// Counting and mending go through no more of those who claim an id. Reading tries them all.
 const MAX_CANDIDATES: usize = 64;
@@ -178,7 +178,7 @@ impl Files {
     }
 }
 
-impl Edition {
+impl LeaseSet {
     /// Lists the parity of `id`, if it has any that proves right. Returns whether it has.
     pub async fn add_parity(&self, files: &Files, id: BlockHash) -> Result<bool, Error> {
         let mut candidates = Candidates::of(id);

@@ -142,11 +142,11 @@ impl Files {
         if failed_at.is_some_and(|at| at.elapsed() < GIVE_UP_FOR) && tried.is_some() {
             return Ok(());
         }
-        let (mut candidates, mut claims) = (Candidates::of(id), 0);
+        let (mut candidates, mut hints) = (Candidates::of(id), 0);
         while blocks.contains(&None)
             && let Some(parity) = candidates.next(&self.client).await?
         {
-            claims += 1;
+            hints += 1;
             if tried.as_ref().is_some_and(|tried| tried.parity.pages == parity.pages) {
                 continue;
             }
@@ -158,7 +158,7 @@ impl Files {
             }
         }
         // Of several claims, the one that is remembered may be false.
-        *failed_at = (blocks.contains(&None) && claims <= 1).then(Instant::now);
+        *failed_at = (blocks.contains(&None) && hints <= 1).then(Instant::now);
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 
 use std::{fmt, hash::RandomState, sync::Arc};
 
-use chordfs_blockstore::{Batch, Block, BlockHash, Client, Want};
+use chordfs_blockstore::{Batch, Block, BlockClient, BlockHash, Want};
 use futures::{
     FutureExt,
     future::{BoxFuture, Shared, join_all},
@@ -56,10 +56,10 @@ impl fmt::Debug for Recent {
 }
 
 impl Recent {
-    /// As [`Client::try_get`], but it joins the fetches that there are.
+    /// As [`BlockClient::try_get`], but it joins the fetches that there are.
     pub(super) async fn try_get(
         &self,
-        client: &Client,
+        client: &BlockClient,
         wants: &[Want],
         asker: Asker,
     ) -> Vec<Option<Block>> {
@@ -70,7 +70,7 @@ impl Recent {
 }
 
 impl Entries {
-    fn start(&mut self, client: &Client, wants: &[Want], asker: Asker) -> Vec<Entry> {
+    fn start(&mut self, client: &BlockClient, wants: &[Want], asker: Asker) -> Vec<Entry> {
         let key = |want: &Want| (want.hash, want.max_len);
         let new = wants.iter().filter(|want| !self.by_want.contains_key(&key(want))).copied();
         for batch in Batch::split(new, |want| want.max_len) {

@@ -10,7 +10,7 @@ use super::{
     index::{MAX_PAGES, STRIPES_PER_PAGE},
     stripe::{MAX_BLOCKS, Stripe},
 };
-use crate::{Error, manifest::encode};
+use crate::{Error, format::manifest::encode};
 
 const MIN_WEIGHT: usize = 12 << 20;
 /// How much further a stripe goes on average.

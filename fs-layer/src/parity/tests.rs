@@ -4,7 +4,7 @@ use super::{
     Striper,
     stripe::{PARITY_BLOCKS, Stripe},
 };
-use crate::manifest::encode;
+use crate::format::manifest::encode;
 
 fn random_blocks(
     rng: &mut fastrand::Rng,

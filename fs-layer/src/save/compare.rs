@@ -11,7 +11,9 @@ use super::{
     Change, Changes, Snapshot,
     local_tree::{Found, LocalTree},
 };
-use crate::{Entry, Error, File, Files, Folder, Node, error::BestEffort, long_paths, read::Piece};
+use crate::{
+    Entry, Error, File, Files, Folder, TreeNode, error::BestEffort, long_paths, read::file::Piece,
+};
 
 /// So that a tree of small folders does not cost a round trip for each.
 const TASKS_AT_ONCE: usize = 16;
@@ -62,7 +64,7 @@ impl Files {
     pub async fn compare(
         &self,
         path: &Path,
-        node: &Node,
+        node: &TreeNode,
         earlier: Arc<Snapshot>,
     ) -> Result<Comparison, Error> {
         self.compare_by(path, node, Evidence::Earlier(earlier)).await
@@ -74,7 +76,7 @@ impl Files {
     pub async fn snapshot(
         &self,
         path: &Path,
-        node: &Node,
+        node: &TreeNode,
         shared: Arc<Snapshot>,
     ) -> Result<Snapshot, Error> {
         let compared = self.compare_by(path, node, Evidence::JustSaved(shared)).await?;
@@ -84,7 +86,7 @@ impl Files {
     async fn compare_by(
         &self,
         path: &Path,
-        node: &Node,
+        node: &TreeNode,
         evidence: Evidence,
     ) -> Result<Comparison, Error> {
         let (tree, changes) = (LocalTree::new(path), Changes::default());
@@ -169,10 +171,10 @@ impl Comparer {
         }
     }
 
-    fn compare(&self, path: Vec<u8>, found: Option<Found>, node: Node) -> Option<Task> {
+    fn compare(&self, path: Vec<u8>, found: Option<Found>, node: TreeNode) -> Option<Task> {
         match (found, node) {
             (None, _) => self.changes.note(&path, Change::Added),
-            (Some(Found::Folder), Node::Folder(folder)) => {
+            (Some(Found::Folder), TreeNode::Folder(folder)) => {
                 self.matching.lock().0.add(&path, &Found::Folder, None);
                 return Some(Task::Folder(path, folder));
             }
@@ -180,10 +182,12 @@ impl Comparer {
                 self.note_surplus(&path);
                 self.changes.note(&path, Change::Added);
             }
-            (Some(Found::Symlink(own)), Node::Symlink(target)) if own == target => {
+            (Some(Found::Symlink(own)), TreeNode::Symlink(target)) if own == target => {
                 self.matching.lock().0.add(&path, &Found::Symlink(own), None);
             }
-            (Some(found @ Found::File(status)), Node::File(file)) if status.size == file.size() => {
+            (Some(found @ Found::File(status)), TreeNode::File(file))
+                if status.size == file.size() =>
+            {
                 let is_same = match (&self.evidence, Piece::of(0, &file.content)) {
                     (Evidence::JustSaved(shared), _) => !shared.is_rewritten(&path, &found),
                     (Evidence::Earlier(seen), _) if seen.is_intact(&path, &found) => {

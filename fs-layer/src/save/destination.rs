@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use chordfs_platform::{DESCRIPTOR_FOLDER, is_immutable, is_mount_root};
+use chordfs_platform::fs::{DESCRIPTOR_FOLDER, is_immutable, is_mount_root};
 use rustix::{
     fs::{Access, access},
     io::Errno,
@@ -18,7 +18,6 @@ use rustix::{
 };
 
 use super::trial::Misfit;
-
 use crate::{Error, Printable, error::Doing};
 
 const STICKY: u32 = 0o1000;

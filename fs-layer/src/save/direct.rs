@@ -12,7 +12,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use chordfs_platform::{ask_for_huge_pages, write_direct};
+use chordfs_platform::fs::{ask_for_huge_pages, write_direct};
 use memmap2::MmapMut;
 use parking_lot::Mutex;
 

@@ -13,7 +13,7 @@ use super::{
     survey::Unfit,
     writer::Writer,
 };
-use crate::{Error, Files, Node, Progress};
+use crate::{Error, Files, Progress, TreeNode};
 
 /// With the size of a batch, this bounds the memory that a download takes.
 const MAX_BATCHES_AT_ONCE: usize = 40;
@@ -35,7 +35,7 @@ pub(super) struct Fill<'a> {
 }
 
 impl Fill<'_> {
-    pub async fn run(&self, node: Node) -> Result<Saved, Error> {
+    pub async fn run(&self, node: TreeNode) -> Result<Saved, Error> {
         let (send, jobs) = mpsc::channel(JOBS_AHEAD);
         // If planning fails, what it has found is still written, for a later try to resume from.
         let mut planning = std::pin::pin!(self.plan(node, send));
@@ -52,7 +52,7 @@ impl Fill<'_> {
     }
 
     /// Returns what was taken over unchanged, which takes no job.
-    async fn plan(&self, node: Node, send: mpsc::Sender<Job>) -> Result<Saved, Error> {
+    async fn plan(&self, node: TreeNode, send: mpsc::Sender<Job>) -> Result<Saved, Error> {
         let unchanged = self.writer.replaced.as_ref().map(|replaced| replaced.snapshot.clone());
         let (mut plan, first) = Plan::new(node, unchanged, self.skipped.clone());
         let (mut next, mut jobs, mut saved) = (Some(first), Jobs::default(), Saved::NOTHING);

@@ -44,7 +44,10 @@ pub use self::{
     snapshot::Snapshot,
 };
 use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
-use crate::{Checksum, Error, Files, Node, Progress, checksum::Sums, error::Doing, parity::Recent};
+use crate::{
+    Checksum, Error, Files, Progress, TreeNode, error::Doing, format::checksum::Sums,
+    parity::Recent,
+};
 
 /// How to save.
 #[derive(Clone, Debug, Default)]
@@ -89,7 +92,7 @@ impl Files {
     /// [`Error::Incomplete`] if blocks are lost, once all the others have been written.
     pub async fn save(
         &self,
-        node: &Node,
+        node: &TreeNode,
         destination: &Path,
         options: &SaveOptions,
     ) -> Result<Saved, Error> {
@@ -111,7 +114,7 @@ impl Files {
             options.progress.set_done(totals.bytes);
             return Ok(Saved::reused(totals.bytes));
         }
-        let replaced = replaced.filter(|_| matches!(node, Node::Folder(_)));
+        let replaced = replaced.filter(|_| matches!(node, TreeNode::Folder(_)));
         let (staging, saved) = files.stage(node, destination, options, replaced).await?;
         let (may_replace, changes) = (options.may_replace, options.changes.clone());
         offload(move || staging.commit(may_replace, &changes)).await.map(|()| saved)
@@ -123,7 +126,7 @@ impl Files {
     /// Those with which `save` would refuse the destination.
     pub async fn preview_save(
         &self,
-        node: &Node,
+        node: &TreeNode,
         destination: &Path,
         options: &SaveOptions,
     ) -> Result<Changes, Error> {
@@ -140,7 +143,7 @@ impl Files {
         options: &SaveOptions,
     ) -> Result<Saved, Error> {
         let attempt = |file| async move {
-            let node = &Node::File(file);
+            let node = &TreeNode::File(file);
             check(node, destination, options).await?;
             let (staging, saved) =
                 self.with_cache().stage(node, destination, options, None).await?;
@@ -156,12 +159,12 @@ impl Files {
             })
             .await
         };
-        self.try_claims(checksums, attempt).await
+        self.try_hints(checksums, attempt).await
     }
 
     async fn stage(
         &self,
-        node: &Node,
+        node: &TreeNode,
         destination: &Path,
         options: &SaveOptions,
         replaced: Option<Comparison>,
@@ -210,9 +213,9 @@ impl Files {
     }
 }
 
-async fn check(node: &Node, destination: &Path, options: &SaveOptions) -> Result<(), Error> {
+async fn check(node: &TreeNode, destination: &Path, options: &SaveOptions) -> Result<(), Error> {
     let (at, may_replace, is_folder) =
-        (destination.to_owned(), options.may_replace, matches!(node, Node::Folder(_)));
+        (destination.to_owned(), options.may_replace, matches!(node, TreeNode::Folder(_)));
     offload(move || {
         check_destination(&at, may_replace).and_then(|()| destination::check_kind(&at, is_folder))
     })

@@ -6,11 +6,13 @@ use chordfs_blockstore::{Block, Want};
 
 use super::{Losses, Snapshot, staging::CONTENT, survey::Unfit};
 use crate::{
-    Error, File, Files, Folder, Node,
+    Error, File, Files, Folder, TreeNode,
+    format::{
+        manifest::{Bounds, Page, decode_index, decode_page},
+        tree_node::{Part, Ref},
+    },
     long_paths::{self, MAX_PATH_LEN},
-    manifest::{Bounds, Page, decode_index, decode_page},
-    node::{Part, Ref},
-    read::{Piece, laid_out},
+    read::file::{Piece, laid_out},
 };
 
 /// Manifests are fetched this many at a time, so that a tree of small folders does not
@@ -95,7 +97,11 @@ impl Unopened {
 
 impl Plan {
     /// The plan for `node`, and its first step.
-    pub fn new(node: Node, unchanged: Option<Arc<Snapshot>>, skipped: Arc<Unfit>) -> (Self, Step) {
+    pub fn new(
+        node: TreeNode,
+        unchanged: Option<Arc<Snapshot>>,
+        skipped: Arc<Unfit>,
+    ) -> (Self, Step) {
         let (mut plan, mut step) =
             (Self { waiting: Vec::new(), unchanged, skipped, opens_files: true }, Step::default());
         plan.add(
@@ -194,17 +200,17 @@ impl Plan {
         Ok(())
     }
 
-    fn add(&mut self, place: StagedPath, node: Node, step: &mut Step) {
+    fn add(&mut self, place: StagedPath, node: TreeNode, step: &mut Step) {
         if !self.skipped.is_empty() && self.skipped.contains(&place.path_inside()) {
             return;
         }
         let shape = match node {
-            Node::Symlink(target) => Shape::Symlink(target),
-            Node::Folder(folder) => {
+            TreeNode::Symlink(target) => Shape::Symlink(target),
+            TreeNode::Folder(folder) => {
                 self.waiting.push((place.clone(), Unopened::Page(folder, Bounds::default())));
                 Shape::Folder
             }
-            Node::File(file)
+            TreeNode::File(file)
                 if self
                     .unchanged
                     .as_ref()
@@ -212,7 +218,7 @@ impl Plan {
             {
                 Shape::Unchanged(file)
             }
-            Node::File(file) => match Piece::of(0, &file.content) {
+            TreeNode::File(file) => match Piece::of(0, &file.content) {
                 Ok(piece) => {
                     return step.writes.push(Write {
                         place,

@@ -23,7 +23,7 @@ pub fn prepare_replacement(old: &Path, new: &Path) -> io::Result<()> {
         File::open(new)?.sync_data()?;
     }
     inherit(old, new)?;
-    chordfs_platform::sync_file_system(&File::open(new.parent().unwrap_or(new))?)
+    chordfs_platform::fs::sync_file_system(&File::open(new.parent().unwrap_or(new))?)
 }
 
 /// Moves `new`, which has been [prepared](prepare_replacement), to `old`, and removes what was there.

@@ -22,10 +22,10 @@ use super::{
     writer::{open_beneath, read_chunk},
 };
 use crate::{
-    Error, Files, Node,
+    Error, Files, TreeNode,
     error::{BestEffort, Doing},
+    format::chunker::Chunker,
     long_paths,
-    pack::Chunker,
 };
 
 /// These bound the memory. Beyond them a chunk is found only if it has not moved.
@@ -45,7 +45,7 @@ pub struct Reuse {
     /// Where it is.
     pub path: PathBuf,
     /// What was saved there earlier. It helps only with encrypted content.
-    pub version: Option<Node>,
+    pub version: Option<TreeNode>,
 }
 
 impl From<PathBuf> for Reuse {
@@ -77,7 +77,7 @@ impl LocalChunks {
     pub async fn find(
         files: &Files,
         sources: &[Reuse],
-        node: &Node,
+        node: &TreeNode,
         destination: &Path,
     ) -> Result<Self, Error> {
         let mut found = Self { is_complete: !node.is_encrypted(), ..Self::default() };
@@ -138,7 +138,7 @@ impl LocalChunks {
         self
     }
 
-    async fn list(&mut self, files: &Files, version: &Node) -> Result<(), Error> {
+    async fn list(&mut self, files: &Files, version: &TreeNode) -> Result<(), Error> {
         let (mut plan, first) = Plan::new(version.clone(), None, Default::default());
         let mut next = Some(first);
         while let Some(step) = next.filter(|_| !self.is_full()) {

@@ -5,7 +5,7 @@ use std::{collections::HashMap, io, path::Path};
 use serde::{Deserialize, Serialize};
 
 use super::local_tree::{Found, LocalTree};
-use crate::{File, manifest::encode};
+use crate::{File, format::manifest::encode};
 
 /// The entries of a local tree that are known to come from published content, by a hash of their paths.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

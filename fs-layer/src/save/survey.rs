@@ -20,7 +20,7 @@ use super::{
     staging::Staging,
     trial::Trial,
 };
-use crate::{Error, Files, Node, Printable, Totals, error::Doing, long_paths};
+use crate::{Error, Files, Printable, Totals, TreeNode, error::Doing, long_paths};
 
 /// The names in a folder of this size are looked through on any disk.
 const MUCH_AT_STAKE: u64 = 1 << 30;
@@ -66,13 +66,13 @@ impl Files {
     /// cannot hold, it returns those instead. The files that `unchanged` has seen take no room.
     pub(super) async fn survey(
         &self,
-        node: &Node,
+        node: &TreeNode,
         staging: &Arc<Staging>,
         unchanged: Option<Arc<Snapshot>>,
         may_skip: bool,
     ) -> Result<Unfit, Error> {
         let (staging, totals, is_folder) =
-            (staging.clone(), node.totals(), matches!(node, Node::Folder(_)));
+            (staging.clone(), node.totals(), matches!(node, TreeNode::Folder(_)));
         let mut survey = offload(move || Survey::new(staging, totals, is_folder, may_skip)).await?;
         let (mut plan, first) = Plan::new(node.clone(), unchanged, Arc::default());
         if survey.room.is_none() {
@@ -139,7 +139,7 @@ impl Survey {
                     "it takes up to {size}, and the disk has only {free} free beside what is fetched already"
                 ),
             };
-            if !chordfs_platform::may_compress(self.staging.folder()) {
+            if !chordfs_platform::fs::may_compress(self.staging.folder()) {
                 return Err(io::Error::new(io::ErrorKind::StorageFull, why))
                     .doing("create", || &self.staging.destination);
             }

@@ -8,13 +8,15 @@ use super::{plan::StagedPath, staging::CONTENT, *};
 use crate::{
     Folder, Root, Scope, Totals,
     forge::{Forge, file},
-    manifest::Manifest,
-    node::{Part, PartKind, Ref},
+    format::{
+        manifest::Manifest,
+        tree_node::{Part, PartKind, Ref},
+    },
 };
 
 impl Forge {
     /// Fetches `node` by its id, and requires that a failure leaves nothing behind.
-    async fn fetch(&self, node: Node) -> Result<Saved, Error> {
+    async fn fetch(&self, node: TreeNode) -> Result<Saved, Error> {
         let scratch = tempfile::tempdir().unwrap();
         let id = self.manifest(Manifest::Root(node)).hash;
         let node = self.files.open(Root::plain(id)).await?;
@@ -29,9 +31,9 @@ impl Forge {
 async fn hostile_manifests_are_refused() {
     let forge = Forge::new();
     let (text, outside) = (forge.chunk("text"), tempfile::tempdir().unwrap());
-    let escape = Node::Symlink(outside.path().to_str().unwrap().into());
+    let escape = TreeNode::Symlink(outside.path().to_str().unwrap().into());
     let inner = forge.folder(&[("x", file(text))]);
-    assert_eq!(forge.fetch(Node::Folder(forge.runs(&[("x", inner)]))).await.unwrap().bytes, 4);
+    assert_eq!(forge.fetch(TreeNode::Folder(forge.runs(&[("x", inner)]))).await.unwrap().bytes, 4);
 
     let index = |size, height, parts| {
         file(Part { size, kind: PartKind::Index(height, forge.manifest(Manifest::Index(parts))) })
@@ -41,11 +43,11 @@ async fn hostile_manifests_are_refused() {
         |len: u32| file(Part { size: len.into(), kind: PartKind::Chunk(Ref { len, ..named }) });
     let zeros = |size| Part { size, kind: PartKind::Zeros };
     let mut hostile = vec![
-        forge.folder(&[("a", escape.clone()), ("a", Node::Folder(inner))]),
+        forge.folder(&[("a", escape.clone()), ("a", TreeNode::Folder(inner))]),
         forge.folder(&[("b", file(text)), ("a", file(text))]),
         forge.runs(&[
             ("a", forge.folder(&[("x", escape.clone())])),
-            ("x", forge.folder(&[("x", Node::Folder(inner))])),
+            ("x", forge.folder(&[("x", TreeNode::Folder(inner))])),
         ]),
         forge.folder(&[("a", escape), ("a/x", file(text))]),
         Folder { totals: Totals { bytes: 5, ..inner.totals }, ..inner },
@@ -62,7 +64,7 @@ async fn hostile_manifests_are_refused() {
         index(4, 200, vec![text]),
         file(zeros(1 << 40)),
     ];
-    for (case, node) in hostile.into_iter().map(Node::Folder).chain(files).enumerate() {
+    for (case, node) in hostile.into_iter().map(TreeNode::Folder).chain(files).enumerate() {
         let outcome = forge.fetch(node).await;
         assert!(
             matches!(outcome, Err(Error::Malformed(_) | Error::Newer)),
@@ -77,14 +79,14 @@ async fn a_tree_that_doubles_at_every_level_is_refused_or_walked_in_bounded_time
     let forge = Forge::new();
     let mut folder = forge.folder(&[]);
     for _ in 0..60 {
-        folder = forge.folder(&[("a", Node::Folder(folder)), ("b", Node::Folder(folder))]);
+        folder = forge.folder(&[("a", TreeNode::Folder(folder)), ("b", TreeNode::Folder(folder))]);
     }
-    let error = forge.fetch(Node::Folder(folder)).await.unwrap_err();
+    let error = forge.fetch(TreeNode::Folder(folder)).await.unwrap_err();
     assert!(
         matches!(&error, Error::Io { source, .. } if source.to_string().contains("more than this disk can")),
         "{error:?}"
     );
-    assert_eq!(forge.files.check(Scope::Part(Node::Folder(folder))).await.unwrap().missing, 0);
+    assert_eq!(forge.files.check(Scope::Part(TreeNode::Folder(folder))).await.unwrap().missing, 0);
 }
 
 #[test]

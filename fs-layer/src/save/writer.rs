@@ -36,7 +36,7 @@ use crate::{
     Error, File,
     error::{BestEffort, Doing},
     long_paths::{self, Trail},
-    read::Piece,
+    read::file::Piece,
 };
 
 const EXISTING: OFlags = OFlags::RDWR.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
@@ -341,7 +341,7 @@ impl Writer {
 /// and does not wait for a FIFO.
 pub(super) fn open_beneath(folder: BorrowedFd<'_>, path: &[u8]) -> io::Result<fs::File> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-    chordfs_platform::open_without_symlinks(folder, path, flags)
+    chordfs_platform::fs::open_without_symlinks(folder, path, flags)
 }
 
 /// The bytes at `offset` in `file`, if they are the chunk of `piece`.

@@ -9,8 +9,8 @@ use std::{
 use anyhow::Result;
 use chordfs_blockstore::{BlockHash, MemoryDisk, SERVICE, Server, Settings, Store};
 use chordfs_chord::{
-    CallError, Caller, Config, Handler, Host, Identity, Invite, Memory, Message, Node, Rejection,
-    Service, Transport,
+    CallError, Caller, Config, Handler, Host, Identity, Invite, Memory, Message, Rejection,
+    RingNode, Service, Transport,
     p2p::{Endpoint, Options},
 };
 use chordfs_tests::{
@@ -146,8 +146,8 @@ fn a_reader_that_enters_through_a_crooked_member_gets_the_right_file() -> Result
         let (addr, _server) = runtime.block_on(async {
             let crooked =
                 Arc::new(Crooked(member_endpoint(&invite).await?, vice, Mutex::default()));
-            let node =
-                Node::join(crooked, Config::default(), Memory::default(), &invite.addrs).await?;
+            let node = RingNode::join(crooked, Config::default(), Memory::default(), &invite.addrs)
+                .await?;
             let (addr, mut settings) = (node.host().addrs()[0].to_string(), Settings::default());
             settings.replicas = 2;
             anyhow::Ok((

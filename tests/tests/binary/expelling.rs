@@ -3,9 +3,9 @@
 use std::{fs, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use chordfs_blockstore::{Block, Client, Lease};
+use chordfs_blockstore::{Block, BlockClient, Lease};
 use chordfs_chord::{
-    Addr, Config, Identity, Membership, Memory, Node, Ring, Transport,
+    Addr, Config, Identity, Membership, Memory, Ring, RingNode, Transport,
     group::{Group, MemberId, Roster},
     p2p::{Endpoint, Options},
     word,
@@ -60,7 +60,10 @@ fn an_expelled_member_is_out_on_open_connections_too_and_the_rest_carry_on() -> 
     let (key, words) = (SearchKey::of(&ring_of(&hosts[4])?), Words::new(&["maps"])?);
     let open = runtime.block_on(async {
         let (endpoint, _) = double(&hosts[4], roster_of(&hosts[4])?).await?;
-        anyhow::Ok(Files::new(Client::new(Ring::connect(endpoint, &addr(&hosts[0])?).await?, 3)))
+        anyhow::Ok(Files::new(BlockClient::new(
+            Ring::connect(endpoint, &addr(&hosts[0])?).await?,
+            3,
+        )))
     })?;
     let store = |text: &'static str| {
         runtime.block_on(open.client().put(vec![Block::new(text.into()).into()], Lease::YEAR))
@@ -79,7 +82,7 @@ fn an_expelled_member_is_out_on_open_connections_too_and_the_rest_carry_on() -> 
     let as_stranger = runtime.block_on(async {
         let endpoint = Endpoint::start(Options::new(Identity::generate()?, None)).await?;
         let ring = Ring::connect(endpoint, &addr(&hosts[0])?).await?;
-        anyhow::Ok(Files::new(Client::new(ring, 3)).search(&key, &words).await?)
+        anyhow::Ok(Files::new(BlockClient::new(ring, 3)).search(&key, &words).await?)
     })?;
     assert!(as_stranger.listings.is_empty());
     cmd!(hosts[4], "publish", file).fails(5, "has expelled this home");
@@ -146,7 +149,7 @@ fn a_member_that_returns_to_an_expelled_host_first_ends_up_with_the_others() -> 
     let mut options = Options::new(identity, Some(ring_of(&hosts[2])?));
     options.listen = addr(&hosts[2])?.into();
     let outcast = runtime.block_on(async {
-        anyhow::Ok(Node::found(
+        anyhow::Ok(RingNode::found(
             Endpoint::start(options).await?,
             Config::default(),
             Memory::default(),

@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use chordfs_blockstore::{Client, Item, Lease, MemoryDisk, Server, Settings, Store, Want};
-use chordfs_chord::{Config, Memory, Node, Ring, sim::Conditions};
+use chordfs_blockstore::{BlockClient, Item, Lease, MemoryDisk, Server, Settings, Store, Want};
+use chordfs_chord::{Config, Memory, Ring, RingNode, sim::Conditions};
 use chordfs_tests::{
     storage::{AMPLE, Storage},
     trials::numbered,
@@ -22,13 +22,13 @@ async fn every_read_gets_past_a_liar_whenever_it_starts() -> Result<()> {
         ring.files().client().put(items, Lease::YEAR).await?;
 
         let liar =
-            Arc::new(Node::found(network.add_member(), Config::default(), Memory::default()));
+            Arc::new(RingNode::found(network.add_member(), Config::default(), Memory::default()));
         let empty = Store::in_memory(MemoryDisk::default(), AMPLE)?;
         let _server = Server::start(liar.clone(), empty, Settings::default());
         let addrs = [liar.host().addrs(), ring.cluster.nodes()[0].host().addrs()].concat();
         let base_delay = Duration::from_millis(10);
         network.set_conditions(Conditions { base_delay, ..Conditions::default() });
-        let reader = &Client::new(Ring::connect(network.add_stranger(), &addrs).await?, 3);
+        let reader = &BlockClient::new(Ring::connect(network.add_stranger(), &addrs).await?, 3);
         let believed = reader.ring().locate(blocks[0].hash().position()).await?;
         assert_eq!(believed.hosts(), [liar.host().clone()]);
 

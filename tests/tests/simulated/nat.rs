@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use chordfs_blockstore::{Block, Client, Item, Lease, Settings};
+use chordfs_blockstore::{Block, BlockClient, Item, Lease, Settings};
 use chordfs_chord::{Config, Host, PeerId, Transport, sim::Nat};
 use chordfs_tests::{
     storage::{AMPLE, Storage},
@@ -25,14 +25,14 @@ async fn homes(seed: u64, relays: usize, nats: &[Nat]) -> Result<(Storage, Vec<H
     Ok((ring, relays))
 }
 
-async fn fill(client: &Client) -> Result<Vec<Block>> {
+async fn fill(client: &BlockClient) -> Result<Vec<Block>> {
     let blocks: Vec<_> = (0..200).map(numbered).collect();
     let stored = client.put(blocks.iter().cloned().map(Item::from).collect(), Lease::YEAR).await?;
     assert_eq!(stored.copies, 3);
     Ok(blocks)
 }
 
-async fn must_read(client: &Client, blocks: &[Block]) -> Result<()> {
+async fn must_read(client: &BlockClient, blocks: &[Block]) -> Result<()> {
     assert_eq!(client.get(&blocks.iter().map(Block::want).collect::<Vec<_>>()).await?, blocks);
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use anyhow::Result;
-use chordfs_chord::{Config, Error, Memory, Node, Ring, sim::Conditions};
+use chordfs_chord::{Config, Error, Memory, Ring, RingNode, sim::Conditions};
 use chordfs_tests::{
     cluster::Cluster,
     experiments::{self, Setup, paper_config},
@@ -152,7 +152,7 @@ async fn a_stranger_looks_up_but_gets_no_place() -> Result<()> {
     let key = cluster.random_key();
     assert_eq!(Some(client.find_successor(key).await?.owner()), cluster.snapshot().owner(key));
     let intruder = cluster.network.add_stranger();
-    let joined = Node::join(intruder, Config::default(), Memory::default(), &addrs).await;
+    let joined = RingNode::join(intruder, Config::default(), Memory::default(), &addrs).await;
     assert!(matches!(joined, Err(Error::NotMember)));
     sleep(MINUTE).await;
     Ok(cluster.snapshot().check_ideal(16)?)

@@ -15,45 +15,47 @@ use tokio::{sync::OwnedSemaphorePermit, time::sleep};
 
 use super::{
     hole_punch::{Circuit, HolePuncher},
-    trunk::Trunk,
+    relay_connection::RelayConnection,
     wire::{self, Hop, HopKind, Status, Stop, StopKind},
 };
 use crate::{
     CallError, Host, PeerId,
     p2p::{
-        command::Route,
-        connection::{Connection, Lane, Owned, Purpose, Role},
-        dial::Dialer,
+        conn::{
+            command::Route,
+            connection::{Connection, Lane, Owned, Purpose, Role},
+            dial::Dialer,
+            local::Local,
+        },
         duplex::Duplex,
-        local::Local,
         multiaddr::socket_of,
     },
 };
 
 /// The head start of each of a host's relays over the next.
 const RELAY_STAGGER: Duration = Duration::from_millis(500);
-/// A new trunk stays open for this long without circuits, since the next host may have the same relay.
-const TRUNK_LINGER: Duration = Duration::from_secs(30);
+/// A new relay connection stays open for this long without circuits, since the next host may have the same relay.
+const RELAY_CONNECTION_LINGER: Duration = Duration::from_secs(30);
 
-type Trunks = tokio::sync::Mutex<Vec<Weak<Trunk>>>;
+type RelayConnections = tokio::sync::Mutex<Vec<Weak<RelayConnection>>>;
 
 pub struct CircuitDialer {
     local: Arc<Local>,
     dialer: Dialer,
-    /// Each entry is locked while a trunk is added, so that a burst of dials makes one.
-    trunks: Mutex<HashMap<(PeerId, Lane), Arc<Trunks>>>,
+    /// Each entry is locked while a relay connection is added, so that a burst of dials makes one.
+    connections: Mutex<HashMap<(PeerId, Lane), Arc<RelayConnections>>>,
 }
 
-/// A circuit's stream, which keeps its trunk open.
+/// A circuit's stream, which keeps its relay connection open.
 struct CircuitStream {
     stream: Box<dyn Duplex>,
-    _trunk: Arc<Trunk>,
+    _to_relay: Arc<RelayConnection>,
     _permit: OwnedSemaphorePermit,
 }
 
 impl CircuitDialer {
     pub fn new(local: Arc<Local>, dialer: Dialer) -> Self {
-        Self { local, dialer, trunks: Mutex::default() }
+        Self { local, dialer, connections: Mutex::default() }
     }
 
     /// Connects to `host` through the first of its relays that works.
@@ -76,11 +78,11 @@ impl CircuitDialer {
     }
 
     async fn dial_through(&self, relay: &Host, peer: PeerId, lane: Lane) -> io::Result<Owned> {
-        let (trunk, permit) = self.trunk_with_room(relay, lane).await?;
-        let stream = trunk.request(&Hop::request(HopKind::Connect, Some(peer), lane)).await?;
-        let carrier = Arc::clone(&trunk.connection);
+        let (to_relay, permit) = self.connection_with_room(relay, lane).await?;
+        let stream = to_relay.request(&Hop::request(HopKind::Connect, Some(peer), lane)).await?;
+        let carrier = Arc::clone(&to_relay.connection);
         let via = carrier.remote;
-        let stream = Box::new(CircuitStream { stream, _trunk: trunk, _permit: permit });
+        let stream = Box::new(CircuitStream { stream, _to_relay: to_relay, _permit: permit });
         let connection = self.dialer.connect(Route::Circuit { stream, via }, Role::Caller, peer);
         let connection = Owned(connection.await.map_err(io::Error::other)?);
         let circuit = Arc::clone(&connection);
@@ -89,54 +91,58 @@ impl CircuitDialer {
         Ok(connection)
     }
 
-    async fn trunk_with_room(
+    async fn connection_with_room(
         &self,
         relay: &Host,
         lane: Lane,
-    ) -> io::Result<(Arc<Trunk>, OwnedSemaphorePermit)> {
+    ) -> io::Result<(Arc<RelayConnection>, OwnedSemaphorePermit)> {
         let entry = {
-            let mut all = self.trunks.lock();
-            let is_open =
-                |trunks: &[Weak<Trunk>]| trunks.iter().any(|trunk| trunk.strong_count() > 0);
+            let mut all = self.connections.lock();
+            let is_open = |connections: &[Weak<RelayConnection>]| {
+                connections.iter().any(|to_relay| to_relay.strong_count() > 0)
+            };
             all.retain(|_, entry| {
                 Arc::strong_count(entry) > 1
-                    || entry.try_lock().is_ok_and(|trunks| is_open(&trunks))
+                    || entry.try_lock().is_ok_and(|connections| is_open(&connections))
             });
             all.entry((relay.id(), lane)).or_default().clone()
         };
-        let mut trunks = entry.lock().await;
-        trunks.retain(|trunk| trunk.upgrade().is_some_and(|trunk| !trunk.connection.is_closed()));
-        let with_room = |trunk: Arc<Trunk>| {
-            let permit = trunk.connection.circuits.clone().try_acquire_owned().ok()?;
-            Some((trunk, permit))
+        let mut connections = entry.lock().await;
+        connections.retain(|to_relay| {
+            to_relay.upgrade().is_some_and(|to_relay| !to_relay.connection.is_closed())
+        });
+        let with_room = |to_relay: Arc<RelayConnection>| {
+            let permit = to_relay.connection.circuits.clone().try_acquire_owned().ok()?;
+            Some((to_relay, permit))
         };
-        if let Some(found) = trunks.iter().filter_map(Weak::upgrade).find_map(with_room) {
+        if let Some(found) = connections.iter().filter_map(Weak::upgrade).find_map(with_room) {
             return Ok(found);
         }
-        let trunk =
-            Trunk::open(&self.local, &self.dialer, relay, Purpose::OutgoingCircuits).await?;
-        let trunk = Arc::new(trunk);
-        trunks.push(Arc::downgrade(&trunk));
-        let lingering = trunk.clone();
+        let to_relay =
+            RelayConnection::open(&self.local, &self.dialer, relay, Purpose::OutgoingCircuits)
+                .await?;
+        let to_relay = Arc::new(to_relay);
+        connections.push(Arc::downgrade(&to_relay));
+        let lingering = to_relay.clone();
         tokio::spawn(async move {
-            tokio::time::timeout(TRUNK_LINGER, lingering.connection.closed()).await
+            tokio::time::timeout(RELAY_CONNECTION_LINGER, lingering.connection.closed()).await
         });
-        with_room(trunk).ok_or_else(|| io::Error::other(Status::ResourceLimitExceeded))
+        with_room(to_relay).ok_or_else(|| io::Error::other(Status::ResourceLimitExceeded))
     }
 }
 
 /// Takes the circuit that a relay offers on `stream`, and then tries to do without it.
 pub async fn accept(
     puncher: &HolePuncher,
-    trunk: &Connection,
+    to_relay: &Connection,
     mut stream: Box<dyn Duplex>,
 ) -> io::Result<()> {
     let request: Stop = wire::read(&mut stream).await?;
     let caller = request.peer.filter(|_| request.kind == i32::from(StopKind::Connect));
     let caller = caller.and_then(|caller| Some((caller.id()?, caller.addrs)));
-    let permit = trunk.circuits.try_acquire();
+    let permit = to_relay.circuits.try_acquire();
     let status = match (&caller, &permit) {
-        _ if trunk.purpose() != Some(Purpose::IncomingCircuits) => Status::PermissionDenied,
+        _ if to_relay.purpose() != Some(Purpose::IncomingCircuits) => Status::PermissionDenied,
         (None, _) => Status::MalformedMessage,
         (_, Err(_)) => Status::ResourceLimitExceeded,
         _ => Status::Ok,
@@ -146,13 +152,13 @@ pub async fn accept(
     let Some((peer, seen_at)) = caller.filter(|_| status == Status::Ok) else {
         return Err(io::Error::other(status));
     };
-    let route = Route::Circuit { stream, via: trunk.remote };
+    let route = Route::Circuit { stream, via: to_relay.remote };
     let connection =
         puncher.dialer().connect(route, Role::Callee, peer).await.map_err(io::Error::other)?;
     let caller_ip = wire::decode_addrs(seen_at).find_map(|addr| Some(socket_of(&addr)?.ip()));
     let circuit = Circuit { connection, caller_ip };
     let closed = async {
-        close_with(&circuit.connection, trunk).await;
+        close_with(&circuit.connection, to_relay).await;
         drop(permit);
     };
     tokio::join!(puncher.initiate(&circuit), closed);
@@ -160,11 +166,11 @@ pub async fn accept(
 }
 
 /// Returns once `circuit` has closed. It would not notice by itself that this end has given up its
-/// `trunk`, because yamux wakes no reader of a connection that is closed from here.
-async fn close_with(circuit: &Connection, trunk: &Connection) {
+/// `relay connection`, because yamux wakes no reader of a connection that is closed from here.
+async fn close_with(circuit: &Connection, to_relay: &Connection) {
     tokio::select! {
         () = circuit.closed() => {}
-        () = trunk.closed() => circuit.close(),
+        () = to_relay.closed() => circuit.close(),
     }
 }
 

@@ -24,12 +24,14 @@ use super::{
 use crate::{
     Addr, PeerId,
     p2p::{
-        command::Route,
-        connection::{Connection, Path, Role},
-        dial::Dialer,
+        conn::{
+            command::Route,
+            connection::{Connection, Path, Role},
+            dial::Dialer,
+            listen::{dialable, own_ips},
+            local::Local,
+        },
         duplex::Duplex,
-        listen::{dialable, own_ips},
-        local::Local,
         multiaddr::{is_quic, socket_of},
         protocol::{DCUTR, UNSPOKEN},
     },

@@ -1,8 +1,8 @@
 //! NAT traversal, by libp2p's [circuit relay v2] and [DCUtR], with the ring's own members as relays.
 //!
-//! A host behind NAT keeps *trunks*, long-lived connections, to a relay and reserves on them
+//! A host behind NAT keeps *relay connections*, long-lived connections, to a relay and reserves on them
 //! (`reservations`). A caller asks that relay for a *circuit* (`circuit`), which the relay splices
-//! onto a trunk (`relay`). The two ends run TLS inside it, and then try for a direct connection
+//! onto a relay connection (`relay`). The two ends run TLS inside it, and then try for a direct connection
 //! (`hole_punch`).
 //!
 //! The messages are libp2p's. Its crates for them are not used, because their relay has no place to
@@ -14,9 +14,10 @@
 mod circuit;
 mod hole_punch;
 mod observer;
+pub(crate) mod reach;
 mod relay;
+mod relay_connection;
 mod reservations;
-mod trunk;
 mod wire;
 
 use std::sync::Arc;
@@ -28,7 +29,7 @@ pub(super) use self::{
     circuit::CircuitDialer, hole_punch::HolePuncher, relay::Relay, reservations::Reservations,
 };
 use super::{
-    behaviour::InboundStream,
+    conn::connection::InboundStream,
     protocol::{DCUTR, HOP, STOP},
 };
 

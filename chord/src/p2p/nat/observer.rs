@@ -20,10 +20,12 @@ use tokio::{
 use crate::{
     Addr,
     p2p::{
-        command::{DialFailure, Route},
-        connection::{Connection, Path, Role},
-        dial::Dialer,
-        listen,
+        conn::{
+            command::{DialFailure, Route},
+            connection::{Connection, Path, Role},
+            dial::Dialer,
+            listen,
+        },
         multiaddr::{quic_at, socket_of, tcp_at},
     },
 };

@@ -21,14 +21,15 @@ use super::wire::{self, Hop, HopKind, Peer, Reservation, Status, Stop, StopKind}
 use crate::{
     Addr, Host, PeerId,
     p2p::{
-        admission::source,
-        connection::{Connection, Lane, MAX_CIRCUITS, Path, Purpose},
+        conn::{
+            connection::{Connection, Lane, MAX_CIRCUITS, Path, Purpose},
+            local::Local,
+        },
         duplex::Duplex,
-        idle_timer::IdleTimer,
-        local::Local,
+        limits::{inbound::source, throttle::Throttle},
+        liveness::idle_timer::IdleTimer,
         multiaddr::tcp_at,
         protocol::STOP,
-        throttle::Throttle,
     },
 };
 
@@ -249,7 +250,7 @@ mod tests {
     use super::*;
     use crate::{
         Charter, Identity, Membership, Transport,
-        p2p::{Endpoint, Options, nat::trunk::Trunk},
+        p2p::{Endpoint, Options, nat::relay_connection::RelayConnection},
     };
 
     #[tokio::test]
@@ -261,9 +262,10 @@ mod tests {
         listening.listen = vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()];
         let relay = Endpoint::start(listening).await.unwrap();
         let (member, host) = (Endpoint::start(options()).await.unwrap(), relay.local());
-        let trunk = Trunk::open(&member.local, &member.dialer, &host, Purpose::IncomingCircuits);
-        let trunk = trunk.await.unwrap();
-        let mut stream = trunk.connection.open(crate::p2p::protocol::HOP).await.unwrap();
+        let to_relay =
+            RelayConnection::open(&member.local, &member.dialer, &host, Purpose::IncomingCircuits);
+        let to_relay = to_relay.await.unwrap();
+        let mut stream = to_relay.connection.open(crate::p2p::protocol::HOP).await.unwrap();
         wire::write(&mut stream, &Hop::request(HopKind::Reserve, None, Lane::Bulk)).await.unwrap();
         let granted = wire::read::<Hop>(&mut stream).await.unwrap().reservation.unwrap();
         let named: Vec<_> =

@@ -11,12 +11,12 @@ use tokio::{
 };
 
 use super::{
-    trunk::Trunk,
+    relay_connection::RelayConnection,
     wire::{Hop, HopKind},
 };
 use crate::{
     Addr, Host, PeerId,
-    p2p::{
+    p2p::conn::{
         connection::{Lane, Purpose},
         dial::Dialer,
         local::Local,
@@ -117,7 +117,9 @@ impl Reservations {
         let mut added = 0;
         for (relay, outcome) in candidates.into_iter().zip(outcomes) {
             match outcome {
-                Ok(trunks) if added < vacancies => added += usize::from(self.add(relay, trunks)),
+                Ok(connections) if added < vacancies => {
+                    added += usize::from(self.add(relay, connections))
+                }
                 Ok(_) => {}
                 Err(error) => {
                     tracing::debug!(peer = %relay.id(), %error, "a member cannot be this host's relay");
@@ -127,15 +129,17 @@ impl Reservations {
         }
     }
 
-    fn add(&self, relay: Host, trunks: [Trunk; 2]) -> bool {
+    fn add(&self, relay: Host, connections: [RelayConnection; 2]) -> bool {
         // Others must reach the relay too, and this end may have come by its LAN address.
-        let dialled = trunks[0].connection.remote.ip();
+        let dialled = connections[0].connection.remote.ip();
         let rank = |addr: &&Addr| {
             let is_ipv6 = addr.ip().is_some_and(|ip| ip.is_ipv6());
             (addr.is_private(), !addr.has_tcp(), is_ipv6, addr.ip() != Some(dialled))
         };
         let Some(addr) = relay.direct_addrs().min_by_key(rank).cloned() else { return false };
-        let Some(new) = Kept::new(&self.reserver, relay, &addr, Some(trunks)) else { return false };
+        let Some(new) = Kept::new(&self.reserver, relay, &addr, Some(connections)) else {
+            return false;
+        };
         tracing::info!(relay = %new.relay.id(), %addr, "has a new relay");
         let mut kept = self.kept.lock();
         kept.retain(|old| old.relay.id() != new.relay.id());
@@ -151,12 +155,12 @@ impl Kept {
         reserver: &Reserver,
         relay: Host,
         addr: &Addr,
-        trunks: Option<[Trunk; 2]>,
+        connections: Option<[RelayConnection; 2]>,
     ) -> Option<Self> {
         let circuit = addr.circuit_via(relay.id())?;
-        let (state, lost_at) = watch::channel(trunks.is_none().then(Instant::now));
+        let (state, lost_at) = watch::channel(connections.is_none().then(Instant::now));
         let mut task = JoinSet::new();
-        task.spawn(reserver.clone().keep(relay.clone(), trunks, state));
+        task.spawn(reserver.clone().keep(relay.clone(), connections, state));
         Some(Self { relay, circuit, lost_at, _task: task })
     }
 
@@ -172,12 +176,13 @@ impl Kept {
 }
 
 impl Reserver {
-    /// One trunk for each lane.
-    async fn reserve(&self, relay: &Host) -> io::Result<[Trunk; 2]> {
+    /// One relay connection for each lane.
+    async fn reserve(&self, relay: &Host) -> io::Result<[RelayConnection; 2]> {
         let [bulk, upkeep] = Lane::ALL.map(|lane| async move {
-            let trunk =
-                Trunk::open(&self.local, &self.dialer, relay, Purpose::IncomingCircuits).await?;
-            trunk.request(&Hop::request(HopKind::Reserve, None, lane)).await.map(|_| trunk)
+            let to_relay =
+                RelayConnection::open(&self.local, &self.dialer, relay, Purpose::IncomingCircuits)
+                    .await?;
+            to_relay.request(&Hop::request(HopKind::Reserve, None, lane)).await.map(|_| to_relay)
         });
         try_join(bulk, upkeep).await.map(Into::into)
     }
@@ -185,12 +190,12 @@ impl Reserver {
     async fn keep(
         self,
         relay: Host,
-        mut trunks: Option<[Trunk; 2]>,
+        mut connections: Option<[RelayConnection; 2]>,
         lost_at: watch::Sender<Option<Instant>>,
     ) {
         let mut pause = FIRST_RETRY;
         loop {
-            if let Some([bulk, upkeep]) = trunks.take() {
+            if let Some([bulk, upkeep]) = connections.take() {
                 lost_at.send_replace(None);
                 tokio::select! {
                     () = bulk.connection.closed() => {}
@@ -201,7 +206,7 @@ impl Reserver {
                 sleep(pause).await;
             }
             match self.reserve(&relay).await {
-                Ok(reserved) => trunks = Some(reserved),
+                Ok(reserved) => connections = Some(reserved),
                 Err(error) => {
                     tracing::debug!(relay = %relay.id(), %error, "cannot reserve at a relay");
                     sleep(pause).await;

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use crate::{
     PeerId,
     p2p::{
-        connection::Lane,
+        conn::connection::Lane,
         duplex::Duplex,
         multiaddr::{is_quic, socket_of},
     },

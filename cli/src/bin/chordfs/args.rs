@@ -4,7 +4,7 @@ use std::{ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration}
 
 use chordfs::{
     Addr, Keep, Label, Target,
-    blockstore::Client,
+    blockstore::BlockClient,
     text::{parse_peer_addr, parse_size},
 };
 use clap::{
@@ -282,7 +282,7 @@ pub struct NodeArgs {
     #[arg(long, value_name = "INVITE")]
     pub join: Option<String>,
     /// When founding: how many hosts keep each block [default: 3]
-    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u8).range(1..=i64::from(Client::MAX_REPLICAS)))]
+    #[arg(long, value_name = "K", value_parser = clap::value_parser!(u8).range(1..=i64::from(BlockClient::MAX_REPLICAS)))]
     pub replicas: Option<u8>,
     /// When founding: let only members read
     #[arg(long)]
@@ -354,7 +354,7 @@ pub struct PublishArgs {
     #[command(flatten)]
     pub wait: Wait,
     /// Succeed with N copies if full hosts allow no more, and fail with fewer; repair adds the rest
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(Client::MAX_REPLICAS)))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(BlockClient::MAX_REPLICAS)))]
     pub min_copies: Option<u8>,
     /// Read even the files whose size, times and inode have not changed since the last publish
     #[arg(long)]

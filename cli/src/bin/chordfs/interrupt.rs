@@ -76,5 +76,5 @@ fn next_signal() -> Result<impl Future<Output = SignalKind>> {
 }
 
 fn is_ignored(kind: SignalKind) -> bool {
-    chordfs_platform::is_signal_ignored(kind.as_raw_value())
+    chordfs_platform::process::is_signal_ignored(kind.as_raw_value())
 }

@@ -45,7 +45,7 @@ fn main() {
 
 fn run(cli: Cli) -> Result<()> {
     // A node holds a socket for each peer, and the usual limit is only 1,024.
-    chordfs_platform::prepare_process();
+    chordfs_platform::process::prepare_process();
     let home = match cli.home.as_ref().filter(|path| !path.is_empty()) {
         Some(path) => Home::open(path)?,
         None => Home::open_default()?,

@@ -8,7 +8,7 @@ use std::{
 
 use chordfs_blockstore::BlockHash;
 use chordfs_chord::{Addr, Identity};
-use chordfs_platform::{default_gateway, hardware_address};
+use chordfs_platform::net::{default_gateway, hardware_address};
 use crab_nat::{
     GatewayAddress, InternetProtocol, PortMapping, PortMappingOptions, PortMappingType,
     TimeoutConfig, natpmp, pcp,

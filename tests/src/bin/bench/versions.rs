@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use chordfs_blockstore::{Client, Lease};
+use chordfs_blockstore::{BlockClient, Lease};
 use chordfs_chord::{
     Identity, Ring,
     p2p::{Endpoint, Options},
@@ -40,11 +40,13 @@ struct Cost {
 async fn cost_of_renewal(home: &Home) -> Result<Cost> {
     let ring = word::decode("ring-key", &fs::read_to_string(home.path.join("ring.key"))?)?;
     let endpoint = Endpoint::start(Options::new(Identity::generate()?, Some(ring))).await?;
-    let files =
-        Files::new(Client::new(Ring::connect(endpoint.clone(), &[home.addr().parse()?]).await?, 3));
+    let files = Files::new(BlockClient::new(
+        Ring::connect(endpoint.clone(), &[home.addr().parse()?]).await?,
+        3,
+    ));
     let listed = cmd!(home, "list").json()["items"].take();
     let listed = listed.as_array().context("a list")?;
-    let editions = listed
+    let lease_sets = listed
         .iter()
         .map(|one| Ok((field(one, "id").parse()?, Lease::YEAR)))
         .collect::<Result<_>>()?;
@@ -59,7 +61,7 @@ async fn cost_of_renewal(home: &Home) -> Result<Cost> {
             UNIX_EPOCH.elapsed()?,
         );
         let (start, before) = (Instant::now(), endpoint.sent_bytes() + endpoint.received_bytes());
-        let copies = ledger.renew(&files, &series, &editions).await?;
+        let copies = ledger.renew(&files, &series, &lease_sets).await?;
         ensure!(copies.len() == listed.len() && copies.values().all(|copies| *copies == 3));
         passes.push((
             start.elapsed().as_secs_f64(),

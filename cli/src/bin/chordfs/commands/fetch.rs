@@ -6,7 +6,7 @@ use anyhow::Result;
 use chordfs::{
     Fetched, GetOptions, Target,
     blockstore::offload,
-    files::{Change, Entry, Node, Printable},
+    files::{Change, Entry, Printable, TreeNode},
     text::size,
 };
 use data_encoding::HEXLOWER;
@@ -121,7 +121,7 @@ pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()>
 pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
     let reader = cx.client.reader(target).await?;
     let entries = match reader.open(target).await? {
-        Node::Folder(folder) => reader.files().entries(&folder).boxed(),
+        TreeNode::Folder(folder) => reader.files().entries(&folder).boxed(),
         node => {
             let name = target.default_path().as_os_str().as_bytes().to_vec();
             stream::iter([Ok(Entry { name, node })]).boxed()
@@ -144,11 +144,11 @@ pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
     to_stdout((text + if cx.out.is_json { "]}\n" } else { "" }).as_bytes())
 }
 
-fn kind(node: &Node) -> &'static str {
+fn kind(node: &TreeNode) -> &'static str {
     match node {
-        Node::File(_) => "file",
-        Node::Folder(_) => "folder",
-        Node::Symlink(_) => "symlink",
+        TreeNode::File(_) => "file",
+        TreeNode::Folder(_) => "folder",
+        TreeNode::Symlink(_) => "symlink",
     }
 }
 
@@ -159,9 +159,9 @@ fn as_json(Entry { name, node }: &Entry) -> String {
         fields["name_hex"] = HEXLOWER.encode(name).into();
     }
     match node {
-        Node::File(file) => fields["executable"] = file.is_executable.into(),
-        Node::Symlink(target) => fields["target"] = String::from_utf8_lossy(target).into(),
-        Node::Folder(_) => {}
+        TreeNode::File(file) => fields["executable"] = file.is_executable.into(),
+        TreeNode::Symlink(target) => fields["target"] = String::from_utf8_lossy(target).into(),
+        TreeNode::Folder(_) => {}
     }
     fields.to_string()
 }
@@ -169,7 +169,7 @@ fn as_json(Entry { name, node }: &Entry) -> String {
 fn as_line(Entry { name, node }: &Entry) -> String {
     let line = format!("{:7} {:>10}  {}", kind(node), size(node.totals().bytes), Printable(name));
     match node {
-        Node::Symlink(target) => format!("{line} -> {}\n", Printable(target)),
+        TreeNode::Symlink(target) => format!("{line} -> {}\n", Printable(target)),
         _ => line + "\n",
     }
 }

@@ -1,0 +1,100 @@
+//! Sharing a ring with programs of format 1, which cannot call a relayed host.
+//!
+//! Chord needs neighbours to reach each other, so a relayed position never stands next to one of
+//! format 1. Where the two would meet, the relayed one goes *dormant*, and it wakes by itself once
+//! its neighbour has been upgraded or has gone:
+//!
+//! - Before a position of format 1, its notify is refused as undialable.
+//! - After one, that position skips it and notifies the next that it can reach. That host takes the
+//!   skip as proof, and from then on keeps the old predecessor against any relayed one.
+//!
+//! A stranger of format 1 only reads, and may not even be able to finish a lookup. So it is told
+//! that the host it asks owns every key, and the layer above fetches on its behalf.
+
+use super::RingState;
+use crate::{
+    PeerId, Position, PositionIndex,
+    routing::{
+        successors::Successors,
+        wire::{Neighbours, Rectified},
+    },
+};
+
+impl RingState {
+    /// The view of a ring of one for a stranger of format 1, if there are hosts that it cannot reach.
+    pub(super) fn view_for_old_stranger(&self, of: Option<PositionIndex>) -> Option<Neighbours> {
+        let table = self.table();
+        table.neighbours().find(|position| position.host().is_relayed())?;
+        let position = match of {
+            Some(index) => self.position(index),
+            None => table.vnodes().first()?.view().position.clone(),
+        };
+        let successors = Successors { entries: Vec::new(), wraps: true };
+        Some(Neighbours { predecessor: Some(position.clone()), position, successors, version: 0 })
+    }
+
+    /// Whether `present`, a live predecessor, stays although `notifier` wants its place.
+    pub(super) fn stays(&self, present: &Position, notifier: &Notifier, is_closer: bool) -> bool {
+        if is_closer {
+            notifier.position.host().is_relayed()
+                && self.skips_relayed.lock().contains(&present.peer())
+        } else {
+            let has_skipped_it = !notifier.uses_relays
+                && present.host().is_relayed()
+                && present.peer() != self.host().id();
+            !has_skipped_it
+        }
+    }
+
+    /// Notes that `peer` has become a predecessor by skipping a relayed one.
+    pub(super) fn note_skip(&self, peer: PeerId) {
+        let table = self.table();
+        let is_predecessor = |peer: &PeerId| {
+            let mut predecessors =
+                table.vnodes().iter().flat_map(|vnode| &vnode.view().predecessor);
+            predecessors.any(|position| position.peer() == *peer)
+        };
+        let mut skipping = self.skips_relayed.lock();
+        skipping.insert(peer);
+        skipping.retain(is_predecessor);
+    }
+
+    /// Puts a relayed position to sleep or wakes it, by what its `successor` made of its notify.
+    pub(super) fn follow_verdict(&self, me: &Position, successor: &Position, verdict: Rectified) {
+        let is_dormant = match verdict {
+            Rectified::Adopted => false,
+            Rectified::Undialable => true,
+            // A predecessor that is further away is preferred only for the reason above.
+            Rectified::Kept(id) if !id.is_between(me.id(), successor.id()) => true,
+            Rectified::Kept(_) | Rectified::Vacant => return,
+        };
+        self.set_dormant(me.index(), is_dormant && self.host().is_relayed());
+    }
+
+    pub(super) fn set_dormant(&self, index: PositionIndex, is_dormant: bool) {
+        let predecessor = {
+            let mut table = self.table();
+            let Some(vnode) = table.vnode(index).filter(|vnode| vnode.is_dormant != is_dormant)
+            else {
+                return;
+            };
+            tracing::debug!(position = ?vnode.id(), is_dormant, "a relayed position changes state");
+            vnode.is_dormant = is_dormant;
+            vnode.set_predecessor(None)
+        };
+        self.note_change(&[]);
+        if let Some(predecessor) = predecessor {
+            self.nudge(predecessor);
+        }
+    }
+
+    pub(super) fn is_dormant(&self, index: PositionIndex) -> bool {
+        self.table().vnode(index).is_some_and(|vnode| vnode.is_dormant)
+    }
+}
+
+/// A position that would be a predecessor.
+pub(super) struct Notifier {
+    pub position: Position,
+    pub uses_relays: bool,
+}

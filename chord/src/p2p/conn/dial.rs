@@ -1,0 +1,131 @@
+//! Connecting to a host by the best of its addresses, with staggered attempts as in Happy Eyeballs.
+
+use std::{collections::VecDeque, io, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use libp2p::Multiaddr;
+use parking_lot::Mutex;
+use tokio::{sync::oneshot, time::timeout};
+
+use super::{
+    command::{Command, Commands, DialFailure, Route},
+    connection::{Connection, Owned, Role},
+};
+use crate::{Addr, CallError, PeerId};
+
+/// The head start of each way to reach a host over the next. TCP goes first, as the faster.
+const DIAL_STAGGER: Duration = Duration::from_millis(250);
+const MAX_ENTRIES: usize = 16;
+const SHUT_DOWN: &str = "the network has been shut down";
+const OTHER_HOST: &str = "another host is at its address";
+
+/// Asks the swarm for connections and ports.
+#[derive(Clone)]
+pub(crate) struct Dialer {
+    commands: Commands,
+    /// Hosts by the address at which they were first found, the latest first.
+    entries: Arc<Mutex<VecDeque<(PeerId, Addr)>>>,
+}
+
+impl Dialer {
+    pub fn new(commands: Commands) -> Self {
+        Self { commands, entries: Arc::default() }
+    }
+
+    /// Has later dials to `peer` try `addr` first. The host may give out only its router's address,
+    /// which from inside its own home often leads nowhere.
+    pub fn remember_entry(&self, peer: PeerId, addr: Addr) {
+        let mut entries = self.entries.lock();
+        entries.retain(|(other, _)| *other != peer);
+        entries.truncate(MAX_ENTRIES - 1);
+        entries.push_front((peer, addr));
+    }
+
+    /// Connects by the first of `addrs` that works, to `expected` if that is given.
+    pub async fn dial(&self, addrs: &[Addr], expected: Option<PeerId>) -> Result<Owned, CallError> {
+        let entry = self.entries.lock().iter().find(|(peer, _)| Some(*peer) == expected).cloned();
+        let entry = entry.map(|(_, addr)| addr).filter(|addr| !addrs.contains(addr));
+        let addrs: Vec<_> = entry.iter().chain(addrs).collect();
+        let tcp = addrs.iter().copied().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
+        let quic = addrs.iter().copied().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
+        let mut waiting = tcp.chain(quic);
+        let mut attempts = FuturesUnordered::new();
+        let mut refused = Vec::new();
+        let mut failure = CallError::Unreachable("it has no address".into());
+        loop {
+            // A refusal means that nothing runs there, which QUIC would take seconds to find out.
+            let next = waiting.find(|(addr, _)| !refused.contains(addr));
+            attempts.extend(
+                next.map(|(addr, quic)| async move { (addr, self.dial_one(addr, quic).await) }),
+            );
+            match timeout(DIAL_STAGGER, attempts.next()).await {
+                Ok(Some((addr, Ok(found)))) => {
+                    if addr.accepts(found.peer) && expected.is_none_or(|id| id == found.peer) {
+                        return Ok(found);
+                    }
+                    refused.push(addr);
+                    failure = CallError::Unreachable(OTHER_HOST.into());
+                }
+                Ok(Some((addr, Err(error)))) => {
+                    if error == DialFailure::Refused {
+                        refused.push(addr);
+                    }
+                    tracing::trace!(%addr, %error, "a dial failed");
+                    failure = error.into();
+                }
+                Ok(None) => return Err(failure),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Connects to `expected` over `route`. The connection lasts until it is idle.
+    pub async fn connect(
+        &self,
+        route: Route,
+        role: Role,
+        expected: PeerId,
+    ) -> Result<Arc<Connection>, DialFailure> {
+        let connection = self.connect_to_anyone(route, role).await?;
+        if connection.peer != expected {
+            connection.close();
+            return Err(DialFailure::Other(OTHER_HOST.into()));
+        }
+        Ok(connection)
+    }
+
+    pub async fn listen(&self, addr: Multiaddr) -> io::Result<()> {
+        let (done, outcome) = oneshot::channel();
+        self.commands.send(Command::Listen(addr, done)).map_err(|_| io::Error::other(SHUT_DOWN))?;
+        outcome.await.map_err(|_| io::Error::other(SHUT_DOWN))?
+    }
+
+    async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Owned, DialFailure> {
+        // From a new port: from the listening one, two hosts that dial each other would collide.
+        let route = |to| match quic {
+            true => Route::Quic { to, is_from_listener: false },
+            false => Route::Tcp { to, from: None },
+        };
+        let dial = |to| {
+            Box::pin(
+                async move { self.connect_to_anyone(route(to), Role::Caller).await.map(Owned) },
+            )
+        };
+        let dials: Vec<_> = addr.resolve().await?.into_iter().map(dial).collect();
+        if dials.is_empty() {
+            return Err(DialFailure::Other("its name has no address".into()));
+        }
+        Ok(futures::future::select_ok(dials).await?.0)
+    }
+
+    pub async fn connect_to_anyone(
+        &self,
+        route: Route,
+        role: Role,
+    ) -> Result<Arc<Connection>, DialFailure> {
+        let stopped = || DialFailure::Other(SHUT_DOWN.into());
+        let (done, outcome) = oneshot::channel();
+        self.commands.send(Command::Dial(route, role, done)).map_err(|_| stopped())?;
+        outcome.await.map_err(|_| stopped())?
+    }
+}

@@ -1,0 +1,90 @@
+//! The state of this end, which its client and its server share.
+
+use std::{
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicU64},
+};
+
+use super::connection::Connections;
+use crate::{
+    Membership, PeerId,
+    group::{Group, Standing},
+    p2p::{
+        limits::{inbound::InboundPeers, throttle::Throttle},
+        liveness::{flow::Flows, idle_timer::IdleTimer},
+        options::Options,
+    },
+    transport::Handlers,
+};
+
+pub(crate) struct Local {
+    pub id: PeerId,
+    pub membership: Option<Membership>,
+    pub group: Option<Arc<Group>>,
+    pub handlers: Handlers,
+    pub inbound_peers: InboundPeers,
+    pub connections: Connections,
+    pub accepted_flows: Flows,
+    /// Whether it listens, as a host does and a client does not.
+    pub is_host: bool,
+    /// Is reset while this end's uploads are waiting for the network.
+    pub uplink: IdleTimer,
+    pub sent_bytes: AtomicU64,
+    pub received_bytes: AtomicU64,
+    pub up: Option<Throttle>,
+    pub down: Option<Throttle>,
+    pub local_socket: Option<(PeerId, PathBuf)>,
+}
+
+impl Local {
+    pub fn new(options: &Options) -> Arc<Self> {
+        Arc::new(Self {
+            id: options.identity.peer_id(),
+            membership: options.membership.clone(),
+            group: options.group.clone(),
+            handlers: Handlers::default(),
+            inbound_peers: InboundPeers::default(),
+            connections: Connections::default(),
+            accepted_flows: Flows::default(),
+            is_host: !options.listen.is_empty(),
+            uplink: IdleTimer::new(),
+            sent_bytes: AtomicU64::new(0),
+            received_bytes: AtomicU64::new(0),
+            up: options.limit_up.map(Throttle::new),
+            down: options.limit_down.map(Throttle::new),
+            local_socket: options.shortcut.clone(),
+        })
+    }
+
+    /// Whether streams to `peer` go over the local socket.
+    pub fn has_socket_to(&self, peer: PeerId) -> bool {
+        self.local_socket.as_ref().is_some_and(|(node, _)| *node == peer)
+    }
+
+    /// Whether strangers may read here.
+    pub fn is_public(&self) -> bool {
+        self.membership.as_ref().is_some_and(|ring| !ring.charter().private)
+    }
+
+    /// Whether a peer that has proved `standing` is a member now.
+    pub fn admits(&self, standing: Standing) -> bool {
+        self.group.as_ref().is_none_or(|group| group.admits(standing))
+    }
+
+    /// Closes the connections of those who are no members any more, whenever the roster changes.
+    /// That ends their reservations and circuits too.
+    pub async fn enforce_roster(self: Arc<Self>, group: Arc<Group>) {
+        let mut changes = group.subscribe();
+        while changes.changed().await.is_ok() {
+            let mut outdated = self.connections.all();
+            outdated.retain(|connection| {
+                connection.inbound_peer.standing().is_some_and(|standing| !self.admits(standing))
+            });
+            for connection in outdated {
+                tracing::debug!(peer = %connection.peer, "its proof of membership holds no longer");
+                connection.inbound_peer.set_standing(None);
+                connection.close();
+            }
+        }
+    }
+}

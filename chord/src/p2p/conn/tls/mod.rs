@@ -1,0 +1,166 @@
+//! libp2p's TLS, with faster ciphers.
+//!
+//! `libp2p-tls` puts ChaCha20 first and has no setting for it. With AES instructions that
+//! takes several times the work per byte. Certificates are still made and checked by that crate.
+
+mod certificate;
+mod verifier;
+
+use std::{io, net::Ipv4Addr, sync::Arc};
+
+use futures::io::BufReader;
+use futures_rustls::{TlsAcceptor, TlsConnector, TlsStream};
+use libp2p::{PeerId, identity::Keypair, tls::certificate::generate};
+use rustls::{
+    ClientConfig, ServerConfig,
+    client::Resumption,
+    crypto::{CryptoProvider, aws_lc_rs, ring::cipher_suite},
+    pki_types::{CertificateDer, PrivateKeyDer},
+    sign::{CertifiedKey, SingleCertAndKey},
+    version::TLS13,
+};
+
+use self::verifier::PeerCertificate;
+use crate::p2p::duplex::Duplex;
+
+/// By itself rustls makes a system call for every record or less that it reads, and for
+/// every four that it writes.
+const READ_LEN: usize = 64 << 10;
+const WRITE_LEN: usize = 256 << 10;
+const ALPN: &[u8] = b"libp2p";
+
+#[derive(Clone)]
+pub(crate) struct Tls {
+    dialer: TlsConnector,
+    listener: TlsAcceptor,
+}
+
+impl Tls {
+    pub fn new(key: &Keypair) -> io::Result<Self> {
+        let (certificate, secret) = generate(key).map_err(io::Error::other)?;
+        Self::presenting(certificate, secret).map_err(io::Error::other)
+    }
+
+    fn presenting(
+        certificate: CertificateDer<'static>,
+        secret: PrivateKeyDer<'static>,
+    ) -> Result<Self, rustls::Error> {
+        let provider = Arc::new(provider());
+        let signer = provider.key_provider.load_private_key(secret)?;
+        let own = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![certificate], signer)));
+
+        let mut dialer = ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&[&TLS13])?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(PeerCertificate))
+            .with_client_cert_resolver(own.clone());
+        dialer.alpn_protocols = vec![ALPN.to_vec()];
+        dialer.resumption = Resumption::disabled();
+
+        let mut listener = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&TLS13])?
+            .with_client_cert_verifier(Arc::new(PeerCertificate))
+            .with_cert_resolver(own);
+        listener.alpn_protocols = vec![ALPN.to_vec()];
+        listener.ignore_client_order = has_aes_instructions();
+        listener.send_tls13_tickets = 0;
+        Ok(Self { dialer: Arc::new(dialer).into(), listener: Arc::new(listener).into() })
+    }
+
+    pub async fn connect(
+        self,
+        socket: impl Duplex + 'static,
+    ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
+        // libp2p forbids a server name, and rustls sends none for an address.
+        let (nameless, socket) =
+            (Ipv4Addr::UNSPECIFIED.into(), BufReader::with_capacity(READ_LEN, socket));
+        established(self.dialer.connect(nameless, socket).await?.into())
+    }
+
+    pub async fn accept(
+        self,
+        socket: impl Duplex + 'static,
+    ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
+        established(self.listener.accept(BufReader::with_capacity(READ_LEN, socket)).await?.into())
+    }
+}
+
+/// The ciphers are ring's, because AWS-LC uses vector AES instructions only with AVX-512.
+/// The key exchange is AWS-LC's, because ring has no post-quantum one.
+fn provider() -> CryptoProvider {
+    let mut cipher_suites = vec![
+        cipher_suite::TLS13_AES_128_GCM_SHA256,
+        cipher_suite::TLS13_AES_256_GCM_SHA384,
+        cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+    ];
+    if !has_aes_instructions() {
+        cipher_suites.reverse();
+    }
+    CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() }
+}
+
+fn established(
+    mut stream: TlsStream<impl Duplex + 'static>,
+) -> io::Result<(PeerId, Box<dyn Duplex>)> {
+    match &mut stream {
+        TlsStream::Client(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
+        TlsStream::Server(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
+    }
+    let Some([presented]) = stream.get_ref().1.peer_certificates() else {
+        return Err(io::Error::other("the peer did not present one certificate"));
+    };
+    let peer = certificate::peer_of(presented).map_err(io::Error::other)?;
+    Ok((peer, Box::new(stream)))
+}
+
+fn has_aes_instructions() -> bool {
+    cfg_select! {
+        target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),
+        target_arch = "aarch64" => std::arch::is_aarch64_feature_detected!("aes"),
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use libp2p::{
+        core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade},
+        tls::Config,
+    };
+    use tokio_util::compat::TokioAsyncReadCompatExt;
+
+    use crate::p2p::conn::{tls::*, upgrade::TLS};
+
+    fn pipe() -> (impl Duplex, impl Duplex) {
+        let (near, far) = tokio::io::duplex(1 << 16);
+        (near.compat(), far.compat())
+    }
+
+    #[tokio::test]
+    async fn either_end_may_be_libp2ps_own() {
+        let keys = [Keypair::generate_ed25519(), Keypair::generate_ed25519()];
+        let (ours, theirs) = (Tls::new(&keys[0]).unwrap(), Config::new(&keys[1]).unwrap());
+        let expected = (keys[1].public().to_peer_id(), keys[0].public().to_peer_id());
+        let (near, far) = pipe();
+        let ends =
+            tokio::join!(ours.clone().connect(near), theirs.clone().upgrade_inbound(far, TLS));
+        assert_eq!((ends.0.unwrap().0, ends.1.unwrap().0), expected);
+        let (near, far) = pipe();
+        let ends = tokio::join!(ours.accept(near), theirs.upgrade_outbound(far, TLS));
+        assert_eq!((ends.0.unwrap().0, ends.1.unwrap().0), expected);
+    }
+
+    #[tokio::test]
+    async fn a_certificate_is_useless_without_its_key() {
+        let generate = || generate(&Keypair::generate_ed25519()).unwrap();
+        let thief = Tls::presenting(generate().0, generate().1).unwrap();
+        let honest = Tls::new(&Keypair::generate_ed25519()).unwrap();
+        let (near, far) = pipe();
+        let dialed = tokio::join!(honest.clone().connect(near), thief.clone().accept(far)).0;
+        let (near, far) = pipe();
+        let accepted = tokio::join!(honest.accept(near), thief.connect(far)).0;
+        for refusal in [dialed, accepted].map(|end| end.err().expect("a refusal").to_string()) {
+            assert!(refusal.contains("BadSignature"), "{refusal}");
+        }
+    }
+}

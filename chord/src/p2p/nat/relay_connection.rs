@@ -1,0 +1,116 @@
+//! A connection to a relay that carries circuits, and is watched for as long as it does.
+
+use std::{io, sync::Arc, time::Duration};
+
+use tokio::{
+    task::JoinSet,
+    time::{sleep, sleep_until, timeout},
+};
+
+use super::wire::{self, Hop};
+use crate::{
+    Addr, Host, Message, Service,
+    p2p::{
+        conn::{
+            connection::{Connection, Owned, Path, Purpose},
+            dial::Dialer,
+            listen::valid_here,
+            local::Local,
+        },
+        duplex::Duplex,
+        liveness::{flow::Flow, idle_timer::all_idle_for},
+        protocol::{CALLS, HOP},
+        stream::frame::Framed,
+    },
+};
+
+const OPEN_TIMEOUT: Duration = Duration::from_secs(5);
+/// A relay connection that has been in use is probed once it is quiet for this long.
+const PROBE_AFTER: Duration = Duration::from_secs(3);
+/// The longest between probes. They also keep the reservation, and the mapping in a NAT, alive.
+const PROBE_EVERY: Duration = Duration::from_secs(12);
+/// A silent relay is given up after this, and its circuits move to another.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The same while this end's own uploads fill its link, or on QUIC, which has a timeout of its own.
+const BUSY_PROBE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Dropping it closes the connection.
+pub struct RelayConnection {
+    pub connection: Owned,
+    _monitor: JoinSet<()>,
+}
+
+impl RelayConnection {
+    /// Connects to `relay`, and exchanges proofs of membership with it.
+    pub async fn open(
+        local: &Arc<Local>,
+        dialer: &Dialer,
+        relay: &Host,
+        purpose: Purpose,
+    ) -> io::Result<Self> {
+        let open = async {
+            // From inside its own home, many routers do not lead back to a relay's public address.
+            let known = local.connections.dialled_at(relay.id()).map(Addr::from);
+            let mut addrs = valid_here(&relay.direct_addrs().cloned().collect::<Vec<_>>());
+            addrs.retain(|addr| Some(addr) != known.as_ref());
+            addrs.splice(..0, known);
+            let connection =
+                dialer.dial(&addrs, Some(relay.id())).await.map_err(io::Error::other)?;
+            connection.set_aside(purpose);
+            let stream = connection.open(CALLS).await.map_err(io::Error::other)?;
+            let mut probes = Framed::new(stream, local.clone(), Flow::new());
+            probes.say_hello(relay.id()).await.map_err(io::Error::other)?;
+            let standing = probes.hear_hello(relay.id()).await.map_err(io::Error::other)?;
+            connection.inbound_peer.set_standing(standing);
+            let mut monitor = JoinSet::new();
+            monitor.spawn(close_when_silent(local.clone(), connection.clone(), probes));
+            Ok(Self { connection, _monitor: monitor })
+        };
+        timeout(OPEN_TIMEOUT, open).await?
+    }
+
+    /// Has the relay agree to `request`, and returns the stream, which for a connect is the circuit.
+    pub async fn request(&self, request: &Hop) -> io::Result<Box<dyn Duplex>> {
+        let mut stream = self.connection.open(HOP).await.map_err(io::Error::other)?;
+        wire::write(&mut stream, request).await?;
+        wire::check(wire::read::<Hop>(&mut stream).await?.status)?;
+        Ok(stream)
+    }
+}
+
+async fn close_when_silent(local: Arc<Local>, connection: Arc<Connection>, mut probes: Framed) {
+    let heard = &connection.flow.heard;
+    let timers = [heard, &local.uplink];
+    let error = loop {
+        let last_heard = heard.last();
+        let falls_quiet = async {
+            while heard.last() == last_heard {
+                sleep(PROBE_AFTER).await;
+            }
+            while heard.last().elapsed() < PROBE_AFTER {
+                sleep_until(heard.last() + PROBE_AFTER).await;
+            }
+        };
+        let _either_will_do = timeout(PROBE_EVERY, falls_quiet).await;
+        let outcome = tokio::select! {
+            biased;
+            outcome = probe(&mut probes) => outcome,
+            () = all_idle_for(&timers, PROBE_TIMEOUT), if connection.path == Path::Tcp => {
+                Err(io::ErrorKind::TimedOut.into())
+            }
+            () = heard.idle_for(BUSY_PROBE_TIMEOUT) => Err(io::ErrorKind::TimedOut.into()),
+        };
+        if let Err(error) = outcome {
+            break error;
+        }
+    };
+    tracing::debug!(relay = %connection.peer, %error, "lost the connection to a relay");
+    connection.close();
+}
+
+/// An empty ring request. It is refused at once, since ring requests wait for nothing.
+async fn probe(stream: &mut Framed) -> io::Result<()> {
+    stream.write_frame(Service::RING.0, &Message::new(&())).await?;
+    let header = stream.read_header().await?;
+    stream.read_parts(&header, Service::RING.max_len()).await.map(drop)
+}

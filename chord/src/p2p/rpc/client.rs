@@ -1,0 +1,288 @@
+//! Making calls, and deciding when a host that does not answer counts as dead.
+
+use std::{
+    collections::HashMap,
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
+
+use super::pool::{Connector, Pool, PooledConnection};
+use crate::{
+    Addr, CallError, Host, Message, PeerId, Rejection, Service,
+    p2p::{
+        conn::{
+            connection::{Lane, Path},
+            local::Local,
+        },
+        liveness::{flow::Flow, idle_timer::all_idle_for, upload_window::UploadWindow},
+        stream::frame::{ANSWERED, Framed, GATHER_LEN, broken},
+    },
+};
+
+/// Calls in flight to one host. Ring upkeep has permits of its own, so that it never waits
+/// behind a transfer.
+const RING_CALLS_AT_ONCE: usize = 16;
+const BULK_CALLS_AT_ONCE: usize = 32;
+/// An unused stream is closed after this long, and a connection with its last stream. It
+/// outlasts upkeep that comes every five minutes, since a handshake costs as much as thirty calls.
+const IDLE_STREAM: Duration = Duration::from_secs(330);
+const DISCOVER_TIMEOUT: Duration = Duration::from_secs(5);
+/// While a host answers other calls, one call may stand still for this many times its idle timeout.
+const BUSY_FACTOR: u32 = 8;
+/// QUIC does not tell when the last window of a large request has left, so that gets longer.
+const BUSY_FACTOR_OF_QUIC_UPLOAD: u32 = 32;
+
+pub(crate) struct RpcClient {
+    local: Arc<Local>,
+    connector: Connector,
+    remotes: Mutex<HashMap<PeerId, Arc<Remote>>>,
+}
+
+/// What this end keeps for one host that it calls.
+struct Remote {
+    bulk: Pool,
+    /// Used only for a relayed host. See [`Lane`].
+    upkeep: Pool,
+    /// Held during a liveness probe, so that a burst of calls makes one.
+    probing: Semaphore,
+    ring_permits: Semaphore,
+    bulk_permits: Semaphore,
+    uploads: UploadWindow,
+    flow: Arc<Flow>,
+}
+
+impl RpcClient {
+    pub fn new(connector: Connector) -> Self {
+        Self { local: connector.local.clone(), connector, remotes: Mutex::default() }
+    }
+
+    /// The address of a circuit does not say whom it leads to, so it leads to its relay here.
+    pub async fn discover(&self, addr: &Addr) -> Result<Host, CallError> {
+        let addrs = vec![addr.relay().map_or_else(|| addr.clone(), |(_, relay_addr)| relay_addr)];
+        let dial = timeout(DISCOVER_TIMEOUT, self.connector.dialer.dial(&addrs, None));
+        let connection = dial.await.map_err(|_| CallError::TimedOut)??;
+        let peer = connection.peer;
+        // A host must reach others where they say that they are, as everyone else has to.
+        if !self.local.is_host {
+            self.connector.dialer.remember_entry(peer, addrs[0].clone());
+        }
+        self.remote(peer).bulk.offer(connection);
+        Ok(Host::new(peer, addrs))
+    }
+
+    /// Whether the next transfer with `peer` would go through a relay that is in use for it now.
+    pub fn is_relayed(&self, peer: PeerId) -> bool {
+        let pooled = self.remotes.lock().get(&peer).and_then(|remote| remote.bulk.current());
+        pooled.is_some_and(|pooled| {
+            pooled.connection.path == Path::Relayed && pooled.connection.purpose().is_none()
+        })
+    }
+
+    pub fn silent_for(&self, peer: PeerId) -> Option<Duration> {
+        Some(self.remotes.lock().get(&peer)?.flow.heard.last().elapsed())
+    }
+
+    pub async fn call(
+        &self,
+        to: &Host,
+        service: Service,
+        request: &Message,
+        idle_timeout: Duration,
+    ) -> Result<Message, CallError> {
+        let remote = self.remote(to.id());
+        let permits = if service.is_upkeep() { &remote.ring_permits } else { &remote.bulk_permits };
+        // A client asks a host a handful of ring requests, which are not worth a second circuit.
+        let is_upkeep = service.is_upkeep() && self.local.is_host && to.is_relayed();
+        let pool = if is_upkeep { &remote.upkeep } else { &remote.bulk };
+        let attempts = async {
+            let is_upload = !service.is_upkeep() && request.len() >= GATHER_LEN;
+            let _slot = if is_upload { Some(remote.uploads.enter().await) } else { None };
+            let _permit = permits.acquire().await;
+            let mut may_retry = true;
+            loop {
+                let (pooled, is_new) = pool.get(&self.connector, to).await?;
+                // A NAT or a firewall may have forgotten a quiet connection, and drop what it carries.
+                let may_be_forgotten =
+                    may_retry && !is_new && remote.flow.heard.last().elapsed() > idle_timeout;
+                let forgotten = async {
+                    sleep(idle_timeout / 2).await;
+                    if remote.flow.heard.last().elapsed() < idle_timeout {
+                        std::future::pending().await
+                    }
+                };
+                let outcome = tokio::select! {
+                    biased;
+                    outcome = self.exchange(&remote, &pooled, service, request, idle_timeout) => outcome,
+                    () = forgotten, if may_be_forgotten => Err(CallError::Unreachable(String::new())),
+                };
+                if !matches!(outcome, Err(CallError::Unreachable(_))) {
+                    return outcome;
+                }
+                pool.discard(&pooled);
+                // An old connection may have ended unnoticed, which says nothing of the host.
+                if is_new || !std::mem::take(&mut may_retry) {
+                    return outcome;
+                }
+            }
+        };
+        let probing = self.probe_liveness(&remote, to, idle_timeout);
+        tokio::select! {
+            biased;
+            outcome = attempts => outcome,
+            () = self.silence(&remote, service, idle_timeout) => {
+                pool.current().inspect(|pooled| pool.discard(pooled));
+                Err(CallError::TimedOut)
+            }
+            never = probing, if !service.is_upkeep() => match never {},
+        }
+    }
+
+    /// Returns once the host has been silent for `idle_timeout`. While this end's own uploads fill its
+    /// link, one connection can starve for longer than that, so a transfer then waits on, and so
+    /// does ring upkeep that is queued behind one.
+    async fn silence(&self, remote: &Remote, service: Service, idle_timeout: Duration) {
+        let heard = &remote.flow.heard;
+        let timers = [heard, &self.local.uplink];
+        let upkeep_is_unhindered = async {
+            heard.idle_for(idle_timeout).await;
+            while remote.uploads.is_busy() {
+                heard.idle_for(idle_timeout).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = upkeep_is_unhindered, if service.is_upkeep() => {}
+            () = all_idle_for(&timers, idle_timeout) => {}
+            () = heard.idle_for(idle_timeout * BUSY_FACTOR) => {}
+        }
+    }
+
+    /// Tells a busy or throttled host from a dead one: it still answers a hello.
+    async fn probe_liveness(
+        &self,
+        remote: &Remote,
+        host: &Host,
+        idle_timeout: Duration,
+    ) -> Infallible {
+        loop {
+            remote.flow.heard.idle_for(idle_timeout / 2).await;
+            if let Ok(_alone) = remote.probing.try_acquire()
+                && let Some(pooled) = remote.bulk.current()
+                && let Ok(stream) = pooled.open(&self.local).await
+            {
+                let mut stream = Framed::new(stream, self.local.clone(), remote.flow.clone());
+                // Any byte of the answer resets the host's idle timer, which is all that is wanted.
+                let said = stream.say_hello(host.id()).await;
+                if let Err(error) = said.and(stream.hear_hello(host.id()).await) {
+                    tracing::trace!(peer = %host.id(), %error, "a liveness probe failed");
+                }
+            }
+        }
+    }
+
+    pub async fn close_idle_streams(self: Arc<Self>) {
+        loop {
+            sleep(IDLE_STREAM / 16).await;
+            self.remotes.lock().retain(|_, remote| {
+                let mut has_streams = false;
+                for pooled in [&remote.bulk, &remote.upkeep].into_iter().filter_map(Pool::current) {
+                    let mut idle = pooled.idle.lock();
+                    idle.retain(|stream| stream.idle_timer.last().elapsed() < IDLE_STREAM);
+                    has_streams |= !idle.is_empty();
+                }
+                has_streams || Arc::strong_count(remote) > 1
+            });
+        }
+    }
+
+    fn remote(&self, peer: PeerId) -> Arc<Remote> {
+        let new = || {
+            let flow = Flow::new();
+            Arc::new(Remote {
+                bulk: Pool::new(Lane::Bulk, flow.clone()),
+                upkeep: Pool::new(Lane::Upkeep, flow.clone()),
+                probing: Semaphore::new(1),
+                ring_permits: Semaphore::new(RING_CALLS_AT_ONCE),
+                bulk_permits: Semaphore::new(BULK_CALLS_AT_ONCE),
+                uploads: UploadWindow::new(),
+                flow,
+            })
+        };
+        self.remotes.lock().entry(peer).or_insert_with(new).clone()
+    }
+
+    async fn exchange(
+        &self,
+        remote: &Remote,
+        pooled: &PooledConnection,
+        service: Service,
+        request: &Message,
+        idle_timeout: Duration,
+    ) -> Result<Message, CallError> {
+        let is_for_roster = service == Service::ROSTER;
+        let idle = if is_for_roster { None } else { pooled.idle.lock().pop() };
+        let needs_hello = idle.is_none() && !is_for_roster;
+        let mut stream = match idle {
+            Some(stream) => stream,
+            None => Framed::new(
+                pooled.open(&self.local).await?,
+                self.local.clone(),
+                remote.flow.clone(),
+            ),
+        };
+        let idle_timer = stream.idle_timer.clone();
+        let work = async {
+            // A member sends no request before the host has proved its membership. After the first
+            // proof on a connection, a hello and its request are pipelined.
+            let peer = pooled.connection.peer;
+            let is_member = self.local.membership.is_some();
+            let must_wait = is_member && !pooled.is_proven.load(Ordering::Relaxed);
+            let note = |standing: Option<_>| {
+                standing.inspect(|_| pooled.connection.inbound_peer.set_standing(standing));
+            };
+            if is_for_roster {
+                stream.ask_for_roster().await?;
+            }
+            if needs_hello {
+                stream.say_hello(peer).await?;
+            }
+            if needs_hello && must_wait {
+                note(stream.hear_hello(peer).await?);
+                pooled.is_proven.store(true, Ordering::Relaxed);
+            }
+            stream.is_bulk = !service.is_upkeep();
+            let written = stream.write_frame(service.0, request).await;
+            // A refusal says more than the failed write that follows from it.
+            if needs_hello && !must_wait {
+                note(stream.hear_hello(peer).await?);
+            }
+            written.map_err(broken)?;
+            let header = stream.read_header().await.map_err(broken)?;
+            let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
+            Ok::<_, CallError>((header.tag, reply))
+        };
+        let is_quic_upload = pooled.connection.path == Path::Quic && request.len() >= GATHER_LEN;
+        let factor = if is_quic_upload { BUSY_FACTOR_OF_QUIC_UPLOAD } else { BUSY_FACTOR };
+        let timers = [&idle_timer, &remote.flow.bulk];
+        let (tag, reply) = tokio::select! {
+            biased;
+            done = work => done?,
+            // It is closed from here when its relay is lost or its peer expelled, which wakes no reader.
+            () = pooled.connection.closed(), if !self.local.has_socket_to(pooled.connection.peer) => {
+                return Err(CallError::Unreachable("the connection closed".into()));
+            }
+            () = all_idle_for(&timers, idle_timeout * factor) => return Err(CallError::TimedOut),
+        };
+        if !is_for_roster {
+            pooled.idle.lock().push(stream);
+        }
+        if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
+    }
+}

@@ -1,0 +1,202 @@
+//! The connection on which a host is called, and its idle streams.
+
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
+
+use super::local_socket;
+use crate::{
+    CallError, Host,
+    p2p::{
+        conn::{
+            connection::{Connection, Lane, Owned, Path, Purpose},
+            dial::Dialer,
+            listen::valid_here,
+            local::Local,
+        },
+        duplex::Duplex,
+        liveness::flow::Flow,
+        nat::CircuitDialer,
+        protocol::CALLS,
+        stream::frame::Framed,
+    },
+};
+
+/// A relayed host on this end's own network answers within this, and spares the relay.
+const LAN_HEAD_START: Duration = Duration::from_millis(50);
+/// How much longer its own addresses are waited for once its relays have failed.
+const LAN_GRACE: Duration = Duration::from_secs(1);
+
+/// Makes the connections of calls.
+pub(crate) struct Connector {
+    pub local: Arc<Local>,
+    pub dialer: Dialer,
+    pub circuits: CircuitDialer,
+}
+
+/// Holds the connection for one lane to one host.
+pub(crate) struct Pool {
+    lane: Lane,
+    current: Mutex<Option<Arc<PooledConnection>>>,
+    /// Held while dialling, so that a burst of calls makes one connection, or fails once. It holds
+    /// the last failure.
+    dialling: tokio::sync::Mutex<Option<(Instant, Host, CallError)>>,
+    /// The host's, which each connection's flow counts for.
+    flow: Arc<Flow>,
+}
+
+pub(crate) struct PooledConnection {
+    pub connection: Arc<Connection>,
+    /// `None` if it was not dialled for this pool, and so must outlast it.
+    owned: Option<Owned>,
+    /// The most recently used last.
+    pub idle: Mutex<Vec<Framed>>,
+    /// Whether the host has answered a hello on it as it should.
+    pub is_proven: AtomicBool,
+}
+
+impl Pool {
+    pub fn new(lane: Lane, flow: Arc<Flow>) -> Self {
+        Self { lane, current: Mutex::default(), dialling: tokio::sync::Mutex::default(), flow }
+    }
+
+    pub fn current(&self) -> Option<Arc<PooledConnection>> {
+        self.current.lock().clone()
+    }
+
+    /// Takes `connection`, unless it has one that works.
+    pub fn offer(&self, connection: Owned) {
+        let mut current = self.current.lock();
+        if current.as_ref().is_none_or(|pooled| !pooled.is_usable()) {
+            *current = Some(self.pooled(connection.clone(), Some(connection)));
+        }
+    }
+
+    /// The best connection to `host`, and whether it was dialled during this call.
+    pub async fn get(
+        &self,
+        connector: &Connector,
+        host: &Host,
+    ) -> Result<(Arc<PooledConnection>, bool), CallError> {
+        if let Some(pooled) = self.best(&connector.local, host) {
+            return Ok((pooled, false));
+        }
+        let asked_at = Instant::now();
+        let mut last_failure = self.dialling.lock().await;
+        if let Some(pooled) = self.best(&connector.local, host) {
+            return Ok((pooled, true));
+        }
+        if let Some((at, dialled, error)) = &*last_failure
+            && *at > asked_at
+            && dialled == host
+        {
+            return Err(error.clone());
+        }
+        let connection = connector.connect(host, self.lane).await;
+        let connection = connection.inspect_err(|error| {
+            *last_failure = Some((Instant::now(), host.clone(), error.clone()))
+        })?;
+        let pooled = self.pooled(connection.clone(), Some(connection));
+        *self.current.lock() = Some(pooled.clone());
+        Ok((pooled, true))
+    }
+
+    /// Gives up a connection that has broken or gone silent.
+    pub fn discard(&self, failed: &Arc<PooledConnection>) {
+        self.current.lock().take_if(|pooled| Arc::ptr_eq(pooled, failed));
+        // Otherwise it would be chosen again. A reservation carries other people's circuits, and its
+        // holder looks after it.
+        if failed.owned.is_none() && failed.connection.purpose().is_none() {
+            failed.connection.close();
+        }
+    }
+
+    /// Any other host is called only over a connection that this end dialled, so that an answer
+    /// proves that it can be dialled. A relayed one is called over the best that there is.
+    fn best(&self, local: &Local, host: &Host) -> Option<Arc<PooledConnection>> {
+        let mut current = self.current.lock();
+        // It may have been relayed when this connection was chosen.
+        current.take_if(|pooled| {
+            !pooled.is_usable() || (!host.is_relayed() && !pooled.was_dialled_directly())
+        });
+        if host.is_relayed()
+            && let Some(found) = (local.connections.reserved(host.id(), self.lane))
+                .or_else(|| local.connections.direct(host.id()))
+            && current.as_ref().is_none_or(|pooled| pooled.is_worse_than(&found))
+        {
+            tracing::debug!(peer = %host.id(), path = ?found.path, lane = ?self.lane, "calling directly");
+            found.inbound_peer.expect_replies();
+            *current = Some(self.pooled(found, None));
+        }
+        current.clone()
+    }
+
+    fn pooled(&self, connection: Arc<Connection>, owned: Option<Owned>) -> Arc<PooledConnection> {
+        connection.flow.lead(&self.flow);
+        Arc::new(PooledConnection {
+            connection,
+            owned,
+            idle: Mutex::default(),
+            is_proven: false.into(),
+        })
+    }
+}
+
+impl PooledConnection {
+    pub async fn open(&self, local: &Local) -> Result<Box<dyn Duplex>, CallError> {
+        if let Some((peer, socket)) = &local.local_socket
+            && *peer == self.connection.peer
+        {
+            match local_socket::connect(socket, local.id).await {
+                Ok(stream) => return Ok(stream),
+                Err(error) => tracing::debug!(%error, "using the port, not the local socket"),
+            }
+        }
+        self.connection.open(CALLS).await.map_err(CallError::Unreachable)
+    }
+
+    fn is_usable(&self) -> bool {
+        !self.connection.is_closed() && self.connection.purpose() != Some(Purpose::Superseded)
+    }
+
+    fn was_dialled_directly(&self) -> bool {
+        self.owned.is_some() && self.connection.path != Path::Relayed
+    }
+
+    fn is_worse_than(&self, other: &Connection) -> bool {
+        match self.owned {
+            Some(_) => self.connection.path < other.path,
+            // It was the best of the same choice earlier.
+            None => self.connection.id != other.id,
+        }
+    }
+}
+
+impl Connector {
+    async fn connect(&self, host: &Host, lane: Lane) -> Result<Owned, CallError> {
+        let addrs = valid_here(&host.direct_addrs().cloned().collect::<Vec<_>>());
+        let mut direct = std::pin::pin!(self.dialer.dial(&addrs, Some(host.id())));
+        if !host.is_relayed() {
+            return direct.await;
+        }
+        let mut relayed = std::pin::pin!(self.circuits.dial(host, lane));
+        match timeout(LAN_HEAD_START, &mut direct).await {
+            Ok(Ok(connection)) => Ok(connection),
+            Ok(Err(_)) => relayed.await,
+            Err(_) => tokio::select! {
+                outcome = &mut direct => match outcome {
+                    Ok(connection) => Ok(connection),
+                    Err(_) => relayed.await,
+                },
+                outcome = &mut relayed => match outcome {
+                    Ok(connection) => Ok(connection),
+                    Err(error) => timeout(LAN_GRACE, direct).await.ok().and_then(Result::ok).ok_or(error),
+                },
+            },
+        }
+    }
+}

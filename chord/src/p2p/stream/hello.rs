@@ -1,0 +1,142 @@
+//! The exchange of proofs with which every stream opens.
+//!
+//! A hello is a kind byte and 32 bytes, which only a proof uses. A credential has 96 more.
+
+use std::io;
+
+use futures::{AsyncRead, AsyncWrite};
+
+use super::frame::{Framed, broken};
+use crate::{
+    CallError, PeerId, Rejection,
+    group::{Credential, Standing},
+    p2p::conn::local::Local,
+    transport::encode,
+    types::membership::Side,
+};
+
+const SHORT_LEN: usize = 33;
+
+/// What each end says first. Format 1 takes the last two for a stranger's.
+#[derive(PartialEq)]
+enum Hello {
+    /// From the dialer, "I have no ring". From the listener, "you may read".
+    Stranger,
+    /// A proof of the ring's secret, held as a hash because those compare in constant time.
+    Secret(blake3::Hash),
+    /// From the listener: "this ring is private".
+    Refusal,
+    /// What a member shows from the ring's first epoch on.
+    Member(Credential),
+    /// "This stream is for the roster alone."
+    Roster,
+}
+
+/// What a listener lets a stream do.
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Roster,
+    Read,
+    Member(Standing),
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
+    /// The caller's half of the exchange with `peer`.
+    pub async fn say_hello(&mut self, peer: PeerId) -> Result<(), CallError> {
+        let by_key = self.local.group.as_ref().is_some_and(|group| group.shows_key_to(peer));
+        let hello = self.local.hello(Side::Dialer, peer, by_key);
+        self.write_hello(hello).await.map_err(broken)
+    }
+
+    /// Reads the answer to [`say_hello`](Self::say_hello). A member talks only to members, and
+    /// learns their standing.
+    pub async fn hear_hello(&mut self, peer: PeerId) -> Result<Option<Standing>, CallError> {
+        let theirs = self.read_hello().await.map_err(broken)?;
+        match self.local.judge(&theirs, Side::Listener, peer) {
+            None if self.local.membership.is_some() || theirs != Hello::Stranger => {
+                Err(Rejection::NotMember.into())
+            }
+            standing => Ok(standing),
+        }
+    }
+
+    /// Both halves, for a stream of the roster.
+    pub async fn ask_for_roster(&mut self) -> Result<(), CallError> {
+        self.write_hello(Hello::Roster).await.map_err(broken)?;
+        let is_served = self.read_hello().await.map_err(broken)? == Hello::Roster;
+        is_served.then_some(()).ok_or(Rejection::Unavailable.into())
+    }
+
+    /// The listener's part. `None` if the caller may do nothing. `note` learns a member's standing
+    /// before the member learns that it is in.
+    pub async fn greet(
+        &mut self,
+        peer: PeerId,
+        note: impl FnOnce(Standing),
+    ) -> io::Result<Option<Access>> {
+        let theirs = self.read_hello().await?;
+        let local = &self.local;
+        let (access, greeting) = match local.judge(&theirs, Side::Dialer, peer) {
+            Some(standing) => {
+                note(standing);
+                let by_key = standing != Standing::Secret;
+                (Some(Access::Member(standing)), local.hello(Side::Listener, peer, by_key))
+            }
+            None if theirs == Hello::Roster && local.group.is_some() => {
+                (Some(Access::Roster), Hello::Roster)
+            }
+            None if local.is_public() => (Some(Access::Read), Hello::Stranger),
+            None => (None, Hello::Refusal),
+        };
+        self.write_hello(greeting).await.map(|()| access)
+    }
+
+    async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
+        let (kind, body) = match hello {
+            Hello::Stranger => (0, vec![0; 32]),
+            Hello::Secret(proof) => (1, proof.as_bytes().into()),
+            Hello::Refusal => (2, vec![0; 32]),
+            Hello::Member(credential) => (3, encode(&credential)),
+            Hello::Roster => (4, vec![0; 32]),
+        };
+        self.write_and_flush(&[&[kind][..], &body].concat()).await
+    }
+
+    async fn read_hello(&mut self) -> io::Result<Hello> {
+        let mut start = [0; SHORT_LEN];
+        self.read(&mut start).await?;
+        Ok(match start {
+            [0, ..] => Hello::Stranger,
+            [1, proof @ ..] => Hello::Secret(proof.into()),
+            [3, proof @ ..] => {
+                let mut credential = [0; Credential::LEN];
+                credential[..proof.len()].copy_from_slice(&proof);
+                self.read(&mut credential[proof.len()..]).await?;
+                postcard::from_bytes(&credential).map_or(Hello::Refusal, Hello::Member)
+            }
+            [4, ..] => Hello::Roster,
+            _ => Hello::Refusal,
+        })
+    }
+}
+
+impl Local {
+    fn hello(&self, side: Side, peer: PeerId, by_key: bool) -> Hello {
+        match (&self.group, &self.membership) {
+            (Some(group), _) if by_key => Hello::Member(group.credential(side, peer)),
+            (_, Some(ring)) => Hello::Secret(ring.proof_by(side, self.id, peer)),
+            (_, None) => Hello::Stranger,
+        }
+    }
+
+    /// What `peer` has proved, if that makes it a member.
+    fn judge(&self, theirs: &Hello, side: Side, peer: PeerId) -> Option<Standing> {
+        let expected = self.membership.as_ref()?.proof_by(side, peer, self.id);
+        let standing = match theirs {
+            Hello::Secret(proof) if *proof == expected => Standing::Secret,
+            Hello::Member(credential) => Standing::Member(credential.verify(expected)?),
+            _ => return None,
+        };
+        self.admits(standing).then_some(standing)
+    }
+}

@@ -1,0 +1,4 @@
+//! What travels on one stream of calls: a hello in each direction, and then frames.
+
+pub(crate) mod frame;
+pub(crate) mod hello;

@@ -1,0 +1,36 @@
+//! Asking a host which release it runs, and what its clock says.
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::wire::Request;
+use crate::{CallError, Host, Rejection, Ring};
+
+/// What a host tells members about itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct About {
+    /// The newest format that it speaks.
+    pub format: u32,
+    /// Its time of day.
+    pub unix_seconds: u64,
+}
+
+impl About {
+    /// This host's own.
+    pub fn here() -> Self {
+        let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        Self { format: 2, unix_seconds }
+    }
+}
+
+impl Ring {
+    /// Asks `host` about itself. `None` if it is of format 1, which does not tell.
+    pub async fn about(&self, host: &Host) -> Result<Option<About>, CallError> {
+        match self.ask(host, &Request::About).await {
+            Err(CallError::Rejected(Rejection::Malformed)) => Ok(None),
+            about => about.map(Some),
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Finding ways into a ring, for whoever has no routing table to start lookups from.
+
+use std::time::Duration;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::time::timeout;
+
+use super::wire::{Neighbours, Request};
+use crate::{Addr, CallError, Error, Host, Lookup, PeerId, Ring, types::host::distinct_hosts};
+
+/// The head start of each address over the next.
+const STAGGER: Duration = Duration::from_millis(200);
+const MAX_ENTRIES: usize = 32;
+const MAX_CONNECTED_AHEAD: usize = 3;
+
+/// Where lookups start while the table is empty.
+#[derive(Default)]
+pub(crate) struct Entries {
+    /// The best first.
+    hosts: Vec<Host>,
+    /// How many at the end of `hosts` have failed. They make way for new ones.
+    failed: usize,
+    /// The addresses that were given, to try once more if every host fails or misleads.
+    spare_addrs: Vec<Addr>,
+    /// The host that answered the greeting, and the hosts that it listed as its successors.
+    greeted: Vec<Host>,
+}
+
+impl Entries {
+    pub fn hosts(&self) -> &[Host] {
+        &self.hosts
+    }
+
+    pub fn learn(&mut self, lookup: &Lookup) {
+        if !self.hosts.is_empty() {
+            lookup.hosts().into_iter().for_each(|host| self.add(host));
+        }
+    }
+
+    /// Makes `peer` the last to be asked.
+    pub fn demote(&mut self, peer: PeerId) {
+        let sound = &self.hosts[..self.hosts.len() - self.failed];
+        self.failed += sound.iter().filter(|host| host.id() == peer).count();
+        self.hosts.sort_by_key(|host| host.id() == peer);
+    }
+
+    fn add(&mut self, host: Host) {
+        let sound = self.hosts.len() - self.failed;
+        if sound < MAX_ENTRIES && !self.hosts.contains(&host) {
+            self.hosts.insert(sound, host);
+            if self.hosts.len() > MAX_ENTRIES {
+                // The one that failed longest ago.
+                self.hosts.remove(sound + 1);
+                self.failed -= 1;
+            }
+        }
+    }
+}
+
+impl Ring {
+    /// Finds a serving member at one of `addrs`, and returns its view.
+    pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<Neighbours, Error> {
+        self.connect_ahead(addrs);
+        let (entry, view) = self.find_entry(addrs, &[]).await?;
+        let spare_addrs =
+            addrs.iter().filter(|addr| !entry.addrs().contains(addr)).cloned().collect();
+        let greeted = distinct_hosts([&view.position].into_iter().chain(&view.successors.entries));
+        *self.0.entries.lock() = Entries { hosts: vec![entry], failed: 0, spare_addrs, greeted };
+        Ok(view)
+    }
+
+    /// The hosts that were named when this handle [connected](Self::connect). It asks nobody.
+    #[doc(hidden)]
+    pub fn greeted_hosts(&self) -> Vec<Host> {
+        self.0.entries.lock().greeted.clone()
+    }
+
+    /// Whether a member answers at `addr` now.
+    #[doc(hidden)]
+    pub async fn answers_at(&self, addr: &Addr) -> bool {
+        self.greet(addr).await.is_ok()
+    }
+
+    /// A way in other than `tried`: one that another lookup has found meanwhile, or else an
+    /// address that has not been needed so far.
+    pub(crate) async fn spare_entry(&self, tried: &[PeerId]) -> Option<Host> {
+        let addrs = {
+            let entries = self.0.entries.lock();
+            if let Some(host) = entries.hosts.iter().find(|host| !tried.contains(&host.id())) {
+                return Some(host.clone());
+            }
+            entries.spare_addrs.clone()
+        };
+        let found = self.find_entry(&addrs, tried).await.ok().map(|(host, _)| host);
+        let mut entries = self.0.entries.lock();
+        entries
+            .spare_addrs
+            .retain(|addr| found.as_ref().is_some_and(|host| !host.addrs().contains(addr)));
+        found.iter().for_each(|host| entries.add(host.clone()));
+        found
+    }
+
+    /// Fails unless the host through which it connected takes this end for a member.
+    pub(crate) async fn check_membership(&self) -> Result<(), Error> {
+        let Some(entry) = self.0.entries.lock().hosts.first().cloned() else { return Ok(()) };
+        Ok(self.ask(&entry, &Request::AmIMember).await?)
+    }
+
+    /// The other hosts that a link names hold its content too. Connecting to them during the first
+    /// greeting spares the first blocks two round trips.
+    fn connect_ahead(&self, addrs: &[Addr]) {
+        let mut named: Vec<_> =
+            addrs.iter().take_while(|addr| addr.fingerprint().is_some()).collect();
+        named.dedup_by_key(|addr| addr.fingerprint());
+        for addr in named.into_iter().skip(1).take(MAX_CONNECTED_AHEAD) {
+            let (transport, addr) = (self.0.transport.clone(), addr.clone());
+            tokio::spawn(async move {
+                if let Err(error) = transport.discover(&addr).await {
+                    tracing::trace!(%addr, %error, "a host of the link does not answer");
+                }
+            });
+        }
+    }
+
+    async fn find_entry(
+        &self,
+        addrs: &[Addr],
+        except: &[PeerId],
+    ) -> Result<(Host, Neighbours), Error> {
+        let mut waiting = addrs.iter();
+        let mut attempts = FuturesUnordered::new();
+        let mut failures = Vec::new();
+        let mut refused = false;
+        loop {
+            attempts
+                .extend(waiting.next().map(|addr| async move { (addr, self.greet(addr).await) }));
+            match timeout(STAGGER, attempts.next()).await {
+                Ok(Some((_, Ok((host, _))))) if except.contains(&host.id()) => {}
+                Ok(Some((_, Ok(greeted)))) => return Ok(greeted),
+                Ok(Some((addr, Err(error)))) => {
+                    refused |= matches!(Error::from(error.clone()), Error::NotMember);
+                    failures.push(format!("{addr}: {error}"));
+                }
+                Ok(None) if refused => return Err(Error::NotMember),
+                Ok(None) if addrs.is_empty() => {
+                    return Err(Error::Unreachable("no address of a member is known".into()));
+                }
+                Ok(None) => {
+                    failures.truncate(4);
+                    return Err(Error::Unreachable(failures.join("; ")));
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
+    async fn greet(&self, addr: &Addr) -> Result<(Host, Neighbours), CallError> {
+        let host = self.0.transport.discover(addr).await?;
+        let view: Neighbours = self.ask(&host, &Request::Greet).await?;
+        if view.position.peer() == host.id() { Ok((host, view)) } else { Err(CallError::BadReply) }
+    }
+}

@@ -1,0 +1,158 @@
+//! The result of a lookup, and the cache that answers nearby keys from it.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{successors::Successors, traversal::Traversal, wire::Neighbours};
+use crate::{Host, KeyRange, PeerId, Position, RingId, types::host::distinct_hosts};
+
+/// Long enough to carry a transfer, short enough to notice hosts that join during one.
+const CACHE_FOR: Duration = Duration::from_secs(20);
+const MAX_CACHED: usize = 4096;
+
+/// A key's owner, and the positions that follow it.
+#[derive(Clone, Debug)]
+pub struct Lookup {
+    run: Arc<Run>,
+    /// Where in the run the owner stands.
+    at: usize,
+    cost: Cost,
+}
+
+/// How a lookup came to its answer.
+#[derive(Default)]
+pub(crate) struct Trail {
+    pub cost: Cost,
+    /// The first other host that pointed the way.
+    pub first_hop: Option<Host>,
+}
+
+/// What a lookup took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cost {
+    /// Answers from remote hosts, the owner's included.
+    pub path: u32,
+    /// Requests that brought no answer.
+    pub timeouts: u32,
+}
+
+/// Consecutive positions, as one of them reported them.
+#[derive(Debug)]
+struct Run {
+    /// The id just before the first position's range.
+    after: RingId,
+    /// Never empty.
+    positions: Vec<Position>,
+    wraps: bool,
+    /// The key that was looked up, and the first host on the way to it.
+    asked: (RingId, Option<Host>),
+}
+
+impl Lookup {
+    pub(crate) fn new(
+        traversal: &Traversal,
+        owner: Neighbours,
+        hosts: usize,
+        trail: Trail,
+    ) -> Self {
+        let (after, asked) = (traversal.range_start(&owner), (traversal.key(), trail.first_hop));
+        let Neighbours { position, successors, .. } = owner;
+        // Rebuilding the list drops whatever a peer sent out of order.
+        let rest = match successors.entries.split_first() {
+            Some((first, rest)) => {
+                let rest = Successors { entries: rest.to_vec(), wraps: successors.wraps };
+                Successors::following(position.id(), first, &rest, hosts)
+            }
+            None => successors,
+        };
+        let positions = std::iter::once(position).chain(rest.entries).collect();
+        Self {
+            run: Arc::new(Run { after, positions, wraps: rest.wraps, asked }),
+            at: 0,
+            cost: trail.cost,
+        }
+    }
+
+    /// The key's successor: the position responsible for it.
+    pub fn owner(&self) -> &Position {
+        &self.run.positions[self.at]
+    }
+
+    /// Keys that have the same answer, among them the one looked up.
+    pub fn range(&self) -> KeyRange {
+        let before = self.at.checked_sub(1).map(|at| self.run.positions[at].id());
+        KeyRange::new(before.unwrap_or(self.run.after), self.owner().id())
+    }
+
+    /// The owner, then its successors.
+    pub fn positions(&self) -> impl Iterator<Item = &Position> {
+        let (before, from_owner) = self.run.positions.split_at(self.at);
+        from_owner.iter().chain(if self.run.wraps { before } else { &[] })
+    }
+
+    /// The hosts of [`positions`](Self::positions), each once: where replicas belong.
+    pub fn hosts(&self) -> Vec<Host> {
+        distinct_hosts(self.positions())
+    }
+
+    /// Whether [`positions`](Self::positions) is every position in the ring.
+    pub fn is_whole_ring(&self) -> bool {
+        self.run.wraps
+    }
+
+    /// The first host on the path to `key`, if this lookup was made for that very key and
+    /// passed through another host. Lookups from near each other share it, so it suits a cache.
+    pub fn first_hop(&self, key: RingId) -> Option<&Host> {
+        self.run.asked.1.as_ref().filter(|_| self.run.asked.0 == key)
+    }
+
+    /// The host whose word it rests on.
+    pub(crate) fn source(&self) -> PeerId {
+        self.run.positions[0].peer()
+    }
+
+    /// What it took. Nothing, if it came from the cache.
+    pub fn cost(&self) -> Cost {
+        self.cost
+    }
+}
+
+/// Recent answers, by the last key of their range.
+#[derive(Default)]
+pub(crate) struct RangeCache(BTreeMap<RingId, (Lookup, Instant)>);
+
+impl RangeCache {
+    pub fn get(&self, key: RingId) -> Option<Lookup> {
+        let (_, (lookup, expires)) = self.0.range(key..).next().or(self.0.first_key_value())?;
+        (lookup.range().contains(key) && *expires > Instant::now()).then(|| lookup.clone())
+    }
+
+    /// Remembers the owner's range, and that of each successor with `min_hosts` listed from it on.
+    pub fn insert(&mut self, fresh: &Lookup, min_hosts: usize) {
+        let run = &fresh.run;
+        if run.wraps || self.0.len() >= MAX_CACHED {
+            self.clear();
+        }
+        let mut spanned = Vec::new();
+        let spans_enough = |position: &Position| {
+            if !spanned.contains(&position.peer()) {
+                spanned.push(position.peer());
+            }
+            run.wraps || spanned.len() >= min_hosts
+        };
+        let last = run.positions.iter().rposition(spans_enough).unwrap_or(0);
+        let covered = KeyRange::new(run.after, run.positions[last].id());
+        self.0.retain(|id, _| !covered.contains(*id));
+        let expires = Instant::now() + CACHE_FOR;
+        for at in 0..=last {
+            let lookup = Lookup { run: run.clone(), at, cost: Cost::default() };
+            self.0.insert(lookup.owner().id(), (lookup, expires));
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+}

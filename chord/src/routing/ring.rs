@@ -1,0 +1,334 @@
+//! Asking the ring: iterative lookups, for members and outside clients alike.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::time::{Instant, sleep};
+
+use super::{
+    entry::Entries,
+    lookup::{RangeCache, Trail},
+    peer_stats::PeerStats,
+    table::Table,
+    traversal::{Move, Traversal},
+    wire::{Neighbours, Report, Request, Step},
+};
+use crate::{
+    Addr, CallError, Config, Error, Host, Lookup, Message, PeerId, Position, RingId, Service,
+    Transport,
+};
+
+/// Ends a lookup that false answers lead in circles. Honest ones take a handful of steps.
+const MAX_STEPS: usize = 160;
+/// How long a routing step is waited for when another host could do it instead.
+const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// The head start of an owner over the position after it, where either will do.
+const OWNER_HEAD_START: Duration = Duration::from_millis(300);
+const MAX_RECENTLY_FAILED: usize = 32;
+const LOOKUPS_AT_ONCE: usize = 16;
+
+/// A handle for looking keys up. It takes no position itself. Cheap to clone.
+///
+/// Get one from [`Ring::connect`], or from [`RingNode::ring`](crate::RingNode::ring).
+#[derive(Clone)]
+pub struct Ring(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub transport: Arc<dyn Transport>,
+    pub me: Host,
+    pub config: Config,
+    /// Stays empty in a client.
+    pub table: Mutex<Table>,
+    pub peer_stats: Mutex<PeerStats>,
+    pub cache: Mutex<RangeCache>,
+    /// Hosts that failed a call since the fingers were last fixed.
+    pub recently_failed: Mutex<Vec<PeerId>>,
+    pub entries: Mutex<Entries>,
+}
+
+impl fmt::Debug for Ring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Ring").field("local", &self.0.me).finish_non_exhaustive()
+    }
+}
+
+impl Ring {
+    pub(crate) fn new(transport: Arc<dyn Transport>, config: Config) -> Self {
+        Self(Arc::new(Shared {
+            me: transport.local(),
+            transport,
+            config,
+            table: Mutex::default(),
+            peer_stats: Mutex::default(),
+            cache: Mutex::default(),
+            recently_failed: Mutex::default(),
+            entries: Mutex::default(),
+        }))
+    }
+
+    /// Reaches the ring through whichever of `addrs` answers first.
+    ///
+    /// # Errors
+    /// [`Error::Unreachable`] if none does, and [`Error::NotMember`] if the ring is private.
+    pub async fn connect(transport: Arc<dyn Transport>, addrs: &[Addr]) -> Result<Self, Error> {
+        let ring = Self::new(transport, Config::default());
+        let view = ring.enter(addrs).await?;
+        // In a ring that one list covers, the greeting spares every lookup.
+        if view.successors.wraps {
+            let traversal = Traversal::new(view.position.id());
+            ring.remember(&ring.answer(&traversal, view, Trail::default()));
+        }
+        Ok(ring)
+    }
+
+    /// The transport underneath, for the requests of the layer above.
+    pub fn transport(&self) -> &Arc<dyn Transport> {
+        &self.0.transport
+    }
+
+    /// Finds the owner of an application key, which sits at its SHA-1.
+    pub async fn lookup(&self, key: impl AsRef<[u8]>) -> Result<Lookup, Error> {
+        self.find_successor(RingId::of_key(key)).await
+    }
+
+    /// Finds the first live position at or after `id`, and has it confirm that.
+    pub async fn find_successor(&self, id: RingId) -> Result<Lookup, Error> {
+        self.finish(Traversal::new(id)).await
+    }
+
+    /// Looks `id` up again without the hosts that gave `first`, for when that answer has led
+    /// nowhere. One host that lies about the ring therefore cannot hide a key.
+    pub async fn second_opinion(&self, id: RingId, first: &Lookup) -> Result<Lookup, Error> {
+        let mut traversal = Traversal::new(id);
+        traversal.mark_dead(first.source());
+        self.0.entries.lock().demote(first.source());
+        self.finish(traversal).await
+    }
+
+    async fn finish(&self, mut traversal: Traversal) -> Result<Lookup, Error> {
+        let (owner, trail) = self.resolve(&mut traversal, None).await?;
+        Ok(self.answer(&traversal, owner, trail))
+    }
+
+    fn answer(&self, traversal: &Traversal, owner: Neighbours, trail: Trail) -> Lookup {
+        let hosts = self.0.config.successor_hosts.max(Config::default().successor_hosts);
+        Lookup::new(traversal, owner, hosts, trail)
+    }
+
+    /// Like [`find_successor`](Self::find_successor), but from recent answers where possible.
+    /// The answer then spans at least half the hosts of a successor list. An owner that is slow
+    /// to confirm may be passed over for the position after it.
+    pub async fn locate(&self, id: RingId) -> Result<Lookup, Error> {
+        if let Some(cached) = self.0.cache.lock().get(id) {
+            return Ok(cached);
+        }
+        let lookup = self.finish(Traversal::hurried(id)).await?;
+        self.remember(&lookup);
+        Ok(lookup)
+    }
+
+    fn remember(&self, lookup: &Lookup) {
+        self.0.cache.lock().insert(lookup, self.0.config.successor_hosts.div_ceil(2));
+        self.0.entries.lock().learn(lookup);
+    }
+
+    /// [`locate`](Self::locate)s each of `ids`, several at once.
+    pub async fn locate_all(&self, ids: Vec<RingId>) -> Result<Vec<Lookup>, Error> {
+        // In a small ring the first answer covers all the rest.
+        if let Some(first) = ids.first() {
+            self.locate(*first).await?;
+        }
+        stream::iter(ids).map(|id| self.locate(id)).buffered(LOOKUPS_AT_ONCE).try_collect().await
+    }
+
+    /// Forgets recent answers, for when they have proved stale.
+    pub fn clear_cache(&self) {
+        self.0.cache.lock().clear();
+    }
+
+    /// Calls `host`, and remembers for a while if that failed.
+    pub async fn call(
+        &self,
+        host: &Host,
+        service: Service,
+        request: Message,
+        idle_timeout: Duration,
+    ) -> Result<Message, CallError> {
+        let started = Instant::now();
+        let reply = self.0.transport.call(host, service, request, idle_timeout).await;
+        match &reply {
+            Ok(_) => self.0.peer_stats.lock().heard_from(host.id()),
+            Err(CallError::Rejected(_)) => {}
+            Err(error) => {
+                tracing::debug!(peer = %host.id(), %error, "a call failed");
+                self.0.peer_stats.lock().failed(host.id(), started.elapsed());
+                let mut recently_failed = self.0.recently_failed.lock();
+                if recently_failed.len() < MAX_RECENTLY_FAILED
+                    && !recently_failed.contains(&host.id())
+                {
+                    recently_failed.push(host.id());
+                }
+            }
+        }
+        reply
+    }
+
+    /// Whether a call to `peer` failed so recently that another host is the better bet.
+    pub fn is_suspect(&self, peer: PeerId) -> bool {
+        self.0.peer_stats.lock().is_suspect(peer)
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        host: &Host,
+        request: &Request,
+    ) -> Result<T, CallError> {
+        let idle_timeout = self.0.config.patience;
+        let request = request.encode(self.transport().uses_relays());
+        Ok(self.call(host, Service::RING, request, idle_timeout).await?.head()?)
+    }
+
+    /// The view of `position`, or `None` if its host does not hold it.
+    pub(crate) async fn neighbours(
+        &self,
+        position: &Position,
+    ) -> Result<Option<Neighbours>, CallError> {
+        let request = Request::Neighbours { of: position.index(), known: None };
+        match self.ask(position.host(), &request).await? {
+            Report::Current(view) if view.position.id() == position.id() => Ok(Some(view)),
+            Report::Vacant => Ok(None),
+            _ => Err(CallError::BadReply),
+        }
+    }
+
+    pub(crate) async fn is_alive(&self, position: &Position) -> bool {
+        self.ask(position.host(), &Request::Ping { position: position.index() }).await == Ok(true)
+    }
+
+    /// Runs `search` to its end, starting from `via` alone if there is one.
+    pub(crate) async fn resolve(
+        &self,
+        traversal: &mut Traversal,
+        via: Option<&Host>,
+    ) -> Result<(Neighbours, Trail), Error> {
+        let is_client = via.is_none() && self.0.table.lock().vnodes().is_empty();
+        let mut entries = match via {
+            Some(host) => vec![host.clone()],
+            None if is_client => self.0.entries.lock().hosts().to_vec(),
+            None => vec![self.0.me.clone()],
+        };
+        let mut tried: Vec<_> = entries.iter().map(Host::id).collect();
+        entries.retain(|host| !is_client || !traversal.is_dead(host.id()));
+        // Popped from the end: the oldest first, and suspects only as a last resort.
+        entries.sort_by_key(|host| self.is_suspect(host.id()));
+        entries.reverse();
+        let mut trail = Trail::default();
+        let mut failure = Error::Unreachable("no host on the way to the key answered".into());
+        for _ in 0..MAX_STEPS {
+            let (host, outcome) = match traversal.next_move() {
+                Some(Move::Route(next) | Move::Confirm(next)) if self.is_suspect(next.peer()) => {
+                    traversal.mark_dead(next.peer());
+                    continue;
+                }
+                Some(Move::Route(next)) => {
+                    (next.host().clone(), self.route(traversal, next.host()).await)
+                }
+                Some(Move::Confirm(next)) => {
+                    (next.host().clone(), self.confirm(traversal, &next).await)
+                }
+                None => {
+                    if entries.is_empty() && is_client {
+                        entries.extend(self.spare_entry(&tried).await);
+                        tried.extend(entries.iter().map(Host::id));
+                    }
+                    let Some(entry) = entries.pop() else { break };
+                    let outcome = self.route(traversal, &entry).await;
+                    (entry, outcome)
+                }
+            };
+            match outcome {
+                Ok(Progress::Skipped) => trail.cost.timeouts += 1,
+                Ok(answer) => {
+                    let is_remote = host.id() != self.0.me.id();
+                    trail.cost.path += u32::from(is_remote);
+                    if let Progress::Found(owner) = answer {
+                        return Ok((owner, trail));
+                    }
+                    trail.first_hop = trail.first_hop.or(is_remote.then_some(host));
+                }
+                Err(error) => {
+                    trail.cost.timeouts += 1;
+                    traversal.mark_dead(host.id());
+                    self.0.entries.lock().demote(host.id());
+                    failure = error.into();
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    async fn route(&self, traversal: &mut Traversal, host: &Host) -> Result<Progress, CallError> {
+        let request = Request::FindSuccessor { key: traversal.key(), avoid: traversal.avoid() };
+        let (ring, asked) = (self.clone(), host.clone());
+        let mut call = Box::pin(async move { ring.ask::<Step>(&asked, &request).await });
+        let step = tokio::select! {
+            biased;
+            step = &mut call => step,
+            () = async { sleep(SLOW_AFTER).await } => {
+                if traversal.skip_slow(host.id()) {
+                    tracing::debug!(peer = %host.id(), "a lookup goes round a slow host");
+                    // The call runs on, so that a dead host is known as one next time.
+                    tokio::spawn(call);
+                    return Ok(Progress::Skipped);
+                }
+                call.await
+            }
+        };
+        match step? {
+            Step::Owner(view) if view.position.peer() != host.id() => Err(CallError::BadReply),
+            Step::Owner(view) if traversal.accepts(&view) => Ok(Progress::Found(view)),
+            Step::Owner(_) => Ok(Progress::Answered),
+            Step::Closer(leads) => {
+                traversal.learn(host.id(), leads);
+                Ok(Progress::Answered)
+            }
+        }
+    }
+
+    async fn confirm(
+        &self,
+        traversal: &mut Traversal,
+        next: &Position,
+    ) -> Result<Progress, CallError> {
+        let instead = traversal.stand_in_for(next);
+        let stand_in = async {
+            let position = instead?;
+            sleep(OWNER_HEAD_START).await;
+            self.neighbours(&position).await.ok()?
+        };
+        let view = tokio::select! {
+            biased;
+            view = self.neighbours(next) => view?,
+            Some(view) = stand_in => {
+                traversal.mark_dead(next.peer());
+                Some(view)
+            }
+        };
+        match view {
+            Some(view) if traversal.accepts(&view) => return Ok(Progress::Found(view)),
+            Some(_) => {}
+            None => traversal.mark_vacant(next),
+        }
+        Ok(Progress::Answered)
+    }
+}
+
+/// What one request of a lookup brought.
+enum Progress {
+    Found(Neighbours),
+    Answered,
+    /// The host was slow, and the lookup went on without it.
+    Skipped,
+}

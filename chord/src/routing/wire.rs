@@ -1,0 +1,90 @@
+//! The messages of the ring protocol. Variants are only ever added at the end.
+
+use serde::{Deserialize, Serialize};
+
+use super::successors::Successors;
+use crate::{Malformed, Message, PeerId, Position, PositionIndex, RingId};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// One step of a lookup, leaving out hosts that the asker found dead. Answered by [`Step`].
+    FindSuccessor { key: RingId, avoid: Vec<PeerId> },
+    /// A position's predecessor and list, unless they are still at version `known`.
+    /// Answered by [`Report`].
+    Neighbours { of: PositionIndex, known: Option<u32> },
+    /// Whether the host holds this position. Answered by a `bool`.
+    Ping { position: PositionIndex },
+    /// "I might be your predecessor." Members only. Answered by [`Rectified`].
+    Notify { to: PositionIndex, from: Position },
+    /// "Your successor has news; stabilize now." Members only. Answered by `()`.
+    Nudge { position: PositionIndex },
+    /// "I am leaving the ring." Members only. Answered by `()`.
+    Leaving,
+    /// Members only. Answered by `()`.
+    AmIMember,
+    /// The view of any one position, if the host has one. Answered by [`Neighbours`].
+    Greet,
+    /// Members only. Answered by [`About`](crate::About). Format 1 refuses it as malformed.
+    About,
+}
+
+impl Request {
+    /// A caller that can reach relayed hosts says so after the request, where format 1 ignores it.
+    pub fn encode(&self, uses_relays: bool) -> Message {
+        if uses_relays { Message::new(&(self, true)) } else { Message::new(self) }
+    }
+
+    /// The request, and whether its caller can reach relayed hosts.
+    pub fn decode(message: &Message) -> Result<(Self, bool), Malformed> {
+        message.head().or_else(|_| message.head().map(|request| (request, false)))
+    }
+}
+
+/// What a host knows about a key.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Step {
+    /// The key is this host's.
+    Owner(Neighbours),
+    /// Where to ask next.
+    Closer(Leads),
+}
+
+/// The positions around a key that one host knows of.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Leads {
+    /// Those that precede it most closely.
+    pub before: Vec<Position>,
+    /// Those that follow it most closely.
+    pub after: Vec<Position>,
+    /// Whether `after` comes from a successor list, so that it starts at the key's owner.
+    pub listed: bool,
+}
+
+/// One position's view of the ring.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Neighbours {
+    pub position: Position,
+    pub predecessor: Option<Position>,
+    pub successors: Successors,
+    /// Changes whenever the rest does.
+    pub version: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Report {
+    Current(Neighbours),
+    Unchanged,
+    /// The host does not hold that position.
+    Vacant,
+}
+
+/// What came of a notify.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Rectified {
+    Adopted,
+    /// A live position at this id is a closer predecessor.
+    Kept(RingId),
+    /// The notifier could not be dialled back.
+    Undialable,
+    Vacant,
+}

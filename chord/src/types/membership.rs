@@ -1,0 +1,165 @@
+//! The secret that makes a host a member of one ring, and the invite that carries it.
+
+use std::{fmt, io, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    member_id::MemberId,
+    peer::random_secret,
+    word::{self, WordError},
+};
+use crate::{Addr, PeerId};
+
+/// What the founder decides for the whole ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charter {
+    /// How many distinct hosts keep each item that the layer above stores.
+    pub replicas: u8,
+    /// Whether even reading takes membership.
+    pub private: bool,
+}
+
+impl Default for Charter {
+    /// A public ring that keeps three copies.
+    fn default() -> Self {
+        Self { replicas: 3, private: false }
+    }
+}
+
+/// A ring's secret and its charter. Whoever holds this is a member, until the ring's first
+/// [epoch](crate::group).
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    secret: [u8; 32],
+    charter: Charter,
+}
+
+/// A public fingerprint of a ring, by which a link tells which ring it came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RingTag([u8; 4]);
+
+/// Which end of a stream a proof comes from, so that it cannot be reflected.
+#[derive(Clone, Copy)]
+pub(crate) enum Side {
+    Dialer,
+    Listener,
+}
+
+impl Membership {
+    /// Founds a ring with a new secret.
+    pub fn generate(charter: Charter) -> io::Result<Self> {
+        Ok(Self { secret: random_secret()?, charter })
+    }
+
+    /// Founds a ring whose first admin is `founder`. The second half of its secret is a hash of the
+    /// first and of that id, so every member can tell the founder, even one that came by format 1.
+    pub fn found(charter: Charter, founder: MemberId) -> io::Result<Self> {
+        Ok(Self { secret: bound_to(random_secret()?, founder), charter })
+    }
+
+    pub(crate) fn is_founded_by(&self, member: MemberId) -> bool {
+        self.secret == bound_to(self.secret, member)
+    }
+
+    /// What members' signatures name the ring by.
+    pub(crate) fn id(&self) -> [u8; 32] {
+        self.derive_key("chordfs ring id v1")
+    }
+
+    /// The [`proof`](Self::proof) that `prover` gives to `other`, as the `side` of their stream.
+    pub(crate) fn proof_by(&self, side: Side, prover: PeerId, other: PeerId) -> blake3::Hash {
+        match side {
+            Side::Dialer => self.proof(side, prover, other),
+            Side::Listener => self.proof(side, other, prover),
+        }
+    }
+
+    /// What holds for the whole ring.
+    pub fn charter(&self) -> Charter {
+        self.charter
+    }
+
+    /// The ring's public fingerprint.
+    pub fn tag(&self) -> RingTag {
+        let [a, b, c, d, ..] = self.derive_key("chordfs ring tag v1");
+        RingTag([a, b, c, d])
+    }
+
+    /// A key that only members know, different for each `purpose`.
+    ///
+    /// It covers the charter too, so hosts that disagree on it are not in one ring.
+    pub fn derive_key(&self, purpose: &str) -> [u8; 32] {
+        blake3::derive_key(purpose, &crate::transport::encode(self))
+    }
+
+    /// Shows membership without showing the secret. It needs no nonce: it is bound to two
+    /// peer ids that the transport has authenticated, so it is useless to anyone else.
+    fn proof(&self, side: Side, dialer: PeerId, listener: PeerId) -> blake3::Hash {
+        blake3::Hasher::new_keyed(&self.derive_key("chordfs membership proof v1"))
+            .update(&[side as u8])
+            .update(dialer.public_key())
+            .update(listener.public_key())
+            .finalize()
+    }
+}
+
+fn bound_to(mut secret: [u8; 32], founder: MemberId) -> [u8; 32] {
+    let (nonce, binding) = secret.split_at_mut(16);
+    let hash = blake3::derive_key("chordfs founder v1", &[nonce, &founder.as_bytes()[..]].concat());
+    binding.copy_from_slice(&hash[..16]);
+    secret
+}
+
+impl fmt::Debug for Membership {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Membership").field("charter", &self.charter).finish_non_exhaustive()
+    }
+}
+
+/// One word that makes its holder a member. It holds the ring's secret.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Invite {
+    /// The ring.
+    pub membership: Membership,
+    /// Where some of its members listen.
+    pub addrs: Vec<Addr>,
+}
+
+impl fmt::Display for Invite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&word::encode_with_peers("invite", self, &self.addrs))
+    }
+}
+
+impl FromStr for Invite {
+    type Err = WordError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let found = word::find("invite", text);
+        let text = found.as_ref().map_or(text, |found| &found.word);
+        word::decode_with_peers("invite", text, |invite: &mut Self| &mut invite.addrs)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_proof_fits_one_side_of_one_pair_in_one_ring() {
+        let charter = Charter { replicas: 3, private: false };
+        let ring = Membership::generate(charter).unwrap();
+        let [a, b, c] = [1, 2, 3].map(|n| PeerId::from_public_key([n; 32]));
+        let amended = Membership { charter: Charter { replicas: 1, ..charter }, ..ring.clone() };
+        let others = [
+            ring.proof(Side::Listener, a, b),
+            ring.proof(Side::Dialer, b, a),
+            ring.proof(Side::Dialer, c, b),
+            ring.proof(Side::Dialer, a, c),
+            amended.proof(Side::Dialer, a, b),
+            Membership::generate(charter).unwrap().proof(Side::Dialer, a, b),
+        ];
+        assert!(!others.contains(&ring.proof(Side::Dialer, a, b)));
+    }
+}

@@ -1,0 +1,242 @@
+//! The one-word text form of invites and links: `chordfs:KIND-` and then base32.
+//!
+//! The base32 holds a version byte, the value and a checksum, so a word that was cut
+//! short or mistyped is recognised as such. Case and surrounding space do not matter.
+
+use data_encoding::BASE32_NOPAD;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use super::addr::Fingerprint;
+use crate::Addr;
+
+/// What every word starts with.
+const SCHEME: &str = "chordfs:";
+const VERSION: u8 = 1;
+const CHECKSUM_LEN: usize = 4;
+
+/// Why text is not the word that was expected.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum WordError {
+    /// It is something else altogether.
+    #[error("this is not a chordfs {0}: one starts with `{SCHEME}{0}-`")]
+    OtherKind(&'static str),
+    /// Its checksum fails.
+    #[error("this {0} was cut short or mistyped; copy it again, whole")]
+    Garbled(&'static str),
+    /// A later release wrote it.
+    #[error("this {0} was made by a newer chordfs; upgrade to use it")]
+    Newer(&'static str),
+}
+
+/// A word that was found in other text.
+#[derive(Debug)]
+#[non_exhaustive]
+#[doc(hidden)]
+pub struct Found<'a> {
+    /// What stood before it.
+    pub before: &'a str,
+    /// The word, as [`decode`] takes it.
+    pub word: String,
+    /// What followed it.
+    pub after: &'a str,
+}
+
+/// Whether mail or chat may put `letter` into the middle of a word: as it wraps or quotes a line,
+/// or to mark where one may break.
+#[doc(hidden)]
+pub fn is_filler(letter: char) -> bool {
+    letter.is_whitespace()
+        || matches!(
+            letter,
+            '>' | '|' | '=' | '\\' | '-' | '\u{ad}' | '\u{200b}'
+                ..='\u{2015}' | '\u{2060}' | '\u{feff}'
+        )
+}
+
+/// Finds a word of this `kind` in `text`. Its checksum tells where it ends. It also tells a word whose
+/// start is lacking, as after a double click, which stops at the colon or the hyphen.
+#[doc(hidden)]
+pub fn find<'a>(kind: &'static str, text: &'a str) -> Option<Found<'a>> {
+    const MAX_LEN: usize = 16 << 10;
+    const MAX_STARTS: usize = 8;
+    let lower = text[..text.floor_char_boundary(MAX_LEN)].to_ascii_lowercase();
+    let schemes = lower.match_indices("chordfs").take(MAX_STARTS).filter_map(|(start, name)| {
+        let rest = &lower[start + name.len()..];
+        Some((
+            start,
+            ["://", ":", "%3a", "%253a"].iter().find_map(|colon| rest.strip_prefix(colon))?,
+        ))
+    });
+    let kinds =
+        lower.match_indices(kind).take(MAX_STARTS).map(|(start, _)| (start, &lower[start..]));
+    let digits = lower
+        .find(|letter: char| letter.is_ascii_alphanumeric())
+        .map(|start| (start, &lower[start..]));
+    schemes.chain(kinds).chain(digits).find_map(|(start, rest)| {
+        let (word, after) = gather(kind, rest)?;
+        Some(Found { before: &text[..start], word, after: &text[lower.len() - after.len()..] })
+    })
+}
+
+/// The word whose kind and digits `text` starts with, and what follows it.
+fn gather<'a>(kind: &'static str, text: &'a str) -> Option<(String, &'a str)> {
+    const MAX_BREAKS: usize = 256;
+    let (mut letters, mut breaks) = (String::new(), 0);
+    for (at, letter) in text.char_indices().chain([(text.len(), '.')]) {
+        if letter.is_ascii_alphanumeric() {
+            letters.push(letter);
+            continue;
+        }
+        let word = format!("{SCHEME}{kind}-{}", letters.strip_prefix(kind).unwrap_or(&letters));
+        if !matches!(decode::<()>(kind, &word), Err(WordError::Garbled(_))) {
+            return Some((word, &text[at..]));
+        }
+        breaks += 1;
+        (is_filler(letter) && breaks < MAX_BREAKS).then_some(())?;
+    }
+    None
+}
+
+/// Whether `text` sets out to be a word of any kind.
+pub fn has_scheme(text: &str) -> bool {
+    text.trim_start().get(..SCHEME.len()).is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
+}
+
+/// Spells `value` as a word of this `kind`.
+pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
+    encode_as(VERSION, kind, value)
+}
+
+/// Like [`encode`], with a `version` that earlier releases refuse as newer.
+#[doc(hidden)]
+pub fn encode_as(version: u8, kind: &'static str, value: &impl Serialize) -> String {
+    let mut bytes = vec![version];
+    bytes.extend_from_slice(&crate::transport::encode(value));
+    bytes.extend(checksum(kind, &bytes));
+    format!("{SCHEME}{kind}-{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
+}
+
+/// Reads what [`encode`] wrote.
+pub fn decode<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, WordError> {
+    decode_as(VERSION, kind, text)
+}
+
+pub(crate) fn decode_as<T: DeserializeOwned>(
+    version: u8,
+    kind: &'static str,
+    text: &str,
+) -> Result<T, WordError> {
+    let text = text.trim().to_ascii_uppercase();
+    let prefix = format!("{SCHEME}{kind}-").to_ascii_uppercase();
+    let garbled = || WordError::Garbled(kind);
+    let digits = text.strip_prefix(&prefix).ok_or(WordError::OtherKind(kind))?;
+    let bytes = BASE32_NOPAD.decode(digits.as_bytes()).map_err(|_| garbled())?;
+    let (body, sum) = bytes.split_last_chunk().ok_or_else(garbled)?;
+    if *sum != checksum(kind, body) {
+        return Err(garbled());
+    }
+    match body.split_first() {
+        Some((found, value)) if *found == version => {
+            postcard::from_bytes(value).map_err(|_| garbled())
+        }
+        _ => Err(WordError::Newer(kind)),
+    }
+}
+
+/// Which host is expected at one address of a word.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Expected {
+    Any,
+    AsBefore,
+    Host(Fingerprint),
+}
+
+/// Like [`encode`], for a value that holds `addrs`. The hosts that those
+/// [accept](Addr::accepts) follow the value, where format 1 ignores them.
+#[doc(hidden)]
+pub fn encode_with_peers(kind: &'static str, value: &impl Serialize, addrs: &[Addr]) -> String {
+    if addrs.iter().all(|addr| addr.fingerprint().is_none()) {
+        return encode(kind, value);
+    }
+    encode(kind, &(value, expected_at(addrs)))
+}
+
+pub(crate) fn expected_at(addrs: &[Addr]) -> Vec<Expected> {
+    let mut before = None;
+    let expected = addrs.iter().map(|addr| match addr.fingerprint() {
+        None => Expected::Any,
+        Some(host) if before.replace(host) == Some(host) => Expected::AsBefore,
+        Some(host) => Expected::Host(host),
+    });
+    expected.collect()
+}
+
+/// Reads what [`encode_with_peers`] wrote. `addrs` finds the addresses in the value.
+#[doc(hidden)]
+pub fn decode_with_peers<T: DeserializeOwned>(
+    kind: &'static str,
+    text: &str,
+    addrs: impl FnOnce(&mut T) -> &mut [Addr],
+) -> Result<T, WordError> {
+    let Ok((mut value, expected)) = decode::<(T, Vec<Expected>)>(kind, text) else {
+        return decode(kind, text);
+    };
+    expect_at(addrs(&mut value), expected);
+    Ok(value)
+}
+
+pub(crate) fn expect_at(addrs: &mut [Addr], expected: Vec<Expected>) {
+    let mut before = None;
+    for (addr, expected) in addrs.iter_mut().zip(expected) {
+        match expected {
+            Expected::Any => continue,
+            Expected::AsBefore => {}
+            Expected::Host(host) => before = Some(host),
+        }
+        *addr = addr.with_fingerprint(before);
+    }
+}
+
+fn checksum(kind: &str, body: &[u8]) -> [u8; CHECKSUM_LEN] {
+    let mut sum = [0; CHECKSUM_LEN];
+    blake3::Hasher::new().update(kind.as_bytes()).update(body).finalize_xof().fill(&mut sum);
+    sum
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pasting_changes_nothing() {
+        let pasted = format!("  {}\r\n", encode("link", &"value").to_uppercase());
+        assert_eq!(decode::<String>("link", &pasted).unwrap(), "value");
+    }
+
+    #[test]
+    fn peer_ids_follow_the_value_where_format_1_ignores_them() {
+        let [one, other] = [1, 2].map(|byte| crate::PeerId::from_public_key([byte; 32]));
+        let addr: Addr = "192.0.2.1:1".parse().unwrap();
+        let addrs = vec![addr.of_peer(one), addr.clone(), addr.of_peer(one), addr.of_peer(other)];
+        let word = encode_with_peers("link", &addrs, &addrs);
+        assert_eq!(decode::<Vec<Addr>>("link", &word).unwrap(), addrs);
+        let read = decode_with_peers("link", &word, |addrs: &mut Vec<Addr>| addrs).unwrap();
+        let accepted: Vec<_> =
+            read.iter().map(|addr| (addr.accepts(one), addr.accepts(other))).collect();
+        assert_eq!(accepted, [(true, false), (true, true), (true, false), (false, true)]);
+    }
+
+    #[test]
+    fn every_cut_and_every_typo_is_noticed() {
+        let word = encode("link", &[9u8; 20]);
+        for at in "chordfs:link-".len()..word.len() {
+            let mut typo = word.clone();
+            typo.replace_range(at..=at, if &word[at..=at] == "a" { "b" } else { "a" });
+            for damaged in [&word[..at], &typo] {
+                assert_eq!(decode::<[u8; 20]>("link", damaged), Err(WordError::Garbled("link")));
+            }
+        }
+        assert_eq!(decode::<[u8; 20]>("invite", &word), Err(WordError::OtherKind("invite")));
+    }
+}

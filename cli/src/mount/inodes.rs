@@ -1,0 +1,142 @@
+//! The inodes of a mount. Only those that the kernel holds on to are kept for long.
+
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+};
+
+use chordfs_fs_layer::{Entry, Error, Files, TreeNode};
+use futures::{StreamExt, stream, stream::BoxStream};
+use parking_lot::Mutex;
+
+pub const ROOT: u64 = 1;
+/// Listed entries are kept so that `ls -l` need not fetch a page for each. Twice this many.
+const RECENT_ENTRIES: usize = 1 << 15;
+/// What is prefetched at the second file that is read in a folder, and at most once it has doubled.
+const FIRST_PREFETCH: usize = 512 << 10;
+const MAX_PREFETCH: usize = 4 << 20;
+
+pub struct Inodes {
+    pub files: Files,
+    top: Entry,
+    hasher: RandomState,
+    held: Mutex<HashMap<u64, Held>>,
+    recent: Mutex<[HashMap<u64, TreeNode>; 2]>,
+    /// The folder whose files were read last, and how many bytes to prefetch there next.
+    streak: Mutex<(u64, usize)>,
+}
+
+struct Held {
+    node: TreeNode,
+    parent: u64,
+    name: Box<[u8]>,
+    lookups: u64,
+}
+
+impl Inodes {
+    /// If `top` is no folder, the root is one that holds only it.
+    pub fn new(files: Files, top: Entry) -> Self {
+        Self {
+            files,
+            top,
+            hasher: RandomState::new(),
+            held: Mutex::default(),
+            recent: Mutex::default(),
+            streak: Mutex::default(),
+        }
+    }
+
+    /// The node of `inode`. `None` for the root, and for one that was never looked up.
+    pub fn node(&self, inode: u64) -> Option<TreeNode> {
+        Some(self.held.lock().get(&inode)?.node.clone())
+    }
+
+    pub fn parent(&self, inode: u64) -> u64 {
+        self.held.lock().get(&inode).map_or(ROOT, |held| held.parent)
+    }
+
+    /// The same for as long as the mount lasts, without a table that only grows.
+    fn inode(&self, parent: u64, name: &[u8]) -> u64 {
+        self.hasher.hash_one((parent, name)).max(ROOT + 1)
+    }
+
+    fn folder(&self, inode: u64) -> Option<TreeNode> {
+        if inode == ROOT { Some(self.top.node.clone()) } else { self.node(inode) }
+    }
+
+    pub fn entries(&self, inode: u64) -> BoxStream<'static, Result<Entry, Error>> {
+        match self.folder(inode) {
+            Some(TreeNode::Folder(folder)) => self.files.entries(&folder).boxed(),
+            _ => stream::iter((inode == ROOT).then(|| Ok(self.top.clone()))).boxed(),
+        }
+    }
+
+    /// Notes an entry that is being listed, and returns its inode.
+    pub fn note(&self, parent: u64, entry: &Entry) -> u64 {
+        let (inode, mut recent) = (self.inode(parent, &entry.name), self.recent.lock());
+        if recent[0].len() >= RECENT_ENTRIES {
+            recent.swap(0, 1);
+            recent[0].clear();
+        }
+        recent[0].insert(inode, entry.node.clone());
+        inode
+    }
+
+    /// Finds `name` in `parent`, and holds it until it is forgotten.
+    pub async fn look_up(
+        &self,
+        parent: u64,
+        name: &[u8],
+    ) -> Result<Option<(u64, TreeNode)>, Error> {
+        let inode = self.inode(parent, name);
+        let listed = self.recent.lock().iter().find_map(|recent| recent.get(&inode).cloned());
+        let found = match (listed, self.folder(parent)) {
+            (Some(node), _) => Some(node),
+            (None, Some(TreeNode::Folder(folder))) => self.files.child(&folder, name).await?,
+            (None, top) => top.filter(|_| parent == ROOT && name == self.top.name),
+        };
+        let Some(node) = found else { return Ok(None) };
+        self.held
+            .lock()
+            .entry(inode)
+            .or_insert(Held { node: node.clone(), parent, name: name.into(), lookups: 0 })
+            .lookups += 1;
+        Ok(Some((inode, node)))
+    }
+
+    /// Before the file `inode` is read: a program that reads two files of a folder is likely to read
+    /// the others, each of which would cost a round trip.
+    pub async fn prefetch(&self, inode: u64) {
+        let Some((parent, name)) =
+            self.held.lock().get(&inode).map(|held| (held.parent, held.name.clone()))
+        else {
+            return;
+        };
+        let (last_parent, bytes) = *self.streak.lock();
+        let next = match self.folder(parent) {
+            Some(TreeNode::Folder(folder)) if parent == last_parent => {
+                match self.files.prefetch_beside(&folder, &name, bytes).await {
+                    Ok(true) => (bytes * 2).min(MAX_PREFETCH),
+                    Ok(false) => bytes,
+                    // The file itself may be whole, and its read will tell.
+                    Err(error) => {
+                        tracing::debug!(%error, "cannot prefetch");
+                        1
+                    }
+                }
+            }
+            _ => FIRST_PREFETCH,
+        };
+        *self.streak.lock() = (parent, next);
+    }
+
+    pub fn forget(&self, inode: u64, lookups: u64) {
+        let mut all = self.held.lock();
+        if let Some(held) = all.get_mut(&inode) {
+            held.lookups = held.lookups.saturating_sub(lookups);
+            if held.lookups == 0 {
+                all.remove(&inode);
+            }
+        }
+    }
+}

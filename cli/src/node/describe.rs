@@ -1,0 +1,87 @@
+//! The node's side of the [describe service](crate::protocol::describe).
+
+use std::sync::Arc;
+
+use chordfs_blockstore::{Server, offload};
+use chordfs_chord::{Caller, Handler, Host, Message, Rejection, Transport};
+use futures::future::BoxFuture;
+use tokio::sync::Mutex;
+
+use super::state::NodeState;
+use crate::protocol::describe::{Description, LeasedBytes, Request, SERVICE};
+
+pub struct DescribeService {
+    state: Arc<NodeState>,
+    server: Arc<Server>,
+    /// One pass over the store at a time.
+    counting: Mutex<()>,
+}
+
+impl DescribeService {
+    /// Answers for as long as it is kept.
+    pub fn serve(state: &Arc<NodeState>, server: &Arc<Server>) -> Arc<dyn Handler> {
+        let service: Arc<dyn Handler> = Arc::new(Self {
+            state: state.clone(),
+            server: server.clone(),
+            counting: Mutex::new(()),
+        });
+        state.endpoint.serve(SERVICE, Arc::downgrade(&service));
+        service
+    }
+
+    async fn describe(&self) -> Description {
+        let store = self.state.store.clone();
+        let (usage, free_bytes) = offload(move || (store.usage(), store.free_bytes())).await;
+        Description {
+            version: env!("CARGO_PKG_VERSION").into(),
+            quota: usage.quota,
+            stored_bytes: usage.stored_bytes,
+            free_bytes,
+            first_admin: self.state.group.roster().first_admin(),
+            absent: self.state.absentees.all(),
+        }
+    }
+}
+
+impl Handler for DescribeService {
+    fn handle(
+        &self,
+        caller: Caller,
+        request: Message,
+    ) -> BoxFuture<'_, Result<Message, Rejection>> {
+        Box::pin(async move {
+            if !caller.is_member {
+                return Err(Rejection::NotMember);
+            }
+            match request.head()? {
+                Request::Describe => Ok(Message::new(&self.describe().await)),
+                Request::LastCopies { also_going } => {
+                    let _counting = self.counting.lock().await;
+                    let count = self.server.count_last_copies(&also_going).await;
+                    Ok(Message::new(&count.or(Err(Rejection::Unavailable))?))
+                }
+                Request::LeasedBytes => {
+                    let (_counting, store) = (self.counting.lock().await, self.state.store.clone());
+                    let sums = offload(move || store.leased_bytes())
+                        .await
+                        .or(Err(Rejection::Unavailable))?;
+                    // Leases can be taken in any name, so the answer is bounded by the roster.
+                    let roster = self.state.group.roster();
+                    let tags = roster.members().map(|member| Some(member.id.into())).chain([None]);
+                    let sums: LeasedBytes =
+                        tags.filter_map(|tag| Some((tag, *sums.get(&tag)?))).collect();
+                    Ok(Message::new(&sums))
+                }
+                Request::DialBack { addrs } => Ok(Message::new(
+                    &self.state.endpoint.can_dial(&Host::new(caller.peer, addrs)).await,
+                )),
+                Request::SpareBytes => {
+                    let _counting = self.counting.lock().await;
+                    Ok(Message::new(
+                        &self.server.spare_bytes().await.or(Err(Rejection::Unavailable))?,
+                    ))
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,200 @@
+//! The tasks that keep a node's mirrors up to date: a follower for each, and one sweep for all.
+
+mod folder;
+mod sync;
+mod write_gate;
+
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
+
+use chordfs_blockstore::Server;
+use chordfs_fs_layer::Progress;
+use parking_lot::Mutex;
+use tokio::{
+    sync::oneshot,
+    task::JoinHandle,
+    time::{Instant, sleep, timeout},
+};
+use tracing::Instrument;
+
+use self::{
+    folder::Folder,
+    sync::{Depth, MirrorSync},
+};
+use super::{renewal::Renewals, state::NodeState};
+use crate::{
+    error::{Error, Result},
+    home::{Home, Mirror},
+    protocol::control::Synced,
+    text::report,
+};
+
+/// How often a name is looked up.
+const FOLLOW_EVERY: Duration = Duration::from_secs(4);
+const LONGEST_RETRY: Duration = Duration::from_secs(300);
+/// How often everything mirrored is pinned afresh, which also fetches what rot has taken.
+const SWEEP_EVERY: Duration = Duration::from_secs(86_400);
+const SWEEP_RETRY: Duration = Duration::from_secs(60);
+
+pub struct Mirrors {
+    home: Home,
+    sync: Arc<MirrorSync>,
+    /// By the key of their mirror. `None` once closed.
+    followers: Mutex<Option<HashMap<String, JoinHandle<()>>>>,
+}
+
+/// A client that waits for the first outcome of a mirror.
+struct Waiter {
+    outcome: oneshot::Sender<Result<Synced>>,
+    progress: Progress,
+}
+
+impl Mirrors {
+    pub fn new(state: &NodeState, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
+        let sync = Arc::new(MirrorSync::new(state, server, renewals));
+        Self { home: state.home.clone(), sync, followers: Mutex::new(Some(HashMap::new())) }
+    }
+
+    /// Starts a follower for each of the home's mirrors, and then sweeps from time to time.
+    pub async fn run(&self) -> Infallible {
+        match self.home.run(Home::mirrors).await {
+            Ok(mirrors) => mirrors.into_iter().for_each(|mirror| self.follow(mirror, None)),
+            Err(error) => tracing::warn!("{}", report(&error)),
+        }
+        let mut pause = SWEEP_RETRY;
+        let mut retry = SWEEP_RETRY;
+        loop {
+            // Either a release or the time that has passed is a reason to sweep.
+            let _ = timeout(pause, self.sync.released.notified()).await;
+            let is_complete = self.sync.sweep().await.unwrap_or_else(|error| {
+                tracing::debug!(error = report(&error), "the sweep of mirrors failed");
+                false
+            });
+            if is_complete {
+                pause = SWEEP_EVERY;
+                retry = SWEEP_RETRY;
+            } else {
+                pause = retry;
+                retry = (retry * 2).min(SWEEP_EVERY);
+            }
+        }
+    }
+
+    /// Starts `mirror`, and waits until it holds everything. The mirror outlasts the wait.
+    pub async fn start(&self, mut mirror: Mirror, progress: &Progress) -> Result<Synced> {
+        // What cannot work is refused before anything is recorded.
+        self.sync.check_is_readable(&mirror).await?;
+        let admit = move |home: &Home| {
+            folder::accept(home, &mirror)?;
+            for other in home.mirrors()? {
+                if other.key() == mirror.key() {
+                    mirror.held = other.held;
+                } else if let Some((taken, wanted)) = other.to.zip(mirror.to.as_ref())
+                    && (wanted.starts_with(&taken) || taken.starts_with(wanted))
+                {
+                    return Err(Error::MirrorFolderTaken(taken));
+                }
+            }
+            Ok(mirror)
+        };
+        let mirror = self.home.run(admit).await?;
+        self.end_follower(&mirror.key()).await;
+        let saved = mirror.clone();
+        self.home.run(move |home| home.save_mirror(&saved)).await?;
+        let (outcome, first_outcome) = oneshot::channel();
+        self.follow(mirror, Some(Waiter { outcome, progress: progress.clone() }));
+        let synced = first_outcome.await.or(Err(Error::MirrorStopped))?;
+        synced.map_err(|error| Error::MirrorIncomplete(error.into()))
+    }
+
+    pub async fn stop(&self, key: String) -> Result<()> {
+        self.end_follower(&key).await;
+        let series = Mirror::series_of(&key);
+        self.home.run(move |home| home.remove_mirror(&key)).await?;
+        // Before it returns, so that the next `gc` finds the space free.
+        let is_swept = self.sync.sweep().await.is_ok_and(|is_complete| is_complete);
+        if !is_swept {
+            self.sync.released.notify_one();
+            if let Err(error) = self.sync.end_leases(move |other| other == series).await {
+                tracing::warn!("the mirror's leases are ended later: {}", report(&error));
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends every follower, and starts no more.
+    pub async fn close(&self) {
+        let followers = self.followers.lock().take().unwrap_or_default();
+        for follower in followers.into_values() {
+            self.end(follower).await;
+        }
+    }
+
+    async fn end_follower(&self, key: &str) {
+        let follower = self.followers.lock().as_mut().and_then(|all| all.remove(key));
+        if let Some(follower) = follower {
+            self.end(follower).await;
+        }
+    }
+
+    /// Once this returns, the follower writes nothing more to the home.
+    async fn end(&self, follower: JoinHandle<()>) {
+        follower.abort();
+        if let Err(error) = follower.await
+            && error.is_panic()
+        {
+            tracing::error!(%error, "a mirror had stopped");
+        }
+        self.sync.writes.drain().await;
+    }
+
+    fn follow(&self, mirror: Mirror, waiter: Option<Waiter>) {
+        let key = mirror.key();
+        if let Some(followers) = &mut *self.followers.lock() {
+            let span = tracing::debug_span!("mirror", key);
+            let follower = tokio::spawn(follow(self.sync.clone(), mirror, waiter).instrument(span));
+            if let Some(replaced) = followers.insert(key, follower) {
+                replaced.abort();
+            }
+        }
+    }
+}
+
+async fn follow(sync: Arc<MirrorSync>, mut mirror: Mirror, mut waiter: Option<Waiter>) {
+    let mut pause = FOLLOW_EVERY;
+    let mut folder = Folder::default();
+    let mut look_for_parity_at = Instant::now() + SWEEP_RETRY;
+    loop {
+        let outcome = match &waiter {
+            Some(waiter) => {
+                sync.update(&mut mirror, &mut folder, Depth::Everything, &waiter.progress).await
+            }
+            None => {
+                sync.update(&mut mirror, &mut folder, Depth::NewVersions, &Progress::default())
+                    .await
+            }
+        };
+        if outcome.is_ok() && waiter.is_none() && Instant::now() >= look_for_parity_at {
+            look_for_parity_at = Instant::now() + SWEEP_EVERY;
+            if let Err(error) = sync.lease_later_parity(&mut mirror).await {
+                tracing::debug!(error = report(&error), "cannot look for parity");
+            }
+        }
+        // Looking for a drive costs nothing, and its return should be noticed soon.
+        let is_paused = matches!(outcome, Err(Error::DriveUnmounted(_)));
+        let is_backing_off = outcome.is_err() && !is_paused;
+        pause = if is_backing_off { (pause * 2).min(LONGEST_RETRY) } else { FOLLOW_EVERY };
+        match &outcome {
+            Ok(_) => sync.note_trouble(&mirror, sync.lack_of_room(&mirror)),
+            // The first failure is mostly a ring that has yet to form.
+            Err(error) if is_paused || pause > 2 * FOLLOW_EVERY => {
+                sync.note_trouble(&mirror, Some(report(error)))
+            }
+            Err(error) => tracing::debug!(error = report(error), ?pause, "will retry"),
+        }
+        if let Some(waiter) = waiter.take() {
+            // A client that has gone no longer wants to know.
+            drop(waiter.outcome.send(outcome));
+        }
+        sleep(pause).await;
+    }
+}

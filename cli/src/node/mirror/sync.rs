@@ -1,0 +1,308 @@
+//! What a mirror does to its node's store: it pins a full copy of one version, and lets go of the
+//! version before.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use chordfs_blockstore::{Item, ItemId, Lease, Pins, Server};
+use chordfs_chord::Membership;
+use chordfs_fs_layer::{Error as FileError, Files, LeaseSet, Ledger, Pointer, Progress, Root};
+use tokio::sync::{Mutex, Notify, RwLock};
+
+use super::{
+    folder::{self, Folder},
+    write_gate::WriteGate,
+};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    home::{Held, Home, Mirror},
+    node::{health::HealthWatch, renewal::Renewals, state::NodeState},
+    protocol::control::Synced,
+    session::resolve::Resolver,
+    upkeep::leases::{self, Leases, unless_lost},
+};
+
+pub struct MirrorSync {
+    home: Home,
+    ring: Membership,
+    files: Files,
+    resolver: Resolver,
+    server: Arc<Server>,
+    renewals: Arc<Renewals>,
+    pub writes: WriteGate,
+    health: Arc<HealthWatch>,
+    /// Read-locked while something is pinned that the home does not list yet.
+    pinning: RwLock<()>,
+    sweeping: Mutex<()>,
+    /// The keys of the mirrors that did not fit into the store at the last try.
+    cramped: parking_lot::Mutex<BTreeSet<String>>,
+    /// Signalled when something pinned is no longer wanted.
+    pub released: Notify,
+}
+
+/// How much of a mirror an update looks at.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    /// Nothing, unless there is a new version.
+    NewVersions,
+    /// Also the blocks that it holds already.
+    Everything,
+}
+
+impl MirrorSync {
+    pub fn new(state: &NodeState, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
+        let (home, files) = (&state.home, Files::new(server.client().clone()));
+        Self {
+            ring: state.membership.clone(),
+            sweeping: Mutex::default(),
+            cramped: Default::default(),
+            home: home.clone(),
+            resolver: Resolver::for_owner(&files, home),
+            files,
+            server: server.clone(),
+            renewals: renewals.clone(),
+            writes: WriteGate::default(),
+            health: state.health.clone(),
+            pinning: RwLock::default(),
+            released: Notify::new(),
+        }
+    }
+
+    /// Tells the verdict on health why `mirror` is behind, or that it is not.
+    pub fn note_trouble(&self, mirror: &Mirror, cause: Option<String>) {
+        let mut troubles = self.health.mirror_troubles.lock();
+        let was_behind = troubles.remove(&mirror.key()).is_some();
+        if was_behind != cause.is_some() {
+            self.health.wake();
+        }
+        troubles.extend(cause.map(|cause| (mirror.key(), cause)));
+    }
+
+    /// Why this node does not hold all of `mirror`, though it follows it.
+    pub fn lack_of_room(&self, mirror: &Mirror) -> Option<String> {
+        self.cramped
+            .lock()
+            .contains(&mirror.key())
+            .then(|| "this node has no room for all of it".into())
+    }
+
+    /// Fails if the ring lacks what `mirror` names, or if it needs a key that it lacks.
+    pub async fn check_is_readable(&self, mirror: &Mirror) -> Result<()> {
+        let (root, _) = self.newest(mirror).await?;
+        let needs_key = mirror.to.is_some() || !mirror.part.is_empty();
+        match folder::content(&self.files.for_one_reader(), mirror, root).await {
+            Ok(_) => Ok(()),
+            Err(FileError::Encrypted) if !needs_key => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Brings `mirror` and its folder up to date.
+    pub async fn update(
+        &self,
+        mirror: &mut Mirror,
+        folder: &mut Folder,
+        depth: Depth,
+        progress: &Progress,
+    ) -> Result<Synced> {
+        let (root, version) = self.newest(mirror).await?;
+        let is_held = mirror.held.is_some_and(|held| held.id == root.id && held.version == version);
+        let mut fetched_bytes = 0;
+        if depth == Depth::Everything || !is_held {
+            let _pinning = self.pinning.read().await;
+            // Encrypted content has no size without its key, and other faults show when it is pinned.
+            let content = folder::content(&self.files.for_one_reader(), mirror, root).await;
+            let bytes = content.ok().map(|node| node.totals().bytes);
+            progress.set_total(bytes.unwrap_or(0));
+            let key = root.key.filter(|_| !mirror.part.is_empty());
+            let mut held = Held { id: root.id, version, bytes, key, has_parity: false };
+            let may_move_on = depth == Depth::NewVersions && mirror.held.is_some();
+            let lease_set =
+                self.home.run(Home::ledger).await?.begin(&mirror.series(), root.id).await?;
+            let is_whole = lease_set.add_tree(&self.files, mirror.selection(root)).await?;
+            let pins = self.server.pins().await?.on_behalf_of(lease_set.lessee());
+            fetched_bytes = match self.pin(mirror, held, &pins, progress).await {
+                Ok(fetched_bytes) => fetched_bytes,
+                // The version that it has may be what takes the room. If the ring has the new one
+                // whole, the mirror moves on, and a sweep fetches it once the old has been let go.
+                Err(error) if may_move_on && error.kind() == ErrorKind::Refused => {
+                    let files = Files::new(self.files.client().on_behalf_of(lease_set.lessee()));
+                    if files.renew(mirror.selection(root), Lease::YEAR).await?.missing > 0 {
+                        return Err(error);
+                    }
+                    tracing::warn!(
+                        "this node has no room for all of the mirror of `{}`; it keeps trying",
+                        mirror.title()
+                    );
+                    0
+                }
+                Err(error) => return Err(error),
+            };
+            unless_lost(lease_set.add_checksums(&self.files, mirror.selection(root)).await)?;
+            held.has_parity =
+                mirror.part.is_empty() && lease_set.add_parity(&self.files, root.id).await?;
+            self.lease_records(mirror, held, &lease_set, is_whole).await?;
+            self.record(mirror, held).await?;
+            tracing::debug!(id = %root.id, version, fetched_bytes, "holds a version");
+        }
+        if depth == Depth::Everything {
+            folder.check_at_once();
+        }
+        folder
+            .update(
+                &self.files.for_one_reader().with_cache(),
+                &self.home,
+                &self.writes,
+                mirror,
+                root,
+            )
+            .await?;
+        Ok(Synced { id: root.id, version, fetched_bytes })
+    }
+
+    /// Takes up parity that was published after the version that `mirror` holds, or was missed then.
+    pub async fn lease_later_parity(&self, mirror: &mut Mirror) -> Result<()> {
+        let Some(held) = mirror.held.filter(|held| !held.has_parity && mirror.part.is_empty())
+        else {
+            return Ok(());
+        };
+        let lease_set = self.home.run(Home::ledger).await?.begin(&mirror.series(), held.id).await?;
+        if lease_set.add_parity(&self.files, held.id).await? {
+            lease_set.renew(&self.files, Lease::YEAR).await?;
+            self.record(mirror, Held { has_parity: true, ..held }).await?;
+        }
+        Ok(())
+    }
+
+    /// Pins all that is still mirrored, so that every other pin lapses (mark and sweep). Returns
+    /// false if it has to be repeated, because a mirror was fetching meanwhile.
+    pub async fn sweep(&self) -> Result<bool> {
+        let _alone = self.sweeping.lock().await;
+        let ledger = self.home.run(Home::ledger).await?;
+        let pins = self.server.pins().await?.on_behalf_of(ledger.lessee().await?);
+        // What a follower pins from here on counts for this round.
+        let is_all_listed = self.pinning.try_write().is_ok();
+        let mut outcome = Ok(true);
+        for mirror in self.home.run(Home::mirrors).await? {
+            let Some(held) = mirror.held else { continue };
+            if let Err(error) = self.pin(&mirror, held, &pins, &Progress::default()).await {
+                // It keeps what it has, so the other pins need not wait for it.
+                self.files.keep_present(mirror.selection(held.root()), &pins).await?;
+                outcome = Err(error);
+            } else if let Err(error) = self.lease_later_keywords(&mirror, held, &ledger).await {
+                outcome = Err(error);
+            }
+        }
+        if !is_all_listed {
+            return Ok(false);
+        }
+        // Nobody knows what a damaged mirror holds, so all pins stay until it is mended or deleted.
+        self.home.run(Home::check_mirrors).await?;
+        pins.finish().await?;
+        // While a follower is at work, its version would pass for one that is no longer wanted.
+        let Ok(at_rest) = self.pinning.try_write() else { return Ok(false) };
+        let leases = Leases::load(&self.home, &self.ring).await?;
+        leases.ledger.end(&leases.wanted, |series, _| Mirror::is_series(series)).await?;
+        drop(at_rest);
+        leases.release(&self.files).await?;
+        self.renewals.wake();
+        outcome
+    }
+
+    /// Ends the leases of what is no longer wanted in the `chosen` series.
+    pub async fn end_leases(&self, chosen: impl Fn(&str) -> bool + Send + 'static) -> Result<()> {
+        let leases = Leases::load(&self.home, &self.ring).await?;
+        leases.end(&self.files, move |series, _| chosen(series)).await.map(drop)
+    }
+
+    /// Files the `lease set` of `held`, and leases the records that lead to it along with its blocks.
+    async fn lease_records(
+        &self,
+        mirror: &Mirror,
+        held: Held,
+        lease_set: &LeaseSet,
+        is_whole: bool,
+    ) -> Result<()> {
+        let mut records =
+            leases::version_records(&self.files, mirror.name().zip(held.version)).await?;
+        records
+            .extend(leases::keyword_records(&self.files, &self.ring, &mirror.link, held.id).await?);
+        lease_set.add_records(&records).await?;
+        lease_set.file(Lease::YEAR, is_whole).await?;
+        Ok(lease_set.renew(&self.files, Lease::YEAR).await?)
+    }
+
+    /// Keywords are published a moment after their version, and can be added at any time.
+    async fn lease_later_keywords(
+        &self,
+        mirror: &Mirror,
+        held: Held,
+        ledger: &Ledger,
+    ) -> Result<()> {
+        let records =
+            leases::keyword_records(&self.files, &self.ring, &mirror.link, held.id).await?;
+        if !records.is_empty() {
+            let lease_set = ledger.begin(&mirror.series(), held.id).await?;
+            lease_set.add_records(&records).await?;
+            let ids: Vec<_> = records.iter().map(ItemId::from).collect();
+            self.files
+                .client()
+                .on_behalf_of(lease_set.lessee())
+                .renew_items(&ids, Lease::YEAR)
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// The root that `mirror` should hold, and its version if it is of a name.
+    async fn newest(&self, mirror: &Mirror) -> Result<(Root, Option<u64>)> {
+        Ok(match &mirror.link.pointer {
+            Pointer::Id(id) => (Root { id: *id, key: mirror.link.key }, None),
+            Pointer::Name(name) => {
+                let version = self.resolver.version(name, mirror.stays_at).await?;
+                let key = mirror.link.key.or(self.resolver.own_key(name).await?);
+                (version.root(key), Some(version.number()))
+            }
+        })
+    }
+
+    /// Pins and renews the blocks of `held`, and the records that name it. Returns the bytes fetched.
+    async fn pin(
+        &self,
+        mirror: &Mirror,
+        held: Held,
+        pins: &Pins,
+        progress: &Progress,
+    ) -> Result<u64> {
+        let selection = mirror.selection(held.root());
+        let fetched =
+            self.files.mirror(selection, pins, Lease::YEAR, progress).await.map_err(Error::from);
+        match &fetched {
+            Ok(_) => _ = self.cramped.lock().remove(&mirror.key()),
+            Err(error) if error.kind() == ErrorKind::Refused => {
+                _ = self.cramped.lock().insert(mirror.key())
+            }
+            Err(_) => {}
+        }
+        let fetched = fetched?;
+        let version = mirror.name().zip(held.version);
+        let mut records = leases::version_records(&self.files, version).await?;
+        if let Some((name, _)) = version {
+            // The home has it, even if the ring has lost it.
+            records.push(self.resolver.version(name, None).await?.record().clone());
+        }
+        pins.keep(records.into_iter().map(Item::from).collect(), Lease::YEAR).await?;
+        Ok(fetched)
+    }
+
+    /// Notes in `mirror` and in the home that the node holds `held`.
+    async fn record(&self, mirror: &mut Mirror, held: Held) -> Result<()> {
+        let updated = Mirror { held: Some(held), ..mirror.clone() };
+        self.writes.run(&self.home, move |home| home.save_mirror(&updated)).await?;
+        if mirror.held.replace(held).is_some() {
+            self.released.notify_one();
+        }
+        self.renewals.wake();
+        self.health.wake();
+        Ok(())
+    }
+}

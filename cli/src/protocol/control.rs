@@ -1,0 +1,169 @@
+//! The control protocol, by which a client has the home's running node do something.
+//!
+//! The client sends one line of JSON to a Unix socket in the home. The node answers with lines of
+//! progress, which also show that it lives, and then one with the outcome. `node/control.rs` is the
+//! node's side.
+
+use std::{
+    fs::{self, File, Permissions},
+    io,
+    os::unix::fs::PermissionsExt,
+    path::PathBuf,
+    time::Duration,
+};
+
+use chordfs_blockstore::BlockHash;
+use chordfs_fs_layer::Progress;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::Value;
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{UnixListener, UnixStream},
+    time::timeout,
+};
+
+use crate::{
+    error::{Error, ErrorKind, IoContext, Result},
+    home::{Home, Mirror, as_text},
+    text::report,
+    upkeep::maintenance::UnownedLeases,
+};
+
+pub const SOCKET: &str = "node.sock";
+/// Carries the blocks of the owner's clients, faster than the node's port would.
+pub const BLOCK_SOCKET: &str = "blocks.sock";
+/// How long either side may stay silent.
+pub const TIMEOUT: Duration = Duration::from_secs(20);
+/// The same for news that the node would find out by itself later.
+const NOTIFY_TIMEOUT: Duration = Duration::from_secs(1);
+/// The longest path that every system takes for a socket.
+const MAX_SOCKET_PATH: usize = 100;
+const MAX_LINE_LEN: u64 = 1 << 20;
+
+pub type Stream = BufReader<UnixStream>;
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    /// Answered by a [`Verdict`](crate::Verdict) for which everything has been counted anew.
+    Health,
+    Gc,
+    /// `gc` with other than [`UnownedLeases::Keep`].
+    GcUnowned(UnownedLeases),
+    Fsck,
+    Leave,
+    /// The home's publications, its roster or the hosts that it has forgotten have changed.
+    Refresh,
+    /// Answered by [`Synced`].
+    Mirror(Box<Mirror>),
+    StopMirror {
+        key: String,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reply {
+    Progress { done: u64, total: u64 },
+    Done(Value),
+    Failed { exit: ErrorKind, message: String },
+}
+
+/// What a mirror came to hold.
+#[derive(Serialize, Deserialize)]
+pub struct Synced {
+    #[serde(with = "as_text")]
+    pub id: BlockHash,
+    pub version: Option<u64>,
+    pub fetched_bytes: u64,
+}
+
+/// A path to a socket that is short enough to bind or connect to.
+struct SocketPath {
+    path: PathBuf,
+    /// The open home folder, if the path leads through its descriptor.
+    _folder: Option<File>,
+}
+
+impl SocketPath {
+    fn new(home: &Home, name: &str) -> io::Result<Self> {
+        let path = home.path().join(name);
+        if path.as_os_str().len() <= MAX_SOCKET_PATH {
+            return Ok(Self { path, _folder: None });
+        }
+        let folder = File::open(home.path())?;
+        let path = chordfs_platform::ipc::short_path_to(&folder)?.join(name);
+        Ok(Self { path, _folder: Some(folder) })
+    }
+}
+
+pub async fn is_running(home: &Home) -> bool {
+    connect(home).await.is_some()
+}
+
+/// Has the node carry out `request`. `None` if no node is running.
+pub async fn ask<T: DeserializeOwned>(
+    home: &Home,
+    request: &Request,
+    progress: &Progress,
+) -> Result<Option<T>> {
+    let Some(mut stream) = connect(home).await else { return Ok(None) };
+    write_line(&mut stream, request).await.map_err(Error::NodeStopped)?;
+    loop {
+        let reply = timeout(TIMEOUT, read_line(&mut stream)).await.or(Err(Error::NodeSilent))?;
+        match reply.map_err(Error::NodeStopped)? {
+            Reply::Progress { done, total } => {
+                progress.set_total(total);
+                progress.set_done(done);
+            }
+            Reply::Done(value) => {
+                let socket = home.path().join(SOCKET);
+                return serde_json::from_value(value)
+                    .map(Some)
+                    .cannot("read the answer on", &socket);
+            }
+            Reply::Failed { exit, message } => return Err(Error::InNode { kind: exit, message }),
+        }
+    }
+}
+
+/// Tells the node, if there is one, that the home's publications or its roster have changed.
+pub async fn notify_of_change(home: &Home) {
+    let progress = Progress::default();
+    let told = timeout(NOTIFY_TIMEOUT, ask::<()>(home, &Request::Refresh, &progress)).await;
+    if let Err(error) = told.unwrap_or(Err(Error::NodeSilent)) {
+        tracing::debug!(error = report(&error), "the node will notice at its next renewal");
+    }
+}
+
+/// Binds the socket `name`. The caller holds the home's lock, so one that is there is a dead node's.
+pub async fn listen(home: &Home, name: &'static str) -> Result<UnixListener> {
+    let bound = home.run(move |home| {
+        let socket = SocketPath::new(home, name)?;
+        match fs::remove_file(&socket.path) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            _ => {}
+        }
+        let listener = UnixListener::bind(&socket.path).map_err(crate::home::blaming_the_disk)?;
+        fs::set_permissions(&socket.path, Permissions::from_mode(0o600))?;
+        Ok(listener)
+    });
+    bound.await.cannot("create", &home.path().join(name))
+}
+
+pub async fn write_line(stream: &mut Stream, value: &impl Serialize) -> io::Result<()> {
+    let line = serde_json::to_string(value)? + "\n";
+    stream.write_all(line.as_bytes()).await
+}
+
+pub async fn read_line<T: DeserializeOwned>(stream: &mut Stream) -> io::Result<T> {
+    let mut line = Vec::new();
+    if stream.take(MAX_LINE_LEN).read_until(b'\n', &mut line).await? == 0 {
+        return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed"));
+    }
+    Ok(serde_json::from_slice(&line)?)
+}
+
+async fn connect(home: &Home) -> Option<Stream> {
+    let socket = home.run(|home| SocketPath::new(home, SOCKET)).await.ok()?;
+    UnixStream::connect(&socket.path).await.ok().map(BufReader::new)
+}

@@ -1,0 +1,144 @@
+//! The one verdict on health, which `status`, `doctor`, the dashboard, the metrics and the log all show.
+//!
+//! The file layer gathers the evidence and judges it. The [`Assessor`] adds what only a home and its
+//! node know, and `words` puts it all into sentences.
+
+mod assessor;
+mod words;
+
+use std::time::Duration;
+
+use chordfs_fs_layer::Level;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::assessor::{Assessor, MirrorTroubles, NodeFacts};
+use crate::{clock::unix_time, text::roughly};
+
+/// A verdict that has not been renewed for this long no longer shows that all is well.
+const STALE_AFTER: Duration = Duration::from_secs(120);
+
+/// How safe the ring and one home's content are, and why.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Verdict {
+    /// The worst level among the reasons.
+    pub level: Level,
+    /// All that speaks against `ok`, the worst first.
+    pub reasons: Vec<Reason>,
+    /// What is worth knowing, and is no fault.
+    pub hints: Vec<String>,
+    /// When the ring was last looked at, in Unix seconds.
+    pub checked_at: Option<u64>,
+}
+
+/// One thing that speaks against good health. Its texts are safe to print.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Reason {
+    /// How bad it is.
+    pub level: Level,
+    /// What it is about.
+    pub kind: ProblemKind,
+    /// The content or the member that it concerns.
+    pub subject: String,
+    /// What is wrong.
+    pub message: String,
+    /// When that was first noticed, in Unix seconds.
+    pub since: u64,
+    /// What to do.
+    pub advice: String,
+}
+
+/// What a [`Reason`] or a [`Problem`](crate::Problem) is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ProblemKind {
+    /// The home's node does not run, or gives no verdict.
+    Node,
+    /// This node, or the whole ring, cannot be reached.
+    Reach,
+    /// The ring does not answer, or does not agree.
+    Ring,
+    /// This node or its members depend on a relay that is not there.
+    Relays,
+    /// The quota or the disk is full, or the store or another file of the home is damaged.
+    Disk,
+    /// Clocks differ.
+    Clock,
+    /// Hosts run an older format.
+    Versions,
+    /// Content is short of copies.
+    Copies,
+    /// A host is away.
+    Hosts,
+    /// A lease is over, or near its end.
+    Lease,
+    /// A mirror is behind.
+    Mirror,
+}
+
+impl Verdict {
+    /// That of a node which has not looked at the ring yet.
+    pub(crate) fn starting() -> Self {
+        let mut verdict = Self::default();
+        let advice = "Ask again in a few seconds";
+        verdict.add(Reason::of_node(
+            Level::Unknown,
+            ProblemKind::Node,
+            "the node has yet to look at the ring",
+            advice,
+        ));
+        verdict
+    }
+
+    /// The same verdict, but no better than `Unknown` if it is old.
+    pub(crate) fn unless_stale(mut self) -> Self {
+        let Some(checked_at) = self.checked_at else { return self };
+        let age = Duration::from_secs(unix_time().as_secs().saturating_sub(checked_at));
+        if age > STALE_AFTER {
+            let message =
+                format!("the node last finished looking at the ring {} ago", roughly(age));
+            let advice = "It is still counting, or this machine has slept. Ask again in a minute";
+            self.add(Reason {
+                since: checked_at,
+                ..Reason::of_node(Level::Unknown, ProblemKind::Node, message, advice)
+            });
+        }
+        self
+    }
+
+    fn add(&mut self, reason: Reason) {
+        let at = self.reasons.partition_point(|other| other.level >= reason.level);
+        self.reasons.insert(at, reason);
+        self.level = self.reasons[0].level;
+    }
+}
+
+impl Reason {
+    fn new(
+        level: Level,
+        kind: ProblemKind,
+        subject: impl Into<String>,
+        message: impl Into<String>,
+        advice: impl Into<String>,
+    ) -> Self {
+        let (subject, message, advice) = (subject.into(), message.into(), advice.into());
+        Self { level, kind, subject, message, since: unix_time().as_secs(), advice }
+    }
+
+    fn of_node(
+        level: Level,
+        kind: ProblemKind,
+        message: impl Into<String>,
+        advice: impl Into<String>,
+    ) -> Self {
+        Self::new(level, kind, "this node", message, advice)
+    }
+
+    /// The same for as long as the same thing is wrong with the same subject.
+    pub(crate) fn key(&self) -> String {
+        format!("{} {:?} {}", self.level, self.kind, self.subject)
+    }
+}

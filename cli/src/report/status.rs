@@ -1,0 +1,203 @@
+//! Descriptions of a node and of what a home keeps alive. They serialize to
+//! the JSON that commands and the dashboard print.
+
+use chordfs_blockstore::{Store, offload};
+use chordfs_chord::{Addr, PeerId, group::MemberId};
+use chordfs_fs_layer::{Link, Name, Printable};
+use serde::{Deserialize, Serialize};
+
+use super::health::Verdict;
+use crate::{
+    error::Result,
+    home::{Home, Mirror, Publication, as_text},
+};
+
+/// What a home's node is to the ring.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Role {
+    /// It has positions in the ring, and stores a share.
+    Member,
+    /// It is running, but others cannot reach it.
+    Client,
+    /// It is not running.
+    #[default]
+    Stopped,
+}
+
+/// How other members reach a node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Reach {
+    /// At an address of its own.
+    Direct,
+    /// Through a relay, and then directly if a hole punch works.
+    Relayed,
+    /// Not at all: it has lost its relays, has no position, or is not running.
+    #[default]
+    None,
+}
+
+/// The state of a node and its store. Counts of traffic and damage begin at the node's start.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Status {
+    /// The node's id.
+    pub peer_id: String,
+    /// The home's lasting id among the members.
+    pub member_id: String,
+    /// How safe the ring and this home's content are.
+    pub health: Verdict,
+    /// What it is to the ring.
+    pub role: Role,
+    /// How others reach it.
+    pub reach: Reach,
+    /// Where others dial it.
+    pub addrs: Vec<Addr>,
+    /// The ids of the relays at which it has a reservation.
+    pub relays: Vec<String>,
+    /// How many members have a reservation at this node.
+    pub relayed_hosts: u64,
+    /// What it has passed on for them. That is part of what it has sent, and of what it has received.
+    pub relayed_bytes: u64,
+    /// Its positions that are out of the ring, because a neighbour cannot reach it.
+    pub dormant_positions: u64,
+    /// Why its router forwards no port, if it was asked to.
+    pub port_map_error: Option<String>,
+    /// The URL of its dashboard.
+    pub http: Option<String>,
+    /// The other hosts among its predecessors and successors.
+    pub neighbours: u64,
+    /// The blocks in its store.
+    pub blocks: u64,
+    /// The signed records in its store.
+    pub records: u64,
+    /// The size of the blocks.
+    pub stored_bytes: u64,
+    /// The disk that the store takes.
+    pub disk_bytes: u64,
+    /// The limit on that.
+    pub quota: u64,
+    /// All that it has sent to peers.
+    pub sent_bytes: u64,
+    /// All that it has received from peers.
+    pub received_bytes: u64,
+    /// The blocks that it has sent to readers.
+    pub served_bytes: u64,
+    /// What it has sent to hosts that lacked it.
+    pub repaired_bytes: u64,
+    /// Blocks and records that are short of copies, and wait for a host or a sender.
+    pub pending_repairs: u64,
+    /// Blocks and records that are short of copies for lack of room.
+    pub unplaced_items: u64,
+    /// For how long repair has made no progress, once that is over a minute.
+    pub repair_stalled_seconds: u64,
+    /// Absent hosts that repair is waiting for.
+    pub awaited_hosts: u64,
+    /// Blocks and records that were found damaged in its store.
+    pub damaged_items: u64,
+}
+
+/// Why a home keeps something alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ListKind {
+    /// The home published it.
+    Published,
+    /// The home's node keeps a full copy.
+    Mirrored,
+}
+
+/// A publication or a mirror.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ListEntry {
+    /// Which of the two.
+    pub kind: ListKind,
+    #[serde(skip)]
+    pub(crate) series: String,
+    /// Its label or file name, safe to print.
+    pub title: String,
+    /// Its id. A mirror has none until it has fetched a version.
+    pub id: Option<String>,
+    /// Its name, as `PUBLISHER:LABEL`.
+    pub name: Option<String>,
+    /// Its version of that name.
+    pub version: Option<u64>,
+    /// The size of its files, unless they are encrypted with a key that the home lacks.
+    pub bytes: Option<u64>,
+    /// Its link, with the key if the home has that.
+    #[serde(with = "as_text")]
+    pub link: Link,
+    /// The plain folder of a mirror.
+    pub to: Option<String>,
+    /// The path inside, for a mirror of one part.
+    pub part: Option<String>,
+}
+
+impl Status {
+    /// That of a node which is not running.
+    pub(crate) async fn of_store(peer: PeerId, member: MemberId, store: &Store) -> Self {
+        let store = store.clone();
+        let usage = offload(move || store.usage()).await;
+        Self {
+            peer_id: peer.to_string(),
+            member_id: member.to_string(),
+            blocks: usage.blocks,
+            records: usage.records,
+            stored_bytes: usage.stored_bytes,
+            disk_bytes: usage.disk_bytes,
+            quota: usage.quota,
+            ..Self::default()
+        }
+    }
+}
+
+impl ListEntry {
+    /// Publications first, and each kind by title and version. It blocks.
+    pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
+        let mut all: Vec<_> = home.publications()?.iter().map(Self::of_publication).collect();
+        all.extend(home.mirrors()?.iter().map(Self::of_mirror));
+        all.sort_by(|a, b| (a.kind, &a.title, a.version).cmp(&(b.kind, &b.title, b.version)));
+        Ok(all)
+    }
+
+    fn of_publication(own: &Publication) -> Self {
+        Self {
+            kind: ListKind::Published,
+            series: own.series(),
+            title: title(own.name(), &own.link),
+            id: Some(own.id.to_string()),
+            name: own.name().map(Name::to_string),
+            version: own.version,
+            bytes: Some(own.bytes),
+            link: own.link.clone(),
+            to: None,
+            part: None,
+        }
+    }
+
+    fn of_mirror(mirror: &Mirror) -> Self {
+        let part = mirror.part.join(&b'/');
+        Self {
+            kind: ListKind::Mirrored,
+            series: mirror.series(),
+            title: title(mirror.name(), &mirror.link),
+            id: mirror.held.map(|held| held.id.to_string()),
+            name: mirror.name().map(Name::to_string),
+            version: mirror.held.and_then(|held| held.version),
+            bytes: mirror.held.and_then(|held| held.bytes),
+            link: mirror.link.clone(),
+            to: mirror.to.as_ref().map(|to| to.to_string_lossy().into()),
+            part: (!part.is_empty()).then(|| Printable(&part).to_string()),
+        }
+    }
+}
+
+fn title(name: Option<&Name>, link: &Link) -> String {
+    Printable(name.map_or(&link.file_name[..], |name| name.label.as_str().as_bytes())).to_string()
+}

@@ -1,0 +1,136 @@
+//! Getting into a ring by an invite, and saying why a home is not let in.
+
+use std::collections::BTreeSet;
+
+use chordfs_chord::{
+    Addr, Error as RingError, Host, Membership, Ring, RingTag,
+    group::{Group, Invitation, MemberId, VoucherRefusal},
+    p2p::Endpoint,
+};
+
+use super::client_options;
+use crate::{
+    error::{Error, Result},
+    home::Home,
+    text::{report, some_of},
+};
+
+/// What an invite comes to.
+pub struct Accepted {
+    pub ring: Membership,
+    /// The first admin of a ring of format 1, as the host that redeemed a voucher names it.
+    pub trusted: Option<MemberId>,
+}
+
+/// Finds the ring of `invitation`, by handing it in at `entries` if it is a voucher.
+pub async fn accept(home: &Home, invitation: &Invitation, entries: &[Addr]) -> Result<Accepted> {
+    let tag = invitation.ring();
+    home.run(move |home| home.check_may_join_tag(tag)).await?;
+    let accepted = match invitation {
+        Invitation::Secret(invite) => Accepted { ring: invite.membership.clone(), trusted: None },
+        Invitation::Voucher(voucher) => {
+            let member = home.run(Home::member_id).await?;
+            let own = home.run(Home::membership).await?.filter(|own| own.tag() == tag);
+            let endpoint = Endpoint::start(client_options(None)?).await?;
+            match (voucher.redeem(&*endpoint, member, entries).await, own) {
+                (Ok(redeemed), _) => Accepted { ring: redeemed.ring, trusted: redeemed.trusted },
+                // A restart with the same command line must work after the invite has ended.
+                (Err(error), Some(ring)) => {
+                    tracing::debug!(error = report(&error), "going by the home's membership");
+                    Accepted { ring, trusted: None }
+                }
+                (Err(error), None) => {
+                    return Err(explain_silence(error.into(), "invite", entries));
+                }
+            }
+        }
+    };
+    let ring = accepted.ring.clone();
+    home.run(move |home| home.check_may_join(&ring)).await?;
+    if let Some(warning) = home.run(move |home| warning_of_spreading(home, tag)).await? {
+        tracing::warn!("{warning}");
+    }
+    Ok(accepted)
+}
+
+impl Accepted {
+    /// Has a newcomer trust whom its ring trusts. A home that has chosen keeps its choice.
+    pub fn pass_on_trust(&self, group: &Group) {
+        if let Some(admin) = self.trusted.filter(|_| group.roster().first_admin().is_none()) {
+            group.trust(admin);
+        }
+    }
+}
+
+/// Fails if the roster leaves this member out.
+pub fn check_is_admitted(group: &Group) -> Result<()> {
+    let (roster, member) = (group.roster(), group.member_id());
+    match roster.admits(member) {
+        true => Ok(()),
+        false if roster.has_expelled(member) => Err(Error::Expelled),
+        false => Err(Error::Unlisted),
+    }
+}
+
+/// Fails if this member is new to a ring whose roster is full. It asks `hosts` first.
+pub async fn check_has_room(group: &Group, ring: &Ring, hosts: &[Host]) -> Result<()> {
+    if group.roster().get(group.member_id()).is_none() {
+        group.catch_up(&**ring.transport(), hosts).await;
+    }
+    let has_room = group.roster().has_room_for(group.member_id());
+    has_room.then_some(()).ok_or(Error::Invitation(VoucherRefusal::Full))
+}
+
+/// What to tell the owner of `home` before it joins `ring`, if that will spread content which the
+/// home has published by itself. It blocks.
+pub fn warning_of_spreading(home: &Home, ring: RingTag) -> Result<Option<String>> {
+    if home.membership()?.is_none_or(|own| own.tag() == ring) || !home.has_store() {
+        return Ok(None);
+    }
+    let own = home.publications()?;
+    let titles = own.iter().map(|own| {
+        format!("`{}`", own.name().map_or_else(|| own.title(), |name| name.label.as_str().into()))
+    });
+    let titles = Vec::from_iter(BTreeSet::from_iter(titles));
+    let what = match titles[..] {
+        [] if !home.path().join("leases").exists() => return Ok(None),
+        [] => "whatever this home has unpublished and still stores".into(),
+        _ => format!("what this home has published by itself: {}", some_of(&titles)),
+    };
+    Ok(Some(format!(
+        "in this ring, the home's node will spread to the other members {what}. To keep that private, join from \
+another --home, or run `chordfs unpublish TARGET --now` and `chordfs gc` before the node starts"
+    )))
+}
+
+/// Says why hosts have refused this member, if its roster tells.
+pub fn explain_refusal(error: Error, group: &Group) -> Error {
+    match error {
+        Error::Ring(RingError::NotMember) => check_is_admitted(group).err().unwrap_or(error),
+        other => other,
+    }
+}
+
+/// One who comes with an invite and is not listed needs to hear that it is the invite's fault.
+pub fn blame_invite(error: Error, entries: &[Addr]) -> Error {
+    match error {
+        Error::Unlisted => Error::Invitation(VoucherRefusal::Void),
+        other => explain_silence(other, "invite", entries),
+    }
+}
+
+/// Says why nobody may have answered at the `addrs` of an invite or a link.
+pub fn explain_silence(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
+    let are_private = !addrs.is_empty() && addrs.iter().all(Addr::is_private);
+    match error {
+        Error::Ring(cause @ RingError::Unreachable(_)) if are_private => {
+            Error::OnlyPrivateAddrs { word, cause }
+        }
+        Error::Ring(cause @ RingError::Unreachable(_))
+            if word == "invite" && !addrs.iter().all(Addr::is_private) =>
+        {
+            Error::InviteUnanswered(cause)
+        }
+        other => other,
+    }
+}

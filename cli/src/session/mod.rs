@@ -1,0 +1,295 @@
+//! How a client reaches the ring: through a link, through given peers or through the home. With
+//! none of those it serves the home's own store, as a ring of one.
+
+pub(crate) mod joining;
+mod outage;
+pub(crate) mod resolve;
+
+use std::{sync::Arc, time::Duration};
+
+use chordfs_blockstore::{self as blockstore, BlockHash, MemoryDisk, Server, Store, offload};
+use chordfs_chord::{
+    Addr, Charter, Config, Host, Identity, Membership, Memory, Ring, RingId, RingNode,
+    group::Group,
+    p2p::{Endpoint, Options},
+};
+use chordfs_fs_layer::{Files, Link};
+
+use self::{
+    joining::{check_has_room, check_is_admitted, explain_refusal, explain_silence},
+    outage::Patience,
+};
+use crate::{
+    error::{Error, ErrorKind, Result},
+    home::{Home, Pass, Peers, Settings},
+    protocol::control,
+    text::report,
+};
+
+const ENOUGH_HOSTS: usize = 3;
+
+/// A way into a ring, for the length of one operation.
+#[derive(Debug)]
+pub(crate) struct Session {
+    pub files: Files,
+    /// `None` for a stranger.
+    pub group: Option<Arc<Group>>,
+    /// Serves the home's store, if there is no ring to reach.
+    offline: Option<Server>,
+}
+
+/// Whether an operation may store something. One that only reads creates no store.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Intent {
+    Read,
+    Write,
+}
+
+impl Session {
+    /// For reading, which a stranger may do too.
+    pub async fn to_read(home: &Home, peers: &[Addr], link: Option<&Link>) -> Result<Self> {
+        let membership = home.run(Home::membership).await?;
+        let linked = link.map(|link| &link.addrs[..]).unwrap_or_default();
+        let given = [peers, linked].concat();
+        let is_stranger = match &membership {
+            Some(own) => link.is_some_and(|link| link.ring != own.tag()),
+            None => true,
+        };
+        if is_stranger && !given.is_empty() {
+            return match Self::through(None, &given).await {
+                Err(error) if peers.is_empty() => Err(explain_silence(error, "link", linked)),
+                reached => reached,
+            };
+        }
+        if link.is_some() && membership.is_none() {
+            return Err(Error::LinkWithoutMembers);
+        }
+        let is_public = !charter(membership.as_ref()).private;
+        let pass = home.run(|home| membership.map(|ring| home.pass_to_read(ring)).transpose());
+        let reached = match (pass.await?, peers) {
+            (pass, []) => Self::through_home(home, pass, linked, Intent::Read).await,
+            (pass, _) => Self::through_peers(home, pass, &given).await,
+        };
+        match reached {
+            // The peers are of another ring, or this home is out of its own. Strangers may still read.
+            Err(refusal)
+                if refusal.kind() == ErrorKind::Refused && (is_public || !peers.is_empty()) =>
+            {
+                let known =
+                    if peers.is_empty() { home.run(Home::peers).await? } else { Peers::default() };
+                let addrs: Vec<_> = given.into_iter().chain(known.others()).collect();
+                Self::through(None, &addrs).await.or(Err(refusal))
+            }
+            reached => reached,
+        }
+    }
+
+    /// For what only members may do. A home that has no ring and is given no peers founds one.
+    pub async fn as_member(home: &Home, peers: &[Addr]) -> Result<(Self, Arc<Group>)> {
+        let session = if peers.is_empty() {
+            let pass = home.run(|home| home.pass(home.membership_or_found()?)).await?;
+            Self::through_home(home, Some(pass), &[], Intent::Write).await?
+        } else {
+            let pass = home.run(|home| home.membership()?.map(|ring| home.pass(ring)).transpose());
+            let session = Self::through_peers(home, pass.await?, peers).await?;
+            if session.group.is_some() && !control::is_running(home).await {
+                session.enrol().await?;
+            }
+            session
+        };
+        let group = session.group.clone().ok_or(Error::NotMember)?;
+        save_roster(home, &group).await;
+        Ok((session, group))
+    }
+
+    /// To the ring of whichever of `addrs` answers first.
+    pub async fn through(pass: Option<Pass>, addrs: &[Addr]) -> Result<Self> {
+        Self::connect(client_options(pass)?, &[], addrs).await
+    }
+
+    /// Makes this member known to some hosts, and returns those.
+    pub async fn enrol(&self) -> Result<Vec<Host>> {
+        let hosts = self.ring().locate(RingId::ZERO).await?.hosts();
+        if let Some(group) = &self.group {
+            check_has_room(group, self.ring(), &hosts).await?;
+            group.enrol();
+            group.catch_up(&**self.ring().transport(), &hosts).await;
+            check_is_admitted(group)?;
+        }
+        Ok(hosts)
+    }
+
+    async fn through_peers(home: &Home, pass: Option<Pass>, addrs: &[Addr]) -> Result<Self> {
+        let session = Self::through(pass, addrs).await?;
+        if session.group.is_some() && !control::is_running(home).await {
+            session.remember_hosts(home).await;
+        }
+        Ok(session)
+    }
+
+    /// Notes today's hosts in a home that has no node to do so. Otherwise it would be stranded once
+    /// the hosts that it joined through had retired.
+    async fn remember_hosts(&self, home: &Home) {
+        let Some(roster) = self.group.as_ref().map(|group| group.roster()) else { return };
+        let mut live = self.ring().greeted_hosts();
+        let save = move |home: &Home| {
+            let own = home.node_id()?;
+            live.retain(|host| Some(host.id()) != own && !roster.has_expelled_host(host.id()));
+            // No member claims a host that has left. With few live hosts, even such a one is worth a try.
+            let is_gone = |peer| {
+                roster.has_expelled_host(peer)
+                    || (live.len() >= ENOUGH_HOSTS && roster.owner_of(peer).is_none())
+            };
+            home.edit_peers(|known| known.learn(&live, is_gone))
+        };
+        if let Err(error) = home.run(save).await {
+            tracing::debug!(error = report(&error), "cannot remember the ring's hosts");
+        }
+    }
+
+    async fn through_home(
+        home: &Home,
+        pass: Option<Pass>,
+        linked: &[Addr],
+        intent: Intent,
+    ) -> Result<Self> {
+        let mut has_node = control::is_running(home).await;
+        if !has_node && home.run(Home::peers).await?.hosts.is_empty() {
+            match serve_offline(home, intent).await {
+                Err(Error::StoreInUse(_)) if control::is_running(home).await => has_node = true,
+                opened => return Ok(Self::offline(opened?, pass)),
+            }
+        }
+        let known = home.run(Home::peers).await?;
+        let mut options = client_options(pass)?;
+        let (mut addrs, mut informants) = (Vec::new(), Vec::new());
+        if has_node {
+            let node = home.run(Home::node_identity).await?.peer_id();
+            options.shortcut = Some((node, home.path().join(control::BLOCK_SOCKET)));
+            addrs.clone_from(&known.local_addrs);
+        } else if intent == Intent::Write {
+            informants = known.hosts();
+        }
+        addrs.extend(linked.iter().cloned().chain(known.others()));
+        let session = Self::connect(options, &informants, &addrs).await?;
+        if !has_node {
+            session.remember_hosts(home).await;
+        }
+        Ok(session)
+    }
+
+    fn offline(server: Server, pass: Option<Pass>) -> Self {
+        let files = Files::new(server.client().clone());
+        let group =
+            pass.map(|pass| pass.into_group(files.client().ring().transport().local().id()));
+        group.iter().for_each(|group| group.enrol());
+        Self { files, group, offline: Some(server) }
+    }
+
+    /// It first catches up with `informants`, so as not to store at a host that has been expelled.
+    async fn connect(options: Options, informants: &[Host], addrs: &[Addr]) -> Result<Self> {
+        let replicas = charter(options.membership.as_ref()).replicas;
+        let group = options.group.clone();
+        let endpoint = Endpoint::start(options).await?;
+        if let Some(group) = group.as_ref().filter(|_| !informants.is_empty()) {
+            group.enrol();
+            group.catch_up(&*endpoint, informants).await;
+            check_is_admitted(group)?;
+        }
+        let ring = Ring::connect(endpoint, addrs).await.map_err(|error| match &group {
+            Some(group) => explain_refusal(error.into(), group),
+            None => error.into(),
+        })?;
+        Ok(Self {
+            files: Files::new(blockstore::BlockClient::new(ring, replicas)),
+            group,
+            offline: None,
+        })
+    }
+
+    /// Has its transfers wait up to `limit` for the network, each time that is lost.
+    pub async fn with_patience(mut self, home: &Home, limit: Duration) -> Result<Self> {
+        if !limit.is_zero()
+            && let Some(patience) =
+                Patience::new(self.ring(), home.run(Home::node_id).await?, limit)
+        {
+            self.files = Files::new(self.files.client().with_retries(Arc::new(patience)));
+        }
+        Ok(self)
+    }
+
+    pub fn ring(&self) -> &Ring {
+        self.files.client().ring()
+    }
+
+    /// Whether it reaches only the home's own store.
+    pub fn is_offline(&self) -> bool {
+        self.offline.is_some()
+    }
+
+    /// The hosts that a link to `id` should send its readers to: those of its root block.
+    pub async fn hosts_for(&self, home: &Home, id: BlockHash) -> Result<Vec<Host>> {
+        if self.is_offline() {
+            let addrs = home.run(Home::peers).await?.addrs;
+            return Ok(vec![Host::new(self.ring().transport().local().id(), addrs)]);
+        }
+        let mut hosts = self.ring().locate(id.position()).await?.hosts();
+        hosts.sort_by_key(|host| self.ring().is_suspect(host.id()));
+        Ok(hosts)
+    }
+
+    pub async fn close(self) {
+        if let Some(server) = self.offline {
+            flush(server.store()).await;
+        }
+    }
+}
+
+/// Serves the home's store as a ring of one, which listens nowhere.
+pub(crate) async fn serve_offline(home: &Home, intent: Intent) -> Result<Server> {
+    let quota = home.run(|home| home.settings(&Settings::default())).await?.quota();
+    let (store, identity) = if intent == Intent::Write || home.run(Home::has_store).await {
+        (home.open_store(quota).await?, home.run(Home::node_identity).await?)
+    } else {
+        let empty = Store::in_memory(MemoryDisk::default(), quota);
+        (empty.map_err(blockstore::Error::from)?, Identity::generate().map_err(Error::Randomness)?)
+    };
+    let membership = home.run(Home::membership).await?;
+    let mut settings = blockstore::Settings::default();
+    settings.replicas = charter(membership.as_ref()).replicas;
+    let endpoint = Endpoint::start(Options::new(identity, membership)).await?;
+    let node = RingNode::found(endpoint, Config::default(), Memory::default());
+    Ok(Server::start(Arc::new(node), store, settings))
+}
+
+/// Writes out the index of `store`, which saves its next opening from reading the latest segments.
+pub(crate) async fn flush(store: &Store) {
+    let store = store.clone();
+    if let Err(error) = offload(move || store.flush()).await {
+        tracing::warn!(%error, "the next start will have to catch up with the segments");
+    }
+}
+
+/// Only warns if it fails: the other members can tell this home the same again.
+pub(crate) async fn save_roster(home: &Home, group: &Arc<Group>) {
+    let group = group.clone();
+    if let Err(error) = home.run(move |home| home.save_roster(&group)).await {
+        tracing::warn!("{}", report(&error));
+    }
+}
+
+/// Each client takes a new peer id, so that it is never mistaken for the home's node.
+pub(crate) fn client_options(pass: Option<Pass>) -> Result<Options> {
+    Ok(options_of(Identity::generate().map_err(Error::Randomness)?, pass))
+}
+
+pub(crate) fn options_of(identity: Identity, pass: Option<Pass>) -> Options {
+    let group = pass.map(|pass| pass.into_group(identity.peer_id()));
+    let mut options = Options::new(identity, group.as_ref().map(|group| group.ring().clone()));
+    options.group = group;
+    options
+}
+
+fn charter(membership: Option<&Membership>) -> Charter {
+    membership.map(Membership::charter).unwrap_or_default()
+}

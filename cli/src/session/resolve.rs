@@ -1,0 +1,210 @@
+//! From what a user typed to the content that it means.
+
+use std::{collections::HashMap, sync::Arc};
+
+use chordfs_blockstore::PeerId;
+use chordfs_fs_layer::{
+    Error as FileError, Files, Key, Label, Name, Root, Secret, Subject, Target, TreeNode, Version,
+};
+use parking_lot::Mutex;
+
+use crate::{
+    error::{Error, Result},
+    home::Home,
+    text::report,
+};
+
+/// The most names in a [`VersionCache`].
+const MAX_CACHED: usize = 4096;
+
+/// Finds the content that a [`Target`] means. Cheap to clone.
+///
+/// It has rollback protection: a name never resolves to a version below one that it has seen.
+/// Its methods fail with a [`kind`](Error::kind) of `NotFound` if the ring has no such thing.
+#[derive(Clone, Debug)]
+pub struct Resolver {
+    files: Files,
+    home: Home,
+    audience: Audience,
+}
+
+#[derive(Clone, Debug)]
+enum Audience {
+    /// The home's owner, who may use its keys. The versions seen are kept in the home.
+    Owner,
+    /// Anyone. They get no keys, and cannot make the home grow.
+    Visitors(VersionCache),
+}
+
+/// The newest versions that [`Resolver::for_visitors`] has seen, in bounded memory. Clones share it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct VersionCache(Arc<Mutex<HashMap<String, Version>>>);
+
+/// What a target means, before its path is followed.
+#[derive(Debug)]
+pub(crate) enum Top {
+    /// A published file or folder.
+    Published(TreeNode),
+    /// It can only be a checksum, which takes reading the whole file to confirm.
+    Checksummed,
+}
+
+impl Resolver {
+    pub(crate) fn for_owner(files: &Files, home: &Home) -> Self {
+        Self { files: files.clone(), home: home.clone(), audience: Audience::Owner }
+    }
+
+    /// A resolver for requests from other people. It never decrypts with the keys of `home`, and
+    /// writes nothing there.
+    #[cfg_attr(not(feature = "http"), expect(dead_code, reason = "only HTTP uses it"))]
+    pub(crate) fn for_visitors(files: &Files, home: &Home, seen: &VersionCache) -> Self {
+        Self { audience: Audience::Visitors(seen.clone()), ..Self::for_owner(files, home) }
+    }
+
+    /// Reads what this resolver finds.
+    pub fn files(&self) -> &Files {
+        &self.files
+    }
+
+    /// The file or folder that `target` means, or a symlink if it is one that leads to neither.
+    pub async fn open(&self, target: &Target) -> Result<TreeNode> {
+        self.inside(self.confirmed_top(target).await?, &target.path).await
+    }
+
+    /// Like [`open`](Self::open), but such a symlink is an error that says why.
+    pub async fn follow(&self, target: &Target) -> Result<TreeNode> {
+        Ok(self.files.follow(self.confirmed_top(target).await?, &target.path).await?.node)
+    }
+
+    /// As [`open`](Self::open), from a top that is known.
+    pub(crate) async fn inside(&self, top: TreeNode, path: &[Vec<u8>]) -> Result<TreeNode> {
+        let node = self.files.descend(top.clone(), path).await?;
+        let TreeNode::Symlink(_) = node else { return Ok(node) };
+        match self.files.follow(top, path).await {
+            Err(FileError::NotFound(_)) => Ok(node),
+            reached => Ok(reached?.node),
+        }
+    }
+
+    async fn confirmed_top(&self, target: &Target) -> Result<TreeNode> {
+        match self.top(target).await? {
+            Top::Published(node) => Ok(node),
+            Top::Checksummed => self.by_checksum(target).await,
+        }
+    }
+
+    /// The top of the content that `target` is in.
+    pub(crate) async fn top(&self, target: &Target) -> Result<Top> {
+        let Some(root) = self.root(target).await? else { return Ok(Top::Checksummed) };
+        let mut node = match self.files.open(root).await {
+            Err(FileError::NotFound(_)) if matches!(target.subject, Subject::Hex(_)) => {
+                return Ok(Top::Checksummed);
+            }
+            opened => opened?,
+        };
+        if let (TreeNode::File(file), Some(link)) = (&mut node, &target.link) {
+            file.is_executable = link.is_executable;
+        }
+        Ok(Top::Published(node))
+    }
+
+    /// The file with the checksum in `target`. It reads all of the file to confirm that.
+    pub(crate) async fn by_checksum(&self, target: &Target) -> Result<TreeNode> {
+        let found = self.files.find_by_checksum(&target.subject.checksums()).await;
+        Ok(TreeNode::File(found.map_err(|error| naming_both(target, error))?))
+    }
+
+    /// The root that `target` names. `None` for a checksum.
+    pub(crate) async fn root(&self, target: &Target) -> Result<Option<Root>> {
+        let key = target.link.as_ref().and_then(|link| link.key);
+        Ok(match &target.subject {
+            Subject::Id(id) | Subject::Hex(id) => Some(Root { id: *id, key }),
+            Subject::Checksum(_) => None,
+            Subject::Name { publisher, label, version } => {
+                let name = full_name(&self.home, *publisher, label).await?;
+                let key = key.or(self.own_key(&name).await?);
+                Some(self.version(&name, *version).await?.root(key))
+            }
+        })
+    }
+
+    /// Version `number` of `name`, or else the newest, which is never below one seen before.
+    pub(crate) async fn version(&self, name: &Name, number: Option<u64>) -> Result<Version> {
+        if let Some(number) = number {
+            return Ok(self.files.version(name, number).await?);
+        }
+        let seen = self.seen(name).await;
+        let newest = self.files.newest_version(name, seen.clone()).await?;
+        if seen.as_ref() != Some(&newest) {
+            self.remember(name, &newest).await;
+        }
+        Ok(newest)
+    }
+
+    /// The newest version of `name` that has been seen so far.
+    pub(crate) async fn seen(&self, name: &Name) -> Option<Version> {
+        if let Audience::Visitors(cache) = &self.audience {
+            return cache.0.lock().get(&name.to_string()).cloned();
+        }
+        let name = name.clone();
+        self.home.run(move |home| home.seen_version(&name)).await.unwrap_or_else(|error| {
+            tracing::debug!(error = report(&error), "cannot read the last version seen of a name");
+            None
+        })
+    }
+
+    pub(crate) async fn remember(&self, name: &Name, version: &Version) {
+        if self.seen(name).await.is_some_and(|seen| !version.record().supersedes(seen.record())) {
+            return;
+        }
+        let (name, version) = (name.clone(), version.clone());
+        if let Audience::Visitors(cache) = &self.audience {
+            let mut seen = cache.0.lock();
+            if seen.len() >= MAX_CACHED {
+                seen.clear();
+            }
+            seen.insert(name.to_string(), version);
+            return;
+        }
+        if let Err(error) = self.home.run(move |home| home.save_seen_version(&name, &version)).await
+        {
+            tracing::warn!("cannot remember the newest version of the name: {}", report(&error));
+        }
+    }
+
+    /// The key to `name`, if it is this home's own and its owner is asking.
+    pub(crate) async fn own_key(&self, name: &Name) -> Result<Option<Key>> {
+        if let Audience::Visitors(_) = self.audience {
+            return Ok(None);
+        }
+        let own = self.home.run(Home::publisher_if_any).await?;
+        let own = own.filter(|own| own.peer_id() == name.publisher);
+        Ok(own.map(|own| name.key(&Secret::of(&own))))
+    }
+}
+
+/// The name `label` of `publisher`, or else of this home.
+pub(crate) async fn full_name(
+    home: &Home,
+    publisher: Option<PeerId>,
+    label: &Label,
+) -> Result<Name> {
+    let publisher = match publisher {
+        Some(publisher) => publisher,
+        None => {
+            let own = home.run(Home::publisher_if_any).await?;
+            own.ok_or_else(|| Error::NoSuchName(label.clone()))?.peer_id()
+        }
+    };
+    Ok(Name { publisher, label: label.clone() })
+}
+
+/// Bare hex that is found as no checksum was tried as an id too, and the message should say so.
+pub(crate) fn naming_both(target: &Target, error: FileError) -> FileError {
+    match (&target.subject, error) {
+        (Subject::Hex(hex), FileError::NotFound(_)) => {
+            FileError::NotFound(format!("file or folder with the id or checksum {hex}"))
+        }
+        (_, error) => error,
+    }
+}

@@ -1,0 +1,261 @@
+//! Keeping the home's ledger in step with what the home publishes and mirrors, and acting on it.
+
+use std::collections::BTreeSet;
+
+use chordfs_blockstore::{BlockHash, Lease, Record, Released, offload};
+use chordfs_chord::Membership;
+use chordfs_fs_layer::{
+    Agenda, Error as FileError, Files, LeaseSet, Ledger, Link, Listing, Name, Pointer, Root,
+    SearchKey, Wanted, Words,
+};
+
+use crate::{
+    clock::unix_time,
+    error::{Error, Result},
+    home::{Home, Mirror, Publication},
+    text::report,
+};
+
+const RECORDS_AT_ONCE: usize = 1 << 14;
+
+/// The ledger, and what the home kept alive when this was loaded.
+pub struct Leases {
+    home: Home,
+    ring: Membership,
+    pub ledger: Ledger,
+    pub wanted: Wanted,
+    publications: Vec<Publication>,
+    mirrors: Vec<Mirror>,
+}
+
+impl Home {
+    /// It blocks.
+    pub(crate) fn ledger(&self) -> Result<Ledger> {
+        self.raise_version()?;
+        self.ledger_to_read()
+    }
+
+    /// Like [`ledger`](Self::ledger), but it leaves the home open to earlier releases.
+    pub(crate) fn ledger_to_read(&self) -> Result<Ledger> {
+        // So a copied home that has been given a node key of its own cannot end the original's leases.
+        let node = self.node_identity()?.peer_id();
+        let account = u32::from_be_bytes(std::array::from_fn(|at| node.public_key()[at]));
+        Ok(Ledger::new(self.path().join("leases"), self.member_key()?, account, unix_time()))
+    }
+}
+
+impl Leases {
+    pub async fn load(home: &Home, ring: &Membership) -> Result<Self> {
+        let read =
+            |home: &Home| Result::<_>::Ok((home.ledger()?, home.publications()?, home.mirrors()?));
+        let (ledger, publications, mirrors) = home.run(read).await?;
+        let mut wanted = Wanted::new();
+        let held = mirrors
+            .iter()
+            .filter_map(|mirror| Some((mirror.series(), mirror.held?.id, Lease::YEAR)));
+        for (series, id, lease) in
+            publications.iter().map(|own| (own.series(), own.id, own.lease)).chain(held)
+        {
+            let longest = wanted.entry(series).or_default().entry(id).or_default();
+            *longest = lease.max(*longest);
+        }
+        Ok(Self { home: home.clone(), ring: ring.clone(), ledger, wanted, publications, mirrors })
+    }
+
+    /// The series and id of each wanted lease set that has parity.
+    pub fn with_parity(&self) -> BTreeSet<(String, BlockHash)> {
+        let own =
+            self.publications.iter().filter(|own| own.has_parity).map(|own| (own.series(), own.id));
+        let held = |mirror: &Mirror| {
+            Some((mirror.series(), mirror.held.filter(|held| held.has_parity)?.id))
+        };
+        own.chain(self.mirrors.iter().filter_map(held)).collect()
+    }
+
+    pub async fn review(&self) -> Result<Agenda> {
+        Ok(self.ledger.review(&self.wanted).await?)
+    }
+
+    /// Lists and renews what the ledger lacks: all that format 1 kept, and whatever damage has cost.
+    /// A failure is only logged, since one publication must not hold up the others.
+    pub async fn list_missing(&self, files: &Files, agenda: &Agenda) {
+        let mut affected = BTreeSet::new();
+        for (series, id) in &agenda.unlisted {
+            if let Err(error) = self.list(files, series, *id).await {
+                tracing::debug!(%id, error = report(&error), "cannot list its items");
+            }
+            affected.insert(series);
+        }
+        for series in affected {
+            self.renew(files, series).await;
+        }
+    }
+
+    /// Renews all that is wanted, due or not.
+    pub async fn renew_all(&self, files: &Files) -> Result<()> {
+        self.list_missing(files, &self.review().await?).await;
+        for series in self.wanted.keys() {
+            self.renew(files, series).await;
+        }
+        Ok(())
+    }
+
+    /// Ends the leases of the lease sets that are `chosen` and no longer wanted, and any others that are due.
+    pub async fn end(
+        &self,
+        files: &Files,
+        chosen: impl Fn(&str, BlockHash) -> bool + Send + 'static,
+    ) -> Result<Released> {
+        self.ledger.end(&self.wanted, chosen).await?;
+        self.release(files).await
+    }
+
+    /// Ends the leases that are due to be.
+    pub async fn release(&self, files: &Files) -> Result<Released> {
+        // A publish that has finished since the load may have had its lease set ended.
+        let now = Self::load(&self.home, &self.ring).await?;
+        if now.wanted != self.wanted {
+            now.list_missing(files, &now.review().await?).await;
+        }
+        match now.try_to_release(files).await {
+            // The ledger has forgotten the damaged series, which the next try lists anew.
+            Err(Error::Files(FileError::Io { .. })) => now.try_to_release(files).await,
+            released => released,
+        }
+    }
+
+    async fn try_to_release(&self, files: &Files) -> Result<Released> {
+        let agenda = self.review().await?;
+        if agenda.release.is_none_or(|until| !until.is_zero()) {
+            return Ok(Released::default());
+        }
+        self.list_missing(files, &agenda).await;
+        Ok(self.ledger.release(files, &self.wanted).await?)
+    }
+
+    async fn renew(&self, files: &Files, series: &str) {
+        if let Err(error) = self.ledger.renew(files, series, &self.wanted[series]).await {
+            tracing::debug!(series, error = report(&error), "a renewal failed");
+        }
+    }
+
+    async fn list(&self, files: &Files, series: &str, id: BlockHash) -> Result<()> {
+        let lease_set = self.ledger.begin(series, id).await?;
+        let files = &Files::new(files.client().on_behalf_of(lease_set.lessee()).with_min_copies(1));
+        let own: Vec<_> =
+            self.publications.iter().filter(|own| own.id == id && own.series() == series).collect();
+        let mirror = self.mirrors.iter().find(|mirror| mirror.series() == series);
+        let mirror = mirror.and_then(|mirror| Some((mirror, mirror.held?)));
+        let what =
+            mirror.map_or(Root::plain(id).into(), |(mirror, held)| mirror.selection(held.root()));
+        let is_whole = lease_set.add_tree(files, what.clone()).await?;
+        let mut has_checksums = false;
+        for own in &own {
+            has_checksums |= self.add_old_records(&lease_set, own).await?;
+        }
+        // The blocks are renewed even if what follows fails.
+        let lease = self.wanted[series][&id];
+        lease_set.file(lease, false).await?;
+        let mut records = Vec::new();
+        for own in &own {
+            records.extend(version_records(files, own.name().zip(own.version)).await?);
+            match index(files, &self.home, &self.ring, own).await {
+                Ok((listed, _)) => records.extend(listed),
+                Err(error) => tracing::debug!(error = report(&error), "cannot list its keywords"),
+            }
+        }
+        if let Some((mirror, held)) = mirror {
+            records.extend(version_records(files, mirror.name().zip(held.version)).await?);
+            records.extend(keyword_records(files, &self.ring, &mirror.link, id).await?);
+        }
+        lease_set.add_records(&records).await?;
+        if is_whole && self.with_parity().contains(&(series.into(), id)) {
+            lease_set.add_parity(files, id).await?;
+        }
+        if is_whole && !has_checksums {
+            unless_lost(lease_set.add_checksums(files, what).await)?;
+        }
+        // The ledger has them by now, and what is filed as whole is never looked at again.
+        let keys: Vec<_> = own.iter().map(|own| own.key()).filter(|_| is_whole).collect();
+        self.home
+            .run(move |home| keys.iter().try_for_each(|key| home.remove_old_records(key)))
+            .await?;
+        Ok(lease_set.file(lease, is_whole).await?)
+    }
+
+    /// Returns whether there were any.
+    async fn add_old_records(&self, lease_set: &LeaseSet, own: &Publication) -> Result<bool> {
+        let key = own.key();
+        let (mut records, mut has_any) =
+            (self.home.run(move |home| home.old_records(&key)).await, false);
+        loop {
+            let read =
+                move || (records.by_ref().take(RECORDS_AT_ONCE).collect::<Vec<_>>(), records);
+            let batch;
+            (batch, records) = offload(read).await;
+            if batch.is_empty() {
+                return Ok(has_any);
+            }
+            lease_set.add_records(&batch).await?;
+            has_any = true;
+        }
+    }
+}
+
+/// What the ring has lost cannot be renewed, and must not keep the rest from being listed.
+pub fn unless_lost<T: Default>(found: Result<T, FileError>) -> Result<T> {
+    match found {
+        Err(FileError::NotFound(_) | FileError::Incomplete(_)) => Ok(T::default()),
+        found => found.map_err(Error::from),
+    }
+}
+
+/// The record of one version of a name and that of the newest, with their spares.
+pub async fn version_records(files: &Files, version: Option<(&Name, u64)>) -> Result<Vec<Record>> {
+    let Some((name, number)) = version else { return Ok(Vec::new()) };
+    let mut records = Vec::new();
+    for found in [files.version(name, number).await, files.newest_version(name, None).await] {
+        records.extend(unless_lost(found.map(|version| Some(version.record().clone())))?);
+    }
+    for number in [Some(number), None] {
+        records
+            .extend(files.spares(name, number).await?.iter().map(|spare| spare.record().clone()));
+    }
+    Ok(records)
+}
+
+/// Those of the content `id`, which someone else may have published as `link`.
+pub async fn keyword_records(
+    files: &Files,
+    ring: &Membership,
+    link: &Link,
+    id: BlockHash,
+) -> Result<Vec<Record>> {
+    let mut likely = vec![String::from_utf8_lossy(&link.file_name).into_owned()];
+    if let Pointer::Name(name) = &link.pointer {
+        likely.push(name.label.as_str().into());
+    }
+    Ok(files.keyword_records(&SearchKey::of(ring), id, Words::new(&likely).ok()).await?)
+}
+
+/// Lists `own` under its keywords. Returns the records, and the words that are too common to take it.
+pub async fn index(
+    files: &Files,
+    home: &Home,
+    ring: &Membership,
+    own: &Publication,
+) -> Result<(Vec<Record>, Vec<String>)> {
+    if own.keywords.is_empty() {
+        return Ok(Default::default());
+    }
+    let listing = Listing {
+        id: own.id,
+        file_name: own.link.file_name.clone(),
+        version: own.name().cloned().zip(own.version),
+        size: own.bytes,
+        is_executable: own.link.is_executable,
+    };
+    let author = home.run(Home::publisher).await?;
+    let words = Words::new(&own.keywords)?;
+    Ok(files.index(&author, &SearchKey::of(ring), listing, &words, own.lease).await?)
+}

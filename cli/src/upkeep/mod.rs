@@ -1,0 +1,5 @@
+//! The chores that keep a home's content leased and its store sound. The running node does them,
+//! and a command does them when no node runs.
+
+pub(crate) mod leases;
+pub(crate) mod maintenance;

@@ -1,0 +1,58 @@
+//! The one word that is all a stranger needs to fetch something.
+
+use std::{fmt, str::FromStr};
+
+use chordfs_blockstore::{
+    Addr, BlockHash, RingTag,
+    word::{self, WordError},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{Key, Name, format::manifest::is_valid_name};
+
+/// What a link leads to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Pointer {
+    /// Content that never changes.
+    Id(BlockHash),
+    /// The newest version of a name.
+    Name(Name),
+}
+
+/// What to fetch, what to call it and where to ask. It never holds the ring's secret.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    /// What to fetch.
+    pub pointer: Pointer,
+    /// The key to the root or to the name, if it is encrypted.
+    pub key: Option<Key>,
+    /// What the file or folder was called. Use it through [`safe_file_name`](Self::safe_file_name).
+    pub file_name: Vec<u8>,
+    /// Whether it is one executable file.
+    pub is_executable: bool,
+    /// The ring that it is in.
+    pub ring: RingTag,
+    /// Where some members of that ring listen.
+    pub addrs: Vec<Addr>,
+}
+
+impl Link {
+    /// The file name, unless there is none or it would lead out of a folder.
+    pub fn safe_file_name(&self) -> Option<&[u8]> {
+        Some(&self.file_name[..]).filter(|name| is_valid_name(name))
+    }
+}
+
+impl fmt::Display for Link {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&word::encode_with_peers("link", self, &self.addrs))
+    }
+}
+
+impl FromStr for Link {
+    type Err = WordError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        word::decode_with_peers("link", text, |link: &mut Self| &mut link.addrs)
+    }
+}

@@ -1,0 +1,6 @@
+//! The signed records that lead to content: versions of names, checksums and keywords.
+
+pub(crate) mod checksums;
+pub(crate) mod keywords;
+pub(crate) mod versions;
+pub(crate) mod words;

@@ -1,0 +1,110 @@
+//! Finding the checksum records of content that someone else published, so as to renew them too.
+
+use std::collections::HashSet;
+
+use chordfs_blockstore::BlockHash;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::{Error, Files, LeaseSet, Selection, TreeNode, format::manifest::encode};
+
+const FILES_AT_ONCE: usize = 8;
+const RECORDS_AT_ONCE: usize = 1 << 14;
+/// Of folders and large files. It bounds the memory, whatever the tree.
+const MAX_SEEN: usize = 1 << 18;
+/// A file of this length is summed once, however often the tree repeats it.
+const LARGE_FILE_LEN: u64 = 64 << 20;
+/// A few blocks can describe a file of zeros that would take years to sum.
+const MAX_FILE_LEN: u64 = 1 << 40;
+
+impl LeaseSet {
+    /// Lists the checksum records of the files in `what`, which takes reading them. A publish records
+    /// those of all files or of none, so it stops at the first few that have none. Returns how many it found.
+    pub async fn add_checksums(&self, files: &Files, what: Selection) -> Result<usize, Error> {
+        let files = &files.for_one_reader();
+        let top = match files.open(what.root).await {
+            Ok(top) if !top.is_encrypted() => files.descend(top, &what.path).await?,
+            Ok(_) | Err(Error::Encrypted) => return Ok(0),
+            Err(error) => return Err(error),
+        };
+        let (mut records, mut folders, mut count) = (Vec::new(), Vec::new(), 0);
+        let mut seen = HashSet::new();
+        let mut is_new = |hash| seen.len() < MAX_SEEN && seen.insert(hash);
+        let mut nodes = stream::iter([Ok(top)]).boxed();
+        loop {
+            let mut next = Vec::new();
+            while next.len() < FILES_AT_ONCE
+                && let Some(node) = nodes.try_next().await?
+            {
+                match node {
+                    TreeNode::File(file) if (1..=MAX_FILE_LEN).contains(&file.size()) => {
+                        let is_large = file.size() >= LARGE_FILE_LEN;
+                        if !is_large || is_new(BlockHash::of(&encode(&file.content))) {
+                            next.push(files.checksum_records(file));
+                        }
+                    }
+                    TreeNode::Folder(folder) if is_new(folder.page.hash) => folders.push(folder),
+                    _ => {}
+                }
+            }
+            if next.is_empty() {
+                let Some(folder) = folders.pop() else { break };
+                nodes = files.entries(&folder).map_ok(|entry| entry.node).boxed();
+                continue;
+            }
+            let found = futures::future::try_join_all(next).await?.concat();
+            if found.is_empty() {
+                break;
+            }
+            count += found.len();
+            records.extend(found);
+            if records.len() >= RECORDS_AT_ONCE {
+                self.add_records(&std::mem::take(&mut records)).await?;
+            }
+        }
+        self.add_records(&records).await.map(|()| count)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use chordfs_blockstore::{Identity, Lease};
+
+    use super::*;
+    use crate::{
+        Ledger, Root,
+        forge::{Forge, file},
+        format::{
+            checksum::Sums,
+            manifest::{MAX_CHUNK, Manifest},
+            tree_node::{Part, PartKind},
+        },
+    };
+
+    #[tokio::test]
+    async fn a_tree_that_repeats_a_large_file_is_summed_once() {
+        let (forge, key) = (Forge::new(), Identity::from_secret([1; 32]));
+        let parts = vec![Part { size: MAX_CHUNK as u64, kind: PartKind::Zeros }; 64];
+        let mut sums = Sums::default();
+        parts.iter().for_each(|_| sums.add(&vec![0; MAX_CHUNK]));
+        let index = PartKind::Index(1, forge.manifest(Manifest::Index(parts)));
+        let zeros = Part { size: 64 * MAX_CHUNK as u64, kind: index };
+        let claims = sums.finish().map(|sum| (sum, zeros)).into();
+        forge.files.record_checksums(&key, claims, Lease::YEAR).await.unwrap();
+
+        let names: Vec<_> = (0..100).map(|number| format!("{number:02}")).collect();
+        let mut folder =
+            forge.folder(&Vec::from_iter(names.iter().map(|name| (&name[..], file(zeros)))));
+        for _ in 0..24 {
+            folder =
+                forge.folder(&[("a", TreeNode::Folder(folder)), ("b", TreeNode::Folder(folder))]);
+        }
+        let id = forge.manifest(Manifest::Root(TreeNode::Folder(folder))).hash;
+        let scratch = tempfile::tempdir().unwrap();
+        let ledger = Ledger::new(scratch.path().into(), key, 0, Duration::ZERO);
+        let lease_set = ledger.begin("mirror", id).await.unwrap();
+        // Each file that is summed gives its two records.
+        assert_eq!(lease_set.add_checksums(&forge.files, Root::plain(id).into()).await.unwrap(), 2);
+    }
+}

@@ -1,0 +1,218 @@
+//! What an upload has stored so far, under short leases of its own.
+//!
+//! An upload that is killed thus costs the ring nothing after an hour. One that goes on renews those
+//! leases at doubling intervals, since a full host would otherwise make room for its end by dropping
+//! its start. It takes the full lease as it commits.
+
+use std::{
+    convert::Infallible,
+    io::{self, Read, Seek, SeekFrom, Write},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use chordfs_blockstore::{Block, BlockClient, Count, Item, Lease, Stored, Want, offload};
+use parking_lot::Mutex;
+use tempfile::SpooledTempFile;
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    Error, Files, Published,
+    error::{BestEffort, Doing},
+    format::manifest::encode,
+    leased::{self, Leased},
+};
+
+/// A lease runs for this many times as long as the upload has taken so far, within the bounds below.
+const LEASE_FACTOR: u32 = 3;
+const LONGEST_LEASE: Duration = Duration::from_secs(55 * 60);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+/// A longer list of items goes to a file that has no name, and so cannot be left behind.
+const MAX_SPOOLED_IN_MEMORY: usize = 4 << 20;
+/// Further hosts may fail while copies are being made anew.
+const MAX_TOP_UPS: usize = 3;
+
+/// A publish in its steps: [`store`](Self::store), [`commit`](Self::commit) and [`end`](Self::end).
+/// [`Files::publish`] takes all three.
+#[derive(Debug)]
+pub struct Draft {
+    /// Its leases are the upload's own.
+    pub(crate) files: Files,
+    asked: Lease,
+    started: Instant,
+    /// Lists of [`Leased`], each after its length.
+    spool: Arc<Mutex<SpooledTempFile>>,
+}
+
+/// Reads a draft's items back, a page at a time.
+pub(crate) struct Pages<'a> {
+    draft: &'a Draft,
+    offset: u64,
+}
+
+impl Draft {
+    /// An upload that is to last for `lease`. What does not fit in memory goes to the folder `scratch`.
+    pub fn new(files: &Files, lease: Lease, scratch: &Path) -> Self {
+        Self {
+            files: Files::new(files.client.for_upload()),
+            asked: lease,
+            started: Instant::now(),
+            spool: Arc::new(Mutex::new(SpooledTempFile::new_in(MAX_SPOOLED_IN_MEMORY, scratch))),
+        }
+    }
+
+    /// Takes the full lease on all that it has stored, as the lessee of `files`, and counts the copies
+    /// again. Copies on hosts that have failed since they took them are made anew on other hosts.
+    ///
+    /// # Errors
+    /// [`Error::Outlasted`] if hosts have lost or dropped part of it meanwhile, and [`Error::Storage`]
+    /// if fewer copies are left than the client demands.
+    pub async fn commit(&self, files: &Files, published: &mut Published) -> Result<(), Error> {
+        // With full hosts, the upload has already made all the copies that there is room for.
+        let enough = match files.client.obstacles().full_hosts().next() {
+            Some(_) => published.copies,
+            None => files.client.replicas(),
+        };
+        let copies = self.while_renewing(self.renew(&files.client, self.asked, enough)).await?;
+        let has_full_hosts = files.client.obstacles().full_hosts().next().is_some();
+        let may_have_expired = self.lease() > self.asked;
+        if copies == 0 || (copies < published.copies && has_full_hosts && may_have_expired) {
+            return Err(Error::Outlasted);
+        }
+        published.copies = copies.min(files.client.replicas());
+        Ok(files.client.check_min_copies(published.copies)?)
+    }
+
+    /// Ends its own leases, so that whatever it has not committed can make way at once.
+    pub async fn end(self) {
+        self.files.client.end_upload().await;
+    }
+
+    /// The lease for what is stored now.
+    pub(crate) fn lease(&self) -> Lease {
+        self.asked.max((self.started.elapsed() * LEASE_FACTOR).into()).min(LONGEST_LEASE.into())
+    }
+
+    /// Stores `blocks`, and keeps them leased from then on. On a thin link one host may have them
+    /// long before the last does, so they are renewed meanwhile too.
+    pub(crate) async fn put(&self, blocks: Vec<Block>) -> Result<Stored, Error> {
+        let client = &self.files.client;
+        let (hashes, lease) = (Vec::from_iter(blocks.iter().map(Block::hash)), self.lease());
+        let renewing = async {
+            loop {
+                sleep((lease.duration() / LEASE_FACTOR).max(SHORTEST_PAUSE)).await;
+                client
+                    .renew(&hashes, self.lease())
+                    .await
+                    .or_log("renew a batch that is being sent");
+            }
+        };
+        let stored = tokio::select! {
+            biased;
+            stored = client.put(blocks.into_iter().map(Item::Block).collect(), lease) => stored?,
+            never = renewing => never,
+        };
+        if self.lease().duration() > 2 * lease.duration() {
+            client.renew(&hashes, self.lease()).await?;
+        }
+        self.note(hashes.into_iter().map(Leased::from).collect()).await?;
+        Ok(stored)
+    }
+
+    /// Like [`BlockClient::confirm_stored`], and keeps `blocks` leased from then on.
+    pub(crate) async fn confirm_stored(&self, blocks: &[Want]) -> Result<Option<u8>, Error> {
+        let copies = self.files.client.confirm_stored(blocks, self.lease()).await?;
+        if copies.is_some() {
+            self.note(blocks.iter().map(|want| want.hash.into()).collect()).await?;
+        }
+        Ok(copies)
+    }
+
+    pub(crate) async fn note(&self, items: Vec<Leased>) -> Result<(), Error> {
+        if items.is_empty() {
+            return Ok(());
+        }
+        let spool = self.spool.clone();
+        let append = move || {
+            let (bytes, mut spool) = (encode(&items), spool.lock());
+            spool.seek(SeekFrom::End(0))?;
+            spool.write_all(&[&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat())
+        };
+        offload(append).await.doing("write", || "the list of what is stored")
+    }
+
+    pub(crate) fn pages(&self) -> Pages<'_> {
+        Pages { draft: self, offset: 0 }
+    }
+
+    /// Runs `work`, and keeps what has been stored leased meanwhile.
+    pub(crate) async fn while_renewing<T>(&self, work: impl Future<Output = T>) -> T {
+        tokio::select! {
+            biased;
+            done = work => done,
+            never = self.keep_renewed() => match never {},
+        }
+    }
+
+    async fn keep_renewed(&self) -> Infallible {
+        loop {
+            // From the start, so that it is due at the same time in whichever step it is asked.
+            let mut due = Duration::ZERO;
+            while due <= self.started.elapsed() {
+                let pause = (self.asked.duration() / LEASE_FACTOR).max(due);
+                due += pause.clamp(SHORTEST_PAUSE, LONGEST_LEASE / LEASE_FACTOR);
+            }
+            sleep(due.saturating_sub(self.started.elapsed())).await;
+            // What a failure here costs shows in the count at the end.
+            self.renew(&self.files.client, self.lease(), 0)
+                .await
+                .or_log("renew what is stored so far");
+        }
+    }
+
+    /// Also tops up what has fewer than `enough` copies. Returns the fewest copies of any block.
+    async fn renew(&self, client: &BlockClient, lease: Lease, enough: u8) -> Result<u8, Error> {
+        let (mut pages, mut fewest) = (self.pages(), u8::MAX);
+        while let Some(page) = pages.next(leased::ITEMS_PER_PASS).await? {
+            let mut counts = leased::renew(client, &page, lease).await?;
+            for _ in 0..MAX_TOP_UPS {
+                let is_short =
+                    |count: &Count| count.could_have_more && (1..enough).contains(&count.copies);
+                let short = page.iter().zip(&counts).filter(|(_, count)| is_short(count));
+                let short: Vec<_> = short.map(|(item, _)| item).collect();
+                if short.is_empty() {
+                    break;
+                }
+                leased::top_up(client, short, lease).await?;
+                counts = leased::renew(client, &page, lease).await?;
+            }
+            let of_blocks = page.iter().zip(counts).filter(|(item, _)| item.record.is_none());
+            fewest = of_blocks.map(|(_, count)| count.copies).fold(fewest, u8::min);
+        }
+        Ok(fewest)
+    }
+}
+
+impl Pages<'_> {
+    /// About `len` items, or `None` at the end.
+    pub async fn next(&mut self, len: usize) -> Result<Option<Vec<Leased>>, Error> {
+        let (spool, offset) = (self.draft.spool.clone(), self.offset);
+        let read = move || {
+            let (mut spool, mut page) = (spool.lock(), Vec::new());
+            let end = spool.seek(SeekFrom::End(0))?;
+            spool.seek(SeekFrom::Start(offset))?;
+            while page.len() < len && spool.stream_position()? < end {
+                let mut prefix = [0; 4];
+                spool.read_exact(&mut prefix)?;
+                let mut bytes = Vec::new();
+                (&mut *spool).take(u32::from_be_bytes(prefix).into()).read_to_end(&mut bytes)?;
+                page.extend(postcard::from_bytes::<Vec<Leased>>(&bytes).map_err(io::Error::other)?);
+            }
+            io::Result::Ok((page, spool.stream_position()?))
+        };
+        let page;
+        (page, self.offset) = offload(read).await.doing("read", || "the list of what is stored")?;
+        Ok(Some(page).filter(|page| !page.is_empty()))
+    }
+}

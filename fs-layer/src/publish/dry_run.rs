@@ -1,0 +1,57 @@
+//! Finding out how much a publish would add to the ring, without storing anything.
+
+use std::collections::HashSet;
+
+use futures::StreamExt;
+
+use super::batcher::{Payload, start_packing};
+use crate::{
+    Error, Files, Input, Progress, PublishOptions,
+    pack::{Extras, Summing},
+};
+
+/// Bounds the memory. Beyond it no more is counted.
+const MAX_BLOCKS: usize = 1 << 20;
+
+impl Files {
+    /// At least how many bytes of `source` are on no host. It stops reading once that is over `enough`.
+    #[doc(hidden)]
+    pub async fn count_new_bytes(
+        &self,
+        source: Input,
+        options: &PublishOptions,
+        enough: u64,
+    ) -> Result<u64, Error> {
+        let mut pack = options.pack.clone();
+        (pack.progress, pack.on_skip, pack.on_unfollowed) = (Progress::default(), None, None);
+        let stat_cache = options.stat_cache.clone();
+        let extras = Extras {
+            summing: Summing::None,
+            stat_cache,
+            rereads: options.has_parity,
+            has_parity: options.has_parity,
+            is_dry_run: true,
+        };
+        // An input that cannot be read fails the publish itself.
+        let (mut uploads, _outcome) = start_packing(source, pack, extras).await?;
+        let (mut counted, mut new_bytes) = (HashSet::new(), 0);
+        while new_bytes <= enough
+            && counted.len() < MAX_BLOCKS
+            && let Some(upload) = uploads.next().await
+        {
+            let blocks = upload.payloads.into_iter().filter_map(|payload| match payload {
+                Payload::Block(block) => Some((block.hash(), block.data().len() as u64)),
+                Payload::Unchanged(_) | Payload::Checksum(..) | Payload::Parity(..) => None,
+            });
+            let (hashes, lens): (Vec<_>, Vec<_>) = blocks.unzip();
+            for ((hash, len), copies) in
+                hashes.iter().zip(lens).zip(self.client.count(&hashes).await?)
+            {
+                if copies == 0 && counted.insert(hash.as_bytes().first_chunk::<8>().copied()) {
+                    new_bytes += len;
+                }
+            }
+        }
+        Ok(new_bytes)
+    }
+}

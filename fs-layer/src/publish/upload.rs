@@ -1,0 +1,215 @@
+//! Publishing: one thread reads, chunks and hashes while batches are on their way.
+
+use std::{fmt, path::PathBuf, sync::Arc};
+
+use chordfs_blockstore::{Identity, Lease, Record, offload};
+use futures::{StreamExt, TryStreamExt};
+
+use super::batcher::{Payload, Upload, start_packing, stopped};
+use crate::{
+    Draft, Error, Files, Input, PackOptions, Packed, Root, Totals,
+    leased::Leased,
+    pack::{Extras, Summing},
+};
+
+/// With the size of a batch, this is the memory that publishing takes.
+const BATCHES_AT_ONCE: usize = 12;
+
+/// Is given each record once it is stored, so that it can be renewed later.
+pub type RecordSink = Arc<dyn Fn(&Record) + Send + Sync>;
+
+/// How to publish.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct PublishOptions {
+    /// What decides the id.
+    pub pack: PackOptions,
+    /// How long the hosts keep it unless it is renewed.
+    pub lease: Lease,
+    /// Who signs checksums. Without one, or with encryption, none are recorded.
+    pub author: Option<Identity>,
+    /// Whether the files in a folder get checksums too.
+    pub is_summing_every_file: bool,
+    /// Is given the checksum records.
+    pub on_record: Option<RecordSink>,
+    /// A file in which to remember what the input's files came to, so that the next publish need not
+    /// read those that have not changed. It holds keys if the content is encrypted.
+    pub stat_cache: Option<PathBuf>,
+    /// Whether every file is read all the same.
+    pub rereads: bool,
+    /// Whether to add parity, from which lost blocks can be rebuilt. It takes reading every file.
+    pub has_parity: bool,
+}
+
+impl fmt::Debug for PublishOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PublishOptions")
+            .field("pack", &self.pack)
+            .field("lease", &self.lease)
+            .field("is_summing_every_file", &self.is_summing_every_file)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Default for PublishOptions {
+    fn default() -> Self {
+        Self {
+            pack: PackOptions::default(),
+            lease: Lease::YEAR,
+            author: None,
+            is_summing_every_file: false,
+            on_record: None,
+            stat_cache: None,
+            rereads: false,
+            has_parity: false,
+        }
+    }
+}
+
+/// What came of publishing.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Published {
+    /// Its id, and its key if it is encrypted.
+    pub root: Root,
+    /// How much it holds.
+    pub totals: Totals,
+    /// Whether it is one executable file.
+    pub is_executable: bool,
+    /// The bytes of the blocks that the ring did not have, each counted once.
+    pub new_bytes: u64,
+    /// The fewest hosts that have any one of its blocks on disk.
+    pub copies: u8,
+}
+
+/// What the batches of a publish have come to so far.
+struct Tally {
+    copies: u8,
+    new_bytes: u64,
+}
+
+impl Files {
+    /// Stores `source` in the ring, and returns once its copies are on disk.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the source cannot be read, and [`Error::Storage`] if hosts are full or fail.
+    pub async fn publish(
+        &self,
+        source: impl Into<Input>,
+        options: PublishOptions,
+    ) -> Result<Published, Error> {
+        let draft = Draft::new(self, options.lease, &std::env::temp_dir());
+        let publish = async {
+            let mut published = draft.store(source.into(), &options).await?;
+            draft.commit(self, &mut published).await.map(|()| published)
+        };
+        let published = publish.await;
+        draft.end().await;
+        published
+    }
+}
+
+impl Draft {
+    /// Stores `source`, and returns once its copies are on disk.
+    ///
+    /// # Errors
+    /// Those of [`Files::publish`].
+    pub async fn store(&self, source: Input, options: &PublishOptions) -> Result<Published, Error> {
+        self.while_renewing(self.pack_and_upload(source, options)).await
+    }
+
+    async fn pack_and_upload(
+        &self,
+        source: Input,
+        options: &PublishOptions,
+    ) -> Result<Published, Error> {
+        let summing = match options.author.is_some() && options.pack.secret.is_none() {
+            false => Summing::None,
+            true if options.is_summing_every_file => Summing::EveryFile,
+            true => Summing::SingleFile,
+        };
+        let extras = Extras {
+            summing,
+            stat_cache: options.stat_cache.clone(),
+            rereads: options.rereads || options.has_parity,
+            has_parity: options.has_parity,
+            is_dry_run: false,
+        };
+        let mut tally = Tally { copies: u8::MAX, new_bytes: 0 };
+        let again = source.again();
+        let packed = match (self.one_pass(source, options, extras.clone(), &mut tally).await, again)
+        {
+            (Err(Error::Incomplete(_)), Some(source)) => {
+                tracing::info!(
+                    "the ring lacks copies of files that have not changed; reading them all"
+                );
+                options.pack.progress.set_done(0);
+                self.one_pass(source, options, Extras { rereads: true, ..extras }, &mut tally)
+                    .await?
+            }
+            (packed, _) => packed?,
+        };
+        let Packed { root, totals, is_executable } = packed;
+        Ok(Published {
+            root,
+            totals,
+            is_executable,
+            new_bytes: tally.new_bytes,
+            copies: tally.copies,
+        })
+    }
+
+    async fn one_pass(
+        &self,
+        source: Input,
+        options: &PublishOptions,
+        extras: Extras,
+        tally: &mut Tally,
+    ) -> Result<Packed, Error> {
+        let mut count = |more: Tally| {
+            tally.copies = tally.copies.min(more.copies);
+            tally.new_bytes += more.new_bytes;
+        };
+        let (uploads, packed) = start_packing(source, options.pack.clone(), extras).await?;
+        let sent =
+            uploads.map(|upload| self.send(upload, options)).buffer_unordered(BATCHES_AT_ONCE);
+        sent.map_ok(&mut count).try_collect::<()>().await?;
+        let (root_block, packed) = packed.await.unwrap_or_else(|_| Err(stopped()))?;
+        // Last, so that whoever finds the root finds everything.
+        count(
+            self.send(
+                Upload { payloads: vec![Payload::Block(root_block)], file_bytes: 0 },
+                options,
+            )
+            .await?,
+        );
+        Ok(packed)
+    }
+
+    async fn send(&self, upload: Upload, options: &PublishOptions) -> Result<Tally, Error> {
+        let (mut blocks, mut unchanged, mut checksums) = (Vec::new(), Vec::new(), Vec::new());
+        for payload in upload.payloads {
+            match payload {
+                Payload::Block(block) => blocks.push(block),
+                Payload::Unchanged(content) => unchanged.push(content),
+                Payload::Checksum(checksum, content) => checksums.push((checksum, content)),
+                Payload::Parity(id, value) => {
+                    let records =
+                        self.files.record_parity(options.author.as_ref(), id, value, self.lease());
+                    self.note(records.await?.iter().map(Leased::from).collect()).await?;
+                }
+            }
+        }
+        let confirmed_copies = self.confirm(unchanged).await?;
+        let stored = self.put(blocks).await?;
+        if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
+            let records = self.files.record_checksums(author, checksums, self.lease()).await?;
+            self.note(records.iter().map(Leased::from).collect()).await?;
+            if let Some(sink) = options.on_record.clone() {
+                offload(move || records.iter().for_each(|record| sink(record))).await;
+            }
+        }
+        options.pack.progress.advance_by_moving(upload.file_bytes, stored.new_bytes);
+        Ok(Tally { copies: stored.copies.min(confirmed_copies), new_bytes: stored.new_bytes })
+    }
+}

@@ -1,0 +1,163 @@
+//! Opening what was published, and reading any range of a file.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use chordfs_blockstore::{Batch, Block, Want, offload};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use crate::{
+    Error, File, Files, Root, TreeNode,
+    format::{
+        manifest::{MAX_ROOT_LEN, decode_index, decode_root},
+        tree_node::{Part, PartKind, Ref},
+    },
+};
+
+/// A chunk at its place in a file.
+#[derive(Clone, Copy)]
+pub(crate) struct Piece {
+    pub offset: u64,
+    pub size: u64,
+    /// `None` for zeros.
+    pub chunk: Option<Ref>,
+}
+
+impl Files {
+    /// Fetches the root of something published.
+    pub async fn open(&self, root: Root) -> Result<TreeNode, Error> {
+        decode_root(&self.root_block(root).await?, root.key)
+    }
+
+    pub(crate) async fn root_block(&self, Root { id, .. }: Root) -> Result<Block, Error> {
+        *self.within.lock() = Some(id);
+        match self
+            .fetch_each(&[Want { hash: id, max_len: MAX_ROOT_LEN as usize }])
+            .await
+            .map(|mut all| all.pop().flatten())
+        {
+            Ok(Some(block)) => Ok(block),
+            // A block that is too long is no root.
+            Ok(None) | Err(Error::Malformed(_)) => {
+                Err(Error::NotFound(format!("file or folder with the id {id}")))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The verified bytes of `file` in `range`, in order. A range that passes the end stops
+    /// there. `read_ahead` batches, of about 2 MiB each, are fetched at a time.
+    pub fn read(
+        &self,
+        file: &File,
+        range: Range<u64>,
+        read_ahead: usize,
+    ) -> impl Stream<Item = Result<Bytes, Error>> + Send + use<> {
+        let (files, unread) = (self.clone(), vec![(0, file.content)]);
+        let batches = stream::try_unfold((unread, range.clone()), move |(mut unread, range)| {
+            let files = files.clone();
+            async move {
+                let batch = files.next_pieces(&mut unread, &range).await?;
+                Ok::<_, Error>(
+                    batch.map(|batch| (files.read_pieces(batch, range.clone()), (unread, range))),
+                )
+            }
+        });
+        batches
+            .try_buffered(read_ahead.max(1))
+            .map_ok(|chunks| stream::iter(chunks).map(Ok))
+            .try_flatten()
+    }
+
+    /// The next batch of pieces that overlap `range`. `unread` has the next part last.
+    pub(crate) async fn next_pieces(
+        &self,
+        unread: &mut Vec<(u64, Part)>,
+        range: &Range<u64>,
+    ) -> Result<Option<Vec<Piece>>, Error> {
+        let mut batch = Batch::default();
+        while let Some((offset, part)) = unread.pop() {
+            if offset.max(range.start) >= (offset + part.size).min(range.end) {
+                continue;
+            }
+            match Piece::of(offset, &part) {
+                Ok(piece) => {
+                    if let Some(full) = batch.push(piece, piece.size as usize) {
+                        return Ok(Some(full));
+                    }
+                }
+                Err(index) => {
+                    let parts = decode_index(&self.block(&index).await?, &part, index.key)?;
+                    unread.extend(laid_out(offset, parts).into_iter().rev());
+                }
+            }
+        }
+        Ok(batch.take())
+    }
+
+    pub(crate) async fn read_pieces(
+        self,
+        pieces: Vec<Piece>,
+        range: Range<u64>,
+    ) -> Result<Vec<Bytes>, Error> {
+        let blocks = self.blocks_of(&pieces).await?;
+        offload(move || {
+            let within = |piece: &Piece, at: u64| {
+                (at.clamp(piece.offset, piece.offset + piece.size) - piece.offset) as usize
+            };
+            let trim = |(piece, block): (Piece, _)| {
+                Ok(piece.open(block)?.slice(within(&piece, range.start)..within(&piece, range.end)))
+            };
+            pieces.into_iter().zip(blocks).map(trim).collect()
+        })
+        .await
+    }
+
+    /// The block of each piece that has one, unless it is lost.
+    pub(crate) async fn blocks_of(&self, pieces: &[Piece]) -> Result<Vec<Option<Block>>, Error> {
+        let wants: Vec<_> = pieces.iter().filter_map(|piece| Some(piece.chunk?.want())).collect();
+        let mut blocks = self.blocks(&wants).await?.into_iter();
+        Ok(pieces.iter().map(|piece| piece.chunk.and_then(|_| blocks.next()?)).collect())
+    }
+
+    pub(crate) async fn block(&self, named: &Ref) -> Result<Block, Error> {
+        self.blocks_to_keep(&[named.want()])
+            .await?
+            .pop()
+            .flatten()
+            .ok_or(Error::Incomplete(named.hash))
+    }
+}
+
+impl Piece {
+    /// The piece that `part` is, or else the index that it is.
+    pub fn of(offset: u64, part: &Part) -> Result<Self, Ref> {
+        match part.kind {
+            PartKind::Zeros => Ok(Self { offset, size: part.size, chunk: None }),
+            PartKind::Chunk(chunk) => Ok(Self { offset, size: part.size, chunk: Some(chunk) }),
+            PartKind::Index(_, index) => Err(index),
+        }
+    }
+
+    /// Whether `bytes`, which are of its size, are this piece.
+    pub fn is(&self, bytes: &[u8]) -> bool {
+        self.chunk
+            .map_or_else(|| bytes.iter().all(|byte| *byte == 0), |chunk| chunk.is_chunk(bytes))
+    }
+
+    pub fn open(&self, block: Option<Block>) -> Result<Bytes, Error> {
+        match self.chunk {
+            Some(chunk) => chunk.open_chunk(&block.ok_or(Error::Incomplete(chunk.hash))?),
+            None => Ok(vec![0; self.size as usize].into()),
+        }
+    }
+}
+
+/// Each of `parts` with its offset, given that of the first.
+pub(crate) fn laid_out(mut offset: u64, parts: Vec<Part>) -> Vec<(u64, Part)> {
+    let place = |part: Part| {
+        offset += part.size;
+        (offset - part.size, part)
+    };
+    parts.into_iter().map(place).collect()
+}

@@ -1,0 +1,321 @@
+//! Going through every block of a tree, to count its copies, renew it or mirror it.
+//! None of that needs the key to an encrypted tree.
+
+use std::time::Duration;
+
+use chordfs_blockstore::{Batch, Item, ItemId, Lease, Pins, Want};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::walk::{Waiting, Walk};
+use crate::{
+    Error, Files, ParityHealth, Progress, Root, TreeNode,
+    format::{
+        manifest::{Edge, decode_root},
+        tree_node::Ref,
+    },
+    leased::{ITEMS_PER_PASS, ShortestLease},
+    parity::Prognosis,
+};
+
+const MAX_NAMED: usize = 1000;
+const BATCHES_AT_ONCE: usize = 8;
+
+/// Which blocks to go through.
+#[derive(Clone, Debug)]
+pub enum Scope {
+    /// All of something published.
+    Whole(Root),
+    /// Those of one thing inside it.
+    Part(TreeNode),
+}
+
+/// Something published, or one part of it together with the manifests that lead there.
+#[derive(Clone, Debug)]
+pub struct Selection {
+    pub(crate) root: Root,
+    pub(crate) path: Vec<Vec<u8>>,
+}
+
+impl Selection {
+    /// What is at `path` inside `root`. Unless the path is empty, encrypted content needs its key.
+    pub fn part(root: Root, path: Vec<Vec<u8>>) -> Self {
+        Self { root, path }
+    }
+}
+
+impl From<Root> for Selection {
+    fn from(root: Root) -> Self {
+        Self::part(root, Vec::new())
+    }
+}
+
+/// How well the ring keeps a tree.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Health {
+    /// The blocks that it refers to. Those beneath a missing manifest cannot be counted.
+    pub blocks: u64,
+    /// Of those, the ones on no live host.
+    pub missing: u64,
+    /// Of the missing ones, those that parity can rebuild.
+    pub recoverable: u64,
+    /// The blocks that a [repair](Files::repair) has put back, which no longer count as missing.
+    pub rebuilt: u64,
+    /// That of its parity, if it has any.
+    pub parity: Option<ParityHealth>,
+    /// The fewest copies of any block, up to the number wanted.
+    pub min_copies: u8,
+    /// How many copies the ring should keep.
+    pub wanted_copies: u8,
+    /// Up to a thousand paths that have too few copies, each with its fewest. An empty
+    /// path is the top, or anything in an encrypted tree whose key is not known.
+    pub at_risk: std::collections::BTreeMap<Vec<u8>, u8>,
+    /// How long the block with the shortest lease is still leased. `None` if the hosts of some
+    /// block do not tell, as those of formats 1 and 2 do not.
+    pub lease_left: Option<Duration>,
+}
+
+/// What a census does besides counting.
+enum Task {
+    Count(Option<Prognosis>),
+    Renew(Lease),
+    Repair(Lease),
+}
+
+impl Files {
+    /// Counts the copies of every block in `scope`.
+    pub async fn check(&self, scope: Scope) -> Result<Health, Error> {
+        self.assess(scope, None).await
+    }
+
+    /// Like [`check`](Self::check), but it first puts back for `lease` whatever is lost and can be
+    /// rebuilt, of the parity too.
+    pub async fn repair(&self, scope: Scope, lease: Lease) -> Result<Health, Error> {
+        self.assess(scope, Some(lease)).await
+    }
+
+    async fn assess(&self, scope: Scope, lease: Option<Lease>) -> Result<Health, Error> {
+        let is_whole = matches!(scope, Scope::Whole(_));
+        let (files, walk) = match scope {
+            Scope::Whole(root) => self.start_walk(root.into()).await?,
+            Scope::Part(node) => (self.clone(), Walk::over(Edge::of(&node))),
+        };
+        let id = *files.within.lock();
+        let tend = async |lease| match id {
+            Some(id) => files.tend_parity(id, lease).await,
+            None => Ok(None),
+        };
+        let (mut parity, prognosis) = tend(None).await?.unzip();
+        let mut health =
+            files.census(walk, lease.map_or(Task::Count(prognosis), Task::Repair)).await?;
+        // Parity is made from the blocks, so those come first. A false claim may lack nothing.
+        if lease.is_some() && parity.is_some() && is_whole {
+            parity = tend(lease).await?.map(|(health, _)| health);
+        }
+        health.parity = parity;
+        Ok(health)
+    }
+
+    /// Makes every block of `what` last for at least `lease`, and counts their copies.
+    pub async fn renew(&self, what: impl Into<Selection>, lease: Lease) -> Result<Health, Error> {
+        let (files, walk) = self.start_walk(what.into()).await?;
+        files.census(walk, Task::Renew(lease)).await
+    }
+
+    /// Has this host keep every block of `what`, and renews them in the ring. Returns the
+    /// bytes that it had to fetch.
+    pub async fn mirror(
+        &self,
+        what: impl Into<Selection>,
+        pins: &Pins,
+        lease: Lease,
+        progress: &Progress,
+    ) -> Result<u64, Error> {
+        let ((files, mut walk), mut fetched) = (self.start_walk(what.into()).await?, 0);
+        let files = &files;
+        while let Some(step) = walk.next_step() {
+            // What is here already is kept in one go, so that an update costs little for what has not changed.
+            let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
+            let (here, lacking): (Vec<_>, Vec<_>) = step
+                .iter()
+                .map(Waiting::want)
+                .zip(pins.renew_present(&hashes, lease).await?)
+                .partition(|(_, is_here)| *is_here);
+            progress.advance(here.iter().map(|(want, _)| want.max_len as u64).sum());
+            let batches =
+                Batch::split(lacking.into_iter().map(|(want, _)| want), |want| want.max_len);
+            let keep = |wants: Vec<Want>| async move {
+                let fetched = match pins.keep_blocks(&wants, lease).await.map_err(Error::from) {
+                    Err(Error::Incomplete(_)) => {
+                        let blocks = files.fetch(&wants).await?;
+                        let bytes = blocks.iter().map(|block| block.data().len() as u64).sum();
+                        pins.keep(blocks.into_iter().map(Item::from).collect(), lease).await?;
+                        bytes
+                    }
+                    fetched => fetched?,
+                };
+                progress.advance(wants.iter().map(|want| want.max_len as u64).sum());
+                Ok::<_, Error>(fetched)
+            };
+            let kept: Vec<_> = stream::iter(batches)
+                .map(keep)
+                .buffer_unordered(BATCHES_AT_ONCE)
+                .try_collect()
+                .await?;
+            fetched += kept.iter().sum::<u64>();
+            walk.open(files, step).await?;
+        }
+        Ok(fetched)
+    }
+
+    /// Has this host keep as much of `what` as it has, for a mirror that cannot be made whole now.
+    #[doc(hidden)]
+    pub async fn keep_present(&self, what: Selection, pins: &Pins) -> Result<(), Error> {
+        if pins.keep_present(&[what.root.id]).await? != [true] {
+            return Ok(());
+        }
+        let (files, mut walk) = match self.start_walk(what).await {
+            // The way to a part is lost, and with it the part.
+            Err(Error::Incomplete(_)) => return Ok(()),
+            walk => walk?,
+        };
+        while let Some(step) = walk.next_step() {
+            let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
+            let present = step.into_iter().zip(pins.keep_present(&hashes).await?);
+            walk.open(
+                &files,
+                present.filter_map(|(waiting, is_here)| is_here.then_some(waiting)).collect(),
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// Gives `visit` the blocks of `what`, some at a time, as far as its manifests can be had. Returns
+    /// whether that was all of them.
+    pub(crate) async fn list_blocks<F: Future<Output = Result<(), Error>>>(
+        &self,
+        what: Selection,
+        mut visit: impl FnMut(Vec<Want>) -> F,
+    ) -> Result<bool, Error> {
+        let (files, mut walk) = match self.start_walk(what).await {
+            Err(Error::NotFound(_) | Error::Incomplete(_)) => return Ok(false),
+            walk => walk?,
+        };
+        // Nobody is told paths here, so no subtree need be gone through twice.
+        walk.skip_repeats();
+        let mut is_whole = true;
+        while let Some(mut step) = walk.next_step() {
+            visit(step.iter().map(Waiting::want).collect()).await?;
+            step.retain(|next| next.edge.is_manifest);
+            loop {
+                match walk.open(&files, step.clone()).await {
+                    Err(Error::Incomplete(lost))
+                        if step.iter().any(|next| next.edge.to.hash == lost) =>
+                    {
+                        step.retain(|next| next.edge.to.hash != lost);
+                        is_whole = false;
+                    }
+                    opened => break opened?,
+                }
+            }
+        }
+        Ok(is_whole)
+    }
+
+    async fn census(&self, mut walk: Walk, mut task: Task) -> Result<Health, Error> {
+        let wanted_copies = self.client.replicas();
+        let mut health = Health { min_copies: wanted_copies, wanted_copies, ..Health::default() };
+        let mut shortest = ShortestLease::OF_NONE;
+        let mut chunks = Vec::new();
+        while let Some(step) = next_to_count(&mut walk, &mut chunks) {
+            let items: Vec<ItemId> =
+                step.iter().map(|waiting| waiting.edge.to.hash.into()).collect();
+            let renewal = if let Task::Renew(lease) = task { lease } else { Lease::default() };
+            let counts = self.client.census(&items, renewal).await?;
+            counts.iter().for_each(|count| shortest.add(count));
+            let mut copies: Vec<_> = counts.iter().map(|count| count.copies).collect();
+            if let Task::Repair(lease) = task {
+                health.rebuilt += self.put_back(&step, &mut copies, lease).await?;
+            }
+            let mut readable = Vec::new();
+            for (waiting, copies) in step.into_iter().zip(copies) {
+                health.add(&waiting, copies);
+                let mut is_readable = copies > 0;
+                if let (0, Task::Count(Some(prognosis))) = (copies, &mut task) {
+                    is_readable = match waiting.edge.is_manifest {
+                        true => self.fetch_each(&[waiting.want()]).await? != [None],
+                        false => prognosis.can_rebuild(self, waiting.edge.to.hash).await?,
+                    };
+                    health.recoverable += u64::from(is_readable);
+                }
+                readable.extend((is_readable && waiting.edge.is_manifest).then_some(waiting));
+            }
+            walk.open(self, readable).await?;
+        }
+        Ok(Health { lease_left: shortest.get(), ..health })
+    }
+
+    /// Stores those of `step` that have no `copies` and can be rebuilt. Returns how many that was.
+    async fn put_back(
+        &self,
+        step: &[Waiting],
+        copies: &mut [u8],
+        lease: Lease,
+    ) -> Result<u64, Error> {
+        let (lost, mut count) = ((0..step.len()).filter(|at| copies[*at] == 0), 0);
+        for batch in Batch::split(lost, |at| step[*at].want().max_len) {
+            let wants: Vec<_> = batch.iter().map(|at| step[*at].want()).collect();
+            let found = batch.into_iter().zip(self.fetch_each(&wants).await?);
+            let (places, items): (Vec<_>, _) =
+                found.filter_map(|(at, block)| Some((at, Item::from(block?)))).unzip();
+            let stored = self.client.with_min_copies(1).put(items, lease).await?;
+            count += places.len() as u64;
+            places.into_iter().for_each(|at| copies[at] = stored.copies);
+        }
+        Ok(count)
+    }
+
+    /// Also returns a handle that has opened the root.
+    async fn start_walk(&self, Selection { root, path }: Selection) -> Result<(Self, Walk), Error> {
+        let files = self.for_one_reader();
+        let block = files.root_block(root).await?;
+        let to_root = Ref::to(&block, root.key);
+        if path.is_empty() {
+            return Ok((files, Walk::over([Edge { to: to_root, is_manifest: true }])));
+        }
+        let reached = files.follow(decode_root(&block, root.key)?, &path).await?;
+        // Not opened, since most of what they list lies outside the part.
+        let way =
+            reached.pages.into_iter().chain([to_root]).map(|to| Edge { to, is_manifest: false });
+        Ok((files, Walk::over(way.chain(Edge::of(&reached.node)))))
+    }
+}
+
+/// The next manifests of `walk`. Its `chunks` are held back until there are enough for a sorted pass.
+fn next_to_count(walk: &mut Walk, chunks: &mut Vec<Waiting>) -> Option<Vec<Waiting>> {
+    while chunks.len() < ITEMS_PER_PASS
+        && let Some(mut step) = walk.next_step()
+    {
+        chunks.extend(step.extract_if(.., |next| !next.edge.is_manifest));
+        if !step.is_empty() {
+            return Some(step);
+        }
+    }
+    Some(std::mem::take(chunks)).filter(|chunks| !chunks.is_empty())
+}
+
+impl Health {
+    fn add(&mut self, block: &Waiting, copies: u8) {
+        self.blocks += 1;
+        self.missing += u64::from(copies == 0);
+        self.min_copies = self.min_copies.min(copies);
+        if copies < self.wanted_copies {
+            let path = block.path().to_vec();
+            if self.at_risk.len() < MAX_NAMED || self.at_risk.contains_key(&path) {
+                let fewest = self.at_risk.entry(path).or_insert(copies);
+                *fewest = copies.min(*fewest);
+            }
+        }
+    }
+}

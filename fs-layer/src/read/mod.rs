@@ -1,0 +1,7 @@
+//! Reading a published tree from the ring, through a [`Tree`](crate::Tree).
+
+pub(crate) mod file;
+pub(crate) mod folder;
+pub(crate) mod inventory;
+pub(crate) mod paced;
+pub(crate) mod walk;

@@ -1,0 +1,70 @@
+//! Files on macOS.
+
+use std::{
+    fs::File,
+    io,
+    os::{fd::BorrowedFd, macos::fs::MetadataExt, unix::fs::FileExt},
+    path::Path,
+};
+
+use memmap2::MmapMut;
+use rustix::fs::{Mode, OFlags, fstatfs, openat};
+
+/// The folder through which a process reaches its own open files.
+pub const DESCRIPTOR_FOLDER: &str = "/dev/fd";
+
+/// Has the first `len` bytes of `file` take room on the disk. What they hold is of no account.
+pub fn reserve(file: &File, len: u64) -> io::Result<()> {
+    // Not by rustix's `fallocate`, which here also sets the length, and may cut the file.
+    file.write_all_at(&vec![0; len as usize], 0)
+}
+
+/// It always fails, so that large files go through the page cache.
+pub fn write_direct(_file: &File, _offset: u64, _bytes: &[u8], _page_len: usize) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// There are none to ask for.
+pub fn ask_for_huge_pages(_map: &MmapMut) -> io::Result<()> {
+    Ok(())
+}
+
+/// Returns once all that was written to the file system of `file` is on its disk.
+pub fn sync_file_system(file: &File) -> io::Result<()> {
+    // The first hands everything to the drives, and the second has this one empty its cache.
+    rustix::fs::sync();
+    file.sync_all()
+}
+
+/// Opens `path` in `folder` with `flags`, and follows no symlink on the way.
+pub fn open_without_symlinks(
+    folder: BorrowedFd<'_>,
+    path: &[u8],
+    flags: OFlags,
+) -> io::Result<File> {
+    let flags = flags | OFlags::from_bits_retain(libc::O_NOFOLLOW_ANY.cast_unsigned());
+    Ok(openat(folder, path, flags, Mode::empty())?.into())
+}
+
+/// Only the device tells here.
+pub fn is_mount_root(_path: &Path) -> Option<bool> {
+    None
+}
+
+/// Whether `path` is immutable or append-only.
+pub fn is_immutable(path: &Path) -> bool {
+    const ANY: u32 = libc::UF_IMMUTABLE | libc::UF_APPEND | libc::SF_IMMUTABLE | libc::SF_APPEND;
+    path.symlink_metadata().is_ok_and(|status| status.st_flags() & ANY != 0)
+}
+
+/// Whether the disk of `folder` may hold more bytes than it has free. APFS frees room on demand.
+pub fn may_compress(folder: BorrowedFd<'_>) -> bool {
+    let kind = fstatfs(folder).map(|disk| disk.f_fstypename.map(|letter| letter as u8));
+    kind.is_ok_and(|kind| kind.starts_with(b"apfs\0") || kind.starts_with(b"zfs\0"))
+}
+
+/// Whether the disk of `file` has inodes that last and ctimes of its own.
+pub fn has_true_ctimes(file: &File) -> bool {
+    let kind = fstatfs(file).map(|disk| disk.f_fstypename.map(|letter| letter as u8));
+    kind.is_ok_and(|kind| kind.starts_with(b"apfs\0") || kind.starts_with(b"hfs\0"))
+}

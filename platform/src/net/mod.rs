@@ -1,0 +1,16 @@
+//! Network sockets, interfaces and routes.
+
+#[cfg_attr(target_os = "linux", path = "linux.rs")]
+#[cfg_attr(target_os = "macos", path = "macos.rs")]
+mod system;
+
+pub use self::system::*;
+
+/// Why an address of this machine should not be given out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AddressState {
+    /// It still works, but is about to be withdrawn.
+    Deprecated,
+    /// Another machine may have it too, so it takes no traffic.
+    Unconfirmed,
+}
