@@ -24,9 +24,11 @@ pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
 mod tests {
     use std::thread;
 
+    use chordfs_test_runtime::async_test;
+
     use super::*;
 
-    #[tokio::test]
+    #[async_test]
     async fn a_current_thread_runtime_is_blocked_only_by_a_simulation() {
         let runs_in_place =
             async || offload(|| thread::current().id()).await == thread::current().id();

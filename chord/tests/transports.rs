@@ -8,6 +8,7 @@ use chordfs_chord::{
     p2p::{Endpoint, Options},
     sim::Network,
 };
+use chordfs_test_runtime::{async_test, simulated_test};
 use futures::future::{BoxFuture, try_join_all};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -74,23 +75,23 @@ async fn real(listen: &str) -> Result<[Arc<dyn Transport>; 3]> {
     ])
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn simulated() -> Result<()> {
     let network = Network::new(1);
     suite([network.add_member(), network.add_member(), network.add_stranger()]).await
 }
 
-#[tokio::test]
+#[async_test]
 async fn tcp() -> Result<()> {
     suite(real("/ip4/127.0.0.1/tcp/0").await?).await
 }
 
-#[tokio::test]
+#[async_test]
 async fn quic() -> Result<()> {
     suite(real("/ip4/127.0.0.1/udp/0/quic-v1").await?).await
 }
 
-#[tokio::test]
+#[async_test]
 async fn a_quiet_connection_that_the_network_has_forgotten_is_replaced() -> Result<()> {
     const SHORT_TIMEOUT: Duration = Duration::from_secs(8);
     let [server, member, _] = real("127.0.0.1:0").await?;

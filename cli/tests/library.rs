@@ -6,6 +6,7 @@ use chordfs::{
     Client, Error, ErrorKind, GetOptions, Home, Link, Node, NodeOptions, Progress, PublishOptions,
     Role, Source, Target,
 };
+use chordfs_test_runtime::async_test;
 use tempfile::TempDir;
 use tokio::time::{sleep, timeout};
 
@@ -46,7 +47,7 @@ async fn publish(node: &Node, bytes: &[u8]) -> Outcome<Link> {
     Ok(node.client().publish(source, PublishOptions::default()).await?.link)
 }
 
-#[tokio::test]
+#[async_test]
 async fn a_stopped_node_starts_again_at_once_and_its_links_still_work() -> Outcome {
     let scratch = Scratch::new()?;
     let home = scratch.home("node")?;
@@ -64,7 +65,7 @@ async fn a_stopped_node_starts_again_at_once_and_its_links_still_work() -> Outco
     Ok(())
 }
 
-#[tokio::test]
+#[async_test]
 async fn a_cancelled_download_leaves_no_file_and_resumes() -> Outcome {
     let scratch = Scratch::new()?;
     let mut slow = options(3)?;
@@ -96,7 +97,7 @@ async fn a_cancelled_download_leaves_no_file_and_resumes() -> Outcome {
     Ok(())
 }
 
-#[tokio::test]
+#[async_test]
 async fn failures_can_be_told_apart_without_reading_messages() -> Outcome {
     let scratch = Scratch::new()?;
     let home = scratch.home("node")?;
@@ -125,7 +126,7 @@ async fn failures_can_be_told_apart_without_reading_messages() -> Outcome {
     Ok(())
 }
 
-#[tokio::test]
+#[async_test]
 async fn a_node_that_leaves_hands_over_and_stops_by_itself() -> Outcome {
     let scratch = Scratch::new()?;
     let first = Node::start(&scratch.home("first")?, options(5)?).await?;

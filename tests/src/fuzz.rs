@@ -1,15 +1,14 @@
-//! Feeding any bytes to whatever parses them. Each target must return, and not panic.
+//! Feeding any bytes to whatever parses them. Each target must return, and no task may panic.
+//!
+//! A call that reads the input may fail, so its result is ignored. Every other step only sets the
+//! scene and must succeed, or the target would pass without having reached its parser.
 
 use std::{
     fs,
     io::{self, Write},
     net::Shutdown,
     os::unix::net::UnixStream,
-    panic,
-    sync::{
-        Arc, LazyLock,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::{Arc, LazyLock},
     time::Duration,
 };
 
@@ -26,13 +25,11 @@ use chordfs_chord::{
     word,
 };
 use chordfs_fs_layer::{PublishOptions, Root, Scope, Source, Target, TreeNode};
+use chordfs_test_runtime::Runtime;
 use futures::{StreamExt, future::BoxFuture};
 use serde::{Serialize, Serializer, ser::SerializeTuple};
 use tempfile::TempDir;
-use tokio::{
-    net::UnixListener,
-    runtime::{Builder, Runtime},
-};
+use tokio::net::UnixListener;
 
 use crate::{
     lessee::Lessee,
@@ -62,8 +59,6 @@ pub const TARGETS: [FuzzTarget; 10] = [
 const END: u8 = 0xfe;
 const PREVIOUS: u8 = 0xfd;
 const PATIENCE: Duration = Duration::from_secs(60);
-
-static HAS_PANICKED: AtomicBool = AtomicBool::new(false);
 
 /// Encodes as exactly these bytes.
 struct Raw<'a>(&'a [u8]);
@@ -121,7 +116,7 @@ pub fn manifest(input: &[u8]) {
             files.client().put(vec![last.clone().into()], Lease::YEAR).await?;
         }
         let _ = files.check(Scope::Whole(Root::plain(last.hash()))).await;
-        let mut nodes = vec![files.open(Root::plain(last.hash())).await?];
+        let mut nodes = Vec::from_iter(files.open(Root::plain(last.hash())).await);
         for _ in 0..32 {
             match nodes.pop() {
                 Some(TreeNode::File(file)) => drop(
@@ -141,7 +136,7 @@ pub fn manifest(input: &[u8]) {
         }
         anyhow::Ok(())
     };
-    let _ = simulate(read);
+    run(read);
 }
 
 /// As the map of a stripe, as an index and as a record of the parity of a lost root. Each `PREVIOUS`
@@ -178,12 +173,12 @@ pub fn parity(input: &[u8]) {
         assert!(files.open(Root::plain(lost)).await.is_err());
         anyhow::Ok(())
     };
-    let _ = simulate(read);
+    run(read);
 }
 
 /// As each file of a ledger, behind a checksum that is right.
 pub fn ledger(input: &[u8]) {
-    let run = async {
+    let use_ledger = async {
         let ring = lone_host().await?;
         let home = Lessee::new(&ring, 1, 0).await?;
         let id = home.publish("a", "a".into(), Lease::YEAR).await?;
@@ -204,9 +199,10 @@ pub fn ledger(input: &[u8]) {
         }
         let _ = home.tend().await;
         let _ = home.publish("a", "b".into(), Lease::YEAR).await;
-        home.release("a", id).await
+        let _ = home.release("a", id).await;
+        Ok(())
     };
-    let _ = simulate(run);
+    run(use_ledger);
 }
 
 /// As a stat cache, as a `.gitignore` and as the lines of `--exclude-from`.
@@ -227,17 +223,16 @@ pub fn pack(input: &[u8]) {
         let old = fs::read(&cache).unwrap_or_default();
         fs::write(&cache, [&old[..old.len().min(16)], input].concat())?;
         (options.pack.honours_gitignore, options.stat_cache) = (true, Some(cache));
-        anyhow::Ok(lone_host().await?.files().publish(Source::Path(folder), options).await?)
+        let ring = lone_host().await?;
+        let _ = ring.files().publish(Source::Path(folder), options).await;
+        Ok(())
     };
-    let _ = simulate(publish);
+    run(publish);
 }
 
 /// As a message of circuit relay v2 and of DCUtR.
 pub fn relay(input: &[u8]) {
-    let _ = simulate(async {
-        parse_relay_messages(input).await;
-        anyhow::Ok(())
-    });
+    simulate(parse_relay_messages(input));
 }
 
 /// Gives the same reply to every request.
@@ -269,9 +264,10 @@ pub fn wire(input: &[u8]) {
             let _ = client.put(vec![block.clone().into()], Lease::YEAR).await;
             let _ = client.records(Topic::shared([0; 32])).await;
         }
-        anyhow::Ok(client.ring().survey().await?)
+        let _ = client.ring().survey().await;
+        Ok(())
     };
-    let _ = simulate(exchange);
+    run(exchange);
 }
 
 /// As a saved roster, and as what a member sends to the roster's service and hears from it.
@@ -297,9 +293,10 @@ pub fn roster(input: &[u8]) {
         callers.sync_with(&*caller, &host.local()).await?;
         let parrot: Arc<dyn Handler> = Arc::new(Parrot(message));
         host.serve(SERVICE, Arc::downgrade(&parrot));
-        anyhow::Ok(callers.sync_with(&*caller, &host.local()).await?)
+        let _ = callers.sync_with(&*caller, &host.local()).await;
+        Ok(())
     };
-    let _ = simulate(exchange);
+    run(exchange);
 }
 
 /// As all that a stranger sends on one stream to a real endpoint: a hello, and then frames.
@@ -314,19 +311,11 @@ pub fn frame(input: &[u8]) {
         .and_then(|()| stream.shutdown(Shutdown::Write));
     let ended = io::copy(&mut stream, &mut io::sink());
     assert!(!ended.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock), "the host hangs");
-    assert!(!HAS_PANICKED.load(Ordering::Relaxed), "the host panicked");
+    HOST.0.assert_no_panic();
 }
 
 fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::RingNode)> {
-    const THREAD: &str = "fuzzed host";
-    // The runtime would keep a task's panic to itself.
-    let usual = panic::take_hook();
-    panic::set_hook(Box::new(move |info| {
-        HAS_PANICKED.fetch_or(std::thread::current().name() == Some(THREAD), Ordering::Relaxed);
-        usual(info);
-    }));
-    let runtime =
-        Builder::new_multi_thread().worker_threads(1).thread_name(THREAD).enable_all().build()?;
+    let runtime = Runtime::multi_thread();
     let folder = tempfile::tempdir()?;
     let node = runtime.block_on(async {
         let ring = Membership::generate(Charter { replicas: 1, private: false })?;
@@ -336,6 +325,10 @@ fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::RingNode)> {
         anyhow::Ok(chordfs_chord::RingNode::found(endpoint, Config::default(), Memory::default()))
     })?;
     Ok((runtime, folder, node))
+}
+
+fn run(target: impl Future<Output = Result<()>>) {
+    simulate(target).expect("the steps that do not depend on the input succeed");
 }
 
 async fn lone_host() -> Result<Storage> {

@@ -347,7 +347,9 @@ impl Run {
             let _ = kill_process(pid, Signal::KILL);
             panic!("{:?} hangs", self.0);
         };
-        output.expect("its output")
+        let output = output.expect("its output");
+        assert_no_panic(&output.stderr);
+        output
     }
 
     /// Its stdout. It must succeed.
@@ -431,4 +433,24 @@ impl Drop for Running {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+impl Drop for Lab {
+    /// Checks the logs of all nodes that have run here.
+    fn drop(&mut self) {
+        let entries = fs::read_dir(self.folder.path()).into_iter().flatten().flatten();
+        let logs = entries
+            .map(|entry| entry.path())
+            .filter(|path| path.extension() == Some("log".as_ref()));
+        for log in logs.filter(|_| !std::thread::panicking()) {
+            assert_no_panic(&fs::read(log).unwrap_or_default());
+        }
+    }
+}
+
+/// A process goes on after a panic in one of its tasks, so only its stderr shows the panic.
+#[track_caller]
+fn assert_no_panic(stderr: &[u8]) {
+    let stderr = String::from_utf8_lossy(stderr);
+    assert!(!stderr.contains("panicked at"), "a process panicked:\n{stderr}");
 }

@@ -34,8 +34,8 @@ pub fn raise_file_limit() -> std::io::Result<()> {
     Ok(setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?)
 }
 
-/// Runs `simulation` on one thread and a virtual clock, so that it repeats exactly.
+/// Runs `simulation` on one thread and a virtual clock, so that it repeats exactly. It panics if
+/// any task of the simulation has panicked.
 pub fn simulate<T>(simulation: impl Future<Output = T>) -> T {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    runtime.enable_time().start_paused(true).build().expect("a runtime").block_on(simulation)
+    chordfs_test_runtime::Runtime::simulated().block_on(simulation)
 }

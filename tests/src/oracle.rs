@@ -89,11 +89,12 @@ impl Oracle {
 #[cfg(test)]
 mod tests {
     use chordfs_blockstore::Settings;
+    use chordfs_test_runtime::simulated_test;
 
     use super::*;
     use crate::{storage::unhurried, trials::numbered};
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn a_copy_on_a_sleeping_host_counts() -> anyhow::Result<()> {
         let ring = Storage::of(5, 1, unhurried(), Settings::default()).await?;
         let (mut oracle, hosts) = (Oracle::of(&ring, 3), ring.cluster.shuffled_peers());

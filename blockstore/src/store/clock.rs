@@ -58,16 +58,18 @@ impl Downtime {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::simulated_test;
+
     use super::*;
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn a_time_of_day_that_is_years_off_moves_it_an_hour_at_most() {
         let readings =
             [0, 990, 1060, u64::MAX].map(|wall_clock| Clock::resume((7, 1000), wall_clock).now());
         assert_eq!(readings, [7, 7, 67, 3607]);
     }
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn a_night_off_or_suspended_is_remembered_for_a_day_and_a_reboot_is_not() {
         const NIGHT: u64 = 8 * 3600;
         assert!(!Downtime::since(0, NIGHT).is_recent(NIGHT));

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, fs, path::Path, time::Duration};
 
 use chordfs_chord::Identity;
+use chordfs_test_runtime::simulated_test;
 
 use super::*;
 use crate::{Block, Item, Lease, Record, Topic, item::Key, span::Span, wire::Holding};
@@ -212,7 +213,7 @@ fn the_quota_holds_on_disk_and_a_full_store_compacts_under_readers() {
     assert!(store.take_damaged().is_empty());
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn only_expired_items_without_pins_are_dropped() {
     let store = Store::in_memory(MemoryDisk::default(), AMPLE).unwrap();
     let all = blocks(&mut fastrand::Rng::with_seed(5), 3, 100);
@@ -407,7 +408,7 @@ fn a_passing_read_error_costs_nothing() {
     assert_eq!(lacking(&store, &all[..10]), []);
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn an_acknowledged_renewal_survives_a_power_cut() {
     let (disk, all) = (MemoryDisk::default(), blocks(&mut fastrand::Rng::with_seed(11), 5, 100));
     let store = Store::in_memory(disk.clone(), AMPLE).unwrap();

@@ -1,5 +1,7 @@
 use std::time::{Duration, SystemTime};
 
+use chordfs_test_runtime::simulated_test;
+
 use super::*;
 use crate::{CallError, Charter, Transport, sim::Network};
 
@@ -177,7 +179,7 @@ fn an_admin_who_uses_up_the_decrees_can_still_be_expelled() {
     assert_eq!(admitted(&all), [true, false, true]);
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_dawdles_is_not_waited_for() {
     let (network, groups) = (Network::new(1), ring_of::<2>());
     let [admin, dawdler] = [0, 1].map(|at| {

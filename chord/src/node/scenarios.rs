@@ -6,6 +6,8 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use chordfs_test_runtime::simulated_test;
+
 use super::{Memory, RingNode, RingState};
 use crate::{
     Config, Position, PositionIndex, Ring, Transport,
@@ -115,7 +117,7 @@ impl Stage {
     }
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_joiner_outlives_the_only_host_it_knew() {
     let mut stage = Stage::new(&[5, 9, 22], &[7], 2).await;
     stage.join(7, 9).await;
@@ -132,7 +134,7 @@ async fn joiner_notifies_and_fails() -> Stage {
     stage
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_dead_joiner_is_not_adopted() {
     let stage = joiner_notifies_and_fails().await;
     stage.stabilize(&[6]).await;
@@ -141,7 +143,7 @@ async fn a_dead_joiner_is_not_adopted() {
     stage.must_heal().await;
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn the_checker_catches_the_stabilize_rule_of_2001() {
     let stage = joiner_notifies_and_fails().await;
     stage.stabilize_as_in_2001(6).await;
@@ -151,7 +153,7 @@ async fn the_checker_catches_the_stabilize_rule_of_2001() {
     );
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_ring_that_runs_out_of_order_is_put_right() {
     let mut stage = Stage::new(&[0, 18, 40], &[5, 21, 49], 2).await;
     for name in [5, 21, 49] {
@@ -166,7 +168,7 @@ async fn a_ring_that_runs_out_of_order_is_put_right() {
     stage.must_heal().await;
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn two_rings_of_one_find_each_other() {
     let mut stage = Stage::new(&[25, 60], &[19, 31], 2).await;
     for name in [31, 19] {
@@ -180,7 +182,7 @@ async fn two_rings_of_one_find_each_other() {
     stage.must_heal().await;
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn two_joiners_outlive_a_lone_founder() {
     for order in [[37, 62], [62, 37]] {
         let mut stage = Stage::new(&[48], &[37, 62], 2).await;
@@ -196,7 +198,7 @@ async fn two_joiners_outlive_a_lone_founder() {
     }
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn two_joins_into_one_gap_hand_over_every_key() {
     use crate::{Change, KeyRange};
 
@@ -213,14 +215,14 @@ async fn two_joins_into_one_gap_hand_over_every_key() {
     assert_eq!(stage.live[&30].table().vnodes()[0].range(), Some(range(&stage, 20, 30)));
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_list_below_its_capacity_keeps_its_last_entry() {
     let stage = Stage::new(&[1, 2, 3], &[], 8).await;
     stage.stabilize_all(10).await;
     assert_eq!(stage.list(1), [stage.position(2), stage.position(3)]);
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_loses_its_whole_list_comes_back() {
     let mut stage = Stage::new(&[1, 2, 3, 4, 5, 6, 7], &[], 2).await;
     stage.fail(&[2, 3, 4]);

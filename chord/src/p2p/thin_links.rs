@@ -16,6 +16,7 @@ use std::{
     time::Duration,
 };
 
+use chordfs_test_runtime::simulated_test;
 use futures::future::{BoxFuture, join_all};
 use libp2p::{
     core::muxing::{StreamMuxerBox, StreamMuxerExt},
@@ -289,7 +290,7 @@ async fn all_succeed(routes: &[Route], calls: usize, up: usize, down: usize) {
     }
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn uploads_that_share_a_thin_uplink_all_arrive() {
     for (kilobits, hosts, calls, socket_buffer) in [
         (1000, 5, 8, SOCKET_BUFFER),
@@ -304,7 +305,7 @@ async fn uploads_that_share_a_thin_uplink_all_arrive() {
     }
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn slow_publishers_do_not_keep_a_host_from_each_other() {
     let ring = ring();
     let host = TestHost::new(&ring, 100_000);
@@ -312,7 +313,7 @@ async fn slow_publishers_do_not_keep_a_host_from_each_other() {
     all_succeed(&routes, 12, 1 << 20, 1).await;
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn readers_that_share_a_hosts_thin_uplink_are_all_served() {
     for (kilobits, readers, calls) in [(1000, 8, 2), (128, 1, 12)] {
         let ring = ring();
@@ -322,7 +323,7 @@ async fn readers_that_share_a_hosts_thin_uplink_are_all_served() {
     }
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_dies_or_hangs_is_still_given_up() {
     let ring = ring();
     let (laptop, host) = (TestHost::new(&ring, 1000), TestHost::new(&ring, 100_000));

@@ -8,7 +8,10 @@ use std::{
 
 use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::{
+    task::JoinError,
+    time::{Instant, sleep_until, timeout_at},
+};
 
 use super::{Machine, Network};
 use crate::{
@@ -189,7 +192,12 @@ impl Endpoint {
         let reply = match (&mut handling).now_or_never() {
             Some(reply) => reply,
             // As on a real host, the handler runs on even if the caller gives up.
-            None => tokio::spawn(handling).await.map_err(|_| CallError::TimedOut)?,
+            None => match tokio::spawn(handling).await.map_err(JoinError::try_into_panic) {
+                Ok(reply) => reply,
+                Err(Ok(panic)) => std::panic::resume_unwind(panic),
+                // The runtime is shutting down, and is about to drop the caller too.
+                Err(Err(_)) => std::future::pending().await,
+            },
         };
         let receiver = self.carry(&remote, me, call, reply.as_ref().map_or(1, Message::len)).await;
         if !Arc::ptr_eq(&receiver, &self.port) {

@@ -420,6 +420,8 @@ impl<'de> Deserialize<'de> for Addr {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::async_test;
+
     use super::*;
 
     #[test]
@@ -478,7 +480,7 @@ mod tests {
         assert_eq!(accepts(&format!("/p2p/{}", libp2p::PeerId::random())), [false, false]);
     }
 
-    #[tokio::test]
+    #[async_test]
     async fn dns4_and_dns6_resolve_to_their_own_family() {
         for (family, is_ipv6) in [("dns4", false), ("dns6", true)] {
             let addr: Addr = format!("/{family}/localhost/tcp/1").parse().unwrap();

@@ -70,6 +70,7 @@ mod tests {
     use std::time::Duration;
 
     use chordfs_blockstore::{Identity, Lease};
+    use chordfs_test_runtime::async_test;
 
     use super::*;
     use crate::{
@@ -82,7 +83,7 @@ mod tests {
         },
     };
 
-    #[tokio::test]
+    #[async_test]
     async fn a_tree_that_repeats_a_large_file_is_summed_once() {
         let (forge, key) = (Forge::new(), Identity::from_secret([1; 32]));
         let parts = vec![Part { size: MAX_CHUNK as u64, kind: PartKind::Zeros }; 64];

@@ -3,6 +3,7 @@
 use std::{fs, sync::Arc};
 
 use chordfs_blockstore::Block;
+use chordfs_test_runtime::async_test;
 
 use super::{plan::StagedPath, staging::CONTENT, *};
 use crate::{
@@ -27,7 +28,7 @@ impl Forge {
     }
 }
 
-#[tokio::test]
+#[async_test]
 async fn hostile_manifests_are_refused() {
     let forge = Forge::new();
     let (text, outside) = (forge.chunk("text"), tempfile::tempdir().unwrap());
@@ -74,7 +75,7 @@ async fn hostile_manifests_are_refused() {
     assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
 }
 
-#[tokio::test]
+#[async_test]
 async fn a_tree_that_doubles_at_every_level_is_refused_or_walked_in_bounded_time() {
     let forge = Forge::new();
     let mut folder = forge.folder(&[]);

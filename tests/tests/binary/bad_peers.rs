@@ -13,6 +13,7 @@ use chordfs_chord::{
     RingNode, Service, Transport,
     p2p::{Endpoint, Options},
 };
+use chordfs_test_runtime::Runtime;
 use chordfs_tests::{
     bare::{self, Connection},
     cmd,
@@ -21,7 +22,7 @@ use chordfs_tests::{
 };
 use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, TryStreamExt, future::BoxFuture};
 use parking_lot::Mutex;
-use tokio::{runtime::Runtime, time::timeout};
+use tokio::time::timeout;
 
 const PROTOCOL: &str = "/chordfs/1";
 const RING: Service = Service(0);
@@ -140,7 +141,7 @@ fn a_reader_that_enters_through_a_crooked_member_gets_the_right_file() -> Result
         Vice::ClaimsAnothersPosition,
         Vice::LeadsNowhere,
     ] {
-        let (lab, runtime) = (Lab::default(), Runtime::new()?);
+        let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
         let (nodes, file) = (lab.ring(3, &["--replicas", "2"]), lab.file(4 << 20));
         let invite: Invite = nodes[0].invite().parse()?;
         let (addr, _server) = runtime.block_on(async {
@@ -174,7 +175,7 @@ fn a_position_that_is_not_the_callers_is_refused() -> Result<()> {
     let lab = Lab::default();
     let nodes = lab.ring(1, &[]);
     let invite: Invite = nodes[0].invite().parse()?;
-    Runtime::new()?.block_on(async {
+    Runtime::multi_thread().block_on(async {
         let endpoint = member_endpoint(&invite).await?;
         let (node, own) = (endpoint.discover(&invite.addrs[0]).await?, endpoint.local());
         let another = Host::new(Identity::generate()?.peer_id(), own.addrs().to_vec());
@@ -191,7 +192,7 @@ fn a_position_that_is_not_the_callers_is_refused() -> Result<()> {
 
 #[test]
 fn a_proof_of_membership_is_useless_to_whoever_overhears_it() -> Result<()> {
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     let (nodes, file) = (lab.ring(1, &["--private"]), lab.file(10));
     let (addr, mut streams) = runtime.block_on(bare::listen(PROTOCOL))?;
     let eavesdropper = runtime.spawn(async move {
@@ -216,7 +217,7 @@ fn a_proof_of_membership_is_useless_to_whoever_overhears_it() -> Result<()> {
 
 #[test]
 fn a_reply_that_is_huge_or_never_ends_fails_the_host_and_not_the_reader() -> Result<()> {
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     let (nodes, file) = (lab.ring(1, &[]), lab.file(1000));
     let link = nodes[0].publish(&file);
     for len in [u32::MAX, 100_000] {
@@ -254,7 +255,7 @@ async fn flood(node: &Home, frame: &[u8]) -> Result<Vec<libp2p::Stream>> {
 
 #[test]
 fn a_flooded_node_stays_within_its_memory_and_serves_its_members() -> Result<()> {
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     // Unbounded, the replies below would take 6 GiB.
     let (node, block, file) = (capped_node(&lab), lab.file(60_000), lab.file(8 << 20));
     node.publish(&block);
@@ -294,7 +295,7 @@ fn capped_node(lab: &Lab) -> Home {
 #[test]
 fn strangers_cannot_use_up_a_nodes_connections() -> Result<()> {
     const MORE_THAN_ALL: usize = 1100;
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     let (node, file) = (capped_node(&lab), lab.file(1 << 20));
     raise_file_limit()?;
     let squat = async |_| {

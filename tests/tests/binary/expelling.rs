@@ -11,6 +11,7 @@ use chordfs_chord::{
     word,
 };
 use chordfs_fs_layer::{Files, SearchKey, Words};
+use chordfs_test_runtime::Runtime;
 use chordfs_tests::{
     cmd,
     lab::{Home, Lab, field, own_loopback, until},
@@ -18,7 +19,6 @@ use chordfs_tests::{
 };
 use rustix::process::Signal;
 use serde::de::DeserializeOwned;
-use tokio::runtime::Runtime;
 
 fn read<T: DeserializeOwned>(home: &Home, file: &str, kind: &'static str) -> Result<T> {
     Ok(word::decode(kind, &fs::read_to_string(home.path.join(file))?)?)
@@ -52,7 +52,7 @@ fn member_count(home: &Home) -> usize {
 
 #[test]
 fn an_expelled_member_is_out_on_open_connections_too_and_the_rest_carry_on() -> Result<()> {
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     // Nobody waits for an expelled host, however long they would for another.
     let mut hosts = lab.ring(5, &["--repair-after", "1h"]);
     let (laptop, file, kept_invite) = (lab.laptop(&hosts[0]), lab.file(4 << 20), hosts[4].invite());
@@ -103,7 +103,7 @@ fn an_expelled_member_is_out_on_open_connections_too_and_the_rest_carry_on() -> 
 
 #[test]
 fn a_replayed_epoch_and_a_forged_one_change_nothing() -> Result<()> {
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     let hosts = lab.ring(2, &["--private"]);
     let (out, usurper) = (lab.laptop(&hosts[0]), lab.laptop(&hosts[0]));
     let link = out.publish(&lab.file(1000));
@@ -135,7 +135,7 @@ fn a_replayed_epoch_and_a_forged_one_change_nothing() -> Result<()> {
 
 #[test]
 fn a_member_that_returns_to_an_expelled_host_first_ends_up_with_the_others() -> Result<()> {
-    let (lab, runtime) = (Lab::default(), Runtime::new()?);
+    let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
     let mut hosts = lab.ring(3, &[]);
     until("it remembers both", || {
         fs::read_to_string(hosts[1].path.join("peers.json"))

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use chordfs_test_runtime::async_test;
 use chordfs_tests::{
     cmd,
     lab::{Lab, field, own_loopback, until},
@@ -145,7 +146,7 @@ fn a_link_is_not_answered_by_whoever_has_taken_its_address() {
 }
 
 /// libp2p's own relay client is a stranger here.
-#[tokio::test]
+#[async_test]
 async fn another_stack_gets_a_circuit_to_a_member_and_nothing_else() -> Result<()> {
     let lab = Lab::default();
     let relay = lab.ring(1, &[]).remove(0);

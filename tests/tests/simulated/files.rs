@@ -10,6 +10,7 @@ use chordfs_fs_layer::{
     Checksum, Error, Files, Link, Listing, Name, PackOptions, Pointer, Progress, PublishOptions,
     Root, SaveOptions, SearchKey, Secret, Source, Subject, Target, Words, hash,
 };
+use chordfs_test_runtime::{async_test, simulated_test};
 use chordfs_tests::{
     storage::{Storage, fetch, publish},
     trees::{contents, grow_tree},
@@ -34,7 +35,7 @@ fn sample(rng: &mut fastrand::Rng) -> Bytes {
     bytes.into()
 }
 
-#[tokio::test]
+#[async_test]
 async fn any_tree_round_trips() -> Result<()> {
     let ring = ring(1).await?;
     let files = ring.files();
@@ -52,7 +53,7 @@ async fn any_tree_round_trips() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn any_range_equals_the_slice() -> Result<()> {
     let ring = ring(2).await?;
     for seed in 0..30 {
@@ -138,7 +139,7 @@ fn links_invites_and_records_round_trip() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn false_records_cannot_hide_a_checksum() -> Result<()> {
     let ring = ring(3).await?;
     let files = ring.files();
@@ -182,7 +183,7 @@ fn root(number: u8) -> Root {
     Root::plain([number; 32].into())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_name_never_goes_back_and_cannot_be_forged() -> Result<()> {
     let (mut ring, name) = (ring(4).await?, release()?);
     let files = ring.files();
@@ -204,7 +205,7 @@ async fn a_name_never_goes_back_and_cannot_be_forged() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn racing_publishes_end_the_same_way_on_every_host() -> Result<()> {
     let (ring, name) = (ring(6).await?, release()?);
     ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
@@ -221,7 +222,7 @@ async fn racing_publishes_end_the_same_way_on_every_host() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_common_word_is_cut_and_a_rare_one_still_finds() -> Result<()> {
     let (ring, key) = (ring(3).await?, SearchKey([7; 32]));
     let files = ring.files();
@@ -246,7 +247,7 @@ async fn a_common_word_is_cut_and_a_rare_one_still_finds() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_mirror_without_the_key_puts_back_what_the_ring_lost() -> Result<()> {
     let mut ring = ring(7).await?;
     let (bytes, mut options) = (ring.random_bytes(3 << 20), PublishOptions::default());

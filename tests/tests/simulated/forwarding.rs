@@ -12,6 +12,7 @@ use chordfs_chord::{
     Addr, CallError, Config, Handler, Host, Message, PeerId, Rejection, Service, Transport,
 };
 use chordfs_fs_layer::{Files, Scope};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::storage::{STORE_OVERHEAD, Storage, fetch, publish};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -110,7 +111,7 @@ async fn upload(ring: &Storage, rate: u64, fault: Fault) -> Result<(f64, f64)> {
     Ok((sent, time))
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn each_block_crosses_a_thin_uplink_once_even_past_a_full_host() -> Result<()> {
     let mut ring = ring().await?;
     ring.join(STORE_OVERHEAD + (2 << 20)).await?;
@@ -120,7 +121,7 @@ async fn each_block_crosses_a_thin_uplink_once_even_past_a_full_host() -> Result
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_holder_that_lies_stalls_or_is_old_costs_only_its_own_part() -> Result<()> {
     for fault in [Fault::Lies, Fault::Stalls, Fault::Format1] {
         let (sent, time) = upload(&ring().await?, THIN, fault).await?;
@@ -129,7 +130,7 @@ async fn a_holder_that_lies_stalls_or_is_old_costs_only_its_own_part() -> Result
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_holder_that_dies_at_any_moment_costs_no_copy() -> Result<()> {
     for seconds in [1, 5, 12] {
         let ring = ring().await?;
@@ -150,7 +151,7 @@ async fn a_holder_that_dies_at_any_moment_costs_no_copy() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_publisher_that_is_faster_than_its_hosts_does_not_wait_for_them() -> Result<()> {
     let ring = ring().await?;
     for peer in ring.cluster.shuffled_peers() {

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Result;
 use chordfs_blockstore::{BlockClient, Item, Lease, MemoryDisk, Server, Settings, Store, Want};
 use chordfs_chord::{Config, Memory, Ring, RingNode, sim::Conditions};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     storage::{AMPLE, Storage},
     trials::numbered,
@@ -13,7 +14,7 @@ use futures::future::try_join_all;
 use tokio::time::sleep;
 
 /// The reads overlap, so one of them finds the honest hosts while others still ask the liar.
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn every_read_gets_past_a_liar_whenever_it_starts() -> Result<()> {
     for hosts in [1, 3] {
         let ring = Storage::of(hosts, 1, Config::default(), Settings::default()).await?;

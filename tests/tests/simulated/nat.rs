@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use chordfs_blockstore::{Block, BlockClient, Item, Lease, Settings};
 use chordfs_chord::{Config, Host, PeerId, Transport, sim::Nat};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     storage::{AMPLE, Storage},
     trials::numbered,
@@ -47,7 +48,7 @@ async fn join_as_format_1(ring: &mut Storage) -> Result<PeerId> {
     ring.join_on(machine, AMPLE).await
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn the_only_relay_can_be_away_for_hours_and_nothing_is_lost_or_sent() -> Result<()> {
     let brief = (0..8).map(|seconds| (3, Duration::from_secs(seconds)));
     let long = [MINUTE / 6, 5 * MINUTE, 120 * MINUTE].map(|away| (6, away));
@@ -70,7 +71,7 @@ async fn the_only_relay_can_be_away_for_hours_and_nothing_is_lost_or_sent() -> R
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn one_of_two_relays_is_lost_like_any_host() -> Result<()> {
     let nats = [Nat::Cone, Nat::Symmetric].repeat(3);
     let (mut ring, relays) = homes(1, 2, &nats).await?;
@@ -84,7 +85,7 @@ async fn one_of_two_relays_is_lost_like_any_host() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_reader_spares_the_relay_while_a_direct_holder_has_the_block() -> Result<()> {
     let (ring, relays) = homes(1, 1, &[Nat::Symmetric; 2]).await?;
     let blocks = fill(&ring.client(true).await?).await?;
@@ -95,7 +96,7 @@ async fn a_reader_spares_the_relay_while_a_direct_holder_has_the_block() -> Resu
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_reader_of_format_1_gets_everything_through_a_public_host() -> Result<()> {
     for (hosts, is_member) in [(6, false), (6, true), (40, false)] {
         let (ring, _) = homes(1, 1, &vec![Nat::Cone; hosts]).await?;
@@ -108,7 +109,7 @@ async fn a_reader_of_format_1_gets_everything_through_a_public_host() -> Result<
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn hosts_of_format_1_share_a_ring_with_relayed_ones_until_they_upgrade() -> Result<()> {
     let dormant = |ring: &Storage| {
         ring.cluster.nodes().iter().map(|node| node.dormant_positions()).sum::<usize>()

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use chordfs_blockstore::{Identity, Item, Lease, Record, SERVICE, Settings, Topic};
 use chordfs_fs_layer::{Files, Root, Scope, Source};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     parity::{self, Content, publish, stranger_without},
     storage::{self, Storage, fetch, unhurried},
@@ -22,7 +23,7 @@ fn topic(root: Root, salt: u8) -> Topic {
     Topic::shared(blake3::derive_key("chordfs parity topic v1", &key))
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn half_the_hosts_go_and_it_is_fetched_by_name() -> Result<()> {
     for (content, draws) in [(Content::Chunk, 60), (Content::Medium, 10)] {
         let survival = parity::survival(content, 10, draws, 1, 1).await?;
@@ -32,7 +33,7 @@ async fn half_the_hosts_go_and_it_is_fetched_by_name() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_healthy_read_pays_nothing_and_a_new_version_shares_the_parity() -> Result<()> {
     let ring = ring_of(1, 1).await?;
     let (files, mut bytes) =
@@ -56,7 +57,7 @@ async fn a_healthy_read_pays_nothing_and_a_new_version_shares_the_parity() -> Re
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_repair_puts_back_blocks_and_parity_so_that_the_next_loss_is_outlasted_too() -> Result<()>
 {
     let mut ring = ring_of(16, 1).await?;
@@ -82,7 +83,7 @@ async fn a_repair_puts_back_blocks_and_parity_so_that_the_next_loss_is_outlasted
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn false_records_that_came_first_and_fill_every_topic_hide_nothing() -> Result<()> {
     let ring = ring_of(8, 1).await?;
     let (files, bytes, liar) =
@@ -111,7 +112,7 @@ async fn false_records_that_came_first_and_fill_every_topic_hide_nothing() -> Re
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_spare_does_not_take_a_name_back_to_the_last_version_with_parity() -> Result<()> {
     let ring = ring_of(6, 1).await?;
     let (files, author) = (ring.files(), Identity::from_secret([1; 32]));

@@ -6,6 +6,7 @@ use anyhow::Result;
 use chordfs_blockstore::{Block, Error, Identity, Item, Lease, Settings};
 use chordfs_chord::{Config, PeerId, Transport};
 use chordfs_fs_layer::{Error as FileError, Files, Name, PublishOptions, Root, Scope, Source};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     promise,
     storage::{AMPLE, STORE_OVERHEAD, Storage, publish},
@@ -48,7 +49,7 @@ fn small_unequal_rings_keep_everything_while_all_their_hosts_are_replaced() -> R
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_came_between()
 -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE], SECOND).await?;
@@ -82,7 +83,7 @@ async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_slow_sender_keeps_its_claim_so_that_nothing_is_sent_twice() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE; 2], SECOND).await?;
     let blocks = vec![Block::new(ring.random_bytes(1 << 20))];
@@ -94,7 +95,7 @@ async fn a_slow_sender_keeps_its_claim_so_that_nothing_is_sent_twice() -> Result
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn overflowed_copies_are_waited_for_and_repaired_like_any_other() -> Result<()> {
     // More hosts than a successor list spans, so that not everyone sees each death.
     let quotas =
@@ -116,7 +117,7 @@ async fn overflowed_copies_are_waited_for_and_repaired_like_any_other() -> Resul
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn absent_hosts_that_never_had_a_copy_do_not_put_repair_off() -> Result<()> {
     let quotas = [[AMPLE; 4], [FULL; 4]].concat();
     let (mut ring, hosts) = ring_of(&quotas, 5 * MINUTE).await?;
@@ -130,7 +131,7 @@ async fn absent_hosts_that_never_had_a_copy_do_not_put_repair_off() -> Result<()
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_cannot_write_is_reported_until_another_can_stand_in() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE; 3], 5 * MINUTE).await?;
     let blocks: Vec<_> = (0..100).map(numbered).collect();
@@ -150,7 +151,7 @@ async fn a_host_that_cannot_write_is_reported_until_another_can_stand_in() -> Re
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn fewer_copies_are_accepted_on_request_reported_and_made_up_for() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE, AMPLE, FULL], SECOND).await?;
     let (publisher, blocks) = (ring.publisher().await?, Vec::from_iter((0..50).map(numbered)));
@@ -172,7 +173,7 @@ async fn fewer_copies_are_accepted_on_request_reported_and_made_up_for() -> Resu
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn names_move_on_past_hosts_that_have_no_room_at_all() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE; 9], SECOND).await?;
     let author = Identity::from_secret([1; 32]);
@@ -195,7 +196,7 @@ async fn names_move_on_past_hosts_that_have_no_room_at_all() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_version_that_readers_would_not_get_is_not_acknowledged() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE; 3], SECOND).await?;
     let (author, root) = (Identity::from_secret([1; 32]), Root::plain(numbered(0).hash()));
@@ -224,7 +225,7 @@ async fn a_version_that_readers_would_not_get_is_not_acknowledged() -> Result<()
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_refused_version_leaves_the_name_as_it_was() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE; 3], SECOND).await?;
     let (author, root) = (Identity::from_secret([1; 32]), Root::plain(numbered(0).hash()));
@@ -245,7 +246,7 @@ async fn a_refused_version_leaves_the_name_as_it_was() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_does_not_leave_with_a_last_copy_that_it_cannot_read() -> Result<()> {
     let (ring, hosts) = ring_of(&[AMPLE; 2], SECOND).await?;
     ring.servers[&hosts[0]].store().put(items(&[numbered(0)]), Lease::YEAR)?;
@@ -256,7 +257,7 @@ async fn a_host_does_not_leave_with_a_last_copy_that_it_cannot_read() -> Result<
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn an_upload_that_outlasts_its_lease_does_not_evict_its_own_start() -> Result<()> {
     for (room, fits) in [(6 << 20, false), (10 << 20, true)] {
         let (ring, _) = ring_of(&[STORE_OVERHEAD + room; 3], SECOND).await?;
@@ -279,7 +280,7 @@ async fn an_upload_that_outlasts_its_lease_does_not_evict_its_own_start() -> Res
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_is_off_every_night_is_sent_only_what_is_needed() -> Result<()> {
     let (mut ring, hosts) = ring_of(&[AMPLE; 4], MINUTE).await?;
     ring.shut_down(hosts[0])?;

@@ -5,6 +5,7 @@ use std::{ops::Range, time::Duration};
 use anyhow::Result;
 use chordfs_blockstore::{Block, Error, Item, Lease, Settings, Store};
 use chordfs_chord::Config;
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     simulate,
     storage::{AMPLE, Storage},
@@ -56,7 +57,7 @@ async fn must_read(ring: &Storage, blocks: &[Block]) -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn an_absent_host_is_waited_for_and_returns_without_a_transfer() -> Result<()> {
     let (mut ring, blocks) = filled(8).await?;
     let absent = ring.cluster.shuffled_peers()[0];
@@ -69,7 +70,7 @@ async fn an_absent_host_is_waited_for_and_returns_without_a_transfer() -> Result
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_long_absence_is_repaired_once_and_never_again() -> Result<()> {
     let (mut ring, blocks) = filled(8).await?;
     let absent = ring.cluster.shuffled_peers()[0];
@@ -84,7 +85,7 @@ async fn a_long_absence_is_repaired_once_and_never_again() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_last_copy_is_not_left_waiting() -> Result<()> {
     let (mut ring, blocks) = filled(6).await?;
     ring.holders(blocks[0].hash())[..2].iter().for_each(|peer| ring.crash(*peer));
@@ -93,7 +94,7 @@ async fn a_last_copy_is_not_left_waiting() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn two_hosts_that_lose_their_link_do_not_copy_everything_to_each_other() -> Result<()> {
     let (ring, _) = filled(12).await?;
     let peers = ring.cluster.shuffled_peers();
@@ -103,7 +104,7 @@ async fn two_hosts_that_lose_their_link_do_not_copy_everything_to_each_other() -
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_suspended_host_sets_off_no_repairs() -> Result<()> {
     let (ring, _) = filled(8).await?;
     ring.cluster.network.pause(ring.cluster.shuffled_peers()[0], 5 * MINUTE);
@@ -113,7 +114,7 @@ async fn a_suspended_host_sets_off_no_repairs() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_comes_back_empty_is_filled_again() -> Result<()> {
     let (mut ring, blocks) = filled(6).await?;
     let unlucky = ring.cluster.shuffled_peers()[0];
@@ -124,7 +125,7 @@ async fn a_host_that_comes_back_empty_is_filled_again() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn blocks_follow_many_joins_and_stay_readable_meanwhile() -> Result<()> {
     let (mut ring, blocks) = filled(1).await?;
     for _ in 0..24 {
@@ -140,7 +141,7 @@ async fn blocks_follow_many_joins_and_stay_readable_meanwhile() -> Result<()> {
     must_read(&ring, &blocks).await
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn what_each_side_of_a_partition_stored_reaches_its_holders() -> Result<()> {
     let (ring, blocks) = (ring(8).await?, small(0..200));
     let peers = ring.cluster.shuffled_peers();
@@ -162,7 +163,7 @@ async fn what_each_side_of_a_partition_stored_reaches_its_holders() -> Result<()
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn the_scrub_finds_rot_and_replaces_it() -> Result<()> {
     let ring = ring(4).await?;
     let blocks = large(&ring, 2);
@@ -175,7 +176,7 @@ async fn the_scrub_finds_rot_and_replaces_it() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_full_host_is_passed_over_until_none_has_room() -> Result<()> {
     let mut ring = ring(3).await?;
     let small_host = ring.join(Store::MIN_QUOTA).await?;
@@ -192,7 +193,7 @@ async fn a_full_host_is_passed_over_until_none_has_room() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn expired_blocks_are_served_until_their_room_is_needed() -> Result<()> {
     let mut ring = Storage::of(0, 1, Config::default(), Settings::default()).await?;
     ring.join(Store::MIN_QUOTA).await?;
@@ -208,7 +209,7 @@ async fn expired_blocks_are_served_until_their_room_is_needed() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn hosts_leave_one_by_one_and_the_last_refuses() -> Result<()> {
     let (mut ring, blocks) = filled(6).await?;
     let peers = ring.cluster.shuffled_peers();

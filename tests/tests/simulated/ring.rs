@@ -4,6 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use anyhow::Result;
 use chordfs_chord::{Config, Error, Memory, Ring, RingNode, sim::Conditions};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     cluster::Cluster,
     experiments::{self, Setup, paper_config},
@@ -35,7 +36,7 @@ fn a_seed_replays_its_run() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_ring_grows_from_one_host_and_shrinks_back() -> Result<()> {
     let cluster = wide_ring(1, 1).await?;
     for _ in 0..3 {
@@ -51,7 +52,7 @@ async fn a_ring_grows_from_one_host_and_shrinks_back() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn over_a_hundred_hosts_join_at_once() -> Result<()> {
     let cluster = wide_ring(1, 2).await?;
     try_join_all((0..120).map(|_| cluster.join())).await?;
@@ -60,7 +61,7 @@ async fn over_a_hundred_hosts_join_at_once() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_leave_straight_after_a_join_needs_no_timer() -> Result<()> {
     let mut config = Config::default();
     config.stabilize_every = 1000 * MINUTE;
@@ -72,7 +73,7 @@ async fn a_leave_straight_after_a_join_needs_no_timer() -> Result<()> {
     cluster.converge(MINUTE).await.map(drop)
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_silent_host_is_out_within_15_seconds() -> Result<()> {
     for seed in 0..10 {
         let cluster = wide_ring(8, seed).await?;
@@ -85,7 +86,7 @@ async fn a_silent_host_is_out_within_15_seconds() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_slow_host_stays_in() -> Result<()> {
     let cluster = wide_ring(6, 4).await?;
     let slow = cluster.shuffled_peers()[0];
@@ -97,7 +98,7 @@ async fn a_slow_host_stays_in() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn rings_split_by_a_long_partition_merge() -> Result<()> {
     let cluster = wide_ring(40, 5).await?;
     let nodes = cluster.nodes();
@@ -114,7 +115,7 @@ async fn rings_split_by_a_long_partition_merge() -> Result<()> {
     cluster.converge(3 * MINUTE).await.map(drop)
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn every_host_restarts_in_any_order_and_keeps_its_place() -> Result<()> {
     for (seed, apart) in [(6, 0), (7, 400), (8, 30_000)] {
         let cluster = wide_ring(9, seed).await?;
@@ -132,7 +133,7 @@ async fn every_host_restarts_in_any_order_and_keeps_its_place() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn more_positions_take_a_larger_share() -> Result<()> {
     let cluster = Cluster::of(30, 9, Config::default()).await?;
     let mut heavy = Config::default();
@@ -144,7 +145,7 @@ async fn more_positions_take_a_larger_share() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_stranger_looks_up_but_gets_no_place() -> Result<()> {
     let cluster = wide_ring(3, 10).await?;
     let addrs = cluster.nodes()[0].host().addrs().to_vec();
@@ -158,7 +159,7 @@ async fn a_stranger_looks_up_but_gets_no_place() -> Result<()> {
     Ok(cluster.snapshot().check_ideal(16)?)
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn many_keys_cost_a_client_few_lookups() -> Result<()> {
     let cluster = wide_ring(20, 11).await?;
     let client = cluster.network.add_stranger();
@@ -172,7 +173,7 @@ async fn many_keys_cost_a_client_few_lookups() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_dead_ring_is_reported_as_unreachable() -> Result<()> {
     let cluster = wide_ring(2, 12).await?;
     let client =
@@ -207,7 +208,7 @@ fn chosen_positions_share_the_keys_evenly() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_client_that_runs_for_long_follows_the_ring_and_waits_for_a_dead_host_once() -> Result<()>
 {
     let cluster = wide_ring(3, 1).await?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use chordfs_blockstore::{Lease, Settings};
 use chordfs_chord::sim::Conditions;
 use chordfs_fs_layer::{Root, Scope};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     lessee::Lessee,
     space,
@@ -33,14 +34,14 @@ fn nothing_wanted_is_dropped_and_all_else_can_be_freed() -> Result<()> {
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn nightly_releases_pass_through_tight_quotas() -> Result<()> {
     let year = space::nightly(8, 1).await?;
     assert!(year.stored_bytes < 2 * 3 * 610_000, "{year:?}");
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_release_at_any_moment_of_a_publish_of_the_same_blocks_spares_them() -> Result<()> {
     let ring = ring_of(3).await?;
     ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
@@ -59,7 +60,7 @@ async fn a_release_at_any_moment_of_a_publish_of_the_same_blocks_spares_them() -
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_lease_that_one_holder_missed_outlives_all_who_took_it() -> Result<()> {
     let mut ring = ring_of(3).await?;
     let (first, bytes) = (Lessee::new(&ring, 1, 0).await?, ring.random_bytes(1000));
@@ -79,7 +80,7 @@ async fn a_lease_that_one_holder_missed_outlives_all_who_took_it() -> Result<()>
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn an_upload_that_is_killed_after_hours_is_kept_until_then_and_free_within_one() -> Result<()>
 {
     let ring = ring_of(1).await?;
@@ -95,7 +96,7 @@ async fn an_upload_that_is_killed_after_hours_is_kept_until_then_and_free_within
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn hosts_that_all_lower_their_quotas_at_once_give_up_only_what_others_take() -> Result<()> {
     let mut ring = ring_of(4).await?;
     let (home, bytes) = (Lessee::new(&ring, 1, 0).await?, ring.random_bytes(16 << 20));
@@ -121,7 +122,7 @@ async fn hosts_that_all_lower_their_quotas_at_once_give_up_only_what_others_take
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_host_that_loses_its_index_learns_the_leases_again_from_the_others() -> Result<()> {
     let mut ring = ring_of(3).await?;
     let home = Lessee::new(&ring, 1, 0).await?;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use chordfs_blockstore::{Error as StorageError, Lease, Settings};
 use chordfs_chord::{Config, Transport};
 use chordfs_fs_layer::{Draft, Error as FileError, Files, PublishOptions, Source};
+use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     storage::{Storage, publish},
     verdict,
@@ -21,7 +22,7 @@ fn loss_and_risk_are_told_within_a_minute_and_a_sound_ring_is_ok_again() -> Resu
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn a_publish_replaces_the_copies_of_holders_that_stall_before_it_ends() -> Result<()> {
     let ring = Storage::of(6, 1, Config::default(), Settings::default()).await?;
     let (publisher, stalled) = (ring.publisher().await?, &ring.cluster.shuffled_peers()[..2]);
@@ -43,7 +44,7 @@ async fn a_publish_replaces_the_copies_of_holders_that_stall_before_it_ends() ->
     Ok(())
 }
 
-#[tokio::test(start_paused = true)]
+#[simulated_test]
 async fn the_least_copies_are_demanded_at_the_end_too() -> Result<()> {
     let ring = Storage::of(3, 1, Config::default(), Settings::default()).await?;
     let files = Files::new(ring.client(true).await?.with_min_copies(3));

@@ -169,6 +169,7 @@ mod tests {
         time::Duration,
     };
 
+    use chordfs_test_runtime::simulated_test;
     use futures::AsyncWriteExt;
     use libp2p::core::muxing::StreamMuxerExt;
     use tokio_util::compat::TokioAsyncReadCompatExt;
@@ -200,7 +201,7 @@ mod tests {
         written.load(Ordering::Relaxed)
     }
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn a_member_may_fill_every_window_and_a_stranger_is_held_up_long_before() {
         let member = InboundPeer::new();
         member.set_standing(Some(crate::group::Standing::Secret));

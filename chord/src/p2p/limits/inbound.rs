@@ -198,6 +198,8 @@ pub(crate) fn source(ip: IpAddr) -> IpAddr {
 mod tests {
     use std::time::Duration;
 
+    use chordfs_test_runtime::simulated_test;
+
     use super::*;
 
     fn id(number: usize) -> ConnectionId {
@@ -232,7 +234,7 @@ mod tests {
         assert!(limits.begin_handshake(id(2001), &quic("192.0.2.1")));
     }
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn the_quietest_stranger_makes_way_and_never_a_member() {
         let (mut limits, remote) =
             (InboundLimits::default(), "/ip4/192.0.2.1/udp/1/quic-v1".parse().unwrap());

@@ -43,9 +43,11 @@ impl Throttle {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::simulated_test;
+
     use super::*;
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn many_streams_share_one_rate_and_idle_time_is_not_saved_up() {
         let throttle = Throttle::new(NonZeroU64::new(1 << 20).unwrap());
         tokio::time::sleep(Duration::from_secs(60)).await;

@@ -74,12 +74,13 @@ impl Drop for Slot<'_> {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::simulated_test;
     use futures::future::join_all;
     use tokio::time::sleep;
 
     use super::*;
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn it_opens_on_a_fast_path_and_closes_to_one_on_a_thin_one() {
         let window = UploadWindow::new();
         for (took, expected) in [(Duration::from_millis(100), MAX_SIZE), (2 * SLOW, 1)] {

@@ -310,11 +310,12 @@ async fn receive(
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::simulated_test;
     use tokio_util::compat::TokioAsyncReadCompatExt;
 
     use super::*;
 
-    #[tokio::test(start_paused = true)]
+    #[simulated_test]
     async fn the_callers_own_work_does_not_count_as_distance() {
         let (round_trip, work) = (Duration::from_millis(40), Duration::from_millis(300));
         let (near, far) = tokio::io::duplex(1024);

@@ -247,13 +247,15 @@ impl Drop for Admitted<'_> {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::async_test;
+
     use super::*;
     use crate::{
         Charter, Identity, Membership, Transport,
         p2p::{Endpoint, Options, nat::relay_connection::RelayConnection},
     };
 
-    #[tokio::test]
+    #[async_test]
     async fn a_reservation_names_the_addresses_of_its_relay() {
         let ring = Membership::generate(Charter::default()).unwrap();
         let options = || Options::new(Identity::generate().unwrap(), Some(ring.clone()));

@@ -198,9 +198,11 @@ pub async fn parse_relay_messages(bytes: &[u8]) {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::async_test;
+
     use super::*;
 
-    #[tokio::test]
+    #[async_test]
     async fn messages_of_every_length_end_where_the_circuit_begins() {
         for len in [0, 100, 130, MAX_LEN - 10] {
             let message = HolePunch { kind: HolePunchKind::Sync.into(), addrs: vec![vec![1; len]] };
@@ -211,7 +213,7 @@ mod tests {
         }
     }
 
-    #[tokio::test]
+    #[async_test]
     async fn a_huge_length_is_refused_before_its_bytes_arrive() {
         let error = read::<Hop>(&mut Cursor::new(vec![0xff, 0xff])).await.unwrap_err();
         assert_eq!(error.kind(), io::ErrorKind::InvalidData);

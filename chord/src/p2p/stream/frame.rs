@@ -191,6 +191,7 @@ fn too_large() -> io::Error {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::async_test;
     use futures::io::Cursor;
 
     use super::*;
@@ -207,7 +208,7 @@ mod tests {
         stream.read_parts(&header, Message::MAX_LEN).await
     }
 
-    #[tokio::test]
+    #[async_test]
     async fn parts_of_every_size_keep_their_order() {
         let lens = [0, 1, GATHER_LEN - 1, GATHER_LEN - 1, GATHER_LEN - 1, GATHER_LEN, 5, 1 << 20];
         let payloads: Vec<Bytes> = (0..).zip(lens).map(|(n, len)| vec![n; len].into()).collect();
@@ -220,7 +221,7 @@ mod tests {
         );
     }
 
-    #[tokio::test]
+    #[async_test]
     async fn sizes_are_refused_before_any_part_arrives() {
         let huge_payload = [&[0, 0, 2][..], &[0, 0, 0, 1], &[0xff; 4]].concat();
         for header in [huge_payload, vec![0, 0, 1, 0, 16, 0, 0], vec![0, 0xff, 0xff], vec![0, 0, 0]]

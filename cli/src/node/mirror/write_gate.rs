@@ -36,12 +36,13 @@ impl WriteGate {
 mod tests {
     use std::sync::mpsc;
 
+    use chordfs_test_runtime::async_test;
     use futures::FutureExt;
     use tokio::sync::oneshot;
 
     use super::*;
 
-    #[tokio::test]
+    #[async_test]
     async fn a_drain_waits_for_a_write_whose_task_is_gone() {
         let folder = tempfile::tempdir().unwrap();
         let home = Home::open(folder.path()).unwrap();

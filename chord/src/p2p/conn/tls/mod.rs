@@ -123,6 +123,7 @@ fn has_aes_instructions() -> bool {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_test_runtime::async_test;
     use libp2p::{
         core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade},
         tls::Config,
@@ -136,7 +137,7 @@ mod tests {
         (near.compat(), far.compat())
     }
 
-    #[tokio::test]
+    #[async_test]
     async fn either_end_may_be_libp2ps_own() {
         let keys = [Keypair::generate_ed25519(), Keypair::generate_ed25519()];
         let (ours, theirs) = (Tls::new(&keys[0]).unwrap(), Config::new(&keys[1]).unwrap());
@@ -150,7 +151,7 @@ mod tests {
         assert_eq!((ends.0.unwrap().0, ends.1.unwrap().0), expected);
     }
 
-    #[tokio::test]
+    #[async_test]
     async fn a_certificate_is_useless_without_its_key() {
         let generate = || generate(&Keypair::generate_ed25519()).unwrap();
         let thief = Tls::presenting(generate().0, generate().1).unwrap();
