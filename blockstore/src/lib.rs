@@ -28,6 +28,7 @@
 
 mod block;
 mod client;
+mod compat;
 mod error;
 mod item;
 mod lease;
@@ -41,6 +42,9 @@ mod store;
 mod wire;
 
 pub use chordfs_chord::{Addr, Host, Identity, Membership, PeerId, RingTag, word};
+
+#[doc(hidden)]
+pub use chordfs_chord::encode;
 
 #[doc(hidden)]
 pub use crate::client::{Count, RetryPolicy};

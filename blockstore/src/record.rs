@@ -1,10 +1,8 @@
 //! Signed records: the one thing in the ring that can change.
 
 use bytes::Bytes;
-use chordfs_chord::{Identity, PeerId, RingId};
+use chordfs_chord::{Identity, PeerId, RingId, encode};
 use serde::{Deserialize, Serialize};
-
-use crate::wire::encode;
 
 const SIGNATURE_LEN: usize = 64;
 /// Keeps a record's signature from passing for that of anything else.

@@ -1,9 +1,9 @@
 //! The signed order by which a member ends its own leases.
 
-use chordfs_chord::{Identity, group::MemberId};
+use chordfs_chord::{Identity, encode, group::MemberId};
 use serde::{Deserialize, Serialize};
 
-use crate::{item::Key, lease::Owner, wire::encode};
+use crate::{item::Key, lease::Owner};
 
 const SIGNING_PREFIX: &[u8] = b"chordfs release v1\0";
 

@@ -2,10 +2,10 @@
 
 use std::ops::{AddAssign, SubAssign};
 
-use chordfs_chord::RingId;
+use chordfs_chord::{RingId, encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{item::Key, wire::encode};
+use crate::item::Key;
 
 /// The positions from `first` to `last`, both included. It never wraps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,13 +1,13 @@
-//! The messages of the storage protocol. Variants are only ever added at the end, and fields
-//! only after a whole message, where format 1 ignores them.
+//! The messages of the storage protocol, as `/chordfs/2` spells them. `compat` translates for older peers.
+//!
+//! Variants are only ever added at the end of an enum, and fields at the end of a message.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
-use bytes::Bytes;
-use chordfs_chord::{Malformed, Message, PeerId, RingId, Service};
+use chordfs_chord::{Malformed, PeerId, RingId, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -35,21 +35,30 @@ pub(crate) const MAX_VERIFIED: usize = 8;
 pub(crate) enum Request {
     /// Asks for blocks, each with whether the asker knows a cache to turn to.
     /// Answered by [`Got`].
-    Get { blocks: Vec<(BlockHash, bool)> },
+    Get {
+        blocks: Vec<(BlockHash, bool)>,
+        /// Whether the reader sends a [`Verify`](Self::Verify) for a block that fails its hash. If it
+        /// does, the host need not hash the blocks before sending them.
+        reports_damage: bool,
+    },
     /// Asks for a popular block from the host's cache, which fetches it if need be.
     /// Answered by `()` and the block, if it could.
     GetCached { hash: BlockHash },
     /// Asks for a topic's records. Answered by `()` and the records.
     Records { topic: RingId },
-    /// Asks which items the host has, and extends their leases. With `claim` the caller
-    /// undertakes to send the others, so that nobody else does. Strangers may only ask.
-    /// A [`Trailer`] may follow it. Answered by a [`Holding`] for each, whether the host
-    /// is intermittent, whether it knows [`Forward`](Self::Forward), and, if no lease was offered, the
-    /// [`Lease`] that is left on each.
-    Offer { items: Vec<(Key, Lease)>, claim: bool },
-    /// Stores the payloads, and a [`Trailer`] may follow. Members only. Answered, once they are synced, by a [`Holding`] for each.
-    Put { items: Vec<(Kind, Lease)> },
-    /// Members only. Answered by [`Summary`], whether the host is intermittent, and the digests of leases.
+    /// Asks which items the host has, and extends their leases. Strangers may only ask. Answered by
+    /// [`Offered`].
+    Offer {
+        keys: Vec<Key>,
+        /// The length of each item, if the caller will send what the host lacks. Otherwise empty.
+        lens: Vec<usize>,
+        leases: LeaseList,
+        /// Whether the caller undertakes to send the items that are lacking, so that nobody else does.
+        claim: bool,
+    },
+    /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for each.
+    Put { kinds: Vec<Kind>, leases: LeaseList },
+    /// Members only. Answered by [`Summary`].
     Summarize { spans: Vec<Span> },
     /// "Copies may be missing; start a round of repair." Members only. Answered by `()`.
     Repair,
@@ -101,108 +110,58 @@ pub(crate) enum Holding {
     Crowded,
 }
 
+/// The answer to an offer.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Offered {
+    /// One for each item of the offer.
+    pub holdings: Vec<Holding>,
+    /// Whether the host is often switched off. Only members are told.
+    pub is_intermittent: bool,
+    /// Whether the host carries out a [`Request::Forward`].
+    pub can_forward: bool,
+    /// How long each item is still leased. Empty if the offer extended a lease, or the host does not tell.
+    pub leases_left: Vec<Lease>,
+}
+
+/// What a host holds in some spans of the ring, in a form that two holders can compare.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Summary {
+    /// One for each span.
     pub fingerprints: Vec<Fingerprint>,
     /// Changes whenever the host may have lost or dropped an item, or has room again.
     pub revision: u64,
     /// Only so that a host with a wrong clock can warn its owner.
     pub unix_seconds: u64,
-    /// Format 1 does not say.
-    #[serde(skip)]
+    /// Whether the host is often switched off.
     pub is_intermittent: bool,
-    /// For each span, a sum over who leases which item. Format 1 gives none.
-    #[serde(skip)]
+    /// For each span, a sum over who leases which item. Empty if the host does not track owners.
     pub lease_sums: Vec<u64>,
-    /// Changes only when the host may have lost an item. It is told if no span was asked for, and
-    /// not by formats 1 and 2.
-    #[serde(skip)]
-    pub losses: Option<u64>,
+    /// Changes whenever the host may have lost an item.
+    pub losses: u64,
 }
 
-impl Summary {
-    pub fn encode(&self) -> Message {
-        Message::new(&(self, self.is_intermittent, &self.lease_sums, self.losses))
-    }
+/// The leases of the items of one request: an entry for each item, or one entry for all of them.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LeaseList(pub Vec<Leases>);
 
-    pub fn decode(reply: &Message) -> Option<Self> {
-        match reply.head() {
-            Ok((summary, is_intermittent, lease_sums)) => {
-                let losses =
-                    reply.head::<(Self, bool, Vec<u64>, Option<u64>)>().ok().and_then(|all| all.3);
-                Some(Self { is_intermittent, lease_sums, losses, ..summary })
-            }
-            Err(_) => reply.head().ok(),
-        }
-    }
-}
-
-/// What follows a request, where format 1 ignores it.
-#[derive(Default)]
-pub(crate) struct Trailer {
-    /// The lengths of the items of an offer.
-    pub lens: Vec<usize>,
-    /// Whose the leases of an offer or a put are: one entry for each item, or one for them all.
-    pub leases: Vec<Leases>,
-    /// Whether there was a trailer at all. A reader of format 1 sends none. It cannot reach relayed
-    /// hosts, and does not report a damaged block.
-    pub is_present: bool,
-}
-
-impl Request {
-    pub fn encode(&self, uses_relays: bool) -> Message {
-        let is_read = matches!(self, Self::Get { .. } | Self::Records { .. });
-        if is_read && uses_relays {
-            Message::new(&(self, [0usize; 0].as_slice()))
-        } else {
-            Message::new(self)
-        }
-    }
-
-    /// An offer or a put, with the `leases` of each of its items.
-    pub fn with_trailer<'a>(
-        &self,
-        lens: &[usize],
-        leases: impl Iterator<Item = &'a Leases>,
-        payloads: Vec<Bytes>,
-    ) -> Message {
-        let mut leases: Vec<_> = leases.collect();
+impl LeaseList {
+    pub fn new<'a>(of_items: impl Iterator<Item = &'a Leases>) -> Self {
+        let mut leases: Vec<_> = of_items.collect();
         if leases.windows(2).all(|pair| pair[0] == pair[1]) {
             leases.truncate(1);
         }
-        Message::with_payloads(&(self, lens, leases), payloads)
+        Self(leases.into_iter().cloned().collect())
     }
 
-    pub fn decode(message: &Message) -> Result<(Self, Trailer), Malformed> {
-        let is_present = true;
-        if let Ok((request, lens, leases)) = message.head() {
-            return Ok((request, Trailer { lens, leases, is_present }));
-        }
-        match message.head() {
-            Ok((request, lens)) => Ok((request, Trailer { lens, leases: Vec::new(), is_present })),
-            Err(_) => Ok((message.head()?, Trailer::default())),
-        }
-    }
-}
-
-impl Trailer {
-    /// Gives each of `items` its owners' leases, in place of the one that format 1 reads.
-    pub fn with_owners<T>(&self, items: Vec<(T, Lease)>) -> Result<Vec<(T, Leases)>, Malformed> {
-        if self.leases.iter().any(|leases| leases.owned.len() > Leases::MAX_OWNERS) {
+    /// Pairs each of `items` with its leases.
+    pub fn zip<T>(self, items: Vec<T>) -> Result<Vec<(T, Leases)>, Malformed> {
+        if self.0.iter().any(|leases| leases.owned.len() > Leases::MAX_OWNERS) {
             return Err(Malformed);
         }
-        let count = items.len();
-        let with_owners = |(at, (item, lease)): (usize, (T, Lease))| match &self.leases[..] {
-            [] => Ok((item, lease.into())),
-            [same] => Ok((item, same.clone())),
-            each if each.len() == count => Ok((item, each[at].clone())),
+        match &self.0[..] {
+            [same] => Ok(items.into_iter().map(|item| (item, same.clone())).collect()),
+            each if each.len() == items.len() => Ok(items.into_iter().zip(self.0).collect()),
             _ => Err(Malformed),
-        };
-        items.into_iter().enumerate().map(with_owners).collect()
+        }
     }
-}
-
-/// Encodes as postcard, which cannot fail for the types of this crate.
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).unwrap_or_default()
 }

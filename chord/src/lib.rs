@@ -31,6 +31,7 @@
 //! # }
 //! ```
 
+mod compat;
 mod error;
 pub mod group;
 mod node;
@@ -49,7 +50,10 @@ pub use crate::{
         ring::Ring,
         survey::{Share, Survey},
     },
-    transport::{CallError, Caller, Handler, Malformed, Message, Rejection, Service, Transport},
+    transport::{
+        CallError, Caller, Capabilities, Handler, Malformed, Message, Protocol, Rejection, Service,
+        Transport,
+    },
     types::{
         addr::{Addr, ParseAddrError},
         config::Config,
@@ -60,6 +64,10 @@ pub use crate::{
         word,
     },
 };
+
+// For the other chordfs crates alone.
+#[doc(hidden)]
+pub use crate::{transport::Translation, types::encode::encode};
 
 /// The name under which [`RingNode`] was first released.
 #[doc(no_inline)]

@@ -3,13 +3,14 @@
 use std::{error::Error, sync::Arc, time::Duration};
 
 use chordfs_chord::{
-    CallError, Caller, Charter, Handler, Host, Identity, Membership, Message, Rejection, Service,
-    Transport,
+    CallError, Caller, Capabilities, Charter, Handler, Host, Identity, Membership, Message, PeerId,
+    Protocol, Rejection, Service, Transport,
     p2p::{Endpoint, Options},
     sim::Network,
 };
 use chordfs_test_runtime::{async_test, simulated_test};
 use futures::future::{BoxFuture, try_join_all};
+use serde::{Serialize, Serializer};
 use tokio::net::{TcpListener, TcpStream};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
@@ -20,6 +21,25 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// Answers with who is calling, and the payloads.
 struct Echo;
 
+/// Asks [`Echo`] for a reply that cannot be encoded.
+const REPLY_UNENCODABLE: u8 = 1;
+
+struct Unencodable;
+
+impl Serialize for Unencodable {
+    fn serialize<S: Serializer>(&self, _: S) -> std::result::Result<S::Ok, S::Error> {
+        Err(serde::ser::Error::custom("it refuses"))
+    }
+}
+
+/// Whether `host` takes a call of `caller` for one of today's protocol, with today's capabilities.
+async fn is_current(caller: &dyn Transport, host: &Host) -> Result<bool> {
+    let reply = caller.call(host, ECHO, Message::new(&0u8), CALL_TIMEOUT).await?;
+    let (_, _, is_v2, uses_relays): (PeerId, bool, bool, bool) = reply.head()?;
+    assert_eq!(is_v2, uses_relays);
+    Ok(is_v2)
+}
+
 impl Handler for Echo {
     fn handle(
         &self,
@@ -27,8 +47,18 @@ impl Handler for Echo {
         request: Message,
     ) -> BoxFuture<'_, std::result::Result<Message, Rejection>> {
         Box::pin(async move {
-            request.head::<u8>()?;
-            Ok(Message::with_payloads(&(caller.peer, caller.is_member), request.payloads))
+            if request.head::<u8>()? == REPLY_UNENCODABLE {
+                return Ok(Message::new(&Unencodable));
+            }
+            Ok(Message::with_payloads(
+                &(
+                    caller.peer,
+                    caller.is_member,
+                    caller.protocol == Protocol::V2,
+                    caller.capabilities.contains(Capabilities::RELAYS),
+                ),
+                request.payloads,
+            ))
         })
     }
 }
@@ -53,6 +83,7 @@ async fn suite([server, member, stranger]: [Arc<dyn Transport>; 3]) -> Result<()
 
     for (service, request, rejection) in [
         (ECHO, Message::new(&()), Rejection::Malformed),
+        (ECHO, Message::new(&REPLY_UNENCODABLE), Rejection::Unavailable),
         (ECHO, carrying(0, Message::MAX_LEN), Rejection::TooLarge),
         (Service(17), Message::new(&0u8), Rejection::Unavailable),
     ] {
@@ -61,6 +92,15 @@ async fn suite([server, member, stranger]: [Arc<dyn Transport>; 3]) -> Result<()
             Some(CallError::Rejected(rejection))
         );
     }
+    let unsent = member.call(&host, ECHO, Message::new(&Unencodable), CALL_TIMEOUT).await;
+    assert!(matches!(unsent, Err(CallError::Unencodable(_))), "{unsent:?}");
+
+    // Over QUIC the first calls may go out before the host's identify message has arrived.
+    let becomes_current = async {
+        while !is_current(&*member, &host).await? {}
+        Result::Ok(())
+    };
+    tokio::time::timeout(CALL_TIMEOUT, becomes_current).await??;
     Ok(())
 }
 
@@ -89,6 +129,39 @@ async fn tcp() -> Result<()> {
 #[async_test]
 async fn quic() -> Result<()> {
     suite(real("/ip4/127.0.0.1/udp/0/quic-v1").await?).await
+}
+
+#[async_test]
+async fn over_tcp_the_very_first_call_is_in_todays_protocol() -> Result<()> {
+    let [server, member, stranger] = real("/ip4/127.0.0.1/tcp/0").await?;
+    let echo: Arc<dyn Handler> = Arc::new(Echo);
+    server.serve(ECHO, Arc::downgrade(&echo));
+    for caller in [member, stranger] {
+        assert!(is_current(&*caller, &server.local()).await?);
+    }
+    Ok(())
+}
+
+#[simulated_test]
+#[should_panic(expected = "planted")]
+async fn a_panic_in_a_simulated_handler_is_no_time_out() {
+    struct Panics;
+    impl Handler for Panics {
+        fn handle(
+            &self,
+            _: Caller,
+            _: Message,
+        ) -> BoxFuture<'_, std::result::Result<Message, Rejection>> {
+            Box::pin(async {
+                tokio::task::yield_now().await;
+                panic!("planted")
+            })
+        }
+    }
+    let (network, handler): (_, Arc<dyn Handler>) = (Network::new(1), Arc::new(Panics));
+    let (server, caller) = (network.add_member(), network.add_member());
+    server.serve(ECHO, Arc::downgrade(&handler));
+    drop(caller.call(&server.local(), ECHO, Message::new(&()), CALL_TIMEOUT).await);
 }
 
 #[async_test]

@@ -49,6 +49,7 @@
 
 mod client;
 mod clock;
+mod compat;
 mod error;
 mod home;
 #[cfg(feature = "http")]
@@ -67,6 +68,7 @@ pub use chordfs_blockstore::{self as blockstore, BlockHash};
 pub use chordfs_chord::{self as chord, Addr, PeerId, group::Invitation};
 pub use chordfs_fs_layer::{self as files, Input, Label, Level, Link, Progress, Source, Target};
 
+// For the command alone.
 pub use crate::{
     client::{
         Client, Diagnosis, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, MemberEntry,
@@ -81,7 +83,9 @@ pub use crate::{
         overview::{Away, Member, Overview},
         status::{ListEntry, ListKind, Reach, Role, Status},
     },
-    session::resolve::Resolver,
+    session::resolve::{Opened, Resolver},
     shortage::Shortage,
     upkeep::maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
 };
+#[doc(hidden)]
+pub use crate::{error::reason, shortage::remedy};

@@ -47,16 +47,14 @@ impl fmt::Display for Shortage {
 }
 
 /// What a publisher can do about `error`, if it is a lack of copies.
-pub(crate) fn remedy(error: &StorageError) -> Option<String> {
+pub fn remedy(error: &StorageError) -> Option<&'static str> {
     Some(match error {
-        StorageError::NoRoom { copies: 0, .. } => {
-            "Add a host, or raise a --quota; even --min-copies 1 needs room on one".into()
+        StorageError::NoRoom { copies: 0, .. } => "Add a host, or raise a quota",
+        StorageError::NoRoom { .. } => {
+            "Add a host, raise a quota, or accept fewer copies and let repair add the rest"
         }
-        StorageError::NoRoom { copies, .. } => format!(
-            "Add a host, raise a --quota, or publish with --min-copies {copies} and let repair add the rest"
-        ),
-        StorageError::TooFewHosts { .. } => "Wait for more hosts, or lower --min-copies".into(),
-        StorageError::Shadowed => "Upgrade those hosts or give them room, and publish again".into(),
+        StorageError::TooFewHosts { .. } => "Wait for more hosts, or accept fewer copies",
+        StorageError::Shadowed => "Upgrade those hosts or give them room, and publish again",
         _ => return None,
     })
 }

@@ -56,13 +56,13 @@ pub enum Error {
     #[error("{} changed while it was being read; publish it again when it is at rest", Printable::path(.0))]
     Changed(PathBuf),
     /// A file kept growing while it was being published.
-    #[error("{} changed while it was being read, and keeps growing; --live publishes it as far as it goes", Printable::path(.0))]
+    #[error("{} changed while it was being read, and keeps growing", Printable::path(.0))]
     Growing(PathBuf),
     /// A folder that was named, or a drive, went while it was being published.
     #[error("{} was removed or emptied while it was being read", Printable::path(.0))]
     Removed(PathBuf),
     /// The destination's file system cannot tell two names apart.
-    #[error("{} clashes with another name in its folder: this disk ignores case or accents; fetch onto another disk, or `get --skip-unfit` leaves such things out", Printable::path(.0))]
+    #[error("{} clashes with another name in its folder: this disk ignores case or accents", Printable::path(.0))]
     Clash(PathBuf),
     /// Hosts lost or dropped the start of an upload before its end had arrived.
     #[error(

@@ -3,38 +3,36 @@
 //! When false ones fill a topic, true ones go on to its next page, and readers follow.
 
 use bytes::Bytes;
-use chordfs_blockstore::{Identity, Item, Lease, Record, Topic, offload};
+use chordfs_blockstore::{BlockClient, Identity, Item, Lease, Record, Topic, offload};
 
-use crate::{Error, Files};
+use crate::Error;
 
 pub(crate) const MAX_PAGES: u8 = 64;
 
-impl Files {
-    /// Stores each value under the first page of the `topic` of its subject that takes it. Returns
-    /// the records, or `None` if one found no page.
-    pub(crate) async fn put_hints<S: Clone + Send + 'static>(
-        &self,
-        author: &Identity,
-        mut hints: Vec<(S, Bytes)>,
-        topic: fn(&S, u8) -> Topic,
-        lease: Lease,
-    ) -> Result<Option<Vec<Record>>, Error> {
-        let mut stored = Vec::new();
-        for page in 0..MAX_PAGES {
-            let (author, signing) = (author.clone(), hints.clone());
-            let sign = move |(subject, value): (S, Bytes)| {
-                Record::new(&author, topic(&subject, page), blake3::hash(&value).into(), 0, value)
-            };
-            let records: Vec<_> = offload(|| signing.into_iter().map(sign).collect()).await;
-            let items = records.iter().cloned().map(Item::from).collect();
-            let refused = self.client.put(items, lease).await?.crowded_out;
-            let taken = records.into_iter().enumerate().filter(|(at, _)| !refused.contains(at));
-            stored.extend(taken.map(|(_, record)| record));
-            hints = refused.into_iter().map(|at| hints[at].clone()).collect();
-            if hints.is_empty() {
-                return Ok(Some(stored));
-            }
+/// Stores each value under the first page of the `topic` of its subject that takes it. Returns
+/// the records, or `None` if one found no page.
+pub(crate) async fn put_hints<S: Clone + Send + 'static>(
+    client: &BlockClient,
+    author: &Identity,
+    mut hints: Vec<(S, Bytes)>,
+    topic: fn(&S, u8) -> Topic,
+    lease: Lease,
+) -> Result<Option<Vec<Record>>, Error> {
+    let mut stored = Vec::new();
+    for page in 0..MAX_PAGES {
+        let (author, signing) = (author.clone(), hints.clone());
+        let sign = move |(subject, value): (S, Bytes)| {
+            Record::new(&author, topic(&subject, page), blake3::hash(&value).into(), 0, value)
+        };
+        let records: Vec<_> = offload(|| signing.into_iter().map(sign).collect()).await;
+        let items = records.iter().cloned().map(Item::from).collect();
+        let refused = client.put(items, lease).await?.crowded_out;
+        let taken = records.into_iter().enumerate().filter(|(at, _)| !refused.contains(at));
+        stored.extend(taken.map(|(_, record)| record));
+        hints = refused.into_iter().map(|at| hints[at].clone()).collect();
+        if hints.is_empty() {
+            return Ok(Some(stored));
         }
-        Ok(None)
     }
+    Ok(None)
 }

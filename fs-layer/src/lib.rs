@@ -1,7 +1,8 @@
 //! Files and folders as verified trees of blocks, and the ways to find them: ids, checksums,
 //! signed names and keywords.
 //!
-//! Everything goes through [`Files`], and everything streams.
+//! [`Files`] publishes and finds content, and a [`Tree`] reads one thing that was published.
+//! Everything streams.
 //!
 //! ```
 //! # use std::sync::Arc;
@@ -18,16 +19,21 @@
 //! let files = Files::new(server.client().clone());
 //! let published = files.publish(Source::Bytes("hello, ring".into()), PublishOptions::default()).await?;
 //!
-//! let file = files.open(Root::plain(published.root.id)).await?.into_file()?;
-//! let pieces: Vec<_> = files.read(&file, 7..11, 1).try_collect().await?;
+//! let tree = files.tree(Root::plain(published.root.id));
+//! let file = tree.top().await?.into_file()?;
+//! let pieces: Vec<_> = tree.read(&file, 7..11, 1).try_collect().await?;
 //! assert_eq!(pieces.concat(), b"ring");
 //! # Ok(())
 //! # }
 //! ```
 
 mod address;
+#[doc(hidden)]
+pub mod as_text;
 mod block_cache;
+mod compat;
 mod error;
+mod files;
 #[cfg(test)]
 mod forge;
 mod format;
@@ -45,18 +51,15 @@ mod publish;
 mod read;
 mod save;
 
-use std::sync::Arc;
-
-use chordfs_blockstore::{Block, BlockClient, BlockHash};
-use parking_lot::Mutex;
-
 pub use crate::{
     address::{
         link::{Link, Pointer},
         name::{Label, Name},
         target::{ParseError, Subject, Target},
     },
+    compat::Scope,
     error::Error,
+    files::Files,
     format::{
         checksum::Checksum,
         seal::{Key, Secret},
@@ -77,73 +80,29 @@ pub use crate::{
     publish::upload::{PublishOptions, Published, RecordSink},
     read::{
         folder::Reached,
-        inventory::{Health, Scope, Selection},
+        inventory::{Health, Selection},
         paced::ReadAhead,
+        tree::Tree,
     },
     save::{Change, Changes, Losses, Reuse, SaveOptions, Saved, check_destination},
-};
-use crate::{
-    block_cache::BlockCache,
-    parity::{Rebuilder, Recent},
 };
 // For the `chordfs` crate alone.
 #[doc(hidden)]
 pub use crate::{
     health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},
-    ledger::{Agenda, LeaseSet, Ledger, Wanted},
-    publish::draft::Draft,
+    ledger::{Agenda, KeptContent, LeaseSet, Ledger, Wanted},
+    publish::{
+        draft::Draft,
+        publication::{self, Publication},
+        registry::{Registry, Step},
+        sign::NextVersion,
+        transaction::{Publisher, Receipt, Request, Retention, Transaction},
+    },
     save::{
         Comparison, Snapshot, displaced_paths, is_mount_point, prepare_replacement, remove_all,
         replace, set_aside,
     },
 };
-
-/// The files of one ring. Cheap to clone.
-///
-/// A block that no host has is rebuilt from the parity of whatever this handle or a clone of it has
-/// [opened](Self::open) last. To read several things at once, take a handle [for each](Self::for_one_reader).
-#[derive(Clone, Debug)]
-pub struct Files {
-    client: BlockClient,
-    cache: Option<BlockCache>,
-    /// The id of what is being read.
-    within: Arc<Mutex<Option<BlockHash>>>,
-    rebuilder: Arc<Rebuilder>,
-    recent: Option<Recent>,
-    /// A manifest that only this handle has.
-    made_up: Option<Block>,
-}
-
-impl Files {
-    /// The files that `client` reaches.
-    pub fn new(client: BlockClient) -> Self {
-        Self {
-            client,
-            cache: None,
-            within: Arc::default(),
-            rebuilder: Arc::default(),
-            recent: None,
-            made_up: None,
-        }
-    }
-
-    /// A handle that keeps the last 16 MiB of manifests and [prefetched](Self::prefetch_beside) files.
-    #[must_use]
-    pub fn with_cache(&self) -> Self {
-        Self { cache: Some(BlockCache::default()), ..self.clone() }
-    }
-
-    /// A handle that has opened nothing yet.
-    #[must_use]
-    pub fn for_one_reader(&self) -> Self {
-        Self { within: Arc::default(), ..self.clone() }
-    }
-
-    /// The layer underneath.
-    pub fn client(&self) -> &BlockClient {
-        &self.client
-    }
-}
 
 /// The name under which [`TreeNode`] was first released.
 #[doc(no_inline)]

@@ -32,6 +32,6 @@ for (const [name, encrypter] of Object.entries({ noise, tls })) {
     const found = await client.services.identify.identify(connection);
     assert.equal(found.peerId.toString(), node.peer_id);
     assert.match(found.agentVersion, /^chordfs\//);
-    assert.ok(found.protocols.includes("/chordfs/1"));
+    for (const calls of ["/chordfs/1", "/chordfs/2"]) assert.ok(found.protocols.includes(calls));
   });
 }

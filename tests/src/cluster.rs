@@ -14,7 +14,7 @@ use chordfs_chord::{
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::format_1::Format1;
+use crate::{format_1::Format1, intercept::Intercepted};
 
 /// Hosts that are up or down. Cheap to clone.
 #[derive(Clone)]
@@ -118,13 +118,18 @@ impl Cluster {
     /// A machine whose host will store as [`Format1`] does.
     pub fn add_machine_of_format_1(&self) -> Arc<Endpoint> {
         let machine = self.network.add_member();
+        self.network.set_uses_relays(machine.local().id(), false);
         self.state.lock().of_format_1.insert(machine.local().id());
         machine
     }
 
     fn program_on(&self, machine: Arc<Endpoint>) -> Arc<dyn Transport> {
         let is_old = self.state.lock().of_format_1.contains(&machine.local().id());
-        if is_old { Format1::new(machine) } else { machine }
+        if is_old {
+            Intercepted::new(machine.clone(), Format1(machine.local().id()))
+        } else {
+            machine
+        }
     }
 
     async fn enter(&self, machine: Arc<Endpoint>, config: Config) -> Result<Arc<RingNode>> {

@@ -1,18 +1,13 @@
-//! A transport that makes today's storage server pass for one of format 1: it drops whatever that
+//! Making today's storage server pass for one of release 0.1, by dropping whatever that release
 //! would neither send nor understand.
-
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
 
 use chordfs_blockstore::{BlockHash, ItemId, Lease, SERVICE};
 use chordfs_chord::{
-    Addr, CallError, Caller, Handler, Host, Message, Rejection, RingId, Service, Transport,
+    CallError, Caller, Capabilities, Host, Message, PeerId, Protocol, Rejection, RingId, Service,
 };
-use futures::future::BoxFuture;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::intercept::{Interceptor, Next, Reply};
 
 #[derive(Serialize, Deserialize)]
 enum Request {
@@ -23,21 +18,6 @@ enum Request {
     Put(Vec<(u8, Lease)>),
     Summarize(Vec<(RingId, RingId)>),
     Repair,
-}
-
-/// Wraps the transport of a host.
-pub struct Format1 {
-    inner: Arc<dyn Transport>,
-    handler: Mutex<Option<Arc<dyn Handler>>>,
-}
-
-struct OldHandler(Weak<dyn Handler>);
-
-impl Format1 {
-    /// Starts filtering what passes through `inner`.
-    pub fn new(inner: Arc<dyn Transport>) -> Arc<Self> {
-        Arc::new(Self { inner, handler: Mutex::default() })
-    }
 }
 
 /// Has `call` answer `message`, with both as format 1 would read them.
@@ -57,42 +37,36 @@ async fn filtered<E: From<Rejection>, F: Future<Output = Result<Message, E>>>(
     Ok(reply.map_err(Rejection::from)?)
 }
 
-impl Handler for OldHandler {
-    fn handle(
-        &self,
-        caller: Caller,
-        message: Message,
-    ) -> BoxFuture<'_, Result<Message, Rejection>> {
-        Box::pin(filtered(message, move |message| async move {
-            self.0.upgrade().ok_or(Rejection::Unavailable)?.handle(caller, message).await
-        }))
-    }
-}
+/// For a machine that does not [use relays](chordfs_chord::sim::Network::set_uses_relays), and so
+/// speaks `/chordfs/1`. Its calls to itself do not travel, and are left alone.
+pub struct Format1(pub PeerId);
 
-impl Transport for Format1 {
-    fn local(&self) -> Host {
-        self.inner.local()
-    }
-
-    fn call<'a>(
+impl Interceptor for Format1 {
+    fn outgoing<'a>(
         &'a self,
         to: &'a Host,
         service: Service,
         request: Message,
-        patience: Duration,
-    ) -> BoxFuture<'a, Result<Message, CallError>> {
-        let call = move |request| self.inner.call(to, service, request, patience);
-        if service == SERVICE { Box::pin(filtered(request, call)) } else { call(request) }
-    }
-
-    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
-        self.inner.discover(addr)
-    }
-
-    fn serve(&self, service: Service, mut handler: Weak<dyn Handler>) {
-        if service == SERVICE {
-            handler = Arc::downgrade(self.handler.lock().insert(Arc::new(OldHandler(handler))));
+        next: Next<'a, CallError>,
+    ) -> Reply<'a, CallError> {
+        if service != SERVICE || to.id() == self.0 {
+            return next(request);
         }
-        self.inner.serve(service, handler);
+        Box::pin(async move {
+            request.exchange_in(Protocol::V1, Capabilities::NONE, |old| filtered(old, next)).await
+        })
+    }
+
+    fn incoming<'a>(
+        &'a self,
+        caller: Caller,
+        service: Service,
+        request: Message,
+        next: Next<'a, Rejection>,
+    ) -> Reply<'a, Rejection> {
+        if service != SERVICE || caller.peer == self.0 {
+            return next(request);
+        }
+        Box::pin(filtered(request, next))
     }
 }

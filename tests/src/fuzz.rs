@@ -17,8 +17,8 @@ use chordfs_blockstore::{
     Block, BlockClient, BlockHash, Item, Lease, Record, SERVICE, Settings, Store, Topic,
 };
 use chordfs_chord::{
-    Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Rejection, Ring,
-    Service, Transport,
+    Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Protocol, Rejection,
+    Ring, Service, Transport,
     group::{Group, Invitation, Roster},
     p2p::{Endpoint, Options, parse_relay_messages},
     sim::Network,
@@ -251,8 +251,14 @@ pub fn wire(input: &[u8]) {
     let exchange = async {
         let ring = lone_host().await?;
         let (node, caller) = (&ring.cluster.nodes()[0], ring.cluster.network.add_member());
-        for service in [Service(0), SERVICE] {
-            let _ = caller.call(node.host(), service, message.clone(), PATIENCE).await;
+        // The last of the two is also the protocol in which the input is read as a reply.
+        let mut protocols = [Protocol::V1, Protocol::V2];
+        protocols.rotate_left(input.len() % 2);
+        for protocol in protocols {
+            ring.cluster.network.set_protocol(caller.local().id(), protocol);
+            for service in [Service(0), SERVICE] {
+                let _ = caller.call(node.host(), service, message.clone(), PATIENCE).await;
+            }
         }
         let parrot: Arc<dyn Handler> = Arc::new(Parrot(message));
         let client = BlockClient::new(Ring::connect(caller, node.host().addrs()).await?, 3);

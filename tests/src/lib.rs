@@ -10,6 +10,7 @@ pub mod experiments;
 pub mod faults;
 pub mod format_1;
 pub mod fuzz;
+pub mod intercept;
 pub mod lab;
 pub mod ledger;
 pub mod lessee;

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, num::NonZeroU64, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use chordfs_blockstore::{Block, Error as StorageError, Identity, Item, Lease, Settings};
-use chordfs_chord::{Config, PeerId, Transport, sim::Conditions};
+use chordfs_chord::{Config, PeerId, sim::Conditions};
 use chordfs_fs_layer::{Error as FileError, Files, Name, Progress, PublishOptions, Root, Source};
 use serde::Serialize;
 use tokio::time::{Instant, sleep};
@@ -221,7 +221,7 @@ impl Schedule {
 
     async fn publish(&mut self, content: Content) -> Result<()> {
         let publisher = &self.ring.publisher().await?;
-        self.choose_uplink(publisher.recorder.local().id());
+        self.choose_uplink(publisher.peer());
         let outcome = match content {
             Content::SmallBlocks => self.publish_small_blocks(&publisher.files).await,
             Content::File => self.publish_file(publisher, 900_000, Lease::YEAR).await.map(drop),

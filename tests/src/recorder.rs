@@ -1,69 +1,35 @@
-//! A transport that notes the blocks which pass through it, so that a simulation can name the
-//! blocks of a file without knowing its format.
+//! Noting the blocks that a publisher sends, so that a simulation can name the blocks of a file
+//! without knowing its format.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::collections::BTreeMap;
 
 use chordfs_blockstore::{Block, BlockHash};
-use chordfs_chord::{Addr, CallError, Handler, Host, Message, PeerId, Service, Transport};
-use futures::future::BoxFuture;
+use chordfs_chord::{CallError, Host, Message, Service};
 use parking_lot::Mutex;
 
-/// Wraps the transport of a publisher.
-pub struct Recorder {
-    inner: Arc<dyn Transport>,
-    sent: Mutex<BTreeMap<BlockHash, Block>>,
-}
+use crate::intercept::{Interceptor, Next, Reply};
+
+/// Notes the payloads of every request.
+#[derive(Default)]
+pub struct Recorder(Mutex<BTreeMap<BlockHash, Block>>);
 
 impl Recorder {
-    /// Starts noting what is sent through `inner`.
-    pub fn new(inner: Arc<dyn Transport>) -> Arc<Self> {
-        Arc::new(Self { inner, sent: Mutex::default() })
-    }
-
     /// The distinct payloads that were sent since the last call.
     pub fn take(&self) -> Vec<Block> {
-        std::mem::take(&mut *self.sent.lock()).into_values().collect()
+        std::mem::take(&mut *self.0.lock()).into_values().collect()
     }
 }
 
-impl Transport for Recorder {
-    fn local(&self) -> Host {
-        self.inner.local()
-    }
-
-    fn call<'a>(
+impl Interceptor for Recorder {
+    fn outgoing<'a>(
         &'a self,
-        to: &'a Host,
-        service: Service,
+        _: &'a Host,
+        _: Service,
         request: Message,
-        patience: Duration,
-    ) -> BoxFuture<'a, Result<Message, CallError>> {
+        next: Next<'a, CallError>,
+    ) -> Reply<'a, CallError> {
         let blocks = request.payloads.iter().cloned().map(Block::new);
-        self.sent.lock().extend(blocks.map(|block| (block.hash(), block)));
-        self.inner.call(to, service, request, patience)
-    }
-
-    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
-        self.inner.discover(addr)
-    }
-
-    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
-        self.inner.serve(service, handler);
-    }
-
-    fn uses_relays(&self) -> bool {
-        self.inner.uses_relays()
-    }
-
-    fn is_relayed(&self, peer: PeerId) -> bool {
-        self.inner.is_relayed(peer)
-    }
-
-    fn is_connected(&self, peer: PeerId) -> bool {
-        self.inner.is_connected(peer)
+        self.0.lock().extend(blocks.map(|block| (block.hash(), block)));
+        next(request)
     }
 }

@@ -9,7 +9,7 @@ use chordfs_chord::{Config, PeerId, Ring, RingNode, Transport, sim::Endpoint};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
 
-use crate::{cluster::Cluster, recorder::Recorder};
+use crate::{cluster::Cluster, intercept::Intercepted, recorder::Recorder};
 
 /// More than any simulation stores.
 pub const AMPLE: u64 = 1 << 32;
@@ -36,6 +36,13 @@ pub struct Publisher {
     pub files: Files,
     /// Notes the blocks that it sends.
     pub recorder: Arc<Recorder>,
+}
+
+impl Publisher {
+    /// The id of its machine.
+    pub fn peer(&self) -> PeerId {
+        self.files.client().ring().transport().local().id()
+    }
 }
 
 impl Storage {
@@ -111,8 +118,9 @@ impl Storage {
 
     /// A member on a machine of its own.
     pub async fn publisher(&self) -> Result<Publisher> {
-        let recorder = Recorder::new(self.cluster.network.add_member());
-        Ok(Publisher { files: Files::new(self.connect(recorder.clone()).await?), recorder })
+        let machine = Intercepted::new(self.cluster.network.add_member(), Recorder::default());
+        let recorder = machine.interceptor.clone();
+        Ok(Publisher { files: Files::new(self.connect(machine).await?), recorder })
     }
 
     /// One of the hosts that are up.

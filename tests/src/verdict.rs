@@ -18,7 +18,7 @@ use tokio::{
 use crate::{
     lessee::Lessee,
     recorder::Recorder,
-    storage::{AMPLE, Storage},
+    storage::{AMPLE, Publisher, Storage},
 };
 
 const REPLICAS: u8 = 3;
@@ -86,8 +86,8 @@ async fn schedule(seed: u64) -> Result<Outcome> {
     let ring =
         Storage::of([3, 3, 3, 4, 4, 5, 7, 20][rng.usize(..8)], seed, config, settings).await?;
     ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
-    let recorder = Recorder::new(ring.cluster.network.add_member());
-    let home = Lessee::on(Files::new(ring.connect(recorder.clone()).await?), 1, 0)?;
+    let Publisher { files, recorder } = ring.publisher().await?;
+    let home = Lessee::on(files, 1, 0)?;
     let shared = Arc::new(Mutex::new(Shared {
         hosts: ring.servers.keys().copied().collect(),
         ..Shared::default()

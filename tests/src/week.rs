@@ -15,6 +15,7 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::{
+    intercept::Intercepted,
     oracle::Oracle,
     recorder::Recorder,
     storage::{AMPLE, Publisher, STORE_OVERHEAD, Storage, fetch, publish, room, unhurried},
@@ -212,11 +213,12 @@ impl Days {
     /// through a random host, and is cut off if that is.
     async fn command(&self) -> Result<Publisher> {
         let (network, entry) = (&self.ring.cluster.network, self.ring.any_node()?);
-        let recorder = Recorder::new(network.add_member());
+        let machine = Intercepted::new(network.add_member(), Recorder::default());
+        let recorder = machine.interceptor.clone();
         let side = |peer: &PeerId| self.cut_off.contains(peer);
         let beyond = self.ring.disks.keys().filter(|peer| side(peer) != side(&entry.host().id()));
-        network.partition(&[recorder.local().id()], &beyond.copied().collect::<Vec<_>>());
-        let ring = Ring::connect(recorder.clone(), entry.host().addrs()).await?;
+        network.partition(&[machine.local().id()], &beyond.copied().collect::<Vec<_>>());
+        let ring = Ring::connect(machine, entry.host().addrs()).await?;
         Ok(Publisher { files: Files::new(BlockClient::new(ring, REPLICAS as u8)), recorder })
     }
 

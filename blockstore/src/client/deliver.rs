@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 
 use bytes::Bytes;
-use chordfs_chord::{CallError, Host, Message};
+use chordfs_chord::{CallError, Host};
 use tokio::time::sleep;
 
 use super::{
@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     Item, Lease, Store,
-    wire::{CALL_TIMEOUT, CLAIM_FOR, Holding, Request, SERVICE},
+    wire::{CLAIM_FOR, Holding, LeaseList, Offered, Request},
 };
 
 pub(super) struct Delivery<'a> {
@@ -44,14 +44,6 @@ pub(super) enum Outcome {
     Withheld,
 }
 
-#[derive(Default)]
-struct OfferReply {
-    holdings: Vec<Holding>,
-    is_intermittent: bool,
-    /// What is left on each item. Only a count is told, and not by formats 1 and 2.
-    leases: Vec<Lease>,
-}
-
 impl Outcome {
     pub fn holding(self) -> Holding {
         match self {
@@ -79,7 +71,7 @@ impl Delivery<'_> {
         let to_ask: Vec<_> = to_ask.iter().map(|assignment| assignment.at).collect();
         let (asked, sent) =
             futures::try_join!(self.offer(&to_ask, false), self.send(&to_send, source))?;
-        let mut leases = asked.leases.into_iter();
+        let mut leases = asked.leases_left.into_iter();
         let mut asked = asked.holdings.into_iter().map(|holding| match (holding, leases.next()) {
             (Holding::Lacks, _) if self.is_intermittent => Outcome::Withheld,
             (Holding::Has, Some(left)) => Outcome::Leased(left),
@@ -99,8 +91,7 @@ impl Delivery<'_> {
         source: Source<'_>,
     ) -> Result<Vec<Outcome>, CallError> {
         let chosen: Vec<_> = assignments.iter().map(|assignment| assignment.at).collect();
-        let OfferReply { holdings: offered, is_intermittent, .. } =
-            self.offer(&chosen, true).await?;
+        let Offered { holdings: offered, is_intermittent, .. } = self.offer(&chosen, true).await?;
         let may_withhold = is_intermittent && !self.is_claiming;
         let outcome = |(holding, assignment): (_, &Assignment)| match holding {
             Holding::Lacks if may_withhold && assignment.has_alternatives => Outcome::Withheld,
@@ -133,50 +124,49 @@ impl Delivery<'_> {
         payloads: Vec<Bytes>,
     ) -> Result<Vec<Holding>, CallError> {
         let placings = || chosen.iter().map(|at| &self.placings[*at]);
-        let items = placings().map(|one| (one.key.kind(), one.leases.longest())).collect();
+        let kinds = placings().map(|one| one.key.kind()).collect();
         let bytes = payloads.iter().map(Bytes::len).sum();
         let request =
-            Request::Put { items }.with_trailer(&[], placings().map(|one| &one.leases), payloads);
+            Request::Put { kinds, leases: LeaseList::new(placings().map(|one| &one.leases)) };
         let ring = self.client.ring();
         let is_remote = !ring.transport().is_on_this_machine(self.host.id());
         let mut upload = is_remote.then(|| self.client.shared.uplink.begin_upload());
         let reply = tokio::select! {
             biased;
-            reply = ring.call(self.host, SERVICE, request, CALL_TIMEOUT) => reply?,
+            reply = self.client.call_with(self.host, &request, payloads) => reply?,
             never = self.renew_claims(chosen), if self.is_claiming => match never {},
         };
         upload.iter_mut().for_each(|upload| upload.delivered_bytes = bytes);
-        holdings(&reply, chosen.len())
+        Some(reply.head::<Vec<Holding>>()?)
+            .filter(|all| all.len() == chosen.len())
+            .ok_or(CallError::BadReply)
     }
 
     /// An offer of what this end `will_send` carries the lengths, so that a host without room says
     /// so before they have crossed a thin link.
-    async fn offer(&self, chosen: &[usize], will_send: bool) -> Result<OfferReply, CallError> {
+    async fn offer(&self, chosen: &[usize], will_send: bool) -> Result<Offered, CallError> {
         if chosen.is_empty() {
-            return Ok(OfferReply::default());
+            return Ok(Offered::default());
         }
         let placings = || chosen.iter().map(|at| &self.placings[*at]);
         let claim = will_send && self.is_claiming;
         let offer = Request::Offer {
-            items: placings().map(|one| (one.key, one.leases.longest())).collect(),
+            keys: placings().map(|one| one.key).collect(),
+            lens: placings().filter(|_| will_send).map(|one| one.len).collect(),
+            leases: LeaseList::new(placings().map(|one| &one.leases)),
             claim,
         };
-        let lens: Vec<_> = placings().filter(|_| will_send).map(|one| one.len).collect();
-        let offer = offer.with_trailer(&lens, placings().map(|one| &one.leases), Vec::new());
         self.client.note_offer_to(self.host);
-        let reply = self.client.ring().call(self.host, SERVICE, offer, CALL_TIMEOUT).await?;
-        let offered = holdings(&reply, chosen.len())?;
-        if !claim && offered.contains(&Holding::Coming) {
+        let offered: Offered = self.client.call(self.host, &offer).await?.head()?;
+        if offered.holdings.len() != chosen.len()
+            || (!claim && offered.holdings.contains(&Holding::Coming))
+        {
             return Err(CallError::BadReply);
         }
-        // Format 1 says neither.
-        let (_, is_intermittent, can_forward) =
-            reply.head::<(Vec<Holding>, bool, bool)>().unwrap_or_default();
-        if can_forward {
+        if offered.can_forward {
             self.client.shared.uplink.note_forwarder(self.host.id());
         }
-        let leases = reply.head::<(Vec<Holding>, bool, bool, Vec<Lease>)>().unwrap_or_default().3;
-        Ok(OfferReply { holdings: offered, is_intermittent, leases })
+        Ok(offered)
     }
 
     /// A claim lapses, in case its sender has died. One that is only slow renews it.
@@ -202,10 +192,4 @@ impl Delivery<'_> {
             Source::Stored(_) | Source::Nothing | Source::Planned => Vec::new(),
         }
     }
-}
-
-fn holdings(reply: &Message, expected: usize) -> Result<Vec<Holding>, CallError> {
-    Some(reply.head::<Vec<Holding>>()?)
-        .filter(|all| all.len() == expected)
-        .ok_or(CallError::BadReply)
 }

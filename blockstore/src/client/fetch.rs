@@ -175,8 +175,12 @@ impl BlockClient {
             tracing::debug!(peer = %request.host.id(), hedges, retries, "asking another holder");
         }
         let started = Instant::now();
-        let reply =
-            self.call(&request.host, &Request::Get { blocks: request.blocks.clone() }).await;
+        let reply = self
+            .call(
+                &request.host,
+                &Request::Get { blocks: request.blocks.clone(), reports_damage: true },
+            )
+            .await;
         let delay = reply.is_ok().then(|| started.elapsed());
         let answers = match reply.and_then(|reply| Ok((reply.head::<Got>()?, reply.payloads))) {
             Ok((got, _))

@@ -38,7 +38,7 @@ pub struct Lessee {
 pub struct Released {
     /// The size of the items on which a lease has ended, each counted once.
     pub bytes: u64,
-    /// Whether a host did not answer, or is of format 1 and keeps its leases.
+    /// Whether a host did not answer, or is too old to end a lease.
     pub has_missed_hosts: bool,
 }
 
@@ -98,7 +98,8 @@ impl BlockClient {
                 let owner = self.ring().locate(position).await?.owner().id();
                 if let btree_map::Entry::Vacant(vacant) = arcs.entry(owner) {
                     let mut hosts = self.locate_in_full(position).await?.hosts();
-                    let own = self.shared.local.as_ref().map(|_| self.ring().transport().local());
+                    let is_host = self.shared.local.is_some() && self.ring().has_positions();
+                    let own = is_host.then(|| self.ring().transport().local());
                     hosts.extend(own.filter(|own| hosts.iter().all(|host| host.id() != own.id())));
                     vacant.insert(hosts);
                 }

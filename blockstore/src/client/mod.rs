@@ -23,8 +23,15 @@ use std::{
     },
 };
 
+use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message, Ring, RingId};
 use parking_lot::Mutex;
+
+use self::{queue::Queue, uplink::Uplink};
+use crate::{
+    Error, Store, compat,
+    wire::{CALL_TIMEOUT, Got, Request, SERVICE},
+};
 
 pub use self::{
     lessee::{Lessee, Released},
@@ -32,11 +39,6 @@ pub use self::{
     put::{Count, Stored},
     records::Records,
     retry::RetryPolicy,
-};
-use self::{queue::Queue, uplink::Uplink};
-use crate::{
-    Error, Store,
-    wire::{CALL_TIMEOUT, Got, Request, SERVICE},
 };
 
 /// A handle for storing in the ring and fetching from it. Cheap to clone.
@@ -80,7 +82,14 @@ impl BlockClient {
         Self::beside(None, ring, replicas)
     }
 
-    pub(crate) fn beside(local: Option<Store>, ring: Ring, replicas: u8) -> Self {
+    /// A client for the host of `store`, which it reads before it asks other hosts. It can be given
+    /// to [`Server::start_with`](crate::Server::start_with).
+    #[doc(hidden)]
+    pub fn of_host(store: Store, ring: Ring, replicas: u8) -> Self {
+        Self::beside(Some(store), ring, replicas)
+    }
+
+    fn beside(local: Option<Store>, ring: Ring, replicas: u8) -> Self {
         let replicas = AtomicU8::new(replicas.clamp(1, Self::MAX_REPLICAS));
         let (queue, obstacles, uplink) = Default::default();
         Self {
@@ -105,6 +114,14 @@ impl BlockClient {
     #[doc(hidden)]
     pub fn urgent(&self) -> Self {
         Self { is_urgent: true, ..self.clone() }
+    }
+
+    /// A handle on the same ring that has met no [obstacles](Self::obstacles) and measured no host yet.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn afresh(&self) -> Self {
+        let fresh = Self::beside(self.shared.local.clone(), self.ring().clone(), self.replicas());
+        Self { shared: fresh.shared, ..self.clone() }
     }
 
     /// The hosts that have stood in the way of its copies.
@@ -147,7 +164,18 @@ impl BlockClient {
     }
 
     pub(crate) async fn call(&self, host: &Host, request: &Request) -> Result<Message, CallError> {
-        let request = request.encode(self.ring().transport().uses_relays());
+        self.call_with(host, request, Vec::new()).await
+    }
+
+    /// Like [`call`](Self::call), for a request that has `payloads`.
+    pub(crate) async fn call_with(
+        &self,
+        host: &Host,
+        request: &Request,
+        payloads: Vec<Bytes>,
+    ) -> Result<Message, CallError> {
+        let request =
+            Message::with_payloads(request, payloads).with_translation(&compat::STORAGE_REQUESTS);
         self.ring().call(host, SERVICE, request, CALL_TIMEOUT).await
     }
 

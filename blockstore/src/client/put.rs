@@ -147,13 +147,11 @@ impl BlockClient {
             .map_or(Ok(()), |wanted| Err(Error::TooFewHosts { copies, wanted }))
     }
 
-    /// A number that changes whenever `host` may have lost an item. A host of format 1 or 2 gives its
-    /// revision instead, which also changes for harmless reasons.
+    /// A number that changes whenever `host` may have lost an item. It may also change for harmless reasons.
     #[doc(hidden)]
     pub async fn losses_of(&self, host: &Host) -> Result<u64, CallError> {
         let reply = self.call(host, &Request::Summarize { spans: Vec::new() }).await?;
-        let summary = Summary::decode(&reply).ok_or(CallError::BadReply)?;
-        Ok(summary.losses.unwrap_or(summary.revision))
+        Ok(reply.head::<Summary>()?.losses)
     }
 
     /// Renews `blocks`, and returns their fewest copies if [`put`](Self::put) would succeed with

@@ -77,7 +77,7 @@ impl Uplink {
         });
     }
 
-    /// Whether `peer` is known to be newer than format 1.
+    /// Whether `peer` has said that it forwards blocks.
     pub fn can_forward(&self, peer: PeerId) -> bool {
         self.0.borrow().forwarders.contains_key(&peer)
     }

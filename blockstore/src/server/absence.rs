@@ -9,10 +9,10 @@ use std::{
     time::Duration,
 };
 
-use chordfs_chord::{Host, KeyRange, Lookup, PeerId, RingId};
+use chordfs_chord::{Host, KeyRange, Lookup, PeerId, RingId, encode};
 use tokio::time::Instant;
 
-use crate::{client::place::Outlook, replicator::arc_end, wire::encode};
+use crate::{client::place::Outlook, replicator::arc_end};
 
 const MAX_POSITIONS: usize = 1 << 14;
 const CUT_OFF_FACTOR: usize = 4;

@@ -11,7 +11,7 @@ use super::ServerState;
 use crate::{
     Batch, Block, BlockHash, Error, Store,
     item::Kind,
-    wire::{CALL_TIMEOUT, Forward, Request, SERVICE},
+    wire::{Forward, LeaseList, Request},
 };
 
 /// Fewer than the requests that a host serves at once. Otherwise two hosts could fill each other
@@ -34,15 +34,17 @@ impl ServerState {
     }
 
     async fn pass_on(&self, Forward { blocks, to, leases }: Forward) -> Result<(), Error> {
-        let (lease, leases) = (leases.longest(), &leases);
+        let leases = &leases;
         // The addresses are the ring's, so that nobody can have this host dial elsewhere.
         let holders = self.client.holders(blocks.iter().map(BlockHash::position).collect()).await?;
         let blocks = self.store.run(move |store| read_one_batch(store, &blocks)).await?;
         let put = |host: Host, payloads: Vec<Bytes>| async move {
-            let request = Request::Put { items: vec![(Kind::Block, lease); payloads.len()] };
+            let request = Request::Put {
+                kinds: vec![Kind::Block; payloads.len()],
+                leases: LeaseList(vec![leases.clone()]),
+            };
             let bytes: usize = payloads.iter().map(Bytes::len).sum();
-            let request = request.with_trailer(&[], [leases].into_iter(), payloads);
-            match self.client.ring().call(&host, SERVICE, request, CALL_TIMEOUT).await {
+            match self.client.call_with(&host, &request, payloads).await {
                 Ok(_) => self.activity.lock().forwarded_bytes += bytes as u64,
                 Err(error) => {
                     tracing::debug!(peer = %host.id(), %error, "a holder did not take forwarded blocks")

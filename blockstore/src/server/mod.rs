@@ -136,12 +136,21 @@ impl fmt::Debug for Server {
 impl Server {
     /// Starts serving `store` at `node`, with repair and scrubbing in the background.
     pub fn start(node: Arc<RingNode>, store: Store, settings: Settings) -> Self {
+        let client = BlockClient::of_host(store.clone(), node.ring().clone(), settings.replicas);
+        Self::start_with(client, node, store, settings)
+    }
+
+    /// Like [`start`](Self::start), with a `client` [of the same store](BlockClient::of_host) and
+    /// ring that outlives the server.
+    #[doc(hidden)]
+    pub fn start_with(
+        client: BlockClient,
+        node: Arc<RingNode>,
+        store: Store,
+        settings: Settings,
+    ) -> Self {
         let state = Arc::new(ServerState {
-            client: BlockClient::beside(
-                Some(store.clone()),
-                node.ring().clone(),
-                settings.replicas,
-            ),
+            client,
             cache: Cache::new(settings.cache_bytes),
             reclaimer: Reclaimer::new(store.clone()),
             node,

@@ -1,4 +1,4 @@
-//! Reading on behalf of a program of format 1, which cannot reach holders that are behind NAT.
+//! Reading on behalf of a reader that cannot use relays, and so cannot reach holders behind NAT.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
 impl ServerState {
     pub(super) fn has_relayed_neighbours(&self) -> bool {
-        // Without relays of its own, this host's reads would come back to it as those of format 1.
+        // If this host could not use relays either, other hosts would proxy its reads back to it.
         self.client.ring().transport().uses_relays()
             && self.node.neighbours().iter().any(Host::is_relayed)
     }
@@ -51,7 +51,7 @@ impl ServerState {
 
     pub(super) async fn records_by_proxy(&self, topic: RingId) -> Result<Vec<Record>, Rejection> {
         let found = self.client.records_at(topic).await.map_err(|error| {
-            tracing::debug!(%error, "cannot read records for a reader of format 1");
+            tracing::debug!(%error, "cannot read records on behalf of a reader");
             Rejection::Unavailable
         })?;
         Ok(found.records.into_iter().take(Topic::MAX_RECORDS).collect())
@@ -61,7 +61,7 @@ impl ServerState {
         let _permit = self.proxying.acquire().await;
         let fetched = self.client.get(&[Want { hash, max_len: Block::MAX_LEN }]).await;
         let fetched = fetched.inspect_err(|error| {
-            tracing::debug!(%error, "cannot fetch a block for a reader of format 1");
+            tracing::debug!(%error, "cannot fetch a block on behalf of a reader");
         });
         Some(fetched.ok()?.pop()?.data().clone())
     }

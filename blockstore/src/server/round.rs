@@ -369,7 +369,7 @@ impl<'a> Round<'a> {
         let theirs = |nth: usize| {
             let digest = |summary: &Summary| Digest {
                 items: summary.fingerprints[nth],
-                // A host of format 1 keeps no owners, so it cannot differ on them.
+                // A host that does not track owners cannot differ on them.
                 leases: summary.lease_sums.get(nth).copied().unwrap_or(mine[nth].leases),
             };
             summaries.iter().map(digest).collect()
@@ -408,7 +408,7 @@ impl<'a> Round<'a> {
 impl ServerState {
     async fn summary(&self, host: &Host, spans: &[Span]) -> Result<Summary, CallError> {
         let reply = self.client.call(host, &Request::Summarize { spans: spans.to_vec() }).await?;
-        let summary = Summary::decode(&reply).ok_or(CallError::BadReply)?;
+        let summary = reply.head::<Summary>()?;
         let apart = summary.unix_seconds.abs_diff(unix_seconds());
         if apart > CLOCK_TOLERANCE_SECONDS
             && !self.has_warned_of_clock.swap(true, Ordering::Relaxed)

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use chordfs_chord::{Caller, Handler, Message, PeerId, Rejection, RingId};
+use chordfs_chord::{Caller, Capabilities, Handler, Message, PeerId, Rejection, RingId};
 use futures::future::BoxFuture;
 
 use super::ServerState;
 use crate::{
-    Batch, Block, BlockHash, Item, Lease, Record, Store, StoreError, Topic,
+    Batch, Block, BlockHash, Item, Lease, Record, Store, StoreError, Topic, compat,
     item::{Key, Kind},
     lease::Leases,
     offload,
     release::Release,
     span::Span,
     store::unix_seconds,
-    wire::{Answer, Got, Holding, MAX_VERIFIED, Request, Summary, Trailer},
+    wire::{Answer, Got, Holding, MAX_VERIFIED, Offered, Request, Summary},
 };
 
 impl Handler for ServerState {
@@ -30,20 +30,16 @@ impl Handler for ServerState {
 
 impl ServerState {
     async fn answer(&self, caller: Caller, message: Message) -> Result<Message, Rejection> {
-        let (request, mut trailer) = Request::decode(&message)?;
+        let (request, capabilities) = compat::decode_request(caller, &message)?;
         check(&request, caller)?;
-        if !caller.is_member {
-            // Lengths can start a search for room, which is not for strangers to do. Nor is leasing.
-            trailer = Trailer { is_present: trailer.is_present, ..Trailer::default() };
-        }
-        let has_trailer = trailer.is_present;
-        let needs_proxy = || !has_trailer && self.has_relayed_neighbours();
+        let needs_proxy =
+            || !capabilities.contains(Capabilities::RELAYS) && self.has_relayed_neighbours();
         Ok(match request {
-            Request::Get { blocks } if needs_proxy() => {
+            Request::Get { blocks, .. } if needs_proxy() => {
                 let (answers, payloads) = self.get_by_proxy(blocks).await;
                 self.served(&Got { answers, replicas: self.client.replicas() }, payloads)
             }
-            Request::Get { blocks } => self.get(blocks, has_trailer).await?,
+            Request::Get { blocks, reports_damage } => self.get(blocks, reports_damage).await?,
             Request::GetCached { hash } => {
                 let block = self.cache.get_or_fetch(hash, &self.client).await;
                 self.served(&(), block.map(|block| block.data().clone()).into_iter().collect())
@@ -59,17 +55,18 @@ impl ServerState {
                     records.iter().filter(may_see).map(|record| record.as_bytes().clone());
                 Message::with_payloads(&(), visible.collect())
             }
-            Request::Offer { items, claim } => {
-                let items = trailer.with_owners(items)?;
+            Request::Offer { keys, lens, leases, claim } => {
+                // Lengths can start a search for room, which a stranger may not cause.
                 let lens =
-                    if trailer.lens.len() == items.len() { trailer.lens } else { Vec::new() };
-                let (holdings, left) = self.offer(caller.peer, items, lens, claim).await?;
+                    if caller.is_member && lens.len() == keys.len() { lens } else { Vec::new() };
+                let (holdings, leases_left) =
+                    self.offer(caller.peer, leases.zip(keys)?, lens, claim).await?;
                 let is_intermittent = caller.is_member && self.store.is_intermittent();
-                Message::new(&(holdings, is_intermittent, true, left))
+                Message::new(&Offered { holdings, is_intermittent, can_forward: true, leases_left })
             }
-            Request::Put { items } => Message::new(
-                &self.put(caller.peer, trailer.with_owners(items)?, message.payloads).await?,
-            ),
+            Request::Put { kinds, leases } => {
+                Message::new(&self.put(caller.peer, leases.zip(kinds)?, message.payloads).await?)
+            }
             Request::Summarize { spans } => {
                 let summarize = self.store.run(move |store| {
                     store.notice_room();
@@ -78,12 +75,12 @@ impl ServerState {
                         fingerprints: digests.iter().map(|digest| digest.items).collect(),
                         lease_sums: digests.iter().map(|digest| digest.leases).collect(),
                         is_intermittent: store.is_intermittent(),
-                        losses: spans.is_empty().then(|| store.losses()),
+                        losses: store.losses(),
                         unix_seconds: unix_seconds(),
                         revision,
                     })
                 });
-                summarize.await.map_err(unavailable)?.encode()
+                Message::new(&summarize.await.map_err(unavailable)?)
             }
             Request::Release(order) => Message::new(&self.release(order).await?),
             Request::Repair => {
@@ -163,7 +160,7 @@ impl ServerState {
         release.await
     }
 
-    /// `lens` is empty if the caller only asks, or is of format 1. An offer that renews nothing is a
+    /// `lens` is empty if the caller will not send anything, or does not tell. An offer that renews nothing is a
     /// count, and is also told how long each item is still leased.
     async fn offer(
         &self,
@@ -302,13 +299,13 @@ impl ServerState {
 
 fn check(request: &Request, caller: Caller) -> Result<(), Rejection> {
     let (is_public, len, max_len) = match request {
-        Request::Get { blocks } => (true, blocks.len(), Batch::<()>::COUNT),
+        Request::Get { blocks, .. } => (true, blocks.len(), Batch::<()>::COUNT),
         Request::GetCached { .. } | Request::Records { .. } => (true, 0, 0),
-        Request::Offer { items, claim } => {
-            let only_asks = !claim && items.iter().all(|(_, lease)| *lease == Lease::OVER);
-            (only_asks, items.len(), Batch::<()>::COUNT)
+        Request::Offer { keys, leases, claim, .. } => {
+            let only_asks = !claim && leases.0.iter().all(|leases| leases.longest() == Lease::OVER);
+            (only_asks, keys.len(), Batch::<()>::COUNT)
         }
-        Request::Put { items } => (false, items.len(), Batch::<()>::COUNT),
+        Request::Put { kinds, .. } => (false, kinds.len(), Batch::<()>::COUNT),
         Request::Summarize { spans } => (false, spans.len(), Span::PARTS),
         Request::Repair => (false, 0, 0),
         Request::Release(order) => (false, order.keys.len(), Batch::<()>::COUNT),

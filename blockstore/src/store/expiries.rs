@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::{Buf, BufMut};
+use chordfs_chord::encode;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Lease, MemberTag,
     item::Key,
     lease::{Leases, Origin, OwnedLease, Owner},
-    wire::encode,
 };
 
 /// A renewal that adds less than this part of its length is not worth a write.

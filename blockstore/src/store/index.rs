@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::{Buf, BufMut};
-
+use chordfs_chord::encode;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -24,7 +24,6 @@ use crate::{
     item::Key,
     record::RecordId,
     span::{Digest, Fingerprint, Span},
-    wire::encode,
 };
 
 /// These sort before every item.

@@ -39,7 +39,7 @@ impl Signature {
 }
 
 pub(super) fn digest(purpose: &str, message: &impl Serialize) -> [u8; 32] {
-    blake3::derive_key(purpose, &crate::transport::encode(message))
+    blake3::derive_key(purpose, &crate::encode(message))
 }
 
 impl Credential {

@@ -39,14 +39,14 @@ impl Group {
     pub async fn gossip(&self, node: &RingNode) -> Infallible {
         let transport = &**node.ring().transport();
         let mut changes = self.subscribe();
-        // The roster that each has been offered, and whether it is of format 1.
+        // The roster that each has been offered, and whether it keeps no roster at all.
         let mut told = BTreeMap::<PeerId, (Arc<Roster>, bool)>::new();
         let (mut compared_at, mut turn) = (Instant::now(), 0);
         loop {
             let roster = changes.borrow_and_update().clone();
             node.forget_hosts(|peer| roster.has_expelled_host(peer));
-            // News does not pass through a host of format 1.
-            let has_gaps = told.values().any(|(_, is_old)| *is_old);
+            // News does not pass through a host that keeps no roster, so all neighbours are told then.
+            let has_gaps = told.values().any(|(_, is_gap)| *is_gap);
             let hosts = if has_gaps { node.neighbours() } else { node.adjacent_hosts() };
             told.retain(|peer, _| hosts.iter().any(|host| host.id() == *peer));
             if compared_at.elapsed() >= COMPARE_EVERY {

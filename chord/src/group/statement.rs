@@ -9,7 +9,7 @@ use super::{
     MemberId,
     credential::{Signature, digest},
 };
-use crate::{Identity, Membership, PeerId, transport::encode};
+use crate::{Identity, Membership, PeerId, encode};
 
 /// The longest statement. It holds an epoch that lists the most members and the most decrees.
 pub(super) const MAX_LEN: usize = 48 << 10;

@@ -46,7 +46,7 @@ impl Group {
     /// Brings this roster and that of `host` into step. Returns whether the two then admit each other.
     ///
     /// # Errors
-    /// Those of a call. A host of format 1 rejects it as [`Rejection::Unavailable`], and one of another
+    /// Those of a call. A host that keeps no roster rejects it as [`Rejection::Unavailable`], and one of another
     /// ring as [`Rejection::NotMember`].
     pub async fn sync_with(
         &self,

@@ -1,15 +1,17 @@
-//! Sharing a ring with programs of format 1, which cannot call a relayed host.
+//! Sharing a ring with peers that lack [`Capabilities::RELAYS`](crate::Capabilities::RELAYS), and so
+//! cannot call a relayed host.
 //!
-//! Chord needs neighbours to reach each other, so a relayed position never stands next to one of
-//! format 1. Where the two would meet, the relayed one goes *dormant*, and it wakes by itself once
-//! its neighbour has been upgraded or has gone:
+//! Chord needs neighbours to reach each other, so a relayed position must never stand next to a
+//! position of such a peer. Where the two would meet, the relayed position goes *dormant*: it
+//! leaves the ring, and comes back by itself once that neighbour has been upgraded or has gone.
 //!
-//! - Before a position of format 1, its notify is refused as undialable.
-//! - After one, that position skips it and notifies the next that it can reach. That host takes the
-//!   skip as proof, and from then on keeps the old predecessor against any relayed one.
+//! - If the peer is the successor, it cannot dial the relayed host back and refuses its notify.
+//! - If the peer is the predecessor, it skips the relayed position and notifies the next one that it
+//!   can reach. That host takes the skip as proof, and from then on keeps the peer as its
+//!   predecessor against any relayed position.
 //!
-//! A stranger of format 1 only reads, and may not even be able to finish a lookup. So it is told
-//! that the host it asks owns every key, and the layer above fetches on its behalf.
+//! A stranger without the capability only reads, and may not even be able to finish a lookup. So the
+//! host that it asks claims to own every key, and the layer above fetches on the stranger's behalf.
 
 use super::RingState;
 use crate::{
@@ -21,8 +23,9 @@ use crate::{
 };
 
 impl RingState {
-    /// The view of a ring of one for a stranger of format 1, if there are hosts that it cannot reach.
-    pub(super) fn view_for_old_stranger(&self, of: Option<PositionIndex>) -> Option<Neighbours> {
+    /// The view of a ring of one for a stranger that cannot use relays. `None` if no neighbour is
+    /// relayed, because the stranger can then use the true view.
+    pub(super) fn view_as_whole_ring(&self, of: Option<PositionIndex>) -> Option<Neighbours> {
         let table = self.table();
         table.neighbours().find(|position| position.host().is_relayed())?;
         let position = match of {
@@ -41,7 +44,7 @@ impl RingState {
         } else {
             let has_skipped_it = !notifier.uses_relays
                 && present.host().is_relayed()
-                && present.peer() != self.host().id();
+                && present.peer() != self.ring.0.id;
             !has_skipped_it
         }
     }

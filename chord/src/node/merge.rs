@@ -8,7 +8,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::future::join_all;
-use tokio::time::sleep;
+use tokio::time::timeout;
 
 use super::RingState;
 use crate::{Host, PeerId, PositionIndex, routing::traversal::Traversal};
@@ -85,9 +85,13 @@ impl RingState {
         let longest = self.config().probe_every;
         let mut pause = (longest / FIRST_PROBE_DIVISOR).max(Duration::from_millis(1));
         loop {
-            sleep(self.jittered(pause)).await;
+            let has_moved = timeout(self.jittered(pause), self.has_moved.notified()).await.is_ok();
             let merged = self.probe().await;
-            pause = if merged { longest / FIRST_PROBE_DIVISOR } else { (pause * 2).min(longest) };
+            pause = if merged || has_moved {
+                longest / FIRST_PROBE_DIVISOR
+            } else {
+                (pause * 2).min(longest)
+            };
         }
     }
 

@@ -18,16 +18,17 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::{task::JoinSet, time::timeout};
 use tracing::{Instrument, debug_span};
 
-pub use self::changes::{Change, Changes};
 use self::state::RingState;
 use crate::{
     Addr, Config, Error, Host, KeyRange, Lookup, PeerId, Position, PositionIndex, Ring, Transport,
     routing::{
         table::{Table, VirtualNode},
-        wire::{Rectified, Request},
+        wire::Request,
     },
     types::host::distinct_hosts,
 };
+
+pub use self::changes::{Change, Changes};
 
 /// How long a restarting host looks for its ring before it serves alone.
 const RESUME_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -44,7 +45,10 @@ pub struct Memory {
 /// A running member of a ring. Dropping it stops it as a crash would.
 pub struct RingNode {
     state: Arc<RingState>,
-    upkeep: Mutex<JoinSet<()>>,
+    /// This host when the node started.
+    host: Host,
+    /// `None` once the node has [stopped](Self::stop).
+    upkeep: Mutex<Option<JoinSet<()>>>,
 }
 
 impl fmt::Debug for RingNode {
@@ -72,7 +76,13 @@ impl RingNode {
         memory: Memory,
         addrs: &[Addr],
     ) -> Result<Self, Error> {
-        let ring = Ring::new(transport, config);
+        Self::join_on(Ring::new(transport, config), memory, addrs).await
+    }
+
+    /// Like [`join`](Self::join), on a handle that may be in use already and outlives the node. An
+    /// earlier node on the same handle must have [stopped](Self::stop).
+    #[doc(hidden)]
+    pub async fn join_on(ring: Ring, memory: Memory, addrs: &[Addr]) -> Result<Self, Error> {
         ring.enter(addrs).await?;
         ring.check_membership().await?;
         Self::take_positions(ring, memory).await
@@ -86,7 +96,12 @@ impl RingNode {
         config: Config,
         memory: Memory,
     ) -> Result<Self, Error> {
-        let ring = Ring::new(transport, config);
+        Self::resume_on(Ring::new(transport, config), memory).await
+    }
+
+    /// Like [`resume`](Self::resume), on a handle as for [`join_on`](Self::join_on).
+    #[doc(hidden)]
+    pub async fn resume_on(ring: Ring, memory: Memory) -> Result<Self, Error> {
         let addrs: Vec<_> = memory.hosts.iter().flat_map(Host::addrs).cloned().collect();
         if let Ok(Ok(_)) = timeout(RESUME_TIMEOUT, ring.enter(&addrs)).await
             && let settled @ (Ok(_) | Err(Error::Undialable)) =
@@ -99,16 +114,7 @@ impl RingNode {
 
     async fn take_positions(ring: Ring, memory: Memory) -> Result<Self, Error> {
         let state = RingState::join(ring, memory).await?;
-        let settle = || join_all(state.wakers.keys().map(|index| state.settle(*index)));
-        let mut verdicts = settle().await;
-        // A successor that waits for this host's old address and then for its new one answers too late.
-        if verdicts.contains(&None) && !state.is_adopted(&verdicts) {
-            verdicts = settle().await;
-        }
-        if verdicts.contains(&Some(Rectified::Undialable)) && !state.is_adopted(&verdicts) {
-            state.vacate();
-            return Err(Error::Undialable);
-        }
+        state.settle_all().await.inspect_err(|_| drop(state.vacate()))?;
         Ok(Self::start(state))
     }
 
@@ -121,12 +127,31 @@ impl RingNode {
         }
         upkeep.spawn(state.clone().fix_fingers_loop().instrument(debug_span!("fix_fingers")));
         upkeep.spawn(state.clone().merge_loop().instrument(debug_span!("merge")));
-        Self { state, upkeep: Mutex::new(upkeep) }
+        Self { host: state.host(), state, upkeep: Mutex::new(Some(upkeep)) }
     }
 
-    /// This host, as others dial it.
+    /// This host, with the addresses that it had when the node started.
     pub fn host(&self) -> &Host {
+        &self.host
+    }
+
+    /// This host, with the addresses that it has last [given to the ring](Self::update_addrs).
+    pub fn current_host(&self) -> Host {
         self.state.host()
+    }
+
+    /// Gives the ring the addresses that the transport has now. The node keeps its positions, and
+    /// lookups and calls that are under way go on.
+    ///
+    /// # Errors
+    /// [`Error::Undialable`] if other hosts answer but cannot dial the new addresses.
+    pub async fn update_addrs(&self) -> Result<(), Error> {
+        let me = self.ring().transport().local();
+        *self.ring().0.me.lock() = me.clone();
+        self.table().set_own_addrs(&me);
+        self.state.note_change(&[]);
+        self.state.has_moved.notify_one();
+        self.state.settle_all().await
     }
 
     /// A handle that looks keys up from this node's routing table.
@@ -145,7 +170,7 @@ impl RingNode {
     }
 
     /// How many of its positions are out of the ring for now. Those of a relayed host are while a
-    /// neighbour cannot reach it, as one of format 1 never can.
+    /// neighbour cannot use relays.
     pub fn dormant_positions(&self) -> usize {
         self.table().vnodes().iter().filter(|vnode| vnode.is_dormant).count()
     }
@@ -201,9 +226,21 @@ impl RingNode {
     /// Gives up this host's positions and tells its neighbours, so that they need not
     /// wait to find it dead.
     pub async fn leave(&self) {
-        self.upkeep.lock().abort_all();
+        self.upkeep.lock().iter_mut().for_each(JoinSet::abort_all);
         let hosts = adjacent_hosts(&self.state.vacate(), self.host().id());
         join_all(hosts.iter().map(|host| self.ring().ask::<()>(host, &Request::Leaving))).await;
+    }
+
+    /// Stops as dropping does, and returns once the node's tasks have ended. The node never touches
+    /// its [ring handle](Self::ring) again, so another node can start on that.
+    #[doc(hidden)]
+    pub async fn stop(&self) {
+        let upkeep = self.upkeep.lock().take();
+        if let Some(mut upkeep) = upkeep {
+            upkeep.shutdown().await;
+            self.state.vacate();
+            self.ring().clear_cache();
+        }
     }
 
     pub(crate) fn table(&self) -> MutexGuard<'_, Table> {
@@ -220,6 +257,8 @@ fn adjacent_hosts(table: &Table, me: PeerId) -> Vec<Host> {
 
 impl Drop for RingNode {
     fn drop(&mut self) {
-        self.state.vacate();
+        if self.upkeep.get_mut().is_some() {
+            self.state.vacate();
+        }
     }
 }

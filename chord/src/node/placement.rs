@@ -20,7 +20,7 @@ pub(super) async fn choose(
         let arcs = match candidates.len() {
             1 => vec![None],
             _ => {
-                let ids = candidates.iter().map(|index| index.id_for(ring.0.me.id())).collect();
+                let ids = candidates.iter().map(|index| index.id_for(ring.0.id)).collect();
                 ring.locate_all(ids).await?.iter().map(|lookup| Some(lookup.range())).collect()
             }
         };
@@ -66,7 +66,7 @@ fn best(
     chosen: &[PositionIndex],
     candidates: impl Iterator<Item = (PositionIndex, Option<KeyRange>)>,
 ) -> Option<PositionIndex> {
-    let me = ring.0.me.id();
+    let me = ring.0.id;
     let own: Vec<RingId> = chosen.iter().map(|index| index.id_for(me)).collect();
     let score = |id: RingId, arc: Option<KeyRange>| {
         let ends = arc.into_iter().flat_map(|arc| [arc.after, arc.last]).chain(own.iter().copied());

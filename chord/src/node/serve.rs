@@ -4,7 +4,7 @@ use futures::future::BoxFuture;
 
 use super::{RingState, dormancy::Notifier};
 use crate::{
-    About, Caller, Handler, Message, Rejection,
+    About, Caller, Capabilities, Handler, Message, Rejection, compat,
     routing::{
         traversal::MAX_AVOID,
         wire::{Report, Request, Step},
@@ -23,12 +23,13 @@ impl Handler for RingState {
 
 impl RingState {
     async fn answer(&self, caller: Caller, message: &Message) -> Result<Message, Rejection> {
-        let (request, uses_relays) = Request::decode(message)?;
+        let (request, capabilities) = compat::decode_ring_request(caller, message)?;
+        let uses_relays = capabilities.contains(Capabilities::RELAYS);
         self.ring.0.peer_stats.lock().heard_from(caller.peer);
         if uses_relays {
             self.skips_relayed.lock().remove(&caller.peer);
         } else if !caller.is_member
-            && let Some(reply) = self.answer_old_stranger(&request)
+            && let Some(reply) = self.answer_as_whole_ring(&request)
         {
             return Ok(reply);
         }
@@ -79,15 +80,15 @@ impl RingState {
         })
     }
 
-    fn answer_old_stranger(&self, request: &Request) -> Option<Message> {
+    fn answer_as_whole_ring(&self, request: &Request) -> Option<Message> {
         Some(match request {
             Request::FindSuccessor { .. } => {
-                Message::new(&Step::Owner(self.view_for_old_stranger(None)?))
+                Message::new(&Step::Owner(self.view_as_whole_ring(None)?))
             }
             Request::Neighbours { of, .. } => {
-                Message::new(&Report::Current(self.view_for_old_stranger(Some(*of))?))
+                Message::new(&Report::Current(self.view_as_whole_ring(Some(*of))?))
             }
-            Request::Greet => Message::new(&self.view_for_old_stranger(None)?),
+            Request::Greet => Message::new(&self.view_as_whole_ring(None)?),
             _ => return None,
         })
     }

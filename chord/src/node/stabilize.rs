@@ -146,6 +146,8 @@ impl RingState {
         };
         let newcomers = self.table().vnode(me.index()).and_then(|vnode| {
             // Until the successor has adopted this position, every round must notify it.
+            // A round that began before a change of address has only seen the old one adopted.
+            let is_settled = is_settled && vnode.view().position == *me;
             vnode.copied_version = is_settled.then_some(successor.version);
             let listed = &vnode.view().successors.entries;
             let is_new = |next: &&Position| !listed.iter().any(|old| old.host() == next.host());
@@ -164,7 +166,7 @@ impl RingState {
 
     pub(super) async fn notify(&self, me: &Position, successor: &Position) -> Option<Rectified> {
         let request = Request::Notify { to: successor.index(), from: me.clone() };
-        let request = request.encode(self.ring.transport().uses_relays());
+        let request = request.encode();
         // The successor may itself wait for a dead predecessor before it answers.
         let idle_timeout = self.config().patience * 2;
         let reply = self.ring.call(successor.host(), Service::RING, request, idle_timeout).await;
@@ -211,7 +213,7 @@ impl RingState {
         };
         self.note_change(&[notifier.host().clone()]);
         let was_skipped = |displaced: &Position| {
-            displaced.id().is_between(notifier.id(), index.id_for(self.host().id()))
+            displaced.id().is_between(notifier.id(), index.id_for(self.ring.0.id))
                 && checked.is_none()
         };
         if displaced.as_ref().is_some_and(was_skipped) {
@@ -232,7 +234,7 @@ impl RingState {
     }
 
     pub(super) fn nudge(&self, position: Position) {
-        if position.peer() == self.host().id() {
+        if position.peer() == self.ring.0.id {
             return self.wake(position.index());
         }
         let ring = self.ring.clone();

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
@@ -19,6 +19,7 @@ use crate::{
         traversal::Traversal,
         wire::{Neighbours, Rectified},
     },
+    types::host::distinct_hosts,
 };
 
 /// How often a join stabilizes a position while other joins keep getting in before it.
@@ -36,17 +37,21 @@ pub(super) struct RingState {
     pub rng: Mutex<fastrand::Rng>,
     /// Signalled when a predecessor or a successor list changes.
     pub changed: Notify,
+    /// Signalled when this host has new addresses, and so may have lost touch with its ring.
+    pub has_moved: Notify,
 }
 
 impl RingState {
     fn new(ring: Ring, positions: &[PositionIndex], hosts: Vec<Host>) -> Arc<Self> {
+        *ring.0.me.lock() = ring.transport().local();
         let rng = ring.0.config.seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed);
         let state = Arc::new(Self {
             wakers: positions.iter().map(|index| (*index, Notify::new())).collect(),
-            known: Mutex::new(KnownHosts::new(ring.0.me.id(), hosts)),
+            known: Mutex::new(KnownHosts::new(ring.0.id, hosts)),
             skips_relayed: Mutex::default(),
             rng: Mutex::new(rng),
             changed: Notify::new(),
+            has_moved: Notify::new(),
             ring,
         });
         let handler: Weak<Self> = Arc::downgrade(&state);
@@ -101,13 +106,30 @@ impl RingState {
         verdict
     }
 
+    /// [Settles](Self::settle) every position.
+    ///
+    /// # Errors
+    /// [`Error::Undialable`] if the successors cannot dial this host back.
+    pub(super) async fn settle_all(&self) -> Result<(), Error> {
+        let settle = || join_all(self.wakers.keys().map(|index| self.settle(*index)));
+        let mut verdicts = settle().await;
+        // A successor may first wait for this host's old address to time out. It then answers too
+        // late, and is asked once more.
+        if verdicts.contains(&None) && !self.is_adopted(&verdicts) {
+            verdicts = settle().await;
+        }
+        let is_undialable =
+            verdicts.contains(&Some(Rectified::Undialable)) && !self.is_adopted(&verdicts);
+        if is_undialable { Err(Error::Undialable) } else { Ok(()) }
+    }
+
     /// Whether another host has taken one of this host's positions as its predecessor.
-    pub(super) fn is_adopted(&self, verdicts: &[Option<Rectified>]) -> bool {
+    fn is_adopted(&self, verdicts: &[Option<Rectified>]) -> bool {
         let mut table = self.table();
         self.wakers.keys().zip(verdicts).any(|(index, verdict)| {
             let successor = table.vnode(*index).and_then(|vnode| vnode.view().successors.first());
             *verdict == Some(Rectified::Adopted)
-                && successor.is_some_and(|position| position.peer() != self.host().id())
+                && successor.is_some_and(|position| position.peer() != self.ring.0.id)
         })
     }
 
@@ -125,6 +147,10 @@ impl RingState {
     pub(super) fn vacate(&self) -> Table {
         let table = std::mem::take(&mut *self.table());
         self.changed.notify_waiters();
+        // Whoever still holds the ring handle goes on as a client, through the former neighbours.
+        let mut entries = self.ring.0.entries.lock();
+        let others = table.neighbours().filter(|position| position.peer() != self.ring.0.id);
+        distinct_hosts(others).into_iter().for_each(|host| entries.add(host));
         table
     }
 
@@ -136,7 +162,7 @@ impl RingState {
     /// In id order.
     pub(super) fn neighbours(&self) -> Vec<Host> {
         let mut hosts = BTreeMap::new();
-        for position in self.table().neighbours().filter(|p| p.peer() != self.host().id()) {
+        for position in self.table().neighbours().filter(|p| p.peer() != self.ring.0.id) {
             hosts.entry(position.peer()).or_insert_with(|| position.host().clone());
         }
         hosts.into_values().collect()
@@ -163,11 +189,11 @@ impl RingState {
     }
 
     pub(super) fn position(&self, index: PositionIndex) -> Position {
-        Position::new(self.host().clone(), index)
+        Position::new(self.host(), index)
     }
 
-    pub(super) fn host(&self) -> &Host {
-        &self.ring.0.me
+    pub(super) fn host(&self) -> Host {
+        self.ring.0.me.lock().clone()
     }
 
     pub(super) fn config(&self) -> &Config {

@@ -27,16 +27,24 @@ use std::{
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::{sync::mpsc, task::JoinSet};
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinSet,
+};
 
 use self::{
-    conn::{dial::Dialer, listen, local::Local},
+    conn::{
+        dial::{Addrs, Dialer},
+        listen,
+        local::Local,
+    },
     nat::{CircuitDialer, HolePuncher, Relay, Reservations, reach::Reach},
     rpc::{client::RpcClient, local_socket, pool::Connector, server::RpcServer},
     swarm::driver::Driver,
 };
 use crate::{
-    Addr, CallError, Caller, Handler, Host, Message, PeerId, Service, Transport, group::Group,
+    Addr, CallError, Caller, Capabilities, Handler, Host, Message, PeerId, Service, Transport,
+    group::Group,
 };
 
 #[doc(hidden)]
@@ -49,7 +57,7 @@ const DIAL_BACK_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The libp2p [`Transport`]. Dropping it closes its ports and connections.
 pub struct Endpoint {
-    host: Mutex<Host>,
+    host: watch::Sender<Host>,
     reach: Reach,
     relay: Arc<Relay>,
     dialer: Dialer,
@@ -117,7 +125,7 @@ impl Endpoint {
         tasks.spawn(client.clone().close_idle_streams());
         let host = reach.host();
         relay.advertise(&host);
-        let (host, tasks) = (Mutex::new(host), Mutex::new(tasks));
+        let (host, tasks) = (watch::Sender::new(host), Mutex::new(tasks));
         Ok(Arc::new(Self { host, reach, relay, dialer, local, client, tasks }))
     }
 
@@ -141,11 +149,18 @@ impl Endpoint {
     }
 
     /// Looks at the machine's addresses and at its relays again, and returns whether they have
-    /// changed. If so, a [`RingNode`](crate::RingNode) on this endpoint must be resumed to tell the ring.
+    /// changed. If so, a [`RingNode`](crate::RingNode) on this endpoint must
+    /// [tell the ring](crate::RingNode::update_addrs).
     pub fn refresh_addrs(&self) -> bool {
         let now = self.reach.host();
         self.relay.advertise(&now);
-        std::mem::replace(&mut *self.host.lock(), now.clone()) != now
+        self.host.send_if_modified(|host| std::mem::replace(host, now.clone()) != now)
+    }
+
+    /// Follows this end's addresses, as [`refresh_addrs`](Self::refresh_addrs) finds them.
+    #[doc(hidden)]
+    pub fn watch_addrs(&self) -> watch::Receiver<Host> {
+        self.host.subscribe()
     }
 
     /// Sets the public addresses that a router forwards to this end. They count from the next
@@ -184,9 +199,8 @@ impl Endpoint {
     /// that was punched earlier does not let it through.
     #[doc(hidden)]
     pub async fn can_dial(&self, host: &Host) -> bool {
-        let addrs = listen::valid_here(&Vec::from_iter(host.direct_addrs().cloned()));
         let dial =
-            tokio::time::timeout(DIAL_BACK_TIMEOUT, self.dialer.dial(&addrs, Some(host.id())));
+            tokio::time::timeout(DIAL_BACK_TIMEOUT, self.dialer.dial_host(host, Addrs::Advertised));
         matches!(dial.await, Ok(Ok(_)))
     }
 
@@ -241,7 +255,7 @@ impl Endpoint {
 
 impl Transport for Endpoint {
     fn local(&self) -> Host {
-        self.host.lock().clone()
+        self.host.borrow().clone()
     }
 
     fn call<'a>(
@@ -252,9 +266,9 @@ impl Transport for Endpoint {
         idle_timeout: Duration,
     ) -> BoxFuture<'a, Result<Message, CallError>> {
         Box::pin(async move {
-            request.check_size(service)?;
+            request.check_can_be_sent(service)?;
             if to.id() == self.local.id {
-                let caller = Caller { peer: to.id(), is_member: true };
+                let caller = Caller::own(to.id(), Capabilities::OWN);
                 return Ok(self.local.handlers.dispatch(service, caller, request).await?);
             }
             let call = || self.client.call(to, service, &request, idle_timeout);

@@ -8,8 +8,10 @@ use libp2p::{
     core::upgrade::{InboundUpgrade, UpgradeInfo},
 };
 
-/// Calls between hosts.
-pub(crate) const CALLS: StreamProtocol = StreamProtocol::new("/chordfs/1");
+/// Calls between hosts, in [`Protocol::V2`](crate::Protocol::V2).
+pub(crate) const CALLS: StreamProtocol = StreamProtocol::new("/chordfs/2");
+/// The same in [`Protocol::V1`](crate::Protocol::V1).
+pub(crate) const CALLS_V1: StreamProtocol = StreamProtocol::new("/chordfs/1");
 /// To a relay: reserve, or open a circuit.
 pub(crate) const HOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/hop");
 /// From a relay: take a circuit.
@@ -25,10 +27,10 @@ pub(crate) struct AnyProtocol;
 
 impl UpgradeInfo for AnyProtocol {
     type Info = StreamProtocol;
-    type InfoIter = [StreamProtocol; 4];
+    type InfoIter = [StreamProtocol; 5];
 
     fn protocol_info(&self) -> Self::InfoIter {
-        [CALLS, HOP, STOP, DCUTR]
+        [CALLS, CALLS_V1, HOP, STOP, DCUTR]
     }
 }
 

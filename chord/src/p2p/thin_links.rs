@@ -36,6 +36,7 @@ use super::{
         command::Command,
         connection::{Connection, Path, Role, StreamRequest},
         dial::Dialer,
+        negotiation::Handshake,
         upgrade::Upgrade,
     },
     limits::throttle::Throttle,
@@ -170,7 +171,7 @@ impl TestHost {
 
     async fn upgrade(&self, socket: Tcp, role: Role, flow: Arc<Flow>) -> StreamMuxerBox {
         let upgrade = Upgrade::new(&self.key, self.local.clone()).unwrap();
-        upgrade.run(socket, role, flow).await.unwrap().1
+        upgrade.run(socket, role, Handshake { flow, ..Handshake::new() }).await.unwrap().1
     }
 }
 
@@ -263,6 +264,7 @@ async fn connect(near: TestHost, far: TestHost) -> Arc<Connection> {
         opened_at: Instant::now(),
         flow,
         inbound_peer,
+        negotiation: Default::default(),
         observed: Default::default(),
         purpose: Default::default(),
         circuits: Arc::new(tokio::sync::Semaphore::new(0)),

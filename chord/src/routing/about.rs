@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::wire::Request;
-use crate::{CallError, Host, Rejection, Ring};
+use crate::{CallError, Host, Ring, compat};
 
 /// What a host tells members about itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,10 +26,10 @@ impl About {
 }
 
 impl Ring {
-    /// Asks `host` about itself. `None` if it is of format 1, which does not tell.
+    /// Asks `host` about itself. `None` if the host is too old to understand the question.
     pub async fn about(&self, host: &Host) -> Result<Option<About>, CallError> {
         match self.ask(host, &Request::About).await {
-            Err(CallError::Rejected(Rejection::Malformed)) => Ok(None),
+            Err(error) if compat::is_unknown_request(&error) => Ok(None),
             about => about.map(Some),
         }
     }

@@ -44,7 +44,7 @@ impl Entries {
         self.hosts.sort_by_key(|host| host.id() == peer);
     }
 
-    fn add(&mut self, host: Host) {
+    pub fn add(&mut self, host: Host) {
         let sound = self.hosts.len() - self.failed;
         if sound < MAX_ENTRIES && !self.hosts.contains(&host) {
             self.hosts.insert(sound, host);

@@ -37,7 +37,9 @@ pub struct Ring(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     pub transport: Arc<dyn Transport>,
-    pub me: Host,
+    pub id: PeerId,
+    /// This host, with the addresses that it has last given to the ring.
+    pub me: Mutex<Host>,
     pub config: Config,
     /// Stays empty in a client.
     pub table: Mutex<Table>,
@@ -50,14 +52,18 @@ pub(crate) struct Shared {
 
 impl fmt::Debug for Ring {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Ring").field("local", &self.0.me).finish_non_exhaustive()
+        f.debug_struct("Ring").field("local", &self.0.id).finish_non_exhaustive()
     }
 }
 
 impl Ring {
-    pub(crate) fn new(transport: Arc<dyn Transport>, config: Config) -> Self {
+    /// A handle that knows no host yet. Its lookups work once it has [reconnected](Self::reconnect),
+    /// or while a [`RingNode`](crate::RingNode) runs on it.
+    #[doc(hidden)]
+    pub fn new(transport: Arc<dyn Transport>, config: Config) -> Self {
         Self(Arc::new(Shared {
-            me: transport.local(),
+            id: transport.local().id(),
+            me: transport.local().into(),
             transport,
             config,
             table: Mutex::default(),
@@ -74,13 +80,26 @@ impl Ring {
     /// [`Error::Unreachable`] if none does, and [`Error::NotMember`] if the ring is private.
     pub async fn connect(transport: Arc<dyn Transport>, addrs: &[Addr]) -> Result<Self, Error> {
         let ring = Self::new(transport, Config::default());
-        let view = ring.enter(addrs).await?;
+        ring.reconnect(addrs).await?;
+        Ok(ring)
+    }
+
+    /// Like [`connect`](Self::connect), for a handle that is in use already.
+    #[doc(hidden)]
+    pub async fn reconnect(&self, addrs: &[Addr]) -> Result<(), Error> {
+        let view = self.enter(addrs).await?;
         // In a ring that one list covers, the greeting spares every lookup.
         if view.successors.wraps {
             let traversal = Traversal::new(view.position.id());
-            ring.remember(&ring.answer(&traversal, view, Trail::default()));
+            self.remember(&self.answer(&traversal, view, Trail::default()));
         }
-        Ok(ring)
+        Ok(())
+    }
+
+    /// Whether a [`RingNode`](crate::RingNode) holds positions on this handle now.
+    #[doc(hidden)]
+    pub fn has_positions(&self) -> bool {
+        !self.0.table.lock().vnodes().is_empty()
     }
 
     /// The transport underneath, for the requests of the layer above.
@@ -160,7 +179,7 @@ impl Ring {
         let reply = self.0.transport.call(host, service, request, idle_timeout).await;
         match &reply {
             Ok(_) => self.0.peer_stats.lock().heard_from(host.id()),
-            Err(CallError::Rejected(_)) => {}
+            Err(CallError::Rejected(_) | CallError::Unencodable(_)) => {}
             Err(error) => {
                 tracing::debug!(peer = %host.id(), %error, "a call failed");
                 self.0.peer_stats.lock().failed(host.id(), started.elapsed());
@@ -186,8 +205,7 @@ impl Ring {
         request: &Request,
     ) -> Result<T, CallError> {
         let idle_timeout = self.0.config.patience;
-        let request = request.encode(self.transport().uses_relays());
-        Ok(self.call(host, Service::RING, request, idle_timeout).await?.head()?)
+        Ok(self.call(host, Service::RING, request.encode(), idle_timeout).await?.head()?)
     }
 
     /// The view of `position`, or `None` if its host does not hold it.
@@ -213,11 +231,11 @@ impl Ring {
         traversal: &mut Traversal,
         via: Option<&Host>,
     ) -> Result<(Neighbours, Trail), Error> {
-        let is_client = via.is_none() && self.0.table.lock().vnodes().is_empty();
+        let is_client = via.is_none() && !self.has_positions();
         let mut entries = match via {
             Some(host) => vec![host.clone()],
             None if is_client => self.0.entries.lock().hosts().to_vec(),
-            None => vec![self.0.me.clone()],
+            None => vec![self.0.me.lock().clone()],
         };
         let mut tried: Vec<_> = entries.iter().map(Host::id).collect();
         entries.retain(|host| !is_client || !traversal.is_dead(host.id()));
@@ -251,7 +269,7 @@ impl Ring {
             match outcome {
                 Ok(Progress::Skipped) => trail.cost.timeouts += 1,
                 Ok(answer) => {
-                    let is_remote = host.id() != self.0.me.id();
+                    let is_remote = host.id() != self.0.id;
                     trail.cost.path += u32::from(is_remote);
                     if let Progress::Found(owner) = answer {
                         return Ok((owner, trail));

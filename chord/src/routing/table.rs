@@ -6,7 +6,7 @@ use super::{
     successors::Successors,
     wire::{Leads, Neighbours, Step},
 };
-use crate::{KeyRange, PeerId, Position, PositionIndex, RingId};
+use crate::{Host, KeyRange, PeerId, Position, PositionIndex, RingId};
 
 /// How many positions on each side of a key one answer names. More than one, so that
 /// the asker can step round dead hosts without asking again.
@@ -21,7 +21,7 @@ pub(crate) struct VirtualNode {
     /// A position found by other means that may be a closer successor.
     pub hint: Option<Position>,
     /// Whether it is out of the ring for now, because its neighbours cannot reach this host. It
-    /// still follows its successor, and passes for vacant. See `node/format_1.rs`.
+    /// still follows its successor, and passes for vacant. See `node/dormancy.rs`.
     pub is_dormant: bool,
 }
 
@@ -112,6 +112,27 @@ impl Table {
         let touched =
             |vnode: &mut VirtualNode| vnode.forget(peer).then_some(vnode.view.position.index());
         self.vnodes.iter_mut().filter_map(touched).collect()
+    }
+
+    /// Gives this host's own positions the addresses of `me`, wherever the table lists them.
+    pub fn set_own_addrs(&mut self, me: &Host) {
+        let update = |position: &mut Position| {
+            if position.peer() == me.id() {
+                *position = Position::new(me.clone(), position.index());
+            }
+        };
+        self.fingers.values_mut().for_each(update);
+        for vnode in &mut self.vnodes {
+            let Neighbours { position, predecessor, successors, .. } = &mut vnode.view;
+            [position]
+                .into_iter()
+                .chain(predecessor)
+                .chain(&mut successors.entries)
+                .for_each(update);
+            vnode.touch();
+            // The successor still has the old addresses, so the next round must notify it.
+            vnode.copied_version = None;
+        }
     }
 
     /// Every position in the table but the host's own virtual nodes, with repeats.

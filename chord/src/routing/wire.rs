@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::successors::Successors;
-use crate::{Malformed, Message, PeerId, Position, PositionIndex, RingId};
+use crate::{Message, PeerId, Position, PositionIndex, RingId, compat};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -24,19 +24,13 @@ pub(crate) enum Request {
     AmIMember,
     /// The view of any one position, if the host has one. Answered by [`Neighbours`].
     Greet,
-    /// Members only. Answered by [`About`](crate::About). Format 1 refuses it as malformed.
+    /// Members only. Answered by [`About`](crate::About).
     About,
 }
 
 impl Request {
-    /// A caller that can reach relayed hosts says so after the request, where format 1 ignores it.
-    pub fn encode(&self, uses_relays: bool) -> Message {
-        if uses_relays { Message::new(&(self, true)) } else { Message::new(self) }
-    }
-
-    /// The request, and whether its caller can reach relayed hosts.
-    pub fn decode(message: &Message) -> Result<(Self, bool), Malformed> {
-        message.head().or_else(|_| message.head().map(|request| (request, false)))
+    pub fn encode(&self) -> Message {
+        Message::new(self).with_translation(&compat::RING_REQUESTS)
     }
 }
 

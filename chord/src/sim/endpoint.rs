@@ -1,6 +1,7 @@
 //! One process's end of the simulated network.
 
 use std::{
+    collections::BTreeMap,
     fmt,
     sync::{Arc, Weak},
     time::Duration,
@@ -15,7 +16,8 @@ use tokio::{
 
 use super::{Machine, Network};
 use crate::{
-    Addr, CallError, Caller, Handler, Host, Message, PeerId, Rejection, Service, Transport,
+    Addr, CallError, Caller, Capabilities, Handler, Host, Message, PeerId, Protocol, Rejection,
+    Service, Transport,
     group::{Group, Standing},
     transport::Handlers,
 };
@@ -34,13 +36,20 @@ pub struct Endpoint {
 }
 
 pub(super) struct Port {
-    host: Host,
+    id: PeerId,
+    host: Mutex<Host>,
+    /// When the last bytes came from each host that this process has called.
+    heard_at: Mutex<BTreeMap<PeerId, Instant>>,
     is_member: bool,
     group: Option<Arc<Group>>,
     handlers: Handlers,
 }
 
 impl Port {
+    pub(super) fn set_host(&self, host: Host) {
+        *self.host.lock() = host;
+    }
+
     /// Whether the hellos of a real stream would have this end take `other` for a member.
     fn admits(&self, other: &Self) -> bool {
         let standing = other.group.as_ref().map(|group| Standing::Member(group.member_id()));
@@ -79,16 +88,23 @@ impl fmt::Debug for Endpoint {
 impl Endpoint {
     pub(super) fn plug_in(network: Network, host: Host, is_member: bool) -> Arc<Self> {
         let group = network.0.lock().machines.get(&host.id()).and_then(|at| at.group.clone());
-        let port = Arc::new(Port { host, is_member, group, handlers: Handlers::default() });
+        let port = Arc::new(Port {
+            id: host.id(),
+            host: host.into(),
+            heard_at: Mutex::default(),
+            is_member,
+            group,
+            handlers: Handlers::default(),
+        });
         if let Some(group) = &port.group {
             let handler: Weak<Group> = Arc::downgrade(group);
             port.handlers.set(Service::ROSTER, handler);
         }
-        if let Some(machine) = network.0.lock().machines.get_mut(&port.host.id()) {
+        if let Some(machine) = network.0.lock().machines.get_mut(&port.id) {
             (machine.port, machine.is_refusing) = (Some(port.clone()), false);
             machine.nat.iter_mut().for_each(|router| router.punched.clear());
         }
-        network.0.lock().start_relaying(port.host.id());
+        network.0.lock().start_relaying(port.id);
         Arc::new(Self { network, port })
     }
 
@@ -100,6 +116,10 @@ impl Endpoint {
                 let Some(sent_at) = self.queue(from, to, piece_len, len < PIECE_LEN) else { break };
                 *call.moved_at.lock() = sent_at;
                 sleep_until(sent_at).await;
+                // A reply that is arriving, or a long request that is being acknowledged.
+                if to == self.port.id || len >= PIECE_LEN {
+                    self.note_heard(if to == self.port.id { from.id } else { to });
+                }
             }
             let arrival = self.depart(from, to, call.service, len)?;
             if arrival > Instant::now() {
@@ -118,8 +138,8 @@ impl Endpoint {
     fn queue(&self, from: &Arc<Port>, to: PeerId, len: usize, goes_first: bool) -> Option<Instant> {
         let (state, now) = (&mut *self.network.0.lock(), Instant::now());
         let is_listening = state.machines.get(&to)?.port.is_some();
-        (is_listening && !state.cuts.contains(&(from.host.id(), to))).then_some(())?;
-        let sender = state.machines.get_mut(&from.host.id())?;
+        (is_listening && !state.cuts.contains(&(from.id, to))).then_some(())?;
+        let sender = state.machines.get_mut(&from.id)?;
         sender.port.as_ref().filter(|running| Arc::ptr_eq(running, from))?;
         let uplink = sender.uplink.as_mut()?;
         let time = Duration::from_secs_f64(len as f64 / uplink.bytes_per_second.get() as f64);
@@ -136,14 +156,14 @@ impl Endpoint {
         len: usize,
     ) -> Option<Instant> {
         let state = &mut *self.network.0.lock();
-        let running = state.machines.get(&from.host.id())?.port.as_ref();
+        let running = state.machines.get(&from.id)?.port.as_ref();
         running.filter(|running| Arc::ptr_eq(running, from))?;
         state.traffic.entry(service.0).or_default().count(len);
-        let caller = state.machines.get_mut(&self.port.host.id())?;
+        let caller = state.machines.get_mut(&self.port.id)?;
         caller.calls.entry(service.0).or_default().count(len);
-        let (sender, receiver) = (state.machines.get(&from.host.id())?, state.machines.get(&to)?);
+        let (sender, receiver) = (state.machines.get(&from.id)?, state.machines.get(&to)?);
         let conditions = state.conditions;
-        if state.cuts.contains(&(from.host.id(), to)) || state.rng.f64() < conditions.loss {
+        if state.cuts.contains(&(from.id, to)) || state.rng.f64() < conditions.loss {
             return None;
         }
         let length = (sender.location.0 - receiver.location.0)
@@ -158,15 +178,38 @@ impl Endpoint {
 
     async fn exchange(
         &self,
+        host: &Host,
+        call: &Call,
+        request: &Message,
+    ) -> Result<Message, CallError> {
+        let (me, to) = (self.port.id, host.id());
+        let (protocol, own, has_moved) = {
+            let state = self.network.0.lock();
+            (state.protocol_between(me, to), state.capabilities(me), state.has_moved(host))
+        };
+        if to == me {
+            let reply =
+                self.port.handlers.dispatch(call.service, Caller::own(me, own), request.clone());
+            return Ok(reply.await?);
+        }
+        self.port.heard_at.lock().entry(to).or_insert_with(Instant::now);
+        if has_moved {
+            return std::future::pending().await;
+        }
+        let capabilities = if protocol == Protocol::V1 { Capabilities::NONE } else { own };
+        let caller = Caller { peer: me, is_member: self.port.is_member, protocol, capabilities };
+        request.exchange_in(protocol, own, |request| self.deliver(caller, to, call, request)).await
+    }
+
+    /// Carries `request` to the process on the machine of `to`, and its reply back.
+    async fn deliver(
+        &self,
+        caller: Caller,
         to: PeerId,
         call: &Call,
         request: Message,
     ) -> Result<Message, CallError> {
-        let (me, service) = (self.port.host.id(), call.service);
-        let caller = Caller { peer: me, is_member: self.port.is_member || to == me };
-        if to == me {
-            return Ok(self.port.handlers.dispatch(service, caller, request).await?);
-        }
+        let (me, service) = (self.port.id, call.service);
         if self.network.0.lock().rejections.contains(&(me, to)) {
             return Err(CallError::Unreachable("connection refused".into()));
         }
@@ -203,13 +246,18 @@ impl Endpoint {
         if !Arc::ptr_eq(&receiver, &self.port) {
             return std::future::pending().await;
         }
+        self.note_heard(to);
         Ok(reply?)
+    }
+
+    fn note_heard(&self, peer: PeerId) {
+        self.port.heard_at.lock().insert(peer, Instant::now());
     }
 }
 
 impl Transport for Endpoint {
     fn local(&self) -> Host {
-        self.port.host.clone()
+        self.port.host.lock().clone()
     }
 
     fn call<'a>(
@@ -220,12 +268,12 @@ impl Transport for Endpoint {
         idle_timeout: Duration,
     ) -> BoxFuture<'a, Result<Message, CallError>> {
         Box::pin(async move {
-            request.check_size(service)?;
+            request.check_can_be_sent(service)?;
             let call = || async {
                 let call = Call::new(service);
                 tokio::select! {
                     biased;
-                    reply = self.exchange(to.id(), &call, request.clone()) => reply,
+                    reply = self.exchange(to, &call, &request) => reply,
                     () = call.silent_for(idle_timeout) => Err(CallError::TimedOut),
                 }
             };
@@ -237,14 +285,14 @@ impl Transport for Endpoint {
         Box::pin(async move {
             let uses_relays = self.uses_relays();
             let relay = addr.relay().filter(|_| uses_relays).map(|(relay, _)| relay);
-            let peer = relay.or_else(|| self.network.0.lock().addresses.get(addr).copied());
+            let peer = relay.or_else(|| self.network.0.lock().addresses.get(addr).copied()?);
             let peer = peer.filter(|peer| addr.accepts(*peer));
             let peer = peer.ok_or_else(|| CallError::Unreachable("no such machine".into()))?;
             let handshake = async {
                 let call = Call::new(Service::RING);
                 let remote = self.carry(&self.port, peer, &call, 0).await;
-                self.carry(&remote, self.port.host.id(), &call, 0).await;
-                remote.host.clone()
+                self.carry(&remote, self.port.id, &call, 0).await;
+                remote.host.lock().clone()
             };
             timeout_at(Instant::now() + DIAL_TIMEOUT, handshake).await.or(Err(CallError::TimedOut))
         })
@@ -255,14 +303,18 @@ impl Transport for Endpoint {
     }
 
     fn uses_relays(&self) -> bool {
-        self.network.0.lock().uses_relays(self.port.host.id())
+        self.network.0.lock().uses_relays(self.port.id)
     }
 
     fn is_expelled(&self, peer: PeerId) -> bool {
         self.port.group.as_ref().is_some_and(|group| group.roster().has_expelled_host(peer))
     }
 
+    fn silent_for(&self, peer: PeerId) -> Option<Duration> {
+        self.port.heard_at.lock().get(&peer).map(Instant::elapsed)
+    }
+
     fn is_relayed(&self, peer: PeerId) -> bool {
-        self.network.0.lock().is_relayed(self.port.host.id(), peer)
+        self.network.0.lock().is_relayed(self.port.id, peer)
     }
 }

@@ -21,12 +21,13 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::{Addr, Capabilities, Host, Identity, PeerId, Protocol, Service, group::Group};
+
 pub use self::{
     checker::{Snapshot, Violation},
     endpoint::Endpoint,
     nat::Nat,
 };
-use crate::{Addr, Host, Identity, PeerId, Service, group::Group};
 
 /// How messages fare between hosts that are up and not cut off.
 #[derive(Clone, Copy, Debug, Default)]
@@ -89,7 +90,8 @@ struct State {
     rng: fastrand::Rng,
     conditions: Conditions,
     machines: BTreeMap<PeerId, Machine>,
-    addresses: BTreeMap<Addr, PeerId>,
+    /// Every address that has been given out, and whose it is. `None` if its machine has moved.
+    addresses: BTreeMap<Addr, Option<PeerId>>,
     /// One-way: messages from the first host to the second vanish.
     cuts: BTreeSet<(PeerId, PeerId)>,
     /// Calls of the first host to the second fail at once.
@@ -109,8 +111,9 @@ struct Machine {
     /// What the calls that it made came to, by service.
     calls: BTreeMap<u8, Traffic>,
     nat: Option<nat::Router>,
-    /// Whether the program on it can call relayed hosts.
-    uses_relays: bool,
+    /// The newest protocol that the program on it speaks.
+    protocol: Protocol,
+    capabilities: Capabilities,
     /// Its member's key and roster, which outlast a crash.
     group: Option<Arc<Group>>,
 }
@@ -124,6 +127,31 @@ struct Uplink {
 impl fmt::Debug for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Network").finish_non_exhaustive()
+    }
+}
+
+impl State {
+    fn new_addr(&mut self, peer: PeerId) -> Addr {
+        let ip = Ipv4Addr::from_bits(Ipv4Addr::LOCALHOST.to_bits() + self.addresses.len() as u32);
+        let addr = Addr::from(SocketAddr::from((ip, Addr::DEFAULT_PORT)));
+        self.addresses.insert(addr.clone(), Some(peer));
+        addr
+    }
+
+    /// Whether `host` is listed only at addresses that its machine has left.
+    fn has_moved(&self, host: &Host) -> bool {
+        let is_left = |addr| self.addresses.get(addr) == Some(&None);
+        !host.addrs().is_empty() && host.addrs().iter().all(is_left)
+    }
+
+    fn capabilities(&self, peer: PeerId) -> Capabilities {
+        self.machines.get(&peer).map(|machine| machine.capabilities).unwrap_or_default()
+    }
+
+    fn protocol_between(&self, one: PeerId, other: PeerId) -> Protocol {
+        let is_old =
+            |peer| self.machines.get(peer).is_some_and(|machine| machine.protocol == Protocol::V1);
+        if is_old(&one) || is_old(&other) { Protocol::V1 } else { Protocol::V2 }
     }
 }
 
@@ -175,9 +203,7 @@ impl Network {
     fn add_as(&self, peer: PeerId, is_member: bool, group: Option<Arc<Group>>) -> Arc<Endpoint> {
         let host = {
             let mut state = self.0.lock();
-            let ip =
-                Ipv4Addr::from_bits(Ipv4Addr::LOCALHOST.to_bits() + state.machines.len() as u32);
-            let addr = Addr::from(SocketAddr::from((ip, Addr::DEFAULT_PORT)));
+            let addr = state.new_addr(peer);
             let location = (state.rng.f64(), state.rng.f64());
             let machine = Machine {
                 location,
@@ -187,11 +213,12 @@ impl Network {
                 uplink: None,
                 calls: BTreeMap::new(),
                 nat: None,
-                uses_relays: true,
+                protocol: Protocol::V2,
+                capabilities: Capabilities::OWN,
                 group,
             };
             state.machines.insert(peer, machine);
-            state.addresses.insert(addr.clone(), peer);
+
             Host::new(peer, vec![addr])
         };
         Endpoint::plug_in(self.clone(), host, is_member)
@@ -200,6 +227,24 @@ impl Network {
     /// Starts a new process on the machine of the member `host`, ending any earlier one.
     pub fn restart(&self, host: &Host) -> Arc<Endpoint> {
         Endpoint::plug_in(self.clone(), host.clone(), true)
+    }
+
+    /// Gives the machine of `peer` a new address, which its process then sees as its own. Whatever is
+    /// sent to the old address is lost.
+    pub fn change_address(&self, peer: PeerId) {
+        let mut state = self.0.lock();
+        state.addresses.values_mut().for_each(|owner| _ = owner.take_if(|owner| *owner == peer));
+        let host = Host::new(peer, vec![state.new_addr(peer)]);
+        if let Some(port) = state.machines.get(&peer).and_then(|machine| machine.port.as_ref()) {
+            port.set_host(host);
+        }
+    }
+
+    /// Sets the newest protocol that the program on the machine of `peer` speaks.
+    pub fn set_protocol(&self, peer: PeerId, protocol: Protocol) {
+        if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
+            machine.protocol = protocol;
+        }
     }
 
     /// Cuts the power of a machine: it neither answers nor refuses.

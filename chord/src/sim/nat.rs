@@ -9,7 +9,7 @@ use std::{
 use tokio::time::Instant;
 
 use super::{Endpoint, Network, State};
-use crate::{CallError, Host, PeerId, Transport};
+use crate::{CallError, Capabilities, Host, PeerId, Protocol, Transport};
 
 /// The longest that a host takes to notice that its relay is back.
 const LONGEST_RECONNECT: Duration = Duration::from_secs(5);
@@ -46,11 +46,14 @@ impl Network {
         self.restart(&host)
     }
 
-    /// Sets whether the program on the machine of `peer` can call hosts behind NAT. One of format 1
-    /// cannot.
+    /// Sets whether the program on the machine of `peer` can call hosts behind NAT. A program that
+    /// cannot is also too old to speak [`Protocol::V2`].
     pub fn set_uses_relays(&self, peer: PeerId, uses_relays: bool) {
         if let Some(machine) = self.0.lock().machines.get_mut(&peer) {
-            machine.uses_relays = uses_relays;
+            (machine.protocol, machine.capabilities) = match uses_relays {
+                true => (Protocol::V2, Capabilities::OWN),
+                false => (Protocol::V1, Capabilities::NONE),
+            };
         }
     }
 }
@@ -95,7 +98,7 @@ impl State {
     }
 
     pub(super) fn uses_relays(&self, peer: PeerId) -> bool {
-        self.machines.get(&peer).is_some_and(|machine| machine.uses_relays)
+        self.capabilities(peer).contains(Capabilities::RELAYS)
     }
 
     fn router(&self, peer: PeerId) -> Option<&Router> {

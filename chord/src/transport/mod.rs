@@ -1,12 +1,18 @@
 //! The seam between protocols and networks: a request to a host, and its reply.
 
+mod message;
+mod protocol;
+
 use std::{sync::Weak, time::Duration};
 
-use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
+pub use self::{
+    message::{Message, Translation},
+    protocol::{Capabilities, Protocol},
+};
 use crate::{Addr, Host, PeerId};
 
 /// Carries requests between authenticated hosts.
@@ -34,7 +40,7 @@ pub trait Transport: Send + Sync + 'static {
     /// Hands requests for `service` to `handler`, for as long as it lives.
     fn serve(&self, service: Service, handler: Weak<dyn Handler>);
 
-    /// Whether this end can call a host that [is relayed](Host::is_relayed). Format 1 cannot.
+    /// Whether this end can call a host that [is relayed](Host::is_relayed).
     fn uses_relays(&self) -> bool {
         false
     }
@@ -80,6 +86,17 @@ pub struct Caller {
     pub peer: PeerId,
     /// Whether it proved that it is a member of this end's ring.
     pub is_member: bool,
+    /// The protocol in which the request came, and in which the reply will be read.
+    pub protocol: Protocol,
+    /// What it has said that it can do. A caller of [`Protocol::V1`] says nothing.
+    pub capabilities: Capabilities,
+}
+
+impl Caller {
+    /// This end, when it calls itself.
+    pub(crate) fn own(peer: PeerId, capabilities: Capabilities) -> Self {
+        Self { peer, is_member: true, protocol: Protocol::V2, capabilities }
+    }
 }
 
 /// Tells apart the protocols that share a transport. Applications number theirs from 16.
@@ -101,54 +118,6 @@ impl Service {
     pub(crate) fn max_len(self) -> usize {
         if self.is_upkeep() { 128 << 10 } else { Message::MAX_LEN }
     }
-}
-
-/// A request or a reply: a small encoded head, and payloads that travel as raw bytes.
-#[derive(Clone, Debug)]
-pub struct Message {
-    pub(crate) head: Bytes,
-    /// Bulk data that the head refers to by order.
-    pub payloads: Vec<Bytes>,
-}
-
-impl Message {
-    /// The most bytes in a message.
-    pub const MAX_LEN: usize = 4 << 20;
-    /// The most bytes in a head.
-    pub const MAX_HEAD_LEN: usize = 256 << 10;
-    /// The most payloads in a message.
-    pub const MAX_PAYLOADS: usize = 1024;
-
-    /// A message of `head` alone.
-    pub fn new(head: &impl Serialize) -> Self {
-        Self::with_payloads(head, Vec::new())
-    }
-
-    /// A message of `head` and `payloads`.
-    pub fn with_payloads(head: &impl Serialize, payloads: Vec<Bytes>) -> Self {
-        Self { head: encode(head).into(), payloads }
-    }
-
-    /// Decodes the head.
-    pub fn head<T: DeserializeOwned>(&self) -> Result<T, Malformed> {
-        postcard::from_bytes(&self.head).map_err(|_| Malformed)
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.head.len() + self.payloads.iter().map(Bytes::len).sum::<usize>()
-    }
-
-    pub(crate) fn check_size(&self, service: Service) -> Result<(), CallError> {
-        let fits = self.head.len() <= Self::MAX_HEAD_LEN
-            && self.payloads.len() <= Self::MAX_PAYLOADS
-            && self.len() <= service.max_len();
-        if fits { Ok(()) } else { Err(Rejection::TooLarge.into()) }
-    }
-}
-
-/// Encodes as postcard. A value that refuses gives no bytes, which its receiver rejects.
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(128)).unwrap_or_default()
 }
 
 /// A message that does not decode, or that makes no sense where it came.
@@ -196,6 +165,9 @@ pub enum CallError {
     /// The host's reply made no sense.
     #[error("its reply was malformed")]
     BadReply,
+    /// The request was not sent, because its head could not be encoded.
+    #[error("the request could not be encoded: {0}")]
+    Unencodable(String),
 }
 
 impl From<Malformed> for CallError {
@@ -224,7 +196,13 @@ impl Handlers {
         let handler = self.0.read().iter().find(|(s, _)| *s == service).map(|(_, h)| h.upgrade());
         let reply =
             handler.flatten().ok_or(Rejection::Unavailable)?.handle(caller, request).await?;
-        reply.check_size(service).map_err(|_| Rejection::TooLarge)?;
-        Ok(reply)
+        match reply.check_can_be_sent(service) {
+            Ok(()) => Ok(reply),
+            Err(CallError::Rejected(rejection)) => Err(rejection),
+            Err(error) => {
+                tracing::error!(%error, ?service, "a handler's reply cannot be sent");
+                Err(Rejection::Unavailable)
+            }
+        }
     }
 }

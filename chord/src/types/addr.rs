@@ -138,7 +138,7 @@ impl Addr {
 
     /// As text that a program of format 1 can read, for files that it may open.
     #[doc(hidden)]
-    pub fn to_format_1(&self) -> String {
+    pub fn to_portable_string(&self) -> String {
         Self::new(self.host_on_wire(), self.port, self.transports).to_string()
     }
 
@@ -460,7 +460,7 @@ mod tests {
                 matches!(host, HostPart::Name(name) if named(&name).is_some() && name.contains(".."))
             );
             assert_eq!(postcard::from_bytes::<Addr>(&bytes).unwrap(), circuit);
-            for text in [circuit.to_string(), circuit.to_format_1()] {
+            for text in [circuit.to_string(), circuit.to_portable_string()] {
                 assert_eq!(text.parse::<Addr>().unwrap(), circuit);
             }
         }

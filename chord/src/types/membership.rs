@@ -90,7 +90,7 @@ impl Membership {
     ///
     /// It covers the charter too, so hosts that disagree on it are not in one ring.
     pub fn derive_key(&self, purpose: &str) -> [u8; 32] {
-        blake3::derive_key(purpose, &crate::transport::encode(self))
+        blake3::derive_key(purpose, &crate::encode(self))
     }
 
     /// Shows membership without showing the secret. It needs no nonce: it is bound to two

@@ -3,6 +3,7 @@
 
 pub(crate) mod addr;
 pub(crate) mod config;
+pub(crate) mod encode;
 pub(crate) mod host;
 pub(crate) mod id;
 pub(crate) mod member_id;

@@ -104,6 +104,9 @@ pub fn has_scheme(text: &str) -> bool {
 }
 
 /// Spells `value` as a word of this `kind`.
+///
+/// # Panics
+/// If the `Serialize` implementation of `value` fails.
 pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
     encode_as(VERSION, kind, value)
 }
@@ -112,7 +115,7 @@ pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
 #[doc(hidden)]
 pub fn encode_as(version: u8, kind: &'static str, value: &impl Serialize) -> String {
     let mut bytes = vec![version];
-    bytes.extend_from_slice(&crate::transport::encode(value));
+    bytes.extend_from_slice(&crate::encode(value));
     bytes.extend(checksum(kind, &bytes));
     format!("{SCHEME}{kind}-{}", BASE32_NOPAD.encode(&bytes).to_ascii_lowercase())
 }

@@ -181,7 +181,7 @@ impl Assembly {
             let names: Vec<_> = meant.map(|(host, _)| self.name_of(host)).collect();
             (!names.is_empty()).then(|| names.join(", "))
         };
-        let old = named(&|answer| matches!(answer, Answer::Format1)).map(|hosts| {
+        let old = named(&|answer| matches!(answer, Answer::FirstRelease)).map(|hosts| {
             format!("hosts of format 1 would be shut out: {hosts}. Have them upgraded first")
         });
         let doubting = named(&|answer| {
@@ -196,7 +196,7 @@ impl Assembly {
         let minority = self.lack_of_majority(&answers, census);
         let mut harms: Vec<_> = [old, doubting, minority, cut_off].into_iter().flatten().collect();
         for (host, answer) in self.hosts.iter().zip(&answers) {
-            if !matches!(answer, Answer::Format1)
+            if !matches!(answer, Answer::FirstRelease)
                 && self.group.roster().owner_of(host.id()).is_none()
             {
                 let name = self.name_of(host);

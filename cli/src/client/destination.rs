@@ -8,10 +8,10 @@ use std::{
 };
 
 use chordfs_blockstore::offload;
-use chordfs_fs_layer::{Error as FileError, Files, Folder, check_destination};
+use chordfs_fs_layer::{Error as FileError, Folder, Tree, check_destination};
 
 use crate::{
-    error::{Error, IoContext, Result},
+    error::{Error, IoContext, Result, reason},
     home::Home,
     text::invalid,
 };
@@ -60,10 +60,7 @@ impl Destination {
         if path.is_dir() && (!is_folder || has_no_name) {
             Ok(inside(path))
         } else if (has_slash && !is_folder) || has_no_name {
-            Err(invalid(format!(
-                "{} is not a folder; --into creates one, and -o names the file to create",
-                path.display()
-            )))
+            Err(invalid(format!("{} {}", path.display(), reason::NO_SUCH_FOLDER)))
         } else {
             Ok(Self { path: path.clone(), is_exact: !has_slash })
         }
@@ -89,27 +86,18 @@ impl Destination {
                     "is another chordfs home, whose keys nothing can replace; move it away first",
                 );
             } else if std::env::home_dir().is_some_and(|own| holds(&own)) {
-                return refuse(
-                    "holds your home folder, and is not replaced; --into fetches into it",
-                );
+                return refuse(reason::HOLDS_USER_HOME);
             }
         }
         match check_destination(&self.path, may_replace) {
-            Err(FileError::Exists(path)) if self.path.is_dir() => Err(refusal(
-                &path,
-                "exists already; --force replaces it and deletes whatever else it holds, which --force --dry-run \
-                 lists. To fetch into it instead, give it to --into",
-            )),
-            Err(FileError::Exists(path)) => {
-                Err(refusal(&path, "exists already; --force replaces it"))
-            }
+            Err(FileError::Exists(path)) => Err(refusal(&path, reason::EXISTS)),
             checked => Ok(checked?),
         }
     }
 
     /// Refuses to let `folder` replace what the caller has not named exactly, unless that is an
     /// earlier download or looks like another version of this one.
-    pub async fn check_is_meant(&self, files: &Files, folder: &Folder) -> Result<()> {
+    pub async fn check_is_meant(&self, tree: &Tree, folder: &Folder) -> Result<()> {
         if self.is_exact {
             return Ok(());
         }
@@ -118,17 +106,12 @@ impl Destination {
         let names = offload(move || names_at_stake(&listed)).await?;
         let mut shared = 0;
         for name in &names {
-            shared += usize::from(files.child(folder, name.as_bytes()).await?.is_some());
+            shared += usize::from(tree.child(folder, name.as_bytes()).await?.is_some());
         }
         if names.is_empty() || shared * 2 > names.len() {
             return Ok(());
         }
-        let shown = path.display();
-        let reason = format!(
-            "has little in common with this download, and is not replaced; `--into {shown}` fetches \
-             into it, and `-o {shown} --force` deletes all that it holds"
-        );
-        Err(refusal(&path, reason))
+        Err(refusal(&path, reason::UNRELATED))
     }
 
     /// Whether what is there when the download ends may be replaced. Something that turns up meanwhile
@@ -160,10 +143,7 @@ fn names_at_stake(path: &Path) -> Result<Vec<OsString>> {
         return Ok(Vec::new());
     }
     if !path.is_dir() {
-        let shown = path.display();
-        let reason =
-            format!("is not a folder, and this download is; `-o {shown} --force` replaces it");
-        return Err(refusal(path, reason));
+        return Err(refusal(path, reason::FILE_FOR_FOLDER));
     }
     if rustix::fs::lgetxattr(path, FETCHED_MARK, &mut [0u8; 1][..]).is_ok() {
         return Ok(Vec::new());

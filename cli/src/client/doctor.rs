@@ -14,7 +14,6 @@ use crate::{
         health::{Assessor, ProblemKind, Verdict},
         status::{Role, Status},
     },
-    session::Session,
     text::{report, size, some_of},
 };
 
@@ -92,7 +91,7 @@ friend's `chordfs node --join` will.".into());
 
     /// Renews the verdict in `status`. Returns whether this home is the only member there has been.
     async fn examine_ring(&self, status: &mut Status, found: &mut Findings) -> Result<bool> {
-        let session = Session::to_read(&self.home, &self.peers, None).await?;
+        let session = self.session_to_read(None).await?;
         if !session.is_offline() {
             let survey = session.ring().survey().await?;
             if let Some(first) = survey.problems.first() {

@@ -12,9 +12,10 @@ use super::{
     destination::{Destination, Requested},
 };
 use crate::{
+    Opened,
     error::{Error, IoContext, Result},
     home::Home,
-    session::resolve::{Resolver, Top, full_name, naming_both},
+    session::resolve::{Top, full_name, naming_both},
 };
 
 /// Where to put a download. By default it gets its own name in the working folder.
@@ -77,10 +78,10 @@ impl Client {
         let reader = self.reader(target).await?;
         let files = reader.files();
         // `None` for a checksum, whose file is found as it is fetched.
-        let node = match reader.top(target).await? {
+        let opened = match reader.top(target).await? {
             Top::Checksummed if target.path.is_empty() && !options.is_dry_run => None,
-            Top::Checksummed => Some(reader.open(target).await?),
-            Top::Published(top) => Some(reader.inside(top, &target.path).await?),
+            Top::Checksummed => Some(reader.open_tree(target).await?),
+            Top::Published(top) => Some(top.inside(&target.path).await?),
         };
 
         let GetOptions {
@@ -92,7 +93,7 @@ impl Client {
             skips_unfit,
         } = options;
         let name = target.default_path();
-        let is_folder = matches!(node, Some(TreeNode::Folder(_)));
+        let is_folder = matches!(opened, Some(Opened { node: TreeNode::Folder(_), .. }));
         let choose = move |home: &Home| {
             let destination = Destination::choose(&requested, &name, is_folder)?;
             destination.check(home, may_replace)?;
@@ -102,8 +103,8 @@ impl Client {
             Result::<_>::Ok((may_replace && destination.may_be_replaced_later(), destination))
         };
         let (may_replace, destination) = self.home.run(choose).await?;
-        if let Some(TreeNode::Folder(folder)) = &node {
-            destination.check_is_meant(files, folder).await?;
+        if let Some(Opened { tree, node: TreeNode::Folder(folder) }) = &opened {
+            destination.check_is_meant(tree, folder).await?;
         }
 
         let mut options = SaveOptions::default();
@@ -111,8 +112,8 @@ impl Client {
         options.progress = progress;
         options.skips_unfit = skips_unfit;
         let path = destination.path.clone();
-        if let Some(node) = node.as_ref().filter(|_| is_dry_run) {
-            let changes = files.preview_save(node, &path, &options).await?;
+        if let Some(Opened { tree, node }) = opened.as_ref().filter(|_| is_dry_run) {
+            let changes = tree.preview_save(node, &path, &options).await?;
             return Ok(Fetched {
                 path,
                 bytes: node.totals().bytes,
@@ -122,7 +123,7 @@ impl Client {
                 changes,
             });
         }
-        let is_encrypted = node.as_ref().is_some_and(TreeNode::is_encrypted);
+        let is_encrypted = opened.as_ref().is_some_and(|opened| opened.node.is_encrypted());
         let version = if is_encrypted { self.version_meant(target).await? } else { None };
         for source in may_replace.then(|| path.clone()).into_iter().chain(reuse) {
             let mut source = Reuse::from(source);
@@ -131,14 +132,15 @@ impl Client {
             }
             options.reuse.push(source);
         }
-        let saved = match &node {
-            Some(node) => files.save(node, &path, &options).await.map_err(|cause| match options
-                .losses
-                .paths()
-            {
-                paths if paths.is_empty() => cause.into(),
-                paths => Error::Lost { cause, paths },
-            })?,
+        let saved = match &opened {
+            Some(Opened { tree, node }) => {
+                tree.save(node, &path, &options).await.map_err(|cause| {
+                    match options.losses.paths() {
+                        paths if paths.is_empty() => cause.into(),
+                        paths => Error::Lost { cause, paths },
+                    }
+                })?
+            }
             None => {
                 let checksums = target.subject.checksums();
                 let saved = files.save_by_checksum(&checksums, &path, &options).await;
@@ -180,8 +182,7 @@ impl Client {
         if let Subject::Name { version, .. } = &mut earlier.subject {
             *version = Some(number);
         }
-        let opened =
-            Resolver::for_owner(&reader.files().for_one_reader(), &self.home).open(&earlier).await;
+        let opened = reader.open_tree(&earlier).await.map(|opened| opened.node);
         opened
             .inspect_err(|error| tracing::debug!(%error, "cannot open the version that is here"))
             .ok()

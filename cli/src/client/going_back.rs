@@ -3,18 +3,14 @@
 use std::time::Duration;
 
 use chordfs_blockstore::Identity;
-use chordfs_chord::Membership;
-use chordfs_fs_layer::{Error as FileError, Files, Ledger, Name, Root, Scope, Secret, Version};
+use chordfs_fs_layer::{
+    Error as FileError, Files, Ledger, Name, NextVersion, Publication, Registry, Root, Secret,
+    Version,
+};
 use serde::Serialize;
 
-use super::versions::{Next, newest_version, sign};
-use crate::{
-    clock::unix_time,
-    error::Result,
-    home::{Home, Publication},
-    text::report,
-    upkeep::leases,
-};
+use super::registry::HomeRegistry;
+use crate::{clock::unix_time, error::Result, text::report};
 
 /// How many versions back it looks for one that another home has published.
 const MAX_LOOK_BACK: u64 = 100;
@@ -34,8 +30,7 @@ pub struct Restored {
 
 struct GoingBack<'a> {
     files: &'a Files,
-    home: &'a Home,
-    ring: &'a Membership,
+    registry: &'a HomeRegistry<'a>,
     name: &'a Name,
     withdrawn: &'a Publication,
     newest: Version,
@@ -46,21 +41,27 @@ struct GoingBack<'a> {
 /// Has the name of `withdrawn` lead to the newest content that is left: one of the home's versions that
 /// are `staying`, or one that another home has published with the same key.
 pub async fn go_back(
-    files: &Files,
-    home: &Home,
-    ring: &Membership,
+    registry: &HomeRegistry<'_>,
     withdrawn: &Publication,
     mut staying: Vec<Publication>,
 ) -> Result<Option<Restored>> {
     let Some(name) = withdrawn.name() else { return Ok(None) };
     // Another home may have moved the name on since.
-    let newest = newest_version(files, home, name).await?;
+    let newest = registry.newest_version(name).await?;
     let Some(newest) = newest.filter(|newest| newest.root(None).id == withdrawn.id) else {
         return Ok(None);
     };
     let (ledger, author) =
-        home.run(|home| Result::<_>::Ok((home.ledger()?, home.publisher()?))).await?;
-    let way = GoingBack { files, home, ring, name, withdrawn, newest, ledger, author };
+        registry.home.run(|home| Result::<_>::Ok((home.ledger()?, home.publisher()?))).await?;
+    let way = GoingBack {
+        files: &registry.session.files,
+        registry,
+        name,
+        withdrawn,
+        newest,
+        ledger,
+        author,
+    };
     let had_others = !staying.is_empty();
     let mut unseen = way.newest.number().saturating_sub(MAX_LOOK_BACK).max(1)..way.newest.number();
     staying.sort_by_key(|own| (!own.is_empty(), own.version));
@@ -93,7 +94,7 @@ impl GoingBack<'_> {
         let from = earlier.version.unwrap_or_default();
         let next = Publication { keep: self.withdrawn.keep, ..earlier };
         if next.id == self.withdrawn.id {
-            self.home.run(move |home| home.save_publication(next)).await?;
+            self.registry.save(next).await?;
             return Ok(Some(Restored {
                 version: self.newest.number(),
                 from,
@@ -103,7 +104,7 @@ impl GoingBack<'_> {
         let Some(earlier) = unless_gone(self.files.version(self.name, from).await)? else {
             return Ok(None);
         };
-        match unless_gone(self.files.check(Scope::Whole(Root::plain(next.id))).await)? {
+        match unless_gone(self.files.tree(Root::plain(next.id)).check(None).await)? {
             Some(health) if health.missing == health.recoverable => {
                 self.restore(&earlier, next, false).await.map(Some)
             }
@@ -123,8 +124,8 @@ impl GoingBack<'_> {
         {
             return Ok(None);
         }
-        let Some(node) = unless_gone(self.files.open(root).await)? else { return Ok(None) };
-        let health = self.files.check(Scope::Whole(root)).await?;
+        let Some(node) = unless_gone(self.files.tree(root).top().await)? else { return Ok(None) };
+        let health = self.files.tree(root).check(None).await?;
         if health.missing > health.recoverable
             || health.lease_left == Some(Duration::ZERO)
             || node.totals().bytes == 0
@@ -158,9 +159,9 @@ impl GoingBack<'_> {
             lease_set.file(lease, false).await?;
             files.renew(Root::plain(next.id), lease).await?;
         }
-        let again = Next::Again { earlier, newest: &self.newest };
-        let mut records = sign(files, self.home, &self.author, self.name, again, &mut next).await?;
-        match leases::index(files, self.home, self.ring, &next).await {
+        let again = NextVersion::Again { earlier, newest: &self.newest };
+        let mut records = next.sign(files, self.registry, &self.author, self.name, again).await?;
+        match next.index(files, &self.author, self.registry.ring).await {
             Ok((listed, _)) => records.extend(listed),
             Err(error) => {
                 tracing::warn!("its keywords still name the withdrawn version: {}", report(&error))
@@ -168,7 +169,7 @@ impl GoingBack<'_> {
         }
         lease_set.add_records(&records).await?;
         let version = next.version.unwrap_or_default();
-        self.home.run(move |home| home.save_publication(next)).await?;
+        self.registry.save(next).await?;
         lease_set.settle(files, lease).await?;
         Ok(Restored { version, from: earlier.number(), is_same_content: false })
     }

@@ -87,7 +87,7 @@ impl Client {
 
     pub(super) async fn assemble(&self) -> Result<Assembly> {
         self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
-        let (session, group) = Session::as_member(&self.home, &self.peers).await?;
+        let (session, group) = self.member_session().await?;
         let mut hosts = Vec::new();
         if !session.is_offline() {
             hosts.extend(

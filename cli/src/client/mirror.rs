@@ -3,14 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use chordfs_blockstore::{BlockHash, offload};
-use chordfs_fs_layer::{Link, Pointer, Progress, Subject, Target};
+use chordfs_fs_layer::{KeptContent, Link, Pointer, Progress, Subject, Target};
 
 use super::{Client, Reference};
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
     home::{Home, Mirror},
     protocol::control::{self, Request, Synced},
-    session::Session,
     text::report,
     upkeep::leases::Leases,
 };
@@ -98,7 +97,7 @@ impl Client {
         let ring = self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
         let leases = Leases::load(&self.home, &ring).await?;
         leases.ledger.end(&leases.wanted, move |other, _| other == series).await?;
-        let (session, _) = Session::as_member(&self.home, &self.peers).await?;
+        let (session, _) = self.member_session().await?;
         let released = leases.release(&session.files).await;
         session.close().await;
         released.map(drop)

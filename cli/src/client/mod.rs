@@ -3,7 +3,7 @@
 mod admin;
 mod destination;
 mod doctor;
-mod empty;
+
 mod fit;
 mod forget;
 mod get;
@@ -12,16 +12,26 @@ mod members;
 mod mirror;
 mod publish;
 mod read;
+mod registry;
 mod ring;
 mod store;
 mod unpublish;
 mod upload;
-mod versions;
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
-use chordfs_chord::Addr;
-use chordfs_fs_layer::{Pointer, Subject, Target};
+use chordfs_chord::{Addr, group::Group};
+use chordfs_fs_layer::{Link, Pointer, Subject, Target};
+
+use crate::{
+    error::Result,
+    home::Home,
+    session::{Session, resolve::full_name},
+    text::invalid,
+};
 
 pub use self::{
     admin::{Epoch, EpochOptions},
@@ -34,7 +44,6 @@ pub use self::{
     read::{History, Reader, SearchHit, SearchResults},
     unpublish::{UnpublishOptions, Unpublished},
 };
-use crate::{error::Result, home::Home, session::resolve::full_name, text::invalid};
 
 /// Publishes, fetches and manages on behalf of a [`Home`]. Cheap to clone.
 ///
@@ -49,6 +58,8 @@ pub struct Client {
     home: Home,
     peers: Vec<Addr>,
     patience: Duration,
+    /// The session of the home's node, if that runs in this process and shares it.
+    node_session: Weak<Session>,
 }
 
 /// A whole publication, as the home's lists know it.
@@ -61,7 +72,12 @@ struct Reference {
 impl Client {
     /// A client with the keys and the membership of `home`.
     pub fn new(home: &Home) -> Self {
-        Self { home: home.clone(), peers: Vec::new(), patience: Duration::ZERO }
+        Self {
+            home: home.clone(),
+            peers: Vec::new(),
+            patience: Duration::ZERO,
+            node_session: Weak::new(),
+        }
     }
 
     /// Reaches the ring through these members, in place of those that the home knows.
@@ -80,6 +96,35 @@ impl Client {
     /// Its home.
     pub fn home(&self) -> &Home {
         &self.home
+    }
+
+    /// Works over `node_session` for as long as that lasts.
+    pub(crate) fn over(self, node_session: Weak<Session>) -> Self {
+        Self { node_session, ..self }
+    }
+
+    /// A session with the ring of `link`, or else with the home's own.
+    async fn session_to_read(&self, link: Option<&Link>) -> Result<Session> {
+        match self
+            .shared_session()
+            .filter(|(_, group)| link.is_none_or(|link| link.ring == group.ring().tag()))
+        {
+            Some((session, _)) => Ok(session),
+            None => Session::to_read(&self.home, &self.peers, link).await,
+        }
+    }
+
+    /// A session for what only members may do.
+    async fn member_session(&self) -> Result<(Session, Arc<Group>)> {
+        match self.shared_session() {
+            Some(shared) => Ok(shared),
+            None => Session::as_member(&self.home, &self.peers).await,
+        }
+    }
+
+    fn shared_session(&self) -> Option<(Session, Arc<Group>)> {
+        let session = self.node_session.upgrade().filter(|_| self.peers.is_empty())?;
+        Some((session.for_operation(), session.group.clone()?))
     }
 
     async fn reference(&self, target: &Target) -> Result<Reference> {

@@ -3,14 +3,14 @@
 use std::{num::NonZeroU32, path::Path, str::FromStr, time::Duration};
 
 use chordfs_blockstore::{BlockHash, Lease};
+use chordfs_fs_layer as fs_layer;
 use chordfs_fs_layer::{
-    self as fs_layer, Files, Input, Label, Link, Name, PackOptions, Packed, Printable, Totals,
-    Words,
+    Files, Input, Label, Link, Name, PackOptions, Packed, Printable, Registry, Totals, Words,
 };
 
-use super::{Client, upload::Upload, versions::newest_version};
+use super::{Client, registry::HomeRegistry, upload::Upload};
 use crate::{
-    error::{Error, Result},
+    error::{Error, Result, reason},
     home::{Home, Settings, entry_points::LinkHosts},
     protocol::control,
     report::status::ListEntry,
@@ -164,25 +164,27 @@ impl Client {
             );
         }
 
-        let (session, group) = Session::as_member(&self.home, &self.peers).await?;
+        let (session, group) = self.member_session().await?;
         let mut session = session.with_patience(&self.home, self.patience).await?;
         let ring = group.ring();
         if let Some(copies) = options.min_copies {
             let wanted = ring.charter().replicas;
             if copies > wanted {
                 return Err(invalid(format!(
-                    "--min-copies is {copies}, and this ring keeps {wanted}"
+                    "{} {copies}, and this ring keeps {wanted}",
+                    reason::MIN_COPIES
                 )));
             }
             session.files = Files::new(session.files.client().with_min_copies(copies));
         }
+        let registry = HomeRegistry { home: &self.home, session: &session, ring };
         if !options.encrypt && !options.no_encrypt {
-            options.encrypt = self.stays_encrypted(&session.files, &options).await?;
+            options.encrypt = self.stays_encrypted(&registry, &options).await?;
             if options.name.is_none() {
                 self.warn_if_encrypted_before(&file_name).await;
             }
         }
-        let upload = Upload { home: &self.home, session: &session, ring, options, file_name };
+        let upload = Upload { registry, options, file_name };
         let published = upload.run(input).await.map_err(|error| explain(error, &session));
         control::notify_of_change(&self.home).await;
         session.close().await;
@@ -214,19 +216,20 @@ impl Client {
 
     /// Whether the name in `options` is encrypted: its newest version is, or this home's last one was.
     /// So each home has to be told before it goes on in plain text.
-    async fn stays_encrypted(&self, files: &Files, options: &PublishOptions) -> Result<bool> {
+    async fn stays_encrypted(
+        &self,
+        registry: &HomeRegistry<'_>,
+        options: &PublishOptions,
+    ) -> Result<bool> {
         let Some((label, author)) =
             options.name.clone().zip(self.home.run(Home::publisher_if_any).await?)
         else {
             return Ok(false);
         };
         let name = Name { publisher: author.peer_id(), label };
-        let asked = name.clone();
-        let own = self.home.run(move |home| home.versions_of(&asked)).await?;
+        let own = registry.versions_of(&name).await?;
         let is_encrypted = own.last().is_some_and(|last| last.link.key.is_some())
-            || newest_version(files, &self.home, &name)
-                .await?
-                .is_some_and(|newest| newest.is_encrypted());
+            || registry.newest_version(&name).await?.is_some_and(|newest| newest.is_encrypted());
         if is_encrypted && (options.checksums || !options.keywords.is_empty()) {
             return Err(Error::NameIsEncrypted(name.label));
         }
@@ -251,7 +254,7 @@ fn explain(error: Error, session: &Session) -> Error {
     let Error::Storage(cause) = error else { return error };
     let shortage = Shortage::of(&session.files.client().obstacles());
     match shortage::remedy(&cause) {
-        Some(remedy) => Error::TooFewCopies { cause, shortage, remedy },
+        Some(remedy) => Error::TooFewCopies { cause, shortage, remedy: remedy.into() },
         None => Error::Storage(cause),
     }
 }

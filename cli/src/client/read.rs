@@ -4,12 +4,13 @@ use std::ops::Deref;
 
 use chordfs_blockstore::Lease;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Health, Link, Listing, Name, Pointer, Scope, SearchKey, Subject,
-    Target, Version, Words,
+    Error as FileError, Files, Health, Link, Listing, Name, Pointer, SearchKey, Subject, Target,
+    Tree, TreeNode, Version, Words,
 };
 
 use super::Client;
 use crate::{
+    Opened,
     error::{Error, Result},
     home::{Home, entry_points::name_in_link},
     session::{
@@ -27,8 +28,9 @@ use crate::{
 /// use futures::TryStreamExt;
 ///
 /// let reader = client.reader(&target).await?;
-/// let file = reader.follow(&target).await?.into_file()?;
-/// let start: Vec<_> = reader.files().read(&file, 0..1000, 1).try_collect().await?;
+/// let opened = reader.follow_tree(&target).await?;
+/// let file = opened.node.into_file()?;
+/// let start: Vec<_> = opened.tree.read(&file, 0..1000, 1).try_collect().await?;
 /// # Ok(())
 /// # }
 /// ```
@@ -79,7 +81,7 @@ impl Deref for Reader {
 impl Client {
     /// Connects to the ring that `target` is in, for any number of reads.
     pub async fn reader(&self, target: &Target) -> Result<Reader> {
-        let session = Session::to_read(&self.home, &self.peers, target.link.as_ref()).await?;
+        let session = self.session_to_read(target.link.as_ref()).await?;
         let session = session.with_patience(&self.home, self.patience).await?;
         let resolver = Resolver::for_owner(&session.files, &self.home);
         Ok(Reader { resolver, _session: session })
@@ -99,7 +101,7 @@ impl Client {
         let ring = ring
             .filter(|ring| linked.is_none_or(|tag| tag == ring.tag()))
             .ok_or(Error::NotMember)?;
-        let (session, _) = Session::as_member(&self.home, &self.peers).await?;
+        let (session, _) = self.member_session().await?;
         let leases = Leases::load(&self.home, &ring).await?;
         let files = Files::new(session.files.client().on_behalf_of(leases.ledger.lessee().await?));
         let resolver = Resolver::for_owner(&files, &self.home);
@@ -128,7 +130,7 @@ impl Client {
     /// Finds what was published under all of `words`. Only members can search.
     pub async fn search(&self, words: &[String]) -> Result<SearchResults> {
         let words = Words::new(words)?;
-        let (session, group) = Session::as_member(&self.home, &self.peers).await?;
+        let (session, group) = self.member_session().await?;
         let found = session.files.search(&SearchKey::of(group.ring()), &words).await?;
         let mut hits = Vec::new();
         for listing in found.listings {
@@ -149,19 +151,20 @@ impl Client {
 
 /// With a `lease` it repairs.
 async fn assess(resolver: &Resolver, target: &Target, lease: Option<Lease>) -> Result<Health> {
-    let run = async |scope| match lease {
-        Some(lease) => resolver.files().repair(scope, lease).await,
-        None => resolver.files().check(scope).await,
+    let run = async |tree: Tree, part: Option<TreeNode>| match lease {
+        Some(lease) => tree.repair(part.as_ref(), lease).await,
+        None => tree.check(part.as_ref()).await,
     };
     // A whole tree can be counted without its key.
     if let Some(root) = resolver.root(target).await?
         && target.path.is_empty()
     {
-        match run(Scope::Whole(root)).await {
+        match run(resolver.files().tree(root), None).await {
             // What looks like an id may still be a checksum.
             Err(FileError::NotFound(_)) => {}
             health => return Ok(health?),
         }
     }
-    Ok(run(Scope::Part(resolver.open(target).await?)).await?)
+    let Opened { tree, node } = resolver.open_tree(target).await?;
+    Ok(run(tree, Some(node)).await?)
 }

@@ -85,7 +85,7 @@ impl Client {
         let knows_hosts =
             self.home.run(Home::peers).await.is_ok_and(|known| !known.hosts.is_empty());
         if knows_hosts && !control::is_running(&self.home).await {
-            let connect = timeout(REFRESH_TIMEOUT, Session::to_read(&self.home, &self.peers, None));
+            let connect = timeout(REFRESH_TIMEOUT, self.session_to_read(None));
             if !matches!(connect.await, Ok(Ok(_))) {
                 tracing::debug!("going by the hosts that the home last saw");
             }
@@ -140,14 +140,14 @@ impl Client {
 
     /// Walks once round the ring, and asks each host about itself.
     pub async fn overview(&self) -> Result<Overview> {
-        let session = Session::to_read(&self.home, &self.peers, None).await?;
+        let session = self.session_to_read(None).await?;
         let group = session.group.as_deref().filter(|_| !session.is_offline());
         Overview::of(session.ring(), group, &self.home).await
     }
 
     /// Finds the host that is responsible for `key`, which sits at its SHA-1.
     pub async fn lookup(&self, key: &[u8]) -> Result<Lookup> {
-        let session = Session::to_read(&self.home, &self.peers, None).await?;
+        let session = self.session_to_read(None).await?;
         Ok(session.ring().lookup(key).await?)
     }
 }

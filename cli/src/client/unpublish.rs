@@ -3,17 +3,21 @@
 use std::collections::BTreeSet;
 
 use chordfs_blockstore::BlockHash;
-use chordfs_fs_layer::{Name, Pointer, Subject, Target};
+use chordfs_fs_layer::{
+    KeptContent, Name, Pointer, Publication, Subject, Target,
+    publication::{is_unnamed_series, series_of},
+};
 
 use super::{
     Client,
     going_back::{Restored, go_back, unless_gone},
+    registry::HomeRegistry,
 };
 use crate::{
     error::{Error, Result},
-    home::{Home, Mirror, Publication, is_unnamed_series, series_of},
+    home::{Home, Mirror},
     protocol::control,
-    session::{Session, resolve::full_name},
+    session::resolve::full_name,
     text::{invalid, report, some_of},
     upkeep::leases::Leases,
 };
@@ -115,7 +119,7 @@ impl Client {
             ..Unpublished::default()
         };
         let session = match options.now || going_back.is_some() {
-            true => match Session::as_member(&self.home, &self.peers).await {
+            true => match self.member_session().await {
                 Err(error) if !options.now && staying.is_empty() => {
                     tracing::warn!(
                         "cannot look for a version of another home to go back to: {}",
@@ -128,7 +132,8 @@ impl Client {
             false => None,
         };
         if let (Some(session), Some(newest)) = (&session, &going_back) {
-            done.restored = go_back(&session.files, &self.home, &ring, newest, staying).await?;
+            let registry = HomeRegistry { home: &self.home, session, ring: &ring };
+            done.restored = go_back(&registry, newest, staying).await?;
             done.was_last_version &= done.restored.is_none();
         }
         // A version that was unpublished earlier is in no list any more, but the ring knows its id.

@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 
 use super::{Home, VERSION};
 use crate::{
-    error::{Error, IoContext, Result},
+    error::{Error, IoContext, Result, reason},
     text::report,
 };
 
@@ -188,12 +188,9 @@ pub(super) fn sound<T>(files: Vec<Result<T>>) -> Vec<T> {
 /// Explains the errors with which disks from Windows refuse a hard link or a socket.
 pub(crate) fn blaming_the_disk(error: io::Error) -> io::Error {
     match Errno::from_io_error(&error) {
-        Some(Errno::PERM | Errno::NOSYS | Errno::NOTSUP) => io::Error::new(
-            error.kind(),
-            format!(
-                "{error}. A home needs a disk with hard links and sockets, which FAT, exFAT and some shares lack; put it on another with --home"
-            ),
-        ),
+        Some(Errno::PERM | Errno::NOSYS | Errno::NOTSUP) => {
+            io::Error::new(error.kind(), format!("{error}. {}", reason::UNFIT_HOME_DISK))
+        }
         _ => error,
     }
 }

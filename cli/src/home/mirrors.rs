@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 
 use chordfs_blockstore::BlockHash;
-use chordfs_fs_layer::{Key, Link, Name, Root, Selection};
+use chordfs_fs_layer::{
+    Key, Link, Name, Root, Selection, as_text,
+    publication::{file_stem, name_in, title_of},
+};
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Home, as_text,
-    publications::{file_stem, name_in, title_of},
-};
+use super::Home;
 use crate::error::Result;
 
 const SERIES_PREFIX: &str = "mirror ";

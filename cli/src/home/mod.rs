@@ -3,12 +3,12 @@
 //! Methods that are not `async` touch the disk and block. Async code calls them through
 //! [`Home::run`].
 
-pub(crate) mod as_text;
 mod cache;
 pub(crate) mod entry_points;
 mod files;
 mod forgotten;
 mod keys;
+mod ledger;
 mod mirrors;
 mod owner;
 mod peers;
@@ -32,7 +32,6 @@ pub(crate) use self::{
     files::{ListsStamp, blaming_the_disk},
     mirrors::{Held, Mirror},
     peers::Peers,
-    publications::{Publication, is_unnamed_series, series_of},
     roster::Pass,
 };
 use crate::error::{Error, IoContext, Result};

@@ -1,10 +1,11 @@
 //! `peers.json`: where this home's node sits, and whom it knows.
 
 use chordfs_chord::{Addr, Host, Memory, PeerId, PositionIndex};
-use serde::{Deserialize, Serialize, Serializer};
+use chordfs_fs_layer::as_text;
+use serde::{Deserialize, Serialize};
 
-use super::{Home, as_text, entry_points::entry_points};
-use crate::error::Result;
+use super::{Home, entry_points::entry_points};
+use crate::{compat, error::Result};
 
 const FILE: &str = "peers.json";
 const MAX_HOSTS: usize = 64;
@@ -13,7 +14,7 @@ const MAX_HOSTS: usize = 64;
 #[serde(default)]
 pub(crate) struct Peers {
     /// Where others dial this home's node. Empty if it has no place in the ring.
-    #[serde(serialize_with = "as_format_1")]
+    #[serde(serialize_with = "compat::portable_addrs")]
     pub addrs: Vec<Addr>,
     /// Where commands on this machine dial it.
     pub local_addrs: Vec<Addr>,
@@ -28,7 +29,7 @@ pub(crate) struct Peers {
 pub(crate) struct Peer {
     #[serde(with = "as_text")]
     peer_id: PeerId,
-    #[serde(serialize_with = "as_format_1")]
+    #[serde(serialize_with = "compat::portable_addrs")]
     pub addrs: Vec<Addr>,
 }
 
@@ -73,11 +74,6 @@ impl Peers {
         let all = entry_points(&hosts).into_iter().chain(lan);
         all.flat_map(|host| host.addrs().to_vec()).collect::<Vec<_>>().into_iter()
     }
-}
-
-/// So that the file stays readable for an older program on the same home.
-fn as_format_1<S: Serializer>(addrs: &[Addr], serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_seq(addrs.iter().map(Addr::to_format_1))
 }
 
 impl Home {

@@ -3,7 +3,7 @@
 //! It reads only from this node's own ring, never dials the addresses in a link, and never
 //! uses the home's keys.
 
-use std::{collections::HashMap, convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc};
 
 use axum::{
     body::{Body, Bytes},
@@ -12,9 +12,10 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use chordfs_fs_layer::{
-    Error as FileError, File, Files, Reached, ReadAhead, Subject, Target, TreeNode,
+    Error as FileError, File, Reached, ReadAhead, Subject, Target, Tree, TreeNode,
 };
 use futures::{StreamExt, TryStreamExt, stream};
+use hashlink::LruCache;
 use headers::{AcceptRanges, ContentLength, ContentRange, ETag, HeaderMapExt};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
@@ -26,7 +27,7 @@ use super::{
     range::{self, Wanted},
 };
 use crate::{
-    Error, ErrorKind, Monitor, Resolver,
+    Error, ErrorKind, Monitor, Opened, Resolver,
     session::resolve::{Top, VersionCache},
     text::report,
 };
@@ -42,7 +43,7 @@ pub struct Gateway {
     read_ahead: ReadAhead,
     types: MediaTypes,
     /// Files whose checksums have been confirmed, which takes reading all of one.
-    confirmed: Mutex<HashMap<String, TreeNode>>,
+    confirmed: Mutex<LruCache<String, Opened>>,
     confirming: Semaphore,
 }
 
@@ -89,7 +90,7 @@ impl Gateway {
             seen: VersionCache::default(),
             read_ahead: ReadAhead::new(READ_AHEAD_BUDGET),
             types: MediaTypes::default(),
-            confirmed: Mutex::default(),
+            confirmed: Mutex::new(LruCache::new(MAX_CONFIRMED)),
             confirming: Semaphore::new(2),
         }
     }
@@ -105,9 +106,10 @@ impl Gateway {
             percent_decode_str(url.strip_prefix("/get/").unwrap_or_default()).collect();
         let target = Target::parse_exact(&text)?;
         let top = self.top(&resolver, &target).await?;
-        let mut node = files.descend(top.clone(), &target.path).await?;
+        let tree = &top.tree;
+        let mut node = tree.descend(top.node.clone(), &target.path).await?;
         if let TreeNode::Symlink(_) = node {
-            let reached = files.follow(top, &target.path).await?;
+            let reached = tree.follow(top.node, &target.path).await?;
             return Ok(redirect(&reached, url.matches('/').count().saturating_sub(2), &query));
         }
         let mut name = target.file_name();
@@ -116,10 +118,10 @@ impl Gateway {
             if let Some((_, last)) = url.rsplit_once('/').filter(|_| !url.ends_with('/')) {
                 return Ok(Redirect::temporary(&format!("./{last}/{query}")).into_response());
             }
-            let index = match files.child(&folder, INDEX).await? {
+            let index = match tree.child(&folder, INDEX).await? {
                 Some(TreeNode::Symlink(_)) => {
                     let path = [&target.path[..], &[INDEX.into()]].concat();
-                    Some(resolver.inside(top, &path).await?)
+                    Some(top.clone().inside(&path).await?.node)
                 }
                 index => index,
             };
@@ -135,8 +137,8 @@ impl Gateway {
                     .into_response()
             }
             (Some(status), _) => status.into_response(),
-            (None, TreeNode::Folder(folder)) => listing::page(files, &folder, &target.path).await?,
-            (None, node) => self.file(files, request, &node.into_file()?, name, &tag).await?,
+            (None, TreeNode::Folder(folder)) => listing::page(tree, &folder, &target.path).await?,
+            (None, node) => self.file(tree, request, &node.into_file()?, name, &tag).await?,
         };
         if !response.status().is_client_error() {
             response.headers_mut().typed_insert(tag);
@@ -146,7 +148,7 @@ impl Gateway {
         Ok(response)
     }
 
-    async fn top(&self, resolver: &Resolver, target: &Target) -> Result<TreeNode> {
+    async fn top(&self, resolver: &Resolver, target: &Target) -> Result<Opened> {
         let key = format!("{:?}", target.subject.checksums());
         let known = || self.confirmed.lock().get(&key).cloned();
         if let Top::Published(node) = resolver.top(target).await? {
@@ -157,11 +159,7 @@ impl Gateway {
             return Ok(node);
         }
         let node = resolver.by_checksum(target).await?;
-        let mut confirmed = self.confirmed.lock();
-        if confirmed.len() >= MAX_CONFIRMED {
-            confirmed.clear();
-        }
-        confirmed.insert(key.clone(), node.clone());
+        self.confirmed.lock().insert(key.clone(), node.clone());
         Ok(node)
     }
 
@@ -176,7 +174,7 @@ impl Gateway {
 
     async fn file(
         &self,
-        files: &Files,
+        tree: &Tree,
         request: &Parts,
         file: &File,
         name: Option<&[u8]>,
@@ -201,7 +199,7 @@ impl Gateway {
                     return Ok(response);
                 }
             };
-        let kind = self.types.of(files, file, name.unwrap_or_default()).await?;
+        let kind = self.types.of(tree, file, name.unwrap_or_default()).await?;
         let headers = response.headers_mut();
         headers.typed_insert(AcceptRanges::bytes());
         headers.typed_insert(ContentLength(range.end - range.start));
@@ -213,7 +211,7 @@ impl Gateway {
             disposition(name.unwrap_or(unnamed.as_bytes())).map_err(Refusal::internal)?,
         );
         if is_get {
-            let mut pieces = files.read_paced(file, range, &self.read_ahead).boxed();
+            let mut pieces = tree.read_paced(file, range, &self.read_ahead).boxed();
             // A failure now can still get its status. A later one breaks the connection
             // short of the length that was promised.
             let first = pieces.try_next().await?;

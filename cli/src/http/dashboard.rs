@@ -9,13 +9,12 @@ use axum::{
     response::IntoResponse,
     routing::get,
 };
-use chordfs_chord::Ring;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
 use crate::{
-    Home, ListEntry, Monitor, Overview, Result,
+    Home, ListEntry, Monitor, Result,
     home::{ListsStamp, entry_points::LinkHosts},
     text::report,
 };
@@ -64,13 +63,13 @@ impl Dashboard {
         Self { node: node.clone(), view: Arc::new(Mutex::new(view)), kept: Mutex::default() }
     }
 
-    async fn refresh_view(&self, ring: Ring) {
+    async fn refresh_view(&self) {
         if self.view.lock().due.take_if(|due| *due <= Instant::now()).is_none() {
             return;
         }
         let (view, node) = (self.view.clone(), self.node.clone());
         let walk = tokio::spawn(async move {
-            let overview = Overview::of(&ring, Some(node.group()), node.home()).await;
+            let overview = node.client().overview().await;
             let mut view = view.lock();
             *view = RingView { due: Some(Instant::now() + SURVEY_EVERY), ..RingView::default() };
             let overview = match overview {
@@ -140,7 +139,7 @@ async fn data(
     let page =
         page.ok_or((StatusCode::BAD_REQUEST, "`offset` and `limit` are whole numbers.\n".into()))?;
     let gather = async {
-        dashboard.refresh_view(dashboard.node.files().await?.client().ring().clone()).await;
+        dashboard.refresh_view().await;
         Result::<_>::Ok((dashboard.kept(page).await?, dashboard.node.status().await?))
     };
     let ((kept, total), status) =

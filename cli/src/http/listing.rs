@@ -4,7 +4,7 @@ use axum::{
     body::Body,
     response::{Html, IntoResponse, Response},
 };
-use chordfs_fs_layer::{Entry, Files, Folder, Printable, TreeNode};
+use chordfs_fs_layer::{Entry, Folder, Printable, Tree, TreeNode};
 use futures::{StreamExt, TryStreamExt, stream};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
@@ -15,10 +15,10 @@ const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.6 system-ui,
 h1{font-size:1.3rem}h1,a{overflow-wrap:anywhere}table{width:100%}td+td{text-align:right;white-space:nowrap;opacity:.7}";
 
 /// It is sent as it is read, because a folder may have millions of entries.
-pub async fn page(files: &Files, folder: &Folder, path: &[Vec<u8>]) -> Result<Response> {
+pub async fn page(tree: &Tree, folder: &Folder, path: &[Vec<u8>]) -> Result<Response> {
     let title = html_escaped(&[b"/", &path.join(&b'/')[..]].concat());
     let up = if path.is_empty() { "" } else { "<tr><td><a href=\"../\">../</a><td>\n" };
-    let mut rows = files.entries(folder).map_ok(|entry| row(&entry)).boxed();
+    let mut rows = tree.entries(folder).map_ok(|entry| row(&entry)).boxed();
     let first = rows.try_next().await?.unwrap_or_default();
     let top = format!(
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\

@@ -1,10 +1,11 @@
 //! The headers that say what a file is and what it is called.
 
-use std::{collections::HashMap, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 
 use axum::http::{HeaderValue, header::InvalidHeaderValue};
-use chordfs_fs_layer::{File, Files, TreeNode};
+use chordfs_fs_layer::{File, Tree, TreeNode};
 use futures::TryStreamExt;
+use hashlink::LruCache;
 use infer::MatcherType;
 use parking_lot::Mutex;
 
@@ -32,42 +33,45 @@ const REGISTERED: [(&str, &str); 12] = [
 ];
 
 /// Tells the types of files. It remembers those that it had to guess, since a player asks at every seek.
-#[derive(Default)]
-pub struct MediaTypes(Mutex<HashMap<BlockHash, &'static str>>);
+pub struct MediaTypes(Mutex<LruCache<BlockHash, &'static str>>);
+
+impl Default for MediaTypes {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(MAX_REMEMBERED)))
+    }
+}
 
 impl MediaTypes {
     /// Text is taken for UTF-8, unless it says otherwise itself: the header would override that.
     /// A byte order mark wins over the header anyway.
-    pub async fn of(&self, files: &Files, file: &File, name: &[u8]) -> Result<String> {
+    pub async fn of(&self, tree: &Tree, file: &File, name: &[u8]) -> Result<String> {
         let kind = match mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_raw() {
             Some(kind) => kind,
-            None => self.guess(files, file).await,
+            None => self.guess(tree, file).await,
         };
         let kind = REGISTERED.iter().find(|(old, _)| *old == kind).map_or(kind, |(_, new)| new);
         let mut is_utf8 = kind.starts_with("text/");
         if matches!(kind, "text/html" | "text/xml" | "text/css") {
-            is_utf8 = !declares_encoding(&start_of(files, file).await?);
+            is_utf8 = !declares_encoding(&start_of(tree, file).await?);
         }
         Ok(format!("{kind}{}", if is_utf8 { "; charset=utf-8" } else { "" }))
     }
 
     /// A file whose start is lost can still be read in part, so that is no error here.
-    async fn guess(&self, files: &Files, file: &File) -> &'static str {
+    async fn guess(&self, tree: &Tree, file: &File) -> &'static str {
         let key = TreeNode::File(*file).fingerprint();
         if let Some(kind) = self.0.lock().get(&key) {
             return kind;
         }
-        let Ok(start) = start_of(files, file).await else { return UNKNOWN };
-        let mut known = self.0.lock();
-        if known.len() >= MAX_REMEMBERED {
-            known.clear();
-        }
-        known.entry(key).or_insert(sniff(&start))
+        let Ok(start) = start_of(tree, file).await else { return UNKNOWN };
+        let kind = sniff(&start);
+        self.0.lock().insert(key, kind);
+        kind
     }
 }
 
-async fn start_of(files: &Files, file: &File) -> Result<Vec<u8>> {
-    Ok(files.read(file, 0..PRESCAN_LEN, 1).try_collect::<Vec<_>>().await?.concat())
+async fn start_of(tree: &Tree, file: &File) -> Result<Vec<u8>> {
+    Ok(tree.read(file, 0..PRESCAN_LEN, 1).try_collect::<Vec<_>>().await?.concat())
 }
 
 /// It never says HTML, SVG or XML, which a browser would run scripts in. They are shown as plain text.

@@ -1,9 +1,10 @@
 //! Which bytes a request wants, by the rules of RFC 9110 for conditions and ranges.
 
-use std::ops::Range;
+use std::{num::NonZeroUsize, ops::Range};
 
 use axum::http::{HeaderMap, StatusCode, header};
 use headers::{ETag, HeaderMapExt, IfMatch, IfNoneMatch, IfRange};
+use http_range_header::parse_range_header_with_max_ranges;
 
 #[derive(Debug, PartialEq)]
 pub enum Wanted {
@@ -38,24 +39,12 @@ pub fn wanted(headers: &HeaderMap, tag: &ETag, size: u64) -> Wanted {
     }
 }
 
-/// Done here because `headers::Range` drops a suffix that is longer than the content.
+/// The one range in `text`, cut to `size`. It is empty if no byte of it exists. `headers::Range` is
+/// not used, because it drops a suffix that is longer than the content.
 fn parse(text: &str, size: u64) -> Option<Range<u64>> {
-    let (_, range) =
-        text.split_once('=').filter(|(unit, _)| unit.trim().eq_ignore_ascii_case("bytes"))?;
-    let number = |digits: &str| {
-        let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-        is_number.then(|| digits.parse().unwrap_or(u64::MAX))
-    };
-    match range.trim().split_once('-')? {
-        ("", len) => number(len)
-            .filter(|len| size > 0 || *len == 0)
-            .map(|len| size.saturating_sub(len)..size),
-        (first, "") => Some(number(first)?..size),
-        (first, last) => {
-            let (first, last) = (number(first)?, number(last)?);
-            (first <= last).then(|| first..last.saturating_add(1).min(size))
-        }
-    }
+    let ranges = parse_range_header_with_max_ranges(text, NonZeroUsize::MIN).ok()?;
+    let Ok(mut satisfiable) = ranges.validate(size) else { return Some(0..0) };
+    satisfiable.pop().map(|range| *range.start()..*range.end() + 1)
 }
 
 #[cfg(test)]
@@ -80,5 +69,6 @@ mod tests {
             let headers = HeaderMap::from_iter([(header::RANGE, text.parse().unwrap())]);
             assert_eq!(wanted(&headers, &"\"a\"".parse().unwrap(), 100), expected, "{text}");
         }
+        assert_eq!((parse("bytes=-5", 0), parse("bytes=0-", 0)), (None, Some(0..0)));
     }
 }

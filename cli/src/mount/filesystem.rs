@@ -215,7 +215,7 @@ impl Filesystem for Mounted {
             if offset == 0 {
                 inodes.prefetch(inode.0).await;
             }
-            match window.read(&inodes.files, offset, len).await {
+            match window.read(&inodes.tree, offset, len).await {
                 Ok(bytes) => reply.data(&bytes),
                 Err(error) => reply.error(failed(error)),
             }

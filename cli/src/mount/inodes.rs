@@ -5,7 +5,7 @@ use std::{
     hash::{BuildHasher, RandomState},
 };
 
-use chordfs_fs_layer::{Entry, Error, Files, TreeNode};
+use chordfs_fs_layer::{Entry, Error, Tree, TreeNode};
 use futures::{StreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
 
@@ -17,7 +17,7 @@ const FIRST_PREFETCH: usize = 512 << 10;
 const MAX_PREFETCH: usize = 4 << 20;
 
 pub struct Inodes {
-    pub files: Files,
+    pub tree: Tree,
     top: Entry,
     hasher: RandomState,
     held: Mutex<HashMap<u64, Held>>,
@@ -35,9 +35,9 @@ struct Held {
 
 impl Inodes {
     /// If `top` is no folder, the root is one that holds only it.
-    pub fn new(files: Files, top: Entry) -> Self {
+    pub fn new(tree: Tree, top: Entry) -> Self {
         Self {
-            files,
+            tree,
             top,
             hasher: RandomState::new(),
             held: Mutex::default(),
@@ -66,7 +66,7 @@ impl Inodes {
 
     pub fn entries(&self, inode: u64) -> BoxStream<'static, Result<Entry, Error>> {
         match self.folder(inode) {
-            Some(TreeNode::Folder(folder)) => self.files.entries(&folder).boxed(),
+            Some(TreeNode::Folder(folder)) => self.tree.entries(&folder).boxed(),
             _ => stream::iter((inode == ROOT).then(|| Ok(self.top.clone()))).boxed(),
         }
     }
@@ -92,7 +92,7 @@ impl Inodes {
         let listed = self.recent.lock().iter().find_map(|recent| recent.get(&inode).cloned());
         let found = match (listed, self.folder(parent)) {
             (Some(node), _) => Some(node),
-            (None, Some(TreeNode::Folder(folder))) => self.files.child(&folder, name).await?,
+            (None, Some(TreeNode::Folder(folder))) => self.tree.child(&folder, name).await?,
             (None, top) => top.filter(|_| parent == ROOT && name == self.top.name),
         };
         let Some(node) = found else { return Ok(None) };
@@ -115,7 +115,7 @@ impl Inodes {
         let (last_parent, bytes) = *self.streak.lock();
         let next = match self.folder(parent) {
             Some(TreeNode::Folder(folder)) if parent == last_parent => {
-                match self.files.prefetch_beside(&folder, &name, bytes).await {
+                match self.tree.prefetch_beside(&folder, &name, bytes).await {
                     Ok(true) => (bytes * 2).min(MAX_PREFETCH),
                     Ok(false) => bytes,
                     // The file itself may be whole, and its read will tell.

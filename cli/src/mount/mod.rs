@@ -17,7 +17,7 @@ use fuser::{BackgroundSession, Config, MountOption, Session, SessionACL};
 use tokio::sync::oneshot;
 
 use self::{filesystem::Mounted, inodes::Inodes};
-use crate::{Client, Error, Reader, Result};
+use crate::{Client, Error, Opened, Reader, Result};
 
 /// A mounted file system. Dropping it unmounts, unless a program has a file open there.
 pub struct Mount {
@@ -59,9 +59,10 @@ impl Mount {
         let given = dir.to_owned();
         let canonical = offload(move || check_mount_point(&given)).await?;
         let name = target.file_name().unwrap_or(b"content").to_vec();
-        let top = Entry { name, node: reader.follow(target).await? };
+        let Opened { tree, node } = reader.follow_tree(target).await?;
+        let top = Entry { name, node };
         let (end, ended) = oneshot::channel();
-        let filesystem = Mounted::new(Inodes::new(reader.files().with_cache(), top), end);
+        let filesystem = Mounted::new(Inodes::new(tree.with_cache(), top), end);
         let at = canonical.clone();
         let session =
             offload(move || Session::new(filesystem, at, &config(options))?.spawn()).await;

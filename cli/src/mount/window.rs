@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use chordfs_fs_layer::{Error, File, Files};
+use chordfs_fs_layer::{Error, File, Tree};
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 
 const FIRST_SPAN: u64 = 256 << 10;
@@ -30,7 +30,7 @@ impl Window {
         Self { file, pieces, start: offset, end: offset, coming, span: FIRST_SPAN }
     }
 
-    pub async fn read(&mut self, files: &Files, offset: u64, len: u32) -> Result<Vec<u8>, Error> {
+    pub async fn read(&mut self, tree: &Tree, offset: u64, len: u32) -> Result<Vec<u8>, Error> {
         let until = offset.saturating_add(len.into()).min(self.file.size());
         if offset >= until {
             return Ok(Vec::new());
@@ -38,7 +38,7 @@ impl Window {
         if offset < self.start || offset > self.end + SLACK {
             *self = Self::at(self.file, offset);
         }
-        if let Err(error) = self.fill(files, until).await {
+        if let Err(error) = self.fill(tree, until).await {
             *self = Self::at(self.file, offset);
             return Err(error);
         }
@@ -56,13 +56,13 @@ impl Window {
         Ok(bytes)
     }
 
-    async fn fill(&mut self, files: &Files, until: u64) -> Result<(), Error> {
+    async fn fill(&mut self, tree: &Tree, until: u64) -> Result<(), Error> {
         while self.end < until {
             if let Some(piece) = self.coming.try_next().await? {
                 self.end += piece.len() as u64;
                 self.pieces.push_back(piece);
             } else {
-                self.coming = files
+                self.coming = tree
                     .read(&self.file, self.end..self.end.saturating_add(self.span), READ_AHEAD)
                     .boxed();
                 self.span = self.span.saturating_mul(SPAN_GROWTH);

@@ -3,17 +3,19 @@
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use chordfs_fs_layer::Progress;
+use futures::future::OptionFuture;
 use serde::Serialize;
 use serde_json::Value;
 use tokio::{
     io::BufReader,
     net::{UnixListener, UnixStream},
     task::JoinSet,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
-use super::{incarnation::Incarnation, roster};
+use super::{roster, running::Running};
 use crate::{
+    Collected, HandedOver,
     error::{Error, IoContext, Result},
     protocol::control::{Reply, Request, SOCKET, Stream, TIMEOUT, read_line, write_line},
     session::save_roster,
@@ -25,7 +27,7 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 /// The pause after a failed accept, which mostly means that descriptors have run out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub async fn serve(listener: &UnixListener, node: &Arc<Incarnation>) -> Infallible {
+pub async fn serve(listener: &UnixListener, node: &Arc<Running>) -> Infallible {
     let mut conversations = JoinSet::new();
     loop {
         match listener.accept().await {
@@ -53,9 +55,10 @@ fn is_from_owner(stream: &UnixStream) -> bool {
 }
 
 /// A client that hangs up ends its work, at the next line of progress.
-async fn converse(mut stream: Stream, node: &Incarnation) -> io::Result<()> {
+async fn converse(mut stream: Stream, node: &Running) -> io::Result<()> {
     let request = timeout(TIMEOUT, read_line(&mut stream)).await??;
     let is_leaving = matches!(request, Request::Leave);
+    let _keeps_role = OptionFuture::from(is_leaving.then(|| node.role_lock.read())).await;
     let progress = Progress::default();
     let mut work = std::pin::pin!(carry_out(node, request, &progress));
     let outcome = loop {
@@ -70,7 +73,10 @@ async fn converse(mut stream: Stream, node: &Incarnation) -> io::Result<()> {
         Ok(value) => Reply::Done(value),
         Err(error) => Reply::Failed { exit: error.kind(), message: report(&error) },
     };
-    if has_left && let Some(member) = node.role.node() {
+    if has_left
+        && let Ok(role) = node.role().await
+        && let Some(member) = role.node()
+    {
         roster::retire(&node.state).await;
         member.leave().await;
     }
@@ -81,37 +87,63 @@ async fn converse(mut stream: Stream, node: &Incarnation) -> io::Result<()> {
     written
 }
 
-async fn carry_out(node: &Incarnation, request: Request, progress: &Progress) -> Result<Value> {
+async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Result<Value> {
     let home = &node.state.home;
     let answer = match request {
-        Request::Status => json(node.status().await),
+        Request::Status => json(node.status().await?),
         Request::Health => {
             node.state.health.look(node, true).await?;
             json(node.state.health.verdict())
         }
-        Request::Gc => json(node.collect_garbage(UnownedLeases::Keep).await?),
-        Request::GcUnowned(unowned) => json(node.collect_garbage(unowned).await?),
-        Request::Fsck => json(maintenance::verify(node.server()?, progress).await?),
-        Request::Leave => json(maintenance::hand_over(node.server()?, progress).await?),
+        Request::Gc => json(collect_garbage(node, UnownedLeases::Keep).await?),
+        Request::GcUnowned(unowned) => json(collect_garbage(node, unowned).await?),
+        Request::Fsck => json(
+            node.with_server(async |server| maintenance::verify(&server, progress).await).await?,
+        ),
+        Request::Leave => json(hand_over(node, progress).await?),
         Request::Mirror(mirror) => {
-            let mirrors = node.mirrors.as_ref().ok_or(Error::NoPosition)?;
+            let role = node.role().await?;
+            let mirrors = &role.hosting().ok_or(Error::NoPosition)?.mirrors;
             json(mirrors.start(*mirror, progress).await?)
         }
         Request::StopMirror { key } => {
-            match &node.mirrors {
-                Some(mirrors) => mirrors.stop(key).await?,
+            match node.role().await?.hosting() {
+                Some(hosting) => hosting.mirrors.stop(key).await?,
                 None => home.run(move |home| home.remove_mirror(&key)).await?,
             }
             Ok(Value::Null)
         }
         Request::Refresh => {
             save_roster(home, &node.state.group).await;
-            node.renewals.wake();
+            node.state.renewals.wake();
             node.state.health.wake();
             Ok(Value::Null)
         }
     };
     answer.cannot("answer on", &home.path().join(SOCKET))
+}
+
+async fn collect_garbage(node: &Running, unowned: UnownedLeases) -> Result<Collected> {
+    let home = &node.state.home;
+    node.with_server(async |server| {
+        maintenance::collect_garbage(home, &server, unowned, false).await
+    })
+    .await
+}
+
+/// Hands the store over, and goes through it again if a change of address may have cost copies.
+async fn hand_over(node: &Running, progress: &Progress) -> Result<HandedOver> {
+    let mut sent_bytes = 0;
+    loop {
+        let started = Instant::now();
+        let outcome =
+            node.with_server(async |server| maintenance::hand_over(&server, progress).await).await;
+        sent_bytes += outcome.as_ref().map_or(0, |done| done.sent_bytes);
+        let is_whole = outcome.as_ref().is_ok_and(|done| done.short_of_copies == 0);
+        if is_whole || !node.reconnection.may_have_broken(started).await {
+            return outcome.map(|done| HandedOver { sent_bytes, ..done });
+        }
+    }
 }
 
 fn json(value: impl Serialize) -> serde_json::Result<Value> {

@@ -81,7 +81,7 @@ async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
 
 /// The addresses that other hosts have for this node's key, and that are not its own.
 async fn foreign_addrs(node: &RingNode) -> Result<Vec<Addr>> {
-    let me = node.host();
+    let me = node.current_host();
     let mut addrs = Vec::new();
     for range in node.ranges().into_iter().take(POSITIONS_CHECKED) {
         let before = node.ring().find_successor(range.after).await?;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
-use chordfs_fs_layer::{Error as FileError, Files, Root, Scope};
+use chordfs_fs_layer::{Error as FileError, Files, Root};
 use tokio::time::{Instant, sleep};
 
 use super::state::NodeState;
@@ -17,7 +17,8 @@ const IDLE_TO_BUSY: u32 = 20;
 
 /// Looks daily, whenever so many hosts are away that a block may have lost all its copies, and when
 /// the verdict on health has found such a block.
-pub async fn run(state: &NodeState, files: &Files) -> Infallible {
+pub async fn run(state: &NodeState) -> Infallible {
+    let files = &state.files;
     let replicas = usize::from(files.client().replicas());
     let (mut due, mut retry, mut absent) = (Instant::now() + FIRST_PASS_AFTER, FIRST_PASS_AFTER, 0);
     let mut needs_rebuilding = false;
@@ -58,7 +59,7 @@ async fn heal(state: &NodeState, files: &Files) -> Result<bool> {
         let copies = leases.ledger.renew(files, &series, lease_sets).await?;
         let files = Files::new(files.client().on_behalf_of(leases.ledger.lessee().await?));
         for id in ids.into_iter().filter(|id| copies.get(id) == Some(&0)) {
-            match files.repair(Scope::Whole(Root::plain(id)), lease_sets[&id]).await {
+            match files.tree(Root::plain(id)).repair(None, lease_sets[&id]).await {
                 Ok(health) if health.missing == 0 => {
                     tracing::info!(%id, blocks = health.rebuilt, "rebuilt from parity")
                 }

@@ -10,7 +10,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::incarnation::Incarnation;
+use super::running::Running;
 use crate::{
     error::Result,
     home::Home,
@@ -25,7 +25,7 @@ const IDLE_TO_BUSY: u32 = 50;
 /// If counting takes longer than this, the verdict says meanwhile that the counts are in doubt.
 const QUICK_COUNT: Duration = Duration::from_secs(2);
 
-/// It outlasts a node's rejoins, so that those cost no new count.
+/// Keeps a node's verdict, and the evidence for it.
 pub struct HealthWatch {
     assessor: tokio::sync::Mutex<Assessor>,
     latest: Mutex<Latest>,
@@ -74,7 +74,7 @@ impl HealthWatch {
         self.woken.notify_one();
     }
 
-    pub async fn run(&self, node: &Incarnation) -> Infallible {
+    pub async fn run(&self, node: &Running) -> Infallible {
         loop {
             // The verdict goes stale if this keeps failing, and then says so.
             if let Err(error) = self.look(node, false).await {
@@ -92,12 +92,12 @@ impl HealthWatch {
     }
 
     /// Renews the verdict. If it `is_thorough`, it goes by no earlier count.
-    pub async fn look(&self, node: &Incarnation, is_thorough: bool) -> Result<()> {
+    pub async fn look(&self, node: &Running, is_thorough: bool) -> Result<()> {
         let (assessor, group) = (&mut *self.assessor.lock().await, &node.state.group);
-        assessor.call_roll(&node.files, group, is_thorough).await?;
-        let interim = self.conclude(assessor, node).await;
+        assessor.call_roll(&node.state.files, group, is_thorough).await?;
+        let interim = self.conclude(assessor, node).await?;
         {
-            let mut counting = std::pin::pin!(assessor.count(&node.files, is_thorough));
+            let mut counting = std::pin::pin!(assessor.count(&node.state.files, is_thorough));
             match timeout(QUICK_COUNT, &mut counting).await {
                 Ok(counted) => counted?,
                 Err(_) => {
@@ -106,14 +106,14 @@ impl HealthWatch {
                 }
             }
         }
-        let latest = self.conclude(assessor, node).await;
+        let latest = self.conclude(assessor, node).await?;
         *self.latest.lock() = latest;
         assessor.save_notes().await;
         Ok(())
     }
 
-    async fn conclude(&self, assessor: &mut Assessor, node: &Incarnation) -> Latest {
-        let (status, group) = (node.status().await, &node.state.group);
+    async fn conclude(&self, assessor: &mut Assessor, node: &Running) -> Result<Latest> {
+        let (status, group) = (node.status().await?, &node.state.group);
         let mirror_troubles = self.mirror_troubles.lock().clone();
         let facts = NodeFacts { status, absences: node.state.absentees.all(), mirror_troubles };
         let verdict = assessor.verdict(group, &facts);
@@ -121,9 +121,9 @@ impl HealthWatch {
             [] => Default::default(),
             _ => assessor.series_with(trouble, group, &facts.status),
         };
-        node.renewals.renew_soon(with(Trouble::LostRecords));
+        node.state.renewals.renew_soon(with(Trouble::LostRecords));
         let needs_rebuilding = !with(Trouble::Rebuildable).is_empty();
         let copies = assessor.watcher.copies().map(|(key, copies)| (key.clone(), copies)).collect();
-        Latest { verdict, copies, needs_rebuilding }
+        Ok(Latest { verdict, copies, needs_rebuilding })
     }
 }

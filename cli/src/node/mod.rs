@@ -6,17 +6,19 @@ mod control;
 mod describe;
 mod dial_back;
 mod duplicate;
+mod entering;
 mod healing;
 mod health;
-mod incarnation;
 
 mod mirror;
 mod monitor;
 mod options;
 mod port_map;
+mod reconnect;
 mod renewal;
 mod role;
 mod roster;
+mod running;
 mod spreading;
 mod state;
 mod supervisor;
@@ -24,13 +26,13 @@ mod supervisor;
 use std::sync::Arc;
 
 use chordfs_chord::{Host, Transport};
-use tokio::{net::TcpListener, sync::oneshot, task::JoinHandle};
-
-pub use self::{
-    monitor::{Copies, Monitor},
-    options::NodeOptions,
+use tokio::{
+    net::TcpListener,
+    sync::{oneshot, watch},
+    task::JoinHandle,
 };
-use self::{role::RingRole, state::NodeState, supervisor::Supervisor};
+
+use self::{role::RingRole, running::Running, state::NodeState, supervisor::Supervisor};
 use crate::{
     client::Client,
     error::Result,
@@ -38,8 +40,13 @@ use crate::{
     session::joining::{self, blame_invite, check_is_admitted, explain_refusal, explain_silence},
 };
 
+pub use self::{
+    monitor::{Copies, Monitor},
+    options::NodeOptions,
+};
+
 /// A home's member of the ring. It stores a share, repairs it, renews what the home publishes, keeps
-/// its mirrors, and rejoins when the machine's addresses change.
+/// its mirrors, and tells the ring when the machine's addresses change.
 ///
 /// Dropping it stops the node in the background. [`stop`](Self::stop) waits for that.
 #[derive(Debug)]
@@ -98,9 +105,9 @@ impl Node {
         };
         let host = state.endpoint.local();
         let (keep_running, stop) = oneshot::channel();
-        let supervisor = Supervisor::new(state.clone(), control, lock);
-        let monitor = Monitor::new(&state, supervisor.subscribe());
-        let supervisor = tokio::spawn(supervisor.run(role, stop));
+        let (running, alive) = (Arc::new(Running::new(state)), watch::Sender::new(()));
+        let monitor = Monitor::new(&running, alive.subscribe());
+        let supervisor = tokio::spawn(Supervisor { running, control, lock, alive }.run(role, stop));
         Ok(Self { host, is_alone, monitor, http, keep_running, supervisor })
     }
 
@@ -114,7 +121,8 @@ impl Node {
         self.is_alone
     }
 
-    /// A client of its home, which reaches the ring through this node.
+    /// A client of its home, which reaches the ring through this node as a command would, and keeps
+    /// working after the node has stopped. [`Monitor::client`] gives one that shares the node's connection.
     pub fn client(&self) -> Client {
         Client::new(self.monitor.home())
     }

@@ -7,8 +7,9 @@ use chordfs_fs_layer::Files;
 use serde::Serialize;
 use tokio::sync::watch;
 
-use super::{incarnation::Incarnation, state::NodeState};
+use super::running::Running;
 use crate::{
+    Client,
     error::{Error, Result},
     home::{Home, Settings},
     report::status::{ListEntry, Status},
@@ -25,7 +26,8 @@ pub struct Monitor {
     settings: Arc<Settings>,
     group: Arc<Group>,
     http_url: Option<String>,
-    current: watch::Receiver<Weak<Incarnation>>,
+    running: Weak<Running>,
+    alive: watch::Receiver<()>,
 }
 
 /// How well the ring holds a publication or a mirror.
@@ -39,13 +41,15 @@ pub struct Copies {
 }
 
 impl Monitor {
-    pub(super) fn new(state: &NodeState, current: watch::Receiver<Weak<Incarnation>>) -> Self {
+    pub(super) fn new(running: &Arc<Running>, alive: watch::Receiver<()>) -> Self {
+        let state = &running.state;
         Self {
             home: state.home.clone(),
             settings: Arc::new(state.settings.clone()),
             group: state.group.clone(),
             http_url: state.http_url(),
-            current,
+            running: Arc::downgrade(running),
+            alive,
         }
     }
 
@@ -75,34 +79,37 @@ impl Monitor {
 
     /// Its state and that of its store.
     pub async fn status(&self) -> Result<Status> {
-        Ok(self.incarnation().await?.status().await)
+        self.running()?.status().await
     }
 
-    /// Reads from its ring. Ask again for each request, since a rejoin replaces it.
+    /// Reads from its ring, over the node's own connection.
     pub async fn files(&self) -> Result<Files> {
-        Ok(self.incarnation().await?.files.for_one_reader())
+        let running = self.running()?;
+        running.role().await?;
+        Ok(running.session.files.for_one_reader())
+    }
+
+    /// A client of its home that works over the node's own connection, and so dials nobody first. The
+    /// node's rate limits apply to it. Once the node has stopped, it reaches the ring as any client does.
+    pub fn client(&self) -> Client {
+        let session = self.running.upgrade().map(|running| Arc::downgrade(&running.session));
+        Client::new(&self.home).over(session.unwrap_or_default())
     }
 
     /// The copies of `entry`. `None` until they are counted, and while a host may have lost some since.
     pub fn copies(&self, entry: &ListEntry) -> Option<Copies> {
-        let incarnation = self.current.borrow().upgrade()?;
+        let running = self.running.upgrade()?;
         let min_copies =
-            incarnation.state.health.copies(&entry.series, entry.id.as_ref()?.parse().ok()?)?;
+            running.state.health.copies(&entry.series, entry.id.as_ref()?.parse().ok()?)?;
         Some(Copies { min_copies, wanted_copies: self.charter().replicas })
     }
 
     pub(super) async fn stopped(&self) {
-        let mut current = self.current.clone();
-        while current.changed().await.is_ok() {}
+        let mut alive = self.alive.clone();
+        while alive.changed().await.is_ok() {}
     }
 
-    async fn incarnation(&self) -> Result<Arc<Incarnation>> {
-        let mut current = self.current.clone();
-        loop {
-            if let Some(incarnation) = current.borrow_and_update().upgrade() {
-                return Ok(incarnation);
-            }
-            current.changed().await.or(Err(Error::NotRunning))?;
-        }
+    fn running(&self) -> Result<Arc<Running>> {
+        self.running.upgrade().ok_or(Error::NotRunning)
     }
 }

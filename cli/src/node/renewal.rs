@@ -7,9 +7,8 @@ use std::{
 };
 
 use chordfs_chord::Membership;
-use chordfs_fs_layer::{Files, Ledger};
+use chordfs_fs_layer::{Files, KeptContent, Ledger};
 use parking_lot::Mutex;
-
 use tokio::{
     sync::Notify,
     time::{Instant, timeout_at},

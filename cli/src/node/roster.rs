@@ -2,7 +2,7 @@
 
 use std::{convert::Infallible, time::Duration};
 
-use chordfs_chord::Host;
+use chordfs_chord::{Host, RingNode};
 use tokio::time::{sleep, timeout};
 
 use super::{role::RingRole, state::NodeState};
@@ -38,8 +38,8 @@ pub async fn retire(state: &NodeState) {
     save_roster(&state.home, &state.group).await;
 }
 
-pub async fn gossip(state: &NodeState, role: &RingRole) -> Infallible {
-    if let Some(node) = role.node() {
+pub async fn gossip(state: &NodeState, node: Option<&RingNode>) -> Infallible {
+    if let Some(node) = node {
         state.group.add_host(&state.identity);
         return state.group.gossip(node).await;
     }

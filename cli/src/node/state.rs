@@ -5,12 +5,14 @@ use std::{
     sync::Arc,
 };
 
-use chordfs_blockstore::Store;
-use chordfs_chord::{Addr, Identity, Membership, group::Group, p2p::Endpoint};
+use chordfs_blockstore::{BlockClient, Store};
+use chordfs_chord::{Addr, Config, Identity, Membership, Ring, group::Group, p2p::Endpoint};
+use chordfs_fs_layer::Files;
 use tokio::{net::TcpListener, sync::Notify};
 
 use super::{
     absentees::Absentees, health::HealthWatch, options::NodeOptions, port_map::PortMapper,
+    renewal::Renewals,
 };
 use crate::{
     error::{Error, Result},
@@ -29,6 +31,9 @@ pub struct NodeState {
     pub absentees: Absentees,
     pub endpoint: Arc<Endpoint>,
     pub store: Store,
+    /// The node's one connection to its ring. It outlasts every change of address and of role.
+    pub files: Files,
+    pub renewals: Arc<Renewals>,
     pub port_mapper: PortMapper,
     pub health: Arc<HealthWatch>,
     /// Where the HTTP port was bound.
@@ -85,7 +90,11 @@ impl NodeState {
             home.run(move |home| home.set_membership(&ring)).await?;
         }
         let store = home.open_store(settings.quota()).await?;
+        let ring = Ring::new(endpoint.clone(), ring_config(&settings));
+        let client = BlockClient::of_host(store.clone(), ring, group.ring().charter().replicas);
         let state = Self {
+            files: Files::new(client),
+            renewals: Arc::default(),
             home: home.clone(),
             settings,
             port_mapper: PortMapper::new(identity.clone()),
@@ -100,6 +109,10 @@ impl NodeState {
             has_left: Notify::new(),
         };
         Ok((state, listener))
+    }
+
+    pub fn ring(&self) -> &Ring {
+        self.files.client().ring()
     }
 
     pub async fn close(&self) {
@@ -137,4 +150,12 @@ fn default_listen() -> Vec<Addr> {
         addrs.push(SocketAddr::from((Ipv6Addr::UNSPECIFIED, Addr::DEFAULT_PORT)).into());
     }
     addrs
+}
+
+fn ring_config(settings: &Settings) -> Config {
+    let mut config = Config::default();
+    if let Some(positions) = settings.positions() {
+        config.positions = positions;
+    }
+    config
 }

@@ -1,11 +1,6 @@
-//! The task behind a node: it runs one incarnation after another, and shuts down in order.
+//! The task behind a node. It runs the workers and one role after another, and shuts down in order.
 
-use std::{
-    fs::File,
-    ops::ControlFlow,
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{convert::Infallible, fs::File, sync::Arc, time::Duration};
 
 use tokio::{
     net::UnixListener,
@@ -13,85 +8,77 @@ use tokio::{
     time::sleep,
 };
 
-use super::{alarm, control, incarnation::Incarnation, role::RingRole, roster, state::NodeState};
+use super::{
+    alarm, control, healing,
+    role::RingRole,
+    roster,
+    running::{Phase, Running},
+};
 use crate::text::report;
 
 const REJOIN_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Supervisor {
-    state: Arc<NodeState>,
-    control: UnixListener,
+    pub running: Arc<Running>,
+    pub control: UnixListener,
     /// The home's lock.
-    lock: File,
-    /// Weak, so that a monitor never keeps an incarnation's tasks running.
-    current: watch::Sender<Weak<Incarnation>>,
+    pub lock: File,
+    /// Dropped once the node has stopped, which its monitors notice.
+    pub alive: watch::Sender<()>,
 }
 
 impl Supervisor {
-    pub fn new(state: Arc<NodeState>, control: UnixListener, lock: File) -> Self {
-        Self { state, control, lock, current: watch::Sender::default() }
-    }
-
-    /// Follows the incarnations. The channel closes when the node has stopped.
-    pub fn subscribe(&self) -> watch::Receiver<Weak<Incarnation>> {
-        self.current.subscribe()
-    }
-
     /// Serves until the sender of `stop` is dropped, or the node has left the ring or been put out.
     pub async fn run(self, first: RingRole, stop: oneshot::Receiver<()>) {
-        let state = self.state.clone();
-        let ending = async move {
-            tokio::select! {
-                _ = stop => {}
-                () = state.has_left.notified() => {}
-                () = roster::until_out(&state) => {}
-            }
-        };
+        let Self { running, control, lock, alive } = self;
+        let (state, mut role) = (&running.state, Some(Arc::new(first)));
         tokio::select! {
-            () = self.serve(first, ending) => {}
-            never = alarm::run(&self.state) => match never {},
-            never = self.state.port_mapper.run(&self.state.endpoint), if self.state.settings.maps_port() => match never {},
+            _ = stop => {}
+            () = state.has_left.notified() => {}
+            () = roster::until_out(state) => {}
+            never = take_roles(&running, &mut role) => match never {},
+            never = control::serve(&control, &running) => match never {},
+            never = state.renewals.run(&state.files, &state.home, &state.membership) => match never {},
+            never = healing::run(state) => match never {},
+            never = state.health.run(&running) => match never {},
+            never = alarm::run(state) => match never {},
+            never = state.port_mapper.run(&state.endpoint), if state.settings.maps_port() => match never {},
         }
-        let Self { state, control, lock, current } = self;
+        running.set_phase(Phase::Stopped);
+        if let Some(role) = role {
+            role.end().await;
+        }
         drop(control);
         state.close().await;
-        // In this order, so that whoever waits for the lock or the channel finds the rest free.
-        drop(state);
+        // In this order, so that whoever waits for the lock or for the node's end finds the rest free.
+        drop(running);
         drop(lock);
-        drop(current);
+        drop(alive);
     }
+}
 
-    async fn serve(&self, mut role: RingRole, ending: impl Future<Output = ()>) {
-        let mut ending = std::pin::pin!(ending);
-        loop {
-            let incarnation = Arc::new(Incarnation::new(self.state.clone(), role));
-            self.current.send_replace(Arc::downgrade(&incarnation));
-            let next = tokio::select! {
-                next = incarnation.run() => ControlFlow::Continue(next),
-                never = control::serve(&self.control, &incarnation) => match never {},
-                () = &mut ending => ControlFlow::Break(()),
-            };
-            self.current.send_replace(Weak::new());
-            incarnation.end().await;
-            drop(incarnation);
-            role = match next {
-                ControlFlow::Break(()) => return,
-                ControlFlow::Continue(Some(role)) => role,
-                ControlFlow::Continue(None) => tokio::select! {
-                    role = self.rejoin() => role,
-                    () = &mut ending => return,
-                },
-            };
-        }
-    }
-
-    async fn rejoin(&self) -> RingRole {
-        loop {
-            match RingRole::resume(&self.state).await {
-                Ok(role) => return role,
-                Err(error) => tracing::warn!("cannot rejoin yet: {}", report(&error)),
+/// Runs the role in `current`, and replaces it whenever it no longer fits. The caller ends the last one.
+async fn take_roles(running: &Running, current: &mut Option<Arc<RingRole>>) -> Infallible {
+    let Running { state, reconnection, .. } = running;
+    loop {
+        let Some(role) = current.clone() else {
+            match RingRole::resume(state).await {
+                Ok(role) => *current = Some(Arc::new(role)),
+                Err(error) => {
+                    tracing::warn!("cannot rejoin yet: {}", report(&error));
+                    sleep(REJOIN_EVERY).await;
+                }
             }
-            sleep(REJOIN_EVERY).await;
-        }
+            continue;
+        };
+        running.set_phase(Phase::In(role.clone()));
+        state.health.wake();
+        state.renewals.wake();
+        let next = role.run(state, reconnection).await;
+        reconnection.begin();
+        let _no_handover = running.role_lock.write().await;
+        running.set_phase(Phase::BetweenRoles);
+        role.end().await;
+        *current = next.map(Arc::new);
     }
 }

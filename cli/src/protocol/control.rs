@@ -13,7 +13,7 @@ use std::{
 };
 
 use chordfs_blockstore::BlockHash;
-use chordfs_fs_layer::Progress;
+use chordfs_fs_layer::{Progress, as_text};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
@@ -24,7 +24,7 @@ use tokio::{
 
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
-    home::{Home, Mirror, as_text},
+    home::{Home, Mirror},
     text::report,
     upkeep::maintenance::UnownedLeases,
 };

@@ -9,6 +9,8 @@ use chordfs_chord::{
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use crate::compat;
+
 pub const SERVICE: Service = Service(16);
 const PATIENCE: Duration = Duration::from_secs(5);
 /// Counts take a pass over the whole store.
@@ -48,7 +50,8 @@ pub struct Description {
 /// What came of asking a host.
 pub enum Answer {
     Described(Description),
-    Format1,
+    /// It runs [release 0.1](compat::runs_first_release).
+    FirstRelease,
     Silent,
 }
 
@@ -64,9 +67,9 @@ pub async fn describe_all(ring: &Ring, hosts: &[Host]) -> Vec<Answer> {
         match ask(ring, &host, &Request::Describe, PATIENCE).await {
             Ok(description) => Answer::Described(description),
             Err(CallError::Rejected(Rejection::Unavailable))
-                if matches!(ring.about(&host).await, Ok(None)) =>
+                if compat::runs_first_release(ring, &host).await =>
             {
-                Answer::Format1
+                Answer::FirstRelease
             }
             Err(error) => {
                 tracing::debug!(peer = %host.id(), %error, "a host does not describe itself");
@@ -85,7 +88,7 @@ pub async fn last_copies(
     ask(ring, host, &Request::LastCopies { also_going }, COUNT_PATIENCE).await
 }
 
-/// Has `host` dial this end at `addrs`. `None` if it does not tell, as format 2 does not.
+/// Has `host` dial this end at `addrs`. `None` if it does not tell.
 pub async fn dial_back(ring: &Ring, host: &Host, addrs: &[Addr]) -> Option<bool> {
     ask(ring, host, &Request::DialBack { addrs: addrs.into() }, PATIENCE * 2).await.ok()
 }

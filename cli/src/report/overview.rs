@@ -11,13 +11,12 @@ use serde::Serialize;
 use super::{room, status::Reach};
 use crate::{
     clock::unix_time,
+    compat,
     error::Result,
     home::Home,
     protocol::describe::{Answer, describe_all},
 };
 
-/// The release that speaks format 1, and so cannot tell its version.
-const FORMAT_1_VERSION: &str = "0.1.0";
 const MAX_VERSION_LEN: usize = 32;
 
 /// What a walk round the ring found. A stranger gets only the hosts' ids, shares and addresses.
@@ -134,7 +133,7 @@ impl Overview {
                     (member.quota, member.stored_bytes) =
                         (Some(said.quota), Some(said.stored_bytes));
                 }
-                Answer::Format1 => member.version = Some(FORMAT_1_VERSION.into()),
+                Answer::FirstRelease => member.version = Some(compat::FIRST_RELEASE.into()),
                 Answer::Silent => {}
             }
         }

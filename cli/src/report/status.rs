@@ -3,13 +3,13 @@
 
 use chordfs_blockstore::{Store, offload};
 use chordfs_chord::{Addr, PeerId, group::MemberId};
-use chordfs_fs_layer::{Link, Name, Printable};
+use chordfs_fs_layer::{Link, Name, Printable, Publication, as_text};
 use serde::{Deserialize, Serialize};
 
 use super::health::Verdict;
 use crate::{
     error::Result,
-    home::{Home, Mirror, Publication, as_text},
+    home::{Home, Mirror},
 };
 
 /// What a home's node is to the ring.

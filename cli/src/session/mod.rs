@@ -28,7 +28,8 @@ use crate::{
 
 const ENOUGH_HOSTS: usize = 3;
 
-/// A way into a ring, for the length of one operation.
+/// A connection to a ring. A command opens one for each operation. A node has one for as long as it
+/// runs, which its HTTP server and its [own clients](crate::Monitor::client) share.
 #[derive(Debug)]
 pub(crate) struct Session {
     pub files: Files,
@@ -46,6 +47,21 @@ pub(crate) enum Intent {
 }
 
 impl Session {
+    /// The session of a running node, which reaches its ring through `files`.
+    pub fn of_node(files: Files, group: Arc<Group>) -> Self {
+        Self { files, group: Some(group), offline: None }
+    }
+
+    /// The same connection, for one operation. What hosts do to that operation, such as being full,
+    /// is not held against the next.
+    pub fn for_operation(&self) -> Self {
+        Self {
+            files: Files::new(self.files.client().afresh()),
+            group: self.group.clone(),
+            offline: None,
+        }
+    }
+
     /// For reading, which a stranger may do too.
     pub async fn to_read(home: &Home, peers: &[Addr], link: Option<&Link>) -> Result<Self> {
         let membership = home.run(Home::membership).await?;

@@ -1,11 +1,13 @@
 //! From what a user typed to the content that it means.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use chordfs_blockstore::PeerId;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Key, Label, Name, Root, Secret, Subject, Target, TreeNode, Version,
+    Error as FileError, Files, Key, Label, Name, Root, Secret, Subject, Target, Tree, TreeNode,
+    Version,
 };
+use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use crate::{
@@ -37,16 +39,55 @@ enum Audience {
 }
 
 /// The newest versions that [`Resolver::for_visitors`] has seen, in bounded memory. Clones share it.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct VersionCache(Arc<Mutex<HashMap<String, Version>>>);
+#[derive(Clone, Debug)]
+pub(crate) struct VersionCache(Arc<Mutex<LruCache<String, Version>>>);
+
+impl Default for VersionCache {
+    fn default() -> Self {
+        Self(Arc::new(Mutex::new(LruCache::new(MAX_CACHED))))
+    }
+}
 
 /// What a target means, before its path is followed.
 #[derive(Debug)]
 pub(crate) enum Top {
     /// A published file or folder.
-    Published(TreeNode),
+    Published(Opened),
     /// It can only be a checksum, which takes reading the whole file to confirm.
     Checksummed,
+}
+
+/// A file, a folder or a symlink, with the tree through which to read it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Opened {
+    /// The publication that it is part of.
+    pub tree: Tree,
+    /// What it is.
+    pub node: TreeNode,
+}
+
+impl Opened {
+    /// What is at `path` inside this. That is a symlink only if the symlink leads to no file or folder.
+    pub(crate) async fn inside(self, path: &[Vec<u8>]) -> Result<Self> {
+        let mut node = self.tree.descend(self.node.clone(), path).await?;
+        if let TreeNode::Symlink(_) = node {
+            match self.tree.follow(self.node, path).await {
+                Err(FileError::NotFound(_)) => {}
+                reached => node = reached?.node,
+            }
+        }
+        Ok(Self { tree: self.tree, node })
+    }
+
+    /// The file or folder at `path` inside this. Every symlink is followed.
+    pub(crate) async fn follow(self, path: &[Vec<u8>]) -> Result<Self, FileError> {
+        Ok(Self { node: self.tree.follow(self.node, path).await?.node, tree: self.tree })
+    }
+
+    pub(crate) async fn top_of(tree: Tree) -> Result<Self, FileError> {
+        Ok(Self { node: tree.top().await?, tree })
+    }
 }
 
 impl Resolver {
@@ -67,28 +108,33 @@ impl Resolver {
     }
 
     /// The file or folder that `target` means, or a symlink if it is one that leads to neither.
+    pub async fn open_tree(&self, target: &Target) -> Result<Opened> {
+        self.confirmed_top(target).await?.inside(&target.path).await
+    }
+
+    /// Like [`open_tree`](Self::open_tree), but such a symlink is an error that says why.
+    pub async fn follow_tree(&self, target: &Target) -> Result<Opened> {
+        Ok(self.confirmed_top(target).await?.follow(&target.path).await?)
+    }
+
+    /// Like [`open_tree`](Self::open_tree), for reading through [`files`](Self::files).
     pub async fn open(&self, target: &Target) -> Result<TreeNode> {
-        self.inside(self.confirmed_top(target).await?, &target.path).await
+        self.open_tree(target).await.map(|opened| self.remember_tree(opened))
     }
 
-    /// Like [`open`](Self::open), but such a symlink is an error that says why.
+    /// Like [`follow_tree`](Self::follow_tree), for reading through [`files`](Self::files).
     pub async fn follow(&self, target: &Target) -> Result<TreeNode> {
-        Ok(self.files.follow(self.confirmed_top(target).await?, &target.path).await?.node)
+        self.follow_tree(target).await.map(|opened| self.remember_tree(opened))
     }
 
-    /// As [`open`](Self::open), from a top that is known.
-    pub(crate) async fn inside(&self, top: TreeNode, path: &[Vec<u8>]) -> Result<TreeNode> {
-        let node = self.files.descend(top.clone(), path).await?;
-        let TreeNode::Symlink(_) = node else { return Ok(node) };
-        match self.files.follow(top, path).await {
-            Err(FileError::NotFound(_)) => Ok(node),
-            reached => Ok(reached?.node),
-        }
+    fn remember_tree(&self, Opened { tree, node }: Opened) -> TreeNode {
+        self.files.set_last_opened(&tree);
+        node
     }
 
-    async fn confirmed_top(&self, target: &Target) -> Result<TreeNode> {
+    async fn confirmed_top(&self, target: &Target) -> Result<Opened> {
         match self.top(target).await? {
-            Top::Published(node) => Ok(node),
+            Top::Published(top) => Ok(top),
             Top::Checksummed => self.by_checksum(target).await,
         }
     }
@@ -96,22 +142,23 @@ impl Resolver {
     /// The top of the content that `target` is in.
     pub(crate) async fn top(&self, target: &Target) -> Result<Top> {
         let Some(root) = self.root(target).await? else { return Ok(Top::Checksummed) };
-        let mut node = match self.files.open(root).await {
+        let mut top = match Opened::top_of(self.files.tree(root)).await {
             Err(FileError::NotFound(_)) if matches!(target.subject, Subject::Hex(_)) => {
                 return Ok(Top::Checksummed);
             }
             opened => opened?,
         };
-        if let (TreeNode::File(file), Some(link)) = (&mut node, &target.link) {
+        if let (TreeNode::File(file), Some(link)) = (&mut top.node, &target.link) {
             file.is_executable = link.is_executable;
         }
-        Ok(Top::Published(node))
+        Ok(Top::Published(top))
     }
 
     /// The file with the checksum in `target`. It reads all of the file to confirm that.
-    pub(crate) async fn by_checksum(&self, target: &Target) -> Result<TreeNode> {
-        let found = self.files.find_by_checksum(&target.subject.checksums()).await;
-        Ok(TreeNode::File(found.map_err(|error| naming_both(target, error))?))
+    pub(crate) async fn by_checksum(&self, target: &Target) -> Result<Opened> {
+        let found = self.files.open_by_checksum(&target.subject.checksums()).await;
+        let (tree, file) = found.map_err(|error| naming_both(target, error))?;
+        Ok(Opened { tree, node: TreeNode::File(file) })
     }
 
     /// The root that `target` names. `None` for a checksum.
@@ -159,11 +206,7 @@ impl Resolver {
         }
         let (name, version) = (name.clone(), version.clone());
         if let Audience::Visitors(cache) = &self.audience {
-            let mut seen = cache.0.lock();
-            if seen.len() >= MAX_CACHED {
-                seen.clear();
-            }
-            seen.insert(name.to_string(), version);
+            cache.0.lock().insert(name.to_string(), version);
             return;
         }
         if let Err(error) = self.home.run(move |home| home.save_seen_version(&name, &version)).await

@@ -2,17 +2,16 @@
 
 use std::collections::BTreeSet;
 
-use chordfs_blockstore::{BlockHash, Lease, Record, Released, offload};
+use chordfs_blockstore::{BlockHash, Lease, Record, offload};
 use chordfs_chord::Membership;
 use chordfs_fs_layer::{
-    Agenda, Error as FileError, Files, LeaseSet, Ledger, Link, Listing, Name, Pointer, Root,
-    SearchKey, Wanted, Words,
+    Agenda, Error as FileError, Files, KeptContent, LeaseSet, Ledger, Link, Name, Pointer,
+    Publication, Root, SearchKey, Wanted, Words,
 };
 
 use crate::{
-    clock::unix_time,
     error::{Error, Result},
-    home::{Home, Mirror, Publication},
+    home::{Home, Mirror},
     text::report,
 };
 
@@ -26,22 +25,6 @@ pub struct Leases {
     pub wanted: Wanted,
     publications: Vec<Publication>,
     mirrors: Vec<Mirror>,
-}
-
-impl Home {
-    /// It blocks.
-    pub(crate) fn ledger(&self) -> Result<Ledger> {
-        self.raise_version()?;
-        self.ledger_to_read()
-    }
-
-    /// Like [`ledger`](Self::ledger), but it leaves the home open to earlier releases.
-    pub(crate) fn ledger_to_read(&self) -> Result<Ledger> {
-        // So a copied home that has been given a node key of its own cannot end the original's leases.
-        let node = self.node_identity()?.peer_id();
-        let account = u32::from_be_bytes(std::array::from_fn(|at| node.public_key()[at]));
-        Ok(Ledger::new(self.path().join("leases"), self.member_key()?, account, unix_time()))
-    }
 }
 
 impl Leases {
@@ -76,21 +59,6 @@ impl Leases {
         Ok(self.ledger.review(&self.wanted).await?)
     }
 
-    /// Lists and renews what the ledger lacks: all that format 1 kept, and whatever damage has cost.
-    /// A failure is only logged, since one publication must not hold up the others.
-    pub async fn list_missing(&self, files: &Files, agenda: &Agenda) {
-        let mut affected = BTreeSet::new();
-        for (series, id) in &agenda.unlisted {
-            if let Err(error) = self.list(files, series, *id).await {
-                tracing::debug!(%id, error = report(&error), "cannot list its items");
-            }
-            affected.insert(series);
-        }
-        for series in affected {
-            self.renew(files, series).await;
-        }
-    }
-
     /// Renews all that is wanted, due or not.
     pub async fn renew_all(&self, files: &Files) -> Result<()> {
         self.list_missing(files, &self.review().await?).await;
@@ -98,39 +66,6 @@ impl Leases {
             self.renew(files, series).await;
         }
         Ok(())
-    }
-
-    /// Ends the leases of the lease sets that are `chosen` and no longer wanted, and any others that are due.
-    pub async fn end(
-        &self,
-        files: &Files,
-        chosen: impl Fn(&str, BlockHash) -> bool + Send + 'static,
-    ) -> Result<Released> {
-        self.ledger.end(&self.wanted, chosen).await?;
-        self.release(files).await
-    }
-
-    /// Ends the leases that are due to be.
-    pub async fn release(&self, files: &Files) -> Result<Released> {
-        // A publish that has finished since the load may have had its lease set ended.
-        let now = Self::load(&self.home, &self.ring).await?;
-        if now.wanted != self.wanted {
-            now.list_missing(files, &now.review().await?).await;
-        }
-        match now.try_to_release(files).await {
-            // The ledger has forgotten the damaged series, which the next try lists anew.
-            Err(Error::Files(FileError::Io { .. })) => now.try_to_release(files).await,
-            released => released,
-        }
-    }
-
-    async fn try_to_release(&self, files: &Files) -> Result<Released> {
-        let agenda = self.review().await?;
-        if agenda.release.is_none_or(|until| !until.is_zero()) {
-            return Ok(Released::default());
-        }
-        self.list_missing(files, &agenda).await;
-        Ok(self.ledger.release(files, &self.wanted).await?)
     }
 
     async fn renew(&self, files: &Files, series: &str) {
@@ -159,8 +94,8 @@ impl Leases {
         let mut records = Vec::new();
         for own in &own {
             records.extend(version_records(files, own.name().zip(own.version)).await?);
-            match index(files, &self.home, &self.ring, own).await {
-                Ok((listed, _)) => records.extend(listed),
+            match self.index(files, own).await {
+                Ok(listed) => records.extend(listed),
                 Err(error) => tracing::debug!(error = report(&error), "cannot list its keywords"),
             }
         }
@@ -200,6 +135,43 @@ impl Leases {
             has_any = true;
         }
     }
+
+    /// Lists `own` under its keywords again, and returns the records.
+    async fn index(&self, files: &Files, own: &Publication) -> Result<Vec<Record>> {
+        let author = self.home.run(Home::publisher).await?;
+        Ok(own.index(files, &author, &self.ring).await?.0)
+    }
+}
+
+impl KeptContent for Leases {
+    type Error = Error;
+
+    fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    fn wanted(&self) -> &Wanted {
+        &self.wanted
+    }
+
+    async fn reload(&self) -> Result<Self> {
+        Self::load(&self.home, &self.ring).await
+    }
+
+    /// Lists and renews what the ledger lacks: what an earlier release published, and whatever damage has cost.
+    /// A failure is only logged, since one publication must not hold up the others.
+    async fn list_missing(&self, files: &Files, agenda: &Agenda) {
+        let mut affected = BTreeSet::new();
+        for (series, id) in &agenda.unlisted {
+            if let Err(error) = self.list(files, series, *id).await {
+                tracing::debug!(%id, error = report(&error), "cannot list its items");
+            }
+            affected.insert(series);
+        }
+        for series in affected {
+            self.renew(files, series).await;
+        }
+    }
 }
 
 /// What the ring has lost cannot be renewed, and must not keep the rest from being listed.
@@ -236,26 +208,4 @@ pub async fn keyword_records(
         likely.push(name.label.as_str().into());
     }
     Ok(files.keyword_records(&SearchKey::of(ring), id, Words::new(&likely).ok()).await?)
-}
-
-/// Lists `own` under its keywords. Returns the records, and the words that are too common to take it.
-pub async fn index(
-    files: &Files,
-    home: &Home,
-    ring: &Membership,
-    own: &Publication,
-) -> Result<(Vec<Record>, Vec<String>)> {
-    if own.keywords.is_empty() {
-        return Ok(Default::default());
-    }
-    let listing = Listing {
-        id: own.id,
-        file_name: own.link.file_name.clone(),
-        version: own.name().cloned().zip(own.version),
-        size: own.bytes,
-        is_executable: own.link.is_executable,
-    };
-    let author = home.run(Home::publisher).await?;
-    let words = Words::new(&own.keywords)?;
-    Ok(files.index(&author, &SearchKey::of(ring), listing, &words, own.lease).await?)
 }

@@ -2,7 +2,7 @@
 //! it, or else the client.
 
 use chordfs_blockstore::{Server, offload};
-use chordfs_fs_layer::{Files, Progress};
+use chordfs_fs_layer::{Files, KeptContent, Progress};
 use serde::{Deserialize, Serialize};
 
 use super::leases::Leases;

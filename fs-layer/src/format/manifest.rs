@@ -3,7 +3,7 @@
 //! A manifest is checked against whatever named it as it is decoded. So no reader ever
 //! sees a bad name, a duplicate, or sizes that do not add up.
 
-use chordfs_blockstore::Block;
+use chordfs_blockstore::{Block, encode};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -65,11 +65,6 @@ pub(crate) type NamedEdge = (Option<Vec<u8>>, Edge);
 pub(crate) struct Bounds {
     pub first: Vec<u8>,
     pub end: Option<Vec<u8>>,
-}
-
-/// Encodes as postcard, which cannot fail for the types of this crate.
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).unwrap_or_default()
 }
 
 impl Manifest {

@@ -1,7 +1,7 @@
 //! What a tree is made of: files, folders and symlinks, each standing for its blocks.
 
 use bytes::Bytes;
-use chordfs_blockstore::{Block, BlockHash, Want};
+use chordfs_blockstore::{Block, BlockHash, Want, encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Key};
@@ -124,7 +124,7 @@ impl TreeNode {
 
     /// A hash that differs whenever the content does.
     pub fn fingerprint(&self) -> BlockHash {
-        BlockHash::of(&crate::format::manifest::encode(self))
+        BlockHash::of(&encode(self))
     }
 }
 

@@ -14,7 +14,7 @@ use futures::{StreamExt, stream};
 use tokio::time::Instant;
 
 use super::{Baseline, Finding, Level, Matter, Trouble, is_near_its_end};
-use crate::{Error, Files, Ledger, Scope, Selection, ledger::Tally};
+use crate::{Error, Files, Ledger, Selection, ledger::Tally};
 
 const HOSTS_AT_ONCE: usize = 64;
 /// The time between roll calls grows with the ring, within these bounds.
@@ -286,7 +286,7 @@ impl Watched {
         };
         let walked = match tally {
             _ if count.copies == 0 && self.has_parity => {
-                files.check(Scope::Whole(self.selection.root)).await
+                files.tree(self.selection.root).check(None).await
             }
             None => files.renew(self.selection.clone(), Lease::default()).await,
             Some(_) => return Ok(count),

@@ -3,17 +3,17 @@
 //! Any member may record that a checksum belongs to some content, so a record is only a
 //! hint. Each is tried until one's bytes have the checksum.
 
-use chordfs_blockstore::{Identity, Lease, Record, Topic, offload};
+use chordfs_blockstore::{Identity, Lease, Record, Topic, encode, offload};
 use futures::TryStreamExt;
 
 use crate::{
-    Error, File, Files, TreeNode,
+    Error, File, Files, Root, Tree, TreeNode,
     format::{
         checksum::{Checksum, Sums},
-        manifest::{Manifest, check_part, encode},
+        manifest::{Manifest, check_part},
         tree_node::Part,
     },
-    hints::MAX_PAGES,
+    hints::{MAX_PAGES, put_hints},
 };
 
 /// More than a [`Part`] takes.
@@ -30,31 +30,24 @@ impl Checksum {
 }
 
 impl Files {
-    /// Reads through each file that claims one of `checksums`, and returns the first that has it.
-    pub async fn find_by_checksum(&self, checksums: &[Checksum]) -> Result<File, Error> {
-        self.try_hints(checksums, async |file| {
-            Ok(self.sum(&file).await?.iter().any(|sum| checksums.contains(sum)).then_some(file))
+    /// Reads through each file that is said to have one of `checksums`, and returns the first that
+    /// has it, with the tree through which to read it.
+    pub async fn open_by_checksum(&self, checksums: &[Checksum]) -> Result<(Tree, File), Error> {
+        self.try_hints(checksums, async |tree, file| {
+            let is_it = sum(&tree, &file).await?.iter().any(|sum| checksums.contains(sum));
+            Ok(is_it.then_some((tree, file)))
         })
         .await
     }
 
-    async fn sum(&self, file: &File) -> Result<[Checksum; 2], Error> {
-        let mut pieces = std::pin::pin!(self.read(file, 0..file.size(), READ_AHEAD));
-        let mut sums = Box::<Sums>::default();
-        while let Some(piece) = pieces.try_next().await? {
-            let add = move || {
-                sums.add(&piece);
-                sums
-            };
-            sums = offload(add).await;
-        }
-        Ok(sums.finish())
-    }
-
     /// For each checksum of `file`, a record that leads to it, if there is one.
-    pub(crate) async fn checksum_records(&self, file: File) -> Result<Vec<Record>, Error> {
+    pub(crate) async fn checksum_records(
+        &self,
+        tree: &Tree,
+        file: File,
+    ) -> Result<Vec<Record>, Error> {
         let (value, mut records) = (encode(&file.content), Vec::new());
-        for checksum in self.sum(&file).await? {
+        for checksum in sum(tree, &file).await? {
             records.extend(
                 self.hint_records(&checksum)
                     .await?
@@ -70,7 +63,7 @@ impl Files {
     pub(crate) async fn try_hints<T, F>(
         &self,
         checksums: &[Checksum],
-        attempt: impl Fn(File) -> F,
+        attempt: impl Fn(Tree, File) -> F,
     ) -> Result<T, Error>
     where
         F: Future<Output = Result<Option<T>, Error>>,
@@ -85,10 +78,9 @@ impl Files {
         let mut failure = Error::NotFound(format!("file with the checksum {wanted}"));
         for content in hints {
             let file = File { content, is_executable: false };
-            // If it was published by itself, this is its id.
-            *self.within.lock() =
-                Some(Manifest::Root(TreeNode::File(file)).into_block(None).0.hash());
-            match attempt(file).await {
+            // If the file was published by itself, this is its id, under which its parity is found.
+            let id = Manifest::Root(TreeNode::File(file)).into_block(None).0.hash();
+            match attempt(self.tree(Root::plain(id)), file).await {
                 Ok(Some(accepted)) => return Ok(accepted),
                 Ok(None) | Err(Error::Malformed(_) | Error::Encrypted | Error::Newer) => {}
                 Err(error @ (Error::Incomplete(_) | Error::Storage(_))) => failure = error,
@@ -126,7 +118,21 @@ impl Files {
     ) -> Result<Vec<Record>, Error> {
         let hints =
             hints.into_iter().map(|(checksum, content)| (checksum, encode(&content).into()));
-        let stored = self.put_hints(author, hints.collect(), Checksum::topic, lease).await?;
+        let stored =
+            put_hints(&self.client, author, hints.collect(), Checksum::topic, lease).await?;
         stored.ok_or(Error::Contested("a checksum: too many records claim it"))
     }
+}
+
+async fn sum(tree: &Tree, file: &File) -> Result<[Checksum; 2], Error> {
+    let mut pieces = std::pin::pin!(tree.read(file, 0..file.size(), READ_AHEAD));
+    let mut sums = Box::<Sums>::default();
+    while let Some(piece) = pieces.try_next().await? {
+        let add = move || {
+            sums.add(&piece);
+            sums
+        };
+        sums = offload(add).await;
+    }
+    Ok(sums.finish())
 }

@@ -5,15 +5,12 @@
 
 use std::{collections::BTreeMap, fmt};
 
-use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Membership, Record, Topic};
+use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Membership, Record, Topic, encode};
 use futures::future::try_join_all;
 use serde::{Deserialize, Serialize};
 
 use super::words::parts;
-use crate::{
-    Error, Files, Name, Words,
-    format::{manifest::encode, tree_node::Part},
-};
+use crate::{Error, Files, Name, Words, format::tree_node::Part};
 
 /// Any one part's list answers a search. Several are read in case some are full.
 const PARTS_LOOKED_UP: usize = 4;

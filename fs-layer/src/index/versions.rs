@@ -5,13 +5,11 @@
 //! version replaces, and one under the name and its number, which stays. A version with parity also
 //! has *spares* of both at other places, which are read only when the first are lost.
 
-use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Record, Topic};
+use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Record, Topic, encode};
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Error, Files, Key, Label, Name, Root, Secret, format::manifest::encode, parity::COPIES,
-};
+use crate::{Error, Files, Key, Label, Name, Root, Secret, parity::COPIES};
 
 /// How often a publish moves on to the next number after losing one to another publish.
 const MAX_RACES: usize = 8;

@@ -2,10 +2,10 @@
 
 use std::collections::HashSet;
 
-use chordfs_blockstore::BlockHash;
+use chordfs_blockstore::{BlockHash, encode};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::{Error, Files, LeaseSet, Selection, TreeNode, format::manifest::encode};
+use crate::{Error, Files, LeaseSet, Selection, TreeNode};
 
 const FILES_AT_ONCE: usize = 8;
 const RECORDS_AT_ONCE: usize = 1 << 14;
@@ -20,9 +20,9 @@ impl LeaseSet {
     /// Lists the checksum records of the files in `what`, which takes reading them. A publish records
     /// those of all files or of none, so it stops at the first few that have none. Returns how many it found.
     pub async fn add_checksums(&self, files: &Files, what: Selection) -> Result<usize, Error> {
-        let files = &files.for_one_reader();
-        let top = match files.open(what.root).await {
-            Ok(top) if !top.is_encrypted() => files.descend(top, &what.path).await?,
+        let tree = &files.tree(what.root);
+        let top = match tree.top().await {
+            Ok(top) if !top.is_encrypted() => tree.descend(top, &what.path).await?,
             Ok(_) | Err(Error::Encrypted) => return Ok(0),
             Err(error) => return Err(error),
         };
@@ -39,7 +39,7 @@ impl LeaseSet {
                     TreeNode::File(file) if (1..=MAX_FILE_LEN).contains(&file.size()) => {
                         let is_large = file.size() >= LARGE_FILE_LEN;
                         if !is_large || is_new(BlockHash::of(&encode(&file.content))) {
-                            next.push(files.checksum_records(file));
+                            next.push(files.checksum_records(tree, file));
                         }
                     }
                     TreeNode::Folder(folder) if is_new(folder.page.hash) => folders.push(folder),
@@ -48,7 +48,7 @@ impl LeaseSet {
             }
             if next.is_empty() {
                 let Some(folder) = folders.pop() else { break };
-                nodes = files.entries(&folder).map_ok(|entry| entry.node).boxed();
+                nodes = tree.entries(&folder).map_ok(|entry| entry.node).boxed();
                 continue;
             }
             let found = futures::future::try_join_all(next).await?.concat();

@@ -10,9 +10,10 @@ use std::{
     path::Path,
 };
 
+use chordfs_blockstore::encode;
 use serde::{Deserialize, Serialize};
 
-use crate::{format::manifest::encode, leased::Leased};
+use crate::leased::Leased;
 
 const PAGE_LEN: usize = 4096;
 const CHECK_LEN: usize = 8;

@@ -13,6 +13,8 @@ mod attachments;
 mod census;
 mod disk;
 mod item_file;
+mod kept;
+mod parity;
 mod release;
 mod renew;
 
@@ -22,13 +24,14 @@ use chordfs_blockstore::{BlockHash, Identity, Lease, Lessee, Record, Want, offlo
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-pub(crate) use self::census::Tally;
 use self::disk::{LedgerDisk, State};
-pub use self::renew::Agenda;
-use crate::{Draft, Error, Files, Selection, leased::Leased};
+use crate::{Error, Files, Selection, leased::Leased};
+
+pub(crate) use self::census::Tally;
+pub use self::{kept::KeptContent, renew::Agenda};
 
 /// Each addition writes the series anew, so this many items are gathered for one.
-const ITEMS_AT_ONCE: usize = 1 << 17;
+pub(crate) const ITEMS_AT_ONCE: usize = 1 << 17;
 /// A lease set that is not filed by then is taken for the leftover of a killed process.
 const PENDING_SECONDS: u64 = 30 * 60;
 
@@ -145,15 +148,6 @@ impl LeaseSet {
         self.ledger.lessee_of(self.generation)
     }
 
-    /// Lists all that `draft` has stored.
-    pub async fn add_draft(&self, draft: &Draft) -> Result<(), Error> {
-        let mut pages = draft.pages();
-        while let Some(page) = pages.next(ITEMS_AT_ONCE).await? {
-            self.add(page).await?;
-        }
-        Ok(())
-    }
-
     /// Lists the blocks of `what`, as far as its manifests can be had. Returns whether that was all.
     pub async fn add_tree(&self, files: &Files, what: Selection) -> Result<bool, Error> {
         let gathered = Mutex::new(Vec::new());
@@ -163,7 +157,7 @@ impl LeaseSet {
             let is_full = gathered.len() >= ITEMS_AT_ONCE;
             self.add(if is_full { std::mem::take(&mut gathered) } else { Vec::new() })
         };
-        let is_whole = files.list_blocks(what, gather).await?;
+        let is_whole = files.tree(what.root).list_blocks(&what.path, gather).await?;
         self.add(gathered.into_inner()).await?;
         Ok(is_whole)
     }

@@ -11,13 +11,10 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use chordfs_blockstore::encode;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Checksum, Secret,
-    error::BestEffort,
-    format::{manifest::encode, tree_node::Part},
-};
+use crate::{Checksum, Secret, error::BestEffort, format::tree_node::Part};
 
 /// Reading a smaller file costs about as much as looking it up.
 const MIN_FILE_LEN: u64 = 16 << 10;

@@ -10,7 +10,7 @@ use crate::Error;
 pub(crate) const COPIES: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Copies {
+pub(crate) struct Copies {
     pub hashes: [BlockHash; COPIES],
     len: u32,
 }

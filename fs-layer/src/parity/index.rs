@@ -11,7 +11,11 @@ use super::{
     copies::{COPIES, Copies},
     stripe::Stripe,
 };
-use crate::{Error, Files, error::Doing, hints::MAX_PAGES as MAX_TOPIC_PAGES};
+use crate::{
+    Error,
+    error::Doing,
+    hints::{MAX_PAGES as MAX_TOPIC_PAGES, put_hints},
+};
 
 /// As many as fit in a block, and as many pages as fit in a record.
 pub(super) const STRIPES_PER_PAGE: usize = 5000;
@@ -22,7 +26,7 @@ const MAPS_AT_ONCE: usize = 64;
 const MAX_INDEXED_BLOCKS: usize = 1 << 23;
 
 /// The parity that some records claim for an id.
-pub(super) struct Parity {
+pub(crate) struct Parity {
     /// They all have the same value.
     pub records: Vec<Record>,
     pub pages: Vec<Copies>,
@@ -38,7 +42,7 @@ struct Loaded {
 }
 
 /// Goes through all that claims to be the parity of an id, a page of records at a time.
-pub(super) struct Candidates {
+pub(crate) struct Candidates {
     id: BlockHash,
     next_page: u8,
     waiting: Vec<Parity>,
@@ -55,29 +59,27 @@ fn short(hash: BlockHash) -> u32 {
     u32::from_be_bytes(std::array::from_fn(|at| hash.as_bytes()[at]))
 }
 
-impl Files {
-    /// Stores the records that lead from `id` to its parity, and returns them.
-    pub(crate) async fn record_parity(
-        &self,
-        author: Option<&Identity>,
-        id: BlockHash,
-        value: Bytes,
-        lease: Lease,
-    ) -> Result<Vec<Record>, Error> {
-        // A key for this id alone, so that hosts cannot tell who published something encrypted.
-        let secret = match author {
-            Some(author) => author.secret(),
-            None => Identity::generate().doing("make", || "a key")?.secret(),
-        };
-        let author = Identity::from_secret(blake3::derive_key(
-            "chordfs parity author v1",
-            &[secret, *id.as_bytes()].concat(),
-        ));
-        let hints = (0..COPIES as u8).map(|salt| ((id, salt), value.clone())).collect();
-        self.put_hints(&author, hints, topic, lease)
-            .await?
-            .ok_or(Error::Contested("parity: too many records claim this id"))
-    }
+/// Stores the records that lead from `id` to its parity, and returns them.
+pub(crate) async fn record_parity(
+    client: &BlockClient,
+    author: Option<&Identity>,
+    id: BlockHash,
+    value: Bytes,
+    lease: Lease,
+) -> Result<Vec<Record>, Error> {
+    // A key for this id alone, so that hosts cannot tell who published something encrypted.
+    let secret = match author {
+        Some(author) => author.secret(),
+        None => Identity::generate().doing("make", || "a key")?.secret(),
+    };
+    let author = Identity::from_secret(blake3::derive_key(
+        "chordfs parity author v1",
+        &[secret, *id.as_bytes()].concat(),
+    ));
+    let hints = (0..COPIES as u8).map(|salt| ((id, salt), value.clone())).collect();
+    put_hints(client, &author, hints, topic, lease)
+        .await?
+        .ok_or(Error::Contested("parity: too many records claim this id"))
 }
 
 impl Candidates {
@@ -162,7 +164,7 @@ impl Parity {
     }
 }
 
-pub(super) async fn fetch_stripes(
+pub(crate) async fn fetch_stripes(
     client: &BlockClient,
     maps: &[Copies],
 ) -> Result<Vec<Option<Stripe>>, Error> {

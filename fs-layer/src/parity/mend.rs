@@ -1,23 +1,20 @@
-//! Counting a publication's parity, putting back what it has lost, and listing it for a mirror.
+//! Counting a publication's parity, and putting back what it has lost.
 
-use std::{
-    collections::BTreeMap,
-    sync::atomic::{AtomicBool, Ordering},
-};
+use std::collections::BTreeMap;
 
-use chordfs_blockstore::{Block, BlockHash, Item, Lease, Want, offload};
+use chordfs_blockstore::{Block, BlockHash, Item, Lease, Want, encode, offload};
 
 use super::{
     copies::Copies,
     index::{Candidates, Parity, fetch_stripes},
+    rebuild::Fetcher,
     stripe::Stripe,
 };
-use crate::{Error, Files, LeaseSet, Root, format::manifest::encode, leased::Leased};
+use crate::Error;
 
 /// Counting and mending go through no more of those who claim an id. Reading tries them all.
 const MAX_CANDIDATES: usize = 64;
-const MAPS_AT_ONCE: usize = 16;
-const ITEMS_AT_ONCE: usize = 1 << 16;
+pub(crate) const MAPS_AT_ONCE: usize = 16;
 
 /// How well the ring keeps the parity of a publication.
 #[derive(Clone, Copy, Debug, Default)]
@@ -39,14 +36,14 @@ pub(crate) struct Prognosis {
 }
 
 impl Prognosis {
-    pub async fn can_rebuild(&mut self, files: &Files, hash: BlockHash) -> Result<bool, Error> {
-        for number in self.parity.stripes_with(&files.client, hash).await? {
+    pub async fn can_rebuild(&mut self, fetcher: &Fetcher, hash: BlockHash) -> Result<bool, Error> {
+        for number in self.parity.stripes_with(&fetcher.client, hash).await? {
             if !self.verdicts.contains_key(&number)
-                && let Some(stripe) = self.parity.stripe(&files.client, number).await?
+                && let Some(stripe) = self.parity.stripe(&fetcher.client, number).await?
             {
                 let (data, parity) = (
-                    files.are_there(&stripe.data()).await?,
-                    files.are_there(&stripe.parity()).await?,
+                    fetcher.are_there(&stripe.data()).await?,
+                    fetcher.are_there(&stripe.parity()).await?,
                 );
                 let has = parity.into_iter().filter(|is_there| *is_there).count();
                 self.verdicts.insert(number, stripe.parity_needed(data.into_iter()) <= has);
@@ -59,14 +56,14 @@ impl Prognosis {
     }
 }
 
-impl Files {
-    /// Counts the parity of `id`, and with a `lease` puts back what is lost of it. Of several that
+impl Fetcher {
+    /// Counts the parity, and with a `lease` puts back what is lost of it. Of several that
     /// claim the id, it reports on the largest.
     pub(crate) async fn tend_parity(
         &self,
-        id: BlockHash,
         lease: Option<Lease>,
     ) -> Result<Option<(ParityHealth, Prognosis)>, Error> {
+        let id = self.id;
         let (mut candidates, mut largest) = (Candidates::of(id), None::<(ParityHealth, Parity)>);
         for _ in 0..MAX_CANDIDATES {
             let Some(parity) = candidates.next(&self.client).await? else { break };
@@ -136,7 +133,7 @@ impl Files {
     }
 
     /// The parity of `stripe`, if its data is all there and gives what the map says.
-    async fn encode_again(&self, stripe: Stripe) -> Result<Option<Vec<Block>>, Error> {
+    pub(crate) async fn encode_again(&self, stripe: Stripe) -> Result<Option<Vec<Block>>, Error> {
         let data =
             self.client.try_get(&stripe.data()).await?.into_iter().collect::<Option<Vec<_>>>();
         Ok(offload(move || stripe.verified_parity(&data?)).await)
@@ -146,64 +143,5 @@ impl Files {
         let copies =
             self.client.count(&wants.iter().map(|want| want.hash).collect::<Vec<_>>()).await?;
         Ok(copies.into_iter().map(|copies| copies > 0).collect())
-    }
-
-    /// Whether `parity` is right, and covers every block of `id`. It reads them all.
-    async fn is_true_parity(&self, parity: &Parity, id: BlockHash) -> Result<bool, Error> {
-        if parity.stripes_with(&self.client, id).await?.is_empty() {
-            return Ok(false);
-        }
-        for maps in parity.maps(&self.client).await?.chunks(MAPS_AT_ONCE) {
-            for stripe in fetch_stripes(&self.client, maps).await? {
-                let Some(stripe) = stripe else { return Ok(false) };
-                if self.encode_again(stripe).await?.is_none() {
-                    return Ok(false);
-                }
-            }
-        }
-        let is_covered = AtomicBool::new(true);
-        let check = |wants: Vec<Want>| {
-            let is_covered = &is_covered;
-            async move {
-                for want in wants {
-                    is_covered.fetch_and(
-                        !parity.stripes_with(&self.client, want.hash).await?.is_empty(),
-                        Ordering::Relaxed,
-                    );
-                }
-                Ok(())
-            }
-        };
-        Ok(self.list_blocks(Root::plain(id).into(), check).await? && is_covered.into_inner())
-    }
-}
-
-impl LeaseSet {
-    /// Lists the parity of `id`, if it has any that proves right. Returns whether it has.
-    pub async fn add_parity(&self, files: &Files, id: BlockHash) -> Result<bool, Error> {
-        let mut candidates = Candidates::of(id);
-        while let Some(parity) = candidates.next(&files.client).await? {
-            if !files.is_true_parity(&parity, id).await? {
-                continue;
-            }
-            let mut items: Vec<_> = parity.records.iter().map(Leased::from).collect();
-            items.extend(parity.pages.iter().flat_map(|page| page.hashes).map(Leased::from));
-            for maps in parity.maps(&files.client).await?.chunks(MAPS_AT_ONCE) {
-                items.extend(maps.iter().flat_map(|map| map.hashes).map(Leased::from));
-                let stripes = fetch_stripes(&files.client, maps).await?;
-                items.extend(
-                    stripes
-                        .iter()
-                        .flatten()
-                        .flat_map(Stripe::parity)
-                        .map(|want| Leased::from(want.hash)),
-                );
-                if items.len() >= ITEMS_AT_ONCE {
-                    self.add(std::mem::take(&mut items)).await?;
-                }
-            }
-            return self.add(items).await.map(|()| true);
-        }
-        Ok(false)
     }
 }

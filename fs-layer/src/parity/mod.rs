@@ -20,5 +20,10 @@ mod tests;
 
 pub use self::mend::ParityHealth;
 pub(crate) use self::{
-    copies::COPIES, mend::Prognosis, rebuild::Rebuilder, recent::Recent, striper::Striper,
+    copies::COPIES,
+    index::{Candidates, Parity, fetch_stripes, record_parity},
+    mend::{MAPS_AT_ONCE, Prognosis},
+    rebuild::{Fetcher, Rebuilder},
+    stripe::Stripe,
+    striper::Striper,
 };

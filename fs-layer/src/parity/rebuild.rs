@@ -7,15 +7,15 @@ use std::{
     time::Duration,
 };
 
-use chordfs_blockstore::{Block, BlockHash, Error as StorageError, Want, offload};
+use chordfs_blockstore::{Block, BlockClient, BlockHash, Error as StorageError, Want, offload};
 use tokio::{sync::Mutex, time::Instant};
 
 use super::{
     index::{Candidates, Parity},
-    recent::Asker,
+    recent::{Asker, Recent},
     stripe::Stripe,
 };
-use crate::{Error, Files, block_cache::BlockCache, error::BestEffort};
+use crate::{Error, block_cache::BlockCache, error::BestEffort};
 
 /// How long a search or a stripe that has failed is not tried again.
 const GIVE_UP_FOR: Duration = Duration::from_secs(10);
@@ -25,7 +25,7 @@ const MAX_IDS: usize = 4;
 /// With the size of a stripe, this bounds the memory that rebuilding takes.
 const STRIPES_AT_ONCE: usize = 2;
 
-/// What all readers of one [`Files`] share.
+/// What all readers of one [`Files`](crate::Files) share.
 #[derive(Default)]
 pub(crate) struct Rebuilder {
     known: parking_lot::Mutex<VecDeque<(BlockHash, Arc<Known>)>>,
@@ -72,11 +72,35 @@ impl Rebuilder {
     }
 }
 
-impl Files {
+/// Fetches the blocks of one publication, and rebuilds from its parity those that no host has.
+#[derive(Clone, Debug)]
+pub(crate) struct Fetcher {
+    pub client: BlockClient,
+    /// The publication's id, under which its parity is found.
+    pub id: BlockHash,
+    rebuilder: Arc<Rebuilder>,
+    /// Only a download has this.
+    recent: Option<Recent>,
+}
+
+impl Fetcher {
+    pub fn new(client: BlockClient, id: BlockHash, rebuilder: Arc<Rebuilder>) -> Self {
+        Self { client, id, rebuilder, recent: None }
+    }
+
+    /// A fetcher whose requests go ahead of the others.
+    pub fn urgent(&self) -> Self {
+        Self { client: self.client.urgent(), ..self.clone() }
+    }
+
+    /// A fetcher that remembers its [recent](Recent) blocks, so that rebuilding does not fetch them again.
+    pub fn for_download(&self) -> Self {
+        Self { recent: Some(Recent::default()), ..self.clone() }
+    }
+
     /// Whether what it reads has lately needed its parity.
     pub(crate) fn is_rebuilding(&self) -> bool {
-        let id = *self.within.lock();
-        id.is_some_and(|id| self.rebuilder.is_degraded(id))
+        self.rebuilder.is_degraded(self.id)
     }
 
     /// The blocks of `wants`, in order.
@@ -87,11 +111,10 @@ impl Files {
 
     /// The same, with `None` for those that no host has and no parity gives.
     pub(crate) async fn fetch_each(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
-        let id = *self.within.lock();
         let mut blocks = vec![None; wants.len()];
-        if let Some(id) = id.filter(|id| self.rebuilder.is_degraded(*id)) {
+        if self.is_rebuilding() {
             blocks = self.try_get(wants, Asker::Download).await?;
-            self.rebuild_into(id, wants, &mut blocks).await.or_log("rebuild blocks");
+            self.rebuild_into(wants, &mut blocks).await.or_log("rebuild blocks");
         }
         let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_none()).collect();
         let outcomes =
@@ -105,26 +128,23 @@ impl Files {
                 Err(error) => return Err(error.into()),
             }
         }
-        if let Some(id) = id {
-            self.rebuild_into(id, wants, &mut blocks).await.or_log("rebuild blocks");
-        }
+        self.rebuild_into(wants, &mut blocks).await.or_log("rebuild blocks");
         match failures.into_iter().find(|(at, _)| blocks[*at].is_none()) {
             Some((_, error)) => Err(error.into()),
             None => Ok(blocks),
         }
     }
 
-    /// Fills the gaps in `blocks` from the parity of `id`, as far as there is any.
+    /// Fills the gaps in `blocks` from the parity, as far as there is any.
     async fn rebuild_into(
         &self,
-        id: BlockHash,
         wants: &[Want],
         blocks: &mut [Option<Block>],
     ) -> Result<(), Error> {
         if !blocks.contains(&None) {
             return Ok(());
         }
-        let known = self.rebuilder.known(id);
+        let known = self.rebuilder.known(self.id);
         let (tried, mut failed_at) = loop {
             let best = known.best.lock().clone();
             if let Some(best) = &best {
@@ -142,7 +162,7 @@ impl Files {
         if failed_at.is_some_and(|at| at.elapsed() < GIVE_UP_FOR) && tried.is_some() {
             return Ok(());
         }
-        let (mut candidates, mut hints) = (Candidates::of(id), 0);
+        let (mut candidates, mut hints) = (Candidates::of(self.id), 0);
         while blocks.contains(&None)
             && let Some(parity) = candidates.next(&self.client).await?
         {

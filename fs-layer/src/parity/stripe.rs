@@ -27,7 +27,7 @@ const ENCODE_BYTES_AT_ONCE: usize = 1 << 20;
 const DECODE_BYTES_AT_ONCE: usize = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Stripe {
+pub(crate) struct Stripe {
     data: Vec<(BlockHash, u32)>,
     shard_len: u32,
     /// The recovery shards in each block of parity.

@@ -3,14 +3,14 @@
 //! A stripe ends where a block's hash says so, as a chunk ends where its bytes do. So versions that
 //! share a run of blocks share its parity too.
 
-use chordfs_blockstore::{Block, BlockHash};
+use chordfs_blockstore::{Block, BlockHash, encode};
 
 use super::{
     copies::Copies,
     index::{MAX_PAGES, STRIPES_PER_PAGE},
     stripe::{MAX_BLOCKS, Stripe},
 };
-use crate::{Error, format::manifest::encode};
+use crate::Error;
 
 const MIN_WEIGHT: usize = 12 << 20;
 /// How much further a stripe goes on average.

@@ -1,10 +1,9 @@
-use chordfs_blockstore::Block;
+use chordfs_blockstore::{Block, encode};
 
 use super::{
     Striper,
     stripe::{PARITY_BLOCKS, Stripe},
 };
-use crate::format::manifest::encode;
 
 fn random_blocks(
     rng: &mut fastrand::Rng,

@@ -12,16 +12,16 @@ use std::{
     time::Duration,
 };
 
-use chordfs_blockstore::{Block, BlockClient, Count, Item, Lease, Stored, Want, offload};
+use chordfs_blockstore::{Block, BlockClient, Count, Item, Lease, Stored, Want, encode, offload};
 use parking_lot::Mutex;
 use tempfile::SpooledTempFile;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Error, Files, Published,
+    Error, Files, LeaseSet, Published,
     error::{BestEffort, Doing},
-    format::manifest::encode,
     leased::{self, Leased},
+    ledger,
 };
 
 /// A lease runs for this many times as long as the upload has taken so far, within the bounds below.
@@ -214,5 +214,16 @@ impl Pages<'_> {
         let page;
         (page, self.offset) = offload(read).await.doing("read", || "the list of what is stored")?;
         Ok(Some(page).filter(|page| !page.is_empty()))
+    }
+}
+
+impl LeaseSet {
+    /// Lists all that `draft` has stored.
+    pub async fn add_draft(&self, draft: &Draft) -> Result<(), Error> {
+        let mut pages = draft.pages();
+        while let Some(page) = pages.next(ledger::ITEMS_AT_ONCE).await? {
+            self.add(page).await?;
+        }
+        Ok(())
     }
 }

@@ -1,7 +1,13 @@
-//! Storing content in the ring. `transaction` has the steps of a whole publish.
+//! Storing content in the ring. `transaction` has the steps of a whole publish, and `upload` and
+//! `draft` have its first step.
 
-pub(crate) mod batcher;
-pub(crate) mod confirm;
+mod batcher;
+mod confirm;
 pub(crate) mod draft;
-pub(crate) mod dry_run;
+mod dry_run;
+mod empty;
+pub mod publication;
+pub(crate) mod registry;
+pub(crate) mod sign;
+pub(crate) mod transaction;
 pub(crate) mod upload;

@@ -10,6 +10,7 @@ use crate::{
     Draft, Error, Files, Input, PackOptions, Packed, Root, Totals,
     leased::Leased,
     pack::{Extras, Summing},
+    parity::record_parity,
 };
 
 /// With the size of a batch, this is the memory that publishing takes.
@@ -194,8 +195,13 @@ impl Draft {
                 Payload::Unchanged(content) => unchanged.push(content),
                 Payload::Checksum(checksum, content) => checksums.push((checksum, content)),
                 Payload::Parity(id, value) => {
-                    let records =
-                        self.files.record_parity(options.author.as_ref(), id, value, self.lease());
+                    let records = record_parity(
+                        &self.files.client,
+                        options.author.as_ref(),
+                        id,
+                        value,
+                        self.lease(),
+                    );
                     self.note(records.await?.iter().map(Leased::from).collect()).await?;
                 }
             }

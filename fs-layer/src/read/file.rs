@@ -1,15 +1,15 @@
-//! Opening what was published, and reading any range of a file.
+//! Reading any range of a published file.
 
 use std::ops::Range;
 
 use bytes::Bytes;
-use chordfs_blockstore::{Batch, Block, Want, offload};
+use chordfs_blockstore::{Batch, Block, offload};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::{
-    Error, File, Files, Root, TreeNode,
+    Error, File, Tree,
     format::{
-        manifest::{MAX_ROOT_LEN, decode_index, decode_root},
+        manifest::decode_index,
         tree_node::{Part, PartKind, Ref},
     },
 };
@@ -23,28 +23,7 @@ pub(crate) struct Piece {
     pub chunk: Option<Ref>,
 }
 
-impl Files {
-    /// Fetches the root of something published.
-    pub async fn open(&self, root: Root) -> Result<TreeNode, Error> {
-        decode_root(&self.root_block(root).await?, root.key)
-    }
-
-    pub(crate) async fn root_block(&self, Root { id, .. }: Root) -> Result<Block, Error> {
-        *self.within.lock() = Some(id);
-        match self
-            .fetch_each(&[Want { hash: id, max_len: MAX_ROOT_LEN as usize }])
-            .await
-            .map(|mut all| all.pop().flatten())
-        {
-            Ok(Some(block)) => Ok(block),
-            // A block that is too long is no root.
-            Ok(None) | Err(Error::Malformed(_)) => {
-                Err(Error::NotFound(format!("file or folder with the id {id}")))
-            }
-            Err(error) => Err(error),
-        }
-    }
-
+impl Tree {
     /// The verified bytes of `file` in `range`, in order. A range that passes the end stops
     /// there. `read_ahead` batches, of about 2 MiB each, are fetched at a time.
     pub fn read(
@@ -53,13 +32,13 @@ impl Files {
         range: Range<u64>,
         read_ahead: usize,
     ) -> impl Stream<Item = Result<Bytes, Error>> + Send + use<> {
-        let (files, unread) = (self.clone(), vec![(0, file.content)]);
+        let (tree, unread) = (self.clone(), vec![(0, file.content)]);
         let batches = stream::try_unfold((unread, range.clone()), move |(mut unread, range)| {
-            let files = files.clone();
+            let tree = tree.clone();
             async move {
-                let batch = files.next_pieces(&mut unread, &range).await?;
+                let batch = tree.next_pieces(&mut unread, &range).await?;
                 Ok::<_, Error>(
-                    batch.map(|batch| (files.read_pieces(batch, range.clone()), (unread, range))),
+                    batch.map(|batch| (tree.read_pieces(batch, range.clone()), (unread, range))),
                 )
             }
         });

@@ -6,7 +6,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use unicode_normalization::UnicodeNormalization;
 
 use crate::{
-    Entry, Error, File, Files, Folder, Printable, TreeNode,
+    Entry, Error, File, Folder, Printable, Tree, TreeNode,
     format::{
         manifest::{Bounds, Manifest, Page, decode_page},
         tree_node::{Part, PartKind, Ref},
@@ -32,7 +32,7 @@ pub struct Reached {
     pub(crate) pages: Vec<Ref>,
 }
 
-impl Files {
+impl Tree {
     /// The entries of `folder`, in byte order of their names.
     pub fn entries(
         &self,
@@ -40,11 +40,11 @@ impl Files {
     ) -> impl Stream<Item = Result<Entry, Error>> + Send + use<> {
         let pages = stream::try_unfold(
             (self.clone(), vec![(*folder, Bounds::default())]),
-            |(files, mut unread)| async move {
+            |(tree, mut unread)| async move {
                 while let Some((run, bounds)) = unread.pop() {
-                    match files.page(&run, &bounds).await? {
+                    match tree.page(&run, &bounds).await? {
                         Page::Entries(entries) => {
-                            return Ok(Some((stream::iter(entries).map(Ok), (files, unread))));
+                            return Ok(Some((stream::iter(entries).map(Ok), (tree, unread))));
                         }
                         Page::Runs(runs) => unread.extend(bounds.divide(runs).into_iter().rev()),
                     }

@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::walk::{Waiting, Walk};
 use crate::{
-    Error, Files, ParityHealth, Progress, Root, TreeNode,
+    Error, Files, ParityHealth, Progress, Root, Tree, TreeNode,
     format::{
         manifest::{Edge, decode_root},
         tree_node::Ref,
@@ -19,15 +19,6 @@ use crate::{
 
 const MAX_NAMED: usize = 1000;
 const BATCHES_AT_ONCE: usize = 8;
-
-/// Which blocks to go through.
-#[derive(Clone, Debug)]
-pub enum Scope {
-    /// All of something published.
-    Whole(Root),
-    /// Those of one thing inside it.
-    Part(TreeNode),
-}
 
 /// Something published, or one part of it together with the manifests that lead there.
 #[derive(Clone, Debug)]
@@ -59,7 +50,7 @@ pub struct Health {
     pub missing: u64,
     /// Of the missing ones, those that parity can rebuild.
     pub recoverable: u64,
-    /// The blocks that a [repair](Files::repair) has put back, which no longer count as missing.
+    /// The blocks that a [repair](Tree::repair) has put back, which no longer count as missing.
     pub rebuilt: u64,
     /// That of its parity, if it has any.
     pub parity: Option<ParityHealth>,
@@ -83,43 +74,12 @@ enum Task {
 }
 
 impl Files {
-    /// Counts the copies of every block in `scope`.
-    pub async fn check(&self, scope: Scope) -> Result<Health, Error> {
-        self.assess(scope, None).await
-    }
-
-    /// Like [`check`](Self::check), but it first puts back for `lease` whatever is lost and can be
-    /// rebuilt, of the parity too.
-    pub async fn repair(&self, scope: Scope, lease: Lease) -> Result<Health, Error> {
-        self.assess(scope, Some(lease)).await
-    }
-
-    async fn assess(&self, scope: Scope, lease: Option<Lease>) -> Result<Health, Error> {
-        let is_whole = matches!(scope, Scope::Whole(_));
-        let (files, walk) = match scope {
-            Scope::Whole(root) => self.start_walk(root.into()).await?,
-            Scope::Part(node) => (self.clone(), Walk::over(Edge::of(&node))),
-        };
-        let id = *files.within.lock();
-        let tend = async |lease| match id {
-            Some(id) => files.tend_parity(id, lease).await,
-            None => Ok(None),
-        };
-        let (mut parity, prognosis) = tend(None).await?.unzip();
-        let mut health =
-            files.census(walk, lease.map_or(Task::Count(prognosis), Task::Repair)).await?;
-        // Parity is made from the blocks, so those come first. A false claim may lack nothing.
-        if lease.is_some() && parity.is_some() && is_whole {
-            parity = tend(lease).await?.map(|(health, _)| health);
-        }
-        health.parity = parity;
-        Ok(health)
-    }
-
     /// Makes every block of `what` last for at least `lease`, and counts their copies.
     pub async fn renew(&self, what: impl Into<Selection>, lease: Lease) -> Result<Health, Error> {
-        let (files, walk) = self.start_walk(what.into()).await?;
-        files.census(walk, Task::Renew(lease)).await
+        let Selection { root, path } = what.into();
+        let tree = self.tree(root);
+
+        tree.census(tree.start_walk(&path).await?, Task::Renew(lease)).await
     }
 
     /// Has this host keep every block of `what`, and renews them in the ring. Returns the
@@ -131,8 +91,9 @@ impl Files {
         lease: Lease,
         progress: &Progress,
     ) -> Result<u64, Error> {
-        let ((files, mut walk), mut fetched) = (self.start_walk(what.into()).await?, 0);
-        let files = &files;
+        let Selection { root, path } = what.into();
+        let tree = &self.tree(root);
+        let (mut walk, mut fetched) = (tree.start_walk(&path).await?, 0);
         while let Some(step) = walk.next_step() {
             // What is here already is kept in one go, so that an update costs little for what has not changed.
             let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
@@ -147,7 +108,7 @@ impl Files {
             let keep = |wants: Vec<Want>| async move {
                 let fetched = match pins.keep_blocks(&wants, lease).await.map_err(Error::from) {
                     Err(Error::Incomplete(_)) => {
-                        let blocks = files.fetch(&wants).await?;
+                        let blocks = tree.fetcher.fetch(&wants).await?;
                         let bytes = blocks.iter().map(|block| block.data().len() as u64).sum();
                         pins.keep(blocks.into_iter().map(Item::from).collect(), lease).await?;
                         bytes
@@ -163,7 +124,7 @@ impl Files {
                 .try_collect()
                 .await?;
             fetched += kept.iter().sum::<u64>();
-            walk.open(files, step).await?;
+            walk.open(tree, step).await?;
         }
         Ok(fetched)
     }
@@ -174,7 +135,8 @@ impl Files {
         if pins.keep_present(&[what.root.id]).await? != [true] {
             return Ok(());
         }
-        let (files, mut walk) = match self.start_walk(what).await {
+        let tree = self.tree(what.root);
+        let mut walk = match tree.start_walk(&what.path).await {
             // The way to a part is lost, and with it the part.
             Err(Error::Incomplete(_)) => return Ok(()),
             walk => walk?,
@@ -183,22 +145,51 @@ impl Files {
             let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
             let present = step.into_iter().zip(pins.keep_present(&hashes).await?);
             walk.open(
-                &files,
+                &tree,
                 present.filter_map(|(waiting, is_here)| is_here.then_some(waiting)).collect(),
             )
             .await?;
         }
         Ok(())
     }
+}
 
-    /// Gives `visit` the blocks of `what`, some at a time, as far as its manifests can be had. Returns
+impl Tree {
+    /// Counts the copies of every block of the tree, or only those of one `part` of it.
+    pub async fn check(&self, part: Option<&TreeNode>) -> Result<Health, Error> {
+        self.assess(part, None).await
+    }
+
+    /// Like [`check`](Self::check), but it first rebuilds whatever is lost and can be rebuilt, of the
+    /// parity too, and stores that for `lease`.
+    pub async fn repair(&self, part: Option<&TreeNode>, lease: Lease) -> Result<Health, Error> {
+        self.assess(part, Some(lease)).await
+    }
+
+    async fn assess(&self, part: Option<&TreeNode>, lease: Option<Lease>) -> Result<Health, Error> {
+        let walk = match part {
+            Some(node) => Walk::over(Edge::of(node)),
+            None => self.start_walk(&[]).await?,
+        };
+        let (mut parity, prognosis) = self.fetcher.tend_parity(None).await?.unzip();
+        let mut health =
+            self.census(walk, lease.map_or(Task::Count(prognosis), Task::Repair)).await?;
+        // Parity is computed from the blocks, so it can be mended only after they have been.
+        if lease.is_some() && parity.is_some() && part.is_none() {
+            parity = self.fetcher.tend_parity(lease).await?.map(|(health, _)| health);
+        }
+        health.parity = parity;
+        Ok(health)
+    }
+
+    /// Gives `visit` the blocks at `path`, some at a time, as far as its manifests can be had. Returns
     /// whether that was all of them.
     pub(crate) async fn list_blocks<F: Future<Output = Result<(), Error>>>(
         &self,
-        what: Selection,
+        path: &[Vec<u8>],
         mut visit: impl FnMut(Vec<Want>) -> F,
     ) -> Result<bool, Error> {
-        let (files, mut walk) = match self.start_walk(what).await {
+        let mut walk = match self.start_walk(path).await {
             Err(Error::NotFound(_) | Error::Incomplete(_)) => return Ok(false),
             walk => walk?,
         };
@@ -209,7 +200,7 @@ impl Files {
             visit(step.iter().map(Waiting::want).collect()).await?;
             step.retain(|next| next.edge.is_manifest);
             loop {
-                match walk.open(&files, step.clone()).await {
+                match walk.open(self, step.clone()).await {
                     Err(Error::Incomplete(lost))
                         if step.iter().any(|next| next.edge.to.hash == lost) =>
                     {
@@ -224,7 +215,7 @@ impl Files {
     }
 
     async fn census(&self, mut walk: Walk, mut task: Task) -> Result<Health, Error> {
-        let wanted_copies = self.client.replicas();
+        let wanted_copies = self.client().replicas();
         let mut health = Health { min_copies: wanted_copies, wanted_copies, ..Health::default() };
         let mut shortest = ShortestLease::OF_NONE;
         let mut chunks = Vec::new();
@@ -232,7 +223,7 @@ impl Files {
             let items: Vec<ItemId> =
                 step.iter().map(|waiting| waiting.edge.to.hash.into()).collect();
             let renewal = if let Task::Renew(lease) = task { lease } else { Lease::default() };
-            let counts = self.client.census(&items, renewal).await?;
+            let counts = self.client().census(&items, renewal).await?;
             counts.iter().for_each(|count| shortest.add(count));
             let mut copies: Vec<_> = counts.iter().map(|count| count.copies).collect();
             if let Task::Repair(lease) = task {
@@ -244,8 +235,8 @@ impl Files {
                 let mut is_readable = copies > 0;
                 if let (0, Task::Count(Some(prognosis))) = (copies, &mut task) {
                     is_readable = match waiting.edge.is_manifest {
-                        true => self.fetch_each(&[waiting.want()]).await? != [None],
-                        false => prognosis.can_rebuild(self, waiting.edge.to.hash).await?,
+                        true => self.fetcher.fetch_each(&[waiting.want()]).await? != [None],
+                        false => prognosis.can_rebuild(&self.fetcher, waiting.edge.to.hash).await?,
                     };
                     health.recoverable += u64::from(is_readable);
                 }
@@ -266,29 +257,28 @@ impl Files {
         let (lost, mut count) = ((0..step.len()).filter(|at| copies[*at] == 0), 0);
         for batch in Batch::split(lost, |at| step[*at].want().max_len) {
             let wants: Vec<_> = batch.iter().map(|at| step[*at].want()).collect();
-            let found = batch.into_iter().zip(self.fetch_each(&wants).await?);
+            let found = batch.into_iter().zip(self.fetcher.fetch_each(&wants).await?);
             let (places, items): (Vec<_>, _) =
                 found.filter_map(|(at, block)| Some((at, Item::from(block?)))).unzip();
-            let stored = self.client.with_min_copies(1).put(items, lease).await?;
+            let stored = self.client().with_min_copies(1).put(items, lease).await?;
             count += places.len() as u64;
             places.into_iter().for_each(|at| copies[at] = stored.copies);
         }
         Ok(count)
     }
 
-    /// Also returns a handle that has opened the root.
-    async fn start_walk(&self, Selection { root, path }: Selection) -> Result<(Self, Walk), Error> {
-        let files = self.for_one_reader();
-        let block = files.root_block(root).await?;
-        let to_root = Ref::to(&block, root.key);
+    /// A walk through what is at `path`, and through the manifests that lead there.
+    async fn start_walk(&self, path: &[Vec<u8>]) -> Result<Walk, Error> {
+        let block = self.root_block().await?;
+        let to_root = Ref::to(&block, self.key);
         if path.is_empty() {
-            return Ok((files, Walk::over([Edge { to: to_root, is_manifest: true }])));
+            return Ok(Walk::over([Edge { to: to_root, is_manifest: true }]));
         }
-        let reached = files.follow(decode_root(&block, root.key)?, &path).await?;
-        // Not opened, since most of what they list lies outside the part.
+        let reached = self.follow(decode_root(&block, self.key)?, path).await?;
+        // The manifests on the way are not opened, because most of what they list lies outside the part.
         let way =
             reached.pages.into_iter().chain([to_root]).map(|to| Edge { to, is_manifest: false });
-        Ok((files, Walk::over(way.chain(Edge::of(&reached.node)))))
+        Ok(Walk::over(way.chain(Edge::of(&reached.node))))
     }
 }
 

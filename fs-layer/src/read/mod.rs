@@ -4,4 +4,5 @@ pub(crate) mod file;
 pub(crate) mod folder;
 pub(crate) mod inventory;
 pub(crate) mod paced;
-pub(crate) mod walk;
+pub(crate) mod tree;
+mod walk;

@@ -13,7 +13,7 @@ use futures::{
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::file::Piece;
-use crate::{Error, File, Files, format::tree_node::Part};
+use crate::{Error, File, Tree, format::tree_node::Part};
 
 /// The most that one reader has on its way.
 const MAX_WINDOW: u64 = 16 << 20;
@@ -28,7 +28,7 @@ pub struct ReadAhead(Arc<Semaphore>);
 type Held = (Bytes, Option<OwnedSemaphorePermit>);
 
 struct Reading {
-    files: Files,
+    tree: Tree,
     range: Range<u64>,
     budget: ReadAhead,
     unopened: Vec<(u64, Part)>,
@@ -47,7 +47,7 @@ impl ReadAhead {
     }
 }
 
-impl Files {
+impl Tree {
     /// Like [`read`](Self::read). It starts with one chunk, which needs no budget, and fetches ahead up
     /// to half of what has been taken.
     pub fn read_paced(
@@ -57,7 +57,7 @@ impl Files {
         budget: &ReadAhead,
     ) -> impl Stream<Item = Result<Bytes, Error>> + Send + use<> {
         let reading = Reading {
-            files: self.clone(),
+            tree: self.clone(),
             range,
             budget: budget.clone(),
             unopened: vec![(0, file.content)],
@@ -84,7 +84,7 @@ impl Reading {
         while self.asked - before <= window / RUNS_PER_WINDOW {
             if self.unasked.is_empty() {
                 self.unasked.extend(
-                    self.files
+                    self.tree
                         .next_pieces(&mut self.unopened, &self.range)
                         .await?
                         .unwrap_or_default(),
@@ -106,7 +106,7 @@ impl Reading {
         if pieces.is_empty() {
             return Ok(false);
         }
-        let chunks = self.files.clone().read_pieces(pieces, self.range.clone());
+        let chunks = self.tree.clone().read_pieces(pieces, self.range.clone());
         self.fetching
             .push_back(async move { Ok(chunks.await?.into_iter().zip(permits).collect()) }.boxed());
         self.run_lens.push_back(self.asked - before);

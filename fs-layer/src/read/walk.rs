@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use chordfs_blockstore::{BlockHash, Want};
 
 use crate::{
-    Error, Files,
+    Error, Tree,
     format::manifest::{Edge, decode_edges},
     long_paths::{self, MAX_PATH_LEN},
 };
@@ -77,7 +77,7 @@ impl Walk {
     }
 
     /// Queues what lies beneath the manifests among `step`.
-    pub async fn open(&mut self, files: &Files, mut step: Vec<Waiting>) -> Result<(), Error> {
+    pub async fn open(&mut self, tree: &Tree, mut step: Vec<Waiting>) -> Result<(), Error> {
         if self.opened.len() >= MAX_REMEMBERED {
             self.opened.clear();
         }
@@ -85,7 +85,8 @@ impl Walk {
             next.edge.is_manifest
                 && (self.repeated < MAX_REPEATED || !self.opened.contains(&next.edge.to.hash))
         });
-        let blocks = files.fetch(&step.iter().map(Waiting::want).collect::<Vec<_>>()).await?;
+        let blocks =
+            tree.fetcher.fetch(&step.iter().map(Waiting::want).collect::<Vec<_>>()).await?;
         for (parent, block) in step.iter().zip(blocks) {
             let (folder, edges) = (parent.path(), decode_edges(&block, parent.edge.to.key)?);
             if folder.len() > MAX_PATH_LEN || self.waiting.len() > MAX_WAITING {

@@ -12,7 +12,7 @@ use super::{
     local_tree::{Found, LocalTree},
 };
 use crate::{
-    Entry, Error, File, Files, Folder, TreeNode, error::BestEffort, long_paths, read::file::Piece,
+    Entry, Error, File, Folder, Tree, TreeNode, error::BestEffort, long_paths, read::file::Piece,
 };
 
 /// So that a tree of small folders does not cost a round trip for each.
@@ -58,8 +58,8 @@ struct Comparer {
     matching: Mutex<(Snapshot, bool)>,
 }
 
-impl Files {
-    /// Compares what is at `path` with `node`. Files that are as `earlier` saw them are not read.
+impl Tree {
+    /// Compares what is at `path` with `node`. Tree that are as `earlier` saw them are not read.
     #[doc(hidden)]
     pub async fn compare(
         &self,

@@ -13,7 +13,7 @@ use super::{
     survey::Unfit,
     writer::Writer,
 };
-use crate::{Error, Files, Progress, TreeNode};
+use crate::{Error, Progress, Tree, TreeNode};
 
 /// With the size of a batch, this bounds the memory that a download takes.
 const MAX_BATCHES_AT_ONCE: usize = 40;
@@ -27,7 +27,7 @@ const MAX_WAITING_REPEATS: usize = 16;
 
 pub(super) struct Fill<'a> {
     /// With a cache, for manifests that repeat.
-    pub files: &'a Files,
+    pub tree: &'a Tree,
     pub writer: &'a Arc<Writer>,
     pub progress: &'a Progress,
     pub losses: &'a Losses,
@@ -72,7 +72,7 @@ impl Fill<'_> {
                     return Ok(saved);
                 }
             }
-            next = plan.next_step(self.files, self.losses).await?;
+            next = plan.next_step(self.tree, self.losses).await?;
         }
         Ok(saved)
     }
@@ -81,11 +81,11 @@ impl Fill<'_> {
         let (mut fetching, mut repeating) = (FuturesUnordered::new(), FuturesUnordered::new());
         let mut saved = Saved::NOTHING;
         loop {
-            let limit = match self.files.is_rebuilding() {
+            let limit = match self.tree.fetcher.is_rebuilding() {
                 true => MAX_BATCHES_WHILE_REBUILDING,
                 false => MAX_BATCHES_AT_ONCE,
             };
-            let most = (self.files.client.batches_to_fill_paths() + SPARE_BATCHES).min(limit);
+            let most = (self.tree.client().batches_to_fill_paths() + SPARE_BATCHES).min(limit);
             let has_room = fetching.len() < most && repeating.len() < MAX_WAITING_REPEATS;
             tokio::select! {
                 biased;
@@ -129,7 +129,7 @@ impl Fill<'_> {
         let (writes, reused_bytes) =
             if touches_disk { offload(write_local).await } else { write_local() }?;
         let pieces: Vec<_> = writes.iter().map(|write| write.piece).collect();
-        let (blocks, writer) = (self.files.blocks_of(&pieces).await?, self.writer.clone());
+        let (blocks, writer) = (self.tree.blocks_of(&pieces).await?, self.writer.clone());
         let mut found = (Vec::new(), Vec::new());
         for (write, block) in writes.into_iter().zip(blocks) {
             match write.piece.chunk.filter(|_| block.is_none()) {

@@ -33,6 +33,11 @@ use std::{
 
 use chordfs_blockstore::offload;
 
+use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
+use crate::{
+    Checksum, Error, Files, Progress, Tree, TreeNode, error::Doing, format::checksum::Sums,
+};
+
 pub use self::{
     changes::{Change, Changes},
     compare::Comparison,
@@ -42,11 +47,6 @@ pub use self::{
     reuse::Reuse,
     salvage::set_aside,
     snapshot::Snapshot,
-};
-use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
-use crate::{
-    Checksum, Error, Files, Progress, TreeNode, error::Doing, format::checksum::Sums,
-    parity::Recent,
 };
 
 /// How to save.
@@ -85,7 +85,7 @@ pub struct Saved {
     pub skipped: u64,
 }
 
-impl Files {
+impl Tree {
     /// Creates `node` at `destination`. If it is interrupted, the same call resumes.
     ///
     /// # Errors
@@ -97,11 +97,11 @@ impl Files {
         options: &SaveOptions,
     ) -> Result<Saved, Error> {
         check(node, destination, options).await?;
-        let files = &self.with_cache();
+        let tree = &self.with_cache();
         let mut replaced = options.predecessor.clone();
         if options.may_replace {
             // What keeps this from working also fails the download, which explains it better.
-            replaced = files.compare(destination, node, Arc::default()).await.ok();
+            replaced = tree.compare(destination, node, Arc::default()).await.ok();
         }
         if options.may_replace
             && replaced.as_ref().is_some_and(|old| old.changes.is_empty() && !old.has_other_modes)
@@ -115,7 +115,7 @@ impl Files {
             return Ok(Saved::reused(totals.bytes));
         }
         let replaced = replaced.filter(|_| matches!(node, TreeNode::Folder(_)));
-        let (staging, saved) = files.stage(node, destination, options, replaced).await?;
+        let (staging, saved) = tree.stage(node, destination, options, replaced).await?;
         let (may_replace, changes) = (options.may_replace, options.changes.clone());
         offload(move || staging.commit(may_replace, &changes)).await.map(|()| saved)
     }
@@ -134,34 +134,6 @@ impl Files {
         Ok(self.with_cache().compare(destination, node, Arc::default()).await?.changes)
     }
 
-    /// Like [`save`](Self::save), for the file that has one of `checksums`. Nothing gets the
-    /// final name before it has proved to.
-    pub async fn save_by_checksum(
-        &self,
-        checksums: &[Checksum],
-        destination: &Path,
-        options: &SaveOptions,
-    ) -> Result<Saved, Error> {
-        let attempt = |file| async move {
-            let node = &TreeNode::File(file);
-            check(node, destination, options).await?;
-            let (staging, saved) =
-                self.with_cache().stage(node, destination, options, None).await?;
-            let (checksums, may_replace, changes) =
-                (checksums.to_vec(), options.may_replace, options.changes.clone());
-            offload(move || {
-                let sums = sum_file(&staging.content()).doing("read", || &staging.destination)?;
-                if sums.iter().any(|sum| checksums.contains(sum)) {
-                    return staging.commit(may_replace, &changes).map(|()| Some(saved));
-                }
-                staging.discard();
-                Ok(None)
-            })
-            .await
-        };
-        self.try_hints(checksums, attempt).await
-    }
-
     async fn stage(
         &self,
         node: &TreeNode,
@@ -172,12 +144,12 @@ impl Files {
         let (totals, content) = (node.totals(), node.fingerprint());
         options.progress.set_total(totals.bytes);
         options.progress.set_done(0);
-        let files = &Self { recent: Some(Recent::default()), ..self.clone() };
+        let tree = &self.for_download();
         let (losses, at) = (&Losses::default(), destination.to_owned());
         let staging = Arc::new(offload(move || Staging::open(&at, content, totals)).await?);
         let fill = async {
             let unchanged = replaced.as_ref().map(|replaced| replaced.snapshot.clone());
-            let survey = || files.survey(node, &staging, unchanged.clone(), options.skips_unfit);
+            let survey = || tree.survey(node, &staging, unchanged.clone(), options.skips_unfit);
             let skipped = Arc::new(match survey().await {
                 Err(Error::Io { source, .. })
                     if source.kind() == io::ErrorKind::StorageFull && staging.has_earlier =>
@@ -188,9 +160,9 @@ impl Files {
                 }
                 surveyed => surveyed?,
             });
-            let local = LocalChunks::find(files, &options.reuse, node, destination).await?;
+            let local = LocalChunks::find(tree, &options.reuse, node, destination).await?;
             let writer = &Arc::new(Writer::new(staging.clone(), local, replaced));
-            let fill = Fill { files, writer, progress: &options.progress, losses, skipped };
+            let fill = Fill { tree, writer, progress: &options.progress, losses, skipped };
             let saved =
                 Saved { skipped: fill.skipped.len() as u64, ..fill.run(node.clone()).await? };
             losses.check(&options.losses).map(|()| saved)
@@ -210,6 +182,36 @@ impl Files {
                 Err(error)
             }
         }
+    }
+}
+
+impl Files {
+    /// Like [`Tree::save`], for the file that has one of `checksums`. Nothing gets the
+    /// final name before it has proved to.
+    pub async fn save_by_checksum(
+        &self,
+        checksums: &[Checksum],
+        destination: &Path,
+        options: &SaveOptions,
+    ) -> Result<Saved, Error> {
+        let attempt = |tree: Tree, file| async move {
+            let node = &TreeNode::File(file);
+            check(node, destination, options).await?;
+            let (staging, saved) =
+                tree.with_cache().stage(node, destination, options, None).await?;
+            let (checksums, may_replace, changes) =
+                (checksums.to_vec(), options.may_replace, options.changes.clone());
+            offload(move || {
+                let sums = sum_file(&staging.content()).doing("read", || &staging.destination)?;
+                if sums.iter().any(|sum| checksums.contains(sum)) {
+                    return staging.commit(may_replace, &changes).map(|()| Some(saved));
+                }
+                staging.discard();
+                Ok(None)
+            })
+            .await
+        };
+        self.try_hints(checksums, attempt).await
     }
 }
 

@@ -6,7 +6,7 @@ use chordfs_blockstore::{Block, Want};
 
 use super::{Losses, Snapshot, staging::CONTENT, survey::Unfit};
 use crate::{
-    Error, File, Files, Folder, TreeNode,
+    Error, File, Folder, Tree, TreeNode,
     format::{
         manifest::{Bounds, Page, decode_index, decode_page},
         tree_node::{Part, Ref},
@@ -117,11 +117,7 @@ impl Plan {
         self.opens_files = false;
     }
 
-    pub async fn next_step(
-        &mut self,
-        files: &Files,
-        losses: &Losses,
-    ) -> Result<Option<Step>, Error> {
+    pub async fn next_step(&mut self, tree: &Tree, losses: &Losses) -> Result<Option<Step>, Error> {
         let mut room =
             (CROWDED.saturating_sub(self.waiting.len()) * MIN_EDGE_LEN).min(BYTES_PER_STEP);
         let mut wants = Vec::new();
@@ -135,7 +131,7 @@ impl Plan {
         if wants.is_empty() {
             return Ok(None);
         }
-        let blocks = files.blocks_to_keep(&wants).await?;
+        let blocks = tree.blocks_to_keep(&wants).await?;
         let (opening, mut step) =
             (self.waiting.split_off(self.waiting.len() - wants.len()), Step::default());
         let later = std::mem::take(&mut self.waiting);

@@ -22,7 +22,7 @@ use super::{
     writer::{open_beneath, read_chunk},
 };
 use crate::{
-    Error, Files, TreeNode,
+    Error, Tree, TreeNode,
     error::{BestEffort, Doing},
     format::chunker::Chunker,
     long_paths,
@@ -75,7 +75,7 @@ struct Scan {
 impl LocalChunks {
     /// Looks through `sources` for the chunks of `node`, which is to be saved at `destination`.
     pub async fn find(
-        files: &Files,
+        tree: &Tree,
         sources: &[Reuse],
         node: &TreeNode,
         destination: &Path,
@@ -96,7 +96,7 @@ impl LocalChunks {
                 let most = node.totals().bytes.saturating_mul(REPLACED_FACTOR);
                 found = found.scan(kind, if is_replaced { most } else { u64::MAX }).await;
             } else if let Some(version) = version {
-                found.list(files, version).await.or_log("read the version that is here");
+                found.list(tree, version).await.or_log("read the version that is here");
             }
         }
         Ok(found)
@@ -138,7 +138,7 @@ impl LocalChunks {
         self
     }
 
-    async fn list(&mut self, files: &Files, version: &TreeNode) -> Result<(), Error> {
+    async fn list(&mut self, tree: &Tree, version: &TreeNode) -> Result<(), Error> {
         let (mut plan, first) = Plan::new(version.clone(), None, Default::default());
         let mut next = Some(first);
         while let Some(step) = next.filter(|_| !self.is_full()) {
@@ -147,7 +147,7 @@ impl LocalChunks {
                     .chunk
                     .inspect(|chunk| self.add(&place.path_inside(), piece.offset, chunk.hash));
             }
-            next = plan.next_step(files, &Losses::default()).await?;
+            next = plan.next_step(tree, &Losses::default()).await?;
         }
         Ok(())
     }

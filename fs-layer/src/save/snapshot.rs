@@ -2,10 +2,11 @@
 
 use std::{collections::HashMap, io, path::Path};
 
+use chordfs_blockstore::encode;
 use serde::{Deserialize, Serialize};
 
 use super::local_tree::{Found, LocalTree};
-use crate::{File, format::manifest::encode};
+use crate::File;
 
 /// The entries of a local tree that are known to come from published content, by a hash of their paths.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -20,11 +20,11 @@ use super::{
     staging::Staging,
     trial::Trial,
 };
-use crate::{Error, Files, Printable, Totals, TreeNode, error::Doing, long_paths};
+use crate::{Error, Printable, Totals, Tree, TreeNode, error::Doing, long_paths};
 
 /// The names in a folder of this size are looked through on any disk.
 const MUCH_AT_STAKE: u64 = 1 << 30;
-/// Files are taken to be rounded up to the disk's blocks, or to this if those are larger.
+/// Tree are taken to be rounded up to the disk's blocks, or to this if those are larger.
 const MAX_BLOCK_LEN: u64 = 4096;
 /// A clash between names that lie further apart shows only as the second one is written.
 const MAX_NAMES_REMEMBERED: usize = 1 << 18;
@@ -61,7 +61,7 @@ struct Room {
     present: u64,
 }
 
-impl Files {
+impl Tree {
     /// Fails if `node` does not fit on the disk of `staging`. If it `may_skip` the entries that the disk
     /// cannot hold, it returns those instead. The files that `unchanged` has seen take no room.
     pub(super) async fn survey(

@@ -59,16 +59,12 @@ impl Misfit {
 
     /// The error for the entry at `path`, inside a download.
     pub fn at(self, path: PathBuf) -> Error {
-        let why = format!(
-            "{}; fetch onto another disk, or `get --skip-unfit` leaves such things out",
-            self.why()
-        );
         match self {
             Self::Clash => Error::Clash(path),
             _ => Error::Io {
                 action: "create",
                 path,
-                source: io::Error::new(io::ErrorKind::Unsupported, why),
+                source: io::Error::new(io::ErrorKind::Unsupported, self.why()),
             },
         }
     }

@@ -4,5 +4,5 @@ use std::{fs::File, io, path::PathBuf};
 
 /// No path leads through a descriptor into a folder here.
 pub fn short_path_to(_folder: &File) -> io::Result<PathBuf> {
-    Err(io::Error::other("the path is too long for a socket; choose a shorter --home"))
+    Err(io::Error::other("the path is too long for a socket; choose a shorter path for the home"))
 }

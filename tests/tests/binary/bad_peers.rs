@@ -1,27 +1,23 @@
 //! Doubles on loopback that lie, stall and flood.
 
-use std::{
-    fs,
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{fs, sync::Arc, time::Duration};
 
 use anyhow::Result;
 use chordfs_blockstore::{BlockHash, MemoryDisk, SERVICE, Server, Settings, Store};
 use chordfs_chord::{
-    CallError, Caller, Config, Handler, Host, Identity, Invite, Memory, Message, Rejection,
-    RingNode, Service, Transport,
+    Caller, Config, Host, Identity, Invite, Memory, Message, Rejection, RingNode, Service,
+    Transport,
     p2p::{Endpoint, Options},
 };
 use chordfs_test_runtime::Runtime;
 use chordfs_tests::{
     bare::{self, Connection},
     cmd,
+    intercept::{Intercepted, Interceptor, Next, Reply},
     lab::{Home, Lab, field, own_loopback},
     raise_file_limit,
 };
-use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, TryStreamExt, future::BoxFuture};
-use parking_lot::Mutex;
+use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, TryStreamExt};
 use tokio::time::timeout;
 
 const PROTOCOL: &str = "/chordfs/1";
@@ -40,39 +36,8 @@ enum Vice {
     LeadsNowhere,
 }
 
-/// An endpoint whose handlers are wrapped in a vice.
-struct Crooked(Arc<Endpoint>, Vice, Mutex<Vec<Arc<dyn Handler>>>);
-
-struct Twisted(Service, Weak<dyn Handler>, Vice, Host);
-
-impl Transport for Crooked {
-    fn local(&self) -> Host {
-        self.0.local()
-    }
-
-    fn call<'a>(
-        &'a self,
-        to: &'a Host,
-        service: Service,
-        request: Message,
-        patience: Duration,
-    ) -> BoxFuture<'a, Result<Message, CallError>> {
-        self.0.call(to, service, request, patience)
-    }
-
-    fn discover<'a>(
-        &'a self,
-        addr: &'a chordfs_chord::Addr,
-    ) -> BoxFuture<'a, Result<Host, CallError>> {
-        self.0.discover(addr)
-    }
-
-    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
-        let twisted: Arc<dyn Handler> = Arc::new(Twisted(service, handler, self.1, self.local()));
-        self.0.serve(service, Arc::downgrade(&twisted));
-        self.2.lock().push(twisted);
-    }
-}
+/// Twists the replies of a host by a vice.
+struct Crooked(Vice, Host);
 
 /// The view of a position of `host` with no successors. If its list `wraps`, it is alone in its ring.
 fn view(host: &Host, wraps: bool) -> impl serde::Serialize {
@@ -84,38 +49,35 @@ fn alone(host: &Host) -> Message {
     Message::new(&(0u8, view(host, true)))
 }
 
-impl Handler for Twisted {
-    fn handle(
-        &self,
+impl Interceptor for Crooked {
+    fn incoming<'a>(
+        &'a self,
         caller: Caller,
+        service: Service,
         request: Message,
-    ) -> BoxFuture<'_, Result<Message, Rejection>> {
+        next: Next<'a, Rejection>,
+    ) -> Reply<'a, Rejection> {
         Box::pin(async move {
-            let mut reply = self
-                .1
-                .upgrade()
-                .ok_or(Rejection::Unavailable)?
-                .handle(caller, request.clone())
-                .await?;
+            let mut reply = next(request.clone()).await?;
             let is_ring_request =
-                |variant: u8| self.0 == RING && request.head().ok() == Some(variant);
+                |variant: u8| service == RING && request.head().ok() == Some(variant);
             let (is_lookup, is_greeting) = (is_ring_request(0), is_ring_request(7));
-            match self.2 {
+            match self.0 {
                 _ if caller.is_member => {}
-                Vice::ClaimsEverything if is_greeting => reply = Message::new(&view(&self.3, true)),
+                Vice::ClaimsEverything if is_greeting => reply = Message::new(&view(&self.1, true)),
                 // A list that ends early, so that the reader has to look keys up.
                 Vice::ClaimsAnothersPosition | Vice::LeadsNowhere if is_greeting => {
-                    reply = Message::new(&view(&self.3, false));
+                    reply = Message::new(&view(&self.1, false));
                 }
                 Vice::WrongBytes => {
                     reply.payloads.iter_mut().for_each(|bytes| *bytes = vec![7; bytes.len()].into())
                 }
-                Vice::Stalls if self.0 == SERVICE => std::future::pending().await,
-                Vice::ClaimsEverything if is_lookup => reply = alone(&self.3),
+                Vice::Stalls if service == SERVICE => std::future::pending().await,
+                Vice::ClaimsEverything if is_lookup => reply = alone(&self.1),
                 Vice::ClaimsAnothersPosition if is_lookup => {
                     reply = alone(&Host::new(
                         Identity::from_secret([1; 32]).peer_id(),
-                        self.3.addrs().to_vec(),
+                        self.1.addrs().to_vec(),
                     ));
                 }
                 Vice::LeadsNowhere if is_lookup => reply = Message::new(&(1u8, [0u8; 2], true)),
@@ -145,8 +107,8 @@ fn a_reader_that_enters_through_a_crooked_member_gets_the_right_file() -> Result
         let (nodes, file) = (lab.ring(3, &["--replicas", "2"]), lab.file(4 << 20));
         let invite: Invite = nodes[0].invite().parse()?;
         let (addr, _server) = runtime.block_on(async {
-            let crooked =
-                Arc::new(Crooked(member_endpoint(&invite).await?, vice, Mutex::default()));
+            let endpoint = member_endpoint(&invite).await?;
+            let crooked = Intercepted::new(endpoint.clone(), Crooked(vice, endpoint.local()));
             let node = RingNode::join(crooked, Config::default(), Memory::default(), &invite.addrs)
                 .await?;
             let (addr, mut settings) = (node.host().addrs()[0].to_string(), Settings::default());

@@ -1,20 +1,16 @@
 //! A publisher on a thin link, whose holders pass its blocks on.
 
-use std::{
-    num::NonZeroU64,
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{num::NonZeroU64, time::Duration};
 
 use anyhow::Result;
 use chordfs_blockstore::{SERVICE, Settings};
-use chordfs_chord::{
-    Addr, CallError, Config, Handler, Host, Message, PeerId, Rejection, Service, Transport,
-};
+use chordfs_chord::{CallError, Config, Host, Message, PeerId, Rejection, Service, Transport};
 use chordfs_fs_layer::{Files, Scope};
 use chordfs_test_runtime::simulated_test;
-use chordfs_tests::storage::{STORE_OVERHEAD, Storage, fetch, publish};
-use futures::future::BoxFuture;
+use chordfs_tests::{
+    intercept::{Intercepted, Interceptor, Next, Reply},
+    storage::{STORE_OVERHEAD, Storage, fetch, publish},
+};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -36,23 +32,18 @@ enum Fault {
 
 /// The publisher's transport, which counts what it uploads and acts out a fault of one host.
 struct Uploader {
-    inner: Arc<dyn Transport>,
     faulty: (PeerId, Fault),
     sent_bytes: Mutex<usize>,
 }
 
-impl Transport for Uploader {
-    fn local(&self) -> Host {
-        self.inner.local()
-    }
-
-    fn call<'a>(
+impl Interceptor for Uploader {
+    fn outgoing<'a>(
         &'a self,
         to: &'a Host,
         service: Service,
         request: Message,
-        patience: Duration,
-    ) -> BoxFuture<'a, Result<Message, CallError>> {
+        next: Next<'a, CallError>,
+    ) -> Reply<'a, CallError> {
         *self.sent_bytes.lock() +=
             request.payloads.iter().map(|payload| payload.len()).sum::<usize>();
         let fault = if (to.id(), service) == (self.faulty.0, SERVICE) {
@@ -68,20 +59,13 @@ impl Transport for Uploader {
                     panic!("format 1 would answer {:?}", Rejection::Malformed)
                 }
                 (Fault::Format1, OFFER) => {
-                    let reply = self.inner.call(to, service, request, patience).await?;
-                    Ok(Message::new(&reply.head::<Vec<u8>>()?))
+                    let reply = next(request).await?;
+                    // It is not intermittent, cannot forward, and tells no leases.
+                    Ok(Message::new(&(reply.head::<Vec<u8>>()?, false, false, [0u8; 0].as_slice())))
                 }
-                _ => self.inner.call(to, service, request, patience).await,
+                _ => next(request).await,
             }
         })
-    }
-
-    fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
-        self.inner.discover(addr)
-    }
-
-    fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
-        self.inner.serve(service, handler);
     }
 }
 
@@ -95,13 +79,13 @@ async fn upload(ring: &Storage, rate: u64, fault: Fault) -> Result<(f64, f64)> {
     let inner = ring.cluster.network.add_member();
     ring.cluster.network.set_uplink(inner.local().id(), NonZeroU64::new(rate));
     let faulty = (ring.cluster.nodes()[0].host().id(), fault);
-    let uploader = Arc::new(Uploader { inner, faulty, sent_bytes: Mutex::default() });
+    let uploader = Intercepted::new(inner, Uploader { faulty, sent_bytes: Mutex::default() });
     let (files, bytes) =
         (Files::new(ring.connect(uploader.clone()).await?), ring.random_bytes(LEN));
     let start = Instant::now();
     let published = publish(&files, &bytes).await?;
     let time = start.elapsed().as_secs_f64() * rate as f64 / LEN as f64;
-    let sent = *uploader.sent_bytes.lock() as f64 / LEN as f64;
+    let sent = *uploader.interceptor.sent_bytes.lock() as f64 / LEN as f64;
     let others = Files::new(ring.client(true).await?);
     assert_eq!(
         (published.copies, others.check(Scope::Whole(published.root)).await?.min_copies),

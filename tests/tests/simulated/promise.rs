@@ -4,7 +4,7 @@ use std::{num::NonZeroU64, time::Duration};
 
 use anyhow::Result;
 use chordfs_blockstore::{Block, Error, Identity, Item, Lease, Settings};
-use chordfs_chord::{Config, PeerId, Transport};
+use chordfs_chord::{Config, PeerId};
 use chordfs_fs_layer::{Error as FileError, Files, Name, PublishOptions, Root, Scope, Source};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
@@ -265,7 +265,7 @@ async fn an_upload_that_outlasts_its_lease_does_not_evict_its_own_start() -> Res
         let expired: Vec<_> = (0..4).map(|_| Block::new(ring.random_bytes(1 << 20))).collect();
         ring.files().client().put(items(&expired), SECOND.into()).await?;
         let publisher = ring.publisher().await?;
-        ring.cluster.network.set_uplink(publisher.recorder.local().id(), NonZeroU64::new(500_000));
+        ring.cluster.network.set_uplink(publisher.peer(), NonZeroU64::new(500_000));
         let mut options = PublishOptions::default();
         options.lease = (3 * SECOND).into();
         match publisher.files.publish(Source::Bytes(ring.random_bytes(8 << 20)), options).await {

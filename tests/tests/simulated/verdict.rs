@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chordfs_blockstore::{Error as StorageError, Lease, Settings};
-use chordfs_chord::{Config, Transport};
+use chordfs_chord::Config;
 use chordfs_fs_layer::{Draft, Error as FileError, Files, PublishOptions, Source};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
@@ -26,7 +26,7 @@ fn loss_and_risk_are_told_within_a_minute_and_a_sound_ring_is_ok_again() -> Resu
 async fn a_publish_replaces_the_copies_of_holders_that_stall_before_it_ends() -> Result<()> {
     let ring = Storage::of(6, 1, Config::default(), Settings::default()).await?;
     let (publisher, stalled) = (ring.publisher().await?, &ring.cluster.shuffled_peers()[..2]);
-    ring.cluster.network.set_uplink(publisher.recorder.local().id(), 4_000_000.try_into().ok());
+    ring.cluster.network.set_uplink(publisher.peer(), 4_000_000.try_into().ok());
     let bytes = ring.random_bytes(40 << 20);
     let stall = async {
         while ring.servers[&stalled[0]].store().usage().stored_bytes < 8 << 20 {

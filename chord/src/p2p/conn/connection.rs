@@ -15,9 +15,15 @@ use tokio::{
     time::Instant,
 };
 
+use super::negotiation::Negotiation;
 use crate::{
-    PeerId,
-    p2p::{duplex::Duplex, limits::inbound::InboundPeer, liveness::flow::Flow},
+    PeerId, Protocol,
+    p2p::{
+        duplex::Duplex,
+        limits::inbound::InboundPeer,
+        liveness::flow::Flow,
+        protocol::{CALLS, CALLS_V1},
+    },
 };
 
 /// The most circuits on one connection. With the calls beside them they stay under the muxer's
@@ -78,6 +84,7 @@ pub(crate) struct Connection {
     pub remote: SocketAddr,
     pub opened_at: Instant,
     pub flow: Arc<Flow>,
+    pub negotiation: Negotiation,
     pub inbound_peer: Arc<InboundPeer>,
     /// This end's address as the peer sees it, once identify has told.
     pub observed: SetOnce<Multiaddr>,
@@ -119,6 +126,11 @@ impl Connection {
         let (reply, stream) = oneshot::channel();
         self.streams.send((protocol, reply)).await.map_err(|_| closed())?;
         stream.await.map_err(|_| closed())?
+    }
+
+    /// Opens a stream for calls in `protocol`, which the peer must be known to speak.
+    pub async fn open_for_calls(&self, protocol: Protocol) -> Result<Box<dyn Duplex>, String> {
+        self.open(if protocol == Protocol::V1 { CALLS_V1 } else { CALLS }).await
     }
 
     pub fn purpose(&self) -> Option<Purpose> {
@@ -194,14 +206,6 @@ impl Connections {
             let is_free = connection.purpose().is_none() && connection.path != Path::Relayed;
             is_free.then_some(connection.path)
         })
-    }
-
-    /// Where this end has reached `peer` by TCP, if it has such a connection now.
-    pub fn dialled_at(&self, peer: PeerId) -> Option<SocketAddr> {
-        let is_dialled = |connection: &Connection| {
-            connection.path == Path::Tcp && connection.role == Role::Caller
-        };
-        Some(self.best(peer, |connection| is_dialled(connection).then_some(()))?.remote)
     }
 
     /// The connection on which `peer` has reserved `lane` here, or else its other lane.

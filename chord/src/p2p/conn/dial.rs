@@ -1,8 +1,9 @@
 //! Connecting to a host by the best of its addresses, with staggered attempts as in Happy Eyeballs.
 
-use std::{collections::VecDeque, io, sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
+use hashlink::LruCache;
 use libp2p::Multiaddr;
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::timeout};
@@ -10,12 +11,13 @@ use tokio::{sync::oneshot, time::timeout};
 use super::{
     command::{Command, Commands, DialFailure, Route},
     connection::{Connection, Owned, Role},
+    listen::valid_here,
 };
-use crate::{Addr, CallError, PeerId};
+use crate::{Addr, CallError, Host, PeerId};
 
 /// The head start of each way to reach a host over the next. TCP goes first, as the faster.
 const DIAL_STAGGER: Duration = Duration::from_millis(250);
-const MAX_ENTRIES: usize = 16;
+const MAX_REMEMBERED_HOSTS: usize = 256;
 const SHUT_DOWN: &str = "the network has been shut down";
 const OTHER_HOST: &str = "another host is at its address";
 
@@ -23,31 +25,43 @@ const OTHER_HOST: &str = "another host is at its address";
 #[derive(Clone)]
 pub(crate) struct Dialer {
     commands: Commands,
-    /// Hosts by the address at which they were first found, the latest first.
-    entries: Arc<Mutex<VecDeque<(PeerId, Addr)>>>,
+    /// The address at which each host last answered.
+    last_used: Arc<Mutex<LruCache<PeerId, Addr>>>,
+}
+
+/// Which addresses of a host to dial.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Addrs {
+    /// Only the addresses that the host gives out.
+    Advertised,
+    /// First the address at which the host last answered, and then those that it gives out.
+    ///
+    /// This is the way through a router that has no hairpin. A host may give out only its router's
+    /// public address, and many routers do not lead back in from their own network. A machine on
+    /// that network has come in by the host's LAN address, and must keep using it.
+    LastUsedFirst,
 }
 
 impl Dialer {
     pub fn new(commands: Commands) -> Self {
-        Self { commands, entries: Arc::default() }
+        Self { commands, last_used: Arc::new(LruCache::new(MAX_REMEMBERED_HOSTS).into()) }
     }
 
-    /// Has later dials to `peer` try `addr` first. The host may give out only its router's address,
-    /// which from inside its own home often leads nowhere.
-    pub fn remember_entry(&self, peer: PeerId, addr: Addr) {
-        let mut entries = self.entries.lock();
-        entries.retain(|(other, _)| *other != peer);
-        entries.truncate(MAX_ENTRIES - 1);
-        entries.push_front((peer, addr));
+    /// Connects to `host` with no relay.
+    pub async fn dial_host(&self, host: &Host, which: Addrs) -> Result<Owned, CallError> {
+        let mut addrs = valid_here(&Vec::from_iter(host.direct_addrs().cloned()));
+        let last_used = self.last_used.lock().get(&host.id()).cloned();
+        if let Some(last_used) = last_used.filter(|_| which == Addrs::LastUsedFirst) {
+            addrs.retain(|addr| *addr != last_used);
+            addrs.insert(0, last_used);
+        }
+        self.dial(&addrs, Some(host.id())).await
     }
 
     /// Connects by the first of `addrs` that works, to `expected` if that is given.
     pub async fn dial(&self, addrs: &[Addr], expected: Option<PeerId>) -> Result<Owned, CallError> {
-        let entry = self.entries.lock().iter().find(|(peer, _)| Some(*peer) == expected).cloned();
-        let entry = entry.map(|(_, addr)| addr).filter(|addr| !addrs.contains(addr));
-        let addrs: Vec<_> = entry.iter().chain(addrs).collect();
-        let tcp = addrs.iter().copied().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
-        let quic = addrs.iter().copied().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
+        let tcp = addrs.iter().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
+        let quic = addrs.iter().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
         let mut waiting = tcp.chain(quic);
         let mut attempts = FuturesUnordered::new();
         let mut refused = Vec::new();
@@ -61,6 +75,7 @@ impl Dialer {
             match timeout(DIAL_STAGGER, attempts.next()).await {
                 Ok(Some((addr, Ok(found)))) => {
                     if addr.accepts(found.peer) && expected.is_none_or(|id| id == found.peer) {
+                        self.last_used.lock().insert(found.peer, addr.clone());
                         return Ok(found);
                     }
                     refused.push(addr);

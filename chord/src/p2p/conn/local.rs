@@ -5,13 +5,13 @@ use std::{
     sync::{Arc, atomic::AtomicU64},
 };
 
-use super::connection::Connections;
+use super::{connection::Connections, negotiation::AcceptedHandshakes};
 use crate::{
     Membership, PeerId,
     group::{Group, Standing},
     p2p::{
         limits::{inbound::InboundPeers, throttle::Throttle},
-        liveness::{flow::Flows, idle_timer::IdleTimer},
+        liveness::idle_timer::IdleTimer,
         options::Options,
     },
     transport::Handlers,
@@ -24,7 +24,7 @@ pub(crate) struct Local {
     pub handlers: Handlers,
     pub inbound_peers: InboundPeers,
     pub connections: Connections,
-    pub accepted_flows: Flows,
+    pub accepted: AcceptedHandshakes,
     /// Whether it listens, as a host does and a client does not.
     pub is_host: bool,
     /// Is reset while this end's uploads are waiting for the network.
@@ -45,7 +45,7 @@ impl Local {
             handlers: Handlers::default(),
             inbound_peers: InboundPeers::default(),
             connections: Connections::default(),
-            accepted_flows: Flows::default(),
+            accepted: AcceptedHandshakes::default(),
             is_host: !options.listen.is_empty(),
             uplink: IdleTimer::new(),
             sent_bytes: AtomicU64::new(0),

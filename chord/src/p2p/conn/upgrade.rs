@@ -15,13 +15,10 @@ use libp2p::{
 use multistream_select::{Version, dialer_select_proto, listener_select_proto};
 use yamux::Mode;
 
-use super::{connection::Role, local::Local, muxer::Muxer, tls::Tls};
+use super::{connection::Role, local::Local, muxer::Muxer, negotiation::Handshake, tls::Tls};
 use crate::p2p::{
     duplex::Duplex,
-    liveness::{
-        flow::{Flow, MonitoredSocket},
-        send_queue::SendQueue,
-    },
+    liveness::{flow::MonitoredSocket, send_queue::SendQueue},
 };
 
 pub(crate) const TLS: &str = "/tls/1.0.0";
@@ -46,7 +43,7 @@ impl Upgrade {
         self,
         socket: impl AsyncRead + AsyncWrite + SendQueue + Send + Unpin + 'static,
         role: Role,
-        flow: Arc<Flow>,
+        Handshake { flow, negotiation }: Handshake,
     ) -> io::Result<(PeerId, StreamMuxerBox)> {
         let uplink = (role == Role::Caller).then(|| self.local.uplink.clone());
         let socket = MonitoredSocket::new(socket, flow.clone(), uplink);
@@ -56,13 +53,13 @@ impl Upgrade {
         };
         if role != Role::Callee {
             let (_, socket) = dialer_select_proto(socket, [TLS], Version::V1Lazy).await?;
-            let (peer, secure) = self.tls.connect(socket).await?;
+            let (peer, secure) = self.tls.connect(socket, &negotiation).await?;
             let (_, secure) = dialer_select_proto(secure, [YAMUX], Version::V1Lazy).await?;
             return Ok(multiplex(peer, Box::new(secure), Mode::Client));
         }
         let (peer, secure): (_, Box<dyn Duplex>) =
             match listener_select_proto(socket, [TLS, NOISE]).await? {
-                (TLS, socket) => self.tls.accept(socket).await?,
+                (TLS, socket) => self.tls.accept(socket, &negotiation).await?,
                 (_, socket) => {
                     let upgrade = self.noise.upgrade_inbound(socket, NOISE);
                     let (peer, secure) = upgrade.await.map_err(io::Error::other)?;

@@ -4,16 +4,13 @@
 //! and so does any probe that waits behind them, while the socket is busy all the time.
 
 use std::{
-    collections::HashMap,
     io::{self, IoSlice},
     pin::Pin,
-    sync::{Arc, Weak},
+    sync::Arc,
     task::{Context, Poll},
 };
 
 use futures::{AsyncRead, AsyncWrite};
-use libp2p::Multiaddr;
-use parking_lot::Mutex;
 
 use super::{
     idle_timer::IdleTimer,
@@ -28,11 +25,6 @@ pub(crate) struct Flow {
     /// Chatter does not, or a host whose disk hangs would be waited for for ever.
     pub bulk: IdleTimer,
 }
-
-/// The flows of accepted connections, by remote address. libp2p makes the layers of a connection one
-/// by one, and they find their flow here.
-#[derive(Default)]
-pub(crate) struct Flows(Mutex<HashMap<Multiaddr, Weak<Flow>>>);
 
 /// A socket that reports to the flow of its connection.
 pub(crate) struct MonitoredSocket<S> {
@@ -53,18 +45,6 @@ impl Flow {
     pub fn lead(&self, other: &Self) {
         self.heard.lead(&other.heard);
         self.bulk.lead(&other.bulk);
-    }
-}
-
-impl Flows {
-    pub fn get(&self, remote: &Multiaddr) -> Arc<Flow> {
-        let mut flows = self.0.lock();
-        flows.get(remote).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let flow = Flow::new();
-            flows.retain(|_, other| other.strong_count() > 0);
-            flows.insert(remote.clone(), Arc::downgrade(&flow));
-            flow
-        })
     }
 }
 

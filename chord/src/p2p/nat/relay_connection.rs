@@ -9,17 +9,16 @@ use tokio::{
 
 use super::wire::{self, Hop};
 use crate::{
-    Addr, Host, Message, Service,
+    Host, Message, Service,
     p2p::{
         conn::{
             connection::{Connection, Owned, Path, Purpose},
-            dial::Dialer,
-            listen::valid_here,
+            dial::{Addrs, Dialer},
             local::Local,
         },
         duplex::Duplex,
         liveness::{flow::Flow, idle_timer::all_idle_for},
-        protocol::{CALLS, HOP},
+        protocol::HOP,
         stream::frame::Framed,
     },
 };
@@ -49,16 +48,12 @@ impl RelayConnection {
         purpose: Purpose,
     ) -> io::Result<Self> {
         let open = async {
-            // From inside its own home, many routers do not lead back to a relay's public address.
-            let known = local.connections.dialled_at(relay.id()).map(Addr::from);
-            let mut addrs = valid_here(&relay.direct_addrs().cloned().collect::<Vec<_>>());
-            addrs.retain(|addr| Some(addr) != known.as_ref());
-            addrs.splice(..0, known);
             let connection =
-                dialer.dial(&addrs, Some(relay.id())).await.map_err(io::Error::other)?;
+                dialer.dial_host(relay, Addrs::LastUsedFirst).await.map_err(io::Error::other)?;
             connection.set_aside(purpose);
-            let stream = connection.open(CALLS).await.map_err(io::Error::other)?;
-            let mut probes = Framed::new(stream, local.clone(), Flow::new());
+            let protocol = connection.negotiation.protocol();
+            let stream = connection.open_for_calls(protocol).await.map_err(io::Error::other)?;
+            let mut probes = Framed::new(stream, local.clone(), Flow::new(), protocol);
             probes.say_hello(relay.id()).await.map_err(io::Error::other)?;
             let standing = probes.hear_hello(relay.id()).await.map_err(io::Error::other)?;
             connection.inbound_peer.set_standing(standing);

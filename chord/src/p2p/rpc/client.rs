@@ -15,14 +15,14 @@ use tokio::{
 
 use super::pool::{Connector, Pool, PooledConnection};
 use crate::{
-    Addr, CallError, Host, Message, PeerId, Rejection, Service,
+    Addr, CallError, Capabilities, Host, Message, PeerId, Rejection, Service,
     p2p::{
         conn::{
             connection::{Lane, Path},
             local::Local,
         },
         liveness::{flow::Flow, idle_timer::all_idle_for, upload_window::UploadWindow},
-        stream::frame::{ANSWERED, Framed, GATHER_LEN, broken},
+        stream::frame::{ANSWERED, GATHER_LEN, broken},
     },
 };
 
@@ -69,10 +69,7 @@ impl RpcClient {
         let dial = timeout(DISCOVER_TIMEOUT, self.connector.dialer.dial(&addrs, None));
         let connection = dial.await.map_err(|_| CallError::TimedOut)??;
         let peer = connection.peer;
-        // A host must reach others where they say that they are, as everyone else has to.
-        if !self.local.is_host {
-            self.connector.dialer.remember_entry(peer, addrs[0].clone());
-        }
+
         self.remote(peer).bulk.offer(connection);
         Ok(Host::new(peer, addrs))
     }
@@ -175,9 +172,8 @@ impl RpcClient {
             remote.flow.heard.idle_for(idle_timeout / 2).await;
             if let Ok(_alone) = remote.probing.try_acquire()
                 && let Some(pooled) = remote.bulk.current()
-                && let Ok(stream) = pooled.open(&self.local).await
+                && let Ok(mut stream) = pooled.open(&self.local, &remote.flow).await
             {
-                let mut stream = Framed::new(stream, self.local.clone(), remote.flow.clone());
                 // Any byte of the answer resets the host's idle timer, which is all that is wanted.
                 let said = stream.say_hello(host.id()).await;
                 if let Err(error) = said.and(stream.hear_hello(host.id()).await) {
@@ -227,18 +223,17 @@ impl RpcClient {
         idle_timeout: Duration,
     ) -> Result<Message, CallError> {
         let is_for_roster = service == Service::ROSTER;
-        let idle = if is_for_roster { None } else { pooled.idle.lock().pop() };
+        let idle = if is_for_roster { None } else { pooled.take_idle() };
         let needs_hello = idle.is_none() && !is_for_roster;
         let mut stream = match idle {
             Some(stream) => stream,
-            None => Framed::new(
-                pooled.open(&self.local).await?,
-                self.local.clone(),
-                remote.flow.clone(),
-            ),
+            None => pooled.open(&self.local, &remote.flow).await?,
         };
-        let idle_timer = stream.idle_timer.clone();
-        let work = async {
+        let (idle_timer, protocol) = (stream.idle_timer.clone(), stream.protocol);
+        let mut is_reusable = false;
+        let (framed, has_reply) = (&mut stream, &mut is_reusable);
+        let exchange = |request: Message| async move {
+            let stream = framed;
             // A member sends no request before the host has proved its membership. After the first
             // proof on a connection, a hello and its request are pipelined.
             let peer = pooled.connection.peer;
@@ -258,7 +253,7 @@ impl RpcClient {
                 pooled.is_proven.store(true, Ordering::Relaxed);
             }
             stream.is_bulk = !service.is_upkeep();
-            let written = stream.write_frame(service.0, request).await;
+            let written = stream.write_frame(service.0, &request).await;
             // A refusal says more than the failed write that follows from it.
             if needs_hello && !must_wait {
                 note(stream.hear_hello(peer).await?);
@@ -266,23 +261,24 @@ impl RpcClient {
             written.map_err(broken)?;
             let header = stream.read_header().await.map_err(broken)?;
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
-            Ok::<_, CallError>((header.tag, reply))
+            *has_reply = true;
+            if header.tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
         };
         let is_quic_upload = pooled.connection.path == Path::Quic && request.len() >= GATHER_LEN;
         let factor = if is_quic_upload { BUSY_FACTOR_OF_QUIC_UPLOAD } else { BUSY_FACTOR };
         let timers = [&idle_timer, &remote.flow.bulk];
-        let (tag, reply) = tokio::select! {
+        let outcome = tokio::select! {
             biased;
-            done = work => done?,
+            outcome = request.exchange_in(protocol, Capabilities::OWN, exchange) => outcome,
             // It is closed from here when its relay is lost or its peer expelled, which wakes no reader.
             () = pooled.connection.closed(), if !self.local.has_socket_to(pooled.connection.peer) => {
                 return Err(CallError::Unreachable("the connection closed".into()));
             }
             () = all_idle_for(&timers, idle_timeout * factor) => return Err(CallError::TimedOut),
         };
-        if !is_for_roster {
+        if is_reusable && !is_for_roster {
             pooled.idle.lock().push(stream);
         }
-        if tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }
+        outcome
     }
 }

@@ -14,14 +14,11 @@ use crate::{
     p2p::{
         conn::{
             connection::{Connection, Lane, Owned, Path, Purpose},
-            dial::Dialer,
-            listen::valid_here,
+            dial::{Addrs, Dialer},
             local::Local,
         },
-        duplex::Duplex,
         liveness::flow::Flow,
         nat::CircuitDialer,
-        protocol::CALLS,
         stream::frame::Framed,
     },
 };
@@ -147,16 +144,27 @@ impl Pool {
 }
 
 impl PooledConnection {
-    pub async fn open(&self, local: &Local) -> Result<Box<dyn Duplex>, CallError> {
+    /// Opens a stream in the newest protocol that the host is known to speak. `flow` is the host's.
+    pub async fn open(&self, local: &Arc<Local>, flow: &Arc<Flow>) -> Result<Framed, CallError> {
+        let protocol = self.connection.negotiation.protocol();
+        let framed = |stream| Framed::new(stream, local.clone(), flow.clone(), protocol);
         if let Some((peer, socket)) = &local.local_socket
             && *peer == self.connection.peer
         {
             match local_socket::connect(socket, local.id).await {
-                Ok(stream) => return Ok(stream),
+                Ok(stream) => return Ok(framed(stream)),
                 Err(error) => tracing::debug!(%error, "using the port, not the local socket"),
             }
         }
-        self.connection.open(CALLS).await.map_err(CallError::Unreachable)
+        self.connection.open_for_calls(protocol).await.map(framed).map_err(CallError::Unreachable)
+    }
+
+    /// The idle stream that was used last. Streams that were opened before the host turned out to
+    /// speak a newer protocol are closed.
+    pub fn take_idle(&self) -> Option<Framed> {
+        let mut idle = self.idle.lock();
+        idle.retain(|stream| stream.protocol == self.connection.negotiation.protocol());
+        idle.pop()
     }
 
     fn is_usable(&self) -> bool {
@@ -178,8 +186,10 @@ impl PooledConnection {
 
 impl Connector {
     async fn connect(&self, host: &Host, lane: Lane) -> Result<Owned, CallError> {
-        let addrs = valid_here(&host.direct_addrs().cloned().collect::<Vec<_>>());
-        let mut direct = std::pin::pin!(self.dialer.dial(&addrs, Some(host.id())));
+        // A host must reach other hosts at the addresses that they give out, because everyone else
+        // will have to. A client has nothing to prove.
+        let addrs = if self.local.is_host { Addrs::Advertised } else { Addrs::LastUsedFirst };
+        let mut direct = std::pin::pin!(self.dialer.dial_host(host, addrs));
         if !host.is_relayed() {
             return direct.await;
         }

@@ -7,7 +7,7 @@ use std::{io, sync::Arc, time::Duration};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::{
-    Caller, Message, PeerId, Service,
+    Caller, Message, PeerId, Protocol, Service,
     p2p::{
         conn::local::Local,
         duplex::Duplex,
@@ -83,7 +83,8 @@ impl RpcServer {
     }
 
     pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
-        let mut stream = Framed::new(stream, self.local.clone(), self.inbound_peer.flow.clone());
+        let mut stream =
+            Framed::new(stream, self.local.clone(), self.inbound_peer.flow.clone(), Protocol::V2);
         if let Err(error) = self.converse(peer, &mut stream).await {
             tracing::trace!(%peer, %error, "a stream ended");
         }
@@ -94,8 +95,15 @@ impl RpcServer {
         let greeting =
             stream.greet(peer, |standing| self.inbound_peer.set_standing(Some(standing)));
         let timers = [&idle_timer, &self.inbound_peer.flow.bulk];
-        let Some(access) = unless_stalled(&timers, STALL, greeting).await? else { return Ok(()) };
-        let caller = Caller { peer, is_member: matches!(access, Access::Member(_)) };
+        let Some((access, capabilities)) = unless_stalled(&timers, STALL, greeting).await? else {
+            return Ok(());
+        };
+        let caller = Caller {
+            peer,
+            is_member: matches!(access, Access::Member(_)),
+            protocol: stream.protocol,
+            capabilities,
+        };
         loop {
             stream.is_bulk = false;
             let header = unless_stalled(&[&idle_timer], IDLE_STREAM, stream.read_header()).await?;

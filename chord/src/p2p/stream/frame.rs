@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::{
-    CallError, Message,
+    CallError, Message, Protocol,
     p2p::{
         conn::local::Local,
         duplex::Duplex,
@@ -57,11 +57,13 @@ pub(crate) struct Framed<S = Box<dyn Duplex>> {
     flow: Arc<Flow>,
     /// Whether the rate limits apply. They never do to ring upkeep.
     pub is_bulk: bool,
+    /// The protocol of the stream. A listener learns it from the hello.
+    pub protocol: Protocol,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
-    pub fn new(stream: S, local: Arc<Local>, flow: Arc<Flow>) -> Self {
-        Self { stream, local, idle_timer: IdleTimer::new(), flow, is_bulk: false }
+    pub fn new(stream: S, local: Arc<Local>, flow: Arc<Flow>, protocol: Protocol) -> Self {
+        Self { stream, local, idle_timer: IdleTimer::new(), flow, is_bulk: false, protocol }
     }
 
     pub async fn write_frame(&mut self, tag: u8, message: &Message) -> io::Result<()> {
@@ -121,7 +123,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         let mut all = Bytes::from(all);
         let head = all.split_to(header.lens[0]);
         let payloads = header.lens[1..].iter().map(|len| all.split_to(*len)).collect();
-        Ok(Message { head, payloads })
+        Ok(Message::from_parts(head, payloads))
     }
 
     pub async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
@@ -199,7 +201,7 @@ mod tests {
 
     fn framed(bytes: Vec<u8>) -> Framed<Cursor<Vec<u8>>> {
         let local = Local::new(&Options::new(Identity::from_secret([0; 32]), None));
-        Framed::new(Cursor::new(bytes), local, Flow::new())
+        Framed::new(Cursor::new(bytes), local, Flow::new(), Protocol::V2)
     }
 
     async fn read(bytes: Vec<u8>) -> io::Result<Message> {

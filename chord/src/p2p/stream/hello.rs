@@ -1,6 +1,8 @@
 //! The exchange of proofs with which every stream opens.
 //!
-//! A hello is a kind byte and 32 bytes, which only a proof uses. A credential has 96 more.
+//! A hello is a kind byte and 32 bytes, which only a proof uses. A credential has 96 more. In
+//! [`Protocol::V2`] the kind has its top bit set, and the sender's capabilities follow as 8 bytes.
+//! The bit lets a listener tell the protocol on the local socket too, where streams have no name.
 
 use std::io;
 
@@ -8,16 +10,16 @@ use futures::{AsyncRead, AsyncWrite};
 
 use super::frame::{Framed, broken};
 use crate::{
-    CallError, PeerId, Rejection,
+    CallError, Capabilities, PeerId, Protocol, Rejection, encode,
     group::{Credential, Standing},
     p2p::conn::local::Local,
-    transport::encode,
     types::membership::Side,
 };
 
 const SHORT_LEN: usize = 33;
+const V2_BIT: u8 = 0x80;
 
-/// What each end says first. Format 1 takes the last two for a stranger's.
+/// What each end says first.
 #[derive(PartialEq)]
 enum Hello {
     /// From the dialer, "I have no ring". From the listener, "you may read".
@@ -51,7 +53,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     /// Reads the answer to [`say_hello`](Self::say_hello). A member talks only to members, and
     /// learns their standing.
     pub async fn hear_hello(&mut self, peer: PeerId) -> Result<Option<Standing>, CallError> {
-        let theirs = self.read_hello().await.map_err(broken)?;
+        let (theirs, _) = self.read_hello().await.map_err(broken)?;
         match self.local.judge(&theirs, Side::Listener, peer) {
             None if self.local.membership.is_some() || theirs != Hello::Stranger => {
                 Err(Rejection::NotMember.into())
@@ -63,7 +65,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     /// Both halves, for a stream of the roster.
     pub async fn ask_for_roster(&mut self) -> Result<(), CallError> {
         self.write_hello(Hello::Roster).await.map_err(broken)?;
-        let is_served = self.read_hello().await.map_err(broken)? == Hello::Roster;
+        let is_served = self.read_hello().await.map_err(broken)?.0 == Hello::Roster;
         is_served.then_some(()).ok_or(Rejection::Unavailable.into())
     }
 
@@ -73,8 +75,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         &mut self,
         peer: PeerId,
         note: impl FnOnce(Standing),
-    ) -> io::Result<Option<Access>> {
-        let theirs = self.read_hello().await?;
+    ) -> io::Result<Option<(Access, Capabilities)>> {
+        let (theirs, capabilities) = self.read_hello().await?;
+        self.protocol = if capabilities.is_some() { Protocol::V2 } else { Protocol::V1 };
         let local = &self.local;
         let (access, greeting) = match local.judge(&theirs, Side::Dialer, peer) {
             Some(standing) => {
@@ -88,7 +91,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             None if local.is_public() => (Some(Access::Read), Hello::Stranger),
             None => (None, Hello::Refusal),
         };
-        self.write_hello(greeting).await.map(|()| access)
+        self.write_hello(greeting).await.map(|()| Some((access?, capabilities.unwrap_or_default())))
     }
 
     async fn write_hello(&mut self, hello: Hello) -> io::Result<()> {
@@ -99,13 +102,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             Hello::Member(credential) => (3, encode(&credential)),
             Hello::Roster => (4, vec![0; 32]),
         };
-        self.write_and_flush(&[&[kind][..], &body].concat()).await
+        let bytes = match self.protocol {
+            Protocol::V1 => [&[kind][..], &body].concat(),
+            Protocol::V2 => {
+                [&[kind | V2_BIT][..], &body, &Capabilities::OWN.0.to_be_bytes()].concat()
+            }
+        };
+        self.write_and_flush(&bytes).await
     }
 
-    async fn read_hello(&mut self) -> io::Result<Hello> {
+    /// Also returns the capabilities that the peer has stated, if it speaks [`Protocol::V2`].
+    async fn read_hello(&mut self) -> io::Result<(Hello, Option<Capabilities>)> {
         let mut start = [0; SHORT_LEN];
         self.read(&mut start).await?;
-        Ok(match start {
+        let is_v2 = start[0] & V2_BIT != 0;
+        start[0] &= !V2_BIT;
+        let hello = match start {
             [0, ..] => Hello::Stranger,
             [1, proof @ ..] => Hello::Secret(proof.into()),
             [3, proof @ ..] => {
@@ -116,7 +128,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             }
             [4, ..] => Hello::Roster,
             _ => Hello::Refusal,
-        })
+        };
+        if !is_v2 {
+            return Ok((hello, None));
+        }
+        let mut capabilities = [0; 8];
+        self.read(&mut capabilities).await?;
+        Ok((hello, Some(Capabilities(u64::from_be_bytes(capabilities)))))
     }
 }
 

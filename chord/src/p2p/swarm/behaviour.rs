@@ -29,12 +29,12 @@ use crate::p2p::{
     conn::{
         connection::{Connection, InboundStream, MAX_CIRCUITS, Path, Role, StreamRequest},
         local::Local,
+        negotiation::Handshake,
     },
     duplex::Duplex,
     limits::inbound::InboundLimits,
-    liveness::flow::Flow,
     multiaddr::{is_quic, socket_of},
-    protocol::{AnyProtocol, CALLS},
+    protocol::{AnyProtocol, CALLS, CALLS_V1},
     rpc::server::RpcServer,
 };
 
@@ -55,7 +55,7 @@ pub(crate) struct Expected {
     pub path: Path,
     pub remote: SocketAddr,
     pub role: Role,
-    pub flow: Arc<Flow>,
+    pub handshake: Handshake,
 }
 
 impl Streams {
@@ -87,7 +87,7 @@ impl Streams {
         id: ConnectionId,
         peer: PeerId,
         addr: &Multiaddr,
-        Expected { path, remote, role, flow }: Expected,
+        Expected { path, remote, role, handshake: Handshake { flow, negotiation } }: Expected,
     ) -> Handler {
         let inbound_peer = self.local.inbound_peers.get(peer);
         flow.lead(&inbound_peer.flow);
@@ -109,6 +109,7 @@ impl Streams {
                 remote,
                 opened_at: Instant::now(),
                 flow,
+                negotiation,
                 inbound_peer,
                 observed: SetOnce::new(),
                 purpose: OnceLock::new(),
@@ -157,8 +158,8 @@ impl NetworkBehaviour for Streams {
     ) -> Result<Handler, ConnectionDenied> {
         let remote = socket_of(addr).ok_or_else(|| ConnectionDenied::new("no IP address"))?;
         let path = if is_quic(addr) { Path::Quic } else { Path::Tcp };
-        let flow = self.local.accepted_flows.get(addr);
-        Ok(self.establish(id, peer, addr, Expected { path, remote, role: Role::Callee, flow }))
+        let handshake = self.local.accepted.get(addr);
+        Ok(self.establish(id, peer, addr, Expected { path, remote, role: Role::Callee, handshake }))
     }
 
     fn handle_established_outbound_connection(
@@ -242,7 +243,7 @@ impl ConnectionHandler for Handler {
                 let Some(connection) = self.connection.clone() else { return };
                 let (stream, protocol) = inbound.protocol;
                 let stream = Box::new(stream);
-                if protocol == CALLS {
+                if protocol == CALLS || protocol == CALLS_V1 {
                     tokio::spawn(self.server.clone().serve(connection.peer, stream));
                 } else if let Err(error) =
                     self.other_streams.try_send(InboundStream { connection, protocol, stream })

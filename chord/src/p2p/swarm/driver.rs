@@ -26,10 +26,10 @@ use crate::{
             connection::{Connection, InboundStream, Path, Role},
             local::Local,
             muxer::MAX_STREAMS,
+            negotiation::Handshake,
             tcp,
             upgrade::Upgrade,
         },
-        liveness::flow::Flow,
         multiaddr::{quic_at, tcp_at},
         options::{Options, StartError},
         protocol::CALLS,
@@ -97,11 +97,7 @@ impl Driver {
         let (acceptor, shared) = (upgrade.clone(), local.clone());
         // It only accepts: every TCP dial is prepared.
         let accepted = libp2p::tcp::tokio::Transport::default().and_then(move |socket, point| {
-            acceptor.run(
-                socket,
-                Role::Callee,
-                shared.accepted_flows.get(point.get_remote_address()),
-            )
+            acceptor.run(socket, Role::Callee, shared.accepted.get(point.get_remote_address()))
         });
         let tcp = handoff.clone().or_transport(accepted).map(|either, _| either.into_inner());
         let Ok(swarm) = SwarmBuilder::with_existing_identity(key)
@@ -153,25 +149,26 @@ impl Driver {
     }
 
     fn dial(&mut self, route: Route, role: Role) -> Result<ConnectionId, DialError> {
-        let flow = Flow::new();
-        let (upgrade, its_flow) = (self.upgrade.clone(), flow.clone());
+        let handshake = Handshake::new();
+        let (upgrade, its_handshake) = (self.upgrade.clone(), handshake.clone());
         let at = |addr: Multiaddr| DialOpts::unknown_peer_id().address(addr);
         let (path, remote, options, prepared) = match route {
             Route::Tcp { to, from } => {
-                let dial =
-                    async move { upgrade.run(tcp::connect(to, from).await?, role, its_flow).await };
+                let dial = async move {
+                    upgrade.run(tcp::connect(to, from).await?, role, its_handshake).await
+                };
                 (Path::Tcp, to, at(tcp_at(to)), Some(dial.boxed()))
             }
             Route::Quic { to, is_from_listener: true } => (Path::Quic, to, at(quic_at(to)), None),
             Route::Quic { to, .. } => (Path::Quic, to, at(quic_at(to)).allocate_new_port(), None),
             Route::Circuit { stream, via } => {
-                let dial = upgrade.run(stream, role, its_flow);
+                let dial = upgrade.run(stream, role, its_handshake);
                 (Path::Relayed, via, at(Protocol::P2pCircuit.into()), Some(dial.boxed()))
             }
         };
         let options = options.build();
         let id = options.connection_id();
-        self.swarm.behaviour_mut().streams.expect(id, Expected { path, remote, role, flow });
+        self.swarm.behaviour_mut().streams.expect(id, Expected { path, remote, role, handshake });
         self.handoff.with(prepared, || self.swarm.dial(options)).map(|()| id)
     }
 
@@ -192,6 +189,9 @@ impl Driver {
                 info,
             })) => {
                 if let Some(connection) = self.connection(peer_id, connection_id) {
+                    if info.protocols.contains(&CALLS) {
+                        connection.negotiation.note_speaks_v2();
+                    }
                     // A later identify repeats what the first said.
                     let _ = connection.observed.set(info.observed_addr);
                 }

@@ -1,5 +1,6 @@
 //! The `chordfs` command. It parses arguments, calls the library and prints.
 
+mod advice;
 mod args;
 mod commands;
 mod failure;
@@ -11,10 +12,7 @@ mod settings;
 mod times;
 
 use anyhow::Result;
-use chordfs::{
-    Home,
-    text::{report, shortened},
-};
+use chordfs::{Home, text::shortened};
 use clap::{Parser, error::ErrorKind};
 
 use crate::args::Cli;
@@ -37,7 +35,7 @@ fn main() {
     logging::start(&cli);
     let failure = run(cli).err().filter(|error| !failure::is_closed_pipe(error));
     let code = failure.map_or(0, |error| {
-        output::to_stderr(&format!("error: {}", shortened(&report(&*error))));
+        output::to_stderr(&format!("error: {}", shortened(&advice::explain(&error))));
         failure::exit_code(error)
     });
     std::process::exit(code);

@@ -22,6 +22,7 @@ use tokio::time::Instant;
 
 use super::write_gate::WriteGate;
 use crate::{
+    Opened,
     clock::unix_time,
     error::{Error, IoContext, Result},
     home::{Home, Mirror},
@@ -64,8 +65,8 @@ struct Stamp {
 }
 
 /// What `mirror` holds of the version `root`.
-pub async fn content(files: &Files, mirror: &Mirror, root: Root) -> Result<TreeNode, FileError> {
-    Ok(files.follow(files.open(root).await?, &mirror.part).await?.node)
+pub async fn content(files: &Files, mirror: &Mirror, root: Root) -> Result<Opened, FileError> {
+    Opened::top_of(files.tree(root)).await?.follow(&mirror.part).await
 }
 
 /// Checks the folder of a mirror that the user has just asked for, and takes it as it is mounted
@@ -113,17 +114,18 @@ impl Folder {
             return Ok(());
         }
 
-        let (files, node) = match content(files, mirror, root).await? {
+        let Opened { tree, node } = content(files, mirror, root).await?;
+        let (tree, node) = match node {
             TreeNode::File(mut file) => {
                 file.is_executable |= mirror.link.is_executable;
-                let (files, folder) = files.folder_around(file_name(mirror, root), file);
-                (files, TreeNode::Folder(folder))
+                let (tree, folder) = tree.folder_around(file_name(mirror, root), file);
+                (tree, TreeNode::Folder(folder))
             }
-            node => (files.clone(), node),
+            node => (tree, node),
         };
         let step = swap.clone();
         let written = Arc::new(home.run(move |home| snapshot(home, &step.to, &step.to)).await?);
-        let present = files.compare(&swap.to, &node, written).await?;
+        let present = tree.compare(&swap.to, &node, written).await?;
         let (step, matching) = (swap.clone(), present.snapshot.clone());
         if is_current && present.changes.is_empty() {
             // Only times or permissions had changed.
@@ -132,13 +134,13 @@ impl Folder {
         writes.run(home, move |_| step.clear_the_way()).await?;
         let mut options = SaveOptions::default();
         options.predecessor = Some(present);
-        files.save(&node, &swap.next, &options).await?;
+        tree.save(&node, &swap.next, &options).await?;
         let step = swap.clone();
         writes
             .run(home, move |_| prepare_replacement(&step.to, &step.next))
             .await
             .cannot("replace", &swap.to)?;
-        let written = files.snapshot(&swap.next, &node, matching).await?;
+        let written = tree.snapshot(&swap.next, &node, matching).await?;
         writes.run(home, move |home| swap.commit(home, written)).await
     }
 

@@ -20,7 +20,7 @@ use self::{
     folder::Folder,
     sync::{Depth, MirrorSync},
 };
-use super::{renewal::Renewals, state::NodeState};
+use super::state::NodeState;
 use crate::{
     error::{Error, Result},
     home::{Home, Mirror},
@@ -49,8 +49,8 @@ struct Waiter {
 }
 
 impl Mirrors {
-    pub fn new(state: &NodeState, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
-        let sync = Arc::new(MirrorSync::new(state, server, renewals));
+    pub fn new(state: &NodeState, server: &Arc<Server>) -> Self {
+        let sync = Arc::new(MirrorSync::new(state, server));
         Self { home: state.home.clone(), sync, followers: Mutex::new(Some(HashMap::new())) }
     }
 

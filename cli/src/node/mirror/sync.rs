@@ -5,7 +5,9 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use chordfs_blockstore::{Item, ItemId, Lease, Pins, Server};
 use chordfs_chord::Membership;
-use chordfs_fs_layer::{Error as FileError, Files, LeaseSet, Ledger, Pointer, Progress, Root};
+use chordfs_fs_layer::{
+    Error as FileError, Files, KeptContent, LeaseSet, Ledger, Pointer, Progress, Root,
+};
 use tokio::sync::{Mutex, Notify, RwLock};
 
 use super::{
@@ -49,8 +51,8 @@ pub enum Depth {
 }
 
 impl MirrorSync {
-    pub fn new(state: &NodeState, server: &Arc<Server>, renewals: &Arc<Renewals>) -> Self {
-        let (home, files) = (&state.home, Files::new(server.client().clone()));
+    pub fn new(state: &NodeState, server: &Arc<Server>) -> Self {
+        let (home, files) = (&state.home, state.files.clone());
         Self {
             ring: state.membership.clone(),
             sweeping: Mutex::default(),
@@ -59,7 +61,7 @@ impl MirrorSync {
             resolver: Resolver::for_owner(&files, home),
             files,
             server: server.clone(),
-            renewals: renewals.clone(),
+            renewals: state.renewals.clone(),
             writes: WriteGate::default(),
             health: state.health.clone(),
             pinning: RwLock::default(),
@@ -89,7 +91,7 @@ impl MirrorSync {
     pub async fn check_is_readable(&self, mirror: &Mirror) -> Result<()> {
         let (root, _) = self.newest(mirror).await?;
         let needs_key = mirror.to.is_some() || !mirror.part.is_empty();
-        match folder::content(&self.files.for_one_reader(), mirror, root).await {
+        match folder::content(&self.files, mirror, root).await {
             Ok(_) => Ok(()),
             Err(FileError::Encrypted) if !needs_key => Ok(()),
             Err(error) => Err(error.into()),
@@ -110,8 +112,8 @@ impl MirrorSync {
         if depth == Depth::Everything || !is_held {
             let _pinning = self.pinning.read().await;
             // Encrypted content has no size without its key, and other faults show when it is pinned.
-            let content = folder::content(&self.files.for_one_reader(), mirror, root).await;
-            let bytes = content.ok().map(|node| node.totals().bytes);
+            let content = folder::content(&self.files, mirror, root).await;
+            let bytes = content.ok().map(|opened| opened.node.totals().bytes);
             progress.set_total(bytes.unwrap_or(0));
             let key = root.key.filter(|_| !mirror.part.is_empty());
             let mut held = Held { id: root.id, version, bytes, key, has_parity: false };
@@ -147,15 +149,7 @@ impl MirrorSync {
         if depth == Depth::Everything {
             folder.check_at_once();
         }
-        folder
-            .update(
-                &self.files.for_one_reader().with_cache(),
-                &self.home,
-                &self.writes,
-                mirror,
-                root,
-            )
-            .await?;
+        folder.update(&self.files.with_cache(), &self.home, &self.writes, mirror, root).await?;
         Ok(Synced { id: root.id, version, fetched_bytes })
     }
 

@@ -13,7 +13,8 @@ use chordfs_chord::{
     group::{Group, Roster},
 };
 use chordfs_fs_layer::{
-    Baseline, Files, Finding, Level, Matter, Printable, Root, Trouble, Watched, Watcher,
+    Baseline, Files, Finding, Level, Matter, Printable, Publication, Root, Trouble, Watched,
+    Watcher,
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
@@ -21,8 +22,9 @@ use tokio::time::Instant;
 use super::{Reason, Verdict, words};
 use crate::{
     clock::unix_time,
+    compat::FirstReleaseHosts,
     error::Result,
-    home::{Home, ListsStamp, Mirror, Publication},
+    home::{Home, ListsStamp, Mirror},
     report::status::{Role, Status},
     text::{date, report},
 };
@@ -75,8 +77,8 @@ struct Lists {
 struct Notes {
     /// In Unix seconds, by the [key](Reason::key) of each reason.
     since: BTreeMap<String, u64>,
-    /// The peer ids of the hosts of format 1 that the ring has had. No roster lists them.
-    format_1_hosts: BTreeSet<String>,
+    #[serde(rename = "format_1_hosts")]
+    old_hosts: FirstReleaseHosts,
 }
 
 /// What the home's files said at the last roll call.
@@ -144,19 +146,12 @@ impl Assessor {
         self.load(is_thorough).await?;
         self.effort += started.elapsed();
         let (listed, roster) = (self.watcher.call_roll(files).await, group.roster());
-        for host in listed.iter().filter(|host| roster.owner_of(host.id()).is_none()) {
-            let id = host.id().to_string();
-            if !self.notes.format_1_hosts.contains(&id)
-                && matches!(files.client().ring().about(host).await, Ok(None))
-            {
-                self.notes.format_1_hosts.insert(id);
-            }
-        }
+        self.notes.old_hosts.add_among(&listed, &roster, files.client().ring()).await;
         let live = self.watcher.live_hosts();
         let folders =
             self.lists.mirrors.iter().filter_map(|one| Some((one.title(), one.aside_folder()?)));
         let (mut aside_folders, mut old_hosts) =
-            (Vec::from_iter(folders), self.notes.format_1_hosts.clone());
+            (Vec::from_iter(folders), self.notes.old_hosts.clone());
         let read = move |home: &Home| {
             if !home.forgotten_hosts().is_disjoint(&live) {
                 home.edit_forgotten_hosts(|hosts| hosts.retain(|host| !live.contains(host)))?;
@@ -164,11 +159,9 @@ impl Assessor {
             if !old_hosts.is_empty() {
                 // A host that says that it is leaving is taken off the home's list.
                 let known = home.peers()?.hosts();
-                let is_expected = |peer| {
-                    roster.owner_of(peer).is_none()
-                        && (live.contains(&peer) || known.iter().any(|host| host.id() == peer))
-                };
-                old_hosts.retain(|id| id.parse().is_ok_and(is_expected));
+                old_hosts.retain(&roster, |peer| {
+                    live.contains(&peer) || known.iter().any(|host| host.id() == peer)
+                });
             }
             aside_folders
                 .retain(|(_, folder)| folder.read_dir().is_ok_and(|mut all| all.next().is_some()));
@@ -179,7 +172,7 @@ impl Assessor {
             };
             Result::<_>::Ok((expectations, old_hosts))
         };
-        (self.expectations, self.notes.format_1_hosts) = self.home.run(read).await?;
+        (self.expectations, self.notes.old_hosts) = self.home.run(read).await?;
         Ok(())
     }
 
@@ -237,9 +230,7 @@ impl Assessor {
     fn findings(&mut self, group: &Group, status: &Status) -> Vec<Finding> {
         let roster = group.roster();
         let listed = roster.members().flat_map(|member| member.hosts.iter().copied());
-        let old = self.notes.format_1_hosts.iter().filter_map(|id| id.parse().ok());
-        // Format 1 is shut out by an epoch.
-        let all = listed.chain(old.filter(|_| !roster.has_epoch()));
+        let all = listed.chain(self.notes.old_hosts.expected(&roster));
         let hosts: BTreeSet<_> =
             all.filter(|host| !self.expectations.forgotten.contains(host)).collect();
         let live = self.watcher.live_hosts();

@@ -21,13 +21,15 @@ use rustls::{
 };
 
 use self::verifier::PeerCertificate;
-use crate::p2p::duplex::Duplex;
+use super::negotiation::Negotiation;
+use crate::p2p::{duplex::Duplex, protocol::CALLS};
 
 /// By itself rustls makes a system call for every record or less that it reads, and for
 /// every four that it writes.
 const READ_LEN: usize = 64 << 10;
 const WRITE_LEN: usize = 256 << 10;
-const ALPN: &[u8] = b"libp2p";
+/// The name that libp2p's TLS specification requires in ALPN.
+const LIBP2P_ALPN: &str = "libp2p";
 
 #[derive(Clone)]
 pub(crate) struct Tls {
@@ -49,19 +51,22 @@ impl Tls {
         let signer = provider.key_provider.load_private_key(secret)?;
         let own = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![certificate], signer)));
 
+        // A listener picks the first of its own list that the dialer has too.
+        let alpn = vec![CALLS.to_string().into_bytes(), LIBP2P_ALPN.into()];
+
         let mut dialer = ClientConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(PeerCertificate))
             .with_client_cert_resolver(own.clone());
-        dialer.alpn_protocols = vec![ALPN.to_vec()];
+        dialer.alpn_protocols.clone_from(&alpn);
         dialer.resumption = Resumption::disabled();
 
         let mut listener = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(Arc::new(PeerCertificate))
             .with_cert_resolver(own);
-        listener.alpn_protocols = vec![ALPN.to_vec()];
+        listener.alpn_protocols = alpn;
         listener.ignore_client_order = has_aes_instructions();
         listener.send_tls13_tickets = 0;
         Ok(Self { dialer: Arc::new(dialer).into(), listener: Arc::new(listener).into() })
@@ -70,18 +75,23 @@ impl Tls {
     pub async fn connect(
         self,
         socket: impl Duplex + 'static,
+        negotiation: &Negotiation,
     ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
         // libp2p forbids a server name, and rustls sends none for an address.
         let (nameless, socket) =
             (Ipv4Addr::UNSPECIFIED.into(), BufReader::with_capacity(READ_LEN, socket));
-        established(self.dialer.connect(nameless, socket).await?.into())
+        established(self.dialer.connect(nameless, socket).await?.into(), negotiation)
     }
 
     pub async fn accept(
         self,
         socket: impl Duplex + 'static,
+        negotiation: &Negotiation,
     ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
-        established(self.listener.accept(BufReader::with_capacity(READ_LEN, socket)).await?.into())
+        established(
+            self.listener.accept(BufReader::with_capacity(READ_LEN, socket)).await?.into(),
+            negotiation,
+        )
     }
 }
 
@@ -101,6 +111,7 @@ fn provider() -> CryptoProvider {
 
 fn established(
     mut stream: TlsStream<impl Duplex + 'static>,
+    negotiation: &Negotiation,
 ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
     match &mut stream {
         TlsStream::Client(stream) => stream.get_mut().1.set_buffer_limit(Some(WRITE_LEN)),
@@ -110,6 +121,9 @@ fn established(
         return Err(io::Error::other("the peer did not present one certificate"));
     };
     let peer = certificate::peer_of(presented).map_err(io::Error::other)?;
+    if stream.get_ref().1.alpn_protocol() == Some(CALLS.as_ref().as_bytes()) {
+        negotiation.note_speaks_v2();
+    }
     Ok((peer, Box::new(stream)))
 }
 
@@ -141,25 +155,31 @@ mod tests {
     async fn either_end_may_be_libp2ps_own() {
         let keys = [Keypair::generate_ed25519(), Keypair::generate_ed25519()];
         let (ours, theirs) = (Tls::new(&keys[0]).unwrap(), Config::new(&keys[1]).unwrap());
+        let agreed = &Negotiation::default();
         let expected = (keys[1].public().to_peer_id(), keys[0].public().to_peer_id());
         let (near, far) = pipe();
-        let ends =
-            tokio::join!(ours.clone().connect(near), theirs.clone().upgrade_inbound(far, TLS));
+        let ends = tokio::join!(
+            ours.clone().connect(near, agreed),
+            theirs.clone().upgrade_inbound(far, TLS)
+        );
         assert_eq!((ends.0.unwrap().0, ends.1.unwrap().0), expected);
         let (near, far) = pipe();
-        let ends = tokio::join!(ours.accept(near), theirs.upgrade_outbound(far, TLS));
+        let ends = tokio::join!(ours.accept(near, agreed), theirs.upgrade_outbound(far, TLS));
         assert_eq!((ends.0.unwrap().0, ends.1.unwrap().0), expected);
+        assert_eq!(agreed.protocol(), crate::Protocol::V1);
     }
 
     #[async_test]
     async fn a_certificate_is_useless_without_its_key() {
+        let agreed = &Negotiation::default();
         let generate = || generate(&Keypair::generate_ed25519()).unwrap();
         let thief = Tls::presenting(generate().0, generate().1).unwrap();
         let honest = Tls::new(&Keypair::generate_ed25519()).unwrap();
         let (near, far) = pipe();
-        let dialed = tokio::join!(honest.clone().connect(near), thief.clone().accept(far)).0;
+        let dialed =
+            tokio::join!(honest.clone().connect(near, agreed), thief.clone().accept(far, agreed)).0;
         let (near, far) = pipe();
-        let accepted = tokio::join!(honest.accept(near), thief.connect(far)).0;
+        let accepted = tokio::join!(honest.accept(near, agreed), thief.connect(far, agreed)).0;
         for refusal in [dialed, accepted].map(|end| end.err().expect("a refusal").to_string()) {
             assert!(refusal.contains("BadSignature"), "{refusal}");
         }

@@ -4,7 +4,7 @@ use std::{ffi::OsStr, ops::Range, os::unix::ffi::OsStrExt, path::Path};
 
 use anyhow::Result;
 use chordfs::{
-    Fetched, GetOptions, Target,
+    Fetched, GetOptions, Opened, Target,
     blockstore::offload,
     files::{Change, Entry, Printable, TreeNode},
     text::size,
@@ -109,8 +109,9 @@ fn describe(fetched: &Fetched, [adds, removes, overwrites]: [&str; 3]) -> String
 
 pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()> {
     let reader = cx.client.reader(target).await?;
-    let file = reader.follow(target).await?.into_file()?;
-    let mut pieces = std::pin::pin!(reader.files().read(&file, range, READ_AHEAD));
+    let Opened { tree, node, .. } = reader.follow_tree(target).await?;
+    let file = node.into_file()?;
+    let mut pieces = std::pin::pin!(tree.read(&file, range, READ_AHEAD));
     while let Some(piece) = pieces.try_next().await? {
         offload(move || to_stdout(&piece)).await?;
     }
@@ -120,8 +121,9 @@ pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()>
 /// It prints as it goes, because a folder may have millions of entries.
 pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
     let reader = cx.client.reader(target).await?;
-    let entries = match reader.open(target).await? {
-        TreeNode::Folder(folder) => reader.files().entries(&folder).boxed(),
+    let Opened { tree, node, .. } = reader.open_tree(target).await?;
+    let entries = match node {
+        TreeNode::Folder(folder) => tree.entries(&folder).boxed(),
         node => {
             let name = target.default_path().as_os_str().as_bytes().to_vec();
             stream::iter([Ok(Entry { name, node })]).boxed()

@@ -3,8 +3,9 @@
 //! In `pg_dump | gzip | chordfs publish -`, a failed dump still yields a few bytes of gzip. So does
 //! `tar` of a drive that is not mounted.
 
-use chordfs_fs_layer::{Error, Files, Published};
 use futures::TryStreamExt;
+
+use crate::{Error, Files, Published};
 
 /// `tar` writes blocks, and pads its output to this many bytes. Every other case is shorter.
 const TAR_BLOCK_LEN: usize = 512;
@@ -28,8 +29,9 @@ pub async fn is_empty_archive(files: &Files, stored: &Published) -> bool {
     let is_small_file =
         stored.totals.entries == 1 && (1..=EMPTY_TAR_LEN as u64).contains(&stored.totals.bytes);
     let read = async {
-        let file = files.open(stored.root).await?.into_file()?;
-        Ok::<_, Error>(files.read(&file, 0..u64::MAX, 1).try_collect::<Vec<_>>().await?.concat())
+        let tree = files.tree(stored.root);
+        let file = tree.top().await?.into_file()?;
+        Ok::<_, Error>(tree.read(&file, 0..u64::MAX, 1).try_collect::<Vec<_>>().await?.concat())
     };
     is_small_file && read.await.is_ok_and(|bytes| holds_nothing(&bytes))
 }

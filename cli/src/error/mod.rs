@@ -1,5 +1,7 @@
 //! Why an operation failed.
 
+pub mod reason;
+
 use std::{
     io,
     path::{Path, PathBuf},
@@ -38,6 +40,8 @@ pub enum ErrorKind {
 
 /// Why an operation failed.
 ///
+/// A message names the cause. It names no command or flag, because the caller may have neither.
+///
 /// A message may quote what a peer or a user wrote. [`text::report`](crate::text::report) adds the
 /// causes and makes it safe to print.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +66,7 @@ pub enum Error {
     #[error("{0}")]
     InvalidArgument(String),
 
-    #[error("this user has no home folder; name one with --home")]
+    #[error("this user has no home folder")]
     NoDefaultHome,
     #[error("{} was written by a newer chordfs; upgrade to use it", .0.display())]
     NewerHome(PathBuf),
@@ -75,75 +79,58 @@ pub enum Error {
     #[error("{} is neither UTF-8 nor UTF-16", .0.display())]
     ConfigEncoding(PathBuf),
     #[error(
-        "{} belongs to another user, and root would leave files there that they cannot use; \
-         start its node, or run this with `sudo -u {user}`",
+        "{} belongs to another user, and root would leave files there that they cannot use; start its node, or run this with `sudo -u {user}`",
         home.display()
     )]
     OtherOwner { home: PathBuf, user: String },
     #[error("cannot open {}", path.display())]
     OpenStore { path: PathBuf, source: StoreError },
     #[error(
-        "another chordfs command is using {}; with `chordfs node` running, several can at once",
+        "another chordfs command is using {}",
         .0.display()
     )]
     StoreInUse(PathBuf),
 
-    #[error("the home {} belongs to another ring; give each ring a --home of its own", .0.display())]
+    #[error("the home {} belongs to another ring", .0.display())]
     OtherRing(PathBuf),
     #[error(
-        "--replicas and --private are settled when a ring is founded, and this is a {} one with --replicas {}",
+        "the number of copies and the privacy of a ring are settled when it is founded, and this is a {} ring that keeps {}",
         if .0.private { "private" } else { "public" },
         .0.replicas
     )]
     CharterIsSettled(Charter),
-    #[error("this home is not one of its members; `chordfs join INVITE` makes it one")]
+    #[error("this home is not one of its members")]
     NotMember,
-    #[error(
-        "an admin has expelled this home from its ring; only a new --home can join it, by a new invite"
-    )]
+    #[error("an admin has expelled this home from its ring")]
     Expelled,
-    #[error(
-        "an admin has expelled or reset without knowing of this home, so it is no member now; \
-         `chordfs join INVITE` with a new invite makes it one again"
-    )]
+    #[error("an admin has expelled or reset without knowing of this home, so it is no member now")]
     Unlisted,
     #[error(transparent)]
     Invitation(VoucherRefusal),
-    #[error("no host answered that can redeem an invite that expires; start `chordfs node` here")]
+    #[error("no host answered that can redeem an invite that expires")]
     NoRedeemer,
     #[error(transparent)]
     Decree(#[from] DecreeError),
-    #[error(
-        "this ring was founded by the first release, and has no admin yet; agree on one, and run \
-         `chordfs trust MEMBER` in every home"
-    )]
+    #[error("this ring was founded by the first release, and has no admin yet")]
     NoAdmin,
-    #[error(
-        "this ring's first admin is its founder, {0}; an admin adds others with `chordfs admin add`"
-    )]
+    #[error("this ring's first admin is its founder, {0}")]
     HasFounder(MemberId),
     #[error(
-        "this home trusts {admin}, and trusting another would undo their expulsions here; if you mean that, \
-         stop the node and delete {}", roster.display()
+        "this home trusts {admin}, and trusting another would undo their expulsions here; if you mean that, stop the node and delete {}", roster.display()
     )]
     TrustIsSettled { admin: MemberId, roster: PathBuf },
-    #[error("no member has the id or label `{0}`; `chordfs members` lists them")]
+    #[error("no member has the id or label `{0}`")]
     NoSuchMember(String),
     /// Expelling or resetting now would do harm. The message says which, and what to do first.
-    #[error("{0}; or give --force")]
+    #[error("{0}")]
     EpochWouldHarm(String),
-    #[error("this home knows no member to join through; start `chordfs node` first")]
+    #[error("this home knows no member to join through")]
     NoKnownMember,
-    #[error(
-        "this link names no member, because no node was running when it was made; \
-         ask for a new one, or give --peer ADDR"
-    )]
+    #[error("this link names no member, because no node was running when it was made")]
     LinkWithoutMembers,
     /// Nobody answered at the addresses of an invite or a link, and all of them are private.
     #[error(
-        "{cause}. This {word} holds only private addresses, which work only within its maker's own network. \
-         To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives --announce PUBLIC_ADDRESS:PORT, \
-         and makes a new {word}"
+        "{cause}. This {word} holds only private addresses, which work only within its maker's own network"
     )]
     OnlyPrivateAddrs { word: &'static str, cause: RingError },
     /// Nobody answered at the addresses of an invite, although some are public.
@@ -157,9 +144,7 @@ pub enum Error {
         .0.as_str()
     )]
     NoSuchName(Label),
-    #[error(
-        "this home does not publish that; give an id from `chordfs list`, or a name that was given to --name"
-    )]
+    #[error("this home does not publish that")]
     NotPublished,
     /// An id was given for a plain copy that the home does not have. These versions have that content.
     #[error(
@@ -167,7 +152,7 @@ pub enum Error {
     )]
     OnlyUnderNames(String),
     #[error(
-"the name `{}` is encrypted, and keywords or checksums would give it away; --no-encrypt publishes this version in plain text",
+"the name `{}` is encrypted, and keywords or checksums would give it away",
 .0.as_str()
 )]
     NameIsEncrypted(Label),
@@ -183,12 +168,12 @@ pub enum Error {
     #[error("{} {reason}", path.display())]
     Destination { path: PathBuf, reason: String },
 
-    #[error("this home does not mirror that; `chordfs list` shows what it does")]
+    #[error("this home does not mirror that")]
     NotMirrored,
     #[error("another mirror keeps {} already", .0.display())]
     MirrorFolderTaken(PathBuf),
     #[error(
-        "its folder is paused, because the drive at {} is not mounted; if that is for good, run `chordfs mirror` with --to again",
+        "its folder is paused, because the drive at {} is not mounted; if that is for good, mirror to that folder again",
         .0.display()
     )]
     DriveUnmounted(PathBuf),
@@ -201,13 +186,12 @@ pub enum Error {
 
     #[error("a node is already running on the home {}", .0.display())]
     AlreadyRunning(PathBuf),
-    #[error("this needs the home's node, which is not running; start `chordfs node`")]
+    #[error("this needs the home's node, which is not running")]
     NotRunning,
     #[error("this node has no place in the ring, because other members cannot reach it")]
     NoPosition,
     #[error(
-        "another node with the same key is running at {addr}, so one of the two homes is a copy. \
-         In the copy, stop the node and delete {}; it gets a key of its own at its next start",
+        "another node with the same key is running at {addr}, so one of the two homes is a copy. In the copy, stop the node and delete {}; it gets a key of its own at its next start",
         key_file.display()
     )]
     DuplicateNode { addr: Addr, key_file: PathBuf },
@@ -278,7 +262,7 @@ fn in_paths(paths: &[Vec<u8>]) -> String {
     const MAX_NAMED: usize = 20;
     let named = paths.iter().filter(|path| !path.is_empty()).take(MAX_NAMED);
     let named: Vec<_> = named.map(|path| String::from_utf8_lossy(path)).collect();
-    let more = if paths.len() > MAX_NAMED { ", and more, which `chordfs check` lists" } else { "" };
+    let more = if paths.len() > MAX_NAMED { ", and more, which a check lists" } else { "" };
     if named.is_empty() {
         String::new()
     } else {

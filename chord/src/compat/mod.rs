@@ -1,0 +1,38 @@
+//! Everything that this crate knows about peers of releases 0.1 and 0.2, which speak `/chordfs/1`.
+//!
+//! Their ring requests are the same as today's, but their hello states no capabilities. Release 0.2
+//! says that it can use relays by one more byte after each request, which release 0.1 ignores. The
+//! rest of the crate sees only the [`Capabilities`] that follow from this.
+
+use serde::de::DeserializeOwned;
+
+use crate::{
+    CallError, Caller, Capabilities, Malformed, Message, Protocol, Rejection, Translation,
+};
+
+/// Goes with every ring request.
+pub(crate) static RING_REQUESTS: Translation = Translation {
+    request: |request, own| {
+        let mark: &[u8] = if own.contains(Capabilities::RELAYS) { &[1] } else { &[] };
+        Ok(Message::from_parts([&request.head[..], mark].concat().into(), Vec::new()))
+    },
+    reply: |_, reply| Ok(reply),
+};
+
+/// Decodes a ring request of either protocol, and returns it with the capabilities of its caller.
+pub(crate) fn decode_ring_request<T: DeserializeOwned>(
+    caller: Caller,
+    message: &Message,
+) -> Result<(T, Capabilities), Malformed> {
+    if caller.protocol == Protocol::V1
+        && let Ok((request, true)) = message.head()
+    {
+        return Ok((request, Capabilities::RELAYS));
+    }
+    Ok((message.head()?, caller.capabilities))
+}
+
+/// Whether `error` is how release 0.1 answers a ring request that was added after it.
+pub(crate) fn is_unknown_request(error: &CallError) -> bool {
+    *error == CallError::Rejected(Rejection::Malformed)
+}

@@ -1,0 +1,117 @@
+//! Adding to a library's error the command or the flag that helps.
+
+use std::{io, path::Path};
+
+use chordfs::{
+    Error,
+    blockstore::Error as StorageError,
+    files::{Error as FileError, Printable},
+    reason,
+    text::report,
+};
+
+/// The message of `error` with its causes, and then what the user can do about it.
+pub fn explain(error: &anyhow::Error) -> String {
+    let mut message = report(&**error);
+    if let Some(Error::TooFewCopies { cause, .. }) = error.downcast_ref()
+        && let Some((plain, with_flags)) = chordfs::remedy(cause).zip(for_copies(cause))
+    {
+        return message.replace(plain, &with_flags);
+    }
+    let advice = match error.downcast_ref::<Error>() {
+        Some(error) => for_error(error),
+        None => error.downcast_ref().and_then(for_files).map(Into::into),
+    };
+    // A path in the advice may hold anything, as one in the message may.
+    message.extend(advice.map(|advice| Printable(advice.as_bytes()).to_string()));
+    message
+}
+
+/// Each text begins with the punctuation that joins it to the message.
+fn for_error(error: &Error) -> Option<String> {
+    Some(match error {
+        Error::NoDefaultHome => "; name one with --home".into(),
+        Error::StoreInUse(_) => "; with `chordfs node` running, several can at once".into(),
+        Error::OtherRing(_) => "; give each ring a --home of its own".into(),
+        Error::NotMember => "; `chordfs join INVITE` makes it one".into(),
+        Error::Expelled => "; only a new --home can join it, by a new invite".into(),
+        Error::Unlisted => "; `chordfs join INVITE` with a new invite makes it one again".into(),
+        Error::NoRedeemer => "; start `chordfs node` here".into(),
+        Error::NoAdmin => "; agree on one, and run `chordfs trust MEMBER` in every home".into(),
+        Error::HasFounder(_) => "; an admin adds others with `chordfs admin add`".into(),
+        Error::NoSuchMember(_) => "; `chordfs members` lists them".into(),
+        Error::EpochWouldHarm(_) => "; or give --force".into(),
+        Error::NoKnownMember => "; start `chordfs node` first".into(),
+        Error::LinkWithoutMembers => "; ask for a new one, or give --peer ADDR".into(),
+        Error::NotPublished => {
+            "; give an id from `chordfs list`, or a name that was given to --name".into()
+        }
+        Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
+        Error::NotMirrored => "; `chordfs list` shows what it does".into(),
+        Error::NotRunning => "; start `chordfs node`".into(),
+        Error::CharterIsSettled(_) => "; leave out --replicas and --private".into(),
+        Error::OnlyPrivateAddrs { word, .. } => format!(
+            ". To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives \
+             --announce PUBLIC_ADDRESS:PORT, and makes a new {word}"
+        ),
+        Error::InvalidArgument(problem) if problem.ends_with(reason::NO_SUCH_FOLDER) => {
+            "; --into creates one, and -o names the file to create".into()
+        }
+        Error::InvalidArgument(problem) if problem.starts_with(reason::MIN_COPIES) => {
+            "; lower --min-copies".into()
+        }
+        Error::Io { source, .. } if source.to_string().ends_with(reason::UNFIT_HOME_DISK) => {
+            "; put it on another with --home".into()
+        }
+        Error::Destination { path, reason } => for_destination(path, reason)?,
+        Error::Files(cause) | Error::Lost { cause, .. } => for_files(cause)?.into(),
+        _ => return None,
+    })
+}
+
+fn for_destination(path: &Path, why: &str) -> Option<String> {
+    let shown = path.display();
+    Some(match why {
+        reason::EXISTS if path.is_dir() => {
+            "; --force replaces it and deletes whatever else it holds, which --force --dry-run \
+             lists. To fetch into it instead, give it to --into"
+                .into()
+        }
+        reason::EXISTS => "; --force replaces it".into(),
+        reason::HOLDS_USER_HOME => "; --into fetches into it".into(),
+        reason::UNRELATED => format!(
+            "; `--into {shown}` fetches into it, and `-o {shown} --force` deletes all that it holds"
+        ),
+        reason::FILE_FOR_FOLDER => format!("; `-o {shown} --force` replaces it"),
+        _ => return None,
+    })
+}
+
+fn for_files(error: &FileError) -> Option<&'static str> {
+    const SKIP_UNFIT: &str =
+        "; fetch onto another disk, or `get --skip-unfit` leaves such things out";
+    match error {
+        FileError::Growing(_) => Some("; --live publishes it as far as it goes"),
+        FileError::Clash(_) => Some(SKIP_UNFIT),
+        FileError::Io { action: "create", source, .. }
+            if source.kind() == io::ErrorKind::Unsupported =>
+        {
+            Some(SKIP_UNFIT)
+        }
+        _ => None,
+    }
+}
+
+/// Takes the place of the library's own [remedy](chordfs::remedy).
+fn for_copies(cause: &StorageError) -> Option<String> {
+    Some(match cause {
+        StorageError::NoRoom { copies: 0, .. } => {
+            "Add a host, or raise a --quota; even --min-copies 1 needs room on one".into()
+        }
+        StorageError::NoRoom { copies, .. } => format!(
+            "Add a host, raise a --quota, or publish with --min-copies {copies} and let repair add the rest"
+        ),
+        StorageError::TooFewHosts { .. } => "Wait for more hosts, or lower --min-copies".into(),
+        _ => return None,
+    })
+}

@@ -1,0 +1,107 @@
+//! The handle for reading one thing that was published.
+
+use std::collections::{HashMap, HashSet};
+
+use chordfs_blockstore::{Block, BlockClient, BlockHash, Want};
+
+use crate::{
+    Error, Files, Key, Root, TreeNode,
+    block_cache::BlockCache,
+    format::manifest::{MAX_ROOT_LEN, decode_root},
+    parity::Fetcher,
+};
+
+/// One published file or folder, with everything beneath it. Cheap to clone.
+///
+/// A [`TreeNode`] says which blocks it consists of, but not which publication it is part of. The tree
+/// knows that, and so it can rebuild a block that no host has from the publication's parity. Read
+/// each node through the tree that it came from.
+#[derive(Clone, Debug)]
+pub struct Tree {
+    pub(crate) fetcher: Fetcher,
+    pub(super) key: Option<Key>,
+    pub(super) cache: Option<BlockCache>,
+    /// A manifest that is in no ring. See [`folder_around`](Self::folder_around).
+    pub(super) made_up: Option<Block>,
+}
+
+impl Files {
+    /// The tree whose root is `root`. Nothing is fetched until the tree is read.
+    pub fn tree(&self, root: Root) -> Tree {
+        let fetcher = Fetcher::new(self.client.clone(), root.id, self.rebuilder.clone());
+        Tree { fetcher, key: root.key, cache: self.cache.clone(), made_up: None }
+    }
+}
+
+impl Tree {
+    /// The id of the publication.
+    pub fn id(&self) -> BlockHash {
+        self.fetcher.id
+    }
+
+    /// Fetches the file or folder at the top of the tree.
+    ///
+    /// # Errors
+    /// [`Error::NotFound`] if the ring has no such root, and [`Error::Encrypted`] without the key.
+    pub async fn top(&self) -> Result<TreeNode, Error> {
+        decode_root(&self.root_block().await?, self.key)
+    }
+
+    /// A handle that keeps the last 16 MiB of manifests and [prefetched](Self::prefetch_beside) files.
+    #[must_use]
+    pub fn with_cache(&self) -> Self {
+        Self { cache: Some(BlockCache::default()), ..self.clone() }
+    }
+
+    /// A handle for one download, which asks for each block once.
+    pub(crate) fn for_download(&self) -> Self {
+        Self { fetcher: self.fetcher.for_download(), ..self.clone() }
+    }
+
+    pub(crate) fn client(&self) -> &BlockClient {
+        &self.fetcher.client
+    }
+
+    pub(super) async fn root_block(&self) -> Result<Block, Error> {
+        let want = Want { hash: self.id(), max_len: MAX_ROOT_LEN as usize };
+        match self.fetcher.fetch_each(&[want]).await.map(|mut all| all.pop().flatten()) {
+            Ok(Some(block)) => Ok(block),
+            // A block that is too long cannot be a root.
+            Ok(None) | Err(Error::Malformed(_)) => {
+                Err(Error::NotFound(format!("file or folder with the id {}", want.hash)))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The blocks of `wants`, in order, with `None` for those that are lost. None is fetched that is
+    /// in the cache, or twice.
+    pub(crate) async fn blocks(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+        let key = |want: &Want| (want.hash, want.max_len);
+        let made_up =
+            |want: &Want| self.made_up.as_ref().filter(|block| block.hash() == want.hash).cloned();
+        let at_hand = |want| made_up(want).or_else(|| self.cache.as_ref()?.get(want));
+        let cached: Vec<_> = wants.iter().map(at_hand).collect();
+        let mut asked = HashSet::new();
+        let lacking = wants
+            .iter()
+            .zip(&cached)
+            .filter(|(want, block)| block.is_none() && asked.insert(key(want)));
+        let lacking: Vec<_> = lacking.map(|(want, _)| *want).collect();
+        let fetched: HashMap<_, _> =
+            lacking.iter().map(key).zip(self.fetcher.fetch_each(&lacking).await?).collect();
+        let block = |(want, cached): (&Want, Option<Block>)| {
+            cached.or_else(|| fetched.get(&key(want))?.clone())
+        };
+        Ok(wants.iter().zip(cached).map(block).collect())
+    }
+
+    /// The same ahead of other blocks, and keeps them if there is a cache.
+    pub(crate) async fn blocks_to_keep(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
+        let blocks = Self { fetcher: self.fetcher.urgent(), ..self.clone() }.blocks(wants).await?;
+        if let Some(cache) = &self.cache {
+            blocks.iter().flatten().for_each(|block| cache.insert(block));
+        }
+        Ok(blocks)
+    }
+}
