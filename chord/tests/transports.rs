@@ -1,4 +1,5 @@
-//! One suite for every transport, so that the simulated one stays true to the real one.
+//! One suite that runs on every transport, so that the simulated transport keeps behaving like the
+//! real one.
 
 use std::{error::Error, sync::Arc, time::Duration};
 
@@ -32,7 +33,7 @@ impl Serialize for Unencodable {
     }
 }
 
-/// Whether `host` takes a call of `caller` for one of today's protocol, with today's capabilities.
+/// Whether `host` sees a call from `caller` as using `Protocol::V2` and the current capabilities.
 async fn is_current(caller: &dyn Transport, host: &Host) -> Result<bool> {
     let reply = caller.call(host, ECHO, Message::new(&0u8), CALL_TIMEOUT).await?;
     let (_, _, is_v2, uses_relays): (PeerId, bool, bool, bool) = reply.head()?;
@@ -176,7 +177,8 @@ async fn a_quiet_connection_that_the_network_has_forgotten_is_replaced() -> Resu
         server.local().id(),
         vec![format!("/ip4/127.0.0.1/tcp/{}", nat.local_addr()?.port()).parse()?],
     );
-    // The sockets stay open after each call, and nothing more passes between them.
+    // Like a NAT that has forgotten a connection, the proxy keeps its sockets open after each call
+    // but forwards nothing more between them.
     let mut forgotten = Vec::new();
     for quiet in [SHORT_TIMEOUT, Duration::ZERO] {
         let relay = async {

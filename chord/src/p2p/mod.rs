@@ -1,9 +1,10 @@
 //! The real transport: libp2p over TCP and QUIC, encrypted, answering identify and ping.
 //!
-//! Calls go over long-lived streams, one call at a time on each and several streams to a
-//! host. Every stream opens with a mutual proof of membership. A host is called only over
-//! connections that the caller dialled, so "it answers" implies "it can be dialled". The exception
-//! is a host behind NAT, which is reached through a relay or over any direct connection with it.
+//! Calls go over long-lived streams. Each stream carries one call at a time, and there can be
+//! several streams to a host. Every stream opens with a mutual proof of membership. A host is
+//! called only over connections that the caller dialled, so an answer proves that the host can be
+//! dialled. The exception is a host behind NAT, which is reached through a relay or over any direct
+//! connection with it.
 
 mod conn;
 mod duplex;
@@ -51,7 +52,7 @@ use crate::{
 pub use self::nat::parse_relay_messages;
 pub use self::options::{Options, StartError};
 
-/// Streams of NAT traversal that wait for their task to be started.
+/// The most inbound NAT traversal streams that may wait for their task to be started.
 const MAX_WAITING_STREAMS: usize = 1024;
 const DIAL_BACK_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -129,8 +130,9 @@ impl Endpoint {
         Ok(Arc::new(Self { host, reach, relay, dialer, local, client, tasks }))
     }
 
-    /// Closes its ports and connections, whoever else still holds it. It returns once the ports
-    /// can be bound again, or after a few seconds if a QUIC peer is slow to let go.
+    /// Closes the endpoint's ports and connections, even if others still hold a reference to it. It
+    /// returns once the ports can be bound again, or after a few seconds if a QUIC connection is
+    /// slow to drain.
     pub async fn close(&self) {
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         self.reach.reservations.clear();
@@ -138,65 +140,66 @@ impl Endpoint {
         listen::wait_until_free(&self.reach.listening).await;
     }
 
-    /// The group that it was started with.
+    /// The group that the endpoint was started with.
     pub fn group(&self) -> Option<&Arc<Group>> {
         self.local.group.as_ref()
     }
 
-    /// The addresses it was asked to listen on, with the ports that it got.
+    /// The addresses that the endpoint was asked to listen on, with the ports that it got.
     pub fn listening(&self) -> &[Addr] {
         &self.reach.listening
     }
 
-    /// Looks at the machine's addresses and at its relays again, and returns whether they have
-    /// changed. If so, a [`RingNode`](crate::RingNode) on this endpoint must
-    /// [tell the ring](crate::RingNode::update_addrs).
+    /// Recomputes this host's addresses from the machine's interfaces and from its relays, and
+    /// returns whether they have changed. If so, a [`RingNode`](crate::RingNode) on this endpoint
+    /// must [tell the ring](crate::RingNode::update_addrs).
     pub fn refresh_addrs(&self) -> bool {
         let now = self.reach.host();
         self.relay.advertise(&now);
         self.host.send_if_modified(|host| std::mem::replace(host, now.clone()) != now)
     }
 
-    /// Follows this end's addresses, as [`refresh_addrs`](Self::refresh_addrs) finds them.
+    /// Subscribes to the changes of address that [`refresh_addrs`](Self::refresh_addrs) finds.
     #[doc(hidden)]
     pub fn watch_addrs(&self) -> watch::Receiver<Host> {
         self.host.subscribe()
     }
 
-    /// Sets the public addresses that a router forwards to this end. They count from the next
-    /// [`refresh_addrs`](Self::refresh_addrs), unless others were announced.
+    /// Sets the public addresses that a router forwards to this end. They take effect at the next
+    /// [`refresh_addrs`](Self::refresh_addrs), and are ignored if `Options::announce` is not empty.
     #[doc(hidden)]
     pub fn set_mapped_addrs(&self, addrs: Vec<Addr>) {
         *self.reach.mapped.lock() = addrs;
     }
 
-    /// Whether it lacks an address that everyone can dial.
+    /// Whether this host lacks an address that everyone can dial.
     fn needs_relay(&self) -> bool {
         self.reach.needs_relay()
     }
 
-    /// Notes that members could not dial it, so that it needs a relay whatever its addresses are.
+    /// Notes that members could not dial this host, so that it uses relays whatever its addresses
+    /// are.
     #[doc(hidden)]
     pub fn note_undialable(&self) {
         self.reach.is_undialable.store(true, Ordering::Relaxed);
     }
 
-    /// If it was noted as undialable: the addresses that would spare it its relays, should a member
-    /// now get through to one of them.
+    /// The addresses to test again after this host was noted as undialable, and otherwise none. If
+    /// a member can dial one of them, the host can give up its relays.
     #[doc(hidden)]
     pub fn doubted_addrs(&self) -> Vec<Addr> {
         self.reach.doubted_addrs()
     }
 
-    /// Notes that a member has dialled it after all, and gives up the relays that it took.
+    /// Notes that a member has dialled this host after all, and gives up the host's relays.
     #[doc(hidden)]
     pub fn note_dialable(&self) {
         self.reach.is_undialable.store(false, Ordering::Relaxed);
         self.reach.reservations.clear();
     }
 
-    /// Whether a new connection reaches `host` with no relay. It leaves from a new port, so a hole
-    /// that was punched earlier does not let it through.
+    /// Whether a new connection reaches `host` without a relay. The dial leaves from a new port, so
+    /// it cannot succeed through a hole that was punched earlier.
     #[doc(hidden)]
     pub async fn can_dial(&self, host: &Host) -> bool {
         let dial =
@@ -204,16 +207,17 @@ impl Endpoint {
         matches!(dial.await, Ok(Ok(_)))
     }
 
-    /// If it needs a relay, reserves at up to two of `members` that are easier
-    /// to dial than it is, and keeps those reservations. Call it whenever members may have come or
-    /// gone, and then [`refresh_addrs`](Self::refresh_addrs).
+    /// If this host needs a relay, makes and keeps reservations at up to two of `members` that are
+    /// easier to dial than this host. Call it whenever members may have come or gone, and then call
+    /// [`refresh_addrs`](Self::refresh_addrs).
     #[doc(hidden)]
     pub async fn choose_relays(&self, members: &[Host]) {
         self.reach.choose_relays(members).await;
     }
 
-    /// Goes back to the relays in `addrs`, which this host had in an earlier run. It keeps them even
-    /// if they are down, so that its addresses stay as the ring knows them.
+    /// Reserves again at the relays in `addrs`, which are this host's addresses from an earlier
+    /// run. The relays are kept even if they are down, so that the host's addresses stay as the
+    /// ring knows them.
     #[doc(hidden)]
     pub async fn resume_relays(&self, addrs: &[Addr]) {
         if self.needs_relay() {
@@ -221,7 +225,7 @@ impl Endpoint {
         }
     }
 
-    /// The relays at which it has a reservation now.
+    /// The relays at which this host currently has a reservation.
     pub fn relays(&self) -> Vec<Host> {
         self.reach.reservations.live()
     }
@@ -231,12 +235,12 @@ impl Endpoint {
         self.local.connections.reservations()
     }
 
-    /// The bytes that it has passed on for others. They count as sent and as received too.
+    /// The bytes that this host has relayed for others. They count as sent and as received too.
     pub fn relayed_bytes(&self) -> u64 {
         self.relay.relayed_bytes()
     }
 
-    /// Whether `peer` has a connection to this end.
+    /// Whether this end has a connection with `peer`, whichever of the two dialled it.
     #[doc(hidden)]
     pub fn is_dialled_by(&self, peer: PeerId) -> bool {
         self.local.inbound_peers.has(peer)

@@ -10,32 +10,36 @@ use crate::{Addr, Identity, Membership, PeerId, group::Group};
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Options {
-    /// Who this end is.
+    /// The identity of this endpoint.
     pub identity: Identity,
-    /// Its ring. Without one it is a stranger, which may only read.
+    /// The ring that this end belongs to. With `None` it is a stranger, which may only read.
     pub membership: Option<Membership>,
-    /// Its member's key and roster, for the same identity and ring. Without them the ring's secret
-    /// admits anyone here, and admits this end elsewhere only until the first epoch.
+    /// The member's key and the roster, which must be for the same identity and ring. With `None`,
+    /// this end admits anyone who has the ring's secret, and other hosts admit this end only until
+    /// the ring's first epoch.
     pub group: Option<Arc<Group>>,
     /// Where to listen. A client needs none.
     pub listen: Vec<Addr>,
-    /// What to tell others in place of the listening addresses, as behind port forwarding.
+    /// Addresses to advertise instead of the listening addresses, for example behind port
+    /// forwarding.
     pub announce: Vec<Addr>,
     /// The most bytes to send in a second, apart from ring upkeep.
     pub limit_up: Option<NonZeroU64>,
     /// The most bytes to receive in a second, apart from ring upkeep.
     pub limit_down: Option<NonZeroU64>,
-    /// Also takes streams from this socket, unencrypted and unlimited. Only this host's owner
-    /// must be able to connect to it.
+    /// A Unix socket on which to accept streams too, with no encryption and no rate limits. Only
+    /// this host's owner must be able to connect to it.
     pub shortcuts_in: Option<UnixListener>,
-    /// A host on this machine, and the socket on which it takes such streams.
+    /// A host on this machine and the path of its `shortcuts_in` socket. Streams to that host go
+    /// over the socket.
     pub shortcut: Option<(PeerId, PathBuf)>,
-    /// Whether it relays for members behind NAT. What it relays counts against both limits.
+    /// Whether this host relays for members behind NAT. Relayed transfers count against both
+    /// `limit_up` and `limit_down`.
     pub is_relay: bool,
 }
 
 impl Options {
-    /// An end that dials and does not listen.
+    /// Options for an endpoint that dials and does not listen.
     pub fn new(identity: Identity, membership: Option<Membership>) -> Self {
         Self {
             identity,

@@ -10,16 +10,17 @@ use libp2p::{
 
 /// Calls between hosts, in [`Protocol::V2`](crate::Protocol::V2).
 pub(crate) const CALLS: StreamProtocol = StreamProtocol::new("/chordfs/2");
-/// The same in [`Protocol::V1`](crate::Protocol::V1).
+/// Calls between hosts, in [`Protocol::V1`](crate::Protocol::V1).
 pub(crate) const CALLS_V1: StreamProtocol = StreamProtocol::new("/chordfs/1");
-/// To a relay: reserve, or open a circuit.
+/// Opened to a relay, to make a reservation or to ask for a circuit.
 pub(crate) const HOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/hop");
-/// From a relay: take a circuit.
+/// Opened by a relay, to offer a circuit to its destination.
 pub(crate) const STOP: StreamProtocol = StreamProtocol::new("/libp2p/circuit/relay/0.2.0/stop");
-/// Within a circuit: agree on a hole punch.
+/// Opened within a circuit, to coordinate a hole punch.
 pub(crate) const DCUTR: StreamProtocol = StreamProtocol::new("/libp2p/dcutr");
 
-/// Nobody accepts this one. Every libp2p stack refuses it at once, which times a round trip.
+/// A protocol that nobody accepts. Every libp2p stack refuses it at once, so proposing it measures
+/// a round trip.
 pub(crate) const UNSPOKEN: StreamProtocol = StreamProtocol::new("/chordfs/unspoken");
 
 /// Accepts a stream of any protocol that this end speaks, and tells which it is.

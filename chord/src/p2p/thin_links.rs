@@ -1,7 +1,8 @@
-//! The real client, server, yamux and TLS on a simulated thin link, in virtual time.
+//! Tests of the real RPC client, RPC server, yamux and TLS on a simulated slow link, in virtual
+//! time.
 //!
-//! [`crate::sim`] carries whole messages, and takes for granted that a slow transfer is not taken
-//! for a dead host. This holds the real transport to that.
+//! [`crate::sim`] carries whole messages, and assumes that a slow transfer is never mistaken for a
+//! dead host. These tests check that the real transport meets that assumption.
 
 use std::{
     future::poll_fn,
@@ -52,12 +53,13 @@ const BULK: Service = Service(16);
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const RING_TIMEOUT: Duration = Duration::from_secs(5);
 const KILOBIT: u64 = 125;
-/// What the kernel takes from a writer before it blocks: usually, and behind a deep queue.
+/// How many bytes the kernel accepts from a writer before it blocks: in the usual case, and behind
+/// a router with a deep queue.
 const SOCKET_BUFFER: usize = 64 << 10;
 const BLOATED_BUFFER: usize = 4 << 20;
 const PACKET_LEN: usize = 1400;
 
-/// Answers with as many bytes as it is asked for, and never if it is asked for none.
+/// Answers with as many bytes as the request asks for. It never answers a request for 0 bytes.
 struct Source;
 
 impl Handler for Source {
@@ -71,7 +73,8 @@ impl Handler for Source {
     }
 }
 
-/// A TCP socket, which counts what has been written and has not crossed the link yet.
+/// A simulated TCP socket, which counts the bytes that were written and have not crossed the link
+/// yet.
 struct Tcp(Compat<DuplexStream>, Arc<AtomicU64>);
 
 impl SendQueue for Tcp {
@@ -148,7 +151,8 @@ impl TestHost {
         }
     }
 
-    /// What calls `host` from here. Each of its dials makes a connection over both uplinks.
+    /// An RPC client for calling `host` from this host. Each of its dials makes a connection over
+    /// the uplinks of both hosts.
     fn caller_of(&self, host: &Self) -> Route {
         let (commands, mut dials) = mpsc::unbounded_channel();
         let (near, far) = (self.clone(), host.clone());
@@ -183,7 +187,8 @@ impl Route {
         self.0.call(&self.1, BULK, &request, CALL_TIMEOUT).await.map(drop)
     }
 
-    /// Ring upkeep, which must not take a busy host for a dead one either.
+    /// Sends ring requests until one fails, and returns the error. Like a transfer, ring upkeep
+    /// must not mistake a busy host for a dead one.
     async fn stabilize(&self) -> CallError {
         loop {
             let request = Message::new(&100usize);

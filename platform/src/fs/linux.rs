@@ -19,18 +19,20 @@ use rustix::{
 /// The folder through which a process reaches its own open files.
 pub const DESCRIPTOR_FOLDER: &str = "/proc/self/fd";
 
-/// Has the first `len` bytes of `file` take room on the disk. What they hold is of no account.
+/// Allocates disk space for the first `len` bytes of `file`. Their contents are unspecified
+/// afterwards.
 pub fn reserve(file: &File, len: u64) -> io::Result<()> {
     Ok(fallocate(file, FallocateFlags::empty(), 0, len)?)
 }
 
-/// Writes `bytes` at `offset`, and the whole pages among them past the page cache. They must lie in
-/// memory as they will in the file's pages.
+/// Writes `bytes` at `offset`. The whole pages among them bypass the page cache (`O_DIRECT`), so
+/// the address of `bytes` must equal `offset` modulo `page_len`.
 pub fn write_direct(file: &File, offset: u64, bytes: &[u8], page_len: usize) -> io::Result<()> {
     let head_len = ((offset.next_multiple_of(page_len as u64) - offset) as usize).min(bytes.len());
     let (head, rest) = bytes.split_at(head_len);
     let (pages, tail) = rest.split_at(rest.len() / page_len * page_len);
-    // So that the ends are not placed apart from the rest.
+    // Allocate the whole range first, so that the partial pages at its ends are not placed apart
+    // from the rest on the disk.
     fallocate(file, FallocateFlags::empty(), offset, bytes.len() as u64)?;
     fcntl_setfl(file, OFlags::DIRECT)?;
     let written = file.write_all_at(pages, offset + head_len as u64);
@@ -57,7 +59,8 @@ pub fn open_without_symlinks(
     flags: OFlags,
 ) -> io::Result<File> {
     match openat2(folder, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
-        // Before Linux 5.6, and in containers whose filter does not know the call.
+        // `openat2` is missing before Linux 5.6, and some containers' system call filters reject
+        // it.
         Err(Errno::NOSYS | Errno::PERM) => open_name_by_name(folder, path, flags),
         opened => Ok(opened?.into()),
     }
@@ -88,15 +91,16 @@ fn has_attribute(path: &Path, any_of: StatxAttributes) -> Option<bool> {
     status.stx_attributes_mask.intersects(any_of).then(|| status.stx_attributes.intersects(any_of))
 }
 
-/// Whether the disk of `folder` may hold more bytes than it has free.
+/// Whether the file system of `folder` may compress files, and so hold more bytes than it reports
+/// as free.
 pub fn may_compress(folder: BorrowedFd<'_>) -> bool {
     /// Btrfs, ZFS and bcachefs.
     const KINDS: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
     fstatfs(folder).is_ok_and(|disk| KINDS.contains(&(disk.f_type as u32)))
 }
 
-/// Whether the disk of `file` has inodes that last and ctimes of its own. FAT and FUSE make both up,
-/// and a network disk has another clock.
+/// Whether the file system of `file` has stable inode numbers and real ctimes from this machine's
+/// clock. FAT and FUSE make both up, and a network file system uses another machine's clock.
 pub fn has_true_ctimes(file: &File) -> bool {
     /// ext, XFS, Btrfs, ZFS, F2FS, bcachefs, overlayfs and tmpfs.
     const KINDS: [u32; 8] = [

@@ -13,25 +13,28 @@ use rustix::fs::{Mode, OFlags, fstatfs, openat};
 /// The folder through which a process reaches its own open files.
 pub const DESCRIPTOR_FOLDER: &str = "/dev/fd";
 
-/// Has the first `len` bytes of `file` take room on the disk. What they hold is of no account.
+/// Allocates disk space for the first `len` bytes of `file`. Their contents are unspecified
+/// afterwards.
 pub fn reserve(file: &File, len: u64) -> io::Result<()> {
-    // Not by rustix's `fallocate`, which here also sets the length, and may cut the file.
+    // rustix's `fallocate` is not used, because on macOS it also sets the length and so may
+    // truncate the file.
     file.write_all_at(&vec![0; len as usize], 0)
 }
 
-/// It always fails, so that large files go through the page cache.
+/// Always fails on macOS, so that the caller writes large files through the page cache.
 pub fn write_direct(_file: &File, _offset: u64, _bytes: &[u8], _page_len: usize) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-/// There are none to ask for.
+/// Does nothing, because macOS has no huge pages to ask for.
 pub fn ask_for_huge_pages(_map: &MmapMut) -> io::Result<()> {
     Ok(())
 }
 
 /// Returns once all that was written to the file system of `file` is on its disk.
 pub fn sync_file_system(file: &File) -> io::Result<()> {
-    // The first hands everything to the drives, and the second has this one empty its cache.
+    // `sync` hands all pending writes to the drives, and `sync_all` makes the drive of `file` flush
+    // its cache.
     rustix::fs::sync();
     file.sync_all()
 }
@@ -46,7 +49,7 @@ pub fn open_without_symlinks(
     Ok(openat(folder, path, flags, Mode::empty())?.into())
 }
 
-/// Only the device tells here.
+/// Always `None` on macOS, where the caller must compare device numbers to find a mount point.
 pub fn is_mount_root(_path: &Path) -> Option<bool> {
     None
 }
@@ -57,13 +60,14 @@ pub fn is_immutable(path: &Path) -> bool {
     path.symlink_metadata().is_ok_and(|status| status.st_flags() & ANY != 0)
 }
 
-/// Whether the disk of `folder` may hold more bytes than it has free. APFS frees room on demand.
+/// Whether the file system of `folder` may hold more bytes than it reports as free. APFS frees
+/// space on demand.
 pub fn may_compress(folder: BorrowedFd<'_>) -> bool {
     let kind = fstatfs(folder).map(|disk| disk.f_fstypename.map(|letter| letter as u8));
     kind.is_ok_and(|kind| kind.starts_with(b"apfs\0") || kind.starts_with(b"zfs\0"))
 }
 
-/// Whether the disk of `file` has inodes that last and ctimes of its own.
+/// Whether the file system of `file` has stable inode numbers and real ctimes.
 pub fn has_true_ctimes(file: &File) -> bool {
     let kind = fstatfs(file).map(|disk| disk.f_fstypename.map(|letter| letter as u8));
     kind.is_ok_and(|kind| kind.starts_with(b"apfs\0") || kind.starts_with(b"hfs\0"))

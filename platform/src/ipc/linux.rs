@@ -9,7 +9,8 @@ use std::{
 
 use crate::fs::DESCRIPTOR_FOLDER;
 
-/// A path to `folder` that is short enough to put a socket in, for as long as it is open.
+/// A path to `folder` that is short enough for the address of a Unix socket inside it. The path is
+/// valid for as long as `folder` is open.
 pub fn short_path_to(folder: &File) -> io::Result<PathBuf> {
     Ok(Path::new(DESCRIPTOR_FOLDER).join(folder.as_raw_fd().to_string()))
 }

@@ -18,7 +18,7 @@ pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<u64> {
     u64::try_from(len).ok().filter(|_| outcome == 0)
 }
 
-/// Has `socket` close once its peer has read nothing for `time`.
+/// Makes `socket` close once its peer has read nothing for `time`.
 pub fn set_unread_timeout(socket: BorrowedFd<'_>, time: Duration) -> io::Result<()> {
     Ok(rustix::net::sockopt::set_tcp_user_timeout(socket, time.as_millis() as u32)?)
 }
@@ -47,7 +47,8 @@ pub fn hardware_address(ip: Ipv4Addr) -> Option<String> {
     })
 }
 
-/// The machine's IPv6 addresses that are deprecated, or have not passed duplicate address detection.
+/// The machine's IPv6 addresses that are deprecated, or have not passed duplicate address
+/// detection.
 pub fn impaired_addresses() -> Vec<(IpAddr, AddressState)> {
     let impaired = |line: &str| {
         let [address, _, _, _, flags, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {

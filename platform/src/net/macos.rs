@@ -27,7 +27,8 @@ pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<u64> {
     u64::try_from(len).ok().filter(|_| outcome == 0)
 }
 
-/// There is no such option here, so a peer that stops reading keeps its connection.
+/// Does nothing, because macOS has no such socket option. A peer that stops reading keeps its
+/// connection.
 pub fn set_unread_timeout(_socket: BorrowedFd<'_>, _time: Duration) -> io::Result<()> {
     Ok(())
 }
@@ -39,12 +40,14 @@ pub fn default_gateway() -> Option<Ipv4Addr> {
     String::from_utf8_lossy(&route).lines().find_map(gateway)
 }
 
-/// It is not looked up here, so two networks with the same addresses pass for one.
+/// Always `None`, because the lookup is not implemented on macOS. Two networks that use the same IP
+/// addresses therefore cannot be told apart.
 pub fn hardware_address(_ip: Ipv4Addr) -> Option<String> {
     None
 }
 
-/// They are not looked up here, so every address of an interface that is up is given out.
+/// Always empty, because the lookup is not implemented on macOS. Every address of an interface that
+/// is up is therefore advertised.
 pub fn impaired_addresses() -> Vec<(IpAddr, AddressState)> {
     Vec::new()
 }

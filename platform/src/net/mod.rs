@@ -9,8 +9,9 @@ pub use self::system::*;
 /// Why an address of this machine should not be given out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AddressState {
-    /// It still works, but is about to be withdrawn.
+    /// The address still works, but is about to be withdrawn.
     Deprecated,
-    /// Another machine may have it too, so it takes no traffic.
+    /// The address has not passed duplicate address detection. Another machine may have it too, so
+    /// it receives no traffic.
     Unconfirmed,
 }

@@ -4,16 +4,17 @@ use std::{ffi::CStr, io};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Lets the process open as many files as it may.
+/// Raises the limit on open files as far as the system allows.
 pub fn prepare_process() {
-    /// The hard limit reads as none, and a soft one above this may be refused.
+    /// macOS reports the hard limit as unlimited, but may refuse a soft limit above this value.
     const OPEN_MAX: u64 = 10_240;
     let limit = getrlimit(Resource::Nofile);
     let current = limit.current.map(|now| now.max(limit.maximum.unwrap_or(OPEN_MAX).min(OPEN_MAX)));
     let _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
 }
 
-/// Gives the process `group`, and the other groups of the user `name` if there is one.
+/// Sets the supplementary groups of the process to `group`, plus the groups of the user `name` if a
+/// name is given.
 #[allow(unsafe_code, reason = "no safe crate wraps these on macOS")]
 pub fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
     let outcome = match name {
@@ -25,5 +26,5 @@ pub fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
     if outcome == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// Does nothing, because this allocator gives freed memory back by itself.
+/// Does nothing, because the macOS allocator gives freed memory back by itself.
 pub fn release_free_memory() {}

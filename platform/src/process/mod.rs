@@ -6,8 +6,8 @@ mod system;
 
 pub use self::system::*;
 
-/// `wanted`, or fewer if that is over an eighth of the files that this process may have open. Whoever
-/// takes only such a share cannot starve the rest of the program.
+/// Returns `wanted`, capped at an eighth of the process's limit on open files. A component that
+/// stays within this share cannot starve the rest of the program of file descriptors.
 pub fn share_of_descriptors(wanted: usize) -> usize {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
     limit

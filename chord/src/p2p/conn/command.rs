@@ -1,4 +1,4 @@
-//! What the rest of the transport asks of the task that owns the swarm.
+//! The commands that the rest of the transport sends to the task that owns the swarm.
 
 use std::{io, net::SocketAddr, sync::Arc};
 
@@ -8,7 +8,8 @@ use tokio::sync::{mpsc, oneshot};
 use super::connection::{Connection, Role};
 use crate::{CallError, p2p::duplex::Duplex};
 
-/// Unbounded, but each command has a task that waits for its outcome.
+/// The channel is unbounded, but it cannot grow by itself, because the task that sends a command
+/// waits for the outcome.
 pub(crate) type Commands = mpsc::UnboundedSender<Command>;
 
 pub(crate) type Dialled = Result<Arc<Connection>, DialFailure>;
@@ -20,7 +21,7 @@ pub(crate) enum Command {
 
 /// What a new connection runs over.
 pub(crate) enum Route {
-    /// Without `from` it gets a new port.
+    /// If `from` is `None`, the dial leaves from a new port.
     Tcp {
         to: SocketAddr,
         from: Option<SocketAddr>,
@@ -36,7 +37,7 @@ pub(crate) enum Route {
     },
 }
 
-/// Why one address gave no connection.
+/// Why dialling one address failed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum DialFailure {
     /// The machine is up, and nothing listens on that port.
@@ -54,7 +55,7 @@ impl From<io::Error> for DialFailure {
 
 impl From<DialFailure> for CallError {
     fn from(failure: DialFailure) -> Self {
-        // It becomes part of a longer sentence.
+        // The final full stop is removed because the text becomes part of a longer sentence.
         Self::Unreachable(failure.to_string().trim_end_matches('.').into())
     }
 }

@@ -26,13 +26,15 @@ use crate::{
     },
 };
 
-/// The most circuits on one connection. With the calls beside them they stay under the muxer's
-/// limit on streams.
+/// The most circuits on one connection. The circuits and the calls on that connection must together
+/// stay under the muxer's limit on streams.
 pub(crate) const MAX_CIRCUITS: usize = 72;
-/// A reservation is void once its holder has been silent for this long. It probes every few seconds.
+/// A reservation is void once its holder has been silent for this long. A live holder probes its
+/// relay more often than that.
 const RESERVATION_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// A protocol, and where to send the new stream or the reason that there is none.
+/// A request to open a stream: the protocol, and the channel that receives the new stream or the
+/// reason for the failure.
 pub(crate) type StreamRequest = (StreamProtocol, oneshot::Sender<Result<Box<dyn Duplex>, String>>);
 
 /// How the bytes travel, from the worst to the best.
@@ -46,16 +48,19 @@ pub(crate) enum Path {
 /// This end's part in a new connection.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Role {
-    /// It begins the handshake, in order to make calls.
+    /// This end begins the handshake, in order to make calls.
     Caller,
-    /// It waits for the handshake, and serves.
+    /// This end waits for the handshake, and serves calls.
     Callee,
-    /// It begins the handshake in order to serve, because the caller cannot dial it.
+    /// This end begins the handshake but serves calls, because the caller cannot dial this end.
     ReversedCallee,
 }
 
-/// Through a relay, ring upkeep and transfers get separate connections all the way. A relay cannot
-/// tell them apart inside a circuit, and upkeep would otherwise queue behind minutes of blocks.
+/// The class of traffic that a relayed connection carries.
+///
+/// Ring upkeep and transfers get separate connections, both to the relay and from it. A relay
+/// cannot tell the two apart inside a circuit, so on a shared connection upkeep would queue behind
+/// minutes of blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Lane {
     Bulk,
@@ -65,13 +70,13 @@ pub(crate) enum Lane {
 /// What a connection has been set aside for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Purpose {
-    /// It carries the circuits that its dialer opens.
+    /// The connection carries the circuits that its dialer opens through the relay.
     OutgoingCircuits,
-    /// At a host behind NAT: it carries the circuits that its relay brings.
+    /// At a host behind NAT: the connection carries the circuits that the host's relay passes on.
     IncomingCircuits,
-    /// The same connection at the relay.
+    /// At the relay: the other end of an `IncomingCircuits` connection.
     Reservation(Lane),
-    /// It is relayed, and there has been a direct one since.
+    /// The connection is relayed, and a direct connection to the same peer was made after it.
     Superseded,
 }
 
@@ -86,9 +91,9 @@ pub(crate) struct Connection {
     pub flow: Arc<Flow>,
     pub negotiation: Negotiation,
     pub inbound_peer: Arc<InboundPeer>,
-    /// This end's address as the peer sees it, once identify has told.
+    /// This end's address as the peer sees it. It is set when the peer's identify message arrives.
     pub observed: SetOnce<Multiaddr>,
-    /// Unset while it is there for anyone's calls.
+    /// Unset as long as the connection is available for ordinary calls.
     pub purpose: OnceLock<Purpose>,
     pub circuits: Arc<Semaphore>,
     pub streams: mpsc::Sender<StreamRequest>,
@@ -96,17 +101,17 @@ pub(crate) struct Connection {
     pub closer: mpsc::UnboundedSender<ConnectionId>,
 }
 
-/// A stream of NAT traversal that a peer has opened.
+/// A stream that a peer has opened for one of the NAT traversal protocols.
 pub(crate) struct InboundStream {
     pub connection: Arc<Connection>,
     pub protocol: StreamProtocol,
     pub stream: Box<dyn Duplex>,
 }
 
-/// A connection that is closed when this is dropped.
+/// A guard that closes its connection when it is dropped.
 pub(crate) struct Owned(pub Arc<Connection>);
 
-/// All of an endpoint's connections, the newest last.
+/// All of an endpoint's connections by peer, with each peer's newest connection last.
 #[derive(Default)]
 pub(crate) struct Connections(Mutex<HashMap<PeerId, Vec<Arc<Connection>>>>);
 
@@ -137,7 +142,7 @@ impl Connection {
         self.purpose.get().copied()
     }
 
-    /// Returns whether it is now set aside for `purpose`, and was not for another.
+    /// Sets the connection aside for `purpose`. Returns false if it already has another purpose.
     pub fn set_aside(&self, purpose: Purpose) -> bool {
         *self.purpose.get_or_init(|| purpose) == purpose
     }
@@ -200,7 +205,7 @@ impl Connections {
         self.best(peer, |connection| (connection.id == id).then_some(()))
     }
 
-    /// The best direct connection that anyone may call on.
+    /// The best direct connection to `peer` that has not been set aside for a purpose.
     pub fn direct(&self, peer: PeerId) -> Option<Arc<Connection>> {
         self.best(peer, |connection| {
             let is_free = connection.purpose().is_none() && connection.path != Path::Relayed;
@@ -208,11 +213,12 @@ impl Connections {
         })
     }
 
-    /// The connection on which `peer` has reserved `lane` here, or else its other lane.
+    /// The connection on which `peer` has reserved `lane` at this relay. If there is none, the
+    /// connection of the peer's other lane.
     pub fn reserved(&self, peer: PeerId, lane: Lane) -> Option<Arc<Connection>> {
         self.best(peer, |connection| {
             let Some(Purpose::Reservation(reserved)) = connection.purpose() else { return None };
-            // QUIC notices a dead peer by itself.
+            // QUIC detects a dead peer by itself, so its connections need no check for silence.
             let is_alive = connection.path == Path::Quic
                 || connection.flow.heard.last().elapsed() < RESERVATION_TIMEOUT;
             is_alive.then_some(reserved == lane)
@@ -227,7 +233,7 @@ impl Connections {
         self.0.lock().values().filter(|to_peer| to_peer.iter().any(is_reserved)).count()
     }
 
-    /// The open connection to `peer` with the highest rank, and of those the newest.
+    /// The open connection to `peer` with the highest rank. The newest connection wins a tie.
     fn best<R: Ord>(
         &self,
         peer: PeerId,

@@ -15,13 +15,14 @@ use super::{
 };
 use crate::{Addr, CallError, Host, PeerId};
 
-/// The head start of each way to reach a host over the next. TCP goes first, as the faster.
+/// The delay before the next address or transport is tried while earlier dials are still pending.
+/// TCP is tried before QUIC because it is faster.
 const DIAL_STAGGER: Duration = Duration::from_millis(250);
 const MAX_REMEMBERED_HOSTS: usize = 256;
 const SHUT_DOWN: &str = "the network has been shut down";
 const OTHER_HOST: &str = "another host is at its address";
 
-/// Asks the swarm for connections and ports.
+/// Asks the swarm to dial connections and to listen on ports.
 #[derive(Clone)]
 pub(crate) struct Dialer {
     commands: Commands,
@@ -34,11 +35,12 @@ pub(crate) struct Dialer {
 pub(crate) enum Addrs {
     /// Only the addresses that the host gives out.
     Advertised,
-    /// First the address at which the host last answered, and then those that it gives out.
+    /// First the address at which the host last answered, and then the addresses that it gives out.
     ///
-    /// This is the way through a router that has no hairpin. A host may give out only its router's
-    /// public address, and many routers do not lead back in from their own network. A machine on
-    /// that network has come in by the host's LAN address, and must keep using it.
+    /// This is needed behind a router without hairpin NAT. A host may give out only its router's
+    /// public address, and many routers do not forward that address for machines on their own
+    /// network. Such a machine has first reached the host at its LAN address, and must keep using
+    /// that address.
     LastUsedFirst,
 }
 
@@ -58,7 +60,8 @@ impl Dialer {
         self.dial(&addrs, Some(host.id())).await
     }
 
-    /// Connects by the first of `addrs` that works, to `expected` if that is given.
+    /// Connects to the first of `addrs` that works. If `expected` is given, only that peer is
+    /// accepted.
     pub async fn dial(&self, addrs: &[Addr], expected: Option<PeerId>) -> Result<Owned, CallError> {
         let tcp = addrs.iter().filter(|addr| addr.has_tcp()).map(|addr| (addr, false));
         let quic = addrs.iter().filter(|addr| addr.has_quic()).map(|addr| (addr, true));
@@ -67,7 +70,8 @@ impl Dialer {
         let mut refused = Vec::new();
         let mut failure = CallError::Unreachable("it has no address".into());
         loop {
-            // A refusal means that nothing runs there, which QUIC would take seconds to find out.
+            // Skip QUIC at an address that has refused TCP. The refusal means that nothing runs
+            // there, which QUIC would take seconds to find out.
             let next = waiting.find(|(addr, _)| !refused.contains(addr));
             attempts.extend(
                 next.map(|(addr, quic)| async move { (addr, self.dial_one(addr, quic).await) }),
@@ -116,7 +120,8 @@ impl Dialer {
     }
 
     async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Owned, DialFailure> {
-        // From a new port: from the listening one, two hosts that dial each other would collide.
+        // Dial from a new port. If two hosts dialled each other from their listening ports, the two
+        // connections would collide.
         let route = |to| match quic {
             true => Route::Quic { to, is_from_listener: false },
             false => Route::Tcp { to, from: None },

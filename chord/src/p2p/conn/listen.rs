@@ -15,12 +15,13 @@ use crate::{
     p2p::multiaddr::{quic_at, tcp_at},
 };
 
-/// How often to look for a port that is free for both TCP and UDP.
+/// How many times to try to find a port that is free for both TCP and UDP.
 const FREE_PORT_TRIES: usize = 16;
-/// QUIC keeps its port until its connections have drained, which takes a few round trips.
+/// How long to wait for ports to become free after closing. QUIC keeps its port until its
+/// connections have drained, which takes a few round trips.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How the interfaces are named that only a machine's own containers can reach.
+/// Name prefixes of the bridge interfaces that only a machine's own containers can reach.
 const CONTAINER_BRIDGES: [&str; 7] = ["docker", "br-", "virbr", "podman", "cni", "lxcbr", "lxdbr"];
 
 /// Listens on `addr`, and returns it with the port that it got.
@@ -39,7 +40,8 @@ pub(crate) async fn bind(dialer: &Dialer, addr: &Addr) -> io::Result<Addr> {
 
 async fn bind_once(dialer: &Dialer, addr: &Addr, socket: SocketAddr) -> io::Result<SocketAddr> {
     let free = check_free(addr, socket)?;
-    // QUIC first: unlike TCP here, it notices a port that was taken a moment ago.
+    // Bind QUIC first, because it fails if the port was taken since the check. The TCP listener
+    // sets `SO_REUSEPORT` and would not notice.
     if addr.has_quic() {
         dialer.listen(quic_at(free)).await?;
     }
@@ -63,10 +65,11 @@ pub(crate) async fn wait_until_free(addrs: &[Addr]) {
     }
 }
 
-/// libp2p sets `SO_REUSEPORT`, with which two nodes would share a port without noticing.
-/// So bind it plainly first. This also picks the port when that is 0.
+/// Checks that the port is free by binding it without `SO_REUSEPORT`. libp2p sets that option, so
+/// two nodes would otherwise share a port without noticing. If the port is 0, this also picks one.
 fn check_free(addr: &Addr, mut socket: SocketAddr) -> io::Result<SocketAddr> {
-    // A plain IPv6 wildcard would also claim IPv4, where this node may listen already.
+    // Check the IPv6 loopback address instead of the wildcard, because a plain bind of the wildcard
+    // would also claim the IPv4 port, on which this node may listen already.
     if socket.ip() == IpAddr::from([0u16; 8]) && socket.port() != 0 {
         let loopback = SocketAddr::new(std::net::Ipv6Addr::LOCALHOST.into(), socket.port());
         return check_free(addr, loopback).map(|_| socket);
@@ -80,8 +83,9 @@ fn check_free(addr: &Addr, mut socket: SocketAddr) -> io::Result<SocketAddr> {
     Ok(socket)
 }
 
-/// `listening`, with each wildcard replaced by the machine's working addresses. Deprecated addresses,
-/// then container bridges, then loopback stand in only on a machine that has nothing better.
+/// Returns `listening` with each wildcard replaced by the machine's working addresses. Only if the
+/// machine has nothing better does it fall back on deprecated addresses, then on container bridges,
+/// then on loopback.
 pub(crate) fn dialable(listening: &[Addr]) -> Vec<Addr> {
     let (wildcards, mut addrs): (Vec<_>, Vec<_>) =
         listening.iter().cloned().partition(Addr::is_wildcard);
@@ -107,7 +111,7 @@ pub(crate) fn dialable(listening: &[Addr]) -> Vec<Addr> {
     addrs
 }
 
-/// Those of a host's `addrs` that can lead to it from this machine.
+/// The addresses among a host's `addrs` that can lead to that host from this machine.
 pub(crate) fn valid_here(addrs: &[Addr]) -> Vec<Addr> {
     if addrs.len() == 1 {
         return addrs.to_vec();
@@ -119,8 +123,11 @@ pub(crate) fn own_ips() -> Vec<IpAddr> {
     if_addrs::get_if_addrs().unwrap_or_default().iter().map(|found| found.ip()).collect()
 }
 
-/// If a host has an address that is not among `own`, it is another machine, and its loopback
-/// and the container addresses that both machines use would lead back here.
+/// Filters a host's `addrs` for a machine whose IP addresses are `own`.
+///
+/// If the host has an address that is not in `own`, it is on another machine. Its loopback
+/// addresses, and container addresses that both machines use, are then left out because they would
+/// lead back to this machine.
 fn valid_from(own: &[IpAddr], addrs: &[Addr]) -> Vec<Addr> {
     let leads_here =
         |addr: &Addr| addr.is_loopback() || addr.ip().is_some_and(|ip| own.contains(&ip));

@@ -1,4 +1,4 @@
-//! The state of this end, which its client and its server share.
+//! The state of this endpoint that its RPC client and its RPC server share.
 
 use std::{
     path::PathBuf,
@@ -25,9 +25,10 @@ pub(crate) struct Local {
     pub inbound_peers: InboundPeers,
     pub connections: Connections,
     pub accepted: AcceptedHandshakes,
-    /// Whether it listens, as a host does and a client does not.
+    /// Whether this end listens. A host does, and a client does not.
     pub is_host: bool,
-    /// Is reset while this end's uploads are waiting for the network.
+    /// Reset whenever queued data drains on a connection that this end dialled to make calls. A
+    /// recent reset means that this end's own uploads are filling its link.
     pub uplink: IdleTimer,
     pub sent_bytes: AtomicU64,
     pub received_bytes: AtomicU64,
@@ -71,8 +72,8 @@ impl Local {
         self.group.as_ref().is_none_or(|group| group.admits(standing))
     }
 
-    /// Closes the connections of those who are no members any more, whenever the roster changes.
-    /// That ends their reservations and circuits too.
+    /// Whenever the roster changes, closes the connections of peers that it does not admit any
+    /// more. That ends their reservations and circuits too.
     pub async fn enforce_roster(self: Arc<Self>, group: Arc<Group>) {
         let mut changes = group.subscribe();
         while changes.changed().await.is_ok() {

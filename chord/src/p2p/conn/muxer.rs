@@ -24,10 +24,12 @@ use crate::p2p::{
     liveness::flow::Flow,
 };
 
-/// Several times what a host opens to another. Yamux closes a connection that opens more.
+/// The most streams on one connection, which is several times what a host opens to another. Yamux
+/// closes a connection that exceeds the limit.
 pub(crate) const MAX_STREAMS: usize = 128;
-/// What the streams' windows may grow by, together, to fill a long fast path. The dialer
-/// can afford more, since it receives only what it has asked for.
+/// How many bytes the receive windows of a connection's streams may grow by in total, to fill a
+/// fast path with high latency. The dialer can afford more than the listener, because it receives
+/// only what it has asked for.
 const DIALER_GROWTH: usize = 128 << 20;
 const LISTENER_GROWTH: usize = 32 << 20;
 
@@ -47,7 +49,7 @@ pub(crate) struct Stream {
 }
 
 impl Muxer {
-    /// With `inbound_peer`, the other end is there to be served, and gets less room.
+    /// `inbound_peer` is given if this end serves the peer. The connection may then buffer less.
     pub fn new(
         secure: Box<dyn Duplex>,
         mode: Mode,
@@ -87,13 +89,15 @@ impl StreamMuxer for Muxer {
         self.connection.poll_new_outbound(cx).map_ok(|stream| self.track(stream))
     }
 
-    /// It says goodbye if it can at once, and does not wait for a peer that will not read.
+    /// Tells the peer that the connection is closing if that can be done at once. It does not wait,
+    /// because the peer may never read.
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<()> {
         let _ = self.connection.poll_close(cx)?;
         Poll::Ready(Ok(()))
     }
 
-    /// Drives all of the connection's I/O, which yamux does while it waits for a stream.
+    /// Drives all of the connection's I/O. Yamux does its I/O when it is polled for inbound
+    /// streams.
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled<StreamMuxerEvent> {
         while let Poll::Ready(next) = self.connection.poll_next_inbound(cx) {
             let stream = self.track(next.ok_or(ConnectionError::Closed)??);
@@ -138,7 +142,7 @@ impl AsyncWrite for Stream {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let Self { inner, id, backlog } = self.get_mut();
-        // Held throughout, so that the frame is counted before it can be sent.
+        // The lock is held across the write, so that the frame is counted before it can be sent.
         let mut backlog = backlog.lock();
         ready!(backlog.poll_may_write(cx, *id, bytes.len()));
         let written = Pin::new(inner).poll_write(cx, bytes);
@@ -196,7 +200,8 @@ mod tests {
         }
         tokio::spawn(poll_fn(move |cx| dialer.poll_unpin(cx)));
         tokio::spawn(poll_fn(move |cx| listener.poll_unpin(cx)));
-        // The paused clock moves on only once nothing else does.
+        // The paused clock advances only when every task is blocked, so this waits for the writers
+        // to stall.
         tokio::time::sleep(Duration::from_secs(1)).await;
         written.load(Ordering::Relaxed)
     }

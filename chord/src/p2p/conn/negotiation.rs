@@ -1,8 +1,9 @@
 //! Agreeing once for each connection on the protocol of its calls, at no cost in round trips.
 //!
 //! libp2p's usual way is to propose protocols one by one on each stream, and to wait for every
-//! refusal. That would cost a round trip with every old peer. So a stream only ever proposes a
-//! protocol that the peer is known to speak, and the knowledge comes from messages that are sent anyway:
+//! refusal. That would cost a round trip with every peer that speaks only `/chordfs/1`. So a stream
+//! only ever proposes a protocol that the peer is known to speak, and that knowledge comes from
+//! messages that are sent anyway:
 //!
 //! - Over TCP and through a relay, both ends list `/chordfs/2` in the ALPN extension of the TLS
 //!   handshake. An old peer picks `libp2p`, which is listed too.
@@ -28,7 +29,8 @@ pub(crate) struct Negotiation {
     speaks_v2: Arc<AtomicBool>,
 }
 
-/// What a connection's handshake fills in, and the established connection then reads.
+/// State that is filled in during a connection's handshake, and that the established connection
+/// then reads.
 #[derive(Clone)]
 pub(crate) struct Handshake {
     pub flow: Arc<Flow>,
@@ -36,7 +38,8 @@ pub(crate) struct Handshake {
 }
 
 /// The handshakes of accepted connections, by remote address. libp2p builds the layers of a
-/// connection one by one and passes nothing between them, so each layer looks its handshake up here.
+/// connection one by one and passes nothing between them, so each layer looks its handshake up
+/// here.
 #[derive(Default)]
 pub(crate) struct AcceptedHandshakes(Mutex<HashMap<Multiaddr, (Weak<Flow>, Negotiation)>>);
 
@@ -58,7 +61,8 @@ impl Handshake {
 }
 
 impl AcceptedHandshakes {
-    /// An entry lasts as long as its connection, which holds the flow.
+    /// Returns the handshake for `remote`, and creates it if there is none. An entry lasts as long
+    /// as its connection, because the map holds the flow weakly and the connection owns it.
     pub fn get(&self, remote: &Multiaddr) -> Handshake {
         let mut all = self.0.lock();
         let found = all.get(remote).and_then(|(flow, negotiation)| {

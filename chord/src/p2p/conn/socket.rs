@@ -1,7 +1,9 @@
-//! The encrypted socket as yamux sees it: small writes are gathered, and the backlog is kept.
+//! The encrypted socket under yamux. It coalesces small writes and updates the connection's
+//! backlog.
 //!
-//! Yamux writes each header and each body apart, and flushes after every frame. That would
-//! make several packets of each small message, and most of an idle host's traffic.
+//! Yamux writes each header and each body separately, and flushes after every frame. Without
+//! coalescing, each small message would take several packets, and that overhead would be most of an
+//! idle host's traffic.
 
 use std::{
     io::{self, IoSlice},
@@ -27,7 +29,7 @@ pub(crate) struct Socket {
     is_flushed: bool,
     backlog: Arc<Mutex<Backlog>>,
     flow: Arc<Flow>,
-    /// The bytes of long frames that have come since the flow last heard of any.
+    /// The bytes of long frames that have arrived since `flow.bulk` was last reset from here.
     unreported: usize,
 }
 
@@ -36,7 +38,8 @@ impl Socket {
         Self { secure, gathered: Vec::new(), is_flushed: false, backlog, flow, unreported: 0 }
     }
 
-    /// Writes what is gathered together with the start of `more`. Returns how much of that went.
+    /// Writes the gathered bytes together with the start of `more`. Returns how many bytes of
+    /// `more` were written.
     fn poll_write_with(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
         while !self.gathered.is_empty() || !more.is_empty() {
             let both = [IoSlice::new(&self.gathered), IoSlice::new(more)];
@@ -62,8 +65,9 @@ impl Socket {
 }
 
 impl AsyncRead for Socket {
-    /// Yamux reads once it has nothing more to write, so this is where the writes go out: when
-    /// nothing more has come that could add to them, or before a long frame.
+    /// Also flushes the gathered writes, because yamux reads once it has nothing more to write. The
+    /// flush happens when no more input is ready that could cause further writes, or when yamux is
+    /// reading a long frame.
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -76,7 +80,8 @@ impl AsyncRead for Socket {
         };
         if let Poll::Ready(len) = read {
             self.backlog.lock().received(&buffer[..len]);
-            // Yamux hands a frame on only when it is whole, which on a thin link takes minutes.
+            // Report progress within a long frame, because yamux delivers a frame only when it is
+            // complete, which can take minutes on a slow link.
             self.unreported += if buffer.len() > GATHER_LEN { len } else { 0 };
             if self.unreported >= MOVEMENT_LEN {
                 self.unreported = 0;
@@ -107,7 +112,7 @@ impl AsyncWrite for Socket {
         Poll::Ready(Ok(len))
     }
 
-    /// Put off until the next read.
+    /// Does nothing. The flush is deferred to `poll_read`, so that small writes can be coalesced.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }

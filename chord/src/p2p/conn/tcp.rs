@@ -6,7 +6,8 @@ use libp2p::tcp::tokio::TcpStream;
 use rustix::net::sockopt;
 use tokio::net::TcpSocket;
 
-/// Keeps a quiet connection's mapping in a NAT alive. Some expire after 30 seconds.
+/// TCP keepalives keep a quiet connection's NAT mapping alive. Some NATs expire a mapping after 30
+/// seconds.
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(20);
 const KEEPALIVE_RETRY: Duration = Duration::from_secs(4);
 

@@ -1,7 +1,7 @@
-//! From a TCP socket or a circuit to an authenticated connection that carries streams.
+//! Upgrading a TCP socket or a circuit to an authenticated connection that carries streams.
 //!
-//! It is libp2p's usual negotiation, done here so that a dialer offers one choice at each
-//! step. It then need not wait for the answers, which saves a round trip.
+//! This is libp2p's usual negotiation. It is done here so that a dialer offers only one choice at
+//! each step. The dialer then need not wait for the answers, which saves a round trip.
 
 use std::{io, sync::Arc};
 
@@ -22,7 +22,7 @@ use crate::p2p::{
 };
 
 pub(crate) const TLS: &str = "/tls/1.0.0";
-/// Only accepted, for other libp2p stacks.
+/// Noise is accepted from other libp2p stacks, but never offered when dialling.
 const NOISE: &str = "/noise";
 const YAMUX: &str = "/yamux/1.0.0";
 

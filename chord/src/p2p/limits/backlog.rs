@@ -1,7 +1,8 @@
 //! Counting the bytes that wait inside yamux, so that a peer cannot make them pile up.
 //!
-//! Yamux bounds each stream, in both directions, and so lets one connection hold over a hundred
-//! MiB. It does not tell how much waits, so this follows its frames as they pass the socket.
+//! Yamux bounds the buffers of each stream, in both directions, but together the streams of one
+//! connection can hold over a hundred MiB. Yamux does not report how much it has buffered, so this
+//! module parses its frames as they pass through the socket.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -14,14 +15,16 @@ use super::inbound::InboundPeer;
 
 /// The most data in one yamux frame.
 pub(crate) const FRAME_LEN: usize = 256 << 10;
-/// Writers wait while this much is queued for the socket, and go on once half of it has gone.
+/// Writers wait while this many bytes are queued for the socket, and are woken once half of them
+/// have been sent.
 const MAX_UNSENT: usize = 4 * FRAME_LEN;
-/// A write this small may pass that limit by as much again, so that ring upkeep goes first.
+/// A write of at most this size skips the queue of writers, until twice `MAX_UNSENT` bytes are
+/// unsent. This lets ring upkeep go ahead of transfers.
 const SMALL_WRITE: usize = 4 << 10;
-/// A stranger is not read from while this much of what it sent is unread. Its requests are
-/// small, and are read as they come.
+/// Reading from a stranger's socket pauses while this many of its bytes wait unread in yamux. The
+/// limit can be low because a stranger's requests are small and are read as they arrive.
 const MAX_UNREAD_OF_STRANGER: usize = 64 << 10;
-/// What a waiting frame costs beyond its bytes.
+/// The bytes of memory that a buffered frame is counted for, on top of its data.
 const FRAME_OVERHEAD: usize = 64;
 
 const HEADER_LEN: usize = 12;
@@ -31,24 +34,25 @@ const OPENS_STREAM: u8 = 1;
 /// The backlog of one connection.
 #[derive(Default)]
 pub(crate) struct Backlog {
-    /// The peer, if it was the one to dial.
+    /// The peer, if this end serves it on this connection.
     inbound_peer: Option<Arc<InboundPeer>>,
     incoming: Frames,
-    /// For each open stream.
+    /// The unread bytes of each open stream.
     unread: HashMap<u32, usize>,
     unread_total: usize,
     reader: Option<Waker>,
     outgoing: Frames,
     unsent: usize,
-    /// In order of arrival, so that on a slow link no stream stands still for long.
+    /// The streams that wait to write. They take turns in order of arrival, so that no stream
+    /// stalls for long on a slow link.
     writers: VecDeque<(u32, Waker)>,
 }
 
-/// Follows the frames in one direction.
+/// Tracks the boundaries of yamux frames in one direction of a connection.
 #[derive(Default)]
 struct Frames {
     header: [u8; HEADER_LEN],
-    /// How much of the present frame has passed.
+    /// How many bytes of the current frame have been seen, including its header.
     passed: usize,
 }
 
@@ -84,7 +88,7 @@ impl Backlog {
             if frame.opens_stream && frame.len > 0 {
                 self.open(frame.stream);
             }
-            // Yamux drops the frames of a stream that is closed.
+            // Frames of a closed stream are not counted, because yamux drops them.
             if let Some(unread) = self.unread.get_mut(&frame.stream).filter(|_| frame.len > 0) {
                 *unread += frame.len + FRAME_OVERHEAD;
                 self.unread_total += frame.len + FRAME_OVERHEAD;
@@ -92,7 +96,8 @@ impl Backlog {
         }
     }
 
-    /// Notes that `stream` has read `len` bytes, or with `usize::MAX` all that there were.
+    /// Notes that `stream` has read `len` bytes. `usize::MAX` means that it has read all that was
+    /// buffered.
     pub fn read(&mut self, stream: u32, len: usize) {
         let Some(unread) = self.unread.get_mut(&stream) else { return };
         let len = len.min(*unread);
@@ -142,7 +147,8 @@ impl Backlog {
         self.wake_writers();
     }
 
-    /// The connection has ended. Whoever waits goes on, and finds that out.
+    /// Notes that the connection has ended, and wakes the waiting writers so that they see the
+    /// error.
     pub fn end(&mut self) {
         self.unsent = 0;
         self.wake_writers();
@@ -163,7 +169,7 @@ impl Backlog {
 }
 
 impl Frames {
-    /// The frame that is passing, once its header has.
+    /// The current frame, or `None` if its header is still incomplete.
     fn present(&self) -> Option<Frame> {
         let [_version, kind, _, flags, a, b, c, d, len @ ..] = self.header;
         (self.passed >= HEADER_LEN).then(|| Frame {
@@ -173,7 +179,8 @@ impl Frames {
         })
     }
 
-    /// Takes from `bytes` up to the end of a frame, and returns the frame if that was reached.
+    /// Consumes `bytes` up to the end of the current frame. Returns the frame if its end was
+    /// reached.
     fn next_whole(&mut self, bytes: &mut &[u8]) -> Option<Frame> {
         while self.passed < HEADER_LEN {
             self.header[self.passed] = *bytes.split_off_first()?;

@@ -1,4 +1,4 @@
-//! Admission control: the peers that dial this host, and how many of them it lets stay.
+//! Admission control: limits on the connections and handshakes of peers that dial this host.
 //!
 //! Strangers can hold only part of the connections, and one address only part of the
 //! handshakes, so that a member always gets in.
@@ -25,20 +25,23 @@ use crate::{
 };
 
 const MAX_STRANGERS_ON_TCP: usize = 512;
-/// QUIC's windows are set before anyone has proved anything, so each of these can cost more.
+/// Lower than the limit for TCP because a QUIC connection can take more memory: its receive windows
+/// are set before the peer has proved anything.
 const MAX_STRANGERS_ON_QUIC: usize = 16;
-/// On each of TCP and QUIC. libp2p begins a QUIC handshake before the source address is validated,
-/// so forged packets can take all of that half, apart from what the sources of members get.
+/// The most handshakes in progress, counted separately for TCP and QUIC. libp2p begins a QUIC
+/// handshake before the source address is validated, so forged packets can take all of QUIC's
+/// slots. Addresses from which members have connected therefore get the extra slots below.
 const MAX_HANDSHAKES: usize = 512;
 const MAX_HANDSHAKES_OF_MEMBER_SOURCES: usize = 128;
 const MAX_MEMBER_SOURCES: usize = 256;
 const MAX_HANDSHAKES_PER_SOURCE: usize = 128;
 
-/// A peer that has dialled this host.
+/// The state that all connections with one peer share. It sets the limits that apply when the peer
+/// calls this host.
 pub(crate) struct InboundPeer {
-    /// What it has last proved, on a connection in either direction.
+    /// The membership that the peer has last proved, on a connection in either direction.
     standing: Mutex<Option<Standing>>,
-    /// Whether this end makes calls to it over a connection that it dialled.
+    /// Whether this end makes calls to the peer over a connection that the peer dialled.
     is_callee: AtomicBool,
     pub flow: Arc<Flow>,
 }
@@ -47,12 +50,12 @@ pub(crate) struct InboundPeer {
 #[derive(Default)]
 pub(crate) struct InboundPeers(Mutex<HashMap<PeerId, Weak<InboundPeer>>>);
 
-/// The inbound connections.
+/// Tracks the inbound handshakes and connections, in order to enforce the limits on them.
 #[derive(Default)]
 pub(crate) struct InboundLimits {
     handshakes: HashMap<ConnectionId, Origin>,
     established: HashMap<ConnectionId, (Arc<InboundPeer>, Origin)>,
-    /// Where members have connected from, the latest last.
+    /// The sources from which members have connected, the most recent last.
     member_sources: VecDeque<IpAddr>,
 }
 
@@ -75,7 +78,8 @@ impl InboundPeer {
         *self.standing.lock()
     }
 
-    /// Whether the limits on strangers are lifted. Replies to this end's own calls need that.
+    /// Whether the limits on strangers are lifted for this peer. They are also lifted for a peer
+    /// that this end calls, because they would hold up its replies.
     pub fn is_trusted(&self) -> bool {
         self.is_member() || self.is_callee.load(Ordering::Relaxed)
     }
@@ -137,8 +141,8 @@ impl InboundLimits {
             || self.established.values().any(is_there)
     }
 
-    /// Lets a connection in. Returns the one that must make way: of the strangers, the one
-    /// that has been quiet the longest.
+    /// Admits a connection. If the limit on strangers has been reached, returns the connection to
+    /// evict, which is that of the stranger who has been quiet the longest.
     pub fn admit(
         &mut self,
         id: ConnectionId,
@@ -186,7 +190,8 @@ impl Origin {
     }
 }
 
-/// An IPv4 address, or an IPv6 network, since one machine may have all of a /64.
+/// The source that per-address limits count `ip` under: an IPv4 address itself, or the /64 network
+/// of an IPv6 address, because one machine may have a whole /64.
 pub(crate) fn source(ip: IpAddr) -> IpAddr {
     match ip {
         IpAddr::V4(_) => ip,

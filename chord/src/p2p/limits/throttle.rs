@@ -5,14 +5,14 @@ use std::{num::NonZeroU64, time::Duration};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-/// How much unused time may be made up for at once. It absorbs the timer's coarseness.
+/// How much unused time may be spent as a burst. This makes up for the timer's coarse resolution.
 const BURST: Duration = Duration::from_millis(50);
-/// Bytes move in pieces that take this part of a second, so that all streams keep moving.
+/// Bytes are sent in pieces, about this many each second, so that all streams keep moving.
 const PIECES_PER_SECOND: u64 = 100;
 
 pub(crate) struct Throttle {
     bytes_per_second: NonZeroU64,
-    /// When everything counted so far will have been paid for.
+    /// The time at which the rate will have allowed for all bytes counted so far.
     paid_at: Mutex<Instant>,
 }
 
@@ -21,7 +21,7 @@ impl Throttle {
         Self { bytes_per_second, paid_at: Mutex::new(Instant::now()) }
     }
 
-    /// The most to move between two calls of [`pay`](Self::pay).
+    /// The most bytes to transfer between two calls of [`pay`](Self::pay).
     pub fn piece_len(&self) -> usize {
         (self.bytes_per_second.get() / PIECES_PER_SECOND).clamp(1 << 10, 128 << 10) as usize
     }

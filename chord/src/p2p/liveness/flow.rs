@@ -1,7 +1,7 @@
-//! Seeing that a connection moves, below the buffers of yamux and TLS.
+//! Detecting progress on a connection at its socket, below the buffers of yamux and TLS.
 //!
-//! On a thin link those buffers hold minutes of traffic. Each stream then stands still for long,
-//! and so does any probe that waits behind them, while the socket is busy all the time.
+//! On a slow link those buffers hold minutes of traffic. A stream, or a probe that is queued behind
+//! that traffic, can then seem stalled for a long time although the socket is always busy.
 
 use std::{
     io::{self, IoSlice},
@@ -17,12 +17,13 @@ use super::{
     send_queue::{Drain, SendQueue},
 };
 
-/// What has moved on one connection, or to and from one peer.
+/// When one connection, or all connections with one peer, last showed activity.
 pub(crate) struct Flow {
-    /// Is reset for every sign that the peer lives.
+    /// Reset at every sign that the peer is alive.
     pub heard: IdleTimer,
-    /// Is reset only while a large transfer moves, which excuses the streams that wait behind it.
-    /// Chatter does not, or a host whose disk hangs would be waited for for ever.
+    /// Reset only while a large transfer makes progress, so that streams queued behind the transfer
+    /// do not time out. Small messages do not reset it, because a call to a host whose disk hangs
+    /// would then never time out.
     pub bulk: IdleTimer,
 }
 
@@ -30,7 +31,7 @@ pub(crate) struct Flow {
 pub(crate) struct MonitoredSocket<S> {
     socket: S,
     flow: Arc<Flow>,
-    /// Is also reset whenever a full socket drains.
+    /// If set, this timer is reset along with the flow's timers whenever queued data drains.
     uplink: Option<IdleTimer>,
     is_full: bool,
     drain: Drain,
@@ -41,7 +42,7 @@ impl Flow {
         Arc::new(Self { heard: IdleTimer::new(), bulk: IdleTimer::new() })
     }
 
-    /// From now on, what moves in this flow counts for `other` too.
+    /// Makes all later activity in this flow reset the timers of `other` too.
     pub fn lead(&self, other: &Self) {
         self.heard.lead(&other.heard);
         self.bulk.lead(&other.bulk);
@@ -53,8 +54,8 @@ impl<S: SendQueue> MonitoredSocket<S> {
         Self { socket, flow, uplink, is_full: false, drain: Drain::default() }
     }
 
-    /// A write succeeds whether or not the peer lives, until the socket is full. From then on,
-    /// only the peer's acknowledgements make room.
+    /// Checks whether a write shows that the peer is alive. Until the socket is full, a write
+    /// succeeds even if the peer is dead. After that, only the peer's acknowledgements make room.
     fn note_write(
         &mut self,
         written: Poll<io::Result<usize>>,
@@ -88,7 +89,8 @@ impl<S: AsyncRead + SendQueue + Unpin> AsyncRead for MonitoredSocket<S> {
         if let Poll::Ready(Ok(1..)) = read {
             self.flow.heard.reset();
         }
-        // Yamux always waits for a read, so this is where the timer's wake-up arrives.
+        // Check the send queue here, because yamux always has a read pending, so the wake-up from
+        // the timer in `drain` leads to this call.
         let Self { drain, socket, .. } = &mut *self;
         if read.is_pending() && drain.has_moved(socket, cx) {
             self.note_acknowledged();

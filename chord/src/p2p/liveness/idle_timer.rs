@@ -8,7 +8,8 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-/// Within a large transfer, only this many bytes count as movement, so that a drip is a stall.
+/// Within a large transfer, it takes this many bytes to count as progress, so that a mere trickle
+/// is treated as a stall.
 pub(crate) const MOVEMENT_LEN: usize = 4 << 10;
 
 /// Remembers when bytes last moved. Clones share that time.
@@ -17,7 +18,7 @@ pub(crate) struct IdleTimer(Arc<Mutex<State>>);
 
 struct State {
     last: Instant,
-    /// Reset along with this one.
+    /// The timers that are reset whenever this timer is.
     followers: Vec<Weak<Mutex<State>>>,
 }
 
@@ -34,7 +35,8 @@ impl IdleTimer {
         }
     }
 
-    /// From now on, resetting this timer resets `follower` too, but not the followers of that.
+    /// Makes every later reset of this timer reset `follower` too. The reset does not propagate to
+    /// the followers of `follower`.
     pub fn lead(&self, follower: &Self) {
         let follower = Arc::downgrade(&follower.0);
         let followers = &mut self.0.lock().followers;
@@ -46,13 +48,15 @@ impl IdleTimer {
         self.0.lock().last
     }
 
-    /// Returns once it has not been reset for `idle_timeout`, counted from now at the earliest.
+    /// Returns once the timer has not been reset for `idle_timeout`. Time before this call does not
+    /// count.
     pub async fn idle_for(&self, idle_timeout: Duration) {
         all_idle_for(&[self], idle_timeout).await;
     }
 }
 
-/// Returns once none of `timers` has been reset for `idle_timeout`, counted from now at the earliest.
+/// Returns once none of `timers` has been reset for `idle_timeout`. Time before this call does not
+/// count.
 pub(crate) async fn all_idle_for(timers: &[&IdleTimer], idle_timeout: Duration) {
     let mut since = Instant::now();
     loop {

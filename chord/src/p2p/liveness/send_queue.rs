@@ -1,7 +1,7 @@
 //! Watching the kernel's send queue drain.
 //!
-//! Behind a router with a deep queue the kernel takes megabytes at once. No write then blocks, and
-//! nothing else shows that the peer is acknowledging them.
+//! Behind a router with a deep queue, the kernel accepts megabytes at once. No write blocks then,
+//! so only the shrinking send queue shows that the peer is acknowledging the data.
 
 use std::{os::fd::AsFd, pin::Pin, task::Context, time::Duration};
 
@@ -10,17 +10,18 @@ use tokio::time::{Sleep, sleep};
 use crate::p2p::duplex::Duplex;
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// Less than this is chatter, and is not worth a timer.
+/// The queue is watched only from this many bytes on, because small messages are not worth a timer.
 const MIN_WATCHED: u64 = 32 << 10;
 
 pub(crate) trait SendQueue {
-    /// The bytes that were written and that the peer has yet to acknowledge, if the system tells.
+    /// The bytes that were written and that the peer has yet to acknowledge, or `None` if the
+    /// system does not report them.
     fn unacknowledged(&self) -> Option<u64>;
 }
 
 #[derive(Default)]
 pub(crate) struct Drain {
-    /// What was in the queue at the last look, and has been written since.
+    /// The bytes that were in the queue at the last check, plus the bytes written since.
     queued: u64,
     timer: Option<Pin<Box<Sleep>>>,
 }
@@ -31,7 +32,8 @@ impl SendQueue for libp2p::tcp::tokio::TcpStream {
     }
 }
 
-/// A circuit. Its relay's flow control shows when it moves.
+/// A circuit has no kernel queue to watch. The flow control of the relay's stream shows its
+/// progress instead.
 impl SendQueue for Box<dyn Duplex> {
     fn unacknowledged(&self) -> Option<u64> {
         None
@@ -46,7 +48,8 @@ impl Drain {
         }
     }
 
-    /// Whether a backlog has shrunk since the last look. It wakes `cx` for the next one.
+    /// Whether the queue has shrunk since the last check and still holds data. It arranges for `cx`
+    /// to be woken when the next check is due.
     pub fn has_moved(&mut self, socket: &impl SendQueue, cx: &mut Context<'_>) -> bool {
         let mut has_moved = false;
         while self.timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {

@@ -1,7 +1,9 @@
-//! How many large requests go to one host at once, by additive increase and multiplicative decrease.
+//! Limits how many large requests are in flight to one host, by additive increase and
+//! multiplicative decrease (AIMD).
 //!
-//! A long fast path needs many. On a thin link they would all crawl, each holding one of the
-//! host's permits, and with minutes of data queued ahead of ring upkeep.
+//! A fast path with high latency needs many requests in flight. On a slow link, that many would all
+//! crawl. Each would hold one of the host's permits, and minutes of data would be queued ahead of
+//! ring upkeep.
 
 use std::time::Duration;
 
@@ -10,7 +12,8 @@ use tokio::{sync::Notify, time::Instant};
 
 const FIRST_SIZE: usize = 2;
 const MAX_SIZE: usize = 32;
-/// The window grows after a request that took less than the first, and halves past the second.
+/// The window grows after a request that took less than `QUICK`, if other requests are waiting. It
+/// halves after a request that took more than `SLOW`.
 const QUICK: Duration = Duration::from_secs(2);
 const SLOW: Duration = Duration::from_secs(6);
 

@@ -32,9 +32,10 @@ use crate::{
     },
 };
 
-/// The head start of each of a host's relays over the next.
+/// The delay between attempts through successive relays of a host.
 const RELAY_STAGGER: Duration = Duration::from_millis(500);
-/// A new relay connection stays open for this long without circuits, since the next host may have the same relay.
+/// A new relay connection stays open for this long even without circuits, because the next host to
+/// be dialled may use the same relay.
 const RELAY_CONNECTION_LINGER: Duration = Duration::from_secs(30);
 
 type RelayConnections = tokio::sync::Mutex<Vec<Weak<RelayConnection>>>;
@@ -42,7 +43,8 @@ type RelayConnections = tokio::sync::Mutex<Vec<Weak<RelayConnection>>>;
 pub struct CircuitDialer {
     local: Arc<Local>,
     dialer: Dialer,
-    /// Each entry is locked while a relay connection is added, so that a burst of dials makes one.
+    /// The connections to each relay, by lane. An entry is locked while a connection is being
+    /// opened, so that a burst of dials opens only one connection.
     connections: Mutex<HashMap<(PeerId, Lane), Arc<RelayConnections>>>,
 }
 
@@ -131,7 +133,8 @@ impl CircuitDialer {
     }
 }
 
-/// Takes the circuit that a relay offers on `stream`, and then tries to do without it.
+/// Accepts the circuit that a relay offers on `stream`, and then tries to replace it with a direct
+/// connection by hole punching.
 pub async fn accept(
     puncher: &HolePuncher,
     to_relay: &Connection,
@@ -165,8 +168,9 @@ pub async fn accept(
     Ok(())
 }
 
-/// Returns once `circuit` has closed. It would not notice by itself that this end has given up its
-/// `relay connection`, because yamux wakes no reader of a connection that is closed from here.
+/// Returns once `circuit` has closed, and closes it if its relay connection `to_relay` closes
+/// first. The circuit would not notice that by itself, because yamux wakes no readers when this end
+/// closes a connection.
 async fn close_with(circuit: &Connection, to_relay: &Connection) {
     tokio::select! {
         () = circuit.closed() => {}

@@ -1,8 +1,9 @@
-//! From a circuit to a direct connection, by DCUtR.
+//! Replacing a circuit with a direct connection, by DCUtR hole punching.
 //!
-//! The host that accepted the circuit initiates. The two exchange their addresses through it, and
-//! dial each other at the same moment from their listening ports, so that each NAT takes the other's
-//! packets for answers. The same dials find a path over a shared LAN, or to a caller that is public.
+//! The host that accepted the circuit initiates. The two ends exchange their addresses over the
+//! circuit, and then dial each other at the same moment from their listening ports, so that each
+//! NAT treats the other end's packets as replies. The same dials also find a path over a shared
+//! LAN, or to a caller that has a public address.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -37,28 +38,33 @@ use crate::{
     },
 };
 
-/// The pauses after each failed attempt. The last repeats, in case a network has changed. An attempt
-/// costs as much as minutes of ring upkeep, so a failed one is repeated only for a transfer.
+/// The pauses after successive failed attempts. The last pause repeats, in case a network has
+/// changed. An attempt costs as much as minutes of ring upkeep, so a failed attempt is retried only
+/// if there has been a transfer with the peer since, or after `FORGET_FAILURE_AFTER`.
 const RETRY_AFTER: [Duration; 3] =
     [Duration::from_secs(1), Duration::from_secs(10), Duration::from_secs(600)];
-/// A failed attempt leaves the caller's NAT open. If the next TCP dial from here came first, it would
-/// reach the caller's listener, and both ends would wait for the other to begin the handshake.
+/// On a retry, this end delays its dials by this much so that the caller dials first. A failed
+/// attempt leaves the caller's NAT open, so an earlier TCP dial from this end would reach the
+/// caller's listener, and both ends would wait for the other to begin the handshake.
 const CALLER_HEAD_START: Duration = Duration::from_millis(100);
 const MAX_CANDIDATES: usize = 10;
-/// Attempts at once, with different peers. Strangers can start them.
+/// The most attempts at once, each with a different peer. They are limited because strangers can
+/// start them.
 const MAX_ATTEMPTS: usize = 32;
 const FORGET_FAILURE_AFTER: Duration = Duration::from_secs(3600);
 const MAX_FAILURES_KEPT: usize = 1024;
-/// A caller that opens a circuit has not seen a direct connection that is younger than this.
+/// A direct connection that opened less than this long before a circuit makes a hole punch
+/// unnecessary, because the caller had not seen it yet when it opened the circuit.
 const JUST_CONNECTED: Duration = Duration::from_secs(2);
 
 pub struct HolePuncher {
     local: Arc<Local>,
     dialer: Dialer,
     observer: Observer,
-    /// Whether its owner has put other addresses in the place of the machine's own.
+    /// Whether the host announces configured addresses instead of the machine's own.
     is_announced: bool,
-    /// The peers with which an attempt is under way. Two at once would meet on the same ports.
+    /// The peers with which an attempt is under way. Two attempts with one peer would collide on
+    /// the same ports.
     busy: Mutex<HashSet<PeerId>>,
     /// When the last attempt with each peer began, if it failed.
     failed_at: Mutex<HashMap<PeerId, Instant>>,
@@ -67,11 +73,11 @@ pub struct HolePuncher {
 /// A circuit that this end has accepted.
 pub struct Circuit {
     pub connection: Arc<Connection>,
-    /// Where the relay says that the caller is.
+    /// The caller's IP address, as the relay reports it.
     pub caller_ip: Option<IpAddr>,
 }
 
-/// An entry in [`HolePuncher::busy`], until it is dropped.
+/// A guard that removes its peer from [`HolePuncher::busy`] when it is dropped.
 struct Attempt<'a>(&'a HolePuncher, PeerId);
 
 impl HolePuncher {
@@ -151,7 +157,8 @@ impl HolePuncher {
         let own = self.candidates(relayed.remote, |_| true).await;
         let mut stream = relayed.open(DCUTR).await.map_err(io::Error::other)?;
         let (mut theirs, round_trip) = trade_addrs(&mut stream, &own, echo(relayed)).await?;
-        // Otherwise anyone could have this host send packets anywhere.
+        // Dial a stranger only at the IP address that the relay saw. Otherwise anyone could make
+        // this host send packets anywhere.
         if !relayed.inbound_peer.is_member() {
             theirs.retain(|(socket, _)| Some(socket.ip()) == *caller_ip);
         }
@@ -162,7 +169,8 @@ impl HolePuncher {
         Ok(())
     }
 
-    /// The caller's part, on a stream that the other end of its circuit has opened.
+    /// Runs the caller's side of a hole punch, on a stream that the other end of its circuit has
+    /// opened.
     pub async fn respond(
         &self,
         relayed: &Connection,
@@ -171,13 +179,15 @@ impl HolePuncher {
         if relayed.path != Path::Relayed || relayed.role != Role::Caller {
             return Err(io::Error::other("this is no circuit that this end dialled"));
         }
-        // When each has dialled the other and both initiate, the lower id is the one to give way.
+        // If both ends have dialled a circuit and both initiate, the end with the lower id gives
+        // way: it responds, while the end with the higher id refuses.
         let attempt = self.begin(relayed.peer);
         if attempt.is_none() && self.local.id > relayed.peer {
             return Err(io::Error::other("another hole punch is under way"));
         }
         let theirs = receive(&mut stream, HolePunchKind::Connect).await?;
-        // This end dials the other's LAN addresses, so it need not tell its own.
+        // This end's LAN addresses are left out, because its own dials to the peer's LAN addresses
+        // will find a shared network.
         let own = self.candidates(relayed.remote, |addr| !addr.is_private()).await;
         send(&mut stream, HolePunchKind::Connect, &own).await?;
         let dials = self.plan_dials(theirs, Role::Caller).await;
@@ -191,7 +201,8 @@ impl HolePuncher {
         (busy.len() < MAX_ATTEMPTS && busy.insert(peer)).then(|| Attempt(self, peer))
     }
 
-    /// Where `relay` sees this end, and those of the machine's own addresses that are `wanted`.
+    /// The addresses to offer to the peer: this end's addresses as `relay` sees them, and the
+    /// machine's own addresses that pass `wanted`.
     async fn candidates(
         &self,
         relay: SocketAddr,
@@ -210,13 +221,15 @@ impl HolePuncher {
         candidates
     }
 
-    /// The dials that could reach `candidates`. They are worked out ahead, so that no local work delays them.
+    /// Plans the dials that could reach `candidates`. This is done in advance, so that no local
+    /// work delays the dials at the agreed moment.
     async fn plan_dials(
         &self,
         mut candidates: Vec<(SocketAddr, Path)>,
         role: Role,
     ) -> Vec<(Route, Role)> {
-        // Many homes use the same private addresses.
+        // Skip addresses that lead back to this machine. The peer may have the same private
+        // address, because many home networks use the same ranges.
         let own = own_ips();
         candidates.retain(|(to, _)| !own.contains(&to.ip()) && !to.ip().is_loopback());
         let mut dials = Vec::new();
@@ -229,7 +242,8 @@ impl HolePuncher {
             if from.is_some() || role == Role::Caller {
                 dials.push((Route::Tcp { to, from }, role));
             }
-            // If the caller is not behind NAT, a plain dial reaches it whatever NAT this end is behind.
+            // Also dial from a new port. If the caller is not behind NAT, that dial reaches it
+            // whatever kind of NAT this end is behind.
             if role == Role::Callee {
                 dials.push((Route::Tcp { to, from: None }, Role::ReversedCallee));
             }
@@ -237,7 +251,8 @@ impl HolePuncher {
         dials
     }
 
-    /// A connection that comes of it is found by the next call, whichever end made it.
+    /// Runs all `dials` at once. It returns no connection, because the next call to `peer` finds
+    /// any direct connection, whichever end made it.
     async fn dial_all(&self, peer: PeerId, dials: Vec<(Route, Role)>) {
         let dial = async |(route, role)| match self.dialer.connect(route, role, peer).await {
             Ok(direct) => {
@@ -257,8 +272,9 @@ impl Drop for Attempt<'_> {
 
 /// The initiator's first exchange. Returns the caller's addresses and the time of a round trip.
 ///
-/// DCUtR times the exchange itself, but the caller first has to ask its relay for its addresses.
-/// That work would pass for distance and make this end dial late, so an `echo` is timed beside it.
+/// DCUtR measures the round trip by timing this exchange, but the caller first has to ask its relay
+/// for its addresses. That delay would be mistaken for latency and make this end dial late, so
+/// `echo` is timed in parallel instead.
 async fn trade_addrs(
     stream: &mut impl Duplex,
     own: &[Multiaddr],
@@ -278,7 +294,8 @@ async fn trade_addrs(
     }
 }
 
-/// Returns after one round trip on `connection`, which costs its peer no work.
+/// Returns after one round trip on `connection`. It proposes a protocol that the peer refuses at
+/// once, so the time includes no work by the peer.
 async fn echo(connection: &Connection) {
     if let Ok(mut stream) = connection.open(UNSPOKEN).await {
         let _the_refusal = stream.read(&mut [0]).await;

@@ -1,12 +1,14 @@
-//! NAT traversal, by libp2p's [circuit relay v2] and [DCUtR], with the ring's own members as relays.
+//! NAT traversal, by libp2p's [circuit relay v2] and [DCUtR], with the ring's own members as
+//! relays.
 //!
-//! A host behind NAT keeps *relay connections*, long-lived connections, to a relay and reserves on them
-//! (`reservations`). A caller asks that relay for a *circuit* (`circuit`), which the relay splices
-//! onto a relay connection (`relay`). The two ends run TLS inside it, and then try for a direct connection
-//! (`hole_punch`).
+//! A host behind NAT keeps long-lived *relay connections* to a relay, and makes a reservation on
+//! each (`reservations`). A caller asks that relay for a *circuit* (`circuit`), which the relay
+//! splices onto one of those connections (`relay`). The two ends run TLS inside the circuit, and
+//! then try to connect directly (`hole_punch`).
 //!
-//! The messages are libp2p's. Its crates for them are not used, because their relay has no place to
-//! limit or count bytes, and their hole punch picks its addresses before identify has told them.
+//! The messages are libp2p's, but libp2p's crates for these protocols are not used. Their relay has
+//! no hook for limiting or counting bytes, and their hole punch picks its addresses before identify
+//! has reported them.
 //!
 //! [circuit relay v2]: https://github.com/libp2p/specs/blob/master/relay/circuit-v2.md
 //! [DCUtR]: https://github.com/libp2p/specs/blob/master/relay/DCUtR.md
@@ -33,7 +35,8 @@ use super::{
     protocol::{DCUTR, HOP, STOP},
 };
 
-/// Serves the streams of all three protocols. Each connection has a bounded number of them.
+/// Serves inbound streams of the hop, stop and DCUtR protocols, each in a task of its own. The
+/// tasks are bounded because each connection has a limit on its streams.
 pub(super) async fn serve(
     mut inbound: mpsc::Receiver<InboundStream>,
     relay: Arc<Relay>,

@@ -1,7 +1,8 @@
 //! Finding out which addresses a NAT gives to this end's listening ports.
 //!
-//! It connects to the relay from those ports, and the relay's identify says what it saw. A cone NAT
-//! keeps that mapping for the next destination, which is what a hole punch relies on.
+//! This end connects to the relay from those ports, and the relay's identify message reports the
+//! address that it saw. A cone NAT keeps the same mapping for the next destination, which is what a
+//! hole punch relies on.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -31,18 +32,22 @@ use crate::{
 };
 
 const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
-/// Once one transport has an answer, the other gets as long again and this much. It may be blocked.
+/// Once TCP or QUIC has an answer, the other transport gets the same time again plus this grace
+/// period. The wait is short because the other transport may be blocked.
 const SECOND_TRANSPORT_GRACE: Duration = Duration::from_millis(100);
-/// The kernel refuses a TCP dial between two ports until their last connection has finished closing.
+/// The pause before a failed TCP dial is retried. The kernel refuses a dial between two ports until
+/// their previous connection has finished closing.
 const REDIAL_AFTER: Duration = Duration::from_millis(20);
-/// Shorter than a NAT keeps an idle mapping, and than an idle connection stays open.
+/// How long an observation is reused. This is shorter than a NAT keeps an idle mapping, and shorter
+/// than an idle connection stays open.
 const FRESH_FOR: Duration = Duration::from_secs(8);
 
 pub struct Observer {
     dialer: Dialer,
     is_host: bool,
     listening: Mutex<Vec<Addr>>,
-    /// By the relay's address. Locked while observing, so that a burst of punches shares one answer.
+    /// Cached observations, by the relay's address. The lock is held while observing, so that a
+    /// burst of hole punches shares one observation.
     recent: Mutex<HashMap<SocketAddr, Observation>>,
 }
 
@@ -66,7 +71,8 @@ impl Observer {
         self.listening.lock().await.clone()
     }
 
-    /// The listening socket from which `to` can be dialled. A client begins to listen for this.
+    /// The listening socket from which `to` can be dialled. A client that has no such socket starts
+    /// to listen on a new port.
     pub async fn socket_towards(&self, to: SocketAddr) -> io::Result<SocketAddr> {
         let mut listening = self.listening.lock().await;
         let fits = |ip: &IpAddr| {
@@ -81,7 +87,7 @@ impl Observer {
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
             IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
         };
-        // A host was told where to listen, and opens no other port.
+        // A host listens only where it was configured to, and opens no other port.
         if self.is_host {
             return Err(io::ErrorKind::AddrNotAvailable.into());
         }
@@ -95,7 +101,8 @@ impl Observer {
     pub async fn observed_by(&self, relay: SocketAddr) -> Vec<Multiaddr> {
         let mut recent = self.recent.lock().await;
         for (_, stale) in recent.extract_if(|_, old| old.at.elapsed() > FRESH_FOR) {
-            // There can be only one TCP connection from the listening port to the relay's.
+            // Wait until the stale connections have closed, because there can be only one TCP
+            // connection from the listening port to the relay's port.
             for connection in stale.connections {
                 connection.close();
                 connection.closed().await;
@@ -111,7 +118,8 @@ impl Observer {
         let connections = observation.connections.iter();
         let addrs = connections.filter_map(|connection| connection.observed.get().cloned());
         let addrs: Vec<_> = addrs.filter(|addr| socket_of(addr).is_some()).collect();
-        // The other transport may only have been slow. Both listen on one port, which most NATs keep.
+        // If only one transport answered, assume the same address for the other, which may only
+        // have been slow. TCP and QUIC listen on the same port number, and most NATs preserve it.
         match (addrs.first().and_then(socket_of), addrs.len()) {
             (Some(socket), 1) => vec![tcp_at(socket), quic_at(socket)],
             _ => addrs,

@@ -1,4 +1,5 @@
-//! The addresses that a host gives out: its own, one that its router forwards, and its relays'.
+//! The addresses that a host advertises: its own, any that its router forwards to it, and circuit
+//! addresses through its relays.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -13,7 +14,7 @@ pub(crate) struct Reach {
     pub announced: Vec<Addr>,
     pub mapped: Mutex<Vec<Addr>>,
     pub reservations: Reservations,
-    /// Whether members have failed to dial it, however good its addresses look.
+    /// Whether members have failed to dial this host, however reachable its addresses look.
     pub is_undialable: AtomicBool,
 }
 
@@ -21,7 +22,8 @@ pub(crate) struct Reach {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Scope {
     Private,
-    /// Many networks lack it, and home routers block it from outside.
+    /// Ranks below public IPv4, because many networks lack IPv6 and home routers block inbound IPv6
+    /// connections.
     Ipv6,
     Everywhere,
 }
@@ -39,7 +41,8 @@ impl Reach {
         self.own_scope().is_none_or(|scope| scope < Scope::Everywhere)
     }
 
-    /// Reserves at those of `members` that more callers can dial than can dial this host.
+    /// If this host needs relays, chooses them among the `members`, and their relays, whose
+    /// addresses have a wider scope than this host's.
     pub async fn choose_relays(&self, members: &[Host]) {
         if !self.needs_relay() {
             return self.reservations.clear();
@@ -48,7 +51,7 @@ impl Reach {
             members.iter().cloned().chain(members.iter().flat_map(Host::relays)).collect();
         let own = self.own_scope();
         candidates.retain(|host| host.id() != self.id && scope(host.direct_addrs()) > own);
-        // The hash spreads hosts over their relays.
+        // Ties are broken by a hash of both ids, so that hosts spread evenly over the relays.
         let spread =
             |host: &Host| RingId::of_key([*self.id.public_key(), *host.id().public_key()].concat());
         candidates.sort_by_key(|host| {
@@ -58,8 +61,9 @@ impl Reach {
         self.reservations.fill(candidates).await;
     }
 
-    /// Its addresses of the widest scope, if members have failed to dial it. A member on its own
-    /// network could reach the other addresses, which would prove nothing.
+    /// This host's addresses of the widest scope, if members have failed to dial it. The narrower
+    /// addresses are left out because a member on the same network could reach them, which would
+    /// prove nothing.
     pub fn doubted_addrs(&self) -> Vec<Addr> {
         if !self.is_undialable.load(Ordering::Relaxed) {
             return Vec::new();
@@ -77,7 +81,7 @@ impl Reach {
         [self.mapped.lock().clone(), listen::dialable(&self.listening)].concat()
     }
 
-    /// `None` if nobody can dial it.
+    /// The widest scope of this host's direct addresses, or `None` if nobody can dial it.
     fn own_scope(&self) -> Option<Scope> {
         if self.is_undialable.load(Ordering::Relaxed) {
             return None;

@@ -34,20 +34,25 @@ use crate::{
 };
 
 const MAX_RESERVATIONS: usize = 256;
-/// So many fit in one message, however long their host names are.
+/// The most addresses that a reservation lists. This many fit in one message, however long their
+/// host names are.
 const MAX_ADDRS_NAMED: usize = 8;
-/// Strangers get at most half of a host's circuits, and those from one network only a few.
+/// Limits on strangers' circuits: in total, to one host (half of the circuits that its connection
+/// can carry), and to one host from one source network.
 const MAX_STRANGER_CIRCUITS: usize = 256;
 const MAX_STRANGER_CIRCUITS_PER_HOST: usize = MAX_CIRCUITS / 2;
 const MAX_STRANGER_CIRCUITS_PER_HOST_AND_SOURCE: usize = 12;
-/// A reservation lasts as long as its connection, but the protocol wants a time.
+/// The lifetime that a reservation states, because the protocol requires an expiry time. In fact a
+/// reservation lasts as long as its connection.
 const NOMINAL_LIFETIME: Duration = Duration::from_secs(3600);
 const STOP_TIMEOUT: Duration = Duration::from_secs(15);
-/// Longer than either end keeps an idle connection.
+/// The idle timeout of a circuit. It is longer than either end keeps an idle connection.
 const IDLE_CIRCUIT: Duration = Duration::from_secs(450);
-/// What each direction of a member's upkeep circuit may carry in a second, outside the rate limits.
+/// The bytes per second that each direction of a member's upkeep circuit may carry. This limit
+/// applies instead of the host's rate limits.
 const UPKEEP_RATE: NonZeroU64 = NonZeroU64::new(128 << 10).expect("it is not zero");
-/// A circuit's buffer starts small, since most carry only chatter, and grows once it has been filled.
+/// A circuit's buffer starts small, because most circuits carry only small messages. It grows once
+/// a read has filled it.
 const FIRST_BUFFER_LEN: usize = 4 << 10;
 const BUFFER_LEN: usize = 64 << 10;
 
@@ -61,7 +66,7 @@ pub struct Relay {
     of_strangers: Mutex<HashMap<(PeerId, IpAddr), usize>>,
 }
 
-/// What one circuit takes of the limits, until it is dropped.
+/// A guard that counts one circuit against the relay's limits until it is dropped.
 struct Admitted<'a> {
     relay: &'a Relay,
     stranger: Option<(PeerId, IpAddr)>,
@@ -69,13 +74,14 @@ struct Admitted<'a> {
 }
 
 impl Relay {
-    /// One that is not `is_on` refuses everything.
+    /// If `is_on` is false, the relay refuses every request.
     pub fn new(local: Arc<Local>, is_on: bool) -> Self {
         let (addrs, relayed_bytes, of_strangers) = Default::default();
         Self { local, is_on, addrs, relayed_bytes, of_strangers }
     }
 
-    /// Sets the addresses that reservations name to those of `host`, which is this end.
+    /// Sets the addresses that this relay lists in the reservations that it grants. `host` is this
+    /// end.
     pub fn advertise(&self, host: &Host) {
         let named = |addr: Multiaddr| format!("{addr}/p2p/{}", host.id()).parse().ok();
         *self.addrs.lock() = host
@@ -130,7 +136,8 @@ impl Relay {
         })
     }
 
-    /// Opens the second half of a circuit. Only members have reservations, so it leads to one.
+    /// Opens the second half of a circuit, from this relay to the destination. The destination is
+    /// always a member, because only members have reservations.
     async fn connect(
         &self,
         from: &Connection,
@@ -180,7 +187,7 @@ impl Relay {
         Some(Admitted { relay: self, stranger, _permit: permit })
     }
 
-    /// Copies in both directions, until either ends or both are idle.
+    /// Copies in both directions, until either direction ends or both are idle.
     async fn splice(
         &self,
         one: Box<dyn Duplex>,
@@ -231,7 +238,8 @@ impl Relay {
     }
 }
 
-/// A stranger has no upkeep to do, and so cannot get round the rate limits by claiming some.
+/// The lane for a requested circuit. A stranger always gets the bulk lane, because it has no ring
+/// upkeep to do and could otherwise bypass the rate limits by asking for the upkeep lane.
 fn lane_of(from: &Connection, request: &Hop) -> Lane {
     if from.inbound_peer.is_member() { request.lane() } else { Lane::Bulk }
 }

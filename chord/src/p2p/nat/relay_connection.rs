@@ -1,4 +1,5 @@
-//! A connection to a relay that carries circuits, and is watched for as long as it does.
+//! A connection to a relay that carries circuits. It is probed for as long as it is open, and
+//! closed if the relay falls silent.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -26,11 +27,14 @@ use crate::{
 const OPEN_TIMEOUT: Duration = Duration::from_secs(5);
 /// A relay connection that has been in use is probed once it is quiet for this long.
 const PROBE_AFTER: Duration = Duration::from_secs(3);
-/// The longest between probes. They also keep the reservation, and the mapping in a NAT, alive.
+/// The longest interval between probes. The probes also keep the reservation and the NAT mapping
+/// alive.
 const PROBE_EVERY: Duration = Duration::from_secs(12);
-/// A silent relay is given up after this, and its circuits move to another.
+/// A relay that stays silent for this long during a probe is given up, and its circuits move to
+/// another relay.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
-/// The same while this end's own uploads fill its link, or on QUIC, which has a timeout of its own.
+/// The probe timeout while this end's own uploads fill its link. It also applies on QUIC, which has
+/// a timeout of its own.
 const BUSY_PROBE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Dropping it closes the connection.
@@ -64,7 +68,8 @@ impl RelayConnection {
         timeout(OPEN_TIMEOUT, open).await?
     }
 
-    /// Has the relay agree to `request`, and returns the stream, which for a connect is the circuit.
+    /// Sends `request` and fails unless the relay agrees. Returns the stream, which after a connect
+    /// request carries the circuit.
     pub async fn request(&self, request: &Hop) -> io::Result<Box<dyn Duplex>> {
         let mut stream = self.connection.open(HOP).await.map_err(io::Error::other)?;
         wire::write(&mut stream, request).await?;
@@ -103,7 +108,8 @@ async fn close_when_silent(local: Arc<Local>, connection: Arc<Connection>, mut p
     connection.close();
 }
 
-/// An empty ring request. It is refused at once, since ring requests wait for nothing.
+/// Sends an empty ring request and waits for the reply. The relay rejects the request at once,
+/// because ring requests do not queue for a permit.
 async fn probe(stream: &mut Framed) -> io::Result<()> {
     stream.write_frame(Service::RING.0, &Message::new(&())).await?;
     let header = stream.read_header().await?;

@@ -23,16 +23,17 @@ use crate::{
     },
 };
 
-/// With two, losing one interrupts little.
+/// A host keeps two relays, so that losing one of them causes little interruption.
 const WANTED_RELAYS: usize = 2;
 const TRIES_AT_ONCE: usize = 3;
-/// How long a member that would not relay is left alone.
+/// How long to wait before asking a member again after a reservation there has failed.
 const REFUSAL_BACKOFF: Duration = Duration::from_secs(60);
-/// A change of relay changes this host's addresses, so a restart of one is waited out.
+/// How long a lost relay is waited for before it is replaced. Replacing a relay changes this host's
+/// addresses, so the wait is long enough for the relay to restart.
 const REPLACE_AFTER: Duration = Duration::from_secs(60);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
-/// How long a start waits for the relays of the last run.
+/// How long startup waits for the relays of the previous run.
 const RESUME_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub struct Reservations {
@@ -50,9 +51,9 @@ struct Reserver {
 /// One of this host's relays. Dropping it ends the reservation.
 struct Kept {
     relay: Host,
-    /// What this host advertises.
+    /// The circuit address through this relay, which this host advertises.
     circuit: Addr,
-    /// Since when it has had no reservation there, if it has none.
+    /// When the reservation at this relay was lost, or `None` while the reservation is held.
     lost_at: watch::Receiver<Option<Instant>>,
     _task: JoinSet<()>,
 }
@@ -71,7 +72,7 @@ impl Reservations {
         self.kept.lock().iter().map(|kept| kept.circuit.clone()).collect()
     }
 
-    /// The relays at which it has a reservation now.
+    /// The relays at which this host currently has a reservation.
     pub fn live(&self) -> Vec<Host> {
         let kept = self.kept.lock();
         kept.iter()
@@ -84,7 +85,7 @@ impl Reservations {
         self.kept.lock().clear();
     }
 
-    /// Goes back to the relays of an earlier run, and keeps trying those that do not answer.
+    /// Reserves again at the relays of an earlier run, and keeps retrying any that do not answer.
     pub async fn resume(&self, relays: impl Iterator<Item = Host>) {
         let keep =
             |relay: Host| Kept::new(&self.reserver, relay.clone(), relay.addrs().first()?, None);
@@ -98,7 +99,8 @@ impl Reservations {
         }
     }
 
-    /// Reserves at the first of `candidates` that agree, if it has too few relays or has lost one.
+    /// If this host has too few relays or has lost one, reserves at the first of `candidates` that
+    /// agree.
     pub async fn fill(&self, mut candidates: Vec<Host>) {
         let vacancies = {
             let mut refused_at = self.refused_at.lock();
@@ -130,7 +132,8 @@ impl Reservations {
     }
 
     fn add(&self, relay: Host, connections: [RelayConnection; 2]) -> bool {
-        // Others must reach the relay too, and this end may have come by its LAN address.
+        // Prefer a public address of the relay to the one that was dialled. Others must reach the
+        // relay too, and this end may have dialled its LAN address.
         let dialled = connections[0].connection.remote.ip();
         let rank = |addr: &&Addr| {
             let is_ipv6 = addr.ip().is_some_and(|ip| ip.is_ipv6());
@@ -168,7 +171,8 @@ impl Kept {
         self.lost_at.borrow().is_some_and(|at| at.elapsed() > REPLACE_AFTER)
     }
 
-    /// Whether trying `candidate` would add nothing. A relay that is lost may have a new address.
+    /// Whether `candidate` is this relay, so that trying it would add nothing. A lost relay is
+    /// worth trying again if `candidate` has a new address for it.
     fn stands_for(&self, candidate: &Host) -> bool {
         let has_moved = || candidate.direct_addrs().any(|addr| !self.relay.addrs().contains(addr));
         candidate.id() == self.relay.id() && (self.lost_at.borrow().is_none() || !has_moved())
@@ -176,7 +180,7 @@ impl Kept {
 }
 
 impl Reserver {
-    /// One relay connection for each lane.
+    /// Opens one relay connection for each lane, and makes a reservation on each.
     async fn reserve(&self, relay: &Host) -> io::Result<[RelayConnection; 2]> {
         let [bulk, upkeep] = Lane::ALL.map(|lane| async move {
             let to_relay =

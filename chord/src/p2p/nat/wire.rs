@@ -29,7 +29,7 @@ pub struct Hop {
     pub reservation: Option<Reservation>,
     #[prost(enumeration = "Status", optional, tag = "5")]
     pub status: Option<i32>,
-    /// An addition of chordfs, which other stacks ignore. See [`Lane`].
+    /// A chordfs extension, which other libp2p stacks ignore. See [`Lane`].
     #[prost(bool, tag = "7440")]
     pub is_upkeep: bool,
 }
@@ -70,7 +70,8 @@ pub struct Reservation {
     /// In Unix seconds.
     #[prost(uint64, required, tag = "1")]
     pub expire: u64,
-    /// Where the relay listens, each with its peer id. Other stacks refuse a reservation with none.
+    /// The relay's addresses, each with its peer id. Other libp2p stacks refuse a reservation that
+    /// lists no address.
     #[prost(bytes = "vec", repeated, tag = "2")]
     pub addrs: Vec<Vec<u8>>,
 }
@@ -138,12 +139,12 @@ pub fn encode_addrs(addrs: &[Multiaddr]) -> Vec<Vec<u8>> {
     addrs.iter().map(Multiaddr::to_vec).collect()
 }
 
-/// Leaves out those that do not decode.
+/// Skips addresses that do not decode.
 pub fn decode_addrs(addrs: Vec<Vec<u8>>) -> impl Iterator<Item = Multiaddr> {
     addrs.into_iter().flat_map(Multiaddr::try_from)
 }
 
-/// Fails with the status of a reply, unless that is `Ok`.
+/// Turns the status of a reply into an error, unless the status is `Ok`.
 pub fn check(status: Option<i32>) -> io::Result<()> {
     match status.and_then(|status| Status::try_from(status).ok()) {
         Some(Status::Ok) => Ok(()),
@@ -156,7 +157,7 @@ pub async fn write(stream: &mut impl Duplex, message: &impl Message) -> io::Resu
     stream.flush().await
 }
 
-/// It reads nothing past the message, since a circuit may follow it.
+/// Reads one message and nothing past its end, because the bytes of a circuit may follow it.
 pub async fn read<M: Message + Default>(stream: &mut impl Duplex) -> io::Result<M> {
     let read = async {
         // A varint holds seven bits in each byte, and two bytes are enough for `MAX_LEN`.
@@ -176,7 +177,8 @@ pub async fn read<M: Message + Default>(stream: &mut impl Duplex) -> io::Result<
     timeout(READ_TIMEOUT, read).await?
 }
 
-/// For a fuzzer: reads `bytes` as each kind of message, and as the ids and addresses in it.
+/// An entry point for fuzzing. It parses `bytes` as each kind of message, and then parses the ids
+/// and addresses in each message.
 #[doc(hidden)]
 pub async fn parse_relay_messages(bytes: &[u8]) {
     let stream = || Cursor::new(bytes.to_vec());

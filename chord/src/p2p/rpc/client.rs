@@ -26,17 +26,20 @@ use crate::{
     },
 };
 
-/// Calls in flight to one host. Ring upkeep has permits of its own, so that it never waits
+/// The most calls in flight to one host. Ring upkeep has permits of its own, so that it never waits
 /// behind a transfer.
 const RING_CALLS_AT_ONCE: usize = 16;
 const BULK_CALLS_AT_ONCE: usize = 32;
-/// An unused stream is closed after this long, and a connection with its last stream. It
-/// outlasts upkeep that comes every five minutes, since a handshake costs as much as thirty calls.
+/// An unused stream is closed after this long, and a connection closes with its last stream. The
+/// time is longer than the five-minute interval of some upkeep, because a new handshake costs as
+/// much as thirty calls.
 const IDLE_STREAM: Duration = Duration::from_secs(330);
 const DISCOVER_TIMEOUT: Duration = Duration::from_secs(5);
-/// While a host answers other calls, one call may stand still for this many times its idle timeout.
+/// While a host answers other calls, one call may make no progress for this many times its idle
+/// timeout.
 const BUSY_FACTOR: u32 = 8;
-/// QUIC does not tell when the last window of a large request has left, so that gets longer.
+/// A large request over QUIC gets more time, because QUIC does not report when the last window of
+/// its data has been sent.
 const BUSY_FACTOR_OF_QUIC_UPLOAD: u32 = 32;
 
 pub(crate) struct RpcClient {
@@ -50,7 +53,7 @@ struct Remote {
     bulk: Pool,
     /// Used only for a relayed host. See [`Lane`].
     upkeep: Pool,
-    /// Held during a liveness probe, so that a burst of calls makes one.
+    /// Held during a liveness probe, so that a burst of calls sends only one probe.
     probing: Semaphore,
     ring_permits: Semaphore,
     bulk_permits: Semaphore,
@@ -63,7 +66,8 @@ impl RpcClient {
         Self { local: connector.local.clone(), connector, remotes: Mutex::default() }
     }
 
-    /// The address of a circuit does not say whom it leads to, so it leads to its relay here.
+    /// Dials `addr` and returns the host that answers. For a circuit address that host is the
+    /// relay, because the address does not name the circuit's destination.
     pub async fn discover(&self, addr: &Addr) -> Result<Host, CallError> {
         let addrs = vec![addr.relay().map_or_else(|| addr.clone(), |(_, relay_addr)| relay_addr)];
         let dial = timeout(DISCOVER_TIMEOUT, self.connector.dialer.dial(&addrs, None));
@@ -74,7 +78,7 @@ impl RpcClient {
         Ok(Host::new(peer, addrs))
     }
 
-    /// Whether the next transfer with `peer` would go through a relay that is in use for it now.
+    /// Whether the next transfer with `peer` would use a relayed connection that is already open.
     pub fn is_relayed(&self, peer: PeerId) -> bool {
         let pooled = self.remotes.lock().get(&peer).and_then(|remote| remote.bulk.current());
         pooled.is_some_and(|pooled| {
@@ -95,7 +99,8 @@ impl RpcClient {
     ) -> Result<Message, CallError> {
         let remote = self.remote(to.id());
         let permits = if service.is_upkeep() { &remote.ring_permits } else { &remote.bulk_permits };
-        // A client asks a host a handful of ring requests, which are not worth a second circuit.
+        // Only hosts use the upkeep lane. A client sends a host only a handful of ring requests,
+        // which are not worth a second circuit.
         let is_upkeep = service.is_upkeep() && self.local.is_host && to.is_relayed();
         let pool = if is_upkeep { &remote.upkeep } else { &remote.bulk };
         let attempts = async {
@@ -105,7 +110,8 @@ impl RpcClient {
             let mut may_retry = true;
             loop {
                 let (pooled, is_new) = pool.get(&self.connector, to).await?;
-                // A NAT or a firewall may have forgotten a quiet connection, and drop what it carries.
+                // A NAT or a firewall may have forgotten a quiet connection and drop its packets.
+                // If such a connection stays silent for half of the timeout, retry on a new one.
                 let may_be_forgotten =
                     may_retry && !is_new && remote.flow.heard.last().elapsed() > idle_timeout;
                 let forgotten = async {
@@ -123,7 +129,8 @@ impl RpcClient {
                     return outcome;
                 }
                 pool.discard(&pooled);
-                // An old connection may have ended unnoticed, which says nothing of the host.
+                // Retry once if the connection was reused, because it may have ended unnoticed
+                // while the host is still up.
                 if is_new || !std::mem::take(&mut may_retry) {
                     return outcome;
                 }
@@ -141,9 +148,11 @@ impl RpcClient {
         }
     }
 
-    /// Returns once the host has been silent for `idle_timeout`. While this end's own uploads fill its
-    /// link, one connection can starve for longer than that, so a transfer then waits on, and so
-    /// does ring upkeep that is queued behind one.
+    /// Returns once the host has been silent for `idle_timeout`.
+    ///
+    /// While this end's own uploads fill its link, one connection can starve for longer than that.
+    /// A transfer then waits longer, up to `BUSY_FACTOR` times the timeout. So does ring upkeep
+    /// that is queued behind an upload to the same host.
     async fn silence(&self, remote: &Remote, service: Service, idle_timeout: Duration) {
         let heard = &remote.flow.heard;
         let timers = [heard, &self.local.uplink];
@@ -161,7 +170,8 @@ impl RpcClient {
         }
     }
 
-    /// Tells a busy or throttled host from a dead one: it still answers a hello.
+    /// Sends a hello whenever the host has been silent for half of `idle_timeout`. A busy or
+    /// throttled host still answers a hello, which tells it apart from a dead host.
     async fn probe_liveness(
         &self,
         remote: &Remote,
@@ -174,7 +184,7 @@ impl RpcClient {
                 && let Some(pooled) = remote.bulk.current()
                 && let Ok(mut stream) = pooled.open(&self.local, &remote.flow).await
             {
-                // Any byte of the answer resets the host's idle timer, which is all that is wanted.
+                // The answer itself is not needed. Any byte of it resets the host's idle timer.
                 let said = stream.say_hello(host.id()).await;
                 if let Err(error) = said.and(stream.hear_hello(host.id()).await) {
                     tracing::trace!(peer = %host.id(), %error, "a liveness probe failed");
@@ -254,7 +264,8 @@ impl RpcClient {
             }
             stream.is_bulk = !service.is_upkeep();
             let written = stream.write_frame(service.0, &request).await;
-            // A refusal says more than the failed write that follows from it.
+            // Read the hello before reporting a failed write. If the host refused this end, the
+            // write failed because of that, and the refusal is the more useful error.
             if needs_hello && !must_wait {
                 note(stream.hear_hello(peer).await?);
             }
@@ -270,7 +281,8 @@ impl RpcClient {
         let outcome = tokio::select! {
             biased;
             outcome = request.exchange_in(protocol, Capabilities::OWN, exchange) => outcome,
-            // It is closed from here when its relay is lost or its peer expelled, which wakes no reader.
+            // This end closes the connection when its relay is lost or its peer is expelled. A
+            // local close wakes no reader, so it must be watched for here.
             () = pooled.connection.closed(), if !self.local.has_socket_to(pooled.connection.peer) => {
                 return Err(CallError::Unreachable("the connection closed".into()));
             }

@@ -1,8 +1,8 @@
 //! Streams over a Unix socket, for a process on the same machine as a host.
 //!
-//! They spare both ends the encryption and most of the copying. Only the socket's owner can
-//! connect, so the dialer is taken at its word for who it is. After that it is a stream like
-//! any other, with the same proofs of membership.
+//! These streams spare both ends the encryption and most of the copying. Only the socket's owner
+//! can connect, so the peer id that the dialer sends is trusted without a proof. After that id, the
+//! stream works like any other, with the same proofs of membership.
 
 use std::{io, path::Path, time::Duration};
 
@@ -43,7 +43,8 @@ pub(crate) async fn serve(listener: UnixListener, server: RpcServer) {
     }
 }
 
-/// With the usual buffer, the two ends wake each other a dozen times for each batch.
+/// Enlarges the send buffer. With the default size, the two ends wake each other a dozen times for
+/// each batch.
 fn widen(stream: &UnixStream) {
     if let Err(error) = rustix::net::sockopt::set_socket_send_buffer_size(stream, 1 << 20) {
         tracing::debug!(%error, "the local socket keeps its small buffer");

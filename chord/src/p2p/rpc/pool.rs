@@ -23,12 +23,13 @@ use crate::{
     },
 };
 
-/// A relayed host on this end's own network answers within this, and spares the relay.
+/// How long a direct dial to a relayed host runs before its relays are tried too. A host on this
+/// end's own network answers within this time, so the relay is not needed.
 const LAN_HEAD_START: Duration = Duration::from_millis(50);
-/// How much longer its own addresses are waited for once its relays have failed.
+/// How much longer the direct dial to a relayed host is waited for after its relays have failed.
 const LAN_GRACE: Duration = Duration::from_secs(1);
 
-/// Makes the connections of calls.
+/// Dials the connections that calls use, directly or through a relay.
 pub(crate) struct Connector {
     pub local: Arc<Local>,
     pub dialer: Dialer,
@@ -39,20 +40,21 @@ pub(crate) struct Connector {
 pub(crate) struct Pool {
     lane: Lane,
     current: Mutex<Option<Arc<PooledConnection>>>,
-    /// Held while dialling, so that a burst of calls makes one connection, or fails once. It holds
-    /// the last failure.
+    /// Held while dialling, so that a burst of calls shares one dial and its outcome. The value is
+    /// the most recent failure.
     dialling: tokio::sync::Mutex<Option<(Instant, Host, CallError)>>,
-    /// The host's, which each connection's flow counts for.
+    /// The flow of the host as a whole. Activity on each pooled connection resets it too.
     flow: Arc<Flow>,
 }
 
 pub(crate) struct PooledConnection {
     pub connection: Arc<Connection>,
-    /// `None` if it was not dialled for this pool, and so must outlast it.
+    /// Closes the connection on drop. It is `None` if the connection was not dialled for this pool,
+    /// and so must outlive the pool.
     owned: Option<Owned>,
-    /// The most recently used last.
+    /// The idle streams, the most recently used last.
     pub idle: Mutex<Vec<Framed>>,
-    /// Whether the host has answered a hello on it as it should.
+    /// Whether the host has proved its membership in a hello on this connection.
     pub is_proven: AtomicBool,
 }
 
@@ -65,7 +67,7 @@ impl Pool {
         self.current.lock().clone()
     }
 
-    /// Takes `connection`, unless it has one that works.
+    /// Adopts `connection`, unless the pool already has a usable connection.
     pub fn offer(&self, connection: Owned) {
         let mut current = self.current.lock();
         if current.as_ref().is_none_or(|pooled| !pooled.is_usable()) {
@@ -105,18 +107,21 @@ impl Pool {
     /// Gives up a connection that has broken or gone silent.
     pub fn discard(&self, failed: &Arc<PooledConnection>) {
         self.current.lock().take_if(|pooled| Arc::ptr_eq(pooled, failed));
-        // Otherwise it would be chosen again. A reservation carries other people's circuits, and its
-        // holder looks after it.
+        // Close a connection that the pool does not own, because it would otherwise be chosen
+        // again. A connection with a reservation stays open: it carries other peers' circuits, and
+        // the holder of the reservation monitors it.
         if failed.owned.is_none() && failed.connection.purpose().is_none() {
             failed.connection.close();
         }
     }
 
-    /// Any other host is called only over a connection that this end dialled, so that an answer
-    /// proves that it can be dialled. A relayed one is called over the best that there is.
+    /// The best existing connection to `host`. A host that is not relayed is called only over a
+    /// connection that this end dialled, so that an answer proves that the host can be dialled. A
+    /// relayed host is called over the best connection that there is.
     fn best(&self, local: &Local, host: &Host) -> Option<Arc<PooledConnection>> {
         let mut current = self.current.lock();
-        // It may have been relayed when this connection was chosen.
+        // The host may have been relayed when this connection was chosen, and have given up its
+        // relays since.
         current.take_if(|pooled| {
             !pooled.is_usable() || (!host.is_relayed() && !pooled.was_dialled_directly())
         });
@@ -144,7 +149,8 @@ impl Pool {
 }
 
 impl PooledConnection {
-    /// Opens a stream in the newest protocol that the host is known to speak. `flow` is the host's.
+    /// Opens a stream in the newest protocol that the host is known to speak. `flow` is the flow of
+    /// the host as a whole.
     pub async fn open(&self, local: &Arc<Local>, flow: &Arc<Flow>) -> Result<Framed, CallError> {
         let protocol = self.connection.negotiation.protocol();
         let framed = |stream| Framed::new(stream, local.clone(), flow.clone(), protocol);
@@ -178,7 +184,8 @@ impl PooledConnection {
     fn is_worse_than(&self, other: &Connection) -> bool {
         match self.owned {
             Some(_) => self.connection.path < other.path,
-            // It was the best of the same choice earlier.
+            // This connection was chosen earlier by the same ranking as `other`, so if the ranking
+            // yields a different connection, that connection is better.
             None => self.connection.id != other.id,
         }
     }
@@ -186,8 +193,9 @@ impl PooledConnection {
 
 impl Connector {
     async fn connect(&self, host: &Host, lane: Lane) -> Result<Owned, CallError> {
-        // A host must reach other hosts at the addresses that they give out, because everyone else
-        // will have to. A client has nothing to prove.
+        // A host must reach other hosts at their advertised addresses, because everyone else will
+        // have to use those. A client does not test whether hosts are reachable, so it may use any
+        // address that has worked.
         let addrs = if self.local.is_host { Addrs::Advertised } else { Addrs::LastUsedFirst };
         let mut direct = std::pin::pin!(self.dialer.dial_host(host, addrs));
         if !host.is_relayed() {

@@ -20,19 +20,24 @@ use crate::{
     },
 };
 
-/// Longer than a caller keeps an idle stream, so that it is the caller who closes it.
+/// The idle timeout of a stream. It is longer than a caller keeps an idle stream, so that the
+/// caller closes the stream first.
 const IDLE_STREAM: Duration = Duration::from_secs(400);
-/// How long a hello, a request or a reply may stand still.
+/// How long a hello, a request or a reply may make no progress.
 const STALL: Duration = Duration::from_secs(60);
-/// With the size limit on messages, these bound the memory that bulk requests take.
+/// How many bulk requests of members, and of strangers, are served at once. Together with the size
+/// limit on messages, these bound the memory that bulk requests take.
 const MEMBER_PERMITS: usize = 20;
 const STRANGER_PERMITS: usize = 16;
-/// Fewer than either, so that one stalled connection cannot take them all.
+/// The permits of one connection. They are fewer than either limit above, so that one stalled
+/// connection cannot take all permits.
 const CONNECTION_PERMITS: usize = 12;
-/// A permit is counted in parts, so that a small reply on a slow path holds only a little of one.
+/// A permit is divided into parts, and a reply keeps only one part for each `PART_LEN` bytes. A
+/// small reply on a slow path therefore holds only a fraction of a permit.
 const PARTS_PER_PERMIT: usize = 32;
 const PART_LEN: usize = 64 << 10;
-/// Strangers' requests that have begun to arrive. Past this, a request's stream is reset.
+/// The most requests from strangers that may be in progress, including those that are still
+/// arriving. The stream of any further request is reset.
 const MAX_STRANGER_REQUESTS: usize = 2048;
 const MAX_STRANGER_REQUEST_LEN: usize = 64 << 10;
 
@@ -42,7 +47,7 @@ pub(crate) struct RpcServer {
     shared: Arc<Queues>,
     inbound_peer: Arc<InboundPeer>,
     connection_permits: Arc<Semaphore>,
-    /// Whether its traffic leaves the machine, so that the rate limits apply.
+    /// Whether the traffic leaves the machine. The rate limits apply only if it does.
     is_remote: bool,
 }
 
@@ -127,7 +132,7 @@ impl RpcServer {
         stream.is_bulk = self.is_remote && !service.is_upkeep();
         let (request, mut permit, _place);
         if caller.is_member {
-            // The permit comes first, because the request may be large.
+            // Take the permit before reading, because a member's request may be large.
             permit = self.permit(service, &self.shared.member_permits).await;
             let reading = stream.read_parts(header, service.max_len());
             request = unless_stalled(&timers, STALL, reading).await?;
@@ -138,7 +143,8 @@ impl RpcServer {
             permit = tokio::select! {
                 biased;
                 permit = self.permit(service, &self.shared.stranger_permits) => permit,
-                // It has hung up, or is piling up bytes that nobody asked for.
+                // While waiting for the permit, the stranger has hung up or has sent more bytes,
+                // which would pile up unread.
                 _ = stream.read_header() => return Err(io::ErrorKind::InvalidData.into()),
             };
         }

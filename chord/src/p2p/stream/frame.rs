@@ -1,4 +1,4 @@
-//! How messages lie on a stream.
+//! The wire format of messages on a stream.
 //!
 //! A frame is a tag byte, the number of parts (u16), each part's length (u32), and the parts: the
 //! head, then the payloads. Integers are big-endian.
@@ -24,15 +24,16 @@ use crate::{
     },
 };
 
-/// The tag of a reply. That of a request is its service.
+/// The tag of a successful reply. The tag of a request is the number of its service.
 pub(crate) const ANSWERED: u8 = 0;
 /// The tag of a reply whose head is a [`Rejection`](crate::Rejection).
 pub(crate) const REJECTED: u8 = 1;
 
 /// Parts smaller than this are gathered into one write.
 pub(crate) const GATHER_LEN: usize = 64 << 10;
-/// Large frames get buffers in multiples of this, so that each fits the hole that another has left.
-/// With exact sizes, a host that takes gigabytes ends up with a heap twice as large as it needs.
+/// The buffers of large frames are rounded up to a multiple of this size, so that the allocator can
+/// reuse a freed buffer for the next frame. With exact sizes, fragmentation doubles the heap of a
+/// host that receives gigabytes.
 const SIZE_CLASS: usize = 512 << 10;
 
 /// The sizes in a frame whose parts have not been read yet.
@@ -47,15 +48,15 @@ impl Header {
     }
 }
 
-/// A stream that counts its bytes and shows when they move.
+/// A stream of frames. It counts its bytes and resets the idle timers when it makes progress.
 pub(crate) struct Framed<S = Box<dyn Duplex>> {
     stream: S,
     pub local: Arc<Local>,
-    /// Is reset for this stream.
+    /// Reset whenever this stream makes progress.
     pub idle_timer: IdleTimer,
     /// Shared by every stream to the same peer.
     flow: Arc<Flow>,
-    /// Whether the rate limits apply. They never do to ring upkeep.
+    /// Whether the rate limits apply. They never apply to ring upkeep.
     pub is_bulk: bool,
     /// The protocol of the stream. A listener learns it from the hello.
     pub protocol: Protocol,
@@ -111,8 +112,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         }
         let len = header.len();
         let capacity = if len > SIZE_CLASS { len.next_multiple_of(SIZE_CLASS) } else { len };
-        // Cleared a little at a time, while it is in the processor's cache. A peer that only
-        // announces a large frame thereby also commits no memory.
+        // The buffer is zeroed a piece at a time, so that each piece is still in the processor's
+        // cache when it is filled. This also means that a peer cannot make this end commit memory
+        // merely by announcing a large frame.
         let mut all = Vec::with_capacity(capacity);
         while let start = all.len()
             && start < len
@@ -155,8 +157,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
 
     async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         let throttle = self.local.up.as_ref().filter(|_| self.is_bulk);
-        // A small write succeeds whether or not the host lives. Large ones go on only
-        // as long as it reads them.
+        // A small write succeeds even if the peer is dead. A large write makes progress only while
+        // the peer reads, so it shows that the peer is alive.
         let shows_life = bytes.len() >= GATHER_LEN;
         while !bytes.is_empty() {
             let most = bytes.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
@@ -179,7 +181,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     }
 }
 
-/// What a failure of its stream means for a call.
+/// Converts an I/O error on a call's stream into the error of the call.
 pub(crate) fn broken(error: io::Error) -> CallError {
     match error.kind() {
         io::ErrorKind::InvalidData => CallError::BadReply,

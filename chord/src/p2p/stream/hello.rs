@@ -1,8 +1,9 @@
 //! The exchange of proofs with which every stream opens.
 //!
-//! A hello is a kind byte and 32 bytes, which only a proof uses. A credential has 96 more. In
-//! [`Protocol::V2`] the kind has its top bit set, and the sender's capabilities follow as 8 bytes.
-//! The bit lets a listener tell the protocol on the local socket too, where streams have no name.
+//! A hello is a kind byte and 32 bytes, which are zero unless they hold a proof. A credential takes
+//! 96 more bytes. In [`Protocol::V2`] the kind has its top bit set, and the sender's capabilities
+//! follow as 8 bytes. The bit lets a listener recognize the protocol on the local socket too, where
+//! streams have no protocol name.
 
 use std::io;
 
@@ -24,11 +25,12 @@ const V2_BIT: u8 = 0x80;
 enum Hello {
     /// From the dialer, "I have no ring". From the listener, "you may read".
     Stranger,
-    /// A proof of the ring's secret, held as a hash because those compare in constant time.
+    /// A proof of the ring's secret. It is held as a `blake3::Hash` because that type compares in
+    /// constant time.
     Secret(blake3::Hash),
     /// From the listener: "this ring is private".
     Refusal,
-    /// What a member shows from the ring's first epoch on.
+    /// A proof signed with a member's key, which is required from the ring's first epoch on.
     Member(Credential),
     /// "This stream is for the roster alone."
     Roster,
@@ -43,15 +45,15 @@ pub(crate) enum Access {
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
-    /// The caller's half of the exchange with `peer`.
+    /// Sends the caller's hello to `peer`.
     pub async fn say_hello(&mut self, peer: PeerId) -> Result<(), CallError> {
         let by_key = self.local.group.as_ref().is_some_and(|group| group.shows_key_to(peer));
         let hello = self.local.hello(Side::Dialer, peer, by_key);
         self.write_hello(hello).await.map_err(broken)
     }
 
-    /// Reads the answer to [`say_hello`](Self::say_hello). A member talks only to members, and
-    /// learns their standing.
+    /// Reads the answer to [`say_hello`](Self::say_hello), and returns the peer's standing if it
+    /// has proved one. If this end is a member, it fails unless the peer is a member too.
     pub async fn hear_hello(&mut self, peer: PeerId) -> Result<Option<Standing>, CallError> {
         let (theirs, _) = self.read_hello().await.map_err(broken)?;
         match self.local.judge(&theirs, Side::Listener, peer) {
@@ -62,15 +64,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         }
     }
 
-    /// Both halves, for a stream of the roster.
+    /// Sends the hello that opens a stream for the roster alone, and reads the answer.
     pub async fn ask_for_roster(&mut self) -> Result<(), CallError> {
         self.write_hello(Hello::Roster).await.map_err(broken)?;
         let is_served = self.read_hello().await.map_err(broken)?.0 == Hello::Roster;
         is_served.then_some(()).ok_or(Rejection::Unavailable.into())
     }
 
-    /// The listener's part. `None` if the caller may do nothing. `note` learns a member's standing
-    /// before the member learns that it is in.
+    /// Reads the caller's hello and answers it. Returns `None` if the caller is refused. `note` is
+    /// called with a member's standing before the answer is sent, so that the standing is recorded
+    /// by the time the member learns that it is admitted.
     pub async fn greet(
         &mut self,
         peer: PeerId,
@@ -111,7 +114,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         self.write_and_flush(&bytes).await
     }
 
-    /// Also returns the capabilities that the peer has stated, if it speaks [`Protocol::V2`].
+    /// Reads the peer's hello, and its capabilities if it speaks [`Protocol::V2`].
     async fn read_hello(&mut self) -> io::Result<(Hello, Option<Capabilities>)> {
         let mut start = [0; SHORT_LEN];
         self.read(&mut start).await?;
@@ -147,7 +150,8 @@ impl Local {
         }
     }
 
-    /// What `peer` has proved, if that makes it a member.
+    /// The standing that the hello of `peer` proves, or `None` if the peer is not admitted as a
+    /// member.
     fn judge(&self, theirs: &Hello, side: Side, peer: PeerId) -> Option<Standing> {
         let expected = self.membership.as_ref()?.proof_by(side, peer, self.id);
         let standing = match theirs {

@@ -77,7 +77,7 @@ impl Streams {
         }
     }
 
-    /// Announces the dial `id`.
+    /// Records what is known of the dial `id`, for use when its connection is established.
     pub fn expect(&mut self, id: ConnectionId, expected: Expected) {
         self.expected.insert(id, expected);
     }
@@ -251,7 +251,7 @@ impl ConnectionHandler for Handler {
                     tracing::debug!(%error, "dropped a stream of NAT traversal");
                 }
             }
-            // In both cases, a caller that has given up no longer listens.
+            // In both arms the send fails only if the caller has given up, so its error is ignored.
             ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
                 let _ = outbound.info.send(Ok(Box::new(outbound.protocol)));
             }

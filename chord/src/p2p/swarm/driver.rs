@@ -40,13 +40,16 @@ use crate::{
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection closes this long after its last stream.
 const IDLE_CONNECTION: Duration = Duration::from_secs(10);
-/// Chord does its own liveness checks. These two are there to answer other libp2p stacks.
+/// The interval is long because Chord does its own liveness checks. Ping and identify are enabled
+/// in order to answer other libp2p stacks.
 const PING_AND_IDENTIFY_EVERY: Duration = Duration::from_secs(3600);
 const MAX_INBOUND_CONNECTIONS: u32 = 1024;
-/// Between two hosts behind NAT: four circuits, and what a few hole punches leave for a while.
+/// Two hosts behind NAT need four circuits between them (two lanes in each direction), and a few
+/// hole punches leave further connections open for a while.
 const MAX_CONNECTIONS_PER_PEER: u32 = 24;
-/// Each call in flight can fill its stream's window and leave room for the others. Otherwise
-/// requests that wait their turn could starve the ones that are being read.
+/// The connection's window is large enough for every call in flight to fill its stream's window and
+/// still leave room for the others. Otherwise requests that wait for their turn could starve the
+/// requests that are being read.
 const QUIC_STREAM_WINDOW: u32 = 512 << 10;
 const QUIC_CONNECTION_WINDOW: u32 = 20 << 20;
 
@@ -95,7 +98,7 @@ impl Driver {
         let upgrade = Upgrade::new(&key, local.clone()).map_err(|e| failed(&e))?;
         let handoff = Handoff::default();
         let (acceptor, shared) = (upgrade.clone(), local.clone());
-        // It only accepts: every TCP dial is prepared.
+        // libp2p's TCP transport only accepts connections. Every TCP dial goes through `handoff`.
         let accepted = libp2p::tcp::tokio::Transport::default().and_then(move |socket, point| {
             acceptor.run(socket, Role::Callee, shared.accepted.get(point.get_remote_address()))
         });
@@ -134,7 +137,7 @@ impl Driver {
         }
     }
 
-    /// Whoever has stopped waiting for an outcome does not get it.
+    /// The outcome of a command is discarded if its sender has stopped waiting.
     fn on_command(&mut self, command: Command) {
         match command {
             Command::Dial(route, role, done) => match self.dial(route, role) {
@@ -192,7 +195,7 @@ impl Driver {
                     if info.protocols.contains(&CALLS) {
                         connection.negotiation.note_speaks_v2();
                     }
-                    // A later identify repeats what the first said.
+                    // Only the first identify message sets the address. Later messages repeat it.
                     let _ = connection.observed.set(info.observed_addr);
                 }
                 return;
@@ -219,13 +222,14 @@ impl Driver {
 fn describe(error: &DialError) -> DialFailure {
     let cause = match error {
         DialError::Transport(attempts) => attempts.first().map(|(_, error)| root_cause(error)),
-        // libp2p leaves out the addresses that this end listens on.
+        // libp2p refuses to dial an address that this end listens on, and is then left with no
+        // address.
         DialError::NoAddresses => Some("that is this machine's own address".into()),
         DialError::LocalPeerId { .. } => Some("the node there has this one's key".into()),
         _ => None,
     };
     let cause = cause.unwrap_or_else(|| root_cause(error));
-    // libp2p's layers of wrapping hide the kind of the I/O error, and leave only its text.
+    // Match on the text, because libp2p's layers of wrapping hide the kind of the I/O error.
     let refused = cause.to_lowercase().contains("refused");
     if refused { DialFailure::Refused } else { DialFailure::Other(cause) }
 }

@@ -1,7 +1,8 @@
-//! A libp2p transport whose dials are made by whoever asks for them.
+//! A libp2p transport that runs dials which the driver has prepared.
 //!
-//! libp2p tells a transport only an address. A hole punch also needs its port and its role in the
-//! handshake, and a circuit its stream, so the driver prepares the whole dial and leaves it here.
+//! libp2p passes a transport only an address. A hole punch also needs a source port and a role in
+//! the handshake, and a circuit needs its stream. So the driver prepares the whole dial as a
+//! future, and leaves it here for the swarm to pick up.
 
 use std::{
     io,
@@ -23,12 +24,13 @@ use parking_lot::Mutex;
 type Output = (PeerId, StreamMuxerBox);
 pub(crate) type PreparedDial = BoxFuture<'static, io::Result<Output>>;
 
-/// Clones share the one dial that is waiting.
+/// A slot for one prepared dial. Clones share the slot.
 #[derive(Clone, Default)]
 pub(crate) struct Handoff(Arc<Mutex<Option<PreparedDial>>>);
 
 impl Handoff {
-    /// Runs `dial`, during which the swarm's dial of any address is `prepared`.
+    /// Calls `dial`. If the swarm dials during that call, this transport gives it `prepared`,
+    /// whatever the address.
     pub fn with<T>(&self, prepared: Option<PreparedDial>, dial: impl FnOnce() -> T) -> T {
         *self.0.lock() = prepared;
         let outcome = dial();

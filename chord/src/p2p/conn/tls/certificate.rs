@@ -1,7 +1,8 @@
 //! Reading a peer's certificate, also on a machine that does not know the date.
 //!
-//! libp2p's certificates are valid from 1975, and its parser holds them to the clock. A board with no
-//! battery starts in 1970. The dates protect nothing here, since a peer is known by its key.
+//! libp2p's certificates are valid from 1975, and its parser checks their dates against the clock.
+//! A board with no clock battery starts in 1970, so it would reject every certificate. The dates
+//! protect nothing here, because a peer is identified by its key.
 
 use std::time::{Duration, SystemTime};
 
@@ -14,11 +15,12 @@ use x509_parser::prelude::{FromDer, X509Certificate};
 
 /// The start of 1975, in Unix time.
 const FIRST_VALID: Duration = Duration::from_secs(157_766_400);
-/// The extension in which a peer's own key signs the certificate's, and what that signature starts with.
+/// The OID of the X.509 extension in which a peer's identity key signs the certificate's key, and
+/// the prefix of the message that is signed.
 const EXTENSION: &str = "1.3.6.1.4.1.53594.1.1";
 const SIGNING_PREFIX: &[u8] = b"libp2p-tls-handshake:";
 
-/// The peer whose key vouches for `presented`.
+/// The peer whose identity key has signed the key in the certificate `presented`.
 pub(crate) fn peer_of(presented: &CertificateDer<'_>) -> Result<PeerId, Error> {
     if is_clock_set() {
         Ok(certificate::parse(presented)?.peer_id())
@@ -27,7 +29,7 @@ pub(crate) fn peer_of(presented: &CertificateDer<'_>) -> Result<PeerId, Error> {
     }
 }
 
-/// Fails unless the key of `presented` has `signed` the `message`.
+/// Fails unless `signed` is a signature of `message` by the key in the certificate `presented`.
 pub(crate) fn verify(
     presented: &CertificateDer<'_>,
     message: &[u8],
@@ -54,8 +56,8 @@ fn is_clock_set() -> bool {
     SystemTime::UNIX_EPOCH.elapsed().is_ok_and(|now| now > FIRST_VALID)
 }
 
-/// The peer, and the key that it vouches for. Nothing else in the certificate is used, so its own
-/// signature need not be checked.
+/// Returns the peer and the certificate key that the peer has signed, without checking any dates.
+/// Nothing else in the certificate is used, so the certificate's own signature need not be checked.
 fn parse_undated(der: &[u8]) -> Result<(PeerId, &[u8]), CertificateError> {
     let parse = || {
         let (_, parsed) = X509Certificate::from_der(der).ok()?;

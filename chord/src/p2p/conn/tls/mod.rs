@@ -1,7 +1,8 @@
 //! libp2p's TLS, with faster ciphers.
 //!
-//! `libp2p-tls` puts ChaCha20 first and has no setting for it. With AES instructions that
-//! takes several times the work per byte. Certificates are still made and checked by that crate.
+//! `libp2p-tls` prefers ChaCha20 and has no setting to change that. On a processor with AES
+//! instructions, ChaCha20 takes several times as much work per byte as AES. Certificates are still
+//! made and checked by `libp2p-tls`.
 
 mod certificate;
 mod verifier;
@@ -24,8 +25,8 @@ use self::verifier::PeerCertificate;
 use super::negotiation::Negotiation;
 use crate::p2p::{duplex::Duplex, protocol::CALLS};
 
-/// By itself rustls makes a system call for every record or less that it reads, and for
-/// every four that it writes.
+/// Buffer sizes that save system calls. By itself, rustls makes at least one system call for every
+/// record that it reads, and one for every four records that it writes.
 const READ_LEN: usize = 64 << 10;
 const WRITE_LEN: usize = 256 << 10;
 /// The name that libp2p's TLS specification requires in ALPN.
@@ -51,7 +52,8 @@ impl Tls {
         let signer = provider.key_provider.load_private_key(secret)?;
         let own = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![certificate], signer)));
 
-        // A listener picks the first of its own list that the dialer has too.
+        // The order matters: a listener picks the first entry of its own list that the dialer
+        // offers too.
         let alpn = vec![CALLS.to_string().into_bytes(), LIBP2P_ALPN.into()];
 
         let mut dialer = ClientConfig::builder_with_provider(provider.clone())
@@ -77,7 +79,7 @@ impl Tls {
         socket: impl Duplex + 'static,
         negotiation: &Negotiation,
     ) -> io::Result<(PeerId, Box<dyn Duplex>)> {
-        // libp2p forbids a server name, and rustls sends none for an address.
+        // libp2p forbids sending a server name, and rustls sends none if the name is an IP address.
         let (nameless, socket) =
             (Ipv4Addr::UNSPECIFIED.into(), BufReader::with_capacity(READ_LEN, socket));
         established(self.dialer.connect(nameless, socket).await?.into(), negotiation)
@@ -95,8 +97,8 @@ impl Tls {
     }
 }
 
-/// The ciphers are ring's, because AWS-LC uses vector AES instructions only with AVX-512.
-/// The key exchange is AWS-LC's, because ring has no post-quantum one.
+/// The ciphers come from the `ring` crate, because AWS-LC uses vector AES instructions only with
+/// AVX-512. The key exchange comes from AWS-LC, because `ring` has no post-quantum key exchange.
 fn provider() -> CryptoProvider {
     let mut cipher_suites = vec![
         cipher_suite::TLS13_AES_128_GCM_SHA256,

@@ -9,7 +9,7 @@ use rustls::{
 
 use super::certificate;
 
-/// Demands one self-signed certificate that its peer's libp2p key vouches for.
+/// Requires exactly one self-signed certificate, whose key is signed by the peer's libp2p key.
 #[derive(Debug)]
 pub(crate) struct PeerCertificate;
 
@@ -18,7 +18,7 @@ fn check(presented: &CertificateDer<'_>, chain: &[CertificateDer<'_>]) -> Result
     if chain.is_empty() { Ok(()) } else { Err(CertificateError::UnknownIssuer.into()) }
 }
 
-/// The methods that rustls declares alike in both of its traits.
+/// The methods that `ClientCertVerifier` and `ServerCertVerifier` have in common.
 macro_rules! signature_checks {
     () => {
         fn verify_tls12_signature(
