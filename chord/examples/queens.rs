@@ -1,7 +1,8 @@
 //! A combinatorial search on Chord: counting the ways to place eight queens.
 //!
-//! Each opening of two queens is a key, and its owner searches the rest. A worker dies part
-//! of the way through. Lookups then find its successors, and the count still comes out.
+//! Each placement of the first two queens is a key, and the key's owner searches the rest of the
+//! board. One worker dies partway through. Lookups then find its successors, so the count is still
+//! correct.
 
 use std::{error::Error, sync::Arc, time::Duration};
 
@@ -15,7 +16,8 @@ use tokio::time::sleep;
 const SEARCH: Service = Service(16);
 const SIZE: u8 = 8;
 
-/// The solutions that start with `columns`, one for each row so far.
+/// Counts the solutions that start with `columns`, which holds the queen's column for each row
+/// filled so far.
 fn solutions(columns: &[u8]) -> u32 {
     let attacks = |a: usize, b: usize| [0, b - a].contains(&columns[a].abs_diff(columns[b]).into());
     if (0..columns.len()).any(|b| (0..b).any(|a| attacks(a, b))) {
@@ -32,14 +34,15 @@ struct Worker;
 impl Handler for Worker {
     fn handle(&self, _: Caller, request: Message) -> BoxFuture<'_, Result<Message, Rejection>> {
         Box::pin(async move {
-            // As if it were hard.
+            // Pretend that the search takes a long time.
             sleep(Duration::from_secs(2)).await;
             Ok(Message::new(&solutions(&request.head::<[u8; 2]>()?)))
         })
     }
 }
 
-/// Has the owner of `opening` search it. Returns its count, and how many workers failed first.
+/// Asks the owner of `opening` to search it. Returns the number of solutions, and how many attempts
+/// failed first.
 async fn delegate(ring: &Ring, opening: [u8; 2]) -> (u32, u32) {
     let mut failures = 0;
     loop {

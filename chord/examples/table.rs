@@ -1,6 +1,7 @@
 //! A key-value table on Chord. Its keys move as hosts join and leave.
 //!
-//! It runs on the simulated network. With `p2p::Endpoint` in its place it runs on a real one.
+//! The example runs on the simulated network. Use `p2p::Endpoint` instead to run it on a real
+//! network.
 
 use std::{
     collections::BTreeMap,
@@ -52,7 +53,7 @@ impl Host {
         host
     }
 
-    /// Stores `value` under `key` if there is one, and returns what is stored.
+    /// Stores `value` under `key` if a value is given, and returns the value that is stored there.
     async fn access(&self, key: &str, value: Option<String>) -> Result<Option<String>> {
         let found = self.node.lookup(key).await?;
         let request = Message::new(&(key, value));
@@ -80,7 +81,8 @@ impl Host {
         Ok(())
     }
 
-    /// Once it has left, lookups through `other` find the new owners of its keys.
+    /// Leaves the ring and hands over this host's rows. The lookups for their new owners go through
+    /// `other`, because this host has left by then.
     async fn leave(&self, other: &Self) -> Result<()> {
         self.node.leave().await;
         let rows = std::mem::take(&mut *self.rows.lock());

@@ -6,10 +6,10 @@ use crate::{CallError, Rejection};
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// Nobody that could help answered.
+    /// No host that could serve the request answered.
     #[error("no member of the ring could be reached: {0}")]
     Unreachable(String),
-    /// The ring is private, or it is not the ring of this end's invite.
+    /// The ring is private, or it is a different ring from the one that this end was invited to.
     #[error("the ring refused: this is not one of its members")]
     NotMember,
     /// This host reaches the ring, but the ring cannot reach it.

@@ -65,7 +65,7 @@ pub use crate::{
     },
 };
 
-// For the other chordfs crates alone.
+// These exports are only for the other chordfs crates.
 #[doc(hidden)]
 pub use crate::{transport::Translation, types::encode::encode};
 

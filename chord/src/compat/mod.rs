@@ -1,8 +1,8 @@
 //! Everything that this crate knows about peers of releases 0.1 and 0.2, which speak `/chordfs/1`.
 //!
-//! Their ring requests are the same as today's, but their hello states no capabilities. Release 0.2
-//! says that it can use relays by one more byte after each request, which release 0.1 ignores. The
-//! rest of the crate sees only the [`Capabilities`] that follow from this.
+//! Their ring requests are the same as in the current protocol, but their hello states no
+//! capabilities. Release 0.2 signals that it can use relays by appending one byte to each request,
+//! which release 0.1 ignores. The rest of the crate sees only the resulting [`Capabilities`].
 
 use serde::de::DeserializeOwned;
 
@@ -10,7 +10,8 @@ use crate::{
     CallError, Caller, Capabilities, Malformed, Message, Protocol, Rejection, Translation,
 };
 
-/// Goes with every ring request.
+/// The translation that is attached to every ring request. It appends the byte that signals support
+/// for relays.
 pub(crate) static RING_REQUESTS: Translation = Translation {
     request: |request, own| {
         let mark: &[u8] = if own.contains(Capabilities::RELAYS) { &[1] } else { &[] };

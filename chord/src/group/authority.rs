@@ -1,9 +1,10 @@
-//! Which decrees count, and what they come to. The outcome depends only on the set of decrees, so
-//! hosts agree in whatever order those arrive.
+//! Decides which decrees are valid, and computes their combined effect. The outcome depends only on
+//! the set of decrees, so hosts agree whatever order the decrees arrive in.
 //!
-//! Admins rank by how many appointments lie between them and the first, and can expel only those who
-//! rank below. An expulsion voids whatever decrees of its target it does not follow. Otherwise an
-//! expelled admin could go on ruling, by decrees that pretend not to know of the expulsion.
+//! An admin's rank is the number of appointments between that admin and the first admin. An admin
+//! can expel another admin only if the other is further from the first. Expelling an admin voids
+//! each decree of that admin which the expulsion does not list in `follows`. Otherwise an expelled
+//! admin could keep issuing decrees that pretend to predate the expulsion.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -17,17 +18,18 @@ pub(super) const MAX_DECREES: usize = 512;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Authority {
-    /// The decrees that count.
+    /// The valid decrees.
     pub decrees: BTreeSet<Id>,
-    /// The epochs among them that no other follows. There are several if admins acted at once.
+    /// The valid epochs that no other epoch follows. There are several if admins acted
+    /// concurrently.
     pub latest_epochs: BTreeSet<Id>,
-    /// The admins who have not been expelled. The first has rank 0.
+    /// The rank of each admin who has not been expelled. The first admin has rank 0.
     pub ranks: BTreeMap<MemberId, usize>,
-    /// Those whom all the latest epochs keep. `None` before the first.
+    /// The members that every one of the latest epochs keeps. `None` before the first epoch.
     pub remaining: Option<BTreeSet<MemberId>>,
     pub expelled: BTreeSet<MemberId>,
     pub expelled_hosts: BTreeSet<PeerId>,
-    /// The expelled whose leases have been ended.
+    /// The expelled members whose leases have been ended.
     pub released: BTreeSet<MemberId>,
 }
 

@@ -7,18 +7,18 @@ use crate::{Identity, PeerId, types::member_id::MemberId};
 /// What a peer has proved.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Standing {
-    /// It holds the ring's secret, which is enough until the first epoch.
+    /// The peer holds the ring's secret, which is enough for membership until the first epoch.
     Secret,
-    /// It holds the secret, and this member's key.
+    /// The peer holds the ring's secret and this member's key.
     Member(MemberId),
 }
 
-/// An Ed25519 signature, in halves because serde stops at arrays of 32.
+/// An Ed25519 signature, stored in two halves because serde supports arrays of at most 32 elements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Signature([[u8; 32]; 2]);
 
-/// A proof of the ring's secret, countersigned by a member. Like that proof, it is bound to one
-/// side of one pair of peers.
+/// A proof of holding the ring's secret, signed with a member's key. Like the proof itself, a
+/// credential is valid only for one side of one pair of peers.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Credential {
     proof: [u8; 32],
@@ -27,7 +27,8 @@ pub(crate) struct Credential {
 }
 
 impl Signature {
-    /// `purpose` keeps a signature from passing for that of anything else.
+    /// Signs `message`. `purpose` is a domain separator, so that the signature cannot be reused for
+    /// another kind of message.
     pub fn new(key: &Identity, purpose: &str, message: &impl Serialize) -> Self {
         let bytes = key.sign(&digest(purpose, message));
         Self([0, 32].map(|start| std::array::from_fn(|at| bytes[start + at])))
@@ -56,7 +57,8 @@ impl Credential {
         }
     }
 
-    /// Its member, if it holds the `expected` proof.
+    /// Returns the member, if the credential holds the `expected` proof and the member's signature
+    /// is valid.
     pub fn verify(&self, expected: blake3::Hash) -> Option<MemberId> {
         let is_sound = expected == self.proof
             && self.signature.is_by(self.member.key(), Self::PURPOSE, &self.proof);

@@ -8,16 +8,18 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::{Group, Roster};
 use crate::{CallError, Host, PeerId, Rejection, RingNode, Transport};
 
-/// How soon a new neighbour is noticed, and a failed sync tried again.
+/// How often to check for new neighbours and to retry failed syncs.
 const LOOK_EVERY: Duration = Duration::from_secs(2);
-/// Anti-entropy with one neighbour, for whatever news has missed this host.
+/// How often to compare rosters with one neighbour (anti-entropy), to pick up changes that gossip
+/// did not bring to this host.
 const COMPARE_EVERY: Duration = Duration::from_secs(20);
 const CATCH_UP_HOSTS: usize = 8;
 const CATCH_UP_WITHIN: Duration = Duration::from_secs(2);
 
 impl Group {
-    /// Syncs with several of `hosts` at once, since one alone may have been expelled meanwhile. It
-    /// waits for most of them, or for two seconds. Returns whether any of them admits this member.
+    /// Syncs with several of `hosts` at once, because any single host may have been expelled in the
+    /// meantime. Waits until a majority of them have synced and admit this member, or for at most
+    /// two seconds. Returns whether any of them admits this member.
     pub async fn catch_up(&self, transport: &dyn Transport, hosts: &[Host]) -> bool {
         let (deadline, roster) = (Instant::now() + CATCH_UP_WITHIN, self.roster());
         let hosts = hosts
@@ -34,18 +36,20 @@ impl Group {
         in_step > 0
     }
 
-    /// Passes every change of the roster on to the hosts next to `node`, to which it is connected
-    /// anyway, and has it forget the hosts of expelled members.
+    /// Sends every change of the roster to the hosts adjacent to `node`, to which the node is
+    /// connected anyway. Also makes the node forget the hosts of expelled members.
     pub async fn gossip(&self, node: &RingNode) -> Infallible {
         let transport = &**node.ring().transport();
         let mut changes = self.subscribe();
-        // The roster that each has been offered, and whether it keeps no roster at all.
+        // For each host: the roster that was last offered to it, and whether the host keeps no
+        // roster at all.
         let mut told = BTreeMap::<PeerId, (Arc<Roster>, bool)>::new();
         let (mut compared_at, mut turn) = (Instant::now(), 0);
         loop {
             let roster = changes.borrow_and_update().clone();
             node.forget_hosts(|peer| roster.has_expelled_host(peer));
-            // News does not pass through a host that keeps no roster, so all neighbours are told then.
+            // A host that keeps no roster does not pass changes on. If there is such a host, tell
+            // all neighbours instead of only the adjacent hosts.
             let has_gaps = told.values().any(|(_, is_gap)| *is_gap);
             let hosts = if has_gaps { node.neighbours() } else { node.adjacent_hosts() };
             told.retain(|peer, _| hosts.iter().any(|host| host.id() == *peer));

@@ -1,4 +1,5 @@
-//! Invites that can end: vouchers, which hold no secret and which a host redeems.
+//! Invites that can expire or be voided. Such an invite is a voucher: it holds no secret, and a
+//! host of the ring exchanges it for membership.
 
 use std::{fmt, str::FromStr, time::SystemTime};
 
@@ -20,20 +21,20 @@ use crate::{
 };
 
 const KIND: &str = "invite";
-/// Format 1 says of such a word that it takes a newer program.
+/// The version byte of a voucher word. Release 0.1 reports such a word as needing a newer program.
 const WORD_VERSION: u8 = 2;
 const PURPOSE: &str = "chordfs voucher v1";
 
 /// Either kind of word that makes its holder a member.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Invitation {
-    /// It holds the ring's secret, and works until the first epoch.
+    /// An invite that holds the ring's secret, and works until the first epoch.
     Secret(Invite),
-    /// It works until it expires, or until the next epoch.
+    /// An invite that works until it expires, or until the next epoch.
     Voucher(Voucher),
 }
 
-/// A member's signed leave to join, and where to hand it in.
+/// A member's signed permission to join, and the addresses at which to redeem it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Voucher {
     ring: RingTag,
@@ -43,11 +44,11 @@ pub struct Voucher {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Ticket {
-    /// The start of the inviter's id, which keeps the word short.
+    /// The first bytes of the inviter's id. The whole id would make the word longer.
     inviter: [u8; 4],
-    /// In Unix seconds.
+    /// The expiry time, in Unix seconds.
     expires: Option<u64>,
-    /// Also covers the ring and the era.
+    /// The inviter's signature over the ring's id, the roster's era and `expires`.
     signature: Signature,
 }
 
@@ -57,7 +58,7 @@ pub(super) struct Ticket {
 pub struct Redeemed {
     /// The ring's secret and charter.
     pub ring: Membership,
-    /// Whom the host takes for the first admin, if the ring has no founder on record.
+    /// The member that the host trusts as the first admin, if the ring has no founder on record.
     pub trusted: Option<MemberId>,
 }
 
@@ -65,15 +66,15 @@ pub struct Redeemed {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum VoucherRefusal {
-    /// Its time is up, by that host's clock.
+    /// The voucher has expired, according to that host's clock.
     #[error("this invite has expired; ask for a new one")]
     Expired,
-    /// It is of an earlier epoch, or its inviter is no member.
+    /// The voucher was made in an earlier epoch, or its inviter is not a member.
     #[error(
         "this invite is void: an admin has expelled or reset since it was made; ask for a new one"
     )]
     Void,
-    /// The key that it was handed in for has been expelled.
+    /// The member who is redeeming the voucher has been expelled.
     #[error("this home was expelled from that ring; a new invite works only for a new home")]
     Expelled,
     /// The roster is full.
@@ -84,7 +85,7 @@ pub enum VoucherRefusal {
 /// Why a voucher was not redeemed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum RedeemError {
-    /// A host said no.
+    /// A host refused the voucher.
     #[error(transparent)]
     Refused(VoucherRefusal),
     /// No host answered.
@@ -145,10 +146,12 @@ impl FromStr for Invitation {
 }
 
 impl Voucher {
-    /// Hands it in for `member`, at all of `addrs` at once. `transport` need be of no ring.
+    /// Redeems the voucher for `member`, trying all of `addrs` at once. `transport` does not have
+    /// to belong to any ring.
     ///
     /// # Errors
-    /// [`RedeemError::Refused`] if no host took it and one said why, and otherwise [`RedeemError::Ring`].
+    /// [`RedeemError::Refused`] if no host accepted the voucher and at least one gave a reason, and
+    /// otherwise [`RedeemError::Ring`].
     pub async fn redeem(
         &self,
         transport: &dyn Transport,
@@ -182,8 +185,8 @@ impl Voucher {
 }
 
 impl Group {
-    /// A word that admits its holders through `addrs`, until it `expires`. Format 1 can read it if
-    /// it never does and the ring has had no epoch.
+    /// Makes an invite that admits its holders through `addrs`, until it `expires`. Release 0.1 can
+    /// read the invite only if it never expires and the ring has had no epoch.
     pub fn invite(&self, expires: Option<SystemTime>, addrs: Vec<Addr>) -> Invitation {
         let roster = self.roster();
         if expires.is_none() && !roster.has_epoch() {

@@ -1,11 +1,13 @@
-//! Members with lasting ids, admins, invites that end, and expelling.
+//! Members with permanent ids, admins, invites that expire, and expelling members.
 //!
 //! A ring starts out open to whoever has its secret. An admin's first expulsion or reset begins an
-//! *epoch*, and from then on a peer must also show the key of a member that the [`Roster`] lists.
-//! Hosts spread the roster by gossip, and any two peers compare theirs when one refuses the other.
+//! *epoch*, and from then on a peer must also prove that it holds the key of a member that the
+//! [`Roster`] lists. Hosts spread the roster by gossip, and two peers also compare their rosters
+//! when one refuses the other.
 //!
-//! No new secret is handed out. Two admins who acted at once would each seal theirs to the member
-//! that the other expelled, and those two together would hold both.
+//! An epoch does not replace the ring's secret, because that would be unsafe when two admins expel
+//! different members concurrently. Each admin would encrypt a new secret for the member that the
+//! other admin expelled, and the two expelled members together would hold both secrets.
 
 mod authority;
 mod credential;
@@ -35,16 +37,18 @@ use crate::{Identity, Membership, PeerId, types::membership::Side};
 
 pub use crate::types::member_id::{MemberId, ParseMemberIdError};
 
-/// One process's part in its ring's membership: a member's key, and the roster as it stands.
+/// One process's membership state: its member's key and the current roster.
 ///
-/// A transport that is given one lets in only those whom it admits, and keeps it up to date.
+/// A transport that is given a `Group` accepts as members only the peers that the roster admits,
+/// and keeps the roster up to date.
 pub struct Group {
     ring: Membership,
     key: Identity,
     /// The peer id of the process.
     me: PeerId,
     roster: watch::Sender<Arc<Roster>>,
-    /// Hosts that have refused the secret alone. They follow an admin whom this home does not trust yet.
+    /// Hosts that refused this process when it proved only the ring's secret, and so need to see
+    /// the member's key. They follow an admin whom this home does not trust yet.
     wanting_key: Mutex<BTreeSet<PeerId>>,
 }
 
@@ -52,16 +56,16 @@ pub struct Group {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecreeError {
-    /// It takes an admin.
+    /// Only an admin may make the decree.
     #[error("only an admin may do that, and this home is none")]
     NotAdmin,
-    /// The roster does not list it.
+    /// The roster does not list this member.
     #[error("{0} is not a member")]
     NoSuchMember(MemberId),
-    /// It is an admin of the same rank or a higher one.
+    /// The member to expel is an admin of the same rank or a higher one.
     #[error("{0} is an admin, whom only an admin closer to the first can expel")]
     Outranked(MemberId),
-    /// The roster has no room for it.
+    /// The roster has no room for the decree.
     #[error(
         "a ring takes {MAX_DECREES} expulsions, resets and appointments, of a few hundred hosts each"
     )]
@@ -75,18 +79,19 @@ impl fmt::Debug for Group {
 }
 
 impl Group {
-    /// For the process that runs as `me`, on behalf of the member who holds `key`.
+    /// Creates the group state of the process with peer id `me`, which acts for the member who
+    /// holds `key`.
     pub fn new(ring: Membership, key: Identity, me: PeerId, roster: Roster) -> Arc<Self> {
         let roster = watch::Sender::new(Arc::new(roster));
         Arc::new(Self { ring, key, me, roster, wanting_key: Mutex::default() })
     }
 
-    /// Its ring.
+    /// The ring's secret and charter.
     pub fn ring(&self) -> &Membership {
         &self.ring
     }
 
-    /// Its member.
+    /// The id of the member that this process acts for.
     pub fn member_id(&self) -> MemberId {
         MemberId::of(&self.key)
     }
@@ -96,17 +101,18 @@ impl Group {
         self.roster.borrow().clone()
     }
 
-    /// Follows the roster.
+    /// Subscribes to changes of the roster.
     pub fn subscribe(&self) -> watch::Receiver<Arc<Roster>> {
         self.roster.subscribe()
     }
 
-    /// Takes in what another process of the same home knows, and whom that trusts.
+    /// Merges in the roster of another process of the same home, including the first admin that the
+    /// other roster trusts.
     pub fn absorb(&self, other: &Roster) {
         self.merge(other.trusted(), other.statements.values().cloned().collect());
     }
 
-    /// Takes `admin` for the first admin, unless the ring has a [founder](Roster::founder).
+    /// Trusts `admin` as the first admin, unless the ring has a [founder](Roster::founder).
     pub fn trust(&self, admin: MemberId) {
         self.merge(Some(admin), Vec::new());
     }
@@ -117,12 +123,12 @@ impl Group {
         self.edit_profile(|profile| profile.label = label.map(cut));
     }
 
-    /// Lists this member as it is, if it is not listed yet.
+    /// Adds this member to the roster with an empty profile, unless it has a profile already.
     pub fn enrol(&self) {
         self.edit_profile(|_| {});
     }
 
-    /// Lists the node that runs as `host` as this member's.
+    /// Lists the node with the identity `host` as one of this member's nodes.
     pub fn add_host(&self, host: &Identity) {
         self.edit_profile(|profile| profile.add_host(self.member_id(), host));
     }
@@ -132,7 +138,7 @@ impl Group {
         self.edit_profile(|profile| profile.hosts.retain(|(peer, _)| *peer != self.me));
     }
 
-    /// Makes `member` an admin, who ranks just below this one.
+    /// Makes `member` an admin, ranked directly below this process's member.
     ///
     /// # Errors
     /// [`DecreeError::NotAdmin`], and [`DecreeError::NoSuchMember`].
@@ -143,7 +149,8 @@ impl Group {
         if member.is_admin { Ok(()) } else { self.decree(&roster, Act::Appoint(member.id)) }
     }
 
-    /// Fails as [`begin_epoch`](Self::begin_epoch) would for lack of rights.
+    /// Checks that this member may expel `members`, with the same checks as
+    /// [`begin_epoch`](Self::begin_epoch).
     ///
     /// # Errors
     /// Any [`DecreeError`] but `TooMany`.
@@ -157,8 +164,9 @@ impl Group {
         })
     }
 
-    /// Voids every invite, and keeps only the members that the roster lists now, less the
-    /// `expelled`. With `ends_leases`, hosts also stop keeping what those have stored.
+    /// Begins an epoch, which voids every invite and keeps only the currently listed members that
+    /// are not in `expelled`. With `ends_leases`, hosts also stop keeping the data that the
+    /// expelled members have stored.
     ///
     /// # Errors
     /// Any [`DecreeError`].
@@ -184,7 +192,8 @@ impl Group {
         self.roster.borrow().admits_standing(standing)
     }
 
-    /// Whether to open streams to `peer` with the member's key, which format 1 does not understand.
+    /// Whether streams to `peer` should open with proof of the member's key, which release 0.1 does
+    /// not understand.
     pub(crate) fn shows_key_to(&self, peer: PeerId) -> bool {
         self.roster.borrow().has_epoch() || self.wanting_key.lock().contains(&peer)
     }
@@ -197,12 +206,14 @@ impl Group {
         wanting.insert(peer);
     }
 
-    /// What this end shows `peer`, as the `side` of their exchange.
+    /// The credential that this process presents to `peer`, where `side` is this process's end of
+    /// the exchange.
     pub(crate) fn credential(&self, side: Side, peer: PeerId) -> Credential {
         Credential::new(&self.key, self.ring.proof_by(side, self.me, peer))
     }
 
-    /// The member behind what `peer` has shown, as the `side` of their exchange.
+    /// Verifies the credential that `peer` has presented and returns its member. `side` is the
+    /// peer's end of the exchange.
     fn identify(&self, shown: &Credential, side: Side, peer: PeerId) -> Option<MemberId> {
         shown.verify(self.ring.proof_by(side, peer, self.me))
     }
@@ -217,7 +228,8 @@ impl Group {
         if decree.to_bytes().len() > statement::MAX_LEN {
             return Err(DecreeError::TooMany);
         }
-        // In a full roster it counts only if it displaces one of a lower rank.
+        // If the roster already has the most decrees allowed, the new decree is valid only if it
+        // displaces a decree of a lower-ranking admin.
         let id = decree.id();
         self.merge(None, vec![decree.into()]);
         if self.roster().authority.decrees.contains(&id) {

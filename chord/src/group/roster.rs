@@ -21,7 +21,7 @@ pub struct Roster {
     /// The first admin of a ring that has no founder on record.
     trusted: Option<MemberId>,
     founder: Option<MemberId>,
-    /// Only those that still count.
+    /// The statements that are still in effect.
     pub(super) statements: BTreeMap<Id, Arc<Statement>>,
     pub(super) authority: Authority,
     members: BTreeMap<MemberId, Enrolled>,
@@ -33,13 +33,13 @@ pub struct Roster {
 pub struct Enrolled {
     /// Its id.
     pub id: MemberId,
-    /// What it calls itself. Any text, which another member may use too.
+    /// The name that the member chose for itself. It can be any text, and need not be unique.
     pub label: Option<String>,
     /// Its nodes, running or not.
     pub hosts: Vec<PeerId>,
     /// Whether it may expel.
     pub is_admin: bool,
-    /// Whose invite it came by, if it has come since the latest epoch.
+    /// The member who invited this one, if this member joined after the latest epoch began.
     pub invited_by: Option<MemberId>,
 }
 
@@ -56,13 +56,13 @@ impl Roster {
     /// With this many members, nobody else may join.
     pub(super) const MAX_MEMBERS: usize = 512;
 
-    /// The most members that it lists. Hosts that each let a last member in at the same moment can
-    /// then still agree on who belongs.
+    /// The most members that a roster lists. The margin above `MAX_MEMBERS` lets hosts still agree
+    /// on who belongs when several of them give away the last place at the same time.
     pub(super) const CAPACITY: usize = Self::MAX_MEMBERS + 64;
     /// The most bytes in a label.
     pub const MAX_LABEL_LEN: usize = MAX_LABEL_LEN;
 
-    /// What `saved` holds, or an empty one if that is of another ring.
+    /// Restores the roster in `saved`. Returns an empty roster if `saved` belongs to another ring.
     pub fn load(ring: &Membership, saved: SavedRoster) -> Self {
         match saved.ring == ring.id() {
             true => Self::default().merged(ring, saved.trusted, saved.statements),
@@ -70,7 +70,7 @@ impl Roster {
         }
     }
 
-    /// What [`load`](Self::load) takes.
+    /// The roster in the form that [`load`](Self::load) takes.
     pub fn save(&self, ring: &Membership) -> SavedRoster {
         let statements = self.statements.values().cloned().collect();
         SavedRoster { ring: ring.id(), trusted: self.trusted, statements }
@@ -86,12 +86,13 @@ impl Roster {
         self.members.get(&id)
     }
 
-    /// The member whose node `host` is.
+    /// The member who runs the node `host`.
     pub fn owner_of(&self, host: PeerId) -> Option<&Enrolled> {
         self.members().find(|member| member.hosts.contains(&host))
     }
 
-    /// Who made the ring's secret. A ring of format 1 does not tell.
+    /// The member who created the ring's secret. A ring founded by release 0.1 does not record its
+    /// founder.
     pub fn founder(&self) -> Option<MemberId> {
         self.founder
     }
@@ -143,7 +144,8 @@ impl Roster {
         self.trusted
     }
 
-    /// Changes with every epoch. Invites and admissions are bound to it.
+    /// An id that changes with every epoch. Vouchers and admissions include it, so the next epoch
+    /// voids them.
     pub(super) fn era(&self) -> Id {
         digest("chordfs era v1", &self.authority.latest_epochs)
     }
@@ -155,7 +157,8 @@ impl Roster {
             .find_map(|said| said.profile())
     }
 
-    /// With `new` statements, which have been verified, and with `trusted` if that is given.
+    /// Returns this roster merged with the `new` statements, which must have been verified. If
+    /// `trusted` is given, it replaces the trusted first admin.
     pub(super) fn merged(
         &self,
         ring: &Membership,
@@ -174,7 +177,8 @@ impl Roster {
         for member in Vec::from_iter(next.authority.ranks.keys().chain(listed).copied()) {
             next.enrol(member, None);
         }
-        // The members who were listed go first, so that a flood of new keys displaces nobody.
+        // Enrol the members who were already listed first, so that a flood of new keys cannot push
+        // them out of a full roster.
         if next.has_epoch() {
             kept.extend(next.apply_admissions(&all, |member| self.members.contains_key(&member)));
             kept.extend(next.apply_admissions(&all, |_| true));
@@ -190,7 +194,8 @@ impl Roster {
         Self { statements: all, ..next }
     }
 
-    /// Returns whether `id` is new, and was let in.
+    /// Adds the member `id`, unless it is listed already, is expelled or does not fit. Returns
+    /// whether it was added.
     fn enrol(&mut self, id: MemberId, invited_by: Option<MemberId>) -> bool {
         let may_enter = self.members.len() < Self::CAPACITY && !self.has_expelled(id);
         let is_admin = self.authority.ranks.contains_key(&id);
@@ -209,8 +214,9 @@ impl Roster {
         }
     }
 
-    /// Lets the `chosen` members in, and returns the admissions that counted. It repeats, because a
-    /// newcomer's host may have admitted the next newcomer.
+    /// Applies the admissions of the members that `chosen` selects, and returns the ids of the
+    /// admissions that took effect. It loops until nothing changes, because one newcomer's host may
+    /// have admitted the next newcomer.
     fn apply_admissions(
         &mut self,
         all: &BTreeMap<Id, Arc<Statement>>,
@@ -235,7 +241,7 @@ impl Roster {
         }
     }
 
-    /// Returns the latest of each member.
+    /// Applies each member's latest profile, and returns the ids of those profile statements.
     fn apply_profiles(&mut self, all: &BTreeMap<Id, Arc<Statement>>) -> Vec<Id> {
         let profiles =
             all.iter().filter_map(|(id, said)| Some((*id, said.author, said.profile()?)));

@@ -11,7 +11,8 @@ use super::{
 };
 use crate::{Identity, Membership, PeerId, encode};
 
-/// The longest statement. It holds an epoch that lists the most members and the most decrees.
+/// The most bytes in an encoded statement. This is enough for an epoch that lists the maximum
+/// numbers of members and decrees.
 pub(super) const MAX_LEN: usize = 48 << 10;
 pub(super) const MAX_LABEL_LEN: usize = 64;
 pub(super) const MAX_HOSTS: usize = 8;
@@ -32,13 +33,14 @@ pub(super) struct Statement {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Content {
     Profile(Profile),
-    /// The author's host has redeemed a voucher of `inviter` for `member`. It holds until the next epoch.
+    /// The author's host has redeemed a voucher of `inviter` for `member`. The admission is valid
+    /// until the next epoch.
     Admission {
         member: MemberId,
         inviter: MemberId,
         era: Id,
     },
-    /// An act of an admin, who knew of the decrees that it `follows`.
+    /// An act of an admin. `follows` lists the decrees that the admin knew of at the time.
     Decree {
         follows: BTreeSet<Id>,
         act: Act,
@@ -50,7 +52,8 @@ pub(super) enum Content {
 pub(super) struct Profile {
     pub sequence: u64,
     pub label: Option<String>,
-    /// Each with that host's consent, so that nobody claims another's.
+    /// The member's nodes. Each comes with that host's signature of consent, so that a member
+    /// cannot claim another member's host.
     pub hosts: Vec<(PeerId, Signature)>,
 }
 
@@ -60,7 +63,7 @@ pub(super) enum Act {
     Epoch(Epoch),
 }
 
-/// A new start, which voids every earlier invite.
+/// An expulsion or reset. It lists the members who remain, and voids every earlier invite.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Epoch {
     pub remaining: BTreeSet<MemberId>,
@@ -106,7 +109,7 @@ impl Statement {
         }
     }
 
-    /// Sorts a statement after those that it may depend on.
+    /// A sort key that puts a statement after the statements that it may depend on.
     pub fn precedence(&self) -> usize {
         match &self.content {
             Content::Decree { follows, .. } => follows.len(),
@@ -117,7 +120,7 @@ impl Statement {
 }
 
 impl Profile {
-    /// Adds the node that runs as `host`. Past the limit, the oldest makes way.
+    /// Adds the node with the identity `host`. Beyond `MAX_HOSTS`, the oldest node is dropped.
     pub fn add_host(&mut self, member: MemberId, host: &Identity) {
         if self.hosts.iter().all(|(peer, _)| *peer != host.peer_id()) {
             self.hosts.insert(0, (host.peer_id(), Signature::new(host, HOST_PURPOSE, &member)));

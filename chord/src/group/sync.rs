@@ -1,8 +1,8 @@
-//! Comparing rosters with one host, and answering those who do.
+//! Syncing the roster with one host, and answering the sync requests of other peers.
 //!
-//! This service takes no hello of membership, since it is how two peers come to admit each other.
-//! Each message carries its sender's credential instead. One who holds the ring's secret and is no
-//! member learns only the decrees.
+//! This service does not require proof of membership in the stream's hello, because syncing is how
+//! two peers come to admit each other. Each message carries its sender's credential instead. A peer
+//! that holds the ring's secret but is not a member learns only the decrees.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -22,32 +22,38 @@ use crate::{
     types::{member_id::MemberId, membership::Side},
 };
 
-/// With a statement of the greatest length, a request stays within what a stranger may send.
+/// The most statement ids that one request asks for. Together with a statement of the maximum
+/// length, the request then stays within the size that a stranger may send.
 const MAX_WANTED: usize = 256;
-/// Enough for a full roster, and an end to a host that keeps offering more.
+/// The most exchanges in one pass. This is enough for a full roster, and stops a host that keeps
+/// offering more statements.
 const MAX_EXCHANGES: usize = 1024;
-/// Members who have come since the last sync may need a second pass, once they know each other.
+/// The most passes in one sync. Members who joined since the last sync may need a second pass,
+/// because they see each other's full roster only once they have admitted each other.
 const MAX_PASSES: usize = 3;
-/// So that a host which dawdles cannot hold up its own expulsion. The next sync goes on from there.
+/// The deadline for a whole sync, so that a host cannot delay its own expulsion by answering
+/// slowly. The next sync continues from where this one stopped.
 const SYNC_WITHIN: Duration = Duration::from_secs(10);
 
 /// Variants are only ever added at the end.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
-    /// Answered by the host's credential, and by the ids of its statements unless they have this digest.
+    /// Answered by the host's credential and, unless its statements have this digest, by their ids.
     Compare { credential: Credential, digest: Id },
-    /// The payloads are statements that the host lacks. Answered by as many of the wanted ones as fit.
+    /// The payloads are statements that the host lacks. Answered by as many of the `wanted`
+    /// statements as fit in a reply.
     Exchange { credential: Credential, wanted: Vec<Id> },
     /// Answered by a `Result` of [`Redeemed`](super::Redeemed).
     Redeem { ticket: Ticket, member: MemberId },
 }
 
 impl Group {
-    /// Brings this roster and that of `host` into step. Returns whether the two then admit each other.
+    /// Syncs this roster with the roster of `host`. Returns whether the two members admit each
+    /// other afterwards.
     ///
     /// # Errors
-    /// Those of a call. A host that keeps no roster rejects it as [`Rejection::Unavailable`], and one of another
-    /// ring as [`Rejection::NotMember`].
+    /// Any error of a call. A host that keeps no roster rejects the call with
+    /// [`Rejection::Unavailable`], and a host of another ring with [`Rejection::NotMember`].
     pub async fn sync_with(
         &self,
         transport: &dyn Transport,
@@ -85,8 +91,8 @@ impl Group {
         Ok(is_mutual)
     }
 
-    /// Makes a call, and once more if it was refused and comparing rosters has shown that to be
-    /// out of date.
+    /// Makes a call. If `host` refuses it because the caller is not a member, syncs the rosters,
+    /// and retries once if the two then admit each other.
     pub(crate) async fn call_in_step<F: Future<Output = Result<Message, CallError>>>(
         group: Option<&Self>,
         transport: &dyn Transport,
@@ -107,7 +113,8 @@ impl Group {
         outcome
     }
 
-    /// Trades statements with a host of `member` that has `theirs`. Returns whether it gave any.
+    /// Exchanges missing statements with `host`, which belongs to `member` and holds the statements
+    /// with the ids `theirs`. Returns whether this end sent any statements.
     async fn exchange(
         &self,
         transport: &dyn Transport,
@@ -211,7 +218,8 @@ pub(super) async fn ask_for<T: DeserializeOwned>(
     Ok(ask(transport, host, request, Vec::new()).await?.head()?)
 }
 
-/// The statements that `member` may see, each after those that it depends on.
+/// The statements that `member` may see, sorted so that each comes after the statements that it
+/// depends on.
 fn visible_to(roster: &Roster, member: MemberId) -> Vec<(Id, &Statement)> {
     let sees_all = roster.admits(member);
     let all = roster.statements.iter().map(|(id, statement)| (*id, &**statement));

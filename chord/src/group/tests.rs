@@ -32,7 +32,7 @@ fn admitted<const N: usize>(groups: &[Arc<Group>; N]) -> [bool; N] {
     groups.each_ref().map(|group| groups[0].roster().admits(group.member_id()))
 }
 
-/// Signs an epoch that keeps only its author, whatever rights that has.
+/// Signs an epoch that keeps only its author, whether or not the author has the right to do so.
 fn usurp(group: &Group, follows: &Roster, others: &[&Group]) -> Arc<Statement> {
     let epoch = Epoch {
         remaining: [group.member_id()].into(),
@@ -119,7 +119,8 @@ fn a_voucher_ends_with_its_time_or_its_epoch() {
     converge(&all);
     let kept = ticket(&all[2], None);
     all[0].redeem(&kept, first).unwrap();
-    // The member who is about to go lets in a new key of its own, unseen.
+    // The member who is about to be expelled admits a second key of its own, before the admin hears
+    // of it.
     all[2].redeem(&kept, second).unwrap();
     expel(&all[0], &all[2]).unwrap();
     converge(&all);
@@ -162,7 +163,7 @@ fn a_full_roster_refuses_newcomers_and_puts_nobody_out() {
     [0, 1].into_iter().for_each(|at| assert!(all[at].redeem(&invite, id(at)).is_ok()));
     converge(&all);
     assert_eq!(all[0].redeem(&invite, id(2)).err(), Some(VoucherRefusal::Full));
-    // A member's own program signs whatever it likes.
+    // A member that runs a modified program can sign any number of admissions.
     all[0].merge(None, admissions(1000..1500));
     assert!((0..Roster::MAX_MEMBERS).all(|n| all[0].roster().admits(id(n)) == (n != 2)));
 }
@@ -187,7 +188,7 @@ async fn a_host_that_dawdles_is_not_waited_for() {
     });
     let host = dawdler.local();
     assert_eq!(groups[0].sync_with(&*admin, &host).await, Ok(true));
-    // It is never silent, so no call times out by itself.
+    // The slow host keeps sending bytes, so no single call reaches its idle timeout.
     network.set_uplink(host.id(), 5.try_into().ok());
     assert_eq!(groups[0].sync_with(&*admin, &host).await, Err(CallError::TimedOut));
 }

@@ -19,7 +19,7 @@ pub enum Change {
     Gained(KeyRange),
     /// These keys are now another position's.
     Lost(KeyRange),
-    /// Other hosts now follow one of this host's positions.
+    /// The hosts that follow one of this host's positions have changed.
     Successors {
         /// The position.
         of: RingId,
@@ -28,10 +28,11 @@ pub enum Change {
     },
 }
 
-/// The changes in one node's responsibilities, from [`RingNode::changes`](crate::RingNode::changes).
+/// The changes in one node's responsibilities, from
+/// [`RingNode::changes`](crate::RingNode::changes).
 ///
-/// It reports the difference since it was last read, so a slow reader misses nothing that
-/// still holds and nothing queues up.
+/// Each read compares the current state with the state that was last reported. A slow reader
+/// therefore misses no change that is still in effect, and no backlog builds up.
 pub struct Changes {
     state: Arc<RingState>,
     reported: BTreeMap<RingId, Reported>,
@@ -55,7 +56,8 @@ impl Changes {
         Self { state, reported: BTreeMap::new(), pending: VecDeque::new() }
     }
 
-    /// Waits for the next change. `None` once the node has stopped. Cancelling it loses nothing.
+    /// Waits for the next change, or returns `None` once the node has stopped. This method is
+    /// cancel safe.
     pub async fn next(&mut self) -> Option<Change> {
         let state = self.state.clone();
         loop {

@@ -1,17 +1,18 @@
-//! Sharing a ring with peers that lack [`Capabilities::RELAYS`](crate::Capabilities::RELAYS), and so
-//! cannot call a relayed host.
+//! Sharing a ring with peers that lack [`Capabilities::RELAYS`](crate::Capabilities::RELAYS), and
+//! so cannot call a relayed host.
 //!
 //! Chord needs neighbours to reach each other, so a relayed position must never stand next to a
 //! position of such a peer. Where the two would meet, the relayed position goes *dormant*: it
 //! leaves the ring, and comes back by itself once that neighbour has been upgraded or has gone.
 //!
 //! - If the peer is the successor, it cannot dial the relayed host back and refuses its notify.
-//! - If the peer is the predecessor, it skips the relayed position and notifies the next one that it
-//!   can reach. That host takes the skip as proof, and from then on keeps the peer as its
-//!   predecessor against any relayed position.
+//! - If the peer is the predecessor, it skips the relayed position and notifies the next position
+//!   that it can reach. The notified host takes the skip as proof that the peer cannot use relays.
+//!   From then on it keeps the peer as its predecessor, even if a relayed position is closer.
 //!
-//! A stranger without the capability only reads, and may not even be able to finish a lookup. So the
-//! host that it asks claims to own every key, and the layer above fetches on the stranger's behalf.
+//! A stranger (a non-member) without the capability only reads from the ring, and may be unable to
+//! finish a lookup that leads to a relayed host. The host that it asks therefore claims to own
+//! every key, and the layer above fetches on the stranger's behalf.
 
 use super::RingState;
 use crate::{
@@ -23,8 +24,8 @@ use crate::{
 };
 
 impl RingState {
-    /// The view of a ring of one for a stranger that cannot use relays. `None` if no neighbour is
-    /// relayed, because the stranger can then use the true view.
+    /// A view that presents one position as the whole ring, for a stranger that cannot use relays.
+    /// Returns `None` if no neighbour is relayed, because the stranger can then use the true view.
     pub(super) fn view_as_whole_ring(&self, of: Option<PositionIndex>) -> Option<Neighbours> {
         let table = self.table();
         table.neighbours().find(|position| position.host().is_relayed())?;
@@ -36,7 +37,8 @@ impl RingState {
         Some(Neighbours { predecessor: Some(position.clone()), position, successors, version: 0 })
     }
 
-    /// Whether `present`, a live predecessor, stays although `notifier` wants its place.
+    /// Whether `present`, a live predecessor, keeps its place against `notifier`. The closer of the
+    /// two normally wins, but a relayed position loses to a peer that has to skip it.
     pub(super) fn stays(&self, present: &Position, notifier: &Notifier, is_closer: bool) -> bool {
         if is_closer {
             notifier.position.host().is_relayed()
@@ -49,7 +51,7 @@ impl RingState {
         }
     }
 
-    /// Notes that `peer` has become a predecessor by skipping a relayed one.
+    /// Records that `peer` has become a predecessor by skipping a relayed position.
     pub(super) fn note_skip(&self, peer: PeerId) {
         let table = self.table();
         let is_predecessor = |peer: &PeerId| {
@@ -62,12 +64,14 @@ impl RingState {
         skipping.retain(is_predecessor);
     }
 
-    /// Puts a relayed position to sleep or wakes it, by what its `successor` made of its notify.
+    /// Makes a relayed position dormant or active, according to how its `successor` answered its
+    /// notify.
     pub(super) fn follow_verdict(&self, me: &Position, successor: &Position, verdict: Rectified) {
         let is_dormant = match verdict {
             Rectified::Adopted => false,
             Rectified::Undialable => true,
-            // A predecessor that is further away is preferred only for the reason above.
+            // The successor kept a predecessor that is further away than this position. It does so
+            // only if that predecessor cannot use relays.
             Rectified::Kept(id) if !id.is_between(me.id(), successor.id()) => true,
             Rectified::Kept(_) | Rectified::Vacant => return,
         };
@@ -96,7 +100,7 @@ impl RingState {
     }
 }
 
-/// A position that would be a predecessor.
+/// A position that has sent a notify, asking to become the predecessor.
 pub(super) struct Notifier {
     pub position: Position,
     pub uses_relays: bool,

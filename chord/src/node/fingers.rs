@@ -1,4 +1,4 @@
-//! Keeping the finger table filled, fresh and close by.
+//! Keeping the finger table complete, up to date, and pointed at hosts with low latency.
 
 use std::{sync::Arc, time::Duration};
 
@@ -31,7 +31,8 @@ impl RingState {
         }
     }
 
-    /// Drops the fingers that have failed or are no longer wanted, and returns the wanted starts.
+    /// Drops the fingers whose host has failed or whose start is not needed any more. Returns the
+    /// starts that the table should have.
     fn prune_fingers(&self) -> Vec<RingId> {
         let recently_failed = std::mem::take(&mut *self.ring.0.recently_failed.lock());
         let mut table = self.table();
@@ -60,8 +61,8 @@ impl RingState {
         true
     }
 
-    /// Proximity neighbour selection. Any position in a finger's interval routes about as well, so
-    /// take the nearest host.
+    /// Proximity neighbour selection. Any position in a finger's interval routes about equally
+    /// well, so this picks the candidate with the shortest round-trip time.
     async fn nearest<'a>(&self, lookup: &'a Lookup, interval: KeyRange) -> &'a Position {
         let choices = lookup.positions().take(self.config().finger_choices);
         let choices: Vec<_> = choices.take_while(|p| interval.contains(p.id())).collect();
@@ -81,7 +82,7 @@ impl RingState {
         if known.is_some() || self.ring.is_suspect(position.peer()) {
             return known.filter(|_| !self.ring.is_suspect(position.peer()));
         }
-        // The first call pays for the connection, so the second is the one to time.
+        // The first call includes setting up the connection, so only the second call is timed.
         self.ring.is_alive(position).await.then_some(())?;
         let started = Instant::now();
         self.ring.is_alive(position).await.then_some(())?;

@@ -1,9 +1,9 @@
 //! Joining up rings that have come apart, which stabilization alone never does.
 //!
-//! A host now and then looks its own position up through a host it once knew. In one
-//! sound ring the answer is itself. Any other answer is a position in another ring, or
-//! on another lap of a looped one. Linking to it in one place is enough: stabilization
-//! then zips the two together.
+//! From time to time, a host looks up its own position through a host that it once knew. If both
+//! are in the same healthy ring, the answer is the position itself. Any other answer is a position
+//! in another ring, or on another lap of a ring that goes round the circle more than once. Linking
+//! to that position in one place is enough, because stabilization then merges the rest.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -14,10 +14,10 @@ use super::RingState;
 use crate::{Host, PeerId, PositionIndex, routing::traversal::Traversal};
 
 const SAMPLE_SIZE: usize = 64;
-/// Probes start at this fraction of [`Config::probe_every`](crate::Config) and slow down
-/// to it, so that hosts which start together find each other quickly.
+/// The probe interval starts at [`Config::probe_every`](crate::Config) divided by this number and
+/// backs off to the full interval, so that hosts which start together find each other quickly.
 const FIRST_PROBE_DIVISOR: u32 = 32;
-/// How many hosts that are no longer neighbours one round tries. Most are simply dead.
+/// How many former neighbours one round of probing tries. Most of them are simply dead.
 const LOST_PER_ROUND: usize = 3;
 
 /// A sample of the hosts that have been neighbours, dead or alive.
@@ -32,8 +32,8 @@ impl KnownHosts {
         Self { me, sample: others.map(|host| (host.id(), host)).collect() }
     }
 
-    /// Notes a new neighbour. In a full sample it replaces one at random, so some hosts from
-    /// the far side of a partition stay for long.
+    /// Records a new neighbour. If the sample is full, a random host is evicted, so that some hosts
+    /// from the far side of a partition stay in the sample for a long time.
     pub fn meet(&mut self, host: &Host, rng: &mut fastrand::Rng) {
         if host.id() == self.me {
             return;
@@ -47,7 +47,7 @@ impl KnownHosts {
         self.sample.insert(host.id(), host.clone());
     }
 
-    /// Notes a host that is no neighbour yet, if there is room.
+    /// Records a host that is not a neighbour yet, if the sample has room.
     pub fn hear_of(&mut self, host: &Host) {
         if host.id() != self.me && self.sample.len() < SAMPLE_SIZE {
             self.sample.entry(host.id()).or_insert_with(|| host.clone());
@@ -58,14 +58,16 @@ impl KnownHosts {
         self.sample.remove(&peer);
     }
 
-    /// The `present` neighbours first: they are the likeliest to answer.
+    /// The sampled hosts, with the `present` neighbours first because they are the most likely to
+    /// answer.
     pub fn hosts(&self, present: &[Host]) -> Vec<Host> {
         let mut hosts: Vec<_> = self.sample.values().cloned().collect();
         hosts.sort_by_key(|host| !is_among(present, host));
         hosts
     }
 
-    /// A few hosts that have dropped out of sight, or failing that any one.
+    /// The hosts to probe, in random order: a few former neighbours, plus one host picked from the
+    /// whole sample.
     fn to_probe(&self, present: &[Host], rng: &mut fastrand::Rng) -> Vec<Host> {
         let lost = self.sample.values().filter(|host| !is_among(present, host)).cloned();
         let mut chosen = rng.choose_multiple(lost, LOST_PER_ROUND);
@@ -75,7 +77,7 @@ impl KnownHosts {
     }
 }
 
-/// `hosts` are in id order.
+/// Whether `host` is in `hosts`, which must be sorted by id.
 fn is_among(hosts: &[Host], host: &Host) -> bool {
     hosts.binary_search_by_key(&host.id(), Host::id).is_ok()
 }
@@ -95,8 +97,8 @@ impl RingState {
         }
     }
 
-    /// Compares views with the first of a few known hosts that answers. Returns whether
-    /// that one saw another ring.
+    /// Checks whether a few known hosts are in the same ring, stopping at the first former
+    /// neighbour that confirms it. If a host is in another ring, starts a merge and returns `true`.
     pub(super) async fn probe(&self) -> bool {
         let present = self.neighbours();
         let hosts = self.known.lock().to_probe(&present, &mut self.rng.lock());
@@ -115,8 +117,9 @@ impl RingState {
         false
     }
 
-    /// Looks one position up through `via`, and links it to the answer if that is another.
-    /// Returns whether it was, or `None` if there was no answer.
+    /// Looks up one of this host's positions through `via`. If the owner found is a different
+    /// position, notifies that owner to link the two rings. Returns whether such an owner adopted
+    /// this position as its predecessor, or `None` if there was no answer.
     async fn splice(&self, index: PositionIndex, via: &Host) -> Option<bool> {
         let me = self.position(index);
         let (owner, _) = self.ring.resolve(&mut Traversal::new(me.id()), Some(via)).await.ok()?;

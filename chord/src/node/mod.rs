@@ -36,7 +36,8 @@ const RESUME_TIMEOUT: Duration = Duration::from_millis(1500);
 /// What a host keeps between runs, to take the same place again without an invite.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Memory {
-    /// Its positions. Those missing from [`Config::positions`] are chosen when it starts.
+    /// The host's positions. If there are fewer than [`Config::positions`], the rest are chosen
+    /// when the node starts.
     pub positions: Vec<PositionIndex>,
     /// A sample of the hosts it has known.
     pub hosts: Vec<Host>,
@@ -45,7 +46,7 @@ pub struct Memory {
 /// A running member of a ring. Dropping it stops it as a crash would.
 pub struct RingNode {
     state: Arc<RingState>,
-    /// This host when the node started.
+    /// This host, with the addresses that it had when the node started.
     host: Host,
     /// `None` once the node has [stopped](Self::stop).
     upkeep: Mutex<Option<JoinSet<()>>>,
@@ -58,8 +59,8 @@ impl fmt::Debug for RingNode {
 }
 
 impl RingNode {
-    /// Starts a ring of this host alone. If `memory` names other hosts, it keeps looking
-    /// for them and merges with their ring when it finds it.
+    /// Starts a ring that contains only this host. If `memory` lists other hosts, the node keeps
+    /// looking for them and merges with their ring once it finds them.
     pub fn found(transport: Arc<dyn Transport>, config: Config, memory: Memory) -> Self {
         Self::start(RingState::found(Ring::new(transport, config), memory))
     }
@@ -68,8 +69,8 @@ impl RingNode {
     /// this host's keys find it.
     ///
     /// # Errors
-    /// [`Error::Unreachable`] if nobody answers, [`Error::NotMember`] if they are of another ring,
-    /// and [`Error::Undialable`] if they cannot reach this host.
+    /// [`Error::Unreachable`] if no host answers, [`Error::NotMember`] if the hosts belong to
+    /// another ring, and [`Error::Undialable`] if they cannot reach this host.
     pub async fn join(
         transport: Arc<dyn Transport>,
         config: Config,
@@ -79,8 +80,8 @@ impl RingNode {
         Self::join_on(Ring::new(transport, config), memory, addrs).await
     }
 
-    /// Like [`join`](Self::join), on a handle that may be in use already and outlives the node. An
-    /// earlier node on the same handle must have [stopped](Self::stop).
+    /// Like [`join`](Self::join), but on an existing `ring` handle, which may already be in use and
+    /// outlives the node. An earlier node on the same handle must have [stopped](Self::stop).
     #[doc(hidden)]
     pub async fn join_on(ring: Ring, memory: Memory, addrs: &[Addr]) -> Result<Self, Error> {
         ring.enter(addrs).await?;
@@ -99,7 +100,8 @@ impl RingNode {
         Self::resume_on(Ring::new(transport, config), memory).await
     }
 
-    /// Like [`resume`](Self::resume), on a handle as for [`join_on`](Self::join_on).
+    /// Like [`resume`](Self::resume), but on an existing `ring` handle, under the same conditions
+    /// as [`join_on`](Self::join_on).
     #[doc(hidden)]
     pub async fn resume_on(ring: Ring, memory: Memory) -> Result<Self, Error> {
         let addrs: Vec<_> = memory.hosts.iter().flat_map(Host::addrs).cloned().collect();
@@ -140,8 +142,8 @@ impl RingNode {
         self.state.host()
     }
 
-    /// Gives the ring the addresses that the transport has now. The node keeps its positions, and
-    /// lookups and calls that are under way go on.
+    /// Announces the transport's current addresses to the ring. The node keeps its positions, and
+    /// lookups and calls in progress continue.
     ///
     /// # Errors
     /// [`Error::Undialable`] if other hosts answer but cannot dial the new addresses.
@@ -169,8 +171,8 @@ impl RingNode {
         self.state.table().vnodes().iter().filter_map(VirtualNode::range).collect()
     }
 
-    /// How many of its positions are out of the ring for now. Those of a relayed host are while a
-    /// neighbour cannot use relays.
+    /// How many of this host's positions are temporarily out of the ring. A position of a relayed
+    /// host is dormant while one of its neighbours cannot use relays.
     pub fn dormant_positions(&self) -> usize {
         self.table().vnodes().iter().filter(|vnode| vnode.is_dormant).count()
     }
@@ -185,20 +187,23 @@ impl RingNode {
         adjacent_hosts(&self.table(), self.host().id())
     }
 
-    /// Stops looking for these hosts, and leaves them out of its [`memory`](Self::memory).
+    /// Stops probing the hosts for which `is_gone` is true, and drops them from the node's
+    /// [`memory`](Self::memory).
     pub(crate) fn forget_hosts(&self, is_gone: impl Fn(PeerId) -> bool) {
         let mut known = self.state.known.lock();
         let all = known.hosts(&[]);
         all.iter().map(Host::id).filter(|peer| is_gone(*peer)).for_each(|peer| known.forget(peer));
     }
 
-    /// Whether it has other hosts as successors while none has it as one. If that lasts, they cannot dial it.
+    /// Whether this node has other hosts as successors, while no other host has this node as its
+    /// successor. If that state lasts, the other hosts cannot dial this one.
     pub fn is_unfollowed(&self) -> bool {
         let table = self.table();
         let is_other = |position: &Position| position.peer() != self.host().id();
         let has_predecessor =
             table.vnodes().iter().flat_map(|vnode| &vnode.view().predecessor).any(is_other);
-        // A join takes its predecessors from its successors, so they alone prove nothing.
+        // Having a predecessor proves nothing by itself, because a joining node learns its
+        // predecessors from its successors. A successor must also have adopted a position.
         let is_adopted = |vnode: &VirtualNode| {
             vnode.copied_version.is_some() && vnode.view().successors.first().is_some_and(is_other)
         };
@@ -206,7 +211,8 @@ impl RingNode {
             && !(has_predecessor && table.vnodes().iter().any(is_adopted))
     }
 
-    /// Follows this host's responsibilities, starting from none.
+    /// Subscribes to changes in this host's responsibilities. The first changes report everything
+    /// that the host is already responsible for.
     pub fn changes(&self) -> Changes {
         Changes::new(self.state.clone())
     }
@@ -223,16 +229,16 @@ impl RingNode {
         self.state.fix_fingers().await;
     }
 
-    /// Gives up this host's positions and tells its neighbours, so that they need not
-    /// wait to find it dead.
+    /// Gives up this host's positions and tells its neighbours, so that they do not have to wait
+    /// for a timeout to notice.
     pub async fn leave(&self) {
         self.upkeep.lock().iter_mut().for_each(JoinSet::abort_all);
         let hosts = adjacent_hosts(&self.state.vacate(), self.host().id());
         join_all(hosts.iter().map(|host| self.ring().ask::<()>(host, &Request::Leaving))).await;
     }
 
-    /// Stops as dropping does, and returns once the node's tasks have ended. The node never touches
-    /// its [ring handle](Self::ring) again, so another node can start on that.
+    /// Stops the node as dropping it does, and returns once its tasks have ended. The node never
+    /// touches its [ring handle](Self::ring) again, so another node can start on the same handle.
     #[doc(hidden)]
     pub async fn stop(&self) {
         let upkeep = self.upkeep.lock().take();

@@ -1,16 +1,16 @@
 //! Choosing positions so that hosts get even shares of the keys.
 //!
-//! Position number `n` is picked from the indexes `32n..32n + 32`: the candidate that best
-//! splits the arc it falls in.
+//! The indexes are divided into slots of 32. Position number `n` is picked from the slot
+//! `32n..32n + 32`, as the candidate that best splits the arc that it falls in.
 
 use crate::{Config, Error, KeyRange, PositionIndex, Ring, RingId};
 
 const CANDIDATES_PER_SLOT: usize = PositionIndex::COUNT as usize / Config::MAX_POSITIONS;
-/// The newcomer gets the part of an arc before its position. Asking for that part to be a
-/// third larger than the rest keeps the latest hosts from having the smallest shares.
+/// A joining host gets the part of an arc before its position. The ideal split makes that part a
+/// third larger than the rest, so that the newest hosts do not end up with the smallest shares.
 const NEWCOMER_BIAS: f64 = 4.0 / 3.0;
 
-/// The positions for a host that joins `ring`, starting with those it `had`.
+/// Chooses the positions for a host that joins `ring`, keeping the positions that it `had` before.
 pub(super) async fn choose(
     ring: &Ring,
     had: Vec<PositionIndex>,
@@ -29,7 +29,7 @@ pub(super) async fn choose(
     Ok(chosen)
 }
 
-/// The positions for a host with no ring around it.
+/// Chooses the positions for a host that starts a ring alone.
 pub(super) fn choose_alone(ring: &Ring, had: Vec<PositionIndex>) -> Vec<PositionIndex> {
     let mut chosen = kept(ring, had);
     while let Some(candidates) = candidates(ring, &chosen) {
@@ -49,7 +49,8 @@ fn kept(ring: &Ring, mut had: Vec<PositionIndex>) -> Vec<PositionIndex> {
     had
 }
 
-/// The candidates of the first slot that is still free, until there are enough positions.
+/// The candidates in the first slot that has no chosen position. Returns `None` once enough
+/// positions are chosen.
 fn candidates(ring: &Ring, chosen: &[PositionIndex]) -> Option<Vec<PositionIndex>> {
     if chosen.len() >= wanted(ring) {
         return None;
@@ -60,7 +61,8 @@ fn candidates(ring: &Ring, chosen: &[PositionIndex]) -> Option<Vec<PositionIndex
     Some(slot[..ring.0.config.choices.clamp(1, CANDIDATES_PER_SLOT)].to_vec())
 }
 
-/// The best of `candidates`, each with the arc of the ring that it falls in.
+/// Picks the best of `candidates`. Each candidate comes with the arc of the ring that it falls in,
+/// if that is known.
 fn best(
     ring: &Ring,
     chosen: &[PositionIndex],

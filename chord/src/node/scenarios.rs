@@ -1,8 +1,9 @@
 //! Situations that broke other Chord implementations, replayed step by step.
 //!
-//! Hosts have one position and lists of two, and are named by numbers in ring order. The
-//! first five are Zave's counterexamples. Where the corrected protocol cannot reach the
-//! state she describes, the test forces it, and demands that the ring heal all the same.
+//! Each host has one position and a successor list of two, and hosts are named by numbers in ring
+//! order. The first five scenarios are Zave's counterexamples. Where the corrected protocol cannot
+//! reach the state that she describes, the test forces that state and still requires the ring to
+//! heal.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -54,7 +55,7 @@ impl Stage {
         Ring::new(self.waiting.remove(&name).unwrap(), config)
     }
 
-    /// Only the join itself: nobody has been notified yet.
+    /// Runs only the join step, without notifying any other host.
     async fn join(&mut self, name: u8, through: u8) {
         let ring = self.ring_of(name);
         ring.enter(self.live[&through].host().addrs()).await.unwrap();
@@ -71,7 +72,8 @@ impl Stage {
         self.stabilize(&self.live.keys().copied().collect::<Vec<_>>().repeat(rounds)).await;
     }
 
-    /// Stabilize as published in 2001: the successor's predecessor is adopted unasked.
+    /// Stabilizes as published in 2001: the successor's predecessor is adopted without checking
+    /// that it is alive.
     async fn stabilize_as_in_2001(&self, name: u8) {
         let (state, me) = (&self.live[&name], self.position(name));
         let successor = self.list(name)[0].clone();
@@ -109,7 +111,7 @@ impl Stage {
         Snapshot::of_tables(self.live.values().map(|state| state.table()))
     }
 
-    /// Lets the real upkeep run, and demands a perfect ring of it.
+    /// Runs the real upkeep tasks, and asserts that they produce an ideal ring.
     async fn must_heal(&self) {
         let _running: Vec<_> = self.live.values().cloned().map(RingNode::start).collect();
         tokio::time::sleep(Duration::from_secs(120)).await;

@@ -1,8 +1,9 @@
 //! Keeping successors and predecessors right: stabilize, notify and rectify, as corrected
 //! by Zave in "Reasoning about identifier spaces: how to make Chord correct" (2017).
 //!
-//! One departure: a position whose view changes nudges its predecessor to stabilize at
-//! once. News then travels at the network's speed, and the timer can be slow.
+//! This code departs from Zave's in one way: a position whose view changes nudges its predecessor
+//! to stabilize at once. Changes therefore spread as fast as the network allows, and the stabilize
+//! interval can be long.
 
 use std::sync::Arc;
 
@@ -35,13 +36,14 @@ impl RingState {
         }
     }
 
-    /// The paper's `stabilize`, for one position: it looks for a closer successor, copies that
-    /// one's list and notifies it. Returns the successor's answer, if there was one.
+    /// The paper's `stabilize`, for one position: looks for a closer successor, copies the
+    /// successor's list and notifies the successor. Returns its answer, if there was one.
     pub(super) async fn stabilize(&self, index: PositionIndex) -> Option<Rectified> {
         let me = self.position(index);
         let mut failed = Vec::new();
         let Some(found) = self.first_successor(&me, &mut failed).await else {
-            // Only a dormant position fails to find even itself. With nobody left, it is the ring.
+            // No successor answered, not even the position itself, which happens only when it is
+            // dormant. With no other host left, it wakes up and forms the ring alone.
             self.set_dormant(index, false);
             return None;
         };
@@ -56,7 +58,7 @@ impl RingState {
                 .filter(|p| !failed.contains(&p.peer()))
                 .min_by_key(|p| me.id().distance_to(p.id()));
             let Some(closer) = closer else { break };
-            // Only a position that answers is adopted. The 2001 protocol did not ask.
+            // A position is adopted only if it answers. The 2001 protocol skipped this check.
             match self.ring.neighbours(&closer).await {
                 Ok(Some(view)) => successor = view,
                 _ => failed.push(closer.peer()),
@@ -117,8 +119,9 @@ impl RingState {
         None
     }
 
-    /// Who could be the successor, closest first: the rest of the list, and in case all of
-    /// that is lost, the fingers and the host's own positions. The last is `me` itself.
+    /// The candidates for successor, closest first: the rest of the successor list and, in case the
+    /// whole list has failed, the fingers and this host's own positions. The last resort is `me`
+    /// itself.
     fn fallbacks(&self, me: &Position, failed: &[PeerId]) -> Vec<Position> {
         let table = self.table();
         let own = table.vnodes().iter().filter(|vnode| !vnode.is_dormant || vnode.id() == me.id());
@@ -129,8 +132,8 @@ impl RingState {
         let mut all: Vec<_> = known.chain(own).filter(|p| !failed.contains(&p.peer())).collect();
         all.sort_by_key(|position| me.id().next().distance_to(position.id()));
         all.dedup_by_key(|position| position.id());
-        // The search ends at this host's next position, which always answers. Before that, one
-        // position of each host is enough, since they all fail together.
+        // The candidates end at this host's next position, which always answers. Before that point,
+        // one position of each host is enough, because a host's positions all fail together.
         let end = all.iter().position(|p| p.peer() == me.peer()).map_or(0, |at| at + 1);
         let hosts = distinct_hosts(all[..end].iter().copied());
         let first_of =
@@ -145,8 +148,9 @@ impl RingState {
             self.list_after(me, successor)
         };
         let newcomers = self.table().vnode(me.index()).and_then(|vnode| {
-            // Until the successor has adopted this position, every round must notify it.
-            // A round that began before a change of address has only seen the old one adopted.
+            // Until the successor has adopted this position, every round must notify it. If this
+            // host's address changed during the round, the successor has adopted only the old
+            // address, so the position is not settled.
             let is_settled = is_settled && vnode.view().position == *me;
             vnode.copied_version = is_settled.then_some(successor.version);
             let listed = &vnode.view().successors.entries;
@@ -167,17 +171,19 @@ impl RingState {
     pub(super) async fn notify(&self, me: &Position, successor: &Position) -> Option<Rectified> {
         let request = Request::Notify { to: successor.index(), from: me.clone() };
         let request = request.encode();
-        // The successor may itself wait for a dead predecessor before it answers.
+        // Allow twice the usual timeout, because the successor may itself wait for a dead
+        // predecessor to time out before it answers.
         let idle_timeout = self.config().patience * 2;
         let reply = self.ring.call(successor.host(), Service::RING, request, idle_timeout).await;
         reply.ok()?.head().ok()
     }
 
-    /// Takes `notifier` as the predecessor if it is closer than the present one, or that
-    /// one is dead. It must answer a call itself, so a host that nobody can reach gets no place.
+    /// Adopts the notifier `from` as the predecessor if it is closer than the present predecessor,
+    /// or if the present predecessor is dead. The notifier must first answer a ping, so that a host
+    /// that nobody can reach gets no place in the ring.
     pub(super) async fn rectify(&self, index: PositionIndex, from: Notifier) -> Rectified {
         let notifier = from.position.clone();
-        // The present predecessor, if it has the better claim.
+        // Returns the present predecessor if it should keep its place against the notifier.
         let rival = |vnode: &VirtualNode| {
             vnode.view().predecessor.clone().filter(|present| {
                 let is_closer = notifier.id().is_between(present.id(), vnode.id());
@@ -244,8 +250,9 @@ impl RingState {
 }
 
 enum Found {
-    /// The first successor answered, and has no news.
+    /// The first successor answered that its view has not changed.
     Unchanged,
-    /// A live successor, and perhaps a position that may be a closer one.
+    /// The view of a live successor, and an optional hint at a position that may be a closer
+    /// successor.
     View(Neighbours, Option<Position>),
 }

@@ -22,8 +22,8 @@ use crate::{
     types::host::distinct_hosts,
 };
 
-/// How often a join stabilizes a position while other joins keep getting in before it.
-/// After that it is left to the upkeep.
+/// The most stabilize rounds that a join runs for one position while concurrent joins keep taking
+/// the place before its successor. After that, the background upkeep takes over.
 const JOIN_ROUNDS: usize = 16;
 
 /// The state that a node's tasks and its request handler share.
@@ -73,7 +73,8 @@ impl RingState {
         state
     }
 
-    /// Zave's join: take a whole successor list and a predecessor before telling anyone.
+    /// Joins as in Zave's protocol: each position gets a full successor list and a predecessor
+    /// before any other host is notified.
     pub(super) async fn join(ring: Ring, memory: Memory) -> Result<Arc<Self>, Error> {
         let positions = placement::choose(&ring, memory.positions).await?;
         let state = Self::new(ring, &positions, memory.hosts);
@@ -86,7 +87,7 @@ impl RingState {
     async fn join_vnode(&self, index: PositionIndex) -> Result<VirtualNode, Error> {
         let me = self.position(index);
         let mut traversal = Traversal::new(me.id());
-        // After a quick restart the ring still lists this host.
+        // After a quick restart the ring still lists this host, so the lookup must skip it.
         traversal.mark_dead(me.peer());
         let (successor, _) = self.ring.resolve(&mut traversal, None).await?;
         let successors = self.list_after(&me, &successor);
@@ -113,8 +114,8 @@ impl RingState {
     pub(super) async fn settle_all(&self) -> Result<(), Error> {
         let settle = || join_all(self.wakers.keys().map(|index| self.settle(*index)));
         let mut verdicts = settle().await;
-        // A successor may first wait for this host's old address to time out. It then answers too
-        // late, and is asked once more.
+        // A successor may first wait for a call to this host's old address to time out. Its answer
+        // then comes too late, so retry once.
         if verdicts.contains(&None) && !self.is_adopted(&verdicts) {
             verdicts = settle().await;
         }
@@ -139,7 +140,8 @@ impl RingState {
         predecessor: Option<Position>,
         successors: Successors,
     ) -> VirtualNode {
-        // A random start, so that no version from before a restart matches.
+        // The version starts at a random number, so that it does not match a version that a peer
+        // remembers from before a restart.
         let version = self.rng.lock().u32(..);
         VirtualNode::new(Neighbours { position, predecessor, successors, version })
     }
@@ -147,7 +149,8 @@ impl RingState {
     pub(super) fn vacate(&self) -> Table {
         let table = std::mem::take(&mut *self.table());
         self.changed.notify_waiters();
-        // Whoever still holds the ring handle goes on as a client, through the former neighbours.
+        // Make the former neighbours entry points, so that the ring handle keeps working as a
+        // client for whoever still holds it.
         let mut entries = self.ring.0.entries.lock();
         let others = table.neighbours().filter(|position| position.peer() != self.ring.0.id);
         distinct_hosts(others).into_iter().for_each(|host| entries.add(host));
@@ -159,7 +162,7 @@ impl RingState {
         Successors::following(me.id(), &successor.position, &successor.successors, hosts)
     }
 
-    /// In id order.
+    /// The other hosts among this host's predecessors and successors, sorted by id.
     pub(super) fn neighbours(&self) -> Vec<Host> {
         let mut hosts = BTreeMap::new();
         for position in self.table().neighbours().filter(|p| p.peer() != self.ring.0.id) {
@@ -168,7 +171,8 @@ impl RingState {
         hosts.into_values().collect()
     }
 
-    /// Follows a change in some position's view, by which `newcomers` became its neighbours.
+    /// Handles a change in a position's view: records `newcomers` as known hosts, clears the lookup
+    /// cache and wakes the subscribers.
     pub(super) fn note_change(&self, newcomers: &[Host]) {
         for host in newcomers {
             self.known.lock().meet(host, &mut self.rng.lock());
@@ -183,7 +187,8 @@ impl RingState {
         }
     }
 
-    /// `interval`, shortened a little at random so that hosts do not fall into step.
+    /// Shortens `interval` a little at random, so that the timers of different hosts do not
+    /// synchronize.
     pub(super) fn jittered(&self, interval: Duration) -> Duration {
         interval.mul_f64(1.0 - self.rng.lock().f64() / 8.0)
     }

@@ -11,14 +11,14 @@ use crate::{CallError, Host, Ring, compat};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct About {
-    /// The newest format that it speaks.
+    /// The newest format number that the host supports.
     pub format: u32,
-    /// Its time of day.
+    /// The host's clock, in seconds since the Unix epoch.
     pub unix_seconds: u64,
 }
 
 impl About {
-    /// This host's own.
+    /// Describes this host.
     pub fn here() -> Self {
         let unix_seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         Self { format: 2, unix_seconds }

@@ -1,4 +1,5 @@
-//! Finding ways into a ring, for whoever has no routing table to start lookups from.
+//! Finding entry points into a ring, for a client or joining node that has no routing table to
+//! start lookups from.
 
 use std::time::Duration;
 
@@ -8,19 +9,21 @@ use tokio::time::timeout;
 use super::wire::{Neighbours, Request};
 use crate::{Addr, CallError, Error, Host, Lookup, PeerId, Ring, types::host::distinct_hosts};
 
-/// The head start of each address over the next.
+/// How long to wait for an answer from one address before also trying the next.
 const STAGGER: Duration = Duration::from_millis(200);
 const MAX_ENTRIES: usize = 32;
 const MAX_CONNECTED_AHEAD: usize = 3;
 
-/// Where lookups start while the table is empty.
+/// The hosts at which lookups start while the routing table is empty.
 #[derive(Default)]
 pub(crate) struct Entries {
-    /// The best first.
+    /// The entry hosts, best first.
     hosts: Vec<Host>,
-    /// How many at the end of `hosts` have failed. They make way for new ones.
+    /// How many hosts at the end of `hosts` have failed. They are evicted when new hosts need the
+    /// room.
     failed: usize,
-    /// The addresses that were given, to try once more if every host fails or misleads.
+    /// The other addresses that were given for connecting. They are tried again if every entry host
+    /// fails or gives false answers.
     spare_addrs: Vec<Addr>,
     /// The host that answered the greeting, and the hosts that it listed as its successors.
     greeted: Vec<Host>,
@@ -49,7 +52,7 @@ impl Entries {
         if sound < MAX_ENTRIES && !self.hosts.contains(&host) {
             self.hosts.insert(sound, host);
             if self.hosts.len() > MAX_ENTRIES {
-                // The one that failed longest ago.
+                // Evict the host that failed longest ago.
                 self.hosts.remove(sound + 1);
                 self.failed -= 1;
             }
@@ -69,7 +72,8 @@ impl Ring {
         Ok(view)
     }
 
-    /// The hosts that were named when this handle [connected](Self::connect). It asks nobody.
+    /// The host that answered when this handle [connected](Self::connect), and the successors that
+    /// it listed. This sends no request.
     #[doc(hidden)]
     pub fn greeted_hosts(&self) -> Vec<Host> {
         self.0.entries.lock().greeted.clone()
@@ -81,8 +85,8 @@ impl Ring {
         self.greet(addr).await.is_ok()
     }
 
-    /// A way in other than `tried`: one that another lookup has found meanwhile, or else an
-    /// address that has not been needed so far.
+    /// Finds an entry host that is not in `tried`. It prefers a host that another lookup has added
+    /// in the meantime, and otherwise dials the spare addresses.
     pub(crate) async fn spare_entry(&self, tried: &[PeerId]) -> Option<Host> {
         let addrs = {
             let entries = self.0.entries.lock();
@@ -100,14 +104,14 @@ impl Ring {
         found
     }
 
-    /// Fails unless the host through which it connected takes this end for a member.
+    /// Fails unless the entry host accepts this end as a member of its ring.
     pub(crate) async fn check_membership(&self) -> Result<(), Error> {
         let Some(entry) = self.0.entries.lock().hosts.first().cloned() else { return Ok(()) };
         Ok(self.ask(&entry, &Request::AmIMember).await?)
     }
 
-    /// The other hosts that a link names hold its content too. Connecting to them during the first
-    /// greeting spares the first blocks two round trips.
+    /// Starts connecting to the other hosts that a link names, because they hold its content too.
+    /// Doing so during the first greeting saves two round trips when the first blocks are fetched.
     fn connect_ahead(&self, addrs: &[Addr]) {
         let mut named: Vec<_> =
             addrs.iter().take_while(|addr| addr.fingerprint().is_some()).collect();

@@ -7,7 +7,8 @@ use tokio::time::Instant;
 use super::{successors::Successors, traversal::Traversal, wire::Neighbours};
 use crate::{Host, KeyRange, PeerId, Position, RingId, types::host::distinct_hosts};
 
-/// Long enough to carry a transfer, short enough to notice hosts that join during one.
+/// How long a lookup stays cached: long enough to be reused throughout a transfer, and short enough
+/// to notice hosts that join during the transfer.
 const CACHE_FOR: Duration = Duration::from_secs(20);
 const MAX_CACHED: usize = 4096;
 
@@ -15,7 +16,7 @@ const MAX_CACHED: usize = 4096;
 #[derive(Clone, Debug)]
 pub struct Lookup {
     run: Arc<Run>,
-    /// Where in the run the owner stands.
+    /// The index of the owner in the run's positions.
     at: usize,
     cost: Cost,
 }
@@ -24,11 +25,11 @@ pub struct Lookup {
 #[derive(Default)]
 pub(crate) struct Trail {
     pub cost: Cost,
-    /// The first other host that pointed the way.
+    /// The first remote host that answered a routing step.
     pub first_hop: Option<Host>,
 }
 
-/// What a lookup took.
+/// The network cost of a lookup.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Cost {
@@ -38,7 +39,7 @@ pub struct Cost {
     pub timeouts: u32,
 }
 
-/// Consecutive positions, as one of them reported them.
+/// Consecutive positions of the ring, as reported by the first of them.
 #[derive(Debug)]
 struct Run {
     /// The id just before the first position's range.
@@ -59,7 +60,8 @@ impl Lookup {
     ) -> Self {
         let (after, asked) = (traversal.range_start(&owner), (traversal.key(), trail.first_hop));
         let Neighbours { position, successors, .. } = owner;
-        // Rebuilding the list drops whatever a peer sent out of order.
+        // Rebuilding the successor list cuts it off at the first entry that the peer sent out of
+        // order.
         let rest = match successors.entries.split_first() {
             Some((first, rest)) => {
                 let rest = Successors { entries: rest.to_vec(), wraps: successors.wraps };
@@ -80,7 +82,7 @@ impl Lookup {
         &self.run.positions[self.at]
     }
 
-    /// Keys that have the same answer, among them the one looked up.
+    /// A range of keys that all have this owner. It includes the key that was looked up.
     pub fn range(&self) -> KeyRange {
         let before = self.at.checked_sub(1).map(|at| self.run.positions[at].id());
         KeyRange::new(before.unwrap_or(self.run.after), self.owner().id())
@@ -92,7 +94,8 @@ impl Lookup {
         from_owner.iter().chain(if self.run.wraps { before } else { &[] })
     }
 
-    /// The hosts of [`positions`](Self::positions), each once: where replicas belong.
+    /// The distinct hosts of [`positions`](Self::positions), in order. Replicas belong on these
+    /// hosts.
     pub fn hosts(&self) -> Vec<Host> {
         distinct_hosts(self.positions())
     }
@@ -102,24 +105,25 @@ impl Lookup {
         self.run.wraps
     }
 
-    /// The first host on the path to `key`, if this lookup was made for that very key and
-    /// passed through another host. Lookups from near each other share it, so it suits a cache.
+    /// The first host on the path to `key`, if this lookup was made for exactly that key and passed
+    /// through another host. Lookups that start near each other have the same first hop, which
+    /// makes that host a good place for a cache.
     pub fn first_hop(&self, key: RingId) -> Option<&Host> {
         self.run.asked.1.as_ref().filter(|_| self.run.asked.0 == key)
     }
 
-    /// The host whose word it rests on.
+    /// The host that supplied this answer.
     pub(crate) fn source(&self) -> PeerId {
         self.run.positions[0].peer()
     }
 
-    /// What it took. Nothing, if it came from the cache.
+    /// The cost of the lookup, which is zero if it came from the cache.
     pub fn cost(&self) -> Cost {
         self.cost
     }
 }
 
-/// Recent answers, by the last key of their range.
+/// Recent lookups, indexed by the last key of their range.
 #[derive(Default)]
 pub(crate) struct RangeCache(BTreeMap<RingId, (Lookup, Instant)>);
 
@@ -129,7 +133,8 @@ impl RangeCache {
         (lookup.range().contains(key) && *expires > Instant::now()).then(|| lookup.clone())
     }
 
-    /// Remembers the owner's range, and that of each successor with `min_hosts` listed from it on.
+    /// Caches the owner's range. It also caches the range of each successor for which the list,
+    /// from that successor onwards, still spans `min_hosts` hosts.
     pub fn insert(&mut self, fresh: &Lookup, min_hosts: usize) {
         let run = &fresh.run;
         if run.wraps || self.0.len() >= MAX_CACHED {

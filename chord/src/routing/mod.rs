@@ -1,5 +1,6 @@
 //! Finding the host that owns a key: the routing table, the steps of a lookup, and the messages of
-//! the ring protocol. A client needs only this part, and `node` adds what it takes to hold positions.
+//! the ring protocol. A client needs only this module. The `node` module adds what a host needs to
+//! hold positions.
 
 pub(crate) mod about;
 pub(crate) mod entry;

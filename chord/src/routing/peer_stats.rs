@@ -16,8 +16,8 @@ pub(crate) struct PeerStats {
 }
 
 impl PeerStats {
-    /// Avoids `peer` for a time in proportion to what the failure `cost`: a refused
-    /// connection is cheap to try again, and a silence is not.
+    /// Marks `peer` as suspect for a time proportional to `cost`, the time that the failed call
+    /// took. A refused connection is cheap to retry, whereas a timeout is expensive.
     pub fn failed(&mut self, peer: PeerId, cost: Duration) {
         let now = Instant::now();
         self.suspect_until.retain(|_, until| *until > now);

@@ -20,11 +20,13 @@ use crate::{
     Transport,
 };
 
-/// Ends a lookup that false answers lead in circles. Honest ones take a handful of steps.
+/// The step limit of a lookup, so that false answers cannot lead it in circles for ever. With
+/// honest answers, a lookup takes a handful of steps.
 const MAX_STEPS: usize = 160;
-/// How long a routing step is waited for when another host could do it instead.
+/// How long to wait for a routing step before asking another host, if there is one to ask.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
-/// The head start of an owner over the position after it, where either will do.
+/// How long a hurried lookup waits for the owner to confirm before it also asks the next host's
+/// position.
 const OWNER_HEAD_START: Duration = Duration::from_millis(300);
 const MAX_RECENTLY_FAILED: usize = 32;
 const LOOKUPS_AT_ONCE: usize = 16;
@@ -41,7 +43,7 @@ pub(crate) struct Shared {
     /// This host, with the addresses that it has last given to the ring.
     pub me: Mutex<Host>,
     pub config: Config,
-    /// Stays empty in a client.
+    /// The routing table, which stays empty in a client.
     pub table: Mutex<Table>,
     pub peer_stats: Mutex<PeerStats>,
     pub cache: Mutex<RangeCache>,
@@ -57,8 +59,8 @@ impl fmt::Debug for Ring {
 }
 
 impl Ring {
-    /// A handle that knows no host yet. Its lookups work once it has [reconnected](Self::reconnect),
-    /// or while a [`RingNode`](crate::RingNode) runs on it.
+    /// A handle that knows no host yet. Its lookups work once it has
+    /// [reconnected](Self::reconnect), or while a [`RingNode`](crate::RingNode) runs on it.
     #[doc(hidden)]
     pub fn new(transport: Arc<dyn Transport>, config: Config) -> Self {
         Self(Arc::new(Shared {
@@ -88,7 +90,8 @@ impl Ring {
     #[doc(hidden)]
     pub async fn reconnect(&self, addrs: &[Addr]) -> Result<(), Error> {
         let view = self.enter(addrs).await?;
-        // In a ring that one list covers, the greeting spares every lookup.
+        // If the greeting's successor list covers the whole ring, cache it, so that `locate` can
+        // answer for any key without a request.
         if view.successors.wraps {
             let traversal = Traversal::new(view.position.id());
             self.remember(&self.answer(&traversal, view, Trail::default()));
@@ -112,13 +115,14 @@ impl Ring {
         self.find_successor(RingId::of_key(key)).await
     }
 
-    /// Finds the first live position at or after `id`, and has it confirm that.
+    /// Finds the first live position at or after `id`, and asks that position to confirm that it
+    /// owns `id`.
     pub async fn find_successor(&self, id: RingId) -> Result<Lookup, Error> {
         self.finish(Traversal::new(id)).await
     }
 
-    /// Looks `id` up again without the hosts that gave `first`, for when that answer has led
-    /// nowhere. One host that lies about the ring therefore cannot hide a key.
+    /// Looks `id` up again while avoiding the host that supplied `first`. Use it when the first
+    /// answer has led nowhere, so that a single host that lies about the ring cannot hide a key.
     pub async fn second_opinion(&self, id: RingId, first: &Lookup) -> Result<Lookup, Error> {
         let mut traversal = Traversal::new(id);
         traversal.mark_dead(first.source());
@@ -136,9 +140,9 @@ impl Ring {
         Lookup::new(traversal, owner, hosts, trail)
     }
 
-    /// Like [`find_successor`](Self::find_successor), but from recent answers where possible.
-    /// The answer then spans at least half the hosts of a successor list. An owner that is slow
-    /// to confirm may be passed over for the position after it.
+    /// Like [`find_successor`](Self::find_successor), but uses cached answers where possible. A
+    /// cached answer spans at least half as many hosts as a successor list. If the owner is slow to
+    /// confirm, the position after it may be returned instead.
     pub async fn locate(&self, id: RingId) -> Result<Lookup, Error> {
         if let Some(cached) = self.0.cache.lock().get(id) {
             return Ok(cached);
@@ -155,19 +159,20 @@ impl Ring {
 
     /// [`locate`](Self::locate)s each of `ids`, several at once.
     pub async fn locate_all(&self, ids: Vec<RingId>) -> Result<Vec<Lookup>, Error> {
-        // In a small ring the first answer covers all the rest.
+        // Locate one id first, because in a small ring its cached answer covers all the other ids.
         if let Some(first) = ids.first() {
             self.locate(*first).await?;
         }
         stream::iter(ids).map(|id| self.locate(id)).buffered(LOOKUPS_AT_ONCE).try_collect().await
     }
 
-    /// Forgets recent answers, for when they have proved stale.
+    /// Clears the cache of lookups. Call it when a cached answer has proved stale.
     pub fn clear_cache(&self) {
         self.0.cache.lock().clear();
     }
 
-    /// Calls `host`, and remembers for a while if that failed.
+    /// Calls `host`. If the call fails without the host rejecting it, the host counts as suspect
+    /// for a while.
     pub async fn call(
         &self,
         host: &Host,
@@ -194,7 +199,7 @@ impl Ring {
         reply
     }
 
-    /// Whether a call to `peer` failed so recently that another host is the better bet.
+    /// Whether a call to `peer` failed so recently that other hosts should be preferred.
     pub fn is_suspect(&self, peer: PeerId) -> bool {
         self.0.peer_stats.lock().is_suspect(peer)
     }
@@ -225,7 +230,8 @@ impl Ring {
         self.ask(position.host(), &Request::Ping { position: position.index() }).await == Ok(true)
     }
 
-    /// Runs `search` to its end, starting from `via` alone if there is one.
+    /// Runs `traversal` until it finds the owner. If `via` is given, that host is the only starting
+    /// point.
     pub(crate) async fn resolve(
         &self,
         traversal: &mut Traversal,
@@ -239,7 +245,8 @@ impl Ring {
         };
         let mut tried: Vec<_> = entries.iter().map(Host::id).collect();
         entries.retain(|host| !is_client || !traversal.is_dead(host.id()));
-        // Popped from the end: the oldest first, and suspects only as a last resort.
+        // Entries are popped from the end, so this order tries the oldest entry first and suspect
+        // hosts last.
         entries.sort_by_key(|host| self.is_suspect(host.id()));
         entries.reverse();
         let mut trail = Trail::default();
@@ -297,7 +304,8 @@ impl Ring {
             () = async { sleep(SLOW_AFTER).await } => {
                 if traversal.skip_slow(host.id()) {
                     tracing::debug!(peer = %host.id(), "a lookup goes round a slow host");
-                    // The call runs on, so that a dead host is known as one next time.
+                    // Let the call finish in the background, so that a dead host is marked as
+                    // suspect for later lookups.
                     tokio::spawn(call);
                     return Ok(Progress::Skipped);
                 }
@@ -343,7 +351,7 @@ impl Ring {
     }
 }
 
-/// What one request of a lookup brought.
+/// The outcome of one request in a lookup.
 enum Progress {
     Found(Neighbours),
     Answered,

@@ -4,7 +4,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{Host, PeerId, Position, PositionIndex, RingId};
 
-/// Bounds a list among few hosts with many positions each.
+/// The most entries in a list. This limit matters when a few hosts have many positions each.
 const MAX_LEN: usize = 256;
 
 /// Positions in clockwise order.
@@ -16,9 +16,11 @@ pub(crate) struct Successors {
 }
 
 impl Successors {
-    /// The list of the position `me`, given its first successor and that one's own list.
+    /// Builds the successor list of the position `me` from its `first` successor and `theirs`, that
+    /// successor's own list.
     ///
-    /// It is cut where it would pass `me`, and otherwise only once it spans `hosts` hosts.
+    /// The list ends where it would pass `me`. Otherwise it ends only when it would span more than
+    /// `hosts` hosts or exceed `MAX_LEN` entries.
     pub fn following(me: RingId, first: &Position, theirs: &Self, hosts: usize) -> Self {
         let mut list = Self { entries: Vec::new(), wraps: theirs.wraps };
         let mut spanned: Vec<PeerId> = Vec::new();
@@ -48,7 +50,8 @@ impl Successors {
     }
 }
 
-/// On the wire each host stands once, however many of its positions the list holds.
+/// The wire form of a list: the distinct hosts, the positions as pairs of host number and position
+/// index, and `wraps`. Each host is sent once, however many of its positions the list holds.
 type Packed<H> = (Vec<H>, Vec<(usize, PositionIndex)>, bool);
 
 impl Serialize for Successors {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::wire::Neighbours;
 use crate::{Error, Host, KeyRange, PeerId, Position, Ring, RingId};
 
-/// Ends a walk that false answers would never let end.
+/// The most positions that a walk visits, so that false answers cannot keep it going for ever.
 const MAX_POSITIONS: usize = 200_000;
 const MAX_PROBLEMS: usize = 100;
 
@@ -101,7 +101,8 @@ impl Ring {
         let (mut hosts, mut from, mut listed) = (BTreeMap::new(), RingId::ZERO, 0);
         loop {
             let lookup = self.find_successor(from).await?;
-            // A client that does nothing else would be stranded once the hosts that it began with had gone.
+            // Keep the entry hosts up to date. Otherwise a client that makes no other lookups would
+            // lose the ring once its original entry hosts had gone.
             self.0.entries.lock().learn(&lookup);
             hosts.extend(lookup.hosts().into_iter().map(|host| (host.id(), host)));
             listed += lookup.positions().count();

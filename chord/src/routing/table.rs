@@ -8,8 +8,8 @@ use super::{
 };
 use crate::{Host, KeyRange, PeerId, Position, PositionIndex, RingId};
 
-/// How many positions on each side of a key one answer names. More than one, so that
-/// the asker can step round dead hosts without asking again.
+/// How many positions on each side of a key one routing answer lists. Listing several lets the
+/// caller route around dead hosts without asking again.
 pub(crate) const LEADS: usize = 6;
 
 /// The routing state of one of this host's own positions.
@@ -20,8 +20,9 @@ pub(crate) struct VirtualNode {
     pub copied_version: Option<u32>,
     /// A position found by other means that may be a closer successor.
     pub hint: Option<Position>,
-    /// Whether it is out of the ring for now, because its neighbours cannot reach this host. It
-    /// still follows its successor, and passes for vacant. See `node/dormancy.rs`.
+    /// Whether the position is temporarily out of the ring, because its neighbours cannot reach
+    /// this host. A dormant position still tracks its successor, but is reported as vacant. See
+    /// `node/dormancy.rs`.
     pub is_dormant: bool,
 }
 
@@ -43,7 +44,7 @@ impl VirtualNode {
         self.view.predecessor.as_ref().map(|before| KeyRange::new(before.id(), self.id()))
     }
 
-    /// Returns whether that changed anything.
+    /// Replaces the successor list, and returns whether it changed.
     pub fn set_successors(&mut self, successors: Successors) -> bool {
         let changed = self.view.successors != successors;
         if changed {
@@ -53,7 +54,7 @@ impl VirtualNode {
         changed
     }
 
-    /// Returns the predecessor until now.
+    /// Replaces the predecessor, and returns the previous one.
     pub fn set_predecessor(&mut self, predecessor: Option<Position>) -> Option<Position> {
         self.touch();
         std::mem::replace(&mut self.view.predecessor, predecessor)
@@ -77,7 +78,8 @@ impl VirtualNode {
         self.view.version = self.view.version.wrapping_add(1);
     }
 
-    /// The rest of the successor list from the owner of `key`, if the list reaches that far.
+    /// The tail of the successor list that starts at the owner of `key`. It is empty if the list
+    /// does not reach that far.
     fn listed_from(&self, key: RingId) -> &[Position] {
         let (entries, distance) = (&self.view.successors.entries, self.id().distance_to(key));
         &entries[entries.partition_point(|p| self.id().distance_to(p.id()) < distance)..]
@@ -86,7 +88,7 @@ impl VirtualNode {
 
 #[derive(Debug, Default)]
 pub(crate) struct Table {
-    /// In ring order. Empty before joining and after leaving.
+    /// This host's virtual nodes, in ring order. Empty before joining and after leaving.
     vnodes: Vec<VirtualNode>,
     /// For each finger's start, a position at or soon after it.
     pub fingers: BTreeMap<RingId, Position>,
@@ -106,7 +108,7 @@ impl Table {
         self.vnodes.iter_mut().find(|vnode| vnode.view.position.index() == index)
     }
 
-    /// Drops a host that has left, and returns the positions that it was a neighbour of.
+    /// Drops a host that has left, and returns this host's positions that had it as a neighbour.
     pub fn forget(&mut self, peer: PeerId) -> Vec<PositionIndex> {
         self.fingers.retain(|_, finger| finger.peer() != peer);
         let touched =
@@ -135,7 +137,7 @@ impl Table {
         }
     }
 
-    /// Every position in the table but the host's own virtual nodes, with repeats.
+    /// Every predecessor, successor and finger in the table, with repeats.
     pub fn known(&self) -> impl Iterator<Item = &Position> {
         self.neighbours().chain(self.fingers.values())
     }
@@ -145,7 +147,8 @@ impl Table {
         self.vnodes.iter().flat_map(|s| s.view.predecessor.iter().chain(&s.view.successors.entries))
     }
 
-    /// This host's part in a lookup: the paper's `closest_preceding_node`, unless the key is its own.
+    /// This host's step in a lookup. If the host owns the key it says so, and otherwise it answers
+    /// as the paper's `closest_preceding_node` does.
     pub fn step(&self, key: RingId, avoid: &[PeerId]) -> Option<Step> {
         let count = self.vnodes.len();
         let at = self.vnodes.partition_point(|vnode| vnode.id() < key);
@@ -168,7 +171,8 @@ impl Table {
         );
         before.sort_by_key(|position| position.id().distance_to(key));
         before.dedup_by_key(|position| position.id());
-        // The last is the host's own, so that the asker comes back if all the others are dead.
+        // The last lead is this host's own position, so that the caller asks this host again if all
+        // the other leads are dead.
         let before =
             before.into_iter().take(LEADS - 1).chain([&vnode.view.position]).cloned().collect();
 
@@ -186,8 +190,9 @@ impl Table {
         }))
     }
 
-    /// Where fingers should start, in ring order. Each virtual node covers only the stretch from
-    /// the end of its successor list to the host's next virtual node, so the count is O(log N).
+    /// The ids at which fingers should start, in ring order. Each virtual node covers only the
+    /// stretch from the end of its successor list to the host's next virtual node, so the count is
+    /// O(log N).
     pub fn finger_starts(&self, density: u32) -> Vec<RingId> {
         let mut starts = Vec::new();
         for (at, vnode) in self.vnodes.iter().enumerate() {
@@ -197,7 +202,8 @@ impl Table {
             let next = &self.vnodes[(at + 1) % self.vnodes.len()];
             let stretch = vnode.id().distance_to(next.id().previous()).coarse();
             let mut reach = u128::MAX;
-            // No real ring is denser than the floor, which bounds the table whatever peers claim.
+            // The floor of `1 << 80` bounds the size of the table even if peers claim an extremely
+            // dense ring. No real ring has positions that close together.
             while reach > listed.max(1 << 80) {
                 reach -= reach / (u128::from(density.max(1)) + 1);
                 if reach > listed && reach < stretch {

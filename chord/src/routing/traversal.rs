@@ -20,16 +20,17 @@ pub(crate) enum Move {
 
 pub(crate) struct Traversal {
     key: RingId,
-    /// By clockwise distance from the key: the owner sorts first and its predecessor last.
+    /// The positions heard of so far, by clockwise distance from the key. The owner sorts first and
+    /// its predecessor last.
     seen: BTreeMap<RingId, Position>,
-    /// How far past the key a successor list has vouched that `seen` has no gaps.
+    /// The distance past the key up to which `seen` has no gaps, according to a successor list.
     listed_to: Option<RingId>,
     /// Hosts that answered, and the hosts that each of them suggested.
     asked: Vec<(PeerId, Vec<PeerId>)>,
     dead: Vec<PeerId>,
     slow: Vec<PeerId>,
     vacant: Vec<RingId>,
-    /// Whether the position after a slow owner will do.
+    /// Whether the lookup may return the next host's position if the owner is slow to confirm.
     is_hurried: bool,
 }
 
@@ -55,7 +56,8 @@ impl Traversal {
         self.dead.contains(&peer)
     }
 
-    /// Whom to ask as well, if `owner` is slow to confirm.
+    /// The position to ask in parallel if `owner` is slow to confirm. Only a hurried lookup has
+    /// one.
     pub fn stand_in_for(&self, owner: &Position) -> Option<Position> {
         let next = self.live().find(|position| position.peer() != owner.peer())?;
         let is_listed = self.listed_to.is_some_and(|to| self.key.distance_to(next.id()) <= to);
@@ -93,8 +95,8 @@ impl Traversal {
         self.vacant.push(position.id());
     }
 
-    /// Routes round `peer` from now on, if some other host that precedes the key is
-    /// still to be asked. Returns whether there is one.
+    /// Marks `peer` as slow so that the lookup routes around it, provided that another host before
+    /// the key is still worth asking. Returns whether `peer` was marked.
     pub fn skip_slow(&mut self, peer: PeerId) -> bool {
         let mut others = self.live().rev().filter(|p| p.peer() != peer && !self.is_slow(p));
         let has_other = others.next().is_some_and(|other| self.is_worth_asking(other.peer()));
@@ -105,23 +107,25 @@ impl Traversal {
         has_other
     }
 
-    /// `None` once every position heard of has failed.
+    /// The next request to make, or `None` once every known position has failed.
     pub fn next_move(&self) -> Option<Move> {
         let following = self.live().next()?;
         if self.listed_to.is_some_and(|to| self.key.distance_to(following.id()) <= to) {
             return Some(Move::Confirm(following.clone()));
         }
         let prompt = self.live().rev().find(|position| !self.is_slow(position));
-        // A slow host is waited for after all, once nobody else has anything to add.
+        // Fall back on a slow host once the closest host that is not slow has nothing to add.
         let mut preceding = prompt.into_iter().chain(self.closest_preceding());
         Some(match preceding.find(|position| self.is_worth_asking(position.peer())) {
             Some(preceding) => Move::Route(preceding.clone()),
-            // No list reaches the key, so approach it from the other side, by predecessors.
+            // No successor list reaches the key, so start at a position after the key and walk back
+            // through its predecessors.
             None => Move::Confirm(following.clone()),
         })
     }
 
-    /// Whether `candidate` owns the key. If its predecessor may instead, that is tried next.
+    /// Whether `candidate` owns the key. If its predecessor may be the owner instead, this returns
+    /// `false` and the lookup tries the predecessor next.
     pub fn accepts(&mut self, candidate: &Neighbours) -> bool {
         let Some(predecessor) = &candidate.predecessor else { return true };
         self.add(predecessor.clone());
@@ -164,7 +168,8 @@ impl Traversal {
         self.slow.contains(&position.peer())
     }
 
-    /// A host is asked again once a host it suggested has failed: it may know others.
+    /// Whether `peer` has not been asked yet, or has suggested a host that has since failed. In the
+    /// second case it is asked again, because it may know other hosts.
     fn is_worth_asking(&self, peer: PeerId) -> bool {
         let answer = self.asked.iter().find(|(asked, _)| *asked == peer);
         answer.is_none_or(|(_, suggested)| suggested.iter().any(|p| self.dead.contains(p)))

@@ -20,7 +20,7 @@ pub(crate) enum Request {
     Nudge { position: PositionIndex },
     /// "I am leaving the ring." Members only. Answered by `()`.
     Leaving,
-    /// Members only. Answered by `()`.
+    /// Checks that the host accepts the caller as a member. Members only. Answered by `()`.
     AmIMember,
     /// The view of any one position, if the host has one. Answered by [`Neighbours`].
     Greet,
@@ -37,7 +37,7 @@ impl Request {
 /// What a host knows about a key.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Step {
-    /// The key is this host's.
+    /// The key belongs to this host. Holds the view of the owning position.
     Owner(Neighbours),
     /// Where to ask next.
     Closer(Leads),
@@ -46,9 +46,9 @@ pub(crate) enum Step {
 /// The positions around a key that one host knows of.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Leads {
-    /// Those that precede it most closely.
+    /// The positions that precede the key most closely.
     pub before: Vec<Position>,
-    /// Those that follow it most closely.
+    /// The positions that follow the key most closely.
     pub after: Vec<Position>,
     /// Whether `after` comes from a successor list, so that it starts at the key's owner.
     pub listed: bool,
@@ -60,7 +60,7 @@ pub(crate) struct Neighbours {
     pub position: Position,
     pub predecessor: Option<Position>,
     pub successors: Successors,
-    /// Changes whenever the rest does.
+    /// Changes whenever another field changes.
     pub version: u32,
 }
 
@@ -72,11 +72,12 @@ pub(crate) enum Report {
     Vacant,
 }
 
-/// What came of a notify.
+/// The answer to a notify.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Rectified {
     Adopted,
-    /// A live position at this id is a closer predecessor.
+    /// The present predecessor, which has this id, is alive and keeps its place, normally because
+    /// it is closer.
     Kept(RingId),
     /// The notifier could not be dialled back.
     Undialable,

@@ -1,4 +1,4 @@
-//! Judging a ring from the outside, with a view that no host has.
+//! Checking a ring's invariants from a global view, which no single host has.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -81,8 +81,9 @@ impl Snapshot {
         &self.table_sizes
     }
 
-    /// Checks that first live successors form one ordered ring, and that every position
-    /// outside it leads into it. This holds during joins and repairs too.
+    /// Checks that following each position's first live successor gives exactly one ordered ring,
+    /// and that every position outside that ring leads into it. This holds during joins and repairs
+    /// too.
     pub fn check_connected(&self) -> Result<(), Violation> {
         let mut visited = BTreeSet::new();
         let mut laps_of_rings = Vec::new();
@@ -105,8 +106,8 @@ impl Snapshot {
         }
     }
 
-    /// Checks that nothing is left to repair: every predecessor is right, and every list
-    /// holds exactly what follows, over `successor_hosts` hosts or the whole ring.
+    /// Checks that nothing is left to repair: every predecessor is right, and every successor list
+    /// holds exactly the positions that follow, spanning `successor_hosts` hosts or the whole ring.
     pub fn check_ideal(&self, successor_hosts: usize) -> Result<(), Violation> {
         self.check_connected()?;
         for (id, view) in &self.views {

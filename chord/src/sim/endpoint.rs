@@ -25,11 +25,12 @@ use crate::{
 /// How long dialling a silent address takes to fail.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Messages take turns on an uplink in pieces of this size. One that is shorter does not queue,
-/// as the real transport lets small writes go first.
+/// Messages share an uplink by taking turns in pieces of this size. A shorter message skips the
+/// queue, because the real transport also lets small writes go first.
 const PIECE_LEN: usize = 32 << 10;
 
-/// The [`Transport`] of one simulated process. After a crash it is cut off for good.
+/// The [`Transport`] of one simulated process. After a crash the endpoint stays disconnected
+/// permanently.
 pub struct Endpoint {
     network: Network,
     port: Arc<Port>,
@@ -50,7 +51,7 @@ impl Port {
         *self.host.lock() = host;
     }
 
-    /// Whether the hellos of a real stream would have this end take `other` for a member.
+    /// Whether this end would accept `other` as a member after the hellos of a real stream.
     fn admits(&self, other: &Self) -> bool {
         let standing = other.group.as_ref().map(|group| Standing::Member(group.member_id()));
         let standing = standing.unwrap_or(Standing::Secret);
@@ -58,10 +59,11 @@ impl Port {
     }
 }
 
-/// One call on its way.
+/// A call in progress.
 struct Call {
     service: Service,
-    /// When its bytes last moved, or are next sure to.
+    /// When the call's bytes last moved, or when its next piece is scheduled to leave. The idle
+    /// timeout counts from this time.
     moved_at: Mutex<Instant>,
 }
 
@@ -108,7 +110,8 @@ impl Endpoint {
         Arc::new(Self { network, port })
     }
 
-    /// Carries one message, and returns the process that got it. A lost one never returns.
+    /// Carries one message, and returns the process that received it. If the message is lost, the
+    /// future never completes.
     async fn carry(&self, from: &Arc<Port>, to: PeerId, call: &Call, len: usize) -> Arc<Port> {
         let delivered = async {
             for start in (0..len).step_by(PIECE_LEN) {
@@ -116,7 +119,8 @@ impl Endpoint {
                 let Some(sent_at) = self.queue(from, to, piece_len, len < PIECE_LEN) else { break };
                 *call.moved_at.lock() = sent_at;
                 sleep_until(sent_at).await;
-                // A reply that is arriving, or a long request that is being acknowledged.
+                // The caller hears from its peer while a reply arrives, and also while the peer
+                // acknowledges the pieces of a long request.
                 if to == self.port.id || len >= PIECE_LEN {
                     self.note_heard(if to == self.port.id { from.id } else { to });
                 }
@@ -133,8 +137,8 @@ impl Endpoint {
         }
     }
 
-    /// When `len` more bytes will have left the uplink of `from`. `None` if that has no limit, or
-    /// if they could not arrive anyway.
+    /// Queues `len` bytes on the uplink of `from`, and returns when they will have left. Returns
+    /// `None` if the uplink has no rate limit, or if the bytes could not arrive anyway.
     fn queue(&self, from: &Arc<Port>, to: PeerId, len: usize, goes_first: bool) -> Option<Instant> {
         let (state, now) = (&mut *self.network.0.lock(), Instant::now());
         let is_listening = state.machines.get(&to)?.port.is_some();
@@ -147,7 +151,7 @@ impl Endpoint {
         Some(if goes_first { now + time } else { uplink.free_at })
     }
 
-    /// When a message sent now arrives, if it does.
+    /// The arrival time of a message that is sent now, or `None` if the message is lost.
     fn depart(
         &self,
         from: &Arc<Port>,

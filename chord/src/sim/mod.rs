@@ -29,7 +29,7 @@ pub use self::{
     nat::Nat,
 };
 
-/// How messages fare between hosts that are up and not cut off.
+/// The delays and losses of messages between hosts that are up and not cut off.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Conditions {
     /// The least one-way delay of any link.
@@ -75,8 +75,8 @@ thread_local! {
     static NETWORKS: RefCell<Vec<Weak<Mutex<State>>>> = RefCell::default();
 }
 
-/// Whether a [`Network`] that this thread made still exists. Code above the ring then keeps its
-/// work on this thread, or the simulation would not repeat.
+/// Whether a [`Network`] created by this thread still exists. If so, code above the ring must keep
+/// its work on this thread, because other threads would make the simulation nondeterministic.
 #[doc(hidden)]
 pub fn is_running_here() -> bool {
     NETWORKS.with_borrow(|networks| networks.iter().any(|network| network.strong_count() > 0))
@@ -90,7 +90,8 @@ struct State {
     rng: fastrand::Rng,
     conditions: Conditions,
     machines: BTreeMap<PeerId, Machine>,
-    /// Every address that has been given out, and whose it is. `None` if its machine has moved.
+    /// Every address that has been assigned, and the machine that has it. `None` if the machine has
+    /// moved to another address.
     addresses: BTreeMap<Addr, Option<PeerId>>,
     /// One-way: messages from the first host to the second vanish.
     cuts: BTreeSet<(PeerId, PeerId)>,
@@ -106,9 +107,9 @@ struct Machine {
     /// Whether the machine is up while no process runs, so that it refuses calls.
     is_refusing: bool,
     paused_until: Option<Instant>,
-    /// Without one it sends any amount at once.
+    /// The machine's limit on sending. Without one, sending takes no time.
     uplink: Option<Uplink>,
-    /// What the calls that it made came to, by service.
+    /// The traffic of the calls that this machine has made, by service.
     calls: BTreeMap<u8, Traffic>,
     nat: Option<nat::Router>,
     /// The newest protocol that the program on it speaks.
@@ -184,12 +185,12 @@ impl Network {
         self.add(true)
     }
 
-    /// Adds a machine that does not.
+    /// Adds a machine that does not hold the ring's secret.
     pub fn add_stranger(&self) -> Arc<Endpoint> {
         self.add(false)
     }
 
-    /// Adds a machine whose node runs as `identity`, and is a member as far as `group` says so.
+    /// Adds a machine whose node runs as `identity`, and whose membership depends on `group`.
     pub fn add_in_group(&self, identity: &Identity, group: Arc<Group>) -> Arc<Endpoint> {
         self.add_as(identity.peer_id(), true, Some(group))
     }
@@ -229,8 +230,8 @@ impl Network {
         Endpoint::plug_in(self.clone(), host.clone(), true)
     }
 
-    /// Gives the machine of `peer` a new address, which its process then sees as its own. Whatever is
-    /// sent to the old address is lost.
+    /// Gives the machine of `peer` a new address, which its process then sees as its own. Messages
+    /// sent to the old address are lost.
     pub fn change_address(&self, peer: PeerId) {
         let mut state = self.0.lock();
         state.addresses.values_mut().for_each(|owner| _ = owner.take_if(|owner| *owner == peer));
@@ -287,7 +288,8 @@ impl Network {
         self.cut_one_way(other, one);
     }
 
-    /// Fails every call of `from` to a host of `to` at once, as a firewall that rejects does.
+    /// Makes every call from `from` to a host in `to` fail at once, like a firewall that rejects
+    /// connections.
     pub fn reject(&self, from: PeerId, to: &[PeerId]) {
         self.0.lock().rejections.extend(to.iter().map(|to| (from, *to)));
     }

@@ -26,15 +26,15 @@ pub enum Nat {
 
 pub(super) struct Router {
     nat: Nat,
-    /// Its relays, and from when it has a reservation at each.
+    /// The machine's relays, each with the time from which the machine has a reservation there.
     relays: BTreeMap<PeerId, Instant>,
     /// The callers that have a direct connection to the running process.
     pub punched: BTreeSet<PeerId>,
 }
 
 impl Network {
-    /// Adds a member behind `nat`, which others reach through any of `relays` that is up. What a
-    /// relay carries costs it no time and no uplink.
+    /// Adds a member behind `nat`, which other hosts reach through any of `relays` that is up.
+    /// Relayed traffic adds no delay and does not use the relay's uplink.
     pub fn add_member_behind(&self, nat: Nat, relays: &[Host]) -> Arc<Endpoint> {
         let peer = self.add_member().local().id();
         let circuit = |relay: &Host| relay.addrs().first()?.circuit_via(relay.id());
@@ -59,7 +59,8 @@ impl Network {
 }
 
 impl State {
-    /// Notes that `peer` has started. The hosts for which it relays find that out one by one.
+    /// Records that `peer` has started. Each host that uses it as a relay renews its reservation
+    /// after a random delay.
     pub(super) fn start_relaying(&mut self, peer: PeerId) {
         let routers = self.machines.values_mut().filter_map(|machine| machine.nat.as_mut());
         for reserved_at in routers.filter_map(|router| router.relays.get_mut(&peer)) {

@@ -9,7 +9,7 @@ use super::{CallError, Capabilities, Malformed, Protocol, Rejection, Service};
 #[derive(Clone, Debug)]
 pub struct Message {
     pub(crate) head: Bytes,
-    /// Bulk data that the head refers to by order.
+    /// Bulk data. The head refers to each payload by its place in this list.
     pub payloads: Vec<Bytes>,
     /// Why the head could not be encoded. Such a message is never sent.
     encoding_error: Option<postcard::Error>,
@@ -24,9 +24,11 @@ pub struct Message {
 #[derive(Debug)]
 #[doc(hidden)]
 pub struct Translation {
-    /// Takes a request of today, and the capabilities of this end.
+    /// Rewrites a request for the old peer. The arguments are the request in the current protocol
+    /// and the capabilities of this end.
     pub request: fn(&Message, Capabilities) -> Result<Message, Malformed>,
-    /// Takes the request of today, and the old peer's reply to its translation.
+    /// Rewrites the old peer's reply into the current protocol. The arguments are the original,
+    /// untranslated request and that reply.
     pub reply: fn(&Message, Message) -> Result<Message, Malformed>,
 }
 
@@ -63,16 +65,16 @@ impl Message {
         postcard::from_bytes(&self.head).map_err(|_| Malformed)
     }
 
-    /// The same request, with the way to rewrite it for an old peer. A request that has no
-    /// translation is the same in both protocols.
+    /// Attaches the translation that rewrites this request for an old peer. A request without a
+    /// translation is sent unchanged in both protocols.
     #[must_use]
     #[doc(hidden)]
     pub fn with_translation(self, translation: &'static Translation) -> Self {
         Self { translation: Some(translation), ..self }
     }
 
-    /// Has `exchange` send this request as `protocol` spells it, and returns the reply as today's
-    /// protocol spells it. `own` are the capabilities of this end.
+    /// Translates this request into `protocol`, sends it with `exchange`, and translates the reply
+    /// back into the current protocol. `own` holds the capabilities of this end.
     #[doc(hidden)]
     pub async fn exchange_in<F: Future<Output = Result<Self, CallError>>>(
         &self,

@@ -1,4 +1,4 @@
-//! The seam between protocols and networks: a request to a host, and its reply.
+//! The interface between protocols and networks: sending a request to a host and getting its reply.
 
 mod message;
 mod protocol;
@@ -22,10 +22,11 @@ pub trait Transport: Send + Sync + 'static {
     /// This end, as others should dial it.
     fn local(&self) -> Host;
 
-    /// Sends `request` and waits for the reply. A call to this end itself is answered in place.
+    /// Sends `request` and waits for the reply. A call to this end itself is handled locally,
+    /// without the network.
     ///
-    /// It fails once the host has been silent for `idle_timeout`. A slow but moving
-    /// transfer is not silent.
+    /// The call fails once the host has been silent for `idle_timeout`. A slow transfer that still
+    /// makes progress does not time out.
     fn call<'a>(
         &'a self,
         to: &'a Host,
@@ -37,7 +38,7 @@ pub trait Transport: Send + Sync + 'static {
     /// Finds out which host listens at `addr`.
     fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>>;
 
-    /// Hands requests for `service` to `handler`, for as long as it lives.
+    /// Passes requests for `service` to `handler`, until the handler is dropped.
     fn serve(&self, service: Service, handler: Weak<dyn Handler>);
 
     /// Whether this end can call a host that [is relayed](Host::is_relayed).
@@ -55,7 +56,8 @@ pub trait Transport: Send + Sync + 'static {
         false
     }
 
-    /// How long ago the last byte came from `peer`, if this end can tell before a reply is whole.
+    /// How long ago the last byte arrived from `peer`. Returns `None` if the transport does not
+    /// know, as when it cannot observe partly received replies.
     fn silent_for(&self, _peer: PeerId) -> Option<Duration> {
         None
     }
@@ -88,7 +90,8 @@ pub struct Caller {
     pub is_member: bool,
     /// The protocol in which the request came, and in which the reply will be read.
     pub protocol: Protocol,
-    /// What it has said that it can do. A caller of [`Protocol::V1`] says nothing.
+    /// The capabilities that the caller has stated. A caller that speaks [`Protocol::V1`] states
+    /// none.
     pub capabilities: Capabilities,
 }
 
@@ -99,14 +102,16 @@ impl Caller {
     }
 }
 
-/// Tells apart the protocols that share a transport. Applications number theirs from 16.
+/// Identifies one of the protocols that share a transport. Applications number their services from
+/// 16 upwards.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Service(pub u8);
 
 impl Service {
     /// Chord itself. Its requests never queue behind those of other services.
     pub(crate) const RING: Self = Self(0);
-    /// The [roster](crate::group). Its requests do not queue either, and carry their own proofs.
+    /// Syncing the [roster](crate::group). Its requests never queue behind other services either,
+    /// and they carry their own proof of membership.
     pub(crate) const ROSTER: Self = Self(2);
 
     /// Whether its requests are small, and are exempt from queues and rate limits.
@@ -120,7 +125,7 @@ impl Service {
     }
 }
 
-/// A message that does not decode, or that makes no sense where it came.
+/// A message that cannot be decoded, or that is invalid in its context.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("malformed message")]
 pub struct Malformed;
@@ -129,7 +134,7 @@ pub struct Malformed;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Rejection {
-    /// The request takes membership of that host's ring.
+    /// Only members of that host's ring may make the request.
     #[error("not a member of its ring")]
     NotMember,
     /// The host is starting or stopping, or does not run the service.
@@ -159,7 +164,7 @@ pub enum CallError {
     /// The host stayed silent.
     #[error("no answer in time")]
     TimedOut,
-    /// The host said no.
+    /// The host rejected the request.
     #[error(transparent)]
     Rejected(#[from] Rejection),
     /// The host's reply made no sense.

@@ -10,10 +10,10 @@ pub enum Protocol {
     V2,
 }
 
-/// The set of things that a peer can do, among those that some peers cannot.
+/// The set of optional features that a peer supports.
 ///
-/// A peer states its set in the hello of each stream. Members of the set that this release does not
-/// know are kept and ignored, so a later release can add some without a new protocol.
+/// A peer states its set in the hello of each stream. Capabilities that this release does not know
+/// are kept and ignored, so a later release can add more without a new protocol version.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Capabilities(pub(crate) u64);
 

@@ -15,16 +15,17 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::PeerId;
 
-/// Format 1 cannot decode a new kind of address, so a circuit travels as a host name that starts
-/// like this. The empty label makes a resolver refuse it without asking any server.
+/// Release 0.1 cannot decode a new kind of address, so a circuit address is encoded as a host name
+/// with this prefix. The empty label between the two dots makes a DNS resolver reject the name
+/// without asking any server.
 const CIRCUIT_PREFIX: &str = "circuit..";
 const MAX_NAME_LEN: usize = 253;
 
 /// An IP address or DNS name, a port, and whether TCP, QUIC or both are spoken there.
 ///
-/// `HOST:PORT` means both. A multiaddr means the one that it names, and with `/p2p/ID` at its end
-/// only that host is accepted there. A host behind NAT has the address of its relay, followed by
-/// `/p2p/RELAY/p2p-circuit`.
+/// `HOST:PORT` means both transports. A multiaddr means only the transport that it names, and if it
+/// ends in `/p2p/ID`, only the host with that id is accepted there. A host behind NAT has the
+/// address of its relay, followed by `/p2p/RELAY/p2p-circuit`.
 ///
 /// ```
 /// use chordfs_chord::Addr;
@@ -39,21 +40,23 @@ pub struct Addr {
     host: HostPart,
     port: u16,
     transports: Transports,
-    /// The relay that listens there, if this is the address of a circuit.
+    /// For a circuit address, the id of the relay that listens at `host` and `port`.
     relay: Option<PeerId>,
     checks: Checks,
 }
 
-/// What a dialer insists on. It is not sent to peers, and two addresses that differ only in it are equal.
+/// Extra conditions that apply when an address is dialled. They are not sent to peers, and two
+/// addresses that differ only in their checks are equal.
 #[derive(Clone, Copy, Default)]
 struct Checks {
     peer: Option<Fingerprint>,
-    /// For a name: whether only its IPv6 addresses are dialled, or only its IPv4 ones.
+    /// For a DNS name: `Some(true)` dials only its IPv6 addresses, and `Some(false)` only its IPv4
+    /// addresses.
     is_ipv6: Option<bool>,
 }
 
-/// The first half of a peer's public key, which keeps links short. Finding another key with the
-/// same one takes 2^128 tries.
+/// The first half of a peer's public key. Using only half keeps links short, and finding another
+/// key with the same fingerprint still takes 2^128 tries.
 pub(crate) type Fingerprint = [u8; 16];
 
 fn fingerprint(peer: PeerId) -> Fingerprint {
@@ -88,10 +91,10 @@ impl Addr {
         }
     }
 
-    /// The TCP and UDP port on which a host listens unless it is told another.
+    /// The TCP and UDP port on which a host listens by default.
     pub const DEFAULT_PORT: u16 = 7440;
 
-    /// The port. Before listening, 0 asks for a free one.
+    /// The port. In an address to listen on, 0 asks for any free port.
     pub fn port(&self) -> u16 {
         self.port
     }
@@ -130,26 +133,27 @@ impl Addr {
         self.checks.peer.is_none_or(|expected| expected == fingerprint(peer))
     }
 
-    /// If this is the address of a circuit: the relay, and where that listens.
+    /// For a circuit address, returns the relay's id and the relay's own address.
     pub fn relay(&self) -> Option<(PeerId, Self)> {
         let relay = self.relay?;
         Some((relay, Self { relay: None, ..self.of_peer(relay) }))
     }
 
-    /// As text that a program of format 1 can read, for files that it may open.
+    /// Formats the address so that release 0.1 can parse it, for files that release 0.1 may open.
     #[doc(hidden)]
     pub fn to_portable_string(&self) -> String {
         Self::new(self.host_on_wire(), self.port, self.transports).to_string()
     }
 
-    /// The address of a circuit through `relay`, which listens here. `None` if its name is too long.
+    /// The address of a circuit through `relay`, which listens at this address. Returns `None` if
+    /// the host name that encodes the circuit would be too long.
     pub(crate) fn circuit_via(&self, relay: PeerId) -> Option<Self> {
         let circuit = Self { relay: Some(relay), checks: Checks::default(), ..self.clone() };
         matches!(circuit.host_on_wire(), HostPart::Name(name) if name.len() <= MAX_NAME_LEN)
             .then_some(circuit)
     }
 
-    /// One for each of its transports.
+    /// One multiaddr for each transport of this address.
     pub(crate) fn multiaddrs(&self) -> impl Iterator<Item = Multiaddr> {
         let each = [(Transports::Tcp, self.has_tcp()), (Transports::Quic, self.has_quic())];
         let spoken = each.into_iter().filter(|(_, is_spoken)| *is_spoken);
@@ -206,7 +210,8 @@ impl Addr {
         Self { port, ..self.clone() }
     }
 
-    /// Where a program on the same machine dials what listens here.
+    /// The address that a program on the same machine dials to reach this listener. A wildcard
+    /// becomes the loopback address.
     #[must_use]
     pub fn as_seen_locally(&self) -> Self {
         match self.ip().filter(IpAddr::is_unspecified) {
@@ -252,7 +257,8 @@ impl Addr {
         let mut parts: Vec<_> = multiaddr.iter().collect();
         let mut checks = Checks::default();
         if let Some(Protocol::P2p(id)) = parts.pop_if(|last| matches!(last, Protocol::P2p(_))) {
-            // A key of another kind is no chordfs host's, and neither is the fingerprint of zeros.
+            // A peer id that is not an Ed25519 key cannot belong to a chordfs host. It gets the
+            // all-zero fingerprint, which matches no host either.
             let peer = PeerId::from_libp2p_bytes(&id.to_bytes());
             checks.peer = Some(peer.map(fingerprint).unwrap_or_default());
         }
@@ -313,13 +319,15 @@ impl Addr {
     }
 }
 
-/// The ranges that IANA marks as not globally reachable. Those for documentation and benchmarks are
-/// left out, because test networks use them to stand for the internet.
+/// Whether `ip` is in a range that IANA marks as not globally reachable. The ranges for
+/// documentation and benchmarks count as public here, because test networks use them to stand for
+/// the internet.
 fn is_private_ipv4(ip: Ipv4Addr) -> bool {
     match ip.octets() {
-        // Behind a provider's NAT.
+        // Carrier-grade NAT.
         [100, 64..128, ..] => true,
-        // Protocol assignments. DS-Lite and 464XLAT give every customer the same ones.
+        // IETF protocol assignments. DS-Lite and 464XLAT give every customer the same addresses
+        // from this range.
         [192, 0, 0, last] => !matches!(last, 9 | 10),
         // "This network", multicast, and the reserved rest.
         [0 | 224..=255, ..] => !ip.is_unspecified(),
@@ -328,13 +336,15 @@ fn is_private_ipv4(ip: Ipv4Addr) -> bool {
 }
 
 fn is_private_ipv6(ip: Ipv6Addr) -> bool {
-    // Site-local and multicast, translation within one network, and the range that is discarded.
+    // The patterns are, in order: site-local and multicast, local-use IPv4/IPv6 translation, and
+    // the discard-only range.
     matches!(ip.segments(), [0xfec0..=0xffff, ..] | [0x64, 0xff9b, 1, ..] | [0x100, 0, 0, 0, ..])
         || ip.is_unique_local()
         || ip.is_unicast_link_local()
 }
 
-/// Names come from peers and end up in terminals, so only real host names pass.
+/// Validates a host name. Names come from peers and are printed in terminals, so only the
+/// characters of real host names are allowed.
 fn named(name: &str) -> Option<HostPart> {
     let plain = name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
     let numeric = name.bytes().all(|b| b.is_ascii_digit() || b == b'.');

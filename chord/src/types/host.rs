@@ -41,7 +41,7 @@ impl Host {
         self.addrs().iter().any(|addr| addr.relay().is_some())
     }
 
-    /// The members at which it takes circuits.
+    /// The relays through which this host can be reached.
     pub fn relays(&self) -> impl Iterator<Item = Self> {
         self.addrs().iter().filter_map(Addr::relay).map(|(id, addr)| Self::new(id, vec![addr]))
     }
@@ -68,14 +68,14 @@ impl fmt::Debug for Host {
     }
 }
 
-/// Which of its possible positions a host means. The bound on it keeps a host from
-/// searching for a position wherever it likes.
+/// Selects one of a host's possible positions. The index is bounded so that a host cannot try
+/// indexes until it finds a position at any place that it likes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "u16")]
 pub struct PositionIndex(u16);
 
 impl PositionIndex {
-    /// How many there are.
+    /// The number of valid indexes.
     pub const COUNT: u16 = 4096;
 
     /// Where this position of `peer` lies: at SHA-1(peer id, index).

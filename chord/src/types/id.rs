@@ -58,8 +58,8 @@ impl RingId {
         Self { high: other.high.wrapping_sub(self.high).wrapping_sub(borrow.into()), low }
     }
 
-    /// Whether `self` is strictly between `from` and `to`, clockwise.
-    /// With `from == to` that holds for every other id.
+    /// Whether `self` is strictly between `from` and `to`, clockwise. If `from == to`, this is true
+    /// for every id except `from` itself.
     pub(crate) fn is_between(self, from: Self, to: Self) -> bool {
         self != to && KeyRange::new(from, to).contains(self)
     }

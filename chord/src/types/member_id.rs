@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Identity, PeerId};
 
-/// A member's lasting id: the public half of an Ed25519 key, which vouches for the peer ids of its
-/// nodes and commands.
+/// A member's permanent id: the public half of an Ed25519 key. The member signs with that key to
+/// vouch for the peer ids of its nodes and commands.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct MemberId(PeerId);
 

@@ -16,7 +16,7 @@ use crate::{Addr, PeerId};
 pub struct Charter {
     /// How many distinct hosts keep each item that the layer above stores.
     pub replicas: u8,
-    /// Whether even reading takes membership.
+    /// Whether only members may read from the ring.
     pub private: bool,
 }
 
@@ -27,8 +27,8 @@ impl Default for Charter {
     }
 }
 
-/// A ring's secret and its charter. Whoever holds this is a member, until the ring's first
-/// [epoch](crate::group).
+/// A ring's secret and its charter. Until the ring's first [epoch](crate::group), anyone who holds
+/// this value is a member.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {
     secret: [u8; 32],
@@ -39,7 +39,8 @@ pub struct Membership {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingTag([u8; 4]);
 
-/// Which end of a stream a proof comes from, so that it cannot be reflected.
+/// Which end of a stream a proof comes from. The proof covers the side, so that a peer cannot send
+/// a proof that it received back as its own.
 #[derive(Clone, Copy)]
 pub(crate) enum Side {
     Dialer,
@@ -52,8 +53,9 @@ impl Membership {
         Ok(Self { secret: random_secret()?, charter })
     }
 
-    /// Founds a ring whose first admin is `founder`. The second half of its secret is a hash of the
-    /// first and of that id, so every member can tell the founder, even one that came by format 1.
+    /// Founds a ring whose first admin is `founder`. The second half of the secret is a hash of the
+    /// first half and the founder's id. Every member can therefore recognise the founder from the
+    /// secret alone, even a member that joined with release 0.1.
     pub fn found(charter: Charter, founder: MemberId) -> io::Result<Self> {
         Ok(Self { secret: bound_to(random_secret()?, founder), charter })
     }
@@ -62,12 +64,13 @@ impl Membership {
         self.secret == bound_to(self.secret, member)
     }
 
-    /// What members' signatures name the ring by.
+    /// The id of the ring that members include in the messages that they sign.
     pub(crate) fn id(&self) -> [u8; 32] {
         self.derive_key("chordfs ring id v1")
     }
 
-    /// The [`proof`](Self::proof) that `prover` gives to `other`, as the `side` of their stream.
+    /// The [`proof`](Self::proof) that `prover` gives to `other`, where `side` is the prover's end
+    /// of their stream.
     pub(crate) fn proof_by(&self, side: Side, prover: PeerId, other: PeerId) -> blake3::Hash {
         match side {
             Side::Dialer => self.proof(side, prover, other),
@@ -75,7 +78,7 @@ impl Membership {
         }
     }
 
-    /// What holds for the whole ring.
+    /// The settings that apply to the whole ring.
     pub fn charter(&self) -> Charter {
         self.charter
     }
@@ -88,13 +91,15 @@ impl Membership {
 
     /// A key that only members know, different for each `purpose`.
     ///
-    /// It covers the charter too, so hosts that disagree on it are not in one ring.
+    /// The key also depends on the charter, so hosts with different charters are in different
+    /// rings.
     pub fn derive_key(&self, purpose: &str) -> [u8; 32] {
         blake3::derive_key(purpose, &crate::encode(self))
     }
 
-    /// Shows membership without showing the secret. It needs no nonce: it is bound to two
-    /// peer ids that the transport has authenticated, so it is useless to anyone else.
+    /// Proves membership without revealing the secret. The proof needs no nonce, because it is
+    /// bound to two peer ids that the transport has authenticated, which makes it useless to any
+    /// other peer.
     fn proof(&self, side: Side, dialer: PeerId, listener: PeerId) -> blake3::Hash {
         blake3::Hasher::new_keyed(&self.derive_key("chordfs membership proof v1"))
             .update(&[side as u8])

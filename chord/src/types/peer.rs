@@ -89,7 +89,7 @@ impl Identity {
         Self(SigningKey::from_bytes(&secret))
     }
 
-    /// The bytes to keep, privately, to be this peer again.
+    /// The secret key's bytes. Store them privately to restore this identity later.
     pub fn secret(&self) -> [u8; 32] {
         self.0.to_bytes()
     }

@@ -18,13 +18,13 @@ const CHECKSUM_LEN: usize = 4;
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum WordError {
-    /// It is something else altogether.
+    /// The text does not start with the prefix of the expected kind of word.
     #[error("this is not a chordfs {0}: one starts with `{SCHEME}{0}-`")]
     OtherKind(&'static str),
-    /// Its checksum fails.
+    /// The word is truncated or mistyped, so its checksum or encoding is invalid.
     #[error("this {0} was cut short or mistyped; copy it again, whole")]
     Garbled(&'static str),
-    /// A later release wrote it.
+    /// The word was written by a later release.
     #[error("this {0} was made by a newer chordfs; upgrade to use it")]
     Newer(&'static str),
 }
@@ -34,16 +34,16 @@ pub enum WordError {
 #[non_exhaustive]
 #[doc(hidden)]
 pub struct Found<'a> {
-    /// What stood before it.
+    /// The text before the word.
     pub before: &'a str,
     /// The word, as [`decode`] takes it.
     pub word: String,
-    /// What followed it.
+    /// The text after the word.
     pub after: &'a str,
 }
 
-/// Whether mail or chat may put `letter` into the middle of a word: as it wraps or quotes a line,
-/// or to mark where one may break.
+/// Whether mail or chat software may insert `letter` into the middle of a word, when it wraps or
+/// quotes a line or marks a possible line break.
 #[doc(hidden)]
 pub fn is_filler(letter: char) -> bool {
     letter.is_whitespace()
@@ -54,8 +54,9 @@ pub fn is_filler(letter: char) -> bool {
         )
 }
 
-/// Finds a word of this `kind` in `text`. Its checksum tells where it ends. It also tells a word whose
-/// start is lacking, as after a double click, which stops at the colon or the hyphen.
+/// Finds a word of this `kind` in `text`, using the checksum to tell where the word ends. The
+/// checksum also identifies a word whose prefix is missing. That happens when a word is selected by
+/// double click, because the selection stops at the colon or the hyphen.
 #[doc(hidden)]
 pub fn find<'a>(kind: &'static str, text: &'a str) -> Option<Found<'a>> {
     const MAX_LEN: usize = 16 << 10;
@@ -79,7 +80,8 @@ pub fn find<'a>(kind: &'static str, text: &'a str) -> Option<Found<'a>> {
     })
 }
 
-/// The word whose kind and digits `text` starts with, and what follows it.
+/// Reads a word from the start of `text`, which holds the kind (optionally) and then the base32
+/// digits, skipping filler characters. Returns the word and the text after it.
 fn gather<'a>(kind: &'static str, text: &'a str) -> Option<(String, &'a str)> {
     const MAX_BREAKS: usize = 256;
     let (mut letters, mut breaks) = (String::new(), 0);
@@ -98,12 +100,12 @@ fn gather<'a>(kind: &'static str, text: &'a str) -> Option<(String, &'a str)> {
     None
 }
 
-/// Whether `text` sets out to be a word of any kind.
+/// Whether `text` starts with `chordfs:`, and so is meant to be a word of some kind.
 pub fn has_scheme(text: &str) -> bool {
     text.trim_start().get(..SCHEME.len()).is_some_and(|start| start.eq_ignore_ascii_case(SCHEME))
 }
 
-/// Spells `value` as a word of this `kind`.
+/// Encodes `value` as a word of this `kind`.
 ///
 /// # Panics
 /// If the `Serialize` implementation of `value` fails.
@@ -111,7 +113,8 @@ pub fn encode(kind: &'static str, value: &impl Serialize) -> String {
     encode_as(VERSION, kind, value)
 }
 
-/// Like [`encode`], with a `version` that earlier releases refuse as newer.
+/// Like [`encode`], but with the given `version` byte. A release that does not know the version
+/// rejects the word as made by a newer release.
 #[doc(hidden)]
 pub fn encode_as(version: u8, kind: &'static str, value: &impl Serialize) -> String {
     let mut bytes = vec![version];
@@ -155,8 +158,8 @@ pub(crate) enum Expected {
     Host(Fingerprint),
 }
 
-/// Like [`encode`], for a value that holds `addrs`. The hosts that those
-/// [accept](Addr::accepts) follow the value, where format 1 ignores them.
+/// Like [`encode`], for a value that contains `addrs`. The fingerprint of the host that each
+/// address [accepts](Addr::accepts) is appended after the value, where release 0.1 ignores it.
 #[doc(hidden)]
 pub fn encode_with_peers(kind: &'static str, value: &impl Serialize, addrs: &[Addr]) -> String {
     if addrs.iter().all(|addr| addr.fingerprint().is_none()) {
