@@ -8,7 +8,8 @@ use chordfs_chord::RingId;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use serde::{Deserialize, Serialize};
 
-/// Derive-key mode keeps a block's hash from ever being a file's plain checksum.
+/// Blocks are hashed in BLAKE3's derive-key mode, so that a block's hash never equals the plain
+/// BLAKE3 checksum of a file with the same bytes.
 static CONTEXT: LazyLock<ContextKey> =
     LazyLock::new(|| hash_derive_key_context("chordfs block v1"));
 
@@ -65,7 +66,7 @@ impl FromStr for BlockHash {
     }
 }
 
-/// Bytes together with their hash. There is no way to make one whose hash is wrong.
+/// Bytes together with their hash. A `Block` cannot be constructed with a wrong hash.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Block {
     hash: BlockHash,
@@ -73,7 +74,7 @@ pub struct Block {
 }
 
 impl Block {
-    /// The most bytes that a host stores as one block: 1 MiB, and room to encrypt it.
+    /// The size of the largest block that a host stores: 1 MiB, plus room for encryption overhead.
     pub const MAX_LEN: usize = (1 << 20) + (1 << 10);
 
     /// Hashes `data`.
@@ -81,7 +82,7 @@ impl Block {
         Self { hash: BlockHash::of(&data), data }
     }
 
-    /// Its name.
+    /// The hash that names the block.
     pub fn hash(&self) -> BlockHash {
         self.hash
     }
@@ -91,7 +92,7 @@ impl Block {
         &self.data
     }
 
-    /// What asks for this block.
+    /// The `Want` with which to fetch this block.
     pub fn want(&self) -> Want {
         Want { hash: self.hash, max_len: self.data.len() }
     }
@@ -106,9 +107,9 @@ impl fmt::Debug for Block {
 /// A block to fetch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Want {
-    /// Its name.
+    /// The hash that names the block.
     pub hash: BlockHash,
-    /// Its length, or a bound on it. A longer block is an error, so a false manifest cannot
-    /// make a reader hold more than it planned for.
+    /// The block's length, or an upper bound on it. A longer block is an error, so that a manifest
+    /// with false lengths cannot make a reader use more memory than it planned for.
     pub max_len: usize,
 }

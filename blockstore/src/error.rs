@@ -16,29 +16,31 @@ pub enum Error {
     /// The hosts where the block belongs answered, and none had a sound copy.
     #[error("no host has block {0}")]
     Missing(BlockHash),
-    /// The block is longer than whatever named it had said.
+    /// The block is longer than the `max_len` with which it was requested.
     #[error("block {0} is larger than it should be")]
     Oversized(BlockHash),
     /// Hosts are at their quotas, or their disks are full.
     #[error("the ring has room for only {copies} of the {wanted} copies wanted")]
     NoRoom {
-        /// How many hosts took it.
+        /// How many hosts stored the item.
         copies: u8,
-        /// How many should have.
+        /// How many hosts should have stored it.
         wanted: u8,
     },
-    /// Fewer hosts took it than [`BlockClient::with_min_copies`](crate::BlockClient::with_min_copies) demands.
+    /// Fewer hosts stored the item than
+    /// [`BlockClient::with_min_copies`](crate::BlockClient::with_min_copies) demands.
     #[error("the ring has live hosts for only {copies} of the {wanted} copies wanted")]
     TooFewHosts {
-        /// How many hosts took it.
+        /// How many hosts stored the item.
         copies: u8,
-        /// How many should have.
+        /// How many hosts should have stored it.
         wanted: u8,
     },
-    /// The record is stored, but readers stop at hosts that have an earlier version.
+    /// The record is stored, but readers would not find it, because they first reach hosts that
+    /// have an earlier version and stop there.
     #[error("readers would still get the old version, from hosts that cannot take the new one")]
     Shadowed,
-    /// Hosts answered, but none could write it.
+    /// Hosts answered, but none of them could write the item.
     #[error("no host could store the data; their logs say why")]
     NotStored,
     /// Leaving would lose data.
@@ -58,10 +60,10 @@ pub enum StoreError {
     /// The quota is reached or the disk is full.
     #[error("the store is full")]
     Full,
-    /// Another process has it open.
+    /// Another process has the store open.
     #[error("the store is in use by another process")]
     InUse,
-    /// A later release wrote it. It has not been touched.
+    /// A later release wrote the store. The store has been left unchanged.
     #[error("the store was written by a newer chordfs; upgrade to use it")]
     Newer,
     /// The disk failed.
@@ -81,10 +83,10 @@ impl From<io::Error> for StoreError {
     }
 }
 
-/// Whether the process or the machine has run out of descriptors or memory. That passes, and says
-/// nothing about the disk.
+/// Whether the process or the machine has run out of file descriptors or memory. Such an error is
+/// temporary, and does not mean that the disk is faulty.
 pub(crate) fn is_exhaustion(error: &io::Error) -> bool {
-    // sled copies I/O errors in a way that can keep only their text.
+    // Match on the message, because sled can lose the error code when it copies an I/O error.
     let text = error.to_string();
     [Errno::MFILE, Errno::NFILE, Errno::NOMEM]
         .into_iter()
@@ -97,7 +99,8 @@ impl StoreError {
     }
     pub(crate) fn from_sled(error: sled::Error) -> Self {
         match error {
-            // sled copies I/O errors in a way that can keep only their text.
+            // Match on the message, because sled can lose the error code when it copies an I/O
+            // error.
             sled::Error::Io(error) if error.to_string().contains("No space left") => Self::Full,
             sled::Error::Io(error) => error.into(),
             other => Self::Index(other.to_string()),

@@ -1,4 +1,4 @@
-//! Blocks and records as one kind of thing, which is how they are stored, sent and repaired.
+//! The `Item` type, which lets blocks and records be stored, sent and repaired by the same code.
 
 use bytes::Bytes;
 use chordfs_chord::RingId;
@@ -33,13 +33,14 @@ pub(crate) enum Key {
 pub struct ItemId(pub(crate) Key);
 
 impl ItemId {
-    /// The hash of the block that it names, if it names one.
+    /// The hash of the block that this id names, or `None` if it names a record.
     #[doc(hidden)]
     pub fn block(self) -> Option<BlockHash> {
         if let Key::Block(hash) = self.0 { Some(hash) } else { None }
     }
 
-    /// The same for all versions of a record, which also share their leases.
+    /// This id without its version. All versions of a record have the same slot, and they also
+    /// share their leases. A block's id is returned unchanged.
     #[must_use]
     pub fn slot(self) -> Self {
         match self.0 {
@@ -70,7 +71,8 @@ impl Item {
         }
     }
 
-    /// Verifies bytes from a peer or a disk.
+    /// Decodes bytes from a peer or a disk. Returns `None` for an oversized block or an invalid
+    /// record.
     pub(crate) fn decode(kind: Kind, bytes: Bytes) -> Option<Self> {
         match kind {
             Kind::Block => (bytes.len() <= Block::MAX_LEN).then(|| Block::new(bytes).into()),
@@ -113,7 +115,8 @@ impl Key {
         }
     }
 
-    /// Which of two keys for one slot wins. A block has only one version.
+    /// The item's version. Of two keys for the same record slot, the higher version wins. A block
+    /// has only one version.
     pub fn version(&self) -> u128 {
         match self {
             Self::Block(_) => 0,
@@ -136,12 +139,13 @@ impl<T> Default for Batch<T> {
 }
 
 impl<T> Batch<T> {
-    /// A batch is full at this many bytes, so it ends less than one block over.
+    /// A batch is full once it has this many bytes, so it exceeds the limit by less than one block.
     pub(crate) const BYTES: usize = 2 << 20;
     /// A batch is full at this many things.
     pub(crate) const COUNT: usize = 512;
 
-    /// Adds `thing`, which stands for `len` bytes. Returns the batch if that filled it.
+    /// Adds `thing`, which counts as `len` bytes. If that fills the batch, returns its contents and
+    /// starts a new batch.
     #[must_use]
     pub fn push(&mut self, thing: T, len: usize) -> Option<Vec<T>> {
         self.things.push(thing);
@@ -153,7 +157,7 @@ impl<T> Batch<T> {
         }
     }
 
-    /// What has been gathered, if anything.
+    /// Empties the batch and returns its contents, or `None` if it was empty.
     pub fn take(&mut self) -> Option<Vec<T>> {
         Some(std::mem::take(self).things).filter(|things| !things.is_empty())
     }

@@ -1,11 +1,11 @@
 //! Replicated, self-repairing storage of blocks and signed records on a Chord ring.
 //!
-//! A [`Block`] is immutable and named by its hash. A [`Record`] is the one thing that can
-//! change: it is signed, and a higher sequence number replaces a lower one. Each lives on
-//! the first k distinct hosts after its place on the ring.
+//! A [`Block`] is immutable and named by its hash. A [`Record`] is the only kind of item that can
+//! change: it is signed, and a higher sequence number replaces a lower one. Each item is stored on
+//! the first k distinct hosts after its position on the ring, which are called its holders.
 //!
-//! A [`BlockClient`] puts and gets them from anywhere. A [`Server`] runs beside a ring member,
-//! keeps that host's share in a [`Store`], and repairs what other hosts lose.
+//! A [`BlockClient`] puts and gets items from any machine. A [`Server`] runs beside a ring member,
+//! keeps that host's share of the items in a [`Store`], and restores copies that other hosts lose.
 //!
 //! ```
 //! use std::sync::Arc;

@@ -5,8 +5,8 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Runs `work` on a thread where it may block.
 ///
-/// Only in a [simulation](chordfs_chord::sim) does it run in place, since another thread would keep
-/// that from repeating.
+/// In a [simulation](chordfs_chord::sim), `work` runs on the current thread instead, because a
+/// second thread would make the simulation nondeterministic.
 pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread && sim::is_running_here()
     {

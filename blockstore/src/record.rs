@@ -5,10 +5,10 @@ use chordfs_chord::{Identity, PeerId, RingId, encode};
 use serde::{Deserialize, Serialize};
 
 const SIGNATURE_LEN: usize = 64;
-/// Keeps a record's signature from passing for that of anything else.
+/// Domain separation: keeps a record's signature from being valid for any other kind of message.
 const SIGNING_PREFIX: &[u8] = b"chordfs record v1\0";
 
-/// The key under which records gather.
+/// The key under which a group of records is stored in the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topic {
     key: [u8; 32],
@@ -16,7 +16,8 @@ pub struct Topic {
 }
 
 impl Topic {
-    /// The most records under one topic. A full topic refuses more, and displaces none.
+    /// The most records under one topic. A full topic refuses new records instead of evicting
+    /// others.
     pub const MAX_RECORDS: usize = 1000;
 
     /// A topic that any member may write to.
@@ -29,7 +30,7 @@ impl Topic {
         Self { key, owner: Some(owner) }
     }
 
-    /// Who alone may write to it, if it is not shared.
+    /// The only peer that may write to the topic, or `None` if the topic is shared.
     pub fn owner(&self) -> Option<PeerId> {
         self.owner
     }
@@ -39,11 +40,11 @@ impl Topic {
     }
 }
 
-/// A value that its author has signed. Under one topic each author has one record per
-/// slot: the one with the highest sequence number, or among equals the highest hash of
-/// its value. Every host therefore settles on the same one, in whatever order they arrive.
+/// A value that its author has signed. Within a topic, each author has one record per slot. The
+/// version with the highest sequence number wins, and the highest hash of the value breaks a tie.
+/// Every host therefore keeps the same version, in whatever order the versions arrive.
 ///
-/// There is no way to make one whose signature is wrong.
+/// A `Record` cannot be constructed with a wrong signature.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     body: Body,
@@ -66,7 +67,7 @@ pub(crate) struct RecordId {
     pub topic: RingId,
     /// A hash of the author and the slot.
     pub slot_id: [u8; 16],
-    /// The sequence number, then a hash of the value.
+    /// The sequence number in the high 64 bits, and a hash of the value in the low 64 bits.
     pub version: u128,
 }
 
@@ -88,8 +89,8 @@ impl Record {
         Self { body, encoded: encoded.into() }
     }
 
-    /// Reads what [`as_bytes`](Self::as_bytes) gave. `None` if it is malformed, too large,
-    /// forged, or under a topic that is not its author's.
+    /// Decodes the output of [`as_bytes`](Self::as_bytes). Returns `None` if the record is
+    /// malformed, too large or forged, or if its topic is owned by someone other than its author.
     pub fn from_bytes(encoded: Bytes) -> Option<Self> {
         let (signed, signature) = encoded.split_last_chunk::<SIGNATURE_LEN>()?;
         let (body, rest) = postcard::take_from_bytes::<Body>(signed).ok()?;
@@ -97,7 +98,8 @@ impl Record {
             && body.value.len() <= Self::MAX_VALUE_LEN
             && body.topic.owner.is_none_or(|owner| owner == body.author)
             && body.author.has_signed(&[SIGNING_PREFIX, signed].concat(), signature);
-        // Copied, so that a record does not keep the whole message that it came in.
+        // Copy the bytes, so that the record does not keep the whole message that carried it in
+        // memory.
         is_sound.then(|| Self { body, encoded: Bytes::copy_from_slice(&encoded) })
     }
 
@@ -106,7 +108,7 @@ impl Record {
         &self.encoded
     }
 
-    /// Where it is filed.
+    /// The topic under which the record is stored.
     pub fn topic(&self) -> Topic {
         self.body.topic
     }
@@ -121,7 +123,7 @@ impl Record {
         self.body.sequence
     }
 
-    /// What it says.
+    /// The signed value.
     pub fn value(&self) -> &Bytes {
         &self.body.value
     }

@@ -7,13 +7,14 @@ use crate::{item::Key, lease::Owner};
 
 const SIGNING_PREFIX: &[u8] = b"chordfs release v1\0";
 
-/// It ends only leases of earlier generations, so it does no harm if it comes late or twice.
+/// An order to end leases. It ends only leases of earlier generations, so it does no harm if it
+/// arrives late or twice.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Release {
     member: MemberId,
     pub owner: Owner,
     pub generation: u32,
-    /// An upload names none, and ends on all its items.
+    /// The items whose leases end. Empty for an upload, whose leases end on all items.
     pub keys: Vec<Key>,
     signature: Vec<u8>,
 }

@@ -1,5 +1,5 @@
-//! Going through a store's items arc by arc, and offering them to other hosts. Repair, leaving,
-//! making room and spreading a store that is not served all do that.
+//! Walks a store's items arc by arc, and offers them to other hosts. This is shared by repair,
+//! leaving the ring, making room, and spreading the items of a store that no server is serving.
 
 use std::sync::Arc;
 
@@ -24,7 +24,8 @@ pub(crate) struct Replicator<'a> {
 }
 
 impl BlockClient {
-    /// A lookup with a whole successor list. One from the cache may have only half of that.
+    /// Looks `position` up and asks for the whole successor list, because a cached lookup may have
+    /// only half of that list. Falls back to the cached lookup if the new one fails.
     pub(crate) async fn locate_in_full(&self, position: RingId) -> Result<Lookup, Error> {
         let cached = self.ring().locate(position).await?;
         if cached.is_whole_ring() {
@@ -33,8 +34,9 @@ impl BlockClient {
         Ok(self.ring().find_successor(position).await.unwrap_or(cached))
     }
 
-    /// Copies what is leased in `store` to its holders, for a store that no [`Server`](crate::Server)
-    /// repairs from. Returns how many items a later try could give more copies.
+    /// Copies the leased items in `store` to their holders. This is for a store on which no
+    /// [`Server`](crate::Server) runs repair. Returns the number of items that are short of copies
+    /// and could get more on a later try.
     pub async fn spread(&self, store: &Store) -> Result<u64, Error> {
         self.ring().clear_cache();
         let (replicator, terms) = (Replicator::new(self, store), Terms::storing(self.replicas()));
@@ -56,12 +58,13 @@ impl<'a> Replicator<'a> {
         Self { client, store, source: Source::Stored(store) }
     }
 
-    /// One that only asks who has each item, and sends none.
+    /// A replicator that only asks which hosts have each item, and sends no items.
     pub fn only_asking(self) -> Self {
         Self { source: Source::Nothing, ..self }
     }
 
-    /// The next arc in which the store has items, and the hosts that follow it.
+    /// The next arc in which the store has items, and the hosts that follow it. The search starts
+    /// at `from`, which is then advanced past the arc.
     pub async fn next_arc(
         &self,
         from: &mut Option<RingId>,
@@ -83,7 +86,7 @@ impl<'a> Replicator<'a> {
         Ok(listed.first().map(|listed| listed.key.position()))
     }
 
-    /// Places the items in `span` that are `chosen` on `hosts`, and `report`s on each.
+    /// Places the items in `span` that `chosen` accepts on `hosts`, and calls `report` for each.
     pub async fn offer_all(
         &self,
         span: Span,
@@ -99,7 +102,8 @@ impl<'a> Replicator<'a> {
             after = Some(last.key);
             let (offered, unreadable): (Vec<_>, Vec<_>) =
                 page.into_iter().filter(&chosen).partition(|listed| listed.is_readable);
-            // A claim on these would only keep others from sending them.
+            // Do not offer unreadable items, because claiming them would only keep other holders
+            // from sending them.
             unreadable.iter().for_each(|listed| report(listed, &Placed::default()));
             let batches = Batch::split(offered, |listed| listed.len);
             let placements =
@@ -134,7 +138,8 @@ pub(crate) fn is_leased(listed: &Listed) -> bool {
     listed.leases.longest() > Lease::OVER
 }
 
-/// The last key of `lookup`'s range from `key` on, or the last of all if that range wraps.
+/// The end of the arc that starts at `key`: the position of `lookup`'s owner, or `RingId::MAX` if
+/// the range wraps around zero before it reaches the owner.
 pub(crate) fn arc_end(key: RingId, lookup: &Lookup) -> RingId {
     Some(lookup.owner().id()).filter(|owner| *owner >= key).unwrap_or(RingId::MAX)
 }

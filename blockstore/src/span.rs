@@ -41,12 +41,12 @@ impl Span {
         self.first <= other.last && other.first <= self.last
     }
 
-    /// The part that is also in `other`. If there is none, `first` is past `last`.
+    /// The intersection with `other`. If the spans do not overlap, the result has `first > last`.
     pub fn within(self, other: Self) -> Self {
         Self { first: self.first.max(other.first), last: self.last.min(other.last) }
     }
 
-    /// About equal parts, or `None` if it is too narrow for that.
+    /// Splits the span into parts of about equal width. Returns `None` if the span is too narrow.
     pub fn split(self) -> Option<Vec<Self>> {
         let (first, last) = (prefix(self.first), prefix(self.last));
         let width = last.checked_sub(first)? / Self::PARTS as u64;
@@ -64,7 +64,8 @@ pub(crate) fn prefix(position: RingId) -> u64 {
     u64::from_be_bytes(std::array::from_fn(|at| bytes[at]))
 }
 
-/// Stands for a set of keys. Sets are added and taken away by adding and subtracting these.
+/// A summary of a set of keys: their number and the sum of their hashes. Adding or subtracting
+/// fingerprints corresponds to adding or removing keys.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Fingerprint {
     pub count: u64,
@@ -103,7 +104,7 @@ impl SubAssign for Fingerprint {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Digest {
     pub items: Fingerprint,
-    /// A sum over the items' owners.
+    /// A sum of hashes, with one term for each lease owner of each item.
     pub leases: u64,
 }
 

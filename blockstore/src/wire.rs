@@ -1,4 +1,5 @@
-//! The messages of the storage protocol, as `/chordfs/2` spells them. `compat` translates for older peers.
+//! The messages of the storage protocol, in the form that `/chordfs/2` uses. The `compat` module
+//! translates them for older peers.
 //!
 //! Variants are only ever added at the end of an enum, and fields at the end of a message.
 
@@ -18,63 +19,70 @@ use crate::{
     span::{Fingerprint, Span},
 };
 
-/// The number under which storage requests travel on a transport.
+/// The service number that identifies storage requests on a transport.
 pub const SERVICE: Service = Service(1);
 
-/// How long a host may stay silent. It covers a sync on a busy disk.
+/// How long a call waits for a silent host. It is long enough for a sync on a busy disk.
 pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// After this long without a word, the sender who has claimed an item is taken to have failed.
+/// How long a claim on an item lasts. A sender that has neither sent the item nor renewed its claim
+/// by then is assumed to have failed.
 pub(crate) const CLAIM_FOR: Duration = Duration::from_secs(20);
 
-/// The most blocks in a [`Request::Verify`], which so costs a host no more than a few reads do.
+/// The most blocks in a [`Request::Verify`]. The limit keeps such a request from costing a host
+/// more than a few ordinary reads.
 pub(crate) const MAX_VERIFIED: usize = 8;
 
-/// No list in a request is longer than a [`Batch`](crate::Batch).
+/// A storage request. No list in a request is longer than a [`Batch`](crate::Batch).
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
-    /// Asks for blocks, each with whether the asker knows a cache to turn to.
-    /// Answered by [`Got`].
+    /// Asks for blocks. The flag beside each hash says whether the reader knows a cache from which
+    /// it could get that block instead. Answered by [`Got`].
     Get {
         blocks: Vec<(BlockHash, bool)>,
-        /// Whether the reader sends a [`Verify`](Self::Verify) for a block that fails its hash. If it
-        /// does, the host need not hash the blocks before sending them.
+        /// Whether the reader sends a [`Verify`](Self::Verify) for a block that fails its hash. If
+        /// it does, the host need not hash the blocks before sending them.
         reports_damage: bool,
     },
-    /// Asks for a popular block from the host's cache, which fetches it if need be.
-    /// Answered by `()` and the block, if it could.
+    /// Asks for a popular block from the host's cache. On a miss the host fetches the block first.
+    /// Answered by `()`, with the block as the payload if the host could get it.
     GetCached { hash: BlockHash },
     /// Asks for a topic's records. Answered by `()` and the records.
     Records { topic: RingId },
-    /// Asks which items the host has, and extends their leases. Strangers may only ask. Answered by
-    /// [`Offered`].
+    /// Asks which items the host has, and extends their leases. Strangers may ask, but may not
+    /// extend leases or claim items. Answered by [`Offered`].
     Offer {
         keys: Vec<Key>,
         /// The length of each item, if the caller will send what the host lacks. Otherwise empty.
         lens: Vec<usize>,
         leases: LeaseList,
-        /// Whether the caller undertakes to send the items that are lacking, so that nobody else does.
+        /// Whether the caller promises to send the items that the host lacks. The host then tells
+        /// other holders not to send them.
         claim: bool,
     },
-    /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for each.
+    /// Stores the payloads. Members only. Answered, once they are synced, by a [`Holding`] for
+    /// each.
     Put { kinds: Vec<Kind>, leases: LeaseList },
-    /// Members only. Answered by [`Summary`].
+    /// Asks what the host holds in each span, for repair. Members only. Answered by [`Summary`].
     Summarize { spans: Vec<Span> },
-    /// "Copies may be missing; start a round of repair." Members only. Answered by `()`.
+    /// Asks the host to start a round of repair, because copies may be missing. Members only.
+    /// Answered by `()`.
     Repair,
-    /// Has the host put blocks that it holds on other holders. Members only. Answered by `()` once
-    /// it has tried, which promises nothing.
+    /// Asks the host to send blocks that it holds to other holders. Members only. Answered by `()`
+    /// once the host has tried, whether or not it succeeded.
     Forward(Forward),
-    /// "What you sent for these blocks failed its hash." Answered by `()` once the host has checked.
+    /// Reports that the bytes which the host sent for these blocks did not match their hashes.
+    /// Answered by `()` once the host has checked its copies.
     Verify { blocks: Vec<BlockHash> },
-    /// Members only. Answered, for each key, by the length of its item if a lease on it has ended, or 0.
+    /// Ends leases. Members only. The answer has one number for each key: the length of the item if
+    /// a lease on it was ended, and otherwise 0.
     Release(Release),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Forward {
     pub blocks: Vec<BlockHash>,
-    /// For each host, the indices of its blocks.
+    /// For each receiving host, the indices into `blocks` of the blocks to send to it.
     pub to: BTreeMap<PeerId, BTreeSet<u16>>,
     pub leases: Leases,
 }
@@ -82,31 +90,31 @@ pub(crate) struct Forward {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Got {
     pub answers: Vec<Answer>,
-    /// The ring's k, which a stranger has no other way to know.
+    /// The number of copies that the ring keeps (k). A stranger has no other way to learn it.
     pub replicas: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Answer {
-    /// It is the next payload.
+    /// The block is the next payload of the reply.
     Sent,
     Absent,
-    /// The reply was full. Ask again.
+    /// The reply had no room for the block. The reader should ask again.
     Later,
-    /// Many are asking for it. Use the cache.
+    /// Many readers are asking for the block. The reader should get it from a cache.
     Popular,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Holding {
-    /// It is on disk, or a later version of the record is.
+    /// The host has the item on disk, or a later version of it if it is a record.
     Has,
     Lacks,
-    /// Another host has undertaken to send it.
+    /// Another host has claimed the item, and so has promised to send it.
     Coming,
     /// The host has no room for it, or is leaving.
     Full,
-    /// The record's topic has all the records it may have.
+    /// The record's topic already has the maximum number of records.
     Crowded,
 }
 
@@ -119,7 +127,8 @@ pub(crate) struct Offered {
     pub is_intermittent: bool,
     /// Whether the host carries out a [`Request::Forward`].
     pub can_forward: bool,
-    /// How long each item is still leased. Empty if the offer extended a lease, or the host does not tell.
+    /// The remaining lease of each item. Empty if the offer extended a lease, or if the host does
+    /// not report leases.
     pub leases_left: Vec<Lease>,
 }
 
@@ -130,11 +139,12 @@ pub(crate) struct Summary {
     pub fingerprints: Vec<Fingerprint>,
     /// Changes whenever the host may have lost or dropped an item, or has room again.
     pub revision: u64,
-    /// Only so that a host with a wrong clock can warn its owner.
+    /// The host's time of day. It is used only to warn the user of a wrong clock.
     pub unix_seconds: u64,
     /// Whether the host is often switched off.
     pub is_intermittent: bool,
-    /// For each span, a sum over who leases which item. Empty if the host does not track owners.
+    /// For each span, a checksum of which owners lease which items. Empty if the host does not
+    /// track owners.
     pub lease_sums: Vec<u64>,
     /// Changes whenever the host may have lost an item.
     pub losses: u64,

@@ -1,4 +1,4 @@
-//! One host's part of placing a batch: an offer, and then the items that it lacks.
+//! Placing a batch on one host: offer the items, and then send the ones that the host lacks.
 
 use std::convert::Infallible;
 
@@ -19,17 +19,18 @@ pub(super) struct Delivery<'a> {
     pub client: &'a BlockClient,
     pub host: &'a Host,
     pub placings: &'a [Placing],
-    /// Whether this end undertakes to send what is lacking, so that no other holder does.
+    /// Whether the client claims the items that the host lacks, so that no other holder sends them.
     pub is_claiming: bool,
-    /// Whether the host is known to be intermittent. It says so with each answer too.
+    /// Whether the host is already known to be intermittent. The host also reports this in every
+    /// answer to an offer.
     pub is_intermittent: bool,
 }
 
-/// One of the placings, for this host.
+/// An item that is assigned to this host. `at` is its index in the placings.
 #[derive(Clone, Copy)]
 pub(super) struct Assignment {
     pub at: usize,
-    /// Whether other hosts would do as well, so that an intermittent one is not sent it.
+    /// Whether other hosts would do as well. If so, the item is not sent to an intermittent host.
     pub has_alternatives: bool,
 }
 
@@ -37,10 +38,10 @@ pub(super) struct Assignment {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Outcome {
     Offered(Holding),
-    /// The host has it, and says how long it is still leased.
+    /// The host has the item, and reported its remaining lease.
     Leased(Lease),
     Sent(Holding),
-    /// The host is intermittent and lacks it, and others are tried first.
+    /// The host lacks the item but is intermittent, so other hosts are tried first.
     Withheld,
 }
 
@@ -61,7 +62,8 @@ impl Delivery<'_> {
         assignments: &[Assignment],
         source: Source<'_>,
     ) -> Result<Vec<Outcome>, CallError> {
-        // A claim on what is then withheld would keep others from sending it.
+        // Do not claim an item that will not be sent, because the claim would keep other holders
+        // from sending it.
         let is_only_asked = |assignment: &Assignment| {
             matches!(source, Source::Nothing)
                 || (self.is_intermittent && assignment.has_alternatives)
@@ -142,8 +144,8 @@ impl Delivery<'_> {
             .ok_or(CallError::BadReply)
     }
 
-    /// An offer of what this end `will_send` carries the lengths, so that a host without room says
-    /// so before they have crossed a thin link.
+    /// Offers the `chosen` placings. With `will_send` the offer includes the items' lengths, so
+    /// that a host without room can refuse them before they are sent over a slow link.
     async fn offer(&self, chosen: &[usize], will_send: bool) -> Result<Offered, CallError> {
         if chosen.is_empty() {
             return Ok(Offered::default());
@@ -169,7 +171,8 @@ impl Delivery<'_> {
         Ok(offered)
     }
 
-    /// A claim lapses, in case its sender has died. One that is only slow renews it.
+    /// Renews the claims on the `chosen` placings until it is cancelled. Claims expire in case
+    /// their sender has died, so a sender that is merely slow must renew them.
     async fn renew_claims(&self, chosen: &[usize]) -> Infallible {
         loop {
             sleep(CLAIM_FOR / 3).await;

@@ -1,4 +1,5 @@
-//! Telling whether this end's own link is what a late block waits for.
+//! Detects whether the client's own downlink is saturated, in which case a late block is not the
+//! holder's fault.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -8,7 +9,7 @@ const PERIOD: Duration = Duration::from_millis(500);
 /// Fewer bytes than this in a period are too few replies to judge by.
 const MIN_BYTES: usize = 1 << 20;
 
-/// The replies of the last period, and the most that any period has brought.
+/// The replies of the last `PERIOD`, and the most bytes that have arrived in any such period.
 #[derive(Default)]
 pub(super) struct Downlink {
     replies: VecDeque<(Instant, usize)>,
@@ -24,7 +25,8 @@ impl Downlink {
         self.peak_bytes = self.peak_bytes.max(self.bytes);
     }
 
-    /// Whether blocks are arriving at half the best rate so far. Replies are too lumpy to ask for more.
+    /// Whether blocks are arriving at half the best rate so far, or faster. Replies arrive in
+    /// bursts, so a higher threshold would be unreliable.
     pub fn is_full(&mut self) -> bool {
         self.forget_old();
         self.bytes >= MIN_BYTES.max(self.peak_bytes / 2)

@@ -1,8 +1,9 @@
-//! Sending each block over a thin uplink once, to a holder that passes it on to the others.
+//! Sending each block over a slow uplink only once, to a holder that forwards it to the other
+//! holders.
 //!
-//! This only prepares the ordinary placing, which follows. That asks every holder what it has, and
-//! sends what is still lacking. So no holder's word is taken for another, and one that dies, stalls
-//! or lies here costs no copy.
+//! Forwarding is only a first step, and ordinary placing always follows. Placing asks every holder
+//! what it has, and sends whatever is still missing. No holder is therefore trusted to speak for
+//! another, and a forwarder that dies, stalls or lies causes no loss of copies.
 
 use std::collections::BTreeMap;
 
@@ -19,13 +20,14 @@ use crate::{
     wire::{Forward, Request},
 };
 
-/// Fewer bytes than this take less time to send again than the round trips of forwarding do.
+/// Smaller batches are not forwarded, because sending every copy takes less time than the extra
+/// round trips of forwarding.
 const MIN_FORWARDED_LEN: usize = 64 << 10;
 
 /// What one holder is to do.
 struct Task<'a> {
     host: &'a Host,
-    /// The placings that it lacks itself.
+    /// The indices of the placings that this holder lacks, and must be sent first.
     to_send: Vec<usize>,
     order: Forward,
     forwarded_bytes: usize,
@@ -38,7 +40,8 @@ impl BlockClient {
             && !self.shared.uplink.is_fast()
     }
 
-    /// `planned` tells for each of `placings` and `items` who has it and who lacks it.
+    /// Asks holders to forward the blocks among `items`. `placings`, `items` and `planned` are
+    /// parallel, and `planned` says which hosts have each item and which lack it.
     pub(super) async fn forward(
         &self,
         placings: &[Placing],

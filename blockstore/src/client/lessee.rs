@@ -19,7 +19,8 @@ use crate::{
     wire::Request,
 };
 
-/// A host that takes longer lets the upload's leases run out.
+/// How long to wait for hosts to confirm the end of an upload. On a host that misses the message,
+/// the upload's leases expire by themselves.
 const END_UPLOAD_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// In whose name a [`BlockClient`] takes leases.
@@ -43,8 +44,9 @@ pub struct Released {
 }
 
 impl Lessee {
-    /// The member who holds `key`. Homes that share a key keep apart by the low 31 bits of their
-    /// `account`. A release ends the account's leases of earlier generations, and no others.
+    /// A lessee for the member who holds `key`. Homes that share a key are told apart by the low 31
+    /// bits of `account`. A release ends only the leases of this account whose generation is
+    /// earlier than `generation`.
     pub fn new(key: &Identity, account: u32, generation: u32) -> Self {
         let owner = Owner::lasting(MemberId::of(key).into(), account);
         Self { key: key.clone(), owner, generation, hosts: Mutex::default() }
@@ -52,14 +54,16 @@ impl Lessee {
 }
 
 impl BlockClient {
-    /// A handle whose leases are those of `lessee`. Without one they are nobody's, and cannot be ended.
+    /// A handle that takes leases in the name of `lessee`. Without a lessee, leases have no owner
+    /// and cannot be released.
     #[must_use]
     pub fn on_behalf_of(&self, lessee: Lessee) -> Self {
         Self { lessee: Some(Arc::new(lessee)), ..self.clone() }
     }
 
-    /// A handle whose leases no release touches, and which [`end_upload`](Self::end_upload) ends all
-    /// at once. They should be shorter than an hour.
+    /// A handle that takes temporary leases for one upload. An ordinary release does not affect
+    /// them, and [`end_upload`](Self::end_upload) ends them all at once. The leases should be
+    /// shorter than an hour.
     #[must_use]
     #[doc(hidden)]
     pub fn for_upload(&self) -> Self {
@@ -85,8 +89,9 @@ impl BlockClient {
         }
     }
 
-    /// Ends the lessee's leases of earlier generations on `items`. Copies may have overflowed or be
-    /// surplus, so it tells all the hosts that follow each item, and this one.
+    /// Ends the lessee's leases of earlier generations on `items`. Overflowed or surplus copies may
+    /// be on hosts other than the first k, so the release goes to the whole successor list of each
+    /// item, and to the local host.
     pub async fn release(&self, items: &[ItemId]) -> Result<Released, Error> {
         let mut released = Released::default();
         let Some(lessee) = self.lessee.as_deref() else { return Ok(released) };

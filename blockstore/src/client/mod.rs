@@ -43,7 +43,7 @@ pub use self::{
 
 /// A handle for storing in the ring and fetching from it. Cheap to clone.
 ///
-/// Each call goes on as far as the hosts allow, so several at once keep a fast path full.
+/// A call proceeds as fast as the hosts allow. Run several calls at once to keep a fast link busy.
 #[derive(Clone)]
 pub struct BlockClient {
     shared: Arc<Shared>,
@@ -76,8 +76,8 @@ impl BlockClient {
     /// The most copies that a ring keeps of each item.
     pub const MAX_REPLICAS: u8 = 8;
 
-    /// A client of a ring that keeps `replicas` copies. A stranger may guess: reading
-    /// corrects the number.
+    /// A client of a ring that keeps `replicas` copies. A stranger may guess the number, because
+    /// the replies to reads correct it.
     pub fn new(ring: Ring, replicas: u8) -> Self {
         Self::beside(None, ring, replicas)
     }
@@ -102,21 +102,22 @@ impl BlockClient {
     }
 
     /// A handle whose [`put`](Self::put) succeeds if, and only if, each item gets `copies` or more.
-    /// It still tries for k, and repair makes the rest when there is room.
+    /// The put still tries to store k copies, and repair adds the missing ones when there is room.
     #[must_use]
     pub fn with_min_copies(&self, copies: u8) -> Self {
         Self { min_copies: Some(copies.clamp(1, self.replicas())), ..self.clone() }
     }
 
-    /// A handle whose [`get`](Self::get) is served before those of the others, for blocks that tell
-    /// what to fetch next.
+    /// A handle whose [`get`](Self::get) has priority over the gets of other handles. Use it for
+    /// blocks that say what to fetch next, such as manifests.
     #[must_use]
     #[doc(hidden)]
     pub fn urgent(&self) -> Self {
         Self { is_urgent: true, ..self.clone() }
     }
 
-    /// A handle on the same ring that has met no [obstacles](Self::obstacles) and measured no host yet.
+    /// A handle on the same ring that starts with no recorded [obstacles](Self::obstacles) and no
+    /// measurements of hosts.
     #[must_use]
     #[doc(hidden)]
     pub fn afresh(&self) -> Self {
@@ -124,7 +125,7 @@ impl BlockClient {
         Self { shared: fresh.shared, ..self.clone() }
     }
 
-    /// The hosts that have stood in the way of its copies.
+    /// The hosts that were full or failed when this client tried to store copies on them.
     pub fn obstacles(&self) -> Obstacles {
         self.shared.obstacles.lock().clone()
     }
@@ -155,8 +156,9 @@ impl BlockClient {
         Ok(self.ring().locate_all(positions).await?.into_iter().map(with_hosts).collect())
     }
 
-    /// The hosts that a second lookup of `position` names and `tried` did not. The cache cannot
-    /// stand in for `tried`: another read may have put an honest answer there since.
+    /// Looks `position` up a second time, and returns the hosts that `tried` did not list. The
+    /// caller must pass the lookup that it really used, because another read may since have
+    /// replaced a false answer in the cache with an honest one.
     async fn unlisted_holders(&self, position: RingId, tried: &Lookup) -> Vec<Host> {
         let (listed, second) = (tried.hosts(), self.ring().second_opinion(position, tried).await);
         let hosts = second.iter().flat_map(Lookup::hosts);

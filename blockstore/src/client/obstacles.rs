@@ -1,4 +1,5 @@
-//! Which hosts have stood in the way of a client's copies, so that it can name them.
+//! Records which hosts were full or failed when a client stored copies, so that they can be named
+//! to the user.
 
 use std::collections::BTreeMap;
 
@@ -8,24 +9,26 @@ use super::deliver::Outcome;
 use crate::wire::Holding;
 
 const MAX_HOSTS: usize = 1024;
-/// A host that the ring lists and this end cannot reach would otherwise hold up every batch.
+/// After this many failed retries, the client stops insisting on a host. Otherwise a host that the
+/// ring lists but the client cannot reach would delay every batch.
 const MAX_FAILED_INSISTINGS: u8 = 2;
 
 /// The hosts that have turned a [`BlockClient`](crate::BlockClient)'s items away.
 #[derive(Clone, Debug, Default)]
 pub struct Obstacles {
     full: BTreeMap<PeerId, Host>,
-    /// With how often each has failed since it last answered, though it was insisted on.
+    /// The failing hosts, each with the number of insisting retries that it has failed since it
+    /// last answered.
     failing: BTreeMap<PeerId, (Host, u8)>,
 }
 
 impl Obstacles {
-    /// Those that have had no room for something.
+    /// The hosts that have had no room for an item.
     pub fn full_hosts(&self) -> impl Iterator<Item = &Host> {
         self.full.values()
     }
 
-    /// Those that did not answer the last time, or could not write.
+    /// The hosts that did not answer their last call, or could not write.
     pub fn failing_hosts(&self) -> impl Iterator<Item = &Host> {
         self.failing.values().map(|(host, _)| host)
     }

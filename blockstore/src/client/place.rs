@@ -21,14 +21,15 @@ use crate::{
     wire::Holding,
 };
 
-/// This many times k hosts are tried before an intermittent one is given a block. Repair would
-/// only have to copy it again that night.
+/// A block is offered to the first `SEARCH_FACTOR * k` hosts before an intermittent host is sent a
+/// copy. An intermittent host is likely to be switched off soon, and repair would then have to copy
+/// the block again.
 const SEARCH_FACTOR: usize = 2;
 
 /// An item, and the hosts that could hold it in order of preference.
 pub(crate) struct Placing {
     pub key: Key,
-    /// Its length, if it is to be sent.
+    /// The item's length, if the item is to be sent.
     pub len: usize,
     pub leases: Leases,
     pub hosts: Arc<[Host]>,
@@ -37,10 +38,11 @@ pub(crate) struct Placing {
 #[derive(Clone, Copy)]
 pub(crate) struct Terms<'a> {
     pub wanted: u8,
-    /// Repair leaves an item to whoever offered it first, and does not go past a host that
-    /// fails: that one may be worth waiting for.
+    /// Set for repair, which differs from publishing in two ways. It leaves an item to the holder
+    /// that claimed it first. It also does not move on past a host that fails, because that host
+    /// may be worth waiting for.
     pub repair: Option<&'a Outlook>,
-    /// Whether hosts that have just failed are called all the same.
+    /// Whether to call even the hosts that have failed recently.
     pub is_insisting: bool,
 }
 
@@ -49,10 +51,10 @@ pub(crate) struct Terms<'a> {
 pub(crate) struct Outlook {
     /// Absent hosts that are waited for. They are not called, and are presumed to have a copy.
     pub awaited: BTreeSet<PeerId>,
-    /// Those of them that answer, though a ring that is healing does not show them yet, or that
-    /// are only reconnecting to a relay.
+    /// The awaited hosts that always count as a copy: they answer although the healing ring does
+    /// not list them yet, or they are only reconnecting to a relay.
     pub answering: BTreeSet<PeerId>,
-    /// How many of the others may be counted on for one item.
+    /// For one item, the most awaited hosts outside `answering` that may count as a copy.
     pub most_presumed: u8,
     /// Hosts that have said that they are often away.
     pub intermittent: BTreeSet<PeerId>,
@@ -64,50 +66,53 @@ pub(crate) enum Source<'a> {
     /// One item for each placing.
     Given(&'a [Item]),
     Stored(&'a Store),
-    /// Only count and renew.
+    /// No bytes are sent. Copies are only counted and renewed.
     Nothing,
-    /// Find out where the items would go, and renew those that are there.
+    /// No bytes are sent. This dry run finds out where the items would go, and renews the copies
+    /// that exist.
     Planned,
 }
 
 /// What became of one item.
 #[derive(Clone, Default)]
 pub(crate) struct Placed {
-    /// Hosts that have it on disk.
+    /// The number of hosts that have the item on disk.
     pub copies: u8,
-    /// Hosts that may get it without more being done now.
+    /// The number of hosts that count as about to get the item, for example because another holder
+    /// is sending it.
     pub pending: u8,
-    /// Absent hosts that are counted on.
+    /// The number of absent hosts that are presumed to have a copy.
     pub presumed: u8,
     /// The copies that were sent.
     pub sent: u8,
-    /// Whether a host took one of them.
+    /// Whether a host stored one of the copies that were sent.
     pub has_new_copy: bool,
-    /// How many of its hosts had a say.
+    /// How many hosts of the item's list were considered.
     pub depth: usize,
     /// Whether some host had it already.
     pub was_there: bool,
     pub was_answered: bool,
-    /// Whether a host answered that it lacks the item, and not that it is full.
+    /// Whether a host answered that it lacks the item, rather than that it is full.
     pub has_taker: bool,
-    /// The longest lease that a holder has told of, and how many holders have told theirs.
+    /// The longest remaining lease that a holder reported, and how many holders reported a lease.
     pub lease_left: Lease,
     pub leases_told: u8,
     pub is_full: bool,
     pub is_crowded: bool,
     pub failure: Option<(PeerId, CallError)>,
-    /// With [`Source::Planned`]: the hosts that have it, and those that it would be sent to.
+    /// With [`Source::Planned`]: the hosts that have the item, and the hosts that it would be sent
+    /// to.
     pub holding: Vec<PeerId>,
     pub lacking: Vec<PeerId>,
 }
 
-/// One item's way down its list of hosts.
+/// The progress of one item through its list of hosts.
 #[derive(Default)]
 struct Walk<'a> {
     placed: Placed,
-    /// The presumed hosts that do not answer.
+    /// How many of the hosts that are presumed to have a copy do not answer.
     unheard: u8,
-    /// Intermittent hosts that lack it.
+    /// Intermittent hosts that lack the item. They are sent it only if too few other hosts take it.
     last_resorts: VecDeque<&'a Host>,
 }
 
@@ -122,7 +127,8 @@ impl Terms<'_> {
 }
 
 impl Outlook {
-    /// Whether the absent `host` counts as a copy, given how many `unheard` ones do already.
+    /// Whether the absent `host` counts as a copy. `unheard` is the number of hosts that count
+    /// already without answering, and is incremented if `host` joins them.
     pub fn presumes(&self, host: PeerId, unheard: &mut u8) -> bool {
         if self.answering.contains(&host) {
             return true;
@@ -204,7 +210,8 @@ pub(crate) async fn place(
     }
 }
 
-/// A host that has just failed is not waited for again while other hosts could serve instead.
+/// Whether to skip `host`. A host that has failed recently is not called again while other hosts
+/// could take its items, unless the caller insists.
 fn is_passed_over(
     client: &BlockClient,
     host: &Host,
@@ -221,8 +228,8 @@ fn is_passed_over(
 }
 
 impl<'a> Walk<'a> {
-    /// The next host to ask, and whether others would do as well. `None` if the item has enough
-    /// with the hosts that are being `asked` now, or has none left.
+    /// The next host to ask, and whether other hosts would do as well. Returns `None` if the item
+    /// has enough copies, counting the `asked` hosts of the current wave, or if no hosts are left.
     fn next_host(
         &mut self,
         placing: &'a Placing,
@@ -230,7 +237,8 @@ impl<'a> Walk<'a> {
         asked: u8,
     ) -> Option<(&'a Host, bool)> {
         let search_len = placing.hosts.len().min(SEARCH_FACTOR * usize::from(terms.wanted));
-        // A topic that its holders have closed must not start again further on.
+        // Stop if a holder says that the record's topic is full, so that the topic does not
+        // overflow onto later hosts.
         while self.placed.counted() + asked < terms.wanted && !self.placed.is_crowded {
             let is_searching = self.placed.depth < search_len;
             if !is_searching && let Some(host) = self.last_resorts.pop_front() {
@@ -242,7 +250,8 @@ impl<'a> Walk<'a> {
                 self.placed.presumed += u8::from(outlook.presumes(host.id(), &mut self.unheard));
                 continue;
             }
-            // Readers of a record stop at its first k holders, so those must have its newest.
+            // Only a block may skip an intermittent host. Readers of a record stop at its first k
+            // holders, so those hosts must have the newest version.
             return Some((host, is_searching && placing.key.kind() == Kind::Block));
         }
         None
@@ -250,7 +259,7 @@ impl<'a> Walk<'a> {
 }
 
 impl Placed {
-    /// The copies that it has, is getting, or is presumed to have.
+    /// The copies that the item has, is about to get, or is presumed to have.
     pub fn counted(&self) -> u8 {
         self.copies + self.pending + self.presumed
     }

@@ -18,18 +18,18 @@ use crate::{
     wire::{Request, Summary},
 };
 
-/// How many batches of a census are on their way at once.
+/// How many batches of a census are in flight at once.
 const COUNTS_AT_ONCE: usize = 8;
 
 /// What came of a [`BlockClient::put`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stored {
-    /// The fewest hosts that have any one of the items on disk.
+    /// The number of copies on disk of the item that has the fewest.
     pub copies: u8,
     /// The bytes of the blocks that no host had before.
     pub new_bytes: u64,
-    /// Where among the items the records are whose topics were full. They were not stored.
+    /// The indices of the records that were not stored because their topics were full.
     pub crowded_out: Vec<usize>,
 }
 
@@ -37,19 +37,22 @@ pub struct Stored {
 #[derive(Clone, Copy, Debug)]
 #[doc(hidden)]
 pub struct Count {
-    /// On live hosts, up to k.
+    /// The number of copies on live hosts, up to k.
     pub copies: u8,
-    /// Whether it is short of copies although a live host would take one.
+    /// Whether the item has fewer than k copies although a live host would accept another.
     pub could_have_more: bool,
-    /// The longest that a holder will still keep it. `None` after a renewal, and if no holder tells.
+    /// The longest remaining lease on any holder. `None` if the census renewed the leases, or if no
+    /// holder reports them.
     pub lease_left: Option<Lease>,
 }
 
 impl BlockClient {
-    /// Stores `items` on their holders, sending only what those lack, and renews the rest.
+    /// Stores `items` on their holders. Each holder is sent only the items that it lacks, and
+    /// renews the leases of the others.
     ///
-    /// It succeeds with fewer than k copies if the ring has no more hosts that answer, and fails
-    /// if hosts are full. [`with_min_copies`](Self::with_min_copies) sets another rule.
+    /// The put succeeds with fewer than k copies if the ring has no more hosts that answer, but
+    /// fails if copies are missing because hosts are full.
+    /// [`with_min_copies`](Self::with_min_copies) sets a different rule.
     pub async fn put(&self, items: Vec<Item>, lease: Lease) -> Result<Stored, Error> {
         self.retrying(|| self.put_once(&items, lease), |_| None).await
     }
@@ -74,8 +77,9 @@ impl BlockClient {
                     past_full_hosts.push(item);
                 }
             }
-            // A full host may hold an earlier version of a record. It gives that up only to a
-            // claim, which says that the new one is safe elsewhere.
+            // A full host may still hold an earlier version of a record. It drops that version only
+            // for a sender with a claim, which shows that the new version is safe elsewhere. So
+            // place these records again on repair's terms, which make claims.
             let terms =
                 Terms { repair: Some(&Outlook::default()), ..Terms::storing(self.replicas()) };
             self.place_items(&past_full_hosts, lease, terms).await?;
@@ -99,10 +103,12 @@ impl BlockClient {
         Ok(self.census(items, lease).await?.iter().map(|count| count.copies).collect())
     }
 
-    /// Like [`renew_items`](Self::renew_items), with all that the hosts have said of each item.
+    /// Like [`renew_items`](Self::renew_items), but returns everything that the hosts reported
+    /// about each item.
     #[doc(hidden)]
     pub async fn census(&self, items: &[ItemId], lease: Lease) -> Result<Vec<Count>, Error> {
-        // In the order of the hosts' indexes, so that each page of those is read once.
+        // Sort the items in the order of the hosts' indexes, so that each host reads each page of
+        // its index only once.
         let mut order: Vec<_> = (0..items.len()).collect();
         order.sort_unstable_by_key(|at| items[*at].0.position());
         let count = |batch: Vec<usize>| async move {
@@ -147,15 +153,16 @@ impl BlockClient {
             .map_or(Ok(()), |wanted| Err(Error::TooFewHosts { copies, wanted }))
     }
 
-    /// A number that changes whenever `host` may have lost an item. It may also change for harmless reasons.
+    /// A number that changes whenever `host` may have lost an item. It may also change for harmless
+    /// reasons.
     #[doc(hidden)]
     pub async fn losses_of(&self, host: &Host) -> Result<u64, CallError> {
         let reply = self.call(host, &Request::Summarize { spans: Vec::new() }).await?;
         Ok(reply.head::<Summary>()?.losses)
     }
 
-    /// Renews `blocks`, and returns their fewest copies if [`put`](Self::put) would succeed with
-    /// nothing to send.
+    /// Renews `blocks`. If a [`put`](Self::put) of them would succeed without sending anything,
+    /// returns the lowest number of copies that any of them has. Otherwise returns `None`.
     #[doc(hidden)]
     pub async fn confirm_stored(&self, blocks: &[Want], lease: Lease) -> Result<Option<u8>, Error> {
         let mut copies = self.replicas();
@@ -178,8 +185,8 @@ impl BlockClient {
         let mut terms = Terms::storing(self.replicas());
         let mut placed = self.place_items(items, lease, terms).await?;
         if placed.iter().any(|one| one.copies < terms.wanted && one.failure.is_some()) {
-            // The hosts that failed may have been replaced by now. Those that the ring still
-            // lists are likely to be alive.
+            // Retry with fresh lookups, because the ring may have replaced the failed hosts. A
+            // failed host that the ring still lists is probably alive, so call it again.
             self.ring().clear_cache();
             terms.is_insisting = true;
             placed = after_retry(placed, self.place_items(items, lease, terms).await?);
@@ -242,7 +249,8 @@ impl BlockClient {
             _ => place::place(self, &placings, terms, source).await,
         };
 
-        // A cached lookup lists only half of a successor list, and copies may have overflowed that.
+        // A cached lookup has only half of a successor list, and copies may have overflowed past
+        // its end. Retry with the full list for items that are short of copies.
         let mut longer = BTreeMap::<_, Option<Arc<[Host]>>>::new();
         let mut has_more_hosts = false;
         for ((placing, (lookup, _)), placed) in placings.iter_mut().zip(&holders).zip(&placed) {
@@ -266,7 +274,8 @@ impl BlockClient {
     }
 }
 
-/// The second try finds the first one's copies, which must not make an item pass for an old one.
+/// Merges the results of two tries. The second try finds the copies that the first one stored, and
+/// those copies must not set `was_there` for a new item.
 fn after_retry(first: Vec<Placed>, second: Vec<Placed>) -> Vec<Placed> {
     let merged = |(was, now): (Placed, Placed)| Placed {
         was_there: was.was_there || (now.was_there && was.copies == 0),

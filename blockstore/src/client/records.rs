@@ -13,15 +13,16 @@ use crate::{Error, Lease, Record, Topic, offload, wire::Request};
 /// How long the other holders are waited for once one has answered with records.
 const STRAGGLER_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Long enough for the ring to drop hosts that have died.
+/// How long `confirm` waits for hosts that do not answer. This is long enough for the ring to drop
+/// hosts that have died.
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(45);
 const CONFIRM_EVERY: Duration = Duration::from_secs(2);
 
-/// What a new reader would make of a record.
+/// Which version of a record a new reader would get.
 enum View {
     Current,
     Outdated,
-    /// It depends on hosts that do not answer.
+    /// The result depends on hosts that do not answer.
     Unknown,
 }
 
@@ -41,15 +42,16 @@ impl BlockClient {
         self.retrying(|| self.records_at(topic.position()), |_| None).await
     }
 
-    /// Returns once a reader who has seen nothing would get `record`, which has been
-    /// [`put`](Self::put), or a later version. Readers stop at the first k hosts that have any.
+    /// Returns once a new reader would get `record`, or a later version of it. The record must
+    /// already have been [`put`](Self::put). This check is needed because readers stop at the first
+    /// k hosts that have any records of the topic, even outdated ones.
     pub async fn confirm(&self, record: &Record, lease: Lease) -> Result<(), Error> {
         let (started, mut may_retry) = (Instant::now(), true);
         loop {
             match self.view_of(record).await? {
                 View::Current => return Ok(()),
                 View::Unknown if started.elapsed() < CONFIRM_TIMEOUT => {}
-                // The holders may have changed since the put, so it gets one more try.
+                // The holders may have changed since the put, so repeat the put once.
                 View::Outdated if std::mem::take(&mut may_retry) => {}
                 View::Outdated | View::Unknown => return Err(Error::Shadowed),
             }
@@ -103,7 +105,8 @@ impl BlockClient {
         let (mut newest, mut is_full) = (BTreeMap::<[u8; 16], Record>::new(), false);
         let (mut holders, mut answered) = (0, Err(CallError::TimedOut));
         loop {
-            // A host with nothing may be new or full, so it does not count as a holder.
+            // A host that has no records of the topic may be new or full, so it does not count as a
+            // holder, and a further host is asked.
             let vacancies = usize::from(self.replicas()).saturating_sub(holders + asking.len());
             asking.extend(hosts.by_ref().take(vacancies).map(|host| self.call(host, &request)));
             let reply = match holders {
@@ -127,13 +130,15 @@ impl BlockClient {
     }
 }
 
-/// Adds the sound ones among `payloads` to `newest`, and counts them.
+/// Merges the valid records among `payloads` into `newest`. Returns the result and the number of
+/// valid records.
 fn merge(
     mut newest: BTreeMap<[u8; 16], Record>,
     topic: RingId,
     payloads: Vec<Bytes>,
 ) -> (BTreeMap<[u8; 16], Record>, usize) {
-    // Holders mostly agree, and a signature need be checked only once.
+    // Holders mostly return the same records, so skip the signature check for records that have
+    // been verified already.
     let known: std::collections::BTreeSet<_> =
         newest.values().map(|record| record.as_bytes().clone()).collect();
     let mut sound = payloads.iter().filter(|bytes| known.contains(*bytes)).count();

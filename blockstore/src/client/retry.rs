@@ -1,4 +1,5 @@
-//! Letting whoever owns a client decide that a failed call is worth another try, as after an outage.
+//! Lets the owner of a client decide whether to retry a failed call, for example after a network
+//! outage.
 
 use std::sync::Arc;
 
@@ -8,11 +9,12 @@ use tokio::time::Instant;
 use super::BlockClient;
 use crate::Error;
 
-/// Is asked about each call that may have failed for lack of a network.
+/// Decides whether to retry a call that may have failed because the network was down.
 #[doc(hidden)]
 pub trait RetryPolicy: Send + Sync {
-    /// Whether a call that began at `started` should be made again. It may wait before it answers.
-    /// Unless it `met_silence`, the hosts that were still listed answered, and lacked something.
+    /// Whether a call that began at `started` should be retried. The policy may wait before it
+    /// answers. `met_silence` is true if hosts were unreachable. It is false if the hosts that the
+    /// ring still listed answered, but lacked a block or were too few.
     fn should_retry(&self, started: Instant, met_silence: bool) -> BoxFuture<'_, bool>;
 }
 
@@ -24,7 +26,8 @@ impl BlockClient {
         Self { retries: Some(policy), ..self.clone() }
     }
 
-    /// Makes `call` until it succeeds or the policy gives up. `flaw` finds a failure inside a success.
+    /// Repeats `call` until it succeeds or the policy gives up. `flaw` extracts an error from
+    /// inside an `Ok` result, such as one missing block among many.
     pub(super) async fn retrying<T, F: Future<Output = Result<T, Error>>>(
         &self,
         call: impl Fn() -> F,
@@ -36,7 +39,8 @@ impl BlockClient {
             let outcome = call().await;
             let met_silence = match outcome.as_ref().map_or_else(Some, flaw) {
                 Some(Error::Ring(chordfs_chord::Error::Unreachable(_))) => true,
-                // The node of a machine that is cut off soon lists only itself.
+                // These errors can mean an outage too, because the node of a machine that is cut
+                // off soon lists itself as the only host.
                 Some(Error::Missing(_) | Error::TooFewHosts { .. }) => false,
                 _ => return outcome,
             };

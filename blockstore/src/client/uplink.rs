@@ -1,4 +1,5 @@
-//! Measuring this end's uplink, to tell whether holders pass blocks on faster than it could send them.
+//! Measures the client's uplink, to decide whether holders can forward blocks faster than the
+//! client could send every copy itself.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -8,14 +9,18 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-/// In bytes a second. At this rate a holder is unlikely to be faster, and forwarding costs it work.
+/// The rate, in bytes per second, above which the uplink counts as fast and forwarding is not used.
+/// A holder is unlikely to be faster than this, and forwarding costs it work.
 const FAST: f64 = (32 << 20) as f64;
-/// Uploads count only once they have ended, so a shorter measurement is too low.
+/// The least upload time after which the uplink may be judged slow. An upload's bytes count only
+/// once it has ended, so a shorter measurement underestimates the rate.
 const SHORTEST_MEASUREMENT: Duration = Duration::from_millis(500);
 const LONGEST_MEASUREMENT: Duration = Duration::from_secs(10);
-/// A holder gets this, and twice as long as this end would take.
+/// A holder may take this long to forward blocks, plus twice the time that the client would need to
+/// send them itself.
 const FORWARD_GRACE: Duration = Duration::from_millis(300);
-/// One that takes longer is not asked again for this many times as long as it was waited for.
+/// A holder that forwards too slowly is not asked again for this many times as long as the client
+/// waited for it.
 const SLOW_BACKOFF: u32 = 10;
 const LONGEST_WAIT: Duration = Duration::from_secs(45);
 const MAX_HOSTS: usize = 1024;
@@ -26,7 +31,8 @@ pub(super) struct Uplink(watch::Sender<State>);
 #[derive(Default)]
 struct State {
     uploads: usize,
-    /// Since when `busy` has not been added to, while there are uploads.
+    /// The start of the upload time that has not been added to `busy` yet. `None` if no upload is
+    /// running.
     counted_at: Option<Instant>,
     busy: Duration,
     bytes: usize,
@@ -43,7 +49,7 @@ struct Forwarder {
 /// An upload that is under way.
 pub(super) struct Upload<'a> {
     uplink: &'a Uplink,
-    /// Set once the host has taken them.
+    /// The size of the upload. It is set once the host has replied.
     pub delivered_bytes: usize,
 }
 
@@ -60,7 +66,8 @@ impl Uplink {
         self.0.borrow().is_fast()
     }
 
-    /// Like [`is_fast`](Self::is_fast), once enough has been measured to say no.
+    /// Like [`is_fast`](Self::is_fast), but before it answers false, it waits until the measurement
+    /// is long enough or no upload is running.
     pub async fn proves_fast(&self) -> bool {
         let is_known = |state: &State| {
             state.is_fast() || state.uploads == 0 || state.busy >= SHORTEST_MEASUREMENT
@@ -82,7 +89,8 @@ impl Uplink {
         self.0.borrow().forwarders.contains_key(&peer)
     }
 
-    /// Gives `bytes` to whichever of `peers` has had the least to pass on, and is not slow at it.
+    /// Chooses the peer that has been assigned the fewest bytes to forward, and adds `bytes` to its
+    /// total. Peers that cannot forward or are marked as slow are skipped.
     pub fn choose_forwarder(&self, peers: &[PeerId], bytes: usize) -> Option<PeerId> {
         let mut chosen = None;
         self.0.send_if_modified(|state| {
@@ -99,8 +107,9 @@ impl Uplink {
         chosen
     }
 
-    /// Resolves once this end would do better to send the `bytes` that `peer` is passing on itself.
-    /// That is never while it has other things to send.
+    /// Resolves once the client would do better to send the `bytes` itself than to keep waiting for
+    /// `peer` to forward them. Stays pending while the uplink is busy, because sending them would
+    /// then save no time, unless `peer` is already marked as slow.
     pub async fn overtakes(&self, peer: PeerId, bytes: usize) {
         let started = Instant::now();
         let mut changes = self.0.subscribe();
@@ -114,7 +123,7 @@ impl Uplink {
                 (state.uploads == 0)
                     .then(|| started + own_time.min(LONGEST_WAIT) * 2 + FORWARD_GRACE)
             };
-            // The sender is `self`, so the channel stays open.
+            // `changed` cannot fail, because `self` owns the channel's sender.
             match due {
                 Some(due) if timeout_at(due, changes.changed()).await.is_err() => break,
                 Some(_) => {}

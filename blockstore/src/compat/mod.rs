@@ -1,10 +1,11 @@
 //! Everything that this crate knows about peers of releases 0.1 and 0.2, which speak `/chordfs/1`.
 //!
 //! That protocol does not say which release a peer runs. Release 0.1 ignores whatever follows a
-//! message, so release 0.2 put its new fields there, in a *trailer*. This module tells the two apart
-//! by the trailer, and rewrites their messages to and from those of [`wire`](crate::wire).
+//! message, so release 0.2 put its new fields there, in a *trailer*. This module tells the two
+//! apart by the trailer, and rewrites their messages to and from those of [`wire`](crate::wire).
 //!
-//! Today's replies begin as the old replies do, so an old caller reads them as they are.
+//! Each current reply starts with the fields of the old reply, so an old caller can read it without
+//! translation.
 
 #[cfg(test)]
 mod tests;
@@ -20,11 +21,11 @@ use crate::{
     wire::{LeaseList, Offered, Request, Summary},
 };
 
-/// Goes with every storage request.
+/// The translation that is attached to storage requests, in case the peer speaks `/chordfs/1`.
 pub(crate) static STORAGE_REQUESTS: Translation =
     Translation { request: to_old_peer, reply: from_old_peer };
 
-/// The first variants of the old requests. The later variants are the same as today's.
+/// The first variants of the old request enum. Its later variants are the same as in `Request`.
 #[derive(Serialize, Deserialize)]
 enum OldRequest {
     Get { blocks: Vec<(BlockHash, bool)> },
@@ -48,7 +49,8 @@ pub(crate) fn decode_request(
     if caller.protocol != Protocol::V1 {
         return Ok((message.head()?, caller.capabilities));
     }
-    // The trailer has the lengths of the items, and after an offer or a put also their owners' leases.
+    // The trailer has the lengths of the items, and after an offer or a put also their owners'
+    // leases.
     let (old, lens, owned) = match message.head() {
         Ok((old, lens, owned)) => (old, Some(lens), owned),
         Err(Malformed) => match (message.head(), message.head()) {
@@ -74,7 +76,7 @@ pub(crate) fn decode_request(
     Ok((request, if has_trailer { Capabilities::RELAYS } else { Capabilities::NONE }))
 }
 
-/// Decodes a request that is no [`OldRequest`].
+/// Decodes a request that is not an [`OldRequest`], and so has the same form in both protocols.
 fn decode_unchanged(message: &Message) -> Result<(Request, Capabilities), Malformed> {
     match message.head()? {
         Request::Get { .. } | Request::Offer { .. } | Request::Put { .. } => Err(Malformed),
@@ -82,15 +84,15 @@ fn decode_unchanged(message: &Message) -> Result<(Request, Capabilities), Malfor
     }
 }
 
-/// Release 0.1 gives each item one lease, which has no owner. The `owned` leases of a trailer take
-/// its place.
+/// Separates items from their leases. Release 0.1 gives each item one lease, which has no owner. If
+/// a trailer supplied `owned` leases, they are used instead.
 fn split_leases<T>(items: Vec<(T, Lease)>, owned: Vec<Leases>) -> (Vec<T>, LeaseList) {
     let (items, unowned) =
         items.into_iter().map(|(item, lease)| (item, Leases::from(lease))).unzip();
     (items, LeaseList(if owned.is_empty() { unowned } else { owned }))
 }
 
-/// Release 0.1 knows no owners, and is told the longest lease of each item.
+/// Pairs each item with its longest lease, because release 0.1 does not know about owners.
 fn with_longest<T>(items: Vec<T>, leases: &LeaseList) -> Result<Vec<(T, Lease)>, Malformed> {
     let each = LeaseList(leases.0.clone()).zip(items)?;
     Ok(each.into_iter().map(|(item, leases)| (item, leases.longest())).collect())
@@ -136,7 +138,8 @@ fn from_old_peer(request: &Message, reply: Message) -> Result<Message, Malformed
                 _,
                 _,
             ) = reply.head().or_else(|_| reply.head().map(|old| (old, false, Vec::new())))?;
-            // An old host does not count its losses. Its revision changes with each of them too.
+            // An old host does not count its losses. Its revision serves instead, because that also
+            // changes with every loss.
             let losses = revision;
             Message::new(&Summary {
                 fingerprints,

@@ -4,7 +4,7 @@
 use super::*;
 use crate::wire::Holding;
 
-/// Encodes as exactly these bytes.
+/// A message that encodes as exactly these bytes.
 fn raw<const LEN: usize>(bytes: [u8; LEN]) -> Message
 where
     [u8; LEN]: Serialize,

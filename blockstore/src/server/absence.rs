@@ -1,7 +1,7 @@
 //! Remembering holders that have dropped out of the ring, and waiting for them.
 //!
-//! The ring forgets a host within seconds, but a host that comes back brings its copies.
-//! So for a while an absent holder still counts, and nothing is copied on its account.
+//! The ring forgets a host within seconds, but a host that comes back still has its copies. The
+//! copies of an absent holder therefore keep counting for a while, and are not recreated.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,35 +24,37 @@ const RECONNECT_GRACE: Duration = Duration::from_secs(20);
 pub(super) struct AbsenceTracker {
     wait: Duration,
     replicas: u8,
-    /// The positions that have followed some keys near this host. Any of them may be a holder,
-    /// since copies overflow past full hosts.
+    /// The positions that lookups have listed as successors of keys near this host. Any of them may
+    /// be a holder, because copies overflow past full hosts.
     seen: BTreeMap<RingId, Seen>,
-    /// Others that this round has found in the ring.
+    /// Positions that this round has found in the ring and that are not in `seen` yet.
     newcomers: BTreeMap<RingId, PeerId>,
     /// The hosts that are in the ring but have not answered in this round.
     silent: BTreeSet<PeerId>,
-    /// Those of them that could not be reached at all, rather than failing a request.
+    /// The `silent` hosts that could not be reached at all, as opposed to failing a request.
     unreached: BTreeSet<PeerId>,
-    /// Whether this host is cut off, and who answered, if this round has had a probe of all known hosts.
+    /// The result of probing all known hosts, if this round has done so: whether this host seems to
+    /// be cut off, and which hosts answered.
     probe: Option<(bool, BTreeSet<PeerId>)>,
     /// The hosts behind NAT that the last probe did not reach.
     reconnecting: BTreeMap<PeerId, Reconnecting>,
 }
 
-/// The hosts behind one relay all fall silent with it, and return one by one after it. A round in
-/// between would copy what they are about to bring back.
+/// The grace period of a relayed host that is silent. When a relay goes down, all the hosts behind
+/// it fall silent, and they reconnect one by one after it returns. Without a grace period, a round
+/// in between would copy items that they are about to bring back.
 #[derive(Clone, Copy)]
 struct Reconnecting {
-    /// Whether one of its relays answers. A change of that starts the grace anew.
+    /// Whether one of the host's relays answers. The grace period restarts when this changes.
     has_relay: bool,
-    /// `None` once a probe has found that the grace is over.
+    /// When the grace period ends. `None` once a probe has found that it is over.
     until: Option<Instant>,
 }
 
 struct Seen {
     peer: PeerId,
     absent_since: Option<Instant>,
-    /// Whether this round has found it in the ring.
+    /// Whether this round has found the position in the ring.
     is_listed: bool,
 }
 
@@ -62,15 +64,16 @@ impl Seen {
     }
 }
 
-/// Where the items from some key on belong.
+/// Which hosts should hold the items of one arc.
 pub(super) struct Plan {
-    /// The last key that it holds for.
+    /// The last key to which the plan applies.
     pub last: RingId,
-    /// The hosts as they would be with everyone back: live and awaited ones, in ring order.
+    /// The live and the awaited hosts in ring order, as the list would be if all of them were back.
     pub hosts: Arc<[Host]>,
     pub wanted: u8,
     pub outlook: Outlook,
-    /// Whether that rests on an assumption which [`AbsenceTracker::note_probe`] would settle.
+    /// Whether more hosts are awaited than may be presumed to have a copy. The known hosts must
+    /// then be probed, and the result passed to [`AbsenceTracker::note_probe`].
     pub needs_probe: bool,
 }
 
@@ -83,8 +86,8 @@ impl Plan {
         self.hosts.iter().filter(|host| !self.is_awaited(host))
     }
 
-    /// The live hosts that should have every item if none is full, and how far down the list
-    /// they reach. If there are too few, that is past its end.
+    /// Returns the live hosts that should have every item if no host is full, and how many entries
+    /// of `hosts` were needed to find them. That number is `usize::MAX` if there are too few hosts.
     pub fn holders(&self) -> (Vec<Host>, usize) {
         let (mut holders, mut presumed, mut unheard) = (Vec::new(), 0, 0);
         for (at, host) in self.hosts.iter().enumerate() {
@@ -100,7 +103,7 @@ impl Plan {
         (holders, usize::MAX)
     }
 
-    /// Plans without the absent hosts.
+    /// Removes the awaited hosts from the plan, so that their copies are recreated elsewhere.
     pub fn stop_waiting(&mut self) {
         self.hosts = self.live().cloned().collect();
         (self.outlook, self.needs_probe) = (Outlook::default(), false);
@@ -108,7 +111,7 @@ impl Plan {
 }
 
 impl AbsenceTracker {
-    /// Starts from what [`save`](Self::save) gave, so that a restart sets off no repairs.
+    /// Restores the output of [`save`](Self::save), so that a restart does not trigger repairs.
     pub fn new(wait: Duration, replicas: u8, saved: Option<Vec<u8>>) -> Self {
         let saved: Vec<(RingId, PeerId)> =
             saved.and_then(|bytes| postcard::from_bytes(&bytes).ok()).unwrap_or_default();
@@ -139,25 +142,28 @@ impl AbsenceTracker {
         encode(&self.seen.iter().map(|(id, seen)| (id, seen.peer)).collect::<Vec<_>>())
     }
 
-    /// Takes `peer` for absent until the round ends.
+    /// Treats `peer` as absent until the round ends.
     pub fn mark_silent(&mut self, peer: PeerId) {
         self.silent.insert(peer);
     }
 
-    /// The same for one that a later probe may find to be back.
+    /// Treats `peer` as absent because it could not be reached. Unlike a host that failed a
+    /// request, it is counted on again if it answers a later probe.
     pub fn mark_unreached(&mut self, peer: PeerId) {
         self.silent.insert(peer);
         self.unreached.insert(peer);
     }
 
-    /// Notes who follows `key`, which `lookup` answers, and who no longer does. Returns the live
-    /// and the awaited positions in ring order, the live ones with their hosts.
+    /// Records which positions follow `key` according to `lookup`, and which known positions are
+    /// missing. Returns the live and the awaited positions in ring order. Only the live positions
+    /// come with a `Host`.
     pub fn observe<'a>(
         &mut self,
         key: RingId,
         lookup: &'a Lookup,
     ) -> Vec<(RingId, PeerId, Option<&'a Host>)> {
-        // A list that goes all the way round may end with an owner that the lookup passed over.
+        // A list that covers the whole ring may end with a position that lies between `key` and the
+        // reported owner, because the lookup skipped it. Such a position does not count as live.
         let (owner, before) = (lookup.owner().id(), key.previous());
         let is_passed_over = |id| id != owner && KeyRange::new(before, owner).contains(id);
         let live = lookup
@@ -185,7 +191,7 @@ impl AbsenceTracker {
         order
     }
 
-    /// Plans for `key`, which `lookup` answers.
+    /// Makes the plan for the arc that starts at `key`. `lookup` is the result of looking `key` up.
     pub fn plan(&mut self, key: RingId, lookup: &Lookup) -> Plan {
         let order = self.observe(key, lookup);
         let last = order.first().map(|(id, ..)| *id).filter(|id| *id >= key).unwrap_or(RingId::MAX);
@@ -194,7 +200,8 @@ impl AbsenceTracker {
         let (mut hosts, mut outlook) = (Vec::<Host>::new(), Outlook::default());
         for &(_, peer, _) in &order {
             if hosts.iter().all(|host| host.id() != peer) {
-                // A host that is coming back may show at its other positions first.
+                // A returning host may reappear at its other positions first, so it counts as live
+                // if any of its positions is listed.
                 hosts.push(live_host(peer).cloned().unwrap_or_else(|| {
                     outlook.awaited.insert(peer);
                     Host::new(peer, Vec::new())
@@ -204,7 +211,8 @@ impl AbsenceTracker {
         outlook.most_presumed = self.replicas.saturating_sub(LEAST_LIVE_COPIES);
         match &self.probe {
             Some((true, _)) => outlook.most_presumed = self.replicas,
-            // One that has failed a request is not counted on, whatever else it answers.
+            // An awaited host that answered the probe counts as a copy, unless it has failed a
+            // request in this round.
             Some((_, answering)) => {
                 outlook.answering =
                     &(answering & &outlook.awaited) - &(&self.silent - &self.unreached);
@@ -218,8 +226,9 @@ impl AbsenceTracker {
         Plan { last, hosts: hosts.into(), wanted: self.replicas, outlook, needs_probe }
     }
 
-    /// Notes for this round which other hosts answer `me`, and which are `silent`. If few of those
-    /// it knew answer, the likely cause is its own link, and the other copies are safe.
+    /// Records this round's probe: which other hosts are `answering`, and which are `silent`. If
+    /// only a few of the known hosts answer, the likely cause is this host's own link, and the
+    /// copies on the other hosts are assumed to be safe.
     pub fn note_probe(&mut self, me: PeerId, answering: BTreeSet<PeerId>, silent: &[Host]) {
         let reconnecting = |host: &Host| {
             let has_relay =
@@ -242,7 +251,8 @@ impl AbsenceTracker {
         self.reconnecting.iter().filter_map(|(peer, state)| Some((*peer, state.until?)))
     }
 
-    /// Ends a round. Returns when the next absent host's time is up, and how many are awaited.
+    /// Ends a round. Returns the time at which the next wait or grace period ends, and the number
+    /// of awaited hosts.
     pub fn end_round(&mut self) -> (Option<Instant>, usize) {
         let (newcomers, silent) =
             (std::mem::take(&mut self.newcomers), std::mem::take(&mut self.silent));
@@ -265,7 +275,8 @@ impl AbsenceTracker {
             .values()
             .filter_map(|seen| Some((seen.absent_since?.checked_add(self.wait), seen.peer)));
         let (deadlines, peers): (Vec<_>, BTreeSet<_>) = absent.unzip();
-        // One whose time ran out during the round is due at once, and goes after that.
+        // Forget hosts whose wait is over. Their deadlines were collected above, so a wait that
+        // ended during this round starts the next round at once.
         self.seen
             .retain(|_, seen| seen.absent_since.is_none_or(|since| since.elapsed() < self.wait));
         let graces = self.within_grace().map(|(_, until)| until);

@@ -1,8 +1,8 @@
 //! Caching popular blocks along the lookup path, as CFS does.
 //!
-//! Unlike in CFS, a reader turns to the path only when a holder tells it to, so a block that
-//! is not popular costs no extra round trip. The host on the path fetches the block itself,
-//! so a stranger needs no right to store. The cache is in memory and displaces no replica.
+//! Unlike in CFS, a reader asks a host on the path only when a holder tells it to, so a block that
+//! is not popular costs no extra round trip. The host on the path fetches the block itself, so a
+//! stranger needs no permission to store. The cache is in memory and displaces no replica.
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -18,9 +18,10 @@ use crate::{Block, BlockClient, BlockHash};
 const POPULAR_AFTER: u32 = 8;
 const LONG_PAUSE: Duration = Duration::from_secs(60);
 const MAX_COUNTED: usize = 4096;
-/// Each fetch ties up one of the host's turns for requests while it waits for another host.
+/// The limit on concurrent fetches. Each fetch occupies one of the host's request slots while it
+/// waits for another host.
 const FETCHES_AT_ONCE: usize = 8;
-/// What a cached block costs beyond its bytes.
+/// The memory that a cached block takes in addition to its data.
 const OVERHEAD: usize = 256;
 
 pub(super) struct Cache {

@@ -1,4 +1,5 @@
-//! Who has undertaken to send which item, so that of several holders only one does.
+//! Claims record which holder has promised to send an item to this host, so that the other holders
+//! do not send it too.
 
 use std::collections::HashMap;
 
@@ -13,7 +14,8 @@ const MAX_CLAIMS: usize = 1 << 15;
 pub(super) struct Claims(HashMap<Key, (PeerId, Instant)>);
 
 impl Claims {
-    /// Whether `peer` is the one to send `key`.
+    /// Grants or renews `peer`'s claim to send `key`. Returns false if another peer has a claim
+    /// that is still valid.
     pub fn grant(&mut self, key: Key, peer: PeerId) -> bool {
         if self
             .0

@@ -1,4 +1,5 @@
-//! Passing a publisher's blocks on to their other holders, so that they cross its uplink once.
+//! Forwarding a publisher's blocks to their other holders, so that each block crosses the
+//! publisher's uplink only once.
 
 use std::time::Duration;
 
@@ -14,14 +15,17 @@ use crate::{
     wire::{Forward, LeaseList, Request},
 };
 
-/// Fewer than the requests that a host serves at once. Otherwise two hosts could fill each other
-/// with forwards that wait for puts.
+/// The limit on concurrent forwards. It is below the number of requests that a host serves at once.
+/// Otherwise two hosts could deadlock, with all their request slots taken by forwards that wait for
+/// puts on the other host.
 pub(super) const MAX_FORWARDS: usize = 8;
-/// Shorter than the publisher lets a call stand still.
+/// The time limit for one forward. It is shorter than the time for which the publisher lets a call
+/// make no progress.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(90);
 
 impl ServerState {
-    /// The publisher asks the other holders what has come of it, and sends the rest itself.
+    /// Carries out `order` as far as possible. Failures are only logged, because the publisher
+    /// afterwards asks the other holders what they have, and sends the rest itself.
     pub(super) async fn forward(&self, order: Forward) {
         let Ok(_permit) = self.forwarding.try_acquire() else {
             return tracing::debug!("too busy to pass blocks on");
@@ -35,7 +39,8 @@ impl ServerState {
 
     async fn pass_on(&self, Forward { blocks, to, leases }: Forward) -> Result<(), Error> {
         let leases = &leases;
-        // The addresses are the ring's, so that nobody can have this host dial elsewhere.
+        // Take the addresses from ring lookups rather than from the request, so that a caller
+        // cannot make this host dial an arbitrary address.
         let holders = self.client.holders(blocks.iter().map(BlockHash::position).collect()).await?;
         let blocks = self.store.run(move |store| read_one_batch(store, &blocks)).await?;
         let put = |host: Host, payloads: Vec<Bytes>| async move {

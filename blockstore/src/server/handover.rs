@@ -16,36 +16,37 @@ use crate::{
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Handover {
-    /// The bytes that have been dealt with.
+    /// The bytes of the items that have been processed so far.
     pub done_bytes: u64,
-    /// Of those, the bytes that had to be sent, counted for each copy.
+    /// The bytes that had to be sent to other hosts. Each copy counts separately.
     pub sent_bytes: u64,
     /// The items that are left with fewer than k copies.
     pub short_items: u64,
 }
 
-/// Lets the host take items again unless the handover got to its end.
+/// A guard that lets the host accept items again if the handover fails or is cancelled.
 struct Leaving<'a>(Option<&'a ServerState>);
 
 impl Drop for Leaving<'_> {
     fn drop(&mut self) {
         if let Some(server) = self.0 {
             server.is_leaving.store(false, Ordering::Relaxed);
-            // What it refused meanwhile must be offered again.
+            // Make other hosts offer again the items that were refused during the handover.
             server.store.change_revision();
         }
     }
 }
 
 impl Server {
-    /// How many leased items no other live host has, apart from those that are `also_going`.
+    /// Counts the leased items that no other live host has. Copies on the hosts in `also_going` are
+    /// ignored.
     pub async fn count_last_copies(&self, also_going: &[PeerId]) -> Result<u64, Error> {
         self.state.count_last_copies(also_going, is_leased).await
     }
 
-    /// Copies everything to the hosts that hold it once this one is gone, and from then on
-    /// takes nothing more. If that would lose an item whose lease still runs, it fails with
-    /// [`Error::LastCopy`] and serves on as before.
+    /// Copies every item to the hosts that will hold it once this host is gone, and refuses new
+    /// items from then on. If leaving would lose an item that is still leased, this fails with
+    /// [`Error::LastCopy`] and the server carries on as before.
     pub async fn hand_over(&self, mut progress: impl FnMut(Handover)) -> Result<Handover, Error> {
         let server = &self.state;
         server.is_leaving.store(true, Ordering::Relaxed);

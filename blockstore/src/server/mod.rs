@@ -1,4 +1,5 @@
-//! A member's side of storage: serving its store, and keeping the ring's copies whole.
+//! A member's side of storage: serving its store, and keeping enough copies of each item in the
+//! ring.
 
 mod absence;
 mod cache;
@@ -41,20 +42,20 @@ pub use self::{
 };
 use crate::{BlockClient, Record, SERVICE, Store, replicator::Replicator, span::Span};
 
-/// How a host keeps its share. The defaults suit real rings.
+/// How a host stores and repairs its share of the items. The defaults suit real rings.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
     /// How many distinct hosts keep each item. Every host of a ring must agree on it.
     pub replicas: u8,
-    /// How long an absent host is waited for before its copies are made again.
+    /// How long to wait for an absent host before its copies are recreated on other hosts.
     pub repair_after: Duration,
     /// The longest time between two comparisons with the other holders.
     pub compare_every: Duration,
-    /// The memory for popular blocks that this host does not hold. With 0 it also never
-    /// sends readers to the caches of others.
+    /// The size of the in-memory cache for popular blocks that this host does not hold. With 0, the
+    /// host also never redirects readers to the caches of other hosts.
     pub cache_bytes: usize,
-    /// Which records are kept from strangers, even from those who know their topic.
+    /// Selects the records that are hidden from strangers, even from strangers who know the topic.
     pub is_for_members: fn(&Record) -> bool,
 }
 
@@ -76,23 +77,25 @@ impl Default for Settings {
 pub struct Activity {
     /// Bytes of blocks sent to readers, from the store or the cache.
     pub served_bytes: u64,
-    /// The bytes of blocks that it has passed on for publishers.
+    /// Bytes of blocks forwarded to other holders on behalf of publishers.
     pub forwarded_bytes: u64,
     /// Bytes sent to other hosts that lacked them.
     pub repaired_bytes: u64,
-    /// Items that the last round of repair left with too few copies on their way.
+    /// Items that, after the last round of repair, were still waiting for another sender or for a
+    /// failing host.
     pub pending_repairs: u64,
     /// Items with too few copies, for which no host has room.
     pub unplaced_items: u64,
-    /// For how long repair has had work and made no progress, once that is over a minute.
+    /// How long repair has had work and made no progress. Zero until that has lasted a minute.
     pub stalled_for: Duration,
-    /// Hosts whose return is being waited for.
+    /// Absent hosts that repair is still waiting for.
     pub awaited_hosts: u64,
     /// Items in the store that were found damaged.
     pub damaged_items: u64,
 }
 
-/// Serves a [`Store`] to the ring of a [`RingNode`]. Dropping it stops it as a crash would.
+/// Serves a [`Store`] to the ring of a [`RingNode`]. Dropping the server stops it abruptly, as a
+/// crash would.
 pub struct Server {
     state: Arc<ServerState>,
     _upkeep: JoinSet<()>,
@@ -111,9 +114,11 @@ struct ServerState {
     replacing: Semaphore,
     proxying: Semaphore,
     forwarding: Semaphore,
-    /// While it is handing over, a host takes nothing and counts as holding nothing.
+    /// Set while the host hands its items over in order to leave. The host then answers `Full` to
+    /// every offer and put, so that other hosts do not count its copies.
     is_leaving: AtomicBool,
-    /// The same for the items that it is handing over to get within its quota.
+    /// The span that is being handed over to get the store within its quota. Offers of items in
+    /// this span are answered with `Full`, so that other hosts do not count these copies.
     shedding: Mutex<Option<Span>>,
     has_warned_of_clock: AtomicBool,
     replaced_items: AtomicU64,

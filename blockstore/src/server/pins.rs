@@ -1,4 +1,4 @@
-//! Keeping whole copies of chosen content on this host, whoever its holders are.
+//! Keeping complete copies of chosen content on this host, even if it is not one of the holders.
 //!
 //! Pinned items are ordinary items that are never dropped. Repair therefore puts them back
 //! into the ring when it has lost them.
@@ -10,8 +10,8 @@ use crate::{
     BlockClient, BlockHash, Error, Item, Lease, Lessee, StoreError, Want, item::Key, wire::Holding,
 };
 
-/// One round of saying what this host keeps. Pins are not counted: a round names
-/// everything that is still wanted, and when it is finished the other pins lapse.
+/// One round of pinning, which declares what this host keeps. Pins are not reference-counted: a
+/// round names every item that is still wanted, and all other pins lapse when it finishes.
 pub struct Pins {
     state: Arc<ServerState>,
     client: BlockClient,
@@ -19,7 +19,7 @@ pub struct Pins {
 }
 
 impl Server {
-    /// Starts a round of pinning. One that is dropped unfinished only adds pins.
+    /// Starts a round of pinning. A round that is dropped unfinished adds pins and removes none.
     pub async fn pins(&self) -> Result<Pins, Error> {
         let round = self.state.store.run(|store| store.begin_pins()).await?;
         Ok(Pins { state: self.state.clone(), client: self.client().clone(), round })
@@ -33,14 +33,14 @@ impl fmt::Debug for Pins {
 }
 
 impl Pins {
-    /// The same round, with leases that are those of `lessee`.
+    /// Continues the same round, but takes leases in the name of `lessee`.
     #[must_use]
     pub fn on_behalf_of(self, lessee: Lessee) -> Self {
         Self { client: self.client.on_behalf_of(lessee), ..self }
     }
 
-    /// Keeps the blocks of one [`Batch`](crate::Batch) here, fetching those that are not,
-    /// and renews them here and in the ring. Returns the bytes that were fetched.
+    /// Pins the blocks of one [`Batch`](crate::Batch) on this host, and fetches any that are
+    /// missing. Renews their leases here and in the ring. Returns the number of bytes fetched.
     pub async fn keep_blocks(&self, wants: &[Want], lease: Lease) -> Result<u64, Error> {
         let server = &self.state;
         let keys = wants.iter().map(|want| Key::Block(want.hash)).collect();
@@ -53,8 +53,8 @@ impl Pins {
         Ok(fetched)
     }
 
-    /// Like [`keep_blocks`](Self::keep_blocks), for any number of blocks. It fetches none, and says
-    /// which are here.
+    /// Like [`keep_blocks`](Self::keep_blocks), but takes any number of blocks and fetches none.
+    /// Returns for each block whether this host has it.
     #[doc(hidden)]
     pub async fn renew_present(
         &self,
@@ -83,7 +83,8 @@ impl Pins {
         Ok(())
     }
 
-    /// Keeps `items` here, and stores or renews them in the ring as far as that has room.
+    /// Stores and pins `items` on this host, and stores or renews them in the ring. It is not an
+    /// error if the ring has no room.
     pub async fn keep(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         self.keep_here(items.clone(), lease).await?;
         match self.client.with_min_copies(1).put(items, lease).await {
@@ -92,15 +93,15 @@ impl Pins {
         }
     }
 
-    /// Keeps those of `hashes` that are here already, and says which they are. It asks no other
-    /// host, so it works for content that cannot be made whole.
+    /// Pins the blocks in `hashes` that this host already has, and returns which those are. No
+    /// other host is asked, so this also works for content of which some blocks are lost.
     pub async fn keep_present(&self, hashes: &[BlockHash]) -> Result<Vec<bool>, Error> {
         let keys = hashes.iter().map(|hash| Key::Block(*hash)).collect();
         let holdings = self.pin_and_renew(keys, Lease::OVER).await?;
         Ok(holdings.into_iter().map(|holding| holding == Holding::Has).collect())
     }
 
-    /// Lets every pin lapse that was not named since this round began.
+    /// Ends the round. Every pin that was not set or renewed since the round began lapses.
     pub async fn finish(self) -> Result<(), Error> {
         Ok(self.state.store.run(move |store| store.end_pins(self.round)).await?)
     }

@@ -10,10 +10,12 @@ use tokio::time::{Instant, timeout_at};
 use super::ServerState;
 use crate::{Batch, Block, BlockHash, Record, Topic, Want, wire::Answer};
 
-/// Blocks in flight for all such readers together. A request does not say how large they are.
+/// The limit on blocks in flight for all proxied readers together. It counts blocks rather than
+/// bytes, because a request does not say how large its blocks are.
 pub(super) const MAX_PROXIED_BLOCKS: usize = 32;
 const BLOCKS_AT_ONCE: usize = 16;
-/// What has not come by then is left for the reader's next request, so that this one does not time out.
+/// Blocks that have not arrived within this time are answered with `Later`, so that the reader's
+/// request does not time out.
 const ANSWER_WITHIN: Duration = Duration::from_secs(5);
 
 impl ServerState {

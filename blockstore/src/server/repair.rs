@@ -1,7 +1,8 @@
-//! Repair, by anti-entropy: each host sees to it that whatever it holds is also where it belongs.
+//! Repair, by anti-entropy: each host makes sure that every item in its store is also on that
+//! item's holders.
 //!
-//! This is when rounds run, and what they report. The same [`Round`] serves a joining host, a
-//! dead one, a merge and blocks that were published offline.
+//! This module schedules the rounds and reports their results. The same [`Round`] handles a host
+//! that joins, a host that dies, a merge of rings, and blocks that were published offline.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -23,27 +24,28 @@ use crate::{
 
 /// Lets a burst of changes in the ring end before a round starts.
 const SETTLE: Duration = Duration::from_millis(500);
-/// A ring counts as together again once no host has come back for this long.
+/// The ring counts as regrouped once no further host has come back for this long.
 const REGROUPED_AFTER: Duration = Duration::from_secs(10);
 const LONGEST_REGROUPING: Duration = Duration::from_secs(30);
 /// The pause before a round that left work undone is repeated. It doubles each time.
 const FIRST_RETRY: Duration = Duration::from_secs(2);
-/// The most that it grows to while items are pending: their sender may have died, and its claim
-/// lapses without a word.
+/// The longest retry pause while items are pending. It is short because their sender may have died,
+/// and nobody is notified when its claim expires.
 const LONGEST_RETRY_WHILE_PENDING: Duration = Duration::from_secs(CLAIM_FOR.as_secs() / 2);
 /// Repair that has had work and made no progress for this long counts as stalled.
 pub(super) const STALLED_AFTER: Duration = Duration::from_secs(60);
 
 impl ServerState {
-    /// Asks for a round whenever the holders of this host's keys may have changed. Any successor
-    /// may be one, since copies overflow past full hosts.
+    /// Requests a round whenever the holders of this host's keys may have changed. Any successor
+    /// may be a holder, because copies overflow past full hosts.
     pub(super) async fn watch_ring(self: Arc<Self>) {
         let (mut changes, mut successors) = (self.node.changes(), BTreeMap::new());
         while let Some(change) = changes.next().await {
             match change {
                 Change::Successors { of, hosts } => drop(successors.insert(of, hosts)),
-                // A predecessor has gone, which in a large ring only this host notices. It may be
-                // full and hold none of those items, so it asks its successors to repair as well.
+                // A predecessor has gone, and in a large ring only this host notices. This host may
+                // be full and hold none of the affected items, so it asks its successors to repair
+                // too.
                 Change::Gained(range) => {
                     let position =
                         successors.range(range.last..).next().or(successors.first_key_value());
@@ -77,7 +79,8 @@ impl ServerState {
                 self.wait_for_regrouping().await;
             }
             if must_request_repair && !self.node.neighbours().is_empty() {
-                // After a quick restart with an empty disk, nothing else would tell them.
+                // Tell the neighbours that items may be lost. After a quick restart with an empty
+                // disk, they would not notice otherwise.
                 self.request_repair();
                 must_request_repair = false;
             }
@@ -109,13 +112,14 @@ impl ServerState {
             let deadlines =
                 deadline.into_iter().chain(findings.deadline(self.settings.repair_after));
             let next = deadlines.fold(Instant::now() + pause, Instant::min);
-            // A request and the deadline both start a round.
+            // The result is ignored, because a request and a timeout both start the next round.
             let _ = timeout_at(next, self.repair_wanted.notified()).await;
         }
     }
 
-    /// After a time alone, as when the only relay was down, the other hosts come back one by one.
-    /// A round among the first few would copy what the rest are about to bring.
+    /// Waits for the other hosts to return after this host has been alone, for example because the
+    /// only relay was down. They return one by one, and a round among the first few would copy
+    /// items that the rest are about to bring back.
     async fn wait_for_regrouping(&self) {
         let started = Instant::now();
         let (mut most, mut grown_at) = (0, started);
@@ -136,8 +140,8 @@ impl ServerState {
         self.request_repair_from(self.node.neighbours());
     }
 
-    /// In the background, because a dead host takes long to fail. Whoever misses it finds out at
-    /// its next round.
+    /// Asks `hosts` to repair. The calls run in the background, because a call to a dead host takes
+    /// long to fail. A host that misses the request notices the change in its next round.
     fn request_repair_from(&self, hosts: Vec<Host>) {
         let ring = self.client.ring().clone();
         tokio::spawn(async move {
@@ -146,7 +150,8 @@ impl ServerState {
         });
     }
 
-    /// Counts what was sent of an item. Only a copy that was taken is progress.
+    /// Adds the bytes that were sent for an item to the statistics. Repair counts as making
+    /// progress only if a host stored a copy.
     pub(super) fn note_sent(&self, listed: &Listed, placed: &Placed) {
         self.activity.lock().repaired_bytes += u64::from(placed.sent) * listed.len as u64;
         if placed.has_new_copy {
@@ -189,7 +194,7 @@ impl ServerState {
     }
 }
 
-/// Returns the pause for now, and doubles the next.
+/// Exponential backoff: returns the current pause, at most `longest`, and doubles the next one.
 fn back_off(retry: &mut Duration, longest: Duration) -> Duration {
     let pause = longest.min(*retry);
     *retry = pause * 2;

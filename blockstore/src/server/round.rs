@@ -1,9 +1,10 @@
 //! One round of repair, by anti-entropy with range-based set reconciliation.
 //!
-//! It walks the arcs in which this host has items. For each it compares digests with the
-//! holders, narrows down where they differ, and offers them the items there. Its cost therefore
-//! follows the difference and not the size of the store. An arc is not gone through again while
-//! nothing has changed here, or on any host that its outcome depended on.
+//! A round walks the arcs in which this host has items. For each arc it compares digests with the
+//! holders, narrows down the spans that differ, and offers the holders the items in those spans.
+//! The cost therefore depends on the size of the difference, not on the size of the store. An arc
+//! is skipped if nothing has changed on this host, or on any host that its last outcome depended
+//! on.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -28,18 +29,20 @@ use crate::{
     wire::{Request, Summary},
 };
 
-/// With this few items, naming them is cheaper than narrowing down further.
+/// A span with at most this many items is offered whole, because listing its items is cheaper than
+/// splitting it further.
 const FEW_ITEMS: u64 = 32;
-/// How long an arc that was put right is trusted while nothing about it changes.
+/// How long a settled arc is skipped, provided that nothing about it changes.
 const TRUST_FOR: Duration = Duration::from_secs(86_400);
-/// The same for one that is short of room. A full host looks for expired items only when asked.
+/// How long a settled arc is skipped if some of its items found no room. This is shorter, because a
+/// full host looks for expired items only when it is offered something.
 const TRUST_FULL_HOSTS_FOR: Duration = Duration::from_secs(3600);
 const CLOCK_TOLERANCE_SECONDS: u64 = 86_400;
 
 /// What a round left undone.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Shortfall {
-    /// Items that wait for another sender, or for a host that fails.
+    /// Items that are waiting for another holder to send them, or for a host that is failing.
     pub pending: u64,
     /// Items with too few copies, for which no host has room.
     pub unplaced: u64,
@@ -51,12 +54,14 @@ pub(super) struct Shortfall {
 #[derive(Default)]
 pub(super) struct Findings {
     settled: BTreeMap<Span, Settled>,
-    /// Since when items there have been counted on absent hosts, without a break.
+    /// For each arc that relies on copies on absent hosts, the time since which it has done so
+    /// without a break.
     waiting: Vec<(Span, Instant)>,
 }
 
-/// An arc that needs nothing more, and everything on which that depends. A host that is full, or
-/// has dropped expired items, differs for good, so fingerprints alone cannot tell.
+/// An arc that needs no more repair, with all the state on which that conclusion depends. Comparing
+/// fingerprints is not enough to recognize such an arc, because a host that is full, or has dropped
+/// expired items, differs permanently.
 struct Settled {
     mine: (Digest, u64),
     hosts: Vec<(PeerId, HostState)>,
@@ -71,13 +76,14 @@ enum HostState {
     Awaited { is_answering: bool, most_presumed: u8 },
 }
 
-/// What going through an arc came to.
+/// The result of repairing one arc.
 #[derive(Clone, Copy, Default)]
 struct ArcOutcome {
     pending: u64,
     unplaced: u64,
-    /// How far down the list of hosts the outcome depends. `usize::MAX` if the list ran out, so
-    /// that any new host could change it.
+    /// The number of hosts, from the start of the arc's host list, on which the outcome depends. It
+    /// is `usize::MAX` if the list was too short, in which case any new host could change the
+    /// outcome.
     depth: usize,
     counts_on_absent_hosts: bool,
 }
@@ -112,7 +118,8 @@ impl Reasons {
 
 /// Why an arc could not be finished.
 enum Halt {
-    /// This host did not answer, or could not write. So many items were left waiting for it.
+    /// The given host did not answer, or could not write. The number counts the items that were
+    /// left pending.
     Silent(PeerId, u64),
     Failed(Error),
 }
@@ -121,12 +128,13 @@ pub(super) struct Round<'a> {
     server: &'a ServerState,
     absences: &'a mut AbsenceTracker,
     findings: &'a mut Findings,
-    /// Each host is asked for it once in a round, before it is offered anything.
+    /// The state of each live host. It is recorded once per round, before the host is offered
+    /// anything.
     host_states: BTreeMap<PeerId, HostState>,
 }
 
 impl Findings {
-    /// When the next arc has waited for long enough.
+    /// The next time at which an arc will have waited `wait` for absent hosts.
     pub fn deadline(&self, wait: Duration) -> Option<Instant> {
         let deadlines = self.waiting.iter().filter_map(|(_, since)| since.checked_add(wait));
         deadlines.filter(|deadline| *deadline > Instant::now()).min()
@@ -170,7 +178,7 @@ impl<'a> Round<'a> {
         let mut from = Some(RingId::ZERO);
         let mut shortfall = Shortfall::default();
         let mut waiting = Vec::new();
-        // These two carry over while one arc is planned again.
+        // These two variables keep their values when the same arc is planned again.
         let mut left_for_silent_host = 0;
         let mut needs_full_list = false;
         while let Some(first) = replicator.next_held(from).await?.filter(|_| !server.is_leaving()) {
@@ -182,8 +190,9 @@ impl<'a> Round<'a> {
             }
             let mut plan = self.absences.plan(first, &lookup);
             let span = Span { first, last: plan.last };
-            // The wait is limited for each arc and not only for each host. Otherwise hosts that are
-            // absent one after another, and may never have had a copy, would put repair off for ever.
+            // The wait is limited per arc as well as per host. Otherwise a series of hosts that go
+            // absent one after another, and may never have had a copy, could postpone repair for
+            // ever.
             let since = self.findings.waiting_since(span);
             if since.is_some_and(|since| since.elapsed() >= server.settings.repair_after) {
                 plan.stop_waiting();
@@ -242,8 +251,8 @@ impl<'a> Round<'a> {
         self.absences.note_probe(self.server.me(), answering, &silent);
     }
 
-    /// Shows the absence tracker every arc that this host is a holder of, with items in it or not:
-    /// a host can only be waited for if it was seen before it went.
+    /// Shows the absence tracker every arc of which this host is a holder, including empty arcs,
+    /// because the tracker can only wait for a host that it saw before the host went absent.
     async fn learn_holders(&mut self) -> Result<(), Error> {
         let (server, replicas) = (self.server, usize::from(self.server.client.replicas()));
         for range in server.node.ranges() {
@@ -357,7 +366,7 @@ impl<'a> Round<'a> {
         Ok(hosts().map(|host| (host.id(), live(host).unwrap_or_else(|| awaited(host)))).collect())
     }
 
-    /// Each of `spans`, with this host's digest for it and those of `hosts`.
+    /// Returns each of `spans` together with this host's digest for it and the digests of `hosts`.
     async fn compare(
         &mut self,
         spans: Vec<Span>,
@@ -369,7 +378,8 @@ impl<'a> Round<'a> {
         let theirs = |nth: usize| {
             let digest = |summary: &Summary| Digest {
                 items: summary.fingerprints[nth],
-                // A host that does not track owners cannot differ on them.
+                // A host that does not track owners sends no lease sums. Use this host's own sum,
+                // so that the leases compare as equal.
                 leases: summary.lease_sums.get(nth).copied().unwrap_or(mine[nth].leases),
             };
             summaries.iter().map(digest).collect()

@@ -1,4 +1,4 @@
-//! Finding rot, and replacing what it has damaged from the other holders.
+//! Scrubbing: finding bit rot, and replacing the damaged items with copies from other holders.
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -18,7 +18,8 @@ use crate::{
     wire::Holding,
 };
 
-/// The scrub verifies one batch in this time: a terabyte in about twelve days.
+/// The pause after each batch that the scrub verifies. At this rate a terabyte takes about twelve
+/// days.
 const BATCH_EVERY: Duration = Duration::from_secs(2);
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(300);
 const BETWEEN_PASSES: Duration = Duration::from_secs(86_400);
@@ -70,7 +71,8 @@ impl ServerState {
     pub(super) async fn scrub_loop(self: Arc<Self>) {
         self.audit_index().await;
         sleep(FIRST_PASS_AFTER).await;
-        // Each run starts somewhere else, so that short runs cover the store between them.
+        // Start at a different position after each restart, so that a node that only runs for short
+        // periods still covers the whole store eventually.
         let first =
             RingId::of_key(self.store.run(|store| store.clock_reading()).await.to_be_bytes());
         let mut span = Span { first, last: RingId::MAX };
@@ -104,7 +106,7 @@ impl ServerState {
                 self.request_repair();
             }
             self.replace_damaged().await;
-            // A bad sector does not come back, so the pause grows.
+            // Back off while items stay unreadable, because a bad sector does not recover.
             pause = match self.store.run(|store| store.retry_unreadable()).await {
                 Ok(true) if pause < MAINTAIN_EVERY => (pause * 2).min(MAINTAIN_EVERY / 2),
                 Ok(true) => REREAD_EVERY,
@@ -116,7 +118,7 @@ impl ServerState {
         }
     }
 
-    /// A little at a time, because writers wait meanwhile.
+    /// Audits the index a few buckets at a time, because writers are blocked during each step.
     async fn audit_index(&self) {
         for first in (0..BUCKETS).step_by(BUCKETS_PER_AUDIT) {
             if self
@@ -154,7 +156,8 @@ impl ServerState {
         Ok(verified.last().map(|(listed, _)| listed.key))
     }
 
-    /// What no other host can give now is left to repair, which brings it when one can.
+    /// Fetches new copies of the damaged items. An item that no other host can supply at the moment
+    /// is left to repair, which restores it once a host that has it is available.
     async fn replace_damaged(&self) {
         let _turn = self.replacing.acquire().await;
         let damaged = self.store.take_damaged();

@@ -56,7 +56,8 @@ impl ServerState {
                 Message::with_payloads(&(), visible.collect())
             }
             Request::Offer { keys, lens, leases, claim } => {
-                // Lengths can start a search for room, which a stranger may not cause.
+                // Ignore a stranger's lengths, because lengths can trigger a search for room, and
+                // only members may cause that work.
                 let lens =
                     if caller.is_member && lens.len() == keys.len() { lens } else { Vec::new() };
                 let (holdings, leases_left) =
@@ -97,7 +98,8 @@ impl ServerState {
         })
     }
 
-    /// Every reader hashes what it gets. If it `reports_damage` too, this host need not do the same.
+    /// Reads blocks for a reader. Every reader verifies the hashes of what it gets. If the reader
+    /// also `reports_damage`, this host skips its own verification.
     async fn get(
         &self,
         blocks: Vec<(BlockHash, bool)>,
@@ -160,8 +162,9 @@ impl ServerState {
         release.await
     }
 
-    /// `lens` is empty if the caller will not send anything, or does not tell. An offer that renews nothing is a
-    /// count, and is also told how long each item is still leased.
+    /// Answers an offer. `lens` is empty if the caller will not send anything, or does not report
+    /// lengths. An offer that claims and renews nothing is only counting copies, and its answer
+    /// also has the remaining lease of each item.
     async fn offer(
         &self,
         from: PeerId,
@@ -208,7 +211,8 @@ impl ServerState {
         };
         for (at, fits) in lacking.into_iter().zip(fits) {
             let key = keys[at];
-            // A record's next version must be seen, fit or not, so that its last one can go.
+            // Ask for the new version of a record even if it does not fit, because the host must
+            // see the new version before it can drop the outdated one.
             let is_wanted = fits
                 || (key.kind() == Kind::Record
                     && self
@@ -225,8 +229,9 @@ impl ServerState {
         Ok((holdings, left))
     }
 
-    /// Which of `items` fit. A publisher `may_wait` while room is made. Repair does not, and is
-    /// asked to come again if any was found.
+    /// Returns which of `items` fit. With `may_wait`, which is for publishers, the call waits while
+    /// room is made. Repair does not wait: the search runs in the background, and the neighbours
+    /// are asked to repair again if it frees any room.
     async fn find_room(
         &self,
         items: Arc<[(Key, usize)]>,
@@ -267,8 +272,9 @@ impl ServerState {
         let claimed: Vec<_> =
             keys.map(|key| self.claims.lock().release(key, from).then_some(key)).collect();
         let holdings = holdings.map_err(unavailable)?;
-        // Readers stop at a host with any version of a record, so an outdated one must go. The
-        // claim says that the new one is safe on another host.
+        // If a new version of a record was refused for lack of room, drop the outdated version,
+        // because readers stop at a host that has any version. Do so only if the sender had claimed
+        // the item, since a claim shows that the new version is safe on another host.
         let refused =
             claimed.into_iter().zip(&holdings).filter(|(_, holding)| **holding == Holding::Full);
         let refused: Vec<_> = refused.filter_map(|(key, _)| key).collect();
@@ -281,7 +287,7 @@ impl ServerState {
         Ok(holdings)
     }
 
-    /// Stores `items`, making room for them if there is anything to give up.
+    /// Stores `items`. If they do not fit, tries to make room by dropping surplus or expired items.
     pub(super) async fn insert(
         &self,
         items: Arc<[(Item, Leases)]>,

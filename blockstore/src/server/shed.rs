@@ -10,12 +10,14 @@ use crate::{Batch, Error, client::place::Terms, span::Span};
 
 const FIRST_TRY_AFTER: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
-/// By then the ring has had time to form.
+/// The over-quota warning is logged when the pause has grown to this. By then the ring has had time
+/// to form.
 const WARN_AT_PAUSE: Duration = Duration::from_secs(16);
 const MAX_STEP_BYTES: u64 = 32 << 20;
 
 impl ServerState {
-    /// A quota changes only at a start, so this ends once the store fits.
+    /// Sheds items until the store fits its quota. The task then ends, because the quota can only
+    /// change at a restart.
     pub(super) async fn shed_loop(self: Arc<Self>) {
         let mut pause = FIRST_TRY_AFTER;
         while self.is_over_quota().await {
@@ -54,7 +56,8 @@ impl ServerState {
         Ok(self.store.run(|store| store.compact()).await?)
     }
 
-    /// The start of `rest` that holds about as much as has yet to go.
+    /// The first part of `rest`, chosen to hold about as many bytes as must still be shed. The part
+    /// is limited to one batch of items and about `MAX_STEP_BYTES`.
     async fn next_step(&self, rest: Option<Span>) -> Result<Option<Span>, Error> {
         let Some(rest) = rest else { return Ok(None) };
         let step = self.store.run(move |store| {
@@ -70,8 +73,9 @@ impl ServerState {
         step.await
     }
 
-    /// Drops what k `others` have or take. Meanwhile it denies having any of it, so that two hosts
-    /// which both shed cannot count on each other.
+    /// Offers the items in `span` to `others`, and drops each item that k of them have or accept.
+    /// Meanwhile this host answers `Full` for the span, so that two hosts that are both shedding
+    /// cannot each rely on the other's copy.
     async fn hand_on(&self, span: Span, others: Arc<[Host]>) -> Result<(), Error> {
         *self.shedding.lock() = Some(span);
         let (terms, mut safe) = (Terms::storing(self.client.replicas()), Vec::new());
@@ -89,7 +93,7 @@ impl ServerState {
         offered.await?;
         self.store.run(move |store| store.drop_items(&safe, false)).await?;
         *self.shedding.lock() = None;
-        // Whoever was denied an item that has stayed must ask again.
+        // Some items may have stayed. Hosts that were told `Full` for them must ask again.
         self.store.change_revision();
         Ok(())
     }

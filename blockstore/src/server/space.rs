@@ -15,19 +15,21 @@ use crate::{
     store::Listed, wire::CALL_TIMEOUT,
 };
 
-/// After a search for room that found none, writes are refused for this long without one.
+/// After a search for room has freed nothing, writes that do not fit are refused for this long
+/// without another search.
 const HOPELESS_FOR: Duration = Duration::from_secs(2);
-/// A search that takes long is not repeated until this many times as long has passed.
+/// After a search has freed nothing, the next search also waits at least this many times as long as
+/// that search took.
 const REST_FACTOR: u32 = 20;
-/// Expired items are spared if surplus copies free one part in this many of the quota.
+/// Expired items are kept if dropping surplus copies frees `1 / ENOUGH_PARTS` of the quota.
 const ENOUGH_PARTS: u64 = 16;
 const PAGE: usize = 4096;
 
-/// What a [`Server::collect_garbage`] gave up.
+/// What a [`Server::collect_garbage`] removed.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Freed {
-    /// Copies of items that k other hosts, all closer to them, have.
+    /// Copies that were dropped because k other hosts, all closer to the item, have it.
     pub surplus_items: u64,
     /// Items whose leases had run out.
     pub expired_items: u64,
@@ -35,8 +37,8 @@ pub struct Freed {
     pub bytes: u64,
 }
 
-/// What a store keeps only for leases that are nobody's: those of format 1, and those that a rebuilt
-/// index has guessed.
+/// The items that a store keeps only because of leases without a known owner: leases from release
+/// 0.1, and leases that were guessed when the index was rebuilt.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Unowned {
@@ -48,12 +50,13 @@ pub struct Unowned {
     pub last_copies: u64,
 }
 
-/// Lets writers that have run out of room wait for one search for more.
+/// Lets all writers that have run out of room wait for one shared search for more.
 pub(super) struct Reclaimer {
     store: Store,
     wanted: Notify,
     done: Notify,
-    /// It also ends when the store's count of releases moves on from this one.
+    /// Until when a search for room is considered pointless, and the value of `Store::releases`
+    /// when the last search began. The period ends early if that value changes.
     hopeless_until: Mutex<Option<(Instant, u64)>>,
 }
 
@@ -74,8 +77,9 @@ impl Reclaimer {
         }
     }
 
-    /// Repeats `attempt` for as long as it `lacks_room` and a search may find more. One search is
-    /// not enough: it may have begun before a release, or other writers may take what it has freed.
+    /// Repeats `attempt` while its result `lacks_room` and a search may free more. A single search
+    /// is not enough, because it may have begun before leases were released, or other writers may
+    /// take the room that it freed.
     pub async fn with_room<T, F: Future<Output = Result<T, StoreError>>>(
         &self,
         attempt: impl Fn() -> F,
@@ -101,7 +105,8 @@ impl Server {
         self.state.reclaim(u64::MAX).await
     }
 
-    /// The most that could fit if everything went that is expired or may be surplus.
+    /// How many bytes could fit at best, if every item that is expired or may be surplus were
+    /// dropped.
     pub async fn spare_bytes(&self) -> Result<u64, Error> {
         let (server, replicas) = (&self.state, usize::from(self.client().replicas()));
         let (mut needed, mut from) = (0, Some(RingId::ZERO));
@@ -115,7 +120,8 @@ impl Server {
         Ok(all.await.saturating_sub(needed))
     }
 
-    /// What [`end_unowned_leases`](Self::end_unowned_leases) would give up.
+    /// The items that would lose their last lease by
+    /// [`end_unowned_leases`](Self::end_unowned_leases).
     pub async fn unowned(&self) -> Result<Unowned, Error> {
         let is_unowned = |listed: &Listed| {
             is_leased(listed) && listed.leases.members().all(|member| member.is_none())
@@ -128,8 +134,9 @@ impl Server {
         })
     }
 
-    /// Ends the leases that are nobody's, so that their items can go. For a year repair cannot bring
-    /// such items here, though a publisher of format 1 still can.
+    /// Ends the leases that have no known owner, so that their items can be dropped. For the next
+    /// year, repair cannot copy items with only such leases to this host, but a publisher that runs
+    /// release 0.1 can still store them.
     pub async fn end_unowned_leases(&self) -> Result<(), Error> {
         Ok(self.state.store.run(|store| store.end_unowned_leases()).await?)
     }
@@ -162,7 +169,8 @@ impl ServerState {
         }
     }
 
-    /// Frees what it can, but spares expired items if `enough` bytes come back without them.
+    /// Drops surplus copies and compacts the store. Expired items are dropped too, unless `enough`
+    /// bytes were freed without them.
     pub(super) async fn reclaim(&self, enough: u64) -> Result<Freed, Error> {
         self.store
             .run(|store| store.look_for_segments(false).and_then(|()| store.reopen()))
@@ -174,7 +182,8 @@ impl ServerState {
             })
         };
         let mut freed = Freed::default();
-        // With the ring out of reach no copy is surplus, and expired items can still go.
+        // Only a store error ends the search. If the ring is unreachable, no copy can be confirmed
+        // as surplus, but expired items can still be dropped.
         if let Err(error @ Error::Store(_)) = self.drop_surplus(&mut freed.surplus_items).await {
             return Err(error);
         }
@@ -192,8 +201,8 @@ impl ServerState {
         Ok(freed)
     }
 
-    /// Only hosts closer to an item count as confirming it. Two hosts can therefore never
-    /// each drop their copy on the strength of the other's.
+    /// Drops each item that k hosts closer to it have. Only closer hosts count, so that two hosts
+    /// can never both drop their copy because the other has one.
     async fn drop_surplus(&self, dropped: &mut u64) -> Result<(), Error> {
         self.client.ring().clear_cache();
         let (replicator, terms) =

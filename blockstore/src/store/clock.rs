@@ -1,13 +1,14 @@
 //! The clock that leases run on.
 //!
-//! It counts the seconds for which the store has been open. A wrong time of day therefore
-//! cannot end a lease, and a host that was switched off does not hold that against anyone.
+//! The clock counts the seconds for which the store has been open, plus at most an hour for each
+//! gap between runs. A wrong time of day therefore cannot end a lease, and a long downtime of the
+//! host does not use leases up.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// The most that the time between two runs counts for.
+/// The most by which the clock advances for the time between two runs.
 const MAX_GAP_SECONDS: u64 = 3600;
 
 #[derive(Clone, Copy)]
@@ -17,7 +18,7 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    /// Goes on from a `reading` taken at the time of day `then`.
+    /// Resumes the clock from a saved `reading`, which was taken at the time of day `then`.
     pub fn resume((reading, then): (u32, u64), wall_clock: u64) -> Self {
         let gap = wall_clock.saturating_sub(then).min(MAX_GAP_SECONDS) as u32;
         Self { at_start: reading.saturating_add(gap), started: Instant::now() }
@@ -30,7 +31,8 @@ impl Clock {
 
 /// Notices when the machine was switched off or suspended for over an hour.
 pub(super) struct Downtime {
-    /// The last look at both clocks. Only the time of day runs on through such a gap.
+    /// The last readings of the monotonic clock and the time of day. Only the time of day advances
+    /// while the machine is off or suspended, so their difference reveals the downtime.
     looked_at: (Instant, u64),
     back_since: Option<Instant>,
 }

@@ -1,20 +1,20 @@
-//! Winning back the space of dropped items.
+//! Compaction, which reclaims the space of dropped items.
 //!
-//! A segment is emptied from its end: a few frames are copied to the end of the log, synced
-//! and indexed, and the segment is cut short. That needs room for those few frames alone,
-//! which the ballast provides, and reads go on throughout.
+//! A segment is emptied from its end: a few frames are copied to the end of the log, synced and
+//! indexed, and then the segment is truncated. This needs free space for only those few frames,
+//! which releasing the ballast provides. Reads continue throughout.
 
 use std::collections::BTreeMap;
 
 use super::{Store, index::Entry, log::Appending, segment::PREAMBLE_LEN};
 use crate::{Block, Item, StoreError, span::Span};
 
-/// A segment is compacted once one part in this many is waste.
+/// A segment is compacted once more than `1 / WASTE_PARTS` of it is waste.
 pub(super) const WASTE_PARTS: u64 = 32;
 /// Bounds the entries that are gathered for one pass over the index.
 const MAX_GATHERED: u64 = 200_000;
 const PAGE: usize = 4096;
-/// The most that is moved between two syncs, where there is room.
+/// The most bytes that are moved between two syncs. Steps are smaller if space is short.
 const MAX_STEP_BYTES: u64 = 8 << 20;
 
 impl Store {
@@ -40,8 +40,9 @@ impl Store {
         outcome
     }
 
-    /// Their numbers and how many items each holds, the least work first. None of them
-    /// takes or awaits any more frames.
+    /// The number and item count of each segment that is worth compacting, with the fewest live
+    /// bytes first. On return, none of these segments is open for appending or has frames that wait
+    /// to be indexed.
     fn wasteful_segments(&self) -> Result<Vec<(u32, u64)>, StoreError> {
         let mut wasteful = Vec::new();
         let mut log = self.0.log.lock();
@@ -83,8 +84,8 @@ impl Store {
         Ok(())
     }
 
-    /// Returns whether all `entries` were moved. One that cannot be read now keeps its place, and
-    /// so do those before it.
+    /// Moves `entries` out of segment `number`, last first, and returns whether all were moved. An
+    /// unreadable entry stops the move, so it and the entries before it stay where they are.
     fn move_out(&self, number: u32, mut entries: Vec<Entry>) -> Result<bool, StoreError> {
         while let Some(end) = entries.last().map(|last| last.location.end()) {
             let Some(items) = self.read_last(&mut entries)? else { return Ok(false) };
@@ -133,7 +134,8 @@ impl Store {
     fn retire(&self, number: u32) -> Result<(), StoreError> {
         let mut log = self.0.log.lock();
         if log.is_last(number) {
-            // The last number must stay on disk: an index that lost a moment might use it again.
+            // Start a new segment first, so that the highest number stays on disk. Otherwise an
+            // index that lost its latest changes might reuse that number.
             self.append(&mut log, &[])?;
         }
         self.0.disk.remove_segment(number)?;

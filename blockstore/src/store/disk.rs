@@ -1,4 +1,4 @@
-//! What the store asks of a disk, and the real one.
+//! The `Disk` trait that the store runs on, and its implementation for a real folder.
 //!
 //! A store's folder holds `segments/`, `index/` (sled), `lock` and `ballast`.
 
@@ -18,26 +18,32 @@ use crate::StoreError;
 
 /// Space that is set aside, so that compaction can work when the quota or the disk is full.
 pub(super) const BALLAST_LEN: u64 = 2 << 20;
-/// sled's own cache, which writes go through. It takes several times this much memory when full.
+/// The capacity of sled's own cache, which writes go through. When full, that cache really takes
+/// several times this much memory.
 const INDEX_CACHE_BYTES: u64 = 20 << 20;
-/// sled syncs this often even with nothing to write, and a sync holds up everything else that
-/// writes to the disk. No item depends on it: a start catches up from the segments.
+/// The interval of sled's background sync. It is long because sled syncs even with nothing to
+/// write, and a sync delays all other writes to the disk. No item depends on this sync, because the
+/// index catches up from the segments at the next start.
 const INDEX_SYNC_MILLIS: u64 = 10_000;
-/// The most that sled's file takes for one entry, with the garbage that renewals leave in it.
+/// The most disk space that one entry takes in sled's file, including the garbage that renewals
+/// leave there.
 const INDEX_BYTES_PER_ENTRY: u64 = 512;
-/// A damaged index can take the process down. One is discarded once this many starts in a row
-/// have ended while they were opening it; a single one is more likely to have been killed.
+/// A damaged index can crash the process. The index is discarded once this many starts in a row
+/// have ended while opening it. After a single such start, it is more likely that the process was
+/// killed.
 const MAX_UNFINISHED_OPENINGS: u64 = 2;
-/// Exists while the index is being opened. Its length counts the unfinished openings before.
+/// A file that exists while the index is being opened. Its length is the number of unfinished
+/// openings that came before the current one.
 const OPENING_MARKER: &str = "opening";
-/// How long the threads of a closed index may take to let go of it.
+/// How long to wait for the background threads of a closed index to release its file lock.
 const INDEX_RELEASE: Duration = Duration::from_secs(5);
 
 pub(super) trait Disk: Send + Sync {
     /// The number and length of every segment.
     fn segments(&self) -> io::Result<Vec<(u32, u64)>>;
     fn open_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>>;
-    /// Makes an empty segment whose name survives a power cut. One with frames is not replaced.
+    /// Creates an empty segment whose directory entry survives a power cut. An existing segment
+    /// that has frames is not replaced.
     fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>>;
     fn remove_segment(&self, number: u32) -> io::Result<()>;
     fn free_bytes(&self) -> u64;
@@ -49,9 +55,9 @@ pub(super) trait Disk: Send + Sync {
             tracing::debug!(%error, is_held, "cannot set the ballast");
         }
     }
-    /// Opens the index, or a new one if that keeps ending the process.
+    /// Opens the index. If opening it has repeatedly ended the process, starts a new index instead.
     fn open_index(&self) -> sled::Result<sled::Db>;
-    /// Notes that the process has outlived opening the index.
+    /// Records that the process survived opening the index.
     fn vouch_for_index(&self);
     fn discard_index(&self) -> io::Result<()>;
     /// Makes what the index has flushed survive a power cut.
@@ -71,7 +77,7 @@ pub(super) trait SegmentFile: Send + Sync {
 
 pub(super) struct Folder {
     path: PathBuf,
-    /// The kernel lets go of it when the process dies, so it is never stale.
+    /// The lock on the folder. The kernel releases it when the process dies, so it is never stale.
     _lock: File,
 }
 
@@ -95,7 +101,8 @@ impl Folder {
         self.path.join(format!("segments/{number:08}.seg"))
     }
 
-    /// Keeps an opening that is under way in `path` from being held against the index.
+    /// Removes the opening marker in `path`, so that an opening in progress does not count towards
+    /// `MAX_UNFINISHED_OPENINGS`.
     pub fn excuse_opening(path: &Path) {
         if let Err(error) = fs::remove_file(path.join(OPENING_MARKER)) {
             tracing::debug!(%error, "there is no mark of an opening to remove");
@@ -205,14 +212,15 @@ impl Disk for Folder {
         }
     }
 
-    /// On Linux sled's flush is `sync_file_range`, which reaches neither the file's length nor
-    /// the drive's cache, and it never syncs the large values that it keeps in `blobs/`.
+    /// Syncs sled's files directly, because sled's flush is not durable. On Linux it uses
+    /// `sync_file_range`, which neither syncs the file's length nor flushes the drive's cache. sled
+    /// also never syncs the large values that it keeps in `blobs/`.
     fn sync_index(&self) -> io::Result<()> {
         for path in
             self.index_files()?.iter().map(|file| file.path()).chain([self.path.join("index")])
         {
             match File::open(path) {
-                // sled has just replaced it.
+                // sled has replaced the file since the folder was listed.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 file => file?.sync_data()?,
             }
@@ -226,7 +234,7 @@ impl Disk for Folder {
 
     fn index_bytes(&self) -> u64 {
         let files = self.index_files().into_iter().flatten().flat_map(|entry| entry.metadata());
-        // sled's file is sparse, and fills in what it has laid out.
+        // sled's file is sparse, but sled fills the holes later, so count at least its full length.
         files.map(|file| file.len().max(file.blocks() * 512)).sum()
     }
 
@@ -242,7 +250,8 @@ pub(crate) fn unix_seconds() -> u64 {
 impl SegmentFile for File {
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         let mut bytes = Vec::with_capacity(len);
-        // One call into memory that need not be cleared first. It nearly always gets everything.
+        // Try a single `pread` into uninitialized memory first, which avoids zeroing the buffer. It
+        // nearly always reads everything.
         let got = rustix::io::pread(self, rustix::buffer::spare_capacity(&mut bytes), offset)
             .unwrap_or(0)
             .min(len);

@@ -12,9 +12,10 @@ use crate::{
     lease::{Leases, Origin, OwnedLease, Owner},
 };
 
-/// A renewal that adds less than this part of its length is not worth a write.
+/// A renewal is skipped if it would add less than `1 / RENEWAL_GRAIN` of the requested lease,
+/// because it is not worth a write.
 const RENEWAL_GRAIN: u32 = 256;
-/// The time of a lease that there is not, or that has been released.
+/// The expiry time of a lease that does not exist or has been released.
 const NEVER: u32 = 0;
 const ENCODED_LEN: usize = 20;
 
@@ -24,7 +25,8 @@ pub(super) struct Expiries {
     owned: Vec<Expiry>,
 }
 
-/// A released lease stays as a tombstone, so that another host cannot bring it back.
+/// One owner's lease on an item. A released lease stays as a tombstone, so that another host cannot
+/// bring it back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Expiry {
     owner: Owner,
@@ -32,14 +34,14 @@ struct Expiry {
     at: u32,
 }
 
-/// Whose leases count for nothing, on any item.
+/// The owners whose leases are ignored on every item.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Void {
-    /// Uploads that are over, and when they can be forgotten.
+    /// Uploads that have ended, each with the time at which it can be forgotten.
     pub uploads: BTreeMap<Owner, u32>,
-    /// Until then, other hosts cannot pass on leases that are nobody's.
+    /// Until this time, other hosts cannot pass unowned leases on to this host by repair.
     pub unowned_until: u32,
-    /// The roster is the record of these.
+    /// Members whose leases are void. They are not saved here, because the roster records them.
     #[serde(skip)]
     pub members: BTreeSet<MemberTag>,
 }
@@ -51,7 +53,7 @@ impl Void {
 }
 
 impl Expiries {
-    /// What is left of the leases that still run.
+    /// The remaining time of each lease that is still running.
     pub fn left(&self, now: u32, void: &Void) -> Leases {
         let running = self.owned.iter().filter(|one| one.at > now && !void.covers(one.owner));
         let left = |one: &Expiry| OwnedLease {
@@ -70,7 +72,8 @@ impl Expiries {
     /// Makes each lease last at least as long as in `leases`. Returns whether anything changed.
     pub fn extend(&mut self, leases: &Leases, now: u32, void: &Void) -> bool {
         let is_guess = |owner| owner == Owner::GUESSED;
-        // A guess must not spread to hosts that know better, and gives way to what they know.
+        // Accept a guessed lease only for an item with no leases, so that guesses do not spread to
+        // hosts that know the real owners. Drop a guess once another holder reports real leases.
         let takes_guess = *self == Self::default();
         let knows_better = leases.origin == Origin::Holder
             && !leases.owned.iter().any(|one| is_guess(one.owner))
@@ -105,7 +108,8 @@ impl Expiries {
         self.owned.retain(|one| one.owner != Owner::GUESSED);
     }
 
-    /// Ends the lease of `owner`, if it is from before `generation`. Returns whether it was running.
+    /// Ends the lease of `owner`, if its generation is earlier than `generation`. Returns whether a
+    /// running lease was ended.
     pub fn release(&mut self, owner: Owner, generation: u32, now: u32) -> bool {
         let ended = Expiry { owner, generation, at: NEVER };
         match self.owned.iter().position(|one| one.owner == owner) {
@@ -120,8 +124,9 @@ impl Expiries {
         }
     }
 
-    /// Stands for who leases `key`, so that holders notice when one of them has missed a lease. It
-    /// leaves out the times, which differ from host to host, and uploads, which are soon over.
+    /// A checksum of which owners lease `key`, so that holders notice when one of them has missed a
+    /// lease. It leaves out expiry times, which differ from host to host, and uploads, which end
+    /// soon.
     pub fn digest(&self, key: &Key) -> u64 {
         let lasting = self.owned.iter().filter(|one| one.at != NEVER && !one.owner.is_upload());
         let owners = lasting.map(|one| Some((one.owner, one.generation)));
@@ -132,7 +137,8 @@ impl Expiries {
         owners.chain((self.unowned != NEVER).then_some(None)).map(hash).fold(0, u64::wrapping_add)
     }
 
-    /// The owned leases, which follow the fields of format 1 in an entry.
+    /// Appends the owned leases to an index entry's `value`, after the fields that release 0.1
+    /// wrote.
     pub fn put_owned(&self, value: &mut Vec<u8>) {
         for one in &self.owned {
             value.put_slice(&one.owner.member.0);
@@ -153,7 +159,8 @@ impl Expiries {
         Some(Self { unowned, owned: all.iter().map(decode).collect() })
     }
 
-    /// The lease of `owner`, or a new one that is not running. `None` if there are too many that are.
+    /// Finds the lease of `owner`, or adds one that is not running yet. Returns `None` if the item
+    /// already has the maximum number of running leases.
     fn place_of(&mut self, owner: Owner, now: u32, void: &Void) -> Option<&mut Expiry> {
         if self.owned.iter().all(|one| one.owner != owner) {
             if self.owned.len() >= Leases::MAX_OWNERS {
@@ -203,7 +210,8 @@ mod tests {
         assert!(!expiries.release(owner(2), 6, 1) && !expiries.release(owner(1), 5, 1));
         assert!(expiries.release(owner(1), 6, 1));
         assert!(!extend(&mut expiries, 1, 5, false) && !extend(&mut expiries, 2, 5, false));
-        // A home that was restored from a backup is behind, and must be heard all the same.
+        // A home that was restored from a backup uses an old generation, but its leases must still
+        // be accepted.
         assert!(extend(&mut expiries, 1, 5, true));
         assert!(!expiries.release(owner(1), 6, 1));
     }

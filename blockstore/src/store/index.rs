@@ -1,7 +1,7 @@
 //! The sled database that says where each item lies and how long it is leased.
 //!
-//! Its keys sort in ring order: a block's hash, or a record's topic and slot id. It is only
-//! ever a faster way to what the segments say, and is rebuilt from them when in doubt.
+//! Its keys sort in ring order: a key is a block's hash, or a record's topic and slot id. The index
+//! only speeds up access to the segments, and is rebuilt from them whenever it may be damaged.
 
 use std::{
     collections::BTreeMap,
@@ -26,14 +26,16 @@ use crate::{
     span::{Digest, Fingerprint, Span},
 };
 
-/// These sort before every item.
+/// The keys for the index's own metadata. They sort before the key of every item.
 const META_KEY: &[u8] = &[];
 const NOTE_KEY: &[u8] = &[0];
 const COVERAGE_KEY: &[u8] = &[0, 0];
 const VOID_KEY: &[u8] = &[0, 0, 0];
-/// The summary has a tree of its own, so that sled does not write it again with its neighbours.
+/// The summary has a sled tree of its own, so that sled does not rewrite it whenever a neighbouring
+/// key changes.
 const SUMMARY_TREE: &str = "tally";
-/// An index with fewer entries is read through as it is loaded, and saves no summary.
+/// An index with fewer entries than this is scanned in full when it is loaded, and saves no
+/// summary.
 const MANY_ENTRIES: u64 = if cfg!(test) { 1000 } else { 50_000 };
 
 /// An index with fewer entries has mostly empty buckets, which are not worth caching.
@@ -46,7 +48,7 @@ const ENTRIES_MISSING: &str = "entries are missing";
 pub(super) struct Location {
     pub segment: u32,
     pub offset: u32,
-    /// Of the item's bytes, without the header.
+    /// The length of the item's bytes, without the header.
     pub len: u32,
 }
 
@@ -65,23 +67,24 @@ pub(super) struct Entry {
     pub key: Key,
     pub location: Location,
     pub expiries: Expiries,
-    /// The last round of pinning that named it, or 0.
+    /// The last round of pinning that pinned the item, or 0 if none did.
     pub pin: u32,
 }
 
-/// What is written together with every change.
+/// The metadata that is written together with every change to the index.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Meta {
     /// Frames before this segment and offset are in the index.
     pub checkpoint: (u32, u32),
-    /// The store's clock, and the time of day when it read that.
+    /// A reading of the store's clock, and the time of day at which it was taken.
     pub clock: (u32, u64),
     /// Pins from rounds up to this one have lapsed.
     pub lapsed_pins: u32,
     pub last_pin: u32,
-    /// Of all entries, by which an index that has lost some is known.
+    /// The fingerprint of all entries. It is used to detect that the index has lost some.
     total: Fingerprint,
-    /// The same of their leases. It follows the rest, and format 1 wrote none.
+    /// The checksum of the leases of all entries. It is encoded after the other fields, and is
+    /// `None` in an index that release 0.1 wrote.
     #[serde(skip)]
     lease_total: Option<u64>,
 }
@@ -91,24 +94,28 @@ pub(super) struct Index {
     cache: IndexCache,
     pub meta: Meta,
     pub summary: IndexSummary,
-    /// Whether the summary is a saved one, so that the entries have yet to be [audited](Self::audit).
+    /// Whether the summary was loaded from disk rather than computed, in which case the entries
+    /// have yet to be [audited](Self::audit).
     pub is_taken_on_trust: bool,
-    /// What the saved summary holds for.
+    /// The state of the store for which the saved summary is valid.
     saved_at: Option<Stamp>,
 }
 
 type Entries<'a> = Box<dyn Iterator<Item = Result<Entry, StoreError>> + 'a>;
 
-/// The checkpoint, the totals and the segments' lengths. A summary holds while these stay the same.
+/// The checkpoint, the totals and the segments' lengths. A saved summary is valid as long as these
+/// stay the same.
 type Stamp = ((u32, u32), Fingerprint, BTreeMap<u32, u64>, Option<u64>);
 
-/// Changes that are applied all or none. By database key: the entry before, and the one after.
+/// Changes that are applied atomically. Maps each database key to its entry before and after the
+/// change.
 #[derive(Default)]
 pub(super) struct Edit(BTreeMap<Vec<u8>, (Option<Entry>, Option<Entry>)>);
 
 impl Index {
-    /// Loads `db`, and returns the entries whose frames are not within the segments' `lens`.
-    /// It reads all of it, unless it `may_trust` a saved summary and that still holds.
+    /// Loads `db`. Also returns the dangling entries, whose frames lie outside the segment lengths
+    /// in `lens`. The whole database is scanned, unless `may_trust` is set and the saved summary is
+    /// still valid.
     pub fn load(
         db: sled::Db,
         lens: &BTreeMap<u32, u64>,
@@ -152,7 +159,8 @@ impl Index {
         }
     }
 
-    /// Spares the next start from reading a large index through, if nothing changes until then.
+    /// Saves the summary of a large index, so that the next start need not scan the index if
+    /// nothing changes until then.
     pub fn save_tally(&mut self, lens: &BTreeMap<u32, u64>) -> Result<(), StoreError> {
         let stamp = self.stamp(lens);
         if self.meta.total.count >= MANY_ENTRIES && self.saved_at.as_ref() != Some(&stamp) {
@@ -225,7 +233,7 @@ impl Index {
         Box::new((first..=bucket(span.last)).flat_map(of_bucket))
     }
 
-    /// Like [`scan`](Self::scan), from sled itself.
+    /// Like [`scan`](Self::scan), but reads from sled and bypasses the cache.
     fn scan_db(
         &self,
         span: Span,
@@ -272,7 +280,8 @@ impl Index {
         Ok(sum)
     }
 
-    /// Adds to `edit` whatever `change` makes of the entry in the slot of `key`.
+    /// Passes the entry in the slot of `key` to `change`, and records the result in `edit`. `None`
+    /// stands for no entry.
     pub fn plan(
         &self,
         edit: &mut Edit,
@@ -310,20 +319,23 @@ impl Index {
         self.meta.lease_total = Some(self.summary.lease_total);
         batch.insert(META_KEY, encode(&(&self.meta, self.summary.lease_total)));
         self.db.apply_batch(batch).map_err(StoreError::from_sled)?;
-        // sled frees the pages that it has replaced a few at a time, as it is called. Since reads go
-        // to the cache, it would otherwise fall behind by hundreds of MiB.
+        // sled frees replaced pages only a few at a time, whenever it is called. Reads go to our
+        // cache and do not call sled, so without these flushes its garbage would grow to hundreds
+        // of MiB.
         written.chunks(WRITES_PER_COLLECTION).for_each(|_| sled::crossbeam_pin().flush());
         written.iter().for_each(|(at, key, value)| self.cache.update(*at, key, value.as_deref()));
         Ok(())
     }
 
-    /// What hands everything applied so far to the operating system. It needs no lock on the index.
+    /// Returns a function that flushes all applied changes to the operating system. The function
+    /// can be called without holding the lock on the index.
     pub fn flusher(&self) -> impl FnOnce() -> Result<(), StoreError> + use<> {
         let db = self.db.clone();
         move || db.flush().map(drop).map_err(StoreError::from_sled)
     }
 
-    /// An index of format 1 noted none. It is taken to have seen the segments that it points into.
+    /// The saved coverage. An index from release 0.1 has none, and is assumed to have seen the
+    /// segments that its entries point into.
     pub fn coverage(&self, lens: &BTreeMap<u32, u64>) -> Result<Coverage, StoreError> {
         if let Some(saved) = self.db.get(COVERAGE_KEY).map_err(StoreError::from_sled)? {
             return postcard::from_bytes(&saved).map_err(|_| damaged("its header is garbled"));
@@ -338,7 +350,8 @@ impl Index {
         self.db.insert(COVERAGE_KEY, encode(coverage)).map(drop).map_err(StoreError::from_sled)
     }
 
-    /// Without it leases only last longer.
+    /// The saved `Void`, or an empty one if it cannot be read. That is safe, because leases then
+    /// only last longer.
     pub fn void(&self) -> Void {
         let saved = self.db.get(VOID_KEY).ok().flatten();
         saved.and_then(|saved| postcard::from_bytes(&saved).ok()).unwrap_or_default()
@@ -446,7 +459,7 @@ mod tests {
         let db = sled::Config::new().temporary(true).open().unwrap();
         let (mut index, mut rng) =
             (Index::load(db, &BTreeMap::new(), false).unwrap().0, fastrand::Rng::with_seed(1));
-        // In few buckets, so that those hold several entries.
+        // Put all keys into a few buckets, so that each bucket holds several entries.
         let key = |number: u32| {
             let mut hash = *BlockHash::of(&number.to_be_bytes()).as_bytes();
             hash[0] = 7;

@@ -1,8 +1,9 @@
 //! Buckets of the index, packed in memory, so that reads need not go to sled.
 //!
-//! sled's own cache takes several times the memory for each entry, and drops the least recently used
-//! page, so a pass over an index that is a little too large never hits it. This one keeps whichever
-//! buckets came first, and a larger index still gets that share of hits.
+//! sled's own cache takes several times as much memory per entry. It also evicts the least recently
+//! used page, so a scan of an index that is slightly too large for it gets no hits at all. This
+//! cache keeps whichever buckets were read first, so a larger index still gets hits for the share
+//! of it that fits.
 
 use std::sync::{
     OnceLock,
@@ -11,9 +12,9 @@ use std::sync::{
 
 use super::index_summary::BUCKETS;
 
-/// It holds about 300,000 entries.
+/// The size limit of the cache, which is enough for about 300,000 entries.
 const MAX_BYTES: usize = if cfg!(test) { 64 << 10 } else { 32 << 20 };
-/// A bucket is searched from its start, so a crowded one is left to sled.
+/// A bucket is searched linearly, so a bucket with more entries than this is not cached.
 const MAX_BUCKET_ENTRIES: u64 = 512;
 const MAX_BUCKET_BYTES: usize = 128 << 10;
 const HEADER_LEN: usize = 3;
@@ -24,12 +25,14 @@ pub(super) struct IndexCache {
     bytes: AtomicUsize,
 }
 
-/// In order of key: the length of a key (u8) and of its value (u16), and then both.
+/// Packed entries, sorted by key. Each is the key's length (u8), the value's length (u16), the key
+/// and the value.
 #[derive(Default)]
 pub(super) struct Bucket(Vec<u8>);
 
 impl IndexCache {
-    /// Bucket `at`, which has so many `entries`. If it is not held and there is room, `read` gives it.
+    /// Returns the bucket with index `at`, whose number of entries is `entries`. If the bucket is
+    /// not cached and there is room, `read` is called to load it.
     pub fn bucket<E>(
         &self,
         at: usize,
@@ -38,7 +41,8 @@ impl IndexCache {
     ) -> Result<Option<&Bucket>, E> {
         let slot =
             &self.buckets.get_or_init(|| (0..BUCKETS).map(|_| OnceLock::new()).collect())[at];
-        // With a margin, so that a bucket which has grown out of the cache is not read straight back.
+        // Leave a margin, so that a bucket that was evicted because it grew is not loaded again at
+        // once.
         let has_room = self.bytes.load(Ordering::Relaxed) < MAX_BYTES - MAX_BYTES / 16;
         if slot.get().is_none() && has_room && entries <= MAX_BUCKET_ENTRIES {
             let mut bucket = read()?;
@@ -51,7 +55,7 @@ impl IndexCache {
         Ok(slot.get())
     }
 
-    /// Follows a write to sled. With no `value` the key has gone.
+    /// Mirrors a write to sled in the cache. A `value` of `None` means that the key was removed.
     pub fn update(&mut self, at: usize, key: &[u8], value: Option<&[u8]>) {
         let Some(slot) = self.buckets.get_mut().map(|all| &mut all[at]) else { return };
         let Some(mut bucket) = slot.take() else { return };

@@ -1,5 +1,5 @@
-//! What the index's entries add up to. It is kept in memory, so that no question about the
-//! whole store takes a pass over it.
+//! Running totals over the index's entries. They are kept in memory, so that questions about the
+//! whole store need no scan of the index.
 
 use std::collections::BTreeMap;
 
@@ -12,20 +12,21 @@ use crate::{
     span::{Digest, Fingerprint, Span, prefix},
 };
 
-/// Fingerprints are kept for this many equal parts of the ring, so that one for any span
-/// costs a look at its two ends: about 60 entries each in a store of a million.
+/// The ring is divided into `2^BUCKET_BITS` equal buckets, each with its own fingerprint. The
+/// fingerprint of a span then needs a scan of only the two buckets at its ends, which have about 60
+/// entries each in a store of a million items.
 const BUCKET_BITS: u32 = 14;
 pub(crate) const BUCKETS: usize = 1 << BUCKET_BITS;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct IndexSummary {
     pub total: Fingerprint,
-    /// There are [`BUCKETS`] of them.
+    /// The fingerprint of each of the [`BUCKETS`] buckets.
     pub buckets: Vec<Fingerprint>,
     /// The frames in use, by segment.
     pub live: BTreeMap<u32, Count>,
     pub blocks: Count,
-    /// The sums over who leases what, in all and by bucket.
+    /// The checksums of which owners lease which items, for the whole store and for each bucket.
     pub lease_total: u64,
     pub lease_buckets: Vec<u64>,
 }

@@ -1,4 +1,4 @@
-//! Renewing leases, ending them, and adding up whose they are.
+//! Renewing leases, ending them, and adding up how much each member leases.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -17,14 +17,16 @@ use crate::{
     wire::Holding,
 };
 
-/// Longer than the lease of an upload is.
+/// How long an ended upload is remembered, in seconds. This is longer than an upload's leases last.
 const REMEMBER_UPLOADS_FOR: u32 = 2 * 3600;
-/// The leases of further ones just run out.
+/// The most ended uploads that are remembered. The leases of any further uploads are left to
+/// expire.
 const MAX_ENDED_UPLOADS: usize = 4096;
 const PAGE: usize = 4096;
 
 impl Store {
-    /// Ends all leases of `members`, for as long as this store is open, and no others'.
+    /// Treats all leases of `members` as ended, for as long as this store is open. The set replaces
+    /// that of any earlier call, so the leases of all other members count.
     pub fn void_leases_of(&self, members: impl IntoIterator<Item = MemberTag>) {
         let members = members.into_iter().collect();
         if self.0.void.read().members != members {
@@ -33,8 +35,8 @@ impl Store {
         }
     }
 
-    /// The bytes that each member leases here, and under `None` those with a lease that is nobody's.
-    /// It reads the whole index.
+    /// The bytes that each member leases in this store. Items with an unowned or guessed lease are
+    /// counted under `None`. This reads the whole index.
     pub fn leased_bytes(&self) -> Result<BTreeMap<Option<MemberTag>, u64>, StoreError> {
         let (mut sums, mut after) = (BTreeMap::new(), None);
         while let page @ [.., last] = &self.list(Span::ALL, after, PAGE)?[..] {
@@ -48,7 +50,8 @@ impl Store {
         Ok(sums)
     }
 
-    /// For each of `keys` that it has, how long its longest lease still runs.
+    /// For each of `keys`, the remaining time of its longest lease, or `None` if the store lacks
+    /// the item.
     pub(crate) fn leases_left(&self, keys: &[Key]) -> Result<Vec<Option<Lease>>, StoreError> {
         let (now, index) = (self.0.clock.now(), self.index()?);
         let left = |key: &Key| {
@@ -60,8 +63,8 @@ impl Store {
         keys.iter().map(left).collect()
     }
 
-    /// Says which of `keys` it has, and makes those last for at least their leases. It returns
-    /// once the new leases would survive a power cut.
+    /// Reports which of `keys` the store has, and extends their leases to at least the given ones.
+    /// Returns once the new leases would survive a power cut.
     pub(crate) fn renew(&self, keys: &[(Key, Leases)]) -> Result<Vec<Holding>, StoreError> {
         let (now, mut has_promised) = (self.0.clock.now(), false);
         let holdings = self.edit(false, |index, edit| {
@@ -81,7 +84,8 @@ impl Store {
             }
             Ok(holdings)
         })?;
-        // Even if nothing changed here: the same renewal by another caller may not be synced yet.
+        // Sync even if this call changed nothing, because another caller may have made the same
+        // renewal and not synced it yet.
         if has_promised {
             self.sync_renewals()?;
         }
@@ -94,7 +98,7 @@ impl Store {
         if entry.expiries.extend(leases, now, &void) {
             self.0.renewals.fetch_add(1, Ordering::Relaxed);
             if !was_leased {
-                // Repair has passed it over while it was expired, and must look again.
+                // Repair skipped the item while it was expired, and must look at it again.
                 self.change_revision();
             }
         }
@@ -119,7 +123,8 @@ impl Store {
         self.sync_renewals()
     }
 
-    /// Ends the leases of `owner` from before `generation`. Returns the length of each item that had one.
+    /// Ends the leases of `owner` whose generation is earlier than `generation`. Returns for each
+    /// key the item's length if a running lease was ended, and otherwise 0.
     pub(crate) fn release(
         &self,
         owner: Owner,
@@ -145,7 +150,7 @@ impl Store {
         Ok(lens)
     }
 
-    /// Ends all leases of one upload, also on items that are still on their way.
+    /// Ends all leases of one upload, including leases on items that have not arrived yet.
     pub(crate) fn end_upload(&self, upload: Owner) -> Result<(), StoreError> {
         let now = self.0.clock.now();
         self.edit(false, |index, _| {
@@ -160,7 +165,7 @@ impl Store {
         self.sync_changes()
     }
 
-    /// Ends the leases that are nobody's, and for a year takes none from other hosts.
+    /// Ends all unowned and guessed leases, and for a year refuses such leases from other hosts.
     pub(crate) fn end_unowned_leases(&self) -> Result<(), StoreError> {
         self.edit(false, |index, _| {
             let mut void = self.0.void.write();
@@ -188,7 +193,8 @@ impl Store {
         self.0.void.read().unowned_until > self.0.clock.now()
     }
 
-    /// Changes whenever a search for room may find what the last one did not.
+    /// A counter that changes whenever leases are ended, which means that a new search for room may
+    /// free something that the last search could not.
     pub(crate) fn releases(&self) -> u64 {
         self.0.releases.load(Ordering::Relaxed)
     }

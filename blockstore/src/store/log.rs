@@ -21,22 +21,22 @@ const SEGMENT_LEN: u64 = 128 << 20;
 pub(super) struct Log {
     /// The length of every segment.
     pub lens: BTreeMap<u32, u64>,
-    /// The segments that could not be read through. What the index does not know of them may
-    /// not be waste.
+    /// The segments that could not be scanned completely. They may hold live frames that the index
+    /// does not know of, so they must not be compacted.
     pub unscanned: BTreeSet<u32>,
-    /// The highest number ever used. Numbers are never used twice.
+    /// The highest segment number ever used. Numbers are never used twice.
     last_number: u32,
-    /// The segment of that number, while it takes more frames.
+    /// The segment `last_number`, as long as more frames may be appended to it.
     open: Option<Arc<dyn SegmentFile>>,
     unsynced: Group,
 }
 
-/// Frames that one sync makes safe.
+/// The frames that one sync makes durable.
 #[derive(Default)]
 pub(super) struct Group {
     pub files: Vec<Arc<dyn SegmentFile>>,
     pub frames: Vec<Written>,
-    /// Set by whoever syncs them, to whether that worked.
+    /// Whether the sync succeeded. The writer that performs the sync sets this.
     pub is_safe: Arc<OnceLock<bool>>,
 }
 
@@ -56,8 +56,10 @@ pub(super) struct Appending<'a> {
 }
 
 impl Appending<'_> {
-    /// A frame names no owners, so a lease that is read back from it could not be released. It
-    /// therefore holds only a short one, unless an index that is rebuilt would guess too low.
+    /// The lease to write in the frame's header. A frame names no owners, so a lease that is
+    /// recovered from it cannot be released. Owned leases are therefore cut to an hour. The
+    /// exception is a lease of over a year, which is written in full because a rebuilt index would
+    /// otherwise guess only a year.
     pub fn frame_lease(&self) -> Lease {
         match self.leases.longest() {
             longest if longest > Lease::YEAR => longest,
@@ -77,7 +79,8 @@ impl Log {
         Self { lens, unscanned, last_number, open, unsynced: Group::default() }
     }
 
-    /// Writes frames. The answer tells, once they have been synced, whether that worked.
+    /// Writes frames without syncing them. The returned cell is set once they have been synced, and
+    /// says whether the sync succeeded.
     pub fn append(
         &mut self,
         disk: &dyn Disk,
@@ -113,12 +116,12 @@ impl Log {
         Ok(self.unsynced())
     }
 
-    /// What tells when everything appended so far is safe.
+    /// The cell that is set once everything appended so far has been synced.
     pub fn unsynced(&self) -> Arc<OnceLock<bool>> {
         self.unsynced.is_safe.clone()
     }
 
-    /// How many frames wait for the next sync, and so for their entries.
+    /// How many frames are waiting for the next sync, and so have no index entry yet.
     pub fn unindexed(&self) -> u64 {
         self.unsynced.frames.len() as u64
     }

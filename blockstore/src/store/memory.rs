@@ -21,7 +21,7 @@ struct State {
     index: Option<sled::Db>,
     /// What the index held when it was last written out.
     settled_index: Vec<(sled::IVec, sled::IVec)>,
-    /// When its time of day began.
+    /// The instant from which the disk's simulated time of day counts.
     born: Option<Instant>,
     /// How many more reads fail.
     failing_reads: usize,
@@ -55,8 +55,8 @@ impl MemoryDisk {
         self.0.lock().failing_reads = reads;
     }
 
-    /// The disk as it is found after a power cut. Of what was not synced, any sector may be
-    /// lost or garbled. The index may be current, as it was last synced, or gone.
+    /// Returns the disk as it would be found after a power cut. Any sector that was not synced may
+    /// be lost or garbled. The index may be up to date, rolled back to its last sync, or gone.
     #[must_use]
     pub fn after_power_cut(&self, seed: u64) -> Self {
         let (state, mut rng) = (self.0.lock(), fastrand::Rng::with_seed(seed));
@@ -81,7 +81,8 @@ impl MemoryDisk {
         Self(Arc::new(Mutex::new(found)))
     }
 
-    /// Flips the bits of the first stored byte of `data`. Returns whether it was there.
+    /// Simulates bit rot: finds `data` in the segments and inverts its first byte. Returns whether
+    /// `data` was found.
     pub fn rot(&self, data: &[u8]) -> bool {
         self.0.lock().segments.values_mut().any(|segment| {
             let at = segment.bytes.windows(data.len()).position(|window| window == data);

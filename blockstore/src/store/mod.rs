@@ -1,8 +1,8 @@
 //! One host's share of the ring's items, on its disk.
 //!
-//! Items lie in append-only segments, which are the truth, and an index points into them.
-//! A frame is indexed only after it has been synced, so whatever the store says it has
-//! survives a power cut. Every method here blocks.
+//! Items are stored in append-only segments, which are the source of truth, and an index points
+//! into them. A frame is indexed only after it has been synced, so every item that the store
+//! reports as present survives a power cut. Every method here blocks.
 
 mod clock;
 mod compact;
@@ -49,7 +49,7 @@ use self::{
 pub(crate) use self::{disk::unix_seconds, index_summary::BUCKETS, read::Listed};
 use crate::{StoreError, item::Key, offload};
 
-/// What is left free on the disk, for the index and for everyone else.
+/// The disk space that the store leaves free, for its index and for other programs.
 const MIN_FREE_BYTES: u64 = 2 << 20;
 
 /// A host's store. Cheap to clone.
@@ -58,12 +58,13 @@ pub struct Store(Arc<Inner>);
 
 /// Locks are taken in the order of the fields.
 struct Inner {
-    /// How many of `renewals` would survive a power cut.
+    /// The value of `renewals` up to which changes have been synced, and so would survive a power
+    /// cut.
     synced_renewals: Mutex<u64>,
     compacting: Mutex<()>,
     syncing: Mutex<()>,
     log: Mutex<Log>,
-    /// `None` if it failed and could not be opened again.
+    /// `None` if the index failed and could not be opened again.
     index: RwLock<Option<Index>>,
     void: RwLock<Void>,
     readers: Mutex<BTreeMap<u32, Arc<dyn SegmentFile>>>,
@@ -71,14 +72,15 @@ struct Inner {
     unreadable: Mutex<BTreeMap<Key, Location>>,
     /// Items that were found damaged and have not been replaced.
     damaged: Mutex<Vec<Listed>>,
-    /// Signalled when there are such items, or the index has failed.
+    /// Signalled when an item is found damaged, or when the index has failed.
     trouble: Notify,
     downtime: Mutex<Downtime>,
     must_reopen: AtomicBool,
-    /// Counts the leases that were extended, which only the index records.
+    /// Counts lease extensions and other changes that only the index records, and that therefore
+    /// need a sync of the index.
     renewals: AtomicU64,
     releases: AtomicU64,
-    /// The room that the smallest refused item needs, or `u64::MAX`.
+    /// The bytes that the smallest refused item needs, or `u64::MAX` if no item was refused.
     least_refused: AtomicU64,
     revision: AtomicU64,
     /// Starts at a random value, since a restart may have lost items too.
@@ -86,7 +88,7 @@ struct Inner {
     may_have_lost: bool,
     clock: Clock,
     quota: u64,
-    /// Last, so that its lock outlasts the index.
+    /// This field is dropped last, so that the folder stays locked until the index is closed.
     disk: Box<dyn Disk>,
 }
 
@@ -100,9 +102,9 @@ pub struct Usage {
     pub records: u64,
     /// The bytes in the blocks.
     pub stored_bytes: u64,
-    /// What it all takes on disk, with the index and what compaction has yet to free.
+    /// The store's size on disk, including the index and space that compaction has yet to free.
     pub disk_bytes: u64,
-    /// The limit on that.
+    /// The limit on `disk_bytes`.
     pub quota: u64,
 }
 
@@ -121,9 +123,9 @@ impl Store {
         Self::on(Box::new(Folder::open(folder)?), quota)
     }
 
-    /// Says that this process is about to be ended on purpose, perhaps while it opens the store in
-    /// `folder`. Starts that keep ending there are otherwise taken as the sign of a damaged index,
-    /// which is then rebuilt and forgets its leases.
+    /// Declares that this process is about to be ended on purpose, possibly while it is opening the
+    /// store in `folder`. Without this call, repeated exits during opening are taken as a sign of a
+    /// damaged index. The index would then be rebuilt, which loses its leases.
     #[doc(hidden)]
     pub fn excuse_unfinished_opening(folder: &Path) {
         Folder::excuse_opening(folder);
@@ -149,11 +151,13 @@ impl Store {
             trouble: Notify::new(),
             downtime: Mutex::new(Downtime::since(recovered.last_ran, disk.wall_clock())),
             must_reopen: AtomicBool::new(false),
-            // A killed process leaves renewals that only the page cache holds.
+            // Start at 1 to force a first sync, because a killed process can leave renewals that
+            // are only in the page cache.
             renewals: AtomicU64::new(1),
             releases: AtomicU64::new(0),
             least_refused: AtomicU64::new(u64::MAX),
-            // The top bit keeps its length on the wire the same, so that simulations repeat.
+            // Setting the top bit gives these random numbers a fixed length on the wire, which
+            // keeps simulations deterministic.
             revision: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
             losses: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
             may_have_lost: recovered.may_have_lost,
@@ -163,7 +167,7 @@ impl Store {
         })))
     }
 
-    /// How much it holds.
+    /// How much the store holds.
     pub fn usage(&self) -> Usage {
         let disk_bytes = self.segment_bytes() + self.0.disk.index_bytes() + BALLAST_LEN;
         let mut usage = Usage { disk_bytes, quota: self.0.quota, ..Usage::default() };
@@ -182,12 +186,12 @@ impl Store {
         self.sync_index()
     }
 
-    /// Flushes, if there is room.
+    /// Flushes the index, unless the disk is too full for that.
     pub(crate) fn tend(&self) -> Result<(), StoreError> {
         if self.has_room_for_index() { self.flush() } else { Ok(()) }
     }
 
-    /// Saves the clock and the summary, if there is room.
+    /// Saves the clock and the index summary, unless the disk is too full for that.
     fn save_state(&self) -> Result<(), StoreError> {
         let (lens, has_room) = (self.0.log.lock().lens.clone(), self.has_room_for_index());
         self.edit(has_room, |index, _| if has_room { index.save_tally(&lens) } else { Ok(()) })
@@ -201,7 +205,8 @@ impl Store {
         let flush = self.index()?.flusher();
         self.watch(flush())?;
         match self.0.disk.sync_index().map_err(StoreError::from) {
-            // Nothing was opened, so nothing has failed to be written.
+            // The file could not even be opened, so no write has failed and the index need not be
+            // reopened.
             Err(error) if error.is_exhaustion() => Err(error),
             synced => self.watch(synced),
         }
@@ -212,8 +217,9 @@ impl Store {
         self.0.downtime.lock().is_recent(self.0.disk.wall_clock())
     }
 
-    /// Has the next [`reopen`](Self::reopen) scan the segments that have returned since the start,
-    /// and with `is_thorough` also those that could not be read then.
+    /// Makes the next [`reopen`](Self::reopen) scan the segments that have reappeared or grown
+    /// since the store was opened. With `is_thorough`, it also scans the segments that could not be
+    /// read at that time.
     pub(crate) fn look_for_segments(&self, is_thorough: bool) -> Result<(), StoreError> {
         let (_alone, log) = (self.0.compacting.lock(), self.0.log.lock());
         let is_news = |(number, len): &(u32, u64)| {
@@ -226,8 +232,8 @@ impl Store {
         Ok(())
     }
 
-    /// Checks some of the [`BUCKETS`] parts of an index that was not read through at the start.
-    /// One that has lost entries is marked for [`reopen`](Self::reopen).
+    /// Checks some of the index's [`BUCKETS`] buckets against the summary, if the index was loaded
+    /// without a full scan. An index that has lost entries is marked for [`reopen`](Self::reopen).
     pub(crate) fn audit(&self, mut buckets: Range<usize>) -> Result<(), StoreError> {
         let index = self.index()?;
         if index.is_taken_on_trust {
@@ -254,7 +260,8 @@ impl Store {
         offload(move || work(&store)).await
     }
 
-    /// Changes whenever what repair found here may no longer hold, as when an item goes.
+    /// A number that changes whenever repair's earlier findings about this store may be out of
+    /// date, for example when an item is dropped.
     pub(crate) fn revision(&self) -> u64 {
         self.0.revision.load(Ordering::Relaxed)
     }
@@ -263,7 +270,8 @@ impl Store {
         self.0.revision.fetch_add(1, Ordering::Relaxed);
     }
 
-    /// Changes whenever an item may have gone other than by the store's own choice.
+    /// A number that changes whenever an item may have been lost. Dropping an item on purpose does
+    /// not change it.
     pub(crate) fn losses(&self) -> u64 {
         self.0.losses.load(Ordering::Relaxed)
     }
@@ -273,23 +281,23 @@ impl Store {
         self.change_revision();
     }
 
-    /// Whether it came up new or damaged.
+    /// Whether the store was new or damaged when it was opened, and so may have lost items.
     pub(crate) fn may_have_lost(&self) -> bool {
         self.0.may_have_lost
     }
 
-    /// Waits until there is something to [`reopen`](Self::reopen) for or to replace.
+    /// Waits until the store needs a [`reopen`](Self::reopen), or has damaged items to replace.
     pub(crate) async fn trouble(&self) {
         self.0.trouble.notified().await;
     }
 
-    /// Opens the index again if it has segments to catch up with, or has failed: sled takes no
-    /// more writes after one error.
+    /// Opens the index again if there are segments that it has not seen, or if it has failed. A
+    /// failed index must be reopened because sled accepts no more writes after an error.
     pub(crate) fn reopen(&self) -> Result<(), StoreError> {
         if !self.0.must_reopen.load(Ordering::Relaxed) {
             return Ok(());
         }
-        // Until there is room, a failed index is better than none: it still answers reads.
+        // Keep a failed index until the disk has room to reopen it, because it still answers reads.
         if self.0.disk.free_bytes() < MIN_FREE_BYTES && self.0.index.read().is_some() {
             self.0.disk.set_ballast(false)?;
             if self.0.disk.free_bytes() < MIN_FREE_BYTES / 2 {
@@ -309,12 +317,12 @@ impl Store {
         Ok(())
     }
 
-    /// What [`set_note`](Self::set_note) left, unless the index has been rebuilt since.
+    /// The bytes that [`set_note`](Self::set_note) saved, unless the index has been rebuilt since.
     pub(crate) fn note(&self) -> Option<Vec<u8>> {
         self.index().ok()?.note()
     }
 
-    /// Returns once it would survive a power cut.
+    /// Saves `note` in the index, and returns once it would survive a power cut.
     pub(crate) fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
         self.watch(self.index()?.set_note(note))?;
         self.sync_changes()
@@ -324,7 +332,8 @@ impl Store {
         RwLockReadGuard::try_map(self.0.index.read(), Option::as_ref).map_err(|_| closed())
     }
 
-    /// Applies what `plan` plans. With no changes it writes only if `always`.
+    /// Lets `plan` collect changes to the index, and then applies them. If there are no changes,
+    /// the index's metadata is written only if `always` is set.
     fn edit<T>(
         &self,
         always: bool,
@@ -340,7 +349,8 @@ impl Store {
         Ok(planned)
     }
 
-    /// Passes on what the index answered, and notes if that was an error.
+    /// Returns the result of an index operation unchanged. If it is an error, also marks the index
+    /// for reopening.
     fn watch<T>(&self, answer: Result<T, StoreError>) -> Result<T, StoreError> {
         answer.inspect_err(|_| self.ask_for_reopening())
     }

@@ -14,7 +14,8 @@ use crate::{
 };
 
 const MAX_OPEN_SEGMENTS: usize = 64;
-/// Damaged items beyond these are left to repair, which is slower to notice.
+/// The most damaged items that are queued for replacement. Any more are left to repair, which takes
+/// longer to notice them.
 const MAX_DAMAGED: usize = 1 << 16;
 
 /// What the index says about an item.
@@ -22,7 +23,7 @@ const MAX_DAMAGED: usize = 1 << 16;
 pub(crate) struct Listed {
     pub key: Key,
     pub len: usize,
-    /// What is left of those that still run.
+    /// The remaining time of the leases that are still running.
     pub leases: Leases,
     /// False while the disk fails to read it.
     pub is_readable: bool,
@@ -43,7 +44,8 @@ impl Store {
         Ok(self.read(&item.0)?.is_some_and(|found| found.key().version() >= item.0.version()))
     }
 
-    /// The bytes that lie where the block `hash` should, for a reader who will check them.
+    /// The stored bytes of the block `hash`, without verifying them. This is for a reader who
+    /// checks the hash itself.
     pub(crate) fn get_unverified(&self, hash: BlockHash) -> Result<Option<Bytes>, StoreError> {
         let key = Key::Block(hash);
         let Some(entry) = self.watch(self.index()?.get(&key))? else { return Ok(None) };
@@ -53,12 +55,13 @@ impl Store {
         }
     }
 
-    /// The item in the slot of `key`. One that turns out damaged is struck from the index, and
-    /// one that the disk fails to read is set aside. Either stops counting as a copy, and is noted
-    /// for replacement.
+    /// Reads and verifies the item in the slot of `key`. A damaged item is removed from the index,
+    /// and an item that the disk fails to read is set aside. In both cases the item stops counting
+    /// as a copy, and is queued for replacement.
     pub(crate) fn read(&self, key: &Key) -> Result<Option<Item>, StoreError> {
         let find = || self.watch(self.index()?.get(key));
-        // Only compaction moving the frame meanwhile makes this go round again.
+        // The loop repeats if the entry has changed during the read, as when compaction moves the
+        // frame.
         loop {
             let Some(entry) = find()? else { return Ok(None) };
             match self.read_frame(&entry) {
@@ -77,7 +80,7 @@ impl Store {
         }
     }
 
-    /// Reads what was set aside again. Returns whether any of it still fails.
+    /// Retries reading the items that were set aside. Returns whether any are still unreadable.
     pub(crate) fn retry_unreadable(&self) -> Result<bool, StoreError> {
         let keys: Vec<_> = self.0.unreadable.lock().keys().copied().collect();
         for key in keys {
@@ -100,7 +103,7 @@ impl Store {
         Ok(self.entries(span, after, limit)?.iter().map(|entry| self.listed(entry)).collect())
     }
 
-    /// They leave out what cannot be read, so that other hosts send it again.
+    /// The digest of each span. Unreadable items are left out, so that other hosts send them again.
     pub(crate) fn digests(&self, spans: &[Span]) -> Result<Vec<Digest>, StoreError> {
         let index = self.index()?;
         let unreadable = self.0.unreadable.lock().clone();
@@ -133,7 +136,7 @@ impl Store {
         self.watch(index.scan(span, after).take(limit).collect())
     }
 
-    /// `None` if the bytes are not what the index says.
+    /// Reads the item of `entry`. Returns `None` if the bytes do not match the entry's key.
     pub(super) fn read_frame(&self, entry: &Entry) -> io::Result<Option<Item>> {
         let item = Item::decode(entry.key.kind(), self.read_bytes(entry)?);
         Ok(item.filter(|item| item.key() == entry.key))
@@ -144,13 +147,14 @@ impl Store {
             (entry.location.segment, Block::MAX_LEN.min(entry.location.len as usize));
         let start = u64::from(entry.location.offset) + u64::from(HEADER_LEN);
         self.reader(segment)?.read_at(start, len).inspect_err(|_| {
-            // The drive may come back, or the file be restored, and this handle would not follow.
+            // Close the handle, because it would stay broken even if the drive came back or the
+            // file were restored.
             self.0.readers.lock().remove(&segment);
         })
     }
 
-    /// Stops counting `entry` as a copy until it can be read. The error may pass, so its bytes
-    /// and its lease are kept.
+    /// Stops counting `entry` as a copy until it can be read. The error may be temporary, so the
+    /// item's bytes and leases are kept.
     pub(super) fn set_aside(&self, entry: &Entry, error: &io::Error) {
         let mut unreadable = self.0.unreadable.lock();
         if unreadable.is_empty() {

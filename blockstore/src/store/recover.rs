@@ -1,4 +1,5 @@
-//! Opening a store after anything: loading the index, and catching it up with the segments.
+//! Opening a store, also after a crash or damage: loading the index, and catching it up with the
+//! segments.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -21,30 +22,35 @@ use crate::{Lease, StoreError, error::is_exhaustion, lease::Leases};
 /// How many frames are indexed in one go.
 const REPLAY_BATCH: usize = 4096;
 
-/// Without its index a store cannot tell whether its last segments are away. It leaves their
-/// numbers free, so that they are known as old ones if they return.
+/// How many segment numbers are skipped after the index is rebuilt. Without its index, a store
+/// cannot tell whether its last segments are temporarily missing. Leaving their numbers unused lets
+/// it recognize them as old segments if they reappear.
 const NUMBERS_SKIPPED: u32 = 1000;
 
 pub(super) struct Recovered {
     pub index: Index,
     pub log: Log,
     pub clock: Clock,
-    /// The time of day when it last ran, or 0 if that is not known.
+    /// The time of day when the store last ran, or 0 if that is not known.
     pub last_ran: u64,
-    /// Whether it may hold less than it did: it is new, was rebuilt, or has lost segments.
+    /// Whether the store may have lost items: it is new, its index was rebuilt, or segments are
+    /// missing or cut short.
     pub may_have_lost: bool,
 }
 
-/// At a start a saved summary may be trusted; see [`Index::load`].
+/// Loads the index and catches it up with the segments. A saved summary is trusted only if
+/// `is_start` is set; see [`Index::load`].
 pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, StoreError> {
     let lens: BTreeMap<u32, u64> = disk.segments()?.into_iter().collect();
     match lens.keys().next_back().map(|last| disk.open_segment(*last)) {
         Some(Ok(file)) => segment::check_version(&*file)?,
-        // At a start this is likely true of them all. A running store must not go down for one.
+        // At a start, a segment that cannot be opened probably means that none can, so fail. A
+        // store that is already running must not fail because of one segment.
         Some(Err(error)) if is_start => return Err(error.into()),
         _ => {}
     }
-    // sled writes as it opens, which must work on a full disk too.
+    // Release the ballast, because sled writes while it opens, and that must work on a full disk
+    // too.
     disk.try_set_ballast(false);
     let attempt = || {
         let (index, dangling) = match unless_panicking(|| load(disk, &lens, is_start)) {
@@ -55,12 +61,13 @@ pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, Stor
             }
             loaded => loaded?,
         };
-        // From here on an interruption only leaves the checkpoint behind, which is safe.
+        // The index has opened without crashing. An interruption after this point only leaves the
+        // checkpoint out of date, which is safe.
         disk.vouch_for_index();
         unless_panicking(|| catch_up(disk, index, &dangling, lens.clone()))
     };
     let recovered = match attempt() {
-        // It was taken on trust, and the damage showed only now.
+        // The index was loaded without a full scan, and its damage only showed while catching up.
         Err(error @ StoreError::Index(_)) => {
             tracing::warn!(%error, "rebuilding the index from the segments");
             disk.discard_index().map_err(StoreError::from).and_then(|()| attempt())
@@ -72,7 +79,7 @@ pub(super) fn recover(disk: &dyn Disk, is_start: bool) -> Result<Recovered, Stor
     recovered
 }
 
-/// sled panics on some kinds of damage.
+/// Turns a panic in `work` into an index error, because sled panics on some kinds of damage.
 fn unless_panicking<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
     catch_unwind(AssertUnwindSafe(work))
         .unwrap_or_else(|_| Err(StoreError::Index("it cannot be read".into())))
@@ -112,7 +119,8 @@ fn catch_up(
             continue;
         }
         let file = disk.open_segment(number).and_then(|file| {
-            // A killed process leaves frames that only the page cache holds.
+            // Sync before indexing, because a killed process can leave frames that are only in the
+            // page cache.
             if len > from.max(PREAMBLE_LEN) { file.sync().map(|()| file) } else { Ok(file) }
         });
         let mut keep_unscanned = |from| {
@@ -129,7 +137,8 @@ fn catch_up(
             }
         };
         segment::check_version(&*file)?;
-        // Renewals are only in the index, so where it has lost track the safe guess is a long lease.
+        // Renewals are recorded only in the index. Where the index has lost track of frames, the
+        // safe guess is therefore a long lease.
         let has_lost_track = is_rebuilt || (number, from) < checkpoint;
         let leases: fn(Lease) -> Leases = if has_lost_track {
             |lease| Leases::guessed(lease.max(Lease::YEAR))
@@ -140,13 +149,15 @@ fn catch_up(
         if let Some(failed_at) = scan.failed_at {
             keep_unscanned(failed_at);
         } else if (number, scan.end) == new_checkpoint && scan.end == len {
-            // Frames go only after a sound one, and never where the index thinks that others are.
+            // Append to this segment only if it ends with an intact frame, exactly at the
+            // checkpoint. New frames must never go where the index expects other frames.
             open = Some(file);
             coverage.scanned.remove(&number);
         }
     }
     coverage.first_written = new_checkpoint.0.saturating_add(open.is_none().into());
-    // Before the entries go, so that no crash leaves a segment without them and counted as seen.
+    // Save the coverage before removing the dangling entries. Otherwise a crash in between could
+    // leave a segment that has no entries but counts as scanned.
     index.set_coverage(&coverage)?;
 
     let mut edit = Edit::default();
@@ -169,7 +180,7 @@ fn offset(len: u64) -> u32 {
 }
 
 struct Scan {
-    /// Of the last sound frame.
+    /// The offset at which the last intact frame ends.
     end: u32,
     failed_at: Option<u32>,
 }

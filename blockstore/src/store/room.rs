@@ -7,15 +7,16 @@ use super::{
 };
 use crate::{StoreError, item::Key};
 
-/// The index grows in steps, and this much of the quota is kept for the next ones.
+/// The index's file grows in steps. This much of the quota is reserved for its next steps.
 const INDEX_HEADROOM: u64 = 1 << 20;
-/// A record's new version may use this much of what is kept back, since it makes its old one
-/// waste. Otherwise a full host would keep a name at an old version.
+/// A record's new version may exceed the free room by this much, because it turns the old version
+/// into waste that compaction can free. Otherwise a full host would keep serving an old version of
+/// a name.
 const UPDATE_OVERDRAFT: i64 = 256 << 10;
 
-/// What is left, as the items of one request use it up.
+/// The free room, which shrinks as the items of one request are accepted.
 pub(super) struct Room {
-    /// Below zero once updates have overdrawn it, or the quota has been lowered.
+    /// Negative if record updates have used the overdraft, or if the quota has been lowered.
     bytes: i64,
     per_entry: u64,
 }
@@ -45,8 +46,8 @@ impl Store {
         items.iter().map(|(key, len)| self.take_room(&mut room, key, *len)).collect()
     }
 
-    /// Changes the revision if something that was refused would fit now, so that its holders offer
-    /// it again. Nothing else tells them when other programs have freed the disk.
+    /// Changes the revision if a refused item would fit now, so that its holders offer it again.
+    /// They have no other way to learn that another program has freed disk space.
     pub(crate) fn notice_room(&self) {
         let refused = self.0.least_refused.load(Ordering::Relaxed);
         if refused < u64::MAX && self.room(&self.0.log.lock()).bytes() >= refused {
@@ -58,7 +59,8 @@ impl Store {
     pub(super) fn room(&self, log: &Log) -> Room {
         let indexed = self.index().map_or(0, |index| index.summary.total.count);
         let (index, per_entry) = (self.0.disk.index_bytes(), self.0.disk.index_bytes_per_entry());
-        // The index's file lags behind its entries, and goes on growing as they are renewed.
+        // Reserve more than the index's current size, because its file lags behind its entries and
+        // keeps growing as they are renewed.
         let for_index = (index + index / 2).max((indexed + log.unindexed()) * per_entry);
         let taken = log.lens.values().sum::<u64>() + BALLAST_LEN + for_index + INDEX_HEADROOM;
         let bytes = difference(self.0.quota, taken)

@@ -1,8 +1,8 @@
-//! The format of a segment file, and reading one through without an index.
+//! The format of a segment file, and how to scan a segment without an index.
 //!
-//! A segment is a preamble and then frames. A frame is a header and an item's bytes. The
-//! header holds a magic number, the kind, the length, the lease, the hash of the bytes, and
-//! a check over all that and the frame's own offset. Integers are big-endian.
+//! A segment is a preamble followed by frames. A frame is a header followed by an item's bytes. The
+//! header holds a magic number, the kind, the length, the lease, the hash of the bytes, and a
+//! checksum over those fields and the frame's own offset. Integers are big-endian.
 
 use std::{cell::Cell, io};
 
@@ -21,7 +21,8 @@ const CHECKED_LEN: usize = HEADER_LEN as usize - 4;
 /// How much is read at a time when looking for the next frame after damage.
 const SEARCH_LEN: u32 = 64 << 10;
 
-/// The version stands twice, once inverted, so that damage does not pass for a new version.
+/// The first bytes of a segment. The version is written twice, once inverted, so that damage is not
+/// mistaken for a newer version.
 pub(super) fn preamble() -> Vec<u8> {
     [&FILE_MAGIC[..], &VERSION.to_be_bytes(), &(!VERSION).to_be_bytes()].concat()
 }
@@ -52,8 +53,9 @@ fn content_hash(item: &Item) -> BlockHash {
     }
 }
 
-/// It covers the offset, so the frames in a segment that someone published as a file do
-/// not pass for frames of the segment that stores it.
+/// The checksum of a header. It covers the frame's offset because a stored block can itself contain
+/// frames, if someone publishes a segment file. A scan must not mistake those for frames of the
+/// segment that stores the block.
 fn check(fields: &[u8], offset: u32) -> [u8; 4] {
     let hash = blake3::Hasher::new().update(fields).update(&offset.to_be_bytes()).finalize();
     std::array::from_fn(|at| hash.as_bytes()[at])
@@ -65,12 +67,12 @@ pub(super) struct Frame {
     pub lease: Lease,
 }
 
-/// Yields the sound frames of a segment, and steps over whatever else is in it.
+/// Yields the intact frames of a segment, and skips all other bytes.
 pub(super) struct Scanner<'a> {
     file: &'a dyn SegmentFile,
     at: u32,
     len: u32,
-    /// Where it stood when the disk first failed a read.
+    /// The scanner's offset when the disk first failed a read.
     failed_at: Cell<Option<u32>>,
 }
 
@@ -86,7 +88,7 @@ impl<'a> Scanner<'a> {
 
     fn read(&self, offset: u32, len: usize) -> Option<Bytes> {
         let read = self.file.read_at(offset.into(), len);
-        // A frame that a crash cut short ends early, and that is no failure of the disk.
+        // An early end of file is not a disk failure. It only means that a crash cut a frame short.
         if read.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::UnexpectedEof) {
             self.failed_at.set(self.failed_at.get().or(Some(self.at)));
         }

@@ -1,4 +1,4 @@
-//! The crash contract, and the store's other promises.
+//! Tests of what survives a crash, and of the store's other guarantees.
 
 use std::{collections::BTreeMap, fs, path::Path, time::Duration};
 
@@ -27,7 +27,7 @@ fn keys(blocks: &[Block]) -> Vec<Key> {
     blocks.iter().map(|block| Key::Block(block.hash())).collect()
 }
 
-/// The places among `blocks` of those that `store` cannot give.
+/// The indices of the `blocks` that `store` cannot return.
 fn lacking(store: &Store, blocks: &[Block]) -> Vec<usize> {
     (0..blocks.len())
         .filter(|at| store.get(blocks[*at].hash()).unwrap().as_ref() != Some(&blocks[*at]))
@@ -91,7 +91,7 @@ fn the_simulated_power_cut_does_lose_what_was_not_synced() {
         blocks(&mut fastrand::Rng::with_seed(2), 21, 9000),
     );
     put(&store, &all[..1]).unwrap();
-    // Enough for the write, and not for the sync.
+    // Two more operations let the write succeed and make the sync fail.
     disk.fail_after(2);
     assert!(put(&store, &all[1..]).is_err());
     let lost = lacking(&Store::in_memory(disk.after_power_cut(1), AMPLE).unwrap(), &all);
@@ -398,7 +398,7 @@ fn a_passing_read_error_costs_nothing() {
     store.compact().unwrap();
     assert_eq!(lacking(&store, &all[..10]), []);
 
-    // While a lost index is rebuilt.
+    // Reads also fail while a lost index is being rebuilt.
     disk.discard_index().unwrap();
     disk.fail_reads(5);
     let store = Store::in_memory(disk.clone(), AMPLE).unwrap();

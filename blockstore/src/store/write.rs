@@ -14,8 +14,8 @@ use super::{
 use crate::{Item, Lease, StoreError, Topic, item::Key, lease::Leases, span::Span, wire::Holding};
 
 impl Store {
-    /// Stores `items`, and returns once they would survive a power cut. What does not fit
-    /// is an error, though the items before it are stored.
+    /// Stores `items`, and returns once they would survive a power cut. Fails if an item does not
+    /// fit, but the items that do fit are still stored.
     pub fn put(&self, items: Vec<Item>, lease: Lease) -> Result<(), StoreError> {
         let items: Vec<_> = items.into_iter().map(|item| (item, lease.into())).collect();
         let is_stored = self.insert(&items)?.iter().all(|holding| *holding == Holding::Has);
@@ -46,7 +46,8 @@ impl Store {
             let is_safe = self.append(&mut log, &fresh)?;
             drop(log);
             self.commit(&is_safe)?;
-            // The rest of a lease that its frame does not hold is only in the index.
+            // If a lease is longer than its frame records, only the index has the full length, so
+            // the index must be synced too.
             if fresh.iter().any(|one| one.frame_lease() < one.leases.longest()) {
                 self.sync_changes()?;
             }
@@ -60,7 +61,8 @@ impl Store {
         items: &[Appending<'_>],
     ) -> io::Result<Arc<OnceLock<bool>>> {
         log.append(&*self.0.disk, items).inspect_err(|error| {
-            // A segment with the next number has turned up, and must be scanned first.
+            // A segment file with the next number has appeared. It must be scanned before the log
+            // can continue.
             if error.kind() == io::ErrorKind::AlreadyExists {
                 self.ask_for_reopening();
             }
@@ -79,7 +81,8 @@ impl Store {
         let group = self.0.log.lock().take_unsynced();
         let synced = group.files.iter().try_for_each(|file| file.sync());
         if synced.is_err() {
-            // After a failed sync, a later one of the same file proves nothing.
+            // Start a new segment, because after a failed sync a later successful sync of the same
+            // file does not prove that the data is on disk.
             self.0.log.lock().close_segment();
         }
         let now = self.0.clock.now();
@@ -97,8 +100,8 @@ impl Store {
         outcome
     }
 
-    /// Drops those of `keys` that are not pinned and, if `only_expired`, whose lease is over.
-    /// Returns how many those were. Their space comes back with compaction.
+    /// Drops the items in `keys` that are not pinned. With `only_expired`, also keeps the items
+    /// that are still leased. Returns how many were dropped. Compaction frees their space later.
     pub(crate) fn drop_items(&self, keys: &[Key], only_expired: bool) -> Result<u64, StoreError> {
         let (now, mut dropped) = (self.0.clock.now(), 0);
         self.edit(false, |index, edit| {
@@ -118,7 +121,7 @@ impl Store {
         Ok(dropped)
     }
 
-    /// Whether it holds an earlier version of the record `key`.
+    /// Whether the store holds an earlier version of the record `key`.
     pub(crate) fn has_older_version(&self, key: &Key) -> Result<bool, StoreError> {
         let entry = self.watch(self.index()?.get(key))?;
         Ok(entry.is_some_and(|entry| entry.key.version() < key.version()))
@@ -144,7 +147,8 @@ impl Store {
         })
     }
 
-    /// Keeps `keys` whatever their leases, until a later round ends that does not name them.
+    /// Keeps `keys` regardless of their leases, until a later round ends without having pinned
+    /// them.
     pub(crate) fn pin(&self, keys: &[Key]) -> Result<(), StoreError> {
         self.edit(false, |index, edit| {
             let pin = index.meta.last_pin.max(index.meta.lapsed_pins.saturating_add(1));
@@ -161,8 +165,9 @@ impl Store {
         })
     }
 
-    /// Whether `key` would take a new slot in a topic that has none, even after its expired
-    /// records have made way. `earlier` are the keys that are being stored with it.
+    /// Whether `key` needs a new slot in a topic that is full. A full topic's expired records are
+    /// dropped first, to make room. `earlier` are the keys that come before `key` in the same
+    /// batch.
     fn is_crowded(&self, key: &Key, earlier: &[(Key, Leases)]) -> Result<bool, StoreError> {
         let Key::Record(id) = key else { return Ok(false) };
         if self.watch(self.index()?.get(key))?.is_some() {
@@ -179,7 +184,7 @@ impl Store {
     }
 }
 
-/// What the index should say once `frame` is safe, given what it says now.
+/// The index entry for an item once `frame` has been synced, given its `present` entry.
 pub(super) fn merged(
     present: Option<Entry>,
     frame: &Written,
@@ -190,7 +195,7 @@ pub(super) fn merged(
         (Some(entry), Some(from)) if entry.location == from => {
             return Some(Entry { location: frame.location, ..entry });
         }
-        // It was dropped or replaced while it was being moved.
+        // The item was dropped or replaced while compaction was moving it.
         (present, Some(_)) => return present,
         (Some(entry), None) if entry.key.version() > frame.key.version() => return Some(entry),
         (Some(entry), None) => (entry.pin, entry.expiries),
