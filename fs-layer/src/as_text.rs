@@ -1,15 +1,16 @@
-//! For `#[serde(with)]`: a value as the text that it prints and parses.
+//! Helpers for `#[serde(with)]` that serialize a value through `Display` and deserialize it through
+//! `FromStr`.
 
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serializer, de};
 
-/// Writes `value` as the text that it prints.
+/// Serializes `value` as its `Display` text.
 pub fn serialize<S: Serializer>(value: &impl fmt::Display, out: S) -> Result<S::Ok, S::Error> {
     out.collect_str(value)
 }
 
-/// Reads text, and parses it.
+/// Deserializes a string and parses it with `FromStr`.
 pub fn deserialize<'de, D: Deserializer<'de>, T: FromStr<Err: fmt::Display>>(
     input: D,
 ) -> Result<T, D::Error> {

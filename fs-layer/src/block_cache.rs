@@ -1,4 +1,4 @@
-//! Keeping small blocks in memory, for a reader that comes back to them.
+//! An in-memory cache of small blocks, for a reader that needs the same blocks repeatedly.
 
 use std::{fmt, hash::RandomState, sync::Arc};
 
@@ -8,10 +8,10 @@ use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
 const MAX_BYTES: usize = 16 << 20;
-/// What an entry takes beyond its bytes.
+/// The memory that a cache entry uses in addition to the block's bytes.
 const ENTRY_OVERHEAD: usize = 200;
 
-/// The oldest block goes first. Clones share it.
+/// A cache of bounded size that evicts the oldest block first. Clones share the same cache.
 #[derive(Clone, Default)]
 pub(crate) struct BlockCache(Arc<Mutex<Entries>>);
 
@@ -39,12 +39,14 @@ impl BlockCache {
 
     pub fn insert(&self, block: &Block) {
         if !self.0.lock().blocks.contains_key(&block.hash()) {
-            // A copy, because a block keeps the whole reply that it came in.
+            // Copy the bytes, because a fetched block keeps the buffer of its whole reply in
+            // memory.
             self.keep(Block::new(Bytes::copy_from_slice(block.data())));
         }
     }
 
-    /// The same for a block that shares its memory with no other.
+    /// Like `insert`, but without copying. Use it for a block that shares its buffer with no other
+    /// block.
     pub fn keep(&self, block: Block) {
         let (entries, len) = (&mut *self.0.lock(), block.data().len());
         if entries.blocks.insert(block.hash(), block).is_none() {

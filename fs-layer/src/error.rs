@@ -16,7 +16,7 @@ pub enum Error {
     /// The ring could not be reached, refused, or has no room.
     #[error(transparent)]
     Storage(chordfs_blockstore::Error),
-    /// The ring answered, and has no such thing.
+    /// The ring answered, but does not have what was asked for.
     #[error("the ring has no {0}")]
     NotFound(String),
     /// The content exists, but part of it is on no live host.
@@ -25,31 +25,31 @@ pub enum Error {
     /// What was published breaks the rules of the format.
     #[error("the content is malformed: {0}")]
     Malformed(&'static str),
-    /// A later release published it.
+    /// The content was published by a later release, in a format that this release cannot read.
     #[error("this was published by a newer chordfs; upgrade to read it")]
     Newer,
-    /// It is encrypted, and the key is missing or wrong.
+    /// The content is encrypted, and the key is missing or wrong.
     #[error("this is encrypted, and only its link holds the key")]
     Encrypted,
-    /// It is not the kind of thing that the operation takes.
+    /// The content is of the wrong kind for the operation, such as a folder where a file is needed.
     #[error("this is {found}, not {wanted}")]
     WrongKind {
-        /// What it is.
+        /// The kind that was found.
         found: &'static str,
-        /// What it should have been.
+        /// The kind that the operation needs.
         wanted: &'static str,
     },
     /// A local file or folder could not be used.
     #[error("cannot {action} {}", Printable::path(.path))]
     Io {
-        /// What was tried.
+        /// The operation that failed.
         action: &'static str,
-        /// On what.
+        /// The path on which the operation failed.
         path: PathBuf,
         /// The cause.
         source: io::Error,
     },
-    /// The destination is taken.
+    /// Something already exists at the destination.
     #[error("{} exists already", Printable::path(.0))]
     Exists(PathBuf),
     /// A file was written to while it was being published.
@@ -58,7 +58,8 @@ pub enum Error {
     /// A file kept growing while it was being published.
     #[error("{} changed while it was being read, and keeps growing", Printable::path(.0))]
     Growing(PathBuf),
-    /// A folder that was named, or a drive, went while it was being published.
+    /// A folder that the caller named, or a mounted drive, was removed or emptied while it was
+    /// being published.
     #[error("{} was removed or emptied while it was being read", Printable::path(.0))]
     Removed(PathBuf),
     /// The destination's file system cannot tell two names apart.
@@ -69,12 +70,13 @@ pub enum Error {
         "the upload outlasted its lease or its hosts, and part of it is gone; try again, with more room if they are full"
     )]
     Outlasted,
-    /// It has more stripes than an index lists.
+    /// The content needs more parity stripes than a parity index can list.
     #[error(
         "this is too large for parity, which covers about 800 GiB or 30 million files; publish it in parts"
     )]
     TooLargeForParity,
-    /// A release has to wait, because the ledger cannot tell what this content needs.
+    /// Leases cannot be released yet, because the ledger cannot tell which blocks this content
+    /// needs.
     #[error(
         "no lease is ended while part of {0} cannot be found, since it may need the same blocks; \
          wait for its hosts, or stop keeping it"
@@ -97,7 +99,7 @@ impl From<chordfs_blockstore::Error> for Error {
     }
 }
 
-/// Says what was being done when an I/O error came.
+/// Adds context to an I/O error: the action that failed, and its path.
 pub(crate) trait Doing<T> {
     fn doing<P: AsRef<Path>>(
         self,
@@ -122,14 +124,14 @@ impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
 
 /// For steps that the result does not depend on, such as cleaning up.
 pub(crate) trait BestEffort {
-    /// Logs a failure to do `action`, and goes on.
+    /// Logs a failure to do `action` at debug level, and otherwise ignores it.
     fn or_log(self, action: &str);
 }
 
 impl<T, E: std::fmt::Display> BestEffort for Result<T, E> {
     fn or_log(self, action: &str) {
         if let Err(error) = self {
-            // Quoted, because a message may hold a name from a folder.
+            // The error is quoted and escaped, because it may contain an arbitrary file name.
             tracing::debug!(error = ?error.to_string(), "could not {action}");
         }
     }

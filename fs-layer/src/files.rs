@@ -9,20 +9,20 @@ use crate::{block_cache::BlockCache, parity::Rebuilder};
 
 /// The files of one ring. Cheap to clone.
 ///
-/// To read something, take a [`tree`](Self::tree) for it. The methods of `Files` that read a node,
-/// such as [`read`](Self::read) and [`save`](Self::save), do the same on the tree that this handle
-/// or a clone of it has [opened](Self::open) last.
+/// To read published content, get a [`tree`](Self::tree) for it. The methods of `Files` that read a
+/// node, such as [`read`](Self::read) and [`save`](Self::save), delegate to the tree that this
+/// handle or one of its clones [opened](Self::open) most recently.
 #[derive(Clone, Debug)]
 pub struct Files {
     pub(crate) client: BlockClient,
     pub(crate) cache: Option<BlockCache>,
     pub(crate) rebuilder: Arc<Rebuilder>,
-    /// Only `compat` reads or writes this.
+    /// The id of the tree that was opened last. Only the `compat` module reads or writes it.
     pub(crate) last_opened: Arc<Mutex<Option<BlockHash>>>,
 }
 
 impl Files {
-    /// The files that `client` reaches.
+    /// Creates a handle for the files of the ring that `client` is connected to.
     pub fn new(client: BlockClient) -> Self {
         Self { client, cache: None, rebuilder: Arc::default(), last_opened: Arc::default() }
     }
@@ -33,7 +33,7 @@ impl Files {
         Self { cache: Some(BlockCache::default()), ..self.clone() }
     }
 
-    /// The layer underneath.
+    /// The block store client that this handle uses.
     pub fn client(&self) -> &BlockClient {
         &self.client
     }

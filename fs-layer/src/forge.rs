@@ -1,4 +1,5 @@
-//! For tests: a ring of one host, and manifests that no honest publisher makes.
+//! Test helpers: a ring of one host, and builders for manifests that no honest publisher would
+//! make.
 
 use std::sync::Arc;
 

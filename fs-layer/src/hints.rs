@@ -1,6 +1,7 @@
 //! Records that any member may write under a shared topic, and that readers take only as hints.
 //!
-//! When false ones fill a topic, true ones go on to its next page, and readers follow.
+//! Records are grouped into numbered pages, each with its own topic. If false hints fill a page,
+//! further hints go to the next page, and readers look there too.
 
 use bytes::Bytes;
 use chordfs_blockstore::{BlockClient, Identity, Item, Lease, Record, Topic, offload};
@@ -9,8 +10,9 @@ use crate::Error;
 
 pub(crate) const MAX_PAGES: u8 = 64;
 
-/// Stores each value under the first page of the `topic` of its subject that takes it. Returns
-/// the records, or `None` if one found no page.
+/// Stores each value in the first page that has room for it. `topic` maps a hint's subject and a
+/// page number to a topic. Returns the stored records, or `None` if every page was full for some
+/// hint.
 pub(crate) async fn put_hints<S: Clone + Send + 'static>(
     client: &BlockClient,
     author: &Identity,

@@ -1,4 +1,4 @@
-//! An item as its lessee remembers it, and renewing many of them.
+//! What a lessee remembers about each item that it leases, and how it renews such items in bulk.
 
 use std::time::Duration;
 
@@ -10,19 +10,22 @@ use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 const BATCHES_AT_ONCE: usize = 8;
-/// So many items are counted or renewed in one sorted pass. A host reads most of its index for each.
+/// How many items are counted or renewed in one sorted pass. The number is large because a host
+/// reads most of its index for each pass.
 pub(crate) const ITEMS_PER_PASS: usize = 1 << 18;
-/// The lengths of the blocks are not known, so this many of the longest must fit in memory at once.
+/// The lengths of the blocks are not known in advance, so this many blocks of the maximum length
+/// must fit in memory at once.
 const BLOCKS_PER_TOP_UP: usize = 8;
 
-/// A block's hash, or a whole record, so that one which the ring has lost can be put back.
+/// A leased item. A block is remembered only by its hash. A record is remembered whole, so that it
+/// can be stored again if the ring loses it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Leased {
     pub id: ItemId,
     pub record: Option<Bytes>,
 }
 
-/// The least lease that is left on any of some blocks. Those on no live host have no say.
+/// The shortest remaining lease among a set of blocks. Blocks that no live host has are ignored.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ShortestLease {
     told: Option<Lease>,
@@ -44,7 +47,8 @@ impl ShortestLease {
         self.told = self.told.into_iter().chain(other.told).min();
     }
 
-    /// `None` if a block whose hosts do not tell might have a shorter one.
+    /// Returns `None` if the hosts of some block did not report its lease, because that lease might
+    /// be shorter. A lease of zero is returned even then.
     pub fn get(self) -> Option<Duration> {
         self.told.map(Lease::duration).filter(|left| left.is_zero() || !self.has_untold)
     }
@@ -62,7 +66,8 @@ impl From<&Record> for Leased {
     }
 }
 
-/// Makes `items` last for `lease`, and counts the copies of each. With a lease of no length it only counts.
+/// Renews `items` for `lease`, and counts the copies of each. With a lease of zero length, it only
+/// counts.
 pub(crate) async fn renew(
     client: &BlockClient,
     items: &[Leased],
@@ -76,7 +81,8 @@ pub(crate) async fn renew(
     put_records(client, lost.map(|(item, _)| item).collect(), lease).await.map(|()| counts)
 }
 
-/// Stores `items` on further hosts, as far as those have room. Blocks come from the hosts that have them.
+/// Stores more copies of `items` on the hosts that have room for them. Blocks are first fetched
+/// from the hosts that have them.
 pub(crate) async fn top_up(
     client: &BlockClient,
     items: Vec<&Leased>,
@@ -104,7 +110,8 @@ async fn put_records(client: &BlockClient, items: Vec<&Leased>, lease: Lease) ->
     Ok(())
 }
 
-/// A lack of room is no error here, because it shows in the next count.
+/// Stores `items`. A lack of room is not an error here, because the next count of copies reveals
+/// it.
 async fn put(client: &BlockClient, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
     match client.with_min_copies(1).put(items, lease).await {
         Ok(_) | Err(Error::NoRoom { .. }) => Ok(()),

@@ -86,7 +86,7 @@ pub use crate::{
     },
     save::{Change, Changes, Losses, Reuse, SaveOptions, Saved, check_destination},
 };
-// For the `chordfs` crate alone.
+// These exports are only for the `chordfs` crate.
 #[doc(hidden)]
 pub use crate::{
     health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},

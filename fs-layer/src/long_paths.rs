@@ -1,4 +1,4 @@
-//! Reaching into trees that are deeper than the longest path the system takes.
+//! Accessing files whose paths are longer than the operating system's limit.
 
 use std::{
     ffi::OsStr,
@@ -17,23 +17,24 @@ use rustix::fs::{Dir, FileType, Mode, OFlags, openat};
 
 /// The longest path inside a tree.
 pub(crate) const MAX_PATH_LEN: usize = 32 << 10;
-/// Paths are followed in pieces no longer than this, which every system takes.
+/// A long path is opened in pieces of at most this length, which every operating system accepts.
 const PIECE_LEN: usize = 1000;
 
 const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
 
-/// `name` inside `folder`. An empty `folder` is the top.
+/// Returns the path of `name` inside `folder`. An empty `folder` means the top of the tree.
 pub(crate) fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
     if folder.is_empty() { name.to_vec() } else { [folder, b"/", name].concat() }
 }
 
-/// What to call `inside`, a path beneath `top`, in a message.
+/// Returns the path to show in messages for `inside`, which is relative to `top`.
 pub(crate) fn shown(top: &Path, inside: &[u8]) -> PathBuf {
     if inside.is_empty() { top.to_owned() } else { top.join(OsStr::from_bytes(inside)) }
 }
 
-/// The open folders along the last long path that was followed from one top, each with the piece of the
-/// path that leads to it. The next path mostly starts alike, and then costs no more than a short one.
+/// A cache of the open folders along the last long path that was followed from one top folder, each
+/// with the piece of the path that leads to it. The next path usually has the same prefix, and then
+/// costs no more to follow than a short path.
 #[derive(Default)]
 pub(crate) struct Trail(Mutex<Vec<(Vec<u8>, Arc<OwnedFd>)>>);
 
@@ -68,7 +69,7 @@ impl Trail {
     }
 }
 
-/// Calls `act` with a folder and a short path from there that together reach `path`.
+/// Calls `act` with an open folder and a short path relative to it, which together lead to `path`.
 pub(crate) fn at<T>(
     top: BorrowedFd<'_>,
     path: &[u8],
@@ -81,7 +82,7 @@ pub(crate) fn open_folder(top: BorrowedFd<'_>, path: &[u8]) -> io::Result<OwnedF
     Ok(at(top, path, |near, rest| openat(near, rest, FOLDER, Mode::empty()))?)
 }
 
-/// The names in `folder`, in byte order, with their types where the file system tells.
+/// The names in `folder`, in byte order, with their file types if the file system reports them.
 pub(crate) fn list(folder: BorrowedFd<'_>) -> io::Result<Vec<(Vec<u8>, FileType)>> {
     let mut names = Vec::new();
     for entry in Dir::read_from(folder)? {

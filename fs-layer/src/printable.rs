@@ -1,4 +1,4 @@
-//! Showing names, which are any bytes, so that they cannot act on a terminal.
+//! Displaying file names, which may contain any bytes, so that they cannot control a terminal.
 
 use std::{fmt, os::unix::ffi::OsStrExt, path::Path};
 

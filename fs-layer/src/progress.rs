@@ -1,11 +1,11 @@
-//! How far a transfer has come, for another thread to show.
+//! The progress of a transfer, shared so that another thread can display it.
 
 use std::sync::{
     Arc,
     atomic::{AtomicU64, Ordering},
 };
 
-/// A count of bytes done and to do. Clones share it.
+/// Counts the bytes that are done and the bytes in total. Clones share the same counters.
 #[derive(Clone, Debug, Default)]
 pub struct Progress(Arc<Counts>);
 
@@ -22,12 +22,12 @@ impl Progress {
         self.0.done.load(Ordering::Relaxed)
     }
 
-    /// Of those, the ones that did not have to cross the network.
+    /// How many of the bytes done did not have to cross the network.
     pub fn skipped(&self) -> u64 {
         self.0.skipped.load(Ordering::Relaxed)
     }
 
-    /// The bytes in all, or 0 while that is not known.
+    /// The total number of bytes, or 0 while the total is not known.
     pub fn total(&self) -> u64 {
         self.0.total.load(Ordering::Relaxed)
     }
@@ -43,13 +43,13 @@ impl Progress {
         self.0.skipped.fetch_add(bytes.saturating_sub(moved), Ordering::Relaxed);
     }
 
-    /// Says how far it has come.
+    /// Sets the number of bytes done.
     pub fn set_done(&self, bytes: u64) {
         self.0.skipped.fetch_min(bytes, Ordering::Relaxed);
         self.0.done.store(bytes, Ordering::Relaxed);
     }
 
-    /// Says how much there is to do.
+    /// Sets the total number of bytes.
     pub fn set_total(&self, bytes: u64) {
         self.0.total.store(bytes, Ordering::Relaxed);
     }

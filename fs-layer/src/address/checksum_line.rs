@@ -4,13 +4,13 @@ use data_encoding::{BASE64, HEXLOWER_PERMISSIVE};
 
 use crate::{Checksum, ParseError, Subject, format::manifest::is_valid_name};
 
-/// A checksum, and the last name of the path that stood beside it.
+/// A parsed checksum line: the checksum, and the last component of the path beside it.
 pub(crate) struct Line {
     pub subject: Subject,
     pub file_name: Option<Vec<u8>>,
 }
 
-/// `None` if `text` is no such line.
+/// Parses a checksum line. Returns `None` if `text` does not look like one.
 pub(crate) fn parse(text: &[u8]) -> Result<Option<Line>, ParseError> {
     let text = unquoted(text);
     // Coreutils starts a line with a backslash if it has escaped the path.
@@ -57,7 +57,8 @@ fn unquoted(text: &[u8]) -> &[u8] {
 
 type Fields<'a> = (&'a str, Vec<u8>, &'a [u8]);
 
-/// `SHA256 (path) = HEX` of BSD and `sha256sum --tag`, and OpenSSL's `SHA2-256(path)= HEX`.
+/// Parses the `SHA256 (path) = HEX` form of BSD and `sha256sum --tag`, and OpenSSL's
+/// `SHA2-256(path)= HEX`.
 fn tagged(text: &[u8]) -> Option<Fields<'_>> {
     let open = text.iter().position(|byte| *byte == b'(')?;
     let close = text.iter().rposition(|byte| *byte == b')')?;
@@ -73,8 +74,9 @@ fn tagged(text: &[u8]) -> Option<Fields<'_>> {
     ))
 }
 
-/// `HEX  path` of `sha256sum` and `b3sum`, perhaps after `sha256:`. With no path, pip's
-/// `sha256=HEX` and the `sha256-BASE64` of web pages and Nix.
+/// Parses the `HEX  path` form of `sha256sum` and `b3sum`, with an optional prefix such as
+/// `sha256:`. Also parses two forms that have no path: pip's `sha256=HEX`, and the `sha256-BASE64`
+/// of web pages and Nix.
 fn untagged(text: &[u8]) -> Option<Fields<'_>> {
     let (first, path) =
         text.split_at(text.iter().position(|byte| b" \t".contains(byte)).unwrap_or(text.len()));
@@ -86,7 +88,9 @@ fn untagged(text: &[u8]) -> Option<Fields<'_>> {
         Some((algorithm, rest)) => {
             let sum = sum(rest.strip_prefix([':', '=', '-'])?.as_bytes())
                 .filter(|sum| sum.len() == 32)?;
-            // A name may look like the other spellings, but cannot hold a colon.
+            // `sha256-...` could also be a name, so it counts as a checksum only if it ends in
+            // base64 padding. The form with a colon is unambiguous, because a name cannot contain a
+            // colon.
             (!rest.starts_with('-') || rest.ends_with('=')).then_some((algorithm, sum, path))
         }
         None => {

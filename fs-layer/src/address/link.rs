@@ -1,4 +1,4 @@
-//! The one word that is all a stranger needs to fetch something.
+//! Links. A link is a single word that holds everything a stranger needs to fetch some content.
 
 use std::{fmt, str::FromStr};
 
@@ -24,13 +24,13 @@ pub enum Pointer {
 pub struct Link {
     /// What to fetch.
     pub pointer: Pointer,
-    /// The key to the root or to the name, if it is encrypted.
+    /// The key to the root or to the name, if the content is encrypted.
     pub key: Option<Key>,
     /// What the file or folder was called. Use it through [`safe_file_name`](Self::safe_file_name).
     pub file_name: Vec<u8>,
-    /// Whether it is one executable file.
+    /// Whether the content is a single executable file.
     pub is_executable: bool,
-    /// The ring that it is in.
+    /// The ring that holds the content.
     pub ring: RingTag,
     /// Where some members of that ring listen.
     pub addrs: Vec<Addr>,

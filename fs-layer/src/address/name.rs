@@ -11,17 +11,17 @@ use crate::{Key, ParseError, Secret};
 
 const MAX_LABEL_LEN: usize = 100;
 
-/// What a publisher calls something.
+/// The part of a name that the publisher chooses.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Label(String);
 
-/// A label, and whose it is.
+/// A label together with its publisher.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Name {
-    /// The public half of the key that signs its versions.
+    /// The public key that verifies the versions of this name.
     pub publisher: PeerId,
-    /// The rest.
+    /// The label that the publisher chose.
     pub label: Label,
 }
 

@@ -12,13 +12,13 @@ use crate::{Checksum, Label, Link, Pointer, Printable, format::manifest::is_vali
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Target {
-    /// What is meant.
+    /// The publication that the target refers to.
     pub subject: Subject,
-    /// The link that it came in, if it did.
+    /// The link that the target was given as, if any.
     pub link: Option<Link>,
-    /// The names on the way to something inside it.
+    /// The components of a path inside the publication.
     pub path: Vec<Vec<u8>>,
-    /// What the file is called in the line that its checksum came in.
+    /// The file name from the checksum line, if the target was given as such a line.
     pub listed_name: Option<Vec<u8>>,
 }
 
@@ -27,28 +27,29 @@ pub struct Target {
 pub enum Subject {
     /// An id.
     Id(BlockHash),
-    /// An id if the ring has one like it, and otherwise either kind of checksum.
+    /// Bare hex digits. They are an id if the ring has that id, and otherwise a SHA-256 or BLAKE3
+    /// checksum.
     Hex(BlockHash),
     /// A file's checksum.
     Checksum(Checksum),
     /// A name.
     Name {
-        /// Whose it is, if not one's own.
+        /// The publisher, or `None` for one of the user's own names.
         publisher: Option<PeerId>,
-        /// The rest of it.
+        /// The label that the publisher chose.
         label: Label,
         /// The version, if not the newest.
         version: Option<u64>,
     },
 }
 
-/// Text that is not what was expected, and what is wrong with it.
+/// Text could not be parsed. The message says what is wrong with it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ParseError(pub(crate) String);
 
 impl Subject {
-    /// The checksums that it may stand for.
+    /// The checksums that this subject may stand for.
     pub fn checksums(&self) -> Vec<Checksum> {
         match self {
             Self::Hex(hex) => {
@@ -61,8 +62,8 @@ impl Subject {
 }
 
 impl Target {
-    /// Reads `text`, however mail or chat has dressed it. A checksum may come in a whole line
-    /// from another tool.
+    /// Parses `text`, ignoring the quotes, punctuation and line breaks that mail or chat programs
+    /// add. A checksum may be given as a whole output line of another tool.
     pub fn parse(text: &[u8]) -> Result<Self, ParseError> {
         let text = text.trim_ascii();
         match checksum_line::parse(text) {
@@ -73,14 +74,15 @@ impl Target {
                 path: Vec::new(),
                 listed_name: line.file_name,
             }),
-            // Half an id and a space can look like a line with a shorter checksum.
+            // An id that is split by a space can look like a checksum line with a shorter checksum,
+            // so try again with the space removed.
             Err(error) => Some(undressed(text))
                 .filter(|bare| bare != text)
                 .map_or(Err(error), |bare| Self::parse_exact(&bare)),
         }
     }
 
-    /// Reads `text` as it stands: white space at the end belongs to the last name.
+    /// Parses `text` literally. Trailing white space is part of the last path component.
     pub fn parse_exact(text: &[u8]) -> Result<Self, ParseError> {
         let mut parts = text.split(|byte| *byte == b'/');
         let first =
@@ -117,7 +119,8 @@ impl Target {
         Ok(Self { subject, link, path, listed_name: None })
     }
 
-    /// What the file or folder is called, if the path, the link, the name or the checksum line says.
+    /// What the file or folder is called, if the path, the link, the name or the checksum line
+    /// says.
     pub fn file_name(&self) -> Option<&[u8]> {
         let linked = self.link.as_ref().and_then(Link::safe_file_name);
         let label = match &self.subject {
@@ -127,7 +130,8 @@ impl Target {
         self.path.last().map(Vec::as_slice).or(linked).or(label).or(self.listed_name.as_deref())
     }
 
-    /// What to call it on disk: its [`file_name`](Self::file_name), or else its id or checksum.
+    /// The default name on disk: the [`file_name`](Self::file_name), or the id or checksum if there
+    /// is no file name.
     pub fn default_path(&self) -> PathBuf {
         match (self.file_name(), &self.subject) {
             (Some(name), _) => OsStr::from_bytes(name).into(),
@@ -162,13 +166,15 @@ fn linked_subject(link: &Link, version: Option<u64>) -> Subject {
     }
 }
 
-/// The link, id or checksum in `text`, without what a sentence or a line break has added.
+/// Extracts the link, id or checksum from `text`, dropping the words, punctuation and line breaks
+/// around and inside it.
 fn undressed(text: &[u8]) -> Vec<u8> {
     let Ok(text) = str::from_utf8(text) else { return text.into() };
     if let Some(inside) = out_of_url(text) {
         return inside;
     }
-    // A file inside other content may be called like a link.
+    // A link that follows a slash is not the target, because a file inside other content may have a
+    // name that looks like a link.
     let is_in_path = |before: &str| {
         before.rsplit(char::is_whitespace).next().is_some_and(|last| last.contains('/'))
     };
@@ -179,7 +185,8 @@ fn undressed(text: &[u8]) -> Vec<u8> {
         let rest = closer
             .and_then(|(_, closer)| found.after.rsplit_once(*closer))
             .map_or(found.after, |(rest, _)| rest);
-        // A path may end in any character, so only a version or nothing sheds its punctuation.
+        // A path may end in any character, so trailing punctuation is stripped only after a version
+        // or after a bare link.
         let rest = match rest.chars().next() {
             Some('@') if !rest.contains('/') => {
                 rest.trim_end_matches(|letter: char| !letter.is_alphanumeric() && letter != '@')
@@ -200,12 +207,14 @@ fn undressed(text: &[u8]) -> Vec<u8> {
     }
 }
 
-/// What the web address in `text` stands for, if it is one: the path at a gateway, or a link in its query.
+/// If `text` is a web address, returns the target in it: the path after a gateway's `/get/`, or a
+/// link in its query.
 fn out_of_url(text: &str) -> Option<Vec<u8>> {
     let url = text.trim_matches(['<', '>', '"', '\'']);
     let is_web =
         |(scheme, _): &(&str, _)| matches!(&*scheme.to_ascii_lowercase(), "http" | "https");
-    // A browser shows an address without its scheme. A publisher's id is no host, though its name may be a number.
+    // Browsers display an address without its scheme, so accept a bare `host:port` too.
+    // `publisher:label` looks the same if the label is a number, so exclude publisher ids.
     let is_host_and_port = |start: &str| {
         start.rsplit_once(':').is_some_and(|(host, port)| {
             port.parse::<u16>().is_ok() && !host.contains('/') && host.parse::<PeerId>().is_err()

@@ -1,5 +1,5 @@
-//! The way of reading that releases 0.1 and 0.2 offered, in which [`Files`] remembers what it has
-//! opened last. Each method here passes its work on to a [`Tree`].
+//! The reading API of releases 0.1 and 0.2, in which [`Files`] remembers the tree that it opened
+//! last. Each method here delegates to a [`Tree`].
 
 use std::{ops::Range, path::Path, sync::Arc};
 
@@ -12,12 +12,12 @@ use crate::{
     TreeNode,
 };
 
-/// Which blocks to go through.
+/// Which blocks to check or repair.
 #[derive(Clone, Debug)]
 pub enum Scope {
-    /// All of something published.
+    /// All blocks of a publication.
     Whole(Root),
-    /// Those of one thing inside it.
+    /// The blocks of one node inside the publication that was opened last.
     Part(TreeNode),
 }
 
@@ -114,7 +114,8 @@ impl Files {
         *self.last_opened.lock() = Some(tree.id());
     }
 
-    /// If nothing has been opened, this is a tree that nobody has published, which has no parity.
+    /// The tree that was opened last. If nothing has been opened, returns a placeholder tree that
+    /// nobody has published and that therefore has no parity.
     fn last_opened(&self) -> Tree {
         self.tree(Root::plain(self.last_opened.lock().unwrap_or_else(|| BlockHash::of(&[]))))
     }

@@ -10,7 +10,8 @@ use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use sha2::{Digest, Sha256};
 
-/// A file at least this long is summed on a thread of its own, beside the chunking.
+/// For a file of at least this length, the checksums are computed on a separate thread, in parallel
+/// with chunking.
 const THREAD_WORTH_LEN: u64 = 8 << 20;
 const CHUNKS_AHEAD: usize = 16;
 
@@ -33,7 +34,7 @@ impl fmt::Display for Checksum {
     }
 }
 
-/// Both checksums of some bytes so far.
+/// The running SHA-256 and BLAKE3 states of a stream of bytes.
 #[derive(Default)]
 pub(crate) struct Sums(Sha256, blake3::Hasher);
 
@@ -48,7 +49,7 @@ impl Sums {
     }
 }
 
-/// Works out [`Sums`], here or on another thread.
+/// Computes [`Sums`], either on the calling thread or on a separate thread.
 pub(crate) enum Summer {
     Here(Box<Sums>),
     Beside(SyncSender<Bytes>, JoinHandle<Sums>),

@@ -1,4 +1,5 @@
-//! Cutting a stream where its content says, so that an edit changes only the chunks it touches.
+//! Content-defined chunking (FastCDC) of a stream, so that an edit changes only the chunks it
+//! touches.
 
 use std::io::{self, Read};
 
@@ -12,9 +13,10 @@ const BUFFER_LEN: usize = 2 << 20;
 pub(crate) struct Chunker<R> {
     reader: R,
     seed: u64,
-    /// How much more the reader is expected to give, so that a small file gets a small buffer.
+    /// How many more bytes the reader is expected to yield, so that a small file gets a small
+    /// buffer.
     expected: Option<u64>,
-    /// Read, and not yet handed out.
+    /// Bytes that have been read but not yet returned as a chunk.
     rest: Bytes,
     is_at_end: bool,
 }
@@ -27,7 +29,8 @@ impl<R: Read> Chunker<R> {
     pub fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
         loop {
             let len = self.cut();
-            // A cut at the very end of what has been read may not be one.
+            // A cut at the very end of the buffer may only mean that the buffer ran out, so read
+            // more before trusting it.
             if len < self.rest.len() || len == MAX_CHUNK || self.is_at_end {
                 return Ok((len > 0).then(|| self.rest.split_to(len)));
             }
@@ -53,7 +56,8 @@ impl<R: Read> Chunker<R> {
     }
 
     fn refill(&mut self) -> io::Result<()> {
-        // One byte more than expected, so that the end shows in this read.
+        // Ask for one byte more than expected, so that this read also detects the end of the
+        // stream.
         let wanted = self
             .expected
             .map_or(BUFFER_LEN as u64, |left| left.saturating_add(1).min(BUFFER_LEN as u64));

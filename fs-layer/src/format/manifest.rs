@@ -1,7 +1,7 @@
 //! The blocks that describe other blocks, and the rules that each must keep.
 //!
-//! A manifest is checked against whatever named it as it is decoded. So no reader ever
-//! sees a bad name, a duplicate, or sizes that do not add up.
+//! While a manifest is decoded, it is validated against the reference that led to it, so that no
+//! reader ever sees an invalid name, a duplicate name, or sizes that do not add up.
 
 use chordfs_blockstore::{Block, encode};
 use serde::{Deserialize, Serialize};
@@ -20,7 +20,7 @@ pub(crate) const AVERAGE_CHUNK: usize = 256 << 10;
 pub(crate) const MAX_CHUNK: usize = 1 << 20;
 /// The most parts, entries or pages in one manifest.
 pub(crate) const MAX_FAN_OUT: usize = 1024;
-/// A root block is never longer.
+/// The maximum length of a root block.
 pub(crate) const MAX_ROOT_LEN: u32 = 512;
 /// Enough levels for a file or a folder of any size.
 const MAX_HEIGHT: u8 = 8;
@@ -34,7 +34,7 @@ pub(crate) enum Manifest {
     Page(Page),
 }
 
-/// Part of a folder, in byte order of the names.
+/// Part of a folder's listing, sorted in byte order of the names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Page {
     Entries(Vec<Entry>),
@@ -42,15 +42,15 @@ pub(crate) enum Page {
     Runs(Vec<(Vec<u8>, Folder)>),
 }
 
-/// An encrypted manifest still shows which blocks lie beneath it, so that a host without
-/// the key can mirror them, count them and renew them.
+/// The stored form of a manifest. An encrypted manifest still lists the blocks beneath it in the
+/// clear, so that a host without the key can mirror, count and renew them.
 #[derive(Serialize, Deserialize)]
 enum Envelope {
     Plain(Manifest),
     Sealed(Vec<Edge>, Vec<u8>),
 }
 
-/// From a manifest to a block beneath it.
+/// A reference from a manifest to a block beneath it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Edge {
     pub to: Ref,
@@ -60,7 +60,8 @@ pub(crate) struct Edge {
 /// An edge, and the name of its entry if it has one.
 pub(crate) type NamedEdge = (Option<Vec<u8>>, Edge);
 
-/// The names that a page may hold: from `first`, and before `end` if there is one.
+/// The range of names that a page may hold: from `first` inclusive to `end` exclusive, if there is
+/// an end.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Bounds {
     pub first: Vec<u8>,
@@ -150,7 +151,8 @@ impl Edge {
     }
 }
 
-/// The blocks directly beneath any manifest. Without its key they come with no names.
+/// Lists the blocks directly beneath a manifest of any kind. If the manifest is encrypted and no
+/// key is given, the edges have no names.
 pub(crate) fn decode_edges(block: &Block, key: Option<Key>) -> Result<Vec<NamedEdge>, Error> {
     let edges = match Envelope::decode(block)? {
         Envelope::Sealed(edges, _) if key.is_none() => {
@@ -172,7 +174,7 @@ pub(crate) fn decode_root(block: &Block, key: Option<Key>) -> Result<TreeNode, E
     }
 }
 
-/// The parts that `whole`, an index, consists of.
+/// Decodes and validates the list of parts that make up `whole`, which is an index.
 pub(crate) fn decode_index(
     block: &Block,
     whole: &Part,
@@ -181,7 +183,8 @@ pub(crate) fn decode_index(
     let Manifest::Index(parts) = Manifest::decode(block, key)? else { return Err(MISPLACED) };
     ensure(parts.len() <= MAX_FAN_OUT, "a manifest is too wide")?;
     ensure(parts.iter().all(|part| part.height() < whole.height()), "a file's index is too deep")?;
-    // So the work of reading a file is in proportion to its size.
+    // Every part but the last has a minimum size, so that the work of reading a file is
+    // proportional to the file's size.
     ensure(
         parts.iter().rev().skip(1).all(|part| part.size >= MIN_CHUNK as u64),
         "a chunk is too small",
@@ -217,7 +220,7 @@ pub(crate) fn decode_page(block: &Block, folder: &Folder, bounds: &Bounds) -> Re
 }
 
 impl Bounds {
-    /// Each of `runs` with the bounds that it has within these.
+    /// Pairs each of `runs` with its own range of names within these bounds.
     pub fn divide(&self, runs: Vec<(Vec<u8>, Folder)>) -> Vec<(Folder, Self)> {
         let ends: Vec<_> = runs
             .iter()

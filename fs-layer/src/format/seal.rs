@@ -16,14 +16,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
-/// What encryption adds to a block.
+/// The number of bytes that encryption adds to a block: the authentication tag.
 pub(crate) const TAG_LEN: usize = 16;
 
 /// What a publisher derives its keys from.
 #[derive(Clone)]
 pub struct Secret([u8; 32]);
 
-/// Opens one block, and through it everything beneath.
+/// Decrypts one block. A manifest holds the keys of the blocks that it lists, so its key gives
+/// access to everything beneath it.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Key([u8; 32]);
 
@@ -37,12 +38,14 @@ impl Secret {
         Key(blake3::keyed_hash(&self.0, plain).into())
     }
 
-    /// A key that no block's key can equal.
+    /// Derives a key for `purpose`. The derivation differs from that of block keys, so the result
+    /// cannot equal a block's key.
     pub(crate) fn derive(&self, purpose: &str, detail: &[u8]) -> Key {
         Key(self.0).derive(purpose, detail)
     }
 
-    /// Moves the chunk boundaries, so that chunk sizes do not give a well-known file away.
+    /// A secret seed that shifts the chunk boundaries, so that a well-known file cannot be
+    /// recognized by its chunk sizes.
     pub(crate) fn chunking_seed(&self) -> u64 {
         let key = self.derive("chordfs chunking seed v1", &[]);
         u64::from_be_bytes(std::array::from_fn(|at| key.0[at]))
@@ -57,7 +60,7 @@ impl Key {
     pub(crate) fn seal(&self, plain: &[u8]) -> Vec<u8> {
         let mut sealed = Vec::with_capacity(plain.len() + TAG_LEN);
         sealed.extend_from_slice(plain);
-        // It fails only for a message of hundreds of gigabytes.
+        // Encryption fails only for a message of hundreds of gigabytes.
         self.cipher()
             .encrypt_in_place(&Nonce::default(), &[], &mut sealed)
             .map_or_else(|_| Vec::new(), |()| sealed)

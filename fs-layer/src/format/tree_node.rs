@@ -1,4 +1,4 @@
-//! What a tree is made of: files, folders and symlinks, each standing for its blocks.
+//! The nodes of a tree: files, folders and symlinks. A node refers to the blocks of its content.
 
 use bytes::Bytes;
 use chordfs_blockstore::{Block, BlockHash, Want, encode};
@@ -29,7 +29,7 @@ pub enum TreeNode {
     File(File),
     /// A folder.
     Folder(Folder),
-    /// A symlink to these bytes.
+    /// A symlink, with the bytes of its target.
     Symlink(Vec<u8>),
 }
 
@@ -38,7 +38,7 @@ pub enum TreeNode {
 pub struct Entry {
     /// Any bytes but `/` and NUL, and neither `.` nor `..`.
     pub name: Vec<u8>,
-    /// What has that name.
+    /// The file, folder or symlink that has this name.
     pub node: TreeNode,
 }
 
@@ -46,11 +46,11 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct File {
     pub(crate) content: Part,
-    /// Whether its owner could run it.
+    /// Whether the owner's execute permission was set when the file was published.
     pub is_executable: bool,
 }
 
-/// A stretch of a file.
+/// A contiguous range of a file's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Part {
     pub size: u64,
@@ -62,16 +62,18 @@ pub(crate) enum PartKind {
     /// A chunk of nothing but zeros, which needs no block.
     Zeros,
     Chunk(Ref),
-    /// A list of smaller parts, with this many levels of lists in all.
+    /// A manifest that lists smaller parts. The number is its height: the levels of index
+    /// manifests, including this one.
     Index(u8, Ref),
 }
 
-/// A folder, or within the format a run of its entries.
+/// A folder. Inside manifests, the same type also describes a run of consecutive entries of a large
+/// folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Folder {
-    /// Everything beneath it.
+    /// The totals of everything beneath the folder.
     pub totals: Totals,
-    /// The levels of pages above those that hold entries.
+    /// The number of levels of pages above the pages that hold the entries.
     pub(crate) height: u8,
     pub(crate) page: Ref,
 }
@@ -88,7 +90,7 @@ pub struct Totals {
     pub bytes: u64,
 }
 
-/// Names a block, and says how long it is and what opens it.
+/// A reference to a block: its hash, its length, and its key if it is encrypted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Ref {
     pub hash: BlockHash,
@@ -97,7 +99,7 @@ pub(crate) struct Ref {
 }
 
 impl TreeNode {
-    /// How much it holds, counting itself.
+    /// The totals of this node and everything beneath it.
     pub fn totals(&self) -> Totals {
         match self {
             Self::File(file) => Totals { entries: 1, files: 1, bytes: file.size() },
@@ -108,7 +110,7 @@ impl TreeNode {
         }
     }
 
-    /// The file that it is, or else an error that says what it is.
+    /// Returns the file, or an error that names the node's kind if it is not a file.
     pub fn into_file(self) -> Result<File, Error> {
         match self {
             Self::File(file) => Ok(file),
@@ -117,7 +119,7 @@ impl TreeNode {
         }
     }
 
-    /// Whether its blocks are encrypted. One that has none is not.
+    /// Whether the node's blocks are encrypted. A node without blocks counts as not encrypted.
     pub fn is_encrypted(&self) -> bool {
         crate::format::manifest::Edge::of(self).is_some_and(|edge| edge.to.key.is_some())
     }
@@ -145,7 +147,7 @@ impl Part {
 }
 
 impl Totals {
-    /// `None` if the sum does not fit.
+    /// Adds up `all`. Returns `None` on overflow.
     pub(crate) fn sum(all: impl IntoIterator<Item = Self>) -> Option<Self> {
         all.into_iter().try_fold(Self::default(), |sum, next| {
             Some(Self {
@@ -166,7 +168,7 @@ impl Ref {
         Want { hash: self.hash, max_len: self.len as usize }
     }
 
-    /// The bytes of the chunk that `block` holds.
+    /// Returns the bytes of the chunk in `block`, decrypted if necessary.
     pub fn open_chunk(&self, block: &Block) -> Result<Bytes, Error> {
         if block.data().len() != self.len as usize {
             return Err(Error::Malformed("a chunk is shorter than its manifest says"));
@@ -175,7 +177,7 @@ impl Ref {
             .map_or_else(|| Ok(block.data().clone()), |key| key.open(block.data()).map(Bytes::from))
     }
 
-    /// Whether it names the chunk `plain`.
+    /// Whether this refers to the chunk whose unencrypted bytes are `plain`.
     pub fn is_chunk(&self, plain: &[u8]) -> bool {
         self.hash
             == self.key.map_or_else(|| BlockHash::of(plain), |key| BlockHash::of(&key.seal(plain)))

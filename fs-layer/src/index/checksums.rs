@@ -1,7 +1,7 @@
 //! Finding a file by the checksum that `sha256sum` or `b3sum` prints.
 //!
-//! Any member may record that a checksum belongs to some content, so a record is only a
-//! hint. Each is tried until one's bytes have the checksum.
+//! Any member may record that a checksum belongs to some content, so a record is only a hint. A
+//! reader tries the hints in turn until it finds a file whose bytes really have the checksum.
 
 use chordfs_blockstore::{Identity, Lease, Record, Topic, encode, offload};
 use futures::TryStreamExt;
@@ -16,7 +16,7 @@ use crate::{
     hints::{MAX_PAGES, put_hints},
 };
 
-/// More than a [`Part`] takes.
+/// An upper bound on the encoded length of a [`Part`].
 const MAX_HINT_LEN: usize = 128;
 const READ_AHEAD: usize = 16;
 
@@ -40,7 +40,8 @@ impl Files {
         .await
     }
 
-    /// For each checksum of `file`, a record that leads to it, if there is one.
+    /// For each checksum of `file`, returns a record in the ring that maps the checksum to the
+    /// file, if there is such a record.
     pub(crate) async fn checksum_records(
         &self,
         tree: &Tree,
@@ -58,8 +59,9 @@ impl Files {
         Ok(records)
     }
 
-    /// Gives each file that claims one of `checksums` to `attempt`, until that accepts one.
-    /// The smallest go first, so that a false claim never costs more than the true one.
+    /// Passes each file that is claimed to have one of `checksums` to `attempt`, until `attempt`
+    /// accepts a file. Smaller files are tried first, so that checking a false claim never costs
+    /// more than checking the true one.
     pub(crate) async fn try_hints<T, F>(
         &self,
         checksums: &[Checksum],
@@ -78,7 +80,8 @@ impl Files {
         let mut failure = Error::NotFound(format!("file with the checksum {wanted}"));
         for content in hints {
             let file = File { content, is_executable: false };
-            // If the file was published by itself, this is its id, under which its parity is found.
+            // If the file was published on its own, this is its id, which is needed to find its
+            // parity.
             let id = Manifest::Root(TreeNode::File(file)).into_block(None).0.hash();
             match attempt(self.tree(Root::plain(id)), file).await {
                 Ok(Some(accepted)) => return Ok(accepted),
@@ -100,7 +103,8 @@ impl Files {
         let mut records = Vec::new();
         for page in 0..MAX_PAGES {
             let found = self.client.records(checksum.topic(page)).await?.records;
-            // Records expire, so a page that was full once need not be now.
+            // Stop only at an empty page. Records expire, so a page that once overflowed into the
+            // next may have room again.
             if found.is_empty() {
                 break;
             }

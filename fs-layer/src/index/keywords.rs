@@ -12,16 +12,20 @@ use serde::{Deserialize, Serialize};
 use super::words::parts;
 use crate::{Error, Files, Name, Words, format::tree_node::Part};
 
-/// Any one part's list answers a search. Several are read in case some are full.
+/// How many parts (n-grams) of a word are looked up. The list of any one part can answer a search,
+/// but several lists are read in case some are full.
 const PARTS_LOOKED_UP: usize = 4;
-/// Several members may have listed the same content under one word.
+/// How many records are taken for one publication under one word. Several members may have listed
+/// the same content.
 const MAX_LISTERS: usize = 4;
 const TOPICS_PER_RECORD: usize = 60;
-/// Any member can add to a list of topics, and must not keep a mirror busy with that.
+/// Limits how many topics a mirror follows for one publication, because any member can add topics
+/// to the list and could otherwise keep the mirror busy.
 const MAX_TOPICS_FOLLOWED: usize = 512;
 const MAX_FILE_NAME_LEN: usize = 255;
 
-/// What words are hashed with. Only members have it, so a stranger cannot search by guessing.
+/// The key with which words are hashed into topics. Only members have it, so a stranger cannot
+/// search by guessing words.
 #[derive(Clone, Copy)]
 pub struct SearchKey(pub [u8; 32]);
 
@@ -36,7 +40,7 @@ pub struct Listing {
     pub version: Option<(Name, u64)>,
     /// The bytes in its files.
     pub size: u64,
-    /// Whether it is one executable file.
+    /// Whether the publication is a single executable file.
     pub is_executable: bool,
 }
 
@@ -46,7 +50,7 @@ pub struct Listing {
 pub struct Found {
     /// The publications that have all of the words, in order of file name.
     pub listings: Vec<Listing>,
-    /// Whether every word's list is full, so that there may be more.
+    /// Whether every word's list is full, in which case there may be more matches than were found.
     pub is_cut: bool,
 }
 
@@ -68,12 +72,12 @@ impl SearchKey {
         Self(ring.derive_key("chordfs search key v1"))
     }
 
-    /// Whether `record` lists a publication under a word. An expelled member still has the key, so
-    /// hosts show these only to members.
+    /// Whether `record` is an entry of the keyword index. Hosts show such records only to members,
+    /// because an expelled member still has the search key.
     #[doc(hidden)]
     pub fn is_entry(record: &Record) -> bool {
         let bytes = record.value();
-        // The other shared records are those of checksums, which anyone may read.
+        // Checksum records also use shared topics. Exclude them, because anyone may read them.
         record.topic().owner().is_none()
             && matches!(postcard::take_from_bytes::<Value>(bytes), Ok((_, [])))
             && !matches!(postcard::take_from_bytes::<Part>(bytes), Ok((_, [])))
@@ -83,12 +87,13 @@ impl SearchKey {
         Topic::shared(self.hash(0, term))
     }
 
-    /// Where the topics of the keywords of `id` are listed, for its mirrors.
+    /// The topic that lists the keyword topics of `id`, so that mirrors can find its keyword
+    /// records.
     fn topic_of_topics(&self, id: BlockHash) -> Topic {
         Topic::shared(self.hash(2, &id.to_string()))
     }
 
-    /// What other terms' records list `term` by.
+    /// The short hash that stands for `term` in a record's list of words.
     fn tag(&self, term: &str) -> [u8; 8] {
         let hash = self.hash(1, term);
         std::array::from_fn(|at| hash[at])
@@ -104,8 +109,8 @@ impl SearchKey {
 }
 
 impl Files {
-    /// Lists a publication under `words`. Returns the records that were stored, and the
-    /// words that are too common to take another.
+    /// Lists a publication under `words`. Returns the records that were stored, and the words that
+    /// are so common that their topics had no room for another record.
     pub async fn index(
         &self,
         author: &Identity,
@@ -115,7 +120,7 @@ impl Files {
         lease: Lease,
     ) -> Result<(Vec<Record>, Vec<String>), Error> {
         listing.file_name.truncate(MAX_FILE_NAME_LEN);
-        // A name's new version takes the place of its last.
+        // All versions of a name share one slot, so that a new version replaces the previous one.
         let (slot, sequence) = match &listing.version {
             Some((name, number)) => (blake3::hash(&encode(name)).into(), *number),
             None => (blake3::hash(&encode(&(&listing, &words.0))).into(), 0),
@@ -152,8 +157,8 @@ impl Files {
         ))
     }
 
-    /// The records that list `id` under its keywords. Of a publication of format 1 it finds only
-    /// those under the `likely` words.
+    /// The records that list `id` under its keywords. A publication made by release 0.1 has no list
+    /// of its topics, so for such a publication only the `likely` words are looked up.
     #[doc(hidden)]
     pub async fn keyword_records(
         &self,

@@ -1,9 +1,9 @@
-//! Names that move on from version to version, signed by their publisher as CFS signs its
-//! root blocks.
+//! Mutable names. The publisher signs each version of a name, as CFS signs its root blocks.
 //!
-//! Each version is two records with the same value: one under the name, which the next
-//! version replaces, and one under the name and its number, which stays. A version with parity also
-//! has *spares* of both at other places, which are read only when the first are lost.
+//! Each version is stored as two records with the same value: one under the name, which the next
+//! version replaces, and one under the name and the version number, which stays. A version with
+//! parity also has *spares*: copies of both records under other topics, which are read only when
+//! the originals are lost.
 
 use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Record, Topic, encode};
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Files, Key, Label, Name, Root, Secret, parity::COPIES};
 
-/// How often a publish moves on to the next number after losing one to another publish.
+/// How many version numbers a publish tries when concurrent publishes take them first.
 const MAX_RACES: usize = 8;
 /// The most versions that a history lists.
 const MAX_HISTORY: u64 = 10_000;
@@ -27,7 +27,7 @@ pub struct Version {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Value {
     id: BlockHash,
-    /// The root's key, encrypted for those who hold the name's.
+    /// The root's key, encrypted so that holders of the name's key can read it.
     sealed_key: Option<Vec<u8>>,
 }
 
@@ -55,7 +55,8 @@ impl Name {
 }
 
 impl Version {
-    /// Reads the newest version that was once seen, from what [`record`](Self::record) gave.
+    /// Restores a version that was seen earlier from its [`record`](Self::record). Returns `None`
+    /// if the record is not a version of `name`.
     pub fn from_record(name: &Name, record: Record) -> Option<Self> {
         Self::decode(record).filter(|version| name.has_topic_of(version))
     }
@@ -70,13 +71,14 @@ impl Version {
         self.record.sequence()
     }
 
-    /// Whether the name was encrypted at this version. So is its content, unless this version went
-    /// back to a plain one.
+    /// Whether the name was encrypted at this version. If so, the content is encrypted too, unless
+    /// this version restored the content of an unencrypted version.
     pub fn is_encrypted(&self) -> bool {
         self.value.sealed_key.is_some()
     }
 
-    /// What it points at. `name_key` opens it, if it is encrypted.
+    /// The root that this version points at. If the version is encrypted, `name_key` is needed to
+    /// recover the root's key.
     pub fn root(&self, name_key: Option<Key>) -> Root {
         let Value { id, sealed_key } = &self.value;
         let opened = name_key
@@ -90,7 +92,8 @@ impl Version {
     }
 }
 
-/// It differs for each root, so it too only ever encrypts one message.
+/// The key that encrypts a root's key. It differs for each root, so, like a block's key, it only
+/// ever encrypts one message.
 fn wrapping_key(name_key: Key, id: &BlockHash) -> Key {
     name_key.derive("chordfs root key wrapping v1", id.as_bytes())
 }
@@ -102,8 +105,8 @@ fn newest(versions: impl IntoIterator<Item = Version>) -> Option<Version> {
 }
 
 impl Files {
-    /// The highest version among the name's holders and `seen`, so that a holder which
-    /// replays an old one cannot take a reader back.
+    /// Returns the highest version among `seen` and what the name's holders return. `seen` prevents
+    /// a holder that replays an old version from rolling the reader back.
     pub async fn newest_version(
         &self,
         name: &Name,
@@ -132,8 +135,8 @@ impl Files {
         Ok(found.into_iter().flatten().chain([newest]).collect())
     }
 
-    /// Signs `root` as the next version of `label`. Returns that and its two records, once a
-    /// reader who has seen nothing would get it.
+    /// Signs `root` as the next version of `label`. Returns the version and its two records, once
+    /// the ring would give that version even to a reader who has seen no version before.
     pub async fn publish_version(
         &self,
         publisher: &Identity,
@@ -149,8 +152,9 @@ impl Files {
         self.sign_next(publisher, name, Value { id: root.id, sealed_key }, seen, lease).await
     }
 
-    /// Like [`publish_version`](Self::publish_version), for the content of an `earlier` version. If
-    /// `newest` is encrypted the name stays so, even where that content is plain.
+    /// Like [`publish_version`](Self::publish_version), but republishes the content of an `earlier`
+    /// version. If `newest` is encrypted, the name stays encrypted even if the earlier content is
+    /// not.
     #[doc(hidden)]
     pub async fn restore_version(
         &self,
@@ -162,7 +166,8 @@ impl Files {
     ) -> Result<(Version, [Record; 2]), Error> {
         let name = Name { publisher: publisher.peer_id(), label: label.clone() };
         let mut value = earlier.value.clone();
-        // An empty sealed key opens to no key, so every release reads the content as plain.
+        // An empty sealed key marks the version as encrypted but yields no root key, so every
+        // release reads the content as unencrypted.
         value.sealed_key = value.sealed_key.or(newest.is_encrypted().then(Vec::new));
         self.sign_next(publisher, name, value, Some(newest), lease).await
     }
@@ -185,7 +190,8 @@ impl Files {
             let records = [None, Some(last)].map(|number| {
                 Record::new(publisher, name.topic(number), [0; 32], last, encode(&value).into())
             });
-            // The numbered one first, so that a refusal for lack of room leaves the name as it was.
+            // Store the numbered record first, so that a refusal for lack of room leaves the name
+            // unchanged.
             for record in records.iter().rev() {
                 self.client.put(vec![Item::from(record.clone())], lease).await?;
             }
@@ -215,7 +221,8 @@ impl Files {
         Ok(records)
     }
 
-    /// The spares that the ring has of version `number` of `name`, or else of its newest.
+    /// Fetches the spares of version `number` of `name`, or of its newest version if `number` is
+    /// `None`.
     #[doc(hidden)]
     pub async fn spares(&self, name: &Name, number: Option<u64>) -> Result<Vec<Version>, Error> {
         let found =
@@ -232,7 +239,8 @@ impl Files {
         self.last_in_sequence(name, Some(head)).await
     }
 
-    /// The last of the versions whose numbers follow that of `known` without a gap, or else `known`.
+    /// Follows consecutive version numbers upwards from `known`, and returns the last version
+    /// before a gap. Returns `known` if no version follows it.
     #[doc(hidden)]
     pub async fn last_in_sequence(
         &self,

@@ -1,4 +1,4 @@
-//! Cutting text into the terms that search goes by.
+//! Splitting text into search terms.
 //!
 //! A word is a run of letters and digits. Scripts that are written without spaces give runs that
 //! nobody would type whole, so those are also cut into n-grams of one and two characters, as
@@ -11,15 +11,16 @@ use unicode_normalization::{UnicodeNormalization, char::is_combining_mark};
 use crate::ParseError;
 
 const MAX_WORDS: usize = 64;
-/// As many tags as fit into a record beside the longest listing.
+/// The number of term tags that fit into one record together with the longest possible listing.
 const MAX_TERMS: usize = 192;
 
-/// Words, with case and Unicode form taken out.
+/// A set of words, case-folded and Unicode-normalized.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Words(pub(crate) BTreeSet<String>);
 
 impl Words {
-    /// The runs of letters and digits in `texts`. There must be from 1 to 64.
+    /// Collects the runs of letters and digits in `texts`. Fails unless there are 1 to 64 distinct
+    /// words.
     pub fn new(texts: &[impl AsRef<str>]) -> Result<Self, ParseError> {
         let mut words = BTreeSet::new();
         for text in texts {
@@ -48,8 +49,9 @@ impl Words {
     }
 }
 
-/// The terms that a text has if `word` stands somewhere in it: each pair of neighbours in a script
-/// without spaces, and what lies between such runs. None, if it has no such script.
+/// Splits `word` into the terms under which any text that contains it is indexed: each pair of
+/// adjacent characters in a script without spaces, and each run of other characters in between.
+/// Returns no terms if `word` contains no such script.
 pub(crate) fn parts(word: &str) -> Vec<String> {
     let letters: Vec<_> = word.chars().collect();
     if !letters.iter().copied().any(is_unspaced) {
@@ -62,7 +64,8 @@ pub(crate) fn parts(word: &str) -> Vec<String> {
     terms.map(String::from_iter).collect()
 }
 
-/// Korean has spaces, but joins particles and compounds to its words.
+/// Whether `letter` belongs to a script that is written without spaces. Korean has spaces, but is
+/// included because it joins particles and compounds to its words.
 fn is_unspaced(letter: char) -> bool {
     matches!(u32::from(letter),
         0x0e00..=0x109f // Thai, Lao, Tibetan, Myanmar

@@ -1,4 +1,4 @@
-//! Building manifests from the bottom up, and handing each block on as soon as it is made.
+//! Building manifests from the bottom up, and passing each block to the sink as soon as it is made.
 
 use bytes::Bytes;
 use chordfs_blockstore::Block;
@@ -12,8 +12,9 @@ use crate::{
     },
 };
 
-/// A page ends after a name whose hash says so, once in 256 names. Adding a file to a huge
-/// folder then changes one page, not all that follow it.
+/// Once a page has this many entries, it ends after a name whose hash starts with a zero byte,
+/// which is one name in 256. The boundaries depend on the names so that adding a file to a huge
+/// folder changes one page, not all the pages that follow it.
 const MIN_PAGE_ENTRIES: usize = 32;
 /// Keeps a page of long names well within a block.
 const MAX_PAGE_NAME_BYTES: usize = 256 << 10;
@@ -28,7 +29,7 @@ pub(super) struct Builder<'a> {
 #[derive(Default)]
 pub(super) struct OpenFile(Vec<Vec<Part>>);
 
-/// A folder whose entries are still coming, in order.
+/// A folder under construction. Its entries are added in order of name.
 #[derive(Default)]
 pub(super) struct OpenFolder {
     entries: Vec<Entry>,
@@ -39,7 +40,8 @@ pub(super) struct OpenFolder {
 impl Builder<'_> {
     pub fn add_chunk(&mut self, file: &mut OpenFile, chunk: Bytes) -> Result<(), Error> {
         let size = chunk.len() as u64;
-        // Whole pages at a time, which the compiler turns into vector code.
+        // Test for zeros 4 KiB at a time with no early exit, so that the compiler can vectorize the
+        // inner loop.
         let kind =
             if chunk.chunks(4096).all(|page| page.iter().fold(0, |any, byte| any | byte) == 0) {
                 self.sink.accept(Output::Zeros(size))?;
@@ -94,7 +96,8 @@ impl Builder<'_> {
         Ok(runs[0].1)
     }
 
-    /// The root is not handed on: it is stored last, once everything beneath it is safe.
+    /// Builds the root block. It is not passed to the sink, because it must be stored last, once
+    /// everything beneath it is safely stored.
     pub fn root(&self, node: TreeNode) -> (Block, Root) {
         let (block, named) = Manifest::Root(node).into_block(self.secret.as_ref());
         (block, Root { id: named.hash, key: named.key })

@@ -1,7 +1,7 @@
-//! What is left out of a folder: by patterns and by pattern files.
+//! Excluding entries of a folder by patterns and by pattern files.
 //!
-//! People name what they mean as their shell completes it, so a pattern counts both as written
-//! and as a path from the working folder.
+//! Users often let their shell complete a path, so each pattern is matched both as written and as a
+//! path relative to the working folder.
 
 use std::{
     collections::BTreeSet,
@@ -21,29 +21,32 @@ use super::{
 };
 use crate::{Error, ParseError, error::Doing};
 
-/// A set is compiled as one automaton, which has a limit on its size.
+/// Globs are split into sets of this size, because a set is compiled into one automaton, whose size
+/// is limited.
 const GLOBS_PER_SET: usize = 256;
-/// Spelling out the braces of one takes up to the square of this.
+/// Limits the length of one pattern, because the cost of expanding its braces can be quadratic in
+/// the length.
 const MAX_PATTERN_LEN: usize = 8 << 10;
 
 /// The patterns as they were given. Cheap to clone.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Patterns {
     globs: Arc<[String]>,
-    /// In the syntax of `.gitignore`.
+    /// Lines in the syntax of `.gitignore`.
     lines: Arc<Vec<String>>,
-    /// How many patterns the lines stand for once their braces are expanded, and their bytes.
+    /// The number and the total bytes of the patterns that the lines yield after brace expansion.
     expanded: (usize, usize),
 }
 
-/// The patterns, applied to certain folders.
+/// The patterns, compiled for the paths that are being published.
 pub(super) struct Filter {
     patterns: Patterns,
     globs: Vec<GlobSet>,
-    /// For each of the globs, the pattern that it came from.
+    /// For each compiled glob, the index of the pattern that it came from.
     origins: Vec<usize>,
     lines: Rules,
-    /// Whether each of the globs, and then of the lines, has yet to match.
+    /// For each pattern, whether it has matched nothing so far. The globs come first, then the
+    /// lines.
     is_unmatched: Vec<bool>,
     unmatched_count: usize,
 }
@@ -51,7 +54,8 @@ pub(super) struct Filter {
 impl Patterns {
     pub fn set_globs(&mut self, globs: &[impl AsRef<str>]) -> Result<(), ParseError> {
         self.globs = globs.iter().map(|glob| glob.as_ref().to_owned()).collect();
-        // A path may have a bracket in it, and still be named.
+        // A pattern that names an existing path need not be a valid glob, because a path may
+        // contain a bracket.
         let is_meaningless = |glob: &&String| Path::new(glob).symlink_metadata().is_err();
         self.globs.iter().filter(is_meaningless).try_for_each(|text| glob(text).map(drop))
     }
@@ -62,7 +66,7 @@ impl Patterns {
             if line.len() > MAX_PATTERN_LEN {
                 return Err(ParseError("a pattern is at most 8 KiB long".into()));
             }
-            // As in git, a bracket that is never closed is no mistake.
+            // As in git, an unclosed bracket is not an error.
             let checked = GlobBuilder::new(line.strip_suffix("\\ ").unwrap_or(line.trim_end()))
                 .allow_unclosed_class(true)
                 .build();
@@ -98,7 +102,8 @@ impl Patterns {
         let globs = sets.collect::<Result<_, _>>().doing("apply", || "the patterns")?;
         let mut lines = Rules::default();
         for (at, line) in self.lines.iter().enumerate() {
-            // Git has no `{a,b}`, and a path may have braces in it, so the line also counts as it stands.
+            // Git does not expand `{a,b}`, and a path may contain braces, so the unexpanded line is
+            // added too.
             let expanded = alternatives(line).filter(|pattern| pattern != line);
             for form in
                 expanded.chain([line.clone()]).flat_map(|line| spellings_of_line(line, tops))
@@ -106,7 +111,7 @@ impl Patterns {
                 lines.add(form.as_bytes(), self.globs.len() + at);
             }
         }
-        // One that brings things back in leaves nothing out, and is not meant to.
+        // A negated line is not meant to exclude anything, so it is never reported as unmatched.
         let of_lines = self.lines.iter().map(|line| !line.starts_with('!'));
         let is_unmatched: Vec<_> = self.globs.iter().map(|_| true).chain(of_lines).collect();
         let unmatched_count = is_unmatched.iter().filter(|is| **is).count();
@@ -115,7 +120,8 @@ impl Patterns {
 }
 
 impl Filter {
-    /// Whether what is at `path` inside the content, and is called `name`, stays out.
+    /// Whether the entry at `path` inside the content is excluded. `name` is the last component of
+    /// `path`.
     pub fn excludes(&mut self, path: &[u8], name: &[u8], is_folder: bool) -> bool {
         let mut matched = Vec::new();
         for (set, origins) in self.globs.iter().zip(self.origins.chunks(GLOBS_PER_SET)) {
@@ -149,13 +155,14 @@ fn spellings_of_line(line: String, tops: &[Top]) -> Vec<String> {
         .into_iter()
         .chain([tidied(text)])
         .filter(|path| !matches!(&path[..], "" | "/"));
-    // As `find` prints it, a path has no wildcards.
+    // Also match each path literally, because a path printed by `find` has no wildcards even if it
+    // contains their characters.
     let paths = paths.flat_map(|path| [literally(&path), path]);
     let forms = paths.map(|path| format!("{sign}{path}{slash}")).chain([line.clone()]);
     forms.flat_map(in_both_forms).collect()
 }
 
-/// The patterns that `line` stands for, with each `{a,b}` spelled out.
+/// Expands each `{a,b}` in `line`, and returns the resulting patterns.
 fn alternatives(line: &str) -> impl Iterator<Item = String> {
     let mut waiting = vec![line.to_owned()];
     std::iter::from_fn(move || {
@@ -171,7 +178,8 @@ fn alternatives(line: &str) -> impl Iterator<Item = String> {
     })
 }
 
-/// Where the first pair of braces in `text` opens, has its own commas, and closes.
+/// Returns the positions of the opening brace, the top-level commas and the closing brace of the
+/// first pair of braces in `text`.
 fn first_braces(text: &str) -> Vec<usize> {
     let (mut cuts, mut depth, mut bytes) = (Vec::new(), 0, text.bytes().enumerate());
     while let Some((at, byte)) = bytes.next() {
@@ -202,7 +210,8 @@ fn literally(text: &str) -> String {
     globset::escape(&text.replace('\\', "\\\\"))
 }
 
-/// An accent is one character to a keyboard, and may be two on a disk that came from a Mac.
+/// Returns `text` in its composed and decomposed Unicode forms too. A keyboard types an accented
+/// letter as one character, but a disk from a Mac may store it as two.
 fn in_both_forms(text: String) -> Vec<String> {
     if text.is_ascii() {
         vec![text]
@@ -211,7 +220,8 @@ fn in_both_forms(text: String) -> Vec<String> {
     }
 }
 
-/// `text` without doubled slashes, `.` and `..`. It stays tied to the top if it was.
+/// Removes doubled slashes, `.` and `..` from `text`. A pattern that was anchored to the top stays
+/// anchored.
 fn tidied(text: &str) -> String {
     let mut names = Vec::new();
     for name in text.split('/').filter(|name| !matches!(*name, "" | ".")) {
@@ -223,15 +233,17 @@ fn tidied(text: &str) -> String {
     format!("{}{}", if is_anchored { "/" } else { "" }, names.join("/"))
 }
 
-/// What `text` names inside the content, as patterns from its top, if it is taken for a path.
+/// Interprets `text` as a local path, and returns the places inside the content that it names, as
+/// patterns anchored to the top.
 fn paths_inside(text: &str, tops: &[Top]) -> Vec<String> {
-    // A shell leaves the tilde in `--exclude=~/x` and in quotes.
+    // Expand the tilde here, because a shell does not expand it in `--exclude=~/x` or in quotes.
     let in_home = text.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
     let path = in_home.unwrap_or_else(|| text.into());
     let parts: Vec<_> = path.components().collect();
     let mut found = Vec::new();
-    // The longest start of it that exists, so that what follows may have wildcards. The last name
-    // is followed only if it leads in from outside: inside, a symlink stands for itself.
+    // Resolve the longest prefix of the path that exists, so that the rest may contain wildcards.
+    // The whole path is tried last, so that its last component is followed only if it leads into
+    // the content from outside. A symlink inside the content means the symlink itself.
     let shortest = usize::from(path.is_absolute());
     for len in (shortest..parts.len()).rev().chain([parts.len()]).filter(|_| !parts.is_empty()) {
         let start: PathBuf = [Component::CurDir].iter().chain(&parts[..len]).collect();
@@ -247,7 +259,7 @@ fn paths_inside(text: &str, tops: &[Top]) -> Vec<String> {
             break;
         }
     }
-    // The top itself is the content.
+    // The top cannot be excluded, because it is the content itself.
     found.retain(|inside| inside != "/");
     found
 }

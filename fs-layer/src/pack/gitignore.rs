@@ -1,4 +1,4 @@
-//! What git leaves out of a folder.
+//! Excluding the entries of a folder that git would ignore.
 
 use std::{
     ffi::OsStr,
@@ -14,14 +14,14 @@ use crate::{Error, error::Doing};
 /// The longest `.git` file that is followed. It holds one path.
 const MAX_POINTER_LEN: usize = 64 << 10;
 
-/// The files of rules that apply in one folder, the weakest first.
+/// The rule files that apply in one folder, in ascending order of precedence.
 pub(super) struct GitRules {
     top: PathBuf,
     files: Vec<RuleFile>,
 }
 
 struct RuleFile {
-    /// Of its folder, beneath the top.
+    /// The depth of the file's folder beneath the top.
     depth: usize,
     folder: PathBuf,
     rules: Rules,
@@ -30,7 +30,8 @@ struct RuleFile {
 }
 
 impl GitRules {
-    /// For the folder `top`, with the rules of the repository that it lies in, if it does.
+    /// Starts the rules for the folder `top`. If `top` is inside a git repository, the rules of the
+    /// repository's folders above `top` are loaded.
     pub fn above(top: &Path) -> Result<Self, Error> {
         let top = top.canonicalize().doing("read", || top)?;
         let mut rules = Self { top: top.clone(), files: Vec::new() };
@@ -41,7 +42,7 @@ impl GitRules {
         Ok(rules)
     }
 
-    /// Whether the rules of the folder that `path` is in leave it out.
+    /// Whether the rules that apply in the parent folder of `path` ignore it.
     pub fn ignore(path: &Path) -> Result<bool, Error> {
         let path = std::path::absolute(path).doing("read", || path)?;
         let Some((folder, name)) = path.parent().zip(path.file_name()) else { return Ok(false) };
@@ -50,7 +51,7 @@ impl GitRules {
         Ok(rules.excludes(name.as_bytes(), name.as_bytes(), path.is_dir()))
     }
 
-    /// Takes in the rules of the folder at `path` beneath the top.
+    /// Loads the rules of the folder at `path`, which is relative to the top.
     pub fn enter(&mut self, depth: usize, path: &[u8]) -> Result<(), Error> {
         self.read_folder(depth, &self.top.join(OsStr::from_bytes(path)))
     }
@@ -70,7 +71,8 @@ impl GitRules {
 
     fn read_folder(&mut self, depth: usize, folder: &Path) -> Result<(), Error> {
         let files = [repository_of(folder).join("info/exclude"), folder.join(".gitignore")];
-        // A file of rules that cannot be read is an error, since what it hides would be published.
+        // An unreadable rule file is an error, because the files that it hides would otherwise be
+        // published.
         for path in files.iter().filter(|path| path.is_file()) {
             let used = |of: fn(&RuleFile) -> usize| self.files.iter().map(of).sum::<usize>();
             let text = match read_at_most(path, MAX_PATTERN_BYTES - used(|file| file.bytes)) {
@@ -95,7 +97,8 @@ impl GitRules {
     }
 }
 
-/// Git reads bytes, in no encoding. Only a line feed ends a line, and a NUL ends its pattern.
+/// Splits a rule file into patterns as git does: it is read as raw bytes, only a line feed ends a
+/// line, and a NUL ends the line's pattern.
 fn patterns_in(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     let lines =
         text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text).split(|byte| *byte == b'\n');
@@ -110,7 +113,8 @@ fn read_at_most(path: &Path, most: usize) -> io::Result<Vec<u8>> {
     if len > most { Err(io::Error::other(TOO_MANY)) } else { Ok(bytes) }
 }
 
-/// In a worktree or a submodule, `.git` is a file that leads there.
+/// Returns the git directory of `folder`. In a worktree or a submodule, `.git` is a file that
+/// points to that directory.
 fn repository_of(folder: &Path) -> PathBuf {
     let follow = |from: &Path, name: &str, prefix: &[u8]| {
         let file = Some(from.join(name)).filter(|file| file.is_file())?;

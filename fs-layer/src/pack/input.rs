@@ -15,7 +15,8 @@ use crate::{ParseError, Printable};
 
 /// What to publish.
 pub enum Source {
-    /// A file, a folder or a pipe. A symlink here is followed, and one inside a folder only if the options say so.
+    /// A file, a folder or a pipe. If the path itself is a symlink, it is followed. Symlinks inside
+    /// a folder are followed only if the options say so.
     Path(PathBuf),
     /// A stream, which becomes a file.
     Reader(Box<dyn Read + Send>),
@@ -28,18 +29,18 @@ pub struct Input(pub(crate) Sources);
 
 pub(crate) enum Sources {
     One(Source),
-    /// In order of name.
+    /// Sorted by name.
     Several(Vec<Top>),
 }
 
-/// A path that was named, and where it goes in the content.
+/// A path that the caller named, and its place in the content.
 #[derive(Clone)]
 pub(crate) struct Top {
-    /// Empty if it is the whole content.
+    /// The entry's name in the content. Empty if this path is the whole content.
     pub name: Vec<u8>,
     pub path: PathBuf,
     pub whole_path: PathBuf,
-    /// The names of all the paths that go into one folder with it.
+    /// The names of all the paths that are published together in one folder, including this one.
     pub neighbours: Arc<[Vec<u8>]>,
 }
 
@@ -69,8 +70,8 @@ impl From<Source> for Input {
 }
 
 impl Input {
-    /// A folder that holds each of `paths` under its last name, as `cp` would fill it. Two
-    /// different things cannot have one name, and none may lie inside another.
+    /// A folder that holds each of `paths` under its last component, as `cp` would fill it. Fails
+    /// if two different paths have the same name, or if one path lies inside another.
     pub fn folder_of(paths: &[PathBuf]) -> Result<Self, ParseError> {
         let mut tops = Vec::new();
         for path in paths {
@@ -113,8 +114,8 @@ impl Input {
         }
     }
 
-    /// The name of the one file or folder that it is. A stream has none, and nor have several
-    /// paths. It looks at the disk, and so blocks.
+    /// The name of the input if it is a single file or folder. Returns `None` for a stream and for
+    /// several paths. This accesses the disk, so it blocks.
     pub fn file_name(&self) -> Option<Vec<u8>> {
         let Sources::One(Source::Path(path)) = &self.0 else { return None };
         if !path.is_file() && !path.is_dir() {
@@ -124,7 +125,7 @@ impl Input {
         Some(path.file_name().or(canonical.file_name())?.as_bytes().into())
     }
 
-    /// The same input, if it names paths.
+    /// A copy of the input if it consists of paths, which can be read again. `None` otherwise.
     pub fn again(&self) -> Option<Self> {
         match &self.0 {
             Sources::One(Source::Path(path)) => Some(Source::Path(path.clone()).into()),

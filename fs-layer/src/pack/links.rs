@@ -1,12 +1,13 @@
-//! Judging the symlinks in a folder that is being published.
+//! Checks on the symlinks in a folder that is being published.
 
 use std::{collections::HashMap, io};
 
 use super::tree::FolderId;
 
-/// Links that lead to links can multiply a folder without any loop, so there is a limit.
+/// Limits how often one folder is entered through symlinks, because chains of symlinks can multiply
+/// a folder even without a loop.
 const MAX_VISITS: u32 = 1000;
-/// Each link that is being followed keeps a folder open.
+/// Limits the nesting of followed symlinks, because each one keeps a folder open.
 const MAX_NESTED: usize = 40;
 
 /// Counts how often each folder has been entered through a symlink.
@@ -14,7 +15,8 @@ const MAX_NESTED: usize = 40;
 pub(super) struct Visits(HashMap<FolderId, u32>);
 
 impl Visits {
-    /// Notes a visit to `folder`, beneath so many `nested` symlinks.
+    /// Records a visit to `folder`, which lies beneath `nested` followed symlinks. Fails if a limit
+    /// is exceeded.
     pub fn note(&mut self, folder: FolderId, nested: usize) -> io::Result<()> {
         let visits = self.0.entry(folder).or_default();
         *visits += 1;
@@ -32,8 +34,9 @@ impl Visits {
     }
 }
 
-/// The names from the top of the content to where `target` leads from `folder`. `None` if it leaves
-/// the content on the way, as readers then stop.
+/// Resolves the symlink `target` relative to `folder`, and returns the path components from the top
+/// of the content. Returns `None` if the path leaves the content at any point, because readers stop
+/// following it there.
 pub(super) fn resolve<'a>(folder: &'a [u8], target: &'a [u8]) -> Option<Vec<&'a [u8]>> {
     let mut names = Vec::new();
     for name in [folder, target].into_iter().flat_map(|path| path.split(|byte| *byte == b'/')) {

@@ -1,4 +1,4 @@
-//! Turning a file, a folder or a stream into blocks. Everything here blocks.
+//! Turning a file, a folder or a stream into blocks. All functions here do blocking I/O.
 
 mod builder;
 
@@ -28,24 +28,27 @@ use self::{
 pub(crate) use self::{input::Sources, packer::pack};
 use crate::{Checksum, Error, ParseError, Progress, Root, Secret, Totals, format::tree_node::Part};
 
-/// What decides the id, beyond the content.
+/// Options for turning content into blocks. Together with the content, they determine its id.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PackOptions {
     patterns: Patterns,
     /// Leaves out `.git`, and what `.gitignore` files name.
     pub honours_gitignore: bool,
-    /// Stores what the symlinks in a folder lead to, in their place.
+    /// Follows the symlinks in a folder, and stores their targets in their place.
     pub follows_links: bool,
-    /// Takes a file that grows while it is read as far as it went when it was opened.
+    /// Accepts a file that grows while it is read, and stores it up to the length that it had when
+    /// it was opened.
     pub is_live: bool,
-    /// A folder that is left out wherever it turns up.
+    /// A folder of secrets, which is left out wherever it appears.
     pub secret_folder: Option<PathBuf>,
     /// Encrypts with keys derived from this.
     pub secret: Option<Secret>,
-    /// Is told of each thing that is left out other than by a glob.
+    /// Called for each entry that is left out for one of the reasons in `Skipped`. Entries that an
+    /// exclude pattern matches are not reported.
     pub on_skip: Option<fn(&Path, Skipped)>,
-    /// Is told of each symlink that is stored as such and leads readers nowhere, or in a circle.
+    /// Called for each symlink that is stored as a symlink and that readers cannot follow, or that
+    /// forms a loop.
     pub on_unfollowed: Option<fn(&Path, Unfollowed)>,
     /// Counts the bytes of files as they are dealt with.
     pub progress: Progress,
@@ -63,11 +66,11 @@ pub enum Skipped {
     Ignored,
     /// It was removed after its folder had been listed.
     Vanished,
-    /// It is a folder that holds the symlink which has led to it.
+    /// It is a folder that contains the symlink through which it was reached.
     Loop,
 }
 
-/// Why what a symlink leads to is not stored with it.
+/// Why the target of a symlink is not stored with the symlink.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Unfollowed {
@@ -75,13 +78,13 @@ pub enum Unfollowed {
     LeadsOut,
     /// Its target is left out.
     Excluded,
-    /// It was to be followed, and its target does not exist.
+    /// Symlinks are being followed, but this one's target does not exist.
     Dangling,
-    /// It was to be followed, and leads to a folder that holds it.
+    /// Symlinks are being followed, but this one leads to a folder that contains it.
     Loops,
 }
 
-/// What a source came to.
+/// The result of turning a source into blocks.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Packed {
@@ -89,7 +92,8 @@ pub struct Packed {
     pub root: Root,
     /// How much it holds.
     pub totals: Totals,
-    /// Whether it is one executable file. The id does not cover that, so a link carries it.
+    /// Whether the content is a single executable file. The id does not cover this flag, so a link
+    /// carries it.
     pub is_executable: bool,
 }
 
@@ -101,16 +105,16 @@ pub(crate) enum Summing {
     EveryFile,
 }
 
-/// What a publish asks of the packer, beyond what decides the id.
+/// The packer settings of a publish that do not affect the id.
 #[derive(Clone)]
 pub(crate) struct Extras {
     pub summing: Summing,
-    /// Where to remember what files came to.
+    /// The path of the stat cache, which remembers the result for each file.
     pub stat_cache: Option<PathBuf>,
-    /// Whether files are read although that says that they have not changed.
+    /// Whether files are read even if the stat cache says that they have not changed.
     pub rereads: bool,
     pub has_parity: bool,
-    /// Whether nothing is stored, so that the stat cache must stay as it is.
+    /// Whether this is a dry run. A dry run stores nothing, so it must not update the stat cache.
     pub is_dry_run: bool,
 }
 
@@ -118,7 +122,7 @@ pub(crate) enum Output {
     /// A block, and how many bytes of a file it stands for.
     Block(Block, u64),
     Zeros(u64),
-    /// A file that was not read, because it is as it was.
+    /// A file that was not read, because the stat cache shows that it has not changed.
     Unchanged(Part),
     Checksums([Checksum; 2], Part),
 }
@@ -184,12 +188,12 @@ pub fn hash(source: impl Into<Input>, options: &PackOptions) -> Result<Packed, E
     Ok(pack(source.into(), options, &extras, &mut options.progress.clone())?.1)
 }
 
-/// The bytes in the files at `path`, as far as they can be seen, without reading any.
+/// The total size of the accessible files at `path`. No file is read.
 pub fn measure(path: &Path, options: &PackOptions) -> u64 {
     Input::from(Source::Path(path.to_owned())).measure(options)
 }
 
-/// The patterns of `options` that leave nothing of `input` out, which is likely a mistake.
+/// The patterns of `options` that exclude nothing from `input`. Such a pattern is likely a mistake.
 pub fn unmatched_patterns(input: &Input, options: &PackOptions) -> Result<Vec<String>, Error> {
     let tops = input.tops();
     let mut filter = options.patterns.for_tops(&tops)?;
@@ -203,12 +207,13 @@ pub fn unmatched_patterns(input: &Input, options: &PackOptions) -> Result<Vec<St
 }
 
 impl Input {
-    /// The bytes in its files, as far as they can be seen, without reading any.
+    /// The total size of the input's accessible files. No file is read.
     pub fn measure(&self, options: &PackOptions) -> u64 {
         self.measure_some(options, usize::MAX).0
     }
 
-    /// The same for no more than its first `entries`, and whether that was all of them.
+    /// Like `measure`, but stops after `entries` entries. Also returns whether the whole input was
+    /// measured.
     pub fn measure_some(&self, options: &PackOptions, mut entries: usize) -> (u64, bool) {
         let tops = self.tops();
         let Ok(mut filter) = options.patterns.for_tops(&tops) else { return (0, true) };
@@ -234,7 +239,8 @@ impl Input {
 }
 
 impl Top {
-    /// Only one of several paths can be, since a single one is the content itself.
+    /// Only one of several named paths can be excluded, because a single path is the content
+    /// itself.
     fn is_excluded(&self, filter: &mut Filter) -> bool {
         !self.name.is_empty() && filter.excludes(&self.name, &self.name, self.path.is_dir())
     }

@@ -25,11 +25,12 @@ use crate::{
     format::{checksum::Summer, chunker::Chunker},
 };
 
-/// The most that is read of a file which the kernel makes up as it is read.
+/// The most bytes that are read from a virtual file, whose content the kernel generates on demand.
 const MAX_VIRTUAL_LEN: u64 = 256 << 20;
-/// A file that changes while it is read is read again, up to so many times in all.
+/// A file that changes while it is read is read again, up to this many times in total.
 const MAX_READS: u32 = 3;
-/// It is read again only once it has stayed the same for this long, which it gets a few chances to.
+/// A changed file is read again only after it has stayed the same for this long. The packer waits
+/// for that up to `CHANCES_TO_REST` times.
 const REST: Duration = Duration::from_millis(250);
 const CHANCES_TO_REST: u32 = 8;
 
@@ -90,7 +91,8 @@ impl Packer<'_> {
         options: &PackOptions,
         filter: &mut Filter,
     ) -> Result<TreeNode, Error> {
-        // A mistyped last path should not show only after the others have been uploaded.
+        // Check every path first, so that a mistyped path fails before the others have been
+        // uploaded.
         tops.iter()
             .try_for_each(|top| fs::metadata(&top.path).map(drop).doing("read", || &top.path))?;
         let mut folder = OpenFolder::default();
@@ -183,7 +185,8 @@ impl Packer<'_> {
         Err(if is_growing { Error::Growing(shown()) } else { Error::Changed(shown()) })
     }
 
-    /// `None` if it does not stay as its `status` says.
+    /// Packs `file`, or takes its result from the stat cache. Returns `None` if the file stops
+    /// matching `status` while it is read.
     fn file_at_rest(
         &mut self,
         file: &fs::File,
@@ -210,11 +213,13 @@ impl Packer<'_> {
         before: &fs::Metadata,
         shown: impl Fn() -> PathBuf,
     ) -> Result<Option<Known>, Error> {
-        // Files in `/proc` and `/sys` take no room, on a disk that has none, and misstate their length.
+        // Files in `/proc` and `/sys` report a wrong length. They are recognized by using no blocks
+        // on a file system that has no blocks.
         let is_virtual =
             before.blocks() == 0 && rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_blocks == 0);
         let most = if is_virtual { before.len().max(MAX_VIRTUAL_LEN) } else { before.len() };
-        // One byte more shows that it has grown, without following it for ever.
+        // Read one extra byte to detect that the file has grown, without following its growth for
+        // ever.
         let spare = u64::from(is_virtual || !self.is_live);
         let known = self.chunk(file.take(most + spare), Some(before.len()), &shown)?;
         let is_whole =
@@ -265,7 +270,7 @@ fn stamp(status: &fs::Metadata) -> (u64, i64, i64) {
     (status.len(), status.mtime(), status.mtime_nsec())
 }
 
-/// Waits a little for whoever is writing to `file`, and returns whether they have stopped.
+/// Waits briefly for writes to `file` to stop, and returns whether they did.
 fn comes_to_rest(file: &fs::File) -> std::io::Result<bool> {
     for _ in 0..CHANCES_TO_REST {
         let before = stamp(&file.metadata()?);

@@ -9,13 +9,14 @@ pub(super) const MAX_PATTERNS: usize = 200_000;
 pub(super) const MAX_PATTERN_BYTES: usize = 16 << 20;
 pub(super) const TOO_MANY: &str = "the limit on patterns is 200,000, and 16 MiB in all";
 
-/// A few bytes that every path which matches a certain rule has in it.
+/// An n-gram of a rule: four literal bytes that every path which matches the rule must contain.
 type Gram = [u8; 4];
 
 #[derive(Default)]
 pub(super) struct Rules {
     rules: Vec<Rule>,
-    /// Each rule is listed under one gram, so that a path is tried against few of them.
+    /// Each rule is indexed under one of its grams, so that a path is tested against only a few
+    /// rules.
     by_gram: HashMap<Gram, Vec<u32>>,
     without_gram: Vec<u32>,
 }
@@ -23,7 +24,7 @@ pub(super) struct Rules {
 #[derive(PartialEq)]
 pub(super) struct Rule {
     pattern: Box<[u8]>,
-    /// The number that it was added with.
+    /// The `origin` that the caller passed to `add`, which identifies the rule's source line.
     pub origin: u32,
     pub is_negated: bool,
     is_for_folders: bool,
@@ -47,7 +48,7 @@ impl Rules {
         self.rules.push(rule);
     }
 
-    /// The rule that decides about what is at `path`, and is called `name`.
+    /// Returns the last rule that matches the entry at `path`, whose last component is `name`.
     pub fn matching(&self, path: &[u8], name: &[u8], is_folder: bool) -> Option<&Rule> {
         let mut candidates = self.without_gram.clone();
         if !self.by_gram.is_empty() {
@@ -87,12 +88,12 @@ impl Rule {
         let plain = [before, after]
             .into_iter()
             .flat_map(|part| part.split(|byte| wildcard::is_special(*byte)));
-        // The slash of `**/` may match nothing.
+        // Drop a leading slash from each run, because the slash of `**/` may match nothing.
         plain.flat_map(|run| run.strip_prefix(b"/").unwrap_or(run).array_windows()).copied()
     }
 }
 
-/// A space after a backslash stays.
+/// Trims trailing spaces, except for a space that is escaped with a backslash.
 fn without_trailing_spaces(line: &[u8]) -> &[u8] {
     let len = line.iter().rposition(|byte| *byte != b' ').map_or(0, |last| last + 1);
     let backslashes = line[..len].iter().rev().take_while(|byte| **byte == b'\\').count();

@@ -1,7 +1,8 @@
-//! Remembering what files came to, so that one which has not changed need not be read again.
+//! Remembering the result of packing each file, so that an unchanged file need not be read again.
 //!
-//! A file counts as unchanged while its device, inode, size, mtime and ctime are. No program can set a
-//! ctime back. The cache is a file of records that each carry a checksum, so damage only loses some.
+//! A file counts as unchanged as long as its device, inode, size, mtime and ctime are unchanged.
+//! The ctime matters because no program can set it back. The cache is a file of records that each
+//! carry a checksum, so damage loses only the affected records.
 
 use std::{
     fs,
@@ -16,10 +17,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Checksum, Secret, error::BestEffort, format::tree_node::Part};
 
-/// Reading a smaller file costs about as much as looking it up.
+/// Smaller files are not cached, because reading them costs about as much as looking them up.
 const MIN_FILE_LEN: u64 = 16 << 10;
 const MAX_RECORDS: usize = 1 << 20;
-/// A write that soon after the last may leave the same ctime, on disks with fine times and with seconds.
+/// Two writes within one tick may leave the same ctime. The fine tick applies to file systems with
+/// sub-second timestamps, and the coarse tick to those with whole seconds.
 const FINE_TICK: Duration = Duration::from_millis(50);
 const COARSE_TICK: Duration = Duration::from_secs(2);
 const CHECK_LEN: usize = 8;
@@ -38,9 +40,9 @@ pub(super) struct StatCache {
     is_written: bool,
     path: PathBuf,
     hasher: blake3::Hasher,
-    /// The last cache, and where each stamp's record is in it, in order of stamp.
+    /// The previous cache file, and the offset of each stamp's record in it, sorted by stamp.
     old: Option<(fs::File, Vec<(Stamp, u32)>)>,
-    /// Made at the first record.
+    /// The new cache file, which is created when the first record is inserted.
     new: Option<io::Result<BufWriter<fs::File>>>,
 }
 
@@ -56,7 +58,8 @@ impl Known {
 }
 
 impl StatCache {
-    /// Unless it `trusts_old`, it only writes a new one.
+    /// Opens the cache at `path`. If `trusts_old` is false, the existing cache is ignored and only
+    /// a new one is written.
     pub fn open(path: &Path, secret: Option<&Secret>, trusts_old: bool) -> Self {
         let mut hasher = blake3::Hasher::new_derive_key("chordfs stat cache v1");
         hasher.update(&encode(&secret.map(|secret| secret.derive("chordfs stat cache v1", &[]))));
@@ -71,7 +74,8 @@ impl StatCache {
         Self { is_written, ..self }
     }
 
-    /// `None` for a file that must be read every time, or that has changed too lately to tell.
+    /// Returns the cache key of `file`. Returns `None` if the file must be read every time, or if
+    /// it changed so recently that another write might leave the same ctime.
     pub fn stamp(&self, file: &fs::File, status: &fs::Metadata) -> Option<Stamp> {
         if status.len() < MIN_FILE_LEN || !chordfs_platform::fs::has_true_ctimes(file) {
             return None;
@@ -118,7 +122,7 @@ impl StatCache {
         }
     }
 
-    /// Puts the new cache in the place of the old.
+    /// Replaces the old cache file with the new one.
     pub fn finish(self) {
         let Some(new) = self.new else { return };
         let flushed = new.and_then(|mut file| file.flush());
@@ -128,7 +132,8 @@ impl StatCache {
     }
 }
 
-/// A record is a stamp, a length, and that many bytes of body and checksum.
+/// Builds a sorted index of the records in `file`. A record consists of a stamp, a length byte, and
+/// that many bytes of body and checksum.
 fn index_of(file: &fs::File) -> Vec<(Stamp, u32)> {
     let mut reader = BufReader::new(file);
     let (mut index, mut offset) = (Vec::new(), 0);
@@ -150,7 +155,8 @@ fn check_of(stamp: &Stamp, body: &[u8]) -> [u8; CHECK_LEN] {
     std::array::from_fn(|at| hash.as_bytes()[at])
 }
 
-/// A file of its own, although another publish of the same paths may be writing one of that name.
+/// Creates a new file at `path`. An existing file is removed instead of reused, because another
+/// publish of the same paths may still be writing to it.
 fn create(path: &Path) -> io::Result<BufWriter<fs::File>> {
     if path.exists() {
         fs::remove_file(path)?;

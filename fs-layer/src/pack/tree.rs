@@ -27,10 +27,11 @@ use crate::{
     long_paths::{self, MAX_PATH_LEN},
 };
 
-/// If more entries than this go, and more than stay, the folder is being emptied.
+/// If more than this many entries vanish during the walk, and more vanish than remain, the folder
+/// is assumed to be being emptied.
 const FEW_VANISHED: u64 = 16;
 
-/// Tells a folder from every other on the machine: its device and inode.
+/// The device and inode of a folder, which identify it on this machine.
 pub(super) type FolderId = (u64, u64);
 
 pub(super) enum Event {
@@ -38,7 +39,7 @@ pub(super) enum Event {
     /// The end of the folder with this name. The top one has an empty name.
     Leave(Vec<u8>),
     File(Vec<u8>, fs::File),
-    /// A name, its target, and why that is of no use to readers if it is not.
+    /// A symlink's name, its target, and the reason why readers cannot follow it, if there is one.
     Symlink(Vec<u8>, Vec<u8>, Option<Unfollowed>),
     Skip(PathBuf, Skipped),
 }
@@ -54,7 +55,7 @@ pub(super) struct Tree<'a> {
     here: OwnedFd,
     path: Vec<u8>,
     levels: Vec<Level>,
-    /// How many entries were still there when their turn came, and how many were not.
+    /// How many listed entries still existed when they were visited, and how many had vanished.
     found: u64,
     vanished: u64,
 }
@@ -63,9 +64,11 @@ struct Level {
     name: Vec<u8>,
     id: FolderId,
     unread: vec::IntoIter<(Vec<u8>, FileType)>,
-    /// The folder above, if this one was entered through a symlink, so that `..` does not lead back.
+    /// The parent folder, kept open if this folder was entered through a symlink, because `..` then
+    /// does not lead back.
     parent: Option<OwnedFd>,
-    /// Its own path from the top, if a symlink has led to it from elsewhere inside the top.
+    /// The folder's real path from the top, if it lies inside the top and was reached through a
+    /// symlink.
     real_path: Option<Vec<u8>>,
     vanished_before: u64,
 }
@@ -98,7 +101,7 @@ impl<'a> Tree<'a> {
         Ok(tree)
     }
 
-    /// What to call `name`, in the folder that is being read, in a message.
+    /// Returns the path to show in messages for `name`, an entry of the folder that is being read.
     pub fn shown(&self, name: &[u8]) -> PathBuf {
         long_paths::shown(&self.top.path, &long_paths::join(&self.path, name))
     }
@@ -107,7 +110,8 @@ impl<'a> Tree<'a> {
         while let Some(level) = self.levels.last_mut() {
             let Some((name, listed)) = level.unread.next() else { return self.leave().map(Some) };
             let event = match self.visit(&name, listed) {
-                // Something of another kind has taken its place since the folder was listed.
+                // The entry was replaced by one of another type after the folder was listed, so
+                // look up its type again.
                 Err(error) if is_among(&error, &[Errno::LOOP, Errno::NOTDIR, Errno::INVAL]) => {
                     self.visit(&name, FileType::Unknown)
                 }
@@ -136,10 +140,11 @@ impl<'a> Tree<'a> {
         self.secret_folder.as_ref().is_some_and(|(_, secret)| *secret == id)
     }
 
-    /// `path` is from the top folder, and ends in `name`.
+    /// `path` is relative to the top folder, and ends in `name`.
     fn is_excluded(&mut self, path: &[u8], name: &[u8], is_folder: bool) -> bool {
         self.filter.excludes(&long_paths::join(&self.top.name, path), name, is_folder)
-            // One of several folders is still what a path inside is written from.
+            // When several folders are published together, a pattern may also be relative to one of
+            // those folders.
             || (!self.top.name.is_empty() && self.filter.excludes(path, name, is_folder))
             || self.git_rules.as_ref().is_some_and(|rules| rules.excludes(path, name, is_folder))
     }
@@ -149,7 +154,7 @@ impl<'a> Tree<'a> {
         Ok(FileType::from_raw_mode(status.st_mode))
     }
 
-    /// `None` if it is excluded.
+    /// Returns the event for the entry `name`, or `None` if the entry is excluded.
     fn visit(&mut self, name: &[u8], mut kind: FileType) -> Result<Option<Event>, Error> {
         if kind == FileType::Unknown {
             kind = self.kind_of(name, AtFlags::SYMLINK_NOFOLLOW)?;
@@ -183,7 +188,7 @@ impl<'a> Tree<'a> {
             {
                 return Ok(Some(Event::Skip(self.shown(name), Skipped::Secrets)));
             }
-            // What is left out must not come back in under another name.
+            // An excluded entry must not be published under another name through a symlink.
             let inside = reached.strip_prefix(&self.top.whole_path).ok();
             let names = Vec::from_iter(inside.into_iter().flatten().map(OsStrExt::as_bytes));
             if self.is_any_excluded(&names, kind == FileType::Directory) {
@@ -192,7 +197,7 @@ impl<'a> Tree<'a> {
             real_path = inside.map(|inside| inside.as_os_str().as_bytes().into());
         }
         let shown = || self.shown(name);
-        // Without NONBLOCK, a FIFO that has just taken the file's place would hang this.
+        // Without `NONBLOCK`, the open would hang if a FIFO had just replaced the file.
         let flags = OFlags::CLOEXEC
             | OFlags::NONBLOCK
             | if is_followed { OFlags::empty() } else { OFlags::NOFOLLOW };
@@ -212,7 +217,8 @@ impl<'a> Tree<'a> {
         }))
     }
 
-    /// `flaw` is what is known to be wrong with it.
+    /// Returns the event for the symlink `name`. `flaw` is a problem that the caller has already
+    /// found with it.
     fn symlink(&mut self, name: &[u8], flaw: Option<Unfollowed>) -> Result<Event, Error> {
         let target = readlinkat(&self.here, name, Vec::new())
             .doing("read", || self.shown(name))?
@@ -238,7 +244,7 @@ impl<'a> Tree<'a> {
         self.is_any_excluded(inside, ends_in_folder).then_some(Unfollowed::Excluded)
     }
 
-    /// Whether what these `names` lead to from the top folder is excluded, or a folder on the way is.
+    /// Whether the path `names`, relative to the top folder, or any folder along it is excluded.
     fn is_any_excluded(&mut self, names: &[&[u8]], ends_in_folder: bool) -> bool {
         let mut path = Vec::new();
         names.iter().enumerate().any(|(at, name)| {
@@ -257,7 +263,8 @@ impl<'a> Tree<'a> {
         if self.is_secret(id) {
             return Ok(Event::Skip(self.shown(name), Skipped::Secrets));
         }
-        // A symlink to a folder above the top leads here again by real folders.
+        // Detect loops for real folders too: after a symlink to a folder above the top, the walk
+        // comes back here through real folders.
         if self.visits.is_some() && self.levels.iter().any(|level| level.id == id) {
             return match is_link {
                 true => self.symlink(name, Some(Unfollowed::Loops)),
@@ -283,7 +290,7 @@ impl<'a> Tree<'a> {
     ) -> Result<(), Error> {
         let shown = || long_paths::shown(&self.top.path, &self.path);
         let unread = match long_paths::list(self.here.as_fd()) {
-            // It was removed just after it was opened.
+            // The folder was removed just after it was opened.
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             listed => listed.doing("read", shown)?,
         };
@@ -302,7 +309,8 @@ impl<'a> Tree<'a> {
         self.git_rules.iter_mut().for_each(|rules| rules.leave(self.levels.len()));
         let Some(level) = self.levels.pop() else { return Ok(Event::Leave(Vec::new())) };
         let above = self.levels.last().map(|above| above.id);
-        // A file may go. A path that was named may not, and nor may a drive.
+        // Single files may vanish during the walk. It is an error if a path that the caller named,
+        // or a mounted drive, vanishes or is emptied.
         if above.is_none_or(|above| above.0 != level.id.0) && self.vanished > level.vanished_before
         {
             let path = long_paths::shown(&self.top.path, &self.path);
@@ -317,7 +325,8 @@ impl<'a> Tree<'a> {
         Ok(Event::Leave(level.name))
     }
 
-    /// The folder at `path`, which is the one above `here` unless that has been moved or removed.
+    /// Reopens the folder at `self.path`. That is normally `..` of `here`. If `here` has been moved
+    /// or removed, the folder is opened by its path instead.
     fn reopen(&self, id: FolderId) -> Result<OwnedFd, Error> {
         let shown = || long_paths::shown(&self.top.path, &self.path);
         let check = |opened: io::Result<OwnedFd>| {

@@ -1,7 +1,7 @@
 //! Matching one of git's wildcard patterns against a path, byte by byte.
 //!
-//! It tracks every place in the path that the pattern can have reached, so no pattern takes longer
-//! than its length times the path's.
+//! The matcher tracks every position in the path that the pattern can have reached instead of
+//! backtracking, so its time is bounded by the pattern's length times the path's length.
 
 /// One step of a pattern.
 enum Token {
@@ -25,8 +25,8 @@ pub(super) fn is_special(byte: u8) -> bool {
 
 /// A malformed `pattern` matches nothing.
 pub(super) fn matches(pattern: &[u8], path: &[u8]) -> bool {
-    // Git compares the plain start first, and takes what follows for a pattern of its own. That is
-    // why `a**/b` reaches into folders, as `**/b` does.
+    // Git first compares the literal prefix, and treats the rest as a separate pattern. That is why
+    // `a**/b` matches across folders, as `**/b` does.
     let (start, pattern) = pattern
         .split_at(pattern.iter().position(|byte| is_special(*byte)).unwrap_or(pattern.len()));
     let Some(path) = path.strip_prefix(start) else { return false };
@@ -62,7 +62,7 @@ impl Token {
     }
 }
 
-/// The token that starts `at`, and where the next one does.
+/// Returns the token that starts at offset `at`, and the offset of the next token.
 fn token_at(pattern: &[u8], at: usize) -> Option<(Token, usize)> {
     Some(match pattern[at] {
         b'\\' => (Token::Byte(*pattern.get(at + 1)?), at + 2),
@@ -84,7 +84,8 @@ fn token_at(pattern: &[u8], at: usize) -> Option<(Token, usize)> {
     })
 }
 
-/// The class whose opening bracket stood before `text`, and what follows it.
+/// Parses a character class from `text`, which starts just after the opening bracket. Returns the
+/// class and the text after it.
 fn class(text: &[u8]) -> Option<(ByteSet, &[u8])> {
     let is_negated = matches!(text.first(), Some(b'!' | b'^'));
     let mut rest = &text[usize::from(is_negated)..];

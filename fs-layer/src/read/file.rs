@@ -14,12 +14,12 @@ use crate::{
     },
 };
 
-/// A chunk at its place in a file.
+/// A chunk and its offset in a file.
 #[derive(Clone, Copy)]
 pub(crate) struct Piece {
     pub offset: u64,
     pub size: u64,
-    /// `None` for zeros.
+    /// `None` if the piece is all zeros and so has no block.
     pub chunk: Option<Ref>,
 }
 
@@ -48,7 +48,8 @@ impl Tree {
             .try_flatten()
     }
 
-    /// The next batch of pieces that overlap `range`. `unread` has the next part last.
+    /// Returns the next batch of pieces that overlap `range`. `unread` is a stack of parts with
+    /// their offsets, and its last element is the next part of the file.
     pub(crate) async fn next_pieces(
         &self,
         unread: &mut Vec<(u64, Part)>,
@@ -92,7 +93,8 @@ impl Tree {
         .await
     }
 
-    /// The block of each piece that has one, unless it is lost.
+    /// Fetches the block of each piece. The result is `None` for a piece of zeros and for a lost
+    /// block.
     pub(crate) async fn blocks_of(&self, pieces: &[Piece]) -> Result<Vec<Option<Block>>, Error> {
         let wants: Vec<_> = pieces.iter().filter_map(|piece| Some(piece.chunk?.want())).collect();
         let mut blocks = self.blocks(&wants).await?.into_iter();
@@ -109,7 +111,8 @@ impl Tree {
 }
 
 impl Piece {
-    /// The piece that `part` is, or else the index that it is.
+    /// Converts `part` to a piece. If `part` is an index, returns the reference to that index as
+    /// `Err`.
     pub fn of(offset: u64, part: &Part) -> Result<Self, Ref> {
         match part.kind {
             PartKind::Zeros => Ok(Self { offset, size: part.size, chunk: None }),
@@ -118,7 +121,7 @@ impl Piece {
         }
     }
 
-    /// Whether `bytes`, which are of its size, are this piece.
+    /// Whether `bytes` are the content of this piece. The caller ensures that the length matches.
     pub fn is(&self, bytes: &[u8]) -> bool {
         self.chunk
             .map_or_else(|| bytes.iter().all(|byte| *byte == 0), |chunk| chunk.is_chunk(bytes))
@@ -132,7 +135,7 @@ impl Piece {
     }
 }
 
-/// Each of `parts` with its offset, given that of the first.
+/// Pairs each of `parts` with its offset in the file. The first part starts at `offset`.
 pub(crate) fn laid_out(mut offset: u64, parts: Vec<Part>) -> Vec<(u64, Part)> {
     let place = |part: Part| {
         offset += part.size;

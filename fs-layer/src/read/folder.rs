@@ -13,20 +13,21 @@ use crate::{
     },
 };
 
-/// As on Linux.
+/// The most symlinks that are followed in one path. Linux has the same limit.
 const MAX_SYMLINKS: usize = 40;
-/// The most names that the symlinks of one path may add, since each can cost a fetch.
+/// The most path components that symlinks may add to one path, because each component can cost a
+/// fetch.
 const MAX_ADDED_NAMES: usize = 4096;
 /// The most pages that are read to find another spelling of one name.
 const MAX_PAGES_SEARCHED: usize = 32;
 
-/// Where a path has led.
+/// The result of following a path.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Reached {
-    /// What is there. It is never a symlink.
+    /// The node at the end of the path. It is never a symlink.
     pub node: TreeNode,
-    /// The path to it that passes through no symlink.
+    /// The path to the node, with all symlinks resolved.
     pub path: Vec<Vec<u8>>,
     /// The pages that were read on the way.
     pub(crate) pages: Vec<Ref>,
@@ -55,7 +56,8 @@ impl Tree {
         pages.try_flatten()
     }
 
-    /// A folder that holds only `file`, under `name`, and a handle that can read it. It is in no ring.
+    /// Makes up a folder that holds only `file`, under `name`, and returns it with a handle that
+    /// can read it. The folder exists only in memory, not in the ring.
     #[doc(hidden)]
     pub fn folder_around(&self, name: Vec<u8>, file: File) -> (Self, Folder) {
         let node = TreeNode::File(file);
@@ -65,15 +67,16 @@ impl Tree {
         (Self { made_up: Some(block), ..self.clone() }, Folder { totals, height: 0, page })
     }
 
-    /// What is called `name` in `folder`, or else the one entry whose name differs only in how its
-    /// accents are encoded. It fetches only the pages on the way.
+    /// Returns the entry called `name` in `folder`. If there is none, returns the entry whose name
+    /// differs only in how its accents are encoded, provided that there is exactly one. Only the
+    /// pages that lead to the name are fetched.
     pub async fn child(&self, folder: &Folder, name: &[u8]) -> Result<Option<TreeNode>, Error> {
         Ok(self.find_child(folder, name, &mut Vec::new()).await?.map(|entry| entry.node))
     }
 
     /// Fetches the small file `name` of `folder` into the [cache](Self::with_cache), together with
-    /// about `bytes` of those that follow it. It does nothing if that file is there already, and
-    /// returns whether it fetched.
+    /// about `bytes` of the small files that follow it. Does nothing if that file is already
+    /// cached. Returns whether it fetched anything.
     pub async fn prefetch_beside(
         &self,
         folder: &Folder,
@@ -117,15 +120,16 @@ impl Tree {
         }
     }
 
-    /// The entry whose name is canonically equivalent to `name`, unless there are several. A keyboard
-    /// types `é` as one character, and a Mac's disk may have stored it as two.
+    /// The entry whose name is canonically equivalent to `name`, unless there are several. A
+    /// keyboard types `é` as one character, and a Mac's disk may have stored it as two.
     async fn find_equivalent(
         &self,
         folder: &Folder,
         name: &str,
         pages: &mut Vec<Ref>,
     ) -> Result<Option<Entry>, Error> {
-        // Every spelling starts alike, up to the letter before the first accent.
+        // All equivalent spellings share a prefix: the leading ASCII characters except the last,
+        // which an accent may combine with.
         let start =
             &name.as_bytes()[..name.bytes().take_while(u8::is_ascii).count().saturating_sub(1)];
         let is_equivalent =
@@ -151,7 +155,8 @@ impl Tree {
                 }
             }
         }
-        // Too many names start alike to tell, so it can only be one of the two usual spellings.
+        // Too many names share the prefix to search them all, so look up only the two usual
+        // spellings, NFC and NFD.
         for form in [name.nfc().collect::<String>(), name.nfd().collect()] {
             let entries = self.page_with(folder, form.as_bytes(), pages).await?;
             found.extend(entries.into_iter().filter(|entry| entry.name == form.as_bytes()));
@@ -161,7 +166,8 @@ impl Tree {
         Ok(found.pop().filter(|_| found.is_empty()))
     }
 
-    /// The entries of the page on which `name` would be. It adds those that it reads to `pages`.
+    /// Returns the entries of the page that would hold `name`. Adds every page that it reads to
+    /// `pages`.
     async fn page_with(
         &self,
         folder: &Folder,
@@ -181,8 +187,8 @@ impl Tree {
         Ok(Vec::new())
     }
 
-    /// What is at `path` inside `node`, which may be a symlink. Those on the way are followed
-    /// while they stay inside `node`.
+    /// Returns the node at `path` inside `node`. A symlink at the end of the path is returned as it
+    /// is. Earlier symlinks are followed as long as they stay inside `node`.
     pub async fn descend(&self, node: TreeNode, path: &[Vec<u8>]) -> Result<TreeNode, Error> {
         let Some((last, way)) = path.split_last() else { return Ok(node) };
         let child = match self.follow(node, way).await?.node {
@@ -192,7 +198,8 @@ impl Tree {
         child.ok_or_else(|| no_path(path))
     }
 
-    /// The file or folder at `path` inside `top`. Every symlink is followed while it stays inside.
+    /// Returns the file or folder at `path` inside `top`. Every symlink is followed as long as it
+    /// stays inside `top`.
     pub async fn follow(&self, top: TreeNode, path: &[Vec<u8>]) -> Result<Reached, Error> {
         let mut reached = Reached { node: top, path: Vec::new(), pages: Vec::new() };
         let (mut above, mut unwalked) = (Vec::new(), Vec::from_iter(path.iter().rev().cloned()));

@@ -46,23 +46,24 @@ impl From<Root> for Selection {
 pub struct Health {
     /// The blocks that it refers to. Those beneath a missing manifest cannot be counted.
     pub blocks: u64,
-    /// Of those, the ones on no live host.
+    /// How many of those blocks no live host has.
     pub missing: u64,
-    /// Of the missing ones, those that parity can rebuild.
+    /// How many of the missing blocks can be rebuilt from parity.
     pub recoverable: u64,
-    /// The blocks that a [repair](Tree::repair) has put back, which no longer count as missing.
+    /// The blocks that a [repair](Tree::repair) has stored again. They do not count as missing.
     pub rebuilt: u64,
-    /// That of its parity, if it has any.
+    /// The health of the tree's parity, if it has parity.
     pub parity: Option<ParityHealth>,
-    /// The fewest copies of any block, up to the number wanted.
+    /// The fewest copies of any block, capped at `wanted_copies`.
     pub min_copies: u8,
     /// How many copies the ring should keep.
     pub wanted_copies: u8,
-    /// Up to a thousand paths that have too few copies, each with its fewest. An empty
-    /// path is the top, or anything in an encrypted tree whose key is not known.
+    /// Up to a thousand paths that have too few copies, each with the fewest copies of any of its
+    /// blocks. An empty path means the top, or any block of an encrypted tree whose key is not
+    /// known.
     pub at_risk: std::collections::BTreeMap<Vec<u8>, u8>,
-    /// How long the block with the shortest lease is still leased. `None` if the hosts of some
-    /// block do not tell, as those of formats 1 and 2 do not.
+    /// The shortest remaining lease of any block. `None` if the hosts of some block do not report
+    /// leases, as is the case for hosts that run release 0.1 or 0.2.
     pub lease_left: Option<Duration>,
 }
 
@@ -82,8 +83,8 @@ impl Files {
         tree.census(tree.start_walk(&path).await?, Task::Renew(lease)).await
     }
 
-    /// Has this host keep every block of `what`, and renews them in the ring. Returns the
-    /// bytes that it had to fetch.
+    /// Pins every block of `what` on this host, and renews the blocks in the ring. Returns the
+    /// number of bytes that had to be fetched.
     pub async fn mirror(
         &self,
         what: impl Into<Selection>,
@@ -95,7 +96,8 @@ impl Files {
         let tree = &self.tree(root);
         let (mut walk, mut fetched) = (tree.start_walk(&path).await?, 0);
         while let Some(step) = walk.next_step() {
-            // What is here already is kept in one go, so that an update costs little for what has not changed.
+            // Blocks that this host already has are pinned in one call, so that an update spends
+            // little on unchanged content.
             let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
             let (here, lacking): (Vec<_>, Vec<_>) = step
                 .iter()
@@ -129,7 +131,8 @@ impl Files {
         Ok(fetched)
     }
 
-    /// Has this host keep as much of `what` as it has, for a mirror that cannot be made whole now.
+    /// Pins the blocks of `what` that this host already has. This is for a mirror that cannot be
+    /// completed at the moment.
     #[doc(hidden)]
     pub async fn keep_present(&self, what: Selection, pins: &Pins) -> Result<(), Error> {
         if pins.keep_present(&[what.root.id]).await? != [true] {
@@ -137,7 +140,7 @@ impl Files {
         }
         let tree = self.tree(what.root);
         let mut walk = match tree.start_walk(&what.path).await {
-            // The way to a part is lost, and with it the part.
+            // A manifest on the path to the selected part is lost, so the part is unreachable.
             Err(Error::Incomplete(_)) => return Ok(()),
             walk => walk?,
         };
@@ -155,13 +158,14 @@ impl Files {
 }
 
 impl Tree {
-    /// Counts the copies of every block of the tree, or only those of one `part` of it.
+    /// Counts the copies of every block of the tree, or only of the blocks of `part` if it is
+    /// given.
     pub async fn check(&self, part: Option<&TreeNode>) -> Result<Health, Error> {
         self.assess(part, None).await
     }
 
-    /// Like [`check`](Self::check), but it first rebuilds whatever is lost and can be rebuilt, of the
-    /// parity too, and stores that for `lease`.
+    /// Like [`check`](Self::check), but first rebuilds the lost blocks that can be rebuilt,
+    /// including parity blocks, and stores them for `lease`.
     pub async fn repair(&self, part: Option<&TreeNode>, lease: Lease) -> Result<Health, Error> {
         self.assess(part, Some(lease)).await
     }
@@ -174,7 +178,8 @@ impl Tree {
         let (mut parity, prognosis) = self.fetcher.tend_parity(None).await?.unzip();
         let mut health =
             self.census(walk, lease.map_or(Task::Count(prognosis), Task::Repair)).await?;
-        // Parity is computed from the blocks, so it can be mended only after they have been.
+        // Parity is computed from the content's blocks, so it can be repaired only after those
+        // blocks have been repaired.
         if lease.is_some() && parity.is_some() && part.is_none() {
             parity = self.fetcher.tend_parity(lease).await?.map(|(health, _)| health);
         }
@@ -182,8 +187,8 @@ impl Tree {
         Ok(health)
     }
 
-    /// Gives `visit` the blocks at `path`, some at a time, as far as its manifests can be had. Returns
-    /// whether that was all of them.
+    /// Passes the blocks at `path` to `visit` in batches, skipping whatever lies beneath a lost
+    /// manifest. Returns whether all blocks were listed.
     pub(crate) async fn list_blocks<F: Future<Output = Result<(), Error>>>(
         &self,
         path: &[Vec<u8>],
@@ -193,7 +198,7 @@ impl Tree {
             Err(Error::NotFound(_) | Error::Incomplete(_)) => return Ok(false),
             walk => walk?,
         };
-        // Nobody is told paths here, so no subtree need be gone through twice.
+        // No paths are reported here, so a repeated subtree needs only one visit.
         walk.skip_repeats();
         let mut is_whole = true;
         while let Some(mut step) = walk.next_step() {
@@ -247,7 +252,8 @@ impl Tree {
         Ok(Health { lease_left: shortest.get(), ..health })
     }
 
-    /// Stores those of `step` that have no `copies` and can be rebuilt. Returns how many that was.
+    /// Rebuilds and stores the blocks of `step` whose count in `copies` is zero, where that is
+    /// possible, and updates their counts. Returns the number of blocks stored.
     async fn put_back(
         &self,
         step: &[Waiting],
@@ -275,14 +281,16 @@ impl Tree {
             return Ok(Walk::over([Edge { to: to_root, is_manifest: true }]));
         }
         let reached = self.follow(decode_root(&block, self.key)?, path).await?;
-        // The manifests on the way are not opened, because most of what they list lies outside the part.
+        // The manifests along the path are marked as plain blocks so that the walk does not open
+        // them, because most of what they list lies outside the selected part.
         let way =
             reached.pages.into_iter().chain([to_root]).map(|to| Edge { to, is_manifest: false });
         Ok(Walk::over(way.chain(Edge::of(&reached.node))))
     }
 }
 
-/// The next manifests of `walk`. Its `chunks` are held back until there are enough for a sorted pass.
+/// Returns the next batch of blocks to count. Manifests are returned at once. Chunks collect in
+/// `chunks` until there are enough for a sorted pass, or the walk ends.
 fn next_to_count(walk: &mut Walk, chunks: &mut Vec<Waiting>) -> Option<Vec<Waiting>> {
     while chunks.len() < ITEMS_PER_PASS
         && let Some(mut step) = walk.next_step()

@@ -1,6 +1,7 @@
-//! Reading for someone who may stop at any moment, or crawl, such as a visitor of the gateway.
+//! Reading for a consumer that may be slow or stop at any moment, such as a visitor of the gateway.
 //!
-//! What is fetched ahead grows with what has been taken, and comes out of a budget that readers share.
+//! The read-ahead window grows with the number of bytes consumed so far, and its memory comes from
+//! a budget that all readers share.
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
@@ -15,16 +16,17 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::file::Piece;
 use crate::{Error, File, Tree, format::tree_node::Part};
 
-/// The most that one reader has on its way.
+/// The most bytes that one reader may have in flight.
 const MAX_WINDOW: u64 = 16 << 20;
-/// A window is fetched in this many runs, so that the first can be sent while the last is asked for.
+/// A window is fetched in this many runs of chunks, so that the first run can be sent on while the
+/// last is being requested.
 const RUNS_PER_WINDOW: u64 = 8;
 
-/// The bytes that any number of readers together may fetch ahead. Clones share it.
+/// A budget for the bytes that all readers together may fetch ahead. Clones share the same budget.
 #[derive(Clone, Debug)]
 pub struct ReadAhead(Arc<Semaphore>);
 
-/// A chunk, and the part of the budget that it takes until the reader has it.
+/// A chunk, and the share of the budget that it holds until it is handed to the reader.
 type Held = (Bytes, Option<OwnedSemaphorePermit>);
 
 struct Reading {
@@ -34,22 +36,23 @@ struct Reading {
     unopened: Vec<(u64, Part)>,
     unasked: VecDeque<Piece>,
     fetching: FuturesOrdered<BoxFuture<'static, Result<Vec<Held>, Error>>>,
-    /// The bytes of chunks that have been asked for, and of those the ones that have been passed on.
+    /// `asked` counts the bytes of all chunks that have been requested, and `taken` counts the
+    /// bytes among them that have been passed on.
     asked: u64,
     run_lens: VecDeque<u64>,
     taken: u64,
 }
 
 impl ReadAhead {
-    /// A budget of so many `bytes`.
+    /// Creates a budget of `bytes` bytes.
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(Semaphore::new(bytes)))
     }
 }
 
 impl Tree {
-    /// Like [`read`](Self::read). It starts with one chunk, which needs no budget, and fetches ahead up
-    /// to half of what has been taken.
+    /// Like [`read`](Self::read), but with adaptive read-ahead. It starts with one chunk, which
+    /// needs no budget, and then fetches ahead by up to half of the bytes consumed so far.
     pub fn read_paced(
         &self,
         file: &File,
@@ -77,7 +80,8 @@ impl Tree {
 }
 
 impl Reading {
-    /// Returns whether the window and the budget had room for anything.
+    /// Requests the next run of chunks. Returns false if the window or the budget has no room, or
+    /// if no chunks are left.
     async fn ask_for_a_run(&mut self) -> Result<bool, Error> {
         let window = (self.taken / 2).min(MAX_WINDOW);
         let (mut pieces, mut permits, before) = (Vec::new(), Vec::new(), self.asked);

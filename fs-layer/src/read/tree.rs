@@ -13,15 +13,15 @@ use crate::{
 
 /// One published file or folder, with everything beneath it. Cheap to clone.
 ///
-/// A [`TreeNode`] says which blocks it consists of, but not which publication it is part of. The tree
-/// knows that, and so it can rebuild a block that no host has from the publication's parity. Read
-/// each node through the tree that it came from.
+/// A [`TreeNode`] says which blocks it consists of, but not which publication it is part of. The
+/// tree knows the publication, so it can use the publication's parity to rebuild a block that no
+/// host has. Read each node through the tree that it came from.
 #[derive(Clone, Debug)]
 pub struct Tree {
     pub(crate) fetcher: Fetcher,
     pub(super) key: Option<Key>,
     pub(super) cache: Option<BlockCache>,
-    /// A manifest that is in no ring. See [`folder_around`](Self::folder_around).
+    /// A manifest that exists only in memory. See [`folder_around`](Self::folder_around).
     pub(super) made_up: Option<Block>,
 }
 
@@ -47,13 +47,15 @@ impl Tree {
         decode_root(&self.root_block().await?, self.key)
     }
 
-    /// A handle that keeps the last 16 MiB of manifests and [prefetched](Self::prefetch_beside) files.
+    /// A handle that keeps the last 16 MiB of manifests and [prefetched](Self::prefetch_beside)
+    /// files.
     #[must_use]
     pub fn with_cache(&self) -> Self {
         Self { cache: Some(BlockCache::default()), ..self.clone() }
     }
 
-    /// A handle for one download, which asks for each block once.
+    /// A handle for one download. It remembers recent blocks, so that rebuilding from parity does
+    /// not fetch them again.
     pub(crate) fn for_download(&self) -> Self {
         Self { fetcher: self.fetcher.for_download(), ..self.clone() }
     }
@@ -74,8 +76,8 @@ impl Tree {
         }
     }
 
-    /// The blocks of `wants`, in order, with `None` for those that are lost. None is fetched that is
-    /// in the cache, or twice.
+    /// Returns the blocks of `wants` in order, with `None` for each lost block. Cached blocks are
+    /// not fetched, and a block that is wanted twice is fetched once.
     pub(crate) async fn blocks(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
         let key = |want: &Want| (want.hash, want.max_len);
         let made_up =
@@ -96,7 +98,8 @@ impl Tree {
         Ok(wants.iter().zip(cached).map(block).collect())
     }
 
-    /// The same ahead of other blocks, and keeps them if there is a cache.
+    /// Like `blocks`, but the requests take priority over others, and the blocks are added to the
+    /// cache if there is one.
     pub(crate) async fn blocks_to_keep(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
         let blocks = Self { fetcher: self.fetcher.urgent(), ..self.clone() }.blocks(wants).await?;
         if let Some(cache) = &self.cache {

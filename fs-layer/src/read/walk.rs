@@ -15,14 +15,16 @@ const MANIFESTS_PER_STEP: usize = 32;
 const MANIFEST_BYTES_PER_STEP: usize = 4 << 20;
 /// Beyond this many waiting blocks, manifests are opened one at a time.
 const CROWDED: usize = 1 << 16;
-/// Only a tree that was built to exhaust memory gets here.
+/// The most blocks that may wait in the queue. Only a tree that was crafted to exhaust memory
+/// reaches this limit.
 const MAX_WAITING: usize = 1 << 19;
-/// Repeated subtrees are gone through again, so that each file at risk is named, until they
-/// have added this many blocks. A tree that doubles at every level therefore still ends.
+/// A repeated subtree is visited again, so that every file at risk is reported by name, but only
+/// until repeats have added this many blocks. The limit ensures that the walk ends even for a tree
+/// that doubles at every level.
 const MAX_REPEATED: usize = 1 << 16;
 const MAX_REMEMBERED: usize = 1 << 19;
 
-/// A block that has yet to be visited, and where it belongs.
+/// A block that has yet to be visited, and the path that it belongs to.
 #[derive(Clone)]
 pub(crate) struct Waiting {
     folder: Arc<[u8]>,
@@ -55,7 +57,7 @@ impl Walk {
         Self { waiting: waiting.collect(), opened: HashSet::new(), repeated: 0 }
     }
 
-    /// Has it go through no subtree twice.
+    /// Makes the walk visit a repeated subtree only once.
     pub fn skip_repeats(&mut self) {
         self.repeated = MAX_REPEATED;
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-/// Of each kind of change, so many are listed. All are counted.
+/// The most changes of each kind that are listed. Further changes are only counted.
 const MAX_LISTED: u64 = 10_000;
 
 /// What happens at one path.
@@ -13,15 +13,15 @@ const MAX_LISTED: u64 = 10_000;
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Change {
-    /// Something new comes. A new folder is one change, whatever it holds.
+    /// An entry is added. A new folder counts as one change, whatever it holds.
     Added,
-    /// A local file, symlink or empty folder goes.
+    /// A local file, symlink or empty folder is removed.
     Removed,
     /// A local file or symlink is overwritten with something else.
     Changed,
 }
 
-/// The changes at one destination. Clones share it.
+/// The changes at one destination. Clones share the same list.
 #[derive(Clone, Debug, Default)]
 pub struct Changes(Arc<Mutex<Noted>>);
 
@@ -39,12 +39,12 @@ impl Changes {
         listed
     }
 
-    /// How many there are of one kind.
+    /// The number of changes of one kind.
     pub fn count(&self, kind: Change) -> u64 {
         self.0.lock().counts[kind as usize]
     }
 
-    /// Whether there are none.
+    /// Whether there are no changes.
     pub fn is_empty(&self) -> bool {
         self.0.lock().listed.is_empty()
     }

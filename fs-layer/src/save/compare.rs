@@ -15,7 +15,8 @@ use crate::{
     Entry, Error, File, Folder, Tree, TreeNode, error::BestEffort, long_paths, read::file::Piece,
 };
 
-/// So that a tree of small folders does not cost a round trip for each.
+/// Tasks run concurrently, so that a tree of small folders does not wait one round trip for each
+/// folder.
 const TASKS_AT_ONCE: usize = 16;
 const ENTRIES_AT_ONCE: usize = 256;
 
@@ -27,17 +28,18 @@ pub struct Comparison {
     pub changes: Changes,
     /// The entries that match.
     pub snapshot: Arc<Snapshot>,
-    /// Whether a file that matches differs in whether it is executable.
+    /// Whether some file has the right bytes but a different executable bit.
     pub(super) has_other_modes: bool,
 }
 
-/// What tells whether a local file has the right bytes.
+/// How the comparison decides whether a local file has the right bytes.
 #[derive(Clone)]
 enum Evidence {
-    /// This snapshot, for the files that have not been touched since. The others are read.
+    /// Trust this snapshot for the files that have not been touched since it was taken, and read
+    /// the other files.
     Earlier(Arc<Snapshot>),
-    /// The tree has just been saved. Only files that it shares by hard links with the tree of this
-    /// snapshot can have been touched.
+    /// The tree has just been saved, so its files are trusted. Only files that are hard links into
+    /// the tree of this snapshot can have been modified.
     JustSaved(Arc<Snapshot>),
 }
 
@@ -47,7 +49,7 @@ enum Task {
     LargeFile(Vec<u8>, Found, File),
 }
 
-/// The local entries of one folder that have not come up yet, in order of name.
+/// The local entries of one folder that have not been compared yet, in order of name.
 type Unmet = Peekable<vec::IntoIter<(Vec<u8>, Found)>>;
 
 /// The state of one comparison. Its methods block.
@@ -59,7 +61,8 @@ struct Comparer {
 }
 
 impl Tree {
-    /// Compares what is at `path` with `node`. Tree that are as `earlier` saw them are not read.
+    /// Compares what is at `path` with `node`. Files that are unchanged since the snapshot
+    /// `earlier` are not read.
     #[doc(hidden)]
     pub async fn compare(
         &self,
@@ -154,7 +157,8 @@ impl Tree {
 }
 
 impl Comparer {
-    /// Compares the next `entries` of `folder` with the local ones. `None` is the folder's end.
+    /// Compares the next `entries` of `folder` with the local entries. `None` marks the end of the
+    /// folder.
     fn merge(
         &self,
         folder: &[u8],
@@ -213,12 +217,14 @@ impl Comparer {
             !matches!(found, Found::File(own) if own.is_executable == file.is_executable);
     }
 
-    /// Notes all that is at `start`, which the content does not have.
+    /// Records everything at and beneath `start`, a local path that the published content does not
+    /// have.
     fn note_surplus(&self, start: &[u8]) {
         let mut written = Snapshot::default();
         let note = |path: &[u8], found: &Found, holds_more: bool| {
             match self.evidence {
-                // Some disks store a name in another spelling than they were given.
+                // Just after a save, this entry is part of the content, because some file systems
+                // store a name in a different spelling than they were given.
                 Evidence::JustSaved(_) => written.add(path, found, None),
                 Evidence::Earlier(_) if holds_more => {}
                 Evidence::Earlier(_) => self.changes.note(path, Change::Removed),

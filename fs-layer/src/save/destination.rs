@@ -1,4 +1,4 @@
-//! Judging what is at a destination before anything is fetched, and before it is replaced.
+//! Checking what is at a destination, both before anything is fetched and before it is replaced.
 
 use std::{
     fs::{self, Metadata},
@@ -22,12 +22,12 @@ use crate::{Error, Printable, error::Doing};
 
 const STICKY: u32 = 0o1000;
 
-/// Fails if a download to `destination` could not end well, so that it need not start.
+/// Fails if a download to `destination` is bound to fail, so that the caller need not start it.
 ///
-/// Even if it `may_replace`, a download takes the place only of a file, a symlink or a folder that
-/// can be removed whole, and never of a device or another file system.
+/// Even with `may_replace`, a download replaces only a file, a symlink, or a folder that can be
+/// removed completely. It never replaces a device or a mount point.
 pub fn check_destination(destination: &Path, may_replace: bool) -> Result<(), Error> {
-    // Without a slash at its end, which would follow a symlink.
+    // Strip any trailing slash, because it would make the lookup follow a symlink.
     let path: PathBuf = destination.components().collect();
     let present = match path.symlink_metadata() {
         Err(error) if error.kind() == io::ErrorKind::InvalidFilename => {
@@ -46,7 +46,8 @@ pub fn check_destination(destination: &Path, may_replace: bool) -> Result<(), Er
         .doing("replace", || destination)
 }
 
-/// Says so if `error` means that the disk refuses the last name of `destination`.
+/// Replaces `error` with a clearer message if it means that the file system refuses the last
+/// component of `destination`.
 pub(super) fn explain_own_name(error: io::Error, destination: &Path) -> io::Error {
     let has_folder = destination.with_file_name(".").is_dir();
     let cause = Errno::from_io_error(&error).zip(destination.file_name()).filter(|_| has_folder);
@@ -59,7 +60,8 @@ pub(super) fn explain_own_name(error: io::Error, destination: &Path) -> io::Erro
     }
 }
 
-/// Only a folder takes the place of a folder. Nobody means to swap a whole one for a single file.
+/// Fails if something other than a folder would replace a folder, because nobody intends to swap a
+/// whole folder for a single file.
 pub(super) fn check_kind(destination: &Path, is_folder: bool) -> Result<(), Error> {
     if !is_folder && destination.symlink_metadata().is_ok_and(|status| status.is_dir()) {
         let why = "it is a folder, and what is fetched is not";
@@ -72,7 +74,8 @@ pub(super) fn check_kind(destination: &Path, is_folder: bool) -> Result<(), Erro
 /// Whether a file system, or a part of one, is mounted at `path`.
 pub fn is_mount_point(path: &Path) -> bool {
     let device = |path: &Path| path.symlink_metadata().map(|status| status.dev()).ok();
-    // Otherwise only the device tells. It misses bind mounts, and misleads on an overlay.
+    // If the system cannot tell, compare device numbers. That fallback misses bind mounts, and can
+    // be wrong on an overlay file system.
     is_mount_root(path).unwrap_or_else(|| {
         path.symlink_metadata().is_ok_and(|status| status.is_dir())
             && device(path) != device(&path.join(".."))
@@ -84,7 +87,8 @@ fn check_replaceable(path: &Path, status: &Metadata) -> io::Result<()> {
     let is_special = |kind: fs::FileType| {
         kind.is_fifo() || kind.is_socket() || kind.is_block_device() || kind.is_char_device()
     };
-    // `/dev/stdout` leads to a descriptor, and from there to a plain file if that is redirected.
+    // Check the link's target too, because `/dev/stdout` leads to a file descriptor, and from there
+    // to a regular file if the output is redirected.
     if fs::metadata(path).is_ok_and(|reached| is_special(reached.file_type()))
         || fs::read_link(path)
             .is_ok_and(|target| path.with_file_name(target).starts_with(DESCRIPTOR_FOLDER))
@@ -102,7 +106,8 @@ fn check_replaceable(path: &Path, status: &Metadata) -> io::Result<()> {
                 if inner == path { "it".into() } else { Printable::path(&inner).to_string() };
             return refuse(&format!("{subject} {why}"));
         }
-        // One that its owner cannot list is opened up when it is removed.
+        // A folder that its owner cannot list is no obstacle, because the removal first grants the
+        // owner permission.
         for entry in
             status.is_dir().then(|| fs::read_dir(&inner)).into_iter().flatten().flatten().flatten()
         {

@@ -1,7 +1,9 @@
-//! Writing large files past the page cache. Where that fails they go the usual way.
+//! Writing large files with direct I/O, which bypasses the page cache. If direct I/O fails,
+//! ordinary buffered writes are used.
 //!
-//! Filling the cache is the largest single cost of a fast download, and evicts what other
-//! programs need. But the cache also hides a slow disk, so on one this gives up.
+//! Filling the page cache is the largest single cost of a fast download, and evicts data that other
+//! programs need. But the cache also hides the slowness of a disk, so on a slow disk this module
+//! falls back to buffered writes.
 
 use std::{
     fs::File,
@@ -18,18 +20,21 @@ use parking_lot::Mutex;
 
 use crate::error::BestEffort;
 
-/// Smaller files are likely to be read at once, and do little harm in the cache.
+/// Smaller files use buffered writes, because they are likely to be read soon and do little harm in
+/// the cache.
 pub(super) const MIN_FILE_LEN: u64 = 64 << 20;
 const PAGE: usize = 4096;
 const HUGE_PAGE: usize = 2 << 20;
 const MIN_BYTES_PER_SECOND: f64 = 400e6;
-/// How much slower than that the disk may be in all.
+/// How far the direct writes may fall behind `MIN_BYTES_PER_SECOND`, in total, before the disk
+/// counts as slow.
 const GRACE: Duration = Duration::from_millis(250);
 
-/// Writes to large files, one at a time. The kernel allows no more, and would have the others spin.
+/// Performs writes to large files one at a time, because the kernel allows only one at a time and
+/// would make the other threads spin.
 #[derive(Default)]
 pub(super) struct LargeWrites {
-    /// Where the next write is put together while the last is on its way.
+    /// The buffer in which the next write is assembled while the previous write is in progress.
     next: Mutex<Buffer>,
     direct: Mutex<Direct>,
 }
@@ -42,8 +47,8 @@ struct Direct {
     has_failed: bool,
 }
 
-/// Memory in huge pages, where the kernel grants them. The disk then gets a write as one or two
-/// stretches instead of hundreds, which a virtual disk takes several times as fast.
+/// A buffer in huge pages, if the kernel grants them. A write then reaches the disk as one or two
+/// contiguous segments instead of hundreds, which is several times as fast on a virtual disk.
 #[derive(Default)]
 struct Buffer {
     map: Option<MmapMut>,
@@ -51,10 +56,11 @@ struct Buffer {
 }
 
 impl Buffer {
-    /// Lays `pieces` out so that whole pages of the file, from `offset`, are whole pages of memory.
+    /// Copies `pieces`, which start at `offset` in the file, into the buffer so that the file's
+    /// page boundaries fall on memory page boundaries.
     fn fill(&mut self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         let (padding, len) = (offset as usize % PAGE, pieces.iter().map(Bytes::len).sum::<usize>());
-        // One huge page more, because the mapping may start anywhere in one.
+        // Allocate one extra huge page, because the mapping may not be aligned to a huge page.
         let room = (padding + len).next_multiple_of(HUGE_PAGE) + HUGE_PAGE;
         let map = match &mut self.map {
             Some(map) if map.len() >= room => map,

@@ -1,4 +1,4 @@
-//! Keeping a download's manifests, fetches and writes going side by side.
+//! The pipeline of a download, which opens manifests, fetches chunks and writes them concurrently.
 
 use std::sync::Arc;
 
@@ -15,18 +15,21 @@ use super::{
 };
 use crate::{Error, Progress, Tree, TreeNode};
 
-/// With the size of a batch, this bounds the memory that a download takes.
+/// Together with the size of a batch, this bounds the memory that a download uses.
 const MAX_BATCHES_AT_ONCE: usize = 40;
-/// Rebuilding fetches whole stripes besides, which takes up the rest.
+/// The limit is lower while blocks are rebuilt from parity, because rebuilding also fetches whole
+/// stripes, which use the rest of the memory.
 const MAX_BATCHES_WHILE_REBUILDING: usize = 14;
-/// For those that are being written, beyond what fills the network.
+/// Extra batches beyond those that keep the network busy, to allow for batches that are being
+/// written to disk.
 const SPARE_BATCHES: usize = 4;
-/// Manifests are opened this many jobs ahead, since on a full link they queue behind chunks.
+/// Planning runs this many jobs ahead of fetching, because on a saturated link manifests queue
+/// behind chunks.
 const JOBS_AHEAD: usize = 64;
 const MAX_WAITING_REPEATS: usize = 16;
 
 pub(super) struct Fill<'a> {
-    /// With a cache, for manifests that repeat.
+    /// A tree with a cache, so that repeated manifests are not fetched again.
     pub tree: &'a Tree,
     pub writer: &'a Arc<Writer>,
     pub progress: &'a Progress,
@@ -37,7 +40,8 @@ pub(super) struct Fill<'a> {
 impl Fill<'_> {
     pub async fn run(&self, node: TreeNode) -> Result<Saved, Error> {
         let (send, jobs) = mpsc::channel(JOBS_AHEAD);
-        // If planning fails, what it has found is still written, for a later try to resume from.
+        // If planning fails, the jobs that it has already queued are still written, so that a retry
+        // can resume from them.
         let mut planning = std::pin::pin!(self.plan(node, send));
         let mut working = std::pin::pin!(self.work(jobs));
         tokio::select! {
@@ -51,7 +55,8 @@ impl Fill<'_> {
                 }
     }
 
-    /// Returns what was taken over unchanged, which takes no job.
+    /// Creates the entries of `node` and queues the jobs that fill them. Returns the totals of the
+    /// files that were taken over unchanged, which need no job.
     async fn plan(&self, node: TreeNode, send: mpsc::Sender<Job>) -> Result<Saved, Error> {
         let unchanged = self.writer.replaced.as_ref().map(|replaced| replaced.snapshot.clone());
         let (mut plan, first) = Plan::new(node, unchanged, self.skipped.clone());
@@ -102,7 +107,7 @@ impl Fill<'_> {
 
     async fn write_new(&self, writes: Vec<Write>, written: Written) -> Result<Saved, Error> {
         let saved = self.write(writes).await?;
-        // Nothing else sets it.
+        // This cannot fail, because nothing else sets `written`.
         let _ = written.set(());
         Ok(saved)
     }

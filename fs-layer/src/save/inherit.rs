@@ -1,5 +1,5 @@
-//! Giving a download what belonged to the files that it replaces: their owners, permissions and
-//! access lists, and the times of those that have not changed. Everything here blocks.
+//! Copying metadata from replaced files to the download that replaces them: owners, permissions,
+//! access control lists, and the timestamps of unchanged files. All functions here do blocking I/O.
 
 use std::{
     fs::{self, File, Metadata, Permissions},
@@ -18,7 +18,8 @@ use crate::error::BestEffort;
 
 const SET_GROUP: u32 = 0o2000;
 const GROUP_BITS: u32 = 0o2070;
-/// The most that Linux takes, for a value and for the list of names.
+/// Linux's limit on the length of an extended attribute's value, and of the list of attribute
+/// names.
 const MAX_XATTR_LEN: usize = 64 << 10;
 const ACCESS_LIST: &[u8] = b"system.posix_acl_access";
 
@@ -27,11 +28,13 @@ enum Step {
         inner: PathBuf,
         group: Option<u32>,
     },
-    /// A folder comes after what is in it, which its permissions may then forbid to touch.
+    /// Sets a folder's metadata after that of its contents, because the folder's permissions may
+    /// forbid access to the contents.
     Finish(PathBuf, Metadata),
 }
 
-/// Makes the tree at `new` as protected as the one at `old`, path by path.
+/// Gives each entry of the tree at `new` the owner and permissions of the same path in the tree at
+/// `old`.
 pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
     let at =
         |top: &Path, inner: &Path| top.components().chain(inner.components()).collect::<PathBuf>();
@@ -50,12 +53,14 @@ pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
         };
         let (old, new) = (at(old, &inner), at(new, &inner));
         let now = match new.symlink_metadata() {
-            // Deeper than a path can name. The folders above it still protect it.
+            // The path is too long for the system. The permissions of the folders above still
+            // protect the entry.
             Err(error) if error.kind() == io::ErrorKind::InvalidFilename => continue,
             now => now?,
         };
         let is_top = inner.as_os_str().is_empty();
-        // At the top, a symlink that is replaced stood for the file that it led to.
+        // If the destination itself is a symlink, inherit from its target, because the symlink
+        // stood for that file.
         let before =
             if is_top && !now.is_symlink() { old.metadata() } else { old.symlink_metadata() };
         let old = if is_top && !now.is_symlink() { old.canonicalize().unwrap_or(old) } else { old };
@@ -65,7 +70,7 @@ pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
                 steps.push(Step::Finish(inner.clone(), before));
                 enter(&new, &inner, group, &mut steps)?;
             }
-            // A hard link to the old file, which therefore has all that it had.
+            // The new file is a hard link to the old file, so it already has the same metadata.
             Some(before) if (before.dev(), before.ino()) == (now.dev(), now.ino()) => {}
             Some(before) if before.is_file() && now.is_file() => {
                 if before.len() == now.len() && is_same(&old, &new).unwrap_or(false) {
@@ -80,13 +85,15 @@ pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
                 lchown(&new, Some(before.uid()), Some(before.gid()))
                     .or_log("keep the owner of a symlink");
             }
-            // Of another kind: whoever was shut out stays shut out.
+            // A file replaces a folder or the reverse. If the group or others had no access before,
+            // they get none afterwards.
             Some(before) if !before.is_symlink() && !now.is_symlink() => {
                 let shut_out =
                     [0o070, 0o007].into_iter().filter(|class| before.mode() & class == 0);
                 set_mode(&new, now.mode() & 0o7777 & !shut_out.sum::<u32>())?;
             }
-            // As if it had been made in the folder that it will be in.
+            // The parent folder is set-group-ID, so give the entry the group that it would have got
+            // if it had been created there.
             _ if group.is_some() => {
                 let has_group = lchown(&new, None, group).is_ok();
                 if has_group && now.is_dir() {
@@ -107,8 +114,9 @@ fn enter(folder: &Path, inner: &Path, group: Option<u32>, steps: &mut Vec<Step>)
     Ok(())
 }
 
-/// The old permissions, with the content's say on whether it runs. An id alone has no such say,
-/// so a single file that ran before still does. Set-user and set-group never pass to new bytes.
+/// Returns the old permissions, with the execute bits set as the published content says. An id
+/// alone does not record whether a single file is executable, so such a file stays executable if it
+/// was. The set-user-ID and set-group-ID bits never pass to new content.
 fn file_mode(before: &Metadata, now: &Metadata, is_top: bool) -> u32 {
     let mode = before.mode() & 0o777;
     match (mode & 0o100 != 0, now.mode() & 0o100 != 0) {
@@ -119,19 +127,22 @@ fn file_mode(before: &Metadata, now: &Metadata, is_top: bool) -> u32 {
 }
 
 fn protect(old: &Path, before: &Metadata, new: &Path, mut mode: u32) -> io::Result<()> {
-    // Only root can give a file away, and others only to a group of theirs.
+    // Only root can change a file's owner. Other users can only change its group, to a group that
+    // they belong to.
     lchown(new, Some(before.uid()), Some(before.gid()))
         .or_else(|_| lchown(new, None, Some(before.gid())))
         .or_log("keep an owner");
     if new.symlink_metadata()?.gid() != before.gid() {
-        // What the old group might do must not pass to another.
+        // The old group could not be kept. Its rights must not pass to a different group, so limit
+        // the group's rights to those of others.
         mode = mode & !GROUP_BITS | (mode & (mode << 3) & 0o070);
     }
     copy_xattrs(old, new);
     set_mode(new, mode)
 }
 
-/// Access lists and security labels. Capabilities are like set-user, and stay behind.
+/// Copies access control lists, security labels and user attributes. File capabilities are not
+/// copied, because they grant privileges as set-user-ID does.
 fn copy_xattrs(old: &Path, new: &Path) {
     lremovexattr(new, ACCESS_LIST).or_log("remove an access list");
     if llistxattr_query(old).unwrap_or(0) == 0 {
@@ -152,7 +163,7 @@ fn copy_xattrs(old: &Path, new: &Path) {
 
 fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
     match fs::set_permissions(path, Permissions::from_mode(mode)) {
-        // This disk has one mode for everything.
+        // This file system has one fixed mode for all files.
         Err(error)
             if matches!(
                 error.kind(),
@@ -165,7 +176,8 @@ fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
     }
 }
 
-/// A time that is lost only makes other tools look at the file again.
+/// A failure is only logged, because a lost timestamp merely makes other tools examine the file
+/// again.
 fn copy_times(before: &Metadata, new: &Path) {
     let last_access = Timespec { tv_sec: before.atime(), tv_nsec: before.atime_nsec() };
     let last_modification = Timespec { tv_sec: before.mtime(), tv_nsec: before.mtime_nsec() };

@@ -10,13 +10,13 @@ use super::plan::{StagedPath, Write};
 /// Between this many and twice as many of the latest chunks are remembered.
 const REMEMBERED: usize = 100_000;
 
-/// Is set once a job has been written.
+/// Signals that a job's chunks have been written.
 pub(super) type Written = Arc<SetOnce<()>>;
 
 pub(super) enum Job {
-    /// One batch of chunks that have not come up before.
+    /// One batch of chunks that have not occurred earlier in the download.
     New(Vec<Write>, Written),
-    /// Chunks that can be copied once earlier jobs are written.
+    /// Repeated chunks, which can be copied locally once the listed earlier jobs have been written.
     Repeats(Vec<Write>, Vec<Written>),
 }
 
@@ -25,7 +25,7 @@ pub(super) struct Jobs {
     seen: [HashMap<u64, First>; 2],
 }
 
-/// Where a chunk came up first.
+/// The first occurrence of a chunk in the download.
 struct First {
     place: StagedPath,
     offset: u64,
@@ -76,7 +76,8 @@ impl Jobs {
     }
 }
 
-/// Enough of a hash to find a chunk by. Its bytes are verified when they are read.
+/// A prefix of `hash`, for use as a map key. Collisions are harmless, because a chunk's bytes are
+/// verified when they are read.
 pub(super) fn short(hash: BlockHash) -> u64 {
     u64::from_be_bytes(std::array::from_fn(|at| hash.as_bytes()[at]))
 }

@@ -1,4 +1,5 @@
-//! Looking at a file or a folder on this machine, without following a symlink. Everything here blocks.
+//! Inspecting a local file or folder without following symlinks. All functions here do blocking
+//! I/O.
 
 use std::{
     fs,
@@ -17,7 +18,8 @@ use crate::long_paths;
 
 const PIECE_LEN: u64 = 256 << 10;
 
-/// A tree by the path of its top. Its methods take paths inside it, and the empty path is the top.
+/// A local tree, identified by the path of its top. Its methods take paths relative to the top, and
+/// the empty path means the top itself.
 #[derive(Clone, Debug)]
 pub(super) struct LocalTree(Arc<[u8]>);
 
@@ -34,7 +36,8 @@ pub(super) enum Found {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct FileStatus {
     pub size: u64,
-    /// Both in nanoseconds, and only good for telling whether they have changed.
+    /// `mtime` and `ctime` are in nanoseconds and may wrap, so they are only good for detecting a
+    /// change.
     pub mtime: u64,
     pub ctime: u64,
     pub is_executable: bool,
@@ -44,11 +47,12 @@ pub(super) struct FileStatus {
 
 impl LocalTree {
     pub fn new(top: &Path) -> Self {
-        // Without a slash at its end, which would follow a symlink.
+        // Strip any trailing slash, because it would make lookups follow a symlink.
         Self(top.components().collect::<PathBuf>().as_os_str().as_bytes().into())
     }
 
-    /// Calls `act` with a folder and a short path from there that together reach `path`.
+    /// Calls `act` with an open folder and a short path relative to it, which together lead to
+    /// `path`.
     pub fn at<T>(
         &self,
         path: &[u8],
@@ -60,7 +64,7 @@ impl LocalTree {
         }
     }
 
-    /// `None` if nothing is there.
+    /// Returns what is at `path`, or `None` if nothing is there.
     pub fn look(&self, path: &[u8]) -> Option<Found> {
         self.at(path, look).ok()
     }
@@ -76,14 +80,15 @@ impl LocalTree {
         Ok(found.collect())
     }
 
-    /// Opens `path` to read. It does not wait for a FIFO.
+    /// Opens `path` for reading, without blocking if it is a FIFO.
     pub fn open(&self, path: &[u8], flags: OFlags) -> io::Result<fs::File> {
         let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         Ok(self.at(path, |near, rest| openat(near, rest, flags, Mode::empty()))?.into())
     }
 
-    /// Shows `visit` what is at `start` and beneath it, and whether each is a folder that holds
-    /// something. It enters such a folder if `visit` returns true.
+    /// Calls `visit` for `start` and each entry beneath it. The third argument says whether the
+    /// entry is a folder that is not empty. The walk enters such a folder only if `visit` returns
+    /// true.
     pub fn walk(
         &self,
         start: &[u8],
@@ -106,8 +111,8 @@ impl LocalTree {
         Ok(())
     }
 
-    /// Whether `other` has at `path` all that `found` there in this tree holds, leaving aside what
-    /// is inside a folder.
+    /// Whether `other` has the same thing at `path` as this tree, whose entry there is `found`.
+    /// Files are compared by content. The entries inside a folder are not compared.
     pub fn is_repeated_in(&self, other: &Self, path: &[u8], found: &Found) -> bool {
         match (found, other.look(path)) {
             (Found::File(own), Some(Found::File(theirs))) => {

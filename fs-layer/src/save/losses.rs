@@ -1,4 +1,4 @@
-//! Noting what a download cannot get, so that it can go on with the rest.
+//! Recording what a download cannot fetch, so that it can continue with the rest.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -10,7 +10,8 @@ use crate::Error;
 
 const MAX_NAMED: usize = 1000;
 
-/// The files and folders of a download with blocks that no host has. Clones share it.
+/// The files and folders of a download that have blocks which no host has. Clones share the same
+/// list.
 #[derive(Clone, Debug, Default)]
 pub struct Losses(Arc<Mutex<Lost>>);
 
@@ -21,7 +22,8 @@ struct Lost {
 }
 
 impl Losses {
-    /// Up to a thousand paths from the top of the content. An empty one is the top itself.
+    /// Up to a thousand paths, relative to the top of the content. An empty path means the top
+    /// itself.
     pub fn paths(&self) -> Vec<Vec<u8>> {
         self.0.lock().paths.iter().cloned().collect()
     }
@@ -34,8 +36,8 @@ impl Losses {
         }
     }
 
-    /// Fails if there are any, and then passes them on to `report`. That may be shared by several
-    /// saves, so none of them goes by it.
+    /// Fails if anything was lost, and then copies the losses to `report`. Several saves may share
+    /// one `report`, so each save judges its outcome by its own list instead.
     pub(super) fn check(&self, report: &Self) -> Result<(), Error> {
         let lost = self.0.lock().clone();
         let Some(first) = lost.first else { return Ok(()) };

@@ -1,7 +1,8 @@
 //! Fetching a file or a folder onto the local disk.
 //!
-//! It grows in a hidden folder and takes its final name only when every chunk has been
-//! verified. Chunks are written wherever they belong as they arrive, so none waits for another.
+//! A download is assembled in a hidden staging folder, and gets its final name only when every
+//! chunk has been verified. Each chunk is written at its offset as soon as it arrives, so no chunk
+//! waits for another.
 
 mod changes;
 mod compare;
@@ -56,30 +57,34 @@ pub struct SaveOptions {
     /// Whether something at the destination is replaced, once the download is whole. The download
     /// takes over its owner and permissions. Only a folder replaces a folder.
     pub may_replace: bool,
-    /// Leaves out the names and symlinks that the disk cannot hold, in place of failing.
+    /// Skips the names and symlinks that the file system cannot store, instead of failing.
     pub skips_unfit: bool,
     /// Counts the bytes of files as they are written.
     pub progress: Progress,
-    /// Where to take chunks from instead of fetching them. The destination may be among them.
+    /// Local files and folders to copy chunks from instead of fetching them. The destination may be
+    /// among them.
     pub reuse: Vec<Reuse>,
-    /// Gathers the files and folders that could not be had, if the save fails for those.
+    /// Receives the files and folders with lost blocks, if the save fails because of them.
     pub losses: Losses,
     /// Gathers the local files that the save has removed or overwritten.
     pub changes: Changes,
-    /// A folder beside the destination whose matching files become part of the download as they are.
+    /// The comparison of a folder beside the destination. Its matching files are taken into the
+    /// download unchanged.
     #[doc(hidden)]
     pub predecessor: Option<Comparison>,
 }
 
-/// What came of saving.
+/// The result of a save.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Saved {
     /// The bytes in the files.
     pub bytes: u64,
-    /// Of those, the ones that had to be fetched: not holes, repeats, reused, or left by an earlier run.
+    /// How many of those bytes had to be fetched. This excludes holes, repeated chunks, reused
+    /// chunks, and chunks that an earlier run had written.
     pub fetched_bytes: u64,
-    /// The ones that were taken from [`SaveOptions::reuse`].
+    /// The bytes that were taken from [`SaveOptions::reuse`], or from unchanged files of the tree
+    /// that is being replaced.
     pub reused_bytes: u64,
     /// How many entries were left out, as [`SaveOptions::skips_unfit`] allows.
     pub skipped: u64,
@@ -100,14 +105,16 @@ impl Tree {
         let tree = &self.with_cache();
         let mut replaced = options.predecessor.clone();
         if options.may_replace {
-            // What keeps this from working also fails the download, which explains it better.
+            // Ignore an error here, because the same cause also fails the download, which reports
+            // it better.
             replaced = tree.compare(destination, node, Arc::default()).await.ok();
         }
         if options.may_replace
             && replaced.as_ref().is_some_and(|old| old.changes.is_empty() && !old.has_other_modes)
         {
             let (at, content, totals) = (destination.to_owned(), node.fingerprint(), node.totals());
-            // Opening takes over what interrupted downloads have left, so that it goes too.
+            // Nothing needs to change. Open and discard a staging folder anyway, because that also
+            // removes what interrupted downloads have left.
             offload(move || Staging::open(&at, content, totals).map(|staging| staging.discard()))
                 .await?;
             options.progress.set_total(totals.bytes);
@@ -120,10 +127,11 @@ impl Tree {
         offload(move || staging.commit(may_replace, &changes)).await.map(|()| saved)
     }
 
-    /// What [`save`](Self::save) would change at `destination`. It writes nothing, and fetches no chunk.
+    /// What [`save`](Self::save) would change at `destination`. It writes nothing, and fetches no
+    /// chunk.
     ///
     /// # Errors
-    /// Those with which `save` would refuse the destination.
+    /// The same errors with which `save` would refuse the destination.
     pub async fn preview_save(
         &self,
         node: &TreeNode,
@@ -186,8 +194,8 @@ impl Tree {
 }
 
 impl Files {
-    /// Like [`Tree::save`], for the file that has one of `checksums`. Nothing gets the
-    /// final name before it has proved to.
+    /// Like [`Tree::save`], for the file that has one of `checksums`. A download gets the final
+    /// name only after its checksum has been verified.
     pub async fn save_by_checksum(
         &self,
         checksums: &[Checksum],

@@ -1,4 +1,4 @@
-//! Unfolding a tree into the things to create and the chunks to write, a step at a time.
+//! Expanding a tree, a step at a time, into the entries to create and the chunks to write.
 
 use std::sync::Arc;
 
@@ -19,14 +19,15 @@ use crate::{
 /// cost a round trip each.
 const MANIFESTS_PER_STEP: usize = 512;
 const BYTES_PER_STEP: usize = 1 << 20;
-/// A step takes only so many bytes of manifests that no more than this many wait after it, or one.
+/// The soft limit on waiting manifests. A step opens only as many bytes of manifests as keeps the
+/// queue within about this length, but always at least one manifest.
 const CROWDED: usize = 1 << 16;
-/// The least that a manifest takes to name another.
+/// The fewest bytes that a manifest needs to refer to another manifest.
 const MIN_EDGE_LEN: usize = 32;
-/// Only a tree that was built to exhaust memory gets here.
+/// The hard limit on waiting manifests. Only a tree that was crafted to exhaust memory reaches it.
 const MAX_WAITING: usize = 1 << 18;
 
-/// A path beneath the staging folder. Entries share their folder's part of it.
+/// A path inside the staging folder. The entries of one folder share the allocation of `folder`.
 #[derive(Clone)]
 pub(super) struct StagedPath {
     pub folder: Arc<[u8]>,
@@ -37,9 +38,9 @@ pub(super) struct StagedPath {
 pub(super) enum Shape {
     Folder,
     Symlink(Vec<u8>),
-    /// This file, which the tree that is being replaced has at the same path.
+    /// A file that the tree being replaced already has at the same path.
     Unchanged(File),
-    /// A file of this size, all of it a hole.
+    /// A sparse file of this size, with no data written yet.
     File {
         size: u64,
         is_executable: bool,
@@ -49,9 +50,10 @@ pub(super) enum Shape {
 pub(super) struct Write {
     pub place: StagedPath,
     pub piece: Piece,
-    /// For a file of one chunk, which is created as it is written: whether it is executable.
+    /// `Some` for a file of one chunk, which this write also creates. The value says whether the
+    /// file is executable.
     pub whole_file: Option<bool>,
-    /// If this download has the same chunk earlier: the file and the offset.
+    /// The file and offset at which the same chunk occurs earlier in this download, if it does.
     pub repeats: Option<Box<(StagedPath, u64)>>,
 }
 
@@ -67,9 +69,9 @@ enum Unopened {
 }
 
 pub(super) struct Plan {
-    /// The manifests that have yet to be opened, the next one last.
+    /// A stack of the manifests that have yet to be opened. The last element is opened next.
     waiting: Vec<(StagedPath, Unopened)>,
-    /// Has seen the files that need no writing.
+    /// A snapshot of the files that are unchanged and so need not be written.
     unchanged: Option<Arc<Snapshot>>,
     skipped: Arc<Unfit>,
     opens_files: bool,
@@ -112,7 +114,8 @@ impl Plan {
         (plan, step)
     }
 
-    /// Has it leave out the chunks of large files, which spares it their manifests.
+    /// Makes the plan omit the chunks of large files, so that their index manifests need not be
+    /// fetched.
     pub fn list_only_entries(&mut self) {
         self.opens_files = false;
     }

@@ -1,4 +1,4 @@
-//! Putting a whole download in the place of what is there. Everything here blocks.
+//! Replacing what is at a destination with a finished download. All functions here do blocking I/O.
 
 use std::{
     fs::{self, File, Permissions},
@@ -15,10 +15,11 @@ use rustix::{
 use super::inherit::inherit;
 use crate::error::BestEffort;
 
-/// Gives `new` the protection of what is at `old`, and syncs it. Both must be on one file system, and
-/// `old` must have passed [`check_destination`](crate::check_destination).
+/// Gives `new` the owners and permissions of what is at `old`, and syncs it to disk. Both must be
+/// on one file system, and `old` must have passed [`check_destination`](crate::check_destination).
 pub fn prepare_replacement(old: &Path, new: &Path) -> io::Result<()> {
-    // What is replaced must not go before its replacement is on disk. FUSE passes on only `fsync`.
+    // The old content must not be removed before its replacement is on disk. A single file is also
+    // synced directly, because FUSE forwards only `fsync`, not a sync of the whole file system.
     if new.symlink_metadata()?.is_file() {
         File::open(new)?.sync_data()?;
     }
@@ -26,17 +27,17 @@ pub fn prepare_replacement(old: &Path, new: &Path) -> io::Result<()> {
     chordfs_platform::fs::sync_file_system(&File::open(new.parent().unwrap_or(new))?)
 }
 
-/// Moves `new`, which has been [prepared](prepare_replacement), to `old`, and removes what was there.
-/// Where the file system allows, readers see one or the other throughout.
+/// Moves `new`, which has been [prepared](prepare_replacement), to `old`, and removes what was
+/// there. The swap is atomic if the file system supports that.
 ///
-/// `salvage` is first given the paths of what is displaced and of its successor. If it fails,
-/// nothing is removed.
+/// Before the removal, `salvage` is called with the paths of the displaced content and of its
+/// successor. If `salvage` fails, nothing is removed.
 pub fn replace(
     old: &Path,
     new: &Path,
     salvage: impl FnOnce(&Path, &Path) -> io::Result<()>,
 ) -> io::Result<()> {
-    // A folder can move to another only while its owner may write to it.
+    // A folder can be moved to another parent only if its owner has write permission on it.
     let [old_mode, new_mode] = [old, new].map(make_writable);
     let restore = |path, mode: Option<u32>| {
         mode.map_or(Ok(()), |mode| fs::set_permissions(path, Permissions::from_mode(mode)))
@@ -49,7 +50,8 @@ pub fn replace(
             remove_all(&displaced).or_log("remove what was replaced");
             Ok(())
         }
-        // A folder in an overlay's lower layer cannot be moved at all.
+        // A folder in the lower layer of an overlay file system cannot be renamed at all, so remove
+        // it in place.
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
             salvage(old, new).and_then(|()| remove_all(old)).and_then(|()| fs::rename(new, old))?;
             restore(old, new_mode)
@@ -58,18 +60,20 @@ pub fn replace(
     }
 }
 
-/// Where a [`replace`] with `new` that was killed may have left what it displaced.
+/// The paths at which a [`replace`] with `new` may have left the displaced content if its process
+/// was killed.
 pub fn displaced_paths(new: &Path) -> [PathBuf; 2] {
     [new.to_owned(), new.with_extension("replaced")]
 }
 
-/// Returns where what was at `old` is afterwards, if there was anything.
+/// Moves `new` to `old`. Returns the path to which the previous content of `old` was moved, if
+/// there was any.
 fn swap(old: &Path, new: &Path) -> io::Result<Option<PathBuf>> {
     let [exchanged, aside] = displaced_paths(new);
     match renameat_with(CWD, new, CWD, old, RenameFlags::EXCHANGE) {
         Err(Errno::NOENT) => fs::rename(new, old).map(|()| None),
         Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP | Errno::XDEV) => {
-            // A kill may have left one.
+            // A run that was killed may have left something at this path.
             remove_all(&aside).or_log("remove an earlier swap");
             fs::rename(old, &aside)?;
             fs::rename(new, old)
@@ -80,7 +84,8 @@ fn swap(old: &Path, new: &Path) -> io::Result<Option<PathBuf>> {
     }
 }
 
-/// Returns the mode that the folder at `path` had, if it had to be changed.
+/// Gives the owner full access to the folder at `path`. Returns the previous mode if it had to be
+/// changed.
 fn make_writable(path: &Path) -> Option<u32> {
     let status = path.symlink_metadata().ok().filter(|status| status.is_dir())?;
     let mode = Some(status.mode() & 0o7777).filter(|mode| mode & 0o700 != 0o700)?;

@@ -1,8 +1,9 @@
 //! Finding chunks of a download in files that are on this machine already.
 //!
-//! Chunks are cut where their content says, so cutting a local file the same way finds them wherever
-//! they have moved. Encrypted content is cut by a secret. There the manifests of the version that a
-//! file is known to hold say where its chunks lie.
+//! Chunk boundaries depend on the content, so chunking a local file in the same way finds its
+//! chunks even if they have moved. The boundaries of encrypted content also depend on the
+//! publisher's secret. In that case, the offsets of the chunks come from the manifests of the
+//! version that the local file is known to hold.
 
 use std::{
     collections::HashMap,
@@ -28,23 +29,27 @@ use crate::{
     long_paths,
 };
 
-/// These bound the memory. Beyond them a chunk is found only if it has not moved.
+/// These two limits bound the memory of the chunk index. A chunk that is not in the index is found
+/// only if it has the same path and offset as in the download.
 const MAX_CHUNKS: usize = 450_000;
 const MAX_PATH_BYTES: usize = 16 << 20;
-/// Of what is replaced, no more is read than this many times the download, and a little.
+/// The scan of a destination that is being replaced reads at most this many times the size of the
+/// download, plus about one step.
 const REPLACED_FACTOR: u64 = 16;
-/// Between steps of this size, a scan can be cancelled.
+/// A scan runs in steps of this many bytes, and can be cancelled between steps.
 const STEP_BYTES: u64 = 64 << 20;
-/// What opening a file counts as.
+/// The number of bytes that opening a file is charged as within a step.
 const OPENING_BYTES: u64 = 4 << 10;
 
-/// A file or a folder that may have some of the same content. Whatever is taken from it is verified.
+/// A file or a folder that may have some of the same content. Whatever is taken from it is
+/// verified.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Reuse {
-    /// Where it is.
+    /// The local path of the file or folder.
     pub path: PathBuf,
-    /// What was saved there earlier. It helps only with encrypted content.
+    /// The published version that was saved at `path` earlier. It helps only with encrypted
+    /// content.
     pub version: Option<TreeNode>,
 }
 
@@ -57,16 +62,16 @@ impl From<PathBuf> for Reuse {
 #[derive(Default)]
 pub(super) struct LocalChunks {
     tops: Vec<fs::File>,
-    /// Each as an index of `tops`, and a path beneath that.
+    /// Each file is an index into `tops`, and a path relative to that top.
     files: Vec<(usize, Box<[u8]>)>,
     path_bytes: usize,
-    /// Each as an index of `files`, and an offset.
+    /// Maps the short hash of a chunk to an index into `files`, and an offset in that file.
     chunks: HashMap<u64, (u32, u64)>,
     /// Whether every chunk that the tops have is in `chunks`.
     is_complete: bool,
 }
 
-/// A walk through the last of the tops.
+/// The state of a scan through the last element of `tops`.
 struct Scan {
     unread: Vec<(Vec<u8>, FileType)>,
     current: Option<(Vec<u8>, Chunker<fs::File>, u64)>,
@@ -106,7 +111,7 @@ impl LocalChunks {
         self.tops.is_empty()
     }
 
-    /// The verified bytes of the chunk of `write`. It blocks.
+    /// Reads and verifies a local copy of the chunk that `write` needs. This does blocking I/O.
     pub fn read(&self, write: &Write) -> Option<Bytes> {
         let read = |top: usize, path: &[u8], offset| {
             read_chunk(&self.open(top, path).ok()?, offset, &write.piece)
@@ -152,7 +157,7 @@ impl LocalChunks {
         Ok(())
     }
 
-    /// Notes a chunk of the file at `path` in the last of the tops.
+    /// Adds a chunk to the index. `path` is relative to the last element of `tops`.
     fn add(&mut self, path: &[u8], offset: u64, hash: BlockHash) {
         if self.is_full() || self.chunks.contains_key(&short(hash)) {
             return;
@@ -189,7 +194,8 @@ impl Scan {
         }
     }
 
-    /// Takes one chunk or opens one thing, and returns what that counts as.
+    /// Reads one chunk, or opens one file or folder. Returns the bytes to charge to the current
+    /// step.
     fn advance(&mut self, found: &mut LocalChunks) -> io::Result<u64> {
         if let Some((path, mut chunker, offset)) = self.current.take() {
             let Some(chunk) = chunker.next_chunk()? else { return Ok(0) };
@@ -213,7 +219,7 @@ impl Scan {
 }
 
 fn open_top(path: &Path) -> io::Result<(fs::File, FileType)> {
-    // Asked first, because opening a device can act on it.
+    // Check the type before opening, because opening a device can have side effects.
     let kind = FileType::from_raw_mode(rustix::fs::stat(path)?.st_mode);
     if !matches!(kind, FileType::RegularFile | FileType::Directory) {
         return Err(io::Error::other("it is neither a file nor a folder"));

@@ -1,4 +1,5 @@
-//! Going through what a download has displaced, before that is removed. Everything here blocks.
+//! Inspecting the content that a download has displaced, before that content is removed. All
+//! functions here do blocking I/O.
 
 use std::{
     fs, io,
@@ -28,10 +29,12 @@ pub(super) fn list_losses(displaced: &Path, successor: &Path, changes: &Changes)
     })
 }
 
-/// Moves out of the folder `displaced` whatever is neither as `written` saw it nor in `successor`.
+/// Rescues local changes: moves out of the folder `displaced` every entry that matches neither the
+/// snapshot `written` nor the same path in `successor`.
 ///
-/// It goes to the same paths in a new folder at or near `aside`, which is returned if anything was
-/// moved. Each folder there is as private as the one that it stands for.
+/// The entries keep their paths inside a new folder at `aside`, or at a numbered variant of that
+/// name if it is taken. Returns that folder if anything was moved. Each folder in it gets the group
+/// and permissions of the original folder, so that private files stay private.
 pub fn set_aside(
     displaced: &Path,
     successor: &Path,
@@ -55,7 +58,8 @@ pub fn set_aside(
     Ok(made)
 }
 
-/// Makes a folder that is new, so that nothing which was set aside earlier is overwritten.
+/// Creates a folder under an unused name, so that nothing which was set aside earlier is
+/// overwritten.
 fn make_aside(old: &LocalTree, wanted: &Path) -> io::Result<PathBuf> {
     if let Some(parent) = wanted.parent() {
         make_like(old, &LocalTree::new(parent), b"")?;
@@ -79,7 +83,7 @@ fn move_over(old: &LocalTree, aside: &LocalTree, path: &[u8]) -> io::Result<()> 
     let rename =
         || old.at(path, |from, name| aside.at(path, |to, new| renameat(from, name, to, new)));
     if rename() == Err(Errno::ACCESS) {
-        // Moving takes leave to write to the parent, and to a folder that moves.
+        // A move needs write permission on the parent, and on the entry itself if it is a folder.
         for folder in
             [parent, path].into_iter().filter(|path| old.look(path) == Some(Found::Folder))
         {

@@ -1,4 +1,4 @@
-//! Remembering what a local tree was seen to hold, so that a change shows without reading any file.
+//! Snapshots of a local tree's metadata, so that changes can be detected without reading any file.
 
 use std::{collections::HashMap, io, path::Path};
 
@@ -8,37 +8,41 @@ use serde::{Deserialize, Serialize};
 use super::local_tree::{Found, LocalTree};
 use crate::File;
 
-/// The entries of a local tree that are known to come from published content, by a hash of their paths.
+/// The entries of a local tree that are known to come from published content, by a hash of their
+/// paths.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Snapshot(HashMap<u64, Seen>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 struct Seen {
-    /// A hash of its kind, with a file's size and mtime or a symlink's target.
+    /// A hash of the entry's kind, together with a file's size and mtime or a symlink's target.
     stamp: u64,
-    /// It shows an edit that has kept the mtime, but it also moves when a hard link comes or goes.
+    /// The ctime reveals an edit that preserved the mtime. It is kept apart from `stamp`, because
+    /// it also changes when a hard link is added or removed.
     ctime: u64,
-    /// A hash of the published file that it is.
+    /// For a file, a hash that identifies the published content which it holds.
     content: Option<u64>,
 }
 
 impl Snapshot {
-    /// An empty snapshot if `bytes` are damaged. Nothing then passes for published content.
+    /// Decodes a snapshot. Returns an empty snapshot if `bytes` are damaged, so that no entry is
+    /// mistaken for published content.
     pub fn from_bytes(bytes: &[u8]) -> Self {
         postcard::from_bytes(bytes).unwrap_or_default()
     }
 
-    /// What [`from_bytes`](Self::from_bytes) reads.
+    /// Encodes the snapshot for [`from_bytes`](Self::from_bytes).
     pub fn to_bytes(&self) -> Vec<u8> {
         encode(self)
     }
 
-    /// Equals [`digest_of`](Self::digest_of) its tree for as long as nothing there changes.
+    /// A hash that equals [`digest_of`](Self::digest_of) the snapshot's tree as long as nothing in
+    /// that tree changes.
     pub fn digest(&self) -> u64 {
         self.0.iter().map(|(path, seen)| seen.digest(*path)).fold(0, u64::wrapping_add)
     }
 
-    /// A hash of the names, sizes and times in the tree at `top`. It blocks.
+    /// A hash of the names, sizes and times in the tree at `top`. This does blocking I/O.
     pub fn digest_of(top: &Path) -> io::Result<u64> {
         let mut sum = 0u64;
         LocalTree::new(top).walk(b"", |path, found, _| {
@@ -48,7 +52,8 @@ impl Snapshot {
         Ok(sum)
     }
 
-    /// Takes the present ctimes of the files at `top` that are otherwise unchanged. It blocks.
+    /// Updates the recorded ctimes of the files under `top` that are otherwise unchanged. This does
+    /// blocking I/O.
     pub fn refresh_ctimes(&mut self, top: &Path) -> io::Result<()> {
         LocalTree::new(top).walk(b"", |path, found, _| {
             let now = Seen::of(found, None);
@@ -68,18 +73,19 @@ impl Snapshot {
         self.0.extend(more.0);
     }
 
-    /// Whether `found` at `path` is just as it was seen.
+    /// Whether `found` at `path` is exactly as the snapshot recorded it.
     pub(super) fn is_intact(&self, path: &[u8], found: &Found) -> bool {
         let now = Seen::of(found, None);
         self.0.get(&hash(&path)).is_some_and(|seen| Seen { content: None, ..*seen } == now)
     }
 
-    /// Whether it saw something at `path` with another size or mtime than `found` has.
+    /// Whether the snapshot has an entry at `path` whose size or mtime differs from that of
+    /// `found`.
     pub(super) fn is_rewritten(&self, path: &[u8], found: &Found) -> bool {
         self.0.get(&hash(&path)).is_some_and(|seen| seen.stamp != Seen::of(found, None).stamp)
     }
 
-    /// Whether it saw the bytes of `file` at `path`.
+    /// Whether the snapshot recorded the content of `file` at `path`.
     pub(super) fn saw(&self, path: &[u8], file: &File) -> bool {
         self.0.get(&hash(&path)).is_some_and(|seen| seen.content == Some(hash(&file.content)))
     }

@@ -1,5 +1,5 @@
-//! The hidden folder beside a destination in which a download grows, and its last step:
-//! taking the final name. A download that was interrupted is found there and resumed.
+//! The staging folder: a hidden folder beside the destination, in which a download is assembled
+//! before it is renamed to its final name. An interrupted download is found there and resumed.
 
 use std::{
     ffi::OsStr,
@@ -35,19 +35,21 @@ use crate::{
 
 /// What the download is called inside the staging folder.
 pub(super) const CONTENT: &str = "content";
-/// Where the unfinished download of another version lies inside it, for its chunks to be taken.
+/// The name, inside the staging folder, of an unfinished download of another version. It is kept so
+/// that its chunks can be reused.
 pub(super) const EARLIER: &str = "earlier";
 const SUFFIX: &str = ".chordfs-partial";
 const CONTENT_TAG_LEN: usize = 16;
-/// Leaves room for the rest of the staging folder's name.
+/// The most bytes of the destination's name that go into the staging folder's name, which leaves
+/// room for the rest of that name.
 const MAX_NAME_PART: usize = 100;
-/// The bound for a disk whose count of inodes means nothing.
+/// The limit on entries for a file system that reports no meaningful inode count.
 const MAX_ENTRIES: u64 = 1 << 32;
 
 pub(super) struct Staging {
     path: PathBuf,
     pub destination: PathBuf,
-    /// Locked for as long as this lives.
+    /// The open staging folder. It stays locked until this value is dropped.
     folder: fs::File,
     pub is_resumed: bool,
     pub has_earlier: bool,
@@ -55,7 +57,7 @@ pub(super) struct Staging {
 
 impl Staging {
     pub fn open(destination: &Path, content: BlockHash, totals: Totals) -> Result<Self, Error> {
-        // Without a slash at its end, which would make a rename follow a symlink.
+        // Strip any trailing slash, because it would make a rename follow a symlink.
         let destination: PathBuf = destination.components().collect();
         let prefix = prefix_for(destination.file_name().unwrap_or_default().as_bytes());
         let name = [&prefix, format!("{content:.CONTENT_TAG_LEN$}{SUFFIX}").as_bytes()].concat();
@@ -94,29 +96,32 @@ impl Staging {
         self.path.join(CONTENT)
     }
 
-    /// Where a folder may be made for a moment.
+    /// A path at which a temporary folder may be created.
     pub fn scratch(&self) -> PathBuf {
         self.path.join("scratch")
     }
 
-    /// Gives up the unfinished download of another version, for its room.
+    /// Removes the unfinished download of another version, to free its disk space.
     pub fn discard_earlier(&self) {
         remove_all(&self.path.join(EARLIER)).or_log("remove an earlier download");
     }
 
-    /// What to call `path`, which starts with [`CONTENT`], in a message.
+    /// Returns the path to show in messages for `path`, which starts with [`CONTENT`].
     pub fn shown(&self, path: &[u8]) -> PathBuf {
         long_paths::shown(&self.destination, path.get(CONTENT.len() + 1..).unwrap_or_default())
     }
 
-    /// Gives the download its final name, and notes in `changes` what that has destroyed.
+    /// Gives the download its final name, and records in `changes` the local files that this
+    /// removes or overwrites.
     pub fn commit(&self, may_replace: bool, changes: &Changes) -> Result<(), Error> {
         let (content, destination) = (&self.content(), &self.destination);
-        // Again, because a download takes time, and the disk is shared.
+        // Check again, because another program may have changed the destination during the
+        // download.
         check_destination(destination, may_replace)?;
         check_kind(destination, content.symlink_metadata().is_ok_and(|status| status.is_dir()))?;
         let placed = if may_replace && destination.symlink_metadata().is_ok() {
-            // From here on it is never resumed: after the swap, this name holds the old content.
+            // Rename the download first, because its path holds the old content after the swap, and
+            // a later run must never resume from that.
             let whole = &self.path.join("whole");
             remove_all(whole).or_log("remove an earlier swap");
             fs::rename(content, whole)
@@ -138,7 +143,8 @@ impl Staging {
                 return Err(Error::Exists(destination.clone()));
             }
             Err(error) => {
-                // If the old content could not be put back, this folder is all that has it.
+                // If the old content could not be moved back, the staging folder holds its only
+                // copy and must be kept.
                 if destination.symlink_metadata().is_ok() {
                     self.discard();
                 }
@@ -149,13 +155,16 @@ impl Staging {
     }
 
     pub fn discard(&self) {
-        // Renamed first, so that remains which are left by a kill are never resumed from.
+        // Rename the content first, so that a later run never resumes from a half-removed download
+        // if this process is killed.
         fs::rename(self.content(), self.path.join("discarded")).or_log("set a download aside");
         remove_all(&self.path).or_log("remove a download");
     }
 
-    /// Finds this user's unfinished downloads of other content to the same destination, as when a
-    /// name has moved on. The newest is kept for its chunks, and all go with this one.
+    /// Finds this user's unfinished downloads of other content to the same destination, which
+    /// remain when a name gets a new version, for example. The newest one is moved into this
+    /// staging folder so that its chunks can be reused, and is removed along with it. The others
+    /// are removed at once.
     fn take_over_earlier(&mut self, prefix: &[u8]) {
         let is_partial = |name: &[u8]| {
             let tag =
@@ -195,7 +204,8 @@ fn prefix_for(name: &[u8]) -> Vec<u8> {
     if name.len() <= MAX_NAME_PART {
         return [b".", name, b"."].concat();
     }
-    // Some disks take only whole characters. The hash tells long names with one start apart.
+    // Truncate at a character boundary, because some file systems accept only valid UTF-8. The hash
+    // distinguishes long names that share a prefix.
     let is_char_start = |at: &usize| name[*at] & 0xc0 != 0x80;
     let end = (0..=MAX_NAME_PART).rev().find(is_char_start).unwrap_or(0);
     [b".", &name[..end], format!("~{:.8}.", BlockHash::of(name)).as_bytes()].concat()
@@ -210,8 +220,9 @@ fn lock(path: &Path) -> io::Result<fs::File> {
     }
 }
 
-/// Whom the disk shows as the owner of what this user makes beside `path`. Some show one owner for
-/// everything, and some map root to nobody.
+/// Returns the owner that the file system reports for files which this user creates beside `path`.
+/// That may not be the user, because some file systems report one owner for everything, and some
+/// map root to nobody.
 fn owner_of_new_files(path: &Path) -> io::Result<u32> {
     let user = rustix::process::geteuid().as_raw();
     if path.symlink_metadata()?.uid() == user {
@@ -222,7 +233,9 @@ fn owner_of_new_files(path: &Path) -> io::Result<u32> {
     fs::remove_file(probe).map(|()| owner)
 }
 
-/// Shares of virtual machines report fewer inodes in all than are free, and some disks none.
+/// The most entries that the file system can hold. Some inode counts are meaningless: shared
+/// folders of virtual machines report fewer inodes in total than are free, and some file systems
+/// report none.
 fn most_entries(disk: &StatVfs) -> u64 {
     if disk.f_files == 0 || disk.f_ffree > disk.f_files { MAX_ENTRIES } else { disk.f_files }
 }

@@ -1,6 +1,8 @@
-//! Going through a download's manifests before any chunk is fetched, to see whether the disk can hold it.
+//! Going through a download's manifests before any chunk is fetched, to see whether the disk can
+//! hold it.
 //!
-//! That costs round trips, so it is done only where the answer is in doubt or much is at stake.
+//! The survey costs round trips, so it runs only if the answer is in doubt or the download is
+//! large.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -22,11 +24,12 @@ use super::{
 };
 use crate::{Error, Printable, Totals, Tree, TreeNode, error::Doing, long_paths};
 
-/// The names in a folder of this size are looked through on any disk.
+/// For a folder of at least this many bytes, the names are checked on every file system.
 const MUCH_AT_STAKE: u64 = 1 << 30;
-/// Tree are taken to be rounded up to the disk's blocks, or to this if those are larger.
+/// File sizes are assumed to be rounded up to the file system's block size, capped at this value.
 const MAX_BLOCK_LEN: u64 = 4096;
-/// A clash between names that lie further apart shows only as the second one is written.
+/// How many names are remembered to detect clashes. A clash between names that are further apart is
+/// detected only when the second name is written.
 const MAX_NAMES_REMEMBERED: usize = 1 << 18;
 const MAX_SKIPPED: usize = 100_000;
 const MAX_SKIPS_NAMED: usize = 20;
@@ -36,16 +39,16 @@ pub(super) type Unfit = HashSet<Vec<u8>>;
 
 struct Survey {
     staging: Arc<Staging>,
-    /// `None` if the names need no looking at.
+    /// `None` if the names need not be checked.
     names: Option<Names>,
-    /// `None` if there is surely room.
+    /// `None` if the free space need not be checked.
     room: Option<Room>,
 }
 
 struct Names {
     trial: Trial,
     may_skip: bool,
-    /// By a hash of the folder, and of the name without its case.
+    /// The names seen so far, keyed by a hash of the folder and the case-folded name.
     seen: HashMap<u64, Arc<[u8]>>,
     hasher: RandomState,
     unfit: Unfit,
@@ -54,16 +57,18 @@ struct Names {
 struct Room {
     free: u64,
     block_len: u64,
-    /// What the download takes at most, for a message.
+    /// The total size of the download, for the error message.
     bytes: u64,
-    /// What it has been found to take so far, and how much of that an earlier try has written.
+    /// The space that the download has been found to need so far, and how much of that space an
+    /// earlier attempt has already written.
     needed: u64,
     present: u64,
 }
 
 impl Tree {
-    /// Fails if `node` does not fit on the disk of `staging`. If it `may_skip` the entries that the disk
-    /// cannot hold, it returns those instead. The files that `unchanged` has seen take no room.
+    /// Fails if `node` does not fit on the disk of `staging`. With `may_skip`, entries that the
+    /// disk cannot hold are returned instead of causing a failure. Files in the snapshot
+    /// `unchanged` need no space.
     pub(super) async fn survey(
         &self,
         node: &TreeNode,
@@ -184,7 +189,8 @@ impl Names {
 }
 
 impl Room {
-    /// `None` if the disk does not tell, or has room even with no holes and nothing there already.
+    /// Returns `None` if the file system does not report its size, or if the download fits even
+    /// when it has no holes and none of it is present yet.
     fn if_tight(staging: &Staging, totals: Totals) -> Option<Self> {
         let disk = fstatvfs(staging.folder()).ok().filter(|disk| disk.f_blocks > 0)?;
         let blocks =
@@ -201,7 +207,7 @@ impl Room {
         })
     }
 
-    /// Returns whether there is still room.
+    /// Adds the space that `step` needs, and returns whether the download still fits.
     fn add(&mut self, step: &Step) -> bool {
         for write in step.writes.iter().filter(|write| write.piece.chunk.is_some()) {
             let rounding = if write.whole_file.is_some() { self.block_len } else { 1 };
@@ -214,7 +220,8 @@ impl Room {
         let status = long_paths::at(staging.folder(), &place.path(), |near, rest| {
             statat(near, rest, AtFlags::SYMLINK_NOFOLLOW)
         });
-        // A file with a second name is one that is being replaced.
+        // Do not count a file with a second hard link, because it belongs to the tree that is being
+        // replaced.
         let blocks =
             status.ok().filter(|status| status.st_nlink == 1).map_or(0, |status| status.st_blocks);
         self.present += u64::try_from(blocks).unwrap_or(0) * 512;

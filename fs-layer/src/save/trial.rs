@@ -1,5 +1,5 @@
-//! Finding out by trial which names a disk can hold. Drivers differ too much to go by their kind.
-//! Everything here blocks.
+//! Finding out which names a file system can store by trying to create them, because drivers differ
+//! too much to decide by file system type. All functions here do blocking I/O.
 
 use std::{
     ffi::OsStr,
@@ -13,9 +13,10 @@ use rustix::io::Errno;
 use super::remove_all;
 use crate::{Error, error::BestEffort};
 
-/// The longest name that the usual disks of Unix take.
+/// The longest name that common Unix file systems accept.
 const NAME_MAX: usize = 255;
-/// Some disks take less than that, such as those that encrypt names.
+/// Names up to this length are assumed to fit. Some file systems, such as those that encrypt names,
+/// have a lower limit than `NAME_MAX`.
 const SURELY_SHORT: usize = 128;
 
 /// Why a disk cannot hold an entry.
@@ -24,20 +25,22 @@ pub(super) enum Misfit {
     Name,
     LongName,
     Symlink,
-    /// It takes the name for that of an earlier entry.
+    /// The file system treats the name as equal to the name of an earlier entry.
     Clash,
 }
 
 /// A scratch folder on the disk. It is removed when this is dropped.
 pub(super) struct Trial {
     folder: PathBuf,
-    /// Whether the disk refuses or confuses any names that the usual disks of Unix take.
+    /// Whether the file system refuses symlinks, or refuses or confuses any names that common Unix
+    /// file systems accept.
     pub is_picky: bool,
     takes_symlinks: bool,
 }
 
 impl Misfit {
-    /// What the failure to create `name` says about the disk, if anything. Each driver has another error.
+    /// Returns the limitation of the file system that explains the failure to create `name`, if
+    /// any. Different drivers report it with different errors.
     pub fn of(error: Errno, name: &[u8]) -> Option<Self> {
         match error {
             Errno::NAMETOOLONG => Some(Self::LongName),
@@ -88,7 +91,8 @@ impl Trial {
         Ok(trial)
     }
 
-    /// `alike` is an earlier name in the same folder that differs only in case or accents.
+    /// Returns why the file system cannot store the entry `name`, or `None` if it can. `alike` is
+    /// an earlier name in the same folder that differs only in case or accents.
     pub fn judge(&self, name: &[u8], is_symlink: bool, alike: Option<&[u8]>) -> Option<Misfit> {
         if is_symlink && !self.takes_symlinks {
             return Some(Misfit::Symlink);
@@ -121,7 +125,7 @@ impl Drop for Trial {
     }
 }
 
-/// Whether some disk from Windows, or one with a narrow character set, may refuse `name`.
+/// Whether a Windows file system, or one with a limited character set, may refuse `name`.
 fn is_odd(name: &[u8]) -> bool {
     let stem = name.split(|byte| *byte == b'.').next().unwrap_or_default().to_ascii_lowercase();
     let is_device = matches!(

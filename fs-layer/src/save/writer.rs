@@ -1,6 +1,7 @@
-//! Creating and filling the files of a download. Everything here blocks.
+//! Creating and filling the files of a download. All functions here do blocking I/O.
 //!
-//! It writes only beneath folders that it has made or checked itself, and follows no symlink.
+//! The writer writes only beneath folders that it has created or checked itself, and follows no
+//! symlink.
 
 use std::{
     fs, io,
@@ -41,20 +42,22 @@ use crate::{
 
 const EXISTING: OFlags = OFlags::RDWR.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
 
-/// More than there are jobs at once, each of which goes through its folders in order.
+/// How many folder listings are cached. This exceeds the number of concurrent jobs, and each job
+/// visits its folders in order, so it needs one listing at a time.
 const FOLDERS_REMEMBERED: usize = 64;
 
 pub(super) struct Writer {
     pub staging: Arc<Staging>,
-    /// Spares deep paths from being followed from the top each time.
+    /// Caches open folders, so that a deep path need not be followed from the top each time.
     trail: Trail,
-    /// When resuming: the names in the folders that were last listed.
+    /// The listings of the most recently used folders. Only a resumed download needs them.
     listed: Mutex<LruCache<Arc<[u8]>, Listing>>,
     large_writes: LargeWrites,
     local: LocalChunks,
     /// The folder that is being replaced, whose unchanged files are taken over as they are.
     pub replaced: Option<Comparison>,
-    /// Why a file was removed, for the other writes that then miss it.
+    /// The first error from closing a file. Such a file is removed, so other writes that fail to
+    /// open it report this error as the cause.
     close_error: OnceLock<nix::errno::Errno>,
 }
 
@@ -108,7 +111,8 @@ impl Writer {
         if is_same == Ok(true) { Ok(()) } else { Err(Error::Clash(self.staging.shown(&path))) }
     }
 
-    /// Makes `place` a hard link to the same path in the folder that is being replaced, or else a copy.
+    /// Makes `place` a hard link to the same path in the folder that is being replaced. If a link
+    /// is not possible, the file is copied.
     fn take_over(&self, place: &StagedPath, file: &File) -> Result<(), Error> {
         let (top, path, inside) = (self.staging.folder(), place.path(), place.path_inside());
         let shown = || self.staging.shown(&path);
@@ -149,7 +153,7 @@ impl Writer {
         })
     }
 
-    /// Whether `write` has nothing to add to what is there.
+    /// Whether `write` can be skipped because the file already has the right bytes.
     fn is_done(&self, write: &Write) -> bool {
         if !self.staging.is_resumed {
             return write.piece.chunk.is_none() && write.whole_file.is_none();
@@ -173,8 +177,8 @@ impl Writer {
             || writes.iter().any(|write| write.repeats.is_some())
     }
 
-    /// Does those of `writes` whose chunks are on this machine. Returns the others, and the bytes
-    /// that came from what was given to reuse.
+    /// Performs the `writes` whose chunks are available on this machine. Returns the remaining
+    /// writes, and the number of bytes that came from the sources given for reuse.
     pub fn write_local(&self, mut writes: Vec<Write>) -> Result<(Vec<Write>, u64), Error> {
         writes.retain(|write| !self.is_done(write));
         let (mut left, mut found, mut pieces) = (Vec::new(), Vec::new(), Vec::new());
@@ -193,8 +197,8 @@ impl Writer {
         self.write_runs(&found, &pieces).map(|()| (left, reused_bytes))
     }
 
-    /// The chunk of `write`, from where this download has it already, or from the same place in an
-    /// unfinished download of another version.
+    /// Reads the chunk of `write` from an earlier occurrence in this download, or from the same
+    /// path and offset in an unfinished download of another version.
     fn read_staged(&self, write: &Write) -> Option<Bytes> {
         let read = |path: &[u8], offset| {
             read_chunk(&open_beneath(self.staging.folder(), path).ok()?, offset, &write.piece)
@@ -203,7 +207,8 @@ impl Writer {
         if repeated.is_some() || !self.staging.has_earlier {
             return repeated;
         }
-        // That download may have taken over one in its turn.
+        // Look two levels deep, because the earlier download may itself contain an earlier
+        // download.
         (1..=2).find_map(|depth| {
             let path =
                 [format!("{EARLIER}/").repeat(depth).as_bytes(), &write.place.path()].concat();
@@ -216,7 +221,7 @@ impl Writer {
         self.write_runs(writes, &pieces.collect::<Result<Vec<_>, _>>()?)
     }
 
-    /// There is one of `pieces` for each of `writes`.
+    /// `pieces` holds the bytes for each of `writes`, in the same order.
     fn write_runs(&self, writes: &[Write], mut pieces: &[Bytes]) -> Result<(), Error> {
         let follows = |a: &Write, b: &Write| {
             Arc::ptr_eq(&a.place.name, &b.place.name)
@@ -230,7 +235,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Writes `pieces` one after another, from where `first` belongs.
+    /// Writes `pieces` one after another, starting at the file and offset of `first`.
     fn write_pieces(&self, first: &Write, pieces: &[Bytes]) -> Result<(), Error> {
         let Write { place, piece, whole_file, .. } = first;
         let written = match whole_file {
@@ -247,8 +252,9 @@ impl Writer {
             .doing("write", || self.staging.shown(&place.path()))
     }
 
-    /// A network disk may report a failed write only now. The file then goes, because a later run
-    /// could read from the cache what never reached the disk.
+    /// Closes `file` and checks the result, because a network file system may report a failed write
+    /// only on close. The file is then removed, because a later run could otherwise read data from
+    /// the cache that never reached the disk.
     fn close(&self, file: fs::File, place: &StagedPath) -> io::Result<()> {
         let closed =
             nix::unistd::close(file).map_err(|error| *self.close_error.get_or_init(|| error));
@@ -289,7 +295,8 @@ impl Writer {
                 self.check_left_by_earlier_run(place)?;
                 match self.open(place) {
                     Ok(file) if file.metadata().is_ok_and(|status| status.nlink() <= 1) => Ok(file),
-                    // An earlier run linked it to a file that it was to replace, which must not be written to.
+                    // An earlier run made this a hard link to a file in the tree that is being
+                    // replaced. That file must not be modified, so create a new one.
                     _ => self.remove(place).and_then(|()| create()),
                 }
             }
@@ -316,8 +323,9 @@ impl Writer {
         opened.map(fs::File::from).map_err(cause)
     }
 
-    /// Names in a manifest differ, so if one is taken, either an earlier run made it under
-    /// exactly that name, or the disk takes another name for the same.
+    /// Call this when the name of `place` already exists. Names in a manifest are distinct, so
+    /// either an earlier run created exactly that name, which is fine, or the file system treats a
+    /// different name as equal, which fails as a clash.
     fn check_left_by_earlier_run(&self, place: &StagedPath) -> Result<(), Error> {
         let shown = || self.staging.shown(&place.path());
         let mut listed = self.listed.lock();
@@ -337,8 +345,8 @@ impl Writer {
     }
 }
 
-/// Opens `path` to read. It follows no symlink, which one version may have where another has a file,
-/// and does not wait for a FIFO.
+/// Opens `path` for reading, without blocking if it is a FIFO. Follows no symlink, because one
+/// version may have a symlink where another has a file.
 pub(super) fn open_beneath(folder: BorrowedFd<'_>, path: &[u8]) -> io::Result<fs::File> {
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
     chordfs_platform::fs::open_without_symlinks(folder, path, flags)
