@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{format_1::Format1, intercept::Intercepted};
 
-/// Hosts that are up or down. Cheap to clone.
+/// A set of simulated hosts, each of which is up or down. Cheap to clone.
 #[derive(Clone)]
 pub struct Cluster {
     /// The network between them.
@@ -36,7 +36,7 @@ struct State {
 }
 
 impl Cluster {
-    /// No hosts yet.
+    /// Creates a cluster with no hosts.
     pub fn new(seed: u64, config: Config) -> Self {
         let state = State {
             rng: fastrand::Rng::with_seed(!seed),
@@ -58,7 +58,7 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// A source of randomness that follows from the cluster's seed.
+    /// A random number generator derived from the cluster's seed.
     pub fn rng(&self) -> fastrand::Rng {
         self.state.lock().rng.fork()
     }
@@ -115,7 +115,7 @@ impl Cluster {
         self.enter(machine, self.config.clone()).await
     }
 
-    /// A machine whose host will store as [`Format1`] does.
+    /// Adds a machine whose host will act as a storage server of release 0.1. See [`Format1`].
     pub fn add_machine_of_format_1(&self) -> Arc<Endpoint> {
         let machine = self.network.add_member();
         self.network.set_uses_relays(machine.local().id(), false);
@@ -144,7 +144,8 @@ impl Cluster {
         };
         self.state.lock().joining.remove(&peer);
         let node = self.add(node?);
-        // With no delays set, this lets the join's consequences run to their end.
+        // On a network without delays, this short sleep lets all work that the join triggered
+        // finish.
         sleep(Duration::from_millis(1)).await;
         Ok(node)
     }
@@ -179,8 +180,8 @@ impl Cluster {
         self.state.lock().up.iter().any(|node| node.host().id() == peer)
     }
 
-    /// Whether `position` owns `key` among the hosts that are up. A host that is still
-    /// joining may already be found, and need not be.
+    /// Whether `position` owns `key` among the hosts that are up. If a host that is still joining
+    /// would own the key, both that host and the current owner are accepted.
     pub fn is_owner(&self, position: &Position, key: RingId) -> bool {
         let state = self.state.lock();
         let next = state.positions.range(key..).next().or(state.positions.first_key_value());
@@ -189,12 +190,13 @@ impl Cluster {
         position.id() == *owner || (is_closer && state.joining.contains(&position.host().id()))
     }
 
-    /// The global view.
+    /// A snapshot of the routing state of all hosts that are up.
     pub fn snapshot(&self) -> Snapshot {
         Snapshot::of(self.nodes().iter().map(|node| &**node))
     }
 
-    /// Waits for a perfect ring with right lookups, and returns how long that took.
+    /// Waits until the ring is perfect and lookups find the right owners, and returns how long that
+    /// took.
     pub async fn converge(&self, within: Duration) -> Result<Duration> {
         self.converge_among(&self.nodes(), within).await
     }

@@ -1,7 +1,8 @@
-//! Fault schedules in which two admins expel and reset, each knowing only what has reached it.
+//! Fault schedules in which two admins expel members and reset invites. Each admin knows only the
+//! part of the roster that has reached it.
 //!
-//! The expelled run on, and keep calling. In the end the others must be one perfect ring with one
-//! roster, in which every expulsion is in force.
+//! Expelled hosts keep running and keep calling the others. In the end the remaining hosts must
+//! form one perfect ring with one roster, in which every expulsion is in force.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -25,19 +26,19 @@ const SHORT_TIME: Duration = Duration::from_secs(5);
 struct Member {
     host: PeerId,
     group: Arc<Group>,
-    /// Empty while its host is down.
+    /// The member's gossip task. The set is empty while the member's host is down.
     gossip: JoinSet<()>,
 }
 
 struct Schedule {
     cluster: Cluster,
     rng: fastrand::Rng,
-    /// The admins first.
+    /// All members, with the admins first.
     members: Vec<Member>,
     expelled: BTreeSet<MemberId>,
 }
 
-/// Runs the schedule that `seed` stands for, and returns how many it expelled.
+/// Runs the schedule generated from `seed`, and returns how many members were expelled.
 pub fn run(seed: u64) -> Result<usize> {
     let schedule = async {
         let mut schedule = Schedule::start(seed).await?;
@@ -107,7 +108,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// They do not catch up first, so an expelled host may be the first that they meet.
+    /// Restarts every crashed host. The hosts do not update their rosters first, so the first host
+    /// that they meet may be an expelled one.
     async fn restart_all(&mut self) {
         for member in &mut self.members {
             if let Some(node) = self.cluster.restart(member.host).await {
@@ -142,7 +144,8 @@ impl Schedule {
         let mut callers: Vec<_> =
             outcasts.iter().map(|node| node.ring().transport().clone()).collect();
         if roster.has_epoch() {
-            // A new key, with the secret that the expelled have kept.
+            // Also try a caller with a new key and the ring's secret, which expelled members still
+            // know.
             callers.push(self.cluster.network.add_member() as Arc<dyn Transport>);
         }
         for (caller, node) in

@@ -13,17 +13,17 @@ use crate::cluster::Cluster;
 
 const HEAL_WITHIN: Duration = Duration::from_secs(600);
 
-/// What a schedule came to. Two runs of one seed must agree on it.
+/// The result of a schedule. Two runs with the same seed must give the same result.
 #[derive(Debug, PartialEq)]
 pub struct Outcome {
-    /// From the end of the faults to a perfect ring.
+    /// The time from the end of the faults until the ring was perfect.
     pub healed_in: Duration,
     /// Everything that the hosts sent.
     pub traffic: Traffic,
 }
 
-/// Runs the schedule that `seed` stands for, with up to `size` hosts at the start and
-/// up to `size` faults.
+/// Runs the schedule generated from `seed`, with up to `size` hosts at the start and up to `size`
+/// faults.
 pub fn run(seed: u64, size: usize) -> Result<Outcome> {
     crate::simulate(schedule(seed, size))
         .with_context(|| format!("replay with `sim soak --seed {seed} --runs 1 --hosts {size}`"))

@@ -1,5 +1,5 @@
-//! Making today's storage server pass for one of release 0.1, by dropping whatever that release
-//! would neither send nor understand.
+//! Makes the current storage server act like a server of release 0.1, by dropping whatever that
+//! release would neither send nor understand.
 
 use chordfs_blockstore::{BlockHash, ItemId, Lease, SERVICE};
 use chordfs_chord::{
@@ -20,7 +20,8 @@ enum Request {
     Repair,
 }
 
-/// Has `call` answer `message`, with both as format 1 would read them.
+/// Passes `message` to `call`, and strips from both the request and the reply whatever release 0.1
+/// would not read.
 async fn filtered<E: From<Rejection>, F: Future<Output = Result<Message, E>>>(
     message: Message,
     call: impl FnOnce(Message) -> F,
@@ -37,8 +38,9 @@ async fn filtered<E: From<Rejection>, F: Future<Output = Result<Message, E>>>(
     Ok(reply.map_err(Rejection::from)?)
 }
 
-/// For a machine that does not [use relays](chordfs_chord::sim::Network::set_uses_relays), and so
-/// speaks `/chordfs/1`. Its calls to itself do not travel, and are left alone.
+/// The interceptor for a machine that does not
+/// [use relays](chordfs_chord::sim::Network::set_uses_relays), and so speaks `/chordfs/1`. The
+/// machine's calls to itself never cross the network, so they are not filtered.
 pub struct Format1(pub PeerId);
 
 impl Interceptor for Format1 {

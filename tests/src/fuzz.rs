@@ -1,7 +1,8 @@
-//! Feeding any bytes to whatever parses them. Each target must return, and no task may panic.
+//! Fuzz targets, which feed arbitrary bytes to the parsers. Each target must return, and no task
+//! may panic.
 //!
-//! A call that reads the input may fail, so its result is ignored. Every other step only sets the
-//! scene and must succeed, or the target would pass without having reached its parser.
+//! A call that reads the input may fail, so its result is ignored. Every other step is setup and
+//! must succeed, because the target could otherwise pass without reaching its parser.
 
 use std::{
     fs,
@@ -38,7 +39,7 @@ use crate::{
     trees::files_in,
 };
 
-/// A name and its function.
+/// The name of a fuzz target, and its function.
 pub type FuzzTarget = (&'static str, fn(&[u8]));
 
 /// Every target.
@@ -55,7 +56,8 @@ pub const TARGETS: [FuzzTarget; 10] = [
     ("wire", wire),
 ];
 
-/// In a manifest's input: the end of a block, and a reference to the block before.
+/// Marker bytes in the input of the `manifest` target. `END` ends a block, and `PREVIOUS` stands
+/// for a reference to the previous block.
 const END: u8 = 0xfe;
 const PREVIOUS: u8 = 0xfd;
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -71,7 +73,8 @@ impl Serialize for Raw<'_> {
     }
 }
 
-/// As text, and as the inside of a word whose checksum is right.
+/// Parses `input` as the text of a target, and as the body of a link and of an invite with a valid
+/// checksum.
 pub fn link(input: &[u8]) {
     let _ = Target::parse(input);
     if let Some(link) = Target::parse(word::encode("link", &Raw(input)).as_bytes())
@@ -87,7 +90,7 @@ pub fn link(input: &[u8]) {
     }
 }
 
-/// As a segment that has no index.
+/// Opens a store that has `input` as its only segment, and no index.
 pub fn segment(input: &[u8]) {
     let folder = tempfile::tempdir().expect("a scratch folder");
     fs::create_dir(folder.path().join("segments")).expect("a folder");
@@ -99,7 +102,7 @@ pub fn segment(input: &[u8]) {
     }
 }
 
-/// As blocks that can refer to each other, the last of them a root.
+/// Splits `input` into blocks that can refer to each other, and reads the last block as a root.
 pub fn manifest(input: &[u8]) {
     let read = async {
         let ring = lone_host().await?;
@@ -139,8 +142,9 @@ pub fn manifest(input: &[u8]) {
     run(read);
 }
 
-/// As the map of a stripe, as an index and as a record of the parity of a lost root. Each `PREVIOUS`
-/// stands for that root's hash, and each `END` for that of a block which is there.
+/// Uses `input` as a stripe's map, as a parity index and as a parity record for a lost root. Each
+/// `PREVIOUS` byte stands for the hash of that root, and each `END` byte for the hash of a stored
+/// block.
 pub fn parity(input: &[u8]) {
     let read = async {
         let ring = lone_host().await?;
@@ -153,7 +157,8 @@ pub fn parity(input: &[u8]) {
         };
         let raw: Vec<u8> = input.iter().flat_map(expand).collect();
         let mut items = vec![Item::from(there.clone())];
-        // A list of one thing that is kept in six copies.
+        // Stores `body` in a block, and returns an encoded list with one entry whose six copies are
+        // all that block.
         let mut list_of = |body: &[u8]| {
             let block = Block::new([&[0], body].concat().into());
             items.push(block.clone().into());
@@ -176,7 +181,8 @@ pub fn parity(input: &[u8]) {
     run(read);
 }
 
-/// As each file of a ledger, behind a checksum that is right.
+/// Uses `input` as a ledger's item file or lease set file, with a valid checksum. The first byte
+/// chooses the file.
 pub fn ledger(input: &[u8]) {
     let use_ledger = async {
         let ring = lone_host().await?;
@@ -205,9 +211,10 @@ pub fn ledger(input: &[u8]) {
     run(use_ledger);
 }
 
-/// As a stat cache, as a `.gitignore` and as the lines of `--exclude-from`.
+/// Uses `input` as a stat cache, as a `.gitignore` and as the lines of `--exclude-from`.
 pub fn pack(input: &[u8]) {
-    // Made once, since the cache is not asked about a file that has only just changed.
+    // The folder is created only once, because the stat cache is not consulted for a file that has
+    // only just changed.
     static FOLDER: LazyLock<TempDir> = LazyLock::new(|| {
         let folder = tempfile::tempdir().expect("a scratch folder");
         fs::create_dir_all(folder.path().join("in/a")).expect("a folder");
@@ -219,7 +226,8 @@ pub fn pack(input: &[u8]) {
         let mut options = PublishOptions::default();
         let _ = options.pack.exclude_lines(&String::from_utf8_lossy(input));
         fs::write(folder.join(".gitignore"), input)?;
-        // Its first record is left in part, so that the file's stamp may be found.
+        // Keep the stamp at the start of the old cache, so that the lookup for the file can match
+        // and read `input` as its record.
         let old = fs::read(&cache).unwrap_or_default();
         fs::write(&cache, [&old[..old.len().min(16)], input].concat())?;
         (options.pack.honours_gitignore, options.stat_cache) = (true, Some(cache));
@@ -230,7 +238,7 @@ pub fn pack(input: &[u8]) {
     run(publish);
 }
 
-/// As a message of circuit relay v2 and of DCUtR.
+/// Parses `input` as a message of circuit relay v2 and of DCUtR.
 pub fn relay(input: &[u8]) {
     simulate(parse_relay_messages(input));
 }
@@ -244,14 +252,16 @@ impl Handler for Parrot {
     }
 }
 
-/// As a record, as a member's request to each service, and as every reply of each.
+/// Uses `input` as a record, as a member's request to each service, and as every reply from each
+/// service.
 pub fn wire(input: &[u8]) {
     let _ = Record::from_bytes(input.to_vec().into());
     let message = Message::with_payloads(&Raw(input), vec![input.to_vec().into()]);
     let exchange = async {
         let ring = lone_host().await?;
         let (node, caller) = (&ring.cluster.nodes()[0], ring.cluster.network.add_member());
-        // The last of the two is also the protocol in which the input is read as a reply.
+        // Vary the order, because the protocol that is set last is also used below, where the input
+        // is read as a reply.
         let mut protocols = [Protocol::V1, Protocol::V2];
         protocols.rotate_left(input.len() % 2);
         for protocol in protocols {
@@ -276,7 +286,7 @@ pub fn wire(input: &[u8]) {
     run(exchange);
 }
 
-/// As a saved roster, and as what a member sends to the roster's service and hears from it.
+/// Uses `input` as a saved roster, and as a request to and a reply from the roster service.
 pub fn roster(input: &[u8]) {
     const SERVICE: Service = Service(2);
     static RING: LazyLock<Membership> =
@@ -289,7 +299,8 @@ pub fn roster(input: &[u8]) {
             group.trust(group.member_id());
             (network.add_in_group(&key, group.clone()), group)
         });
-        // Behind the ring's id, and with no signature checked, so that any statements get merged.
+        // Put the ring's id before the input. Loading checks no signatures, so arbitrary statements
+        // get merged.
         let empty = postcard::to_stdvec(&Roster::default().save(&RING))?;
         if let Ok(saved) = postcard::from_bytes(&[&empty[..32], input].concat()) {
             hosts.absorb(&Roster::load(&RING, saved));
@@ -305,7 +316,7 @@ pub fn roster(input: &[u8]) {
     run(exchange);
 }
 
-/// As all that a stranger sends on one stream to a real endpoint: a hello, and then frames.
+/// Sends `input` to a real endpoint as the whole of a stranger's stream: a hello, and then frames.
 pub fn frame(input: &[u8]) {
     static HOST: LazyLock<(Runtime, TempDir, chordfs_chord::RingNode)> =
         LazyLock::new(|| listening_host().expect("a host"));

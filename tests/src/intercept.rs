@@ -1,4 +1,4 @@
-//! A transport that passes everything on to another, and lets a test step in between.
+//! A transport that wraps another transport, and lets a test intercept its calls.
 
 use std::{
     sync::{Arc, Weak},
@@ -18,7 +18,7 @@ pub type Reply<'a, E> = BoxFuture<'a, Result<Message, E>>;
 
 /// What a test does to the calls of one process. By default it changes nothing.
 pub trait Interceptor: Send + Sync + 'static {
-    /// Steps into a call that this process makes.
+    /// Intercepts a call that this process makes.
     fn outgoing<'a>(
         &'a self,
         _to: &'a Host,
@@ -29,7 +29,7 @@ pub trait Interceptor: Send + Sync + 'static {
         next(request)
     }
 
-    /// Steps into a call that this process answers.
+    /// Intercepts a call that this process answers.
     fn incoming<'a>(
         &'a self,
         _caller: Caller,
@@ -44,7 +44,7 @@ pub trait Interceptor: Send + Sync + 'static {
 /// A transport whose calls go through an [`Interceptor`].
 pub struct Intercepted<I> {
     inner: Arc<dyn Transport>,
-    /// What steps in.
+    /// The interceptor that sees every call.
     pub interceptor: Arc<I>,
     /// A transport holds its handlers only weakly, so the wrapped ones are kept here.
     handlers: Mutex<Vec<Arc<dyn Handler>>>,

@@ -1,4 +1,5 @@
-//! Real `chordfs` processes in a scratch folder, on loopback. Whatever goes wrong here panics.
+//! Runs real `chordfs` processes in a scratch folder, on loopback. These helpers panic on any
+//! failure.
 
 use std::{
     ffi::{OsStr, OsString},
@@ -20,13 +21,14 @@ use tempfile::TempDir;
 
 use crate::trees::contents;
 
-/// Far more than anything takes on a busy machine. It only turns a hang into a failure.
+/// A timeout far longer than any step takes, even on a busy machine. Its only purpose is to turn a
+/// hang into a failure.
 const DEADLINE: Duration = Duration::from_secs(150);
 
 /// A user without privileges.
 pub const NOBODY: u32 = 65534;
 
-/// `cmd!(home, "get", link)` is that command in that [`Home`], as a [`Run`].
+/// `cmd!(home, "get", link)` builds a [`Run`] of that `chordfs` command in the given [`Home`].
 #[macro_export]
 macro_rules! cmd {
     ($home:expr $(, $arg:expr)* $(,)?) => { $home.command(&[$(::std::ffi::OsStr::new(&$arg)),*]) };
@@ -42,7 +44,7 @@ pub struct Lab {
 pub struct Home {
     /// The home folder.
     pub path: PathBuf,
-    /// The line that its node printed.
+    /// The JSON line that the node printed when it was ready.
     pub ready: Value,
     /// What to run every command through, such as `ip netns exec`.
     pub wrapper: Vec<OsString>,
@@ -80,7 +82,7 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) -> Duration {
     start.elapsed()
 }
 
-/// Says that a test cannot run here, past the test runner's capture of output. With
+/// Reports that a test cannot run here, bypassing the test runner's capture of output. With
 /// `CHORDFS_TEST_NO_SKIP` set, as in CI, the test fails instead.
 pub fn skip(why: &str) {
     assert!(std::env::var_os("CHORDFS_TEST_NO_SKIP").is_none(), "this test cannot run: {why}");
@@ -98,7 +100,8 @@ pub fn has(program: &str) -> bool {
     is_there
 }
 
-/// Whether this is root, who can act as other users. If not, the test is reported as skipped.
+/// Whether the tests run as root, and so can act as other users. If not, the test is reported as
+/// skipped.
 pub fn is_root() -> bool {
     let is_root = rustix::process::geteuid().is_root();
     if !is_root {
@@ -107,13 +110,14 @@ pub fn is_root() -> bool {
     is_root
 }
 
-/// The string `name` of a JSON object.
+/// The string field `name` of a JSON object.
 #[track_caller]
 pub fn field(object: &Value, name: &str) -> String {
     object[name].as_str().unwrap_or_else(|| panic!("no {name} in {object}")).into()
 }
 
-/// A loopback address that no other node has, so that a restarted one finds its port free.
+/// A random loopback address for one node alone, so that the node finds its port still free when it
+/// restarts.
 pub fn own_loopback() -> String {
     format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255))
 }
@@ -125,7 +129,7 @@ impl Default for Lab {
 }
 
 impl Lab {
-    /// A path that nothing is at.
+    /// An unused path in the scratch folder.
     pub fn path(&self) -> PathBuf {
         self.folder.path().join(format!("p{}", self.made.fetch_add(1, Ordering::Relaxed)))
     }
@@ -165,8 +169,8 @@ impl Lab {
         }
     }
 
-    /// An empty home whose commands take every signal, though the tests may have been started
-    /// with `nohup` or in the background.
+    /// An empty home whose commands start with the default action for every signal. They would
+    /// otherwise inherit ignored signals if the tests run under `nohup` or in the background.
     pub fn home_at_a_terminal(&self) -> Home {
         Home { wrapper: ["env", "--default-signal"].map(Into::into).into(), ..self.home() }
     }
@@ -174,7 +178,7 @@ impl Lab {
     /// An empty home whose commands run as [`NOBODY`]. Only root can make one.
     pub fn home_of_nobody(&self) -> Home {
         let mut home = Home { program: self.path(), ..self.home() };
-        // The build may lie where only root can go.
+        // Copy the binary, because the build folder may be accessible only to root.
         let mut copy = Command::new("cp");
         copy.arg(binary()).arg(&home.program);
         Run::of(copy).bytes();
@@ -199,14 +203,14 @@ impl Lab {
         nodes
     }
 
-    /// A member with no node, by the invite of `member`.
+    /// A new member that runs no node, and joins with an invite from `member`.
     pub fn laptop(&self, member: &Home) -> Home {
         let home = self.home();
         cmd!(home, "join", member.invite()).bytes();
         home
     }
 
-    /// One more node, by the invite of `member`.
+    /// A new node, which joins with an invite from `member`.
     pub fn join(&self, member: &Home, flags: &[&str]) -> Home {
         let mut home = self.home();
         home.start(&[&["--listen", &own_loopback(), "--join", &member.invite()], flags].concat());
@@ -227,7 +231,8 @@ impl Home {
         Run::of(command)
     }
 
-    /// Starts its node, and returns once that serves. With no flags it goes by its saved settings.
+    /// Starts the home's node, and returns once the node is ready. With no flags, the node uses its
+    /// saved settings.
     #[track_caller]
     pub fn start(&mut self, flags: &[&str]) {
         let log =
@@ -247,7 +252,7 @@ impl Home {
         self
     }
 
-    /// The number `name` of its `status`.
+    /// The numeric field `name` in the output of `chordfs status`.
     #[track_caller]
     pub fn count(&self, name: &str) -> u64 {
         cmd!(self, "status").json()[name].as_u64().expect("a number")
@@ -273,7 +278,7 @@ impl Home {
         self.ready["addrs"][0].as_str().expect("an address").into()
     }
 
-    /// Its id among the members.
+    /// The home's member id.
     pub fn member_id(&self) -> String {
         field(&cmd!(self, "status").json(), "member_id")
     }
@@ -322,7 +327,7 @@ impl Home {
 }
 
 impl Run {
-    /// Any program, with its output captured and no proxy.
+    /// Wraps any program, with its output captured and HTTP proxies disabled.
     pub fn of(mut command: Command) -> Self {
         command
             .stdin(Stdio::null())
@@ -337,7 +342,7 @@ impl Run {
         Running(self.0.spawn().expect("the program starts"))
     }
 
-    /// Runs it to its end, whatever that is.
+    /// Runs the command until it exits, whether it succeeds or fails.
     #[track_caller]
     pub fn output(mut self) -> Output {
         let child = self.0.spawn().expect("the program starts");
@@ -352,7 +357,7 @@ impl Run {
         output
     }
 
-    /// Its stdout. It must succeed.
+    /// Runs the command, which must succeed, and returns its stdout.
     #[track_caller]
     pub fn bytes(self) -> Vec<u8> {
         let (shown, output) = (format!("{:?}", self.0), self.output());
@@ -365,20 +370,20 @@ impl Run {
         output.stdout
     }
 
-    /// Its stdout, trimmed. It must succeed.
+    /// Runs the command, which must succeed, and returns its trimmed stdout.
     #[track_caller]
     pub fn text(self) -> String {
         String::from_utf8_lossy(&self.bytes()).trim().into()
     }
 
-    /// What it prints with `--json`. It must succeed.
+    /// Runs the command with `--json` and parses its output. The command must succeed.
     #[track_caller]
     pub fn json(mut self) -> Value {
         self.0.arg("--json");
         serde_json::from_slice(&self.bytes()).expect("one JSON object")
     }
 
-    /// Its stderr. It must succeed.
+    /// Runs the command, which must succeed, and returns its stderr.
     #[track_caller]
     pub fn said(self) -> String {
         let output = self.output();
@@ -387,13 +392,15 @@ impl Run {
         said
     }
 
-    /// What it prints with `--json`, or null, however it ends.
+    /// Runs the command with `--json` and ignores its exit status. Returns the parsed output, or
+    /// null if the output is not JSON.
     pub fn report(mut self) -> Value {
         self.0.arg("--json");
         serde_json::from_slice(&self.output().stdout).unwrap_or_default()
     }
 
-    /// It must exit with `code`, print no result, and say `why`.
+    /// Runs the command, which must exit with `code`, print nothing to stdout, and include `why` in
+    /// its stderr.
     #[track_caller]
     pub fn fails(self, code: i32, why: &str) {
         let output = self.output();
@@ -420,7 +427,7 @@ impl Running {
         kill_process(Pid::from_child(&self.0), signal).expect("a live process");
     }
 
-    /// Waits for its end, and returns whether that was a success.
+    /// Waits for the process to exit, and returns whether it succeeded.
     #[track_caller]
     pub fn succeeds(&mut self) -> bool {
         until("a process ends", || self.0.try_wait().is_ok_and(|status| status.is_some()));
@@ -436,7 +443,7 @@ impl Drop for Running {
 }
 
 impl Drop for Lab {
-    /// Checks the logs of all nodes that have run here.
+    /// Checks the logs of all nodes that have run here for panics.
     fn drop(&mut self) {
         let entries = fs::read_dir(self.folder.path()).into_iter().flatten().flatten();
         let logs = entries

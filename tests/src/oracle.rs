@@ -1,8 +1,8 @@
-//! Repair that knows the future, as the measure for the real one.
+//! An ideal repair that knows the future. The traffic of the real repair is measured against it.
 //!
-//! It knows that every absent host returns, so it counts a copy wherever it is, on a sleeping host
-//! too. It makes one only when a lost disk leaves a block with fewer than k, on the first host
-//! after the block that is awake and has room.
+//! The oracle knows that every absent host returns, so it also counts copies on sleeping hosts. It
+//! makes a new copy only when a lost disk leaves a block with fewer than k copies. The new copy
+//! goes to the first host after the block that is awake and has room.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +11,7 @@ use chordfs_chord::{PeerId, RingId};
 
 use crate::storage::{STORE_OVERHEAD, Storage};
 
-/// Where the copies would be.
+/// Tracks where the copies would be under the ideal repair.
 pub struct Oracle {
     replicas: usize,
     positions: BTreeMap<RingId, PeerId>,
@@ -28,7 +28,7 @@ struct Copies {
 }
 
 impl Oracle {
-    /// For the hosts of `ring`, which are all up and empty.
+    /// Creates an oracle for the hosts of `ring`, which must all be up and empty.
     pub fn of(ring: &Storage, replicas: usize) -> Self {
         let mut positions = BTreeMap::new();
         for node in ring.cluster.nodes() {
@@ -48,7 +48,7 @@ impl Oracle {
         self.blocks.push(Copies { position, len, hosts: hosts.into_iter().collect() });
     }
 
-    /// From now on `host` takes no copies. Those that it has still count.
+    /// Stops `host` from taking new copies. The copies that it already has still count.
     pub fn falls_asleep(&mut self, host: PeerId) {
         self.asleep.insert(host);
     }
@@ -58,7 +58,7 @@ impl Oracle {
         self.asleep.remove(&host);
     }
 
-    /// Replaces those copies of `host` that are needed.
+    /// Drops every copy on `host`, and makes new copies of the blocks that are left with too few.
     pub fn loses_disk(&mut self, host: PeerId) {
         for block in &self.blocks {
             if block.hosts.contains(&host) {
@@ -80,7 +80,7 @@ impl Oracle {
         }
     }
 
-    /// The blocks that it has had to send.
+    /// The total size of the blocks that the ideal repair has sent.
     pub fn sent_bytes(&self) -> u64 {
         self.sent_bytes
     }

@@ -1,8 +1,10 @@
-//! The promise, tried where it is hardest to keep: a small ring of unequal hosts on thin links,
-//! all of which are replaced while content comes and expires.
+//! Tests the promise that acknowledged content is not lost, where that promise is hardest to keep:
+//! in a small ring of unequal hosts on slow links. Every host is replaced while content is
+//! published and expires.
 //!
-//! Faults come one at a time, and two hosts always have room, so nothing may be lost. After each
-//! fault the [`Ledger`] of what was acknowledged must hold again within one repair time.
+//! Faults come one at a time, and two hosts always have room, so nothing may be lost. Within one
+//! repair time after each fault, the ring must again pass the check against the [`Ledger`] of
+//! acknowledged content.
 
 use std::{collections::VecDeque, num::NonZeroU64, time::Duration};
 
@@ -20,11 +22,12 @@ use crate::{
 
 const REPLICAS: usize = 3;
 const SHORT_LEASE: Duration = Duration::from_secs(20);
-/// What healing may take besides `repair-after` and the copying: noticing, and a sender that died.
+/// The time allowed for healing on top of `repair-after` and the copying. It covers noticing the
+/// fault, and recovering from a sender that died.
 const HEALING_SLACK: Duration = Duration::from_secs(60);
 const MEGABIT: u64 = 125_000;
 
-/// What a schedule came to. Two runs of one seed must agree on it.
+/// The result of a schedule. Two runs with the same seed must give the same result.
 #[derive(Debug, Default, PartialEq, Serialize)]
 pub struct Outcome {
     /// Publishes that were acknowledged.
@@ -35,7 +38,7 @@ pub struct Outcome {
     pub replacements: u32,
     /// The longest that a healing took, beyond `repair-after`.
     pub slowest_healing: Duration,
-    /// What repair sent.
+    /// The bytes that repair sent.
     pub repair_bytes: u64,
 }
 
@@ -52,7 +55,7 @@ struct Schedule {
     rng: fastrand::Rng,
     ledger: Ledger,
     author: Identity,
-    /// The oldest first.
+    /// The hosts of the ring, oldest first.
     hosts: VecDeque<PeerId>,
     /// The hosts that mirror a name.
     mirrors: Vec<(PeerId, Name)>,
@@ -64,7 +67,7 @@ struct Schedule {
     outcome: Outcome,
 }
 
-/// Runs the schedule that `seed` stands for.
+/// Runs the schedule generated from `seed`.
 pub fn run(seed: u64) -> Result<Outcome> {
     crate::simulate(schedule(seed))
         .with_context(|| format!("replay with `sim promise --seed {seed} --runs 1`"))
@@ -173,7 +176,8 @@ impl Schedule {
         }
     }
 
-    /// Other programs take what room the small hosts had left, to the last byte.
+    /// Lowers the quota of each small host until it has no free byte, as if other programs had
+    /// filled its disk.
     async fn fill_small_disks(&mut self) -> Result<()> {
         let roomy = self.roomy_hosts();
         for peer in self.hosts.iter().filter(|peer| !roomy.contains(peer)) {
@@ -185,7 +189,8 @@ impl Schedule {
         self.heal("disks have filled up").await
     }
 
-    /// The old host goes while it may still be sending the new one its share.
+    /// Adds a host and then removes the oldest host, which may still be sending the new host its
+    /// share of the blocks.
     async fn replace_oldest(&mut self) -> Result<()> {
         let (oldest, roomy) = (self.hosts[0], self.roomy_hosts());
         self.join(roomy.len() <= 2 + usize::from(self.hosts.len() > 5) && roomy.contains(&oldest))
@@ -240,7 +245,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// They stand for a folder of small files, and fill the last gaps in a store.
+    /// Publishes small blocks, which model a folder of small files and fill the last gaps in a
+    /// store.
     async fn publish_small_blocks(&mut self, files: &Files) -> Result<()> {
         let block = |_| Block::new(self.ring.random_bytes(self.rng.usize(16..400)));
         let blocks: Vec<_> = (0..40).map(block).collect();
@@ -269,7 +275,8 @@ impl Schedule {
         Ok(published.root)
     }
 
-    /// Moves a few names on. A stranger must see that at once, and their mirrors must follow.
+    /// Publishes a new version of a few names. A stranger must see the new versions at once, and
+    /// the mirrors of the names must be able to follow.
     async fn publish_versions(&mut self, publisher: &Publisher) -> Result<()> {
         let root = self.publish_file(publisher, 20_000, Lease::YEAR).await?;
         let files = &publisher.files;
@@ -298,7 +305,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// What a node does for its one mirror. Its host has room, so nothing may stop it.
+    /// Updates the mirror of `name` as a node with one mirror would. The host has room, so the
+    /// update must succeed.
     async fn mirror(&self, host: PeerId, name: &Name) -> Result<()> {
         let server = &self.ring.servers[&host];
         let (files, pins) = (Files::new(server.client().clone()), server.pins().await?);

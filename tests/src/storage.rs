@@ -1,4 +1,5 @@
-//! All three layers on the simulated network: hosts with disks that come and go.
+//! The ring, the block store and the file layer on the simulated network, with hosts that have
+//! disks and can come and go.
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -11,7 +12,7 @@ use futures::TryStreamExt;
 
 use crate::{cluster::Cluster, intercept::Intercepted, recorder::Recorder};
 
-/// More than any simulation stores.
+/// A quota larger than any simulation needs.
 pub const AMPLE: u64 = 1 << 32;
 
 /// The part of a quota that a store keeps back for compaction and for its index.
@@ -26,13 +27,13 @@ pub struct Storage {
     /// The disk of every host, up or not, and its quota.
     pub disks: BTreeMap<PeerId, (MemoryDisk, u64)>,
     settings: Settings,
-    /// What servers had done when they stopped.
+    /// The final activity counters of the servers that have stopped.
     earlier: Vec<Activity>,
 }
 
 /// A member that runs no node.
 pub struct Publisher {
-    /// The ring as it sees it.
+    /// The publisher's access to the ring.
     pub files: Files,
     /// Notes the blocks that it sends.
     pub recorder: Arc<Recorder>,
@@ -48,7 +49,8 @@ impl Publisher {
 impl Storage {
     /// A ring of `hosts` with empty disks.
     pub async fn of(hosts: usize, seed: u64, config: Config, settings: Settings) -> Result<Self> {
-        // Each index is a file.
+        // Even a simulated store keeps its index in an open file, so a large ring needs many file
+        // descriptors.
         crate::raise_file_limit()?;
         let (cluster, servers, disks) =
             (Cluster::new(seed, config), BTreeMap::new(), BTreeMap::new());
@@ -65,7 +67,7 @@ impl Storage {
         self.join_on(self.cluster.network.add_member(), quota).await
     }
 
-    /// The same on a machine that the caller has set up.
+    /// Like `join`, on a machine that the caller has set up.
     pub async fn join_on(&mut self, machine: Arc<Endpoint>, quota: u64) -> Result<PeerId> {
         let node = self.cluster.join_on(machine).await?;
         self.disks.insert(node.host().id(), (MemoryDisk::default(), quota));
@@ -104,7 +106,7 @@ impl Storage {
         self.serve(node).map(drop)
     }
 
-    /// The files as one of the hosts that are up sees them.
+    /// The file layer, accessed through a random host that is up.
     pub fn files(&self) -> Files {
         let server = self.cluster.rng().choice(self.servers.values());
         Files::new(server.expect("a host that is up").client().clone())
@@ -155,7 +157,7 @@ impl Storage {
         self.earlier.iter().copied().chain(self.servers.values().map(Server::activity))
     }
 
-    /// Bytes that follow from the seed.
+    /// Random bytes derived from the seed.
     pub fn random_bytes(&self, len: usize) -> Bytes {
         let mut bytes = vec![0; len];
         self.cluster.rng().fill(&mut bytes);

@@ -1,7 +1,7 @@
-//! A publisher's verdict on health, against an oracle that looks into every store.
+//! Compares a publisher's verdict on health with an oracle that looks into every store.
 //!
-//! Whenever content is lost or down to one copy, the verdict must say so within a minute. Whenever the
-//! ring is sound, the verdict must come back to `ok`.
+//! Whenever content is lost or down to one copy, the verdict must say so within a minute. Whenever
+//! the ring is sound, the verdict must come back to `ok`.
 
 use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration};
 
@@ -27,10 +27,10 @@ const LOOK_EVERY: Duration = Duration::from_secs(2);
 /// Longer than repair and a count take once every fault is over.
 const RECOVERY: Duration = Duration::from_secs(600);
 const FAULTS: usize = 6;
-/// Nothing renews here, so this lease ends within most schedules.
+/// Nothing renews leases in this simulation, so this lease runs out during most schedules.
 const SHORT_LEASE: Duration = Duration::from_secs(200);
 
-/// What a schedule came to.
+/// The result of a schedule.
 #[derive(Debug, Default)]
 pub struct Outcome {
     /// How often content became endangered.
@@ -65,13 +65,14 @@ struct Schedule {
     recorder: Arc<Recorder>,
     publications: Vec<Publication>,
     shared: Arc<Mutex<Shared>>,
-    /// The oracle's level at the last look, and since when the verdict has been better than it.
+    /// The level that the oracle reported at the last check.
     truth: Level,
+    /// Since when the verdict has been better than the oracle's level.
     flattering_since: Option<Instant>,
     outcome: Outcome,
 }
 
-/// Runs the schedule that `seed` stands for.
+/// Runs the schedule generated from `seed`.
 pub fn run(seed: u64) -> Result<Outcome> {
     crate::simulate(schedule(seed))
         .with_context(|| format!("replay with `sim verdict --seed {seed} --runs 1`"))
@@ -82,7 +83,7 @@ async fn schedule(seed: u64) -> Result<Outcome> {
     let (mut config, mut settings) = (Config::default(), Settings::default());
     (config.positions, config.choices) = ([1, 2][rng.usize(..2)], 4);
     settings.repair_after = Duration::from_secs([1, 30, 120][rng.usize(..3)]);
-    // The largest ring is more than one successor list covers.
+    // The largest ring has more hosts than one successor list covers.
     let ring =
         Storage::of([3, 3, 3, 4, 4, 5, 7, 20][rng.usize(..8)], seed, config, settings).await?;
     ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
@@ -113,7 +114,7 @@ async fn schedule(seed: u64) -> Result<Outcome> {
     schedule.await_ok().await.map(|()| schedule.outcome)
 }
 
-/// What a node does, without the words.
+/// Watches the content's health as a node does, but keeps only the level and produces no messages.
 async fn watch(files: Files, ledger: Ledger, shared: Arc<Mutex<Shared>>) -> Infallible {
     let mut watcher = Watcher::default();
     let conclude = |watcher: &Watcher| {
@@ -154,7 +155,8 @@ impl Schedule {
     async fn fault(&mut self) -> Result<()> {
         let (peers, block) =
             (self.ring.cluster.shuffled_peers(), self.publications[0].blocks[0].clone());
-        // Aimed at one block, or a large ring would seldom be hurt. One host stays, so that there is a ring to ask.
+        // Target the holders of one block, because random faults would seldom endanger content in a
+        // large ring. At least one host is spared, so that there is still a ring to ask.
         let mut hit = self.ring.holders(block.hash());
         hit.truncate(self.rng.usize(1..=REPLICAS.into()).min(peers.len() - 1));
         let time = Duration::from_secs([20, 90, 200][self.rng.usize(..3)]);
@@ -172,7 +174,8 @@ impl Schedule {
                     self.ring.restart(peer).await?;
                 }
             }
-            // So quickly that no host is ever seen to be away.
+            // The hosts lose their disks and restart so quickly that no host is ever seen to be
+            // away.
             2 => {
                 for peer in &hit {
                     self.ring.lose_disk(*peer);
@@ -182,7 +185,7 @@ impl Schedule {
                 }
                 self.observe(time).await?;
             }
-            // The oracle's own reading finds the damage, as a scrub would.
+            // The stores find the damage when the oracle reads the block, as they would in a scrub.
             3 => {
                 hit.iter().for_each(|peer| _ = self.ring.disks[peer].0.rot(block.data()));
                 self.observe(time).await?;
@@ -230,7 +233,7 @@ impl Schedule {
         Ok(())
     }
 
-    /// Lets `time` pass, and holds the verdict to the oracle's meanwhile.
+    /// Lets `time` pass, and keeps checking the verdict against the oracle meanwhile.
     async fn observe(&mut self, time: Duration) -> Result<()> {
         let end = Instant::now() + time;
         while Instant::now() < end {

@@ -1,8 +1,9 @@
 //! Days in the life of a ring: crashes, disk losses, daily absences and partitions, with
 //! publishes and fetches throughout.
 //!
-//! Faults come one at a time, half an hour apart, on top of the absences. That keeps within
-//! the promise: fewer than k holders of a block are lost within one repair time.
+//! Faults come one at a time, half an hour apart, on top of the absences. That meets the condition
+//! under which no content may be lost: fewer than k holders of a block are lost within one repair
+//! time.
 
 use std::{num::NonZeroU64, time::Duration};
 
@@ -28,23 +29,24 @@ const PUBLISH_EVERY_MINUTES: u32 = 10;
 const ABSENT_MINUTES: u32 = 8 * 60;
 /// One host in this many is off for part of each day.
 const PART_TIMER_EVERY: usize = 5;
-/// One in this many has a quota that fills up about half way through.
+/// One host in this many has a quota that fills up about half way through the run.
 const SMALL_HOST_EVERY: usize = 5;
 /// In bytes a second: 1, 5, 20 and 100 Mbit/s.
 const UPLINKS: [u64; 4] = [125_000, 625_000, 2_500_000, 12_500_000];
 const MEAN_FILE_LEN: usize = 1 << 20;
 const REPLICAS: usize = 3;
 
-/// What the days came to. A lost file or a wrong byte is an error instead.
+/// The result of a run. A lost file or a wrong byte is not counted here, but fails the run.
 #[derive(Debug, Default, Serialize)]
 pub struct Report {
     /// Files that were acknowledged.
     pub files: usize,
-    /// Publishes that were not.
+    /// Publishes that were not acknowledged.
     pub failed_publishes: u32,
-    /// Fetches, from beside any host that was up, cut off or not.
+    /// Attempted fetches. Each enters through a random host that is up, even if a partition has cut
+    /// that host off.
     pub fetches: u32,
-    /// The part of them that succeeded.
+    /// The fraction of the fetches that succeeded.
     pub availability: f64,
     /// Power cuts of a few minutes.
     pub crashes: u32,
@@ -56,14 +58,14 @@ pub struct Report {
     pub partitions: u32,
     /// Hosts whose quotas were reached.
     pub full_hosts: usize,
-    /// Every storage message between hosts: comparing, offering and sending. Blocks that are
-    /// forwarded for a publisher are left out.
+    /// The bytes of every storage message between hosts: comparing, offering and sending. Blocks
+    /// that are forwarded for a publisher are left out.
     pub repair_bytes: u64,
-    /// The blocks in those.
+    /// The part of `repair_bytes` that is the contents of blocks.
     pub repair_payload_bytes: u64,
-    /// What an all-knowing repair would have sent.
+    /// The bytes that the oracle's ideal repair would have sent.
     pub least_repair_bytes: u64,
-    /// All that repair sent, over that.
+    /// `repair_bytes` divided by `least_repair_bytes`.
     pub repair_ratio: f64,
 }
 
@@ -209,8 +211,8 @@ impl Days {
         Ok(())
     }
 
-    /// A command on a machine of its own, so that its traffic is not taken for repair. It enters
-    /// through a random host, and is cut off if that is.
+    /// Creates a client on a machine of its own, so that its traffic is not counted as repair. The
+    /// client enters through a random host, and is on the same side of any partition as that host.
     async fn command(&self) -> Result<Publisher> {
         let (network, entry) = (&self.ring.cluster.network, self.ring.any_node()?);
         let machine = Intercepted::new(network.add_member(), Recorder::default());

@@ -1,7 +1,7 @@
-//! Judging how safe a home's content is. The node, `doctor` and the simulator all judge by this code.
+//! Judges how safe a home's content is. The node, `doctor` and the simulator all use this code.
 //!
-//! A [`Watcher`] gathers the evidence, and turns it into [`Finding`]s. Each has a [`Level`], and the
-//! worst level is the verdict. Putting them into words is left to the layer above.
+//! A [`Watcher`] gathers the evidence and turns it into [`Finding`]s. Each finding has a [`Level`],
+//! and the worst level is the verdict. The layer above words the findings for the user.
 
 mod watcher;
 
@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::watcher::{Watched, Watcher};
 
-/// A lease is near its end with less than this part of it left, and less than [`LONGEST_WARNING`].
+/// A lease is near its end when the time left is less than its length divided by this number, and
+/// also less than [`LONGEST_WARNING`].
 const WARNING_PART: u32 = 4;
 const LONGEST_WARNING: Duration = Duration::from_secs(30 * 86_400);
 
@@ -25,7 +26,7 @@ pub enum Level {
     Ok,
     /// Something is amiss, but no single further loss would lose content.
     Degraded,
-    /// There is no current evidence, so it may be anything.
+    /// There is no current evidence, so the content may be in any state.
     #[default]
     Unknown,
     /// One more loss would lose content, or a lease is near its end.
@@ -46,17 +47,20 @@ pub struct Finding {
 #[derive(Clone, Debug, PartialEq)]
 #[doc(hidden)]
 pub enum Matter {
-    /// The ring did not answer, for this cause.
+    /// The ring did not answer. The string is the cause.
     RingSilent(String),
-    /// So many lease sets have no count, or none since a host may have lost something.
+    /// This many lease sets have never had their copies counted, or have not been counted again
+    /// since a host may have lost something.
     Uncounted(usize),
-    /// A known host does not answer. `live` hosts do, and the ring can give `expected` copies.
+    /// A known host does not answer. `live` is the number of hosts that do answer, and `expected`
+    /// is the number of copies that the ring can keep when every host is present.
     Away {
         host: PeerId,
         live: usize,
         expected: u8,
     },
-    /// The ring keeps only so many copies, because it chose to or has never had more hosts.
+    /// The ring keeps only this many copies, because it is configured that way or has never had
+    /// more hosts.
     FewCopies(u8),
     Content {
         series: String,
@@ -77,21 +81,22 @@ pub enum Trouble {
         copies: u8,
         expected: u8,
     },
-    /// Records that lead to it are on no live host. A renewal puts them back.
+    /// Records that lead to the content are on no live host. A renewal stores them again.
     LostRecords,
-    /// This much of its lease is left.
+    /// The lease is near its end, with this much time left.
     LeaseEnding(Duration),
 }
 
-/// The ring as it should be, which risk is judged against.
+/// The ring as it should be. Risk is judged by comparing the live ring with this baseline.
 #[derive(Clone, Debug)]
 #[doc(hidden)]
 pub struct Baseline {
     /// How many copies the ring wants.
     pub replicas: u8,
-    /// The hosts that it has had, less those that have left, or were expelled or forgotten.
+    /// Every host that the ring has had, except the hosts that have left or were expelled or
+    /// forgotten.
     pub hosts: BTreeSet<PeerId>,
-    /// Whether the copies of hosts that are away may not all have been made again yet.
+    /// Whether repair may still have to replace some copies that are on absent hosts.
     pub is_repairing: bool,
 }
 
@@ -119,7 +124,8 @@ impl Baseline {
         self.hosts.union(live).count().min(self.replicas.into()) as u8
     }
 
-    /// What the hosts alone tell about everybody's content, so also on a host that publishes nothing.
+    /// The findings that follow from which hosts are live. They apply to every member's content, so
+    /// a host that publishes nothing reports them too.
     fn judge_hosts(&self, live: &BTreeSet<PeerId>) -> Vec<Finding> {
         let expected = self.expected_copies(live);
         let level = if live.len() == 1 || self.replicas == 1 {

@@ -1,8 +1,9 @@
-//! Gathering evidence on health, at a cost that does not grow with the content while nothing happens.
+//! Gathers evidence on health. While nothing changes in the ring, the cost does not grow with the
+//! amount of content.
 //!
-//! Counting every block is costly, so a count stands until there is a reason to doubt it. A cheap
-//! *roll call* looks for such reasons: it asks each host for a number that changes whenever that host
-//! may have lost something.
+//! Counting the copies of every block is costly, so a count is trusted until there is a reason to
+//! doubt it. A cheap *roll call* looks for such reasons: it asks each host for a number that
+//! changes whenever that host may have lost something.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -21,11 +22,14 @@ const HOSTS_AT_ONCE: usize = 64;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(8);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 const PAUSE_PER_HOST: Duration = Duration::from_millis(400);
-/// A count that is in doubt is repeated after this long for each item that was counted with it.
+/// A count that is in doubt is repeated only after a rest, which lasts this long for each item that
+/// was counted in the same pass.
 const REST_PER_ITEM: Duration = Duration::from_micros(100);
-/// The rest is this many times as long while repair is awaited, and its square while all is well.
+/// The rest between counts is multiplied by this factor while we wait for a repair or a renewal,
+/// and by its square while all is well.
 const PATIENCE_FACTOR: u32 = 10;
-/// A count is repeated this often in any case, which shows leases that someone else has ended.
+/// A count is repeated this often even if nothing casts doubt on it, so that we notice leases that
+/// someone else has ended.
 const RECOUNT_EVERY: Duration = Duration::from_secs(1800);
 
 /// Something that a home publishes or mirrors.
@@ -47,7 +51,8 @@ pub struct Watched {
 #[doc(hidden)]
 pub struct Watcher {
     lease_sets: BTreeMap<(String, BlockHash), LeaseSet>,
-    /// The hosts that answered the last roll call, each with its count of losses if that was asked.
+    /// The hosts that answered the last roll call, each with its loss counter. The counter is
+    /// `None` if there was no content to watch, because hosts are then not asked for it.
     present: BTreeMap<PeerId, Option<u64>>,
     /// Why the last roll call or count failed.
     failure: Option<String>,
@@ -63,9 +68,9 @@ struct LeaseSet {
 #[derive(Clone, Copy, Debug)]
 struct Counted {
     at: Instant,
-    /// Since when its number of copies has been as it is.
+    /// When `copies` last changed, or the count was last in doubt.
     steady_since: Instant,
-    /// How many items were counted in the same pass, which stands for the cost of the next.
+    /// How many items were counted in the same pass. It estimates the cost of the next pass.
     pass_items: u64,
     copies: u8,
     can_be_rebuilt: bool,
@@ -74,13 +79,14 @@ struct Counted {
 }
 
 impl Watcher {
-    /// Watches exactly `all` from now on. It keeps the counts that it has of them.
+    /// Replaces the watched content with `all`. Content that was already watched keeps its count.
     pub fn watch(&mut self, all: Vec<Watched>) {
         let mut before = std::mem::take(&mut self.lease_sets);
         for watched in all {
             let key = (watched.series.clone(), watched.selection.root.id);
             let lease_set = match before.remove(&key) {
-                // Publishing it again may have mended it.
+                // Keep the count only if the content was not published again, because a new publish
+                // may have restored lost blocks.
                 Some(old) if old.watched.leased_at == watched.leased_at => {
                     LeaseSet { watched, ..old }
                 }
@@ -100,20 +106,22 @@ impl Watcher {
         self.present.keys().copied().collect()
     }
 
-    /// The fewest copies of any block of each lease set, unless that count is in doubt.
+    /// For each lease set, the fewest copies that any of its blocks has. Lease sets whose count is
+    /// in doubt are left out.
     pub fn copies(&self) -> impl Iterator<Item = (&(String, BlockHash), u8)> {
         let trusted = self.lease_sets.iter().filter(|(_, lease_set)| !lease_set.is_in_doubt);
         trusted.filter_map(|(key, lease_set)| Some((key, lease_set.count?.copies)))
     }
 
-    /// Finds out who is there, and doubts the counts if a host has gone or may have lost something.
-    /// Returns the hosts that the ring lists.
+    /// Finds out which hosts are live, and marks the counts as in doubt if a host has gone or may
+    /// have lost something. Returns the hosts that the ring lists.
     pub async fn call_roll(&mut self, files: &Files) -> Vec<Host> {
         let listed = files.client.ring().hosts().await.map_err(StorageError::from);
         self.failure = listed.as_ref().err().map(ToString::to_string);
         let (listed, has_content) = (listed.unwrap_or_default(), !self.lease_sets.is_empty());
         let call = |host: Host| async move {
-            // With no content to lose, the ring's word will do, and spares a connection to every host.
+            // With no content to lose, we trust the ring's list of hosts, which saves a connection
+            // to every host.
             let losses = match has_content {
                 true => Some(files.client.losses_of(&host).await.ok()?),
                 false => None,
@@ -134,7 +142,8 @@ impl Watcher {
         listed
     }
 
-    /// Counts the lease sets that are due to be, or with `counts_all` every one.
+    /// Counts the copies of the lease sets that are due for a count, or of all lease sets if
+    /// `counts_all` is set.
     pub async fn count(&mut self, files: &Files, ledger: &Ledger, counts_all: bool) {
         let mut due = BTreeMap::<String, BTreeSet<BlockHash>>::new();
         let reachable = self.present.len().min(files.client.replicas().into()) as u8;
@@ -186,7 +195,8 @@ impl Watcher {
         Ok(())
     }
 
-    /// All that speaks against good health, and with the level `Ok` what is only worth knowing.
+    /// Every finding that speaks against good health. Findings with the level `Ok` are only for
+    /// information.
     pub fn findings(&self, baseline: &Baseline) -> Vec<Finding> {
         let unknown = |matter| Finding { level: Level::Unknown, matter };
         let mut found = Vec::from_iter(self.failure.clone().map(Matter::RingSilent).map(unknown));
@@ -207,7 +217,8 @@ impl Watcher {
         found
     }
 
-    /// The leases that are near their end by the home's own notes. It needs no ring.
+    /// The leases that are near their end, judging by the times that the home has recorded. This
+    /// does not contact the ring.
     pub async fn ending_leases(&self, ledger: &Ledger) -> Result<Vec<Finding>, Error> {
         let renewals = ledger.renewal_times().await?;
         let ending = |LeaseSet { watched, .. }: &LeaseSet| {
@@ -220,7 +231,8 @@ impl Watcher {
 }
 
 impl LeaseSet {
-    /// The live hosts could give it `reachable` copies.
+    /// Whether this lease set should be counted now. `reachable` is the number of copies that the
+    /// live hosts could hold.
     fn is_due(&self, reachable: u8) -> bool {
         let Some(count) = self.count else { return true };
         let (age, rest) =
@@ -230,7 +242,8 @@ impl LeaseSet {
         } else if is_near_its_end(self.watched.lease, count.lease_left.saturating_sub(age)) {
             age >= rest * PATIENCE_FACTOR
         } else if count.copies < reachable || count.has_lost_records {
-            // Repair announces nothing, so it is looked for, and less often the longer it fails to come.
+            // Hosts do not announce a repair, so we poll for it, and back off while the number of
+            // copies stays the same.
             let steady_for = count.at - count.steady_since;
             age >= (rest * PATIENCE_FACTOR).max((steady_for / PATIENCE_FACTOR).min(RECOUNT_EVERY))
         } else {
@@ -262,13 +275,15 @@ impl Watched {
         Finding { level, matter: Matter::Content { series, id, trouble } }
     }
 
-    /// What is left of its lease, by when the home last took it. With no such note it is whole.
+    /// Estimates the time left on the lease from when the home last took or renewed it. If that
+    /// time is not recorded, the whole lease is assumed to be left.
     fn estimate_lease(&self, renewals: &BTreeMap<String, u64>, now: u64) -> Duration {
         let taken = renewals.get(&self.series).copied().max(self.leased_at).unwrap_or(now);
         self.lease.duration().saturating_sub(Duration::from_secs(now.saturating_sub(taken)))
     }
 
-    /// Walks the tree where the ledger's `tally` cannot tell: it has none, or parity may fill a gap.
+    /// Turns the ledger's `tally` into a count. Walks the content's tree if there is no tally, or
+    /// if blocks are missing that parity may be able to rebuild.
     async fn conclude(
         &self,
         files: &Files,

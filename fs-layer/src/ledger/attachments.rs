@@ -1,4 +1,5 @@
-//! Finding the checksum records of content that someone else published, so as to renew them too.
+//! Finds the checksum records of content that someone else published, so that a mirror renews those
+//! records too.
 
 use std::collections::HashSet;
 
@@ -9,16 +10,21 @@ use crate::{Error, Files, LeaseSet, Selection, TreeNode};
 
 const FILES_AT_ONCE: usize = 8;
 const RECORDS_AT_ONCE: usize = 1 << 14;
-/// Of folders and large files. It bounds the memory, whatever the tree.
+/// How many folders and large files are remembered as visited. Further ones are skipped, which
+/// bounds the memory for any tree.
 const MAX_SEEN: usize = 1 << 18;
-/// A file of this length is summed once, however often the tree repeats it.
+/// A file of at least this length is checksummed only once, however often the tree repeats it.
 const LARGE_FILE_LEN: u64 = 64 << 20;
-/// A few blocks can describe a file of zeros that would take years to sum.
+/// Longer files are skipped, because a few blocks can describe a file of zeros that would take
+/// years to checksum.
 const MAX_FILE_LEN: u64 = 1 << 40;
 
 impl LeaseSet {
-    /// Lists the checksum records of the files in `what`, which takes reading them. A publish records
-    /// those of all files or of none, so it stops at the first few that have none. Returns how many it found.
+    /// Adds the checksum records of the files in `what` to this lease set, and returns how many
+    /// records it found. Finding the records requires reading the files.
+    ///
+    /// A publish records checksums for all of its files or for none, so the search stops at the
+    /// first batch of files that has no records.
     pub async fn add_checksums(&self, files: &Files, what: Selection) -> Result<usize, Error> {
         let tree = &files.tree(what.root);
         let top = match tree.top().await {
@@ -105,7 +111,8 @@ mod tests {
         let scratch = tempfile::tempdir().unwrap();
         let ledger = Ledger::new(scratch.path().into(), key, 0, Duration::ZERO);
         let lease_set = ledger.begin("mirror", id).await.unwrap();
-        // Each file that is summed gives its two records.
+        // Each checksummed file yields two records, so two records mean that the file was read
+        // once.
         assert_eq!(lease_set.add_checksums(&forge.files, Root::plain(id).into()).await.unwrap(), 2);
     }
 }

@@ -1,4 +1,4 @@
-//! Counting the copies of many lease sets in one pass, with requests that span series.
+//! Counts the copies of many lease sets in one pass. One request can cover items of several series.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +16,7 @@ use crate::{
 
 const ITEMS_AT_ONCE: usize = 1 << 14;
 
-/// What a census found of one lease set.
+/// What a census found out about one lease set.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tally {
     pub items: u64,
@@ -36,13 +36,13 @@ struct Counting {
 struct Items {
     unopened: Vec<(String, BTreeSet<BlockHash>)>,
     opened: Vec<Counting>,
-    /// Reads the last of `opened`.
+    /// Reads the items of the last series in `opened`.
     reader: Reader,
 }
 
 impl Ledger {
-    /// Counts the copies of the `chosen` ids of each series. It leaves out those that it does not
-    /// list whole, and renews nothing.
+    /// Counts the copies of the `chosen` ids of each series, without renewing any lease. An id is
+    /// left out of the result unless the ledger lists all of its items.
     pub(crate) async fn census(
         &self,
         files: &Files,
@@ -63,7 +63,8 @@ impl Ledger {
             }
             let leased: Vec<_> = lines.iter().map(|(_, line)| line.item.clone()).collect();
             let counts = leased::renew(&files.client, &leased, Lease::default()).await?;
-            // Most items of a series belong to the same lease sets, so those are summed up first.
+            // Most items of a series belong to the same lease sets. Tally each such group of items
+            // first, and then add the group's tally to each of its lease sets.
             let mut groups = BTreeMap::new();
             for ((at, line), count) in lines.iter().zip(&counts) {
                 let (_, tally) =
@@ -80,7 +81,8 @@ impl Ledger {
 }
 
 impl Items {
-    /// Some more lines, each with the index of its series in `opened`. None at the end.
+    /// The next batch of lines, each with the index of its series in `opened`. The batch is empty
+    /// when all series have been read.
     fn next_lines(&mut self, disk: &LedgerDisk) -> Result<Vec<(usize, Line)>, Error> {
         let mut lines = Vec::new();
         while lines.len() < ITEMS_AT_ONCE {

@@ -1,7 +1,8 @@
-//! A ledger's files: `generation`, and for each series `.editions` and `.items`. Every method blocks.
+//! A ledger's files on disk: `generation`, and for each series an `.editions` file with its lease
+//! sets and an `.items` file with its items. Every method does blocking I/O.
 //!
-//! Each file is replaced in one step, under a lock on the folder. A series that is damaged is
-//! forgotten, so that its wanted lease sets are listed anew.
+//! Each file is replaced atomically, under a lock on the folder. A damaged series is forgotten, so
+//! that its wanted lease sets are listed again from scratch.
 
 use std::{
     collections::BTreeMap,
@@ -24,7 +25,8 @@ use crate::{
 const GENERATION: &str = "generation";
 const LEASE_SETS: &str = "editions";
 const ITEMS: &str = "items";
-/// What is being written. There is one, so a killed process leaves no more.
+/// The temporary file that is written and then renamed into place. Every write uses this one name,
+/// so killed processes leave at most one stray file.
 const NEXT: &str = "next";
 const WORD_KIND: &str = "ledger";
 
@@ -36,14 +38,14 @@ pub(super) struct LedgerDisk {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Series {
     pub name: String,
-    /// When all its wanted lease sets had their leases taken last.
+    /// When the leases of all wanted lease sets in this series were last taken, in Unix seconds.
     pub renewed_at: u64,
-    /// Numbers are never used twice.
+    /// The highest number given to a lease set so far. Numbers are never reused.
     last_number: u32,
     pub lease_sets: BTreeMap<u32, (BlockHash, State)>,
 }
 
-/// Times are in Unix seconds.
+/// The state of one lease set. Times are in Unix seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) enum State {
     Pending {
@@ -54,7 +56,8 @@ pub(super) enum State {
         is_whole: bool,
         unwanted_since: Option<u64>,
     },
-    /// Its leases are to be ended, or have been so many `times`.
+    /// The leases are to be ended at the time `due`. The release is repeated later, and `times`
+    /// counts how often it has run.
     Ended {
         due: u64,
         times: u8,
@@ -90,7 +93,9 @@ impl LedgerDisk {
         Ok(read(&self.folder.join(GENERATION))?.unwrap_or(0))
     }
 
-    /// It is at least the time of day, so that a home which was restored from a backup catches up.
+    /// Starts a new generation and returns its number. The number is at least the current Unix
+    /// time, so that a home restored from a backup catches up with the generations that it used
+    /// after the backup.
     pub fn next_generation(&self, now: u64) -> Result<u32, Error> {
         let _lock = self.lock()?;
         let next = self
@@ -116,7 +121,8 @@ impl LedgerDisk {
         paths.iter().filter_map(|path| read(path).transpose()).collect()
     }
 
-    /// Applies `edit`. Items go with the last of their lease sets, and the series with the last of all.
+    /// Applies `edit` to the series and saves the result. An item is removed when its last lease
+    /// set is removed, and the series is deleted when it has no lease sets left.
     pub fn edit<T>(&self, name: &str, edit: impl FnOnce(&mut Series) -> T) -> Result<T, Error> {
         let _lock = self.lock()?;
         let before = self.series(name)?;
@@ -127,7 +133,8 @@ impl LedgerDisk {
             self.forget(name)?;
         } else if before.as_ref() != Some(&series) {
             let Some(before) = before else {
-                // Whatever items are there belong to lease sets whose list was lost.
+                // Start with an empty item file, because any items on disk belong to lease sets
+                // whose list was lost.
                 self.write_items(&series, Reader::EMPTY, 0, Vec::new())?;
                 return self.write(&self.path(name, LEASE_SETS), &series).map(|()| edited);
             };
@@ -145,7 +152,7 @@ impl LedgerDisk {
         (number, id): (u32, BlockHash),
         mut items: Vec<Leased>,
     ) -> Result<(), Error> {
-        // The newest version of a record comes first, and stays.
+        // Sort the newest version of each record first, so that deduplication keeps that version.
         items.sort_unstable_by(|a, b| a.id.slot().cmp(&b.id.slot()).then(b.id.cmp(&a.id)));
         items.dedup_by_key(|item| item.id.slot());
         let _lock = self.lock()?;
@@ -257,7 +264,8 @@ impl LedgerDisk {
         lock().doing("lock", || &self.folder)
     }
 
-    /// What root writes here must stay usable by whoever owns the folder above.
+    /// When running as root, gives `file` to the owner of the ledger's parent folder, so that this
+    /// user can still use the ledger.
     fn hand_to_owner(&self, file: &File) {
         let above = self.folder.parent().and_then(|above| fs::metadata(above).ok());
         if let Some(above) =
@@ -272,7 +280,7 @@ impl LedgerDisk {
     }
 }
 
-/// `None` if it is missing or damaged.
+/// Reads and decodes the file at `path`. Returns `None` if the file is missing or damaged.
 fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),

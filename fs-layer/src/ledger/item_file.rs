@@ -1,7 +1,8 @@
 //! The items of one series, in order of id, each with the lease sets that it belongs to.
 //!
-//! The file is a row of pages: a length (u32), eight bytes of BLAKE3, and a list of lines in postcard.
-//! An empty page ends it, so that a file which was cut short is noticed.
+//! The file is a sequence of pages. Each page holds the length of its body (u32), the first eight
+//! bytes of the body's BLAKE3 hash, and the body: a list of lines encoded with postcard. An empty
+//! page ends the file, so that truncation is detected.
 
 use std::{
     collections::BTreeMap,
@@ -22,7 +23,7 @@ const MAX_PAGE_BYTES: u32 = 64 << 20;
 #[derive(Serialize, Deserialize)]
 pub(super) struct Line {
     pub item: Leased,
-    /// Runs of lease set numbers, first and last, in order.
+    /// The numbers of the lease sets that the item belongs to, as sorted, inclusive ranges.
     pub lease_sets: Vec<(u32, u32)>,
 }
 
@@ -34,7 +35,7 @@ pub(super) struct Writer {
 }
 
 impl Line {
-    /// Those of `lease sets` that it belongs to.
+    /// The entries of `lease_sets` that this item belongs to.
     pub fn among<'a, T>(
         &'a self,
         lease_sets: &'a BTreeMap<u32, T>,
@@ -57,14 +58,15 @@ impl Line {
 }
 
 impl Reader {
-    /// Of a series that has no items yet.
+    /// A reader for a series that has no items yet.
     pub const EMPTY: Self = Self(None);
 
     pub fn open(path: &Path) -> io::Result<Self> {
         Ok(Self(Some(BufReader::new(File::open(path)?))))
     }
 
-    /// `None` at the end. Damage is an error of the kind `InvalidData`.
+    /// Returns `None` at the end of the file. A damaged file gives an error of the kind
+    /// `InvalidData`.
     pub fn next_page(&mut self) -> io::Result<Option<Vec<Line>>> {
         let Some(file) = &mut self.0 else { return Ok(None) };
         let damaged = || io::Error::new(io::ErrorKind::InvalidData, "it is damaged");

@@ -1,4 +1,4 @@
-//! Releasing on behalf of a home, whose other processes may be publishing at the same time.
+//! Releases leases on behalf of a home, whose other processes may be publishing at the same time.
 
 use std::fmt::Display;
 
@@ -7,7 +7,7 @@ use chordfs_blockstore::{BlockHash, Released};
 use super::{Agenda, Ledger, Wanted};
 use crate::{Error, Files};
 
-/// What a home kept alive at one moment, with its ledger.
+/// A snapshot of the content that a home keeps alive, together with the home's ledger.
 pub trait KeptContent: Sized + Send + Sync {
     /// Why the home's lists could not be read.
     type Error: From<Error> + Display + Send;
@@ -15,16 +15,18 @@ pub trait KeptContent: Sized + Send + Sync {
     /// The home's ledger.
     fn ledger(&self) -> &Ledger;
 
-    /// The publications and mirrors that the home had at that moment.
+    /// The publications and mirrors that the home had when the snapshot was taken.
     fn wanted(&self) -> &Wanted;
 
-    /// The same home as it is now.
+    /// Takes a fresh snapshot of the same home.
     fn reload(&self) -> impl Future<Output = Result<Self, Self::Error>> + Send;
 
-    /// Lists in the ledger, and renews, whatever `agenda` says is wanted and [unlisted](Agenda::unlisted).
+    /// Adds to the ledger, and renews, the wanted lease sets that `agenda` reports as
+    /// [unlisted](Agenda::unlisted).
     fn list_missing(&self, files: &Files, agenda: &Agenda) -> impl Future<Output = ()> + Send;
 
-    /// Ends the leases of the lease sets that are `chosen` and no longer wanted, and any others that are due.
+    /// Ends the leases of the lease sets that are `chosen` and not wanted, and any other leases
+    /// that are due to be ended.
     fn end(
         &self,
         files: &Files,
@@ -39,14 +41,15 @@ pub trait KeptContent: Sized + Send + Sync {
     /// Ends the leases that are due to be ended.
     fn release(&self, files: &Files) -> impl Future<Output = Result<Released, Self::Error>> + Send {
         async move {
-            // A publish that has finished since this was loaded passed for unwanted, and may have had
-            // its lease set ended. Listing it again takes it back.
+            // A publish that finished after this snapshot was taken looked unwanted, so its lease
+            // set may have been marked as ended. Listing the lease set again undoes that.
             let now = self.reload().await?;
             if now.wanted() != self.wanted() {
                 now.list_missing(files, &now.ledger().review(now.wanted()).await?).await;
             }
             match release_once(&now, files).await {
-                // The ledger has forgotten the series that it found damaged, and the next try lists it anew.
+                // The ledger forgets a series that it finds damaged, so a retry lists that series
+                // again.
                 Err(Error::Io { .. }) => Ok(release_once(&now, files).await?),
                 released => Ok(released?),
             }

@@ -1,13 +1,16 @@
-//! A member's ledger: the items that it leases for each thing that it publishes or mirrors.
+//! A member's ledger: the list of items that the member leases for each thing that it publishes or
+//! mirrors.
 //!
-//! With it a renewal costs what is distinct, and a release can tell what nothing else still needs,
-//! both without a look at the ring. Things that are likely to share items, such as the versions of
-//! a name, are *lease sets* of one *series*, which lists each item once.
+//! With the ledger, a renewal handles each distinct item only once, and a release can tell which
+//! items nothing else still needs. Neither has to read the content from the ring. Things that are
+//! likely to share items, such as the versions of a name, are *lease sets* of one *series*, and a
+//! series lists each item once.
 //!
 //! Several processes use a ledger at once, and none waits for another's work in the ring. A release
-//! first starts a new *generation*, then reads what is needed, and ends only leases of earlier
-//! generations. Whoever takes leases first lists them, and then takes them again if a generation has
-//! begun meanwhile. So each item is either spared by the release, or leased after it.
+//! first starts a new *generation*, then reads which items are still needed, and ends only leases
+//! of earlier generations. A process that takes leases first lists the items in the ledger, and
+//! afterwards takes the leases again if a new generation has begun in the meantime. So each item is
+//! either spared by the release, or leased again after the release.
 
 mod attachments;
 mod census;
@@ -30,12 +33,13 @@ use crate::{Error, Files, Selection, leased::Leased};
 pub(crate) use self::census::Tally;
 pub use self::{kept::KeptContent, renew::Agenda};
 
-/// Each addition writes the series anew, so this many items are gathered for one.
+/// Each addition rewrites the whole item file of the series, so items are added in batches of this
+/// size.
 pub(crate) const ITEMS_AT_ONCE: usize = 1 << 17;
-/// A lease set that is not filed by then is taken for the leftover of a killed process.
+/// A lease set that is not filed within this time is assumed to be left over from a killed process.
 const PENDING_SECONDS: u64 = 30 * 60;
 
-/// What a home keeps alive: by series, the id of each lease set and its lease.
+/// The content that a home keeps alive: for each series, the id and the lease of each lease set.
 pub type Wanted = BTreeMap<String, BTreeMap<BlockHash, Lease>>;
 
 /// The ledger in one folder. Cheap to clone.
@@ -44,11 +48,11 @@ pub struct Ledger {
     disk: Arc<LedgerDisk>,
     key: Identity,
     account: u32,
-    /// The time of day at which it was opened, and that instant.
+    /// When the ledger was opened, as Unix time and on the monotonic clock.
     opened: (Duration, Instant),
 }
 
-/// One id in a series, while its leases are being taken.
+/// A handle on one id in a series, used while the leases of its items are being taken.
 #[derive(Clone, Debug)]
 pub struct LeaseSet {
     ledger: Ledger,
@@ -56,13 +60,14 @@ pub struct LeaseSet {
     id: BlockHash,
     number: u32,
     generation: u32,
-    /// Whether it was filed before this use of it began.
+    /// Whether the lease set was already filed when this handle was created.
     was_filed: bool,
 }
 
 impl Ledger {
-    /// For the leases of one [account](Lessee::new), at the time of day `unix_time`. A wrong time
-    /// only makes renewals and releases early or late. It creates nothing yet.
+    /// Opens the ledger for the leases of one [account](Lessee::new), without creating anything on
+    /// disk yet. `unix_time` is the current time. A wrong time only makes renewals and releases
+    /// happen early or late.
     pub fn new(folder: PathBuf, key: Identity, account: u32, unix_time: Duration) -> Self {
         Self {
             disk: Arc::new(LedgerDisk::new(folder)),
@@ -72,13 +77,13 @@ impl Ledger {
         }
     }
 
-    /// In whose name leases are taken now.
+    /// The lessee under which leases are taken in the current generation.
     pub async fn lessee(&self) -> Result<Lessee, Error> {
         Ok(self.lessee_of(self.run(LedgerDisk::generation).await?))
     }
 
-    /// Starts to list the items of `id`. Unless it is [filed](LeaseSet::file), its leases are ended
-    /// in half an hour.
+    /// Starts a lease set that lists the items of `id`. Unless the lease set is
+    /// [filed](LeaseSet::file) within half an hour, its leases are ended.
     pub async fn begin(&self, series: &str, id: BlockHash) -> Result<LeaseSet, Error> {
         let (name, now) = (series.to_owned(), self.now());
         let begin = move |disk: &LedgerDisk| {
@@ -128,7 +133,7 @@ impl Ledger {
         Lessee::new(&self.key, self.account, generation)
     }
 
-    /// In Unix seconds.
+    /// The current time, in Unix seconds.
     pub(crate) fn now(&self) -> u64 {
         (self.opened.0 + self.opened.1.elapsed()).as_secs()
     }
@@ -143,12 +148,13 @@ impl Ledger {
 }
 
 impl LeaseSet {
-    /// In whose name its leases are to be taken.
+    /// The lessee under which the leases of this lease set must be taken.
     pub fn lessee(&self) -> Lessee {
         self.ledger.lessee_of(self.generation)
     }
 
-    /// Lists the blocks of `what`, as far as its manifests can be had. Returns whether that was all.
+    /// Adds the blocks of `what` to this lease set, as far as its manifests can be fetched. Returns
+    /// whether every block was added.
     pub async fn add_tree(&self, files: &Files, what: Selection) -> Result<bool, Error> {
         let gathered = Mutex::new(Vec::new());
         let gather = |wants: Vec<Want>| {
@@ -162,13 +168,17 @@ impl LeaseSet {
         Ok(is_whole)
     }
 
-    /// Lists `records`.
+    /// Adds `records` to this lease set.
     pub async fn add_records(&self, records: &[Record]) -> Result<(), Error> {
         self.add(records.iter().map(Leased::from).collect()).await
     }
 
-    /// Keeps its leases from being ended, until it is [ended](Ledger::end) or has not been wanted
-    /// for as long as `lease`. Unless it `is_whole`, nothing is released while it is wanted.
+    /// Files the lease set, which protects its leases from releases until it is
+    /// [ended](Ledger::end) or has been unwanted for the length of `lease`.
+    ///
+    /// `is_whole` says whether all of its items are listed. While an incomplete lease set is
+    /// wanted, the ledger releases nothing, because it cannot tell which items that lease set
+    /// needs.
     pub async fn file(&self, lease: Lease, is_whole: bool) -> Result<(), Error> {
         self.edit(move |state| {
             let (lease, is_whole) = match *state {
@@ -182,13 +192,14 @@ impl LeaseSet {
         .await
     }
 
-    /// Has the next [release](Ledger::release) end its leases, unless it was filed before this use.
+    /// Marks the lease set so that the next [release](Ledger::release) ends its leases. Does
+    /// nothing if the lease set was already filed when this handle was created.
     pub async fn abandon(&self) -> Result<(), Error> {
         if self.was_filed { Ok(()) } else { self.edit(|state| *state = State::ENDED).await }
     }
 
-    /// The last step, once it is filed and all its leases are taken. It takes them again if a release
-    /// may have crossed them.
+    /// The last step, after the lease set is filed and all its leases are taken. Takes the leases
+    /// again if a release has started in the meantime, because that release may have ended them.
     pub async fn settle(&self, files: &Files, lease: Lease) -> Result<(), Error> {
         if self.ledger.run(LedgerDisk::generation).await? != self.generation {
             self.renew(files, lease).await?;
@@ -196,7 +207,8 @@ impl LeaseSet {
         Ok(())
     }
 
-    /// Takes the leases of all that it lists, once it is filed. That also settles it.
+    /// Takes the leases of all listed items. The lease set must be filed first, and does not need
+    /// `settle` afterwards.
     pub async fn renew(&self, files: &Files, lease: Lease) -> Result<(), Error> {
         self.ledger
             .renew_some(files, &self.series, &[(self.id, lease)].into(), false)
@@ -217,7 +229,8 @@ impl LeaseSet {
         let edit = move |disk: &LedgerDisk| {
             disk.edit(&series, |series| series.get_mut(number, id).map(edit))
         };
-        // Only a series that was found damaged meanwhile has lost it.
+        // The lease set can only be missing if its series was found damaged and forgotten in the
+        // meantime.
         self.ledger.run(edit).await?.ok_or(Error::Unlisted(id))
     }
 }

@@ -13,7 +13,8 @@ use crate::{
 const ITEMS_AT_ONCE: usize = 1 << 16;
 
 impl LeaseSet {
-    /// Lists the parity of `id`, if it has any that proves right. Returns whether it has.
+    /// Adds the parity of `id` to this lease set, if `id` has parity that passes verification.
+    /// Returns whether such parity was found.
     pub async fn add_parity(&self, files: &Files, id: BlockHash) -> Result<bool, Error> {
         let mut candidates = Candidates::of(id);
         while let Some(parity) = candidates.next(&files.client).await? {
@@ -42,7 +43,8 @@ impl LeaseSet {
     }
 }
 
-/// Whether `parity` is right, and covers every block of `tree`. It reads them all.
+/// Whether `parity` is correct and covers every block of `tree`. The check reads all of those
+/// blocks.
 async fn is_true_parity(tree: &Tree, parity: &Parity) -> Result<bool, Error> {
     let id = tree.id();
     if parity.stripes_with(tree.client(), id).await?.is_empty() {

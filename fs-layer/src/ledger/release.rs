@@ -1,4 +1,4 @@
-//! Ending the leases of lease sets, on the items that no other lease set needs.
+//! Ends the leases of lease sets, except on items that another lease set still needs.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,12 +15,14 @@ use super::{
 };
 use crate::{Error, Files};
 
-/// A host that was away may bring old leases back, so a release is repeated after these many seconds.
+/// The delays, in seconds, after which a release is repeated, because a host that was away may
+/// bring old leases back.
 const REPEAT_AFTER: [u64; 5] = [600, 6 * 3600, 86_400, 7 * 86_400, 30 * 86_400];
 /// How many items are checked against the whole ledger in one go.
 const ITEMS_AT_ONCE: usize = 1 << 17;
 
-/// One series, split by what a release does with its lease sets.
+/// The lease sets of one series, split into those that are due for release and those whose items
+/// are still needed.
 struct Sorted {
     name: String,
     due: BTreeMap<u32, State>,
@@ -28,12 +30,14 @@ struct Sorted {
 }
 
 impl State {
-    /// When its leases are to be ended next.
+    /// When the leases of a lease set in this state are next due to be ended. `None` if it is
+    /// filed.
     pub(super) fn release_due(self, now: u64) -> Option<u64> {
         let longest = REPEAT_AFTER[REPEAT_AFTER.len() - 1];
         match self {
             Self::Filed { .. } => None,
-            // A time too far ahead shows that the clock has been set back.
+            // A due time beyond the longest delay means that the clock was set back, so release at
+            // once.
             Self::Pending { until: due } | Self::Ended { due, .. } => {
                 Some(if due > now + longest { now } else { due })
             }
@@ -42,8 +46,9 @@ impl State {
 }
 
 impl Ledger {
-    /// Has the next [`release`](Self::release) end the leases of the lease sets that are `chosen` by
-    /// their series and id, and are not `wanted`. Returns how many those are.
+    /// Marks lease sets so that the next [`release`](Self::release) ends their leases. A lease set
+    /// is marked if `chosen` accepts its series and id, and it is not `wanted`. Returns how many
+    /// lease sets were marked.
     pub async fn end(
         &self,
         wanted: &Wanted,
@@ -67,10 +72,11 @@ impl Ledger {
         self.run(end).await
     }
 
-    /// Ends the leases that are due to be.
+    /// Ends the leases that are due to be ended.
     ///
     /// # Errors
-    /// [`Error::Unlisted`] if it cannot tell what something `wanted` needs.
+    /// [`Error::Unlisted`] if the ledger does not list all items of a `wanted` lease set, and so
+    /// cannot tell which items are still needed.
     pub async fn release(&self, files: &Files, wanted: &Wanted) -> Result<Released, Error> {
         let (now, wanted, mut released) = (self.now(), wanted.clone(), Released::default());
         let begin = move |disk: &LedgerDisk| {
@@ -127,7 +133,9 @@ impl Sorted {
         sorted
     }
 
-    /// Sets the next repeat of each lease set that has not been taken up again meanwhile.
+    /// Schedules the next repeat of the release for each released lease set, or removes the lease
+    /// set after its last repeat. A lease set whose state has changed in the meantime is left
+    /// alone.
     fn note_released(&self, series: &mut Series, now: u64) {
         series.lease_sets.retain(|number, (_, state)| {
             if self.due.get(number) != Some(state) {
@@ -142,7 +150,8 @@ impl Sorted {
     }
 }
 
-/// The next items of the due lease sets in `all[at]`, less those that any lease set needs. `None` at the end.
+/// The next batch of items of the due lease sets in `all[at]`, without the items that a lease set
+/// of any series still needs. Returns `None` when no items are left.
 fn next_unneeded(
     disk: &LedgerDisk,
     all: &[Sorted],

@@ -10,13 +10,13 @@ use super::{
 };
 use crate::{Error, Files, leased};
 
-/// A lease is renewed once this part of it has passed. A short one is renewed hourly, and at least
-/// four times within its length.
+/// A lease is renewed this many times within its length. For a short lease that would be too often,
+/// so it is renewed hourly, but at least four times within its length.
 const RENEWALS_PER_LEASE: u32 = 64;
 const FEWEST_RENEWALS: u32 = 4;
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// What a ledger has yet to do about what is wanted.
+/// The work that a ledger still has to do for the wanted content.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Agenda {
@@ -29,13 +29,14 @@ pub struct Agenda {
 }
 
 impl Ledger {
-    /// How long after one renewal of `lease sets` the next is due.
+    /// The time between two renewals of `lease_sets`.
     pub fn renewal_period(lease_sets: &BTreeMap<BlockHash, Lease>) -> Duration {
         let shortest = lease_sets.values().min().unwrap_or(&Lease::YEAR).duration();
         (shortest / RENEWALS_PER_LEASE).max(HOUR.min(shortest / FEWEST_RENEWALS))
     }
 
-    /// Notes which lease sets are wanted, forgets those whose leases have run out, and says what is due.
+    /// Records which lease sets are wanted, forgets unwanted lease sets whose leases have run out,
+    /// and returns the work that is due.
     pub async fn review(&self, wanted: &Wanted) -> Result<Agenda, Error> {
         let (wanted, now) = (wanted.clone(), self.now());
         let review = move |disk: &LedgerDisk| {
@@ -64,8 +65,8 @@ impl Ledger {
         self.run(review).await
     }
 
-    /// Renews each item of `lease sets` once, for the longest of their leases. Returns the fewest
-    /// copies of any block of each.
+    /// Renews each item of `lease_sets` once, with the longest lease among the lease sets that
+    /// contain the item. Returns, for each lease set, the fewest copies that any of its blocks has.
     pub async fn renew(
         &self,
         files: &Files,
@@ -82,7 +83,8 @@ impl Ledger {
         lease_sets: &BTreeMap<BlockHash, Lease>,
         is_all_wanted: bool,
     ) -> Result<BTreeMap<BlockHash, u8>, Error> {
-        // The generation first, so that a lease set which is ended meanwhile gets no later one.
+        // Read the generation before the series. Otherwise a lease set that is ended in between
+        // could be renewed in a later generation, which its release would not end.
         let (client, started) = (files.client.on_behalf_of(self.lessee().await?), self.now());
         let owned_name = name.to_owned();
         let open = move |disk: &LedgerDisk| {
@@ -108,7 +110,8 @@ impl Ledger {
             let mut by_lease = BTreeMap::<Lease, Vec<_>>::new();
             for line in &page {
                 let of_line = || line.among(&leases).map(|(_, lease)| *lease);
-                // Mostly all lease sets have the same, and then the first will do.
+                // Usually all lease sets have the same lease, and then the search stops at the
+                // first.
                 let lease =
                     of_line().find(|lease| Some(*lease) == longest).or_else(|| of_line().max());
                 lease.into_iter().for_each(|lease| by_lease.entry(lease).or_default().push(line));
@@ -128,7 +131,8 @@ impl Ledger {
                 }
             }
         }
-        // Blocks on no live host have not been renewed, and must be tried again soon.
+        // Blocks that are on no live host were not renewed. In that case the renewal is not
+        // recorded, so that it is retried soon.
         if is_all_wanted && fewest.values().all(|copies| *copies > 0) {
             let name = series.name.clone();
             self.run(move |disk| disk.edit(&name, |series| series.renewed_at = started)).await?;
@@ -140,7 +144,8 @@ impl Ledger {
     }
 }
 
-/// Returns what `series` has become.
+/// Records since when each filed lease set has been unwanted, and removes the lease sets whose
+/// leases have run out since then. Returns a copy of the updated `series`.
 fn note_wanted(series: &mut Series, wanted: &Wanted, now: u64) -> Series {
     let wanted = wanted.get(&series.name);
     series.lease_sets.retain(|_, (id, state)| {

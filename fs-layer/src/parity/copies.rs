@@ -1,4 +1,5 @@
-//! Keeping something small in several blocks, each behind a byte of salt that moves it elsewhere.
+//! Stores a small value in several blocks. Each block starts with a different salt byte, which
+//! changes its hash and so its place on the ring.
 
 use bytes::Bytes;
 use chordfs_blockstore::{Block, BlockClient, BlockHash, Want};
@@ -6,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 
-/// All of them are lost with half the hosts about three times in a million.
+/// If half the hosts fail, the chance of losing all of these copies is about three in a million.
 pub(crate) const COPIES: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,7 +22,8 @@ impl Copies {
         (Self { hashes: blocks.each_ref().map(Block::hash), len: body.len() as u32 }, blocks)
     }
 
-    /// The body of each of `all`, from whichever copy is there, if it is no longer than `max_len`.
+    /// Fetches the body of each entry of `all` from any copy that is available. A body is `None` if
+    /// no copy is found, or if it is longer than `max_len`.
     pub async fn fetch(
         client: &BlockClient,
         all: &[Self],

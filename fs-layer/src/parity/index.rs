@@ -1,4 +1,4 @@
-//! From a publication's id to the stripe that a block is in.
+//! The parity index, which leads from a publication's id to the stripe that contains a given block.
 
 use std::collections::BTreeMap;
 
@@ -17,17 +17,18 @@ use crate::{
     hints::{MAX_PAGES as MAX_TOPIC_PAGES, put_hints},
 };
 
-/// As many as fit in a block, and as many pages as fit in a record.
+/// A page of the index lists as many stripes as fit in one block.
 pub(super) const STRIPES_PER_PAGE: usize = 5000;
+/// The index has at most as many pages as one record can list.
 pub(super) const MAX_PAGES: usize = 10;
 const MAX_MAP_LEN: usize = 40 << 10;
 const MAPS_AT_ONCE: usize = 64;
-/// Bounds the memory. Blocks beyond so many are not found.
+/// Bounds the memory of a loaded index. Blocks beyond this number are not found.
 const MAX_INDEXED_BLOCKS: usize = 1 << 23;
 
 /// The parity that some records claim for an id.
 pub(crate) struct Parity {
-    /// They all have the same value.
+    /// The records that make the claim. They all have the same value.
     pub records: Vec<Record>,
     pub pages: Vec<Copies>,
     loaded: Mutex<Loaded>,
@@ -36,12 +37,12 @@ pub(crate) struct Parity {
 #[derive(Default)]
 struct Loaded {
     maps: Option<Vec<Copies>>,
-    /// For each of the first stripes, the sorted starts of its blocks' hashes.
+    /// For each stripe loaded so far, the first four bytes of the hash of each data block, sorted.
     filters: Vec<Box<[u32]>>,
     blocks: usize,
 }
 
-/// Goes through all that claims to be the parity of an id, a page of records at a time.
+/// Iterates over every parity that records claim for an id, fetching one page of records at a time.
 pub(crate) struct Candidates {
     id: BlockHash,
     next_page: u8,
@@ -67,7 +68,8 @@ pub(crate) async fn record_parity(
     value: Bytes,
     lease: Lease,
 ) -> Result<Vec<Record>, Error> {
-    // A key for this id alone, so that hosts cannot tell who published something encrypted.
+    // Sign with a key derived for this id alone, so that hosts cannot tell who published encrypted
+    // content.
     let secret = match author {
         Some(author) => author.secret(),
         None => Identity::generate().doing("make", || "a key")?.secret(),
@@ -93,7 +95,8 @@ impl Candidates {
                 .map(|salt| client.records(topic(&(self.id, salt), self.next_page)));
             let (mut by_value, mut is_full) = (BTreeMap::<Bytes, Vec<Record>>::new(), false);
             for found in try_join_all(asked).await? {
-                // A page that was full once may have lost some to expiry since.
+                // A page that was once full may have lost records to expiry since, so a partly
+                // filled page also makes us read the next page.
                 is_full |= found.records.len() > Topic::MAX_RECORDS / 16;
                 found.records.into_iter().for_each(|record| {
                     by_value.entry(record.value().clone()).or_default().push(record)
@@ -112,7 +115,7 @@ impl Parity {
         (pages.len() <= MAX_PAGES).then(|| Self { records, pages, loaded: Mutex::default() })
     }
 
-    /// Where the maps of its stripes are, in order.
+    /// The locations of the maps of all stripes, in order.
     pub async fn maps(&self, client: &BlockClient) -> Result<Vec<Copies>, Error> {
         let mut maps = Vec::new();
         for page in Copies::fetch(client, &self.pages, Block::MAX_LEN).await?.into_iter().flatten()
@@ -122,7 +125,8 @@ impl Parity {
         Ok(maps)
     }
 
-    /// The numbers of the stripes that may hold `hash`. Maps are fetched only until there is one.
+    /// The numbers of the stripes that may contain `hash`. Maps are fetched lazily, only until a
+    /// matching stripe is found.
     pub async fn stripes_with(
         &self,
         client: &BlockClient,
@@ -153,7 +157,7 @@ impl Parity {
         }
     }
 
-    /// One that [`stripes_with`](Self::stripes_with) has named.
+    /// Fetches the map of a stripe whose `number` came from [`stripes_with`](Self::stripes_with).
     pub async fn stripe(
         &self,
         client: &BlockClient,

@@ -1,4 +1,4 @@
-//! Counting a publication's parity, and putting back what it has lost.
+//! Counts the blocks of a publication's parity, and restores the parity blocks that are lost.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,8 @@ use super::{
 };
 use crate::Error;
 
-/// Counting and mending go through no more of those who claim an id. Reading tries them all.
+/// Counting and mending look at no more than this many claims to be the parity of an id. Reading
+/// tries every claim.
 const MAX_CANDIDATES: usize = 64;
 pub(crate) const MAPS_AT_ONCE: usize = 16;
 
@@ -20,18 +21,19 @@ pub(crate) const MAPS_AT_ONCE: usize = 16;
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct ParityHealth {
-    /// Its blocks, maps included.
+    /// The number of blocks that the parity consists of, maps included.
     pub blocks: u64,
-    /// Of those, the ones on no live host.
+    /// How many of those blocks are on no live host.
     pub missing: u64,
-    /// How many of those have been put back.
+    /// How many of the missing blocks were stored again.
     pub rebuilt: u64,
 }
 
-/// Tells by counting whether lost blocks could be rebuilt, on the word of the maps.
+/// Predicts whether lost blocks could be rebuilt, by counting the blocks of their stripes that are
+/// still stored. It trusts the maps and decodes nothing.
 pub(crate) struct Prognosis {
     parity: Parity,
-    /// By the number of a stripe.
+    /// Whether each stripe checked so far can be rebuilt, by stripe number.
     verdicts: BTreeMap<usize, bool>,
 }
 
@@ -57,8 +59,9 @@ impl Prognosis {
 }
 
 impl Fetcher {
-    /// Counts the parity, and with a `lease` puts back what is lost of it. Of several that
-    /// claim the id, it reports on the largest.
+    /// Counts the blocks of the parity and, if a `lease` is given, stores its lost blocks again. If
+    /// several parities claim the id, the result describes the parity with the most blocks still
+    /// stored.
     pub(crate) async fn tend_parity(
         &self,
         lease: Option<Lease>,
@@ -106,7 +109,8 @@ impl Fetcher {
         Ok(health)
     }
 
-    /// Counts `hashes` into `health`. If some are lost and there is a `lease`, it has them `made` and stores them.
+    /// Adds the blocks `hashes` to the counts in `health`. If some are lost and a `lease` is given,
+    /// awaits `made` to recreate the blocks, and stores the lost ones.
     async fn tend_blocks(
         &self,
         hashes: &[BlockHash],
@@ -132,7 +136,8 @@ impl Fetcher {
         Ok(())
     }
 
-    /// The parity of `stripe`, if its data is all there and gives what the map says.
+    /// Computes the parity blocks of `stripe` from its data. Returns `None` if a data block is
+    /// missing, or if the result differs from what the map lists.
     pub(crate) async fn encode_again(&self, stripe: Stripe) -> Result<Option<Vec<Block>>, Error> {
         let data =
             self.client.try_get(&stripe.data()).await?.into_iter().collect::<Option<Vec<_>>>();

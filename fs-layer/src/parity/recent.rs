@@ -1,5 +1,5 @@
-//! The blocks that a download has asked for lately. Rebuilding takes all the others of a stripe, and
-//! without these it would fetch each of them a second time.
+//! A cache of the blocks that a download has requested recently. Rebuilding a block needs all other
+//! blocks of its stripe, and without this cache each of them would be fetched a second time.
 
 use std::{fmt, hash::RandomState, sync::Arc};
 
@@ -11,12 +11,12 @@ use futures::{
 use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
-/// Two stripes, and the batches that are ahead of them.
+/// Enough for two stripes, plus the batches that the download requests ahead of them.
 const MAX_BYTES: u64 = 64 << 20;
-/// What an entry takes beyond its bytes.
+/// The memory that an entry takes in addition to the block's bytes.
 const ENTRY_OVERHEAD: usize = 300;
 
-/// Whoever waits for it keeps it going.
+/// The fetch of one batch. It is not a task, so it makes progress only while someone awaits it.
 type Fetch = Shared<BoxFuture<'static, Arc<[Option<Block>]>>>;
 
 /// Who asks for a block.
@@ -26,16 +26,16 @@ pub(super) enum Asker {
     Stripe,
 }
 
-/// A block goes once both askers have had it, or else when [`MAX_BYTES`] more have been asked for.
-/// What has gone early leaves no room for others to stay, since each block keeps its whole batch.
-/// Clones share it.
+/// A block is evicted once both askers have requested it, or when [`MAX_BYTES`] more have been
+/// requested after it. An early eviction does not let other blocks stay longer, because each
+/// remaining block keeps its whole batch in memory. Clones share one cache.
 #[derive(Clone, Default)]
 pub(crate) struct Recent(Arc<Mutex<Entries>>);
 
 #[derive(Default)]
 struct Entries {
     by_want: LinkedHashMap<(BlockHash, usize), Entry, RandomState>,
-    /// All that has ever been asked for.
+    /// The total size of all requests so far.
     asked_bytes: u64,
 }
 
@@ -45,7 +45,7 @@ struct Entry {
     /// The block's place in `fetch`.
     at: usize,
     first_asker: Asker,
-    /// What had been asked for before it.
+    /// The value of `asked_bytes` just before this block was requested.
     after_bytes: u64,
 }
 
@@ -56,7 +56,8 @@ impl fmt::Debug for Recent {
 }
 
 impl Recent {
-    /// As [`BlockClient::try_get`], but it joins the fetches that there are.
+    /// Like [`BlockClient::try_get`], but reuses fetches that are running or have recently
+    /// finished.
     pub(super) async fn try_get(
         &self,
         client: &BlockClient,
@@ -75,7 +76,8 @@ impl Entries {
         let new = wants.iter().filter(|want| !self.by_want.contains_key(&key(want))).copied();
         for batch in Batch::split(new, |want| want.max_len) {
             let (client, asked) = (client.clone(), batch.clone());
-            // A reader that gets nothing here asks again by itself, and then learns why.
+            // Errors can be dropped here, because a reader that gets no block requests it again
+            // directly and then sees the error.
             let fetch = async move { client.try_get(&asked).await.unwrap_or_default().into() }
                 .boxed()
                 .shared();

@@ -1,7 +1,8 @@
-//! One stripe: its map, and coding it.
+//! One stripe: its map, and the Reed-Solomon encoding and decoding of its blocks.
 //!
-//! Blocks run from a few bytes to 1 MiB, so the code works on small equal *shards*. Each block is
-//! padded to whole shards, and a block of parity is its number and a run of recovery shards.
+//! Blocks range from a few bytes to 1 MiB, so the code works on small *shards* of equal length.
+//! Each block is padded to whole shards. A block of parity consists of its number (one byte) and a
+//! *run* of recovery shards.
 
 use std::ops::Range;
 
@@ -12,31 +13,35 @@ use serde::{Deserialize, Serialize};
 
 pub(super) const MAX_BLOCKS: usize = 1024;
 pub(super) const PARITY_BLOCKS: usize = 32;
-/// Of all its shards, data and recovery, whatever a map claims.
+/// The limit on the total size of a stripe's data and recovery shards. A map that claims more is
+/// rejected.
 const MAX_BYTES: usize = 64 << 20;
 const MAX_SHARDS: usize = 32_768;
-/// The vector path takes shards in multiples of this.
+/// Shard lengths are multiples of this, because the SIMD code works on such multiples.
 const SHARD_GRAIN: usize = 64;
-/// Padding wastes half a shard for each block, which is then about 3%.
+/// The number of shards in an average block. Padding wastes half a shard for each block, which
+/// comes to about 3%.
 const SHARDS_PER_BLOCK: usize = 16;
-/// From this size on, three copies of all it comes to stay within 4.5 times the content.
+/// For a stripe of at least this size, parity is capped so that three copies of data and parity
+/// together stay within 4.5 times the content.
 const LARGE: usize = 8 << 20;
 /// Shards are coded a slice at a time, so that the work fits the processor's cache.
 const ENCODE_BYTES_AT_ONCE: usize = 1 << 20;
-/// More, since the decoder works out anew for each slice which shards are lost.
+/// Decoding uses larger slices, because the decoder works out again for each slice which shards are
+/// lost.
 const DECODE_BYTES_AT_ONCE: usize = 2 << 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stripe {
     data: Vec<(BlockHash, u32)>,
     shard_len: u32,
-    /// The recovery shards in each block of parity.
+    /// The number of recovery shards in each block of parity.
     run: u32,
     parity: [BlockHash; PARITY_BLOCKS],
 }
 
 impl Stripe {
-    /// The stripe of 1 to [`MAX_BLOCKS`] blocks, and its parity.
+    /// Encodes 1 to [`MAX_BLOCKS`] blocks, and returns their stripe and its blocks of parity.
     pub fn encode(blocks: &[(BlockHash, &[u8])]) -> Option<(Self, Vec<Block>)> {
         let (shard_len, run) = shape_for(blocks.iter().map(|(_, bytes)| bytes.len()));
         let mut stripe = Self {
@@ -51,7 +56,8 @@ impl Stripe {
         Some((stripe, parity))
     }
 
-    /// `None` if `bytes` are no map, or one that would take too much to code.
+    /// Parses a map. Returns `None` if `bytes` are not a valid map, or if the stripe is too large
+    /// to code.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let stripe: Self = postcard::from_bytes(bytes).ok()?;
         let (shard_len, run) = (stripe.shard_len as usize, stripe.run as usize);
@@ -74,7 +80,8 @@ impl Stripe {
         self.parity.iter().map(|&hash| Want { hash, max_len: self.parity_len() }).collect()
     }
 
-    /// How many blocks of parity it takes, given which blocks of data are there.
+    /// How many blocks of parity a rebuild needs. `is_there` says, for each data block, whether it
+    /// is available.
     pub fn parity_needed(&self, is_there: impl Iterator<Item = bool>) -> usize {
         let lost = self.data.iter().zip(is_there).filter(|(_, is_there)| !is_there);
         lost.map(|((_, len), _)| len.div_ceil(self.shard_len) as usize)
@@ -82,7 +89,8 @@ impl Stripe {
             .div_ceil(self.run as usize)
     }
 
-    /// The parity of all its `data`, if that is what the map lists, and neither more nor less than is due.
+    /// Computes the parity from the stripe's complete `data`. Returns `None` unless the result
+    /// matches the map, and the map has exactly the amount of parity that `encode` would choose.
     pub fn verified_parity(&self, data: &[Block]) -> Option<Vec<Block>> {
         let lens = data.iter().map(|block| block.data().len());
         let has_true_lens = lens.clone().eq(self.data.iter().map(|(_, len)| *len as usize));
@@ -94,7 +102,8 @@ impl Stripe {
         parity.iter().map(Block::hash).eq(self.parity).then_some(parity)
     }
 
-    /// The blocks that `data` lacks, from enough `parity`, as far as they have their hashes.
+    /// Rebuilds the blocks that are missing from `data`, given enough `parity`. Only rebuilt blocks
+    /// that match their hashes are returned.
     pub fn rebuild(&self, data: &[Option<Block>], parity: &[Option<Block>]) -> Option<Vec<Block>> {
         let (shard_len, run) = (self.shard_len as usize, self.run as usize);
         let mut lost: Vec<_> = (self.data.iter().zip(data))
@@ -137,7 +146,8 @@ impl Stripe {
 
     fn parity_of(&self, data: &[&[u8]]) -> Option<Vec<Block>> {
         let (shard_len, run) = (self.shard_len as usize, self.run as usize);
-        // The number keeps equal runs, as those of a single shard are, from being one block in one place.
+        // Each block starts with its number. Otherwise equal runs, which a stripe of a single shard
+        // produces, would have the same hash and be stored as one block in one place.
         let mut parity: Vec<_> =
             (0..PARITY_BLOCKS).map(|number| vec![number as u8; self.parity_len()]).collect();
         let (counts, mut padded) = ((self.data_shards(), run * PARITY_BLOCKS), Vec::new());
@@ -162,7 +172,7 @@ impl Stripe {
         Some(parity.into_iter().map(|bytes| Block::new(bytes.into())).collect())
     }
 
-    /// Each shard of data: its number, its block, and its offset there.
+    /// For each data shard: its number, the index of its block, and its offset in that block.
     fn shards(&self) -> impl Iterator<Item = (usize, usize, usize)> {
         let starts = |(at, (_, len)): (usize, &(_, u32))| {
             (0..*len as usize).step_by(self.shard_len as usize).map(move |start| (at, start))
@@ -203,7 +213,7 @@ fn slice_of<'a>(block: &'a [u8], start: usize, len: usize, padded: &'a mut Vec<u
     })
 }
 
-/// The length of a shard and of a run, for blocks of these lengths.
+/// Chooses the shard length in bytes and the run length in shards, for blocks of these lengths.
 fn shape_for(lens: impl ExactSizeIterator<Item = usize> + Clone) -> (u32, u32) {
     let total: usize = lens.clone().sum();
     let shard_len =
@@ -211,20 +221,23 @@ fn shape_for(lens: impl ExactSizeIterator<Item = usize> + Clone) -> (u32, u32) {
     let shards: Vec<_> = lens.map(|len| len.div_ceil(shard_len)).collect();
     let mut run = recovery_shards(&shards, total).div_ceil(PARITY_BLOCKS);
     if total >= LARGE {
-        // Padding and rounding up would take it past that bound.
+        // Padding and rounding up could otherwise exceed the bound described at `LARGE`.
         run = run.min(total * 49 / 100 / PARITY_BLOCKS / shard_len);
     }
     (shard_len as u32, run.clamp(1, MAX_SHARDS / PARITY_BLOCKS) as u32)
 }
 
-/// How many recovery shards blocks with so many `shards` each get, which are `bytes` in all.
+/// How many recovery shards a stripe gets. `shards` is the number of shards in each block, and
+/// `bytes` is the total size of the blocks.
 ///
-/// When half the hosts go, an eighth of the blocks lose all three copies. The fewer blocks a stripe
-/// has, the further its luck can be from that, so it gets more.
+/// When half the hosts fail, an eighth of the blocks lose all three copies on average. The fewer
+/// blocks a stripe has, the further its loss can be from that average, so it gets relatively more
+/// parity.
 fn recovery_shards(shards: &[usize], bytes: usize) -> usize {
     let total: usize = shards.iter().sum();
     let spread = shards.iter().map(|count| count * count).sum::<usize>().isqrt();
-    // Three standard deviations above 15%, and a fifth of the parity lost too.
+    // Cover a loss of 15% of the data plus three standard deviations, even if a fifth of the parity
+    // is lost too.
     let enough = (total * 15 + spread * 108) / 80;
     match enough.max(total * 41 / 100) {
         count if bytes >= LARGE => count.min(total * 44 / 100),

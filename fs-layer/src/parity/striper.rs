@@ -1,7 +1,7 @@
-//! Cutting the blocks of a publish into stripes as they come.
+//! Cuts the blocks of a publish into stripes as the packer produces them.
 //!
-//! A stripe ends where a block's hash says so, as a chunk ends where its bytes do. So versions that
-//! share a run of blocks share its parity too.
+//! Stripe boundaries depend on the hashes of the blocks, just as chunk boundaries depend on the
+//! bytes of a file. So versions that share a sequence of blocks share its parity too.
 
 use chordfs_blockstore::{Block, BlockHash, encode};
 
@@ -13,15 +13,17 @@ use super::{
 use crate::Error;
 
 const MIN_WEIGHT: usize = 12 << 20;
-/// How much further a stripe goes on average.
+/// How far a stripe extends beyond `MIN_WEIGHT` on average.
 const MEAN_EXTRA_WEIGHT: usize = 6 << 20;
 const MAX_WEIGHT: usize = 28 << 20;
-/// A block weighs its length, and at least this.
+/// A block's weight is its length, but at least this much, so that a stripe has no more than
+/// `MAX_BLOCKS` blocks.
 const LEAST_WEIGHT: usize = MAX_WEIGHT / MAX_BLOCKS;
 
 #[derive(Default)]
 pub(crate) struct Striper {
-    /// A copy, since a block keeps the whole buffer that it was read into.
+    /// The bytes of the current stripe's blocks. They are copied because holding a `Block` keeps
+    /// alive the whole buffer that it was read into.
     bytes: Vec<u8>,
     /// Each block's hash, and where it ends in `bytes`.
     blocks: Vec<(BlockHash, usize)>,
@@ -30,17 +32,19 @@ pub(crate) struct Striper {
 }
 
 impl Striper {
-    /// Returns the blocks to store besides, if `block` has ended a stripe.
+    /// Adds `block` to the current stripe. If that ends the stripe, returns the blocks of its
+    /// parity and its map, which must be stored too.
     pub fn push(&mut self, block: &Block) -> Result<Vec<Block>, Error> {
         self.add(block);
-        // The end of the hash, since its start is the block's place on the ring.
+        // Use the end of the hash, because its start determines the block's place on the ring.
         let draw = u32::from_be_bytes(std::array::from_fn(|at| block.hash().as_bytes()[28 + at]));
         let is_cut =
             self.weight >= MIN_WEIGHT && draw as usize % MEAN_EXTRA_WEIGHT < weight_of(block);
         if is_cut || self.weight >= MAX_WEIGHT { self.end_stripe() } else { Ok(Vec::new()) }
     }
 
-    /// Returns the last blocks to store, and the value of the record that leads to them all.
+    /// Adds `root` and ends the last stripe. Returns the remaining blocks to store, and the value
+    /// of the record that leads to the index.
     pub fn finish(mut self, root: &Block) -> Result<(Vec<Block>, Vec<u8>), Error> {
         self.add(root);
         let (mut blocks, mut pages) = (self.end_stripe()?, Vec::new());

@@ -18,9 +18,12 @@ use crate::{
     parity::Striper,
 };
 
-/// More blocks than can be on their way at once. An older repeat is found on its holders.
+/// How many block hashes are remembered in order to skip duplicates. This is more than can be in
+/// flight at once, so an older duplicate is already stored, and its holders report that they have
+/// it.
 const RECENT_BLOCKS: usize = 1 << 14;
-/// A batch takes this many times as many bytes of files that are only confirmed.
+/// An unchanged file is only confirmed and not sent, so its size is divided by this number when it
+/// counts towards the size of a batch.
 const UNCHANGED_DISCOUNT: u64 = 64;
 
 /// A batch, and the bytes of files that are done once it is stored.
@@ -42,17 +45,19 @@ struct Batcher<F> {
     send: F,
     batch: Batch<Payload>,
     file_bytes: u64,
-    /// What was left out since the last block. It counts towards the batch, because a
-    /// block keeps the whole buffer that it was read into.
+    /// The bytes that were skipped since the last block. They count towards the size of the batch,
+    /// because a block keeps alive the whole buffer that it was read into.
     skipped_bytes: u64,
     recent: [HashSet<BlockHash>; 2],
     striper: Option<Striper>,
 }
 
-/// The root block and what the input came to, once the uploads have ended.
+/// Receives the root block and the summary of the packed input, once the stream of uploads has
+/// ended.
 type Outcome = oneshot::Receiver<Result<(Block, Packed), Error>>;
 
-/// Packs `source` as fast as its uploads are taken. Dropping those stops it.
+/// Starts to pack `source` into a stream of uploads. The stream applies backpressure to the packer,
+/// and dropping the stream stops the packer.
 pub(crate) async fn start_packing(
     source: Input,
     options: PackOptions,
@@ -60,7 +65,8 @@ pub(crate) async fn start_packing(
 ) -> Result<(BoxStream<'static, Upload>, Outcome), Error> {
     let (finish, outcome) = oneshot::channel();
     if let Sources::One(Source::Bytes(_)) = source.0 {
-        // Bytes in memory need no thread of their own, which would keep a simulation from repeating.
+        // Bytes in memory are packed without a dedicated thread, because such a thread would make
+        // simulations nondeterministic.
         let pack_all = move || {
             let mut uploads = Vec::new();
             let gather = |upload| {
@@ -73,7 +79,8 @@ pub(crate) async fn start_packing(
         return Ok((stream::iter(offload(pack_all).await).boxed(), outcome));
     }
     let (send, mut uploads) = mpsc::channel(1);
-    // Not a task: it may wait on a pipe for ever, and must not keep the process alive.
+    // Use a plain thread and not a runtime task, because the packer may block on a pipe for ever,
+    // and must not keep the process alive.
     let packer = std::thread::Builder::new().spawn(move || {
         let hand_over = |upload| send.blocking_send(upload).is_ok();
         drop(finish.send(pack_into_uploads(source, &options, &extras, hand_over)));

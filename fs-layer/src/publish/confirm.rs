@@ -1,4 +1,4 @@
-//! Making sure that the ring still has the files which a publish did not read.
+//! Confirms that the ring still has the unchanged files that a publish did not read.
 
 use chordfs_blockstore::Want;
 
@@ -10,14 +10,15 @@ use crate::{
     },
 };
 
-/// Bounds how many parts one step can add.
+/// One step fetches about this many bytes of index blocks, which bounds how many parts the step can
+/// add to the work list.
 const INDEX_BYTES_PER_STEP: usize = 256 << 10;
 
 impl Draft {
-    /// Renews every block of `parts`, and returns their fewest copies.
+    /// Renews every block of `parts`, and returns the fewest copies that any of the blocks has.
     ///
     /// # Errors
-    /// [`Error::Incomplete`] if any would have to be sent.
+    /// [`Error::Incomplete`] if any block would have to be uploaded again.
     pub(crate) async fn confirm(&self, mut parts: Vec<Part>) -> Result<u8, Error> {
         let mut copies = u8::MAX;
         while !parts.is_empty() {

@@ -1,8 +1,10 @@
-//! What an upload has stored so far, under short leases of its own.
+//! A draft: the items that an upload has stored so far, under short leases that belong to the
+//! upload.
 //!
-//! An upload that is killed thus costs the ring nothing after an hour. One that goes on renews those
-//! leases at doubling intervals, since a full host would otherwise make room for its end by dropping
-//! its start. It takes the full lease as it commits.
+//! Because the leases are short, a killed upload takes no space in the ring after an hour. A
+//! running upload renews its leases at doubling intervals, because a full host would otherwise drop
+//! the start of the upload to make room for its end. The upload takes the full lease when it
+//! commits.
 
 use std::{
     convert::Infallible,
@@ -24,24 +26,28 @@ use crate::{
     ledger,
 };
 
-/// A lease runs for this many times as long as the upload has taken so far, within the bounds below.
+/// A draft's lease is this many times as long as the upload has taken so far. It is at least the
+/// lease that was asked for, but never longer than `LONGEST_LEASE`.
 const LEASE_FACTOR: u32 = 3;
 const LONGEST_LEASE: Duration = Duration::from_secs(55 * 60);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-/// A longer list of items goes to a file that has no name, and so cannot be left behind.
+/// A list of items longer than this many bytes moves to an unnamed temporary file, which cannot be
+/// left behind.
 const MAX_SPOOLED_IN_MEMORY: usize = 4 << 20;
-/// Further hosts may fail while copies are being made anew.
+/// Topping up is tried this many times, because further hosts may fail while lost copies are being
+/// replaced.
 const MAX_TOP_UPS: usize = 3;
 
-/// A publish in its steps: [`store`](Self::store), [`commit`](Self::commit) and [`end`](Self::end).
-/// [`Files::publish`] takes all three.
+/// A publish as three separate steps: [`store`](Self::store), [`commit`](Self::commit) and
+/// [`end`](Self::end). [`Files::publish`] runs all three.
 #[derive(Debug)]
 pub struct Draft {
-    /// Its leases are the upload's own.
+    /// Leases taken through this client belong to the upload itself.
     pub(crate) files: Files,
     asked: Lease,
     started: Instant,
-    /// Lists of [`Leased`], each after its length.
+    /// The stored items, as encoded lists of [`Leased`]. Each list is prefixed with its length in
+    /// bytes.
     spool: Arc<Mutex<SpooledTempFile>>,
 }
 
@@ -52,7 +58,8 @@ pub(crate) struct Pages<'a> {
 }
 
 impl Draft {
-    /// An upload that is to last for `lease`. What does not fit in memory goes to the folder `scratch`.
+    /// Starts an upload of content that is to be kept for `lease`. If the list of stored items does
+    /// not fit in memory, it goes to a file in the folder `scratch`.
     pub fn new(files: &Files, lease: Lease, scratch: &Path) -> Self {
         Self {
             files: Files::new(files.client.for_upload()),
@@ -62,12 +69,13 @@ impl Draft {
         }
     }
 
-    /// Takes the full lease on all that it has stored, as the lessee of `files`, and counts the copies
-    /// again. Copies on hosts that have failed since they took them are made anew on other hosts.
+    /// Takes the full lease on everything that the draft has stored, as the lessee of `files`, and
+    /// counts the copies again. Copies on hosts that have failed since the upload are replaced on
+    /// other hosts.
     ///
     /// # Errors
-    /// [`Error::Outlasted`] if hosts have lost or dropped part of it meanwhile, and [`Error::Storage`]
-    /// if fewer copies are left than the client demands.
+    /// [`Error::Outlasted`] if hosts have lost or dropped part of the upload in the meantime, and
+    /// [`Error::Storage`] if fewer copies are left than the client demands.
     pub async fn commit(&self, files: &Files, published: &mut Published) -> Result<(), Error> {
         // With full hosts, the upload has already made all the copies that there is room for.
         let enough = match files.client.obstacles().full_hosts().next() {
@@ -84,18 +92,19 @@ impl Draft {
         Ok(files.client.check_min_copies(published.copies)?)
     }
 
-    /// Ends its own leases, so that whatever it has not committed can make way at once.
+    /// Ends the draft's short leases, so that hosts can at once reclaim the space of anything that
+    /// was not committed.
     pub async fn end(self) {
         self.files.client.end_upload().await;
     }
 
-    /// The lease for what is stored now.
+    /// The short lease to take at this point of the upload.
     pub(crate) fn lease(&self) -> Lease {
         self.asked.max((self.started.elapsed() * LEASE_FACTOR).into()).min(LONGEST_LEASE.into())
     }
 
-    /// Stores `blocks`, and keeps them leased from then on. On a thin link one host may have them
-    /// long before the last does, so they are renewed meanwhile too.
+    /// Stores `blocks`, and keeps them leased from then on. The blocks are also renewed while they
+    /// are being sent, because on a slow link the first host may receive them long before the last.
     pub(crate) async fn put(&self, blocks: Vec<Block>) -> Result<Stored, Error> {
         let client = &self.files.client;
         let (hashes, lease) = (Vec::from_iter(blocks.iter().map(Block::hash)), self.lease());
@@ -157,21 +166,23 @@ impl Draft {
 
     async fn keep_renewed(&self) -> Infallible {
         loop {
-            // From the start, so that it is due at the same time in whichever step it is asked.
+            // Compute the schedule from the start of the upload, so that renewals fall due at the
+            // same times although each step of the publish restarts this loop.
             let mut due = Duration::ZERO;
             while due <= self.started.elapsed() {
                 let pause = (self.asked.duration() / LEASE_FACTOR).max(due);
                 due += pause.clamp(SHORTEST_PAUSE, LONGEST_LEASE / LEASE_FACTOR);
             }
             sleep(due.saturating_sub(self.started.elapsed())).await;
-            // What a failure here costs shows in the count at the end.
+            // A failure is only logged, because `commit` counts the copies and so detects any loss.
             self.renew(&self.files.client, self.lease(), 0)
                 .await
                 .or_log("renew what is stored so far");
         }
     }
 
-    /// Also tops up what has fewer than `enough` copies. Returns the fewest copies of any block.
+    /// Renews every stored item, and makes more copies of the items that have fewer than `enough`.
+    /// Returns the fewest copies of any block.
     async fn renew(&self, client: &BlockClient, lease: Lease, enough: u8) -> Result<u8, Error> {
         let (mut pages, mut fewest) = (self.pages(), u8::MAX);
         while let Some(page) = pages.next(leased::ITEMS_PER_PASS).await? {
@@ -218,7 +229,7 @@ impl Pages<'_> {
 }
 
 impl LeaseSet {
-    /// Lists all that `draft` has stored.
+    /// Adds every item that `draft` has stored to this lease set.
     pub async fn add_draft(&self, draft: &Draft) -> Result<(), Error> {
         let mut pages = draft.pages();
         while let Some(page) = pages.next(ledger::ITEMS_AT_ONCE).await? {

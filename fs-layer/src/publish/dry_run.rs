@@ -10,11 +10,12 @@ use crate::{
     pack::{Extras, Summing},
 };
 
-/// Bounds the memory. Beyond it no more is counted.
+/// Counting stops after this many new blocks, which bounds the memory.
 const MAX_BLOCKS: usize = 1 << 20;
 
 impl Files {
-    /// At least how many bytes of `source` are on no host. It stops reading once that is over `enough`.
+    /// A lower bound on the bytes of `source` that no host has yet. Reading stops once the count
+    /// exceeds `enough`.
     #[doc(hidden)]
     pub async fn count_new_bytes(
         &self,
@@ -32,7 +33,8 @@ impl Files {
             has_parity: options.has_parity,
             is_dry_run: true,
         };
-        // An input that cannot be read fails the publish itself.
+        // The packer's outcome is ignored, because the real publish reports an input that cannot be
+        // read.
         let (mut uploads, _outcome) = start_packing(source, pack, extras).await?;
         let (mut counted, mut new_bytes) = (HashSet::new(), 0);
         while new_bytes <= enough

@@ -1,19 +1,20 @@
-//! Knowing the output of a pipeline whose first command has failed.
+//! Recognizes the output of a pipeline whose first command has failed.
 //!
-//! In `pg_dump | gzip | chordfs publish -`, a failed dump still yields a few bytes of gzip. So does
-//! `tar` of a drive that is not mounted.
+//! In `pg_dump | gzip | chordfs publish -`, a failed dump still yields a few bytes of gzip.
+//! Likewise, `tar` of a drive that is not mounted still yields an archive.
 
 use futures::TryStreamExt;
 
 use crate::{Error, Files, Published};
 
-/// `tar` writes blocks, and pads its output to this many bytes. Every other case is shorter.
+/// `tar` writes its output in blocks of this many bytes.
 const TAR_BLOCK_LEN: usize = 512;
+/// `tar` pads its output to this many bytes. Every other kind of empty archive is shorter.
 const EMPTY_TAR_LEN: usize = 10_240;
-/// A tar of an empty folder compresses to less than this, and so does a zip of one. Taking something
-/// so small for empty by mistake only keeps older versions longer.
+/// A compressed tar or a zip of an empty folder is shorter than this many bytes. If a file this
+/// small is mistaken for an empty one, the only effect is that older versions are kept longer.
 const NEXT_TO_NOTHING: usize = 200;
-/// How gzip, zstd, xz, bzip2, lz4 and zip start.
+/// The magic numbers of gzip, zstd, xz, bzip2, lz4 and zip.
 const MAGICS: [&[u8]; 7] = [
     b"\x1f\x8b",
     b"\x28\xb5\x2f\xfd",
@@ -24,7 +25,8 @@ const MAGICS: [&[u8]; 7] = [
     b"PK\x05\x06",
 ];
 
-/// Whether `stored` is a single file that is a compressed stream or an archive of next to nothing.
+/// Whether `stored` is a single file that is a compressed stream or an archive with next to nothing
+/// in it.
 pub async fn is_empty_archive(files: &Files, stored: &Published) -> bool {
     let is_small_file =
         stored.totals.entries == 1 && (1..=EMPTY_TAR_LEN as u64).contains(&stored.totals.bytes);
@@ -40,7 +42,8 @@ fn holds_nothing(bytes: &[u8]) -> bool {
     if MAGICS.iter().any(|magic| bytes.starts_with(magic)) {
         return bytes.len() < NEXT_TO_NOTHING;
     }
-    // Any file with bytes in it takes a block that is no header.
+    // A tar that holds a non-empty file has a header with a nonzero size, and a block that is not a
+    // header.
     let is_header = |block: &[u8; TAR_BLOCK_LEN]| {
         block[257..].starts_with(b"ustar")
             && block[124..136].iter().all(|digit| b"0 \0".contains(digit))

@@ -1,5 +1,5 @@
-//! Storing content in the ring. `transaction` has the steps of a whole publish, and `upload` and
-//! `draft` have its first step.
+//! Stores content in the ring. `transaction` runs the steps of a whole publish. `upload` and
+//! `draft` implement the first step, which stores the blocks.
 
 mod batcher;
 mod confirm;

@@ -13,7 +13,7 @@ pub struct Publication {
     /// The id of its content.
     #[serde(with = "as_text")]
     pub id: BlockHash,
-    /// Its link, which also tells its name.
+    /// Its link, which also contains its name if it has one.
     #[serde(with = "as_text")]
     pub link: Link,
     /// Its number, if it is a version of a name.
@@ -22,15 +22,15 @@ pub struct Publication {
     pub bytes: u64,
     /// How long each renewal lasts.
     pub lease: Lease,
-    /// Everything that it is indexed under.
+    /// The keywords that it is indexed under.
     pub keywords: Vec<String>,
-    /// How many versions of its name are kept, if not all.
+    /// How many versions of its name are kept. `None` keeps all versions.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keep: Option<NonZeroU32>,
     /// Whether it was published with parity.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_parity: bool,
-    /// Whether it is an archive with nothing in it, though it has some bytes.
+    /// Whether the content is an archive with nothing in it, although its size is not zero.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_empty_archive: bool,
     /// When its lease was taken, in Unix seconds.
@@ -39,7 +39,7 @@ pub struct Publication {
 }
 
 impl Publication {
-    /// Identifies it among the home's publications, and names its files.
+    /// A key that identifies this publication within the home, and is the stem of its file names.
     pub fn key(&self) -> String {
         file_stem(&self.link.pointer, self.version)
     }
@@ -49,7 +49,7 @@ impl Publication {
         name_in(&self.link)
     }
 
-    /// Whether it holds nothing, as the output of a command that failed does.
+    /// Whether the content is empty, like the output of a command that failed.
     pub fn is_empty(&self) -> bool {
         self.bytes == 0 || self.is_empty_archive
     }
@@ -65,7 +65,7 @@ impl Publication {
     }
 }
 
-/// The name that `link` leads to, if it does.
+/// The name that `link` points to, or `None` if it points to an id.
 pub fn name_in(link: &Link) -> Option<&Name> {
     match &link.pointer {
         Pointer::Name(name) => Some(name),
@@ -85,17 +85,20 @@ pub fn file_stem(pointer: &Pointer, version: Option<u64>) -> String {
     }
 }
 
-/// What has no name is likely to share most with what had the same file name.
+/// The ledger series for a publication. The versions of a name form one series. Unnamed
+/// publications are grouped by file name, because those with the same file name are likely to share
+/// the most blocks.
 pub fn series_of(name: Option<&Name>, file_name: &[u8]) -> String {
     name.map_or_else(|| format!("file {}", BlockHash::of(file_name)), |name| format!("name {name}"))
 }
 
-/// Whether `series` is that of something which has no name.
+/// Whether `series` holds publications that have no name.
 pub fn is_unnamed_series(series: &str) -> bool {
     series.starts_with("file ")
 }
 
-/// The name and `version` in `link`, or else its file name, or else the start of its id.
+/// A title for messages: the name in `link` with its `version`. A link without a name gives its
+/// file name, or the start of its id if it has no file name either.
 pub fn title_of(link: &Link, version: Option<u64>) -> String {
     match (&link.pointer, version) {
         (Pointer::Name(name), Some(version)) => format!("{}@{version}", name.label.as_str()),
@@ -105,10 +108,12 @@ pub fn title_of(link: &Link, version: Option<u64>) -> String {
     }
 }
 
-/// Those of a name's `versions`, given oldest first, that its `keep` lets go.
+/// Returns the `versions` of a name, given oldest first, that the newest version's `keep` setting
+/// does not retain.
 ///
-/// The newest N versions stay, and so do the newest N different contents that are not empty. A job
-/// that repeats itself or fails therefore pushes no real history out.
+/// With a `keep` of N, the newest N versions stay, and so do the newest N different contents that
+/// are not empty. A job that publishes the same content again, or fails and publishes nothing but
+/// an empty file, therefore pushes no real history out.
 pub(super) fn no_longer_kept(mut versions: Vec<Publication>) -> Vec<Publication> {
     let Some(keep) = versions.last().and_then(|newest| newest.keep) else { return Vec::new() };
     let (keep, mut contents) = (keep.get() as usize, BTreeSet::new());

@@ -48,7 +48,8 @@ impl Publication {
         self.link.pointer = Pointer::Name(name.clone());
         let mut records = Vec::from(records);
         if self.has_parity {
-            // The name has moved on, so the publication must be saved and renewed whatever fails here.
+            // The new version is already published, so the publication must be saved and renewed
+            // even if the spare records fail.
             match files.publish_spares(author, &name.label, &version, self.lease).await {
                 Ok(spares) => records.extend(spares),
                 Err(error) => tracing::warn!("the name has no spare records: {error}"),

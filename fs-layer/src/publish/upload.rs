@@ -13,32 +13,34 @@ use crate::{
     parity::record_parity,
 };
 
-/// With the size of a batch, this is the memory that publishing takes.
+/// This number times the size of a batch is the memory that publishing takes.
 const BATCHES_AT_ONCE: usize = 12;
 
-/// Is given each record once it is stored, so that it can be renewed later.
+/// A callback that receives each record once it is stored, so that the record can be renewed later.
 pub type RecordSink = Arc<dyn Fn(&Record) + Send + Sync>;
 
 /// How to publish.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct PublishOptions {
-    /// What decides the id.
+    /// How the input is packed, which determines the id.
     pub pack: PackOptions,
-    /// How long the hosts keep it unless it is renewed.
+    /// How long the hosts keep the content unless its lease is renewed.
     pub lease: Lease,
-    /// Who signs checksums. Without one, or with encryption, none are recorded.
+    /// The key that signs checksum records. No checksums are recorded without a key, or if the
+    /// content is encrypted.
     pub author: Option<Identity>,
     /// Whether the files in a folder get checksums too.
     pub is_summing_every_file: bool,
-    /// Is given the checksum records.
+    /// Receives each checksum record once it is stored.
     pub on_record: Option<RecordSink>,
-    /// A file in which to remember what the input's files came to, so that the next publish need not
-    /// read those that have not changed. It holds keys if the content is encrypted.
+    /// A file that caches the result of packing each input file, so that the next publish need not
+    /// read unchanged files. The cache holds keys if the content is encrypted.
     pub stat_cache: Option<PathBuf>,
-    /// Whether every file is read all the same.
+    /// Whether to read every file, even if the stat cache says that it is unchanged.
     pub rereads: bool,
-    /// Whether to add parity, from which lost blocks can be rebuilt. It takes reading every file.
+    /// Whether to add parity, from which lost blocks can be rebuilt. Computing parity requires
+    /// reading every file.
     pub has_parity: bool,
 }
 
@@ -67,7 +69,7 @@ impl Default for PublishOptions {
     }
 }
 
-/// What came of publishing.
+/// The result of a publish.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Published {
@@ -83,7 +85,7 @@ pub struct Published {
     pub copies: u8,
 }
 
-/// What the batches of a publish have come to so far.
+/// Running totals over the batches of a publish.
 struct Tally {
     copies: u8,
     new_bytes: u64,
@@ -93,7 +95,8 @@ impl Files {
     /// Stores `source` in the ring, and returns once its copies are on disk.
     ///
     /// # Errors
-    /// [`Error::Io`] if the source cannot be read, and [`Error::Storage`] if hosts are full or fail.
+    /// [`Error::Io`] if the source cannot be read, and [`Error::Storage`] if hosts are full or
+    /// fail.
     pub async fn publish(
         &self,
         source: impl Into<Input>,
@@ -114,7 +117,7 @@ impl Draft {
     /// Stores `source`, and returns once its copies are on disk.
     ///
     /// # Errors
-    /// Those of [`Files::publish`].
+    /// The same errors as [`Files::publish`].
     pub async fn store(&self, source: Input, options: &PublishOptions) -> Result<Published, Error> {
         self.while_renewing(self.pack_and_upload(source, options)).await
     }
@@ -176,7 +179,7 @@ impl Draft {
             uploads.map(|upload| self.send(upload, options)).buffer_unordered(BATCHES_AT_ONCE);
         sent.map_ok(&mut count).try_collect::<()>().await?;
         let (root_block, packed) = packed.await.unwrap_or_else(|_| Err(stopped()))?;
-        // Last, so that whoever finds the root finds everything.
+        // Send the root last, so that a reader who finds the root also finds every other block.
         count(
             self.send(
                 Upload { payloads: vec![Payload::Block(root_block)], file_bytes: 0 },

@@ -63,7 +63,8 @@ impl Runtime {
         self.tokio.as_ref().expect("a runtime").spawn(future)
     }
 
-    /// Panics if a task has panicked so far. A runtime in a `static` is never dropped, and needs this.
+    /// Panics if a task has panicked so far. Call this on a runtime in a `static`, because such a
+    /// runtime is never dropped.
     pub fn assert_no_panic(&self) {
         let first_panic = self.first_panic.lock().take();
         if let Some(message) = first_panic {

@@ -1,4 +1,4 @@
-//! Doubles on loopback that lie, stall and flood.
+//! Tests against fake peers on loopback that lie, stall and flood.
 
 use std::{fs, sync::Arc, time::Duration};
 
@@ -24,22 +24,23 @@ const PROTOCOL: &str = "/chordfs/1";
 const RING: Service = Service(0);
 const STRANGERS_HELLO: [u8; 33] = [0; 33];
 
-/// What a member that is sound towards other members does to strangers.
+/// How a member misbehaves towards strangers, while it behaves correctly towards other members.
 #[derive(Clone, Copy, Debug)]
 enum Vice {
     WrongBytes,
     Stalls,
     /// "Every key is mine, and I am the whole ring."
     ClaimsEverything,
-    /// The same, in the name of a peer that it is not.
+    /// Makes the same claim under the id of another peer.
     ClaimsAnothersPosition,
     LeadsNowhere,
 }
 
-/// Twists the replies of a host by a vice.
+/// Falsifies the replies of a host according to a `Vice`.
 struct Crooked(Vice, Host);
 
-/// The view of a position of `host` with no successors. If its list `wraps`, it is alone in its ring.
+/// An encodable view of a position of `host` that has no successors. If `wraps` is set, the
+/// successor list wraps around, which means that the host is alone in its ring.
 fn view(host: &Host, wraps: bool) -> impl serde::Serialize {
     ((host, 0u16), None::<()>, (Vec::<Host>::new(), Vec::<()>::new(), wraps), 0u32)
 }
@@ -65,7 +66,8 @@ impl Interceptor for Crooked {
             match self.0 {
                 _ if caller.is_member => {}
                 Vice::ClaimsEverything if is_greeting => reply = Message::new(&view(&self.1, true)),
-                // A list that ends early, so that the reader has to look keys up.
+                // Send a successor list that does not cover the ring, so that the reader has to
+                // look keys up.
                 Vice::ClaimsAnothersPosition | Vice::LeadsNowhere if is_greeting => {
                     reply = Message::new(&view(&self.1, false));
                 }
@@ -163,7 +165,8 @@ fn a_proof_of_membership_is_useless_to_whoever_overhears_it() -> Result<()> {
         stream.write_all(&hello).await?;
         stream.flush().await.map(|()| (hello, stream))
     });
-    // Reflected, it does not make the eavesdropper a member in the publisher's eyes.
+    // Echoing the publisher's own proof back does not make the publisher accept the eavesdropper as
+    // a member.
     cmd!(nodes[0], "publish", file, "--peer", addr.to_string()).fails(5, "not one of its members");
     runtime.block_on(async {
         let (mut hello, _) = eavesdropper.await??;
@@ -198,7 +201,7 @@ fn a_reply_that_is_huge_or_never_ends_fails_the_host_and_not_the_reader() -> Res
     Ok(())
 }
 
-/// A request for the block `hash`, as often as a request may ask.
+/// A request that asks for the block `hash` as many times as one request may.
 fn greedy_frame(hash: BlockHash) -> Vec<u8> {
     let head = [vec![0, 0x80, 4], [&hash.as_bytes()[..], &[0]].concat().repeat(512)].concat();
     [&[SERVICE.0, 0, 1][..], &(head.len() as u32).to_be_bytes(), &head].concat()
@@ -218,7 +221,7 @@ async fn flood(node: &Home, frame: &[u8]) -> Result<Vec<libp2p::Stream>> {
 #[test]
 fn a_flooded_node_stays_within_its_memory_and_serves_its_members() -> Result<()> {
     let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
-    // Unbounded, the replies below would take 6 GiB.
+    // Without a limit on memory, the replies to the flood below would take 6 GiB.
     let (node, block, file) = (capped_node(&lab), lab.file(60_000), lab.file(8 << 20));
     node.publish(&block);
     let frame = greedy_frame(BlockHash::of(&fs::read(block)?));
@@ -239,7 +242,7 @@ fn a_flooded_node_stays_within_its_memory_and_serves_its_members() -> Result<()>
             )
             .await?;
         stream.flush().await?;
-        // Well before a stall would end it.
+        // The node must close the stream well before its timeout for stalled streams would.
         timeout(Duration::from_secs(30), stream.read_to_end(&mut Vec::new())).await?.ok();
         Ok(())
     })

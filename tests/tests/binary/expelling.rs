@@ -1,4 +1,4 @@
-//! Expelling, with doubles on loopback for members who will not go.
+//! Tests of expelling. Fake peers on loopback play the expelled members that refuse to leave.
 
 use std::{fs, sync::Arc, time::Duration};
 
@@ -32,7 +32,7 @@ fn roster_of(home: &Home) -> Result<Roster> {
     Ok(Roster::load(&ring_of(home)?, read(home, "roster", "roster")?))
 }
 
-/// A program of its own with the keys of `home`, which knows `roster`.
+/// Starts a separate endpoint that uses the keys of `home` and knows `roster`.
 async fn double(home: &Home, roster: Roster) -> Result<(Arc<Endpoint>, Arc<Group>)> {
     let (ring, me) = (ring_of(home)?, Identity::generate()?);
     let key = Identity::from_secret(read(home, "member.key", "member-key")?);
@@ -53,7 +53,7 @@ fn member_count(home: &Home) -> usize {
 #[test]
 fn an_expelled_member_is_out_on_open_connections_too_and_the_rest_carry_on() -> Result<()> {
     let (lab, runtime) = (Lab::default(), Runtime::multi_thread());
-    // Nobody waits for an expelled host, however long they would for another.
+    // Repair does not wait for an expelled host, however long `--repair-after` is.
     let mut hosts = lab.ring(5, &["--repair-after", "1h"]);
     let (laptop, file, kept_invite) = (lab.laptop(&hosts[0]), lab.file(4 << 20), hosts[4].invite());
     let link = field(&cmd!(laptop, "publish", file, "--keywords", "maps").json(), "link");
@@ -89,7 +89,7 @@ fn an_expelled_member_is_out_on_open_connections_too_and_the_rest_carry_on() -> 
     cmd!(hosts[4], "node").fails(5, "has expelled this home");
     cmd!(hosts[4], "join", hosts[0].invite()).fails(5, "has expelled this home");
     cmd!(lab.home(), "join", kept_invite).fails(5, "this invite is void");
-    // The ring is public.
+    // The ring is public, so the expelled home can still read.
     hosts[4].fetches(&link, &file);
 
     cmd!(hosts[0], "invite", "--reset").bytes();
@@ -120,7 +120,8 @@ fn a_replayed_epoch_and_a_forged_one_change_nothing() -> Result<()> {
         let host = replayer.discover(&addr(&hosts[1])?[0]).await?;
         assert!(!stale.sync_with(&*replayer, &host).await?);
 
-        // With no word from the founder, its own roster takes it for the first admin.
+        // The forger starts from an empty roster, with no statement by the founder, so it can make
+        // itself the first admin there.
         let (forger, forged) = double(&usurper, Roster::default()).await?;
         forged.trust(forged.member_id());
         forged.begin_epoch([].into(), true)?;
@@ -144,7 +145,8 @@ fn a_member_that_returns_to_an_expelled_host_first_ends_up_with_the_others() -> 
     hosts[1].kill();
     cmd!(hosts[0], "expel", hosts[2].member_id()).bytes();
     assert!(!hosts[2].node().succeeds());
-    // It keeps its key and its address, and tells nobody of the epoch.
+    // The expelled host comes back with the same key and address, and tells nobody about the epoch
+    // that expelled it.
     let identity = Identity::from_secret(read(&hosts[2], "node.key", "node-key")?);
     let mut options = Options::new(identity, Some(ring_of(&hosts[2])?));
     options.listen = addr(&hosts[2])?.into();
@@ -198,7 +200,7 @@ fn a_ring_of_the_first_release_obeys_whom_all_its_hosts_trust() {
     cmd!(first, "expel", out.member_id()).bytes();
     cmd!(second, "trust", second.member_id()).fails(2, "would undo their expulsions");
 
-    // It trusts nobody, and is let in all the same.
+    // The laptop has not trusted any admin, and is admitted all the same.
     assert_eq!(cmd!(laptop, "publish", lab.file(1000)).json()["copies"], 2);
     cmd!(out, "publish", lab.file(1000)).fails(5, "member");
     let _third = lab.join(&second, &[]);

@@ -64,7 +64,8 @@ fn upkeep_passes_a_relay_whose_limit_is_used_up() {
     let homes = ["a", "b"].map(|name| net.behind(&lab, name, Nat::Symmetric).joined(&server));
     server.wait_for_ring(3);
     let mut publish = cmd!(homes[0], "publish", lab.file(64 << 20)).spawn();
-    // That much takes longer than a host may be silent.
+    // At this limit, relaying 2 MiB takes longer than a host may stay silent, so the hosts stay
+    // neighbours only if upkeep gets through.
     until("the relay has been busy", || {
         assert_eq!(homes.each_ref().map(|home| home.count("neighbours")), [2, 2]);
         std::thread::sleep(Duration::from_millis(400));
@@ -145,12 +146,12 @@ fn a_link_is_not_answered_by_whoever_has_taken_its_address() {
     cmd!(lab.home(), "join", invite).fails(4, "another host");
 }
 
-/// libp2p's own relay client is a stranger here.
+/// Uses libp2p's own relay client, which is a stranger to the ring.
 #[async_test]
 async fn another_stack_gets_a_circuit_to_a_member_and_nothing_else() -> Result<()> {
     let lab = Lab::default();
     let relay = lab.ring(1, &[]).remove(0);
-    // Nothing listens at the address that it announces, so it takes a relay.
+    // Nothing listens at the address that this host announces, so the host falls back to a relay.
     let mut host = lab.home();
     host.start(&[
         "--listen",

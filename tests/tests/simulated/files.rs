@@ -197,7 +197,8 @@ async fn a_name_never_goes_back_and_cannot_be_forged() -> Result<()> {
     assert!(files.client().put(vec![forged.into()], Lease::YEAR).await.is_err());
     assert_eq!(ring.files().newest_version(&name, None).await?, newest);
 
-    // Holders that have nothing but the old version cannot take back a reader who saw the new.
+    // Holders that have only the old version cannot roll back a reader who has seen the new
+    // version.
     ring = self::ring(4).await?;
     ring.files().client().put(replay(), Lease::YEAR).await?;
     assert_eq!(ring.files().newest_version(&name, None).await?.number(), 1);

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 
 const LEN: usize = 16 << 20;
 const THIN: u64 = 1 << 20;
-/// The first byte of a request to forward, and of an offer.
+/// The first bytes that identify a forward request and an offer.
 const FORWARD: u8 = 7;
 const OFFER: u8 = 3;
 
@@ -24,7 +24,7 @@ const OFFER: u8 = 3;
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Fault {
     None,
-    /// It says that it has passed the blocks on.
+    /// The host falsely claims to have forwarded the blocks.
     Lies,
     Stalls,
     Format1,
@@ -60,7 +60,8 @@ impl Interceptor for Uploader {
                 }
                 (Fault::Format1, OFFER) => {
                     let reply = next(request).await?;
-                    // It is not intermittent, cannot forward, and tells no leases.
+                    // Reply that the host is not intermittent and cannot forward, and report no
+                    // leases.
                     Ok(Message::new(&(reply.head::<Vec<u8>>()?, false, false, [0u8; 0].as_slice())))
                 }
                 _ => next(request).await,
@@ -73,8 +74,8 @@ async fn ring() -> Result<Storage> {
     Storage::of(5, 1, Config::default(), Settings::default()).await
 }
 
-/// Publishes at `rate`, and requires three copies. Returns how many times the file it sent, and
-/// how many times the time of one copy that took.
+/// Publishes a file over an uplink of `rate`, and requires three copies. Returns the bytes sent and
+/// the time taken, each as a multiple of what sending the file once would need.
 async fn upload(ring: &Storage, rate: u64, fault: Fault) -> Result<(f64, f64)> {
     let inner = ring.cluster.network.add_member();
     ring.cluster.network.set_uplink(inner.local().id(), NonZeroU64::new(rate));
@@ -129,7 +130,8 @@ async fn a_holder_that_dies_at_any_moment_costs_no_copy() -> Result<()> {
         });
         let published = publish(&files, &bytes).await?;
         assert_eq!(published.copies, 3);
-        // What it had synced and confirmed counts, as it would if it died after the publish.
+        // Copies that the crashed host had synced and confirmed count as stored, just as if it had
+        // died after the publish.
         assert!(files.check(Scope::Whole(published.root)).await?.min_copies >= 2);
     }
     Ok(())

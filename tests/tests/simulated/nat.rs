@@ -1,4 +1,4 @@
-//! Hosts behind NAT, their relays, and programs of format 1 that cannot reach them.
+//! Hosts behind NAT, their relays, and programs of release 0.1 that cannot reach them.
 
 use std::time::Duration;
 
@@ -55,7 +55,8 @@ async fn the_only_relay_can_be_away_for_hours_and_nothing_is_lost_or_sent() -> R
     for (seed, (hosts, away)) in (1..).zip(brief.chain(long)) {
         let (mut ring, relays) = homes(seed, 1, &vec![Nat::Symmetric; hosts]).await?;
         let blocks = fill(&ring.client(true).await?).await?;
-        // A power cut may take the index, and with it the note of whom to wait for.
+        // Kill the process and do not cut the power, because a power cut may lose the index, which
+        // records the absent hosts to wait for.
         ring.kill(relays[0].id());
         sleep(away).await;
         ring.restart(relays[0].id()).await?;

@@ -1,4 +1,4 @@
-//! Parity: it outlasts half the hosts, heals, and is not misled.
+//! Parity survives the loss of half the hosts, is repaired, and is not misled by false records.
 
 use std::time::Duration;
 
@@ -89,7 +89,7 @@ async fn false_records_that_came_first_and_fill_every_topic_hide_nothing() -> Re
     let (files, bytes, liar) =
         (ring.files(), ring.random_bytes(4 << 20), Identity::from_secret([9; 32]));
     let root = storage::publish(&files, &bytes).await?.root;
-    // The parity of something else, and noise.
+    // The false records hold the parity of other content, or random bytes.
     let (_, other) = publish(&files, Source::Bytes(ring.random_bytes(4 << 20))).await?;
     let borrowed = files.client().records(topic(other, 0)).await?.records[0].value().clone();
     for salt in 0..6 {

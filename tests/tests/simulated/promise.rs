@@ -1,4 +1,4 @@
-//! The promise under churn, on unequal hosts and over thin links.
+//! Acknowledged content survives churn, on unequal hosts and over slow links.
 
 use std::{num::NonZeroU64, time::Duration};
 
@@ -57,7 +57,8 @@ async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_
     ring.files().client().put(items(&blocks), Lease::YEAR).await?;
     let second = ring.join(AMPLE).await?;
     sleep(MINUTE).await;
-    // The newcomer hears from the first host alone, which claims the block and dies sending it.
+    // The next host to join gets an offer only from the first host, which claims the block and dies
+    // while sending it.
     thin(&ring, hosts[0]);
     ring.shut_down(second)?;
     sleep(MINUTE).await;
@@ -68,7 +69,7 @@ async fn items_that_a_dead_sender_had_claimed_are_sent_soon_however_many_rounds_
     ring.crash(hosts[0]);
     ring.cluster.network.kill(hosts[0]);
     ring.cluster.converge(MINUTE).await?;
-    // Each change in the ring brings a round that finds the block claimed.
+    // Each change in the ring triggers a round of repair, which finds the block still claimed.
     for _ in 0..3 {
         let passing = ring.join(FULL).await?;
         sleep(2 * SECOND).await;
@@ -206,7 +207,7 @@ async fn a_version_that_readers_would_not_get_is_not_acknowledged() -> Result<()
     for name in &names {
         ring.files().publish_version(&author, &name.label, root, None, Lease::YEAR).await?;
     }
-    // They go on serving the first version, and can neither store nor drop anything.
+    // These hosts keep serving the first version, and can neither store nor drop anything.
     hosts.iter().for_each(|host| ring.disks[host].0.fail_after(0));
     ring.join(AMPLE).await?;
     sleep(MINUTE).await;
@@ -261,7 +262,8 @@ async fn a_host_does_not_leave_with_a_last_copy_that_it_cannot_read() -> Result<
 async fn an_upload_that_outlasts_its_lease_does_not_evict_its_own_start() -> Result<()> {
     for (room, fits) in [(6 << 20, false), (10 << 20, true)] {
         let (ring, _) = ring_of(&[STORE_OVERHEAD + room; 3], SECOND).await?;
-        // Expired content, so that a host which runs out of room has a reason to look for more.
+        // Store content that expires, so that a host which runs out of room has a reason to look
+        // for expired items to drop.
         let expired: Vec<_> = (0..4).map(|_| Block::new(ring.random_bytes(1 << 20))).collect();
         ring.files().client().put(items(&expired), SECOND.into()).await?;
         let publisher = ring.publisher().await?;

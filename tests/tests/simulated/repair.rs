@@ -134,7 +134,8 @@ async fn blocks_follow_many_joins_and_stay_readable_meanwhile() -> Result<()> {
         must_read(&ring, &blocks[..40]).await?;
     }
     sleep(2 * MINUTE).await;
-    // All at once, so that each would drop its copy on the strength of the others' if it could.
+    // Collect on all hosts at once, to check that they do not each drop a copy while relying on the
+    // copies of the others.
     futures::future::try_join_all(ring.servers.values().map(|server| server.collect_garbage()))
         .await?;
     assert_eq!(copies(&ring, &blocks), (3, 3));
@@ -237,7 +238,8 @@ fn half_a_day_of_faults_loses_nothing() -> Result<()> {
     let day = simulate(week::run(12, 12, 1))?;
     assert!(day.absences > 0 && day.disk_losses > 0 && day.partitions > 0, "{day:?}");
     assert!(day.availability > 0.99 && day.full_hosts > 0, "{day:?}");
-    // So short a run is mostly the sleepers' first nights, each of which costs one host's share.
+    // In so short a run, most repair traffic comes from the first absence of each part-time host,
+    // which costs one host's share of the data.
     let share = day.files as u64 * (3 << 20) / 12;
     let allowed = day.least_repair_bytes * 3 / 2 + u64::from(day.absences) * share;
     assert!(day.repair_bytes <= allowed, "{day:?}");

@@ -1,4 +1,4 @@
-//! Leases with owners: space comes back, and nothing that is wanted goes.
+//! Leases with owners: released space is reclaimed, and no wanted content is dropped.
 
 use std::time::Duration;
 
@@ -126,7 +126,7 @@ async fn hosts_that_all_lower_their_quotas_at_once_give_up_only_what_others_take
 async fn a_host_that_loses_its_index_learns_the_leases_again_from_the_others() -> Result<()> {
     let mut ring = ring_of(3).await?;
     let home = Lessee::new(&ring, 1, 0).await?;
-    // One power cut in four takes the index.
+    // One simulated power cut in four loses the index, so repeat the cut several times.
     for _ in 0..12 {
         let id = home.publish("a", ring.random_bytes(1000), Lease::YEAR).await?;
         let peer = ring.cluster.shuffled_peers()[0];

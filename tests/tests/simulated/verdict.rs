@@ -1,4 +1,4 @@
-//! Nothing claims more than is so: neither the verdict on health, nor a publish as it ends.
+//! Neither the verdict on health nor a finished publish reports content as safer than it is.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use tokio::time::sleep;
 
 #[test]
 fn loss_and_risk_are_told_within_a_minute_and_a_sound_ring_is_ok_again() -> Result<()> {
-    // In the last, every host that the publisher began with is gone at once.
+    // With seed 72, every host that the publisher began with is gone at once.
     let outcomes = (1..=10).chain([72]).map(verdict::run).collect::<Result<Vec<_>>>()?;
     let total = |of: fn(&verdict::Outcome) -> u32| outcomes.iter().map(of).sum::<u32>();
     assert!(total(|one| one.risks) > 10 && total(|one| one.losses) > 2, "{outcomes:?}");

@@ -1,4 +1,4 @@
-//! What many versions of one name cost to keep alive, against one.
+//! Measures the cost of keeping many versions of one name alive, compared with one version.
 
 use std::{
     fs,
@@ -27,7 +27,7 @@ use crate::{
 };
 
 const VERSIONS: usize = 365;
-/// As often as the page does.
+/// The interval at which the dashboard page polls the node.
 const POLL_EVERY: Duration = Duration::from_millis(1500);
 
 struct Cost {
@@ -36,7 +36,8 @@ struct Cost {
     disk: f64,
 }
 
-/// Renews the ledger of `home` as its node would, from a client of its own that counts its bytes.
+/// Renews the ledger of `home` as its node would, but through a separate client so that the traffic
+/// can be measured.
 async fn cost_of_renewal(home: &Home) -> Result<Cost> {
     let ring = word::decode("ring-key", &fs::read_to_string(home.path.join("ring.key"))?)?;
     let endpoint = Endpoint::start(Options::new(Identity::generate()?, Some(ring))).await?;
