@@ -30,11 +30,11 @@
 //!
 //! # Errors, progress and cancellation
 //!
-//! Everything fails with an [`Error`], whose [`kind`](Error::kind) sorts it as the command's exit
-//! codes do. Long operations count their bytes in a [`Progress`], which any thread can read.
+//! Every operation fails with an [`Error`], whose [`kind`](Error::kind) matches the command's exit
+//! code. Long operations count their bytes in a [`Progress`], which any thread can read.
 //!
 //! To cancel an operation, drop its future, as `tokio::select!` and `tokio::time::timeout` do.
-//! Nothing is left half-written, and the same call later goes on from where that one stopped.
+//! Nothing is left half-written, and repeating the call resumes where the cancelled call stopped.
 //!
 //! Any tokio runtime with I/O and time enabled will do. Disk work runs on its blocking threads.
 //! The library installs no signal handlers and prints nothing; it logs through `tracing`.
@@ -68,7 +68,6 @@ pub use chordfs_blockstore::{self as blockstore, BlockHash};
 pub use chordfs_chord::{self as chord, Addr, PeerId, group::Invitation};
 pub use chordfs_fs_layer::{self as files, Input, Label, Level, Link, Progress, Source, Target};
 
-// For the command alone.
 pub use crate::{
     client::{
         Client, Diagnosis, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, MemberEntry,
@@ -87,5 +86,6 @@ pub use crate::{
     shortage::Shortage,
     upkeep::maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
 };
+// These exports are only for the `chordfs` command.
 #[doc(hidden)]
 pub use crate::{error::reason, shortage::remedy};

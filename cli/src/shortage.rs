@@ -6,13 +6,13 @@ use chordfs_blockstore::{Error as StorageError, Host, Obstacles};
 
 use crate::text::some_of;
 
-/// The hosts that stood in the way of a copy. It prints as a list of them, by cause.
+/// The hosts that could not take a copy. It prints as a list of the hosts, grouped by cause.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Shortage {
-    /// Those that had no room.
+    /// The hosts that had no room.
     pub full: Vec<Host>,
-    /// Those that did not answer.
+    /// The hosts that did not answer.
     pub failing: Vec<Host>,
 }
 
@@ -46,7 +46,7 @@ impl fmt::Display for Shortage {
     }
 }
 
-/// What a publisher can do about `error`, if it is a lack of copies.
+/// What a publisher can do about `error`, if it reports too few copies.
 pub fn remedy(error: &StorageError) -> Option<&'static str> {
     Some(match error {
         StorageError::NoRoom { copies: 0, .. } => "Add a host, or raise a quota",

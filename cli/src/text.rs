@@ -25,7 +25,8 @@ pub fn parse_time(text: &str) -> Result<Duration> {
     time.map_err(|_| invalid("expected a time, such as 90s, 10m or 30d"))
 }
 
-/// Why the time in `text` may not be what was meant, as the rest of a sentence about it.
+/// Explains why the time in `text` may not be what the user meant. The result is worded to follow
+/// the name of a flag or setting.
 pub fn doubt_about_time(text: &str) -> Option<String> {
     const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);
     let (text, time) = (text.trim(), parse_time(text).ok()?);
@@ -41,7 +42,8 @@ pub fn rate(bytes_per_second: u64) -> String {
     format!("{}/s ({:.1} Mbit/s)", size(bytes_per_second), bytes_per_second as f64 * 8.0 / 1e6)
 }
 
-/// `message` without its middle, if it is too long to read. It may quote whatever someone has pasted.
+/// Cuts the middle out of `message` if it is too long to read. A message can be that long because
+/// it may quote whatever the user pasted.
 pub fn shortened(message: &str) -> String {
     const LONGEST: usize = 2000;
     const KEPT: usize = 400;
@@ -56,7 +58,7 @@ pub fn shortened(message: &str) -> String {
 /// Reads an address that can be dialled.
 ///
 /// # Errors
-/// [`Error::InvalidArgument`] for what is no address, for a wildcard and for port 0.
+/// [`Error::InvalidArgument`] if `text` is not an address, is a wildcard or has port 0.
 pub fn parse_peer_addr(text: &str) -> Result<Addr> {
     let addr = text.parse::<Addr>().map_err(|error| invalid(error.to_string()))?;
     if addr.is_wildcard() || addr.port() == 0 {
@@ -70,7 +72,7 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
-/// `error` and its causes on one line, with whatever could act on a terminal escaped.
+/// Formats `error` and its causes on one line, and escapes terminal control characters.
 pub fn report(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     let messages: Vec<_> = chain.map(ToString::to_string).collect();
@@ -100,7 +102,7 @@ pub fn roughly(time: Duration) -> String {
 
 /// A time in Unix seconds as UTC, such as `2026-12-24T18:00:00Z`.
 pub fn date(unix_seconds: u64) -> String {
-    /// The end of the year 9999, after which the format has no digits.
+    /// The end of the year 9999, the latest time that RFC 3339's four-digit year can express.
     const LATEST: u64 = 253_402_300_799;
     let time = SystemTime::UNIX_EPOCH + Duration::from_secs(unix_seconds.min(LATEST));
     humantime::format_rfc3339_seconds(time).to_string()

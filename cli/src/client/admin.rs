@@ -1,5 +1,5 @@
-//! What admins do: expelling, voiding invites and appointing. Also naming the first admin of a ring
-//! of format 1.
+//! What admins do: expelling members, voiding invites and appointing admins. Also naming the first
+//! admin of a ring that was founded by release 0.1.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -25,7 +25,8 @@ use crate::{
     text::invalid,
 };
 
-/// A host that is still not told then hears by gossip.
+/// How many times a changed roster is sent to a host. A host that still has not received it learns
+/// of the change by gossip.
 const TELL_TRIES: usize = 3;
 const TELL_AGAIN_AFTER: Duration = Duration::from_millis(500);
 
@@ -33,39 +34,40 @@ const TELL_AGAIN_AFTER: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct EpochOptions {
-    /// Also ends the leases of the expelled, so that hosts can free what only they wanted.
+    /// Also ends the leases of the expelled members, so that hosts can free what only they wanted.
     pub release: bool,
-    /// Goes ahead although it may shut out or cut off hosts that were not named, is ignored by hosts
-    /// that trust another admin, or loses last copies.
+    /// Proceeds even if the change may shut out or disconnect hosts that were not named, would be
+    /// ignored by hosts that trust another admin, or would lose the last copy of some blocks.
     pub force: bool,
 }
 
-/// What came of expelling, or of voiding the invites.
+/// The result of expelling members, or of voiding the invites.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Epoch {
-    /// Those who are out.
+    /// The members who were expelled.
     pub expelled: Vec<MemberEntry>,
-    /// Everyone who is still in. The expelled may have let some of them in.
+    /// The members who remain. Some of them may have been invited by an expelled member.
     pub remaining: Vec<MemberEntry>,
-    /// The live hosts that could not be told, and will hear it from the others.
+    /// The live hosts that could not be told. They will learn of the change from the other hosts.
     pub untold_hosts: Vec<String>,
 }
 
-/// How to count hosts towards a majority, besides asking them.
+/// Hosts that are treated specially when checking that this home reaches a majority of the ring.
 struct HostCensus {
-    /// Those that count as reached: this home's own, and those that are being expelled.
+    /// The hosts that count as reached without being asked: this home's own host, and the hosts
+    /// that are being expelled.
     certain: BTreeSet<PeerId>,
     forgotten: BTreeSet<PeerId>,
 }
 
 impl Client {
-    /// Expels `members`, each given by its id or label, and voids every invite. With none, it only
-    /// does the latter.
+    /// Expels `members`, each given by its id or label, and voids every invite. If `members` is
+    /// empty, it only voids the invites.
     ///
     /// # Errors
-    /// [`Error::Decree`] unless this home is an admin who outranks them, and [`Error::EpochWouldHarm`]
-    /// for what [`EpochOptions::force`] overrides.
+    /// [`Error::Decree`] unless this home is an admin who outranks all of `members`, and
+    /// [`Error::EpochWouldHarm`] in the cases that [`EpochOptions::force`] overrides.
     pub async fn expel(&self, members: &[String], options: EpochOptions) -> Result<Epoch> {
         let mut assembly = self.assemble().await?;
         let group = assembly.group.clone();
@@ -101,7 +103,8 @@ impl Client {
         let expelled = roster.members().filter(|member| ids.contains(&member.id));
         let expelled = expelled.map(|member| MemberEntry::of(member, &group)).collect();
         if !going.is_empty() && !options.force {
-            // Counting last copies can take minutes, and whoever has joined meanwhile must stay.
+            // Sync the roster again, because counting last copies can take minutes, and the new
+            // epoch would shut out any member who joined in that time.
             assembly.sync_with(assembly.hosts.clone()).await;
         }
         group.begin_epoch(ids, options.release)?;
@@ -113,7 +116,7 @@ impl Client {
         })
     }
 
-    /// Makes `member` an admin, who ranks below this one.
+    /// Makes `member` an admin, who ranks below this home.
     ///
     /// # Errors
     /// [`Error::Decree`] unless this home is an admin.
@@ -127,11 +130,12 @@ impl Client {
         entry_of(id, &group)
     }
 
-    /// Has this home take `member` for the first admin of a ring that was founded by format 1.
+    /// Makes this home accept `member` as the first admin of a ring that was founded by
+    /// release 0.1.
     ///
     /// # Errors
-    /// [`Error::HasFounder`] in a later ring, and [`Error::TrustIsSettled`] once another first admin
-    /// has expelled or reset.
+    /// [`Error::HasFounder`] if a later release founded the ring, and [`Error::TrustIsSettled`]
+    /// once a different first admin has expelled a member or reset the invites.
     pub async fn trust(&self, member: &str) -> Result<MemberEntry> {
         let assembly = self.assemble().await?;
         let (group, roster) = (assembly.group.clone(), assembly.group.roster());
@@ -148,13 +152,14 @@ impl Client {
         }
         let edited = group.clone();
         self.home.run(move |home| home.edit_roster(&edited, |group| group.trust(id))).await?;
-        // That admin's decrees were of no account here so far.
+        // Sync again to fetch the decrees of the newly trusted admin, which this home has ignored
+        // until this point.
         assembly.sync_with(assembly.hosts.clone()).await;
         self.proclaim(assembly).await?;
         entry_of(id, &group)
     }
 
-    /// Saves the roster and tells the hosts. Returns those that could not be told.
+    /// Saves the roster and sends it to the hosts. Returns the hosts that could not be told.
     async fn proclaim(&self, assembly: Assembly) -> Result<Vec<Host>> {
         let group = assembly.group.clone();
         self.home.run(move |home: &Home| home.save_roster(&group)).await?;
@@ -172,7 +177,7 @@ impl Client {
 }
 
 impl Assembly {
-    /// What speaks against a new epoch without the hosts that are `going`.
+    /// Describes each harm that starting a new epoch and expelling the `going` hosts would cause.
     async fn harms(&self, going: &[Host], census: &HostCensus, is_forced: bool) -> Vec<String> {
         let (ring, first_admin) = (self.session.ring(), self.group.roster().first_admin());
         let answers = describe::describe_all(ring, &self.hosts).await;
@@ -203,7 +208,8 @@ impl Assembly {
                 harms.push(format!("no member claims {name}, which would be shut out"));
             }
         }
-        // A host that stalls must not hold up its own expulsion.
+        // Skip the count of last copies when forced, so that a host cannot delay its own expulsion
+        // by stalling.
         if !is_forced {
             let all: Vec<PeerId> = going.iter().map(Host::id).collect();
             for host in going {
@@ -222,8 +228,9 @@ impl Assembly {
         harms
     }
 
-    /// A host that is away cannot tell what it holds. That matters once so many are away that a block
-    /// may be on no other.
+    /// Returns a warning if an absent host that is being expelled may hold last copies. An absent
+    /// host cannot report what it holds. That matters once at least as many hosts are away as the
+    /// ring keeps copies, because a block may then be on no live host.
     fn stranded_copies(
         &self,
         expelled: &[&Enrolled],
@@ -243,8 +250,9 @@ format!("with {away} of the hosts away, those being expelled may hold last copie
 })
     }
 
-    /// An epoch keeps only the members that this admin knows of. The hosts that it cannot reach may
-    /// have let others in, and may well be the larger part of the ring.
+    /// Returns a warning unless this home reaches a majority of the hosts that it knows. A new
+    /// epoch keeps only the members that this admin knows of. The unreachable hosts may have
+    /// admitted other members, and may be the larger part of the ring.
     fn lack_of_majority(&self, answers: &[Answer], census: &HostCensus) -> Option<String> {
         let roster = self.group.roster();
         let listed = roster.members().flat_map(|member| member.hosts.iter().copied());
@@ -271,7 +279,8 @@ known.len()
     }
 }
 
-/// Expelling takes a whole member, with all its hosts. One who named only one of those is told.
+/// Returns a warning for each member who was selected by the peer id of one host but runs other
+/// hosts too, because expelling a member expels all of its hosts.
 fn unnamed_hosts(texts: &[String], found: &[&Enrolled]) -> Vec<String> {
     let named: Vec<Option<PeerId>> = texts.iter().map(|text| text.trim().parse().ok()).collect();
     let harm = |(host, member): (&Option<PeerId>, &&Enrolled)| {

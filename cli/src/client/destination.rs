@@ -16,10 +16,11 @@ use crate::{
     text::invalid,
 };
 
-/// How many of a folder's names are looked up to tell whether it is another version of a download.
+/// How many names in an existing folder are looked up in the download, to tell whether the folder
+/// is another version of the same content.
 const NAMES_COMPARED: usize = 256;
 
-/// The extended attribute of a folder that `get` made.
+/// The extended attribute that marks a folder as created by `get`.
 const FETCHED_MARK: &str = "user.chordfs.fetched";
 
 /// Where the caller asked for the download.
@@ -35,20 +36,21 @@ pub(super) enum Requested {
 #[derive(Clone)]
 pub(super) struct Destination {
     pub path: PathBuf,
-    /// Whether the caller gave this very path. Otherwise its name is the publisher's choice, or it
-    /// ends in a slash and may have been meant as the folder to fetch into.
+    /// Whether the caller gave exactly this path. If not, either the publisher chose the last
+    /// component, or the path ends in a slash and may have been meant as the folder to fetch into.
     is_exact: bool,
 }
 
 impl Destination {
-    /// Follows the rules of `cp` for content that is called `name`. It blocks.
+    /// Chooses the path for content called `name`, by the same rules as `cp`. Blocks on disk I/O.
     pub fn choose(requested: &Requested, name: &Path, is_folder: bool) -> Result<Self> {
         let inside = |folder: &Path| Self { path: folder.join(name), is_exact: false };
         let path = match requested {
             Requested::To(path) => path,
             Requested::Inside(folder) => return Ok(inside(folder)),
             Requested::WorkingFolder => {
-                // So that the printed path cannot pass for a flag.
+                // Put `./` before a name that starts with a dash, so that the printed path cannot
+                // be mistaken for a flag.
                 let is_like_a_flag = name.as_os_str().as_bytes().starts_with(b"-");
                 return Ok(inside(Path::new(if is_like_a_flag { "." } else { "" })));
             }
@@ -66,7 +68,8 @@ impl Destination {
         }
     }
 
-    /// Fails if the path is taken and may not be replaced, or is too precious to be. It blocks.
+    /// Fails if the path exists and `may_replace` is false, or if replacing it would destroy part
+    /// of a chordfs home or the user's home folder. Blocks on disk I/O.
     pub fn check(&self, home: &Home, may_replace: bool) -> Result<()> {
         let refuse = |reason: &str| Err(refusal(&self.path, reason));
         if may_replace && let Some(canonical) = self.canonical() {
@@ -95,8 +98,8 @@ impl Destination {
         }
     }
 
-    /// Refuses to let `folder` replace what the caller has not named exactly, unless that is an
-    /// earlier download or looks like another version of this one.
+    /// Refuses to let `folder` replace a path that the caller did not name exactly, unless that
+    /// path is an empty folder, is an earlier download, or shares most of its names with `folder`.
     pub async fn check_is_meant(&self, tree: &Tree, folder: &Folder) -> Result<()> {
         if self.is_exact {
             return Ok(());
@@ -114,13 +117,14 @@ impl Destination {
         Err(refusal(&path, reason::UNRELATED))
     }
 
-    /// Whether what is there when the download ends may be replaced. Something that turns up meanwhile
-    /// under a name that the caller did not give has passed none of the checks here. It blocks.
+    /// Whether the download may replace whatever is at the path when it finishes. False if the
+    /// caller did not give the exact path and nothing is there yet, because a file that appears
+    /// during the download has passed none of the checks in this module. Blocks on disk I/O.
     pub fn may_be_replaced_later(&self) -> bool {
         self.is_exact || self.path.symlink_metadata().is_ok()
     }
 
-    /// Marks the folder as a download, which a later one may replace. It blocks.
+    /// Marks the folder as a download, so that a later download may replace it. Blocks on disk I/O.
     pub fn mark_as_fetched(&self) {
         let flags = rustix::fs::XattrFlags::empty();
         if let Err(error) = rustix::fs::lsetxattr(&self.path, FETCHED_MARK, b"1", flags) {
@@ -128,7 +132,8 @@ impl Destination {
         }
     }
 
-    /// The path of what is there, if anything is, with no symlink in it but perhaps the last name.
+    /// The absolute path with every symlink resolved except in the last component. `None` if
+    /// nothing exists at the path.
     fn canonical(&self) -> Option<PathBuf> {
         let path = std::path::absolute(&self.path).ok()?;
         let canonical = path.parent()?.canonicalize().ok()?.join(path.file_name()?);
@@ -136,8 +141,8 @@ impl Destination {
     }
 }
 
-/// A sample of the names that replacing the folder at `path` would delete. None are at stake in
-/// an earlier download.
+/// A sample of the names that replacing the folder at `path` would delete. Empty if the folder is
+/// marked as an earlier download, which is safe to replace.
 fn names_at_stake(path: &Path) -> Result<Vec<OsString>> {
     if !path.exists() {
         return Ok(Vec::new());

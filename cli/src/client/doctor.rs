@@ -1,4 +1,5 @@
-//! Looking for what keeps a home from doing its part, and saying what to do about it.
+//! Finds the problems that keep a home from working properly in its ring, and suggests a fix for
+//! each.
 
 use chordfs_chord::{About, Addr, Host, Ring};
 use chordfs_fs_layer::Progress;
@@ -28,7 +29,7 @@ const OPEN_A_PORT: &str = "On one member, run `chordfs node --port-map`, or forw
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Problem {
-    /// What it is about.
+    /// The category of the problem.
     pub kind: ProblemKind,
     /// What is wrong.
     pub message: String,
@@ -40,11 +41,11 @@ pub struct Problem {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Diagnosis {
-    /// The verdict, for which every copy has just been counted.
+    /// The verdict on health, based on a fresh count of every copy.
     pub health: Verdict,
     /// The verdict's reasons, and then the faults of the machine and of the ring's setup.
     pub problems: Vec<Problem>,
-    /// The verdict's hints, and other advice that is no fault.
+    /// The verdict's hints, and other advice that does not indicate a fault.
     pub hints: Vec<String>,
 }
 
@@ -89,7 +90,8 @@ friend's `chordfs node --join` will.".into());
         Ok(Diagnosis { health, problems: problems.0, hints })
     }
 
-    /// Renews the verdict in `status`. Returns whether this home is the only member there has been.
+    /// Checks the ring's hosts and refreshes the verdict in `status`. Returns whether this home is
+    /// the only member that the ring has had.
     async fn examine_ring(&self, status: &mut Status, found: &mut Findings) -> Result<bool> {
         let session = self.session_to_read(None).await?;
         if !session.is_offline() {
@@ -114,7 +116,8 @@ friend's `chordfs node --join` will.".into());
         status.health = match control::ask(&self.home, &Request::Health, &Progress::default()).await
         {
             Ok(Some(verdict)) => verdict,
-            // A node of an earlier release hangs up.
+            // Assess the health here if no node is running, or if the node is of an earlier
+            // release, which closes the connection on this request.
             Ok(None) | Err(Error::NodeStopped(_)) => {
                 Assessor::once(&self.home, status.clone(), &session.files, group).await?
             }
@@ -187,7 +190,7 @@ impl Findings {
                     off.push(peer.to_string());
                 }
                 Ok(Some(_)) => {}
-                // The survey has reported it.
+                // Not added as a finding, because the ring survey has already reported this host.
                 Err(error) => tracing::debug!(%peer, %error, "a host does not tell about itself"),
             }
         }

@@ -1,7 +1,8 @@
-//! Refusing a publish that plainly cannot fit, before it uploads.
+//! Refuses a publish that clearly cannot fit in the ring, before it uploads.
 //!
-//! Size alone does not tell, since the ring may have most of the content, and hosts may hold much that
-//! can go. So a size that is over the free room only starts a closer look.
+//! The content's size alone does not decide, because the ring may already have most of the blocks,
+//! and hosts may hold expired or surplus blocks that they can drop. A size above the free space
+//! therefore only triggers a more exact check.
 
 use std::time::Duration;
 
@@ -18,9 +19,11 @@ use crate::{
     text::size,
 };
 
-/// Less than this is sent as quickly as the hosts are asked.
+/// Smaller content is not checked, because uploading it is as quick as asking the hosts for their
+/// free space.
 const MIN_CHECKED: u64 = 4 << 20;
-/// With more entries and this much room, the rest is measured only if the upload turns out long.
+/// How many entries are measured before the upload starts. If the input has more and the ring has
+/// at least `AMPLE_ROOM` free, the rest is measured only once the upload has run for `LONG_UPLOAD`.
 const ENTRIES_MEASURED_FIRST: usize = 1000;
 const AMPLE_ROOM: u64 = 1 << 30;
 const LONG_UPLOAD: Duration = Duration::from_secs(3);
@@ -31,7 +34,7 @@ pub struct Fit<'a> {
     pub files: &'a Files,
     pub input: Input,
     pub options: &'a PublishOptions,
-    /// The copies that the publish cannot do without.
+    /// The fewest copies with which the publish succeeds.
     pub copies: u8,
 }
 
@@ -66,7 +69,8 @@ impl Fit<'_> {
             .await
     }
 
-    /// On the hosts that one lookup names. `None` if one of them does not tell.
+    /// The most content that fits in the free space of the hosts that a single lookup returns.
+    /// `None` if any of those hosts does not report its free space.
     async fn free_room(&self) -> Option<u64> {
         let ring = self.files.client().ring();
         let hosts = ring.locate(RingId::ZERO).await.ok()?.hosts();

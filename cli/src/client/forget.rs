@@ -6,20 +6,22 @@ use super::{Client, members::find};
 use crate::{error::Result, home::Home, protocol::control, text::invalid};
 
 impl Client {
-    /// Stops counting the hosts that are away of each of `members`, until they return. A member is
-    /// given by its id or label, and a single host by its peer id. Returns the hosts.
+    /// Stops counting the absent hosts of each of `members` as part of the ring, until those hosts
+    /// return. A member is given by its id or label, and a single host by its peer id. Returns the
+    /// forgotten hosts.
     ///
-    /// It changes only what this home expects of the ring. Nobody is put out, and nothing is dropped.
+    /// This changes only what this home expects of the ring. It expels nobody and drops no data.
     ///
     /// # Errors
-    /// [`Error::InvalidArgument`](crate::Error::InvalidArgument) if a member has no host that is away.
+    /// [`Error::InvalidArgument`](crate::Error::InvalidArgument) if a member has no absent host.
     pub async fn forget(&self, members: &[String]) -> Result<Vec<PeerId>> {
         let assembly = self.assemble().await?;
         let (roster, known) = (assembly.group.roster(), self.home.run(Home::peers).await?.hosts());
         let mut forgotten = Vec::new();
         for text in members {
             let mut hosts = match text.trim().parse() {
-                // No member claims a host of format 1.
+                // Accept any host that the home knows without consulting the roster, because the
+                // roster lists no owner for a host of release 0.1.
                 Ok(peer) if known.iter().any(|host| host.id() == peer) => vec![peer],
                 Ok(peer) => find(&roster, text).map(|_| vec![peer])?,
                 Err(_) => find(&roster, text)?.hosts.clone(),

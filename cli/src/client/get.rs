@@ -23,15 +23,18 @@ use crate::{
 #[non_exhaustive]
 pub struct GetOptions {
     destination: Requested,
-    /// Whether what is there is replaced, once the download is whole.
+    /// Whether to replace an existing file or folder at the destination, once the download is
+    /// complete.
     pub may_replace: bool,
     /// Counts the bytes of files as they are written.
     pub progress: Progress,
-    /// Files and folders to take chunks from instead of fetching them, besides what is replaced.
+    /// Local files and folders to copy chunks from instead of fetching them. The file or folder
+    /// being replaced is always used in this way too.
     pub reuse: Vec<PathBuf>,
     /// Writes nothing, and only finds out the [`changes`](Fetched::changes).
     pub is_dry_run: bool,
-    /// Leaves out the names and symlinks that the disk cannot hold, in place of failing.
+    /// Skips the names and symlinks that the destination's file system cannot hold, instead of
+    /// failing.
     pub skips_unfit: bool,
 }
 
@@ -39,36 +42,38 @@ pub struct GetOptions {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Fetched {
-    /// Where it is.
+    /// Where the download was saved.
     pub path: PathBuf,
-    /// The bytes in its files.
+    /// The total size of its files.
     pub bytes: u64,
-    /// Of those, the ones that had to be fetched: not holes, repeats, reused, or left by an earlier try.
+    /// The bytes that had to be fetched from the ring. This excludes holes, repeated chunks, reused
+    /// chunks and whatever an earlier attempt left on disk.
     pub fetched_bytes: u64,
-    /// The ones that were taken from what was replaced, or given to reuse.
+    /// The bytes that were copied from the replaced files or from the paths in `reuse`.
     pub reused_bytes: u64,
-    /// The local files that were removed or overwritten. After a dry run, those that would be, and what
-    /// would be added.
+    /// The local files that were removed or overwritten. After a dry run, the files that would be
+    /// removed, overwritten or added.
     pub changes: Changes,
     /// How many entries were left out, as [`GetOptions::skips_unfit`] allows.
     pub skipped: u64,
 }
 
 impl GetOptions {
-    /// Creates it at `path`. As with `cp`, a file goes inside a folder that is there.
+    /// Saves the download at `path`. As with `cp`, if `path` is an existing folder, a single file
+    /// goes inside it.
     pub fn to(path: impl Into<PathBuf>) -> Self {
         Self { destination: Requested::To(path.into()), ..Self::default() }
     }
 
-    /// Creates it under its own name inside `folder`, which is created if need be.
+    /// Saves the download under its own name inside `folder`, which is created if necessary.
     pub fn inside(folder: impl Into<PathBuf>) -> Self {
         Self { destination: Requested::Inside(folder.into()), ..Self::default() }
     }
 }
 
 impl Client {
-    /// Fetches and verifies `target`. Nothing gets the final name before all of it has arrived,
-    /// and after a failure or a cancellation the same call resumes.
+    /// Fetches and verifies `target`. The download gets its final name only when all of it has
+    /// arrived. After a failure or a cancellation, repeating the call resumes the download.
     ///
     /// # Errors
     /// [`Error::Destination`](crate::Error::Destination) if something is in the way, and a kind of
@@ -77,7 +82,7 @@ impl Client {
     pub async fn get(&self, target: &Target, options: GetOptions) -> Result<Fetched> {
         let reader = self.reader(target).await?;
         let files = reader.files();
-        // `None` for a checksum, whose file is found as it is fetched.
+        // `None` for a checksum, because the matching file is identified while it is being fetched.
         let opened = match reader.top(target).await? {
             Top::Checksummed if target.path.is_empty() && !options.is_dry_run => None,
             Top::Checksummed => Some(reader.open_tree(target).await?),
@@ -158,7 +163,8 @@ impl Client {
         Ok(Fetched { path, skipped, bytes, fetched_bytes, reused_bytes, changes: options.changes })
     }
 
-    /// The name in `target`, which has just been resolved, and the version that it came to.
+    /// The name in `target` and the version number that it resolved to. `target` must have just
+    /// been resolved, because this reads the newest version that the home has seen.
     async fn version_meant(&self, target: &Target) -> Result<Option<(Name, u64)>> {
         let Subject::Name { publisher, label, version } = &target.subject else { return Ok(None) };
         let name = full_name(&self.home, *publisher, label).await?;
@@ -167,8 +173,8 @@ impl Client {
         Ok(version.or(newest.map(|newest| newest.number())).map(|number| (name, number)))
     }
 
-    /// What `target` meant when it was last saved at `path`. Only the number is remembered, so that
-    /// no key is kept.
+    /// Opens the version of `name` that was last saved at `path`. The home remembers only the
+    /// version number, so that it does not have to store the encryption key.
     async fn earlier_version(
         &self,
         reader: &Reader,

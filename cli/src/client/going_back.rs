@@ -1,4 +1,4 @@
-//! Taking a name back to earlier content, when its newest version is withdrawn.
+//! Points a name back at earlier content when its newest version is withdrawn.
 
 use std::time::Duration;
 
@@ -12,18 +12,21 @@ use serde::Serialize;
 use super::registry::HomeRegistry;
 use crate::{clock::unix_time, error::Result, text::report};
 
-/// How many versions back it looks for one that another home has published.
+/// How many versions back `go_back` searches for a version that another home has published.
 const MAX_LOOK_BACK: u64 = 100;
 
 /// The version that a name has gone back to.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Restored {
-    /// The name's newest version now. It is the withdrawn one if that had the same content.
+    /// The number of the name's newest version after going back. It is the withdrawn version's
+    /// number if the earlier version has the same content, because nothing new is signed in that
+    /// case.
     pub version: u64,
-    /// The earlier version whose content it has.
+    /// The number of the earlier version whose content the name points to.
     pub from: u64,
-    /// Whether that is the content which was withdrawn, so that nothing has changed for readers.
+    /// Whether the restored content equals the withdrawn content, so that nothing changes for
+    /// readers.
     #[serde(skip)]
     pub is_same_content: bool,
 }
@@ -38,15 +41,15 @@ struct GoingBack<'a> {
     author: Identity,
 }
 
-/// Has the name of `withdrawn` lead to the newest content that is left: one of the home's versions that
-/// are `staying`, or one that another home has published with the same key.
+/// Points the name of `withdrawn` at the newest content that is left. That is either one of this
+/// home's `staying` versions, or a version that another home published with the same publisher key.
 pub async fn go_back(
     registry: &HomeRegistry<'_>,
     withdrawn: &Publication,
     mut staying: Vec<Publication>,
 ) -> Result<Option<Restored>> {
     let Some(name) = withdrawn.name() else { return Ok(None) };
-    // Another home may have moved the name on since.
+    // Leave the name alone if another home has published other content under it since.
     let newest = registry.newest_version(name).await?;
     let Some(newest) = newest.filter(|newest| newest.root(None).id == withdrawn.id) else {
         return Ok(None);
@@ -112,7 +115,9 @@ impl GoingBack<'_> {
         }
     }
 
-    /// Goes back to version `number` if this home has never had its content, and that is whole and leased.
+    /// Goes back to version `number` if another home published it, which is assumed when this
+    /// home's ledger does not remember its content. The content must be complete or recoverable,
+    /// still leased, and not empty.
     async fn to_foreign(&self, number: u64) -> Result<Option<Restored>> {
         let Some(earlier) = unless_gone(self.files.version(self.name, number).await)? else {
             return Ok(None);
@@ -144,7 +149,8 @@ impl GoingBack<'_> {
         self.restore(&earlier, next, true).await.map(Some)
     }
 
-    /// Signs the content of `earlier` as the next version. If it `is_foreign`, this home leases it first.
+    /// Signs the content of `earlier` as the next version. If another home published it
+    /// (`is_foreign`), this home leases the content first.
     async fn restore(
         &self,
         earlier: &Version,
@@ -155,7 +161,8 @@ impl GoingBack<'_> {
         let files =
             &Files::new(self.files.client().on_behalf_of(lease_set.lessee()).with_min_copies(1));
         if is_foreign {
-            // Its items are listed from the ring at the next renewal or release.
+            // File the lease set as incomplete. The next renewal or release reads the list of its
+            // items from the ring.
             lease_set.file(lease, false).await?;
             files.renew(Root::plain(next.id), lease).await?;
         }

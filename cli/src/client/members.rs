@@ -20,41 +20,44 @@ use crate::{
 };
 
 const HOSTS_AT_ONCE: usize = 16;
-/// Shorter starts of an id are more likely a mistyped label.
+/// The shortest prefix that selects a member by id. Shorter text is more likely a mistyped label.
 const MIN_ID_PREFIX: usize = 6;
 
-/// One who belongs to the ring, with a node or without.
+/// A member of the ring, whether or not it runs a node.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct MemberEntry {
-    /// Its lasting id.
+    /// The member's permanent id.
     pub member_id: String,
-    /// What it calls itself. It may be any text, and another member may use the same.
+    /// The name that the member chose. It may be any text, and need not be unique.
     pub label: Option<String>,
-    /// Whether it may expel and reset.
+    /// Whether the member may expel others and reset the invites.
     pub is_admin: bool,
-    /// Whether it is this home.
+    /// Whether the member is this home.
     pub is_this_home: bool,
-    /// The peer ids of its nodes, running or not.
+    /// The peer ids of the member's nodes, running or not.
     pub hosts: Vec<String>,
-    /// The id of the member whose invite it came by, if it has come since the latest epoch.
+    /// The id of the member who invited this one. Known only for members who joined after the
+    /// latest epoch began.
     pub invited_by: Option<String>,
-    /// The size of all copies that it leases on the live hosts. Only [`Client::members`] counts that.
+    /// The size of all copies that the member leases on the live hosts. Only [`Client::members`]
+    /// fills this in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leased_bytes: Option<u64>,
 }
 
-/// Everyone who belongs to the ring, and who takes how much.
+/// All members of the ring, and how much storage each of them uses.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Members {
-    /// By label. Members of format 1 are not known by name.
+    /// The members, sorted by label. Members that run release 0.1 are not listed, because the
+    /// roster does not know them.
     pub members: Vec<MemberEntry>,
-    /// The size of all copies with a lease that is nobody's, as those of format 1 are.
+    /// The size of all copies under a lease that has no owner, such as the leases of release 0.1.
     pub unowned_bytes: u64,
 }
 
-/// A member's connection to every live host, with a roster that is in step with theirs.
+/// A member's session, the list of all live hosts, and a roster that has been synced with them.
 pub(super) struct Assembly {
     pub session: Session,
     pub group: Arc<Group>,
@@ -103,7 +106,7 @@ impl Client {
 }
 
 impl Assembly {
-    /// Returns the hosts with which that failed.
+    /// Syncs the roster with each of `hosts`. Returns the hosts for which the sync failed.
     pub async fn sync_with(&self, hosts: Vec<Host>) -> Vec<Host> {
         let transport = &**self.session.ring().transport();
         let sync = |host: Host| async move {
@@ -135,8 +138,9 @@ impl MemberEntry {
     }
 }
 
-/// The member with this id, host, label or start of an id. A whole id comes first, so that nobody
-/// can stand in for another member by taking its id as a label.
+/// Finds the member that `text` identifies: by member id, by the peer id of one of its hosts, by
+/// label or by id prefix. A full id takes precedence, so that nobody can impersonate another member
+/// by using that member's id as a label.
 pub(super) fn find<'a>(roster: &'a Roster, text: &str) -> Result<&'a Enrolled> {
     let text = text.trim();
     if let Ok(id) = text.parse::<MemberId>() {

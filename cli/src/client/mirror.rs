@@ -1,4 +1,4 @@
-//! Having the home's node start and stop mirrors.
+//! Asks the home's node to start and stop mirrors.
 
 use std::path::{Path, PathBuf};
 
@@ -20,18 +20,20 @@ use crate::{
 pub struct Mirrored {
     /// The id of the content.
     pub id: BlockHash,
-    /// Its version, if the mirror is of a name.
+    /// The content's version number, if the mirror follows a name.
     pub version: Option<u64>,
     /// The bytes that the node did not have yet.
     pub fetched_bytes: u64,
-    /// The folder that this mirror kept up to date until now, and no longer does.
+    /// The folder that this mirror kept up to date before this call, if the call changed or removed
+    /// it.
     pub former_folder: Option<PathBuf>,
 }
 
 impl Client {
-    /// Has the home's node keep a full copy of `target` alive, and follow it if it is a name. With
-    /// `folder` it also keeps plain files there. It returns once the node holds everything; if it
-    /// is cancelled, the node goes on.
+    /// Makes the home's node keep a full copy of `target` alive, and follow new versions if
+    /// `target` is a name. If `folder` is given, the node also keeps the content there as plain
+    /// files. Returns once the node holds everything. If the call is cancelled, the node continues
+    /// mirroring.
     ///
     /// # Errors
     /// [`Error::NotRunning`] without a node.
@@ -57,8 +59,9 @@ impl Client {
         Ok(Mirrored { id, version, fetched_bytes, former_folder: replaced.and_then(|old| old.to) })
     }
 
-    /// Stops mirroring `target`, or else every part of it, and returns how many mirrors that was.
-    /// A plain folder stays as it is.
+    /// Stops the mirror of exactly `target`. If there is no such mirror, stops every mirror of a
+    /// part of `target`. Returns how many mirrors were stopped. A mirror's plain folder is left as
+    /// it is.
     ///
     /// # Errors
     /// [`Error::NotMirrored`] if there is none.
@@ -92,7 +95,8 @@ impl Client {
         if stopped == 0 { Err(Error::NotMirrored) } else { Ok(stopped) }
     }
 
-    /// In place of the node, which is not running.
+    /// Ends the leases of a stopped mirror's `series`. The node normally does this, so this is
+    /// called only when no node is running.
     async fn end_leases_of(&self, series: String) -> Result<()> {
         let ring = self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
         let leases = Leases::load(&self.home, &ring).await?;
@@ -126,7 +130,8 @@ impl Client {
     }
 }
 
-/// A bare label is enough to name a mirror of someone else's name, if only one name has it.
+/// Resolves a label without a publisher against the mirrored names, so that the user can leave out
+/// the publisher of someone else's name. `None` unless exactly one mirrored name has that label.
 fn only_mirror_with_label(mirrors: &[Mirror], target: &Target) -> Option<Reference> {
     let Subject::Name { publisher: None, label, version } = &target.subject else { return None };
     let mut names = mirrors.iter().filter_map(Mirror::name).filter(|name| name.label == *label);
@@ -135,7 +140,8 @@ fn only_mirror_with_label(mirrors: &[Mirror], target: &Target) -> Option<Referen
     is_unique.then(|| Reference { pointer: Pointer::Name(first.clone()), version: *version })
 }
 
-/// The node has another working folder, and replaces the folder that a symlink leads to.
+/// Makes `path` absolute and resolves its symlinks, because the node has a different working folder
+/// and must replace the folder that a symlink points to, not the symlink.
 fn canonical(path: &Path) -> Result<PathBuf> {
     let whole = path.canonicalize().or_else(|_| std::path::absolute(path)).cannot("find", path)?;
     if whole.to_str().is_none() {

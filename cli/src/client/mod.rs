@@ -47,9 +47,10 @@ pub use self::{
 
 /// Publishes, fetches and manages on behalf of a [`Home`]. Cheap to clone.
 ///
-/// It takes no position in the ring and holds no connection. Each operation reaches the ring through
-/// the addresses in a link, the [peers](Self::with_peers) that were given, the home's running node or
-/// the members that the home knows. With none of those it works on the home's own store.
+/// It takes no position in the ring and holds no connection. Each operation reaches the ring
+/// through the addresses in a link, the [peers](Self::with_peers) that were given, the home's
+/// running node or the members that the home knows. With none of those it works on the home's own
+/// store.
 ///
 /// Any operation that needs the ring can fail with a [`kind`](crate::Error::kind) of `Unreachable`,
 /// or of `Refused` if the ring is private and this home is not in it.
@@ -58,14 +59,14 @@ pub struct Client {
     home: Home,
     peers: Vec<Addr>,
     patience: Duration,
-    /// The session of the home's node, if that runs in this process and shares it.
+    /// The session of the home's node, if the node runs in this process and shares its session.
     node_session: Weak<Session>,
 }
 
-/// A whole publication, as the home's lists know it.
+/// Identifies a whole publication in the home's lists of publications and mirrors.
 struct Reference {
     pointer: Pointer,
-    /// One version of a name, and not all of them.
+    /// Selects one version of a name. `None` means all versions.
     version: Option<u64>,
 }
 
@@ -80,30 +81,31 @@ impl Client {
         }
     }
 
-    /// Reaches the ring through these members, in place of those that the home knows.
+    /// Reaches the ring through these members, instead of the members that the home knows.
     #[must_use]
     pub fn with_peers(self, peers: Vec<Addr>) -> Self {
         Self { peers, ..self }
     }
 
-    /// Has a publish or a read that is under way wait up to `patience` whenever the network is lost,
-    /// and then carry on. Without this it fails at once.
+    /// Makes a publish or a read that is under way wait up to `patience` each time the network is
+    /// lost, and then continue. By default the operation fails at once.
     #[must_use]
     pub fn with_patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
     }
 
-    /// Its home.
+    /// The home that this client acts for.
     pub fn home(&self) -> &Home {
         &self.home
     }
 
-    /// Works over `node_session` for as long as that lasts.
+    /// Makes the client use `node_session` instead of connecting, for as long as that session
+    /// exists.
     pub(crate) fn over(self, node_session: Weak<Session>) -> Self {
         Self { node_session, ..self }
     }
 
-    /// A session with the ring of `link`, or else with the home's own.
+    /// A session with the ring of `link`, or with the home's own ring if there is no link.
     async fn session_to_read(&self, link: Option<&Link>) -> Result<Session> {
         match self
             .shared_session()
@@ -114,7 +116,7 @@ impl Client {
         }
     }
 
-    /// A session for what only members may do.
+    /// A session for operations that only members may perform.
     async fn member_session(&self) -> Result<(Session, Arc<Group>)> {
         match self.shared_session() {
             Some(shared) => Ok(shared),

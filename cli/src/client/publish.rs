@@ -23,38 +23,42 @@ use crate::{
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PublishOptions {
-    /// What to leave out, and the count of bytes that are done. The home is always left out.
+    /// Which files to leave out, and the progress counter. The home's folder is always left out.
     pub pack: PackOptions,
-    /// Signs it as the next version of this name.
+    /// Signs the content as the next version of this name.
     pub name: Option<Label>,
-    /// Lets members find it by these words, and by those of its name and its file name.
+    /// Lets members find the content by these words, and by the words in its name and file name.
     pub keywords: Vec<String>,
     /// Lets each file of a folder be fetched by its SHA-256 or BLAKE3. A single file always can be.
     pub checksums: bool,
     /// Hides contents and file names from the hosts, by convergent encryption under the home's
-    /// publisher key. Only the link holds the key. It excludes `keywords` and `checksums`.
+    /// publisher key. Only the link holds the key. Cannot be combined with `keywords` or
+    /// `checksums`.
     pub encrypt: bool,
-    /// Lets a `name` that is encrypted go on in plain text. Without this it stays encrypted.
+    /// Publishes this version in plain text even if `name` is encrypted. Without this option, an
+    /// encrypted name stays encrypted.
     pub no_encrypt: bool,
-    /// How long hosts keep it after this home's node last renewed it. A year by default.
+    /// How long hosts keep the content after this home's node last renewed it. A year by default.
     pub lease: Duration,
-    /// Succeeds with this many copies if full hosts allow no more, and fails with fewer.
+    /// The fewest copies to accept. If full hosts prevent the ring's usual number, the publish
+    /// succeeds with this many copies and fails with fewer.
     pub min_copies: Option<u8>,
     /// Reads even the files whose size, times and inode are as they were at the last publish.
     pub reread: bool,
-    /// How many versions of `name` stay leased. Without it, as many as at its last publish.
+    /// How many versions of `name` stay leased. `None` keeps the choice of the name's last publish.
     pub keep: Option<Keep>,
-    /// Adds parity, from which lost blocks can be rebuilt. Without it the home's `parity` setting decides.
+    /// Whether to add parity, from which lost blocks can be rebuilt. If `None`, the home's `parity`
+    /// setting decides.
     pub parity: Option<bool>,
 }
 
 /// How many versions of a name stay leased.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Keep {
-    /// All of them, as at first.
+    /// Every version. This is the default for a new name.
     All,
-    /// The newest so many, and as many again as it takes to have so many that differ and are not
-    /// empty. The leases of the others are ended.
+    /// The newest N versions, and also the newest N versions whose contents are distinct and not
+    /// empty. The leases of all other versions are ended.
     Newest(NonZeroU32),
 }
 
@@ -72,33 +76,35 @@ impl FromStr for Keep {
     }
 }
 
-/// What came of publishing.
+/// The result of a publish.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Published {
-    /// The hash of its root block.
+    /// The hash of the content's root block.
     pub id: BlockHash,
-    /// All that anyone needs to fetch it.
+    /// The link, which is all that anyone needs to fetch the content.
     pub link: Link,
-    /// The name and version that it was signed as.
+    /// The name and version number under which the content was signed.
     pub version: Option<(Name, u64)>,
-    /// How much it holds.
+    /// How much the content holds.
     pub totals: Totals,
-    /// Whether it holds no bytes, or is a compressed stream or an archive of nothing.
+    /// Whether the content has no bytes, or is an empty compressed stream or an empty archive.
     pub is_empty: bool,
     /// The bytes of the blocks that the ring did not have.
     pub new_bytes: u64,
-    /// The fewest hosts that have any one of its blocks on disk.
+    /// The number of copies on disk of the block that has the fewest.
     pub copies: u8,
-    /// How many the ring wants. Repair adds the rest when it can.
+    /// How many copies the ring wants. Repair adds the missing copies when it can.
     pub wanted_copies: u8,
-    /// The hosts that stood in the way of a copy.
+    /// The hosts that could not take a copy.
     pub shortage: Shortage,
-    /// Whether it is only in the home's own store, until a node runs there and spreads it.
+    /// Whether the content is only in the home's own store. It stays there until a node runs on the
+    /// home and spreads it.
     pub is_offline: bool,
-    /// When its lease ends unless it is renewed, in Unix seconds.
+    /// When the lease ends unless it is renewed, in Unix seconds.
     pub leased_until: u64,
-    /// The size of what only the versions that are no longer [kept](Keep) needed.
+    /// The bytes whose leases were ended, because only versions that are no longer [kept](Keep)
+    /// needed them.
     pub released_bytes: u64,
 }
 
@@ -122,7 +128,8 @@ impl Default for PublishOptions {
 
 impl Client {
     /// Stores `input` in the ring, and returns once its copies are on disk. The home's node renews
-    /// it from then on. After a failure or a cancellation the same call sends only what is missing.
+    /// its lease from then on. After a failure or a cancellation, repeating the call sends only the
+    /// missing blocks.
     ///
     /// # Errors
     /// [`Error::TooFewCopies`] if hosts are full, and [`Error::NotMember`] if the peers that were
@@ -202,7 +209,7 @@ impl Client {
         self.home.run(hash).await
     }
 
-    /// What this home publishes and mirrors. Each link leads to today's hosts.
+    /// Lists what this home publishes and mirrors. Each link is updated to name current hosts.
     pub async fn list(&self) -> Result<Vec<ListEntry>> {
         let mut entries = self.home.run(ListEntry::all_in).await?;
         if !entries.is_empty() {
@@ -214,8 +221,9 @@ impl Client {
         Ok(entries)
     }
 
-    /// Whether the name in `options` is encrypted: its newest version is, or this home's last one was.
-    /// So each home has to be told before it goes on in plain text.
+    /// Whether the name in `options` must stay encrypted, because either its newest version or the
+    /// last version that this home published is encrypted. Each home that has encrypted the name
+    /// therefore needs its own `no_encrypt` before it publishes the name in plain text.
     async fn stays_encrypted(
         &self,
         registry: &HomeRegistry<'_>,
@@ -236,7 +244,8 @@ impl Client {
         Ok(is_encrypted)
     }
 
-    /// With no name there is no telling whether it is the same thing, so it is only warned of.
+    /// Warns if this home has published `file_name` encrypted before. It only warns, because
+    /// without a name there is no way to tell whether the two publications are the same thing.
     async fn warn_if_encrypted_before(&self, file_name: &[u8]) {
         let wanted = file_name.to_vec();
         let was_encrypted = move |home: &Home| !wanted.is_empty() && home.has_encrypted(&wanted);
@@ -249,7 +258,7 @@ impl Client {
     }
 }
 
-/// Adds the hosts that are to blame and the remedy, if `error` is a lack of copies.
+/// If `error` reports too few copies, adds the hosts that caused it and a remedy.
 fn explain(error: Error, session: &Session) -> Error {
     let Error::Storage(cause) = error else { return error };
     let shortage = Shortage::of(&session.files.client().obstacles());

@@ -46,7 +46,7 @@ pub struct Reader {
 pub struct History {
     /// The name, with its publisher.
     pub name: Name,
-    /// Those that the ring still has.
+    /// The versions that the ring still has.
     pub versions: Vec<Version>,
 }
 
@@ -56,7 +56,8 @@ pub struct History {
 pub struct SearchResults {
     /// The publications that have all of the words, in order of file name.
     pub hits: Vec<SearchHit>,
-    /// Whether all the words are so common that there may be more.
+    /// Whether there may be more hits, because every one of the words is too common to list in
+    /// full.
     pub is_cut: bool,
 }
 
@@ -64,9 +65,9 @@ pub struct SearchResults {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SearchHit {
-    /// What its publisher says of it.
+    /// The publisher's description of the publication.
     pub listing: Listing,
-    /// Its link.
+    /// The link to the publication.
     pub link: Link,
 }
 
@@ -93,8 +94,8 @@ impl Client {
         assess(&reader, target, None).await
     }
 
-    /// Like [`check`](Self::check), but it first rebuilds what is lost from parity and stores it again,
-    /// under this home's lease. Encrypted content needs no key.
+    /// Like [`check`](Self::check), but first rebuilds lost blocks from parity and stores them
+    /// again under this home's lease. Repairing encrypted content does not need its key.
     pub async fn repair(&self, target: &Target) -> Result<Health> {
         let linked = target.link.as_ref().map(|link| link.ring);
         let ring = self.home.run(Home::membership).await?;
@@ -115,7 +116,7 @@ impl Client {
     /// Lists the versions of the name in `target`.
     ///
     /// # Errors
-    /// [`Error::InvalidArgument`](crate::Error::InvalidArgument) if `target` is no name.
+    /// [`Error::InvalidArgument`](crate::Error::InvalidArgument) if `target` is not a name.
     pub async fn history(&self, target: &Target) -> Result<History> {
         let Subject::Name { publisher, label, .. } = &target.subject else {
             return Err(invalid("only a name has a history"));
@@ -149,18 +150,20 @@ impl Client {
     }
 }
 
-/// With a `lease` it repairs.
+/// Counts the copies of `target`. If `lease` is given, it first rebuilds lost blocks and stores
+/// them under that lease.
 async fn assess(resolver: &Resolver, target: &Target, lease: Option<Lease>) -> Result<Health> {
     let run = async |tree: Tree, part: Option<TreeNode>| match lease {
         Some(lease) => tree.repair(part.as_ref(), lease).await,
         None => tree.check(part.as_ref()).await,
     };
-    // A whole tree can be counted without its key.
+    // Start from the root without opening the tree, because the blocks of a whole tree can be
+    // counted without its encryption key.
     if let Some(root) = resolver.root(target).await?
         && target.path.is_empty()
     {
         match run(resolver.files().tree(root), None).await {
-            // What looks like an id may still be a checksum.
+            // Bare hex that is not found as an id may still be a checksum, which is tried below.
             Err(FileError::NotFound(_)) => {}
             health => return Ok(health?),
         }

@@ -1,4 +1,5 @@
-//! A home's folder, as the record that a publish reads and writes.
+//! Implements the file layer's `Registry` on a home's folder, where a publish reads and records
+//! what the home has published.
 
 use chordfs_blockstore::BlockHash;
 use chordfs_chord::{Host, Membership};
@@ -25,7 +26,8 @@ impl HomeRegistry<'_> {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             found => Some(found?),
         };
-        // The hosts of the name's own record may be away while those of its numbered records are not.
+        // Look for later numbered versions too, because the hosts of the name's head record may be
+        // away while the hosts of its numbered records are reachable.
         Ok(self.session.files.last_in_sequence(name, head).await?)
     }
 

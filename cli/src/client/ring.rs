@@ -23,8 +23,8 @@ use crate::{
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Client {
-    /// A word that makes its holders members, until an admin expels or resets, and for no longer than
-    /// `lasts`.
+    /// Creates an invite: one word that lets anyone who holds it join the ring. It is valid until
+    /// an admin expels a member or resets the invites, and for no longer than `lasts`.
     ///
     /// # Errors
     /// [`Error::NoKnownMember`] if this home has neither joined a ring nor run a node.
@@ -41,7 +41,8 @@ impl Client {
         let endpoint = Endpoint::start(client_options(Some(pass))?).await?;
         let group = endpoint.group().ok_or(Error::NotMember)?;
         if !control::is_running(&self.home).await {
-            // An invite of an epoch that is over would be void, and so would one of a member whom no host knows.
+            // No node keeps the roster current, so sync it first. The invite would be void if it
+            // were made in an epoch that has ended, or by a member that no host knows.
             group.enrol();
             let is_known = group.catch_up(&*endpoint, &known.hosts()).await;
             save_roster(&self.home, group).await;
@@ -70,8 +71,8 @@ impl Client {
             && control::is_running(&self.home).await)
     }
 
-    /// A warning for the owner, if joining by `invitation` would spread what this home has so far
-    /// published only by itself. Joining logs the same.
+    /// Returns a warning for the home's owner if joining by `invitation` would spread content that
+    /// this home has so far published only to its own store. Joining logs the same warning.
     pub async fn warning_before_joining(&self, invitation: &Invitation) -> Result<Option<String>> {
         let ring = invitation.ring();
         let warn = move |home: &Home| {
@@ -80,7 +81,8 @@ impl Client {
         self.home.run(warn).await
     }
 
-    /// Has a home with no node learn of today's hosts, if one of them answers soon.
+    /// Updates the list of known hosts in a home whose node is not running. The list stays as it is
+    /// if no host answers within `REFRESH_TIMEOUT`.
     pub(super) async fn refresh_hosts(&self) {
         let knows_hosts =
             self.home.run(Home::peers).await.is_ok_and(|known| !known.hosts.is_empty());
@@ -93,7 +95,7 @@ impl Client {
     }
 
     /// Makes this home a member that can publish without running a node, under `label` if one is
-    /// given. Returns how many hosts it then knows.
+    /// given. Returns how many hosts the home knows after joining.
     ///
     /// # Errors
     /// [`Error::OtherRing`] if the home belongs to another ring already, and [`Error::Invitation`]
@@ -116,7 +118,8 @@ impl Client {
         accepted.pass_on_trust(&group);
         let mut hosts = session.enrol().await.map_err(|error| blame_invite(error, &entries))?;
         if label.is_some() {
-            // Only now, so that it outdates whatever the hosts had from this member.
+            // The label is set only after syncing with the hosts, so that the new profile
+            // supersedes any profile that they already had for this member.
             group.set_label(settings.label());
             hosts = session.enrol().await?;
         }
@@ -145,7 +148,7 @@ impl Client {
         Overview::of(session.ring(), group, &self.home).await
     }
 
-    /// Finds the host that is responsible for `key`, which sits at its SHA-1.
+    /// Finds the host that is responsible for `key`. The key's position in the ring is its SHA-1.
     pub async fn lookup(&self, key: &[u8]) -> Result<Lookup> {
         let session = self.session_to_read(None).await?;
         Ok(session.ring().lookup(key).await?)

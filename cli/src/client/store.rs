@@ -1,4 +1,5 @@
-//! Operations on the home's store. The running node does them; all but `leave` also work without one.
+//! Operations on the home's store. The running node performs them. All except `leave` also work
+//! without a node, by opening the store directly.
 
 use std::time::Duration;
 
@@ -31,7 +32,8 @@ impl Client {
             Ok(Status::of_store(peer, member, server.store()).await)
         };
         let mut status = self.on_store(Request::Status, &Progress::default(), offline).await?;
-        // A node of an earlier release gives no verdict either.
+        // The status has no health verdict if no node is running or if the node is of an earlier
+        // release, so assess the health here.
         if status.health.checked_at.is_none() && status.health.reasons.is_empty() {
             status.health = Assessor::without_ring(&self.home, status.role).await?;
         }
@@ -54,15 +56,16 @@ impl Client {
         self.on_store(Request::Fsck, progress, offline).await
     }
 
-    /// Has the home's node hand its blocks over, leave the ring and stop.
+    /// Makes the home's node hand its blocks over, leave the ring and stop.
     ///
     /// # Errors
     /// [`Error::NotRunning`] without a node. A kind of `Refused` if the node holds a last copy that
-    /// no other host can take; it then serves on.
+    /// no other host can take, in which case the node keeps serving.
     pub async fn leave(&self, progress: &Progress) -> Result<HandedOver> {
         let done = control::ask(&self.home, &Request::Leave, progress).await?;
         let done = done.ok_or(Error::NotRunning)?;
-        // So that the caller can start another node on the home at once.
+        // Wait for the node to release the home's lock, so that the caller can start another node
+        // on the home at once.
         let deadline = Instant::now() + control::TIMEOUT;
         while self.home.run(Home::lock).await.is_err() && Instant::now() < deadline {
             sleep(POLL_LOCK_EVERY).await;
@@ -70,7 +73,8 @@ impl Client {
         Ok(done)
     }
 
-    /// Has the node do `request`, or with no node, opens the store and does `offline`.
+    /// Sends `request` to the running node. If no node is running, opens the store and runs
+    /// `offline`.
     async fn on_store<T: DeserializeOwned>(
         &self,
         request: Request,

@@ -26,35 +26,40 @@ use crate::{
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct UnpublishOptions {
-    /// Also ends this home's leases on what nothing else of its own needs.
+    /// Also ends this home's leases on the blocks and records that none of its other content needs.
     pub now: bool,
 }
 
-/// What came of unpublishing.
+/// The result of unpublishing.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Unpublished {
     /// How many publications the home no longer renews.
     pub publications: usize,
-    /// The size of the blocks and records on which its leases have ended, each counted once.
+    /// The size of the blocks and records on which this home's leases have ended, each counted
+    /// once.
     pub released_bytes: u64,
-    /// Whether a host was away or is of format 1. The home tells the former again later.
+    /// Whether some host did not end the leases, because it was away or runs release 0.1. The home
+    /// repeats the release later for hosts that were away.
     pub has_missed_hosts: bool,
-    /// What the name leads to now, if its newest version was withdrawn and others stay.
+    /// The version that the name points to afterwards, if its newest version was withdrawn and
+    /// other versions remain.
     pub restored: Option<Restored>,
-    /// Whether that was the last version of its name that this home kept.
+    /// Whether this home withdrew the last version that it kept of the name.
     pub was_last_version: bool,
 }
 
-/// What a target means among the home's publications.
+/// The publications of this home that a target selects.
 struct Meant {
     publications: Vec<Publication>,
     lease_sets: LeaseSets,
-    /// The versions that have the same content as a plain copy, and stay.
+    /// The titles of the named versions that stay published although they have the same content as
+    /// the selected plain (unnamed) copy.
     spared: Vec<String>,
 }
 
-/// The lease sets in the ledger whose leases are to end. They may have been unpublished earlier.
+/// Selects the lease sets in the ledger whose leases are to end. Their publications may already
+/// have been unpublished.
 enum LeaseSets {
     Unnamed(BlockHash),
     WithId(BlockHash),
@@ -63,28 +68,30 @@ enum LeaseSets {
 
 impl Client {
     /// Stops renewing `target`, as [`withdraw`](Self::withdraw) does. Returns how many publications
-    /// that was. Their copies stay until the leases end and hosts need the room.
+    /// were withdrawn. Their copies stay until the leases end and hosts need the room.
     ///
     /// # Errors
-    /// Those of `withdraw`.
+    /// The same as `withdraw`.
     pub async fn unpublish(&self, target: &Target) -> Result<usize> {
         Ok(self.withdraw(target, UnpublishOptions::default()).await?.publications)
     }
 
-    /// Like [`unpublish`](Self::unpublish), and also ends this home's leases on what nothing else of
-    /// its own needs. It works for an id or a whole name that has been unpublished before, too.
+    /// Like [`unpublish`](Self::unpublish), and also ends this home's leases on the blocks and
+    /// records that none of its other content needs. It also works for an id or a whole name that
+    /// was unpublished earlier.
     ///
     /// # Errors
-    /// Those of [`withdraw`](Self::withdraw).
+    /// The same as [`withdraw`](Self::withdraw).
     pub async fn unpublish_now(&self, target: &Target) -> Result<Unpublished> {
         self.withdraw(target, UnpublishOptions { now: true }).await
     }
 
-    /// Stops renewing `target`: an id, one version of a name, or all of them.
+    /// Stops renewing `target`: an id, one version of a name, or all versions of a name.
     ///
-    /// An id means the plain copy, if the home has or lately had one, and otherwise the versions with
-    /// that content. If the newest version of a name goes and others stay, the content of the newest
-    /// of those is signed as the next version.
+    /// An id selects the plain (unnamed) copy if the home has one or recently had one. Otherwise it
+    /// selects the named versions with that content. If the newest version of a name is withdrawn
+    /// and others remain, the content of the newest remaining version is signed as the next
+    /// version.
     ///
     /// # Errors
     /// A kind of `NotFound` if there is no such publication. Nothing changes if the ring is needed
@@ -136,7 +143,8 @@ impl Client {
             done.restored = go_back(&registry, newest, staying).await?;
             done.was_last_version &= done.restored.is_none();
         }
-        // A version that was unpublished earlier is in no list any more, but the ring knows its id.
+        // A version that was unpublished earlier is missing from the home's list, so look its id up
+        // in the ring.
         if let (Some(session), LeaseSets::OfName { ids: Some(ids), .. }) =
             (&session, &mut lease_sets)
             && let (Subject::Name { publisher, label, version: Some(number) }, true) =
@@ -200,7 +208,9 @@ impl Client {
         let (mut named, plain): (Vec<_>, Vec<_>) = all.partition(|own| own.name().is_some());
         named.sort_by_cached_key(|own| (own.name().map(Name::to_string), own.version));
         let titles: Vec<_> = named.iter().map(Publication::title).collect();
-        // The ledger outlasts the plain copy, so the same command run again does not take a name.
+        // The ledger still remembers a plain copy after it is unpublished. Checking the ledger
+        // keeps a repeat of the same command from withdrawing a named version with the same
+        // content.
         let is_plain = !plain.is_empty()
             || (!named.is_empty()
                 && (target.link.is_some()

@@ -76,7 +76,7 @@ impl Upload<'_> {
         }
     }
 
-    /// Follows an upload, whether or not it has worked.
+    /// Updates and cleans the home after an upload, whether or not the upload succeeded.
     async fn tidy_home(&self) {
         let home = self.registry.home;
         if self.options.encrypt {

@@ -26,7 +26,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// None of the others.
+    /// A failure that fits none of the other kinds.
     Failed = 1,
     /// An argument or a setting makes no sense.
     Usage = 2,
@@ -121,7 +121,8 @@ pub enum Error {
     TrustIsSettled { admin: MemberId, roster: PathBuf },
     #[error("no member has the id or label `{0}`")]
     NoSuchMember(String),
-    /// Expelling or resetting now would do harm. The message says which, and what to do first.
+    /// Expelling or resetting at this moment would do harm. The message describes the harm and what
+    /// to do first.
     #[error("{0}")]
     EpochWouldHarm(String),
     #[error("this home knows no member to join through")]
@@ -146,7 +147,8 @@ pub enum Error {
     NoSuchName(Label),
     #[error("this home does not publish that")]
     NotPublished,
-    /// An id was given for a plain copy that the home does not have. These versions have that content.
+    /// An id selected a plain (unnamed) copy that the home does not have. The string lists the
+    /// named versions that have the same content.
     #[error(
         "this home publishes no plain copy of that, only {0}; to withdraw a version, give its name"
     )]
@@ -158,13 +160,15 @@ pub enum Error {
     NameIsEncrypted(Label),
     #[error("{} is one of this home's secrets, and is not published", .0.display())]
     Secret(PathBuf),
-    /// Too few hosts took a copy. The message names those that were full or failed.
+    /// Too few hosts took a copy. The message names the hosts that were full or failed.
     #[error("{cause}{}. {remedy}", shortage.in_brackets())]
     TooFewCopies { cause: StorageError, shortage: Shortage, remedy: String },
-    /// A download lacks blocks of these paths, and has kept the rest. An empty path is the whole.
+    /// A download lacks blocks of these paths, and has kept everything else. An empty path stands
+    /// for the whole download.
     #[error("{cause}{}. The rest is kept, and the same command takes it up", in_paths(paths))]
     Lost { cause: FileError, paths: Vec<Vec<u8>> },
-    /// Writing there would destroy something that the caller is unlikely to have meant.
+    /// Writing to this path would destroy something that the caller probably did not mean to
+    /// replace.
     #[error("{} {reason}", path.display())]
     Destination { path: PathBuf, reason: String },
 
@@ -201,7 +205,7 @@ pub enum Error {
     NodeSilent,
     #[error("the node stopped before it was done")]
     NodeStopped(#[source] io::Error),
-    /// The home's node was asked to do it, and reports this failure.
+    /// The home's node performed the operation on request, and reported this failure.
     #[error("{message}")]
     InNode { kind: ErrorKind, message: String },
     /// FUSE is not available. The message says what to do.
@@ -270,8 +274,8 @@ fn in_paths(paths: &[Vec<u8>]) -> String {
     }
 }
 
-// Each layer wraps the errors of the one below. These unwrap them again, so that a caller finds an
-// unreachable ring under `Error::Ring` whichever layer noticed it.
+// Each layer wraps the errors of the layer below. These conversions unwrap them again, so that a
+// caller finds an unreachable ring under `Error::Ring` whichever layer noticed it.
 impl From<StorageError> for Error {
     fn from(error: StorageError) -> Self {
         match error {

@@ -1,8 +1,8 @@
-//! The control protocol, by which a client has the home's running node do something.
+//! The control protocol, by which a client asks the home's running node to do something.
 //!
-//! The client sends one line of JSON to a Unix socket in the home. The node answers with lines of
-//! progress, which also show that it lives, and then one with the outcome. `node/control.rs` is the
-//! node's side.
+//! The client sends one line of JSON to a Unix socket in the home. The node answers with progress
+//! lines, which also serve as a heartbeat, and then one line with the outcome. `node/control.rs` is
+//! the node's side.
 
 use std::{
     fs::{self, File, Permissions},
@@ -30,11 +30,13 @@ use crate::{
 };
 
 pub const SOCKET: &str = "node.sock";
-/// Carries the blocks of the owner's clients, faster than the node's port would.
+/// The socket over which the home's own clients transfer blocks. It is faster than the node's
+/// network port.
 pub const BLOCK_SOCKET: &str = "blocks.sock";
 /// How long either side may stay silent.
 pub const TIMEOUT: Duration = Duration::from_secs(20);
-/// The same for news that the node would find out by itself later.
+/// The timeout for notifying the node of a change. It is short because the node would notice the
+/// change by itself later.
 const NOTIFY_TIMEOUT: Duration = Duration::from_secs(1);
 /// The longest path that every system takes for a socket.
 const MAX_SOCKET_PATH: usize = 100;
@@ -45,10 +47,10 @@ pub type Stream = BufReader<UnixStream>;
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Status,
-    /// Answered by a [`Verdict`](crate::Verdict) for which everything has been counted anew.
+    /// Answered by a [`Verdict`](crate::Verdict) that is based on a fresh count of everything.
     Health,
     Gc,
-    /// `gc` with other than [`UnownedLeases::Keep`].
+    /// Garbage collection with any choice other than [`UnownedLeases::Keep`].
     GcUnowned(UnownedLeases),
     Fsck,
     Leave,
@@ -68,7 +70,7 @@ pub enum Reply {
     Failed { exit: ErrorKind, message: String },
 }
 
-/// What a mirror came to hold.
+/// What a mirror holds after it has synced.
 #[derive(Serialize, Deserialize)]
 pub struct Synced {
     #[serde(with = "as_text")]
@@ -135,7 +137,8 @@ pub async fn notify_of_change(home: &Home) {
     }
 }
 
-/// Binds the socket `name`. The caller holds the home's lock, so one that is there is a dead node's.
+/// Binds the socket `name`, replacing any existing socket file. The caller holds the home's lock,
+/// so an existing socket can only have been left by a dead node.
 pub async fn listen(home: &Home, name: &'static str) -> Result<UnixListener> {
     let bound = home.run(move |home| {
         let socket = SocketPath::new(home, name)?;

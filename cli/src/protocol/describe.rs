@@ -1,4 +1,5 @@
-//! The service by which a member asks a host about its release, its store and whom it misses.
+//! The service by which a member asks a host about its release, its store and its absent
+//! neighbours.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -13,29 +14,33 @@ use crate::compat;
 
 pub const SERVICE: Service = Service(16);
 const PATIENCE: Duration = Duration::from_secs(5);
-/// Counts take a pass over the whole store.
+/// The timeout for requests that count something. It is long because a count scans the whole store.
 const COUNT_PATIENCE: Duration = Duration::from_secs(120);
 const HOSTS_AT_ONCE: usize = 16;
 
-/// Variants are only ever added at the end.
+/// A request to a host. New variants must be added at the end, to keep the wire format compatible.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// Answered by a [`Description`].
     Describe,
-    /// Answered by how many items no other host has, leaving out those that are `also_going`.
+    /// Answered by the number of items that no other host has. Copies on the `also_going` hosts do
+    /// not count.
     LastCopies { also_going: Vec<PeerId> },
     /// Answered by [`LeasedBytes`].
     LeasedBytes,
-    /// Answered by the most that could fit, once all has gone that may.
+    /// Answered by the most bytes that the host could take if it dropped every expired or surplus
+    /// item.
     SpareBytes,
     /// Answered by whether a new connection reaches the caller at one of `addrs`.
     DialBack { addrs: Vec<Addr> },
 }
 
-/// What each member leases at a host, and under `None` what has a lease that is nobody's.
+/// The bytes that each member leases at a host. The key `None` counts the leases that have no
+/// owner.
 pub type LeasedBytes = BTreeMap<Option<MemberTag>, u64>;
 
-/// What a host says of itself. Fields are only ever added at the end.
+/// What a host reports about itself. New fields must be added at the end, to keep the wire format
+/// compatible.
 #[derive(Serialize, Deserialize)]
 pub struct Description {
     pub version: String,
@@ -43,14 +48,15 @@ pub struct Description {
     pub stored_bytes: u64,
     pub free_bytes: u64,
     pub first_admin: Option<MemberId>,
-    /// How many seconds ago each of the hosts that it misses was last its neighbour.
+    /// The absent hosts that this host is waiting for, each with the seconds since it was last a
+    /// neighbour.
     pub absent: Vec<(PeerId, u64)>,
 }
 
-/// What came of asking a host.
+/// The outcome of asking a host to describe itself.
 pub enum Answer {
     Described(Description),
-    /// It runs [release 0.1](compat::runs_first_release).
+    /// The host runs [release 0.1](compat::runs_first_release).
     FirstRelease,
     Silent,
 }
@@ -88,12 +94,14 @@ pub async fn last_copies(
     ask(ring, host, &Request::LastCopies { also_going }, COUNT_PATIENCE).await
 }
 
-/// Has `host` dial this end at `addrs`. `None` if it does not tell.
+/// Asks `host` to dial the caller at `addrs`, and returns whether it got through. `None` if the
+/// host does not answer the request.
 pub async fn dial_back(ring: &Ring, host: &Host, addrs: &[Addr]) -> Option<bool> {
     ask(ring, host, &Request::DialBack { addrs: addrs.into() }, PATIENCE * 2).await.ok()
 }
 
-/// What each of `hosts` answers to a `request` that has it count, in order.
+/// Sends a counting `request` to each of `hosts`, and returns the answers in the same order. An
+/// answer is `None` if the call failed.
 pub async fn count_at_all<T: DeserializeOwned>(
     ring: &Ring,
     hosts: &[Host],

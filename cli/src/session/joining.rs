@@ -15,14 +15,15 @@ use crate::{
     text::{report, some_of},
 };
 
-/// What an invite comes to.
+/// What a home learns by accepting an invite.
 pub struct Accepted {
     pub ring: Membership,
-    /// The first admin of a ring of format 1, as the host that redeemed a voucher names it.
+    /// The first admin of a ring that was founded by release 0.1, as reported by the host that
+    /// redeemed the voucher.
     pub trusted: Option<MemberId>,
 }
 
-/// Finds the ring of `invitation`, by handing it in at `entries` if it is a voucher.
+/// Finds the ring of `invitation`. If the invite is a voucher, this redeems it at one of `entries`.
 pub async fn accept(home: &Home, invitation: &Invitation, entries: &[Addr]) -> Result<Accepted> {
     let tag = invitation.ring();
     home.run(move |home| home.check_may_join_tag(tag)).await?;
@@ -34,7 +35,8 @@ pub async fn accept(home: &Home, invitation: &Invitation, entries: &[Addr]) -> R
             let endpoint = Endpoint::start(client_options(None)?).await?;
             match (voucher.redeem(&*endpoint, member, entries).await, own) {
                 (Ok(redeemed), _) => Accepted { ring: redeemed.ring, trusted: redeemed.trusted },
-                // A restart with the same command line must work after the invite has ended.
+                // Fall back on the membership that the home already has, because restarting with
+                // the same command line must work after the invite has expired.
                 (Err(error), Some(ring)) => {
                     tracing::debug!(error = report(&error), "going by the home's membership");
                     Accepted { ring, trusted: None }
@@ -54,7 +56,8 @@ pub async fn accept(home: &Home, invitation: &Invitation, entries: &[Addr]) -> R
 }
 
 impl Accepted {
-    /// Has a newcomer trust whom its ring trusts. A home that has chosen keeps its choice.
+    /// Makes a new member trust the first admin that the redeeming host named. A home that already
+    /// has a first admin keeps it.
     pub fn pass_on_trust(&self, group: &Group) {
         if let Some(admin) = self.trusted.filter(|_| group.roster().first_admin().is_none()) {
             group.trust(admin);
@@ -72,7 +75,8 @@ pub fn check_is_admitted(group: &Group) -> Result<()> {
     }
 }
 
-/// Fails if this member is new to a ring whose roster is full. It asks `hosts` first.
+/// Fails if this member is new and the ring's roster is full. A member that is not in its own copy
+/// of the roster first syncs with `hosts`.
 pub async fn check_has_room(group: &Group, ring: &Ring, hosts: &[Host]) -> Result<()> {
     if group.roster().get(group.member_id()).is_none() {
         group.catch_up(&**ring.transport(), hosts).await;
@@ -81,8 +85,8 @@ pub async fn check_has_room(group: &Group, ring: &Ring, hosts: &[Host]) -> Resul
     has_room.then_some(()).ok_or(Error::Invitation(VoucherRefusal::Full))
 }
 
-/// What to tell the owner of `home` before it joins `ring`, if that will spread content which the
-/// home has published by itself. It blocks.
+/// The warning to show the owner of `home` before it joins `ring`, if joining will spread content
+/// that the home has published only to its own store. Blocks on disk I/O.
 pub fn warning_of_spreading(home: &Home, ring: RingTag) -> Result<Option<String>> {
     if home.membership()?.is_none_or(|own| own.tag() == ring) || !home.has_store() {
         return Ok(None);
@@ -103,7 +107,8 @@ another --home, or run `chordfs unpublish TARGET --now` and `chordfs gc` before 
     )))
 }
 
-/// Says why hosts have refused this member, if its roster tells.
+/// Replaces a host's "not a member" refusal with the specific reason, if this member's roster shows
+/// that it is expelled or unlisted.
 pub fn explain_refusal(error: Error, group: &Group) -> Error {
     match error {
         Error::Ring(RingError::NotMember) => check_is_admitted(group).err().unwrap_or(error),
@@ -111,7 +116,8 @@ pub fn explain_refusal(error: Error, group: &Group) -> Error {
     }
 }
 
-/// One who comes with an invite and is not listed needs to hear that it is the invite's fault.
+/// Rewrites an error from joining in terms of the invite. If the roster does not list a home that
+/// came with an invite, the user needs to hear that the invite is void.
 pub fn blame_invite(error: Error, entries: &[Addr]) -> Error {
     match error {
         Error::Unlisted => Error::Invitation(VoucherRefusal::Void),
@@ -119,7 +125,8 @@ pub fn blame_invite(error: Error, entries: &[Addr]) -> Error {
     }
 }
 
-/// Says why nobody may have answered at the `addrs` of an invite or a link.
+/// If `error` says that nobody answered at the `addrs` of an invite or a link, adds the likely
+/// cause.
 pub fn explain_silence(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
     let are_private = !addrs.is_empty() && addrs.iter().all(Addr::is_private);
     match error {

@@ -28,8 +28,9 @@ use crate::{
 
 const ENOUGH_HOSTS: usize = 3;
 
-/// A connection to a ring. A command opens one for each operation. A node has one for as long as it
-/// runs, which its HTTP server and its [own clients](crate::Monitor::client) share.
+/// A connection to a ring. A command opens a session for each operation. A node keeps one session
+/// for as long as it runs, and shares it with its HTTP server and its
+/// [own clients](crate::Monitor::client).
 #[derive(Debug)]
 pub(crate) struct Session {
     pub files: Files,
@@ -39,7 +40,7 @@ pub(crate) struct Session {
     offline: Option<Server>,
 }
 
-/// Whether an operation may store something. One that only reads creates no store.
+/// Whether an operation may store something. An operation that only reads does not create a store.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Intent {
     Read,
@@ -52,8 +53,8 @@ impl Session {
         Self { files, group: Some(group), offline: None }
     }
 
-    /// The same connection, for one operation. What hosts do to that operation, such as being full,
-    /// is not held against the next.
+    /// A session on the same connection, for one operation. It has its own record of full and
+    /// failing hosts, so that one operation's failures do not affect the next operation.
     pub fn for_operation(&self) -> Self {
         Self {
             files: Files::new(self.files.client().afresh()),
@@ -62,7 +63,7 @@ impl Session {
         }
     }
 
-    /// For reading, which a stranger may do too.
+    /// Opens a session for reading. The home does not have to be a member of the ring.
     pub async fn to_read(home: &Home, peers: &[Addr], link: Option<&Link>) -> Result<Self> {
         let membership = home.run(Home::membership).await?;
         let linked = link.map(|link| &link.addrs[..]).unwrap_or_default();
@@ -87,7 +88,8 @@ impl Session {
             (pass, _) => Self::through_peers(home, pass, &given).await,
         };
         match reached {
-            // The peers are of another ring, or this home is out of its own. Strangers may still read.
+            // The hosts refused this member, because the given peers belong to another ring or the
+            // home has lost its membership. Retry as a stranger, who may still be allowed to read.
             Err(refusal)
                 if refusal.kind() == ErrorKind::Refused && (is_public || !peers.is_empty()) =>
             {
@@ -100,7 +102,8 @@ impl Session {
         }
     }
 
-    /// For what only members may do. A home that has no ring and is given no peers founds one.
+    /// Opens a session for operations that only members may perform. A home that has no ring and is
+    /// given no peers founds a new ring.
     pub async fn as_member(home: &Home, peers: &[Addr]) -> Result<(Self, Arc<Group>)> {
         let session = if peers.is_empty() {
             let pass = home.run(|home| home.pass(home.membership_or_found()?)).await?;
@@ -118,12 +121,12 @@ impl Session {
         Ok((session, group))
     }
 
-    /// To the ring of whichever of `addrs` answers first.
+    /// Connects to the ring of whichever of `addrs` answers first.
     pub async fn through(pass: Option<Pass>, addrs: &[Addr]) -> Result<Self> {
         Self::connect(client_options(pass)?, &[], addrs).await
     }
 
-    /// Makes this member known to some hosts, and returns those.
+    /// Registers this member with the hosts that one lookup finds, and returns those hosts.
     pub async fn enrol(&self) -> Result<Vec<Host>> {
         let hosts = self.ring().locate(RingId::ZERO).await?.hosts();
         if let Some(group) = &self.group {
@@ -143,15 +146,16 @@ impl Session {
         Ok(session)
     }
 
-    /// Notes today's hosts in a home that has no node to do so. Otherwise it would be stranded once
-    /// the hosts that it joined through had retired.
+    /// Saves the current hosts in a home that has no running node to do so. Otherwise the home
+    /// could not reach the ring once the hosts that it joined through had retired.
     async fn remember_hosts(&self, home: &Home) {
         let Some(roster) = self.group.as_ref().map(|group| group.roster()) else { return };
         let mut live = self.ring().greeted_hosts();
         let save = move |home: &Home| {
             let own = home.node_id()?;
             live.retain(|host| Some(host.id()) != own && !roster.has_expelled_host(host.id()));
-            // No member claims a host that has left. With few live hosts, even such a one is worth a try.
+            // A host that no member claims in the roster has left the ring. Keep such a host anyway
+            // while few live hosts are known, because it is still worth trying.
             let is_gone = |peer| {
                 roster.has_expelled_host(peer)
                     || (live.len() >= ENOUGH_HOSTS && roster.owner_of(peer).is_none())
@@ -202,7 +206,8 @@ impl Session {
         Self { files, group, offline: Some(server) }
     }
 
-    /// It first catches up with `informants`, so as not to store at a host that has been expelled.
+    /// Connects to the ring through `addrs`. It first syncs the roster with `informants`, so that
+    /// the session does not store anything on a host that has been expelled.
     async fn connect(options: Options, informants: &[Host], addrs: &[Addr]) -> Result<Self> {
         let replicas = charter(options.membership.as_ref()).replicas;
         let group = options.group.clone();
@@ -223,7 +228,7 @@ impl Session {
         })
     }
 
-    /// Has its transfers wait up to `limit` for the network, each time that is lost.
+    /// Makes the session's transfers wait up to `limit` each time the network is lost.
     pub async fn with_patience(mut self, home: &Home, limit: Duration) -> Result<Self> {
         if !limit.is_zero()
             && let Some(patience) =
@@ -238,12 +243,12 @@ impl Session {
         self.files.client().ring()
     }
 
-    /// Whether it reaches only the home's own store.
+    /// Whether the session reaches only the home's own store.
     pub fn is_offline(&self) -> bool {
         self.offline.is_some()
     }
 
-    /// The hosts that a link to `id` should send its readers to: those of its root block.
+    /// The hosts that a link to `id` should name, which are the holders of its root block.
     pub async fn hosts_for(&self, home: &Home, id: BlockHash) -> Result<Vec<Host>> {
         if self.is_offline() {
             let addrs = home.run(Home::peers).await?.addrs;
@@ -278,7 +283,8 @@ pub(crate) async fn serve_offline(home: &Home, intent: Intent) -> Result<Server>
     Ok(Server::start(Arc::new(node), store, settings))
 }
 
-/// Writes out the index of `store`, which saves its next opening from reading the latest segments.
+/// Writes out the index of `store`, so that the next open does not have to read the latest
+/// segments.
 pub(crate) async fn flush(store: &Store) {
     let store = store.clone();
     if let Err(error) = offload(move || store.flush()).await {
@@ -286,7 +292,8 @@ pub(crate) async fn flush(store: &Store) {
     }
 }
 
-/// Only warns if it fails: the other members can tell this home the same again.
+/// Saves the roster in the home. A failure is only a warning, because the home can get the same
+/// roster from the other members again.
 pub(crate) async fn save_roster(home: &Home, group: &Arc<Group>) {
     let group = group.clone();
     if let Err(error) = home.run(move |home| home.save_roster(&group)).await {

@@ -16,14 +16,17 @@ use crate::text::roughly;
 const MAX_ADDRS_PROBED: usize = 16;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_secs(1);
-/// For this long after an outage failures are still put down to it, since nodes have to find each other.
+/// For this long after an outage, failures are still blamed on the outage and retried, because the
+/// nodes need time to find each other again.
 const SETTLE: Duration = Duration::from_secs(30);
-/// A short outage may be over by the time that it is noticed, so this often silence gets a second try.
+/// A call that got no answer is retried even if the network is up, because a short outage may be
+/// over by the time it is noticed. This is the shortest interval between such retries.
 const SECOND_TRY_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Patience {
     ring: Ring,
-    /// Of hosts on other machines.
+    /// The addresses of hosts on other machines, which are probed to tell whether the network is
+    /// up.
     addrs: Vec<Addr>,
     limit: Duration,
     state: Mutex<State>,
@@ -31,14 +34,15 @@ pub struct Patience {
 
 #[derive(Default)]
 struct State {
-    /// Calls that began before this are made again.
+    /// Failed calls that began before this instant are retried.
     retries_until: Option<Instant>,
     last_seen_up: Option<Instant>,
     has_given_up: bool,
 }
 
 impl Patience {
-    /// It waits up to `limit` for each outage. `None` if it never would, as in a ring on one machine.
+    /// Creates a policy that waits up to `limit` for each outage. Returns `None` if it would never
+    /// wait, because `limit` is zero or all known hosts are on this machine.
     pub fn new(ring: &Ring, own_node: Option<PeerId>, limit: Duration) -> Option<Self> {
         let hosts = ring.greeted_hosts();
         let others = hosts.iter().filter(|host| Some(host.id()) != own_node);
@@ -88,7 +92,8 @@ impl Patience {
         timeout(PROBE_TIMEOUT, probes.any(std::future::ready)).await.unwrap_or(false)
     }
 
-    /// A refusal shows that the network works, and that it is the host's node that has gone.
+    /// Whether the network reaches `addr`. A refused connection counts as reached, because it shows
+    /// that the network works and only the host's node has stopped.
     async fn reaches(&self, addr: &Addr) -> bool {
         let is_refused = async {
             let dialled = TcpStream::connect(addr.host_and_port()).await;

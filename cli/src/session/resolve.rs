@@ -1,4 +1,4 @@
-//! From what a user typed to the content that it means.
+//! Resolves a target that a user typed to the content that it refers to.
 
 use std::sync::Arc;
 
@@ -19,10 +19,11 @@ use crate::{
 /// The most names in a [`VersionCache`].
 const MAX_CACHED: usize = 4096;
 
-/// Finds the content that a [`Target`] means. Cheap to clone.
+/// Finds the content that a [`Target`] refers to. Cheap to clone.
 ///
-/// It has rollback protection: a name never resolves to a version below one that it has seen.
-/// Its methods fail with a [`kind`](Error::kind) of `NotFound` if the ring has no such thing.
+/// It has rollback protection: a name never resolves to a version older than the newest version
+/// that the resolver has seen. Its methods fail with a [`kind`](Error::kind) of `NotFound` if the
+/// ring does not have the content.
 #[derive(Clone, Debug)]
 pub struct Resolver {
     files: Files,
@@ -34,11 +35,13 @@ pub struct Resolver {
 enum Audience {
     /// The home's owner, who may use its keys. The versions seen are kept in the home.
     Owner,
-    /// Anyone. They get no keys, and cannot make the home grow.
+    /// Anyone else. Visitors cannot use the home's keys. The versions seen are kept in memory, so
+    /// that visitors cannot make the home grow on disk.
     Visitors(VersionCache),
 }
 
-/// The newest versions that [`Resolver::for_visitors`] has seen, in bounded memory. Clones share it.
+/// The newest versions that [`Resolver::for_visitors`] has seen, in bounded memory. Clones share
+/// it.
 #[derive(Clone, Debug)]
 pub(crate) struct VersionCache(Arc<Mutex<LruCache<String, Version>>>);
 
@@ -48,12 +51,12 @@ impl Default for VersionCache {
     }
 }
 
-/// What a target means, before its path is followed.
+/// What a target resolves to, before the path inside it is followed.
 #[derive(Debug)]
 pub(crate) enum Top {
     /// A published file or folder.
     Published(Opened),
-    /// It can only be a checksum, which takes reading the whole file to confirm.
+    /// The target can only be a checksum. Confirming a checksum requires reading the whole file.
     Checksummed,
 }
 
@@ -61,14 +64,15 @@ pub(crate) enum Top {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Opened {
-    /// The publication that it is part of.
+    /// The tree of the publication that contains `node`.
     pub tree: Tree,
-    /// What it is.
+    /// The file, folder or symlink itself.
     pub node: TreeNode,
 }
 
 impl Opened {
-    /// What is at `path` inside this. That is a symlink only if the symlink leads to no file or folder.
+    /// Opens the entry at `path` inside this node. A final symlink is followed, and is returned as
+    /// a symlink only if it leads to no file or folder.
     pub(crate) async fn inside(self, path: &[Vec<u8>]) -> Result<Self> {
         let mut node = self.tree.descend(self.node.clone(), path).await?;
         if let TreeNode::Symlink(_) = node {
@@ -80,7 +84,7 @@ impl Opened {
         Ok(Self { tree: self.tree, node })
     }
 
-    /// The file or folder at `path` inside this. Every symlink is followed.
+    /// Opens the file or folder at `path` inside this node, following every symlink.
     pub(crate) async fn follow(self, path: &[Vec<u8>]) -> Result<Self, FileError> {
         Ok(Self { node: self.tree.follow(self.node, path).await?.node, tree: self.tree })
     }
@@ -102,17 +106,19 @@ impl Resolver {
         Self { audience: Audience::Visitors(seen.clone()), ..Self::for_owner(files, home) }
     }
 
-    /// Reads what this resolver finds.
+    /// The `Files` handle for reading the content that this resolver finds.
     pub fn files(&self) -> &Files {
         &self.files
     }
 
-    /// The file or folder that `target` means, or a symlink if it is one that leads to neither.
+    /// Opens the file or folder that `target` refers to. If `target` is a symlink that leads to no
+    /// file or folder, returns the symlink itself.
     pub async fn open_tree(&self, target: &Target) -> Result<Opened> {
         self.confirmed_top(target).await?.inside(&target.path).await
     }
 
-    /// Like [`open_tree`](Self::open_tree), but such a symlink is an error that says why.
+    /// Like [`open_tree`](Self::open_tree), but a symlink that leads to no file or folder is an
+    /// error that gives the reason.
     pub async fn follow_tree(&self, target: &Target) -> Result<Opened> {
         Ok(self.confirmed_top(target).await?.follow(&target.path).await?)
     }
@@ -139,7 +145,7 @@ impl Resolver {
         }
     }
 
-    /// The top of the content that `target` is in.
+    /// Opens the top file or folder of the content that `target` is in, ignoring the target's path.
     pub(crate) async fn top(&self, target: &Target) -> Result<Top> {
         let Some(root) = self.root(target).await? else { return Ok(Top::Checksummed) };
         let mut top = match Opened::top_of(self.files.tree(root)).await {
@@ -154,7 +160,8 @@ impl Resolver {
         Ok(Top::Published(top))
     }
 
-    /// The file with the checksum in `target`. It reads all of the file to confirm that.
+    /// Finds the file with the checksum in `target`, and reads the whole file to confirm the
+    /// checksum.
     pub(crate) async fn by_checksum(&self, target: &Target) -> Result<Opened> {
         let found = self.files.open_by_checksum(&target.subject.checksums()).await;
         let (tree, file) = found.map_err(|error| naming_both(target, error))?;
@@ -175,7 +182,8 @@ impl Resolver {
         })
     }
 
-    /// Version `number` of `name`, or else the newest, which is never below one seen before.
+    /// Version `number` of `name`. Without a number, the newest version, which is never older than
+    /// a version seen before.
     pub(crate) async fn version(&self, name: &Name, number: Option<u64>) -> Result<Version> {
         if let Some(number) = number {
             return Ok(self.files.version(name, number).await?);
@@ -215,7 +223,8 @@ impl Resolver {
         }
     }
 
-    /// The key to `name`, if it is this home's own and its owner is asking.
+    /// The encryption key of `name`, if this home publishes the name and the resolver serves the
+    /// home's owner.
     pub(crate) async fn own_key(&self, name: &Name) -> Result<Option<Key>> {
         if let Audience::Visitors(_) = self.audience {
             return Ok(None);
@@ -226,7 +235,7 @@ impl Resolver {
     }
 }
 
-/// The name `label` of `publisher`, or else of this home.
+/// Combines `publisher` and `label` into a name. The publisher defaults to this home.
 pub(crate) async fn full_name(
     home: &Home,
     publisher: Option<PeerId>,
@@ -242,7 +251,8 @@ pub(crate) async fn full_name(
     Ok(Name { publisher, label: label.clone() })
 }
 
-/// Bare hex that is found as no checksum was tried as an id too, and the message should say so.
+/// Rewrites a "not found" error for a bare hex target to mention both id and checksum, because the
+/// hex was tried as both.
 pub(crate) fn naming_both(target: &Target, error: FileError) -> FileError {
     match (&target.subject, error) {
         (Subject::Hex(hex), FileError::NotFound(_)) => {

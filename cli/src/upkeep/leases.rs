@@ -1,4 +1,5 @@
-//! Keeping the home's ledger in step with what the home publishes and mirrors, and acting on it.
+//! Keeps the home's ledger in step with what the home publishes and mirrors, and renews the leases
+//! that the ledger lists.
 
 use std::collections::BTreeSet;
 
@@ -17,7 +18,7 @@ use crate::{
 
 const RECORDS_AT_ONCE: usize = 1 << 14;
 
-/// The ledger, and what the home kept alive when this was loaded.
+/// The ledger, and a snapshot of the home's publications and mirrors taken when it was loaded.
 pub struct Leases {
     home: Home,
     ring: Membership,
@@ -59,7 +60,7 @@ impl Leases {
         Ok(self.ledger.review(&self.wanted).await?)
     }
 
-    /// Renews all that is wanted, due or not.
+    /// Renews every wanted lease set, whether or not its renewal is due.
     pub async fn renew_all(&self, files: &Files) -> Result<()> {
         self.list_missing(files, &self.review().await?).await;
         for series in self.wanted.keys() {
@@ -88,7 +89,8 @@ impl Leases {
         for own in &own {
             has_checksums |= self.add_old_records(&lease_set, own).await?;
         }
-        // The blocks are renewed even if what follows fails.
+        // File the lease set as incomplete first, so that its blocks are renewed even if a later
+        // step fails.
         let lease = self.wanted[series][&id];
         lease_set.file(lease, false).await?;
         let mut records = Vec::new();
@@ -110,7 +112,9 @@ impl Leases {
         if is_whole && !has_checksums {
             unless_lost(lease_set.add_checksums(files, what).await)?;
         }
-        // The ledger has them by now, and what is filed as whole is never looked at again.
+        // Delete the record files of release 0.1 before filing the lease set as whole. The ledger
+        // has their records at this point, and a whole lease set is never listed again, so the
+        // files would otherwise stay for ever.
         let keys: Vec<_> = own.iter().map(|own| own.key()).filter(|_| is_whole).collect();
         self.home
             .run(move |home| keys.iter().try_for_each(|key| home.remove_old_records(key)))
@@ -118,7 +122,8 @@ impl Leases {
         Ok(lease_set.file(lease, is_whole).await?)
     }
 
-    /// Returns whether there were any.
+    /// Adds the records that release 0.1 saved for `own` to `lease_set`. Returns whether there were
+    /// any.
     async fn add_old_records(&self, lease_set: &LeaseSet, own: &Publication) -> Result<bool> {
         let key = own.key();
         let (mut records, mut has_any) =
@@ -158,8 +163,9 @@ impl KeptContent for Leases {
         Self::load(&self.home, &self.ring).await
     }
 
-    /// Lists and renews what the ledger lacks: what an earlier release published, and whatever damage has cost.
-    /// A failure is only logged, since one publication must not hold up the others.
+    /// Lists the items of each lease set that the ledger lacks, and renews them. A lease set is
+    /// missing if an earlier release published it or if the ledger was damaged. A failure is only
+    /// logged, because one publication must not hold up the others.
     async fn list_missing(&self, files: &Files, agenda: &Agenda) {
         let mut affected = BTreeSet::new();
         for (series, id) in &agenda.unlisted {
@@ -174,7 +180,8 @@ impl KeptContent for Leases {
     }
 }
 
-/// What the ring has lost cannot be renewed, and must not keep the rest from being listed.
+/// Treats content that the ring has lost as empty. Lost items cannot be renewed, and must not keep
+/// the remaining items from being listed.
 pub fn unless_lost<T: Default>(found: Result<T, FileError>) -> Result<T> {
     match found {
         Err(FileError::NotFound(_) | FileError::Incomplete(_)) => Ok(T::default()),
@@ -182,7 +189,8 @@ pub fn unless_lost<T: Default>(found: Result<T, FileError>) -> Result<T> {
     }
 }
 
-/// The record of one version of a name and that of the newest, with their spares.
+/// The records of the given version of a name and of its newest version, with the spare records of
+/// both.
 pub async fn version_records(files: &Files, version: Option<(&Name, u64)>) -> Result<Vec<Record>> {
     let Some((name, number)) = version else { return Ok(Vec::new()) };
     let mut records = Vec::new();
@@ -196,7 +204,7 @@ pub async fn version_records(files: &Files, version: Option<(&Name, u64)>) -> Re
     Ok(records)
 }
 
-/// Those of the content `id`, which someone else may have published as `link`.
+/// The keyword records of the content `id`, which someone else may have published as `link`.
 pub async fn keyword_records(
     files: &Files,
     ring: &Membership,

@@ -1,5 +1,5 @@
-//! Maintenance of a store that its owner asks for, and the reports of it. The running node does
-//! it, or else the client.
+//! Store maintenance that the owner asks for, and the reports that it produces. The running node
+//! does the work. If no node is running, the client does it.
 
 use chordfs_blockstore::{Server, offload};
 use chordfs_fs_layer::{Files, KeptContent, Progress};
@@ -14,29 +14,31 @@ use crate::{error::Result, home::Home, text::report};
 pub struct Collected {
     /// How much less the store takes on disk.
     pub freed_bytes: u64,
-    /// Blocks and records whose leases had run out.
+    /// How many blocks and records were dropped because their leases had run out.
     pub expired: u64,
-    /// Copies that enough other hosts have.
+    /// How many copies were dropped because enough other hosts have them.
     pub surplus: u64,
-    /// What has only leases that are nobody's, if that was asked.
+    /// The items that are kept only by unowned leases, if the caller asked for that count.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unowned: Option<AtRisk>,
 }
 
-/// What garbage collection does about leases that are nobody's: those of format 1, and those that a
-/// rebuilt index has guessed. Someone may still want what they keep.
+/// What garbage collection does about leases that have no owner. These are the leases of
+/// release 0.1, and the leases that were guessed when an index was rebuilt. Someone may still want
+/// the items that they keep.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum UnownedLeases {
-    /// Nothing.
+    /// Leaves the unowned leases alone.
     #[default]
     Keep,
-    /// It tells what ending them would put at risk.
+    /// Reports what ending the unowned leases would put at risk.
     Count,
-    /// It ends them, and for a year repair brings no such items to this host.
+    /// Ends the unowned leases. For the next year, repair does not bring this host items that have
+    /// only such leases.
     End,
 }
 
-/// What a host keeps only for leases that are nobody's.
+/// The items that a host keeps only because of leases that have no owner.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct AtRisk {
@@ -66,13 +68,15 @@ pub struct Verified {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct HandedOver {
-    /// What it sent to other hosts.
+    /// The bytes that the node sent to other hosts.
     pub sent_bytes: u64,
-    /// The blocks and records of which the remaining hosts cannot keep every copy.
+    /// How many blocks and records will have too few copies, because the remaining hosts cannot
+    /// keep them all.
     pub short_of_copies: u64,
 }
 
-/// What the home publishes is renewed first, in case no node has been running to do that.
+/// Collects garbage in the store. It first renews what the home publishes, because no node may have
+/// been running to renew those leases.
 pub(crate) async fn collect_garbage(
     home: &Home,
     server: &Server,
@@ -86,7 +90,8 @@ pub(crate) async fn collect_garbage(
         server.store().void_leases_of(roster.released().iter().map(|member| (*member).into()));
         let leases = Leases::load(home, &ring).await?;
         leases.renew_all(&files).await?;
-        // A release that reaches no other host would only use up its repeats.
+        // Skip the release if the ring's other hosts cannot be reached. A release is repeated only
+        // a fixed number of times, and this attempt would waste one of them.
         let is_cut_off = is_offline && !home.run(Home::peers).await?.hosts().is_empty();
         if !is_cut_off && let Err(error) = leases.release(&files).await {
             tracing::warn!("{}", report(&error));

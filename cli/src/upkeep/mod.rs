@@ -1,4 +1,4 @@
-//! The chores that keep a home's content leased and its store sound. The running node does them,
+//! The chores that keep a home's content leased and its store intact. The running node does them,
 //! and a command does them when no node runs.
 
 pub(crate) mod leases;

@@ -1,4 +1,4 @@
-//! Adding to a library's error the command or the flag that helps.
+//! Adds to a library error's message the command or flag that would help.
 
 use std::{io, path::Path};
 
@@ -22,12 +22,12 @@ pub fn explain(error: &anyhow::Error) -> String {
         Some(error) => for_error(error),
         None => error.downcast_ref().and_then(for_files).map(Into::into),
     };
-    // A path in the advice may hold anything, as one in the message may.
+    // Escape the advice like the message, because a path in it may contain control characters.
     message.extend(advice.map(|advice| Printable(advice.as_bytes()).to_string()));
     message
 }
 
-/// Each text begins with the punctuation that joins it to the message.
+/// The advice for `error`. Each text begins with the punctuation that joins it to the message.
 fn for_error(error: &Error) -> Option<String> {
     Some(match error {
         Error::NoDefaultHome => "; name one with --home".into(),
@@ -102,7 +102,7 @@ fn for_files(error: &FileError) -> Option<&'static str> {
     }
 }
 
-/// Takes the place of the library's own [remedy](chordfs::remedy).
+/// Advice that names flags, to replace the library's own [remedy](chordfs::remedy).
 fn for_copies(cause: &StorageError) -> Option<String> {
     Some(match cause {
         StorageError::NoRoom { copies: 0, .. } => {

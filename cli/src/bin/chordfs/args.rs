@@ -208,7 +208,7 @@ Examples:
 }
 
 impl Command {
-    /// How long it waits for a network that is lost.
+    /// How long the command waits for a lost network to return.
     pub fn patience(&self) -> Duration {
         match self {
             Self::Publish(PublishArgs { wait, .. })
@@ -217,7 +217,7 @@ impl Command {
             _ => Duration::ZERO,
         }
     }
-    /// Whether it reads or writes files outside the home, with the rights of whoever ran it.
+    /// Whether the command reads or writes files outside the home, with the caller's permissions.
     pub fn uses_files_of_caller(&self) -> bool {
         matches!(
             self,

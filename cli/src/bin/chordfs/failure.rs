@@ -4,7 +4,8 @@ use std::io;
 
 use chordfs::{Error, ErrorKind, files};
 
-/// The code that scripts depend on. It comes from the library's error, if that is the cause.
+/// The exit code for `error`. Scripts depend on these codes. A library error gets the code of its
+/// kind, and any other error gets the code of `ErrorKind::Failed`.
 pub fn exit_code(error: anyhow::Error) -> i32 {
     let cause = error.downcast::<Error>();
     let cause = cause.or_else(|other| other.downcast::<files::Error>().map(Error::from));
@@ -12,12 +13,12 @@ pub fn exit_code(error: anyhow::Error) -> i32 {
     cause.map_or(ErrorKind::Failed, |cause| cause.kind()) as i32
 }
 
-/// An error in the arguments that clap cannot see.
+/// A usage error, for a mistake in the arguments that clap cannot detect.
 pub fn usage(problem: impl Into<String>) -> anyhow::Error {
     Error::InvalidArgument(problem.into()).into()
 }
 
-/// Stdout's reader has seen enough, as in `chordfs cat … | head`.
+/// The reader of stdout closed the pipe early, as in `chordfs cat … | head`.
 #[derive(Debug, thiserror::Error)]
 #[error("the output was closed")]
 struct ClosedPipe;

@@ -16,10 +16,12 @@ use tokio::signal::unix::{SignalKind, signal};
 type Action = Box<dyn FnOnce() + Send>;
 
 static ACTIONS: Mutex<BTreeMap<u64, Action>> = Mutex::new(BTreeMap::new());
-/// Whether the command stops by itself, so that a signal must not end the process.
+/// Whether the command handles stop signals itself, in which case a signal must not end the
+/// process.
 static IS_HANDLED: AtomicBool = AtomicBool::new(false);
 
-/// Resolves on any of these signals, which from now on no longer kill.
+/// Returns a future that resolves on SIGINT, SIGTERM or SIGHUP. After this call, those signals do
+/// not kill the process.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     let signal = next_signal()?;
     IS_HANDLED.store(true, Ordering::Relaxed);
@@ -28,7 +30,7 @@ pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     })
 }
 
-/// Runs an action if a signal ends the process while this lives.
+/// A guard that runs an action if a signal ends the process before the guard is dropped.
 pub struct OnInterrupt(u64);
 
 impl OnInterrupt {
@@ -38,17 +40,20 @@ impl OnInterrupt {
         let number = NEXT.fetch_add(1, Ordering::Relaxed);
         ACTIONS.lock().insert(number, Box::new(action));
         WATCHING.call_once(|| {
-            // A shell's background job is meant to outlive Ctrl-C.
+            // A shell starts background jobs with SIGINT ignored so that they survive Ctrl-C.
+            // Installing a handler would undo that.
             if is_ignored(SignalKind::interrupt()) {
                 return;
             }
-            // Without a handler the signal kills as before, only without the actions.
+            // If the handler cannot be installed, the signal still kills the process, but the
+            // actions do not run.
             let Ok(signal) = next_signal() else { return };
             tokio::spawn(async {
                 let kind = signal.await;
                 if !IS_HANDLED.load(Ordering::Relaxed) {
                     std::mem::take(&mut *ACTIONS.lock()).into_values().for_each(|action| action());
-                    // Dying of the signal, not exiting, is what ends a shell's loop.
+                    // Die of the signal instead of exiting, because a shell breaks out of a loop
+                    // only if the command was killed by the signal.
                     let _ = signal_hook::low_level::emulate_default_handler(kind.as_raw_value());
                 }
             });
@@ -66,7 +71,7 @@ impl Drop for OnInterrupt {
 fn next_signal() -> Result<impl Future<Output = SignalKind>> {
     let mut arrivals = Vec::new();
     for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
-        // `nohup` has asked for that one to be ignored.
+        // Do not listen for SIGHUP if it is ignored, as it is under `nohup`.
         if kind != SignalKind::hangup() || !is_ignored(kind) {
             let mut listener = signal(kind)?;
             arrivals.push(Box::pin(async move { listener.recv().map(|_| kind).await }));

@@ -12,10 +12,10 @@ use tracing_subscriber::{
 
 use crate::args::{Cli, Command};
 
-/// `warning: …`, to go with a command's `error: …`.
+/// Formats an event as `warning: …`, to match a command's `error: …`.
 struct Plain;
 
-/// `RUST_LOG` takes the place of `-v`, and `--quiet` overrides both.
+/// Sets up logging. `RUST_LOG` overrides `-v`, and `--quiet` overrides both.
 pub fn start(cli: &Cli) {
     let (own, others) = match (cli.quiet, cli.verbose) {
         (true, _) => (Level::ERROR, None),

@@ -17,7 +17,8 @@ use clap::{Parser, error::ErrorKind};
 
 use crate::args::Cli;
 
-/// Disk and hashing work waits for one of these threads, so a flood cannot start more.
+/// The size of the blocking thread pool. Disk and hashing work queues for these threads, so that a
+/// flood of requests cannot start more of them.
 const BLOCKING_THREADS: usize = 32;
 
 fn main() {
@@ -42,7 +43,8 @@ fn main() {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    // A node holds a socket for each peer, and the usual limit is only 1,024.
+    // Raise the limit on open files, because a node holds a socket for each peer and the usual
+    // limit is only 1,024.
     chordfs_platform::process::prepare_process();
     let home = match cli.home.as_ref().filter(|path| !path.is_empty()) {
         Some(path) => Home::open(path)?,
@@ -54,7 +56,8 @@ fn run(cli: Cli) -> Result<()> {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
     let outcome = runtime.block_on(commands::run(cli, home));
-    // Nothing that is still running holds data: what was acknowledged is on disk.
+    // Exit without waiting for the remaining tasks. That loses no data, because everything that was
+    // acknowledged is already on disk.
     std::mem::forget(runtime);
     outcome
 }

@@ -76,8 +76,9 @@ pub fn to_stdout(bytes: &[u8]) -> Result<()> {
     stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(failure::of_stdout)
 }
 
-/// A network disk may report a failed write only when the file is closed. Closing a second handle
-/// asks it now, while there is still an exit code to give.
+/// Checks that the writes to stdout succeeded. A network file system may report a failed write only
+/// when the file is closed. Closing a duplicate descriptor reveals the error while the process can
+/// still set its exit code.
 pub fn confirm_stdout() -> Result<()> {
     let closed = std::io::stdout()
         .as_fd()
@@ -86,18 +87,18 @@ pub fn confirm_stdout() -> Result<()> {
     closed.map_err(failure::of_stdout)
 }
 
-/// Unlike `eprintln!`, it does not panic when stderr is closed.
+/// Writes a line to stderr. Unlike `eprintln!`, it does not panic when stderr is closed.
 pub fn to_stderr(line: &str) {
     let _ = writeln!(std::io::stderr(), "{line}");
 }
 
-/// "1 copy", "3 copies".
+/// Formats a number with the singular or plural noun, such as "1 copy" or "3 copies".
 pub fn count(number: impl Into<u64>, one: &str, many: &str) -> String {
     let number = number.into();
     format!("{number} {}", if number == 1 { one } else { many })
 }
 
-/// "2 days", "1 hour 30 minutes".
+/// Spells out a duration, such as "2 days" or "1 hour 30 minutes".
 pub fn length_of(time: Duration) -> String {
     let (mut rest, mut parts) = (time.as_secs(), Vec::new());
     for (seconds, unit) in [(86_400, "day"), (3600, "hour"), (60, "minute"), (1, "second")] {
@@ -109,7 +110,7 @@ pub fn length_of(time: Duration) -> String {
     parts.join(" ")
 }
 
-/// `rows` in aligned columns, with whatever could act on a terminal escaped.
+/// Formats `rows` in aligned columns, and escapes terminal control characters.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let escape = |row: [String; N]| row.map(|cell| Printable(cell.as_bytes()).to_string());
     let rows: Vec<_> = rows.into_iter().map(escape).collect();

@@ -1,14 +1,16 @@
-//! The rate of a transfer and the time that it has left.
+//! Estimates the rate of a transfer and its remaining time.
 //!
-//! Progress comes in batches, which a thin link spaces many seconds apart, and what is skipped takes
-//! no time. So the rate is measured from batch to batch, since the last that was skipped.
+//! Progress arrives in batches, which can be many seconds apart on a slow link, and skipped bytes
+//! take no time. The rate is therefore measured from batch to batch, starting after the last batch
+//! that was mostly skipped.
 
 use std::{collections::VecDeque, time::Duration};
 
 use chordfs::text::size;
 use indicatif::HumanDuration;
 
-/// The rate is taken over this long, or over this many samples if those take longer.
+/// The rate is averaged over this window, or over the last `MIN_SAMPLES` samples if they span
+/// longer.
 const WINDOW: Duration = Duration::from_secs(20);
 const MIN_SAMPLES: usize = 12;
 
@@ -29,7 +31,7 @@ impl Default for Pace {
 
 impl Pace {
     pub fn note(&mut self, at: Duration, done: u64, skipped: u64) {
-        // It has started again.
+        // The count went down, so the transfer has restarted and the old samples do not apply.
         if self.last().done > done {
             self.0.clear();
         }
@@ -41,7 +43,8 @@ impl Pace {
         {}
     }
 
-    /// What follows the count of bytes. A `total` of 0 is not known.
+    /// The text that follows the byte count in the progress bar. A `total` of 0 means that the
+    /// total is unknown.
     pub fn describe(&self, now: Duration, total: u64) -> String {
         let mut text = String::new();
         let last = self.last();
@@ -97,7 +100,7 @@ mod tests {
         for tick in 2..=40 {
             pace.note(second * tick, (900 + u64::from(tick - 1) / 16 * 2) * MIB, 900 * MIB);
         }
-        // 96 MiB at 8 s each, of which 7 s have passed.
+        // 96 MiB remain at 8 s per MiB, which is 768 s, and 7 s have passed since the last batch.
         assert_eq!(pace.time_left(second * 40, 1000 * MIB), Some(second * 761));
         assert_eq!(
             pace.describe(second * 40, 0),

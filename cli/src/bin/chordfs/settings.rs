@@ -89,7 +89,7 @@ impl SettingFlags {
     }
 }
 
-/// Tries a value while clap is parsing, so that the error names the flag.
+/// Validates a setting's value while clap is parsing, so that the error names the flag.
 fn value_of(name: &'static str) -> impl Fn(&str) -> Result<String> + Clone + Send + Sync {
     move |value| Settings::default().set(name, value).map(|_| value.into())
 }

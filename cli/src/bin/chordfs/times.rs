@@ -1,4 +1,5 @@
-//! Lengths of time as they were typed, so that a doubtful one can be warned of.
+//! Durations together with the text that the user typed, so that the command can warn about a
+//! likely mistake.
 
 use std::{str::FromStr, time::Duration};
 
@@ -19,7 +20,7 @@ impl FromStr for TypedTime {
 }
 
 impl TypedTime {
-    /// The time that was given to `flag`. It warns if that may not be what was meant.
+    /// Returns the duration that was given to `flag`, and warns if the user may have meant another.
     pub fn confirmed(&self, flag: &str) -> Duration {
         if let Some(doubt) = doubt_about_time(&self.text) {
             tracing::warn!("{flag} {doubt}");
@@ -27,7 +28,8 @@ impl TypedTime {
         self.time
     }
 
-    /// Whether it is in minutes, written in the way that people also write months.
+    /// Whether the text is a small number of minutes such as `6m`, which the user may have meant as
+    /// months.
     pub fn may_mean_months(&self) -> bool {
         self.text
             .trim()

@@ -46,7 +46,8 @@ pub async fn run(cx: &Context, target: &Target, repairs: bool) -> Result<()> {
         (true, 1..) => {
             bail!("some blocks are lost, and no parity can rebuild them until more hosts return")
         }
-        // The hosts add the other copies by themselves.
+        // A repair succeeds once no block is missing, because the hosts add the remaining copies by
+        // themselves.
         (true, 0) => printed,
         (false, _) if health.recoverable > 0 => {
             bail!(

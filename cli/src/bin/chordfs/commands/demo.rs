@@ -1,4 +1,4 @@
-//! `demo`: the whole promise in a few seconds, with real nodes on loopback.
+//! `demo`: shows in a few seconds that a file outlives its publisher, with real nodes on loopback.
 
 use std::{
     ffi::OsStr,

@@ -21,7 +21,7 @@ use crate::{
     output::{confirm_stdout, count, table, to_stdout},
 };
 
-/// Batches in flight while `cat` writes.
+/// How many batches `cat` fetches ahead while it writes.
 const READ_AHEAD: usize = 12;
 const LINES_PER_WRITE: usize = 1024;
 
@@ -87,7 +87,7 @@ fn shown(path: &[u8]) -> String {
     if path.is_empty() { ".".into() } else { Printable(path).to_string() }
 }
 
-/// A line for each change, with one of the `verbs` for adding, removing and overwriting.
+/// Formats a line for each change. The array holds the verbs for adding, removing and overwriting.
 fn describe(fetched: &Fetched, [adds, removes, overwrites]: [&str; 3]) -> String {
     let kinds = [(Change::Added, adds), (Change::Changed, overwrites), (Change::Removed, removes)];
     let (listed, mut rows) = (fetched.changes.listed(), Vec::new());
@@ -118,7 +118,7 @@ pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()>
     offload(confirm_stdout).await
 }
 
-/// It prints as it goes, because a folder may have millions of entries.
+/// Lists a folder. Entries are printed as they arrive, because a folder may have millions of them.
 pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
     let reader = cx.client.reader(target).await?;
     let Opened { tree, node, .. } = reader.open_tree(target).await?;

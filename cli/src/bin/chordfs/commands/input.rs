@@ -1,4 +1,5 @@
-//! From the paths and patterns of `publish` and `hash` to what gets packed.
+//! Turns the paths and patterns given to `publish` and `hash` into the input and options for
+//! packing.
 
 use std::{
     fs,
@@ -20,12 +21,14 @@ use crate::{args::InputArgs, failure::usage};
 const STDIN: &str = "-";
 const MAX_PATTERN_FILE_LEN: u64 = 16 << 20;
 const MAX_PATTERNS_NAMED: usize = 10;
-/// A folder such as `node_modules` can have thousands.
+/// The most symlinks to warn about individually. A folder such as `node_modules` can have
+/// thousands.
 const MAX_SYMLINKS_NAMED: usize = 10;
 
 static UNFOLLOWED: AtomicUsize = AtomicUsize::new(0);
 
-/// It warns of patterns that leave nothing out, before anything is stored.
+/// Builds the input and the pack options from `args`. Warns about exclude patterns that match
+/// nothing, before anything is stored.
 pub async fn prepare(cx: &Context, args: &InputArgs) -> Result<(Input, PackOptions)> {
     check_patterns_were_quoted(&args.paths)?;
     let mut options = PackOptions::default();
@@ -72,7 +75,7 @@ fn warn_of_symlink(path: &Path, why: Unfollowed) {
     }
 }
 
-/// Tells how many warnings were held back.
+/// Reports how many symlink warnings were suppressed.
 pub fn sum_up_warnings() {
     if let more @ 1.. = UNFOLLOWED.load(Ordering::Relaxed).saturating_sub(MAX_SYMLINKS_NAMED) {
         tracing::warn!("{more} more symlinks are stored without what they lead to");
@@ -94,7 +97,8 @@ fn input(paths: &[PathBuf]) -> Result<Input> {
     })
 }
 
-/// A shell makes several words of `--exclude *.key`, and all but the first would be published.
+/// Fails if an exclude pattern looks as if the shell expanded it. The shell turns an unquoted
+/// `--exclude *.key` into several words, and every match but the first would be published.
 fn check_patterns_were_quoted(paths: &[PathBuf]) -> Result<()> {
     let words: Vec<PathBuf> = std::env::args_os().map(Into::into).collect();
     for [flag, pattern, next] in words.array_windows().filter(|_| paths.len() > 1) {
@@ -113,7 +117,8 @@ fn check_patterns_were_quoted(paths: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
-/// As any editor or shell saves them. Windows PowerShell writes UTF-16.
+/// Reads a file of patterns in UTF-8 or UTF-16, so that any editor or shell can have saved it.
+/// Windows PowerShell writes UTF-16.
 fn read_patterns(path: &Path, args: &InputArgs) -> Result<String> {
     use std::io::Read;
     let reader: Box<dyn Read> = match path == Path::new(STDIN) {
@@ -136,7 +141,8 @@ fn read_patterns(path: &Path, args: &InputArgs) -> Result<String> {
         [0xfe, 0xff, ..] => from_utf16(u16::from_be_bytes),
         _ => String::from_utf8(bytes).ok(),
     };
-    // A pattern that is misread would publish what it was to hide.
+    // Reject text in any other encoding, because a misread pattern would publish the files that it
+    // was meant to exclude.
     text.filter(|text| !text.contains('\0')).context("it is not text in UTF-8 or UTF-16")
 }
 

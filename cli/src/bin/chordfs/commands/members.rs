@@ -16,13 +16,15 @@ use crate::{
     output::{count, length_of, table, to_stderr},
 };
 
-/// Parsed here and not by clap, which would repeat a mistyped secret on the terminal.
+/// Parses an invite. This is not left to clap, because clap's error would print a mistyped secret
+/// on the terminal.
 pub fn parse_invite(text: &str) -> Result<Invitation> {
     text.parse::<Invitation>().map_err(|error| usage(error.to_string()))
 }
 
 pub async fn invite(cx: &Context, args: InviteArgs) -> Result<()> {
-    // Made first in any case, so that a bad time fails before anything is voided.
+    // Make an invite even when `--reset` will void it, so that an invalid `--expires` fails before
+    // any invite is voided.
     let expires = args.expires.map(|time| time.confirmed("--expires"));
     let mut invitation = cx.client.invite(expires).await?;
     if args.reset {
@@ -47,7 +49,8 @@ pub async fn invite(cx: &Context, args: InviteArgs) -> Result<()> {
     Ok(())
 }
 
-/// Loopback is left out, since nobody expects that to work from elsewhere.
+/// Warns if an invite or a link holds only private addresses. There is no warning if all of them
+/// are loopback, because nobody expects loopback to work from another machine.
 pub fn warn_if_private(word: &str, addrs: &[Addr]) {
     if addrs.iter().all(Addr::is_private) && !addrs.iter().all(Addr::is_loopback) {
         tracing::warn!(
@@ -70,7 +73,8 @@ pub async fn join(cx: &Context, invite: &str, label: Option<&str>) -> Result<()>
     cx.out.result(&json!({ "known_members": known_members }), "")
 }
 
-/// Asks whoever is at the terminal before private content spreads. A script only gets a warning.
+/// Asks the user at the terminal to confirm if joining would spread the home's private content. A
+/// script is not asked, and only gets a warning.
 pub async fn confirm_spreading(cx: &Context, invitation: &Invitation) -> Result<()> {
     if !(stdin().is_terminal() && stderr().is_terminal()) {
         return Ok(());
@@ -147,7 +151,8 @@ fn name(member: &MemberEntry) -> String {
     }
 }
 
-/// The label comes last, where it cannot pass for one of the other columns.
+/// Formats the members as a table. The label comes last, so that a member cannot choose a label
+/// that imitates the other columns.
 fn listing(members: &[MemberEntry]) -> String {
     let row = |member: &MemberEntry| {
         let notes = [

@@ -25,7 +25,7 @@ use crate::{
     output::Output,
 };
 
-/// What the global flags come to.
+/// The client and the output settings, as configured by the global flags.
 struct Context {
     client: Client,
     out: Output,

@@ -78,11 +78,12 @@ fn print_result(cx: &Context, published: &Published) -> Result<()> {
         fields["released_bytes"] = published.released_bytes.into();
         cx.out.hint(format!("Version {version} of {}", Printable(name.to_string().as_bytes())));
     }
-    // The id of encrypted content is of no use without the key.
+    // Print the link for encrypted content, because the id is useless without the link's key.
     cx.out.result(&fields, if published.link.key.is_some() { link } else { id })
 }
 
-/// A command before the pipe may have failed, and nothing else would say so.
+/// Warns if the published content is empty. The command that feeds the pipe may have failed, and
+/// nothing else would tell the user.
 fn warn_if_empty(published: &Published, is_stream: bool) {
     if !published.is_empty {
         return;
