@@ -1,4 +1,5 @@
-//! `cache/`: what spares a later publish or download work. All of it may be deleted at any time.
+//! `cache/`: files that save work in a later publish or download. All of them may be deleted at any
+//! time.
 
 use std::{
     fs::{self, DirBuilder},
@@ -14,11 +15,12 @@ use super::Home;
 use crate::text::report;
 
 const FOLDER: &str = "cache";
-/// Beyond this many files, those that were written the longest ago go.
+/// When the cache holds more files than this, the least recently written files are removed.
 const MAX_FILES: usize = 256;
 
 impl Home {
-    /// Where the stat cache of `paths` goes. `None` for a stream, or if the home takes no files.
+    /// The path of the stat cache for a publish of `paths`. `None` if the input is a stream, or if
+    /// the cache folder cannot be created.
     pub(crate) fn stat_cache(&self, paths: &[&Path], is_encrypted: bool) -> Option<PathBuf> {
         let whole: Vec<_> =
             paths.iter().map(|path| path.canonicalize().ok()).collect::<Option<_>>()?;
@@ -30,7 +32,7 @@ impl Home {
         (!paths.is_empty()).then(|| folder.join(format!("{kind}-{:.32}", BlockHash::of(&key))))
     }
 
-    /// Whether something of this file name was lately published with encryption.
+    /// Whether content with this file name was recently published with encryption.
     pub(crate) fn has_encrypted(&self, file_name: &[u8]) -> bool {
         self.path.join(encrypted_mark(file_name)).exists()
     }
@@ -41,7 +43,7 @@ impl Home {
         }
     }
 
-    /// Bounds the cache, and gives it to the home's owner.
+    /// Trims the cache to `MAX_FILES`, and makes the home's owner the owner of the remaining files.
     pub(crate) fn tidy_cache(&self) {
         let folder = self.path.join(FOLDER);
         let tidy = || {

@@ -1,4 +1,4 @@
-//! Which members a link or an invite names.
+//! Choosing the members whose addresses go into a link or an invite.
 
 use chordfs_chord::{Addr, Host, RingTag};
 use chordfs_fs_layer::Link;
@@ -6,23 +6,26 @@ use chordfs_fs_layer::Link;
 use super::Home;
 use crate::error::Result;
 
-/// How many members it names, and how many addresses of each.
+/// The most members that a link or an invite names, and the most addresses that it gives for each.
 const MEMBERS_NAMED: usize = 4;
 const ADDRS_NAMED: usize = 2;
-/// Longer words break in mail and chat. Spare addresses are left out to stay within this.
+/// Longer links and invites get broken up in mail and chat, so spare addresses are left out to stay
+/// within this length.
 const MAX_WORD_LEN: usize = 350;
-/// But not below as many members as there are copies in most rings.
+/// Shortening a link or an invite never cuts it to fewer members than this, which is the number of
+/// copies that most rings keep.
 const MIN_MEMBERS_NAMED: usize = 3;
 
-/// The hosts through which a newcomer reaches `members`: each one itself, or else its relays.
-/// Programs of format 1 can dial these too.
+/// The hosts through which a newcomer reaches `members`: each member itself, or its relays if it is
+/// relayed. Release 0.1 can dial these hosts too.
 pub fn entry_points(members: &[Host]) -> Vec<Host> {
     let mut entries: Vec<Host> = Vec::new();
     for member in members.iter().filter(|member| !member.addrs().is_empty()) {
         let own = Some(member.clone()).filter(|member| !member.is_relayed());
         for host in own.into_iter().chain(member.relays()) {
             if entries.iter().all(|entry| entry.id() != host.id()) {
-                // A circuit gives only one of the addresses of its relay.
+                // A circuit address contains only one of the relay's addresses, so prefer the
+                // relay's own entry in `members`, which has all of them.
                 let listed =
                     members.iter().find(|other| other.id() == host.id() && !other.is_relayed());
                 entries.push(listed.cloned().unwrap_or(host));
@@ -33,10 +36,11 @@ pub fn entry_points(members: &[Host]) -> Vec<Host> {
 }
 
 /// The best addresses that lead to the first few of `members`, each bound to its host's peer id.
-/// `word_len` tells how long the link or invite would be with some addresses.
+/// `word_len` returns the length that the link or invite would have with the given addresses.
 pub fn addrs_to_name(members: &[Host], word_len: impl Fn(Vec<Addr>) -> usize) -> Vec<Addr> {
     let mut entries = entry_points(members);
-    // Those that only their own network can dial must not crowd out one that anyone can.
+    // Hosts with only private addresses go last, so that they do not crowd out a host that anyone
+    // can dial.
     entries.sort_by_key(|host| host.addrs().iter().all(Addr::is_private));
     let named = |members: usize, each: usize| {
         let addrs_of = |host: &Host| {
@@ -54,7 +58,7 @@ pub fn addrs_to_name(members: &[Host], word_len: impl Fn(Vec<Addr>) -> usize) ->
     fitting.unwrap_or_else(|| named(MIN_MEMBERS_NAMED, 1))
 }
 
-/// The same for a link.
+/// Replaces the addresses in `link` with those that `addrs_to_name` chooses for `members`.
 pub fn name_in_link(link: &mut Link, members: &[Host]) {
     let word_len = |addrs| Link { addrs, ..link.clone() }.to_string().len();
     link.addrs = addrs_to_name(members, word_len);
@@ -68,7 +72,7 @@ pub struct LinkHosts {
 }
 
 impl LinkHosts {
-    /// It blocks.
+    /// Reads the known hosts from `home`. Blocks on disk I/O.
     pub fn of(home: &Home, is_running: bool) -> Result<Self> {
         let known = home.peers()?;
         let mut live = known.hosts();
@@ -79,7 +83,8 @@ impl LinkHosts {
         Ok(Self { ring: home.membership()?.map(|ring| ring.tag()), live, away })
     }
 
-    /// The live hosts that `link` names already stay first, so that it changes only when it has to.
+    /// Updates the ring and the addresses in `link`. Live hosts that the link already names stay
+    /// first, so that the link changes only when it has to.
     pub fn point(&self, link: &mut Link) {
         let place_in_link = |host: &Host| {
             let leads_there = |addr: &Addr| addr.accepts(host.id()) && host.addrs().contains(addr);
@@ -88,7 +93,7 @@ impl LinkHosts {
         let mut members = self.live.clone();
         members.sort_by_cached_key(place_in_link);
         members.extend_from_slice(&self.away);
-        // A home that published by itself may have joined another ring since.
+        // A home that published while it was alone may have joined another ring since.
         link.ring = self.ring.unwrap_or(link.ring);
         if !members.is_empty() {
             name_in_link(link, &members);

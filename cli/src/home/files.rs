@@ -18,7 +18,7 @@ use crate::{
 };
 
 const LEFTOVER_AGE: Duration = Duration::from_secs(600);
-/// The steps in which the coarsest disks keep times.
+/// The timestamp resolution of the coarsest file systems.
 const COARSEST_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) type ListsStamp = [Option<SystemTime>; 2];
@@ -40,7 +40,7 @@ impl Home {
         }
     }
 
-    /// Replaces the file `name` in one step, with one that only its owner can read.
+    /// Atomically replaces the file `name`. Only its owner can read the new file.
     pub(crate) fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
         self.create()?;
         self.install(name, bytes, IfExists::Replace)
@@ -56,12 +56,13 @@ impl Home {
         self.write(name, (text + "\n").as_bytes())
     }
 
-    /// Each JSON file in `folder`, or why it cannot be used, in order of name.
+    /// Parses each JSON file in `folder`, in order of name. A file that cannot be used yields an
+    /// error in its place.
     pub(crate) fn read_all<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<Result<T>>> {
         self.read_some(folder, "")
     }
 
-    /// The same for the files whose names have this `start`.
+    /// Like `read_all`, but only for the files whose names begin with `start`.
     pub(super) fn read_some<T: DeserializeOwned>(
         &self,
         folder: &str,
@@ -80,14 +81,15 @@ impl Home {
         Ok(names.into_iter().filter_map(read).collect())
     }
 
-    /// Like [`read_all`](Self::read_all), but a damaged file only gets a warning: it must not keep
-    /// the others from being renewed.
+    /// Like [`read_all`](Self::read_all), but a damaged file is skipped with a warning, so that it
+    /// does not keep the other publications or mirrors from being renewed.
     pub(super) fn read_sound<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<T>> {
         self.read_all(folder).map(sound)
     }
 
-    /// Changes whenever a publication or a mirror does. `None` just after a change, when a further
-    /// one might leave the folders' times as they are.
+    /// The modification times of `publications/` and `mirrors/`, which change whenever a
+    /// publication or a mirror does. `None` just after a change, because on a file system with
+    /// coarse timestamps a second change might leave the times as they are.
     pub(crate) fn lists_stamp(&self) -> Option<ListsStamp> {
         let stamp = ["publications", "mirrors"].map(|folder| {
             fs::metadata(self.path.join(folder)).and_then(|status| status.modified()).ok()
@@ -96,8 +98,9 @@ impl Home {
         (!stamp.iter().flatten().any(is_recent)).then_some(stamp)
     }
 
-    /// Keeps other processes from reading and rewriting the same file meanwhile. Files are replaced
-    /// whole, so the lock is on their folder. A disk that has no locks goes without.
+    /// Takes the lock that keeps other processes out of a concurrent read-modify-write of a file.
+    /// The lock is on the home folder, because an edit replaces the file itself. If the file system
+    /// does not support locks, the caller proceeds without the lock.
     pub(super) fn lock_for_editing(&self) -> Result<File> {
         self.create()?;
         let folder = File::open(&self.path).cannot("open", &self.path)?;
@@ -115,7 +118,8 @@ impl Home {
         }
     }
 
-    /// Removes what killed processes were writing. A live one is done with such a file in moments.
+    /// Removes the temporary files that killed processes left behind. Only old files are removed,
+    /// because a live process finishes with its temporary file within moments.
     pub(crate) fn remove_leftovers(&self) {
         let folders =
             ["", "publications", "mirrors", "folders", "seen"].map(|name| self.path.join(name));
@@ -141,8 +145,9 @@ impl Home {
         self.install("version", format!("{VERSION}\n").as_bytes(), IfExists::Keep)
     }
 
-    /// Closes the home to earlier releases. Format 1 cannot read leases that have owners, so it would
-    /// take the blocks for expired, and it would let expelled members back in.
+    /// Marks the home so that earlier releases refuse to open it. Release 0.1 cannot read leases
+    /// that have owners, so it would treat their blocks as expired. It would also let expelled
+    /// members back in.
     pub(crate) fn raise_version(&self) -> Result<()> {
         if self.read_json::<u32>("version")? >= Some(VERSION) {
             return Ok(());
@@ -178,14 +183,16 @@ impl Home {
     }
 }
 
-/// Warns of the files that could not be used, and returns the others.
+/// Logs a warning for each file that could not be used, and returns the contents of the other
+/// files.
 pub(super) fn sound<T>(files: Vec<Result<T>>) -> Vec<T> {
     let or_warn =
         |read: Result<T>| read.inspect_err(|error| tracing::warn!("{}", report(error))).ok();
     files.into_iter().filter_map(or_warn).collect()
 }
 
-/// Explains the errors with which disks from Windows refuse a hard link or a socket.
+/// Adds an explanation to the errors with which Windows file systems refuse a hard link or a
+/// socket.
 pub(crate) fn blaming_the_disk(error: io::Error) -> io::Error {
     match Errno::from_io_error(&error) {
         Some(Errno::PERM | Errno::NOSYS | Errno::NOTSUP) => {

@@ -10,7 +10,8 @@ use crate::error::Result;
 const FILE: &str = "forgotten.json";
 
 impl Home {
-    /// With a damaged file there are none, which errs towards warning.
+    /// A damaged file counts as empty. That is the safe side, because it only causes more warnings
+    /// about absent hosts.
     pub(crate) fn forgotten_hosts(&self) -> BTreeSet<PeerId> {
         let saved: Vec<String> = self.read_json(FILE).ok().flatten().unwrap_or_default();
         saved.iter().filter_map(|peer| peer.parse().ok()).collect()

@@ -1,4 +1,4 @@
-//! The home's secrets. Each file holds one checksummed word, so damage is noticed.
+//! The home's secrets. Each file holds one key as a checksummed word, so that damage is noticed.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{Home, files::IfExists};
 use crate::error::{Error, IoContext, Result};
 
-/// A key's file, and the kind of word in it.
+/// The name of a key's file, and the kind of word that the file holds.
 pub(super) type KeyFile = (&'static str, &'static str);
 
 const NODE: KeyFile = ("node.key", "node-key");
@@ -17,32 +17,32 @@ const MEMBER: KeyFile = ("member.key", "member-key");
 const RING: KeyFile = ("ring.key", "ring-key");
 
 impl Home {
-    /// Who this home's node is.
+    /// The identity of this home's node. The key is created on first use.
     pub(crate) fn node_identity(&self) -> Result<Identity> {
         self.identity(NODE)
     }
 
-    /// The id of this home's node, if it has a key. It makes none.
+    /// The id of this home's node, if it has a key. Never creates the key.
     pub(crate) fn node_id(&self) -> Result<Option<PeerId>> {
         Ok(self.key(NODE)?.map(|secret| Identity::from_secret(secret).peer_id()))
     }
 
-    /// Who signs this home's names and records.
+    /// The identity that signs this home's names and records. The key is created on first use.
     pub(crate) fn publisher(&self) -> Result<Identity> {
         self.identity(PUBLISHER)
     }
 
-    /// Like [`publisher`](Self::publisher), but it makes no key.
+    /// Like [`publisher`](Self::publisher), but never creates the key.
     pub(crate) fn publisher_if_any(&self) -> Result<Option<Identity>> {
         Ok(self.key(PUBLISHER)?.map(Identity::from_secret))
     }
 
-    /// Who this home is to the other members.
+    /// The identity by which the other members know this home. The key is created on first use.
     pub(crate) fn member_key(&self) -> Result<Identity> {
         self.identity(MEMBER)
     }
 
-    /// Like [`member_key`](Self::member_key), but it makes no key.
+    /// Like [`member_key`](Self::member_key), but never creates the key.
     pub(super) fn member_key_if_any(&self) -> Result<Option<Identity>> {
         Ok(self.key(MEMBER)?.map(Identity::from_secret))
     }
@@ -55,19 +55,19 @@ impl Home {
         self.key(RING)
     }
 
-    /// The home's ring, which is founded here if there is none.
+    /// The home's ring. If the home has no ring yet, this founds one.
     pub(crate) fn membership_or_found(&self) -> Result<Membership> {
         let founder = self.member_id()?;
         self.key_or_create(RING, || Membership::found(Charter::default(), founder))
     }
 
-    /// Fails if moving to `ring` would cut this home off from members that it knows, or
-    /// would show another ring what a private one stored.
+    /// Fails if moving to `ring` would cut this home off from members that it knows, or would
+    /// expose the stored content of a private ring to another ring.
     pub(crate) fn check_may_join(&self, ring: &Membership) -> Result<()> {
         self.check_may_move(|own| own == ring)
     }
 
-    /// The same for a ring of which only the tag is known yet.
+    /// Like `check_may_join`, for a ring of which only the tag is known so far.
     pub(crate) fn check_may_join_tag(&self, ring: RingTag) -> Result<()> {
         self.check_may_move(|own| own.tag() == ring)
     }
@@ -94,7 +94,8 @@ impl Home {
         key.transpose().map_err(|source| Error::DamagedKey { path: self.path.join(name), source })
     }
 
-    /// Of two commands that make a key at once, both end up with the same.
+    /// Reads the key, or creates it with `make`. If two commands race to create the key, the first
+    /// write wins and both return that key.
     fn key_or_create<T: Serialize + DeserializeOwned>(
         &self,
         file: KeyFile,

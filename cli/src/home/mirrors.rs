@@ -13,17 +13,19 @@ use super::Home;
 use crate::error::Result;
 
 const SERIES_PREFIX: &str = "mirror ";
-/// Leaves room for the suffix in the longest file name.
+/// The most bytes of a folder's name that go into the name of its set-aside folder. This leaves
+/// room for the `.set-aside` suffix within the limit on file names.
 const MAX_ASIDE_STEM: usize = 240;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Mirror {
-    /// It has a key only if there is a folder to decrypt into, or a part to find.
+    /// What is mirrored. The link includes the decryption key only if the mirror needs it, which is
+    /// to decrypt into a folder or to find a part.
     #[serde(with = "as_text")]
     pub link: Link,
-    /// The version of a name to stay at. Without one it follows the newest.
+    /// The version of a name to stay at. With `None` the mirror follows the newest version.
     pub stays_at: Option<u64>,
-    /// The path of the part that is mirrored. Empty for the whole.
+    /// The path of the part that is mirrored. Empty if the whole content is mirrored.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub part: Vec<Vec<u8>>,
     /// The plain folder to keep up to date.
@@ -37,9 +39,9 @@ pub(crate) struct Held {
     #[serde(with = "as_text")]
     pub id: BlockHash,
     pub version: Option<u64>,
-    /// Unknown for encrypted content without its key.
+    /// The size of the files. `None` for encrypted content whose key the mirror lacks.
     pub bytes: Option<u64>,
-    /// The key to that version, kept only to find a part of it.
+    /// The decryption key of this version. It is kept only if the mirror needs it to find a part.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<Key>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -53,7 +55,7 @@ impl Held {
 }
 
 impl Mirror {
-    /// Identifies it among the home's mirrors, and names its file.
+    /// The string that identifies this mirror among the home's mirrors, and names its file.
     pub fn key(&self) -> String {
         match &self.part[..] {
             [] => self.key_of_whole(),
@@ -67,7 +69,7 @@ impl Mirror {
         file_stem(&self.link.pointer, self.stays_at)
     }
 
-    /// Its series in the ledger.
+    /// The name of this mirror's series in the ledger.
     pub fn series(&self) -> String {
         Self::series_of(&self.key())
     }
@@ -80,7 +82,7 @@ impl Mirror {
         series.starts_with(SERIES_PREFIX)
     }
 
-    /// Its blocks in the version `root`.
+    /// The blocks that this mirror keeps of the version `root`.
     pub fn selection(&self, root: Root) -> Selection {
         if self.part.is_empty() {
             // A whole tree can be walked without its key.
@@ -90,12 +92,13 @@ impl Mirror {
         }
     }
 
-    /// What to call it in a message.
+    /// The name to show for this mirror in messages.
     pub fn title(&self) -> String {
         title_of(&self.link, self.stays_at)
     }
 
-    /// The folder beside its plain folder that takes what others have put in there.
+    /// The folder, next to the mirror's plain folder, that receives the files that someone else
+    /// added to the plain folder or changed there.
     pub fn aside_folder(&self) -> Option<PathBuf> {
         let to = self.to.as_ref()?;
         let name = to.file_name()?.to_string_lossy();
@@ -115,7 +118,7 @@ impl Home {
         self.read_sound("mirrors")
     }
 
-    /// Fails if [`mirrors`](Self::mirrors) leaves one out because its file is damaged.
+    /// Fails if [`mirrors`](Self::mirrors) skips a mirror because its file is damaged.
     pub(crate) fn check_mirrors(&self) -> Result<()> {
         self.read_all::<Mirror>("mirrors")?.into_iter().try_for_each(|read| read.map(drop))
     }

@@ -40,7 +40,7 @@ const VERSION: u32 = 2;
 
 /// The folder with one member's keys, settings and blocks. Cheap to clone.
 ///
-/// It need not exist until something is written to it.
+/// The folder need not exist until something is written to it.
 #[derive(Clone, Debug)]
 pub struct Home {
     path: PathBuf,
@@ -49,7 +49,7 @@ pub struct Home {
 }
 
 impl Home {
-    /// The home at `path`. It reads one small file, and creates nothing.
+    /// Opens the home at `path`. This reads one small file, and creates nothing.
     ///
     /// # Errors
     /// [`Error::NewerHome`] if a later release has written there.
@@ -65,13 +65,14 @@ impl Home {
     /// This user's own home, such as `~/.local/share/chordfs`.
     ///
     /// # Errors
-    /// [`Error::NoDefaultHome`] for a user without a home folder, and those of [`open`](Self::open).
+    /// [`Error::NoDefaultHome`] for a user without a home folder, and the errors of
+    /// [`open`](Self::open).
     pub fn open_default() -> Result<Self> {
         let folders = directories::BaseDirs::new().ok_or(Error::NoDefaultHome)?;
         Self::open(folders.data_dir().join("chordfs"))
     }
 
-    /// Where it is.
+    /// The absolute path of the home folder.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -85,7 +86,8 @@ impl Home {
         offload(move || work(&home)).await
     }
 
-    /// Whether `canonical` is one of the home's own files or folders. A user may keep others there.
+    /// Whether `canonical` is one of the files or folders that chordfs keeps in the home. A user
+    /// may keep unrelated files in the home folder too.
     pub(crate) fn owns(&self, canonical: &Path) -> bool {
         const OWN: &[&str] = &[
             "version",

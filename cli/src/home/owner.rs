@@ -1,5 +1,5 @@
-//! Keeping a home its owner's when root runs a command on it, as `sudo chordfs --home H` does.
-//! One file of root's in it would keep the owner's node from starting.
+//! Keeping a home's files owned by its user when root runs a command on it, as in
+//! `sudo chordfs --home H`. A single file owned by root would keep the user's node from starting.
 
 use std::{
     fs, io,
@@ -13,8 +13,9 @@ use super::Home;
 use crate::error::{Error, IoContext, Result};
 
 impl Home {
-    /// If this process is root and the home is someone else's, drops its privileges to theirs for
-    /// good. Files that it then writes there stay usable by the home's node.
+    /// If this process is root and the home belongs to another user, permanently switches the
+    /// process to that user. The files that it then writes in the home stay usable by the home's
+    /// node.
     ///
     /// # Errors
     /// [`Error::Io`] if the system refuses the change of user.
@@ -29,14 +30,16 @@ impl Home {
             .cannot("act as the owner of", &self.path)
     }
 
-    /// Gives `path` to the home's owner. A root process that publishes or fetches stays root, so
-    /// that it can reach the files it was told to, and calls this for what it writes in the home.
+    /// Changes the owner of `path` to the home's owner. A root process that publishes or fetches
+    /// stays root, so that it can access the files that it was given. It calls this for everything
+    /// that it writes in the home.
     pub(super) fn hand_to_owner(&self, path: &Path) -> io::Result<()> {
         self.other_owner()
             .map_or(Ok(()), |(user, group)| lchown(path, Some(user.as_raw()), Some(group.as_raw())))
     }
 
-    /// Keeps root from opening another user's store: sled makes files that cannot be handed over.
+    /// Fails if root is about to open another user's store, because sled creates files whose owner
+    /// we cannot change.
     pub(super) fn check_is_own(&self) -> Result<()> {
         let Some((user, _)) = self.other_owner() else { return Ok(()) };
         let name = User::from_uid(user)
@@ -46,7 +49,9 @@ impl Home {
         Err(Error::OtherOwner { home: self.path.clone(), user: name })
     }
 
-    /// Whoever made the home owns it. A container's root may well have made one in another's folder.
+    /// The home's owner, if this process is root and the home belongs to another user. The owner of
+    /// the `version` file takes precedence over the owner of the folder, because root in a
+    /// container may well have created a home in another user's folder.
     fn other_owner(&self) -> Option<(Uid, Gid)> {
         geteuid().is_root().then_some(())?;
         let status =

@@ -1,4 +1,5 @@
-//! `peers.json`: where this home's node sits, and whom it knows.
+//! `peers.json`: the addresses and positions of this home's node, and the other hosts that it
+//! knows.
 
 use chordfs_chord::{Addr, Host, Memory, PeerId, PositionIndex};
 use chordfs_fs_layer::as_text;
@@ -13,15 +14,16 @@ const MAX_HOSTS: usize = 64;
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Peers {
-    /// Where others dial this home's node. Empty if it has no place in the ring.
+    /// The addresses at which other hosts dial this home's node. Empty if the node has no position
+    /// in the ring.
     #[serde(serialize_with = "compat::portable_addrs")]
     pub addrs: Vec<Addr>,
-    /// Where commands on this machine dial it.
+    /// The addresses at which commands on this machine dial the node.
     pub local_addrs: Vec<Addr>,
-    /// Empty until a node has run.
+    /// The node's positions in the ring. Empty until a node has run.
     pub positions: Vec<PositionIndex>,
     pub hosts: Vec<Peer>,
-    /// How many of the first `hosts` were in the ring when this was written.
+    /// The number of entries at the start of `hosts` that were in the ring when this was written.
     pub present: usize,
 }
 
@@ -48,7 +50,8 @@ impl Peers {
         self.present = hosts.len();
     }
 
-    /// Puts the `live` hosts first. The others stay behind them, unless they `are_gone` for good.
+    /// Puts the `live` hosts first. The other known hosts stay in the list after them, unless
+    /// `are_gone` says that they have left for good.
     pub fn learn(&mut self, live: &[Host], are_gone: impl Fn(PeerId) -> bool) {
         let known = self.hosts();
         let present = &known[..self.present.min(known.len())];
@@ -65,8 +68,8 @@ impl Peers {
         self.present = live.len().min(MAX_HOSTS);
     }
 
-    /// Where to dial the other members: first what is likely to work from anywhere, and last the
-    /// LAN addresses of hosts behind NAT.
+    /// The addresses at which to dial the other members. Addresses that are likely to work from
+    /// anywhere come first, and the LAN addresses of hosts behind NAT come last.
     pub fn others(&self) -> impl Iterator<Item = Addr> {
         let hosts = self.hosts();
         let relayed = hosts.iter().filter(|host| host.is_relayed());
@@ -81,7 +84,8 @@ impl Home {
         Ok(self.read_json(FILE)?.unwrap_or_default())
     }
 
-    /// Writes the file if `edit` changes it. A damaged one is made anew.
+    /// Writes the file if `edit` changes its contents. A damaged file is rewritten, starting from
+    /// empty contents.
     pub(crate) fn edit_peers(&self, edit: impl FnOnce(&mut Peers)) -> Result<()> {
         let _lock = self.lock_for_editing()?;
         let saved = self.peers().ok();

@@ -23,7 +23,8 @@ impl Home {
         self.path.join(format!("publications/{key}.json")).exists()
     }
 
-    /// Publishing the same again keeps the keywords and the parity that it had.
+    /// Saves `publication`. If it is saved already, it keeps its parity, and also keeps its
+    /// keywords unless new keywords are given.
     pub(crate) fn save_publication(&self, mut publication: Publication) -> Result<()> {
         let key = publication.key();
         let name = format!("publications/{key}.json");

@@ -1,4 +1,5 @@
-//! `roster`: who belongs to the ring, as far as this home knows. Its node and its commands all add to it.
+//! `roster`: who belongs to the ring, as far as this home knows. Both the home's node and its
+//! commands add to this file.
 
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ pub(crate) struct Pass {
 }
 
 impl Pass {
-    /// For the process that runs as `me`.
+    /// Builds the `Group` for the process whose peer id is `me`.
     pub fn into_group(self, me: PeerId) -> Arc<Group> {
         Group::new(self.ring, self.key, me, self.roster)
     }
@@ -33,7 +34,8 @@ impl Home {
         Ok(Pass { key: self.member_key()?, roster: self.roster(&ring)?, ring })
     }
 
-    /// Like [`pass`](Self::pass), but it writes nothing. A home of format 1 borrows a key.
+    /// Like [`pass`](Self::pass), but writes nothing. A home from release 0.1 has no member key, so
+    /// it gets a temporary key that is not saved.
     pub(crate) fn pass_to_read(&self, ring: Membership) -> Result<Pass> {
         let key = self.member_key_if_any()?.map_or_else(Identity::generate, Ok);
         Ok(Pass { key: key.map_err(Error::Randomness)?, roster: self.roster(&ring)?, ring })
@@ -43,14 +45,16 @@ impl Home {
         Ok(self.key(ROSTER)?.map(|saved| Roster::load(ring, saved)).unwrap_or_default())
     }
 
-    /// Brings `group` and the file into step.
+    /// Merges the saved roster into `group`, and saves the result if it differs from the file.
     pub(crate) fn save_roster(&self, group: &Group) -> Result<()> {
         self.edit_roster(group, |_| {})
     }
 
-    /// The same, with an `edit` that must prevail over the file.
+    /// Like `save_roster`, but applies `edit` after the merge, so that the edit takes precedence
+    /// over the file.
     pub(crate) fn edit_roster(&self, group: &Group, edit: impl FnOnce(&Group)) -> Result<()> {
-        // Where the disk has no locks, gossip brings back what a race has lost.
+        // On a file system without locks, a concurrent write can lose statements. Gossip brings
+        // them back.
         let _lock = self.lock_for_editing()?;
         let saved = self.roster(group.ring())?;
         group.absorb(&saved);

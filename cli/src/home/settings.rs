@@ -27,7 +27,7 @@ const FILE: &str = "config.toml";
 const MAX_FILE_LEN: u64 = 1 << 20;
 const DEFAULT_QUOTA: u64 = 20 << 30;
 
-/// Settings of a node. Those that are not set come from the home's `config.toml`.
+/// The settings of a node. Any setting that is not set here comes from the home's `config.toml`.
 ///
 /// ```
 /// let mut settings = chordfs::Settings::default();
@@ -68,12 +68,13 @@ pub enum Area {
     Metrics,
     /// The content of a private ring.
     Content,
-    /// None of them.
+    /// Opens none of the areas.
     Off,
 }
 
 impl Settings {
-    /// Sets `name` to `value`, both written as in `config.toml`. For a list it adds one entry.
+    /// Sets `name` to `value`, both written as in `config.toml`. If the setting is a list, this
+    /// adds one entry to it.
     ///
     /// # Errors
     /// [`Error::InvalidArgument`], which says what was expected.
@@ -106,7 +107,8 @@ impl Settings {
         self.http_open.contains(&area)
     }
 
-    /// How the settings that are easily misread have been understood, in sentences for a node's log.
+    /// Sentences for the node's log that say how it interpreted the settings that are easy to get
+    /// wrong: the rate limits and `repair-after`.
     pub fn readings(&self) -> Vec<String> {
         let limits = [("limit-up", self.limit_up()), ("limit-down", self.limit_down())];
         let limits = limits
@@ -128,7 +130,7 @@ impl Settings {
         self.announce.iter().filter_map(|addr| Some(addr.value.0.clone()?.0)).collect()
     }
 
-    /// How many virtual nodes the weight stands for.
+    /// The number of virtual nodes that the `weight` setting stands for.
     pub(crate) fn positions(&self) -> Option<usize> {
         Some(self.weight.as_ref()?.value.0)
     }
@@ -171,12 +173,13 @@ fn as_invalid<E: std::error::Error>(error: E) -> Error {
 }
 
 impl Home {
-    /// The saved settings, with those in `flags` in their place.
+    /// The saved settings, overridden by the settings in `flags`.
     pub(crate) fn settings(&self, flags: &Settings) -> Result<Settings> {
         toml_edit::de::from_document(self.config_with(flags)?).map_err(as_invalid)
     }
 
-    /// Remembers `flags`, and leaves the rest of the file and its comments as they are.
+    /// Saves `flags` in `config.toml`, and leaves the rest of the file and its comments as they
+    /// are.
     pub(crate) fn save_settings(&self, flags: &Settings) -> Result<()> {
         let text = self.config_with(flags)?.to_string();
         if text == self.config_text()? { Ok(()) } else { self.write(FILE, text.as_bytes()) }
@@ -223,7 +226,8 @@ impl Home {
     }
 }
 
-/// Text as any editor may have saved it.
+/// Decodes text however an editor saved it: as UTF-8 or UTF-16, with or without a byte order mark,
+/// and with any line endings.
 fn decode(bytes: &[u8]) -> Option<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, []) = bytes.as_chunks() else { return None };

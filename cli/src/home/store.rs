@@ -11,11 +11,12 @@ use crate::{
     protocol::control,
 };
 
-/// How long another command is given to finish with the store, or a node to start.
+/// How long to wait for another command to finish with the store, or for a node to finish starting.
 const IN_USE_TIMEOUT: Duration = Duration::from_secs(15);
 const RETRY_EVERY: Duration = Duration::from_millis(20);
 
-/// Counts an opening of the store while it lasts, and notices if its future is dropped.
+/// A guard that counts an attempt to open the store in `Home::store_openings`. If the attempt's
+/// future is dropped before it finishes, the guard records the interruption.
 struct Opening<'a> {
     home: &'a Home,
     is_finished: bool,
@@ -24,8 +25,9 @@ struct Opening<'a> {
 impl Home {
     /// Call this just before ending the process on a signal.
     ///
-    /// A store whose opening never finishes twice in a row is taken to have a damaged index, which
-    /// is then rebuilt and forgets its leases. This records that the process was ended on purpose.
+    /// If opening a store fails to finish twice in a row, the store assumes that its index is
+    /// damaged and rebuilds it, which loses the leases. This call records that the process was
+    /// ended on purpose, so that the unfinished opening is not counted.
     pub fn note_interruption(&self) {
         if self.store_openings.load(Ordering::Relaxed) > 0 {
             Store::excuse_unfinished_opening(&self.store_path());
@@ -43,7 +45,8 @@ impl Home {
         let deadline = Instant::now() + IN_USE_TIMEOUT;
         let opened = loop {
             match self.run(move |home| Store::open(&home.store_path(), quota)).await {
-                // A node that was starting keeps it, and serves the caller from now on.
+                // Stop retrying once a node runs, because the node keeps the store open and serves
+                // the caller from then on.
                 Err(StoreError::InUse)
                     if Instant::now() < deadline && !control::is_running(self).await =>
                 {
@@ -66,7 +69,8 @@ impl Home {
 
 impl Drop for Opening<'_> {
     fn drop(&mut self) {
-        // In place, because a cancelled process may exit before another thread gets to it.
+        // Do this blocking work on the current thread, because a cancelled process may exit before
+        // another thread would get to it.
         if !self.is_finished {
             self.home.note_interruption();
         }

@@ -11,10 +11,12 @@ use crate::{
     text::{invalid, parse_peer_addr, parse_size, parse_time},
 };
 
-/// Below this, transfers that share the rate would be taken for stalled.
+/// The lowest rate limit, in bytes per second. With a lower limit, transfers that share it would be
+/// mistaken for stalled.
 const MIN_RATE: u64 = 32 << 10;
 
-/// A value, and the words that it came from, so that it is saved as it was written.
+/// A value together with the text that it was parsed from, so that it is saved as the user wrote
+/// it.
 #[derive(Clone, Debug)]
 pub struct Written<T> {
     pub text: String,
@@ -28,7 +30,7 @@ pub struct Optional<T>(pub Option<T>);
 #[derive(Clone, Copy, Debug)]
 pub struct Quota(pub u64);
 
-/// Bytes a second.
+/// A rate in bytes per second.
 #[derive(Clone, Copy, Debug)]
 pub struct Rate(pub NonZeroU64);
 
@@ -47,7 +49,7 @@ pub struct Dialable(pub Addr);
 #[derive(Clone, Debug)]
 pub struct HttpAddr(pub Addr);
 
-/// A member's name for people.
+/// A member's human-readable name.
 #[derive(Clone, Debug)]
 pub struct MemberLabel(pub String);
 
@@ -131,9 +133,13 @@ impl FromStr for Rate {
             .or(text.strip_suffix("bps"));
         let rate = match (bits, text.strip_suffix("b/s")) {
             (Some(bits), _) => parse_size(bits)? / 8,
-            // Someone who types no capitals may well mean bytes by `mb/s`. A kilobit has none to type.
+            // `b/s` means bits only if the unit starts with a capital, because someone who types
+            // all in lower case may well mean bytes by `mb/s`. `kb/s` also means bits, because the
+            // correct symbol for a kilobit has no capital.
             (None, Some(bits)) if unit == "kb/s" || unit.starts_with(char::is_uppercase) => {
-                // Format 2 took this for bytes, and a file that it accepted must still start a node.
+                // Release 0.2 reads this unit as bytes, and a file that it accepts must still start
+                // a node. So a value that reaches `MIN_RATE` only when read as bytes is raised to
+                // `MIN_RATE` instead of being refused.
                 let bits = parse_size(bits)?;
                 (bits / 8).max(MIN_RATE.min(bits))
             }
@@ -234,7 +240,7 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for TextOrNumber<T> {
     }
 }
 
-/// For `#[serde(deserialize_with)]`: a list, or its one value without the brackets.
+/// For `#[serde(deserialize_with)]`: accepts a list, or a single value without the brackets.
 pub fn one_or_many<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     input: D,
 ) -> Result<Vec<T>, D::Error> {

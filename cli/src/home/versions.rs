@@ -21,9 +21,10 @@ impl Home {
         Ok(record.and_then(|record| Version::from_record(name, record)))
     }
 
-    /// Waits until no other process of this home is signing a version, so that each gets a number of
-    /// its own at the first try. The turn lasts while the file is open. After a long wait, or on a disk
-    /// with no locks, it goes ahead without one, as a publish from another home does.
+    /// Takes the signing lock, waiting while another process of this home is signing a version, so
+    /// that each process gets a unique version number at its first try. The lock is held while the
+    /// returned file is open. After `LONGEST_WAIT`, or on a file system without locks, the caller
+    /// proceeds without the lock, just as a publish from another home does.
     pub(crate) async fn turn_to_sign(&self) -> Option<File> {
         let open = |home: &Home| {
             let path = home.path.join("sign.lock");

@@ -1,6 +1,6 @@
-//! `/get/TARGET[/path]`: verified content for those who have no chordfs.
+//! `/get/TARGET[/path]`: verified content for visitors who do not have chordfs.
 //!
-//! It reads only from this node's own ring, never dials the addresses in a link, and never
+//! The gateway reads only from this node's own ring, never dials the addresses in a link, and never
 //! uses the home's keys.
 
 use std::{convert::Infallible, sync::Arc};
@@ -32,7 +32,8 @@ use crate::{
     text::report,
 };
 
-/// A response has one chunk on its way, and all responses together this many bytes more.
+/// Each response can always have one chunk in flight. Beyond that, all responses together may read
+/// ahead by this many bytes.
 const READ_AHEAD_BUDGET: usize = 48 << 20;
 const MAX_CONFIRMED: usize = 4096;
 const INDEX: &[u8] = b"index.html";
@@ -42,7 +43,8 @@ pub struct Gateway {
     seen: VersionCache,
     read_ahead: ReadAhead,
     types: MediaTypes,
-    /// Files whose checksums have been confirmed, which takes reading all of one.
+    /// A cache of the files whose checksums have been confirmed, because confirming a checksum
+    /// requires reading the whole file.
     confirmed: Mutex<LruCache<String, Opened>>,
     confirming: Semaphore,
 }
@@ -72,7 +74,8 @@ impl<E: Into<Error>> From<E> for Refusal {
 }
 
 impl Refusal {
-    /// For what only a fault of the gateway can cause, such as a header that is not valid.
+    /// A 500 response, for errors that only a bug in the gateway can cause, such as an invalid
+    /// header.
     fn internal(error: impl std::error::Error) -> Self {
         Self { status: StatusCode::INTERNAL_SERVER_ERROR, message: error.to_string() }
     }
@@ -114,7 +117,7 @@ impl Gateway {
         }
         let mut name = target.file_name();
         if let TreeNode::Folder(folder) = node {
-            // Links in its page are relative, so they need the slash.
+            // A folder's URL must end with a slash, because the links in its page are relative.
             if let Some((_, last)) = url.rsplit_once('/').filter(|_| !url.ends_with('/')) {
                 return Ok(Redirect::temporary(&format!("./{last}/{query}")).into_response());
             }
@@ -131,7 +134,8 @@ impl Gateway {
         }
         let tag: ETag = format!("\"{}\"", node.fingerprint()).parse().map_err(Refusal::internal)?;
         let mut response = match (range::failed_condition(&request.headers, &tag), node) {
-            // With a body of unknown length, so that no `Content-Length: 0` passes for the file's.
+            // Use a body of unknown length. An empty body would add `Content-Length: 0`, which a
+            // client could mistake for the length of the file.
             (Some(status @ StatusCode::NOT_MODIFIED), _) => {
                 (status, Body::from_stream(stream::empty::<Result<Bytes, Infallible>>()))
                     .into_response()
@@ -204,7 +208,8 @@ impl Gateway {
         headers.typed_insert(AcceptRanges::bytes());
         headers.typed_insert(ContentLength(range.end - range.start));
         headers.insert(header::CONTENT_TYPE, kind.try_into().map_err(Refusal::internal)?);
-        // Without a name a client would take the URL's, which may hold a key.
+        // Always send a file name, because a client would otherwise take the name from the URL,
+        // which may contain a key.
         let unnamed = format!("{:.16}", TreeNode::File(*file).fingerprint());
         headers.insert(
             header::CONTENT_DISPOSITION,
@@ -212,8 +217,9 @@ impl Gateway {
         );
         if is_get {
             let mut pieces = tree.read_paced(file, range, &self.read_ahead).boxed();
-            // A failure now can still get its status. A later one breaks the connection
-            // short of the length that was promised.
+            // Read the first piece before sending the headers, so that an early failure gets a
+            // proper error status. A later failure can only close the connection before the
+            // promised length is reached.
             let first = pieces.try_next().await?;
             *response.body_mut() = Body::from_stream(stream::iter(first.map(Ok)).chain(pieces));
         }
@@ -221,7 +227,8 @@ impl Gateway {
     }
 }
 
-/// To where a symlink has led, from a URL with `depth` slashes after the top of the content.
+/// A relative redirect to the target of a symlink. `depth` is the number of slashes in the
+/// request's URL after the top of the content.
 fn redirect(reached: &Reached, depth: usize, query: &str) -> Response {
     let mut path: Vec<_> = reached.path.iter().map(|name| url_encoded(name)).collect();
     if let TreeNode::Folder(_) = reached.node {

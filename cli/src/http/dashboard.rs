@@ -20,21 +20,23 @@ use crate::{
 };
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
-/// A walk of the ring asks every position, so all viewers share one.
+/// A walk of the ring queries every position, so all viewers share one walk for this long.
 const SURVEY_EVERY: Duration = Duration::from_secs(3);
-/// The page gets the last view rather than wait longer for a walk past dead hosts.
+/// How long a request waits for a walk. If dead hosts slow the walk down further, the page gets the
+/// previous view of the ring.
 const SURVEY_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub struct Dashboard {
     node: Monitor,
     view: Arc<Mutex<RingView>>,
-    /// What the home keeps, as it was when its lists had that stamp.
+    /// A cache of the home's publications and mirrors, valid while `Home::lists_stamp` returns the
+    /// same stamp.
     kept: Mutex<Option<(ListsStamp, Arc<[ListEntry]>)>>,
 }
 
 #[derive(Default)]
 struct RingView {
-    /// `None` while a walk is under way.
+    /// When the next walk is due. `None` while a walk is under way.
     due: Option<Instant>,
     ring: Value,
 }
@@ -85,7 +87,7 @@ impl Dashboard {
             view.ring = json!(overview);
             view.ring["positions"] = positions.collect();
         });
-        // A slow walk goes on, for the next request.
+        // On a timeout the walk continues in the background, and a later request gets its result.
         let _ = timeout(SURVEY_TIMEOUT, walk).await;
     }
 
@@ -112,7 +114,7 @@ impl Dashboard {
             let mut fields = json!(entry);
             fields["health"] = json!(self.node.copies(&entry));
             if is_encrypted {
-                // A link without its key would be of no use.
+                // The key was removed above, and the link would be of no use without it.
                 fields["link"] = Value::Null;
             }
             fields
@@ -121,7 +123,7 @@ impl Dashboard {
     }
 }
 
-/// The entries that `offset=N&limit=N` asks for. By default that is all of them.
+/// The range of entries that the query `offset=N&limit=N` asks for. The default is all entries.
 fn page_of(query: &str) -> Option<Range<usize>> {
     let number = |name: &str, default| {
         let given = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));

@@ -1,4 +1,4 @@
-//! Telling the node's own machine from everyone else.
+//! Distinguishing requests from the node's own machine from all other requests.
 
 use std::net::IpAddr;
 
@@ -11,8 +11,10 @@ pub enum Visitor {
 }
 
 impl Visitor {
-    /// The Host header must be local too, or a web page could point its own name at loopback.
-    /// A request that a proxy has passed on is not local, though the proxy may be.
+    /// A request is local only if both the client's address and the `Host` header are local.
+    /// Without the second check, a web page could point its own domain name at loopback (DNS
+    /// rebinding). A request that a proxy has forwarded is never local, even if the proxy runs on
+    /// this machine.
     pub fn of(client: IpAddr, headers: &HeaderMap) -> Self {
         let host =
             headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());

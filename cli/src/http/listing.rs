@@ -14,7 +14,7 @@ const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b
 const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.6 system-ui,sans-serif;max-width:50rem;margin:2rem auto;padding:0 1rem}\
 h1{font-size:1.3rem}h1,a{overflow-wrap:anywhere}table{width:100%}td+td{text-align:right;white-space:nowrap;opacity:.7}";
 
-/// It is sent as it is read, because a folder may have millions of entries.
+/// The page is streamed while the folder is read, because a folder may have millions of entries.
 pub async fn page(tree: &Tree, folder: &Folder, path: &[Vec<u8>]) -> Result<Response> {
     let title = html_escaped(&[b"/", &path.join(&b'/')[..]].concat());
     let up = if path.is_empty() { "" } else { "<tr><td><a href=\"../\">../</a><td>\n" };

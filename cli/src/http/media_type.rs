@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 use super::listing::url_encoded;
 use crate::{BlockHash, Result};
 
-/// How far into a page browsers look for its encoding.
+/// How many bytes at the start of a page browsers scan for its declared encoding.
 const PRESCAN_LEN: u64 = 1024;
 const MAX_REMEMBERED: usize = 4096;
 const UNKNOWN: &str = "application/octet-stream";
-/// Types that the crates still give, and those that IANA has registered in their place.
+/// Outdated media types that `mime_guess` and `infer` return, each paired with the type that IANA
+/// has registered in its place.
 const REGISTERED: [(&str, &str); 12] = [
     ("application/font-sfnt", "font/sfnt"),
     ("application/font-woff", "font/woff"),
@@ -32,7 +33,8 @@ const REGISTERED: [(&str, &str); 12] = [
     ("video/x-m4v", "video/mp4"),
 ];
 
-/// Tells the types of files. It remembers those that it had to guess, since a player asks at every seek.
+/// Determines the media types of files. It caches the types that it had to guess from the contents,
+/// because a media player sends a new request at every seek.
 pub struct MediaTypes(Mutex<LruCache<BlockHash, &'static str>>);
 
 impl Default for MediaTypes {
@@ -42,8 +44,9 @@ impl Default for MediaTypes {
 }
 
 impl MediaTypes {
-    /// Text is taken for UTF-8, unless it says otherwise itself: the header would override that.
-    /// A byte order mark wins over the header anyway.
+    /// The `Content-Type` of `file`. Text is labelled as UTF-8 unless it declares its own encoding,
+    /// because a charset in the header would override that declaration. A byte order mark takes
+    /// precedence over the header anyway.
     pub async fn of(&self, tree: &Tree, file: &File, name: &[u8]) -> Result<String> {
         let kind = match mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_raw() {
             Some(kind) => kind,
@@ -57,7 +60,8 @@ impl MediaTypes {
         Ok(format!("{kind}{}", if is_utf8 { "; charset=utf-8" } else { "" }))
     }
 
-    /// A file whose start is lost can still be read in part, so that is no error here.
+    /// Guesses the type from the start of the file. A failure to read the start is not an error,
+    /// because other ranges of the file may still be readable.
     async fn guess(&self, tree: &Tree, file: &File) -> &'static str {
         let key = TreeNode::File(*file).fingerprint();
         if let Some(kind) = self.0.lock().get(&key) {
@@ -74,9 +78,10 @@ async fn start_of(tree: &Tree, file: &File) -> Result<Vec<u8>> {
     Ok(tree.read(file, 0..PRESCAN_LEN, 1).try_collect::<Vec<_>>().await?.concat())
 }
 
-/// It never says HTML, SVG or XML, which a browser would run scripts in. They are shown as plain text.
+/// Guesses a type from the first bytes of a file. It never returns HTML, SVG or XML, because a
+/// browser would run scripts in those types. Such files are shown as plain text.
 fn sniff(start: &[u8]) -> &'static str {
-    // The last character may be cut short.
+    // `start` may end in the middle of a character, which does not make the text invalid.
     let is_utf8 = str::from_utf8(start).err().is_none_or(|error| error.error_len().is_none());
     let is_text =
         is_utf8 && !start.iter().any(|byte| *byte < b' ' && !b"\t\n\x0c\r\x1b".contains(byte));
@@ -88,14 +93,16 @@ fn sniff(start: &[u8]) -> &'static str {
     };
     match infer::get(start).filter(is_media) {
         _ if start.starts_with(b"%PDF-") => "application/pdf",
-        // Some signatures are plain letters, such as the `BM` of a bitmap.
+        // Text takes precedence over a detected signature, because some signatures are plain
+        // letters, such as the `BM` of a bitmap.
         _ if is_text && !start.is_empty() => "text/plain",
         Some(found) if !found.mime_type().contains("xml") => found.mime_type(),
         _ => UNKNOWN,
     }
 }
 
-/// Browsers read `filename*`. curl reads only `filename`, and takes its bytes as they are.
+/// The `Content-Disposition` header, with the name in two forms. Browsers read `filename*`, while
+/// curl reads only `filename` and uses its bytes without decoding them.
 pub fn disposition(name: &[u8]) -> Result<HeaderValue, InvalidHeaderValue> {
     let is_unsafe = |letter: char| letter.is_control() || matches!(letter, '"' | '\\');
     let plain = String::from_utf8_lossy(name).replace(is_unsafe, "_");

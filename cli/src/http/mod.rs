@@ -29,23 +29,27 @@ use tokio::{net::TcpStream, task::JoinSet, time::sleep};
 use self::{content::Gateway, dashboard::Dashboard, guard::Visitor};
 use crate::{Area, Monitor, Node};
 
-/// More wait until one of these has ended. It is fewer where the process may open few files.
+/// The most connections that are served at once. Further clients wait until a connection ends. The
+/// limit is lower if the process may open only few files.
 const MAX_CONNECTIONS: usize = 256;
-/// Once a crowd of this many has gone, the memory that it took is given back.
+/// After a peak of at least this many connections has subsided, free memory is returned to the
+/// operating system.
 const CROWD: usize = 16;
 const MAX_HEAD_LEN: usize = 64 << 10;
-/// How long a client may take to ask, and may leave a response unread.
+/// How long a client may take to send a request's headers, and how long it may leave a response
+/// unread.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(120);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// Serves on the port of the `http` setting of `node` until this future is dropped.
-/// Without such a listener it only waits.
+/// Serves on the port of the `http` setting of `node` until this future is dropped. If the node has
+/// not bound that port, the future stays pending and does nothing.
 pub async fn serve(node: &Node) -> Infallible {
     let Some(listener) = node.http_listener() else { return std::future::pending().await };
     let routes = TowerToHyperService::new(routes(node.monitor()));
     let (mut connections, mut peak) = (JoinSet::new(), 0);
-    // Two shares, which under the usual limit of 1,024 files is all that it wants.
+    // A share is at most an eighth of the limit on open files. Two shares allow the full
+    // `MAX_CONNECTIONS` under the usual limit of 1,024 files.
     let most = 2 * chordfs_platform::process::share_of_descriptors(MAX_CONNECTIONS / 2);
     loop {
         peak = connections.len().max(peak);
@@ -119,8 +123,9 @@ async fn local_only(State(is_open): State<bool>, request: Request, next: Next) -
     (StatusCode::FORBIDDEN, why).into_response()
 }
 
-/// To a sandboxed page even its own modules, fonts and data are of another origin. In a public ring
-/// anyone may read them anyway.
+/// Allows cross-origin reads (CORS). A sandboxed page needs this because even its own modules,
+/// fonts and data count as another origin. It is used only in a public ring, where anyone may read
+/// the content anyway.
 async fn share(mut response: Response) -> Response {
     for name in [header::ACCESS_CONTROL_ALLOW_ORIGIN, header::ACCESS_CONTROL_EXPOSE_HEADERS] {
         response.headers_mut().insert(name, HeaderValue::from_static("*"));
@@ -139,12 +144,13 @@ async fn preflight() -> impl IntoResponse {
     (StatusCode::NO_CONTENT, allowed)
 }
 
-/// A URL may hold a link's key, so it is never passed on as a referrer.
+/// Adds security headers. Referrers are turned off because a URL may contain a link's key.
 async fn harden(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
-    // Without `allow-same-origin`, a published page has an origin of its own, and can read only what is shared.
+    // Without `allow-same-origin`, a published page gets an origin of its own, so it can read only
+    // the responses that `share` has opened to all origins.
     headers
         .entry(header::CONTENT_SECURITY_POLICY)
         .or_insert(HeaderValue::from_static("sandbox allow-scripts allow-downloads"));

@@ -13,7 +13,7 @@ pub enum Wanted {
     Unsatisfiable,
 }
 
-/// The status that ends a request whose conditions do not hold.
+/// The status to answer with if the request's `If-Match` or `If-None-Match` condition fails.
 pub fn failed_condition(headers: &HeaderMap, tag: &ETag) -> Option<StatusCode> {
     if headers.typed_get::<IfMatch>().is_some_and(|wanted| {
         headers.contains_key(header::IF_MATCH) && !wanted.precondition_passes(tag)
@@ -25,7 +25,7 @@ pub fn failed_condition(headers: &HeaderMap, tag: &ETag) -> Option<StatusCode> {
     is_cached.then_some(StatusCode::NOT_MODIFIED)
 }
 
-/// A malformed range, or several, are ignored, as the standard allows.
+/// A `Range` header that is malformed or has several ranges is ignored, as the standard allows.
 pub fn wanted(headers: &HeaderMap, tag: &ETag, size: u64) -> Wanted {
     let is_same = |held: IfRange| !held.is_modified(Some(tag), None);
     if headers.contains_key(header::IF_RANGE) && !headers.typed_get().is_some_and(is_same) {
@@ -39,8 +39,9 @@ pub fn wanted(headers: &HeaderMap, tag: &ETag, size: u64) -> Wanted {
     }
 }
 
-/// The one range in `text`, cut to `size`. It is empty if no byte of it exists. `headers::Range` is
-/// not used, because it drops a suffix that is longer than the content.
+/// Parses the single range in `text` and clamps it to `size`. The result is empty if the range lies
+/// outside the content. `headers::Range` is not used, because it drops a suffix range that is
+/// longer than the content.
 fn parse(text: &str, size: u64) -> Option<Range<u64>> {
     let ranges = parse_range_header_with_max_ranges(text, NonZeroUsize::MIN).ok()?;
     let Ok(mut satisfiable) = ranges.validate(size) else { return Some(0..0) };

@@ -1,4 +1,5 @@
-//! Answering the kernel. Whatever needs the ring runs as a task, and fails as EIO.
+//! Answering the kernel's FUSE requests. A request that needs the ring runs as an async task, and
+//! any failure of that task is reported as `EIO`.
 
 use std::{
     collections::HashMap,
@@ -30,9 +31,9 @@ use super::{
 };
 use crate::text::report;
 
-/// Nothing in a mount ever changes.
+/// How long the kernel may cache entries and attributes. Nothing in a mount ever changes.
 const FOR_EVER: Duration = Duration::from_secs(365 * 86_400);
-/// The places of `.` and `..` in a listing.
+/// The number of offsets that `.` and `..` take at the start of a listing.
 const DOTS: u64 = 2;
 
 pub struct Mounted {
@@ -41,7 +42,7 @@ pub struct Mounted {
     next_handle: AtomicU64,
     windows: Open<Window>,
     cursors: Open<Option<Cursor>>,
-    /// Content has no times of its own.
+    /// Used for every timestamp, because published content has no times of its own.
     mounted_at: SystemTime,
     /// Dropped when the mount ends.
     _ended: oneshot::Sender<()>,
@@ -50,7 +51,7 @@ pub struct Mounted {
 /// The state of each open handle.
 type Open<T> = Mutex<HashMap<u64, Arc<tokio::sync::Mutex<T>>>>;
 
-/// How far a listing has come.
+/// The position that a directory listing has reached, so that the next `readdir` can resume there.
 struct Cursor {
     entries: Peekable<BoxStream<'static, Result<Entry, Error>>>,
     taken: u64,
@@ -76,7 +77,7 @@ impl Mounted {
     }
 }
 
-/// No `node` means the root.
+/// A `node` of `None` stands for the root folder.
 fn attributes(inode: u64, node: Option<&TreeNode>, time: SystemTime) -> FileAttr {
     let (perm, size) = match node {
         Some(TreeNode::File(file)) => (if file.is_executable { 0o555 } else { 0o444 }, file.size()),
@@ -115,7 +116,7 @@ fn failed(error: Error) -> Errno {
     Errno::EIO
 }
 
-/// Fills `reply` with the entries of `inode` from place `offset` on.
+/// Fills `reply` with the entries of `inode`, starting at `offset`.
 async fn list(
     inodes: &Inodes,
     inode: u64,

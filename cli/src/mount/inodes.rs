@@ -1,4 +1,4 @@
-//! The inodes of a mount. Only those that the kernel holds on to are kept for long.
+//! The inodes of a mount. An inode is kept for long only while the kernel holds a reference to it.
 
 use std::{
     collections::HashMap,
@@ -10,9 +10,11 @@ use futures::{StreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
 
 pub const ROOT: u64 = 1;
-/// Listed entries are kept so that `ls -l` need not fetch a page for each. Twice this many.
+/// Recently listed entries are cached, so that `ls -l` need not fetch a page of the folder for each
+/// entry. The cache has two generations, each of up to this many entries.
 const RECENT_ENTRIES: usize = 1 << 15;
-/// What is prefetched at the second file that is read in a folder, and at most once it has doubled.
+/// Prefetching starts with `FIRST_PREFETCH` bytes when a second file is read in a folder, and
+/// doubles with each prefetch up to `MAX_PREFETCH`.
 const FIRST_PREFETCH: usize = 512 << 10;
 const MAX_PREFETCH: usize = 4 << 20;
 
@@ -34,7 +36,7 @@ struct Held {
 }
 
 impl Inodes {
-    /// If `top` is no folder, the root is one that holds only it.
+    /// If `top` is not a folder, the root of the mount is a folder with `top` as its only entry.
     pub fn new(tree: Tree, top: Entry) -> Self {
         Self {
             tree,
@@ -46,7 +48,7 @@ impl Inodes {
         }
     }
 
-    /// The node of `inode`. `None` for the root, and for one that was never looked up.
+    /// The node of `inode`. `None` for the root, and for an inode that was never looked up.
     pub fn node(&self, inode: u64) -> Option<TreeNode> {
         Some(self.held.lock().get(&inode)?.node.clone())
     }
@@ -55,7 +57,8 @@ impl Inodes {
         self.held.lock().get(&inode).map_or(ROOT, |held| held.parent)
     }
 
-    /// The same for as long as the mount lasts, without a table that only grows.
+    /// The inode number of `name` in `parent`. It is a hash, so that it stays the same for the life
+    /// of the mount without a table that only grows.
     fn inode(&self, parent: u64, name: &[u8]) -> u64 {
         self.hasher.hash_one((parent, name)).max(ROOT + 1)
     }
@@ -71,7 +74,7 @@ impl Inodes {
         }
     }
 
-    /// Notes an entry that is being listed, and returns its inode.
+    /// Caches an entry that is being listed, and returns its inode.
     pub fn note(&self, parent: u64, entry: &Entry) -> u64 {
         let (inode, mut recent) = (self.inode(parent, &entry.name), self.recent.lock());
         if recent[0].len() >= RECENT_ENTRIES {
@@ -82,7 +85,7 @@ impl Inodes {
         inode
     }
 
-    /// Finds `name` in `parent`, and holds it until it is forgotten.
+    /// Finds `name` in `parent`, and keeps its inode until the kernel forgets it.
     pub async fn look_up(
         &self,
         parent: u64,
@@ -104,8 +107,9 @@ impl Inodes {
         Ok(Some((inode, node)))
     }
 
-    /// Before the file `inode` is read: a program that reads two files of a folder is likely to read
-    /// the others, each of which would cost a round trip.
+    /// Prefetches the files that follow `inode` in its folder. Call this before reading the file. A
+    /// program that reads two files of a folder is likely to read the other files too, and each
+    /// would otherwise cost a round trip.
     pub async fn prefetch(&self, inode: u64) {
         let Some((parent, name)) =
             self.held.lock().get(&inode).map(|held| (held.parent, held.name.clone()))
@@ -118,7 +122,8 @@ impl Inodes {
                 match self.tree.prefetch_beside(&folder, &name, bytes).await {
                     Ok(true) => (bytes * 2).min(MAX_PREFETCH),
                     Ok(false) => bytes,
-                    // The file itself may be whole, and its read will tell.
+                    // The failure may concern only a neighbouring file. If the requested file is
+                    // affected too, its own read reports the error.
                     Err(error) => {
                         tracing::debug!(%error, "cannot prefetch");
                         1

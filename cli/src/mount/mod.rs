@@ -1,6 +1,6 @@
 //! Content as a read-only file system, through FUSE. Linux only.
 //!
-//! It is built on the crate's public API alone.
+//! This module uses only the crate's public API.
 
 mod filesystem;
 mod inodes;
@@ -23,7 +23,7 @@ use crate::{Client, Error, Opened, Reader, Result};
 pub struct Mount {
     dir: PathBuf,
     session: BackgroundSession,
-    /// `None` once it has ended.
+    /// Resolves when the file system is unmounted. `None` once that has been observed.
     ended: Option<oneshot::Receiver<()>>,
     _reader: Reader,
 }
@@ -32,15 +32,17 @@ pub struct Mount {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct MountOptions {
-    /// Lets every user of the machine read it, such as a web server's.
+    /// Lets every user of the machine read the mount, such as the user that a web server runs as.
     pub allows_others: bool,
 }
 
 impl Mount {
-    /// Mounts `target` on the folder `dir`. A file shows as a folder that holds only it.
+    /// Mounts `target` on the folder `dir`. A single file appears as a folder that holds only that
+    /// file.
     ///
     /// # Errors
-    /// [`Error::NoFuse`] if the machine lacks FUSE, and [`Error::Destination`] if `dir` is no folder.
+    /// [`Error::NoFuse`] if the machine lacks FUSE, and [`Error::Destination`] if `dir` is not a
+    /// folder.
     pub async fn new(client: &Client, target: &Target, dir: &Path) -> Result<Self> {
         Self::with_options(client, target, dir, MountOptions::default()).await
     }
@@ -48,7 +50,8 @@ impl Mount {
     /// Like [`new`](Self::new), with `options`.
     ///
     /// # Errors
-    /// Those of `new`. For users other than root, `allows_others` needs `user_allow_other` in `/etc/fuse.conf`.
+    /// The same errors as `new`. For users other than root, `allows_others` needs
+    /// `user_allow_other` in `/etc/fuse.conf`.
     pub async fn with_options(
         client: &Client,
         target: &Target,
@@ -78,21 +81,22 @@ impl Mount {
         Ok(Self { dir: canonical, session, ended: Some(ended), _reader: reader })
     }
 
-    /// Resolves if something else unmounts it, such as `fusermount3 -u`.
+    /// Resolves when another program unmounts the file system, such as `fusermount3 -u`.
     pub async fn ended(&mut self) {
         if let Some(ended) = &mut self.ended {
-            // The sender is only ever dropped.
+            // Nothing is ever sent on this channel. The signal is that the sender is dropped.
             let _ = ended.await;
             self.ended = None;
         }
     }
 
-    /// Unmounts it, even while programs have files open there.
+    /// Unmounts the file system, even while programs have files open there.
     pub async fn unmount(self) {
         let Self { dir, session, ended, .. } = self;
         if ended.is_some() {
             offload(move || detach(&dir)).await;
-            // Its thread would wait for programs that still have files open.
+            // Leak the session, because its thread would wait for the programs that still have
+            // files open.
             std::mem::forget(session);
         }
     }
@@ -104,7 +108,7 @@ impl fmt::Debug for Mount {
     }
 }
 
-/// Returns the canonical path of `dir`. It blocks.
+/// Checks that `dir` can be mounted on, and returns its canonical path. Blocks on disk I/O.
 fn check_mount_point(dir: &Path) -> Result<PathBuf> {
     let refuse = |reason: String| Err(Error::Destination { path: dir.into(), reason });
     if fs::read_dir(dir).is_err_and(|error| error.kind() == io::ErrorKind::NotConnected) {
@@ -129,7 +133,7 @@ fn config(options: MountOptions) -> Config {
     config.acl = if options.allows_others { SessionACL::All } else { SessionACL::Owner };
     config.mount_options = vec![
         MountOption::RO,
-        // Has the kernel go by each file's mode. Otherwise it takes every file for executable.
+        // Makes the kernel enforce each file's mode. Otherwise it treats every file as executable.
         MountOption::DefaultPermissions,
         MountOption::NoDev,
         MountOption::NoSuid,

@@ -1,4 +1,5 @@
-//! Reading one open file: little after a seek, and further ahead the longer it reads on.
+//! Read-ahead for one open file. It fetches little after a seek, and fetches further ahead the
+//! longer the file is read sequentially.
 
 use std::collections::VecDeque;
 
@@ -8,9 +9,10 @@ use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 
 const FIRST_SPAN: u64 = 256 << 10;
 const SPAN_GROWTH: u64 = 4;
-/// Batches in flight.
+/// How many batches of blocks are fetched at a time.
 const READ_AHEAD: usize = 6;
-/// The kernel's reads may come a little out of order, so this much is no seek.
+/// The kernel's reads may arrive a little out of order, so a jump of up to this many bytes does not
+/// count as a seek.
 const SLACK: u64 = 2 << 20;
 
 pub struct Window {
@@ -19,7 +21,7 @@ pub struct Window {
     pieces: VecDeque<Bytes>,
     start: u64,
     end: u64,
-    /// What follows `end`, for up to a `span`.
+    /// The stream of the bytes after `end`. Each such stream covers at most one `span`.
     coming: BoxStream<'static, Result<Bytes, Error>>,
     span: u64,
 }

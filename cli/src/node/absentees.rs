@@ -1,4 +1,4 @@
-//! `absent.json`: since when the hosts that were this node's neighbours have been away.
+//! `absent.json`: the time at which each absent neighbour of this node went away.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,19 +13,21 @@ pub struct Absentees(Mutex<State>);
 
 struct State {
     present: BTreeSet<PeerId>,
-    /// In Unix seconds.
+    /// When each absent host went away, in Unix seconds.
     since: BTreeMap<PeerId, u64>,
 }
 
 impl Absentees {
-    /// A damaged file only costs the times. It blocks.
+    /// Reads the file, blocking on disk I/O. A damaged file counts as empty, which loses only the
+    /// times at which the hosts went away.
     pub fn load(home: &Home) -> Self {
         let saved: BTreeMap<String, u64> = home.read_json(FILE).ok().flatten().unwrap_or_default();
         let since = saved.into_iter().filter_map(|(peer, since)| Some((peer.parse().ok()?, since)));
         Self(Mutex::new(State { present: BTreeSet::new(), since: since.collect() }))
     }
 
-    /// Notes who is there now. Only the hosts of members are remembered.
+    /// Records which `neighbours` are present, and saves any change among the absent hosts. An
+    /// absent host is remembered only if the roster lists it as a member's host.
     pub async fn note(&self, home: &Home, group: &Group, neighbours: &[Host]) {
         let Some(changed) = self.update(group, neighbours) else { return };
         if let Err(error) = home.run(move |home| home.write_json(FILE, &changed)).await {
@@ -33,7 +35,7 @@ impl Absentees {
         }
     }
 
-    /// How many seconds ago each went.
+    /// Each absent host, with the number of seconds since it went away.
     pub fn all(&self) -> Vec<(PeerId, u64)> {
         let now = unix_time().as_secs();
         self.0

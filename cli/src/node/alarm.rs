@@ -1,4 +1,4 @@
-//! Telling the log and the `on-health` command when a node's verdict changes.
+//! Logging changes in a node's health verdict, and reporting them to the `on-health` command.
 
 use std::{collections::BTreeSet, convert::Infallible, io, process::Stdio, time::Duration};
 
@@ -12,17 +12,20 @@ use tokio::{
 use super::state::NodeState;
 use crate::{report::health::Verdict, text::report};
 
-/// The level that was last told, so that a restart is no change.
+/// Holds the level that was last reported, so that a restart does not report the same level again.
 const TOLD_FILE: &str = "health-told.json";
 const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// A level is told once it has lasted this long, so that a host which is only leaving raises no alarm.
+/// A level is reported only after it has lasted this long, so that a host which is leaving in an
+/// orderly way raises no alarm.
 const STEADY_FOR: Duration = Duration::from_secs(3);
-/// `unknown` is mostly a count that is under way.
+/// The level `unknown` must last longer before it is reported, because it usually means only that
+/// copies are still being counted.
 const UNKNOWN_FOR: Duration = Duration::from_secs(45);
-/// A node that starts has yet to find the others. Until it has, for this long it tells only good news.
+/// A node that has just started has yet to find the other hosts. So for this long after the start,
+/// nothing is reported unless the level has reached `ok`.
 const START_GRACE: Duration = Duration::from_secs(15);
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(60);
-/// Systems limit the length of a variable.
+/// Operating systems limit the length of an environment variable.
 const MAX_REASONS_LEN: usize = 16 << 10;
 
 pub async fn run(state: &NodeState) -> Infallible {
@@ -64,7 +67,8 @@ fn log(verdict: &Verdict, logged: &mut BTreeSet<String>) {
     if verdict.reasons.is_empty() && !logged.is_empty() {
         tracing::warn!("health is ok again");
     }
-    // Beside a worse level, a count that is under way is no news.
+    // Skip `unknown` reasons if the verdict is worse, because an unfinished count is then not worth
+    // a warning.
     let reasons = verdict
         .reasons
         .iter()
@@ -75,7 +79,8 @@ fn log(verdict: &Verdict, logged: &mut BTreeSet<String>) {
     *logged = reasons.map(|reason| reason.key()).collect();
 }
 
-/// Labels and names reach the command only in variables, so they never become part of its text.
+/// Runs the `on-health` command. Labels and names reach it only in environment variables, so they
+/// can never be interpreted as part of the command's text.
 async fn run_command(command: &str, state: &NodeState, verdict: &Verdict) -> io::Result<()> {
     let lines =
         verdict.reasons.iter().map(|reason| format!("{}. {}.\n", reason.message, reason.advice));
@@ -87,7 +92,8 @@ async fn run_command(command: &str, state: &NodeState, verdict: &Verdict) -> io:
         .env("CHORDFS_HEALTH_REASONS", reasons)
         .env("CHORDFS_HOME", state.home.path())
         .stdin(Stdio::null())
-        // The node's stdout holds its one result.
+        // The command's output goes to stderr, because the node's stdout is reserved for the node's
+        // own result.
         .stdout(io::stderr())
         .process_group(0)
         .kill_on_drop(true)

@@ -24,7 +24,7 @@ use crate::{
 };
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
-/// The pause after a failed accept, which mostly means that descriptors have run out.
+/// The pause after a failed accept, which usually means that file descriptors have run out.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub async fn serve(listener: &UnixListener, node: &Arc<Running>) -> Infallible {
@@ -54,7 +54,8 @@ fn is_from_owner(stream: &UnixStream) -> bool {
     stream.peer_cred().is_ok_and(|peer| [owner, 0].contains(&peer.uid()))
 }
 
-/// A client that hangs up ends its work, at the next line of progress.
+/// Serves one request. If the client disconnects, writing the next progress line fails, which
+/// cancels the work.
 async fn converse(mut stream: Stream, node: &Running) -> io::Result<()> {
     let request = timeout(TIMEOUT, read_line(&mut stream)).await??;
     let is_leaving = matches!(request, Request::Leave);
@@ -131,7 +132,8 @@ async fn collect_garbage(node: &Running, unowned: UnownedLeases) -> Result<Colle
     .await
 }
 
-/// Hands the store over, and goes through it again if a change of address may have cost copies.
+/// Hands the store's contents over to other hosts. An incomplete handover is repeated if a change
+/// of this node's address may have caused it.
 async fn hand_over(node: &Running, progress: &Progress) -> Result<HandedOver> {
     let mut sent_bytes = 0;
     loop {

@@ -13,12 +13,12 @@ use crate::protocol::describe::{Description, LeasedBytes, Request, SERVICE};
 pub struct DescribeService {
     state: Arc<NodeState>,
     server: Arc<Server>,
-    /// One pass over the store at a time.
+    /// Held during a scan of the store, so that only one scan runs at a time.
     counting: Mutex<()>,
 }
 
 impl DescribeService {
-    /// Answers for as long as it is kept.
+    /// Registers the service, which answers requests until the returned handler is dropped.
     pub fn serve(state: &Arc<NodeState>, server: &Arc<Server>) -> Arc<dyn Handler> {
         let service: Arc<dyn Handler> = Arc::new(Self {
             state: state.clone(),
@@ -65,7 +65,8 @@ impl Handler for DescribeService {
                     let sums = offload(move || store.leased_bytes())
                         .await
                         .or(Err(Rejection::Unavailable))?;
-                    // Leases can be taken in any name, so the answer is bounded by the roster.
+                    // A lease can be taken in any name, so report only the roster's members and the
+                    // unowned leases. That bounds the size of the answer.
                     let roster = self.state.group.roster();
                     let tags = roster.members().map(|member| Some(member.id.into())).chain([None]);
                     let sums: LeasedBytes =

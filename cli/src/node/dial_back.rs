@@ -1,4 +1,5 @@
-//! Noticing that a node which could not be dialled now can be, as when its port has been forwarded.
+//! Noticing that an unreachable node has become dialable, for example because its port has been
+//! forwarded.
 
 use std::{convert::Infallible, time::Duration};
 
@@ -10,7 +11,8 @@ use super::state::NodeState;
 use crate::protocol::describe;
 
 const ASK_EVERY: Duration = Duration::from_secs(20);
-/// A firewall may let a single member through, which would not do for the whole ring.
+/// Several hosts are asked to dial back, because a firewall may let a single member through while
+/// it blocks the rest of the ring.
 const HOSTS_ASKED: usize = 3;
 
 pub async fn run(state: &NodeState, node: &RingNode) -> Infallible {

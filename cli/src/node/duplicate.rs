@@ -1,5 +1,6 @@
-//! Noticing another running node with this node's key, as in a cloned machine or a copied home.
-//! The ring would take the two for one host, and each would pass for the other's copies.
+//! Detecting another running node with this node's key, as in a cloned machine or a copied home.
+//! The ring would treat the two nodes as one host, and would count the copies on one node as being
+//! on the other too.
 
 use std::time::Duration;
 
@@ -21,13 +22,14 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_CHECK_AFTER: Duration = Duration::from_secs(4);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 const POSITIONS_CHECKED: usize = 4;
-/// Nobody serves it, so any node answers it with a refusal.
+/// No node implements this service, so any live node answers a call to it with a rejection.
 const UNUSED_SERVICE: Service = Service(u8::MAX);
 
-/// Fails if a node with this key still runs where this home's node last did.
+/// Fails if a node with this key is still running at the addresses that this home's node last had.
 pub async fn check_at_start(state: &NodeState) -> Result<()> {
     let mut last = state.home.run(Home::peers).await?.addrs;
-    // An announced address is copied with the home, and still leads to the original.
+    // Skip this node's own addresses, unless they come from `announce`. That setting is copied with
+    // the home, so its addresses still lead to the original node.
     if state.settings.announce().is_empty() {
         let own = state.endpoint.local();
         last.retain(|addr| !own.addrs().contains(addr));
@@ -35,8 +37,9 @@ pub async fn check_at_start(state: &NodeState) -> Result<()> {
     check(state, &last).await
 }
 
-/// Warns of a duplicate that was not running when this node started, and then returns. The ring
-/// lists its addresses for this node's positions some of the time.
+/// Watches for a duplicate that was not running when this node started, and returns after warning
+/// about it. Such a duplicate can be found because the ring sometimes lists the duplicate's
+/// addresses for this node's positions.
 pub async fn watch(state: &NodeState, node: &RingNode) {
     let mut pause = FIRST_CHECK_AFTER;
     loop {
@@ -50,14 +53,16 @@ pub async fn watch(state: &NodeState, node: &RingNode) {
     }
 }
 
-/// Fails with [`Error::DuplicateNode`] if one answers at any of `addrs`.
+/// Fails with [`Error::DuplicateNode`] if another node with this node's key answers at any of
+/// `addrs`.
 async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
-    // A circuit's address leads to the relay. The LAN address of a host behind NAT is left.
+    // Skip circuit addresses, because they lead to the relay. A host behind NAT is still probed at
+    // its LAN address.
     let addrs: Vec<_> = addrs.iter().filter(|addr| addr.relay().is_none()).collect();
     if addrs.is_empty() {
         return Ok(());
     }
-    // libp2p will not connect to its own peer id, so a new identity asks.
+    // Probe from a fresh identity, because libp2p refuses to connect to its own peer id.
     let ring = state.membership.clone();
     let pass = state.home.run(|home| home.pass(ring)).await?;
     let probe = &Endpoint::start(client_options(Some(pass))?).await?;
@@ -69,7 +74,7 @@ async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
     };
     let probes = addrs.into_iter().cloned().map(|addr| timeout(PROBE_TIMEOUT, has_my_key(addr)));
     let found = join_all(probes).await.into_iter().find_map(|answer| answer.ok()?);
-    // An old address may still lead to this very node.
+    // An old address may still lead to this node itself, which is not a duplicate.
     let has_reached_itself = state.endpoint.is_dialled_by(probe.local().id());
     match found {
         Some(addr) if !has_reached_itself => {
@@ -79,7 +84,7 @@ async fn check(state: &NodeState, addrs: &[Addr]) -> Result<()> {
     }
 }
 
-/// The addresses that other hosts have for this node's key, and that are not its own.
+/// The addresses that other hosts list for this node's peer id, but that this node does not have.
 async fn foreign_addrs(node: &RingNode) -> Result<Vec<Addr>> {
     let me = node.current_host();
     let mut addrs = Vec::new();

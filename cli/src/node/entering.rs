@@ -1,5 +1,5 @@
-//! Entering the ring, with positions if other hosts can reach this node, and remembering whom the
-//! node knows there.
+//! Entering the ring, and saving the hosts that the node knows there. The node takes positions only
+//! if other hosts can reach it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -18,12 +18,14 @@ const FIRST_RELAY_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_JOIN_EVERY: Duration = Duration::from_secs(30);
 
 impl RingRole {
-    /// Joins through `entries` if there are any, and otherwise goes by what the home knows.
+    /// The node's role at its start. It joins through `entries` if there are any, and otherwise
+    /// through the hosts that the home remembers.
     pub async fn first(state: &Arc<NodeState>, entries: &[Addr]) -> Result<Self> {
         let known = state.home.run(Home::peers).await?;
         let is_new_ring =
             state.home.run(Home::membership).await?.as_ref() != Some(&state.membership);
-        // Before anything is said to a host that may have been expelled meanwhile.
+        // Update the roster first, so that the node does not talk to a host that was expelled while
+        // the node was down.
         let informants = known.hosts();
         let caught_up = state.group.catch_up(&*state.endpoint, &informants);
         tokio::join!(caught_up, state.endpoint.resume_relays(&known.addrs));
@@ -34,7 +36,8 @@ impl RingRole {
         let mut attempt = None;
         if !entries.is_empty() {
             match join(state, &known, entries).await {
-                // A restart with the same command line must work while the others are down.
+                // Fall back to the remembered hosts, because a restart with the same command line
+                // must work while the hosts in `entries` are down.
                 Err(error @ RingError::Unreachable(_)) if !is_new_ring => {
                     tracing::debug!(%error, "going by the members that the home knows");
                 }
@@ -63,7 +66,8 @@ impl RingRole {
         Self::after_joining(state, resumed, &known.others().collect::<Vec<_>>()).await
     }
 
-    /// A member if the join worked, and otherwise a client of `entries`.
+    /// The role of a host if the join worked, and otherwise the role of a client that connects
+    /// through `entries`.
     async fn after_joining(
         state: &Arc<NodeState>,
         joined: Result<RingNode, RingError>,
@@ -121,22 +125,24 @@ impl RingRole {
 }
 
 async fn join(state: &NodeState, known: &Peers, entries: &[Addr]) -> Result<RingNode, RingError> {
-    // A first look at the ring, for relays. The join uses the same connection.
+    // Look up some members first, as candidates for relays. The join reuses the connection.
     let ring = Ring::connect(state.endpoint.clone(), entries).await?;
     let members = ring.locate(RingId::ZERO).await?.hosts();
     let join = || RingNode::join_on(state.ring().clone(), known.memory(), entries);
     with_relays(state, &members, join).await
 }
 
-/// Enters the ring by `enter`, with relays among `members` if the machine's addresses call for them.
-/// Addresses that look public may still be behind a firewall, which shows only in a failed attempt.
+/// Enters the ring by calling `enter`, first choosing relays among `members` if the machine's
+/// addresses call for them. An address that looks public may still be behind a firewall, which only
+/// a failed attempt reveals. In that case this chooses relays and tries again.
 pub async fn with_relays<T, F: Future<Output = Result<T, RingError>>>(
     state: &NodeState,
     members: &[Host],
     enter: impl Fn() -> F,
 ) -> Result<T, RingError> {
     let endpoint = &state.endpoint;
-    // The members that a home remembers may all be down, and must not hold up its start.
+    // The members that the home remembers may all be down, and waiting for them must not delay the
+    // node's start.
     if timeout(FIRST_RELAY_TIMEOUT, endpoint.choose_relays(members)).await.is_err() {
         tracing::debug!("entering the ring before all relays have answered");
     }
@@ -170,7 +176,8 @@ pub fn peers_of(state: &NodeState, node: &RingNode) -> Peers {
     known
 }
 
-/// Only warns if it fails: a node with a full disk can still serve what it has.
+/// Saves `known` in `peers.json`. A failure is only logged, because a node with a full disk can
+/// still serve what it has.
 pub async fn save(state: &NodeState, known: Peers) {
     if let Err(error) = state.home.run(|home| home.edit_peers(|saved| *saved = known)).await {
         tracing::warn!("{}", report(&error));

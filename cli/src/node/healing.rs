@@ -1,4 +1,5 @@
-//! Rebuilding from parity what the ring has lost of the home's publications and mirrors.
+//! Using parity to rebuild the blocks of the home's publications and mirrors that the ring has
+//! lost.
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
@@ -8,15 +9,16 @@ use tokio::time::{Instant, sleep};
 use super::state::NodeState;
 use crate::{error::Result, text::report, upkeep::leases::Leases};
 
-/// Also how long the ring is given to close, after hosts have gone.
+/// How often to check whether a pass is due. It is also the time that the ring gets to stabilize
+/// after hosts have gone, before a pass starts.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(86_400);
-/// Passes take no more than one part in this many of the time.
+/// After a pass, the task sleeps this many times as long as the pass took, up to an hour.
 const IDLE_TO_BUSY: u32 = 20;
 
-/// Looks daily, whenever so many hosts are away that a block may have lost all its copies, and when
-/// the verdict on health has found such a block.
+/// Runs a rebuild pass daily. It also runs a pass when so many hosts are away that a block may have
+/// lost all its copies, and when the health check has found such a block.
 pub async fn run(state: &NodeState) -> Infallible {
     let files = &state.files;
     let replicas = usize::from(files.client().replicas());
@@ -45,7 +47,7 @@ pub async fn run(state: &NodeState) -> Infallible {
     }
 }
 
-/// Returns whether nothing with parity lacks a block now.
+/// Runs one rebuild pass. Returns true if afterwards no content with parity lacks a block.
 async fn heal(state: &NodeState, files: &Files) -> Result<bool> {
     let (leases, mut is_whole) = (Leases::load(&state.home, &state.membership).await?, true);
     let mut by_series = BTreeMap::<_, Vec<_>>::new();
@@ -55,7 +57,8 @@ async fn heal(state: &NodeState, files: &Files) -> Result<bool> {
         .for_each(|(series, id)| by_series.entry(series).or_default().push(id));
     for (series, ids) in by_series {
         let lease_sets = &leases.wanted[&series];
-        // A renewal also puts back lost records, and those lead to the parity.
+        // Renew first, because a renewal also restores lost records, which are needed to find the
+        // parity.
         let copies = leases.ledger.renew(files, &series, lease_sets).await?;
         let files = Files::new(files.client().on_behalf_of(leases.ledger.lessee().await?));
         for id in ids.into_iter().filter(|id| copies.get(id) == Some(&0)) {

@@ -18,11 +18,13 @@ use crate::{
     text::report,
 };
 
-/// Lets a burst of changes end before the next look.
+/// The shortest pause between checks, which lets a burst of changes end before the next check.
 const SETTLE: Duration = Duration::from_millis(500);
-/// A busy home is looked at no more than one part in this many of the time, down to the usual pause.
+/// After a check, wake-ups are deferred for this many times as long as the check worked, but never
+/// beyond the regular pause. This limits the load on a home that changes often.
 const IDLE_TO_BUSY: u32 = 50;
-/// If counting takes longer than this, the verdict says meanwhile that the counts are in doubt.
+/// If counting copies takes longer than this, an interim verdict is published, which says that the
+/// counts are in doubt.
 const QUICK_COUNT: Duration = Duration::from_secs(2);
 
 /// Keeps a node's verdict, and the evidence for it.
@@ -40,7 +42,7 @@ struct Latest {
 }
 
 impl HealthWatch {
-    /// It blocks.
+    /// Blocks on disk I/O.
     pub fn new(home: &Home) -> Self {
         let latest = Latest {
             verdict: Verdict::starting(),
@@ -64,23 +66,24 @@ impl HealthWatch {
         self.latest.lock().copies.get(&(series.into(), id)).copied()
     }
 
-    /// Whether something has lost blocks that its parity can rebuild.
+    /// Whether some publication or mirror has lost blocks that its parity can rebuild.
     pub fn needs_rebuilding(&self) -> bool {
         self.latest.lock().needs_rebuilding
     }
 
-    /// Has it look again soon, because the ring or the home has changed.
+    /// Asks for another check soon, because the ring or the home has changed.
     pub fn wake(&self) {
         self.woken.notify_one();
     }
 
     pub async fn run(&self, node: &Running) -> Infallible {
         loop {
-            // The verdict goes stale if this keeps failing, and then says so.
+            // If the check keeps failing, the verdict becomes stale, and `verdict` reports that.
             if let Err(error) = self.look(node, false).await {
                 tracing::debug!(error = report(&error), "cannot judge health");
             }
-            // Waiting for busy hosts is no effort, and must not put off the count of a new publication.
+            // The rest depends on `effort` and not on the elapsed time, because time spent waiting
+            // for busy hosts must not delay counting the copies of a new publication.
             let (pause, effort) = {
                 let mut assessor = self.assessor.lock().await;
                 (assessor.watcher.pause(), std::mem::take(&mut assessor.effort))
@@ -91,7 +94,8 @@ impl HealthWatch {
         }
     }
 
-    /// Renews the verdict. If it `is_thorough`, it goes by no earlier count.
+    /// Checks the ring and updates the verdict. With `is_thorough` it recounts all copies instead
+    /// of reusing earlier counts.
     pub async fn look(&self, node: &Running, is_thorough: bool) -> Result<()> {
         let (assessor, group) = (&mut *self.assessor.lock().await, &node.state.group);
         assessor.call_roll(&node.state.files, group, is_thorough).await?;

@@ -45,10 +45,12 @@ pub use self::{
     options::NodeOptions,
 };
 
-/// A home's member of the ring. It stores a share, repairs it, renews what the home publishes, keeps
-/// its mirrors, and tells the ring when the machine's addresses change.
+/// The running node of a home. It stores and repairs its share of the ring's data, renews what the
+/// home publishes, keeps the home's mirrors, and tells the ring when the machine's addresses
+/// change.
 ///
-/// Dropping it stops the node in the background. [`stop`](Self::stop) waits for that.
+/// Dropping the handle stops the node in the background. [`stop`](Self::stop) also waits until the
+/// node has stopped.
 #[derive(Debug)]
 pub struct Node {
     host: Host,
@@ -61,13 +63,13 @@ pub struct Node {
 }
 
 impl Node {
-    /// Starts the node of `home`, and returns once it serves. It joins the ring of an invite in
-    /// `options`, or else the home's own. A home with neither founds a ring.
+    /// Starts the node of `home`, and returns once it is serving. The node joins the ring of the
+    /// invite in `options`, or else the home's own ring. If there is neither, it founds a new ring.
     ///
     /// # Errors
-    /// [`Error::AlreadyRunning`](crate::Error::AlreadyRunning) if the home has a node,
-    /// [`Error::Network`](crate::Error::Network) if a port is taken, and a kind of `Unreachable` if
-    /// nobody in a new invite answers.
+    /// [`Error::AlreadyRunning`](crate::Error::AlreadyRunning) if the home's node already runs,
+    /// [`Error::Network`](crate::Error::Network) if a port is taken, and an error of the kind
+    /// `Unreachable` if none of the hosts in a new invite answers.
     pub async fn start(home: &Home, options: NodeOptions) -> Result<Self> {
         let entries = options.entries();
         let accepted = match &options.invite {
@@ -111,28 +113,29 @@ impl Node {
         Ok(Self { host, is_alone, monitor, http, keep_running, supervisor })
     }
 
-    /// Its id, and the addresses that it had when it started.
+    /// The node's id, and the addresses that it had when it started.
     pub fn host(&self) -> &Host {
         &self.host
     }
 
-    /// Whether it knew no other member when it started.
+    /// Whether the node knew no other member when it started.
     pub fn started_alone(&self) -> bool {
         self.is_alone
     }
 
-    /// A client of its home, which reaches the ring through this node as a command would, and keeps
-    /// working after the node has stopped. [`Monitor::client`] gives one that shares the node's connection.
+    /// A client of the node's home. It reaches the ring through this node as a command would, and
+    /// keeps working after the node has stopped. [`Monitor::client`] gives a client that shares the
+    /// node's connection.
     pub fn client(&self) -> Client {
         Client::new(self.monitor.home())
     }
 
-    /// A view of it for dashboards and gateways.
+    /// A read-only view of the node, for dashboards and gateways.
     pub fn monitor(&self) -> &Monitor {
         &self.monitor
     }
 
-    /// The port of the `http` setting, if [`NodeOptions::binds_http`] asked for it.
+    /// The listener on the port of the `http` setting, if [`NodeOptions::binds_http`] asked for it.
     #[cfg_attr(not(feature = "http"), expect(dead_code, reason = "only HTTP uses it"))]
     pub(crate) fn http_listener(&self) -> Option<&TcpListener> {
         self.http.as_ref()
@@ -141,15 +144,15 @@ impl Node {
     /// Resolves if the node stops by itself, as it does after [`Client::leave`].
     ///
     /// # Errors
-    /// [`Error::Expelled`](crate::Error::Expelled) or [`Error::Unlisted`](crate::Error::Unlisted), if
-    /// it stopped because its home is no member any more.
+    /// [`Error::Expelled`](crate::Error::Expelled) or [`Error::Unlisted`](crate::Error::Unlisted),
+    /// if the node stopped because its home has ceased to be a member.
     pub async fn stopped(&self) -> Result<()> {
         self.monitor.stopped().await;
         check_is_admitted(self.monitor.group())
     }
 
-    /// Stops the node, and returns once another can start on its home. Its blocks stay there, and
-    /// the ring waits a while for its return.
+    /// Stops the node, and returns once another node can start on the same home. The blocks stay in
+    /// the home's store, and the ring waits a while for the node to return.
     pub async fn stop(self) {
         drop(self.keep_running);
         if let Err(error) = self.supervisor.await

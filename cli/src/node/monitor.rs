@@ -19,7 +19,7 @@ use crate::{
 /// keep the node running.
 ///
 /// Its `async` methods wait while the node rejoins the ring, and fail with [`Error::NotRunning`]
-/// once it has stopped.
+/// once the node has stopped.
 #[derive(Clone, Debug)]
 pub struct Monitor {
     home: Home,
@@ -34,9 +34,9 @@ pub struct Monitor {
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Copies {
-    /// The fewest live hosts that have any one of its blocks.
+    /// The number of live hosts that hold its least replicated block.
     pub min_copies: u8,
-    /// How many the ring wants.
+    /// The number of copies that the ring aims to keep.
     pub wanted_copies: u8,
 }
 
@@ -58,12 +58,12 @@ impl Monitor {
         &self.home
     }
 
-    /// The settings that it runs with.
+    /// The settings that the node runs with.
     pub fn settings(&self) -> &Settings {
         &self.settings
     }
 
-    /// The rules of its ring.
+    /// The rules of the node's ring.
     pub fn charter(&self) -> Charter {
         self.group.ring().charter()
     }
@@ -72,31 +72,33 @@ impl Monitor {
         &self.group
     }
 
-    /// The URL of its HTTP port, if that is bound.
+    /// The URL of the node's HTTP port, if that port is bound.
     pub fn http_url(&self) -> Option<&str> {
         self.http_url.as_deref()
     }
 
-    /// Its state and that of its store.
+    /// The state of the node and its store.
     pub async fn status(&self) -> Result<Status> {
         self.running()?.status().await
     }
 
-    /// Reads from its ring, over the node's own connection.
+    /// A handle for reading from the ring over the node's own connection.
     pub async fn files(&self) -> Result<Files> {
         let running = self.running()?;
         running.role().await?;
         Ok(running.session.files.for_one_reader())
     }
 
-    /// A client of its home that works over the node's own connection, and so dials nobody first. The
-    /// node's rate limits apply to it. Once the node has stopped, it reaches the ring as any client does.
+    /// A client of the node's home that uses the node's own connection, so it need not dial any
+    /// host first. The node's rate limits apply to it. Once the node has stopped, the client
+    /// reaches the ring as any other client does.
     pub fn client(&self) -> Client {
         let session = self.running.upgrade().map(|running| Arc::downgrade(&running.session));
         Client::new(&self.home).over(session.unwrap_or_default())
     }
 
-    /// The copies of `entry`. `None` until they are counted, and while a host may have lost some since.
+    /// How many copies `entry` has. `None` until the copies are counted, and while the count is in
+    /// doubt because a host may have lost blocks since.
     pub fn copies(&self, entry: &ListEntry) -> Option<Copies> {
         let running = self.running.upgrade()?;
         let min_copies =

@@ -1,4 +1,4 @@
-//! How a node is asked to start, and which ring that means.
+//! The options for starting a node, and the choice of ring that follows from them.
 
 use chordfs_chord::{Addr, Charter, Membership, group::Invitation};
 
@@ -8,19 +8,21 @@ use crate::{
     text::invalid,
 };
 
-/// How to start a [`Node`](crate::Node). The default runs it as its home last did.
+/// How to start a [`Node`](crate::Node). By default the node runs with the ring and the settings
+/// that its home has saved.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct NodeOptions {
     /// The ring to join. It is needed only the first time.
     pub invite: Option<Invitation>,
-    /// Members to join through, before those of the invite.
+    /// Members to join through. They are tried before the members that the invite names.
     pub peers: Vec<Addr>,
     /// When founding a ring: how many hosts keep each block.
     pub replicas: Option<u8>,
     /// When founding a ring: whether only members may read.
     pub private: bool,
-    /// These take the place of the home's settings, and are saved there once they have worked.
+    /// Settings that override the home's settings. They are saved in the home once the node has
+    /// started with them.
     pub settings: Settings,
     /// Whether to bind the port of the `http` setting, for the caller to serve.
     pub binds_http: bool,
@@ -46,7 +48,8 @@ impl NodeOptions {
         self.peers.iter().chain(invited).cloned().collect()
     }
 
-    /// The ring that it is `invited` to, or that of the home, or a new one. It blocks.
+    /// The ring to run in: the `invited` ring, or else the home's ring, or else a newly founded
+    /// ring. Blocks on disk I/O.
     pub(super) fn choose_ring(
         &self,
         home: &Home,
@@ -62,7 +65,8 @@ impl NodeOptions {
             replicas: self.replicas.unwrap_or(charter.replicas),
             private: self.private || charter.private,
         };
-        // A ring that an offline publish made up has never been seen by anyone, and can be replaced.
+        // A ring that an offline publish created can still be replaced, because no other host has
+        // ever seen it.
         let known = home.peers()?;
         let is_founded =
             self.invite.is_some() || !known.positions.is_empty() || !known.hosts.is_empty();

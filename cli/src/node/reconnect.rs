@@ -1,7 +1,8 @@
-//! Carrying reads and a handover across a change of this node's addresses or relays.
+//! Retrying reads and handovers across a change of this node's addresses or relays.
 //!
 //! When a machine gets a new address its connections die, and for some seconds its node may see a
-//! ring of only itself. What fails in that time says nothing about the content, and is tried again.
+//! ring that contains only itself. A failure in that time does not mean that the content is
+//! missing, so the operation is retried.
 
 use std::{sync::Arc, time::Duration};
 
@@ -16,11 +17,12 @@ use tokio::{
 
 /// A node that has not found its ring again after this long is taken to be cut off.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
-/// Once one host has taken the node back, its other positions need a moment more.
+/// Work that starts this soon after a reconnection is still retried, because once one host has
+/// accepted the node again, the node's other positions need a little longer.
 const GRACE: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// Knows whether the node is, or lately was, finding its ring again.
+/// Tracks whether the node is reconnecting to its ring, or did so recently.
 pub struct Reconnection {
     endpoint: Arc<Endpoint>,
     addrs: Mutex<watch::Receiver<Host>>,
@@ -61,10 +63,11 @@ impl Reconnection {
         }
     }
 
-    /// Whether work that began at `started` and has just failed should be tried again. If so, it
-    /// returns after a pause.
+    /// Whether work that began at `started` and has just failed should be retried, because it
+    /// overlapped a reconnection. It pauses before it returns true.
     pub async fn may_have_broken(&self, started: Instant) -> bool {
-        // The failure may come before the node's own look at its addresses.
+        // Check now, because the work may have failed before the node's periodic check noticed the
+        // new addresses.
         self.check_addrs();
         let overlaps = |Period { began, ended }| {
             began.elapsed() < LONGEST_WAIT && ended.is_none_or(|ended| started < ended + GRACE)

@@ -16,18 +16,20 @@ use tokio::{
 
 use crate::{error::Result, home::Home, text::report, upkeep::leases::Leases};
 
-/// The ledger is looked at this often, since the machine may have slept.
+/// The ledger is checked at least this often, because timers fall behind if the machine sleeps.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1200);
-/// The pause after trouble.
+/// The shortest pause before a failed or incomplete attempt is retried.
 const SHORT_PAUSE: Duration = Duration::from_secs(15);
-/// That pause is also at least this many times as long as the last try took.
+/// The pause before a retry is also this many times as long as the last attempt took, up to
+/// `LONGEST_PAUSE`.
 const IDLE_TO_BUSY: u32 = 200;
 
 #[derive(Default)]
 pub struct Renewals {
-    /// By series.
+    /// The latest renewal of each series.
     latest: Mutex<HashMap<String, Renewal>>,
-    /// The series that have lost records, which a renewal puts back.
+    /// The series whose records the ring has lost. They are renewed early, because a renewal
+    /// restores the records.
     urgent: Mutex<BTreeSet<String>>,
     woken: Notify,
 }
@@ -51,7 +53,7 @@ impl Renewals {
         self.woken.notify_one();
     }
 
-    /// Has these series renewed ahead of their time, and no others.
+    /// Asks for an early renewal of these series. The set replaces any earlier request.
     pub fn renew_soon(&self, series: BTreeSet<String>) {
         if !series.is_subset(&std::mem::replace(&mut self.urgent.lock(), series.clone())) {
             self.wake();
@@ -71,12 +73,12 @@ impl Renewals {
                 tracing::warn!("cannot renew or end leases: {}", report(&error));
                 Attempt::since(started).retry_at() + 4 * SHORT_PAUSE
             });
-            // Being woken and being due both lead to another pass.
+            // The next pass starts on a wake-up or at the deadline, whichever is first.
             let _ = timeout_at(next, self.woken.notified()).await;
         }
     }
 
-    /// Returns when the next is due.
+    /// Renews and ends the leases that are due. Returns when the next pass is due.
     async fn pass(
         &self,
         files: &Files,
@@ -111,7 +113,7 @@ impl Renewals {
         }
     }
 
-    /// Renews `series` if it is `due`. Returns when it is due next.
+    /// Renews `series` if the time `due` has come. Returns when the next renewal is due.
     async fn tend(
         &self,
         files: &Files,
@@ -124,8 +126,9 @@ impl Renewals {
             (Ledger::renewal_period(lease_sets), self.urgent.lock().contains(series));
         let retry_at = |attempt: Attempt| attempt.retry_at().min(attempt.at + period);
         match self.latest.lock().get(series).copied() {
-            // The ledger goes by the time of day, which may stand still, and only in whole seconds.
-            // However short the lease, the node spends at most half of its time on it.
+            // Renew at most one period after the last attempt by the monotonic clock, because the
+            // ledger uses the wall clock, which may stand still and counts only whole seconds. But
+            // however short the lease is, spend at most half of the time on renewing it.
             Some(Renewal { attempt, was_whole: true }) if !is_urgent => {
                 due = due.min(attempt.at + period).max(attempt.at + attempt.took * 2)
             }
@@ -144,7 +147,8 @@ impl Renewals {
                 None
             }
         };
-        // Missing blocks may be on hosts that this node has yet to find again.
+        // A renewal that missed blocks is retried soon, because the blocks may be on hosts that
+        // this node has yet to find again.
         let (attempt, was_whole) = (Attempt::since(started), fewest > Some(0));
         tracing::debug!(series, fewest, took = ?attempt.took, "renewed");
         self.latest.lock().insert(series.into(), Renewal { attempt, was_whole });

@@ -1,4 +1,5 @@
-//! What a node is to its ring, the work that goes with that, and noticing when the role no longer fits.
+//! A node's role in its ring (host or client), the work of each role, and noticing when the node
+//! has to change its role.
 
 use std::{sync::Arc, time::Duration};
 
@@ -19,7 +20,8 @@ use super::{
 };
 
 const CHECK_ADDRS_EVERY: Duration = Duration::from_secs(3);
-/// Longer than a ring takes to heal. A host that is nobody's successor by then cannot be dialled.
+/// How long a host may be no other host's successor before it rejoins. This is longer than a ring
+/// takes to heal, so the cause must be that other hosts cannot dial it.
 const UNFOLLOWED_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub enum RingRole {
@@ -62,13 +64,13 @@ impl RingRole {
         self.hosting().map(|hosting| &*hosting.node)
     }
 
-    /// The items of a client's store that are still short of copies in the ring.
+    /// For a client, the number of items in its store that are still short of copies in the ring.
     pub fn unspread_items(&self) -> u64 {
         if let Self::Client(spreader) = self { spreader.pending_items() } else { 0 }
     }
 
-    /// Does the work of this role until the role no longer fits. Returns the next role, or `None` if
-    /// the node must [`end`](Self::end) this one and [`resume`](Self::resume).
+    /// Does the work of this role until the node has to change its role. Returns the next role, or
+    /// `None` if the node must [`end`](Self::end) this role and [`resume`](Self::resume).
     pub async fn run(&self, state: &Arc<NodeState>, reconnection: &Reconnection) -> Option<Self> {
         let gossip = roster::gossip(state, self.node());
         match self {
@@ -108,8 +110,8 @@ impl RingRole {
     }
 }
 
-/// Keeps the ring told of this node's addresses, and the home of the ring's hosts. Returns once other
-/// hosts cannot reach the node.
+/// Tells the ring when this node's addresses change, and saves the known hosts in the home when
+/// they change. Returns once other hosts cannot reach the node.
 async fn keep_positions(state: &NodeState, node: &RingNode, reconnection: &Reconnection) {
     let mut changes = node.changes();
     let mut saved = None;
@@ -124,7 +126,8 @@ async fn keep_positions(state: &NodeState, node: &RingNode, reconnection: &Recon
         }
         let has_changed = matches!(timeout(CHECK_ADDRS_EVERY, changes.next()).await, Ok(Some(_)));
         if !has_changed {
-            // A node with no positions has left and is about to stop, and `changes` no longer waits.
+            // A node with no positions has left the ring and is about to stop. `changes` then
+            // returns at once, so sleep to avoid a busy loop.
             if node.ranges().is_empty() {
                 sleep(CHECK_ADDRS_EVERY).await;
             }

@@ -1,4 +1,5 @@
-//! The node's part in the roster: saying who it is, passing news on, and stopping when it is out.
+//! The node's work on the roster: announcing itself, gossiping changes, and stopping when its home
+//! loses its membership.
 
 use std::{convert::Infallible, time::Duration};
 
@@ -8,16 +9,19 @@ use tokio::time::{sleep, timeout};
 use super::{role::RingRole, state::NodeState};
 use crate::{home::Home, session::save_roster};
 
-/// Statements arrive in parts, so a newcomer may hear of an epoch before it hears of its own admission.
+/// How long the node keeps running while the roster does not list its home. Statements arrive in
+/// batches, so a newcomer may hear of a new epoch before it hears of its own admission.
 const UNLISTED_GRACE: Duration = Duration::from_secs(5);
-/// A node with no position has no neighbours to bring it news.
+/// How often a node without positions polls for roster changes, because it has no neighbours that
+/// gossip to it.
 const CLIENT_SYNC_EVERY: Duration = Duration::from_secs(60);
 
-/// Lists the node under its label, and tells some hosts.
+/// Puts the member's label and this node in the roster, and sends any change to some hosts.
 pub async fn announce(state: &NodeState, role: &RingRole) {
     let (group, hosts) = (&state.group, known_hosts(state).await);
     if group.roster().get(group.member_id()).is_none() {
-        // A home that has lost its roster must outdate what the hosts still have from it.
+        // The home may have lost its roster. Fetch the roster first, so that the new profile
+        // supersedes the old profile that other hosts still have.
         group.catch_up(&*state.endpoint, &hosts).await;
     }
     let before = group.roster();
@@ -31,7 +35,7 @@ pub async fn announce(state: &NodeState, role: &RingRole) {
     save_roster(&state.home, group).await;
 }
 
-/// Takes the node off its member's list, so that it does not show as away for ever.
+/// Removes the node from its member's list of hosts, so that it does not show as away for ever.
 pub async fn retire(state: &NodeState) {
     state.group.remove_host();
     state.group.catch_up(&*state.endpoint, &known_hosts(state).await).await;
@@ -49,7 +53,8 @@ pub async fn gossip(state: &NodeState, node: Option<&RingNode>) -> Infallible {
     }
 }
 
-/// Saves every change and applies it to the leases, and returns once this home is no member any more.
+/// Saves every change of the roster, and voids the leases of the members whose leases the roster
+/// has ended. Returns once this home has ceased to be a member.
 pub async fn until_out(state: &NodeState) {
     let (mut changes, member) = (state.group.subscribe(), state.group.member_id());
     loop {

@@ -17,9 +17,9 @@ use crate::{
 pub struct Running {
     pub state: Arc<NodeState>,
     pub reconnection: Arc<Reconnection>,
-    /// The node's own connection, for those who wait for an answer, such as visitors of the gateway.
-    /// Its reads outlast a change of address. Background work uses [`NodeState::files`], and
-    /// simply tries again at its next turn.
+    /// The node's own connection, for callers that wait for an answer, such as visitors of the
+    /// gateway. Its reads are retried across a change of address. Background work uses
+    /// [`NodeState::files`] instead, and simply tries again on its next run.
     pub session: Arc<Session>,
     /// Read-locked by a handover, which a change of role must not interrupt.
     pub role_lock: RwLock<()>,
@@ -52,7 +52,7 @@ impl Running {
         self.phase.send_replace(phase);
     }
 
-    /// The node's role. It waits while the node is between two.
+    /// The node's role. This waits while the node is between two roles.
     pub async fn role(&self) -> Result<Arc<RingRole>> {
         let mut phases = self.phase.subscribe();
         match phases.wait_for(|phase| !matches!(phase, Phase::BetweenRoles)).await.as_deref() {
@@ -61,7 +61,8 @@ impl Running {
         }
     }
 
-    /// Runs `work` on the node's server. It is cancelled if the node gives up its positions meanwhile.
+    /// Runs `work` on the node's server. The work is cancelled if the node gives up its positions
+    /// meanwhile.
     pub async fn with_server<T, F: Future<Output = Result<T>>>(
         &self,
         work: impl FnOnce(Arc<Server>) -> F,

@@ -1,4 +1,5 @@
-//! Getting a store's content into the ring when its node has no position there, and so runs no repair.
+//! Copying a store's content into the ring when its node has no position there, and so does not run
+//! repair.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering},
@@ -17,12 +18,13 @@ pub struct Spreader {
 }
 
 impl Spreader {
-    /// The blocks and records that the last pass left short of copies.
+    /// The number of blocks and records that the last pass left short of copies.
     pub fn pending_items(&self) -> u64 {
         self.pending_items.load(Ordering::Relaxed)
     }
 
-    /// Returns after one complete pass. Nothing is added to such a store, so that is enough.
+    /// Retries until a pass has placed all copies, and then returns. One such pass is enough,
+    /// because nothing is added to the store of a node without positions.
     pub async fn run(&self, client: &BlockClient, store: &Store) {
         let mut pause = FIRST_RETRY;
         loop {

@@ -81,7 +81,8 @@ impl NodeState {
             Some(addr) => Some(bind_http(addr).await?).unzip(),
             None => (None, None),
         };
-        // Now, or a command that comes while the node is starting would found another ring.
+        // Save the new ring right away, because a command that runs while the node is starting
+        // would otherwise found a different ring.
         if options.entries().is_empty()
             && accepted.is_none()
             && home.run(Home::membership).await?.is_none()
@@ -120,7 +121,8 @@ impl NodeState {
         tokio::join!(self.port_mapper.remove(), self.endpoint.close());
     }
 
-    /// Saves `given` with the ports that the node got in place of port 0, so that links stay valid.
+    /// Saves the `given` settings. Port 0 is replaced by the port that the node actually bound, so
+    /// that links stay valid after a restart.
     pub async fn save_settings(&self, mut given: Settings) -> Result<()> {
         if self.settings.listen.iter().any(|addr| addr.port() == 0) {
             given.listen = self.endpoint.listening().to_vec();

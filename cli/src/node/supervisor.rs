@@ -28,7 +28,8 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    /// Serves until the sender of `stop` is dropped, or the node has left the ring or been put out.
+    /// Serves until the sender of `stop` is dropped, the node has left the ring, or its home has
+    /// lost its membership.
     pub async fn run(self, first: RingRole, stop: oneshot::Receiver<()>) {
         let Self { running, control, lock, alive } = self;
         let (state, mut role) = (&running.state, Some(Arc::new(first)));
@@ -50,14 +51,16 @@ impl Supervisor {
         }
         drop(control);
         state.close().await;
-        // In this order, so that whoever waits for the lock or for the node's end finds the rest free.
+        // Drop in this order, so that a caller who waits for the home's lock or for the node to
+        // stop finds all other resources already released.
         drop(running);
         drop(lock);
         drop(alive);
     }
 }
 
-/// Runs the role in `current`, and replaces it whenever it no longer fits. The caller ends the last one.
+/// Runs the role in `current`, and replaces it whenever the node has to change its role. The caller
+/// must end the last role.
 async fn take_roles(running: &Running, current: &mut Option<Arc<RingRole>>) -> Infallible {
     let Running { state, reconnection, .. } = running;
     loop {

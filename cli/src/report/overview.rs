@@ -1,4 +1,5 @@
-//! The ring as `ring` and the dashboard show it: its hosts, those that are away, and its room.
+//! The ring as `chordfs ring` and the dashboard show it: the hosts that are present, the hosts that
+//! are away, and the free space.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,14 +26,14 @@ const MAX_VERSION_LEN: usize = 32;
 pub struct Overview {
     /// The hosts in the ring, in order of peer id.
     pub members: Vec<Member>,
-    /// The hosts that belong to it and are not there, unless this home has forgotten them.
+    /// The members' hosts that are absent from the ring, except those that this home has forgotten.
     pub away: Vec<Away>,
-    /// How much more can be published in large files with all its copies, on the hosts that tell
-    /// their room. It errs on the low side.
+    /// How many more bytes of large files can be published with all their copies, counting only the
+    /// hosts that report their free space. The estimate errs on the low side.
     pub room_bytes: Option<u64>,
     /// Whether all neighbours answered and agreed.
     pub consistent: bool,
-    /// Where they did not.
+    /// A description of each case in which neighbours did not answer or did not agree.
     pub problems: Vec<String>,
     /// The walk itself.
     #[serde(skip)]
@@ -43,13 +44,13 @@ pub struct Overview {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Member {
-    /// Its id.
+    /// The host's peer id.
     pub peer_id: String,
     /// The id of the member who runs it.
     pub member_id: Option<String>,
-    /// What that member calls itself. It may be any text.
+    /// The label that this member chose. It may be any text.
     pub label: Option<String>,
-    /// Its fraction of all keys.
+    /// The fraction of all keys that the host owns.
     pub share: f64,
     /// How many virtual nodes it runs.
     pub positions: usize,
@@ -57,11 +58,11 @@ pub struct Member {
     pub reach: Reach,
     /// Where it is dialled.
     pub addrs: Vec<Addr>,
-    /// The release that it runs. It may be any text.
+    /// The release that the host says it runs. It may be any text.
     pub version: Option<String>,
-    /// The most disk that its store takes.
+    /// The most disk space that its store may take, in bytes.
     pub quota: Option<u64>,
-    /// The size of its blocks.
+    /// The total size of the blocks in its store.
     pub stored_bytes: Option<u64>,
 }
 
@@ -69,18 +70,19 @@ pub struct Member {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Away {
-    /// Its id.
+    /// The host's peer id.
     pub peer_id: String,
     /// The id of the member who runs it.
     pub member_id: String,
-    /// What that member calls itself. It may be any text.
+    /// The label that this member chose. It may be any text.
     pub label: Option<String>,
-    /// When it went, in Unix seconds, if a host that saw it go is there.
+    /// When the host went away, in Unix seconds. `None` unless a host that saw it go is still
+    /// present.
     pub since: Option<u64>,
 }
 
 impl Overview {
-    /// Walks `ring`. Without a `group` it asks nothing that only members may know.
+    /// Walks `ring`. Without a `group`, it makes none of the requests that only members may make.
     pub(crate) async fn of(ring: &Ring, group: Option<&Group>, home: &Home) -> Result<Self> {
         let survey = ring.survey().await?;
         let shares = survey.shares();

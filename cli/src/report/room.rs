@@ -7,16 +7,21 @@ use chordfs_chord::{Config, KeyRange, PeerId, Position};
 
 /// A host cannot use the last of its space, because the next block may be larger than that.
 const UNUSABLE_BYTES: u64 = 2 * Block::MAX_LEN as u64;
-/// The part of a host's space that is left after the frames and the index of large files.
+/// The fraction of a host's space that is left for data after the overhead of the store's frames
+/// and index, when it stores large files.
 const USABLE_PART: f64 = 0.98;
-/// Blocks land at random, so hosts fill unevenly. This many standard deviations are allowed for.
+/// Blocks are placed at random, so hosts fill unevenly. The estimate is lowered by this many
+/// standard deviations.
 const DEVIATIONS: f64 = 3.0;
-/// Once so many hosts would be full, whatever else might fit is left out, to bound the work.
+/// The estimate stops once this many hosts would be full, to bound the work. It ignores any space
+/// that remains then.
 const MAX_FILLED: usize = 32;
 
-/// The most that could fit in `copies` on distinct hosts with this much `free` each.
+/// An upper bound on the bytes that fit if each byte needs `copies` copies on distinct hosts.
+/// `free` has the free space of each host.
 pub fn at_most(copies: usize, mut free: Vec<u64>) -> u64 {
-    // A host takes at most one copy, so the rest of the copies must fit without the largest ones.
+    // A host holds at most one copy. So if the largest hosts take one copy each, the remaining
+    // copies must still fit on the other hosts.
     free.sort_unstable_by(|a, b| b.cmp(a));
     let without = |largest: usize| {
         let rest = free.iter().skip(largest).fold(0u64, |sum, free| sum.saturating_add(*free));
@@ -25,13 +30,15 @@ pub fn at_most(copies: usize, mut free: Vec<u64>) -> u64 {
     (0..copies).map(without).min().unwrap_or(0)
 }
 
-/// What a publish can count on. That is less than [`at_most`], because a block goes to the first
-/// hosts after its key that have room, and not to the emptiest. `positions` are in ring order.
+/// The number of bytes that a publish can rely on fitting. This is less than [`at_most`], because a
+/// block goes to the first hosts after its key that have room, and not to the emptiest hosts.
+/// `positions` must be in ring order.
 pub fn dependable(copies: usize, positions: &[Position], free: &BTreeMap<PeerId, u64>) -> u64 {
     let usable = |free: u64| free.saturating_sub(UNUSABLE_BYTES) as f64 * USABLE_PART;
     let mut room: BTreeMap<_, _> = free.iter().map(|(host, free)| (*host, usable(*free))).collect();
     let arcs: Vec<_> = (0..positions.len()).map(|at| arc_before(at, positions)).collect();
-    // So much fits however the blocks fall, since each arc has enough hosts that could take it all.
+    // A lower bound that holds wherever the blocks land, because every arc has `copies` hosts that
+    // could each store this many bytes.
     let certain = arcs.iter().map(|(_, hosts)| {
         let mut rooms: Vec<_> = hosts.iter().filter_map(|host| room.get(host).copied()).collect();
         rooms.sort_by(|a, b| b.total_cmp(a));
@@ -43,7 +50,8 @@ pub fn dependable(copies: usize, positions: &[Position], free: &BTreeMap<PeerId,
     certain.max(likely) as u64
 }
 
-/// The share of the keys that belong to the position `at`, and the hosts that may hold them, in order.
+/// The share of all keys that belongs to the position `at`, and the hosts that may hold those keys,
+/// in ring order.
 fn arc_before(at: usize, positions: &[Position]) -> (f64, Vec<PeerId>) {
     let before = &positions[(at + positions.len() - 1) % positions.len()];
     let mut met = BTreeSet::new();
@@ -52,8 +60,8 @@ fn arc_before(at: usize, positions: &[Position]) -> (f64, Vec<PeerId>) {
     (KeyRange::new(before.id(), positions[at].id()).share(), hosts.collect())
 }
 
-/// Spreads content over `arcs` until one more host is full, and returns how much that was. `None`
-/// once some arc has too few hosts with room.
+/// Simulates spreading content over `arcs` until one more host is full, and returns the bytes that
+/// were added. Returns `None` once some arc has too few hosts with room.
 fn pour(
     copies: usize,
     arcs: &[(f64, Vec<PeerId>)],

@@ -12,7 +12,7 @@ use crate::{
     home::{Home, Mirror},
 };
 
-/// What a home's node is to the ring.
+/// The role of a home's node in the ring.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -47,53 +47,55 @@ pub enum Reach {
 pub struct Status {
     /// The node's id.
     pub peer_id: String,
-    /// The home's lasting id among the members.
+    /// The home's permanent id among the members.
     pub member_id: String,
     /// How safe the ring and this home's content are.
     pub health: Verdict,
-    /// What it is to the ring.
+    /// The node's role in the ring.
     pub role: Role,
-    /// How others reach it.
+    /// How other members reach the node.
     pub reach: Reach,
-    /// Where others dial it.
+    /// The addresses at which other members dial the node.
     pub addrs: Vec<Addr>,
     /// The ids of the relays at which it has a reservation.
     pub relays: Vec<String>,
     /// How many members have a reservation at this node.
     pub relayed_hosts: u64,
-    /// What it has passed on for them. That is part of what it has sent, and of what it has received.
+    /// The bytes that this node has relayed for other members. They are included in both
+    /// `sent_bytes` and `received_bytes`.
     pub relayed_bytes: u64,
-    /// Its positions that are out of the ring, because a neighbour cannot reach it.
+    /// How many of the node's positions are out of the ring because a neighbour cannot reach the
+    /// node.
     pub dormant_positions: u64,
-    /// Why its router forwards no port, if it was asked to.
+    /// Why the router forwards no port, if port mapping is on and has failed.
     pub port_map_error: Option<String>,
     /// The URL of its dashboard.
     pub http: Option<String>,
-    /// The other hosts among its predecessors and successors.
+    /// The number of other hosts among the node's predecessors and successors.
     pub neighbours: u64,
-    /// The blocks in its store.
+    /// The number of blocks in the store.
     pub blocks: u64,
-    /// The signed records in its store.
+    /// The number of signed records in the store.
     pub records: u64,
-    /// The size of the blocks.
+    /// The total size of the blocks.
     pub stored_bytes: u64,
-    /// The disk that the store takes.
+    /// The disk space that the store takes.
     pub disk_bytes: u64,
-    /// The limit on that.
+    /// The limit on `disk_bytes`.
     pub quota: u64,
-    /// All that it has sent to peers.
+    /// All bytes that the node has sent to peers.
     pub sent_bytes: u64,
-    /// All that it has received from peers.
+    /// All bytes that the node has received from peers.
     pub received_bytes: u64,
-    /// The blocks that it has sent to readers.
+    /// The bytes of blocks that the node has sent to readers.
     pub served_bytes: u64,
-    /// What it has sent to hosts that lacked it.
+    /// The bytes that repair has sent to hosts that lacked them.
     pub repaired_bytes: u64,
     /// Blocks and records that are short of copies, and wait for a host or a sender.
     pub pending_repairs: u64,
     /// Blocks and records that are short of copies for lack of room.
     pub unplaced_items: u64,
-    /// For how long repair has made no progress, once that is over a minute.
+    /// For how long repair has made no progress. Zero until that time exceeds a minute.
     pub repair_stalled_seconds: u64,
     /// Absent hosts that repair is waiting for.
     pub awaited_hosts: u64,
@@ -116,7 +118,7 @@ pub enum ListKind {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ListEntry {
-    /// Which of the two.
+    /// Whether this entry is a publication or a mirror.
     pub kind: ListKind,
     #[serde(skip)]
     pub(crate) series: String,
@@ -126,21 +128,22 @@ pub struct ListEntry {
     pub id: Option<String>,
     /// Its name, as `PUBLISHER:LABEL`.
     pub name: Option<String>,
-    /// Its version of that name.
+    /// The number of the version, if the entry has a name.
     pub version: Option<u64>,
     /// The size of its files, unless they are encrypted with a key that the home lacks.
     pub bytes: Option<u64>,
-    /// Its link, with the key if the home has that.
+    /// Its link, which includes the decryption key if the home has the key.
     #[serde(with = "as_text")]
     pub link: Link,
     /// The plain folder of a mirror.
     pub to: Option<String>,
-    /// The path inside, for a mirror of one part.
+    /// The path of the mirrored part within the content, if only a part is mirrored.
     pub part: Option<String>,
 }
 
 impl Status {
-    /// That of a node which is not running.
+    /// The status of a node that is not running, which has only its ids and the figures of its
+    /// store.
     pub(crate) async fn of_store(peer: PeerId, member: MemberId, store: &Store) -> Self {
         let store = store.clone();
         let usage = offload(move || store.usage()).await;
@@ -158,7 +161,8 @@ impl Status {
 }
 
 impl ListEntry {
-    /// Publications first, and each kind by title and version. It blocks.
+    /// All entries of `home`, with publications before mirrors, and each kind sorted by title and
+    /// version. Blocks on disk I/O.
     pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
         let mut all: Vec<_> = home.publications()?.iter().map(Self::of_publication).collect();
         all.extend(home.mirrors()?.iter().map(Self::of_mirror));

@@ -1,8 +1,9 @@
-//! The plain folder of `mirror --to`. Each version takes the place of the last in one step, and
-//! keeps its permissions and the times of what has not changed.
+//! The plain folder of `mirror --to`. Each new version replaces the previous folder in one step,
+//! keeping its permissions and the timestamps of the files that have not changed.
 //!
-//! The home notes which folders it made, so that it never replaces anyone else's. It also keeps a
-//! snapshot of what it wrote there, by which it tells what others have added or changed.
+//! The home records which folders it created, so that it never replaces anyone else's folder. It
+//! also keeps a snapshot of what it wrote there, so that it can detect the files that someone else
+//! has added or changed.
 
 use std::{
     fs, io,
@@ -29,48 +30,51 @@ use crate::{
     text::date,
 };
 
-/// A folder is looked through this often, and a large one for no more than one part in so many of the time.
+/// A folder is scanned for changes every `CHECK_EVERY`. A large folder is scanned less often, so
+/// that scanning takes at most one part in `IDLE_TO_BUSY` of the time.
 const CHECK_EVERY: Duration = Duration::from_secs(7);
 const IDLE_TO_BUSY: u32 = 200;
 
-/// What a follower remembers of its folder between updates.
+/// What a mirror's follower task remembers about its folder between updates.
 #[derive(Default)]
 pub struct Folder {
     next_check: Option<Instant>,
-    /// The folder's digest at the last check, if it was not as it had been written.
+    /// The folder's digest at the last check, if the folder then differed from what the mirror
+    /// wrote.
     drifted_to: Option<u64>,
     mends_at_once: bool,
 }
 
-/// What this home last put at one path.
+/// The home's record of the folder that it last put at one path.
 #[derive(Default, Serialize, Deserialize)]
 struct Ownership {
-    /// The last folder and the one before it, since a crash may come before the swap.
+    /// The stamps of the previous folder and of the newest folder. Both are kept because this
+    /// record is written before the swap, and a crash may come in between.
     stamps: Vec<Stamp>,
-    /// What the last one holds.
+    /// The id of the content that the newest folder holds.
     id: Option<String>,
-    /// Where the file system that it is on was mounted.
+    /// The mount point of the file system that the folder was written to.
     #[serde(default)]
     drive: Option<PathBuf>,
-    /// The digest of the last one's snapshot.
+    /// The digest of the newest folder's snapshot.
     #[serde(default)]
     digest: Option<u64>,
 }
 
-/// Tells a file or a folder from one that was made later under the same name.
+/// Distinguishes a file or a folder from another that is created later under the same name.
 #[derive(PartialEq, Serialize, Deserialize)]
 struct Stamp {
     inode: u64,
     created: Option<SystemTime>,
 }
 
-/// What `mirror` holds of the version `root`.
+/// Opens what `mirror` covers in the version `root`: the whole content, or the mirrored part.
 pub async fn content(files: &Files, mirror: &Mirror, root: Root) -> Result<Opened, FileError> {
     Opened::top_of(files.tree(root)).await?.follow(&mirror.part).await
 }
 
-/// Checks the folder of a mirror that the user has just asked for, and takes it as it is mounted
-/// now. It blocks.
+/// Checks the folder of a mirror that the user has just asked for, and records the drive that the
+/// folder is currently on. Blocks on disk I/O.
 pub fn accept(home: &Home, mirror: &Mirror) -> Result<()> {
     let Some(to) = &mirror.to else { return Ok(()) };
     check(home, to)?;
@@ -90,7 +94,7 @@ fn check(home: &Home, to: &Path) -> Result<()> {
 }
 
 impl Folder {
-    /// Has the next update look through the folder, and mend it without waiting.
+    /// Makes the next update scan the folder, and restore it without waiting for a second scan.
     pub fn check_at_once(&mut self) {
         (self.next_check, self.mends_at_once) = (None, true);
     }
@@ -144,8 +148,8 @@ impl Folder {
         writes.run(home, move |home| swap.commit(home, written)).await
     }
 
-    /// Whether the folder is not as it was written. Someone may still be copying into it, so that
-    /// counts only once two checks in a row have found the same.
+    /// Whether the folder differs from what the mirror wrote. Someone may still be copying files
+    /// into it, so a difference counts only once two checks in a row have found the same digest.
     async fn has_drifted(&mut self, home: &Home, swap: &Swap) -> Result<bool> {
         let (started, to) = (Instant::now(), swap.to.clone());
         if self.next_check.is_some_and(|due| due > started) {
@@ -161,26 +165,28 @@ impl Folder {
         let is_at_rest = std::mem::replace(&mut self.drifted_to, drifted_to) == drifted_to;
         let is_at_rest = std::mem::take(&mut self.mends_at_once) || is_at_rest;
         let must_mend = drifted_to.is_some() && is_at_rest;
-        // If mending fails, the next update must fail too, and not pass for a success.
+        // Leave `next_check` unset if the folder must be restored. If restoring fails, the next
+        // update then checks again, instead of skipping the check and reporting success.
         self.next_check =
             (!must_mend).then(|| started + CHECK_EVERY.max(started.elapsed() * IDLE_TO_BUSY));
         Ok(must_mend)
     }
 }
 
-/// One version on its way into a mirror's folder. Its methods block.
+/// The replacement of a mirror's folder by one version. Its methods block on disk I/O.
 struct Swap {
     to: PathBuf,
-    /// Where it is saved first, beside `to`.
+    /// The temporary folder next to `to` in which the version is saved first.
     next: PathBuf,
-    /// Where what others have put into `to` goes.
+    /// The folder that receives the files that someone else added to `to` or changed there.
     aside: PathBuf,
     /// The content's id, and the path of the part.
     id: String,
 }
 
 impl Swap {
-    /// Whether the folder was last given this version. If not, it fails unless it may be replaced.
+    /// Whether this version is the last that was written to the folder. If it is not, this fails
+    /// unless the folder may be replaced.
     fn is_current(&self, home: &Home) -> Result<bool> {
         let ownership = ownership(home, &self.to)?;
         check_is_mounted(&ownership)?;
@@ -190,7 +196,7 @@ impl Swap {
         {
             return check(home, &self.to).map(|()| false);
         }
-        // A ownership of format 1 names no drive.
+        // An `Ownership` that release 0.1 wrote names no drive, so add the drive.
         if ownership.drive.is_none()
             && let drive @ Some(_) = drive_of(&self.to)
         {
@@ -199,7 +205,8 @@ impl Swap {
         Ok(true)
     }
 
-    /// A kill or a failure may have left the folder that was replaced, with others' files still in it.
+    /// Completes a swap that was killed or that failed. The replaced folder may still exist and
+    /// hold someone else's files, so set those files aside and then remove the folder.
     fn finish_last_swap(&self, home: &Home, ownership: &Ownership) -> Result<()> {
         let [replaced, _] = &ownership.stamps[..] else { return Ok(()) };
         let is_it = |path: &PathBuf| stamp(path).as_ref() == Some(replaced);
@@ -223,7 +230,8 @@ impl Swap {
         fs::create_dir_all(parent).cannot("create", parent)
     }
 
-    /// Claims the new folder, of which `written` is the snapshot, and puts it in the place of the old.
+    /// Records the new folder as this home's, and swaps it in for the old folder. `written` is the
+    /// snapshot of the new folder.
     fn commit(&self, home: &Home, mut written: Snapshot) -> Result<()> {
         let Self { to, next, id, .. } = self;
         let mut ownership = ownership(home, to)?;
@@ -243,7 +251,8 @@ impl Swap {
         if old_file != snapshot_file(to, to) {
             home.remove(&old_file)?;
         }
-        // Removing the old folder has touched the files that it shared with the new one.
+        // Removing the old folder has changed the ctime of the files that it shared with the new
+        // folder.
         written.refresh_ctimes(to).cannot("read", to)?;
         self.note_snapshot(home, &written)
     }
@@ -255,7 +264,7 @@ impl Swap {
     }
 
     fn salvage(&self, displaced: &Path, successor: &Path, written: &Snapshot) -> io::Result<()> {
-        // Some disks take no colon in a name.
+        // Some file systems do not allow a colon in a name.
         let wanted = self.aside.join(date(unix_time().as_secs()).replace(':', "-"));
         if let Some(folder) = set_aside(displaced, successor, written, &wanted)? {
             tracing::warn!(
@@ -268,13 +277,15 @@ impl Swap {
     }
 }
 
-/// Writing to a drive that is not mounted would fill the disk beneath its mount point.
+/// Fails if the folder's drive is not mounted, because writing would then fill the disk that holds
+/// the mount point.
 fn check_is_mounted(ownership: &Ownership) -> Result<()> {
     let missing = ownership.drive.as_ref().filter(|drive| !is_mount_point(drive));
     missing.map_or(Ok(()), |drive| Err(Error::DriveUnmounted(drive.clone())))
 }
 
-/// `None` for the root file system, which is always there.
+/// The mount point of the file system that holds `path`. `None` for the root file system, which is
+/// always mounted.
 fn drive_of(path: &Path) -> Option<PathBuf> {
     let nearest = path.ancestors().find_map(|folder| folder.canonicalize().ok())?;
     nearest
@@ -283,13 +294,14 @@ fn drive_of(path: &Path) -> Option<PathBuf> {
         .map(Into::into)
 }
 
-/// What a mirror of a single file calls that file in its folder.
+/// The name that a mirror of a single file gives to that file in its folder.
 fn file_name(mirror: &Mirror, root: Root) -> Vec<u8> {
     mirror.link.safe_file_name().map_or_else(|| root.id.to_string().into(), Vec::from)
 }
 
-/// What the mirror of `to` wrote into the folder that is now at `folder`. With no snapshot, as after
-/// an upgrade, nothing is taken for the mirror's own without a comparison.
+/// The snapshot of what the mirror of `to` wrote into the folder that is currently at `folder`. If
+/// none is saved, as after an upgrade, the result is empty, so no file counts as the mirror's own
+/// until its contents have been compared.
 fn snapshot(home: &Home, to: &Path, folder: &Path) -> Result<Snapshot> {
     Ok(Snapshot::from_bytes(&home.read(&snapshot_file(to, folder))?.unwrap_or_default()))
 }

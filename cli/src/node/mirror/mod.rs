@@ -1,4 +1,5 @@
-//! The tasks that keep a node's mirrors up to date: a follower for each, and one sweep for all.
+//! The tasks that keep a node's mirrors up to date. Each mirror has a follower task that fetches
+//! new versions, and one shared sweep drops the pins that no mirror needs.
 
 mod folder;
 mod sync;
@@ -28,21 +29,21 @@ use crate::{
     text::report,
 };
 
-/// How often a name is looked up.
+/// How often a follower looks up its name to find a new version.
 const FOLLOW_EVERY: Duration = Duration::from_secs(4);
 const LONGEST_RETRY: Duration = Duration::from_secs(300);
-/// How often everything mirrored is pinned afresh, which also fetches what rot has taken.
+/// How often all mirrored content is pinned again, which also refetches blocks lost to bit rot.
 const SWEEP_EVERY: Duration = Duration::from_secs(86_400);
 const SWEEP_RETRY: Duration = Duration::from_secs(60);
 
 pub struct Mirrors {
     home: Home,
     sync: Arc<MirrorSync>,
-    /// By the key of their mirror. `None` once closed.
+    /// The follower tasks, by the key of their mirror. `None` after `close`.
     followers: Mutex<Option<HashMap<String, JoinHandle<()>>>>,
 }
 
-/// A client that waits for the first outcome of a mirror.
+/// A client that waits for the result of a mirror's first update.
 struct Waiter {
     outcome: oneshot::Sender<Result<Synced>>,
     progress: Progress,
@@ -63,7 +64,7 @@ impl Mirrors {
         let mut pause = SWEEP_RETRY;
         let mut retry = SWEEP_RETRY;
         loop {
-            // Either a release or the time that has passed is a reason to sweep.
+            // Sweep when pinned content is released or when the pause is over, whichever is first.
             let _ = timeout(pause, self.sync.released.notified()).await;
             let is_complete = self.sync.sweep().await.unwrap_or_else(|error| {
                 tracing::debug!(error = report(&error), "the sweep of mirrors failed");
@@ -79,9 +80,10 @@ impl Mirrors {
         }
     }
 
-    /// Starts `mirror`, and waits until it holds everything. The mirror outlasts the wait.
+    /// Starts `mirror`, and waits until the node holds all of it. The mirror keeps running after
+    /// this call ends or is cancelled.
     pub async fn start(&self, mut mirror: Mirror, progress: &Progress) -> Result<Synced> {
-        // What cannot work is refused before anything is recorded.
+        // Refuse a mirror that cannot work before anything is saved in the home.
         self.sync.check_is_readable(&mirror).await?;
         let admit = move |home: &Home| {
             folder::accept(home, &mirror)?;
@@ -110,7 +112,7 @@ impl Mirrors {
         self.end_follower(&key).await;
         let series = Mirror::series_of(&key);
         self.home.run(move |home| home.remove_mirror(&key)).await?;
-        // Before it returns, so that the next `gc` finds the space free.
+        // Sweep before returning, so that the next `gc` can free the mirror's space.
         let is_swept = self.sync.sweep().await.is_ok_and(|is_complete| is_complete);
         if !is_swept {
             self.sync.released.notify_one();
@@ -121,7 +123,7 @@ impl Mirrors {
         Ok(())
     }
 
-    /// Ends every follower, and starts no more.
+    /// Stops every follower, and prevents new followers from starting.
     pub async fn close(&self) {
         let followers = self.followers.lock().take().unwrap_or_default();
         for follower in followers.into_values() {
@@ -179,20 +181,22 @@ async fn follow(sync: Arc<MirrorSync>, mut mirror: Mirror, mut waiter: Option<Wa
                 tracing::debug!(error = report(&error), "cannot look for parity");
             }
         }
-        // Looking for a drive costs nothing, and its return should be noticed soon.
+        // Do not back off while the drive is unmounted, because checking for the drive is cheap and
+        // its return should be noticed soon.
         let is_paused = matches!(outcome, Err(Error::DriveUnmounted(_)));
         let is_backing_off = outcome.is_err() && !is_paused;
         pause = if is_backing_off { (pause * 2).min(LONGEST_RETRY) } else { FOLLOW_EVERY };
         match &outcome {
             Ok(_) => sync.note_trouble(&mirror, sync.lack_of_room(&mirror)),
-            // The first failure is mostly a ring that has yet to form.
+            // Apart from a missing drive, a first failure is not reported, because it usually means
+            // that the ring has yet to form.
             Err(error) if is_paused || pause > 2 * FOLLOW_EVERY => {
                 sync.note_trouble(&mirror, Some(report(error)))
             }
             Err(error) => tracing::debug!(error = report(error), ?pause, "will retry"),
         }
         if let Some(waiter) = waiter.take() {
-            // A client that has gone no longer wants to know.
+            // Sending fails only if the client has gone, and then nobody needs the outcome.
             drop(waiter.outcome.send(outcome));
         }
         sleep(pause).await;

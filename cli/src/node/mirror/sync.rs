@@ -1,5 +1,5 @@
-//! What a mirror does to its node's store: it pins a full copy of one version, and lets go of the
-//! version before.
+//! What a mirror does to its node's store: it pins a full copy of one version, and releases the
+//! previous version.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -32,7 +32,8 @@ pub struct MirrorSync {
     renewals: Arc<Renewals>,
     pub writes: WriteGate,
     health: Arc<HealthWatch>,
-    /// Read-locked while something is pinned that the home does not list yet.
+    /// Read-locked while a follower pins a version that the home does not list yet, so that a sweep
+    /// does not drop that version.
     pinning: RwLock<()>,
     sweeping: Mutex<()>,
     /// The keys of the mirrors that did not fit into the store at the last try.
@@ -41,12 +42,12 @@ pub struct MirrorSync {
     pub released: Notify,
 }
 
-/// How much of a mirror an update looks at.
+/// How much of a mirror an update checks.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Depth {
-    /// Nothing, unless there is a new version.
+    /// Fetches and pins blocks only if there is a new version.
     NewVersions,
-    /// Also the blocks that it holds already.
+    /// Also checks the blocks of a version that the node already holds.
     Everything,
 }
 
@@ -69,7 +70,8 @@ impl MirrorSync {
         }
     }
 
-    /// Tells the verdict on health why `mirror` is behind, or that it is not.
+    /// Records for the health verdict why `mirror` is behind. A `cause` of `None` clears the
+    /// record.
     pub fn note_trouble(&self, mirror: &Mirror, cause: Option<String>) {
         let mut troubles = self.health.mirror_troubles.lock();
         let was_behind = troubles.remove(&mirror.key()).is_some();
@@ -79,7 +81,7 @@ impl MirrorSync {
         troubles.extend(cause.map(|cause| (mirror.key(), cause)));
     }
 
-    /// Why this node does not hold all of `mirror`, though it follows it.
+    /// A message for the health verdict, if `mirror` did not fit into the store at the last try.
     pub fn lack_of_room(&self, mirror: &Mirror) -> Option<String> {
         self.cramped
             .lock()
@@ -87,7 +89,8 @@ impl MirrorSync {
             .then(|| "this node has no room for all of it".into())
     }
 
-    /// Fails if the ring lacks what `mirror` names, or if it needs a key that it lacks.
+    /// Fails if the ring lacks the content that `mirror` names, or if the mirror needs a decryption
+    /// key that it does not have.
     pub async fn check_is_readable(&self, mirror: &Mirror) -> Result<()> {
         let (root, _) = self.newest(mirror).await?;
         let needs_key = mirror.to.is_some() || !mirror.part.is_empty();
@@ -111,7 +114,8 @@ impl MirrorSync {
         let mut fetched_bytes = 0;
         if depth == Depth::Everything || !is_held {
             let _pinning = self.pinning.read().await;
-            // Encrypted content has no size without its key, and other faults show when it is pinned.
+            // Ignore errors here. The size of encrypted content is unknown without its key, and any
+            // other error comes up again when the content is pinned.
             let content = folder::content(&self.files, mirror, root).await;
             let bytes = content.ok().map(|opened| opened.node.totals().bytes);
             progress.set_total(bytes.unwrap_or(0));
@@ -124,8 +128,9 @@ impl MirrorSync {
             let pins = self.server.pins().await?.on_behalf_of(lease_set.lessee());
             fetched_bytes = match self.pin(mirror, held, &pins, progress).await {
                 Ok(fetched_bytes) => fetched_bytes,
-                // The version that it has may be what takes the room. If the ring has the new one
-                // whole, the mirror moves on, and a sweep fetches it once the old has been let go.
+                // The store is full, possibly because of the old version. If the ring has all of
+                // the new version, switch the mirror to it anyway. A sweep fetches the new version
+                // once the old version has been released.
                 Err(error) if may_move_on && error.kind() == ErrorKind::Refused => {
                     let files = Files::new(self.files.client().on_behalf_of(lease_set.lessee()));
                     if files.renew(mirror.selection(root), Lease::YEAR).await?.missing > 0 {
@@ -153,7 +158,8 @@ impl MirrorSync {
         Ok(Synced { id: root.id, version, fetched_bytes })
     }
 
-    /// Takes up parity that was published after the version that `mirror` holds, or was missed then.
+    /// Leases the parity of the version that `mirror` holds, if the parity was published after that
+    /// version or was missed when the version was fetched.
     pub async fn lease_later_parity(&self, mirror: &mut Mirror) -> Result<()> {
         let Some(held) = mirror.held.filter(|held| !held.has_parity && mirror.part.is_empty())
         else {
@@ -167,19 +173,21 @@ impl MirrorSync {
         Ok(())
     }
 
-    /// Pins all that is still mirrored, so that every other pin lapses (mark and sweep). Returns
-    /// false if it has to be repeated, because a mirror was fetching meanwhile.
+    /// Pins everything that is still mirrored, so that every other pin lapses (mark and sweep).
+    /// Returns false if the sweep has to be repeated, because a mirror was fetching meanwhile.
     pub async fn sweep(&self) -> Result<bool> {
         let _alone = self.sweeping.lock().await;
         let ledger = self.home.run(Home::ledger).await?;
         let pins = self.server.pins().await?.on_behalf_of(ledger.lessee().await?);
-        // What a follower pins from here on counts for this round.
+        // The round of pinning has begun, so it includes whatever a follower pins from here on.
+        // Only a follower that is already pinning can have pins that the round misses.
         let is_all_listed = self.pinning.try_write().is_ok();
         let mut outcome = Ok(true);
         for mirror in self.home.run(Home::mirrors).await? {
             let Some(held) = mirror.held else { continue };
             if let Err(error) = self.pin(&mirror, held, &pins, &Progress::default()).await {
-                // It keeps what it has, so the other pins need not wait for it.
+                // Keep the blocks of this mirror that the store has, so that the failure does not
+                // prevent the sweep from dropping other pins.
                 self.files.keep_present(mirror.selection(held.root()), &pins).await?;
                 outcome = Err(error);
             } else if let Err(error) = self.lease_later_keywords(&mirror, held, &ledger).await {
@@ -189,10 +197,12 @@ impl MirrorSync {
         if !is_all_listed {
             return Ok(false);
         }
-        // Nobody knows what a damaged mirror holds, so all pins stay until it is mended or deleted.
+        // If a mirror's file is damaged, its blocks are unknown, so all pins stay until the file is
+        // repaired or deleted.
         self.home.run(Home::check_mirrors).await?;
         pins.finish().await?;
-        // While a follower is at work, its version would pass for one that is no longer wanted.
+        // End no leases while a follower is pinning, because the home does not list its version
+        // yet, and the version would look unwanted.
         let Ok(at_rest) = self.pinning.try_write() else { return Ok(false) };
         let leases = Leases::load(&self.home, &self.ring).await?;
         leases.ledger.end(&leases.wanted, |series, _| Mirror::is_series(series)).await?;
@@ -208,7 +218,8 @@ impl MirrorSync {
         leases.end(&self.files, move |series, _| chosen(series)).await.map(drop)
     }
 
-    /// Files the `lease set` of `held`, and leases the records that lead to it along with its blocks.
+    /// Adds the records that lead to `held` to its lease set, files the set in the ledger, and
+    /// leases the records along with the blocks.
     async fn lease_records(
         &self,
         mirror: &Mirror,
@@ -225,7 +236,8 @@ impl MirrorSync {
         Ok(lease_set.renew(&self.files, Lease::YEAR).await?)
     }
 
-    /// Keywords are published a moment after their version, and can be added at any time.
+    /// Leases the keyword records of `held`. The sweep does this because keywords are published a
+    /// moment after their version, and more can be added at any time.
     async fn lease_later_keywords(
         &self,
         mirror: &Mirror,
@@ -247,7 +259,7 @@ impl MirrorSync {
         Ok(())
     }
 
-    /// The root that `mirror` should hold, and its version if it is of a name.
+    /// The root that `mirror` should hold, and its version number if the mirror follows a name.
     async fn newest(&self, mirror: &Mirror) -> Result<(Root, Option<u64>)> {
         Ok(match &mirror.link.pointer {
             Pointer::Id(id) => (Root { id: *id, key: mirror.link.key }, None),
@@ -259,7 +271,8 @@ impl MirrorSync {
         })
     }
 
-    /// Pins and renews the blocks of `held`, and the records that name it. Returns the bytes fetched.
+    /// Pins and renews the blocks of `held`, and the records that name it. Returns the number of
+    /// bytes fetched.
     async fn pin(
         &self,
         mirror: &Mirror,
@@ -281,7 +294,7 @@ impl MirrorSync {
         let version = mirror.name().zip(held.version);
         let mut records = leases::version_records(&self.files, version).await?;
         if let Some((name, _)) = version {
-            // The home has it, even if the ring has lost it.
+            // The resolver finds this record in the home, even if the ring has lost it.
             records.push(self.resolver.version(name, None).await?.record().clone());
         }
         pins.keep(records.into_iter().map(Item::from).collect(), Lease::YEAR).await?;

@@ -6,13 +6,14 @@ use tokio::sync::RwLock;
 
 use crate::home::Home;
 
-/// A write on a blocking thread goes on when its task is aborted, and could then bring back a mirror
-/// that has just been stopped. Such writes go through here, so that the stop can wait for them.
+/// A write on a blocking thread continues when its task is aborted, so it could recreate a mirror
+/// that has just been stopped. Such writes go through this gate, so that stopping a mirror can wait
+/// for them.
 #[derive(Default)]
 pub struct WriteGate(Arc<RwLock<()>>);
 
 impl WriteGate {
-    /// As [`Home::run`].
+    /// Like [`Home::run`], but `drain` waits for the write.
     pub async fn run<T: Send + 'static>(
         &self,
         home: &Home,

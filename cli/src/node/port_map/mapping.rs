@@ -21,7 +21,8 @@ use igd_next::{
     },
 };
 
-/// How long the router is asked to keep a mapping. One that a crash leaves behind ends then.
+/// How long the router is asked to keep a mapping. A mapping that a crash leaves behind expires
+/// after this time.
 const LIFETIME: Duration = Duration::from_secs(20 * 60);
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(3);
 const PCP_RETRIES: TimeoutConfig = TimeoutConfig {
@@ -29,17 +30,19 @@ const PCP_RETRIES: TimeoutConfig = TimeoutConfig {
     max_retries: 1,
     max_retry_timeout: None,
 };
-/// Another machine of the same home may have the port, so UPnP tries this many from there on.
+/// Another machine behind the same router may have taken the external port, so UPnP also tries this
+/// many of the following ports.
 const UPNP_PORTS_TRIED: u16 = 8;
 
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
 
-/// This machine's place behind its router.
+/// The local network: the router, and this machine's address behind it.
 #[derive(Clone)]
 pub struct Network {
     router: Ipv4Addr,
     ip: IpAddr,
-    /// The router's. It tells apart two homes that use the same addresses, as most do.
+    /// The router's MAC address. It distinguishes two home networks that use the same IP addresses,
+    /// as most do.
     hardware_address: Option<String>,
 }
 
@@ -49,12 +52,13 @@ pub struct Request {
     ip: IpAddr,
     port: NonZeroU16,
     nonce: pcp::Nonce,
-    /// Whether the port is forwarded already, so that half a success must not be undone.
+    /// Whether the port is already forwarded. If so, a TCP mapping must not be removed when the UDP
+    /// mapping fails.
     is_in_use: bool,
 }
 
 pub enum Mapping {
-    /// For TCP and for UDP.
+    /// The TCP mapping and the UDP mapping, in that order.
     Pcp(Box<[PortMapping; 2]>),
     Upnp {
         gateway: Box<Gateway<Tokio>>,
@@ -64,10 +68,11 @@ pub enum Mapping {
 }
 
 impl Network {
-    /// `None` without an IPv4 router. It blocks.
+    /// The current network, or `None` if there is no IPv4 router. This call blocks.
     pub fn find() -> Option<Self> {
         let router = default_gateway()?;
-        // Connecting a UDP socket sends nothing, and tells which address leads there.
+        // Connecting a UDP socket sends nothing, but reveals the local address that leads to the
+        // router.
         let probe = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
         probe.connect((router, crab_nat::GATEWAY_PORT)).ok()?;
         Some(Self {
@@ -77,7 +82,8 @@ impl Network {
         })
     }
 
-    /// Whether `now` is the `known` network, which then learns the router's hardware address from it.
+    /// Whether `now` is the `known` network. If `known` lacks the router's hardware address, it is
+    /// filled in from `now`.
     pub fn is_same(known: &mut Option<Self>, now: Option<&Self>) -> bool {
         let (Some(known), Some(now)) = (known.as_mut(), now) else {
             return known.is_none() && now.is_none();
@@ -90,7 +96,7 @@ impl Network {
 }
 
 impl Request {
-    /// For the port at which the node with `identity` is `listening` in `network`.
+    /// A request to forward the port on which the node with `identity` is `listening` in `network`.
     pub fn new(
         network: &Network,
         listening: &[Addr],
@@ -107,8 +113,9 @@ impl Request {
         let port = port.ok_or_else(|| {
             format!("the node does not listen on {ip}, which is where the router is")
         })?;
-        // A PCP server lets a mapping be changed only with the nonce that made it (RFC 6887, 11.3). One
-        // that follows from the node's key cannot be guessed, and is still known after a crash.
+        // A PCP server lets a mapping be changed only with the nonce that created it (RFC 6887,
+        // 11.3). The nonce is derived from the node's key, so that it cannot be guessed and is
+        // still known after a crash.
         let hash = BlockHash::of(
             &[&b"chordfs pcp nonce"[..], &identity.secret(), &router.octets()].concat(),
         );
@@ -144,7 +151,7 @@ format!("the router at {router} grants no port by PCP or NAT-PMP ({pcp}) or by U
 }
     }
 
-    /// How long the router keeps it after a renewal, which may be less than it was asked to.
+    /// How long the router keeps the mapping after a renewal, which may be less than was requested.
     pub fn lifetime(&self) -> Duration {
         match self {
             Self::Pcp(both) => {
@@ -174,7 +181,7 @@ format!("the router at {router} grants no port by PCP or NAT-PMP ({pcp}) or by U
         let mut search = SearchOptions::default();
         search.bind_addr = SocketAddr::new(local.ip(), 0);
         search.timeout = Some(SEARCH_TIMEOUT);
-        // Any device on the network can answer the search.
+        // Accept only the router's answer, because any device on the network can answer the search.
         search.allowed_gateway_ips = vec![router.into()];
         let gateway = Box::new(search_gateway(search).await?);
         let mut port = local.port();
@@ -221,7 +228,7 @@ format!("the router at {router} grants no port by PCP or NAT-PMP ({pcp}) or by U
         ])
     }
 
-    /// It tries both halves, even if the first fails.
+    /// Removes the TCP and the UDP mapping. It tries the second even if the first fails.
     pub async fn remove(self) -> Result<(), Failure> {
         match self {
             Self::Pcp(both) => {
@@ -238,7 +245,8 @@ format!("the router at {router} grants no port by PCP or NAT-PMP ({pcp}) or by U
     }
 }
 
-/// If UDP is refused, TCP is closed again, unless the port `is_in_use`.
+/// Maps `port` for TCP and UDP. If UDP is refused, the TCP mapping is removed again, unless the
+/// port `is_in_use`.
 async fn add_upnp_ports(
     gateway: &Gateway<Tokio>,
     local: SocketAddr,

@@ -12,9 +12,10 @@ use tokio::time::{Instant, sleep, timeout};
 use self::mapping::{Failure, Mapping, Network, Request};
 use crate::text::report;
 
-/// Often enough to notice that the router has restarted, or has a new public address.
+/// The mapping is renewed often enough to notice that the router has restarted or has a new public
+/// address.
 const RENEW_EVERY: Duration = Duration::from_secs(60);
-/// How often the network is looked at, and how soon a renewal that failed is tried again.
+/// How often to check whether the network has changed, and how soon to retry a failed renewal.
 const LOOK_EVERY: Duration = Duration::from_secs(4);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 const REMOVE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,7 +29,7 @@ pub struct PortMapper {
 #[derive(Default)]
 struct State {
     network: Option<Network>,
-    /// With the time at which the router lets it lapse.
+    /// The current mapping, and the time at which it expires on the router.
     granted: Option<(Mapping, Instant)>,
     due: Option<Instant>,
 }
@@ -54,7 +55,8 @@ impl PortMapper {
     pub async fn update(&self, endpoint: &Endpoint) {
         let (state, network) = (&mut *self.state.lock().await, offload(Network::find).await);
         if !Network::is_same(&mut state.network, network.as_ref()) {
-            // The old router is out of reach, and its address no longer leads here.
+            // The network has changed. The old router is out of reach, and its public address does
+            // not lead to this machine.
             *state = State { network, ..State::default() };
             endpoint.set_mapped_addrs(Vec::new());
         }
@@ -62,7 +64,8 @@ impl PortMapper {
             return;
         }
         let outcome = match self.renew_or_map(state, endpoint).await {
-            // RFC 6887, 11.2.1: the mapping holds for its lifetime, however many renewals are lost.
+            // Keep the mapped addresses, because a mapping holds for its whole lifetime however
+            // many renewals are lost (RFC 6887, 11.2.1).
             Err(error)
                 if state.granted.as_ref().is_some_and(|(_, until)| *until > Instant::now()) =>
             {
@@ -91,7 +94,7 @@ impl PortMapper {
         }
     }
 
-    /// Has the router close the port again.
+    /// Asks the router to remove the mapping.
     pub async fn remove(&self) {
         let Some((mapping, _)) = self.state.lock().await.granted.take() else { return };
         let removed = timeout(REMOVE_TIMEOUT, mapping.remove()).await;
@@ -119,7 +122,8 @@ impl PortMapper {
                     *until = asked_at + mapping.lifetime();
                     return Ok(addrs);
                 }
-                // A router that has restarted may have to be found anew.
+                // Fall back to a new mapping, because a router that has restarted may have to be
+                // discovered again.
                 Err(error) => tracing::debug!(error = report(&*error), "asking the router afresh"),
             }
         }

@@ -1,5 +1,5 @@
-//! Coming to a verdict for one home: what it keeps, which hosts it should have, and since when each
-//! thing has been wrong.
+//! Computing the health verdict of one home, from the content that it keeps, the hosts that it
+//! expects in the ring, and the time at which each problem began.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -30,20 +30,21 @@ use crate::{
 };
 
 const NOTES_FILE: &str = "health.json";
-/// The home's lists are read again after this long even if they seem unchanged, which shows damage.
+/// The home's publications and mirrors are read again after this long even if they seem unchanged,
+/// so that a damaged file is noticed.
 const RELOAD_EVERY: Duration = Duration::from_secs(1800);
-/// So many reasons of one level and kind are spelled out, and the rest are counted.
+/// At most this many reasons of the same level and kind are listed. The rest are only counted.
 const MAX_ALIKE: usize = 20;
 /// Repair takes up to this long to notice that a host has gone.
 const REPAIR_LAG: Duration = Duration::from_secs(15);
 
-/// Why each mirror is behind, by its key.
+/// Why each mirror is behind, by the mirror's key.
 pub type MirrorTroubles = BTreeMap<String, String>;
 
 /// What only a running node knows.
 pub struct NodeFacts {
     pub status: Status,
-    /// How many seconds ago each host that it saw go went.
+    /// Each host that the node saw go away, with the number of seconds since it went.
     pub absences: Vec<(PeerId, u64)>,
     pub mirror_troubles: MirrorTroubles,
 }
@@ -56,26 +57,27 @@ pub struct Assessor {
     notes: Notes,
     saved_notes: Notes,
     expectations: Expectations,
-    /// When each host that is away was first missed by this process.
+    /// When this process first noticed that each absent host was away.
     missed_at: BTreeMap<PeerId, Instant>,
-    /// The time spent on reading the home's lists and on counting, until someone takes it.
+    /// The time spent on reading the home's lists and on counting copies, since the caller last
+    /// reset this field.
     pub effort: Duration,
 }
 
-/// What the home keeps alive.
+/// The publications and mirrors that the home keeps alive.
 #[derive(Default)]
 struct Lists {
     titles: BTreeMap<(String, BlockHash), String>,
     mirrors: Vec<Mirror>,
-    /// Why some of its files cannot be read.
+    /// An error message for each publication or mirror whose file cannot be read.
     damage: Vec<String>,
 }
 
-/// `health.json`, which lets a verdict carry on after a restart.
+/// The contents of `health.json`, which preserves the history behind a verdict across a restart.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 struct Notes {
-    /// In Unix seconds, by the [key](Reason::key) of each reason.
+    /// When each reason was first noticed, in Unix seconds, by the reason's [key](Reason::key).
     since: BTreeMap<String, u64>,
     #[serde(rename = "format_1_hosts")]
     old_hosts: FirstReleaseHosts,
@@ -90,7 +92,8 @@ struct Expectations {
 }
 
 impl Assessor {
-    /// It blocks. With damaged notes it only loses the times.
+    /// Reads the saved notes, blocking on disk I/O. Damaged notes count as empty, which loses only
+    /// the history that they held.
     pub fn new(home: &Home) -> Self {
         let notes: Notes = home.read_json(NOTES_FILE).ok().flatten().unwrap_or_default();
         Self {
@@ -106,7 +109,7 @@ impl Assessor {
         }
     }
 
-    /// The verdict of a home whose node gives none, from the home's own files.
+    /// The verdict for a home whose node gives no verdict. It uses only the home's own files.
     pub async fn without_ring(home: &Home, role: Role) -> Result<Verdict> {
         let mut assessor = home.run(Self::new).await;
         assessor.load(true).await?;
@@ -114,7 +117,7 @@ impl Assessor {
         Ok(assessor.conclude(ending, vec![words::no_verdict(role)], &Roster::default(), 0, &[]))
     }
 
-    /// The same after one look at the ring through `files`.
+    /// Like `without_ring`, but also checks the ring once through `files`.
     pub async fn once(
         home: &Home,
         status: Status,
@@ -135,7 +138,8 @@ impl Assessor {
         Ok(verdict)
     }
 
-    /// Reads what the home keeps, if that has changed or it `is_thorough`, and finds out who is there.
+    /// Reloads the home's publications and mirrors if they have changed or `is_thorough` is set,
+    /// and then finds out which hosts are present.
     pub async fn call_roll(
         &mut self,
         files: &Files,
@@ -157,7 +161,8 @@ impl Assessor {
                 home.edit_forgotten_hosts(|hosts| hosts.retain(|host| !live.contains(host)))?;
             }
             if !old_hosts.is_empty() {
-                // A host that says that it is leaving is taken off the home's list.
+                // Stop expecting a release 0.1 host that is neither live nor in `peers.json`,
+                // because a host is removed from that file when it announces that it is leaving.
                 let known = home.peers()?.hosts();
                 old_hosts.retain(&roster, |peer| {
                     live.contains(&peer) || known.iter().any(|host| host.id() == peer)
@@ -176,7 +181,8 @@ impl Assessor {
         Ok(())
     }
 
-    /// Counts the copies that are due to be, or with `is_thorough` all of them.
+    /// Counts the copies of the lease sets that are due for a count, or with `is_thorough` of all
+    /// lease sets.
     pub async fn count(&mut self, files: &Files, is_thorough: bool) -> Result<()> {
         let started = Instant::now();
         if !self.lists.titles.is_empty() {
@@ -214,7 +220,8 @@ impl Assessor {
         self.findings(group, status).into_iter().filter_map(series).collect()
     }
 
-    /// A failure only costs the times of the reasons, after a restart.
+    /// Saves the notes if they have changed. A failure is only logged, because it merely makes a
+    /// restarted node forget when each reason began.
     pub async fn save_notes(&mut self) {
         let mut notes = self.notes.clone();
         notes.since.retain(|key, _| !key.starts_with(&Level::Unknown.to_string()));
@@ -264,7 +271,7 @@ impl Assessor {
                 Matter::FewCopies(expected) => {
                     verdict.hints.push(words::few_copies(expected, replicas))
                 }
-                // What is wrong with the home's own node has a reason of its own.
+                // Skip the home's own node, because its problems are reported as separate reasons.
                 Matter::Away { host, .. } if Some(host) == self.expectations.own_host => {}
                 Matter::Away { host, live, expected } => {
                     let mut reason =
@@ -334,12 +341,13 @@ impl Assessor {
 }
 
 impl Lists {
-    /// It blocks.
+    /// Blocks on disk I/O.
     fn read(home: &Home) -> Result<(Self, Vec<Watched>)> {
         let (mut lists, mut watched) = (Self::default(), BTreeMap::<_, Watched>::new());
         let mut publications: Vec<Publication> = lists.sound(home.read_all("publications")?);
         lists.mirrors = lists.sound(home.read_all("mirrors")?);
-        // Versions with the same content are one lease set, which goes by the newest and lasts as the longest.
+        // Versions with the same content share one lease set, which takes the title of the newest
+        // version and the longest of their leases.
         publications.sort_by_key(|own| own.version);
         for own in publications {
             let (series, selection) = (own.series(), Root::plain(own.id).into());

@@ -1,7 +1,8 @@
-//! The one verdict on health, which `status`, `doctor`, the dashboard, the metrics and the log all show.
+//! The single health verdict that `status`, `doctor`, the dashboard, the metrics and the log all
+//! show.
 //!
-//! The file layer gathers the evidence and judges it. The [`Assessor`] adds what only a home and its
-//! node know, and `words` puts it all into sentences.
+//! The file layer gathers the evidence and judges it. The [`Assessor`] adds what only a home and
+//! its node know, and the `words` module turns the findings into sentences.
 
 mod assessor;
 mod words;
@@ -14,7 +15,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::assessor::{Assessor, MirrorTroubles, NodeFacts};
 use crate::{clock::unix_time, text::roughly};
 
-/// A verdict that has not been renewed for this long no longer shows that all is well.
+/// A verdict that has not been updated for this long is too old to show that all is well.
 const STALE_AFTER: Duration = Duration::from_secs(120);
 
 /// How safe the ring and one home's content are, and why.
@@ -24,27 +25,27 @@ const STALE_AFTER: Duration = Duration::from_secs(120);
 pub struct Verdict {
     /// The worst level among the reasons.
     pub level: Level,
-    /// All that speaks against `ok`, the worst first.
+    /// Every problem that keeps the level from being `ok`, the worst first.
     pub reasons: Vec<Reason>,
-    /// What is worth knowing, and is no fault.
+    /// Remarks that are worth knowing, but are not problems.
     pub hints: Vec<String>,
     /// When the ring was last looked at, in Unix seconds.
     pub checked_at: Option<u64>,
 }
 
-/// One thing that speaks against good health. Its texts are safe to print.
+/// One problem that lowers the health level. Its texts are safe to print.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reason {
-    /// How bad it is.
+    /// How serious the problem is.
     pub level: Level,
-    /// What it is about.
+    /// What the problem is about.
     pub kind: ProblemKind,
-    /// The content or the member that it concerns.
+    /// The content or the member that the problem concerns.
     pub subject: String,
     /// What is wrong.
     pub message: String,
-    /// When that was first noticed, in Unix seconds.
+    /// When the problem was first noticed, in Unix seconds.
     pub since: u64,
     /// What to do.
     pub advice: String,
@@ -61,13 +62,13 @@ pub enum ProblemKind {
     Reach,
     /// The ring does not answer, or does not agree.
     Ring,
-    /// This node or its members depend on a relay that is not there.
+    /// This node or other members depend on a relay that is not available.
     Relays,
     /// The quota or the disk is full, or the store or another file of the home is damaged.
     Disk,
     /// Clocks differ.
     Clock,
-    /// Hosts run an older format.
+    /// Some hosts run an older release.
     Versions,
     /// Content is short of copies.
     Copies,
@@ -80,7 +81,7 @@ pub enum ProblemKind {
 }
 
 impl Verdict {
-    /// That of a node which has not looked at the ring yet.
+    /// The verdict of a node that has not checked the ring yet.
     pub(crate) fn starting() -> Self {
         let mut verdict = Self::default();
         let advice = "Ask again in a few seconds";
@@ -93,7 +94,7 @@ impl Verdict {
         verdict
     }
 
-    /// The same verdict, but no better than `Unknown` if it is old.
+    /// This verdict, but with a level no better than `Unknown` if it is older than `STALE_AFTER`.
     pub(crate) fn unless_stale(mut self) -> Self {
         let Some(checked_at) = self.checked_at else { return self };
         let age = Duration::from_secs(unix_time().as_secs().saturating_sub(checked_at));
@@ -137,7 +138,8 @@ impl Reason {
         Self::new(level, kind, "this node", message, advice)
     }
 
-    /// The same for as long as the same thing is wrong with the same subject.
+    /// Identifies the reason across verdicts. It stays the same as long as the level, the kind and
+    /// the subject do.
     pub(crate) fn key(&self) -> String {
         format!("{} {:?} {}", self.level, self.kind, self.subject)
     }

@@ -12,7 +12,8 @@ use crate::{
     text::roughly,
 };
 
-/// A host by its owner's label and its own id, since anyone can take any label.
+/// Names a host by its owner's label and its peer id. The label alone is not enough, because any
+/// member can choose any label.
 pub fn host_name(host: PeerId, roster: &Roster) -> String {
     match roster.owner_of(host).and_then(|owner| owner.label.as_ref()) {
         Some(label) => format!("`{}` ({host})", Printable(label.as_bytes())),
@@ -87,7 +88,7 @@ pub fn content(level: Level, title: &str, id: BlockHash, trouble: Trouble) -> Re
     Reason::new(level, kind, title, message, advice)
 }
 
-/// Stands for `count` reasons like `last`, which are too many to list.
+/// One reason that summarizes `count` further reasons like `last`, which are too many to list.
 pub fn more_like(last: &Reason, count: usize) -> Reason {
     let message = format!("the same goes for {count} more");
     Reason::new(
@@ -139,7 +140,7 @@ pub fn no_verdict(role: Role) -> Reason {
     Reason::of_node(Level::Unknown, ProblemKind::Node, message, advice)
 }
 
-/// What keeps a running node from doing its part.
+/// The problems that keep a running node from doing its share of the ring's work.
 pub fn of_node(status: &Status) -> Vec<Reason> {
     let degraded =
         |kind, message: &str, advice| Reason::of_node(Level::Degraded, kind, message, advice);
