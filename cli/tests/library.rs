@@ -66,6 +66,20 @@ async fn a_stopped_node_starts_again_at_once_and_its_links_still_work() -> Outco
 }
 
 #[async_test]
+async fn the_client_of_a_monitor_works_while_the_node_runs_and_after_it() -> Outcome {
+    let scratch = Scratch::new()?;
+    let node = Node::start(&scratch.home("node")?, options(7)?).await?;
+    let client = node.monitor().client();
+    let source = Source::Bytes("shared".into());
+    let target = client.publish(source, PublishOptions::default()).await?.link.into();
+    assert_eq!(client.check(&target).await?.missing, 0);
+    node.stop().await;
+    let fetched = client.get(&target, GetOptions::to(scratch.path("copy"))).await?;
+    assert_eq!(fs::read(fetched.path)?, b"shared");
+    Ok(())
+}
+
+#[async_test]
 async fn a_cancelled_download_leaves_no_file_and_resumes() -> Outcome {
     let scratch = Scratch::new()?;
     let mut slow = options(3)?;

@@ -20,7 +20,8 @@ pub(crate) static RING_REQUESTS: Translation = Translation {
     reply: |_, reply| Ok(reply),
 };
 
-/// Decodes a ring request of either protocol, and returns it with the capabilities of its caller.
+/// Decodes a ring request of `/chordfs/1` or `/chordfs/2`, and returns it with the capabilities of
+/// its caller.
 pub(crate) fn decode_ring_request<T: DeserializeOwned>(
     caller: Caller,
     message: &Message,

@@ -177,8 +177,8 @@ impl Roster {
         for member in Vec::from_iter(next.authority.ranks.keys().chain(listed).copied()) {
             next.enrol(member, None);
         }
-        // Enrol the members who were already listed first, so that a flood of new keys cannot push
-        // them out of a full roster.
+        // Existing members get their places in the new roster before newcomers do, so that a flood
+        // of new keys cannot push them out of a full roster.
         if next.has_epoch() {
             kept.extend(next.apply_admissions(&all, |member| self.members.contains_key(&member)));
             kept.extend(next.apply_admissions(&all, |_| true));

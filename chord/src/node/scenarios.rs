@@ -191,7 +191,8 @@ async fn two_joiners_outlive_a_lone_founder() {
         for name in order {
             stage.join(name, 48).await;
         }
-        // `RingNode::join` returns only after this step, in which the two hear of each other.
+        // While they settle, the two joiners hear of each other. The real `RingNode::join` also
+        // settles before it returns.
         for name in order {
             stage.live[&name].settle(index()).await;
         }

@@ -156,7 +156,12 @@ impl Endpoint {
     pub fn refresh_addrs(&self) -> bool {
         let now = self.reach.host();
         self.relay.advertise(&now);
-        self.host.send_if_modified(|host| std::mem::replace(host, now.clone()) != now)
+        let has_changed =
+            self.host.send_if_modified(|host| std::mem::replace(host, now.clone()) != now);
+        if has_changed {
+            self.local.connections.close_stranded(&listen::own_ips());
+        }
+        has_changed
     }
 
     /// Subscribes to the changes of address that [`refresh_addrs`](Self::refresh_addrs) finds.

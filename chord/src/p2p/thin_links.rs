@@ -266,6 +266,7 @@ async fn connect(near: TestHost, far: TestHost) -> Arc<Connection> {
         path: Path::Tcp,
         role: Role::Caller,
         remote: ([127, 0, 0, 1], 1).into(),
+        source: None,
         opened_at: Instant::now(),
         flow,
         inbound_peer,

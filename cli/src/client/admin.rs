@@ -187,7 +187,9 @@ impl Assembly {
             (!names.is_empty()).then(|| names.join(", "))
         };
         let old = named(&|answer| matches!(answer, Answer::FirstRelease)).map(|hosts| {
-            format!("hosts of format 1 would be shut out: {hosts}. Have them upgraded first")
+            format!(
+                "hosts that run chordfs 0.1 would be shut out: {hosts}. Have them upgraded first"
+            )
         });
         let doubting = named(&|answer| {
             answer.description().is_some_and(|said| said.first_admin != first_admin)

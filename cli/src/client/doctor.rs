@@ -200,7 +200,7 @@ impl Findings {
                 count => format!(", so {count} of this node's positions wait"),
             };
             let message = format!(
-                "hosts of format 1 neither relay nor reach hosts behind NAT{dormant}: {}",
+                "hosts that run chordfs 0.1 neither relay nor reach hosts behind NAT{dormant}: {}",
                 some_of(&old)
             );
             self.add(ProblemKind::Versions, message, "Ask their owners to upgrade");

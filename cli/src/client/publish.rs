@@ -214,7 +214,7 @@ impl Client {
         let mut entries = self.home.run(ListEntry::all_in).await?;
         if !entries.is_empty() {
             self.refresh_hosts().await;
-            let is_running = control::is_running(&self.home).await;
+            let is_running = self.home.has_running_node().await;
             let hosts = self.home.run(move |home| LinkHosts::of(home, is_running)).await?;
             entries.iter_mut().for_each(|entry| hosts.point(&mut entry.link));
         }

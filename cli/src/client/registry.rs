@@ -8,7 +8,6 @@ use chordfs_fs_layer::{Link, Name, Publication, Registry, Version};
 use crate::{
     error::{Error, ErrorKind, Result},
     home::{Home, entry_points::name_in_link},
-    protocol::control,
     session::{Session, resolve::Resolver},
     upkeep::leases::Leases,
 };
@@ -64,7 +63,7 @@ impl Registry for HomeRegistry<'_> {
     }
 
     async fn has_node(&self) -> bool {
-        control::is_running(self.home).await
+        self.home.has_running_node().await
     }
 
     async fn turn_to_sign(&self) -> impl Send {

@@ -10,7 +10,6 @@ use super::Client;
 use crate::{
     error::{Error, Result},
     home::{Home, Settings, entry_points::addrs_to_name},
-    protocol::control,
     report::overview::Overview,
     session::{
         Session, client_options,
@@ -40,7 +39,7 @@ impl Client {
         let pass = self.home.run(|home| home.pass(ring)).await?;
         let endpoint = Endpoint::start(client_options(Some(pass))?).await?;
         let group = endpoint.group().ok_or(Error::NotMember)?;
-        if !control::is_running(&self.home).await {
+        if !self.home.has_running_node().await {
             // No node keeps the roster current, so sync it first. The invite would be void if it
             // were made in an epoch that has ended, or by a member that no host knows.
             group.enrol();
@@ -68,7 +67,7 @@ impl Client {
     pub async fn is_serving(&self, invitation: &Invitation) -> Result<bool> {
         let own = self.home.run(Home::membership).await?;
         Ok(own.is_some_and(|own| own.tag() == invitation.ring())
-            && control::is_running(&self.home).await)
+            && self.home.has_running_node().await)
     }
 
     /// Returns a warning for the home's owner if joining by `invitation` would spread content that
@@ -86,7 +85,7 @@ impl Client {
     pub(super) async fn refresh_hosts(&self) {
         let knows_hosts =
             self.home.run(Home::peers).await.is_ok_and(|known| !known.hosts.is_empty());
-        if knows_hosts && !control::is_running(&self.home).await {
+        if knows_hosts && !self.home.has_running_node().await {
             let connect = timeout(REFRESH_TIMEOUT, self.session_to_read(None));
             if !matches!(connect.await, Ok(Ok(_))) {
                 tracing::debug!("going by the hosts that the home last saw");

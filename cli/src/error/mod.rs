@@ -94,7 +94,7 @@ pub enum Error {
     #[error("the home {} belongs to another ring", .0.display())]
     OtherRing(PathBuf),
     #[error(
-        "the number of copies and the privacy of a ring are settled when it is founded, and this is a {} ring that keeps {}",
+        "the number of copies and privacy are settled when a ring is founded, and this is a {} ring whose number of copies is {}",
         if .0.private { "private" } else { "public" },
         .0.replicas
     )]
@@ -111,7 +111,7 @@ pub enum Error {
     NoRedeemer,
     #[error(transparent)]
     Decree(#[from] DecreeError),
-    #[error("this ring was founded by the first release, and has no admin yet")]
+    #[error("this ring was founded with chordfs 0.1, and has no admin yet")]
     NoAdmin,
     #[error("this ring's first admin is its founder, {0}")]
     HasFounder(MemberId),

@@ -15,6 +15,7 @@ mod peers;
 mod publications;
 mod roster;
 mod settings;
+pub(crate) mod sockets;
 mod store;
 mod values;
 mod versions;
@@ -107,6 +108,7 @@ impl Home {
             "node.sock",
             "blocks.sock",
             "store",
+            "cache",
             "publications",
             "leases",
             "mirrors",

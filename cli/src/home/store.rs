@@ -6,10 +6,7 @@ use chordfs_blockstore::{Store, StoreError};
 use tokio::time::{Instant, sleep};
 
 use super::Home;
-use crate::{
-    error::{Error, Result},
-    protocol::control,
-};
+use crate::error::{Error, Result};
 
 /// How long to wait for another command to finish with the store, or for a node to finish starting.
 const IN_USE_TIMEOUT: Duration = Duration::from_secs(15);
@@ -48,7 +45,7 @@ impl Home {
                 // Stop retrying once a node runs, because the node keeps the store open and serves
                 // the caller from then on.
                 Err(StoreError::InUse)
-                    if Instant::now() < deadline && !control::is_running(self).await =>
+                    if Instant::now() < deadline && !self.has_running_node().await =>
                 {
                     sleep(RETRY_EVERY).await
                 }

@@ -17,7 +17,8 @@ use super::{roster, running::Running};
 use crate::{
     Collected, HandedOver,
     error::{Error, IoContext, Result},
-    protocol::control::{Reply, Request, SOCKET, Stream, TIMEOUT, read_line, write_line},
+    home::sockets::CONTROL_SOCKET,
+    protocol::control::{Reply, Request, Stream, TIMEOUT, read_line, write_line},
     session::save_roster,
     text::report,
     upkeep::maintenance::{self, UnownedLeases},
@@ -121,7 +122,7 @@ async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Res
             Ok(Value::Null)
         }
     };
-    answer.cannot("answer on", &home.path().join(SOCKET))
+    answer.cannot("answer on", &home.path().join(CONTROL_SOCKET))
 }
 
 async fn collect_garbage(node: &Running, unowned: UnownedLeases) -> Result<Collected> {

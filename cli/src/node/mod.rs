@@ -36,7 +36,7 @@ use self::{role::RingRole, running::Running, state::NodeState, supervisor::Super
 use crate::{
     client::Client,
     error::Result,
-    home::Home,
+    home::{Home, sockets},
     session::joining::{self, blame_invite, check_is_admitted, explain_refusal, explain_silence},
 };
 
@@ -92,11 +92,7 @@ impl Node {
             roster::announce(&state, &role).await;
             state.save_settings(options.settings).await?;
             let is_alone = home.run(Home::peers).await?.hosts.is_empty();
-            Result::<_>::Ok((
-                role,
-                is_alone,
-                crate::protocol::control::listen(home, crate::protocol::control::SOCKET).await?,
-            ))
+            Result::<_>::Ok((role, is_alone, sockets::listen(home, sockets::CONTROL_SOCKET).await?))
         };
         let (role, is_alone, control) = match enter.await {
             Ok(entered) => entered,

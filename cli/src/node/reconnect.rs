@@ -69,8 +69,9 @@ impl Reconnection {
         // Check now, because the work may have failed before the node's periodic check noticed the
         // new addresses.
         self.check_addrs();
-        let overlaps = |Period { began, ended }| {
-            began.elapsed() < LONGEST_WAIT && ended.is_none_or(|ended| started < ended + GRACE)
+        let overlaps = |Period { began, ended }| match ended {
+            Some(ended) => started < ended + GRACE,
+            None => began.elapsed() < LONGEST_WAIT,
         };
         let may_have = self.latest.lock().is_some_and(overlaps);
         if may_have {

@@ -16,8 +16,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    home::{Home, Settings},
-    protocol::control,
+    home::{Home, Settings, sockets},
     session::{flush, joining::Accepted, options_of},
     text::report,
 };
@@ -71,7 +70,7 @@ impl NodeState {
         network.is_relay = settings.relays();
         network.limit_up = settings.limit_up();
         network.limit_down = settings.limit_down();
-        match control::listen(home, control::BLOCK_SOCKET).await {
+        match sockets::listen(home, sockets::BLOCK_SOCKET).await {
             Ok(listener) => network.shortcuts_in = Some(listener),
             Err(error) => tracing::debug!(error = report(&error), "clients will use the port"),
         }

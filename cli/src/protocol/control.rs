@@ -4,13 +4,7 @@
 //! lines, which also serve as a heartbeat, and then one line with the outcome. `node/control.rs` is
 //! the node's side.
 
-use std::{
-    fs::{self, File, Permissions},
-    io,
-    os::unix::fs::PermissionsExt,
-    path::PathBuf,
-    time::Duration,
-};
+use std::{io, time::Duration};
 
 use chordfs_blockstore::BlockHash;
 use chordfs_fs_layer::{Progress, as_text};
@@ -18,28 +12,22 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    net::{UnixListener, UnixStream},
+    net::UnixStream,
     time::timeout,
 };
 
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
-    home::{Home, Mirror},
+    home::{Home, Mirror, sockets},
     text::report,
     upkeep::maintenance::UnownedLeases,
 };
 
-pub const SOCKET: &str = "node.sock";
-/// The socket over which the home's own clients transfer blocks. It is faster than the node's
-/// network port.
-pub const BLOCK_SOCKET: &str = "blocks.sock";
 /// How long either side may stay silent.
 pub const TIMEOUT: Duration = Duration::from_secs(20);
 /// The timeout for notifying the node of a change. It is short because the node would notice the
 /// change by itself later.
 const NOTIFY_TIMEOUT: Duration = Duration::from_secs(1);
-/// The longest path that every system takes for a socket.
-const MAX_SOCKET_PATH: usize = 100;
 const MAX_LINE_LEN: u64 = 1 << 20;
 
 pub type Stream = BufReader<UnixStream>;
@@ -79,29 +67,6 @@ pub struct Synced {
     pub fetched_bytes: u64,
 }
 
-/// A path to a socket that is short enough to bind or connect to.
-struct SocketPath {
-    path: PathBuf,
-    /// The open home folder, if the path leads through its descriptor.
-    _folder: Option<File>,
-}
-
-impl SocketPath {
-    fn new(home: &Home, name: &str) -> io::Result<Self> {
-        let path = home.path().join(name);
-        if path.as_os_str().len() <= MAX_SOCKET_PATH {
-            return Ok(Self { path, _folder: None });
-        }
-        let folder = File::open(home.path())?;
-        let path = chordfs_platform::ipc::short_path_to(&folder)?.join(name);
-        Ok(Self { path, _folder: Some(folder) })
-    }
-}
-
-pub async fn is_running(home: &Home) -> bool {
-    connect(home).await.is_some()
-}
-
 /// Has the node carry out `request`. `None` if no node is running.
 pub async fn ask<T: DeserializeOwned>(
     home: &Home,
@@ -118,7 +83,7 @@ pub async fn ask<T: DeserializeOwned>(
                 progress.set_done(done);
             }
             Reply::Done(value) => {
-                let socket = home.path().join(SOCKET);
+                let socket = home.path().join(sockets::CONTROL_SOCKET);
                 return serde_json::from_value(value)
                     .map(Some)
                     .cannot("read the answer on", &socket);
@@ -137,22 +102,6 @@ pub async fn notify_of_change(home: &Home) {
     }
 }
 
-/// Binds the socket `name`, replacing any existing socket file. The caller holds the home's lock,
-/// so an existing socket can only have been left by a dead node.
-pub async fn listen(home: &Home, name: &'static str) -> Result<UnixListener> {
-    let bound = home.run(move |home| {
-        let socket = SocketPath::new(home, name)?;
-        match fs::remove_file(&socket.path) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-            _ => {}
-        }
-        let listener = UnixListener::bind(&socket.path).map_err(crate::home::blaming_the_disk)?;
-        fs::set_permissions(&socket.path, Permissions::from_mode(0o600))?;
-        Ok(listener)
-    });
-    bound.await.cannot("create", &home.path().join(name))
-}
-
 pub async fn write_line(stream: &mut Stream, value: &impl Serialize) -> io::Result<()> {
     let line = serde_json::to_string(value)? + "\n";
     stream.write_all(line.as_bytes()).await
@@ -167,6 +116,5 @@ pub async fn read_line<T: DeserializeOwned>(stream: &mut Stream) -> io::Result<T
 }
 
 async fn connect(home: &Home) -> Option<Stream> {
-    let socket = home.run(|home| SocketPath::new(home, SOCKET)).await.ok()?;
-    UnixStream::connect(&socket.path).await.ok().map(BufReader::new)
+    sockets::connect(home).await.map(BufReader::new)
 }

@@ -7,7 +7,8 @@ pub(crate) mod resolve;
 
 use std::{sync::Arc, time::Duration};
 
-use chordfs_blockstore::{self as blockstore, BlockHash, MemoryDisk, Server, Store, offload};
+use chordfs_blockstore as blockstore;
+use chordfs_blockstore::{BlockHash, MemoryDisk, Server, Store, offload};
 use chordfs_chord::{
     Addr, Charter, Config, Host, Identity, Membership, Memory, Ring, RingId, RingNode,
     group::Group,
@@ -21,8 +22,7 @@ use self::{
 };
 use crate::{
     error::{Error, ErrorKind, Result},
-    home::{Home, Pass, Peers, Settings},
-    protocol::control,
+    home::{Home, Pass, Peers, Settings, sockets},
     text::report,
 };
 
@@ -111,7 +111,7 @@ impl Session {
         } else {
             let pass = home.run(|home| home.membership()?.map(|ring| home.pass(ring)).transpose());
             let session = Self::through_peers(home, pass.await?, peers).await?;
-            if session.group.is_some() && !control::is_running(home).await {
+            if session.group.is_some() && !home.has_running_node().await {
                 session.enrol().await?;
             }
             session
@@ -140,7 +140,7 @@ impl Session {
 
     async fn through_peers(home: &Home, pass: Option<Pass>, addrs: &[Addr]) -> Result<Self> {
         let session = Self::through(pass, addrs).await?;
-        if session.group.is_some() && !control::is_running(home).await {
+        if session.group.is_some() && !home.has_running_node().await {
             session.remember_hosts(home).await;
         }
         Ok(session)
@@ -173,10 +173,10 @@ impl Session {
         linked: &[Addr],
         intent: Intent,
     ) -> Result<Self> {
-        let mut has_node = control::is_running(home).await;
+        let mut has_node = home.has_running_node().await;
         if !has_node && home.run(Home::peers).await?.hosts.is_empty() {
             match serve_offline(home, intent).await {
-                Err(Error::StoreInUse(_)) if control::is_running(home).await => has_node = true,
+                Err(Error::StoreInUse(_)) if home.has_running_node().await => has_node = true,
                 opened => return Ok(Self::offline(opened?, pass)),
             }
         }
@@ -185,7 +185,7 @@ impl Session {
         let (mut addrs, mut informants) = (Vec::new(), Vec::new());
         if has_node {
             let node = home.run(Home::node_identity).await?.peer_id();
-            options.shortcut = Some((node, home.path().join(control::BLOCK_SOCKET)));
+            options.shortcut = Some((node, home.path().join(sockets::BLOCK_SOCKET)));
             addrs.clone_from(&known.local_addrs);
         } else if intent == Intent::Write {
             informants = known.hosts();

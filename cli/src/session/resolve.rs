@@ -53,6 +53,7 @@ impl Default for VersionCache {
 
 /// What a target resolves to, before the path inside it is followed.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "it is returned and matched at once, never stored")]
 pub(crate) enum Top {
     /// A published file or folder.
     Published(Opened),

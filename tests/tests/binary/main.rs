@@ -10,6 +10,7 @@ mod gateway;
 mod members;
 mod mirroring;
 mod mount;
+mod moving;
 mod nat;
 mod networks;
 mod node;

@@ -28,6 +28,24 @@ fn leased(asker: &Home, member: &Home) -> u64 {
 }
 
 #[test]
+fn a_release_that_races_a_publish_of_the_same_file_spares_it() {
+    let lab = Lab::default();
+    let hosts = lab.ring(1, &[]);
+    let laptop = lab.laptop(&hosts[0]);
+    for round in 0..8 {
+        let (file, name) = (lab.file(MIB), format!("new{round}"));
+        cmd!(laptop, "publish", file, "--name", "old").bytes();
+        let mut publish = cmd!(laptop, "publish", file, "--name", name).spawn();
+        // The release starts a little later in each round, to meet another step of the publish.
+        std::thread::sleep(Duration::from_millis(10 * round));
+        cmd!(laptop, "unpublish", "old", "--now").bytes();
+        assert!(publish.succeeds());
+        assert_eq!(stored(&hosts), round + 1);
+        laptop.fetches(&publish.first_line(), &file);
+    }
+}
+
+#[test]
 fn a_release_spares_what_another_member_or_publication_needs() {
     let lab = Lab::default();
     let hosts = lab.ring(3, &[]);

@@ -1,14 +1,18 @@
-//! Beside the first release's own binary, which `CHORDFS_FORMAT_1` names.
+//! Beside the binaries of releases 0.1 and 0.2, which `CHORDFS_FORMAT_1` and `CHORDFS_FORMAT_2` name.
 
 use chordfs_tests::{
     cmd,
     lab::{Home, Lab, binary, field, own_loopback, skip},
+    namespaces::{Internet, Nat},
 };
 
-/// `None`, and the test is reported as skipped, without that binary.
-fn old_home(lab: &Lab) -> Option<Home> {
-    let Some(program) = std::env::var_os("CHORDFS_FORMAT_1") else {
-        skip("CHORDFS_FORMAT_1 is not set");
+const RELEASE_0_1: &str = "CHORDFS_FORMAT_1";
+const RELEASE_0_2: &str = "CHORDFS_FORMAT_2";
+
+/// An empty home that runs `release`. Without that binary, the test is reported as skipped.
+fn old_home(lab: &Lab, release: &str) -> Option<Home> {
+    let Some(program) = std::env::var_os(release) else {
+        skip(&format!("{release} is not set"));
         return None;
     };
     let mut home = lab.home();
@@ -16,8 +20,8 @@ fn old_home(lab: &Lab) -> Option<Home> {
     Some(home)
 }
 
-fn old_host(lab: &Lab, member: Option<&Home>) -> Option<Home> {
-    let (mut home, invite) = (old_home(lab)?, member.map(Home::invite));
+fn old_host(lab: &Lab, release: &str, member: Option<&Home>) -> Option<Home> {
+    let (mut home, invite) = (old_home(lab, release)?, member.map(Home::invite));
     let join = invite.iter().flat_map(|invite| ["--join", invite]);
     home.start(&join.chain(["--listen", &own_loopback()]).collect::<Vec<_>>());
     Some(home)
@@ -30,10 +34,23 @@ fn upgrade(host: &mut Home) {
 }
 
 #[test]
-fn hosts_upgrade_one_by_one_and_both_releases_read_everything_throughout() {
+fn hosts_of_release_0_1_upgrade_one_by_one() {
+    both_releases_read_everything_throughout_an_upgrade(RELEASE_0_1);
+}
+
+#[test]
+fn hosts_of_release_0_2_upgrade_one_by_one() {
+    both_releases_read_everything_throughout_an_upgrade(RELEASE_0_2);
+}
+
+fn both_releases_read_everything_throughout_an_upgrade(release: &str) {
     let lab = Lab::default();
-    let (Some(first), Some(reader)) = (old_host(&lab, None), old_home(&lab)) else { return };
-    let mut hosts: Vec<_> = [(); 2].iter().flat_map(|()| old_host(&lab, Some(&first))).collect();
+    let (Some(first), Some(reader)) = (old_host(&lab, release, None), old_home(&lab, release))
+    else {
+        return;
+    };
+    let mut hosts: Vec<_> =
+        [(); 2].iter().flat_map(|()| old_host(&lab, release, Some(&first))).collect();
     hosts.insert(0, first);
     hosts[0].wait_for_ring(3);
     let folder = lab.folder(&[("a", "one")]);
@@ -63,7 +80,7 @@ fn hosts_upgrade_one_by_one_and_both_releases_read_everything_throughout() {
 fn a_host_of_the_first_release_keeps_its_leases_and_holds_up_an_expulsion() {
     let lab = Lab::default();
     let hosts = lab.ring(2, &[]);
-    let Some(mut old) = old_host(&lab, Some(&hosts[0])) else { return };
+    let Some(mut old) = old_host(&lab, RELEASE_0_1, Some(&hosts[0])) else { return };
     hosts[0].wait_for_ring(3);
     let (out, file) = (lab.laptop(&hosts[0]), lab.file(1 << 20));
     let link = old.publish(&file);
@@ -82,7 +99,7 @@ fn a_host_of_the_first_release_keeps_its_leases_and_holds_up_an_expulsion() {
 #[test]
 fn the_first_release_leaves_an_upgraded_home_alone() {
     let lab = Lab::default();
-    let Some(mut host) = old_host(&lab, None) else { return };
+    let Some(mut host) = old_host(&lab, RELEASE_0_1, None) else { return };
     let (old, file) = (host.program.clone(), lab.file(1 << 20));
     upgrade(&mut host);
     let link = host.publish(&file);
@@ -91,4 +108,52 @@ fn the_first_release_leaves_an_upgraded_home_alone() {
     cmd!(host, "gc").fails(1, "written by a newer chordfs");
     host.program = binary();
     host.fetches(&link, &file);
+}
+
+#[test]
+fn leases_and_releases_pass_between_release_0_2_and_today_over_either_carrier() {
+    for carrier in ["tcp/0", "udp/0/quic-v1"] {
+        let lab = Lab::default();
+        let Some(old) = old_home(&lab, RELEASE_0_2) else { return };
+        let listen = || format!("/ip4/{}", own_loopback().replace(":0", &format!("/{carrier}")));
+        let mut hosts = [old, lab.home()];
+        hosts[0].start(&["--listen", &listen(), "--replicas", "2"]);
+        let invite = hosts[0].invite();
+        hosts[1].start(&["--listen", &listen(), "--join", &invite]);
+        hosts.iter().for_each(|host| _ = host.wait_for_ring(2));
+        let stored_mib = || {
+            hosts.each_ref().map(|host| {
+                cmd!(host, "gc").bytes();
+                host.count("stored_bytes") >> 20
+            })
+        };
+        for (publisher, reader) in [(&hosts[0], &hosts[1]), (&hosts[1], &hosts[0])] {
+            let file = lab.file(2 << 20);
+            let link = publisher.publish(&file);
+            reader.fetches(&link, &file);
+            assert_eq!(stored_mib(), [2, 2], "{carrier}");
+            cmd!(publisher, "unpublish", link, "--now").bytes();
+            assert_eq!(stored_mib(), [0, 0], "{carrier}");
+        }
+    }
+}
+
+#[test]
+fn release_0_2_and_today_relay_for_each_other() {
+    for is_relay_old in [true, false] {
+        let (lab, Some(mut net)) = (Lab::default(), Internet::new()) else { return };
+        let Some(old) = old_home(&lab, RELEASE_0_2).map(|home| home.program) else { return };
+        let mut relay = net.public(&lab, "s");
+        let mut homes = ["a", "b"].map(|name| net.behind(&lab, name, Nat::Symmetric));
+        homes[0].program = old.clone();
+        if is_relay_old {
+            relay.program = old;
+        }
+        relay.start(&[]);
+        homes.iter_mut().for_each(|home| home.start(&["--join", &relay.invite()]));
+        for home in &homes {
+            home.wait_for_ring(3);
+            assert_eq!(cmd!(home, "publish", lab.file(1 << 20)).json()["copies"], 3);
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     ops::Deref,
     sync::{Arc, OnceLock},
     time::Duration,
@@ -87,6 +87,8 @@ pub(crate) struct Connection {
     pub role: Role,
     /// The other end of the socket. For a relayed connection that is the relay.
     pub remote: SocketAddr,
+    /// This machine's address on the route to `remote`. Only a host looks it up.
+    pub source: Option<IpAddr>,
     pub opened_at: Instant,
     pub flow: Arc<Flow>,
     pub negotiation: Negotiation,
@@ -199,6 +201,17 @@ impl Connections {
 
     pub fn all(&self) -> Vec<Arc<Connection>> {
         self.0.lock().values().flatten().cloned().collect()
+    }
+
+    /// Closes the connections that left from an address which is not among `own_ips`. Such a
+    /// connection is dead, but its calls would wait for minutes while the peer is heard on a new one.
+    pub fn close_stranded(&self, own_ips: &[IpAddr]) {
+        for connection in self.all() {
+            if connection.source.is_some_and(|ip| !ip.is_loopback() && !own_ips.contains(&ip)) {
+                tracing::debug!(peer = %connection.peer, "a connection has lost its address");
+                connection.close();
+            }
+        }
     }
 
     pub fn get(&self, peer: PeerId, id: ConnectionId) -> Option<Arc<Connection>> {

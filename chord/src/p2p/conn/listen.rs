@@ -119,6 +119,14 @@ pub(crate) fn valid_here(addrs: &[Addr]) -> Vec<Addr> {
     valid_from(&own_ips(), addrs)
 }
 
+/// The address from which this machine sends to `remote`.
+pub(crate) fn source_ip(remote: SocketAddr) -> Option<IpAddr> {
+    let any = if remote.is_ipv4() { IpAddr::from([0u8; 4]) } else { IpAddr::from([0u16; 8]) };
+    // Connecting a UDP socket only looks up the route, and sends nothing.
+    let socket = UdpSocket::bind((any, 0)).ok()?;
+    socket.connect(remote).and_then(|()| socket.local_addr()).ok().map(|local| local.ip())
+}
+
 pub(crate) fn own_ips() -> Vec<IpAddr> {
     if_addrs::get_if_addrs().unwrap_or_default().iter().map(|found| found.ip()).collect()
 }

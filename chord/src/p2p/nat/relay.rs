@@ -37,10 +37,11 @@ const MAX_RESERVATIONS: usize = 256;
 /// The most addresses that a reservation lists. This many fit in one message, however long their
 /// host names are.
 const MAX_ADDRS_NAMED: usize = 8;
-/// Limits on strangers' circuits: in total, to one host (half of the circuits that its connection
-/// can carry), and to one host from one source network.
+/// The most circuits that this relay carries for strangers, in total.
 const MAX_STRANGER_CIRCUITS: usize = 256;
+/// Strangers may take half of the circuits to one relayed host, which leaves the rest to members.
 const MAX_STRANGER_CIRCUITS_PER_HOST: usize = MAX_CIRCUITS / 2;
+/// The most circuits to one relayed host from strangers in one network.
 const MAX_STRANGER_CIRCUITS_PER_HOST_AND_SOURCE: usize = 12;
 /// The lifetime that a reservation states, because the protocol requires an expiry time. In fact a
 /// reservation lasts as long as its connection.

@@ -28,6 +28,7 @@ use tokio::{
 use crate::p2p::{
     conn::{
         connection::{Connection, InboundStream, MAX_CIRCUITS, Path, Role, StreamRequest},
+        listen::source_ip,
         local::Local,
         negotiation::Handshake,
     },
@@ -107,6 +108,7 @@ impl Streams {
                 path,
                 role,
                 remote,
+                source: self.local.is_host.then(|| source_ip(remote)).flatten(),
                 opened_at: Instant::now(),
                 flow,
                 negotiation,

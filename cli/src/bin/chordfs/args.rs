@@ -90,7 +90,7 @@ Examples:
     /// Appoint further admins
     #[command(subcommand)]
     Admin(AdminCommand),
-    /// Name the first admin of a ring that the first release founded, for this home
+    /// Name the first admin of a ring that was founded with chordfs 0.1, for this home
     Trust(Who),
     /// Store files or folders in the ring, and print the id
     #[command(after_help = "Examples:
@@ -155,7 +155,7 @@ Examples:
     },
     /// Free the space of expired blocks and surplus copies
     Gc {
-        /// Also tell what is kept only for leases that are nobody's, as those of format 1 are
+        /// Also tell what is kept for no known member, such as what chordfs 0.1 stored
         #[arg(long)]
         unowned: bool,
         /// Drop that too, although someone may still want it

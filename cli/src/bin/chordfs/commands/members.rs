@@ -100,7 +100,7 @@ pub async fn list(cx: &Context) -> Result<()> {
     cx.out.result(&all, listing(&all.members))?;
     if all.unowned_bytes > 0 {
         cx.out.hint(format!(
-            "{} have leases that are nobody's, as those of format 1 are.",
+            "{} is kept for no known member, as is everything that chordfs 0.1 stored.",
             size(all.unowned_bytes)
         ));
     }

@@ -60,7 +60,7 @@ count(done.publications as u64, "publication", "publications")
     }
     if done.has_missed_hosts {
         cx.out.hint(
-            "Hosts that did not answer are told again later. Those of format 1 keep their leases.",
+            "Hosts that did not answer are told again later. Hosts that run chordfs 0.1 keep the content until its lease ends.",
         );
     }
     if let Some(Restored { from, is_same_content: true, .. }) = done.restored {

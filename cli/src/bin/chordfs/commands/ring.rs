@@ -21,11 +21,11 @@ pub async fn walk(cx: &Context) -> Result<()> {
     if let Some(first) = ring.problems.first() {
         bail!("the ring is still healing: {first}");
     }
-    let members = count(ring.members.len() as u64, "member", "members");
+    let hosts = count(ring.members.len() as u64, "host", "hosts");
     let room = ring
         .room_bytes
         .map(|room| format!(", with room for about {} more in large files", size(room)));
-    cx.out.hint(format!("{members} in one consistent ring{}.", room.unwrap_or_default()));
+    cx.out.hint(format!("{hosts} in one consistent ring{}.", room.unwrap_or_default()));
     printed
 }
 

@@ -82,8 +82,8 @@ pub async fn gc(cx: &Context, is_for_unowned: bool, is_forced: bool) -> Result<(
         match is_forced {
             true => tracing::warn!("gave up {what}. For a year repair brings no such items here"),
             false => cx.out.hint(format!(
-                "This host keeps {what}. They may be publications of format 1 that are still wanted. With --force the last \
-                 copies are lost, and the rest is if every host does the same."
+                "This host keeps {what}. They may have been published with chordfs 0.1, and may still be wanted. \
+                 --force drops them here. That loses the last copies, and loses the rest too if every host does the same."
             )),
         }
     }
