@@ -127,8 +127,8 @@ pub(crate) struct Offered {
     pub is_intermittent: bool,
     /// Whether the host carries out a [`Request::Forward`].
     pub can_forward: bool,
-    /// The remaining lease of each item. Empty if the offer extended a lease, or if the host does
-    /// not report leases.
+    /// The time left on each item's lease. A host sends this only in answer to an offer that asks
+    /// for no lease, as a check does. Hosts of releases 0.1 and 0.2 may leave it empty.
     pub leases_left: Vec<Lease>,
 }
 

@@ -33,7 +33,7 @@ use tempfile::TempDir;
 use tokio::net::UnixListener;
 
 use crate::{
-    lessee::Lessee,
+    home::SimHome,
     simulate,
     storage::{AMPLE, Storage},
     trees::files_in,
@@ -186,7 +186,7 @@ pub fn parity(input: &[u8]) {
 pub fn ledger(input: &[u8]) {
     let use_ledger = async {
         let ring = lone_host().await?;
-        let home = Lessee::new(&ring, 1, 0).await?;
+        let home = SimHome::new(&ring, 1, 0).await?;
         let id = home.publish("a", "a".into(), Lease::YEAR).await?;
         let (kind, body) = input.split_first().unwrap_or((&0, &[]));
         let page = |body: &[u8]| {

@@ -2,6 +2,7 @@
 
 #![allow(missing_debug_implementations, reason = "this package is not published")]
 
+pub mod acknowledged;
 pub mod bare;
 pub mod cluster;
 pub mod disks;
@@ -10,10 +11,9 @@ pub mod experiments;
 pub mod faults;
 pub mod format_1;
 pub mod fuzz;
+pub mod home;
 pub mod intercept;
 pub mod lab;
-pub mod ledger;
-pub mod lessee;
 pub mod namespaces;
 pub mod oracle;
 pub mod parity;

@@ -1,10 +1,14 @@
-//! How much that has parity outlasts the sudden loss of half the hosts.
+//! Whether content with parity outlasts the sudden loss of half the hosts, and how long it then takes
+//! to fetch.
 
-use std::{path::Path, sync::Arc};
+use std::{num::NonZeroU64, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use chordfs_blockstore::{BlockClient, Identity, Lease, Settings};
-use chordfs_chord::{PeerId, Ring, Transport, sim::Endpoint};
+use chordfs_chord::{
+    PeerId, Ring, Transport,
+    sim::{Conditions, Endpoint},
+};
 use chordfs_fs_layer::{Files, Name, PublishOptions, Root, SaveOptions, Scope, Source};
 use serde::Serialize;
 use tokio::time::Instant;
@@ -45,6 +49,15 @@ pub struct Survival {
     pub storage: f64,
 }
 
+/// How long a file with parity takes to fetch by its name, in simulated seconds.
+#[derive(Debug, Serialize)]
+pub struct FetchTimes {
+    /// While every host answers.
+    pub sound: f64,
+    /// For each draw, the quickest first, while half the hosts are still listed but never answer.
+    pub half_silent: Vec<f64>,
+}
+
 /// Publishes `source` with parity, as the first version of a name.
 pub async fn publish(files: &Files, source: Source) -> Result<(Name, Root)> {
     let (author, mut options) = (Identity::from_secret([1; 32]), PublishOptions::default());
@@ -62,7 +75,8 @@ pub async fn stranger_without(ring: &Storage, gone: &[PeerId]) -> Result<Files> 
     enter(ring, machine, gone).await
 }
 
-/// The same, but they refuse. It sees the same blocks, and spares the simulator hours of timeouts.
+/// A stranger whom the hosts that are `gone` refuse at once. It can reach the same blocks as one
+/// to whom they are silent, and spares the simulator the timeouts.
 async fn stranger_refused_by(ring: &Storage, gone: &[PeerId]) -> Result<Files> {
     let machine = ring.cluster.network.add_stranger();
     ring.cluster.network.reject(machine.local().id(), gone);
@@ -120,6 +134,35 @@ pub async fn survival(
         }
     }
     Ok(survival)
+}
+
+/// Fetches `len` bytes from `hosts` that are spread over the world, each with an `uplink` of so
+/// many bytes a second. It does so once from all hosts, and then `draws` times from a random half.
+pub async fn fetch_times(
+    len: usize,
+    hosts: usize,
+    uplink: Option<NonZeroU64>,
+    draws: u32,
+    seed: u64,
+) -> Result<FetchTimes> {
+    let ring = Storage::of(hosts, seed, unhurried(), Settings::default()).await?;
+    let source = Source::Bytes(ring.random_bytes(len));
+    let (name, _) = publish(&Files::new(ring.client(true).await?), source).await?;
+    let (network, scratch) = (&ring.cluster.network, tempfile::tempdir()?);
+    network.set_conditions(Conditions::WIDE_AREA);
+    ring.servers.keys().for_each(|peer| network.set_uplink(*peer, uplink));
+    let time_without = async |gone: &[PeerId]| {
+        let started = Instant::now();
+        fetch(&stranger_without(&ring, gone).await?, &name, scratch.path()).await?;
+        network.heal();
+        anyhow::Ok((started.elapsed().as_secs_f64() * 10.0).round() / 10.0)
+    };
+    let mut times = FetchTimes { sound: time_without(&[]).await?, half_silent: Vec::new() };
+    for _ in 0..draws {
+        times.half_silent.push(time_without(&ring.cluster.shuffled_peers()[..hosts / 2]).await?);
+    }
+    times.half_silent.sort_by(f64::total_cmp);
+    Ok(times)
 }
 
 async fn is_whole(files: &Files, name: &Name) -> bool {

@@ -3,7 +3,7 @@
 //! published and expires.
 //!
 //! Faults come one at a time, and two hosts always have room, so nothing may be lost. Within one
-//! repair time after each fault, the ring must again pass the check against the [`Ledger`] of
+//! repair time after each fault, the ring must again pass the check against the [`Acknowledged`] of
 //! acknowledged content.
 
 use std::{collections::VecDeque, num::NonZeroU64, time::Duration};
@@ -16,7 +16,7 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    ledger::Ledger,
+    acknowledged::Acknowledged,
     storage::{AMPLE, Publisher, STORE_OVERHEAD, Storage, room},
 };
 
@@ -53,7 +53,7 @@ enum Content {
 struct Schedule {
     ring: Storage,
     rng: fastrand::Rng,
-    ledger: Ledger,
+    acknowledged: Acknowledged,
     author: Identity,
     /// The hosts of the ring, oldest first.
     hosts: VecDeque<PeerId>,
@@ -88,7 +88,7 @@ async fn schedule(seed: u64) -> Result<Outcome> {
         }
         schedule.replace_oldest().await?;
     }
-    schedule.ledger.read_everything(&schedule.ring).await?;
+    schedule.acknowledged.read_everything(&schedule.ring).await?;
     Ok(Outcome { repair_bytes: schedule.ring.repaired_bytes(), ..schedule.outcome })
 }
 
@@ -107,7 +107,7 @@ impl Schedule {
             ring: Storage::of(0, seed, config, settings).await?,
             small_share: [0.0, 0.5, 1.0][rng.usize(..3)],
             rng,
-            ledger: Ledger::default(),
+            acknowledged: Acknowledged::default(),
             author: Identity::from_secret([1; 32]),
             hosts: VecDeque::new(),
             mirrors: Vec::new(),
@@ -209,13 +209,13 @@ impl Schedule {
 
     async fn heal(&mut self, after: &str) -> Result<()> {
         // Every copy may have to cross the thinnest link.
-        let copying = REPLICAS as u64 * self.ledger.bytes() / self.thin_uplink;
+        let copying = REPLICAS as u64 * self.acknowledged.bytes() / self.thin_uplink;
         let limit = self.repair_after + HEALING_SLACK + Duration::from_secs(copying);
         let started = Instant::now();
         self.ring.cluster.converge(limit).await?;
         loop {
             sleep(Duration::from_secs(1).max(started.elapsed() / 4)).await;
-            let verdict = self.ledger.check(&self.ring, REPLICAS).await;
+            let verdict = self.acknowledged.check(&self.ring, REPLICAS).await;
             if verdict.is_ok() || started.elapsed() > limit {
                 let took = started.elapsed().saturating_sub(self.repair_after);
                 self.outcome.slowest_healing = self.outcome.slowest_healing.max(took);
@@ -253,7 +253,7 @@ impl Schedule {
         let items = blocks.iter().cloned().map(Item::from).collect();
         let stored = files.client().put(items, Lease::YEAR).await.map_err(FileError::from)?;
         ensure!(usize::from(stored.copies) == REPLICAS, "{} copies", stored.copies);
-        self.ledger.add_blocks(blocks);
+        self.acknowledged.add_blocks(blocks);
         Ok(())
     }
 
@@ -269,8 +269,8 @@ impl Schedule {
         let published = publisher.files.publish(Source::Bytes(bytes.clone()), options).await?;
         ensure!(usize::from(published.copies) == REPLICAS, "{} copies", published.copies);
         if lease == Lease::YEAR {
-            self.ledger.add_blocks(publisher.recorder.take());
-            self.ledger.add_file(published.root, bytes);
+            self.acknowledged.add_blocks(publisher.recorder.take());
+            self.acknowledged.add_file(published.root, bytes);
         }
         Ok(published.root)
     }
@@ -285,9 +285,9 @@ impl Schedule {
             let (version, records) =
                 files.publish_version(&self.author, &label, root, None, Lease::YEAR).await?;
             let name = Name { publisher: self.author.peer_id(), label };
-            self.ledger.add_version(name, version.number(), &records);
+            self.acknowledged.add_version(name, version.number(), &records);
         }
-        self.ledger.check_names(&self.ring).await?;
+        self.acknowledged.check_names(&self.ring).await?;
         for (host, name) in &self.mirrors {
             self.mirror(*host, name).await?;
         }
@@ -295,7 +295,7 @@ impl Schedule {
     }
 
     async fn start_mirror(&mut self) -> Result<()> {
-        let name = self.rng.choice(self.ledger.names()).cloned();
+        let name = self.rng.choice(self.acknowledged.names()).cloned();
         let Some((host, name)) = self.rng.choice(self.roomy_hosts()).zip(name) else {
             return Ok(());
         };

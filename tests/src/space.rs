@@ -12,13 +12,13 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, Lease, Settings};
-use chordfs_chord::{PeerId, sim::Conditions};
+use chordfs_chord::{PeerId, Protocol, sim::Conditions};
 use chordfs_fs_layer::{Files, Root};
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    lessee::Lessee,
+    home::SimHome,
     storage::{AMPLE, STORE_OVERHEAD, Storage, fetch, unhurried},
 };
 
@@ -46,7 +46,7 @@ struct Schedule {
     rng: fastrand::Rng,
     pool: Bytes,
     /// The last two are homes of one member.
-    homes: Vec<Lessee>,
+    homes: Vec<SimHome>,
     contents: BTreeMap<BlockHash, Bytes>,
     absent: Option<PeerId>,
     /// A host of format 1 makes leases that are nobody's, and so does one that has lost its index.
@@ -86,6 +86,10 @@ impl Schedule {
         if has_format_1 {
             ring.join_on(ring.cluster.add_machine_of_format_1(), AMPLE).await?;
         }
+        if seed.is_multiple_of(2) {
+            // One host speaks the protocol of release 0.2, whose leases have owners too.
+            ring.cluster.network.set_protocol(ring.cluster.shuffled_peers()[0], Protocol::V1);
+        }
         ring.cluster.network.set_conditions(Conditions {
             jitter: Duration::from_millis(150),
             ..Conditions::WIDE_AREA
@@ -93,7 +97,7 @@ impl Schedule {
         sleep(HEALING_TIME).await;
         let mut homes = Vec::new();
         for (member, account) in [(1, 0), (2, 0), (2, 1)] {
-            homes.push(Lessee::new(&ring, member, account).await?);
+            homes.push(SimHome::new(&ring, member, account).await?);
         }
         let (pool, outcome) = (ring.random_bytes(POOL_LEN), Outcome::default());
         Ok(Self {
@@ -191,7 +195,7 @@ impl Schedule {
         collect_everywhere(&self.ring).await?;
         let stranger = Files::new(self.ring.client(false).await?);
         let wanted: BTreeSet<_> =
-            self.homes.iter().flat_map(Lessee::wanted).map(|(_, id)| id).collect();
+            self.homes.iter().flat_map(SimHome::wanted).map(|(_, id)| id).collect();
         for id in wanted {
             let fetched =
                 fetch(&stranger, Root::plain(id)).await.context("what is wanted was dropped")?;
@@ -253,7 +257,7 @@ pub async fn nightly(nights: u64, seed: u64) -> Result<Nightly> {
         ring.join(STORE_OVERHEAD + ROOM).await?;
     }
     sleep(HEALING_TIME).await;
-    let (publisher, mirror) = (Lessee::new(&ring, 1, 0).await?, Lessee::new(&ring, 2, 0).await?);
+    let (publisher, mirror) = (SimHome::new(&ring, 1, 0).await?, SimHome::new(&ring, 2, 0).await?);
     let mut versions = Vec::new();
     for night in 0..nights {
         let off = (night % 10 == 5).then(|| ring.cluster.shuffled_peers()[0]);

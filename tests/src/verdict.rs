@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use crate::{
-    lessee::Lessee,
+    home::SimHome,
     recorder::Recorder,
     storage::{AMPLE, Publisher, Storage},
 };
@@ -61,7 +61,7 @@ struct Publication {
 struct Schedule {
     ring: Storage,
     rng: fastrand::Rng,
-    home: Lessee,
+    home: SimHome,
     recorder: Arc<Recorder>,
     publications: Vec<Publication>,
     shared: Arc<Mutex<Shared>>,
@@ -88,7 +88,7 @@ async fn schedule(seed: u64) -> Result<Outcome> {
         Storage::of([3, 3, 3, 4, 4, 5, 7, 20][rng.usize(..8)], seed, config, settings).await?;
     ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
     let Publisher { files, recorder } = ring.publisher().await?;
-    let home = Lessee::on(files, 1, 0)?;
+    let home = SimHome::on(files, 1, 0)?;
     let shared = Arc::new(Mutex::new(Shared {
         hosts: ring.servers.keys().copied().collect(),
         ..Shared::default()

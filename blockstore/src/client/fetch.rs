@@ -5,21 +5,23 @@ use std::time::Duration;
 use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message};
 use futures::future::{OptionFuture, join_all};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::Instrument;
 
 use super::{
     BlockClient,
-    queue::{GetRequest, Miss, TICK},
+    job::{JobOptions, Miss},
+    queue::{GetRequest, TICK},
 };
 use crate::{
     Block, BlockHash, Error, Want, offload,
     wire::{Answer, Got, MAX_VERIFIED, Request, SERVICE},
 };
 
-/// A cache is a convenience, and is not waited for like a holder.
+/// Shorter than the timeout for a holder, because the holders remain to be asked if a cache is slow.
 const CACHE_TIMEOUT: Duration = Duration::from_secs(3);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
+const STALL_CHECK_EVERY: Duration = Duration::from_millis(250);
 
 impl BlockClient {
     /// Fetches and verifies `wants`, and returns them in order.
@@ -46,7 +48,8 @@ impl BlockClient {
             let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_err()).collect();
             let found =
                 self.fetch(lacking.iter().map(|at| wants[*at]).collect(), !is_last_pass).await?;
-            // One that no other host has either shows that the lookups were honest.
+            // If a second lookup finds no holder for one missing block, the first lookup was not
+            // hiding hosts. The second lookup is then skipped for the other blocks.
             let mut may_be_unlisted = true;
             for (at, (lookup, found)) in lacking.into_iter().zip(found) {
                 match found {
@@ -69,7 +72,8 @@ impl BlockClient {
         Ok(blocks)
     }
 
-    /// Asks the known holders once, for a reader that has another way to a block which they lack.
+    /// Asks the known hosts once, without a second lookup or a retry. It suits a reader that has
+    /// another way to the blocks that come back as `None`.
     #[doc(hidden)]
     pub async fn try_get(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
         let own = self.read_own(wants).await;
@@ -77,6 +81,30 @@ impl BlockClient {
         let mut found =
             self.fetch(lacking.map(|(want, _)| *want).collect(), false).await?.into_iter();
         Ok(own.into_iter().map(|own| own.ok().or_else(|| found.next()?.1.ok())).collect())
+    }
+
+    /// A handle that gives a block up as soon as its holders are all silent, for a reader that has
+    /// another way to the block.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn impatient(&self) -> Self {
+        Self { is_impatient: true, ..self.clone() }
+    }
+
+    /// Returns once a running [`get`](Self::get) is waiting for one of `wants` whose holders are all
+    /// silent.
+    #[doc(hidden)]
+    pub async fn stall_on(&self, wants: &[Want]) {
+        loop {
+            sleep(STALL_CHECK_EVERY).await;
+            if self.shared.queue.lock().is_stalled_on(wants) {
+                return;
+            }
+        }
+    }
+
+    fn job_options(&self, has_cache: bool) -> JobOptions {
+        JobOptions { has_cache, is_urgent: self.is_urgent, is_impatient: self.is_impatient }
     }
 
     async fn read_own(&self, wants: &[Want]) -> Vec<Result<Block, Error>> {
@@ -102,11 +130,11 @@ impl BlockClient {
         self.fetch(vec![Want { hash, max_len: Block::MAX_LEN }], false).await.ok()?.pop()?.1.ok()
     }
 
-    /// The last resort, in case a host has lied about who the holders are.
+    /// Asks the hosts that only a second lookup names, in case a host has lied about the holders.
     async fn get_unlisted(&self, want: Want, tried: &Lookup) -> Option<Block> {
         let hosts = Some(self.unlisted_holders(want.hash.position(), tried).await)
             .filter(|hosts| !hosts.is_empty())?;
-        let outcome = self.shared.queue.lock().push(want, hosts.into(), false, self.is_urgent);
+        let outcome = self.shared.queue.lock().push(want, hosts.into(), self.job_options(false));
         self.drive(outcome).await.ok()?.ok()
     }
 
@@ -119,13 +147,13 @@ impl BlockClient {
         let holders = self.holders(wants.iter().map(|want| want.hash.position()).collect()).await?;
         let mut outcomes = Vec::new();
         for (want, (lookup, hosts)) in wants.into_iter().zip(holders) {
-            // In a ring that one list covers, every host is a holder of something.
+            // A ring that one successor list covers needs no caches: its hosts share the load already.
             let cache = lookup
                 .first_hop(want.hash.position())
                 .filter(|_| may_use_cache && !lookup.is_whole_ring())
                 .cloned();
             let outcome =
-                self.shared.queue.lock().push(want, hosts, cache.is_some(), self.is_urgent);
+                self.shared.queue.lock().push(want, hosts, self.job_options(cache.is_some()));
             outcomes.push(async move {
                 let outcome = match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
                     (Err(Miss::Popular), Some(cache)) => {
@@ -139,7 +167,7 @@ impl BlockClient {
         Ok(self.drive(join_all(outcomes)).await)
     }
 
-    /// Keeps the queue moving until `outcome`, which waits on jobs in it, is there.
+    /// Awaits `outcome`, which depends on jobs in the queue, and meanwhile dispatches at every tick.
     async fn drive<T>(&self, outcome: impl Future<Output = T>) -> T {
         self.dispatch();
         let mut outcome = std::pin::pin!(outcome);
@@ -190,7 +218,7 @@ impl BlockClient {
             }
             Ok((got, payloads)) => {
                 self.learn_replicas(&got);
-                // It takes under a millisecond, and waking another thread costs more than that saves.
+                // Hashing takes under a millisecond, so it is not worth waking another thread for.
                 let answers = hash_payloads(got.answers, payloads);
                 self.report_damage(&request, &answers).await;
                 Ok(answers)
@@ -201,7 +229,8 @@ impl BlockClient {
         self.dispatch();
     }
 
-    /// A host sends blocks unchecked, and so learns from its readers which have rotted.
+    /// Tells the host which of its blocks have failed their hash. Hosts do not check what they send,
+    /// so this is how they learn of rot between scrubs.
     async fn report_damage(&self, request: &GetRequest, answers: &[(Answer, Option<Block>)]) {
         let pairs = request.blocks.iter().zip(answers);
         let damaged = pairs

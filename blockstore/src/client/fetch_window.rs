@@ -12,33 +12,38 @@ use crate::Batch;
 const FIRST_WINDOW: usize = 1 << 20;
 const MIN_WINDOW: usize = 256 << 10;
 const MAX_WINDOW: usize = 72 << 20;
-/// As many as a transport runs at once to one host.
+/// The transport runs at most this many requests to one host at once.
 const MAX_REQUESTS: usize = 32;
-/// A transport's flow control is per request, and starts small, so many small ones fill a
-/// long path sooner than a few large ones.
+/// The transport's flow control starts each request with a small window. Many small requests
+/// therefore fill a long path sooner than a few large requests do.
 const REQUESTS_PER_WINDOW: usize = 24;
-/// With a round trip this short, large ones are better: they cost the processor less.
+/// With a round trip this short, a few large requests are better, because they cost less CPU time.
 const NEARBY: Duration = Duration::from_millis(5);
 const REQUESTS_PER_WINDOW_NEARBY: usize = 4;
-/// An answer may take this many times the quickest, and a little more, before the path counts as full.
+/// The path counts as full when an answer takes this many times as long as the quickest answer,
+/// plus `QUEUE_ALLOWANCE`.
 const DELAY_FACTOR: u32 = 4;
 const QUEUE_ALLOWANCE: Duration = Duration::from_millis(15);
-/// But no more than this beyond the quickest, which on a shared link has itself waited in a queue.
+/// The path also counts as full when an answer takes this much longer than the quickest. The factor
+/// alone is too lenient on a shared link, where even the quickest answer has waited in a queue.
 const LONGEST_QUEUE: Duration = Duration::from_millis(200);
-/// A window grows past this only on a link so fast that the queue is more likely for the processor.
+/// `LONGEST_QUEUE` does not apply to a window this large. Only a very fast link gets there, and its
+/// delays more likely come from a busy CPU.
 const FAST_WINDOW: usize = 16 << 20;
-/// With a quickest answer in this range, the window starts out growing this many times as fast. A
-/// slower one more likely means a full link than a long path.
+/// If the quickest answer is in this range, the path is long, and the window starts out growing
+/// `LONG_PATH_GROWTH` times as fast. A slower answer more likely means a full link.
 const LONG_PATH: Range<Duration> = Duration::from_millis(50)..Duration::from_millis(200);
 const LONG_PATH_GROWTH: usize = 5;
-/// Assumed of a host that has not answered yet. It stands for the cost of connecting too.
+/// The delay assumed of a host that has not answered yet. It includes the cost of connecting.
 const UNKNOWN_DELAY: Duration = Duration::from_millis(100);
 
 pub(super) struct FetchWindow {
     window: usize,
     bytes_in_flight: usize,
     requests: usize,
-    /// Since when it has had requests, and ended none.
+    /// Whether the last request to end has failed.
+    has_failed: bool,
+    /// Since when requests have been outstanding without any of them ending.
     waiting_since: Option<Instant>,
     /// The quickest answer so far, and a running mean.
     delays: Option<(Duration, Duration)>,
@@ -50,6 +55,7 @@ impl Default for FetchWindow {
             window: FIRST_WINDOW,
             bytes_in_flight: 0,
             requests: 0,
+            has_failed: false,
             waiting_since: None,
             delays: None,
         }
@@ -63,6 +69,10 @@ impl FetchWindow {
 
     pub fn is_idle(&self) -> bool {
         self.requests == 0
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
     }
 
     pub fn waiting_for(&self) -> Duration {
@@ -86,7 +96,8 @@ impl FetchWindow {
         self.delays.map_or(UNKNOWN_DELAY, |(_, mean)| mean)
     }
 
-    /// The same for a block of `len`. Requests share the path, so a large one takes longer.
+    /// How long an answer with a block of `len` bytes is likely to take. Requests share the path, so
+    /// a large request takes longer than the mean.
     pub fn delay_for(&self, len: usize) -> Duration {
         self.delay().mul_f64((len as f64 / self.request_bytes().max(MIN_WINDOW) as f64).max(1.0))
     }
@@ -97,12 +108,13 @@ impl FetchWindow {
         self.waiting_since.get_or_insert_with(Instant::now);
     }
 
-    /// Ends a request for `bytes`, which if it was answered took `delay`.
+    /// Ends a request for `bytes`. `delay` is how long the answer took, or `None` if it failed.
     pub fn finish(&mut self, bytes: usize, delay: Option<Duration>) {
         let was_busy = self.bytes_in_flight * 2 >= self.window;
         self.bytes_in_flight -= bytes;
         self.requests -= 1;
         self.waiting_since = (self.requests > 0).then(Instant::now);
+        self.has_failed = delay.is_none();
         let Some(delay) = delay else { return self.window = MIN_WINDOW };
         let (least, mean) = self.delays.unwrap_or((delay, delay));
         self.delays = Some((least.min(delay), (mean * 3 + delay) / 4));

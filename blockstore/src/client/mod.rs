@@ -5,6 +5,7 @@ mod downlink;
 mod fetch;
 mod fetch_window;
 mod forward;
+mod job;
 mod lessee;
 mod obstacles;
 pub(crate) mod place;
@@ -49,6 +50,8 @@ pub struct BlockClient {
     shared: Arc<Shared>,
     min_copies: Option<u8>,
     is_urgent: bool,
+    is_impatient: bool,
+
     lessee: Option<Arc<Lessee>>,
     retries: Option<Arc<dyn RetryPolicy>>,
 }
@@ -96,6 +99,7 @@ impl BlockClient {
             shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink }),
             min_copies: None,
             is_urgent: false,
+            is_impatient: false,
             lessee: None,
             retries: None,
         }

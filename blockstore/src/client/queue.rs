@@ -1,30 +1,41 @@
 //! Deciding which host is asked for which block, and when.
 //!
-//! Wanted blocks wait in one queue. A host with room in its window takes the oldest of
-//! those that it holds, so each host works at its own speed. A block that is late gets a hedged
-//! request to another holder, and one that a host lacks or garbles goes on to the next.
+//! Wanted blocks wait in one queue. A host with room in its window is asked for the oldest blocks
+//! that it holds, so each host works at its own speed. A late block is also requested from another
+//! holder (a hedged request). If a host lacks or garbles a block, the next host is asked.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use chordfs_chord::{CallError, Host, PeerId};
 use tokio::{sync::oneshot, time::Instant};
 
-use super::{BlockClient, downlink::Downlink, fetch_window::FetchWindow};
+use super::{
+    BlockClient,
+    downlink::Downlink,
+    fetch_window::FetchWindow,
+    job::{Job, JobOptions, Miss},
+};
 use crate::{Batch, Block, BlockHash, Error, Want, wire::Answer};
 
 /// How often waiting blocks are checked for being late.
 pub(super) const TICK: Duration = Duration::from_millis(40);
-/// A block is late after this many times what another holder would take, and a tick.
+/// A block is late once it has taken this many times as long as another holder would, plus a tick.
 const LATE_FACTOR: u32 = 3;
-/// A block gets at least this long while its host's bytes are arriving, and the second while those of
-/// others fill this end's link. A hedged request would only fill it further.
+/// A block is not late before this, as long as bytes keep arriving from the host that was asked.
 const LATE_WHILE_ARRIVING: Duration = Duration::from_millis(1500);
+/// A block is not late before this while our downlink is full, because a hedged request would only
+/// add to the load.
 const LATE_ON_FULL_LINK: Duration = Duration::from_secs(4);
+/// A host has stalled once it owes us an answer and has sent nothing for this long.
 const STALLED_AFTER: Duration = Duration::from_secs(3);
 /// A relay pays for what it carries, so a relayed holder gets only blocks that have waited this long
 /// for a direct one.
 const WAIT_FOR_DIRECT_HOLDER: Duration = Duration::from_secs(3);
-/// Jobs go out in order of their numbers, and this is added to those that are not urgent.
+/// Jobs go out in order of their numbers. This is added to the number of a job that is not urgent.
 const ORDINARY: u64 = 1 << 63;
 const BATCHES_PER_HOST: usize = 2;
 const MAX_WINDOWS: usize = 1024;
@@ -36,28 +47,8 @@ pub(super) struct Queue {
     windows: BTreeMap<PeerId, FetchWindow>,
     last_dispatch: Option<Instant>,
     downlink: Downlink,
-}
-
-struct Job {
-    want: Want,
-    hosts: Arc<[Host]>,
-    has_cache: bool,
-    /// A bit for each of `hosts` that has been asked.
-    tried: u32,
-    in_flight: u8,
-    queued_at: Instant,
-    asked_at: Instant,
-    /// Whom it was asked of last.
-    asked: Option<PeerId>,
-    /// Whether one of the first k hosts has answered without the block.
-    is_denied: bool,
-    failure: Option<CallError>,
-    reply: oneshot::Sender<Result<Block, Miss>>,
-}
-
-pub(super) enum Miss {
-    Popular,
-    Failed(Error),
+    /// The blocks of the jobs that are stalled.
+    stalled_blocks: BTreeSet<BlockHash>,
 }
 
 /// One request: each job comes with the index of this host among its holders.
@@ -66,6 +57,7 @@ pub(super) struct GetRequest {
     pub jobs: Vec<(u64, usize)>,
     pub blocks: Vec<(BlockHash, bool)>,
     bytes: usize,
+    sent_at: Instant,
     /// How many of the blocks are late at another host, and how many have failed at one.
     pub hedges: usize,
     pub retries: usize,
@@ -87,27 +79,17 @@ impl Queue {
         &mut self,
         want: Want,
         hosts: Arc<[Host]>,
-        has_cache: bool,
-        is_urgent: bool,
+        options: JobOptions,
     ) -> oneshot::Receiver<Result<Block, Miss>> {
-        let (reply, outcome) = oneshot::channel();
-        let want = Want { max_len: want.max_len.min(Block::MAX_LEN), ..want };
-        let job = Job {
-            want,
-            hosts,
-            has_cache,
-            tried: 0,
-            in_flight: 0,
-            queued_at: Instant::now(),
-            asked_at: Instant::now(),
-            asked: None,
-            is_denied: false,
-            failure: None,
-            reply,
-        };
-        self.jobs.insert(self.next_job + if is_urgent { 0 } else { ORDINARY }, job);
+        let (job, outcome) = Job::new(want, hosts, options);
+        self.jobs.insert(self.next_job + if options.is_urgent { 0 } else { ORDINARY }, job);
         self.next_job += 1;
         outcome
+    }
+
+    /// Whether the hosts that are likely to have one of `wants` are all silent.
+    pub fn is_stalled_on(&self, wants: &[Want]) -> bool {
+        wants.iter().any(|want| self.stalled_blocks.contains(&want.hash))
     }
 
     /// Hands waiting and late jobs to hosts that have room.
@@ -121,13 +103,16 @@ impl Queue {
         }
         let (mut gathering, mut requests) = (BTreeMap::<PeerId, GetRequest>::new(), Vec::new());
         let stalled = self.stalled_hosts(client);
+        self.note_stalled_jobs(&stalled, replicas);
         let mut suspects = BTreeMap::new();
         let mut relayed = BTreeMap::new();
         let mut silences = BTreeMap::new();
         let mut unconnected = BTreeMap::new();
         let earliest_hedge = if self.downlink.is_full() { LATE_ON_FULL_LINK } else { TICK };
         for (id, job) in &mut self.jobs {
-            if job.in_flight > 0 && now - job.asked_at < earliest_hedge {
+            let is_waiting =
+                job.in_flight > 0 && !job.asked.is_some_and(|peer| stalled.contains(&peer));
+            if is_waiting && now - job.asked_at < earliest_hedge {
                 continue;
             }
             let is_suspect = |peer| {
@@ -153,13 +138,13 @@ impl Queue {
             let lateness = silence.map_or(age, |silence| silence.min(age));
             let options = candidates.filter_map(|nth| {
                 let window = self.windows.entry(job.hosts[nth].id()).or_default();
-                let is_due = job.in_flight == 0
+                let is_due = !is_waiting
                     || lateness > window.delay_for(job.want.max_len) * LATE_FACTOR + TICK;
                 let peer = job.hosts[nth].id();
                 let needs_handshake = *unconnected
                     .entry(peer)
                     .or_insert_with(|| !client.ring().transport().is_connected(peer));
-                // The salt spreads clients over holders of which they know nothing yet.
+                // Among holders that look alike, the salt makes different clients choose differently.
                 (is_due && window.has_room())
                     .then(|| (window.delay(), needs_handshake, (nth + salt) % replicas, nth))
             });
@@ -167,7 +152,7 @@ impl Queue {
             let is_hedge = job.in_flight > 0;
             let is_retry = !is_hedge && job.tried != 0;
             job.tried |= 1 << nth;
-            job.in_flight += 1;
+            job.in_flight |= 1 << nth;
             job.asked_at = now;
             let host = &job.hosts[nth];
             job.asked = Some(host.id());
@@ -176,11 +161,12 @@ impl Queue {
                 jobs: Vec::new(),
                 blocks: Vec::new(),
                 bytes: 0,
+                sent_at: now,
                 hedges: 0,
                 retries: 0,
             });
             request.jobs.push((*id, nth));
-            request.blocks.push((job.want.hash, job.has_cache));
+            request.blocks.push((job.want.hash, job.options.has_cache));
             request.hedges += usize::from(is_hedge);
             request.retries += usize::from(is_retry);
             request.bytes += job.want.max_len;
@@ -197,14 +183,35 @@ impl Queue {
         requests
     }
 
-    /// Those whose requests are likely to time out. A block must not wait for room in their windows.
+    /// The hosts whose outstanding requests are likely to time out, so that no block should wait for
+    /// room in their windows. A host that has failed counts while it has any request at all: it gets
+    /// one at a time, as a probe, until it answers again.
     fn stalled_hosts(&self, client: &BlockClient) -> Vec<PeerId> {
         let is_silent = |peer| client.ring().transport().silent_for(peer) > Some(STALLED_AFTER);
-        let waiting =
-            self.windows.iter().filter(|(_, window)| window.waiting_for() > STALLED_AFTER);
-        waiting.map(|(peer, _)| *peer).filter(|peer| is_silent(*peer)).collect()
+        let is_stalled = |(peer, window): &(&PeerId, &FetchWindow)| {
+            (window.has_failed() && !window.is_idle())
+                || (window.waiting_for() > STALLED_AFTER && is_silent(**peer))
+        };
+        self.windows.iter().filter(is_stalled).map(|(peer, _)| *peer).collect()
     }
 
+    /// Marks the jobs that depend on `stalled` or failed hosts alone, and ends those that will not wait.
+    fn note_stalled_jobs(&mut self, stalled: &[PeerId], replicas: usize) {
+        let failed = self.windows.iter().filter(|(_, window)| window.has_failed());
+        let silent: Vec<_> = failed.map(|(peer, _)| peer).chain(stalled).copied().collect();
+        if silent.is_empty() && self.stalled_blocks.is_empty() {
+            return;
+        }
+        let is_over = |_: &u64, job: &mut Job| {
+            job.is_stalled = job.depends_on(&silent, replicas);
+            job.is_hopeless()
+        };
+        self.jobs.extract_if(.., is_over).for_each(|(_, job)| job.fail());
+        self.stalled_blocks =
+            self.jobs.values().filter(|job| job.is_stalled).map(|job| job.want.hash).collect();
+    }
+
+    /// Takes the outcome of `request`, and ends the jobs that it decides.
     pub fn settle(
         &mut self,
         request: &GetRequest,
@@ -220,7 +227,7 @@ impl Queue {
         for (id, nth) in &request.jobs {
             let answer = answers.as_mut().map(Iterator::next);
             let Some(job) = self.jobs.get_mut(id) else { continue };
-            job.in_flight -= 1;
+            job.in_flight &= !(1 << nth);
             let mut outcome = None;
             match answer {
                 Ok(Some((_, Some(block)))) if block.hash() == job.want.hash => {
@@ -237,51 +244,27 @@ impl Queue {
                     job.is_denied |= *nth < replicas;
                 }
                 Ok(Some((Answer::Later, _))) => job.tried &= !(1 << nth),
-                Ok(Some((Answer::Popular, _))) if job.has_cache => {
+                Ok(Some((Answer::Popular, _))) if job.options.has_cache => {
                     outcome = Some(Err(Miss::Popular))
                 }
                 Ok(_) => job.is_denied |= *nth < replicas,
                 Err(error) => job.failure = Some(error.clone()),
             }
-            if let Some(outcome) = outcome.or_else(|| job.give_up().map(Err))
+            if (outcome.is_some() || job.is_hopeless())
                 && let Some(job) = self.jobs.remove(id)
             {
-                // A reader that has given up no longer listens.
-                let _ = job.reply.send(outcome);
+                match outcome {
+                    Some(outcome) => job.end(outcome),
+                    None => job.fail(),
+                }
             }
         }
-    }
-}
-
-impl Job {
-    fn untried(&self) -> impl Iterator<Item = usize> + Clone + use<> {
-        let tried = self.tried;
-        (0..self.hosts.len().min(u32::BITS as usize)).filter(move |nth| tried & 1 << nth == 0)
-    }
-
-    /// Whom to ask next: any of the k holders, then the later hosts one by one, where a
-    /// full or newly displaced holder's blocks are, and hosts that have just failed last.
-    fn candidates<F: FnMut(PeerId) -> bool>(
-        &self,
-        replicas: usize,
-        mut is_suspect: F,
-    ) -> impl Iterator<Item = usize> + Clone + use<F> {
-        let mut chosen = 0u32;
-        for nth in self.untried() {
-            if chosen != 0 && nth >= replicas {
-                break;
+        // Without this, the blocks of a silent host would time out one window after another.
+        if let Err(failure @ CallError::TimedOut) = &answers {
+            let has_waited = |job: &&mut Job| job.is_stalled && job.queued_at <= request.sent_at;
+            for job in self.jobs.values_mut().filter(has_waited) {
+                job.write_off(request.host.id(), failure);
             }
-            chosen |= u32::from(!is_suspect(self.hosts[nth].id())) << nth;
         }
-        self.untried().filter(move |nth| chosen == 0 || chosen & 1 << nth != 0)
-    }
-
-    fn give_up(&mut self) -> Option<Miss> {
-        (self.in_flight == 0 && self.untried().next().is_none()).then(|| {
-            Miss::Failed(match self.failure.take().filter(|_| !self.is_denied) {
-                Some(failure) => Error::Ring(failure.into()),
-                None => Error::Missing(self.want.hash),
-            })
-        })
     }
 }

@@ -101,19 +101,38 @@ impl BlockClient {
     async fn records_on(&self, mut hosts: Vec<Host>, topic: RingId) -> Result<Records, Error> {
         hosts.sort_by_key(|host| self.ring().is_suspect(host.id()));
         let (mut hosts, request) = (hosts.iter(), Request::Records { topic });
-        let mut asking = FuturesUnordered::new();
+        let request = &request;
+        let (mut asking, mut awaited, mut has_probed) =
+            (FuturesUnordered::new(), Vec::new(), false);
         let (mut newest, mut is_full) = (BTreeMap::<[u8; 16], Record>::new(), false);
         let (mut holders, mut answered) = (0, Err(CallError::TimedOut));
         loop {
             // A host that has no records of the topic may be new or full, so it does not count as a
             // holder, and a further host is asked.
             let vacancies = usize::from(self.replicas()).saturating_sub(holders + asking.len());
-            asking.extend(hosts.by_ref().take(vacancies).map(|host| self.call(host, &request)));
-            let reply = match holders {
-                0 => asking.next().await,
-                _ => timeout(STRAGGLER_TIMEOUT, asking.next()).await.unwrap_or(None),
+            for host in hosts.by_ref().take(vacancies) {
+                awaited.push(host.id());
+                asking.push(async move { (host.id(), self.call(host, request).await) });
+            }
+            let reply = match timeout(STRAGGLER_TIMEOUT, asking.next()).await {
+                Ok(reply) => reply,
+                Err(_) if holders > 0 => None,
+                Err(_) => {
+                    if !std::mem::replace(&mut has_probed, true) {
+                        self.probe(hosts.as_slice(), topic);
+                    }
+                    // A host that has just failed is not given a second full timeout, unless
+                    // it is the only hope of an answer.
+                    let has_others = answered.is_ok() || hosts.len() > 0;
+                    if has_others && awaited.iter().all(|peer| self.ring().is_suspect(*peer)) {
+                        asking.clear();
+                        awaited.clear();
+                    }
+                    continue;
+                }
             };
-            match reply {
+            awaited.retain(|peer| reply.as_ref().is_none_or(|(from, _)| from != peer));
+            match reply.map(|(_, reply)| reply) {
                 Some(Ok(reply)) => {
                     let known = std::mem::take(&mut newest);
                     let sound;
@@ -127,6 +146,17 @@ impl BlockClient {
         }
         answered.map_err(chordfs_chord::Error::from)?;
         Ok(Records { records: newest.into_values().collect(), is_full })
+    }
+
+    /// Calls `hosts` in the background, only so that the silent ones become suspects. Their timeouts
+    /// then run side by side, and not one after another when their turn comes.
+    fn probe(&self, hosts: &[Host], topic: RingId) {
+        for host in hosts.iter().filter(|host| !self.ring().is_suspect(host.id())) {
+            let (client, host) = (self.clone(), host.clone());
+            tokio::spawn(
+                async move { drop(client.call(&host, &Request::Records { topic }).await) },
+            );
+        }
     }
 }
 

@@ -41,7 +41,8 @@ type OldSummary = (Vec<Fingerprint>, u64, u64);
 /// The trailer of a read. It is an empty list, and says that the reader can use relays.
 const READ_TRAILER: &[usize] = &[];
 
-/// Decodes a request of either protocol, and returns it with the capabilities of its caller.
+/// Decodes a request of `/chordfs/1` or `/chordfs/2`, and returns it with the capabilities of its
+/// caller.
 pub(crate) fn decode_request(
     caller: Caller,
     message: &Message,

@@ -30,7 +30,11 @@ impl Copies {
         max_len: usize,
     ) -> Result<Vec<Option<Bytes>>, Error> {
         let mut bodies = vec![None; all.len()];
-        for salt in 0..COPIES {
+        // Silent hosts are waited for only if no other host has any of the copies.
+        let clients = [&client.impatient(), client];
+        for (client, salt) in
+            clients.into_iter().flat_map(|client| (0..COPIES).map(move |salt| (client, salt)))
+        {
             let lacking: Vec<_> = (0..all.len()).filter(|at| bodies[*at].is_none()).collect();
             let want = |at: &usize| Want {
                 hash: all[*at].hashes[salt],

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use chordfs_blockstore::{Block, BlockClient, BlockHash, Identity, Lease, Record, Topic};
-use futures::future::try_join_all;
+use futures::{StreamExt, future::try_join_all, stream::FuturesUnordered};
 use tokio::sync::Mutex;
 
 use super::{
@@ -110,6 +110,20 @@ impl Candidates {
 }
 
 impl Parity {
+    /// The first parity that any record claims for `id`. Unlike [`Candidates`], it does not wait
+    /// for the topics whose holders are silent, and its `records` are not complete.
+    pub async fn first_claimed(client: &BlockClient, id: BlockHash) -> Option<Self> {
+        let mut asked: FuturesUnordered<_> =
+            (0..COPIES as u8).map(|salt| client.records(topic(&(id, salt), 0))).collect();
+        while let Some(found) = asked.next().await {
+            let mut records = found.into_iter().flat_map(|found| found.records);
+            if let Some(parity) = records.find_map(|record| Self::claimed_by(vec![record])) {
+                return Some(parity);
+            }
+        }
+        None
+    }
+
     fn claimed_by(records: Vec<Record>) -> Option<Self> {
         let pages: Vec<Copies> = postcard::from_bytes(records.first()?.value()).ok()?;
         (pages.len() <= MAX_PAGES).then(|| Self { records, pages, loaded: Mutex::default() })

@@ -19,7 +19,7 @@ use crate::{Error, block_cache::BlockCache, error::BestEffort};
 
 /// How long a search or a stripe that has failed is not tried again.
 const GIVE_UP_FOR: Duration = Duration::from_secs(10);
-/// How long reads go the way that suits lost blocks, after the last was rebuilt.
+/// For this long after a block was lost, reads expect more losses, and turn to parity at once.
 const DEGRADED_FOR: Duration = Duration::from_secs(60);
 const MAX_IDS: usize = 4;
 /// With the size of a stripe, this bounds the memory that rebuilding takes.
@@ -30,23 +30,39 @@ const STRIPES_AT_ONCE: usize = 2;
 pub(crate) struct Rebuilder {
     known: parking_lot::Mutex<VecDeque<(BlockHash, Arc<Known>)>>,
     rebuilt: BlockCache,
-    /// By the number of a stripe, so that those who need the same one wait for each other.
+    /// A stripe takes the lock that its number selects, so that it is rebuilt once for all readers.
     turns: [Mutex<()>; STRIPES_AT_ONCE],
 }
 
 /// What has been found out about the parity of one id.
 #[derive(Default)]
 struct Known {
-    /// Locked during a search, and then when one failed last.
+    /// When a search through all claims last failed. It is locked while a search runs.
     searching: Mutex<Option<Instant>>,
+    /// When a stalled read last looked for any claim at all. It is locked while one does.
+    asked_for_claim_at: Mutex<Option<Instant>>,
+    /// The claim that has helped last.
     best: parking_lot::Mutex<Option<Arc<Source>>>,
-    rebuilt_at: parking_lot::Mutex<Option<Instant>>,
+    /// When a block was last rebuilt, or found to have only silent holders.
+    lost_at: parking_lot::Mutex<Option<Instant>>,
 }
 
 struct Source {
     parity: Parity,
-    /// When each of some stripes failed.
+    /// The stripes that could not be rebuilt, each with the time of the try.
     failed: parking_lot::Mutex<BTreeMap<usize, Instant>>,
+}
+
+impl Known {
+    fn note_loss(&self) {
+        *self.lost_at.lock() = Some(Instant::now());
+    }
+}
+
+impl Source {
+    fn of(parity: Parity) -> Arc<Self> {
+        Arc::new(Self { parity, failed: parking_lot::Mutex::default() })
+    }
 }
 
 impl fmt::Debug for Rebuilder {
@@ -67,7 +83,7 @@ impl Rebuilder {
 
     fn is_degraded(&self, id: BlockHash) -> bool {
         let is_recent =
-            |known: &Known| known.rebuilt_at.lock().is_some_and(|at| at.elapsed() < DEGRADED_FOR);
+            |known: &Known| known.lost_at.lock().is_some_and(|at| at.elapsed() < DEGRADED_FOR);
         self.known.lock().iter().any(|(other, known)| *other == id && is_recent(known))
     }
 }
@@ -79,7 +95,7 @@ pub(crate) struct Fetcher {
     /// The publication's id, under which its parity is found.
     pub id: BlockHash,
     rebuilder: Arc<Rebuilder>,
-    /// Only a download has this.
+    /// Set only for a download, which reads a whole tree once.
     recent: Option<Recent>,
 }
 
@@ -109,13 +125,43 @@ impl Fetcher {
         found.map(|(block, want)| block.ok_or(Error::Incomplete(want.hash))).collect()
     }
 
-    /// The same, with `None` for those that no host has and no parity gives.
+    /// Like [`fetch`](Self::fetch), with `None` for the blocks that no host has and no parity gives.
     pub(crate) async fn fetch_each(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
-        let mut blocks = vec![None; wants.len()];
-        if self.is_rebuilding() {
-            blocks = self.try_get(wants, Asker::Download).await?;
-            self.rebuild_into(wants, &mut blocks).await.or_log("rebuild blocks");
+        if !self.is_rebuilding() {
+            let parity_is_quicker = async {
+                self.client.stall_on(wants).await;
+                self.has_parity().await
+            };
+            tokio::select! {
+                biased;
+                blocks = self.fill_patiently(wants, vec![None; wants.len()]) => return blocks,
+                true = Box::pin(parity_is_quicker) => self.rebuilder.known(self.id).note_loss(),
+            }
         }
+        let mut blocks = self.try_get(wants, Asker::Download).await?;
+        self.rebuild_into(wants, &mut blocks).await.or_log("rebuild blocks");
+        self.fill_patiently(wants, blocks).await
+    }
+
+    /// Whether some record claims parity for this id. The claim is kept for rebuilding to start with.
+    async fn has_parity(&self) -> bool {
+        let known = self.rebuilder.known(self.id);
+        let mut asked_at = known.asked_for_claim_at.lock().await;
+        if known.best.lock().is_none() && asked_at.is_none_or(|at| at.elapsed() >= GIVE_UP_FOR) {
+            if let Some(parity) = Parity::first_claimed(&self.client, self.id).await {
+                known.best.lock().get_or_insert_with(|| Source::of(parity));
+            }
+            *asked_at = Some(Instant::now());
+        }
+        known.best.lock().is_some()
+    }
+
+    /// Fills the gaps in `blocks` from the hosts, however long they take, and then from the parity.
+    async fn fill_patiently(
+        &self,
+        wants: &[Want],
+        mut blocks: Vec<Option<Block>>,
+    ) -> Result<Vec<Option<Block>>, Error> {
         let lacking: Vec<_> = (0..wants.len()).filter(|at| blocks[*at].is_none()).collect();
         let outcomes =
             self.client.get_each(&lacking.iter().map(|at| wants[*at]).collect::<Vec<_>>()).await?;
@@ -170,14 +216,14 @@ impl Fetcher {
             if tried.as_ref().is_some_and(|tried| tried.parity.pages == parity.pages) {
                 continue;
             }
-            let source = Arc::new(Source { parity, failed: parking_lot::Mutex::default() });
+            let source = Source::of(parity);
             let has_helped = self.rebuild_from(&known, &source, wants, blocks).await?;
             let mut best = known.best.lock();
             if has_helped || best.is_none() {
                 *best = Some(source);
             }
         }
-        // Of several claims, the one that is remembered may be false.
+        // If there are several claims, the remembered one may be false, so the next read searches again.
         *failed_at = (blocks.contains(&None) && hints <= 1).then(Instant::now);
         Ok(())
     }
@@ -191,14 +237,16 @@ impl Fetcher {
         blocks: &mut [Option<Block>],
     ) -> Result<bool, Error> {
         let (Rebuilder { rebuilt, turns, .. }, mut has_helped) = (&*self.rebuilder, false);
+        // Reads are waiting for the rebuilding, so its requests go ahead of the read-ahead.
+        let urgent = &self.client.urgent();
         for (want, block) in wants.iter().zip(blocks).filter(|(_, block)| block.is_none()) {
-            for number in source.parity.stripes_with(&self.client, want.hash).await? {
+            for number in source.parity.stripes_with(urgent, want.hash).await? {
                 let _turn = turns[number % STRIPES_AT_ONCE].lock().await;
                 let has_failed =
                     source.failed.lock().get(&number).is_some_and(|at| at.elapsed() < GIVE_UP_FOR);
                 *block = rebuilt.get(want);
                 if block.is_none() && !has_failed {
-                    if let Some(stripe) = source.parity.stripe(&self.client, number).await? {
+                    if let Some(stripe) = source.parity.stripe(urgent, number).await? {
                         *block = self.rebuild_stripe(stripe, want).await?;
                     }
                     if block.is_none() {
@@ -210,7 +258,7 @@ impl Fetcher {
                         // A download asks for each block once.
                         rebuilt.remove(want.hash);
                     }
-                    *known.rebuilt_at.lock() = Some(Instant::now());
+                    known.note_loss();
                     has_helped = true;
                     break;
                 }
@@ -219,22 +267,23 @@ impl Fetcher {
         Ok(has_helped)
     }
 
-    /// Keeps the lost blocks of `stripe`. Returns `wanted` if it is one, or has turned up after all.
+    /// Rebuilds the lost blocks of `stripe` into the cache. Returns `wanted` if it is one of them,
+    /// or if a host has sent it after all.
     async fn rebuild_stripe(&self, stripe: Stripe, wanted: &Want) -> Result<Option<Block>, Error> {
-        let data = self.try_get(&stripe.data(), Asker::Stripe).await?;
+        let mut data = self.try_get(&stripe.data(), Asker::Stripe).await?;
+        let mut parity = vec![None; stripe.parity().len()];
+        let mut has_enough =
+            gather_parity(&self.client.urgent().impatient(), &stripe, &data, &mut parity).await?;
+        if !has_enough {
+            // The hosts that were passed over as silent are the last hope.
+            fill_gaps(&self.client, &stripe.data(), &mut data).await?;
+            has_enough = gather_parity(&self.client, &stripe, &data, &mut parity).await?;
+        }
         let is_wanted =
             |block: &&Block| block.hash() == wanted.hash && block.data().len() <= wanted.max_len;
         let found = data.iter().flatten().find(is_wanted).cloned();
-        let (needed, wants) =
-            (stripe.parity_needed(data.iter().map(Option::is_some)), stripe.parity());
-        let mut parity = Vec::new();
-        loop {
-            let lacking = needed.saturating_sub(parity.iter().flatten().count());
-            match wants.get(parity.len()..parity.len() + lacking) {
-                Some([]) if needed > 0 => break,
-                Some([]) | None => return Ok(found),
-                Some(next) => parity.extend(self.client.try_get(next).await?),
-            }
+        if !has_enough || !data.contains(&None) {
+            return Ok(found);
         }
         let rebuilt = offload(move || stripe.rebuild(&data, &parity)).await.unwrap_or_default();
         tracing::debug!(blocks = rebuilt.len(), "rebuilt from parity");
@@ -243,10 +292,46 @@ impl Fetcher {
         Ok(found)
     }
 
+    /// Asks once, and does not wait for silent hosts.
     async fn try_get(&self, wants: &[Want], asker: Asker) -> Result<Vec<Option<Block>>, Error> {
+        let client = self.client.impatient();
         match &self.recent {
-            Some(recent) => Ok(recent.try_get(&self.client, wants, asker).await),
-            None => Ok(self.client.try_get(wants).await?),
+            Some(recent) => Ok(recent.try_get(&client, wants, asker).await),
+            None => Ok(client.try_get(wants).await?),
         }
     }
+}
+
+/// Fetches as few blocks into `parity` as make up for the gaps in `data`. Returns whether they do.
+async fn gather_parity(
+    client: &BlockClient,
+    stripe: &Stripe,
+    data: &[Option<Block>],
+    parity: &mut [Option<Block>],
+) -> Result<bool, Error> {
+    let (needed, wants) = (stripe.parity_needed(data.iter().map(Option::is_some)), stripe.parity());
+    let mut asked = 0;
+    loop {
+        let lacking = needed.saturating_sub(parity.iter().flatten().count());
+        let next = asked..asked + lacking;
+        if lacking == 0 || next.end > wants.len() {
+            return Ok(lacking == 0);
+        }
+        asked = next.end;
+        fill_gaps(client, &wants[next.clone()], &mut parity[next]).await?;
+    }
+}
+
+/// Asks once for those of `wants` whose place in `blocks` is empty.
+async fn fill_gaps(
+    client: &BlockClient,
+    wants: &[Want],
+    blocks: &mut [Option<Block>],
+) -> Result<(), Error> {
+    let (lacking, gaps): (Vec<Want>, Vec<_>) =
+        wants.iter().zip(blocks).filter(|(_, block)| block.is_none()).unzip();
+    for (gap, block) in gaps.into_iter().zip(client.try_get(&lacking).await?) {
+        *gap = block;
+    }
+    Ok(())
 }

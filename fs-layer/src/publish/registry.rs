@@ -73,6 +73,8 @@ pub trait Registry: Sync {
 pub enum Step {
     /// The blocks are in the ring under the upload's own leases, which end within an hour.
     Stored,
+    /// The ledger has an empty lease set for it, which is dropped after half an hour.
+    Begun,
     /// The ledger lists the items as pending, so a release spares them for half an hour.
     Listed,
     /// The items have their full lease. It is ended once the ledger has waited for that half hour.
@@ -91,4 +93,12 @@ pub enum Step {
     DraftEnded,
     /// The home has dropped the versions that it no longer keeps, and has yet to end their leases.
     Pruned,
+}
+
+impl Step {
+    /// Every step, in order.
+    pub const ALL: [Self; 11] = {
+        use Step::*;
+        [Stored, Begun, Listed, Leased, Filed, Signed, Indexed, Saved, Settled, DraftEnded, Pruned]
+    };
 }

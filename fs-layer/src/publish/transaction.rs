@@ -1,10 +1,13 @@
 //! One publish, from the first block to the release of the versions that it displaces.
 //!
 //! The process may be killed between any two [`Step`]s. Their order guarantees two things at every
-//! moment, even while another process of the same home is releasing leases:
+//! moment, even while another process of the same home is releasing other content:
 //!
 //! - Whatever a name leads to, and whatever the home lists, is whole and has its full lease.
 //! - Every block that has a full lease is listed in the ledger, so its space can be given back.
+//!
+//! Another process may also end this publish's own leases, as when the user unpublishes the same
+//! content at that moment. The publish then takes them again before it succeeds.
 
 use std::{collections::BTreeSet, num::NonZeroU32, path::Path};
 
@@ -132,6 +135,7 @@ impl<'a, R: Registry> Transaction<'a, R> {
         let (root, lease, name) = (stored.root, self.request.options.lease, self.name.as_ref());
         let lease_set = ledger.begin(&series_of(name, &self.request.file_name), root.id).await?;
         let files = &Files::new(self.publisher.files.client.on_behalf_of(lease_set.lessee()));
+        registry.reached(Step::Begun).await;
         let mut publication = self.describe(files, &stored).await;
         // An earlier publication of the same id may have had parity, keywords or checksums. Those
         // stay, and this upload has not listed them.
@@ -144,6 +148,9 @@ impl<'a, R: Registry> Transaction<'a, R> {
             registry.reached(Step::Leased).await;
             let hosts = registry.hosts_for(root.id).await?;
             lease_set.file(lease, is_whole).await?;
+            // A release that began before the items were listed may still end their leases. This
+            // must be put right before the name leads to them, in case the process is then killed.
+            lease_set.settle(files, lease).await?;
             Ok::<_, R::Error>(hosts)
         };
         let hosts = match take_leases.await {

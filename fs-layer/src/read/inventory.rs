@@ -83,8 +83,8 @@ impl Files {
         tree.census(tree.start_walk(&path).await?, Task::Renew(lease)).await
     }
 
-    /// Pins every block of `what` on this host, and renews the blocks in the ring. Returns the
-    /// number of bytes that had to be fetched.
+    /// Pins every block of `what` on this host, and extends the leases of the other hosts' copies.
+    /// Returns the number of bytes that had to be fetched.
     pub async fn mirror(
         &self,
         what: impl Into<Selection>,

@@ -34,6 +34,13 @@ async fn half_the_hosts_go_and_it_is_fetched_by_name() -> Result<()> {
 }
 
 #[simulated_test]
+async fn silent_hosts_cost_a_fetch_little_more_than_their_bandwidth() -> Result<()> {
+    let times = parity::fetch_times(96 << 20, 10, 125_000.try_into().ok(), 3, 1).await?;
+    assert!(times.half_silent.iter().all(|time| *time < 3.0 * times.sound), "{times:?}");
+    Ok(())
+}
+
+#[simulated_test]
 async fn a_healthy_read_pays_nothing_and_a_new_version_shares_the_parity() -> Result<()> {
     let ring = ring_of(1, 1).await?;
     let (files, mut bytes) =

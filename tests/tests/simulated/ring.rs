@@ -53,6 +53,26 @@ async fn a_ring_grows_from_one_host_and_shrinks_back() -> Result<()> {
 }
 
 #[simulated_test]
+async fn hosts_keep_their_positions_when_their_addresses_change() -> Result<()> {
+    let cluster = wide_ring(6, 3).await?;
+    let shares = cluster.snapshot().shares();
+    for node in cluster.nodes() {
+        cluster.network.change_address(node.host().id());
+        node.update_addrs().await?;
+        cluster.converge(MINUTE).await?;
+        sleep(MINUTE).await;
+    }
+    assert_eq!(cluster.snapshot().shares(), shares);
+    // No old address works any more, so every lookup shows that the ring has the new ones.
+    for node in cluster.nodes() {
+        let key = cluster.random_key();
+        let lookup = node.ring().find_successor(key).await?;
+        assert!(cluster.is_owner(lookup.owner(), key) && lookup.cost().timeouts == 0);
+    }
+    Ok(())
+}
+
+#[simulated_test]
 async fn over_a_hundred_hosts_join_at_once() -> Result<()> {
     let cluster = wide_ring(1, 2).await?;
     try_join_all((0..120).map(|_| cluster.join())).await?;

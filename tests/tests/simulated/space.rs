@@ -8,7 +8,7 @@ use chordfs_chord::sim::Conditions;
 use chordfs_fs_layer::{Root, Scope};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
-    lessee::Lessee,
+    home::SimHome,
     space,
     storage::{AMPLE, STORE_OVERHEAD, Storage, fetch, unhurried},
 };
@@ -45,7 +45,7 @@ async fn nightly_releases_pass_through_tight_quotas() -> Result<()> {
 async fn a_release_at_any_moment_of_a_publish_of_the_same_blocks_spares_them() -> Result<()> {
     let ring = ring_of(3).await?;
     ring.cluster.network.set_conditions(Conditions::WIDE_AREA);
-    let home = Lessee::new(&ring, 1, 0).await?;
+    let home = SimHome::new(&ring, 1, 0).await?;
     for delay in (0..60).map(|step| Duration::from_millis(step * 20)) {
         let bytes = ring.random_bytes(1000);
         let id = home.publish("old", bytes.clone(), Lease::YEAR).await?;
@@ -63,12 +63,12 @@ async fn a_release_at_any_moment_of_a_publish_of_the_same_blocks_spares_them() -
 #[simulated_test]
 async fn a_lease_that_one_holder_missed_outlives_all_who_took_it() -> Result<()> {
     let mut ring = ring_of(3).await?;
-    let (first, bytes) = (Lessee::new(&ring, 1, 0).await?, ring.random_bytes(1000));
+    let (first, bytes) = (SimHome::new(&ring, 1, 0).await?, ring.random_bytes(1000));
     let id = first.publish("a", bytes.clone(), Lease::YEAR).await?;
     let hosts = ring.cluster.shuffled_peers();
     ring.shut_down(hosts[0])?;
     sleep(3 * MINUTE).await;
-    Lessee::new(&ring, 2, 0).await?.publish("a", bytes.clone(), Lease::YEAR).await?;
+    SimHome::new(&ring, 2, 0).await?.publish("a", bytes.clone(), Lease::YEAR).await?;
     ring.restart(hosts[0]).await?;
     sleep(10 * MINUTE).await;
     hosts[1..].iter().for_each(|peer| ring.crash(*peer));
@@ -84,7 +84,7 @@ async fn a_lease_that_one_holder_missed_outlives_all_who_took_it() -> Result<()>
 async fn an_upload_that_is_killed_after_hours_is_kept_until_then_and_free_within_one() -> Result<()>
 {
     let ring = ring_of(1).await?;
-    let home = Lessee::new(&ring, 1, 0).await?;
+    let home = SimHome::new(&ring, 1, 0).await?;
     let uploader = home.files.client().ring().transport().local().id();
     ring.cluster.network.set_uplink(uploader, 4000.try_into().ok());
     let upload = timeout(150 * MINUTE, home.publish("a", ring.random_bytes(64 << 20), Lease::YEAR));
@@ -99,7 +99,7 @@ async fn an_upload_that_is_killed_after_hours_is_kept_until_then_and_free_within
 #[simulated_test]
 async fn hosts_that_all_lower_their_quotas_at_once_give_up_only_what_others_take() -> Result<()> {
     let mut ring = ring_of(4).await?;
-    let (home, bytes) = (Lessee::new(&ring, 1, 0).await?, ring.random_bytes(16 << 20));
+    let (home, bytes) = (SimHome::new(&ring, 1, 0).await?, ring.random_bytes(16 << 20));
     let root = Root::plain(home.publish("a", bytes, Lease::YEAR).await?);
     let small = STORE_OVERHEAD + (4 << 20);
     for peer in ring.cluster.shuffled_peers() {
@@ -125,7 +125,7 @@ async fn hosts_that_all_lower_their_quotas_at_once_give_up_only_what_others_take
 #[simulated_test]
 async fn a_host_that_loses_its_index_learns_the_leases_again_from_the_others() -> Result<()> {
     let mut ring = ring_of(3).await?;
-    let home = Lessee::new(&ring, 1, 0).await?;
+    let home = SimHome::new(&ring, 1, 0).await?;
     // One simulated power cut in four loses the index, so repeat the cut several times.
     for _ in 0..12 {
         let id = home.publish("a", ring.random_bytes(1000), Lease::YEAR).await?;

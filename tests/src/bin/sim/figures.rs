@@ -111,7 +111,7 @@ fn paths(folder: &Path, page: &mut String, setup: MakeSetup) -> Result<()> {
     writeln!(
         page,
         "\nThe extended rows are not simulated: each is a least-squares line through the four largest\n\
-         rings, against log N. In the table, fingers are chosen blind to delay. When each of 1000 hosts\n\
+         rings, against log N. In the table, fingers are chosen without regard to delay. When each of 1000 hosts\n\
          takes the nearest of three, a lookup takes {:.0} ms over a path of {:.2}.",
         near.mean_ms, near.mean_path
     )?;

@@ -108,6 +108,21 @@ enum Experiment {
         #[arg(long, default_value_t = 168)]
         hours: u32,
     },
+    /// How long a file with parity takes to fetch while half the hosts are listed but silent
+    Silence {
+        /// The size of the file, in MiB
+        #[arg(long, default_value_t = 1024)]
+        mebibytes: u16,
+        /// The size of the ring
+        #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u16).range(2..))]
+        hosts: u16,
+        /// Each host's uplink in Mbit/s, or 0 for no limit
+        #[arg(long, default_value_t = 20)]
+        uplink: u32,
+        /// How many halves to draw
+        #[arg(long, default_value_t = 10)]
+        draws: u32,
+    },
     /// The share of files that survive when many hosts go at once, for good
     Survival {
         /// The size of the ring
@@ -229,6 +244,16 @@ fn main() -> Result<()> {
         }
         Experiment::Parity { content, hosts, draws, fetch_every } => {
             to_value(simulate(parity::survival(content, hosts.into(), draws, fetch_every, seed))?)?
+        }
+        Experiment::Silence { mebibytes, hosts, uplink, draws } => {
+            let (len, uplink) = (usize::from(mebibytes) << 20, u64::from(uplink) * 125_000);
+            to_value(simulate(parity::fetch_times(
+                len,
+                hosts.into(),
+                uplink.try_into().ok(),
+                draws,
+                seed,
+            ))?)?
         }
         Experiment::Release { hosts } => {
             let [with, without] =

@@ -12,7 +12,7 @@ const FRAME_HEADER_LEN: u64 = 49;
 
 /// Acknowledged content whose lease outlasts the simulation.
 #[derive(Default)]
-pub struct Ledger {
+pub struct Acknowledged {
     /// Each with its length.
     items: Vec<(ItemId, u64)>,
     files: Vec<(Root, Bytes)>,
@@ -20,7 +20,7 @@ pub struct Ledger {
     names: Vec<(Name, u64)>,
 }
 
-impl Ledger {
+impl Acknowledged {
     /// Notes blocks, of a file or by themselves.
     pub fn add_blocks(&mut self, blocks: Vec<Block>) {
         self.items

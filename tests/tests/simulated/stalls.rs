@@ -1,0 +1,97 @@
+//! Fetching while hosts stall: they stay listed in the ring, and send nothing.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use chordfs_blockstore::Settings;
+use chordfs_chord::{PeerId, sim::Conditions};
+use chordfs_fs_layer::Files;
+use chordfs_test_runtime::simulated_test;
+use chordfs_tests::storage::{Storage, fetch, publish, unhurried};
+use tokio::time::{Instant, sleep};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+async fn ring_of(hosts: usize, replicas: u8) -> Result<Storage> {
+    let mut settings = Settings::default();
+    settings.replicas = replicas;
+    Storage::of(hosts, 1, unhurried(), settings).await
+}
+
+/// Gives every host an uplink of 1 MB/s and a place in the world. Returns a reader and its id.
+async fn slow_down(ring: &Storage) -> Result<(Files, PeerId)> {
+    let network = &ring.cluster.network;
+    network.set_conditions(Conditions::WIDE_AREA);
+    ring.servers.keys().for_each(|peer| network.set_uplink(*peer, 1_000_000.try_into().ok()));
+    let client = ring.client(false).await?;
+    let id = client.ring().transport().local().id();
+    Ok((Files::new(client), id))
+}
+
+#[simulated_test]
+async fn blocks_do_not_wait_for_a_stalled_holder_when_a_later_host_has_them() -> Result<()> {
+    // Each block has one holder. The host that joins takes over half of the keys, while the
+    // blocks stay on the first host until it hands them over.
+    let mut ring = ring_of(1, 1).await?;
+    let bytes = ring.random_bytes(8 << 20);
+    let root = publish(&ring.files(), &bytes).await?.root;
+    let first = ring.cluster.shuffled_peers()[0];
+    let newcomer = ring.join(0).await?;
+    ring.cluster.converge(120 * SECOND).await?;
+    assert_eq!(ring.holders(root.id), [first]);
+
+    let (reader, id) = slow_down(&ring).await?;
+    ring.cluster.network.partition(&[id], &[newcomer]);
+    let started = Instant::now();
+    assert_eq!(fetch(&reader, root).await?, bytes);
+    // The bytes take 8.4 s. Waiting for a call to the stalled host to time out would add 10 s.
+    assert!(started.elapsed() < 15 * SECOND, "{:?}", started.elapsed());
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_holder_that_stalls_in_the_middle_costs_only_its_bandwidth() -> Result<()> {
+    let ring = ring_of(3, 3).await?;
+    let bytes = ring.random_bytes(24 << 20);
+    let root = publish(&ring.files(), &bytes).await?.root;
+    let (reader, id) = slow_down(&ring).await?;
+    let stall = async {
+        sleep(2 * SECOND).await;
+        ring.cluster.network.partition(&[id], &ring.cluster.shuffled_peers()[..1]);
+    };
+    let started = Instant::now();
+    assert_eq!(tokio::join!(fetch(&reader, root), stall).0?, bytes);
+    // Three uplinks for two seconds, and then two, carry it in 11.6 s.
+    assert!(started.elapsed() < 16 * SECOND, "{:?}", started.elapsed());
+    Ok(())
+}
+
+#[simulated_test]
+async fn the_only_holder_is_waited_for_through_a_pause() -> Result<()> {
+    let ring = ring_of(1, 1).await?;
+    let bytes = ring.random_bytes(8 << 20);
+    let root = publish(&ring.files(), &bytes).await?.root;
+    let (reader, id) = slow_down(&ring).await?;
+    let pause = async {
+        sleep(2 * SECOND).await;
+        ring.cluster.network.partition(&[id], &ring.cluster.shuffled_peers());
+        sleep(6 * SECOND).await;
+        ring.cluster.network.heal();
+    };
+    assert_eq!(tokio::join!(fetch(&reader, root), pause).0?, bytes);
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_fetch_whose_holder_stays_silent_fails_after_a_few_timeouts() -> Result<()> {
+    let ring = ring_of(2, 1).await?;
+    let root = publish(&ring.files(), &ring.random_bytes(32 << 20)).await?.root;
+    let (reader, id) = slow_down(&ring).await?;
+    let mut others = ring.cluster.shuffled_peers();
+    others.retain(|peer| !ring.holders(root.id).contains(peer));
+    ring.cluster.network.partition(&[id], &others);
+    let started = Instant::now();
+    assert!(fetch(&reader, root).await.is_err());
+    assert!(started.elapsed() < 90 * SECOND, "{:?}", started.elapsed());
+    Ok(())
+}
