@@ -98,10 +98,9 @@ impl BlockClient {
             .unwrap_or(found))
     }
 
-    async fn records_on(&self, mut hosts: Vec<Host>, topic: RingId) -> Result<Records, Error> {
-        hosts.sort_by_key(|host| self.ring().is_suspect(host.id()));
-        let (mut hosts, request) = (hosts.iter(), Request::Records { topic });
-        let request = &request;
+    async fn records_on(&self, mut all: Vec<Host>, topic: RingId) -> Result<Records, Error> {
+        all.sort_by_key(|host| self.ring().is_suspect(host.id()));
+        let (mut hosts, request) = (all.iter(), &Request::Records { topic });
         let (mut asking, mut awaited, mut has_probed) =
             (FuturesUnordered::new(), Vec::new(), false);
         let (mut newest, mut is_full) = (BTreeMap::<[u8; 16], Record>::new(), false);
@@ -119,7 +118,7 @@ impl BlockClient {
                 Err(_) if holders > 0 => None,
                 Err(_) => {
                     if !std::mem::replace(&mut has_probed, true) {
-                        self.probe(hosts.as_slice(), topic);
+                        self.probe(&all);
                     }
                     // A host that has just failed is not given a second full timeout, unless
                     // it is the only hope of an answer.
@@ -148,14 +147,12 @@ impl BlockClient {
         Ok(Records { records: newest.into_values().collect(), is_full })
     }
 
-    /// Calls `hosts` in the background, only so that the silent ones become suspects. Their timeouts
-    /// then run side by side, and not one after another when their turn comes.
-    fn probe(&self, hosts: &[Host], topic: RingId) {
+    /// Pings `hosts` in the background, so that the silent ones become suspects within seconds.
+    /// Calls to them would otherwise time out one after another.
+    fn probe(&self, hosts: &[Host]) {
         for host in hosts.iter().filter(|host| !self.ring().is_suspect(host.id())) {
-            let (client, host) = (self.clone(), host.clone());
-            tokio::spawn(
-                async move { drop(client.call(&host, &Request::Records { topic }).await) },
-            );
+            let (ring, host) = (self.ring().clone(), host.clone());
+            tokio::spawn(async move { ring.probe(&host).await });
         }
     }
 }

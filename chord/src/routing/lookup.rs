@@ -10,6 +10,8 @@ use crate::{Host, KeyRange, PeerId, Position, RingId, types::host::distinct_host
 /// How long a lookup stays cached: long enough to be reused throughout a transfer, and short enough
 /// to notice hosts that join during the transfer.
 const CACHE_FOR: Duration = Duration::from_secs(20);
+/// The least time between two refreshes of answers that have yet to expire.
+const REFRESH_PAUSE: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 4096;
 
 /// A key's owner, and the positions that follow it.
@@ -125,19 +127,40 @@ impl Lookup {
 
 /// Recent lookups, indexed by the last key of their range.
 #[derive(Default)]
-pub(crate) struct RangeCache(BTreeMap<RingId, (Lookup, Instant)>);
+pub(crate) struct RangeCache {
+    /// Each answer with the time at which it expires.
+    answers: BTreeMap<RingId, (Lookup, Instant)>,
+    refreshed_at: Option<Instant>,
+}
 
 impl RangeCache {
     pub fn get(&self, key: RingId) -> Option<Lookup> {
-        let (_, (lookup, expires)) = self.0.range(key..).next().or(self.0.first_key_value())?;
-        (lookup.range().contains(key) && *expires > Instant::now()).then(|| lookup.clone())
+        let (lookup, expires) = self.entry(key)?;
+        (*expires > Instant::now()).then(|| lookup.clone())
+    }
+
+    /// Whether the answer for `key` has lived half its life, and no refresh has begun lately. If
+    /// so, the caller is to refresh it.
+    pub fn begin_refresh(&mut self, key: RingId) -> bool {
+        let now = Instant::now();
+        let is_due = self.entry(key).is_some_and(|(_, expires)| *expires < now + CACHE_FOR / 2)
+            && self.refreshed_at.is_none_or(|at| now - at > REFRESH_PAUSE);
+        if is_due {
+            self.refreshed_at = Some(now);
+        }
+        is_due
+    }
+
+    fn entry(&self, key: RingId) -> Option<&(Lookup, Instant)> {
+        let (_, entry) = self.answers.range(key..).next().or(self.answers.first_key_value())?;
+        entry.0.range().contains(key).then_some(entry)
     }
 
     /// Caches the owner's range. It also caches the range of each successor for which the list,
     /// from that successor onwards, still spans `min_hosts` hosts.
     pub fn insert(&mut self, fresh: &Lookup, min_hosts: usize) {
         let run = &fresh.run;
-        if run.wraps || self.0.len() >= MAX_CACHED {
+        if run.wraps || self.answers.len() >= MAX_CACHED {
             self.clear();
         }
         let mut spanned = Vec::new();
@@ -149,15 +172,15 @@ impl RangeCache {
         };
         let last = run.positions.iter().rposition(spans_enough).unwrap_or(0);
         let covered = KeyRange::new(run.after, run.positions[last].id());
-        self.0.retain(|id, _| !covered.contains(*id));
+        self.answers.retain(|id, _| !covered.contains(*id));
         let expires = Instant::now() + CACHE_FOR;
         for at in 0..=last {
             let lookup = Lookup { run: run.clone(), at, cost: Cost::default() };
-            self.0.insert(lookup.owner().id(), (lookup, expires));
+            self.answers.insert(lookup.owner().id(), (lookup, expires));
         }
     }
 
     pub fn clear(&mut self) {
-        self.0.clear();
+        self.answers.clear();
     }
 }

@@ -8,6 +8,8 @@ use crate::PeerId;
 
 /// The most hosts remembered in each map.
 const MAX_HOSTS: usize = 1024;
+/// A failure counts as recent for this long after its host has stopped being a suspect.
+const RECENT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(crate) struct PeerStats {
@@ -33,6 +35,11 @@ impl PeerStats {
 
     pub fn is_suspect(&self, peer: PeerId) -> bool {
         self.suspect_until.get(&peer).is_some_and(|until| *until > Instant::now())
+    }
+
+    /// Whether any host has failed lately, and has not been heard from since.
+    pub fn has_recent_failures(&self) -> bool {
+        self.suspect_until.values().any(|until| *until + RECENT > Instant::now())
     }
 
     pub fn measured(&mut self, peer: PeerId, round_trip: Duration) {

@@ -16,8 +16,8 @@ use super::{
     wire::{Neighbours, Report, Request, Step},
 };
 use crate::{
-    Addr, CallError, Config, Error, Host, Lookup, Message, PeerId, Position, RingId, Service,
-    Transport,
+    Addr, CallError, Config, Error, Host, Lookup, Message, PeerId, Position, PositionIndex, RingId,
+    Service, Transport,
 };
 
 /// The step limit of a lookup, so that false answers cannot lead it in circles for ever. With
@@ -144,9 +144,18 @@ impl Ring {
     /// cached answer spans at least half as many hosts as a successor list. If the owner is slow to
     /// confirm, the position after it may be returned instead.
     pub async fn locate(&self, id: RingId) -> Result<Lookup, Error> {
-        if let Some(cached) = self.0.cache.lock().get(id) {
-            return Ok(cached);
+        let Some(cached) = self.0.cache.lock().get(id) else { return self.locate_anew(id).await };
+        // A lookup that meets silent hosts takes seconds. While there are any, an answer is
+        // refreshed before it expires, so that a transfer does not have to wait for the next one.
+        let is_slow = self.0.peer_stats.lock().has_recent_failures();
+        if is_slow && self.0.cache.lock().begin_refresh(id) {
+            let ring = self.clone();
+            tokio::spawn(async move { drop(ring.locate_anew(id).await) });
         }
+        Ok(cached)
+    }
+
+    async fn locate_anew(&self, id: RingId) -> Result<Lookup, Error> {
         let lookup = self.finish(Traversal::hurried(id)).await?;
         self.remember(&lookup);
         Ok(lookup)
@@ -202,6 +211,13 @@ impl Ring {
     /// Whether a call to `peer` failed so recently that other hosts should be preferred.
     pub fn is_suspect(&self, peer: PeerId) -> bool {
         self.0.peer_stats.lock().is_suspect(peer)
+    }
+
+    /// Pings `host`, which becomes a [suspect](Self::is_suspect) if it is silent for as long as the
+    /// ring waits for any host.
+    #[doc(hidden)]
+    pub async fn probe(&self, host: &Host) {
+        self.is_alive(&Position::new(host.clone(), PositionIndex::FIRST)).await;
     }
 
     pub(crate) async fn ask<T: DeserializeOwned>(

@@ -77,6 +77,7 @@ pub struct PositionIndex(u16);
 impl PositionIndex {
     /// The number of valid indexes.
     pub const COUNT: u16 = 4096;
+    pub(crate) const FIRST: Self = Self(0);
 
     /// Where this position of `peer` lies: at SHA-1(peer id, index).
     pub fn id_for(self, peer: PeerId) -> RingId {

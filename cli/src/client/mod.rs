@@ -19,6 +19,7 @@ mod unpublish;
 mod upload;
 
 use std::{
+    panic::{RefUnwindSafe, UnwindSafe},
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -62,6 +63,11 @@ pub struct Client {
     /// The session of the home's node, if the node runs in this process and shares its session.
     node_session: Weak<Session>,
 }
+
+// The released type had these traits. A panic cannot leave the shared session half-changed in a way
+// that matters, because the session holds only connections and caches.
+impl UnwindSafe for Client {}
+impl RefUnwindSafe for Client {}
 
 /// Identifies a whole publication in the home's lists of publications and mirrors.
 struct Reference {

@@ -1,6 +1,9 @@
 //! What a download does, or would do, to the files that are at its destination.
 
-use std::sync::Arc;
+use std::{
+    panic::{RefUnwindSafe, UnwindSafe},
+    sync::Arc,
+};
 
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -24,6 +27,10 @@ pub enum Change {
 /// The changes at one destination. Clones share the same list.
 #[derive(Clone, Debug, Default)]
 pub struct Changes(Arc<Mutex<Noted>>);
+
+// Released types that contain this one had these traits. A panic can at worst leave the list short.
+impl UnwindSafe for Changes {}
+impl RefUnwindSafe for Changes {}
 
 #[derive(Debug, Default)]
 struct Noted {
