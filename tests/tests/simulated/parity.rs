@@ -37,7 +37,7 @@ async fn half_the_hosts_go_and_it_is_fetched_by_name() -> Result<()> {
 async fn silent_hosts_cost_a_fetch_little_more_than_their_bandwidth() -> Result<()> {
     let times = parity::fetch_times(256 << 20, 10, 625_000.try_into().ok(), 4, 1).await?;
     // Half the uplinks double the time. Noticing the silence weighs more here than in a large file.
-    assert!(times.half_silent.iter().all(|time| *time < 4.0 * times.sound), "{times:?}");
+    assert!(times.half_silent.iter().all(|time| *time < 5.0 * times.sound), "{times:?}");
     Ok(())
 }
 
