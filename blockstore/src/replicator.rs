@@ -9,6 +9,8 @@ use futures::{StreamExt, stream};
 use crate::{
     Batch, BlockClient, Error, Lease, Store,
     client::place::{Placed, Placing, Source, Terms, place},
+    item::Key,
+    lease::Leases,
     span::Span,
     store::Listed,
 };
@@ -114,6 +116,36 @@ impl<'a> Replicator<'a> {
                 outcomes.iter().for_each(|(listed, placed)| report(listed, placed));
             }
         }
+    }
+
+    /// Those of `keys` whose copies on `hosts` are not known to be without a lease.
+    pub async fn leased_on(
+        &self,
+        keys: Vec<Key>,
+        hosts: &Arc<[Host]>,
+        terms: Terms<'_>,
+    ) -> Vec<Key> {
+        let mut leased = Vec::new();
+        for keys in Batch::split(keys, |_| 0) {
+            let count = |key: &Key| Placing {
+                key: *key,
+                len: 0,
+                leases: Leases::default(),
+                hosts: hosts.clone(),
+            };
+            let counts =
+                place(self.client, &Vec::from_iter(keys.iter().map(count)), terms, Source::Nothing)
+                    .await;
+            let is_leased =
+                |count: &Placed| count.leases_told == 0 || count.lease_left > Lease::OVER;
+            leased.extend(
+                keys.into_iter()
+                    .zip(counts)
+                    .filter(|(_, count)| is_leased(count))
+                    .map(|(key, _)| key),
+            );
+        }
+        leased
     }
 
     async fn place(

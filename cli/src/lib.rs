@@ -70,9 +70,10 @@ pub use chordfs_fs_layer::{self as files, Input, Label, Level, Link, Progress, S
 
 pub use crate::{
     client::{
-        Client, Diagnosis, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, MemberEntry,
-        Members, Mirrored, Problem, PublishOptions, Published, Reader, Restored, SearchHit,
-        SearchResults, UnpublishOptions, Unpublished,
+        BackedUp, Client, Diagnosis, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, Kit,
+        MemberEntry, Members, Mirrored, Problem, PublishOptions, Published, Reader, Recovered,
+        RestoreOptions, Restored, SearchHit, SearchResults, TOKEN_VARIABLE, Token,
+        UnpublishOptions, Unpublished,
     },
     error::{Error, ErrorKind, Result},
     home::{Area, Home, Settings},

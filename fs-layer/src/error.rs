@@ -82,6 +82,12 @@ pub enum Error {
          wait for its hosts, or stop keeping it"
     )]
     Unlisted(BlockHash),
+    /// Leases cannot be released yet, because some entries of the catalogue cannot be found.
+    #[error(
+        "no lease is ended while part of the publisher's catalogue cannot be found, since it may \
+         list content that needs the same blocks; wait for the absent hosts"
+    )]
+    IncompleteCatalogue,
     /// Other publishes took every version number that was tried, or a topic is full.
     #[error("the ring would not take {0}")]
     Contested(&'static str),

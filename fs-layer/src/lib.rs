@@ -31,6 +31,7 @@ mod address;
 #[doc(hidden)]
 pub mod as_text;
 mod block_cache;
+mod catalogue;
 mod compat;
 mod error;
 mod files;
@@ -50,6 +51,7 @@ mod progress;
 mod publish;
 mod read;
 mod save;
+mod state_folder;
 
 pub use crate::{
     address::{
@@ -89,14 +91,18 @@ pub use crate::{
 // These exports are only for the `chordfs` crate.
 #[doc(hidden)]
 pub use crate::{
-    health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},
-    ledger::{Agenda, KeptContent, LeaseSet, Ledger, Wanted},
-    publish::{
-        draft::Draft,
+    catalogue::{
+        Catalogue, CatalogueEntry, EntryState, Handover, NameSettings, View,
         publication::{self, Publication},
+    },
+    health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},
+    index::versions::NextVersion,
+    ledger::{Agenda, KeptContent, LeaseSet, Ledger, Terms, Wanted},
+    publish::{
+        commit::Publisher,
+        draft::Draft,
         registry::{Registry, Step},
-        sign::NextVersion,
-        transaction::{Publisher, Receipt, Request, Retention, Transaction},
+        transaction::{Receipt, Request, Retention, Transaction},
     },
     save::{
         Comparison, Snapshot, displaced_paths, is_mount_point, prepare_replacement, remove_all,

@@ -181,8 +181,8 @@ pub fn parity(input: &[u8]) {
     run(read);
 }
 
-/// Uses `input` as a ledger's item file or lease set file, with a valid checksum. The first byte
-/// chooses the file.
+/// Uses `input` as a ledger's item file or lease set file, or as a shard of the catalogue, with a
+/// valid checksum. The first byte chooses the file.
 pub fn ledger(input: &[u8]) {
     let use_ledger = async {
         let ring = lone_host().await?;
@@ -193,9 +193,10 @@ pub fn ledger(input: &[u8]) {
             [&(body.len() as u32).to_be_bytes()[..], &blake3::hash(body).as_bytes()[..8], body]
                 .concat()
         };
-        let (kind, bytes) = match kind % 2 {
+        let (kind, bytes) = match kind % 3 {
             0 => ("items", [page(body), page(&[0])].concat()),
-            _ => ("editions", word::encode("ledger", &Raw(body)).into()),
+            1 => ("editions", word::encode("ledger", &Raw(body)).into()),
+            _ => ("shard", word::encode("catalogue", &Raw(body)).into()),
         };
         for path in files_in(home.path())
             .iter()

@@ -1,44 +1,52 @@
-//! A simulated home. It keeps its lists in memory, and publishes and releases with the shipped code.
+//! A simulated home. It publishes, follows the catalogue and releases with the shipped code.
 
 use std::{
-    collections::BTreeMap, future::poll_fn, path::Path, sync::Arc, task::Poll, time::Duration,
+    collections::BTreeMap, fs, future::poll_fn, path::Path, sync::Arc, task::Poll, time::Duration,
 };
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, Host, Identity, Lease};
-use chordfs_chord::{Charter, Membership};
+use chordfs_chord::Charter;
 use chordfs_fs_layer::{
-    Agenda, Error, Files, KeptContent, Ledger, Link, Name, Publication, Publisher, Receipt,
-    Registry, Request, Root, Source, Step, Transaction, Version, Wanted, publication::series_of,
+    Agenda, Catalogue, Error, Files, KeptContent, Ledger, Link, Name, Publication, Publisher,
+    Receipt, Registry, Request, Root, Source, Step, Transaction, Version, View, Wanted,
 };
 use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use crate::storage::Storage;
+use crate::{storage::Storage, trees::files_in};
 
 /// A member that runs no node. Clones stand for processes that share the home.
 #[derive(Clone)]
 pub struct SimHome {
     /// The ring's files, as this home sees them.
     pub files: Files,
-    key: Identity,
-    ring: Membership,
-    ledger: Ledger,
+    /// The catalogue of its publisher key.
+    pub catalogue: Catalogue,
+    keys: Keys,
     lists: Arc<Mutex<Lists>>,
-    signing: Arc<tokio::sync::Mutex<()>>,
     folder: Arc<TempDir>,
     /// The last step that this process's publish has taken.
     step: Arc<Mutex<Option<Step>>>,
 }
 
-/// What a real home has in its folder.
-#[derive(Default)]
+/// The numbers from which a home's keys are made.
+#[derive(Clone, Copy)]
+pub struct Keys {
+    /// Its member key.
+    pub member: u8,
+    /// What tells it from other homes of that member.
+    pub account: u32,
+    /// Its publisher key.
+    pub publisher: u8,
+}
+
+/// What a real home has in its folder, besides the ledger and the catalogue.
+#[derive(Clone, Default)]
 struct Lists {
-    /// By their keys.
-    publications: BTreeMap<String, Publication>,
-    /// The file name and the id of each mirror.
+    /// The series and the id of each mirror.
     mirrors: Vec<(String, BlockHash)>,
     /// The newest version seen of each name.
     seen: BTreeMap<String, Version>,
@@ -51,135 +59,179 @@ pub struct Publishing {
 }
 
 impl SimHome {
-    /// The home `account` of the member with the key `number`.
-    pub async fn new(ring: &Storage, number: u8, account: u32) -> Result<Self> {
+    /// The home `account` of the member with the key `number`. Each has a publisher key of its own.
+    pub async fn new(ring: &Storage, number: u8, account: u8) -> Result<Self> {
         Self::on(Files::new(ring.client(true).await?), number, account)
     }
 
     /// The same for a home that reaches the ring through `files`.
-    pub fn on(files: Files, number: u8, account: u32) -> Result<Self> {
-        // A ledger syncs every change, so it is kept in memory where the system allows.
+    pub fn on(files: Files, number: u8, account: u8) -> Result<Self> {
+        let keys =
+            Keys { member: number, account: account.into(), publisher: number + 16 * account };
+        Self::with_keys(files, keys, Duration::ZERO)
+    }
+
+    /// An empty home whose clock shows `unix_time`.
+    pub fn with_keys(files: Files, keys: Keys, unix_time: Duration) -> Result<Self> {
+        // A home syncs every change, so it is kept in memory where the system allows.
         let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir())?;
-        let key = Identity::from_secret([number; 32]);
+        let [member, publisher] =
+            [keys.member, keys.publisher].map(|byte| Identity::from_secret([byte; 32]));
+        // A fixed secret and the default charter, so that runs repeat.
+        let ring = postcard::from_bytes(&postcard::to_stdvec(&([0u8; 32], Charter::default()))?)?;
+        let ledger = Ledger::new(folder.path().join("leases"), member, keys.account, unix_time);
+        let catalogue = Catalogue::new(folder.path().join("catalogue"), publisher, ring, ledger);
         Ok(Self {
             files,
-            // A fixed secret and the default charter, so that runs repeat.
-            ring: postcard::from_bytes(&postcard::to_stdvec(&([0u8; 32], Charter::default()))?)?,
-            ledger: Ledger::new(folder.path().join("leases"), key.clone(), account, Duration::ZERO),
-            key,
+            catalogue,
+            keys,
             lists: Arc::default(),
-            signing: Arc::default(),
             folder: folder.into(),
             step: Arc::default(),
         })
     }
 
-    /// The folder that holds its ledger.
+    /// A copy of the home as it is now, on a machine whose clock shows `unix_time`.
+    pub fn copy(&self, unix_time: Duration) -> Result<Self> {
+        let copy = Self::with_keys(self.files.clone(), self.keys, unix_time)?;
+        *copy.lists.lock() = self.lists.lock().clone();
+        for file in files_in(self.path()) {
+            let to = copy.path().join(file.strip_prefix(self.path())?);
+            to.parent().map(fs::create_dir_all).transpose()?;
+            fs::copy(file, to)?;
+        }
+        Ok(copy)
+    }
+
+    /// A process of this home that reaches the ring through `files`.
+    pub fn through(&self, files: Files) -> Self {
+        Self { files, ..self.clone() }
+    }
+
+    /// The folder that holds its ledger and its copy of the catalogue.
     pub fn path(&self) -> &Path {
         self.folder.path()
     }
 
     /// Its ledger.
     pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+        self.catalogue.ledger()
+    }
+
+    /// Its copy of the catalogue.
+    pub fn view(&self) -> View {
+        Catalogue::view_in(&self.path().join("catalogue")).expect("a readable catalogue")
     }
 
     /// Its name with this `label`.
     pub fn name(&self, label: &str) -> Result<Name> {
-        Ok(Name { publisher: self.key.peer_id(), label: label.parse()? })
+        Ok(Name { publisher: self.catalogue.author().peer_id(), label: label.parse()? })
     }
 
     /// The file name and the id of everything that it publishes or mirrors.
     pub fn wanted(&self) -> Vec<(String, BlockHash)> {
-        let Lists { publications, mirrors, .. } = &*self.lists.lock();
-        let own = publications.values().map(|own| (file_name(own), own.id));
-        own.chain(mirrors.iter().cloned()).collect()
+        let own = self.view().publications().into_iter().map(|own| (file_name(&own), own.id));
+        own.chain(self.lists.lock().mirrors.iter().cloned()).collect()
     }
 
     /// Publishes `bytes` as a file that is called `file_name`.
     pub async fn publish(&self, file_name: &str, bytes: Bytes, lease: Lease) -> Result<BlockHash> {
         let mut request = Request { file_name: file_name.into(), ..Request::default() };
         request.options.lease = lease;
-        Ok(self.start(request, bytes).finish().await?.publication.id)
+        Ok(self.start(request, Source::Bytes(bytes)).finish().await?.publication.id)
     }
 
-    /// Prepares a process that publishes `bytes` as `request` says.
-    pub fn start(&self, request: Request, bytes: Bytes) -> Publishing {
+    /// Prepares a process that publishes `source` as `request` says.
+    pub fn start(&self, request: Request, source: Source) -> Publishing {
         let home = Self { step: Arc::default(), ..self.clone() };
         let step = home.step.clone();
         let publish = async move {
-            let publisher = Publisher {
-                files: &home.files,
-                ring: &home.ring,
-                registry: &home,
-                ledger: home.ledger.clone(),
-                author: home.key.clone(),
-                scratch: home.path(),
-            };
-            let transaction = Transaction::begin(publisher, request).await?;
-            let stored = transaction.store(Source::Bytes(bytes).into()).await;
+            let publisher =
+                Publisher { files: &home.files, registry: &home, catalogue: &home.catalogue };
+            let transaction = Transaction::begin(publisher, request, home.path()).await?;
+            let stored = transaction.store(source.into()).await;
             transaction.finish(stored).await
         };
         Publishing { publish: Box::pin(publish), step }
     }
 
     /// Takes leases on what another home has published.
-    pub async fn mirror(&self, file_name: &str, id: BlockHash) -> Result<()> {
-        let is_whole = self.list(&series_of(None, file_name.as_bytes()), id, Lease::YEAR).await?;
-        ensure!(is_whole, "a manifest is lost");
-        self.lists.lock().mirrors.push((file_name.into(), id));
+    pub async fn mirror(&self, series: &str, id: BlockHash) -> Result<()> {
+        ensure!(self.list(series, id).await?, "a manifest is lost");
+        self.lists.lock().mirrors.push((series.into(), id));
         Ok(())
     }
 
     /// Stops wanting `id` under `file_name`, and leaves its leases to run out.
-    pub fn unpublish(&self, file_name: &str, id: BlockHash) {
-        let mut lists = self.lists.lock();
-        lists.publications.retain(|_, own| own.id != id || self::file_name(own) != file_name);
-        lists.mirrors.retain(|mirror| (mirror.0.as_str(), mirror.1) != (file_name, id));
+    pub async fn unpublish(&self, file_name: &str, id: BlockHash) -> Result<()> {
+        self.withdraw(|own| own.id == id && self::file_name(own) == file_name, false)
+            .await
+            .map(drop)
     }
 
-    /// Stops wanting the unnamed file `id`, and ends its leases. Returns the bytes released.
+    /// Stops wanting the unnamed file or the mirror `id`, and ends its leases. Returns the bytes
+    /// released.
     pub async fn release(&self, file_name: &str, id: BlockHash) -> Result<u64> {
-        self.unpublish(file_name, id);
-        let series = series_of(None, file_name.as_bytes());
+        let series = file_name.to_owned();
+        self.lists.lock().mirrors.retain(|mirror| *mirror != (series.clone(), id));
+        let own =
+            self.withdraw(|own| own.id == id && self::file_name(own) == file_name, true).await?;
         let is_chosen = move |of: &str, other| of == series && other == id;
-        Ok(self.snapshot().end(&self.files, is_chosen).await?.bytes)
+        Ok(own + self.snapshot().end(&self.files, is_chosen).await?.bytes)
     }
 
-    /// Ends the leases of everything that it does not want, even those of a publish that is running.
-    pub async fn release_unwanted(&self) -> Result<()> {
+    /// Withdraws the `chosen` entries of its copy of the catalogue. With `ends_leases` it also ends
+    /// their leases, and returns the bytes released.
+    pub async fn withdraw(
+        &self,
+        chosen: impl Fn(&Publication) -> bool,
+        ends_leases: bool,
+    ) -> Result<u64> {
+        let entries =
+            self.view().entries().filter(|entry| chosen(&entry.publication)).cloned().collect();
+        self.catalogue
+            .push(&self.files, self.catalogue.withdraw(entries, ends_leases).await?)
+            .await?;
+        let released = self.catalogue.free_due(&self.files).await;
+        self.catalogue.announce(&self.files).await;
+        Ok(released?.bytes)
+    }
+
+    /// Ends the leases of everything that it publishes or mirrors.
+    pub async fn release_all(&self) -> Result<()> {
+        self.lists.lock().mirrors.clear();
+        self.withdraw(|_| true, true).await?;
         self.snapshot().end(&self.files, |_, _| true).await?;
         self.tend().await
     }
 
-    /// Does the renewals and releases that are due, as a node would.
+    /// Follows the catalogue, and does the renewals and releases that are due, as a node would.
     pub async fn tend(&self) -> Result<()> {
+        self.catalogue.sync(&self.files, true).await?;
+        self.catalogue.confirm_all_claims(&self.files).await?;
         let kept = self.snapshot();
-        kept.list_missing(&self.files, &self.ledger.review(&kept.wanted).await?).await;
-        let agenda = self.ledger.review(&kept.wanted).await?;
-        ensure!(agenda.unlisted.is_empty(), "the ledger has lost what is wanted");
+        kept.list_missing(&self.files, &self.ledger().review(&kept.wanted).await?).await;
+        let agenda = self.ledger().review(&kept.wanted).await?;
         for (series, _) in agenda.renewals.iter().filter(|(_, until)| until.is_zero()) {
-            self.ledger.renew(&self.files, series, &kept.wanted[series]).await?;
+            self.ledger().renew(&self.files, series, &kept.wanted[series]).await?;
         }
+        self.catalogue.free_due(&self.files).await?;
+        ensure!(agenda.unlisted.is_empty(), "the ledger has lost what is wanted");
         Ok(kept.release(&self.files).await.map(drop)?)
     }
 
-    /// Lists the blocks of `id` in the ledger and leases them. Returns whether it found them all.
-    async fn list(&self, series: &str, id: BlockHash, lease: Lease) -> Result<bool, Error> {
-        let lease_set = self.ledger.begin(series, id).await?;
+    /// Lists the blocks of a mirror in the ledger and leases them. Returns whether it found them all.
+    async fn list(&self, series: &str, id: BlockHash) -> Result<bool, Error> {
+        let lease_set = self.ledger().begin(series, id).await?;
         let is_whole = lease_set.add_tree(&self.files, Root::plain(id).into()).await?;
-        lease_set.file(lease, is_whole).await?;
-        lease_set.renew(&self.files, lease).await.map(|()| is_whole)
+        lease_set.file(Lease::YEAR, is_whole).await?;
+        lease_set.renew(&self.files, Lease::YEAR).await.map(|()| is_whole)
     }
 
     fn snapshot(&self) -> Snapshot {
-        let Lists { publications, mirrors, .. } = &*self.lists.lock();
-        let own = publications.values().map(|own| (own.series(), own.id, own.lease));
-        let held =
-            mirrors.iter().map(|(name, id)| (series_of(None, name.as_bytes()), *id, Lease::YEAR));
-        let mut wanted = Wanted::new();
-        for (series, id, lease) in own.chain(held) {
-            wanted.entry(series).or_default().insert(id, lease);
+        let mut wanted = self.view().wanted();
+        for (series, id) in &self.lists.lock().mirrors {
+            wanted.entry(series.clone()).or_default().insert(*id, Lease::YEAR.into());
         }
         Snapshot { home: self.clone(), wanted }
     }
@@ -211,42 +263,6 @@ impl Publishing {
 
 impl Registry for SimHome {
     type Error = Error;
-    type Kept = Snapshot;
-
-    async fn has(&self, key: String) -> bool {
-        self.lists.lock().publications.contains_key(&key)
-    }
-
-    async fn versions_of(&self, name: &Name) -> Result<Vec<Publication>, Error> {
-        let mut versions: Vec<_> = self.lists.lock().publications.values().cloned().collect();
-        versions.retain(|own| own.name() == Some(name));
-        versions.sort_by_key(|own| own.version);
-        Ok(versions)
-    }
-
-    async fn save(&self, publication: Publication) -> Result<(), Error> {
-        self.lists.lock().publications.insert(publication.key(), publication);
-        Ok(())
-    }
-
-    async fn remove(&self, publications: Vec<Publication>) -> Result<(), Error> {
-        for own in publications {
-            self.lists.lock().publications.remove(&own.key());
-        }
-        Ok(())
-    }
-
-    async fn kept(&self) -> Result<Snapshot, Error> {
-        Ok(self.snapshot())
-    }
-
-    async fn has_node(&self) -> bool {
-        false
-    }
-
-    async fn turn_to_sign(&self) -> impl Send {
-        self.signing.lock().await
-    }
 
     async fn seen_version(&self, name: &Name) -> Option<Version> {
         self.lists.lock().seen.get(&name.to_string()).cloned()
@@ -280,7 +296,7 @@ impl KeptContent for Snapshot {
     type Error = Error;
 
     fn ledger(&self) -> &Ledger {
-        &self.home.ledger
+        self.home.ledger()
     }
 
     fn wanted(&self) -> &Wanted {
@@ -291,10 +307,12 @@ impl KeptContent for Snapshot {
         Ok(self.home.snapshot())
     }
 
-    async fn list_missing(&self, _: &Files, agenda: &Agenda) {
-        for (series, id) in &agenda.unlisted {
-            // What stays unlisted makes the release, or `tend`, fail.
-            let _ = self.home.list(series, *id, self.wanted[series][id]).await;
+    async fn list_missing(&self, files: &Files, agenda: &Agenda) {
+        // What stays unlisted makes the release, or `tend`, fail.
+        let mirrors = self.home.lists.lock().mirrors.clone();
+        for (series, id) in agenda.unlisted.iter().filter(|one| mirrors.contains(one)) {
+            let _ = self.home.list(series, *id).await;
         }
+        let _ = self.home.catalogue.list_missing(files, &agenda.unlisted).await;
     }
 }

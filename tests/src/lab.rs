@@ -210,6 +210,22 @@ impl Lab {
         home
     }
 
+    /// Like [`laptop`](Self::laptop), and it has the publisher key of `member`.
+    pub fn second_machine(&self, member: &Home) -> Home {
+        let home = self.laptop(member);
+        fs::copy(member.path.join("publisher.key"), home.path.join("publisher.key"))
+            .expect("a key");
+        home
+    }
+
+    /// A copy of `home`, whose node must not be running.
+    pub fn copy(&self, home: &Home) -> Home {
+        let (copy, mut cp) = (self.home(), Command::new("cp"));
+        cp.arg("-a").arg(&home.path).arg(&copy.path);
+        Run::of(cp).bytes();
+        copy
+    }
+
     /// A new node, which joins with an invite from `member`.
     pub fn join(&self, member: &Home, flags: &[&str]) -> Home {
         let mut home = self.home();
@@ -292,6 +308,17 @@ impl Home {
     #[track_caller]
     pub fn publish(&self, path: &Path) -> String {
         field(&cmd!(self, "publish", path).json(), "link")
+    }
+
+    /// The title of each publication and mirror that `chordfs list` shows, such as `app@2`.
+    #[track_caller]
+    pub fn listed(&self) -> Vec<String> {
+        let items = cmd!(self, "list").json()["items"].take();
+        let title = |item: &Value| match item["version"].as_u64() {
+            Some(version) => format!("{}@{version}", field(item, "title")),
+            None => field(item, "title"),
+        };
+        items.as_array().expect("a list").iter().map(title).collect()
     }
 
     /// Waits until it sees a consistent ring of `size`.

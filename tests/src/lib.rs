@@ -18,6 +18,7 @@ pub mod namespaces;
 pub mod oracle;
 pub mod parity;
 pub mod promise;
+pub mod publishers;
 pub mod recorder;
 pub mod share;
 pub mod space;
@@ -38,5 +39,7 @@ pub fn raise_file_limit() -> std::io::Result<()> {
 /// Runs `simulation` on one thread and a virtual clock, so that it repeats exactly. It panics if
 /// any task of the simulation has panicked.
 pub fn simulate<T>(simulation: impl Future<Output = T>) -> T {
+    // Nonces and back-offs come from this generator, and a run must repeat exactly.
+    fastrand::seed(0);
     chordfs_test_runtime::Runtime::simulated().block_on(simulation)
 }

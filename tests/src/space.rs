@@ -68,7 +68,8 @@ pub fn run(seed: u64) -> Result<Outcome> {
         .with_context(|| format!("replay with `sim space --seed {seed} --runs 1`"))
 }
 
-async fn collect_everywhere(ring: &Storage) -> Result<u64> {
+/// Has every host drop what it may. Returns the bytes of the blocks that they still store.
+pub async fn collect_everywhere(ring: &Storage) -> Result<u64> {
     let mut stored = 0;
     for server in ring.servers.values() {
         server.collect_garbage().await?;
@@ -148,7 +149,7 @@ impl Schedule {
             }
             (7, _) => {
                 let id = home.publish("brief", bytes.clone(), MINUTE.into()).await?;
-                home.unpublish("brief", id);
+                home.unpublish("brief", id).await?;
                 sleep(2 * MINUTE).await;
             }
             (8 | 9, _) => self.fault().await?,
@@ -209,11 +210,10 @@ impl Schedule {
 
     /// The homes let go one by one, perhaps while a host is away.
     async fn finish(mut self) -> Result<Outcome> {
+        // A claim is withdrawn only once its publish is certain to be dead.
+        sleep(HOUR).await;
         for at in 0..self.homes.len() {
-            for (series, id) in self.homes[at].wanted() {
-                self.homes[at].unpublish(&series, id);
-            }
-            self.homes[at].release_unwanted().await?;
+            self.homes[at].release_all().await?;
             self.check().await?;
         }
         if self.absent.is_some() {

@@ -205,7 +205,7 @@ impl Schedule {
                 self.observe(SHORT_LEASE + time).await?;
                 let ended = self.publications.pop().context("it was just published")?;
                 self.shared.lock().watched.pop();
-                self.home.unpublish("content", ended.id);
+                self.home.unpublish("content", ended.id).await?;
             }
         }
         self.observe(TOLD_WITHIN + 2 * LOOK_EVERY).await?;

@@ -43,6 +43,13 @@ pub struct Released {
     pub has_missed_hosts: bool,
 }
 
+impl std::ops::AddAssign for Released {
+    fn add_assign(&mut self, more: Self) {
+        self.bytes = self.bytes.saturating_add(more.bytes);
+        self.has_missed_hosts = self.has_missed_hosts || more.has_missed_hosts;
+    }
+}
+
 impl Lessee {
     /// A lessee for the member who holds `key`. Homes that share a key are told apart by the low 31
     /// bits of `account`. A release ends only the leases of this account whose generation is

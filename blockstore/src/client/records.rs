@@ -42,6 +42,17 @@ impl BlockClient {
         self.retrying(|| self.records_at(topic.position()), |_| None).await
     }
 
+    /// Like [`records`](Self::records), but asks every host that follows the topic. It also finds
+    /// the records that repair has yet to bring to the topic's holders, as after a partition.
+    #[doc(hidden)]
+    pub async fn records_everywhere(&self, topic: Topic) -> Result<Records, Error> {
+        let read = || async move {
+            let hosts = self.locate_in_full(topic.position()).await?.hosts();
+            self.records_on(hosts, topic.position(), usize::MAX).await
+        };
+        self.retrying(read, |_| None).await
+    }
+
     /// Returns once a new reader would get `record`, or a later version of it. The record must
     /// already have been [`put`](Self::put). This check is needed because readers stop at the first
     /// k hosts that have any records of the topic, even outdated ones.
@@ -88,17 +99,24 @@ impl BlockClient {
 
     pub(crate) async fn records_at(&self, topic: RingId) -> Result<Records, Error> {
         let lookup = self.ring().locate(topic).await?;
-        let found = self.records_on(lookup.hosts(), topic).await?;
+        let replicas = self.replicas().into();
+        let found = self.records_on(lookup.hosts(), topic, replicas).await?;
         if !found.records.is_empty() {
             return Ok(found);
         }
         Ok(self
-            .records_on(self.unlisted_holders(topic, &lookup).await, topic)
+            .records_on(self.unlisted_holders(topic, &lookup).await, topic, replicas)
             .await
             .unwrap_or(found))
     }
 
-    async fn records_on(&self, mut all: Vec<Host>, topic: RingId) -> Result<Records, Error> {
+    /// Asks the hosts in turn, until `enough` of them have sent records.
+    async fn records_on(
+        &self,
+        mut all: Vec<Host>,
+        topic: RingId,
+        enough: usize,
+    ) -> Result<Records, Error> {
         all.sort_by_key(|host| self.ring().is_suspect(host.id()));
         let (mut hosts, request) = (all.iter(), &Request::Records { topic });
         let (mut asking, mut awaited, mut has_probed) =
@@ -108,7 +126,7 @@ impl BlockClient {
         loop {
             // A host that has no records of the topic may be new or full, so it does not count as a
             // holder, and a further host is asked.
-            let vacancies = usize::from(self.replicas()).saturating_sub(holders + asking.len());
+            let vacancies = enough.saturating_sub(holders + asking.len());
             for host in hosts.by_ref().take(vacancies) {
                 awaited.push(host.id());
                 asking.push(async move { (host.id(), self.call(host, request).await) });

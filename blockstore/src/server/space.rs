@@ -215,10 +215,14 @@ impl ServerState {
                 continue;
             }
             let mut confirmed = Vec::new();
-            let offered = replicator.offer_all(span, closer, terms, is_leased, |listed, placed| {
-                confirmed.extend((placed.copies >= terms.wanted).then_some(listed.key));
-            });
+            let offered =
+                replicator.offer_all(span, closer.clone(), terms, is_leased, |listed, placed| {
+                    confirmed.extend((placed.copies >= terms.wanted).then_some(listed.key));
+                });
             offered.await?;
+            // The closer hosts refuse a lease that they have seen released. After a partition it may
+            // be the lease of another publication, and then this copy is the one that lasts.
+            let confirmed = replicator.leased_on(confirmed, &closer, terms).await;
             for keys in confirmed.chunks(PAGE).map(<[_]>::to_vec) {
                 *dropped += self.store.run(move |store| store.drop_items(&keys, false)).await?;
             }

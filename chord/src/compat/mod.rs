@@ -4,7 +4,7 @@
 //! capabilities. Release 0.2 signals that it can use relays by appending one byte to each request,
 //! which release 0.1 ignores. The rest of the crate sees only the resulting [`Capabilities`].
 
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     CallError, Caller, Capabilities, Malformed, Message, Protocol, Rejection, Translation,
@@ -37,4 +37,26 @@ pub(crate) fn decode_ring_request<T: DeserializeOwned>(
 /// Whether `error` is how release 0.1 answers a ring request that was added after it.
 pub(crate) fn is_unknown_request(error: &CallError) -> bool {
     *error == CallError::Rejected(Rejection::Malformed)
+}
+
+/// A message of the roster's sync, followed by a field that shows that its sender knows all kinds of
+/// statements. Release 0.2 ignores that field. It must be offered only the kinds that it knows,
+/// because it drops any other, and its roster's digest would then differ for good.
+pub(crate) fn with_all_kinds(head: &impl Serialize, field: &impl Serialize) -> Message {
+    Message::new(&(head, field))
+}
+
+/// Reads what [`with_all_kinds`] wrote, or the head alone if release 0.2 sent the message.
+pub(crate) fn split_all_kinds<T: DeserializeOwned, F: DeserializeOwned>(
+    message: &Message,
+) -> Result<(T, Option<F>), Malformed> {
+    match message.head() {
+        Ok((head, field)) => Ok((head, Some(field))),
+        Err(Malformed) => Ok((message.head()?, None)),
+    }
+}
+
+/// Whether `error` is how release 0.1 or 0.2 answers a question about a member's recovery key.
+pub(crate) fn cannot_move_members(error: &CallError) -> bool {
+    matches!(error, CallError::Rejected(Rejection::Malformed | Rejection::Unavailable))
 }

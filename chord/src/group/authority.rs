@@ -5,11 +5,15 @@
 //! can expel another admin only if the other is further from the first. Expelling an admin voids
 //! each decree of that admin which the expulsion does not list in `follows`. Otherwise an expelled
 //! admin could keep issuing decrees that pretend to predate the expulsion.
+//!
+//! A decree about any key of a member is about that member, so ranks and expulsions follow a member
+//! that moves to a new key.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     MemberId,
+    lineage::Lineages,
     statement::{Act, Epoch, Id, Statement},
 };
 use crate::PeerId;
@@ -37,18 +41,33 @@ struct Decree<'a> {
     id: Id,
     author: MemberId,
     follows: &'a BTreeSet<Id>,
-    act: &'a Act,
+    act: Act,
 }
 
 impl Authority {
-    pub fn of<'a>(first_admin: MemberId, all: impl Iterator<Item = (Id, &'a Statement)>) -> Self {
+    pub fn of<'a>(
+        first_admin: MemberId,
+        all: impl Iterator<Item = (Id, &'a Statement)>,
+        lineages: &Lineages,
+    ) -> Self {
+        let current = |key: &MemberId| lineages.current(*key);
         let decree = |(id, statement): (Id, &'a Statement)| {
-            let (follows, act) = statement.decree()?;
-            Some(Decree { id, author: statement.author, follows, act })
+            let (follows, act) =
+                statement.decree().filter(|_| lineages.is_valid(&id, statement.author))?;
+            let act = match act {
+                Act::Appoint(admin) => Act::Appoint(current(admin)),
+                Act::Epoch(epoch) => Act::Epoch(Epoch {
+                    remaining: epoch.remaining.iter().map(current).collect(),
+                    expelled: epoch.expelled.iter().map(current).collect(),
+                    expelled_hosts: epoch.expelled_hosts.clone(),
+                    ends_leases: epoch.ends_leases,
+                }),
+            };
+            Some(Decree { id, author: current(&statement.author), follows, act })
         };
         let mut all: Vec<_> = all.filter_map(decree).collect();
         all.sort_by_key(|decree| (decree.follows.len(), decree.id));
-        let mut authority = Self { ranks: [(first_admin, 0)].into(), ..Self::default() };
+        let mut authority = Self { ranks: [(current(&first_admin), 0)].into(), ..Self::default() };
         let mut epochs: Vec<(&Decree<'_>, &Epoch)> = Vec::new();
         for rank in 0.. {
             let counts = |decree: &&Decree<'_>| {
@@ -65,7 +84,7 @@ impl Authority {
             }
             for decree in of_rank {
                 authority.decrees.insert(decree.id);
-                match decree.act {
+                match &decree.act {
                     Act::Appoint(admin) => drop(authority.ranks.entry(*admin).or_insert(rank + 1)),
                     Act::Epoch(epoch) => {
                         authority.apply(epoch, rank);
@@ -82,6 +101,8 @@ impl Authority {
                 remaining.retain(|member| epoch.remaining.contains(member));
             }
         }
+        authority.released =
+            authority.released.iter().flat_map(|key| lineages.keys(*key)).collect();
         authority
     }
 

@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use super::{
     Group, Roster,
     credential::Signature,
-    statement::Content,
     sync::{Request, ask_for},
 };
 use crate::{
@@ -222,9 +221,7 @@ impl Group {
         if !roster.has_room_for(member) {
             return Err(VoucherRefusal::Full);
         }
-        if !roster.admits(member) {
-            self.state(Content::Admission { member, inviter, era });
-        }
+        self.admit(member, inviter);
         let redeemed = Redeemed { ring: self.ring.clone(), trusted: roster.trusted() };
         self.roster().admits(member).then_some(redeemed).ok_or(VoucherRefusal::Full)
     }

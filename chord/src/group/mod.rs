@@ -13,6 +13,8 @@ mod authority;
 mod credential;
 mod gossip;
 mod invitation;
+mod lineage;
+mod recovery;
 mod roster;
 mod statement;
 mod sync;
@@ -31,6 +33,7 @@ use self::{
 };
 pub use self::{
     invitation::{Invitation, RedeemError, Redeemed, Voucher, VoucherRefusal},
+    recovery::Pinned,
     roster::{Enrolled, Roster, SavedRoster},
 };
 use crate::{Identity, Membership, PeerId, types::membership::Side};
@@ -70,6 +73,12 @@ pub enum DecreeError {
         "a ring takes {MAX_DECREES} expulsions, resets and appointments, of a few hundred hosts each"
     )]
     TooMany,
+    /// The roster has pinned another recovery key for the member, or none.
+    #[error("the ring knows another recovery key for this member")]
+    OtherRecoveryKey,
+    /// The member has moved to a new key as often as a roster allows.
+    #[error("a member can move to a new key only {} times", statement::MAX_MOVES)]
+    TooManyMoves,
 }
 
 impl fmt::Debug for Group {
@@ -125,7 +134,49 @@ impl Group {
 
     /// Adds this member to the roster with an empty profile, unless it has a profile already.
     pub fn enrol(&self) {
-        self.edit_profile(|_| {});
+        // Its sequence number is 0, so it never replaces a profile that this roster has yet to hear of.
+        if self.roster().profile_of(self.member_id()).is_none() {
+            self.state(Content::Profile(Profile::default()));
+        }
+    }
+
+    /// Proves that this member holds `key`, under which it takes leases. Returns whether the roster
+    /// has changed.
+    pub fn add_lease_key(&self, key: &Identity) -> bool {
+        let (before, member) = (self.roster(), self.member_id());
+        if before.get(member).is_none_or(|own| !own.lease_keys.contains(&MemberId::of(key))) {
+            self.state(Content::lease_key(&self.ring, member, key));
+        }
+        self.roster() != before
+    }
+
+    /// Adds the holder of `key` as a member with this `label` and `lease_key`, without an invite.
+    ///
+    /// # Errors
+    /// [`VoucherRefusal::Full`] if the roster has no room.
+    pub fn add_member(
+        &self,
+        key: &Identity,
+        label: &str,
+        lease_key: &Identity,
+    ) -> Result<(), VoucherRefusal> {
+        let (roster, member) = (self.roster(), MemberId::of(key));
+        roster.has_room_for(member).then_some(()).ok_or(VoucherRefusal::Full)?;
+        self.admit(member, self.member_id());
+        let newcomer =
+            Self::new(self.ring.clone(), key.clone(), self.me, Roster::clone(&self.roster()));
+        newcomer.set_label(Some(label));
+        newcomer.add_lease_key(lease_key);
+        self.absorb(&newcomer.roster());
+        Ok(())
+    }
+
+    /// Lets `member` in, unless the roster admits it already.
+    fn admit(&self, member: MemberId, inviter: MemberId) {
+        let roster = self.roster();
+        if !roster.admits(member) {
+            self.state(Content::Admission { member, inviter, era: roster.era() });
+        }
     }
 
     /// Lists the node with the identity `host` as one of this member's nodes.
@@ -166,19 +217,23 @@ impl Group {
 
     /// Begins an epoch, which voids every invite and keeps only the currently listed members that
     /// are not in `expelled`. With `ends_leases`, hosts also stop keeping the data that the
-    /// expelled members have stored.
+    /// expelled members have stored, except under a lease key that a remaining member holds too.
     ///
     /// # Errors
     /// Any [`DecreeError`].
     pub fn begin_epoch(
         &self,
-        expelled: BTreeSet<MemberId>,
+        mut expelled: BTreeSet<MemberId>,
         ends_leases: bool,
     ) -> Result<(), DecreeError> {
         self.may_expel(&expelled)?;
         let roster = self.roster();
         let (gone, kept): (Vec<_>, Vec<_>) =
             roster.members().partition(|member| expelled.contains(&member.id));
+        if ends_leases {
+            // Hosts void the leases of every expelled key, so even those of release 0.2 obey.
+            expelled.extend(roster.lease_keys_only_of(&expelled));
+        }
         let epoch = Epoch {
             remaining: kept.iter().map(|member| member.id).collect(),
             expelled_hosts: gone.iter().flat_map(|member| member.hosts.iter().copied()).collect(),

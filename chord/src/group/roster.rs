@@ -11,6 +11,7 @@ use super::{
     MemberId,
     authority::Authority,
     credential::{Standing, digest},
+    lineage::Lineages,
     statement::{Content, Id, MAX_LABEL_LEN, Profile, Statement},
 };
 use crate::{Membership, PeerId};
@@ -24,6 +25,7 @@ pub struct Roster {
     /// The statements that are still in effect.
     pub(super) statements: BTreeMap<Id, Arc<Statement>>,
     pub(super) authority: Authority,
+    pub(super) lineages: Lineages,
     members: BTreeMap<MemberId, Enrolled>,
 }
 
@@ -41,6 +43,9 @@ pub struct Enrolled {
     pub is_admin: bool,
     /// The member who invited this one, if this member joined after the latest epoch began.
     pub invited_by: Option<MemberId>,
+    /// The other keys that it has proved to hold, and under which it takes leases. Several members
+    /// may hold the same key.
+    pub lease_keys: BTreeSet<MemberId>,
 }
 
 /// A roster as a home stores it. Reading it back checks no signatures.
@@ -59,6 +64,8 @@ impl Roster {
     /// The most members that a roster lists. The margin above `MAX_MEMBERS` lets hosts still agree
     /// on who belongs when several of them give away the last place at the same time.
     pub(super) const CAPACITY: usize = Self::MAX_MEMBERS + 64;
+    /// The most lease keys that are listed for one member.
+    const MAX_LEASE_KEYS: usize = 16;
     /// The most bytes in a label.
     pub const MAX_LABEL_LEN: usize = MAX_LABEL_LEN;
 
@@ -109,7 +116,7 @@ impl Roster {
 
     /// Whether hosts let `member` in.
     pub fn admits(&self, member: MemberId) -> bool {
-        !self.has_epoch() || self.members.contains_key(&member)
+        self.members.contains_key(&member) || !(self.has_epoch() || self.has_expelled(member))
     }
 
     /// Whether `member` is listed already, or may still join.
@@ -118,7 +125,7 @@ impl Roster {
         self.members.len() < Self::MAX_MEMBERS || self.members.contains_key(&member)
     }
 
-    /// Whether an admin has expelled `member`.
+    /// Whether an admin has expelled `member`, or a recovery key has replaced it by another key.
     pub fn has_expelled(&self, member: MemberId) -> bool {
         self.authority.expelled.contains(&member)
     }
@@ -128,7 +135,42 @@ impl Roster {
         self.authority.expelled_hosts.contains(&host) && self.owner_of(host).is_none()
     }
 
-    /// The expelled members whose leases an admin has ended.
+    /// Whether `member` is a key that its member's recovery key has replaced.
+    pub fn has_replaced(&self, member: MemberId) -> bool {
+        self.lineages.current(member) != member
+    }
+
+    /// The recovery key that this roster has pinned for `member`.
+    pub fn recovery_key_of(&self, member: MemberId) -> Option<PeerId> {
+        self.lineages.get(member).map(|lineage| lineage.recovery_key)
+    }
+
+    /// The first key that `member` had, and how often it has moved to a new key since.
+    pub fn origin_of(&self, member: MemberId) -> (MemberId, u8) {
+        (self.lineages.origin(member), self.lineages.get(member).map_or(0, |own| own.moves()))
+    }
+
+    /// The lease keys of the `expelled` members that no other member holds.
+    pub fn lease_keys_only_of(&self, expelled: &BTreeSet<MemberId>) -> BTreeSet<MemberId> {
+        let keys = |are_expelled: bool| {
+            let members =
+                self.members().filter(|member| expelled.contains(&member.id) == are_expelled);
+            members.flat_map(|member| member.lease_keys.iter().copied()).collect::<BTreeSet<_>>()
+        };
+        // A member must not get another member expelled by claiming that member's own key.
+        let only = &keys(true) - &keys(false);
+        only.into_iter()
+            .filter(|key| !self.members.contains_key(&self.lineages.current(*key)))
+            .collect()
+    }
+
+    /// Whether release 0.2 can read the [saved](Self::save) roster.
+    #[doc(hidden)]
+    pub fn has_only_first_kinds(&self) -> bool {
+        self.statements.values().all(|said| said.is_of_first_kinds())
+    }
+
+    /// The expelled members, and their lease keys, whose leases an admin has ended.
     pub fn released(&self) -> &BTreeSet<MemberId> {
         &self.authority.released
     }
@@ -165,12 +207,17 @@ impl Roster {
         trusted: Option<MemberId>,
         new: impl IntoIterator<Item = Arc<Statement>>,
     ) -> Self {
+        let new: BTreeMap<_, _> =
+            new.into_iter().map(|statement| (statement.id(), statement)).collect();
+        let lineages = Lineages::of(&self.statements, &new);
         let mut all = self.statements.clone();
-        all.extend(new.into_iter().map(|statement| (statement.id(), statement)));
+        all.extend(new);
         let founder = all.values().map(|said| said.author).find(|id| ring.is_founded_by(*id));
-        let mut next = Self { trusted: trusted.or(self.trusted), founder, ..Self::default() };
+        let mut next =
+            Self { trusted: trusted.or(self.trusted), founder, lineages, ..Self::default() };
         if let Some(first) = next.first_admin() {
-            next.authority = Authority::of(first, all.iter().map(|(id, said)| (*id, &**said)));
+            next.authority =
+                Authority::of(first, all.iter().map(|(id, said)| (*id, &**said)), &next.lineages);
         }
         let mut kept = next.authority.decrees.clone();
         let listed = next.authority.remaining.iter().flatten();
@@ -190,6 +237,8 @@ impl Roster {
             }
         }
         kept.extend(next.apply_profiles(&all));
+        kept.extend(next.apply_lease_keys(self.statements.iter().chain(&all)));
+        kept.extend(next.apply_lineages(&all));
         all.retain(|id, _| kept.contains(id));
         Self { statements: all, ..next }
     }
@@ -197,6 +246,7 @@ impl Roster {
     /// Adds the member `id`, unless it is listed already, is expelled or does not fit. Returns
     /// whether it was added.
     fn enrol(&mut self, id: MemberId, invited_by: Option<MemberId>) -> bool {
+        let id = self.lineages.current(id);
         let may_enter = self.members.len() < Self::CAPACITY && !self.has_expelled(id);
         let is_admin = self.authority.ranks.contains_key(&id);
         match self.members.entry(id) {
@@ -207,6 +257,7 @@ impl Roster {
                     hosts: Vec::new(),
                     is_admin,
                     invited_by,
+                    lease_keys: BTreeSet::new(),
                 });
                 true
             }
@@ -229,7 +280,8 @@ impl Roster {
                 if let Content::Admission { member, inviter, era } = statement.content
                     && era == present_era
                     && chosen(member)
-                    && self.admits(statement.author)
+                    && self.lineages.is_valid(id, statement.author)
+                    && self.admits(self.lineages.current(statement.author))
                     && self.enrol(member, Some(inviter))
                 {
                     counted.push(*id);
@@ -239,6 +291,38 @@ impl Roster {
                 return counted;
             }
         }
+    }
+
+    /// Lists the members' lease keys, and returns the ids of the statements that prove them.
+    fn apply_lease_keys<'a>(
+        &mut self,
+        all: impl Iterator<Item = (&'a Id, &'a Arc<Statement>)>,
+    ) -> Vec<Id> {
+        let apply = |(id, said): (&Id, &Arc<Statement>)| {
+            let Content::LeaseKey { key, .. } = said.content else { return None };
+            let member = self.members.get_mut(&self.lineages.current(said.author))?;
+            let is_listed = self.lineages.is_valid(id, said.author)
+                && member.lease_keys.len() < Self::MAX_LEASE_KEYS;
+            (is_listed && member.lease_keys.insert(key)).then_some(*id)
+        };
+        all.filter_map(apply).collect()
+    }
+
+    /// Puts out the keys that have been replaced, and their hosts. Returns the ids of the statements
+    /// that this rests on.
+    fn apply_lineages(&mut self, all: &BTreeMap<Id, Arc<Statement>>) -> BTreeSet<Id> {
+        let is_known =
+            |key| self.members.contains_key(&key) || self.authority.expelled.contains(&key);
+        let mut kept = self.lineages.retain(is_known);
+        self.authority.expelled.extend(self.lineages.retired());
+        for (id, said) in all {
+            if self.has_replaced(said.author) && self.lineages.is_valid(id, said.author) {
+                let hosts = said.profile().into_iter().flat_map(|profile| &profile.hosts);
+                self.authority.expelled_hosts.extend(hosts.map(|(peer, _)| *peer));
+                kept.extend(said.profile().map(|_| *id));
+            }
+        }
+        kept
     }
 
     /// Applies each member's latest profile, and returns the ids of those profile statements.

@@ -18,6 +18,9 @@ pub(super) const MAX_LABEL_LEN: usize = 64;
 pub(super) const MAX_HOSTS: usize = 8;
 const PURPOSE: &str = "chordfs statement v1";
 const HOST_PURPOSE: &str = "chordfs host of member v1";
+const LEASE_KEY_PURPOSE: &str = "chordfs lease key of member v1";
+const MOVE_PURPOSE: &str = "chordfs move of member v1";
+pub(super) const MAX_MOVES: u8 = 16;
 
 /// The hash of a statement, or of a set of them.
 pub(super) type Id = [u8; 32];
@@ -45,6 +48,28 @@ pub(super) enum Content {
         follows: BTreeSet<Id>,
         act: Act,
     },
+    /// The author holds `key`, under which it takes leases besides its own key.
+    LeaseKey {
+        key: MemberId,
+        proof: Signature,
+    },
+    /// The public half of the key that may later move the author's membership to a new key.
+    RecoveryKey(PeerId),
+    Move(Move),
+}
+
+/// Makes its author the successor of a member's earlier keys, which cease to be members.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Move {
+    /// The member's first key.
+    pub origin: MemberId,
+    /// 1 for the member's first move.
+    pub number: u8,
+    /// The statements of the earlier keys that stay in effect.
+    pub endorsed: BTreeSet<Id>,
+    pub recovery_key: PeerId,
+    /// The recovery key's signature over the other fields and the author.
+    warrant: Signature,
 }
 
 /// What a member says of itself.
@@ -85,7 +110,7 @@ impl Statement {
             postcard::from_bytes(bytes).ok().filter(|_| bytes.len() <= MAX_LEN)?;
         let Self { author, content, signature } = &statement;
         let is_sound = signature.is_by(author.key(), PURPOSE, &(ring.id(), author, content))
-            && statement.profile().is_none_or(|profile| profile.is_sound_for(*author));
+            && content.is_sound_for(ring, *author);
         is_sound.then_some(statement)
     }
 
@@ -109,12 +134,70 @@ impl Statement {
         }
     }
 
+    /// Whether a peer that has the ring's secret may see it without being a member. These statements
+    /// tell such a peer why it is none.
+    pub fn is_public(&self) -> bool {
+        matches!(self.content, Content::Decree { .. } | Content::RecoveryKey(_) | Content::Move(_))
+    }
+
+    /// Whether release 0.2 knows this kind of statement.
+    pub fn is_of_first_kinds(&self) -> bool {
+        matches!(
+            self.content,
+            Content::Profile(_) | Content::Admission { .. } | Content::Decree { .. }
+        )
+    }
+
     /// A sort key that puts a statement after the statements that it may depend on.
     pub fn precedence(&self) -> usize {
         match &self.content {
-            Content::Decree { follows, .. } => follows.len(),
-            Content::Admission { .. } => usize::MAX - 1,
-            Content::Profile(_) => usize::MAX,
+            Content::RecoveryKey(_) => 0,
+            Content::Move(_) => 1,
+            Content::Decree { follows, .. } => 2 + follows.len(),
+            Content::Admission { .. } => usize::MAX - 2,
+            Content::Profile(_) => usize::MAX - 1,
+            Content::LeaseKey { .. } => usize::MAX,
+        }
+    }
+}
+
+impl Content {
+    pub fn lease_key(ring: &Membership, member: MemberId, key: &Identity) -> Self {
+        let proof = Signature::new(key, LEASE_KEY_PURPOSE, &(ring.id(), member));
+        Self::LeaseKey { key: MemberId::of(key), proof }
+    }
+
+    pub fn move_to(
+        ring: &Membership,
+        successor: MemberId,
+        (origin, number): (MemberId, u8),
+        endorsed: BTreeSet<Id>,
+        recovery: &Identity,
+    ) -> Self {
+        let warrant = Signature::new(
+            recovery,
+            MOVE_PURPOSE,
+            &(ring.id(), successor, origin, number, &endorsed),
+        );
+        Self::Move(Move { origin, number, endorsed, recovery_key: recovery.peer_id(), warrant })
+    }
+
+    /// Checks the signatures of other keys that it holds, and its bounds.
+    fn is_sound_for(&self, ring: &Membership, author: MemberId) -> bool {
+        match self {
+            Self::Profile(profile) => profile.is_sound_for(author),
+            Self::LeaseKey { key, proof } => {
+                proof.is_by(key.key(), LEASE_KEY_PURPOSE, &(ring.id(), author))
+            }
+            Self::Move(Move { origin, number, endorsed, recovery_key, warrant }) => {
+                (1..=MAX_MOVES).contains(number)
+                    && warrant.is_by(
+                        *recovery_key,
+                        MOVE_PURPOSE,
+                        &(ring.id(), author, origin, number, endorsed),
+                    )
+            }
+            Self::Admission { .. } | Self::Decree { .. } | Self::RecoveryKey(_) => true,
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! This service does not require proof of membership in the stream's hello, because syncing is how
 //! two peers come to admit each other. Each message carries its sender's credential instead. A peer
-//! that holds the ring's secret but is not a member learns only the decrees.
+//! that holds the ring's secret but is not a member learns only the decrees and the moves.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -18,7 +18,7 @@ use super::{
     statement::{Id, MAX_LEN, Statement},
 };
 use crate::{
-    CallError, Caller, Config, Handler, Host, Message, Rejection, Service, Transport,
+    CallError, Caller, Config, Handler, Host, Message, Rejection, Service, Transport, compat,
     types::{member_id::MemberId, membership::Side},
 };
 
@@ -39,12 +39,15 @@ const SYNC_WITHIN: Duration = Duration::from_secs(10);
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
     /// Answered by the host's credential and, unless its statements have this digest, by their ids.
+    /// `compat` adds what release 0.2 must not see.
     Compare { credential: Credential, digest: Id },
     /// The payloads are statements that the host lacks. Answered by as many of the `wanted`
     /// statements as fit in a reply.
     Exchange { credential: Credential, wanted: Vec<Id> },
     /// Answered by a `Result` of [`Redeemed`](super::Redeemed).
     Redeem { ticket: Ticket, member: MemberId },
+    /// Answered by `()`. The payloads are the member's recovery key and its last move.
+    Lineage { credential: Credential, origin: MemberId },
 }
 
 impl Group {
@@ -72,14 +75,25 @@ impl Group {
         let mut is_mutual = false;
         for _ in 0..MAX_PASSES {
             let before = self.roster();
-            let digest = digest_of(before.statements.keys());
+            let [digest, digest_of_all] = [false, true].map(|has_all_kinds| {
+                let known = before
+                    .statements
+                    .iter()
+                    .filter(|(_, said)| has_all_kinds || said.is_of_first_kinds());
+                digest_of(known.map(|(id, _)| id))
+            });
+            let request =
+                compat::with_all_kinds(&Request::Compare { credential, digest }, &digest_of_all);
             let reply =
-                ask(transport, host, &Request::Compare { credential, digest }, Vec::new()).await?;
-            let (shown, ids): (Credential, Option<Vec<Id>>) = reply.head()?;
+                transport.call(host, Service::ROSTER, request, Config::default().patience).await?;
+            let ((shown, ids), all_kinds): ((Credential, Option<Vec<Id>>), Option<bool>) =
+                compat::split_all_kinds(&reply)?;
             let member =
                 self.identify(&shown, Side::Listener, host.id()).ok_or(Rejection::NotMember)?;
             let has_given = match &ids {
-                Some(ids) => self.exchange(transport, host, member, ids).await?,
+                Some(ids) => {
+                    self.exchange(transport, host, (member, all_kinds.is_some()), ids).await?
+                }
                 None => false,
             };
             let after = self.roster();
@@ -119,13 +133,13 @@ impl Group {
         &self,
         transport: &dyn Transport,
         host: &Host,
-        member: MemberId,
+        (member, has_all_kinds): (MemberId, bool),
         theirs: &[Id],
     ) -> Result<bool, CallError> {
         let (roster, credential) = (self.roster(), self.credential(Side::Dialer, host.id()));
         let mut wanted: Vec<_> =
             theirs.iter().filter(|id| !roster.statements.contains_key(*id)).copied().collect();
-        let lacked = visible_to(&roster, member);
+        let lacked = visible_to(&roster, member, has_all_kinds);
         let lacked = lacked.into_iter().filter(|(id, _)| !theirs.contains(id));
         let mut to_give: Vec<_> = lacked.map(|(_, statement)| statement.to_bytes()).collect();
         let has_given = !to_give.is_empty();
@@ -157,21 +171,21 @@ impl Group {
     fn answer(&self, caller: Caller, message: &Message) -> Result<Message, Rejection> {
         let identify =
             |shown| self.identify(&shown, Side::Dialer, caller.peer).ok_or(Rejection::NotMember);
-        match message.head()? {
+        let (request, digest_of_all) = compat::split_all_kinds(message)?;
+        match request {
             Request::Compare { credential, digest } => {
                 let (member, roster) = (identify(credential)?, self.roster());
-                let ids: Vec<_> =
-                    visible_to(&roster, member).into_iter().map(|(id, _)| id).collect();
-                let differs = digest != digest_of(ids.iter());
+                let visible = visible_to(&roster, member, digest_of_all.is_some());
+                let ids: Vec<_> = visible.into_iter().map(|(id, _)| id).collect();
+                let differs = digest_of_all.unwrap_or(digest) != digest_of(ids.iter());
                 let credential = self.credential(Side::Listener, caller.peer);
-                Ok(Message::new(&(credential, differs.then_some(ids))))
+                Ok(compat::with_all_kinds(&(credential, differs.then_some(ids)), &true))
             }
             Request::Exchange { credential, wanted } => {
                 let member = identify(credential)?;
                 self.take(&message.payloads);
                 let roster = self.roster();
-                let may_see =
-                    |found: &&Arc<Statement>| roster.admits(member) || found.decree().is_some();
+                let may_see = |found: &&Arc<Statement>| roster.admits(member) || found.is_public();
                 let (mut payloads, mut len, mut answered) = (Vec::new(), 0, 0usize);
                 for id in wanted.iter().take(MAX_WANTED) {
                     let found =
@@ -186,6 +200,14 @@ impl Group {
                 Ok(Message::with_payloads(&answered, payloads))
             }
             Request::Redeem { ticket, member } => Ok(Message::new(&self.redeem(&ticket, member))),
+            Request::Lineage { credential, origin } => {
+                identify(credential)?;
+                let roster = self.roster();
+                let ids =
+                    roster.lineages.get(origin).into_iter().flat_map(|lineage| lineage.proof());
+                let statements = ids.filter_map(|id| Some(roster.statements.get(&id)?.to_bytes()));
+                Ok(Message::with_payloads(&(), statements.collect()))
+            }
         }
     }
 }
@@ -200,7 +222,7 @@ impl Handler for Group {
     }
 }
 
-async fn ask(
+pub(super) async fn ask(
     transport: &dyn Transport,
     host: &Host,
     request: &Request,
@@ -220,10 +242,11 @@ pub(super) async fn ask_for<T: DeserializeOwned>(
 
 /// The statements that `member` may see, sorted so that each comes after the statements that it
 /// depends on.
-fn visible_to(roster: &Roster, member: MemberId) -> Vec<(Id, &Statement)> {
+fn visible_to(roster: &Roster, member: MemberId, has_all_kinds: bool) -> Vec<(Id, &Statement)> {
     let sees_all = roster.admits(member);
     let all = roster.statements.iter().map(|(id, statement)| (*id, &**statement));
-    let mut visible: Vec<_> = all.filter(|(_, said)| sees_all || said.decree().is_some()).collect();
+    let known = all.filter(|(_, said)| has_all_kinds || said.is_of_first_kinds());
+    let mut visible: Vec<_> = known.filter(|(_, said)| sees_all || said.is_public()).collect();
     visible.sort_by_key(|(_, statement)| statement.precedence());
     visible
 }

@@ -192,3 +192,84 @@ async fn a_host_that_dawdles_is_not_waited_for() {
     network.set_uplink(host.id(), 5.try_into().ok());
     assert_eq!(groups[0].sync_with(&*admin, &host).await, Err(CallError::TimedOut));
 }
+
+/// Moves the member of `group` to the key `number`, with the recovery key `recovery`.
+fn moved(group: &Group, number: u8, recovery: u8) -> Result<Arc<Group>, DecreeError> {
+    let [key, recovery] = [number, recovery].map(|byte| Identity::from_secret([byte; 32]));
+    let roster = group.move_to(&key, &recovery)?;
+    Ok(Group::new(group.ring.clone(), key.clone(), key.peer_id(), Roster::clone(&roster)))
+}
+
+fn announce(group: &Group, recovery: u8) {
+    group.announce_recovery_key(Identity::from_secret([recovery; 32]).peer_id());
+}
+
+#[test]
+fn a_move_keeps_the_rank_and_voids_what_the_old_key_signs_afterwards() {
+    let all = ring_of::<4>();
+    announce(&all[0], 50);
+    all[0].appoint(all[1].member_id()).unwrap();
+    expel(&all[0], &all[3]).unwrap();
+    converge(&all);
+    let (before, new) = (all[0].roster(), moved(&all[0], 60, 50).unwrap());
+    // The thief's decree reaches one host before the move does.
+    all[2].merge(None, vec![usurp(&all[0], &before, &[&all[1], &all[2]])]);
+    let all = [new, all[0].clone(), all[1].clone(), all[2].clone(), all[3].clone()];
+    converge(&all);
+    assert_eq!(admitted(&all), [true, false, true, true, false]);
+    assert!(all[3].roster().released().is_empty());
+    assert_eq!(expel(&all[1], &all[3]), Err(DecreeError::NotAdmin));
+    expel(&all[0], &all[2]).unwrap();
+}
+
+#[test]
+fn a_thief_can_neither_replace_a_pinned_key_nor_draw_the_member_into_another_lineage() {
+    let all = ring_of::<3>();
+    announce(&all[0], 50);
+    announce(&all[2], 52);
+    converge(&all);
+    let thief = Group::new(all[0].ring.clone(), all[0].key.clone(), all[0].me, Roster::default());
+    announce(&thief, 51);
+    all[1].absorb(&moved(&thief, 61, 51).unwrap().roster());
+    // The thief's accomplice moves to the stolen key, and from there to a key of its own.
+    let [stolen, recovery] = [all[0].key.clone(), Identity::from_secret([52; 32])];
+    let step = Content::move_to(
+        &thief.ring,
+        thief.member_id(),
+        (all[2].member_id(), 1),
+        [].into(),
+        &recovery,
+    );
+    all[1].merge(None, vec![Statement::new(&thief.ring, &stolen, step).into()]);
+    assert!(all.iter().all(|group| !all[1].roster().has_replaced(group.member_id())));
+    let new = moved(&all[0], 60, 50).unwrap();
+    all[1].absorb(&new.roster());
+    assert!(all[1].roster().has_replaced(all[0].member_id()));
+    assert!(all[1].roster().get(new.member_id()).unwrap().is_admin);
+}
+
+#[test]
+fn a_member_cannot_escape_its_expulsion_by_moving() {
+    let all = ring_of::<2>();
+    announce(&all[1], 50);
+    converge(&all);
+    let new = moved(&all[1], 60, 50).unwrap();
+    all[0].begin_epoch([all[1].member_id()].into(), true).unwrap();
+    let all = [all[0].clone(), all[1].clone(), new];
+    converge(&all);
+    assert_eq!(admitted(&all), [true, false, false]);
+    assert_eq!(all[0].roster().released().len(), 2);
+}
+
+#[test]
+fn a_lease_key_is_voided_only_with_the_last_member_who_holds_it() {
+    let (all, key) = (ring_of::<3>(), Identity::from_secret([70; 32]));
+    assert!(
+        all[1].add_lease_key(&key) && all[2].add_lease_key(&key) && !all[2].add_lease_key(&key)
+    );
+    converge(&all);
+    for (member, is_void) in [(1, false), (2, true)] {
+        all[0].begin_epoch([all[member].member_id()].into(), true).unwrap();
+        assert_eq!(all[0].roster().released().contains(&MemberId::of(&key)), is_void);
+    }
+}

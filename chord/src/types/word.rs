@@ -128,6 +128,12 @@ pub fn decode<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, 
     decode_as(VERSION, kind, text)
 }
 
+/// Like [`decode`], for text in which the word may be wrapped, quoted or surrounded by other text.
+#[doc(hidden)]
+pub fn decode_pasted<T: DeserializeOwned>(kind: &'static str, text: &str) -> Result<T, WordError> {
+    decode(kind, find(kind, text).as_ref().map_or(text, |found| &found.word))
+}
+
 pub(crate) fn decode_as<T: DeserializeOwned>(
     version: u8,
     kind: &'static str,

@@ -51,6 +51,9 @@ pub struct Epoch {
     pub remaining: Vec<MemberEntry>,
     /// The live hosts that could not be told. They will learn of the change from the other hosts.
     pub untold_hosts: Vec<String>,
+    /// The remaining members who hold the publisher key of an expelled member. What was published
+    /// with that key keeps its leases.
+    pub sharing_publisher_key: Vec<MemberEntry>,
 }
 
 /// Hosts that are treated specially when checking that this home reaches a majority of the ring.
@@ -107,10 +110,21 @@ impl Client {
             // epoch would shut out any member who joined in that time.
             assembly.sync_with(assembly.hosts.clone()).await;
         }
+        let roster = group.roster();
+        let shares_key = |member: &&Enrolled| {
+            !ids.contains(&member.id)
+                && found.iter().any(|gone| !gone.lease_keys.is_disjoint(&member.lease_keys))
+        };
+        let sharing_publisher_key = roster
+            .members()
+            .filter(shares_key)
+            .map(|member| MemberEntry::of(member, &group))
+            .collect();
         group.begin_epoch(ids, options.release)?;
         let untold = self.proclaim(assembly).await?;
         Ok(Epoch {
             expelled,
+            sharing_publisher_key,
             remaining: MemberEntry::all_in(&group),
             untold_hosts: untold.iter().map(|host| host.id().to_string()).collect(),
         })
@@ -160,7 +174,7 @@ impl Client {
     }
 
     /// Saves the roster and sends it to the hosts. Returns the hosts that could not be told.
-    async fn proclaim(&self, assembly: Assembly) -> Result<Vec<Host>> {
+    pub(super) async fn proclaim(&self, assembly: Assembly) -> Result<Vec<Host>> {
         let group = assembly.group.clone();
         self.home.run(move |home: &Home| home.save_roster(&group)).await?;
         let mut untold = assembly.sync_with(assembly.hosts.clone()).await;
@@ -274,7 +288,7 @@ known.len()
 ))
     }
 
-    fn name_of(&self, host: &Host) -> String {
+    pub(super) fn name_of(&self, host: &Host) -> String {
         let label = self.group.roster().owner_of(host.id()).and_then(|owner| owner.label.clone());
         let place = label.or_else(|| host.addrs().first().map(ToString::to_string));
         format!("{} ({})", host.id(), Printable(place.unwrap_or_default().as_bytes()))

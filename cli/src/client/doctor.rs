@@ -87,6 +87,7 @@ impl Client {
             hints.push("Nobody else has joined, so nothing shows yet that this node can be reached from outside. The first \
 friend's `chordfs node --join` will.".into());
         }
+        hints.extend(self.home.run(hint_to_back_up).await?);
         Ok(Diagnosis { health, problems: problems.0, hints })
     }
 
@@ -126,6 +127,24 @@ friend's `chordfs node --join` will.".into());
         Ok(group.roster().members().count() <= 1
             && self.home.run(Home::peers).await?.hosts.is_empty())
     }
+}
+
+/// Advises a backup if the home holds keys that nobody could replace, and has made no kit.
+fn hint_to_back_up(home: &Home) -> Result<Option<String>> {
+    let Some(ring) = home.membership()?.filter(|_| !home.is_from_token()) else { return Ok(None) };
+    let (roster, member) = (home.roster(&ring)?, home.member_id()?);
+    let loss = match (roster.first_admin() == Some(member), !home.publications()?.is_empty()) {
+        _ if roster.recovery_key_of(member).is_some() => return Ok(None),
+        (false, false) => return Ok(None),
+        (true, false) => "the ring's first admin",
+        (false, true) => "your names and the list of what you have published",
+        (true, true) => {
+            "the ring's first admin, your names and the list of what you have published"
+        }
+    };
+    Ok(Some(format!(
+        "This home has no backup kit, so losing this machine would lose {loss}. Run `chordfs backup -o FILE`, and keep the file elsewhere."
+    )))
 }
 
 impl Findings {

@@ -1,18 +1,17 @@
 //! Points a name back at earlier content when its newest version is withdrawn.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
-use chordfs_blockstore::Identity;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Ledger, Name, NextVersion, Publication, Registry, Root, Secret,
-    Version,
+    Error as FileError, Files, Name, NextVersion, Publication, Publisher, Root, Secret, Version,
+    publication::{Checksums, former_name},
 };
 use serde::Serialize;
 
 use super::registry::HomeRegistry;
-use crate::{clock::unix_time, error::Result, text::report};
+use crate::{clock::unix_time, error::Result};
 
-/// How many versions back `go_back` searches for a version that another home has published.
+/// How many versions back `go_back` searches for a version that the catalogue does not list.
 const MAX_LOOK_BACK: u64 = 100;
 
 /// The version that a name has gone back to.
@@ -37,12 +36,10 @@ struct GoingBack<'a> {
     name: &'a Name,
     withdrawn: &'a Publication,
     newest: Version,
-    ledger: Ledger,
-    author: Identity,
 }
 
-/// Points the name of `withdrawn` at the newest content that is left. That is either one of this
-/// home's `staying` versions, or a version that another home published with the same publisher key.
+/// Points the name of `withdrawn` at the newest content that is left. That is either one of the
+/// `staying` versions, or a version that a home of an earlier release published with the same key.
 pub async fn go_back(
     registry: &HomeRegistry<'_>,
     withdrawn: &Publication,
@@ -54,17 +51,10 @@ pub async fn go_back(
     let Some(newest) = newest.filter(|newest| newest.root(None).id == withdrawn.id) else {
         return Ok(None);
     };
-    let (ledger, author) =
-        registry.home.run(|home| Result::<_>::Ok((home.ledger()?, home.publisher()?))).await?;
-    let way = GoingBack {
-        files: &registry.session.files,
-        registry,
-        name,
-        withdrawn,
-        newest,
-        ledger,
-        author,
-    };
+    let way = GoingBack { files: &registry.session.files, registry, name, withdrawn, newest };
+    let view = registry.catalogue.view().await?;
+    let of_name = view.entries().filter(|entry| entry.publication.name() == Some(name));
+    let listed: BTreeSet<_> = of_name.filter_map(|entry| entry.publication.version).collect();
     let had_others = !staying.is_empty();
     let mut unseen = way.newest.number().saturating_sub(MAX_LOOK_BACK).max(1)..way.newest.number();
     staying.sort_by_key(|own| (!own.is_empty(), own.version));
@@ -75,7 +65,9 @@ pub async fn go_back(
         while unseen.end > floor + 1
             && let Some(number) = unseen.next_back()
         {
-            if let Some(restored) = way.to_foreign(number).await? {
+            if !listed.contains(&number)
+                && let Some(restored) = way.to_foreign(number).await?
+            {
                 return Ok(Some(restored));
             }
         }
@@ -86,7 +78,7 @@ pub async fn go_back(
     }
     if had_others {
         tracing::warn!(
-            "the ring no longer has the versions that this home keeps, so the name has nothing to go back to"
+            "the ring no longer has the versions that are kept, so the name has nothing to go back to"
         );
     }
     Ok(None)
@@ -97,35 +89,45 @@ impl GoingBack<'_> {
         let from = earlier.version.unwrap_or_default();
         let next = Publication { keep: self.withdrawn.keep, ..earlier };
         if next.id == self.withdrawn.id {
-            self.registry.save(next).await?;
             return Ok(Some(Restored {
                 version: self.newest.number(),
                 from,
                 is_same_content: true,
             }));
         }
-        let Some(earlier) = unless_gone(self.files.version(self.name, from).await)? else {
+        let health = unless_gone(self.files.tree(Root::plain(next.id)).check(None).await)?;
+        if health.is_none_or(|health| health.missing > health.recoverable) {
             return Ok(None);
-        };
-        match unless_gone(self.files.tree(Root::plain(next.id)).check(None).await)? {
-            Some(health) if health.missing == health.recoverable => {
-                self.restore(&earlier, next, false).await.map(Some)
-            }
-            _ => Ok(None),
         }
+        // After a conflict, the record of that number may be the other version's.
+        let earlier = unless_gone(self.files.version(self.name, from).await)?;
+        let version = match earlier.as_ref().filter(|earlier| earlier.root(None).id == next.id) {
+            Some(earlier) => NextVersion::Again { earlier, newest: &self.newest },
+            None if next.root_key.is_some()
+                || (next.link.key.is_none() && !self.newest.is_encrypted()) =>
+            {
+                NextVersion::New(next.root())
+            }
+            None => return Ok(None),
+        };
+        self.restore(from, next, version).await.map(Some)
     }
 
-    /// Goes back to version `number` if another home published it, which is assumed when this
-    /// home's ledger does not remember its content. The content must be complete or recoverable,
+    /// Goes back to version `number` if a home of an earlier release published it, which is assumed
+    /// unless this home's ledger remembers its content. The content must be complete or recoverable,
     /// still leased, and not empty.
     async fn to_foreign(&self, number: u64) -> Result<Option<Restored>> {
         let Some(earlier) = unless_gone(self.files.version(self.name, number).await)? else {
             return Ok(None);
         };
-        let root = earlier.root(Some(self.name.key(&Secret::of(&self.author))));
-        let series = self.withdrawn.series();
+        let catalogue = self.registry.catalogue;
+        let name_key = self.name.key(&Secret::of(catalogue.author()));
+        let (root, series) = (earlier.root(Some(name_key)), self.withdrawn.series());
         if root.id == self.withdrawn.id
-            || self.ledger.remembers(root.id, move |other| other == series).await?
+            || catalogue
+                .ledger()
+                .remembers(root.id, move |other| other == former_name(&series))
+                .await?
         {
             return Ok(None);
         }
@@ -142,47 +144,34 @@ impl GoingBack<'_> {
             bytes: node.totals().bytes,
             has_parity: health.parity.is_some(),
             is_empty_archive: false,
-            leased_at: Some(unix_time().as_secs()),
+            root_key: root.key,
+            checksums: if root.key.is_some() { Checksums::None } else { Checksums::Unknown },
             ..self.withdrawn.clone()
         };
-        next.link.key = root.key.map(|_| self.name.key(&Secret::of(&self.author)));
-        self.restore(&earlier, next, true).await.map(Some)
+        next.link.key = root.key.map(|_| name_key);
+        let version = NextVersion::Again { earlier: &earlier, newest: &self.newest };
+        self.restore(number, next, version).await.map(Some)
     }
 
-    /// Signs the content of `earlier` as the next version. If another home published it
-    /// (`is_foreign`), this home leases the content first.
+    /// Signs the content of version `from` as the next version.
     async fn restore(
         &self,
-        earlier: &Version,
+        from: u64,
         mut next: Publication,
-        is_foreign: bool,
+        version: NextVersion<'_>,
     ) -> Result<Restored> {
-        let (lease_set, lease) = (self.ledger.begin(&next.series(), next.id).await?, next.lease);
-        let files =
-            &Files::new(self.files.client().on_behalf_of(lease_set.lessee()).with_min_copies(1));
-        if is_foreign {
-            // File the lease set as incomplete. The next renewal or release reads the list of its
-            // items from the ring.
-            lease_set.file(lease, false).await?;
-            files.renew(Root::plain(next.id), lease).await?;
-        }
-        let again = NextVersion::Again { earlier, newest: &self.newest };
-        let mut records = next.sign(files, self.registry, &self.author, self.name, again).await?;
-        match next.index(files, &self.author, self.registry.ring).await {
-            Ok((listed, _)) => records.extend(listed),
-            Err(error) => {
-                tracing::warn!("its keywords still name the withdrawn version: {}", report(&error))
-            }
-        }
-        lease_set.add_records(&records).await?;
-        let version = next.version.unwrap_or_default();
-        self.registry.save(next).await?;
-        lease_set.settle(files, lease).await?;
-        Ok(Restored { version, from: earlier.number(), is_same_content: false })
+        next.leased_at = Some(unix_time().as_secs());
+        let files = &Files::new(self.files.client().with_min_copies(1));
+        let publisher = Publisher { files, ..self.registry.publisher() };
+        Ok(Restored {
+            version: publisher.republish(next, version).await?,
+            from,
+            is_same_content: false,
+        })
     }
 }
 
-pub fn unless_gone<T>(found: Result<T, FileError>) -> Result<Option<T>> {
+fn unless_gone<T>(found: Result<T, FileError>) -> Result<Option<T>> {
     match found {
         Err(FileError::NotFound(_)) => Ok(None),
         found => Ok(Some(found?)),

@@ -40,8 +40,8 @@ pub struct MemberEntry {
     /// The id of the member who invited this one. Known only for members who joined after the
     /// latest epoch began.
     pub invited_by: Option<String>,
-    /// The size of all copies that the member leases on the live hosts. Only [`Client::members`]
-    /// fills this in.
+    /// The size of all copies that the member leases on the live hosts. What a shared
+    /// publisher key leases counts for each of its holders. Only [`Client::members`] fills this in.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leased_bytes: Option<u64>,
 }
@@ -80,10 +80,12 @@ impl Client {
                 .filter_map(|sums| sums.get(&owner))
                 .fold(0u64, |sum, more| sum.saturating_add(*more))
         };
-        let mut members = MemberEntry::all_in(&group);
+        let (mut members, roster) = (MemberEntry::all_in(&group), group.roster());
         for member in members.iter_mut().filter(|_| !hosts.is_empty()) {
+            let enrolled = member.member_id.parse().ok().and_then(|id| roster.get(id));
+            let keys = enrolled.into_iter().flat_map(|own| own.lease_keys.iter().chain([&own.id]));
             member.leased_bytes =
-                member.member_id.parse::<MemberId>().ok().map(|id| total(Some(id.into())));
+                Some(keys.map(|key| total(Some((*key).into()))).fold(0, u64::saturating_add));
         }
         Ok(Members { members, unowned_bytes: total(None) })
     }
@@ -91,14 +93,7 @@ impl Client {
     pub(super) async fn assemble(&self) -> Result<Assembly> {
         self.home.run(Home::membership).await?.ok_or(Error::NotMember)?;
         let (session, group) = self.member_session().await?;
-        let mut hosts = Vec::new();
-        if !session.is_offline() {
-            hosts.extend(
-                session.ring().survey().await?.shares().into_iter().map(|share| share.host),
-            );
-        }
-        let assembly = Assembly { session, group, hosts };
-        assembly.sync_with(assembly.hosts.clone()).await;
+        let assembly = Assembly::of(session, group).await?;
         save_roster(&self.home, &assembly.group).await;
         check_is_admitted(&assembly.group)?;
         Ok(assembly)
@@ -106,6 +101,18 @@ impl Client {
 }
 
 impl Assembly {
+    pub async fn of(session: Session, group: Arc<Group>) -> Result<Self> {
+        let mut hosts = Vec::new();
+        if !session.is_offline() {
+            hosts.extend(
+                session.ring().survey().await?.shares().into_iter().map(|share| share.host),
+            );
+        }
+        let assembly = Self { session, group, hosts };
+        assembly.sync_with(assembly.hosts.clone()).await;
+        Ok(assembly)
+    }
+
     /// Syncs the roster with each of `hosts`. Returns the hosts for which the sync failed.
     pub async fn sync_with(&self, hosts: Vec<Host>) -> Vec<Host> {
         let transport = &**self.session.ring().transport();

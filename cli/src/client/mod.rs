@@ -1,6 +1,7 @@
 //! Everything that a member or a stranger does with a ring, other than hosting a share of it.
 
 mod admin;
+mod backup;
 mod destination;
 mod doctor;
 
@@ -8,13 +9,17 @@ mod fit;
 mod forget;
 mod get;
 mod going_back;
+mod kit;
+mod list;
 mod members;
 mod mirror;
 mod publish;
 mod read;
 mod registry;
+mod restore;
 mod ring;
 mod store;
+mod token;
 mod unpublish;
 mod upload;
 
@@ -36,13 +41,17 @@ use crate::{
 
 pub use self::{
     admin::{Epoch, EpochOptions},
+    backup::BackedUp,
     doctor::{Diagnosis, Problem},
     get::{Fetched, GetOptions},
     going_back::Restored,
+    kit::Kit,
     members::{MemberEntry, Members},
     mirror::Mirrored,
     publish::{Keep, PublishOptions, Published},
     read::{History, Reader, SearchHit, SearchResults},
+    restore::{Recovered, RestoreOptions},
+    token::{TOKEN_VARIABLE, Token},
     unpublish::{UnpublishOptions, Unpublished},
 };
 

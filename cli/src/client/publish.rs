@@ -1,22 +1,23 @@
-//! Publishing and listing.
+//! Publishing.
 
 use std::{num::NonZeroU32, path::Path, str::FromStr, time::Duration};
 
 use chordfs_blockstore::{BlockHash, Lease};
+use chordfs_chord::Membership;
 use chordfs_fs_layer as fs_layer;
 use chordfs_fs_layer::{
-    Files, Input, Label, Link, Name, PackOptions, Packed, Printable, Registry, Totals, Words,
+    Files, Input, Label, Link, Name, PackOptions, Packed, Printable, Totals, Words,
 };
 
-use super::{Client, registry::HomeRegistry, upload::Upload};
+use super::{Client, kit::is_kit, registry::HomeRegistry, upload::Upload};
 use crate::{
     error::{Error, Result, reason},
-    home::{Home, Settings, entry_points::LinkHosts},
+    home::{Home, Settings},
     protocol::control,
-    report::status::ListEntry,
     session::Session,
     shortage::{self, Shortage},
-    text::invalid,
+    text::{invalid, report},
+    upkeep::{adoption, leases::Leases},
 };
 
 /// How to publish.
@@ -38,8 +39,10 @@ pub struct PublishOptions {
     /// Publishes this version in plain text even if `name` is encrypted. Without this option, an
     /// encrypted name stays encrypted.
     pub no_encrypt: bool,
-    /// How long hosts keep the content after this home's node last renewed it. A year by default.
+    /// How long hosts keep the content after a node last renewed it. A year by default.
     pub lease: Duration,
+    /// Takes the lease of the last version of `name` in place of `lease`, if there is such a version.
+    pub keeps_lease: bool,
     /// The fewest copies to accept. If full hosts prevent the ring's usual number, the publish
     /// succeeds with this many copies and fails with fewer.
     pub min_copies: Option<u8>,
@@ -47,8 +50,8 @@ pub struct PublishOptions {
     pub reread: bool,
     /// How many versions of `name` stay leased. `None` keeps the choice of the name's last publish.
     pub keep: Option<Keep>,
-    /// Whether to add parity, from which lost blocks can be rebuilt. If `None`, the home's `parity`
-    /// setting decides.
+    /// Whether to add parity, from which lost blocks can be rebuilt. If `None`, the last version of
+    /// `name` decides, or else the home's `parity` setting.
     pub parity: Option<bool>,
 }
 
@@ -103,6 +106,8 @@ pub struct Published {
     pub is_offline: bool,
     /// When the lease ends unless it is renewed, in Unix seconds.
     pub leased_until: u64,
+    /// How long each renewal of the lease lasts.
+    pub lease: Duration,
     /// The bytes whose leases were ended, because only versions that are no longer [kept](Keep)
     /// needed them.
     pub released_bytes: u64,
@@ -118,6 +123,7 @@ impl Default for PublishOptions {
             encrypt: false,
             no_encrypt: false,
             lease: Lease::YEAR.duration(),
+            keeps_lease: false,
             min_copies: None,
             reread: false,
             keep: None,
@@ -127,8 +133,8 @@ impl Default for PublishOptions {
 }
 
 impl Client {
-    /// Stores `input` in the ring, and returns once its copies are on disk. The home's node renews
-    /// its lease from then on. After a failure or a cancellation, repeating the call sends only the
+    /// Stores `input` in the ring, and returns once its copies are on disk. Every node with the
+    /// home's publisher key renews its lease from then on. After a failure or a cancellation, repeating the call sends only the
     /// missing blocks.
     ///
     /// # Errors
@@ -165,11 +171,8 @@ impl Client {
             Words::new(&options.keywords)?;
         }
         options.pack.secret_folder = Some(self.home.path().into());
-        if options.parity.is_none() {
-            options.parity = Some(
-                self.home.run(|home| home.settings(&Settings::default())).await?.adds_parity(),
-            );
-        }
+        let adds_parity =
+            self.home.run(|home| home.settings(&Settings::default())).await?.adds_parity();
 
         let (session, group) = self.member_session().await?;
         let mut session = session.with_patience(&self.home, self.patience).await?;
@@ -184,15 +187,20 @@ impl Client {
             }
             session.files = Files::new(session.files.client().with_min_copies(copies));
         }
-        let registry = HomeRegistry { home: &self.home, session: &session, ring };
-        if !options.encrypt && !options.no_encrypt {
-            options.encrypt = self.stays_encrypted(&registry, &options).await?;
-            if options.name.is_none() {
-                self.warn_if_encrypted_before(&file_name).await;
-            }
+        let own_ring = ring.clone();
+        let catalogue = &self.home.run(|home| home.catalogue(own_ring)).await?;
+        let (registry, files) =
+            (HomeRegistry { home: &self.home, session: &session, catalogue }, &session.files);
+        registry.declare_key(&group).await?;
+        adoption::enter(&self.home, catalogue, Some(files)).await?;
+        let declines_parity = self.inherit(&registry, &mut options).await?;
+        options.parity.get_or_insert(adds_parity);
+        if options.name.is_none() && !options.encrypt && !options.no_encrypt {
+            self.warn_if_encrypted_before(&file_name).await;
         }
-        let upload = Upload { registry, options, file_name };
+        let upload = Upload { registry, options, file_name, declines_parity };
         let published = upload.run(input).await.map_err(|error| explain(error, &session));
+        self.tend_leases(ring, files).await;
         control::notify_of_change(&self.home).await;
         session.close().await;
         published
@@ -209,39 +217,52 @@ impl Client {
         self.home.run(hash).await
     }
 
-    /// Lists what this home publishes and mirrors. Each link is updated to name current hosts.
-    pub async fn list(&self) -> Result<Vec<ListEntry>> {
-        let mut entries = self.home.run(ListEntry::all_in).await?;
-        if !entries.is_empty() {
-            self.refresh_hosts().await;
-            let is_running = self.home.has_running_node().await;
-            let hosts = self.home.run(move |home| LinkHosts::of(home, is_running)).await?;
-            entries.iter_mut().for_each(|entry| hosts.point(&mut entry.link));
+    /// Does what the home's node would do after a publish, if no node runs.
+    async fn tend_leases(&self, ring: &Membership, files: &Files) {
+        let tend = async {
+            let leases = Leases::load(&self.home, ring).await?;
+            // Until an old publication has moved, the home's own leases keep it, whatever `keep` says.
+            if leases.has_old_publications || !self.home.has_running_node().await {
+                leases.adopt_old(files).await?.release_all(files).await?;
+            }
+            Result::<_>::Ok(())
+        };
+        if let Err(error) = tend.await {
+            tracing::debug!(error = report(&error), "older leases are ended later");
         }
-        Ok(entries)
     }
 
-    /// Whether the name in `options` must stay encrypted, because either its newest version or the
-    /// last version that this home published is encrypted. Each home that has encrypted the name
-    /// therefore needs its own `no_encrypt` before it publishes the name in plain text.
-    async fn stays_encrypted(
+    /// Fills in the `options` that were left to the last version of the name. Returns whether parity
+    /// is declined.
+    ///
+    /// The name stays encrypted if either its head or the catalogue says that it is, because either
+    /// may be out of reach.
+    async fn inherit(
         &self,
         registry: &HomeRegistry<'_>,
-        options: &PublishOptions,
+        options: &mut PublishOptions,
     ) -> Result<bool> {
-        let Some((label, author)) =
-            options.name.clone().zip(self.home.run(Home::publisher_if_any).await?)
-        else {
-            return Ok(false);
-        };
-        let name = Name { publisher: author.peer_id(), label };
-        let own = registry.versions_of(&name).await?;
-        let is_encrypted = own.last().is_some_and(|last| last.link.key.is_some())
-            || registry.newest_version(&name).await?.is_some_and(|newest| newest.is_encrypted());
-        if is_encrypted && (options.checksums || !options.keywords.is_empty()) {
-            return Err(Error::NameIsEncrypted(name.label));
+        let Some(label) = options.name.clone() else { return Ok(false) };
+        let name = Name { publisher: registry.catalogue.author().peer_id(), label };
+        let is_open = !options.encrypt && !options.no_encrypt;
+        let head = async { if is_open { registry.newest_version(&name).await } else { Ok(None) } };
+        let (head, last) =
+            tokio::join!(head, registry.catalogue.settings_of(&registry.session.files, &name));
+        let (head, last) = (head?, last?);
+        if is_open {
+            options.encrypt = head.is_some_and(|head| head.is_encrypted())
+                || last.is_some_and(|last| last.is_encrypted);
+            if options.encrypt && (options.checksums || !options.keywords.is_empty()) {
+                return Err(Error::NameIsEncrypted(name.label));
+            }
         }
-        Ok(is_encrypted)
+        if let Some(last) = last {
+            options.parity = options.parity.or(last.parity);
+            if options.keeps_lease {
+                options.lease = last.lease.duration();
+            }
+        }
+        Ok(options.parity == Some(false))
     }
 
     /// Warns if this home has published `file_name` encrypted before. It only warns, because
@@ -271,7 +292,9 @@ fn explain(error: Error, session: &Session) -> Error {
 fn check_is_no_secret(home: &Home, path: &Path) -> Result<()> {
     let canonical = path.canonicalize().unwrap_or_default();
     let is_key = canonical.extension().is_some_and(|kind| kind == "key");
-    if is_key && canonical.parent() == home.path().canonicalize().ok().as_deref() {
+    if (is_key && canonical.parent() == home.path().canonicalize().ok().as_deref())
+        || is_kit(&canonical)
+    {
         return Err(Error::Secret(path.into()));
     }
     Ok(())

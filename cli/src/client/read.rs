@@ -104,11 +104,17 @@ impl Client {
             .ok_or(Error::NotMember)?;
         let (session, _) = self.member_session().await?;
         let leases = Leases::load(&self.home, &ring).await?;
-        let files = Files::new(session.files.client().on_behalf_of(leases.ledger.lessee().await?));
-        let resolver = Resolver::for_owner(&files, &self.home);
-        let id = resolver.root(target).await?.map(|root| root.id);
-        let own = leases.wanted.values().filter_map(|ids| ids.get(&id?)).max();
-        let health = assess(&resolver, target, Some(own.copied().unwrap_or(Lease::YEAR))).await;
+        let id =
+            Resolver::for_owner(&session.files, &self.home).root(target).await?.map(|root| root.id);
+        let own =
+            leases.wanted.iter().filter_map(|(series, ids)| Some((&series[..], *ids.get(&id?)?)));
+        let (series, terms) =
+            own.max_by_key(|(_, terms)| terms.lease).unwrap_or(("", Lease::YEAR.into()));
+        let files = Files::new(
+            session.files.client().on_behalf_of(leases.ledger.lessee_for(series, terms).await?),
+        );
+        let health =
+            assess(&Resolver::for_owner(&files, &self.home), target, Some(terms.lease)).await;
         session.close().await;
         health
     }

@@ -1,24 +1,50 @@
-//! Implements the file layer's `Registry` on a home's folder, where a publish reads and records
-//! what the home has published.
+//! What a publish needs of the home in which it runs.
+
+use std::sync::Arc;
 
 use chordfs_blockstore::BlockHash;
-use chordfs_chord::{Host, Membership};
-use chordfs_fs_layer::{Link, Name, Publication, Registry, Version};
+use chordfs_chord::{
+    Host, RingId,
+    group::{Group, MemberId},
+};
+use chordfs_fs_layer::{Catalogue, Link, Name, Publisher, Registry, Secret, Version};
 
 use crate::{
     error::{Error, ErrorKind, Result},
     home::{Home, entry_points::name_in_link},
-    session::{Session, resolve::Resolver},
-    upkeep::leases::Leases,
+    session::{Session, resolve::Resolver, save_roster},
 };
 
 pub struct HomeRegistry<'a> {
     pub home: &'a Home,
     pub session: &'a Session,
-    pub ring: &'a Membership,
+    pub catalogue: &'a Catalogue,
 }
 
 impl HomeRegistry<'_> {
+    pub fn publisher(&self) -> Publisher<'_, Self> {
+        Publisher { files: &self.session.files, registry: self, catalogue: self.catalogue }
+    }
+
+    /// Tells the ring that this member takes leases under the publisher key, so that admins can see
+    /// whose they are. Fails if hosts would ignore those leases.
+    pub async fn declare_key(&self, group: &Arc<Group>) -> Result<()> {
+        let key = Secret::of(self.catalogue.author()).lease_key();
+        if group.roster().released().contains(&MemberId::of(&key)) {
+            return Err(Error::PublisherReleased(self.home.path().join("publisher.key")));
+        }
+        if group.add_lease_key(&key) {
+            let ring = self.session.ring();
+            if !self.session.is_offline() {
+                group
+                    .catch_up(&**ring.transport(), &ring.locate(RingId::ZERO).await?.hosts())
+                    .await;
+            }
+            save_roster(self.home, group).await;
+        }
+        Ok(())
+    }
+
     /// The newest version of `name` that the ring has or the home has seen.
     pub async fn newest_version(&self, name: &Name) -> Result<Option<Version>> {
         let head = match self.resolver().version(name, None).await {
@@ -37,38 +63,6 @@ impl HomeRegistry<'_> {
 
 impl Registry for HomeRegistry<'_> {
     type Error = Error;
-    type Kept = Leases;
-
-    async fn has(&self, key: String) -> bool {
-        self.home.run(move |home| home.has_publication(&key)).await
-    }
-
-    async fn versions_of(&self, name: &Name) -> Result<Vec<Publication>> {
-        let name = name.clone();
-        self.home.run(move |home| home.versions_of(&name)).await
-    }
-
-    async fn save(&self, publication: Publication) -> Result<()> {
-        self.home.run(move |home| home.save_publication(publication)).await
-    }
-
-    async fn remove(&self, publications: Vec<Publication>) -> Result<()> {
-        self.home
-            .run(move |home| publications.iter().try_for_each(|own| home.remove_publication(own)))
-            .await
-    }
-
-    async fn kept(&self) -> Result<Leases> {
-        Leases::load(self.home, self.ring).await
-    }
-
-    async fn has_node(&self) -> bool {
-        self.home.has_running_node().await
-    }
-
-    async fn turn_to_sign(&self) -> impl Send {
-        self.home.turn_to_sign().await
-    }
 
     async fn seen_version(&self, name: &Name) -> Option<Version> {
         self.resolver().seen(name).await

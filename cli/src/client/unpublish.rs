@@ -2,31 +2,34 @@
 
 use std::collections::BTreeSet;
 
-use chordfs_blockstore::BlockHash;
+use chordfs_blockstore::{BlockHash, Released};
 use chordfs_fs_layer::{
-    KeptContent, Name, Pointer, Publication, Subject, Target,
-    publication::{is_unnamed_series, series_of},
+    Catalogue, CatalogueEntry, EntryState, KeptContent, Name, Pointer, Publication, Target, View,
+    publication::{former_name, is_unnamed_series, series_of},
 };
 
 use super::{
-    Client,
-    going_back::{Restored, go_back, unless_gone},
+    Client, Reference,
+    going_back::{Restored, go_back},
     registry::HomeRegistry,
 };
 use crate::{
     error::{Error, Result},
     home::{Home, Mirror},
     protocol::control,
-    session::resolve::full_name,
+    session::Session,
     text::{invalid, report, some_of},
-    upkeep::leases::Leases,
+    upkeep::{
+        adoption,
+        leases::{Leases, unless_lost},
+    },
 };
 
 /// How to unpublish.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct UnpublishOptions {
-    /// Also ends this home's leases on the blocks and records that none of its other content needs.
+    /// Also ends the leases on the blocks and records that nothing else of the publisher needs.
     pub now: bool,
 }
 
@@ -34,9 +37,9 @@ pub struct UnpublishOptions {
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct Unpublished {
-    /// How many publications the home no longer renews.
+    /// How many publications are no longer renewed.
     pub publications: usize,
-    /// The size of the blocks and records on which this home's leases have ended, each counted
+    /// The size of the blocks and records on which leases have ended, each counted
     /// once.
     pub released_bytes: u64,
     /// Whether some host did not end the leases, because it was away or runs release 0.1. The home
@@ -45,25 +48,24 @@ pub struct Unpublished {
     /// The version that the name points to afterwards, if its newest version was withdrawn and
     /// other versions remain.
     pub restored: Option<Restored>,
-    /// Whether this home withdrew the last version that it kept of the name.
+    /// Whether the name has no version left.
     pub was_last_version: bool,
 }
 
-/// The publications of this home that a target selects.
+/// What a target selects in the catalogue.
 struct Meant {
-    publications: Vec<Publication>,
-    lease_sets: LeaseSets,
+    selector: Selector,
     /// The titles of the named versions that stay published although they have the same content as
     /// the selected plain (unnamed) copy.
     spared: Vec<String>,
 }
 
-/// Selects the lease sets in the ledger whose leases are to end. Their publications may already
-/// have been unpublished.
-enum LeaseSets {
+/// Selects publications, even those that have been unpublished.
+#[derive(Clone)]
+enum Selector {
     Unnamed(BlockHash),
     WithId(BlockHash),
-    OfName { series: String, ids: Option<Vec<BlockHash>> },
+    OfName { name: Name, version: Option<u64> },
 }
 
 impl Client {
@@ -76,8 +78,8 @@ impl Client {
         Ok(self.withdraw(target, UnpublishOptions::default()).await?.publications)
     }
 
-    /// Like [`unpublish`](Self::unpublish), and also ends this home's leases on the blocks and
-    /// records that none of its other content needs. It also works for an id or a whole name that
+    /// Like [`unpublish`](Self::unpublish), and also ends the leases on the blocks and
+    /// records that nothing else of the publisher needs. It also works for an id or a whole name that
     /// was unpublished earlier.
     ///
     /// # Errors
@@ -86,9 +88,10 @@ impl Client {
         self.withdraw(target, UnpublishOptions { now: true }).await
     }
 
-    /// Stops renewing `target`: an id, one version of a name, or all versions of a name.
+    /// Stops renewing `target`, in every home with the publisher key. The target is an id, one version
+    /// of a name, or all versions of a name.
     ///
-    /// An id selects the plain (unnamed) copy if the home has one or recently had one. Otherwise it
+    /// An id selects the plain (unnamed) copy if there is one or has been one. Otherwise it
     /// selects the named versions with that content. If the newest version of a name is withdrawn
     /// and others remain, the content of the newest remaining version is signed as the next
     /// version.
@@ -101,149 +104,189 @@ impl Client {
         target: &Target,
         options: UnpublishOptions,
     ) -> Result<Unpublished> {
-        let Meant { publications, mut lease_sets, spared } = self.find_meant(target).await?;
-        let not_published = || match &spared[..] {
-            [] => Error::NotPublished,
-            spared => Error::OnlyUnderNames(some_of(spared)),
-        };
-        let ring = self.home.run(Home::membership).await?.ok_or_else(not_published)?;
-        let name = publications.first().and_then(Publication::name).cloned();
-        let asked = name.clone();
-        let mut staying = self
-            .home
-            .run(move |home| asked.map_or(Ok(Vec::new()), |name| home.versions_of(&name)))
-            .await?;
-        let newest = staying.last().cloned();
-        staying.retain(|own| publications.iter().all(|gone| gone.version != own.version));
-        let is_whole_name = matches!(lease_sets, LeaseSets::OfName { ids: None, .. });
-        let going_back = newest.filter(|newest| {
-            !is_whole_name && staying.last().is_none_or(|own| own.version != newest.version)
-        });
-
-        let mut done = Unpublished {
-            publications: publications.len(),
-            was_last_version: name.is_some() && staying.is_empty(),
-            ..Unpublished::default()
-        };
-        let session = match options.now || going_back.is_some() {
-            true => match self.member_session().await {
-                Err(error) if !options.now && staying.is_empty() => {
-                    tracing::warn!(
-                        "cannot look for a version of another home to go back to: {}",
-                        report(&error)
-                    );
-                    None
-                }
-                reached => Some(reached?.0),
-            },
-            false => None,
-        };
-        if let (Some(session), Some(newest)) = (&session, &going_back) {
-            let registry = HomeRegistry { home: &self.home, session, ring: &ring };
-            done.restored = go_back(&registry, newest, staying).await?;
-            done.was_last_version &= done.restored.is_none();
-        }
-        // A version that was unpublished earlier is missing from the home's list, so look its id up
-        // in the ring.
-        if let (Some(session), LeaseSets::OfName { ids: Some(ids), .. }) =
-            (&session, &mut lease_sets)
-            && let (Subject::Name { publisher, label, version: Some(number) }, true) =
-                (&target.subject, ids.is_empty())
-        {
-            let name = full_name(&self.home, *publisher, label).await?;
-            ids.extend(
-                unless_gone(session.files.version(&name, *number).await)?
-                    .map(|found| found.root(None).id),
-            );
-        }
-        self.home
-            .run(move |home| publications.iter().try_for_each(|own| home.remove_publication(own)))
-            .await?;
-        let mut outcome = if done.publications > 0 { Ok(done) } else { Err(not_published()) };
-        if let Some(session) = session.as_ref().filter(|_| options.now) {
-            let leases = Leases::load(&self.home, &ring).await?;
-            if leases
-                .ledger
-                .end(&leases.wanted, move |series, id| lease_sets.include(series, id))
-                .await?
-                > 0
-                || outcome.is_ok()
-            {
-                outcome = leases.release(&session.files).await.map(|released| Unpublished {
-                    released_bytes: released.bytes,
-                    has_missed_hosts: released.has_missed_hosts,
-                    ..done
-                });
-            }
-        }
-        control::notify_of_change(&self.home).await;
-        if let Some(session) = session {
-            session.close().await;
-        }
-        outcome
-    }
-
-    async fn find_meant(&self, target: &Target) -> Result<Meant> {
         if !target.path.is_empty() {
             return Err(invalid("this takes a whole publication, not a path inside one"));
         }
         let reference = self.reference(target).await?;
-        let id = match reference.pointer {
-            Pointer::Id(id) => id,
-            Pointer::Name(name) => {
-                let series = series_of(Some(&name), &[]);
-                let mut publications = self.home.run(move |home| home.versions_of(&name)).await?;
-                publications
-                    .retain(|own| reference.version.is_none() || reference.version == own.version);
-                let ids =
-                    reference.version.map(|_| publications.iter().map(|own| own.id).collect());
-                return Ok(Meant {
-                    publications,
-                    lease_sets: LeaseSets::OfName { series, ids },
-                    spared: Vec::new(),
-                });
+        let ring = self.home.run(Home::membership).await?.ok_or(Error::NotPublished)?;
+        let catalogue =
+            &self.home.run(|home| home.catalogue_if_any(ring)).await?.ok_or(Error::NotPublished)?;
+        let reach = async {
+            let (session, _) = self.member_session().await?;
+            catalogue.sync(&session.files, true).await?;
+            catalogue.confirm_all_claims(&session.files).await?;
+            Result::<_>::Ok(session)
+        };
+        let reached = reach.await;
+        adoption::enter(&self.home, catalogue, reached.as_ref().ok().map(|session| &session.files))
+            .await?;
+        let view = catalogue.view().await?;
+        let meant = find_meant(catalogue, &view, reference, target.link.is_some()).await?;
+        let (gone, mut staying): (Vec<_>, Vec<_>) =
+            view.publications().into_iter().partition(|own| meant.selector.includes(own));
+        let name = gone.first().and_then(Publication::name);
+        staying.retain(|own| name.is_some() && own.name() == name);
+        let newest = gone.iter().max_by_key(|own| own.version).filter(|newest| {
+            let is_whole_name = matches!(meant.selector, Selector::OfName { version: None, .. });
+            name.is_some()
+                && !is_whole_name
+                && staying.iter().all(|own| own.version <= newest.version)
+        });
+        let session = match reached {
+            Err(error) if options.now || (newest.is_some() && !staying.is_empty()) => {
+                return Err(error);
+            }
+            Err(error) if !gone.is_empty() => {
+                tracing::warn!(
+                    "other homes with this publisher key hear of it once this home reaches the ring: {}",
+                    report(&error)
+                );
+                None
+            }
+            reached => reached.ok(),
+        };
+
+        let was_last_version = name.is_some() && staying.is_empty();
+        let mut done =
+            Unpublished { publications: gone.len(), was_last_version, ..Unpublished::default() };
+        if let (Some(session), Some(newest)) = (&session, newest) {
+            done.restored =
+                go_back(&HomeRegistry { home: &self.home, session, catalogue }, newest, staying)
+                    .await?;
+            done.was_last_version &= done.restored.is_none();
+        }
+        let entries = view.entries().filter(|entry| meant.selector.includes(&entry.publication));
+        let entries: Vec<_> = entries.cloned().collect();
+        let mut has_any =
+            entries.iter().any(|entry| options.now && entry.state == EntryState::Ending);
+        let changed = catalogue.withdraw(entries.clone(), options.now).await?;
+        has_any |= !changed.is_empty();
+        let mut outcome = Ok(done);
+        if let Some(session) = session {
+            // If hosts are too full to take the entries, the release makes room and stores them.
+            let pushed = catalogue.push(&session.files, changed).await;
+            outcome = match options.now {
+                true => self.end_leases(&session, catalogue, &meant.selector, &entries).await.map(
+                    |(released, had_any)| {
+                        has_any |= had_any;
+                        Unpublished {
+                            released_bytes: released.bytes,
+                            has_missed_hosts: released.has_missed_hosts,
+                            ..done
+                        }
+                    },
+                ),
+                false => pushed.map(|()| done).map_err(Error::from),
+            };
+            if has_any {
+                catalogue.announce(&session.files).await;
+            }
+            session.close().await;
+        }
+        control::notify_of_change(&self.home).await;
+        match (outcome?, &meant.spared[..]) {
+            (done, _) if has_any => Ok(done),
+            (_, []) => Err(Error::NotPublished),
+            (_, spared) => Err(Error::OnlyUnderNames(some_of(spared))),
+        }
+    }
+
+    /// Ends the leases of the withdrawn `entries`, and those that the home took for the same content
+    /// with an earlier release. Also returns whether there were any of the latter.
+    async fn end_leases(
+        &self,
+        session: &Session,
+        catalogue: &Catalogue,
+        selector: &Selector,
+        entries: &[CatalogueEntry],
+    ) -> Result<(Released, bool)> {
+        let files = &session.files;
+        let leases = Leases::load(&self.home, catalogue.ring()).await?.adopt_old(files).await?;
+        let mut ids: BTreeSet<_> = entries.iter().map(|entry| entry.publication.id).collect();
+        // A version that an earlier release unpublished has no entry, so its id is looked up.
+        if let (Selector::OfName { name, version: Some(number) }, true) = (selector, ids.is_empty())
+        {
+            ids.extend(unless_lost(
+                files.version(name, *number).await.map(|found| Some(found.root(None).id)),
+            )?);
+        }
+        let selector = selector.clone();
+        let is_chosen = move |series: &str, id| match &selector {
+            Selector::Unnamed(meant) => *meant == id && is_unnamed_series(series),
+            Selector::WithId(meant) => *meant == id && !Mirror::is_series(series),
+            Selector::OfName { name, version } => {
+                series == former_name(&series_of(Some(name), &[]))
+                    && (version.is_none() || ids.contains(&id))
             }
         };
-        let all = self.home.run(Home::publications).await?.into_iter().filter(|own| own.id == id);
-        let (mut named, plain): (Vec<_>, Vec<_>) = all.partition(|own| own.name().is_some());
-        named.sort_by_cached_key(|own| (own.name().map(Name::to_string), own.version));
-        let titles: Vec<_> = named.iter().map(Publication::title).collect();
-        // The ledger still remembers a plain copy after it is unpublished. Checking the ledger
-        // keeps a repeat of the same command from withdrawing a named version with the same
-        // content.
-        let is_plain = !plain.is_empty()
-            || (!named.is_empty()
-                && (target.link.is_some()
-                    || self
-                        .home
-                        .run(Home::ledger_to_read)
-                        .await?
-                        .remembers(id, is_unnamed_series)
-                        .await?));
-        if is_plain {
-            return Ok(Meant {
-                publications: plain,
-                lease_sets: LeaseSets::Unnamed(id),
-                spared: titles,
-            });
+        let had_any = leases.ledger.end(&leases.wanted, is_chosen).await? > 0;
+        let mut released = Released::default();
+        for series in BTreeSet::from_iter(entries.iter().map(CatalogueEntry::series)) {
+            released += catalogue.free(files, &series).await?;
         }
-        if BTreeSet::from_iter(named.iter().map(Publication::series)).len() > 1 {
-            return Err(invalid(format!(
-                "that content is published under several names; give one of {}",
-                some_of(&titles)
-            )));
-        }
-        Ok(Meant { publications: named, lease_sets: LeaseSets::WithId(id), spared: Vec::new() })
+        // Content that was leased twice counts once.
+        let own = leases.release(files).await?;
+        released.bytes = if had_any { released.bytes.max(own.bytes) } else { released.bytes };
+        released.has_missed_hosts |= own.has_missed_hosts;
+        Ok((released, had_any))
     }
 }
 
-impl LeaseSets {
-    fn include(&self, series: &str, id: BlockHash) -> bool {
+async fn find_meant(
+    catalogue: &Catalogue,
+    view: &View,
+    reference: Reference,
+    is_link: bool,
+) -> Result<Meant> {
+    let id = match reference.pointer {
+        Pointer::Id(id) => id,
+        Pointer::Name(name) => {
+            let selector = Selector::OfName { name, version: reference.version };
+            let rivals = view
+                .conflicts()
+                .into_iter()
+                .filter(|own| reference.version.is_some() && selector.includes(own));
+            let rivals: Vec<_> = rivals.map(|own| own.id.to_string()).collect();
+            if !rivals.is_empty() {
+                return Err(invalid(format!(
+                    "several versions have that number; give one of the ids {}",
+                    rivals.join(", ")
+                )));
+            }
+            return Ok(Meant { selector, spared: Vec::new() });
+        }
+    };
+    let mut named = view.publications();
+    named.retain(|own| own.id == id && own.name().is_some());
+    let titles: Vec<_> = named.iter().map(Publication::title).collect();
+    // A plain copy counts even after it is unpublished. That keeps a repeat of the same command from
+    // withdrawing a named version with the same content.
+    let plain = Selector::Unnamed(id);
+    let has_plain =
+        view.entries().any(|entry| entry.was_published() && plain.includes(&entry.publication));
+    let means_plain = is_link && !named.iter().any(|own| view.shares_number(own));
+    if has_plain
+        || (!named.is_empty()
+            && (means_plain || catalogue.ledger().remembers(id, is_unnamed_series).await?))
+    {
+        return Ok(Meant { selector: plain, spared: titles });
+    }
+    if BTreeSet::from_iter(named.iter().map(Publication::series)).len() > 1 {
+        return Err(invalid(format!(
+            "that content is published under several names; give one of {}",
+            some_of(&titles)
+        )));
+    }
+    Ok(Meant { selector: Selector::WithId(id), spared: Vec::new() })
+}
+
+impl Selector {
+    fn includes(&self, own: &Publication) -> bool {
         match self {
-            Self::Unnamed(meant) => *meant == id && is_unnamed_series(series),
-            Self::WithId(meant) => *meant == id && !Mirror::is_series(series),
-            Self::OfName { series: meant, ids } => {
-                series == meant && ids.as_ref().is_none_or(|ids| ids.contains(&id))
+            Self::Unnamed(id) => own.id == *id && own.name().is_none(),
+            Self::WithId(id) => own.id == *id,
+            Self::OfName { name, version } => {
+                own.name() == Some(name) && (version.is_none() || *version == own.version)
             }
         }
     }

@@ -1,44 +1,33 @@
 //! Running the file layer's publish transaction for a home, once the arguments have been checked.
 
 use chordfs_blockstore::Identity;
-use chordfs_fs_layer::{
-    self as fs_layer, Input, Publisher, Receipt, Request, Retention, Secret, Transaction,
-};
+use chordfs_fs_layer::{self as fs_layer, Input, Receipt, Request, Retention, Secret, Transaction};
 
 use super::{Keep, PublishOptions, Published, fit::Fit, registry::HomeRegistry};
-use crate::{clock::unix_time, error::Result, home::Home, shortage::Shortage};
+use crate::{
+    clock::unix_time, error::Result, home::Home, report::conflicts, shortage::Shortage,
+    text::report,
+};
 
 pub struct Upload<'a> {
     pub registry: HomeRegistry<'a>,
     pub options: PublishOptions,
     pub file_name: Vec<u8>,
+    /// Whether the user, or the last version of the name, has asked for no parity.
+    pub declines_parity: bool,
 }
 
 impl Upload<'_> {
     pub async fn run(&self, input: Input) -> Result<Published> {
-        let HomeRegistry { home, session, ring } = self.registry;
+        let HomeRegistry { home, session, catalogue } = self.registry;
         let is_encrypted = self.options.encrypt;
-        let read = move |home: &Home| {
-            Result::<_>::Ok((
-                home.ledger()?,
-                home.publisher()?,
-                home.stat_cache(&input.paths(), is_encrypted),
-                input,
-            ))
-        };
-        let (ledger, author, stat_cache, input) = home.run(read).await?;
-        let mut request = self.request(&author);
+        let (stat_cache, input) =
+            home.run(move |home| (home.stat_cache(&input.paths(), is_encrypted), input)).await;
+        let mut request = self.request(catalogue.author());
         request.options.stat_cache = stat_cache;
         let (files, options) = (&session.files, request.options.clone());
-        let publisher = Publisher {
-            files,
-            ring,
-            registry: &self.registry,
-            ledger,
-            author,
-            scratch: home.path(),
-        };
-        let transaction = Transaction::begin(publisher, request).await?;
+        let transaction =
+            Transaction::begin(self.registry.publisher(), request, home.path()).await?;
 
         let copies = self.options.min_copies.unwrap_or(files.client().replicas());
         let stored = match input.again().filter(|_| !session.is_offline()) {
@@ -70,6 +59,7 @@ impl Upload<'_> {
         Request {
             options,
             retention,
+            declines_parity: self.declines_parity,
             file_name: self.file_name.clone(),
             label: self.options.name.clone(),
             keywords: self.options.keywords.clone(),
@@ -89,9 +79,13 @@ impl Upload<'_> {
 
     fn report(
         &self,
-        Receipt { publication, stored, full_keywords, released_bytes }: Receipt,
+        Receipt { publication, stored, full_keywords, released_bytes, held_back, conflicts }: Receipt,
     ) -> Published {
-        let HomeRegistry { session, ring, .. } = self.registry;
+        let HomeRegistry { session, catalogue, .. } = self.registry;
+        if let Some(error) = held_back {
+            tracing::warn!("older leases are ended later: {}", report(&error));
+        }
+        conflicts::describe(&conflicts).iter().for_each(|conflict| tracing::warn!("{conflict}"));
         for word in full_keywords {
             tracing::warn!(
                 "`{word}` is too common to take another entry; its other words will find it"
@@ -102,11 +96,12 @@ impl Upload<'_> {
             version: publication.name().cloned().zip(publication.version),
             is_empty: publication.is_empty(),
             leased_until: unix_time().as_secs() + publication.lease.duration().as_secs(),
+            lease: publication.lease.duration(),
             link: publication.link,
             totals: stored.totals,
             new_bytes: stored.new_bytes,
             copies: stored.copies,
-            wanted_copies: ring.charter().replicas,
+            wanted_copies: catalogue.ring().charter().replicas,
             shortage: Shortage::of(&session.files.client().obstacles()),
             is_offline: session.is_offline(),
             released_bytes,

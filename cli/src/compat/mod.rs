@@ -5,11 +5,16 @@ use std::{
     collections::BTreeSet,
     fs::File,
     io::{self, BufReader, Read},
+    num::NonZeroU32,
     path::Path,
 };
 
-use chordfs_blockstore::Record;
+use chordfs_blockstore::{BlockHash, Lease, Record};
 use chordfs_chord::{Addr, Host, PeerId, Ring, group::Roster};
+use chordfs_fs_layer::{
+    Link, Publication, as_text,
+    publication::{Checksums, file_stem},
+};
 use serde::{Deserialize, Serialize, Serializer};
 
 /// The version to report for a host that cannot state its own. Release 0.1.0 is the only such
@@ -62,13 +67,57 @@ pub fn portable_addrs<S: Serializer>(addrs: &[Addr], serializer: S) -> Result<S:
     serializer.collect_seq(addrs.iter().map(Addr::to_portable_string))
 }
 
-/// The file of a home in which release 0.1 kept the records of the publication `key`. Later
-/// releases move them into the ledger.
-pub fn records_file(key: &str) -> String {
-    format!("publications/{key}.records")
+/// A file of `publications/`, in which releases 0.1 and 0.2 noted one thing that they had published.
+#[derive(Debug, Deserialize)]
+pub struct PublicationFile {
+    #[serde(with = "as_text")]
+    id: BlockHash,
+    #[serde(with = "as_text")]
+    link: Link,
+    version: Option<u64>,
+    bytes: u64,
+    lease: Lease,
+    keywords: Vec<String>,
+    keep: Option<NonZeroU32>,
+    #[serde(default)]
+    has_parity: bool,
+    #[serde(default)]
+    is_empty_archive: bool,
+    leased_at: Option<u64>,
 }
 
-/// Reads the valid records of a [`records_file`]. Each record is stored as a length (u16,
+impl From<PublicationFile> for Publication {
+    fn from(file: PublicationFile) -> Self {
+        let is_encrypted = file.link.key.is_some();
+        Self {
+            id: file.id,
+            root_key: file.link.key.filter(|_| file.version.is_none()),
+            link: file.link,
+            version: file.version,
+            bytes: file.bytes,
+            lease: file.lease,
+            keywords: file.keywords,
+            keep: file.keep,
+            has_parity: file.has_parity,
+            is_empty_archive: file.is_empty_archive,
+            leased_at: file.leased_at,
+            checksums: if is_encrypted { Checksums::None } else { Checksums::Unknown },
+            declines_parity: false,
+            has_default_settings: false,
+        }
+    }
+}
+
+/// The name in the home of the [`PublicationFile`] of `publication`, if `extension` is `json`. With
+/// `records`, it is the file in which release 0.1 kept the publication's records.
+pub fn file_of(publication: &Publication, extension: &str) -> String {
+    format!(
+        "publications/{}.{extension}",
+        file_stem(&publication.link.pointer, publication.version)
+    )
+}
+
+/// Reads the valid records that release 0.1 kept at `path`. Each record is stored as a length (u16,
 /// big-endian) followed by its bytes.
 pub fn read_records(path: &Path) -> impl Iterator<Item = Record> + use<> {
     let mut file = match File::open(path) {

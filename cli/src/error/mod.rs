@@ -91,6 +91,31 @@ pub enum Error {
     )]
     StoreInUse(PathBuf),
 
+    #[error("the home {} is in use: {why}", home.display())]
+    HomeInUse { home: PathBuf, why: &'static str },
+    /// The text is no token, or no backup kit. The message never quotes it, because it is a secret.
+    #[error(transparent)]
+    SecretWord(WordError),
+    #[error("this home has no ring and has published nothing, so it has nothing to back up")]
+    NothingToBackUp,
+    #[error(
+        "this kit has no recovery key, because it was not the member's first kit, so it cannot put the old machine out"
+    )]
+    NoRecoveryKey,
+    /// Putting a lost machine out would not work everywhere. The message says why.
+    #[error("{0}")]
+    RecoveryWouldFail(String),
+    #[error(
+        "the keys are restored, but not yet the list of publications, because no host of the ring has answered"
+    )]
+    RestoredOffline,
+    #[error("the publisher key is restored, but the kit's member is out of the ring")]
+    RestoredAsOutsider,
+    #[error("this machine was reported lost, and its member has moved to a new key")]
+    Replaced,
+    #[error("an admin has ended the leases of this publisher key for good, so hosts would keep nothing; to publish under a new key, delete {} and the folder `catalogue` beside it", .0.display())]
+    PublisherReleased(PathBuf),
+
     #[error("the home {} belongs to another ring", .0.display())]
     OtherRing(PathBuf),
     #[error(
@@ -222,6 +247,8 @@ impl Error {
             | Self::InvalidConfig { .. }
             | Self::NameIsEncrypted(_)
             | Self::OtherRing(_)
+            | Self::SecretWord(_)
+            | Self::NothingToBackUp
             | Self::HasFounder(_)
             | Self::TrustIsSettled { .. }
             | Self::CharterIsSettled(_) => ErrorKind::Usage,
@@ -235,6 +262,12 @@ impl Error {
             Self::Ring(RingError::NotMember)
             | Self::NotMember
             | Self::Expelled
+            | Self::Replaced
+            | Self::HomeInUse { .. }
+            | Self::NoRecoveryKey
+            | Self::RecoveryWouldFail(_)
+            | Self::RestoredAsOutsider
+            | Self::PublisherReleased(_)
             | Self::Unlisted
             | Self::Invitation(_)
             | Self::Decree(_)
@@ -252,6 +285,7 @@ impl Error {
             Self::Ring(_)
             | Self::NoKnownMember
             | Self::NoRedeemer
+            | Self::RestoredOffline
             | Self::LinkWithoutMembers
             | Self::InviteUnanswered(_)
             | Self::OnlyPrivateAddrs { .. } => ErrorKind::Unreachable,

@@ -21,7 +21,7 @@ const LEFTOVER_AGE: Duration = Duration::from_secs(600);
 /// The timestamp resolution of the coarsest file systems.
 const COARSEST_TIME: Duration = Duration::from_secs(2);
 
-pub(crate) type ListsStamp = [Option<SystemTime>; 2];
+pub(crate) type ListsStamp = [Option<SystemTime>; 3];
 
 /// What to do if the file is there already.
 #[derive(Clone, Copy)]
@@ -59,23 +59,13 @@ impl Home {
     /// Parses each JSON file in `folder`, in order of name. A file that cannot be used yields an
     /// error in its place.
     pub(crate) fn read_all<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<Result<T>>> {
-        self.read_some(folder, "")
-    }
-
-    /// Like `read_all`, but only for the files whose names begin with `start`.
-    pub(super) fn read_some<T: DeserializeOwned>(
-        &self,
-        folder: &str,
-        start: &str,
-    ) -> Result<Vec<Result<T>>> {
         let path = self.path.join(folder);
         let entries = match fs::read_dir(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries.cannot("read", &path)?,
         };
         let names = entries.flatten().flat_map(|entry| entry.file_name().into_string());
-        let mut names: Vec<_> =
-            names.filter(|name| name.starts_with(start) && name.ends_with(".json")).collect();
+        let mut names: Vec<_> = names.filter(|name| name.ends_with(".json")).collect();
         names.sort();
         let read = |name| self.read_json(&format!("{folder}/{name}")).transpose();
         Ok(names.into_iter().filter_map(read).collect())
@@ -87,11 +77,11 @@ impl Home {
         self.read_all(folder).map(sound)
     }
 
-    /// The modification times of `publications/` and `mirrors/`, which change whenever a
+    /// The modification times of the folders that hold the home's lists, which change whenever a
     /// publication or a mirror does. `None` just after a change, because on a file system with
     /// coarse timestamps a second change might leave the times as they are.
     pub(crate) fn lists_stamp(&self) -> Option<ListsStamp> {
-        let stamp = ["publications", "mirrors"].map(|folder| {
+        let stamp = ["catalogue", "publications", "mirrors"].map(|folder| {
             fs::metadata(self.path.join(folder)).and_then(|status| status.modified()).ok()
         });
         let is_recent = |time: &SystemTime| time.elapsed().is_ok_and(|age| age < COARSEST_TIME);
@@ -147,7 +137,7 @@ impl Home {
 
     /// Marks the home so that earlier releases refuse to open it. Release 0.1 cannot read leases
     /// that have owners, so it would treat their blocks as expired. It would also let expelled
-    /// members back in.
+    /// members back in. Release 0.2 knows no catalogue, so it would renew nothing.
     pub(crate) fn raise_version(&self) -> Result<()> {
         if self.read_json::<u32>("version")? >= Some(VERSION) {
             return Ok(());
@@ -185,7 +175,7 @@ impl Home {
 
 /// Logs a warning for each file that could not be used, and returns the contents of the other
 /// files.
-pub(super) fn sound<T>(files: Vec<Result<T>>) -> Vec<T> {
+fn sound<T>(files: Vec<Result<T>>) -> Vec<T> {
     let or_warn =
         |read: Result<T>| read.inspect_err(|error| tracing::warn!("{}", report(error))).ok();
     files.into_iter().filter_map(or_warn).collect()

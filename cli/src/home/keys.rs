@@ -82,7 +82,19 @@ impl Home {
     }
 
     pub(crate) fn set_membership(&self, ring: &Membership) -> Result<()> {
-        self.write(RING.0, (word::encode(RING.1, ring) + "\n").as_bytes())
+        self.set_key(RING, ring)
+    }
+
+    pub(crate) fn set_publisher(&self, key: &Identity) -> Result<()> {
+        self.set_key(PUBLISHER, &key.secret())
+    }
+
+    pub(super) fn set_member_key(&self, key: &Identity) -> Result<()> {
+        self.set_key(MEMBER, &key.secret())
+    }
+
+    fn set_key(&self, (name, kind): KeyFile, key: &impl Serialize) -> Result<()> {
+        self.write(name, (word::encode(kind, key) + "\n").as_bytes())
     }
 
     fn identity(&self, file: KeyFile) -> Result<Identity> {

@@ -7,6 +7,7 @@ mod cache;
 pub(crate) mod entry_points;
 mod files;
 mod forgotten;
+mod identity;
 mod keys;
 mod ledger;
 mod mirrors;
@@ -31,13 +32,14 @@ use chordfs_blockstore::offload;
 pub use self::settings::{Area, Settings};
 pub(crate) use self::{
     files::{ListsStamp, blaming_the_disk},
+    identity::HomeKeys,
     mirrors::{Held, Mirror},
     peers::Peers,
     roster::Pass,
 };
 use crate::error::{Error, IoContext, Result};
 
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 
 /// The folder with one member's keys, settings and blocks. Cheap to clone.
 ///
@@ -104,13 +106,14 @@ impl Home {
             "health.json",
             "health-told.json",
             "node.lock",
-            "sign.lock",
             "node.sock",
             "blocks.sock",
             "store",
             "cache",
             "publications",
             "leases",
+            "catalogue",
+            "from-token",
             "mirrors",
             "folders",
             "seen",

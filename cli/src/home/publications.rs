@@ -1,53 +1,74 @@
-//! `publications/`: what this home has published.
+//! `catalogue/`: the home's copy of what its publisher key has published. `publications/` is where
+//! earlier releases listed that, and it empties as its files move into the catalogue.
+
+use std::path::PathBuf;
 
 use chordfs_blockstore::Record;
-use chordfs_fs_layer::{Name, Pointer, Publication, publication::file_stem};
+use chordfs_chord::Membership;
+use chordfs_fs_layer::{Catalogue, Publication, View};
 
-use super::{Home, files::sound};
-use crate::{compat, error::Result};
+use super::Home;
+use crate::{
+    compat::{self, PublicationFile},
+    error::Result,
+};
 
 impl Home {
+    /// The catalogue of the home's publisher key, which is created if the home has none.
+    pub(crate) fn catalogue(&self, ring: Membership) -> Result<Catalogue> {
+        Ok(Catalogue::new(self.catalogue_folder(), self.publisher()?, ring, self.ledger()?))
+    }
+
+    /// Like [`catalogue`](Self::catalogue), but `None` for a home that has never been a publisher.
+    pub(crate) fn catalogue_if_any(&self, ring: Membership) -> Result<Option<Catalogue>> {
+        let is_publisher = self.publisher_if_any()?.is_some()
+            || self.catalogue_folder().exists()
+            || !self.old_publications()?.is_empty();
+        is_publisher.then(|| self.catalogue(ring)).transpose()
+    }
+
+    /// The entries of the home's copy of the catalogue.
+    pub(crate) fn view(&self) -> Result<View> {
+        Ok(Catalogue::view_in(&self.catalogue_folder())?)
+    }
+
+    /// All that is published, as far as this home knows.
     pub(crate) fn publications(&self) -> Result<Vec<Publication>> {
-        self.read_sound("publications")
+        self.publications_in(&self.view()?)
     }
 
-    /// The versions of `name`, the oldest first.
-    pub(crate) fn versions_of(&self, name: &Name) -> Result<Vec<Publication>> {
-        let start = file_stem(&Pointer::Name(name.clone()), None);
-        let mut versions: Vec<Publication> = sound(self.read_some("publications", &start)?);
-        versions.sort_by_key(|own| own.version);
-        Ok(versions)
+    /// Like [`publications`](Self::publications), for a caller that has read the `view`.
+    pub(crate) fn publications_in(&self, view: &View) -> Result<Vec<Publication>> {
+        let old = self.old_publications()?.into_iter().filter(|own| !view.knows(own));
+        Ok(view.publications().into_iter().chain(old).collect())
     }
 
-    pub(crate) fn has_publication(&self, key: &str) -> bool {
-        self.path.join(format!("publications/{key}.json")).exists()
+    /// The publications of earlier releases whose move into the catalogue is not finished.
+    pub(crate) fn old_publications(&self) -> Result<Vec<Publication>> {
+        Ok(self
+            .read_sound::<PublicationFile>("publications")?
+            .into_iter()
+            .map(Into::into)
+            .collect())
     }
 
-    /// Saves `publication`. If it is saved already, it keeps its parity, and also keeps its
-    /// keywords unless new keywords are given.
-    pub(crate) fn save_publication(&self, mut publication: Publication) -> Result<()> {
-        let key = publication.key();
-        let name = format!("publications/{key}.json");
-        if let Ok(Some(Publication { keywords, has_parity, .. })) = self.read_json(&name) {
-            publication.has_parity |= has_parity;
-            if publication.keywords.is_empty() {
-                publication.keywords = keywords;
-            }
-        }
-        self.write_json(&name, &publication)
+    /// The records that release 0.1 saved beside `publication`, or `None` if it saved none.
+    pub(crate) fn old_records(
+        &self,
+        publication: &Publication,
+    ) -> Option<impl Iterator<Item = Record> + use<>> {
+        let path = self.path.join(compat::file_of(publication, "records"));
+        path.exists().then(|| compat::read_records(&path))
     }
 
-    /// The records that an earlier release saved beside the publication `key`.
-    pub(crate) fn old_records(&self, key: &str) -> impl Iterator<Item = Record> + use<> {
-        compat::read_records(&self.path.join(compat::records_file(key)))
+    pub(crate) fn remove_old_publication(&self, publication: &Publication) -> Result<()> {
+        // The records go first, because nothing would lead to them once the other file is gone.
+        ["records", "json"]
+            .iter()
+            .try_for_each(|kind| self.remove(&compat::file_of(publication, kind)))
     }
 
-    pub(crate) fn remove_publication(&self, publication: &Publication) -> Result<()> {
-        self.remove(&format!("publications/{}.json", publication.key()))?;
-        self.remove_old_records(&publication.key())
-    }
-
-    pub(crate) fn remove_old_records(&self, key: &str) -> Result<()> {
-        self.remove(&compat::records_file(key))
+    fn catalogue_folder(&self) -> PathBuf {
+        self.path.join("catalogue")
     }
 }

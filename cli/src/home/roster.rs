@@ -23,6 +23,10 @@ pub(crate) struct Pass {
 }
 
 impl Pass {
+    pub fn new(ring: Membership, key: Identity, roster: Roster) -> Self {
+        Self { ring, key, roster }
+    }
+
     /// Builds the `Group` for the process whose peer id is `me`.
     pub fn into_group(self, me: PeerId) -> Arc<Group> {
         Group::new(self.ring, self.key, me, self.roster)
@@ -62,6 +66,9 @@ impl Home {
         let roster = group.roster();
         if *roster == saved {
             return Ok(());
+        }
+        if !roster.has_only_first_kinds() {
+            self.raise_version()?;
         }
         self.write(ROSTER.0, (word::encode(ROSTER.1, &roster.save(group.ring())) + "\n").as_bytes())
     }

@@ -10,7 +10,7 @@ use tokio::{
 };
 
 use super::state::NodeState;
-use crate::{report::health::Verdict, text::report};
+use crate::{client::TOKEN_VARIABLE, report::health::Verdict, text::report};
 
 /// Holds the level that was last reported, so that a restart does not report the same level again.
 const TOLD_FILE: &str = "health-told.json";
@@ -91,6 +91,7 @@ async fn run_command(command: &str, state: &NodeState, verdict: &Verdict) -> io:
         .env("CHORDFS_HEALTH", verdict.level.to_string())
         .env("CHORDFS_HEALTH_REASONS", reasons)
         .env("CHORDFS_HOME", state.home.path())
+        .env_remove(TOKEN_VARIABLE)
         .stdin(Stdio::null())
         // The command's output goes to stderr, because the node's stdout is reserved for the node's
         // own result.

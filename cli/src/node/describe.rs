@@ -68,7 +68,10 @@ impl Handler for DescribeService {
                     // A lease can be taken in any name, so report only the roster's members and the
                     // unowned leases. That bounds the size of the answer.
                     let roster = self.state.group.roster();
-                    let tags = roster.members().map(|member| Some(member.id.into())).chain([None]);
+                    let keys = roster
+                        .members()
+                        .flat_map(|member| member.lease_keys.iter().chain([&member.id]));
+                    let tags = keys.map(|key| Some((*key).into())).chain([None]);
                     let sums: LeasedBytes =
                         tags.filter_map(|tag| Some((tag, *sums.get(&tag)?))).collect();
                     Ok(Message::new(&sums))

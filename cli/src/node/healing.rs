@@ -60,9 +60,10 @@ async fn heal(state: &NodeState, files: &Files) -> Result<bool> {
         // Renew first, because a renewal also restores lost records, which are needed to find the
         // parity.
         let copies = leases.ledger.renew(files, &series, lease_sets).await?;
-        let files = Files::new(files.client().on_behalf_of(leases.ledger.lessee().await?));
         for id in ids.into_iter().filter(|id| copies.get(id) == Some(&0)) {
-            match files.tree(Root::plain(id)).repair(None, lease_sets[&id]).await {
+            let lessee = leases.ledger.lessee_for(&series, lease_sets[&id]).await?;
+            let files = Files::new(files.client().on_behalf_of(lessee));
+            match files.tree(Root::plain(id)).repair(None, lease_sets[&id].lease).await {
                 Ok(health) if health.missing == 0 => {
                     tracing::info!(%id, blocks = health.rebuilt, "rebuilt from parity")
                 }

@@ -2,6 +2,7 @@
 
 mod absentees;
 mod alarm;
+mod catalogue;
 mod control;
 mod describe;
 mod dial_back;

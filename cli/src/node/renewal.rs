@@ -6,8 +6,9 @@ use std::{
     time::Duration,
 };
 
+use chordfs_blockstore::BlockHash;
 use chordfs_chord::Membership;
-use chordfs_fs_layer::{Files, KeptContent, Ledger};
+use chordfs_fs_layer::{Agenda, Catalogue, Error as FileError, Files, KeptContent, Ledger};
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
@@ -32,6 +33,16 @@ pub struct Renewals {
     /// restores the records.
     urgent: Mutex<BTreeSet<String>>,
     woken: Notify,
+}
+
+/// The work that has failed or was incomplete, so that it is not retried at once.
+#[derive(Default)]
+struct Retries {
+    listing: Option<Attempt>,
+    /// What that listing could not find.
+    unlisted: BTreeSet<(String, BlockHash)>,
+    /// For each series whose release stays due: when to try again, and the pause before that.
+    releases: HashMap<String, (Instant, Duration)>,
 }
 
 #[derive(Clone, Copy)]
@@ -62,12 +73,12 @@ impl Renewals {
 
     /// The renewal loop.
     pub async fn run(&self, files: &Files, home: &Home, ring: &Membership) -> Infallible {
-        let mut last_listing = None;
+        let mut retries = Retries::default();
         loop {
             home.run(Home::remove_leftovers).await;
             let started = Instant::now();
             let pass = async {
-                self.pass(files, &Leases::load(home, ring).await?, &mut last_listing).await
+                self.pass(files, Leases::load_current(home, ring, files).await?, &mut retries).await
             };
             let next = pass.await.unwrap_or_else(|error| {
                 tracing::warn!("cannot renew or end leases: {}", report(&error));
@@ -82,34 +93,48 @@ impl Renewals {
     async fn pass(
         &self,
         files: &Files,
-        leases: &Leases,
-        last_listing: &mut Option<Attempt>,
+        mut leases: Leases,
+        retries: &mut Retries,
     ) -> Result<Instant> {
         let (mut agenda, mut next) = (leases.review().await?, Instant::now() + LONGEST_PAUSE);
-        if !agenda.unlisted.is_empty()
-            && last_listing.is_none_or(|last| last.retry_at() <= Instant::now())
+        let is_behind = |leases: &Leases, agenda: &Agenda| {
+            leases.has_old_publications || !agenda.unlisted.is_empty()
+        };
+        let has_news = agenda.unlisted.iter().any(|one| !retries.unlisted.contains(one));
+        if is_behind(&leases, &agenda)
+            && (has_news || retries.listing.is_none_or(|last| last.retry_at() <= Instant::now()))
         {
             let started = Instant::now();
-            leases.list_missing(files, &agenda).await;
-            *last_listing = Some(Attempt::since(started));
+            leases = leases.adopt_old(files).await?;
+            leases.list_missing(files, &leases.review().await?).await;
             agenda = leases.review().await?;
+            retries.listing = Some(Attempt::since(started));
+            retries.unlisted = agenda.unlisted.iter().cloned().collect();
         }
-        if let Some(last) = last_listing.filter(|_| !agenda.unlisted.is_empty()) {
+        if let Some(last) = retries.listing.filter(|_| is_behind(&leases, &agenda)) {
             next = next.min(last.retry_at());
         }
+        let leases = &leases;
         self.latest.lock().retain(|series, _| leases.wanted.contains_key(series));
         let reviewed = Instant::now();
         for (series, until) in &agenda.renewals {
             next = next.min(self.tend(files, leases, series, reviewed + *until).await);
         }
+        if let Some(catalogue) = &leases.catalogue {
+            next = next.min(retries.free(files, catalogue).await?);
+        }
         match agenda.release {
-            Some(Duration::ZERO) if agenda.unlisted.is_empty() => {
-                let released = leases.ledger.release(files, &leases.wanted).await?;
-                tracing::debug!(?released, "ended leases");
-                Ok(next.min(Instant::now() + SHORT_PAUSE))
-            }
-            Some(until) if !until.is_zero() => Ok(next.min(reviewed + until)),
-            _ => Ok(next),
+            Some(Duration::ZERO) => match leases.ledger.release(files, &leases.wanted).await {
+                // The next listing is scheduled already.
+                Err(FileError::Unlisted(_)) => Ok(next),
+                released => {
+                    let released = released?;
+                    tracing::debug!(?released, "ended leases");
+                    Ok(next.min(Instant::now() + SHORT_PAUSE))
+                }
+            },
+            Some(until) => Ok(next.min(reviewed + until)),
+            None => Ok(next),
         }
     }
 
@@ -153,6 +178,33 @@ impl Renewals {
         tracing::debug!(series, fewest, took = ?attempt.took, "renewed");
         self.latest.lock().insert(series.into(), Renewal { attempt, was_whole });
         if was_whole && !is_urgent { started + period } else { retry_at(attempt) }
+    }
+}
+
+impl Retries {
+    /// Ends the publisher key's leases that are due. Returns when the next are due.
+    async fn free(&mut self, files: &Files, catalogue: &Catalogue) -> Result<Instant> {
+        let (due, mut next) = (catalogue.releases().await?, Instant::now() + LONGEST_PAUSE);
+        self.releases.retain(|series, _| due.get(series) == Some(&Duration::ZERO));
+        for (series, until) in due {
+            if !until.is_zero() {
+                next = next.min(Instant::now() + until);
+                continue;
+            }
+            let (at, pause) =
+                self.releases.entry(series.clone()).or_insert((Instant::now(), SHORT_PAUSE));
+            if *at <= Instant::now() {
+                match catalogue.free(files, &series).await {
+                    Ok(released) => tracing::debug!(series, ?released, "ended leases"),
+                    Err(error) => {
+                        tracing::debug!(series, error = report(&error), "cannot end leases")
+                    }
+                }
+                (*at, *pause) = (Instant::now() + *pause, (*pause * 2).min(LONGEST_PAUSE));
+            }
+            next = next.min(*at);
+        }
+        Ok(next)
     }
 }
 

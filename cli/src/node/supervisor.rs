@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use super::{
-    alarm, control, healing,
+    alarm, catalogue, control, healing,
     role::RingRole,
     roster,
     running::{Phase, Running},
@@ -40,6 +40,7 @@ impl Supervisor {
             never = take_roles(&running, &mut role) => match never {},
             never = control::serve(&control, &running) => match never {},
             never = state.renewals.run(&state.files, &state.home, &state.membership) => match never {},
+            never = catalogue::follow(state) => match never {},
             never = healing::run(state) => match never {},
             never = state.health.run(&running) => match never {},
             never = alarm::run(state) => match never {},

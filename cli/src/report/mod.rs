@@ -1,5 +1,6 @@
 //! What a node or a command can tell about a home and its ring.
 
+pub(crate) mod conflicts;
 pub(crate) mod health;
 pub(crate) mod overview;
 pub(crate) mod room;

@@ -3,7 +3,7 @@
 
 use chordfs_blockstore::{Store, offload};
 use chordfs_chord::{Addr, PeerId, group::MemberId};
-use chordfs_fs_layer::{Link, Name, Printable, Publication, as_text};
+use chordfs_fs_layer::{Link, Name, Pointer, Printable, Publication, as_text};
 use serde::{Deserialize, Serialize};
 
 use super::health::Verdict;
@@ -139,6 +139,9 @@ pub struct ListEntry {
     pub to: Option<String>,
     /// The path of the mirrored part within the content, if only a part is mirrored.
     pub part: Option<String>,
+    /// Whether another publication has the same name and version number. The link then leads to this
+    /// one by its id.
+    pub is_in_conflict: bool,
 }
 
 impl Status {
@@ -164,7 +167,17 @@ impl ListEntry {
     /// All entries of `home`, with publications before mirrors, and each kind sorted by title and
     /// version. Blocks on disk I/O.
     pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
-        let mut all: Vec<_> = home.publications()?.iter().map(Self::of_publication).collect();
+        let view = home.view()?;
+        let conflicts = view.conflicts();
+        let listed = |own: &Publication| {
+            let mut entry = Self::of_publication(own);
+            entry.is_in_conflict = conflicts.iter().any(|other| other.is_same_as(own));
+            if view.shares_number(own) {
+                (entry.link.pointer, entry.link.key) = (Pointer::Id(own.id), own.root_key);
+            }
+            entry
+        };
+        let mut all: Vec<_> = home.publications_in(&view)?.iter().map(listed).collect();
         all.extend(home.mirrors()?.iter().map(Self::of_mirror));
         all.sort_by(|a, b| (a.kind, &a.title, a.version).cmp(&(b.kind, &b.title, b.version)));
         Ok(all)
@@ -182,6 +195,7 @@ impl ListEntry {
             link: own.link.clone(),
             to: None,
             part: None,
+            is_in_conflict: false,
         }
     }
 
@@ -198,6 +212,7 @@ impl ListEntry {
             link: mirror.link.clone(),
             to: mirror.to.as_ref().map(|to| to.to_string_lossy().into()),
             part: (!part.is_empty()).then(|| Printable(&part).to_string()),
+            is_in_conflict: false,
         }
     }
 }

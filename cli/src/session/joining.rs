@@ -70,6 +70,7 @@ pub fn check_is_admitted(group: &Group) -> Result<()> {
     let (roster, member) = (group.roster(), group.member_id());
     match roster.admits(member) {
         true => Ok(()),
+        false if roster.has_replaced(member) => Err(Error::Replaced),
         false if roster.has_expelled(member) => Err(Error::Expelled),
         false => Err(Error::Unlisted),
     }

@@ -126,6 +126,12 @@ impl Session {
         Self::connect(client_options(pass)?, &[], addrs).await
     }
 
+    /// Like [`through`](Self::through), but first learns the roster from `hosts`.
+    pub async fn informed_by(pass: Pass, hosts: &[Host]) -> Result<Self> {
+        let addrs: Vec<_> = hosts.iter().flat_map(|host| host.addrs().to_vec()).collect();
+        Self::connect(client_options(Some(pass))?, hosts, &addrs).await
+    }
+
     /// Registers this member with the hosts that one lookup finds, and returns those hosts.
     pub async fn enrol(&self) -> Result<Vec<Host>> {
         let hosts = self.ring().locate(RingId::ZERO).await?.hosts();

@@ -3,47 +3,110 @@
 
 use std::collections::BTreeSet;
 
-use chordfs_blockstore::{BlockHash, Lease, Record, offload};
+use chordfs_blockstore::{BlockHash, Lease, Record, Released};
 use chordfs_chord::Membership;
 use chordfs_fs_layer::{
-    Agenda, Error as FileError, Files, KeptContent, LeaseSet, Ledger, Link, Name, Pointer,
-    Publication, Root, SearchKey, Wanted, Words,
+    Agenda, Catalogue, Error as FileError, Files, KeptContent, Ledger, Link, Name, Pointer,
+    Publication, SearchKey, Terms, Wanted, Words, publication::former_name,
 };
 
+use super::adoption;
 use crate::{
     error::{Error, Result},
-    home::{Home, Mirror},
+    home::{Held, Home, Mirror},
     text::report,
 };
-
-const RECORDS_AT_ONCE: usize = 1 << 14;
 
 /// The ledger, and a snapshot of the home's publications and mirrors taken when it was loaded.
 pub struct Leases {
     home: Home,
     ring: Membership,
     pub ledger: Ledger,
+    /// `None` if the home has never been a publisher.
+    pub catalogue: Option<Catalogue>,
     pub wanted: Wanted,
+    /// Whether some publications have yet to move into the catalogue.
+    pub has_old_publications: bool,
     publications: Vec<Publication>,
     mirrors: Vec<Mirror>,
 }
 
 impl Leases {
     pub async fn load(home: &Home, ring: &Membership) -> Result<Self> {
-        let read =
-            |home: &Home| Result::<_>::Ok((home.ledger()?, home.publications()?, home.mirrors()?));
-        let (ledger, publications, mirrors) = home.run(read).await?;
-        let mut wanted = Wanted::new();
+        let own_ring = ring.clone();
+        let read = |home: &Home| {
+            Result::<_>::Ok((
+                home.ledger()?,
+                home.catalogue_if_any(own_ring)?,
+                home.old_publications()?,
+                home.mirrors()?,
+            ))
+        };
+        let (mut ledger, catalogue, old, mirrors) = home.run(read).await?;
+        let (mut wanted, mut publications, mut has_old_publications) =
+            (Wanted::new(), Vec::new(), !old.is_empty());
+        if let Some(catalogue) = &catalogue {
+            let view = catalogue.view().await?;
+            (ledger, wanted, publications) =
+                (catalogue.ledger().clone(), view.wanted(), view.publications());
+            has_old_publications |= catalogue.has_other_keys().await?;
+        }
+        let old = old.iter().map(|own| (former_name(&own.series()).to_owned(), own.id, own.lease));
         let held = mirrors
             .iter()
             .filter_map(|mirror| Some((mirror.series(), mirror.held?.id, Lease::YEAR)));
-        for (series, id, lease) in
-            publications.iter().map(|own| (own.series(), own.id, own.lease)).chain(held)
-        {
-            let longest = wanted.entry(series).or_default().entry(id).or_default();
-            *longest = lease.max(*longest);
+        for (series, id, lease) in old.chain(held) {
+            let terms = wanted.entry(series).or_default().entry(id).or_default();
+            *terms = terms.max(Terms::from(lease));
         }
-        Ok(Self { home: home.clone(), ring: ring.clone(), ledger, wanted, publications, mirrors })
+        let (home, ring) = (home.clone(), ring.clone());
+        Ok(Self {
+            home,
+            ring,
+            ledger,
+            catalogue,
+            wanted,
+            has_old_publications,
+            publications,
+            mirrors,
+        })
+    }
+
+    /// Like [`load`](Self::load), but first brings the catalogue up to date. The home's copy serves
+    /// if that fails, so that the renewals go on.
+    pub async fn load_current(home: &Home, ring: &Membership, files: &Files) -> Result<Self> {
+        let own_ring = ring.clone();
+        if let Some(catalogue) = home.run(|home| home.catalogue_if_any(own_ring)).await?
+            && let Err(error) = catalogue.sync(files, false).await
+        {
+            tracing::debug!(error = report(&error), "cannot read the catalogue");
+        }
+        Self::load(home, ring).await
+    }
+
+    /// Moves the home's old publications into the catalogue, and returns a new snapshot.
+    pub async fn adopt_old(self, files: &Files) -> Result<Self> {
+        let Some(catalogue) = self.catalogue.as_ref().filter(|_| self.has_old_publications) else {
+            return Ok(self);
+        };
+        if let Err(error) = adoption::complete(&self.home, catalogue, files).await {
+            tracing::debug!(
+                error = report(&error),
+                "cannot move all publications into the catalogue"
+            );
+        }
+        self.reload().await
+    }
+
+    /// Ends all leases that are due to be ended, those of the publisher key and the home's own.
+    pub async fn release_all(&self, files: &Files) -> Result<Released> {
+        let shared = match &self.catalogue {
+            Some(catalogue) => catalogue.free_due(files).await,
+            None => Ok(Released::default()),
+        };
+        let mut released = self.release(files).await?;
+        released += shared?;
+        Ok(released)
     }
 
     /// The series and id of each wanted lease set that has parity.
@@ -75,76 +138,23 @@ impl Leases {
         }
     }
 
-    async fn list(&self, files: &Files, series: &str, id: BlockHash) -> Result<()> {
-        let lease_set = self.ledger.begin(series, id).await?;
-        let files = &Files::new(files.client().on_behalf_of(lease_set.lessee()).with_min_copies(1));
-        let own: Vec<_> =
-            self.publications.iter().filter(|own| own.id == id && own.series() == series).collect();
-        let mirror = self.mirrors.iter().find(|mirror| mirror.series() == series);
-        let mirror = mirror.and_then(|mirror| Some((mirror, mirror.held?)));
-        let what =
-            mirror.map_or(Root::plain(id).into(), |(mirror, held)| mirror.selection(held.root()));
+    async fn list(&self, files: &Files, mirror: &Mirror, held: Held) -> Result<()> {
+        let lease_set = self.ledger.begin(&mirror.series(), held.id).await?;
+        let what = mirror.selection(held.root());
         let is_whole = lease_set.add_tree(files, what.clone()).await?;
-        let mut has_checksums = false;
-        for own in &own {
-            has_checksums |= self.add_old_records(&lease_set, own).await?;
-        }
         // File the lease set as incomplete first, so that its blocks are renewed even if a later
         // step fails.
-        let lease = self.wanted[series][&id];
-        lease_set.file(lease, false).await?;
-        let mut records = Vec::new();
-        for own in &own {
-            records.extend(version_records(files, own.name().zip(own.version)).await?);
-            match self.index(files, own).await {
-                Ok(listed) => records.extend(listed),
-                Err(error) => tracing::debug!(error = report(&error), "cannot list its keywords"),
-            }
-        }
-        if let Some((mirror, held)) = mirror {
-            records.extend(version_records(files, mirror.name().zip(held.version)).await?);
-            records.extend(keyword_records(files, &self.ring, &mirror.link, id).await?);
-        }
+        lease_set.file(Lease::YEAR, false).await?;
+        let mut records = version_records(files, mirror.name().zip(held.version)).await?;
+        records.extend(keyword_records(files, &self.ring, &mirror.link, held.id).await?);
         lease_set.add_records(&records).await?;
-        if is_whole && self.with_parity().contains(&(series.into(), id)) {
-            lease_set.add_parity(files, id).await?;
-        }
-        if is_whole && !has_checksums {
+        if is_whole {
+            if held.has_parity {
+                lease_set.add_parity(files, held.id).await?;
+            }
             unless_lost(lease_set.add_checksums(files, what).await)?;
         }
-        // Delete the record files of release 0.1 before filing the lease set as whole. The ledger
-        // has their records at this point, and a whole lease set is never listed again, so the
-        // files would otherwise stay for ever.
-        let keys: Vec<_> = own.iter().map(|own| own.key()).filter(|_| is_whole).collect();
-        self.home
-            .run(move |home| keys.iter().try_for_each(|key| home.remove_old_records(key)))
-            .await?;
-        Ok(lease_set.file(lease, is_whole).await?)
-    }
-
-    /// Adds the records that release 0.1 saved for `own` to `lease_set`. Returns whether there were
-    /// any.
-    async fn add_old_records(&self, lease_set: &LeaseSet, own: &Publication) -> Result<bool> {
-        let key = own.key();
-        let (mut records, mut has_any) =
-            (self.home.run(move |home| home.old_records(&key)).await, false);
-        loop {
-            let read =
-                move || (records.by_ref().take(RECORDS_AT_ONCE).collect::<Vec<_>>(), records);
-            let batch;
-            (batch, records) = offload(read).await;
-            if batch.is_empty() {
-                return Ok(has_any);
-            }
-            lease_set.add_records(&batch).await?;
-            has_any = true;
-        }
-    }
-
-    /// Lists `own` under its keywords again, and returns the records.
-    async fn index(&self, files: &Files, own: &Publication) -> Result<Vec<Record>> {
-        let author = self.home.run(Home::publisher).await?;
-        Ok(own.index(files, &author, &self.ring).await?.0)
+        Ok(lease_set.file(Lease::YEAR, is_whole).await?)
     }
 }
 
@@ -164,18 +174,21 @@ impl KeptContent for Leases {
     }
 
     /// Lists the items of each lease set that the ledger lacks, and renews them. A lease set is
-    /// missing if an earlier release published it or if the ledger was damaged. A failure is only
-    /// logged, because one publication must not hold up the others.
+    /// missing if another home published it or if the ledger was damaged. A failure is only logged,
+    /// because one publication must not hold up the others.
     async fn list_missing(&self, files: &Files, agenda: &Agenda) {
-        let mut affected = BTreeSet::new();
-        for (series, id) in &agenda.unlisted {
-            if let Err(error) = self.list(files, series, *id).await {
-                tracing::debug!(%id, error = report(&error), "cannot list its items");
+        for (mirror, held) in self.mirrors.iter().filter_map(|one| Some((one, one.held?))) {
+            if agenda.unlisted.contains(&(mirror.series(), held.id)) {
+                if let Err(error) = self.list(files, mirror, held).await {
+                    tracing::debug!(id = %held.id, error = report(&error), "cannot list its items");
+                }
+                self.renew(files, &mirror.series()).await;
             }
-            affected.insert(series);
         }
-        for series in affected {
-            self.renew(files, series).await;
+        if let Some(catalogue) = self.catalogue.as_ref().filter(|_| !agenda.unlisted.is_empty())
+            && let Err(error) = catalogue.list_missing(files, &agenda.unlisted).await
+        {
+            tracing::debug!(error = report(&error), "cannot list the publications' items");
         }
     }
 }
@@ -193,15 +206,7 @@ pub fn unless_lost<T: Default>(found: Result<T, FileError>) -> Result<T> {
 /// both.
 pub async fn version_records(files: &Files, version: Option<(&Name, u64)>) -> Result<Vec<Record>> {
     let Some((name, number)) = version else { return Ok(Vec::new()) };
-    let mut records = Vec::new();
-    for found in [files.version(name, number).await, files.newest_version(name, None).await] {
-        records.extend(unless_lost(found.map(|version| Some(version.record().clone())))?);
-    }
-    for number in [Some(number), None] {
-        records
-            .extend(files.spares(name, number).await?.iter().map(|spare| spare.record().clone()));
-    }
-    Ok(records)
+    Ok(files.version_records(name, number, true).await?)
 }
 
 /// The keyword records of the content `id`, which someone else may have published as `link`.

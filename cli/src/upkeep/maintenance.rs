@@ -2,7 +2,7 @@
 //! does the work. If no node is running, the client does it.
 
 use chordfs_blockstore::{Server, offload};
-use chordfs_fs_layer::{Files, KeptContent, Progress};
+use chordfs_fs_layer::{Files, Progress};
 use serde::{Deserialize, Serialize};
 
 use super::leases::Leases;
@@ -88,12 +88,15 @@ pub(crate) async fn collect_garbage(
         let roster_of = ring.clone();
         let roster = home.run(move |home| home.roster(&roster_of)).await?;
         server.store().void_leases_of(roster.released().iter().map(|member| (*member).into()));
-        let leases = Leases::load(home, &ring).await?;
-        leases.renew_all(&files).await?;
-        // Skip the release if the ring's other hosts cannot be reached. A release is repeated only
-        // a fixed number of times, and this attempt would waste one of them.
+        // If the ring's other hosts cannot be reached, the catalogue cannot be read. Nothing is
+        // released either, because a release is repeated only a fixed number of times.
         let is_cut_off = is_offline && !home.run(Home::peers).await?.hosts().is_empty();
-        if !is_cut_off && let Err(error) = leases.release(&files).await {
+        let leases = match is_cut_off {
+            true => Leases::load(home, &ring).await?,
+            false => Leases::load_current(home, &ring, &files).await?.adopt_old(&files).await?,
+        };
+        leases.renew_all(&files).await?;
+        if !is_cut_off && let Err(error) = leases.release_all(&files).await {
             tracing::warn!("{}", report(&error));
         }
     }

@@ -34,6 +34,18 @@ impl Secret {
         Self(blake3::derive_key("chordfs encryption secret v1", &publisher.secret()))
     }
 
+    /// The key that owns the publisher's leases and signs its catalogue. It is not the publisher key
+    /// itself, so that hosts cannot tell whose names a catalogue lists.
+    #[doc(hidden)]
+    pub fn lease_key(&self) -> Identity {
+        Identity::from_secret(self.digest("chordfs lease key v1", &[]))
+    }
+
+    /// A hash of `detail` that only holders of the secret can compute.
+    pub(crate) fn digest(&self, purpose: &str, detail: &[u8]) -> [u8; 32] {
+        self.derive(purpose, detail).0
+    }
+
     pub(crate) fn key_for(&self, plain: &[u8]) -> Key {
         Key(blake3::keyed_hash(&self.0, plain).into())
     }

@@ -99,7 +99,7 @@ impl Files {
         Ok(parts.filter(|part| check_part(part).is_ok()).collect())
     }
 
-    async fn hint_records(&self, checksum: &Checksum) -> Result<Vec<Record>, Error> {
+    pub(crate) async fn hint_records(&self, checksum: &Checksum) -> Result<Vec<Record>, Error> {
         let mut records = Vec::new();
         for page in 0..MAX_PAGES {
             let found = self.client.records(checksum.topic(page)).await?.records;

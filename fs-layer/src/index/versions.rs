@@ -4,18 +4,47 @@
 //! version replaces, and one under the name and the version number, which stays. A version with
 //! parity also has *spares*: copies of both records under other topics, which are read only when
 //! the originals are lost.
+//!
+//! The record under the name is its *head*. A value may be followed by a *tail* of tagged fields,
+//! which earlier releases ignore.
 
-use chordfs_blockstore::{BlockHash, Identity, Item, Lease, Record, Topic, encode};
+use chordfs_blockstore::{BlockHash, Identity, Item, ItemId, Lease, Record, Topic, encode};
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Files, Key, Label, Name, Root, Secret, parity::COPIES};
 
 /// How many version numbers a publish tries when concurrent publishes take them first.
-const MAX_RACES: usize = 8;
+pub(crate) const MAX_RACES: usize = 8;
+pub(crate) const NUMBERS_TAKEN: Error =
+    Error::Contested("a new version: other publishes of this name keep coming first");
 /// The most versions that a history lists.
 const MAX_HISTORY: u64 = 10_000;
 const LOOKUPS_AT_ONCE: usize = 16;
+/// The tag of the field in a tail that holds the version's serial number in the catalogue.
+const SERIAL_TAG: u8 = 1;
+
+type Tail = Vec<(u8, Vec<u8>)>;
+
+/// What a name is to lead to next.
+#[derive(Clone, Copy, Debug)]
+pub enum NextVersion<'a> {
+    /// Content whose key is known.
+    New(Root),
+    /// The content of a version that the name has had before.
+    Again {
+        /// That version.
+        earlier: &'a Version,
+        /// The version that the name has now.
+        newest: &'a Version,
+    },
+}
+
+/// The two records of a version, before they are stored.
+pub(crate) struct Signed {
+    pub version: Version,
+    pub numbered: Record,
+}
 
 /// One version of a name, as its publisher signed it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +61,45 @@ struct Value {
 }
 
 impl Name {
+    /// Signs `next` as version `number`. The `serial` number goes into the tail.
+    pub(crate) fn sign(
+        &self,
+        publisher: &Identity,
+        number: u64,
+        next: NextVersion<'_>,
+        serial: Option<u32>,
+    ) -> Signed {
+        let value = match next {
+            NextVersion::New(root) => {
+                let wrap = |key| {
+                    wrapping_key(self.key(&Secret::of(publisher)), &root.id).seal(&encode(&key))
+                };
+                Value { id: root.id, sealed_key: root.key.map(wrap) }
+            }
+            // An encrypted name stays encrypted even if the earlier content is not. An empty sealed
+            // key marks the version as encrypted but yields no root key, so every release reads the
+            // content as unencrypted.
+            NextVersion::Again { earlier, newest } => {
+                let Value { id, sealed_key } = earlier.value.clone();
+                Value { id, sealed_key: sealed_key.or(newest.is_encrypted().then(Vec::new)) }
+            }
+        };
+        let bytes = match serial {
+            Some(serial) => encode(&(&value, Tail::from([(SERIAL_TAG, encode(&serial))]))),
+            None => encode(&value),
+        };
+        let [record, numbered] = [None, Some(number)].map(|topic| {
+            Record::new(publisher, self.topic(topic), [0; 32], number, bytes.clone().into())
+        });
+        Signed { version: Version { record, value }, numbered }
+    }
+
+    /// Names the head for a renewal, whichever version it is at.
+    pub(crate) fn head_id(&self, publisher: &Identity) -> ItemId {
+        ItemId::from(&Record::new(publisher, self.topic(None), [0; 32], 0, Default::default()))
+            .slot()
+    }
+
     fn topic(&self, number: Option<u64>) -> Topic {
         Topic::owned(
             self.publisher,
@@ -87,6 +155,13 @@ impl Version {
         Root { id: *id, key: opened.and_then(|bytes| postcard::from_bytes(&bytes).ok()) }
     }
 
+    /// The serial number of its entry in the publisher's catalogue. `None` if an earlier release
+    /// signed it.
+    pub(crate) fn serial(&self) -> Option<u32> {
+        let (_, tail): (Value, Tail) = postcard::from_bytes(self.record.value()).ok()?;
+        postcard::from_bytes(&tail.iter().find(|(tag, _)| *tag == SERIAL_TAG)?.1).ok()
+    }
+
     fn decode(record: Record) -> Option<Self> {
         Some(Self { value: postcard::from_bytes(record.value()).ok()?, record })
     }
@@ -112,8 +187,7 @@ impl Files {
         name: &Name,
         seen: Option<Version>,
     ) -> Result<Version, Error> {
-        let found = self.head_of(name).await?;
-        newest(found.into_iter().chain(seen)).ok_or_else(|| Error::NotFound(format!("name {name}")))
+        self.last_version(name, seen).await?.ok_or_else(|| Error::NotFound(format!("name {name}")))
     }
 
     /// One version of `name`.
@@ -146,61 +220,65 @@ impl Files {
         lease: Lease,
     ) -> Result<(Version, [Record; 2]), Error> {
         let name = Name { publisher: publisher.peer_id(), label: label.clone() };
-        let sealed_key = root.key.map(|key| {
-            wrapping_key(name.key(&Secret::of(publisher)), &root.id).seal(&encode(&key))
-        });
-        self.sign_next(publisher, name, Value { id: root.id, sealed_key }, seen, lease).await
-    }
-
-    /// Like [`publish_version`](Self::publish_version), but republishes the content of an `earlier`
-    /// version. If `newest` is encrypted, the name stays encrypted even if the earlier content is
-    /// not.
-    #[doc(hidden)]
-    pub async fn restore_version(
-        &self,
-        publisher: &Identity,
-        label: &Label,
-        earlier: &Version,
-        newest: Version,
-        lease: Lease,
-    ) -> Result<(Version, [Record; 2]), Error> {
-        let name = Name { publisher: publisher.peer_id(), label: label.clone() };
-        let mut value = earlier.value.clone();
-        // An empty sealed key marks the version as encrypted but yields no root key, so every
-        // release reads the content as unencrypted.
-        value.sealed_key = value.sealed_key.or(newest.is_encrypted().then(Vec::new));
-        self.sign_next(publisher, name, value, Some(newest), lease).await
-    }
-
-    async fn sign_next(
-        &self,
-        publisher: &Identity,
-        name: Name,
-        value: Value,
-        seen: Option<Version>,
-        lease: Lease,
-    ) -> Result<(Version, [Record; 2]), Error> {
-        let mut last = newest(self.head_of(&name).await?.into_iter().chain(seen))
-            .map_or(0, |last| last.number());
+        let mut last = self.last_version(&name, seen).await?.map_or(0, |last| last.number());
         for _ in 0..MAX_RACES {
             last = last.saturating_add(1);
-            if self.version_at(name.topic(Some(last))).await?.is_some() {
-                continue;
-            }
-            let records = [None, Some(last)].map(|number| {
-                Record::new(publisher, name.topic(number), [0; 32], last, encode(&value).into())
-            });
-            // Store the numbered record first, so that a refusal for lack of room leaves the name
-            // unchanged.
-            for record in records.iter().rev() {
-                self.client.put(vec![Item::from(record.clone())], lease).await?;
-            }
-            if self.version(&name, last).await?.value == value {
-                self.client.confirm(&records[0], lease).await?;
-                return Ok((Version { record: records[0].clone(), value }, records));
+            let signed = name.sign(publisher, last, NextVersion::New(root), None);
+            if self.put_numbered(&name, &signed, lease).await? {
+                self.put_head(&signed, lease).await?;
+                let records = [signed.version.record.clone(), signed.numbered];
+                return Ok((signed.version, records));
             }
         }
-        Err(Error::Contested("a new version: other publishes of this name keep coming first"))
+        Err(NUMBERS_TAKEN)
+    }
+
+    /// Like [`newest_version`](Self::newest_version), but a name that has no version is no error.
+    pub(crate) async fn last_version(
+        &self,
+        name: &Name,
+        seen: Option<Version>,
+    ) -> Result<Option<Version>, Error> {
+        Ok(newest(self.head_of(name).await?.into_iter().chain(seen)))
+    }
+
+    /// Stores the numbered record, and returns false if the number is taken. It goes before the head,
+    /// so that a refusal for lack of room leaves the name unchanged.
+    pub(crate) async fn put_numbered(
+        &self,
+        name: &Name,
+        signed: &Signed,
+        lease: Lease,
+    ) -> Result<bool, Error> {
+        let number = signed.version.number();
+        if self.version_at(name.topic(Some(number))).await?.is_some() {
+            return Ok(false);
+        }
+        self.client.put(vec![signed.numbered.clone().into()], lease).await?;
+        Ok(self.version(name, number).await?.value == signed.version.value)
+    }
+
+    /// Stores the head, and returns once a new reader would get that version or a later one.
+    pub(crate) async fn put_head(&self, signed: &Signed, lease: Lease) -> Result<(), Error> {
+        self.client.put(vec![signed.version.record.clone().into()], lease).await?;
+        Ok(self.client.confirm(&signed.version.record, lease).await?)
+    }
+
+    /// The records that the ring has of version `number` and of the head, perhaps with their spares.
+    #[doc(hidden)]
+    pub async fn version_records(
+        &self,
+        name: &Name,
+        number: u64,
+        with_spares: bool,
+    ) -> Result<Vec<Record>, Error> {
+        let mut topics = Vec::new();
+        for number in [Some(number), None] {
+            topics.push(name.topic(number));
+            topics.extend(name.spare_topics(number).filter(|_| with_spares));
+        }
+        let found = try_join_all(topics.into_iter().map(|topic| self.version_at(topic))).await?;
+        Ok(found.into_iter().flatten().map(|version| version.record).collect())
     }
 
     /// Stores the spares of `version`, which `publisher` has signed, and returns their records.

@@ -1,10 +1,10 @@
-//! Releases leases on behalf of a home, whose other processes may be publishing at the same time.
+//! Releases the leases that a home owns, while its other processes may be taking leases.
 
 use std::fmt::Display;
 
 use chordfs_blockstore::{BlockHash, Released};
 
-use super::{Agenda, Ledger, Wanted};
+use super::{Agenda, Ledger, Wanted, shared::is_shared};
 use crate::{Error, Files};
 
 /// A snapshot of the content that a home keeps alive, together with the home's ledger.
@@ -41,11 +41,11 @@ pub trait KeptContent: Sized + Send + Sync {
     /// Ends the leases that are due to be ended.
     fn release(&self, files: &Files) -> impl Future<Output = Result<Released, Self::Error>> + Send {
         async move {
-            // A publish that finished after this snapshot was taken looked unwanted, so its lease
+            // A mirror that finished after this snapshot was taken looked unwanted, so its lease
             // set may have been marked as ended. Listing the lease set again undoes that.
             let now = self.reload().await?;
             if now.wanted() != self.wanted() {
-                now.list_missing(files, &now.ledger().review(now.wanted()).await?).await;
+                now.list_missing(files, &own_agenda(&now).await?).await;
             }
             match release_once(&now, files).await {
                 // The ledger forgets a series that it finds damaged, so a retry lists that series
@@ -58,10 +58,17 @@ pub trait KeptContent: Sized + Send + Sync {
 }
 
 async fn release_once(kept: &impl KeptContent, files: &Files) -> Result<Released, Error> {
-    let agenda = kept.ledger().review(kept.wanted()).await?;
+    let agenda = own_agenda(kept).await?;
     if agenda.release.is_none_or(|until| !until.is_zero()) {
         return Ok(Released::default());
     }
     kept.list_missing(files, &agenda).await;
     kept.ledger().release(files, kept.wanted()).await
+}
+
+/// The agenda without the shared series, which a release of the home's own leases cannot harm.
+async fn own_agenda(kept: &impl KeptContent) -> Result<Agenda, Error> {
+    let mut agenda = kept.ledger().review(kept.wanted()).await?;
+    agenda.unlisted.retain(|(series, _)| !is_shared(series));
+    Ok(agenda)
 }

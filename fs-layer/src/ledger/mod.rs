@@ -6,11 +6,15 @@
 //! likely to share items, such as the versions of a name, are *lease sets* of one *series*, and a
 //! series lists each item once.
 //!
-//! Several processes use a ledger at once, and none waits for another's work in the ring. A release
-//! first starts a new *generation*, then reads which items are still needed, and ends only leases
-//! of earlier generations. A process that takes leases first lists the items in the ledger, and
-//! afterwards takes the leases again if a new generation has begun in the meantime. So each item is
-//! either spared by the release, or leased again after the release.
+//! A release ends only the leases of earlier *generations*. How generations are counted depends on
+//! who owns the series:
+//!
+//! - The series of mirrors belong to the home, and share one owner and one counter. A release first
+//!   starts a new generation, and then reads which items are still needed. A process that takes
+//!   leases first lists the items in the ledger, and afterwards takes the leases in the generation
+//!   that is current by then. So each item is either spared by the release, or leased again after it.
+//! - The series of publications are *shared* by all homes with the publisher key. Each is an owner of
+//!   its own, and takes its generations from the catalogue. See `shared.rs`.
 
 mod attachments;
 mod census;
@@ -20,17 +24,21 @@ mod kept;
 mod parity;
 mod release;
 mod renew;
+mod shared;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
-use chordfs_blockstore::{BlockHash, Identity, Lease, Lessee, Record, Want, offload};
+use chordfs_blockstore::{BlockHash, Identity, Lease, Lessee, Record, Want, encode, offload};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use self::disk::{LedgerDisk, State};
-use crate::{Error, Files, Selection, leased::Leased};
+use crate::{Error, Files, Secret, Selection, leased::Leased};
 
-pub(crate) use self::census::Tally;
+pub(crate) use self::{
+    census::Tally,
+    shared::{Listed, SHARED_PREFIX},
+};
 pub use self::{kept::KeptContent, renew::Agenda};
 
 /// Each addition rewrites the whole item file of the series, so items are added in batches of this
@@ -39,8 +47,31 @@ pub(crate) const ITEMS_AT_ONCE: usize = 1 << 17;
 /// A lease set that is not filed within this time is assumed to be left over from a killed process.
 const PENDING_SECONDS: u64 = 30 * 60;
 
-/// The content that a home keeps alive: for each series, the id and the lease of each lease set.
-pub type Wanted = BTreeMap<String, BTreeMap<BlockHash, Lease>>;
+/// The content that a home keeps alive: for each series, the id and the terms of each lease set.
+pub type Wanted = BTreeMap<String, BTreeMap<BlockHash, Terms>>;
+
+/// How a lease set is leased.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// How long each renewal lasts.
+    pub lease: Lease,
+    /// In a shared series, the serial number of its newest entry in the catalogue. Otherwise 0.
+    pub serial: u32,
+}
+
+impl Terms {
+    /// Terms that satisfy both `self` and `other`.
+    #[must_use]
+    pub fn max(self, other: Self) -> Self {
+        Self { lease: self.lease.max(other.lease), serial: self.serial.max(other.serial) }
+    }
+}
+
+impl From<Lease> for Terms {
+    fn from(lease: Lease) -> Self {
+        Self { lease, serial: 0 }
+    }
+}
 
 /// The ledger in one folder. Cheap to clone.
 #[derive(Clone, Debug)]
@@ -48,6 +79,8 @@ pub struct Ledger {
     disk: Arc<LedgerDisk>,
     key: Identity,
     account: u32,
+    /// The key that owns the leases of the shared series.
+    lease_key: Option<Identity>,
     /// When the ledger was opened, as Unix time and on the monotonic clock.
     opened: (Duration, Instant),
 }
@@ -60,6 +93,8 @@ pub struct LeaseSet {
     id: BlockHash,
     number: u32,
     generation: u32,
+    /// In a shared series, the serial number under which the leases are taken.
+    serial: u32,
     /// Whether the lease set was already filed when this handle was created.
     was_filed: bool,
 }
@@ -73,39 +108,64 @@ impl Ledger {
             disk: Arc::new(LedgerDisk::new(folder)),
             key,
             account,
+            lease_key: None,
             opened: (unix_time, Instant::now()),
         }
     }
 
-    /// The lessee under which leases are taken in the current generation.
-    pub async fn lessee(&self) -> Result<Lessee, Error> {
-        Ok(self.lessee_of(self.run(LedgerDisk::generation).await?))
+    /// The same ledger, whose shared series belong to `publisher`.
+    #[must_use]
+    pub fn with_publisher(self, publisher: &Identity) -> Self {
+        Self { lease_key: Some(Secret::of(publisher).lease_key()), ..self }
     }
 
-    /// Starts a lease set that lists the items of `id`. Unless the lease set is
-    /// [filed](LeaseSet::file) within half an hour, its leases are ended.
+    /// The lessee under which the home takes its own leases in the current generation.
+    pub async fn lessee(&self) -> Result<Lessee, Error> {
+        Ok(Lessee::new(&self.key, self.account, self.run(LedgerDisk::generation).await?))
+    }
+
+    /// The lessee under which a lease set of `series` is leased on these `terms`.
+    pub async fn lessee_for(&self, series: &str, terms: Terms) -> Result<Lessee, Error> {
+        match shared::is_shared(series) {
+            true => Ok(self.lessee_of(series, shared::generation_of(terms.serial))),
+            false => self.lessee().await,
+        }
+    }
+
+    /// Starts a lease set that lists the items of `id`, in a series that the home owns. Unless the
+    /// lease set is [filed](LeaseSet::file) within half an hour, its leases are ended.
     pub async fn begin(&self, series: &str, id: BlockHash) -> Result<LeaseSet, Error> {
-        let (name, now) = (series.to_owned(), self.now());
-        let begin = move |disk: &LedgerDisk| {
-            let generation = disk.generation()?;
-            disk.edit(&name, |series| {
-                let (number, state) = series.get_or_add(id, now);
-                let was_filed = matches!(state, State::Filed { .. });
-                if !was_filed {
-                    *state = State::Pending { until: now + PENDING_SECONDS };
-                }
-                (generation, number, was_filed)
-            })
+        let generation = self.run(LedgerDisk::generation).await?;
+        Ok(LeaseSet { generation, ..self.begin_claim(series, id, 0).await? })
+    }
+
+    /// Like [`begin`](Self::begin), for the entry of a shared series that has this `serial` number.
+    pub(crate) async fn begin_claim(
+        &self,
+        series: &str,
+        id: BlockHash,
+        serial: u32,
+    ) -> Result<LeaseSet, Error> {
+        let (now, owner) = (self.now(), self.owner_of(series));
+        let begin = move |series: &mut disk::Series| {
+            if series.lease_sets.is_empty() {
+                (series.renewed_at, series.tail.owner) = (now, owner);
+            }
+            let (number, state) = series.get_or_add(id);
+            let was_filed = matches!(state, State::Filed { .. });
+            if !was_filed {
+                *state = State::Pending { until: now + PENDING_SECONDS };
+            }
+            series.note_leased(number, serial);
+            (number, was_filed)
         };
-        let (generation, number, was_filed) = self.run(begin).await?;
-        Ok(LeaseSet {
-            ledger: self.clone(),
-            series: series.into(),
-            id,
-            number,
-            generation,
-            was_filed,
-        })
+        let (number, was_filed) = self.edit(series, begin).await?;
+        Ok(LeaseSet { was_filed, ..self.handle(series, (number, id), serial) })
+    }
+
+    fn handle(&self, series: &str, (number, id): (u32, BlockHash), serial: u32) -> LeaseSet {
+        let (ledger, generation) = (self.clone(), shared::generation_of(serial));
+        LeaseSet { ledger, series: series.into(), id, number, generation, serial, was_filed: true }
     }
 
     /// Whether `id` is, or lately was, a lease set of a `chosen` series.
@@ -126,11 +186,41 @@ impl Ledger {
     /// For each series, when all its leases were last taken, in Unix seconds.
     pub async fn renewal_times(&self) -> Result<BTreeMap<String, u64>, Error> {
         let all = self.run(LedgerDisk::all_series).await?;
-        Ok(all.into_iter().map(|series| (series.name, series.renewed_at)).collect())
+        let mut times = BTreeMap::new();
+        for series in all {
+            // Until a series has moved to the publisher key, it is renewed under its former name.
+            times.entry(format!("{SHARED_PREFIX}{}", series.name)).or_insert(series.renewed_at);
+            times.insert(series.name, series.renewed_at);
+        }
+        Ok(times)
     }
 
-    fn lessee_of(&self, generation: u32) -> Lessee {
-        Lessee::new(&self.key, self.account, generation)
+    fn lessee_of(&self, series: &str, generation: u32) -> Lessee {
+        let (key, account) = self.key_and_account(series);
+        Lessee::new(key, account, generation)
+    }
+
+    /// A fingerprint of the owner of the leases of `series`.
+    fn owner_of(&self, series: &str) -> [u8; 8] {
+        let (key, account) = self.key_and_account(series);
+        let hash = blake3::hash(&encode(&(key.peer_id(), account)));
+        std::array::from_fn(|at| hash.as_bytes()[at])
+    }
+
+    fn key_and_account(&self, series: &str) -> (&Identity, u32) {
+        match self.lease_key.as_ref().filter(|_| shared::is_shared(series)) {
+            Some(key) => (key, shared::account_of(key, series)),
+            None => (&self.key, self.account),
+        }
+    }
+
+    async fn edit<T: Send + 'static>(
+        &self,
+        series: &str,
+        edit: impl FnOnce(&mut disk::Series) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let name = series.to_owned();
+        self.run(move |disk| disk.edit(&name, edit)).await
     }
 
     /// The current time, in Unix seconds.
@@ -150,7 +240,7 @@ impl Ledger {
 impl LeaseSet {
     /// The lessee under which the leases of this lease set must be taken.
     pub fn lessee(&self) -> Lessee {
-        self.ledger.lessee_of(self.generation)
+        self.ledger.lessee_of(&self.series, self.generation)
     }
 
     /// Adds the blocks of `what` to this lease set, as far as its manifests can be fetched. Returns
@@ -180,16 +270,7 @@ impl LeaseSet {
     /// wanted, the ledger releases nothing, because it cannot tell which items that lease set
     /// needs.
     pub async fn file(&self, lease: Lease, is_whole: bool) -> Result<(), Error> {
-        self.edit(move |state| {
-            let (lease, is_whole) = match *state {
-                State::Filed { lease: old, is_whole: was_whole, .. } => {
-                    (lease.max(old), is_whole || was_whole)
-                }
-                _ => (lease, is_whole),
-            };
-            *state = State::Filed { lease, is_whole, unwanted_since: None };
-        })
-        .await
+        self.edit(move |state| state.file(lease, is_whole)).await
     }
 
     /// Marks the lease set so that the next [release](Ledger::release) ends its leases. Does
@@ -198,20 +279,12 @@ impl LeaseSet {
         if self.was_filed { Ok(()) } else { self.edit(|state| *state = State::ENDED).await }
     }
 
-    /// The last step, after the lease set is filed and all its leases are taken. Takes the leases
-    /// again if a release has started in the meantime, because that release may have ended them.
-    pub async fn settle(&self, files: &Files, lease: Lease) -> Result<(), Error> {
-        if self.ledger.run(LedgerDisk::generation).await? != self.generation {
-            self.renew(files, lease).await?;
-        }
-        Ok(())
-    }
-
-    /// Takes the leases of all listed items. The lease set must be filed first, and does not need
-    /// `settle` afterwards.
+    /// Takes the leases of all listed items, in the current generation. The lease set must be filed
+    /// first.
     pub async fn renew(&self, files: &Files, lease: Lease) -> Result<(), Error> {
+        let terms = Terms { lease, serial: self.serial };
         self.ledger
-            .renew_some(files, &self.series, &[(self.id, lease)].into(), false)
+            .renew_some(files, &self.series, &[(self.id, terms)].into(), false)
             .await
             .map(drop)
     }
@@ -224,13 +297,15 @@ impl LeaseSet {
         self.ledger.run(move |disk| disk.add(&series, (number, id), items)).await
     }
 
-    async fn edit(&self, edit: impl FnOnce(&mut State) + Send + 'static) -> Result<(), Error> {
-        let (series, number, id) = (self.series.clone(), self.number, self.id);
-        let edit = move |disk: &LedgerDisk| {
-            disk.edit(&series, |series| series.get_mut(number, id).map(edit))
-        };
+    async fn edit<T: Send + 'static>(
+        &self,
+        edit: impl FnOnce(&mut State) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (number, id) = (self.number, self.id);
+        let edited =
+            self.ledger.edit(&self.series, move |series| series.get_mut(number, id).map(edit));
         // The lease set can only be missing if its series was found damaged and forgotten in the
         // meantime.
-        self.ledger.run(edit).await?.ok_or(Error::Unlisted(id))
+        edited.await?.ok_or(Error::Unlisted(id))
     }
 }

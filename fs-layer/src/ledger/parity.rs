@@ -2,12 +2,12 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use chordfs_blockstore::{BlockHash, Want};
+use chordfs_blockstore::{BlockHash, Identity, Want};
 
 use crate::{
     Error, Files, LeaseSet, Root, Tree,
     leased::Leased,
-    parity::{Candidates, MAPS_AT_ONCE, Parity, Stripe, fetch_stripes},
+    parity::{Candidates, MAPS_AT_ONCE, Parity, Stripe, fetch_stripes, parity_author},
 };
 
 const ITEMS_AT_ONCE: usize = 1 << 16;
@@ -16,9 +16,21 @@ impl LeaseSet {
     /// Adds the parity of `id` to this lease set, if `id` has parity that passes verification.
     /// Returns whether such parity was found.
     pub async fn add_parity(&self, files: &Files, id: BlockHash) -> Result<bool, Error> {
+        self.add_parity_by(files, id, None).await
+    }
+
+    /// Like `add_parity`. Parity that `publisher` has signed is taken without reading the content.
+    pub(crate) async fn add_parity_by(
+        &self,
+        files: &Files,
+        id: BlockHash,
+        publisher: Option<&Identity>,
+    ) -> Result<bool, Error> {
+        let trusted = publisher.map(|publisher| parity_author(publisher, id).peer_id());
         let mut candidates = Candidates::of(id);
         while let Some(parity) = candidates.next(&files.client).await? {
-            if !is_true_parity(&files.tree(Root::plain(id)), &parity).await? {
+            let is_trusted = parity.records.iter().any(|record| Some(record.author()) == trusted);
+            if !is_trusted && !is_true_parity(&files.tree(Root::plain(id)), &parity).await? {
                 continue;
             }
             let mut items: Vec<_> = parity.records.iter().map(Leased::from).collect();
@@ -26,13 +38,8 @@ impl LeaseSet {
             for maps in parity.maps(&files.client).await?.chunks(MAPS_AT_ONCE) {
                 items.extend(maps.iter().flat_map(|map| map.hashes).map(Leased::from));
                 let stripes = fetch_stripes(&files.client, maps).await?;
-                items.extend(
-                    stripes
-                        .iter()
-                        .flatten()
-                        .flat_map(Stripe::parity)
-                        .map(|want| Leased::from(want.hash)),
-                );
+                let blocks = stripes.iter().flatten().flat_map(Stripe::parity);
+                items.extend(blocks.map(|want| Leased::from(want.hash)));
                 if items.len() >= ITEMS_AT_ONCE {
                     self.add(std::mem::take(&mut items)).await?;
                 }

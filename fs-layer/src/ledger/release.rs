@@ -12,6 +12,7 @@ use super::{
     disk::{LedgerDisk, Series, State},
     item_file::{Line, Reader},
     renew::unlisted,
+    shared::is_shared,
 };
 use crate::{Error, Files};
 
@@ -23,13 +24,18 @@ const ITEMS_AT_ONCE: usize = 1 << 17;
 
 /// The lease sets of one series, split into those that are due for release and those whose items
 /// are still needed.
-struct Sorted {
-    name: String,
-    due: BTreeMap<u32, State>,
-    needed: BTreeMap<u32, ()>,
+pub(super) struct Sorted {
+    pub name: String,
+    pub due: BTreeMap<u32, State>,
+    pub needed: BTreeMap<u32, ()>,
 }
 
 impl State {
+    /// How often the leases of a lease set in this state have been ended.
+    pub(super) fn releases(self) -> u8 {
+        if let Self::Ended { times, .. } = self { times } else { 0 }
+    }
+
     /// When the leases of a lease set in this state are next due to be ended. `None` if it is
     /// filed.
     pub(super) fn release_due(self, now: u64) -> Option<u64> {
@@ -47,8 +53,8 @@ impl State {
 
 impl Ledger {
     /// Marks lease sets so that the next [`release`](Self::release) ends their leases. A lease set
-    /// is marked if `chosen` accepts its series and id, and it is not `wanted`. Returns how many
-    /// lease sets were marked.
+    /// is marked if the home owns it, `chosen` accepts its series and id, and it is not `wanted`.
+    /// Returns how many lease sets were marked.
     pub async fn end(
         &self,
         wanted: &Wanted,
@@ -65,38 +71,58 @@ impl Ledger {
             ending.map(|(_, state)| *state = State::ENDED).count()
         };
         let end = move |disk: &LedgerDisk| {
-            let mut affected = disk.all_series()?;
+            let mut affected = own_series(disk)?;
             affected.retain_mut(|series| end_in(series) > 0);
             affected.iter().map(|series| disk.edit(&series.name, &end_in)).sum()
         };
         self.run(end).await
     }
 
-    /// Ends the leases that are due to be ended.
+    /// Ends the home's own leases that are due to be ended.
     ///
     /// # Errors
     /// [`Error::Unlisted`] if the ledger does not list all items of a `wanted` lease set, and so
     /// cannot tell which items are still needed.
     pub async fn release(&self, files: &Files, wanted: &Wanted) -> Result<Released, Error> {
-        let (now, wanted, mut released) = (self.now(), wanted.clone(), Released::default());
+        let (now, mut wanted) = (self.now(), wanted.clone());
+        wanted.retain(|series, _| !is_shared(series));
         let begin = move |disk: &LedgerDisk| {
             let sort = |all: Vec<Series>| all.into_iter().map(|series| Sorted::of(series, now));
-            if sort(disk.all_series()?).all(|series| series.due.is_empty()) {
-                return Ok(None);
+            let due = sort(own_series(disk)?).map(|series| series.fewest_releases());
+            let Some(times) = due.flatten().min() else { return Ok(None) };
+            // A repeat starts no generation. Otherwise a home that was restored from a backup would
+            // end the leases that the original took after the backup.
+            let generation =
+                if times == 0 { disk.next_generation(now)? } else { disk.generation()? };
+            let all = own_series(disk)?;
+            if let Some((_, id)) = unlisted(&all, &wanted).first() {
+                return Err(Error::Unlisted(*id));
             }
-            let generation = disk.next_generation(now)?;
-            let all = disk.all_series()?;
-            match unlisted(&all, &wanted).first() {
-                Some((_, id)) => Err(Error::Unlisted(*id)),
-                None => Ok(Some((generation, sort(all).collect::<Arc<[_]>>()))),
-            }
+            let mut all: Vec<_> = sort(all).collect();
+            // A lease set that has been ended since the first look needs a new generation.
+            all.iter_mut()
+                .for_each(|series| series.due.retain(|_, state| state.releases() >= times));
+            Ok(Some((generation, all)))
         };
-        let Some((generation, all)) = self.run(begin).await? else { return Ok(released) };
-        let client = files.client.on_behalf_of(self.lessee_of(generation));
+        match self.run(begin).await? {
+            Some((generation, all)) => self.release_sorted(files, all.into(), generation).await,
+            None => Ok(Released::default()),
+        }
+    }
+
+    /// Ends the leases on the items that only the due lease sets have. `all` are series of one owner.
+    pub(super) async fn release_sorted(
+        &self,
+        files: &Files,
+        all: Arc<[Sorted]>,
+        generation: u32,
+    ) -> Result<Released, Error> {
+        let (now, mut released) = (self.now(), Released::default());
         // A host that has joined since the last lookup has leases too.
-        client.ring().clear_cache();
+        files.client.ring().clear_cache();
         for at in (0..all.len()).filter(|at| !all[*at].due.is_empty()) {
             let name = all[at].name.clone();
+            let client = files.client.on_behalf_of(self.lessee_of(&name, generation));
             let mut items = self.run(move |disk| disk.items(&name)).await?;
             loop {
                 let all = all.clone();
@@ -104,21 +130,27 @@ impl Ledger {
                 (unneeded, items) =
                     self.run(move |disk| (next_unneeded(disk, &all, at, &mut items), items)).await;
                 let Some(unneeded) = unneeded? else { break };
-                let more = client.release(&unneeded).await?;
-                released.bytes += more.bytes;
-                released.has_missed_hosts |= more.has_missed_hosts;
+                released += client.release(&unneeded).await?;
             }
-            let all = all.clone();
-            self.run(move |disk| {
-                disk.edit(&all[at].name, |series| all[at].note_released(series, now))
-            })
-            .await?;
+            let sorted = all.clone();
+            self.edit(&all[at].name, move |series| sorted[at].note_released(series, now)).await?;
         }
         Ok(released)
     }
 }
 
+fn own_series(disk: &LedgerDisk) -> Result<Vec<Series>, Error> {
+    let mut all = disk.all_series()?;
+    all.retain(|series| !is_shared(&series.name));
+    Ok(all)
+}
+
 impl Sorted {
+    /// The fewest times that a due lease set has been released. `None` if none is due.
+    fn fewest_releases(&self) -> Option<u8> {
+        self.due.values().map(|state| state.releases()).min()
+    }
+
     fn of(series: Series, now: u64) -> Self {
         let mut sorted = Self { name: series.name, due: BTreeMap::new(), needed: BTreeMap::new() };
         for (number, (_, state)) in series.lease_sets {
@@ -141,7 +173,7 @@ impl Sorted {
             if self.due.get(number) != Some(state) {
                 return true;
             }
-            let times = if let State::Ended { times, .. } = state { *times } else { 0 };
+            let times = state.releases();
             let pause = REPEAT_AFTER.get(usize::from(times));
             pause
                 .map(|pause| *state = State::Ended { due: now + pause, times: times + 1 })

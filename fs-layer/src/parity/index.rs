@@ -60,6 +60,13 @@ fn short(hash: BlockHash) -> u32 {
     u32::from_be_bytes(std::array::from_fn(|at| hash.as_bytes()[at]))
 }
 
+/// The key with which `publisher` signs the parity of `id`. It is derived for this id alone, so that
+/// hosts cannot tell who published encrypted content.
+pub(crate) fn parity_author(publisher: &Identity, id: BlockHash) -> Identity {
+    let seed = [publisher.secret(), *id.as_bytes()].concat();
+    Identity::from_secret(blake3::derive_key("chordfs parity author v1", &seed))
+}
+
 /// Stores the records that lead from `id` to its parity, and returns them.
 pub(crate) async fn record_parity(
     client: &BlockClient,
@@ -68,16 +75,10 @@ pub(crate) async fn record_parity(
     value: Bytes,
     lease: Lease,
 ) -> Result<Vec<Record>, Error> {
-    // Sign with a key derived for this id alone, so that hosts cannot tell who published encrypted
-    // content.
-    let secret = match author {
-        Some(author) => author.secret(),
-        None => Identity::generate().doing("make", || "a key")?.secret(),
+    let author = match author {
+        Some(author) => parity_author(author, id),
+        None => Identity::generate().doing("make", || "a key")?,
     };
-    let author = Identity::from_secret(blake3::derive_key(
-        "chordfs parity author v1",
-        &[secret, *id.as_bytes()].concat(),
-    ));
     let hints = (0..COPIES as u8).map(|salt| ((id, salt), value.clone())).collect();
     put_hints(client, &author, hints, topic, lease)
         .await?

@@ -22,7 +22,7 @@ mod tests;
 pub use self::mend::ParityHealth;
 pub(crate) use self::{
     copies::COPIES,
-    index::{Candidates, Parity, fetch_stripes, record_parity},
+    index::{Candidates, Parity, fetch_stripes, parity_author, record_parity},
     mend::{MAPS_AT_ONCE, Prognosis},
     rebuild::{Fetcher, Rebuilder},
     stripe::Stripe,

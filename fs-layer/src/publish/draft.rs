@@ -20,7 +20,8 @@ use tempfile::SpooledTempFile;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Error, Files, LeaseSet, Published,
+    Checksum, Error, Files, LeaseSet, Published,
+    catalogue::publication::Checksums,
     error::{BestEffort, Doing},
     leased::{self, Leased},
     ledger,
@@ -49,6 +50,8 @@ pub struct Draft {
     /// The stored items, as encoded lists of [`Leased`]. Each list is prefixed with its length in
     /// bytes.
     spool: Arc<Mutex<SpooledTempFile>>,
+    /// The first few distinct checksums that have been recorded.
+    checksums: Mutex<Vec<Checksum>>,
 }
 
 /// Reads a draft's items back, a page at a time.
@@ -65,6 +68,7 @@ impl Draft {
             files: Files::new(files.client.for_upload()),
             asked: lease,
             started: Instant::now(),
+            checksums: Mutex::default(),
             spool: Arc::new(Mutex::new(SpooledTempFile::new_in(MAX_SPOOLED_IN_MEMORY, scratch))),
         }
     }
@@ -149,6 +153,24 @@ impl Draft {
             spool.write_all(&[&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat())
         };
         offload(append).await.doing("write", || "the list of what is stored")
+    }
+
+    pub(crate) fn note_checksum(&self, checksum: Checksum) {
+        let mut noted = self.checksums.lock();
+        // One file has two checksums, so a third shows that there are more files.
+        if noted.len() < 3 && !noted.contains(&checksum) {
+            noted.push(checksum);
+        }
+    }
+
+    pub(crate) fn checksums(&self) -> Checksums {
+        match self.checksums.lock()[..] {
+            [] => Checksums::None,
+            [Checksum::Sha256(sha256), Checksum::Blake3(blake3)] => {
+                Checksums::OfOneFile { sha256, blake3 }
+            }
+            _ => Checksums::Unknown,
+        }
     }
 
     pub(crate) fn pages(&self) -> Pages<'_> {

@@ -1,13 +1,12 @@
 //! Stores content in the ring. `transaction` runs the steps of a whole publish. `upload` and
-//! `draft` implement the first step, which stores the blocks.
+//! `draft` store the blocks, and `commit` makes them a publication.
 
 mod batcher;
+pub(crate) mod commit;
 mod confirm;
 pub(crate) mod draft;
 mod dry_run;
 mod empty;
-pub mod publication;
 pub(crate) mod registry;
-pub(crate) mod sign;
 pub(crate) mod transaction;
 pub(crate) mod upload;

@@ -4,47 +4,13 @@ use std::fmt::Display;
 
 use chordfs_blockstore::{BlockHash, Host};
 
-use super::publication::Publication;
-use crate::{Error, KeptContent, Link, Name, Version};
+use crate::{Error, Link, Name, Version};
 
-/// A home's lasting record of its publications. The command keeps it in the home's folder, and the
-/// simulator in memory. A write must be on disk when its method returns.
+/// The home in which a publish runs, apart from its catalogue. The command implements it on the
+/// home's folder, and the simulator in memory.
 pub trait Registry: Sync {
-    /// Why the record could not be read or written.
+    /// Why the home or the ring could not be used.
     type Error: From<Error> + Display + Send;
-    /// What [`kept`](Self::kept) gives.
-    type Kept: KeptContent<Error = Self::Error>;
-
-    /// Whether the home has a publication with this [key](Publication::key).
-    fn has(&self, key: String) -> impl Future<Output = bool> + Send;
-
-    /// The home's publications of `name`, the oldest first.
-    fn versions_of(
-        &self,
-        name: &Name,
-    ) -> impl Future<Output = Result<Vec<Publication>, Self::Error>> + Send;
-
-    /// Adds `publication`, or replaces the one with the same key.
-    fn save(
-        &self,
-        publication: Publication,
-    ) -> impl Future<Output = Result<(), Self::Error>> + Send;
-
-    /// Removes `publications`. Their leases are left alone.
-    fn remove(
-        &self,
-        publications: Vec<Publication>,
-    ) -> impl Future<Output = Result<(), Self::Error>> + Send;
-
-    /// All that the home keeps alive now, its mirrors included.
-    fn kept(&self) -> impl Future<Output = Result<Self::Kept, Self::Error>> + Send;
-
-    /// Whether a running node will repeat the releases that are due. If none does, each publish does.
-    fn has_node(&self) -> impl Future<Output = bool> + Send;
-
-    /// Waits until no other process of the home is signing a name. The turn lasts until the
-    /// returned value is dropped.
-    fn turn_to_sign(&self) -> impl Future<Output = impl Send> + Send;
 
     /// The newest version of `name` that the home has seen.
     fn seen_version(&self, name: &Name) -> impl Future<Output = Option<Version>> + Send;
@@ -73,25 +39,26 @@ pub trait Registry: Sync {
 pub enum Step {
     /// The blocks are in the ring under the upload's own leases, which end within an hour.
     Stored,
-    /// The ledger has an empty lease set for it, which is dropped after half an hour.
+    /// The catalogue has a claim on the numbers. Other publishes pass over them.
+    Claimed,
+    /// The ledger has an empty lease set for it. The home gives up the claim after half an hour.
     Begun,
-    /// The ledger lists the items as pending, so a release spares them for half an hour.
+    /// The ledger lists the items.
     Listed,
-    /// The items have their full lease. It is ended once the ledger has waited for that half hour.
+    /// The items have their full lease. It is ended when the home gives up the claim.
     Leased,
-    /// The ledger has filed the items. They stay for the whole lease, unless the user releases them.
+    /// The ledger has filed the items. They stay for the whole lease, unless the user releases them
+    /// or later versions displace them.
     Filed,
-    /// The name leads to the new version, which the home does not yet renew.
+    /// The name leads to the new version. The next home that looks makes the claim live.
     Signed,
     /// The keywords lead to it too, and the ledger lists all of its records.
     Indexed,
-    /// The home has the publication, and renews it from now on.
+    /// Its entry is live, so every node with the key renews it.
     Saved,
-    /// No release that ran meanwhile has cost it a lease.
-    Settled,
     /// The upload's own leases have ended.
     DraftEnded,
-    /// The home has dropped the versions that it no longer keeps, and has yet to end their leases.
+    /// The versions that are no longer kept are withdrawn, and their leases have yet to be ended.
     Pruned,
 }
 
@@ -99,6 +66,6 @@ impl Step {
     /// Every step, in order.
     pub const ALL: [Self; 11] = {
         use Step::*;
-        [Stored, Begun, Listed, Leased, Filed, Signed, Indexed, Saved, Settled, DraftEnded, Pruned]
+        [Stored, Claimed, Begun, Listed, Leased, Filed, Signed, Indexed, Saved, DraftEnded, Pruned]
     };
 }

@@ -212,6 +212,7 @@ impl Draft {
         let confirmed_copies = self.confirm(unchanged).await?;
         let stored = self.put(blocks).await?;
         if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
+            checksums.iter().for_each(|(checksum, _)| self.note_checksum(*checksum));
             let records = self.files.record_checksums(author, checksums, self.lease()).await?;
             self.note(records.iter().map(Leased::from).collect()).await?;
             if let Some(sink) = options.on_record.clone() {

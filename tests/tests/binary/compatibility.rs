@@ -147,7 +147,7 @@ fn newer_homes_links_and_manifests_are_refused_and_left_alone() {
     // The version byte 2, and its checksum.
     cmd!(home, "get", "chordfs:link-akgobe7v").fails(2, "made by a newer chordfs");
 
-    fs::write(home.path.join("version"), "3\n").unwrap();
+    fs::write(home.path.join("version"), "4\n").unwrap();
     let before = contents(&home.path);
     for command in ["node", "status", "gc"] {
         cmd!(home, command).fails(1, "written by a newer chordfs");

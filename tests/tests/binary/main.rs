@@ -1,6 +1,8 @@
 //! The real binary, as real processes on real files.
 
+mod backups;
 mod bad_peers;
+mod catalogue;
 mod compatibility;
 mod destinations;
 mod durability;
@@ -22,6 +24,7 @@ mod real_folders;
 mod relays;
 mod slips;
 mod space;
+mod tokens;
 mod typing;
 mod updates;
 mod upgrade;

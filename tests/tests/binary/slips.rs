@@ -76,7 +76,7 @@ fn an_encrypted_name_stays_encrypted_on_every_machine_until_told_otherwise() {
     cmd!(host, "unpublish", "taxes@2", "--now").bytes();
     cmd!(host, "publish", taxes("secret two"), "--name", "taxes").bytes();
 
-    let other = second_machine(&lab, &host);
+    let other = lab.second_machine(&host);
     cmd!(other, "publish", taxes("secret three"), "--name", "taxes").bytes();
     cmd!(other, "publish", taxes("secret four"), "--name", "taxes", "--keywords", "money")
         .fails(2, "--no-encrypt");
@@ -255,13 +255,6 @@ fn naming_one_host_does_not_expel_the_members_other_hosts() {
     cmd!(hosts[0], "expel", second.member_id()).bytes();
 }
 
-/// A second machine with the publisher key of `first`.
-fn second_machine(lab: &Lab, first: &Home) -> Home {
-    let second = lab.laptop(first);
-    fs::copy(first.path.join("publisher.key"), second.path.join("publisher.key")).expect("a key");
-    second
-}
-
 #[test]
 fn a_name_goes_back_past_repeats_and_to_what_another_machine_published() {
     let lab = Lab::default();
@@ -270,7 +263,7 @@ fn a_name_goes_back_past_repeats_and_to_what_another_machine_published() {
         cmd!(home, "publish", lab.folder(&[("f", text)]), "--name", "app", "--encrypt").json()
     });
     let link = field(&publish(first, "one"), "link");
-    let second = second_machine(&lab, first);
+    let second = lab.second_machine(first);
     publish(&second, "two");
     publish(first, "bad");
     let newest = || cmd!(lab.home(), "cat", format!("{link}/f")).text();
@@ -279,7 +272,7 @@ fn a_name_goes_back_past_repeats_and_to_what_another_machine_published() {
         json!({ "version": 4, "from": 2 })
     );
     cmd!(first, "unpublish", "app@3", "--now").bytes();
-    cmd!(second, "unpublish", "app", "--now").bytes();
+    cmd!(second, "unpublish", "app@2", "--now").bytes();
     // The home's node may take up the release first, and then the command does not wait for it.
     until("the bad version goes", || {
         collect(&hosts);

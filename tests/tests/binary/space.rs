@@ -10,10 +10,10 @@ use chordfs_tests::{
 
 use crate::compatibility::first_release;
 
-const MIB: u64 = 1 << 20;
+pub const MIB: u64 = 1 << 20;
 
 /// The most that any of `hosts` stores after a `gc`, in whole MiB.
-fn stored(hosts: &[Home]) -> u64 {
+pub fn stored(hosts: &[Home]) -> u64 {
     let after_gc = |host: &Home| {
         cmd!(host, "gc").bytes();
         host.count("stored_bytes") / MIB
@@ -134,7 +134,8 @@ fn a_name_keeps_its_newest_versions_and_a_mirror_only_the_one_that_it_has() {
     until("only the mirror's is left", || stored(&hosts) == 2);
     assert_eq!(cmd!(hosts[2], "cat", link).bytes().len() as u64, 2 * MIB);
     cmd!(hosts[1], "mirror", "--stop", link).bytes();
-    assert_eq!((stored(&hosts), hosts[1].count("records")), (0, 0));
+    // What is left is the name's head, the catalogue's five entries and its stamp.
+    assert_eq!((stored(&hosts), hosts[1].count("records")), (0, 7));
 }
 
 #[test]

@@ -6,6 +6,8 @@ use chordfs_tests::{
     namespaces::{Internet, Nat},
 };
 
+use crate::space::{MIB, stored};
+
 const RELEASE_0_1: &str = "CHORDFS_FORMAT_1";
 const RELEASE_0_2: &str = "CHORDFS_FORMAT_2";
 
@@ -156,4 +158,53 @@ fn release_0_2_and_today_relay_for_each_other() {
             assert_eq!(cmd!(home, "publish", lab.file(1 << 20)).json()["copies"], 3);
         }
     }
+}
+
+#[test]
+fn a_home_of_release_0_2_moves_its_publications_to_hosts_that_still_run_it() {
+    let lab = Lab::default();
+    let (Some(host), Some(mut laptop)) =
+        (old_host(&lab, RELEASE_0_2, None), old_home(&lab, RELEASE_0_2))
+    else {
+        return;
+    };
+    let (hosts, builds) = ([host], [(); 4].map(|()| lab.file(MIB)));
+    cmd!(laptop, "join", hosts[0].invite()).bytes();
+    for build in &builds[..2] {
+        cmd!(laptop, "publish", build, "--name", "nightly", "--keep", "2", "--encrypt").bytes();
+    }
+    laptop.program = binary();
+    let link = field(&cmd!(laptop, "publish", builds[2], "--name", "nightly").json(), "link");
+    assert_eq!(stored(&hosts), 2);
+    // Another home can end these leases only because the first has handed them over.
+    let other = lab.second_machine(&laptop);
+    assert_eq!(other.listed(), ["nightly@2", "nightly@3"]);
+    cmd!(other, "publish", builds[3], "--name", "nightly").bytes();
+    assert_eq!(stored(&hosts), 2);
+    hosts[0].fetches(&format!("{link}@3"), &builds[2]);
+    hosts[0].fetches(&link, &builds[3]);
+}
+
+#[test]
+fn putting_a_machine_out_waits_for_the_hosts_of_release_0_2() {
+    let lab = Lab::default();
+    let (mut hosts, kit) = (lab.ring(2, &[]), lab.path());
+    let Some(mut old) = old_host(&lab, RELEASE_0_2, Some(&hosts[0])) else { return };
+    hosts[0].wait_for_ring(3);
+    cmd!(hosts[0], "backup", "-o", kit).bytes();
+    hosts[0].kill();
+    hosts[1].wait_for_ring(2);
+    let new = lab.home();
+    cmd!(new, "restore", kit, "--lost").fails(5, &field(&old.ready, "peer_id"));
+    upgrade(&mut old);
+    old.wait_for_ring(2);
+    cmd!(new, "restore", kit, "--lost").bytes();
+    cmd!(hosts[0], "publish", lab.file(10), "--peer", old.addr()).fails(5, "reported lost");
+
+    // A host of that release still joins afterwards, and obeys the founder's new key.
+    let Some(late) = old_host(&lab, RELEASE_0_2, Some(&new)) else { return };
+    late.wait_for_ring(3);
+    let guest = lab.laptop(&late);
+    cmd!(new, "expel", guest.member_id()).bytes();
+    assert!(!cmd!(late, "members").text().contains(&guest.member_id()));
 }

@@ -1,5 +1,6 @@
 //! The shipped code on the simulated network.
 
+mod catalogue;
 mod epochs;
 mod files;
 mod forwarding;

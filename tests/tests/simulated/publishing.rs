@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use chordfs_blockstore::{Identity, Lease, Settings};
 use chordfs_chord::sim::Conditions;
-use chordfs_fs_layer::{Files, Request, Retention, Root, Scope, Step};
+use chordfs_fs_layer::{Files, Request, Retention, Root, Scope, Source, Step};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
     home::{Publishing, SimHome},
@@ -17,6 +17,8 @@ use tokio::time::sleep;
 
 /// By then the short leases of an upload have run out.
 const UPLOAD_LEASES_END: Duration = Duration::from_secs(65 * 60);
+/// By then a home takes a publish that has not filed its leases for dead.
+const CLAIM_IS_GIVEN_UP: Duration = Duration::from_secs(35 * 60);
 const FILE_LEN: usize = 100_000;
 
 /// A home that has published `old` as its name `app`, and is about to publish `new` in its place.
@@ -51,7 +53,7 @@ impl Scene {
         };
         request.options.has_parity = true;
         request.options.author = Some(Identity::from_secret([1; 32]));
-        Ok(self.home.start(request, bytes.clone()))
+        Ok(self.home.start(request, Source::Bytes(bytes.clone())))
     }
 
     /// Returns the bytes that the hosts still store.
@@ -84,10 +86,7 @@ impl Scene {
 
     /// Releases everything, and returns the bytes that the hosts cannot free.
     async fn give_back(&self) -> Result<u64> {
-        for (file_name, id) in self.home.wanted() {
-            self.home.unpublish(&file_name, id);
-        }
-        self.home.release_unwanted().await?;
+        self.home.release_all().await?;
         self.collect_garbage().await
     }
 
@@ -105,10 +104,8 @@ async fn a_publish_that_is_killed_after_any_step_loses_nothing_and_can_be_repeat
             scene.expect(scene.version_after(kill)).await?;
             scene.start(&scene.new)?.finish().await?;
             scene.expect(&scene.new).await?;
-            // A kill just after signing leaves that version's few small records unlisted.
-            let allowed = if kill == Step::Signed { FILE_LEN as u64 / 10 } else { 0 };
             let left = scene.give_back().await?;
-            ensure!(left <= allowed, "{left} bytes cannot be freed");
+            ensure!(left == 0, "{left} bytes cannot be freed");
             Ok(())
         };
         case.await.with_context(|| format!("killed after {kill:?}"))?;
@@ -126,15 +123,12 @@ async fn releasing_a_file_with_the_same_blocks_spares_a_publish_that_is_then_kil
                 let twin = scene.home.publish("twin", scene.new.clone(), Lease::YEAR).await?;
                 let mut publish = scene.start(&scene.new)?;
                 publish.run_to(begin).await?;
-                // The release reads the ledger now, and reaches the hosts only after the kill.
+                // The release begins now, and reaches the hosts only after the kill.
                 let mut release = pin!(scene.home.release("twin", twin));
-                let has_ended = poll!(&mut release).is_ready();
-                ensure!(!has_ended || begin >= Step::Listed, "the release has not waited");
+                ensure!(poll!(&mut release).is_pending(), "the release has not waited");
                 publish.run_to(kill).await?;
                 drop(publish);
-                if !has_ended {
-                    release.await?;
-                }
+                release.await?;
                 scene.expect(scene.version_after(kill)).await
             };
             case.await.with_context(|| format!("released at {begin:?}, killed at {kill:?}"))?;
@@ -144,18 +138,19 @@ async fn releasing_a_file_with_the_same_blocks_spares_a_publish_that_is_then_kil
 }
 
 #[simulated_test]
-async fn a_publish_that_ends_well_outlives_a_release_of_its_own_leases() -> Result<()> {
-    for release in Step::ALL {
+async fn a_publish_that_stalls_until_its_home_gives_it_up_still_ends_well() -> Result<()> {
+    for stall in Step::ALL {
         let case = async {
             let scene = Scene::new().await?;
             let mut publish = scene.start(&scene.new)?;
-            publish.run_to(release).await?;
-            scene.home.release_unwanted().await?;
+            publish.run_to(stall).await?;
+            sleep(CLAIM_IS_GIVEN_UP).await;
+            scene.home.tend().await?;
             scene.collect_garbage().await?;
             publish.finish().await?;
             scene.expect(&scene.new).await
         };
-        case.await.with_context(|| format!("released at {release:?}"))?;
+        case.await.with_context(|| format!("stalled at {stall:?}"))?;
     }
     Ok(())
 }

@@ -33,7 +33,22 @@ fn for_error(error: &Error) -> Option<String> {
         Error::NoDefaultHome => "; name one with --home".into(),
         Error::StoreInUse(_) => "; with `chordfs node` running, several can at once".into(),
         Error::OtherRing(_) => "; give each ring a --home of its own".into(),
+        Error::HomeInUse { .. } => "; give an empty folder to --home".into(),
+        Error::Replaced => "; `chordfs restore KIT` makes this home that member again".into(),
+        Error::NoRecoveryKey => "; use the first kit, or restore without --lost".into(),
+        Error::RecoveryWouldFail(_) => {
+            ". Until then, restore without --lost; --force goes ahead if one host obeys".into()
+        }
+        Error::RestoredOffline => {
+            "; run this again with --peer and the address of a running host".into()
+        }
+        Error::RestoredAsOutsider => {
+            "; after `chordfs join INVITE` with a new invite, your names are back".into()
+        }
         Error::NotMember => "; `chordfs join INVITE` makes it one".into(),
+        Error::Expelled if std::env::var_os(chordfs::TOKEN_VARIABLE).is_some() => {
+            "; ask for a new token".into()
+        }
         Error::Expelled => "; only a new --home can join it, by a new invite".into(),
         Error::Unlisted => "; `chordfs join INVITE` with a new invite makes it one again".into(),
         Error::NoRedeemer => "; start `chordfs node` here".into(),

@@ -24,6 +24,8 @@ const EXAMPLES: &str = "Examples:
 A TARGET is an id, a link, a name (NAME or PUBLISHER:NAME, with @N for a version) or a
 checksum (sha256:HEX, blake3:HEX), and may end in /path/inside.
 
+With a token in CHORDFS_TOKEN, an empty home publishes as the home that made the token.
+
 Exit codes: 1 failed, 2 wrong usage, 3 not found, 4 ring unreachable, 5 refused.";
 
 /// Peer-to-peer file sharing that keeps a file after its publisher leaves
@@ -92,6 +94,48 @@ Examples:
     Admin(AdminCommand),
     /// Name the first admin of a ring that was founded with chordfs 0.1, for this home
     Trust(Who),
+    /// Print a word with which any empty home publishes as this one, as in CI; keep it secret
+    #[command(
+        after_help = "Whoever has the token can read, replace and withdraw all that this home publishes.
+
+Example:
+  chordfs token --label ci
+  CHORDFS_TOKEN=chordfs:token-… chordfs publish dist/ --name nightly --keep 7"
+    )]
+    Token {
+        /// The name under which members see the token's holders
+        #[arg(long, value_name = "TEXT")]
+        label: String,
+    },
+    /// Write a small file with this home's keys, from which a new machine can take over
+    #[command(
+        after_help = "The kit stays good for later publications. Keep it secret, and away from this machine.
+
+Example:
+  chordfs backup -o /media/stick/chordfs.kit"
+    )]
+    Backup {
+        /// The file to write, or an earlier kit to bring up to date
+        #[arg(short, long, value_name = "KIT")]
+        output: PathBuf,
+        /// Take over the recovery key of this earlier kit, so that the new kit can use --lost too
+        #[arg(long, value_name = "KIT")]
+        from: Option<PathBuf>,
+    },
+    /// Make an empty home the member and the publisher of a backup kit
+    #[command(after_help = "Examples:
+  chordfs restore chordfs.kit
+  chordfs restore chordfs.kit --lost --peer friend.example.org:7440")]
+    Restore {
+        /// The file that `chordfs backup` wrote, or - for stdin
+        kit: PathBuf,
+        /// Also put the old machine out of the ring, and every other copy of its home
+        #[arg(long)]
+        lost: bool,
+        /// Put it out even if some hosts would go on letting it in
+        #[arg(long, requires = "lost")]
+        force: bool,
+    },
     /// Store files or folders in the ring, and print the id
     #[command(after_help = "Examples:
   chordfs publish app.iso
@@ -143,13 +187,13 @@ Examples:
         #[arg(long)]
         repair: bool,
     },
-    /// List what this home publishes and mirrors
+    /// List what this home mirrors, and what any home has published with its key
     List,
     /// Stop renewing a publication; its copies stay until their leases end
     Unpublish {
         #[command(flatten)]
         what: What,
-        /// Also end this home's leases, so that hosts can free the space
+        /// Also end its leases, so that hosts can free the space
         #[arg(long)]
         now: bool,
     },
@@ -225,6 +269,8 @@ impl Command {
                 | Self::Hash(_)
                 | Self::Get(_)
                 | Self::Mount { .. }
+                | Self::Backup { .. }
+                | Self::Restore { .. }
                 | Self::Demo { .. }
                 | Self::Man { .. }
         )
@@ -342,15 +388,15 @@ pub struct PublishArgs {
     /// Let a name that is encrypted go on in plain text
     #[arg(long, conflicts_with = "encrypt")]
     pub no_encrypt: bool,
-    /// Add parity, so that it outlasts the sudden loss of half the hosts, for about 45% more space
+    /// Add parity, so that it outlasts the sudden loss of half the hosts, for about 45% more space; remembered for a name
     #[arg(long, overrides_with = "no_parity")]
     pub parity: bool,
-    /// Add none, although config.toml says `parity = "on"`
+    /// Add none, although the name or config.toml has parity; remembered for a name
     #[arg(long)]
     pub no_parity: bool,
-    /// How long hosts keep it after this home's node last renewed it
-    #[arg(long, value_name = "TIME", default_value = "365d")]
-    pub lease: TypedTime,
+    /// How long hosts keep it after a node last renewed it; remembered for a name [default: 365d]
+    #[arg(long, value_name = "TIME")]
+    pub lease: Option<TypedTime>,
     #[command(flatten)]
     pub wait: Wait,
     /// Succeed with N copies if full hosts allow no more, and fail with fewer; repair adds the rest

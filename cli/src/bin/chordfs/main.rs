@@ -22,6 +22,13 @@ use crate::args::Cli;
 const BLOCKING_THREADS: usize = 32;
 
 fn main() {
+    // This comes before the parsing, because an error about an argument quotes that argument.
+    if let Some(problem) = std::env::args_os().find_map(|arg| secret_in(&arg.to_string_lossy())) {
+        output::to_stderr(&format!(
+            "error: {problem}. Other users of this machine can see a command's arguments"
+        ));
+        std::process::exit(chordfs::ErrorKind::Usage as i32);
+    }
     let cli = Cli::try_parse().unwrap_or_else(|error| {
         let whole = error.to_string();
         if error.use_stderr()
@@ -40,6 +47,16 @@ fn main() {
         failure::exit_code(error)
     });
     std::process::exit(code);
+}
+
+/// Says where a token or a kit belongs, if `argument` holds one.
+fn secret_in(argument: &str) -> Option<&'static str> {
+    let places = [
+        ("chordfs:token-", "a token belongs in the variable CHORDFS_TOKEN"),
+        ("chordfs:kit-", "a kit belongs in a file, or on the stdin of `chordfs restore -`"),
+    ];
+    let argument = argument.to_ascii_lowercase();
+    places.into_iter().find_map(|(start, place)| argument.contains(start).then_some(place))
 }
 
 fn run(cli: Cli) -> Result<()> {

@@ -22,10 +22,13 @@ use tokio::time::Instant;
 use super::{Reason, Verdict, words};
 use crate::{
     clock::unix_time,
-    compat::FirstReleaseHosts,
+    compat::{FirstReleaseHosts, PublicationFile},
     error::Result,
     home::{Home, ListsStamp, Mirror},
-    report::status::{Role, Status},
+    report::{
+        conflicts,
+        status::{Role, Status},
+    },
     text::{date, report},
 };
 
@@ -71,6 +74,7 @@ struct Lists {
     mirrors: Vec<Mirror>,
     /// An error message for each publication or mirror whose file cannot be read.
     damage: Vec<String>,
+    conflicts: Vec<String>,
 }
 
 /// The contents of `health.json`, which preserves the history behind a verdict across a restart.
@@ -315,6 +319,7 @@ impl Assessor {
                 }
             }
         }
+        verdict.hints.extend(self.lists.conflicts.iter().take(MAX_ALIKE).cloned());
         verdict.hints.extend(self.expectations.aside_folders.iter().take(MAX_ALIKE).map(|(title, folder)| {
             format!("Files that were added to the mirror of `{title}` or changed there are in {}. Move or delete them.", Printable::path(folder))
         }));
@@ -344,7 +349,14 @@ impl Lists {
     /// Blocks on disk I/O.
     fn read(home: &Home) -> Result<(Self, Vec<Watched>)> {
         let (mut lists, mut watched) = (Self::default(), BTreeMap::<_, Watched>::new());
-        let mut publications: Vec<Publication> = lists.sound(home.read_all("publications")?);
+        let view = home.view()?;
+        let old = lists
+            .sound::<PublicationFile>(home.read_all("publications")?)
+            .into_iter()
+            .map(Publication::from);
+        let mut publications: Vec<_> =
+            old.filter(|own| !view.knows(own)).chain(view.publications()).collect();
+        lists.conflicts = conflicts::describe(view.conflicts());
         lists.mirrors = lists.sound(home.read_all("mirrors")?);
         // Versions with the same content share one lease set, which takes the title of the newest
         // version and the longest of their leases.

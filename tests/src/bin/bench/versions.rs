@@ -8,13 +8,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use chordfs_blockstore::{BlockClient, Lease};
+use chordfs_blockstore::BlockClient;
 use chordfs_chord::{
     Identity, Ring,
     p2p::{Endpoint, Options},
     word,
 };
-use chordfs_fs_layer::{Files, Ledger};
+use chordfs_fs_layer::{Catalogue, Files, Ledger};
 use chordfs_tests::{
     cmd,
     lab::{Home, Lab, Run, field},
@@ -45,14 +45,9 @@ async fn cost_of_renewal(home: &Home) -> Result<Cost> {
         Ring::connect(endpoint.clone(), &[home.addr().parse()?]).await?,
         3,
     ));
-    let listed = cmd!(home, "list").json()["items"].take();
-    let listed = listed.as_array().context("a list")?;
-    let lease_sets = listed
-        .iter()
-        .map(|one| Ok((field(one, "id").parse()?, Lease::YEAR)))
-        .collect::<Result<_>>()?;
-    let (series, mut passes) = (format!("name {}", field(&listed[0], "name")), Vec::new());
-    let key = Identity::from_secret([1; 32]);
+    let (series, lease_sets) =
+        Catalogue::view_in(&home.path.join("catalogue"))?.wanted().pop_first().context("a name")?;
+    let (key, mut passes) = (Identity::from_secret([1; 32]), Vec::new());
     for _ in 0..3 {
         // A new account, so that the hosts have to write every lease.
         let ledger = Ledger::new(
@@ -63,13 +58,13 @@ async fn cost_of_renewal(home: &Home) -> Result<Cost> {
         );
         let (start, before) = (Instant::now(), endpoint.sent_bytes() + endpoint.received_bytes());
         let copies = ledger.renew(&files, &series, &lease_sets).await?;
-        ensure!(copies.len() == listed.len() && copies.values().all(|copies| *copies == 3));
+        ensure!(copies.len() == lease_sets.len() && copies.values().all(|copies| *copies == 3));
         passes.push((
             start.elapsed().as_secs_f64(),
             endpoint.sent_bytes() + endpoint.received_bytes() - before,
         ));
     }
-    let kept = ["leases", "publications"].map(|folder| files_in(&home.path.join(folder))).concat();
+    let kept = ["leases", "catalogue"].map(|folder| files_in(&home.path.join(folder))).concat();
     Ok(Cost {
         seconds: median(passes.iter().map(|(seconds, _)| *seconds)),
         traffic: median(passes.iter().map(|(_, bytes)| *bytes as f64)) / MIB,

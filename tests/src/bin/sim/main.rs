@@ -11,7 +11,7 @@ use chordfs_chord::Config;
 use chordfs_tests::{
     epochs,
     experiments::{self, Setup},
-    faults, parity, promise, simulate, space, trials, verdict, week,
+    faults, parity, promise, publishers, simulate, space, trials, verdict, week,
 };
 use clap::{Args, Parser, Subcommand};
 use serde_json::{Value, json, to_value};
@@ -85,6 +85,12 @@ enum Experiment {
     Space {
         /// How many, from --seed on
         #[arg(long, default_value_t = 1000)]
+        runs: u64,
+    },
+    /// Homes with one key that publish, prune, are killed, restored and partitioned
+    Publishers {
+        /// How many, from --seed on
+        #[arg(long, default_value_t = 5000)]
         runs: u64,
     },
     /// Losses and recoveries, which a publisher's verdict on health must each tell within a minute
@@ -226,6 +232,14 @@ fn main() -> Result<()> {
                 .collect::<Result<Vec<_>>>()?;
             let total = |of: fn(&space::Outcome) -> u32| outcomes.iter().map(of).sum::<u32>();
             json!({ "runs": runs, "publishes": total(|one| one.publishes), "races": total(|one| one.races) })
+        }
+        Experiment::Publishers { runs } => {
+            let mut outcomes = (0..runs).map(|run| publishers::run(seed.wrapping_add(run)));
+            to_value(
+                outcomes.try_fold(publishers::Outcome::default(), |sum, one| {
+                    one.map(|one| sum + one)
+                })?,
+            )?
         }
         Experiment::Verdict { runs } => {
             let outcomes = (0..runs)

@@ -115,6 +115,13 @@ pub async fn expel(cx: &Context, args: ExpelArgs) -> Result<()> {
     (options.release, options.force) = (args.release, args.force);
     let epoch = cx.client.expel(&args.members, options).await?;
     warn_of_untold(&epoch);
+    if !epoch.sharing_publisher_key.is_empty() {
+        let sharing: Vec<_> = epoch.sharing_publisher_key.iter().map(name).collect();
+        cx.out.hint(format!(
+            "What it published stays, because its publisher key is also that of {}. There, `chordfs list` shows it and `chordfs unpublish TARGET --now` removes it.",
+            sharing.join(", ")
+        ));
+    }
     let names: Vec<_> = epoch.expelled.iter().map(name).collect();
     let text = format!(
         "Expelled {}. Every earlier invite is void. {}",
@@ -144,7 +151,7 @@ fn warn_of_untold(epoch: &Epoch) {
     }
 }
 
-fn name(member: &MemberEntry) -> String {
+pub fn name(member: &MemberEntry) -> String {
     match &member.label {
         Some(label) => format!("{} ({})", member.member_id, Printable(label.as_bytes())),
         None => member.member_id.clone(),
@@ -153,7 +160,7 @@ fn name(member: &MemberEntry) -> String {
 
 /// Formats the members as a table. The label comes last, so that a member cannot choose a label
 /// that imitates the other columns.
-fn listing(members: &[MemberEntry]) -> String {
+pub fn listing(members: &[MemberEntry]) -> String {
     let row = |member: &MemberEntry| {
         let notes = [
             member.is_this_home.then(|| "this home".into()),

@@ -6,6 +6,7 @@ mod doctor;
 mod fetch;
 mod help;
 mod input;
+mod keys;
 mod members;
 #[cfg(target_os = "linux")]
 mod mount;
@@ -37,6 +38,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Client::new(&home).with_peers(cli.peer.clone()).with_patience(cli.command.patience());
     let cx = &Context { client, out };
     let _note = OnInterrupt::new(move || home.note_interruption());
+    keys::take_token(cx, &cli.command).await?;
     match cli.command {
         Command::Node(args) => node::run(cx, cli.peer, *args).await,
         Command::Invite(args) => members::invite(cx, args).await,
@@ -46,6 +48,9 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Forget { members } => members::forget(cx, &members).await,
         Command::Admin(AdminCommand::Add(who)) => members::add_admin(cx, &who.member).await,
         Command::Trust(who) => members::trust(cx, &who.member).await,
+        Command::Token { label } => keys::token(cx, &label).await,
+        Command::Backup { output, from } => keys::backup(cx, &output, from.as_deref()).await,
+        Command::Restore { kit, lost, force } => keys::restore(cx, &kit, lost, force).await,
         Command::Ring => ring::walk(cx).await,
         Command::Lookup { key } => ring::lookup(cx, &key).await,
         Command::Publish(args) => publish::publish(cx, args).await,

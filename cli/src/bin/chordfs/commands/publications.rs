@@ -34,7 +34,10 @@ fn row(entry: &ListEntry) -> [String; 4] {
         if is_mirror { "mirrored" } else { "published" }.into(),
         entry.id.clone().unwrap_or("(not yet fetched)".into()),
         entry.bytes.map_or("?".into(), size),
-        format!("{title}{version}{part}{to}"),
+        format!(
+            "{title}{version}{part}{to}{}",
+            if entry.is_in_conflict { " (in conflict)" } else { "" }
+        ),
     ]
 }
 
@@ -49,7 +52,7 @@ pub async fn unpublish(cx: &Context, target: &Target, now: bool) -> Result<()> {
     if now {
         fields["released_bytes"] = done.released_bytes.into();
         cx.out.hint(format!(
-"Ended this home's leases on {}. Hosts drop what nobody else wants, at `gc` or when they need the room.",
+"Ended the leases on {}. Hosts drop what nobody else wants, at `gc` or when they need the room.",
 size(done.released_bytes)
 ));
     } else {
@@ -70,7 +73,7 @@ count(done.publications as u64, "publication", "publications")
             "The name now leads to version {version}, which has the same content as version {from}."
         ));
     } else if done.was_last_version {
-        cx.out.hint("This home keeps no version of that name any more, so there is none to go back to. Its links still give this one, until hosts drop it or you publish another.");
+        cx.out.hint("No version of that name is kept any more, so there is none to go back to. Its links still give this one, until hosts drop it or you publish another.");
     }
     cx.out.result(&fields, "")
 }

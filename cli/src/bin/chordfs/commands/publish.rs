@@ -34,13 +34,17 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     options.checksums = args.checksums;
     options.encrypt = args.encrypt;
     options.no_encrypt = args.no_encrypt;
-    options.lease = args.lease.confirmed("--lease");
-    if args.lease.may_mean_months() {
-        tracing::warn!(
-            "--lease is {}, because `m` means minutes; months are `months`",
-            length_of(options.lease)
-        );
+    options.keeps_lease = args.lease.is_none();
+    if let Some(lease) = &args.lease {
+        options.lease = lease.confirmed("--lease");
+        if lease.may_mean_months() {
+            tracing::warn!(
+                "--lease is {}, because `m` means minutes; months are `months`",
+                length_of(options.lease)
+            );
+        }
     }
+    let asked_lease = options.lease;
     options.min_copies = args.min_copies;
     options.reread = args.reread;
     options.keep = args.keep;
@@ -52,6 +56,12 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     print_result(cx, &published)?;
     if published.link.key.is_some() && !args.encrypt {
         cx.out.hint("This name is encrypted, so this version is too. --no-encrypt would publish it in plain text.");
+    }
+    if published.lease != asked_lease {
+        cx.out.hint(format!(
+            "This name has a lease of {}, so this version has too. --lease changes it.",
+            length_of(published.lease)
+        ));
     }
     warn_if_empty(&published, args.input.paths.iter().all(|path| input::is_stream(path)));
     warn_if_short(cx, &published);
@@ -132,7 +142,7 @@ fn advise(cx: &Context, published: &Published) {
         count(published.copies, "copy", "copies"),
     ));
     cx.out.hint(format!(
-        "It is kept at least until {}, and beyond that while this home's node runs.",
+        "It is kept at least until {}, and beyond that while a node with this publisher key runs.",
         date(published.leased_until)
     ));
     if published.released_bytes > 0 {

@@ -1,0 +1,96 @@
+//! The backup kit: one word, in a file of its own, from which a new machine becomes a home again.
+
+use std::{fmt, fs::File, io::Read, path::Path, str::FromStr};
+
+use chordfs_blockstore::BlockHash;
+use chordfs_chord::{Identity, group::MemberId, word};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    error::{Error, IoContext, Result},
+    home::HomeKeys,
+};
+
+const KIND: &str = "kit";
+/// A kit is far shorter than this, so no more is read of any file.
+const MAX_LEN: u64 = 16 << 10;
+
+/// A home's keys, and perhaps the recovery key that can put a lost machine out of the ring.
+///
+/// It holds no list of publications, because that list is in the ring. It therefore stays good for
+/// later publications.
+#[derive(Clone)]
+pub struct Kit(pub(super) Contents);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Contents {
+    pub keys: HomeKeys,
+    /// The member's first key, and how often it had moved to a new key when the kit was made.
+    pub origin: (MemberId, u8),
+    pub recovery: Option<[u8; 32]>,
+}
+
+impl Kit {
+    /// Reads the kit in the file at `path`. Blocks on disk I/O.
+    ///
+    /// # Errors
+    /// [`Error::SecretWord`] if the file is damaged or is no kit.
+    pub fn read(path: &Path) -> Result<Self> {
+        Self::read_from(File::open(path).cannot("read", path)?).cannot("read", path)?
+    }
+
+    /// Like [`read`](Self::read), from a stream. The outer error is that of the stream.
+    pub fn read_from(stream: impl Read) -> std::io::Result<Result<Self>> {
+        let mut bytes = Vec::new();
+        stream.take(MAX_LEN).read_to_end(&mut bytes)?;
+        // An editor may have saved the word as UTF-16, or behind a byte order mark.
+        bytes.retain(|byte| byte.is_ascii() && *byte != 0);
+        Ok(String::from_utf8_lossy(&bytes).parse())
+    }
+
+    pub(super) fn reveal(&self) -> String {
+        word::encode(KIND, &self.0)
+    }
+
+    pub(super) fn recovery_key(&self) -> Option<Identity> {
+        self.0.recovery.map(Identity::from_secret)
+    }
+
+    /// The member's key after `moves` moves. Later keys are derived from the recovery key, so that the
+    /// kit still restores the member after it has been used to move it.
+    pub(super) fn member_key(&self, moves: u8) -> Identity {
+        match self.0.recovery.filter(|_| moves > self.0.origin.1) {
+            Some(recovery) => {
+                let seed = [b"chordfs successor key v1", &recovery[..], &[moves]].concat();
+                Identity::from_secret(*BlockHash::of(&seed).as_bytes())
+            }
+            None => self.0.keys.member(),
+        }
+    }
+
+    /// Whether `key` is, was or will be the key of the kit's member.
+    pub(super) fn is_of(&self, key: &Identity) -> bool {
+        MemberId::of(key) == self.0.origin.0
+            || (0..=u8::MAX).any(|moves| self.member_key(moves).secret() == key.secret())
+    }
+}
+
+impl fmt::Debug for Kit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Kit").field("label", &self.0.keys.label).finish_non_exhaustive()
+    }
+}
+
+impl FromStr for Kit {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        word::decode_pasted(KIND, text).map(Self).map_err(Error::SecretWord)
+    }
+}
+
+/// Whether `path` is a file that holds a kit.
+pub(super) fn is_kit(path: &Path) -> bool {
+    path.metadata().is_ok_and(|status| status.is_file() && status.len() < MAX_LEN)
+        && Kit::read(path).is_ok()
+}

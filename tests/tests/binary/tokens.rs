@@ -1,0 +1,99 @@
+//! Publishing from empty homes with a token.
+
+use chordfs_tests::{
+    cmd,
+    lab::{Home, Lab, field},
+    trees::contents,
+};
+
+use crate::space::{MIB, stored};
+
+fn with_token(mut home: Home, token: &str) -> Home {
+    home.wrapper = vec!["env".into(), format!("CHORDFS_TOKEN={token}").into()];
+    home
+}
+
+fn labels(home: &Home) -> Vec<String> {
+    let members = cmd!(home, "members").json()["members"].take();
+    members
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|member| member["label"].as_str().unwrap_or("").into())
+        .collect()
+}
+
+#[test]
+fn empty_homes_publish_as_one_member_who_is_no_admin() {
+    let lab = Lab::default();
+    let hosts = lab.ring(2, &[]);
+    for has_epoch in [false, true] {
+        if has_epoch {
+            cmd!(hosts[0], "invite", "--reset").bytes();
+        }
+        let label = format!("ci-{has_epoch}");
+        let token = cmd!(hosts[0], "token", "--label", label).text();
+        cmd!(hosts[0], "token", "--label", label).fails(2, "has the label");
+        for _ in 0..3 {
+            let (job, build) = (with_token(lab.home(), &token), lab.file(MIB));
+            let published = cmd!(job, "publish", build, "--name", "nightly", "--keep", "2").json();
+            lab.home().fetches(&field(&published, "link"), &build);
+        }
+        cmd!(with_token(lab.home(), &token), "invite", "--reset").fails(5, "only an admin");
+    }
+    assert_eq!(labels(&hosts[1]), ["ci-false", "ci-true", "", ""]);
+    assert_eq!(
+        (hosts[0].listed(), stored(&hosts)),
+        (vec!["nightly@5".into(), "nightly@6".into()], 2)
+    );
+}
+
+#[test]
+fn expelling_a_token_keeps_the_content_and_the_next_token_takes_over_its_home() {
+    let lab = Lab::default();
+    let (hosts, file) = (lab.ring(2, &[]), lab.file(MIB));
+    let maintainer = lab.laptop(&hosts[0]);
+    let job = with_token(lab.home(), &cmd!(maintainer, "token", "--label", "ci").text());
+    let link = job.publish(&file);
+    assert!(cmd!(hosts[0], "expel", "ci", "--release").said().contains("What it published stays"));
+    cmd!(job, "publish", file).fails(5, "a new token");
+    assert_eq!(stored(&hosts), 1);
+    lab.home().fetches(&link, &file);
+    let job = with_token(job, &cmd!(maintainer, "token", "--label", "ci").text());
+    job.publish(&file);
+
+    // Without a member who holds it, the key's leases end for good, and its next holder is told.
+    cmd!(hosts[0], "expel", "ci", maintainer.member_id(), "--release").bytes();
+    assert_eq!(stored(&hosts), 0);
+    let returned = lab.laptop(&hosts[0]);
+    std::fs::copy(maintainer.path.join("publisher.key"), returned.path.join("publisher.key"))
+        .unwrap();
+    cmd!(returned, "publish", file).fails(5, "for good");
+}
+
+#[test]
+fn a_token_in_the_wrong_place_changes_nothing_and_is_never_shown() {
+    let lab = Lab::default();
+    let (hosts, file) = (lab.ring(1, &[]), lab.file(10));
+    let token = cmd!(hosts[0], "token", "--label", "ci").text();
+    let (secret, member) = (&token[20..60], lab.laptop(&hosts[0]));
+    let before = contents(&member.path);
+    let member = with_token(member, &token);
+    let runs = [
+        (cmd!(member, "publish", file), "is in use"),
+        (cmd!(with_token(lab.home(), &token[..100]), "publish", file), "cut short"),
+        (cmd!(with_token(lab.home(), ""), "publish", file), "empty"),
+        (cmd!(with_token(lab.home(), &hosts[0].invite()), "publish", file), "not a chordfs token"),
+        (cmd!(lab.home(), "join", token), "CHORDFS_TOKEN"),
+        (cmd!(lab.home(), "publish", file, "--name", token), "CHORDFS_TOKEN"),
+    ];
+    for (run, why) in runs {
+        let output = run.output();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && said.contains(why) && !said.contains(secret), "{said}");
+    }
+    assert!(contents(&member.path) == before);
+    let logged =
+        cmd!(with_token(lab.home(), &format!(" {token}\r\n")), "publish", file, "-vv").said();
+    assert!(logged.contains("TRACE") && !logged.contains(secret));
+}
