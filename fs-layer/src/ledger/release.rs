@@ -14,7 +14,7 @@ use super::{
     renew::unlisted,
     shared::is_shared,
 };
-use crate::{Error, Files};
+use crate::{Error, Files, error::BestEffort};
 
 /// The delays, in seconds, after which a release is repeated, because a host that was away may
 /// bring old leases back.
@@ -28,6 +28,14 @@ pub(super) struct Sorted {
     pub name: String,
     pub due: BTreeMap<u32, State>,
     pub needed: BTreeMap<u32, ()>,
+}
+
+/// Items that their series no longer needs.
+struct Unneeded {
+    /// No other series needs these either.
+    anywhere: Vec<ItemId>,
+    /// Another series needs these.
+    here_only: Vec<ItemId>,
 }
 
 impl State {
@@ -110,7 +118,8 @@ impl Ledger {
         }
     }
 
-    /// Ends the leases on the items that only the due lease sets have. `all` are series of one owner.
+    /// Ends the leases of the due lease sets in `all`. An item that another series needs keeps its
+    /// lease if the two series have one owner, and does not count as released in any case.
     pub(super) async fn release_sorted(
         &self,
         files: &Files,
@@ -121,7 +130,7 @@ impl Ledger {
         // A host that has joined since the last lookup has leases too.
         files.client.ring().clear_cache();
         for at in (0..all.len()).filter(|at| !all[*at].due.is_empty()) {
-            let name = all[at].name.clone();
+            let (name, has_own_owner) = (all[at].name.clone(), is_shared(&all[at].name));
             let client = files.client.on_behalf_of(self.lessee_of(&name, generation));
             let mut items = self.run(move |disk| disk.items(&name)).await?;
             loop {
@@ -130,7 +139,11 @@ impl Ledger {
                 (unneeded, items) =
                     self.run(move |disk| (next_unneeded(disk, &all, at, &mut items), items)).await;
                 let Some(unneeded) = unneeded? else { break };
-                released += client.release(&unneeded).await?;
+                released += client.release(&unneeded.anywhere).await?;
+                if has_own_owner {
+                    let kept = client.release(&unneeded.here_only).await?;
+                    released.has_missed_hosts |= kept.has_missed_hosts;
+                }
             }
             let sorted = all.clone();
             self.edit(&all[at].name, move |series| sorted[at].note_released(series, now)).await?;
@@ -149,6 +162,11 @@ impl Sorted {
     /// The fewest times that a due lease set has been released. `None` if none is due.
     fn fewest_releases(&self) -> Option<u8> {
         self.due.values().map(|state| state.releases()).min()
+    }
+
+    /// `series` as a release in another series sees it, which is with nothing due.
+    pub(super) fn bystander(series: Series, now: u64) -> Self {
+        Self { due: BTreeMap::new(), ..Self::of(series, now) }
     }
 
     fn of(series: Series, now: u64) -> Self {
@@ -182,14 +200,14 @@ impl Sorted {
     }
 }
 
-/// The next batch of items of the due lease sets in `all[at]`, without the items that a lease set
-/// of any series still needs. Returns `None` when no items are left.
+/// The next batch of items of the due lease sets in `all[at]`, without the items that another lease
+/// set of that series still needs. Returns `None` when no items are left.
 fn next_unneeded(
     disk: &LedgerDisk,
     all: &[Sorted],
     at: usize,
     items: &mut Reader,
-) -> Result<Option<Vec<ItemId>>, Error> {
+) -> Result<Option<Unneeded>, Error> {
     let (own, mut unneeded) = (&all[at], BTreeSet::new());
     while unneeded.len() < ITEMS_AT_ONCE
         && let Some(page) = disk.next_page(&own.name, items)?
@@ -202,13 +220,23 @@ fn next_unneeded(
     if unneeded.is_empty() {
         return Ok(None);
     }
+    let mut here_only = Vec::new();
     for other in all.iter().filter(|other| other.name != own.name && !other.needed.is_empty()) {
-        let mut items = disk.items(&other.name)?;
-        while let Some(page) = disk.next_page(&other.name, &mut items)? {
-            for line in page.iter().filter(|line| line.among(&other.needed).next().is_some()) {
-                unneeded.remove(&line.item.id.slot());
+        let mut take_needed = || {
+            let mut items = disk.items(&other.name)?;
+            while let Some(page) = disk.next_page(&other.name, &mut items)? {
+                for line in page.iter().filter(|line| line.among(&other.needed).next().is_some()) {
+                    here_only.extend(unneeded.take(&line.item.id.slot()));
+                }
             }
+            Ok::<_, Error>(())
+        };
+        // For a series with an owner of its own, only the count of released bytes depends on this.
+        if is_shared(&own.name) {
+            take_needed().or_log("read the items of another series");
+        } else {
+            take_needed()?;
         }
     }
-    Ok(Some(unneeded.into_iter().collect()))
+    Ok(Some(Unneeded { anywhere: unneeded.into_iter().collect(), here_only }))
 }

@@ -41,6 +41,10 @@ pub(super) fn is_shared(series: &str) -> bool {
     series.starts_with(SHARED_PREFIX)
 }
 
+fn former_name(series: &str) -> &str {
+    series.strip_prefix(SHARED_PREFIX).unwrap_or(series)
+}
+
 pub(super) fn generation_of(serial: u32) -> u32 {
     serial.saturating_mul(GENERATIONS_PER_SERIAL)
 }
@@ -157,8 +161,16 @@ impl Ledger {
         let sorted = self.edit(series, sort).await?;
         let repeats = sorted.due.values().map(|state| u32::from(state.releases())).max();
         let step = (repeats.unwrap_or(0) + 1).min(GENERATIONS_PER_SERIAL - 1);
-        self.release_sorted(files, [sorted].into(), generation_of(horizon).saturating_add(step))
-            .await
+        let mut all = Vec::new();
+        if !sorted.due.is_empty() {
+            // The former name of this series lists the same items until its leases are handed over.
+            let others = self.run(LedgerDisk::all_series).await?.into_iter();
+            let others =
+                others.filter(|other| ![series, former_name(series)].contains(&&*other.name));
+            all.extend(others.map(|other| Sorted::bystander(other, now)));
+        }
+        all.push(sorted);
+        self.release_sorted(files, all.into(), generation_of(horizon).saturating_add(step)).await
     }
 
     /// Starts the shared `series` with what the home has listed for the `wanted` lease sets while it
@@ -170,7 +182,7 @@ impl Ledger {
     ) -> Result<(), Error> {
         let name = series.to_owned();
         let inherit = move |disk: &LedgerDisk| {
-            let former = name.strip_prefix(SHARED_PREFIX).unwrap_or(&name);
+            let former = former_name(&name);
             let Some(mut copy) = disk.series(former)? else { return Ok(()) };
             (copy.name, copy.tail) = (name.clone(), Tail::default());
             copy.lease_sets.retain(|number, (id, state)| {

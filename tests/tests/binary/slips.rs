@@ -85,9 +85,11 @@ fn an_encrypted_name_stays_encrypted_on_every_machine_until_told_otherwise() {
 
     cmd!(other, "publish", taxes("open one"), "--name", "taxes", "--no-encrypt").bytes();
     cmd!(other, "publish", taxes("open two"), "--name", "taxes").bytes();
-    // Each machine has to be told.
-    cmd!(host, "publish", taxes("secret five"), "--name", "taxes").bytes();
-    assert!(stores(&host, "open two") && !stores(&host, "secret"));
+    // The setting belongs to the name, so each machine follows the other.
+    cmd!(host, "publish", taxes("open three"), "--name", "taxes").bytes();
+    cmd!(host, "publish", taxes("secret five"), "--name", "taxes", "--encrypt").bytes();
+    cmd!(other, "publish", taxes("secret six"), "--name", "taxes").bytes();
+    assert!(stores(&host, "open two") && stores(&host, "open three") && !stores(&host, "secret"));
 }
 
 #[test]

@@ -158,19 +158,20 @@ fn a_damaged_ledger_is_made_anew_before_anything_is_released() {
     fs::copy(&file, folder.join("copy")).unwrap();
     for kind in ["items", "editions"] {
         let laptop = lab.laptop(&hosts[0]);
-        let kept = laptop.publish(&file);
+        cmd!(laptop, "publish", file, "--name", "app").bytes();
         for path in files_in(&laptop.path)
             .iter()
             .filter(|path| path.extension().is_some_and(|own| own == kind))
         {
             fs::File::options().write(true).open(path).unwrap().set_len(20).unwrap();
         }
-        let gone = laptop.publish(&folder);
+        cmd!(laptop, "publish", folder, "--name", "app").bytes();
         assert!(
-            cmd!(laptop, "unpublish", gone, "--now").json()["released_bytes"].as_u64() < Some(1000)
+            cmd!(laptop, "unpublish", "app@2", "--now").json()["released_bytes"].as_u64()
+                < Some(1000)
         );
         assert_eq!(stored(&hosts), 1);
-        cmd!(laptop, "unpublish", kept, "--now").bytes();
+        cmd!(laptop, "unpublish", "app", "--now").bytes();
         assert_eq!(stored(&hosts), 0);
     }
 }
