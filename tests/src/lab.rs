@@ -310,6 +310,12 @@ impl Home {
         field(&cmd!(self, "publish", path).json(), "link")
     }
 
+    /// This home, with `token` in the environment of its commands.
+    pub fn with_token(mut self, token: &str) -> Self {
+        self.wrapper = vec!["env".into(), format!("CHORDFS_TOKEN={token}").into()];
+        self
+    }
+
     /// The title of each publication and mirror that `chordfs list` shows, such as `app@2`.
     #[track_caller]
     pub fn listed(&self) -> Vec<String> {

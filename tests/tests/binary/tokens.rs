@@ -8,11 +8,6 @@ use chordfs_tests::{
 
 use crate::space::{MIB, stored};
 
-fn with_token(mut home: Home, token: &str) -> Home {
-    home.wrapper = vec!["env".into(), format!("CHORDFS_TOKEN={token}").into()];
-    home
-}
-
 fn labels(home: &Home) -> Vec<String> {
     let members = cmd!(home, "members").json()["members"].take();
     members
@@ -35,11 +30,11 @@ fn empty_homes_publish_as_one_member_who_is_no_admin() {
         let token = cmd!(hosts[0], "token", "--label", label).text();
         cmd!(hosts[0], "token", "--label", label).fails(2, "has the label");
         for _ in 0..3 {
-            let (job, build) = (with_token(lab.home(), &token), lab.file(MIB));
+            let (job, build) = (lab.home().with_token(&token), lab.file(MIB));
             let published = cmd!(job, "publish", build, "--name", "nightly", "--keep", "2").json();
             lab.home().fetches(&field(&published, "link"), &build);
         }
-        cmd!(with_token(lab.home(), &token), "invite", "--reset").fails(5, "only an admin");
+        cmd!(lab.home().with_token(&token), "invite", "--reset").fails(5, "only an admin");
     }
     assert_eq!(labels(&hosts[1]), ["ci-false", "ci-true", "", ""]);
     assert_eq!(
@@ -53,13 +48,13 @@ fn expelling_a_token_keeps_the_content_and_the_next_token_takes_over_its_home() 
     let lab = Lab::default();
     let (hosts, file) = (lab.ring(2, &[]), lab.file(MIB));
     let maintainer = lab.laptop(&hosts[0]);
-    let job = with_token(lab.home(), &cmd!(maintainer, "token", "--label", "ci").text());
+    let job = lab.home().with_token(&cmd!(maintainer, "token", "--label", "ci").text());
     let link = job.publish(&file);
     assert!(cmd!(hosts[0], "expel", "ci", "--release").said().contains("What it published stays"));
     cmd!(job, "publish", file).fails(5, "a new token");
     assert_eq!(stored(&hosts), 1);
     lab.home().fetches(&link, &file);
-    let job = with_token(job, &cmd!(maintainer, "token", "--label", "ci").text());
+    let job = job.with_token(&cmd!(maintainer, "token", "--label", "ci").text());
     job.publish(&file);
 
     // Without a member who holds it, the key's leases end for good, and its next holder is told.
@@ -78,12 +73,12 @@ fn a_token_in_the_wrong_place_changes_nothing_and_is_never_shown() {
     let token = cmd!(hosts[0], "token", "--label", "ci").text();
     let (secret, member) = (&token[20..60], lab.laptop(&hosts[0]));
     let before = contents(&member.path);
-    let member = with_token(member, &token);
+    let member = member.with_token(&token);
     let runs = [
         (cmd!(member, "publish", file), "is in use"),
-        (cmd!(with_token(lab.home(), &token[..100]), "publish", file), "cut short"),
-        (cmd!(with_token(lab.home(), ""), "publish", file), "empty"),
-        (cmd!(with_token(lab.home(), &hosts[0].invite()), "publish", file), "not a chordfs token"),
+        (cmd!(lab.home().with_token(&token[..100]), "publish", file), "cut short"),
+        (cmd!(lab.home().with_token(""), "publish", file), "empty"),
+        (cmd!(lab.home().with_token(&hosts[0].invite()), "publish", file), "not a chordfs token"),
         (cmd!(lab.home(), "join", token), "CHORDFS_TOKEN"),
         (cmd!(lab.home(), "publish", file, "--name", token), "CHORDFS_TOKEN"),
     ];
@@ -94,6 +89,6 @@ fn a_token_in_the_wrong_place_changes_nothing_and_is_never_shown() {
     }
     assert!(contents(&member.path) == before);
     let logged =
-        cmd!(with_token(lab.home(), &format!(" {token}\r\n")), "publish", file, "-vv").said();
+        cmd!(lab.home().with_token(&format!(" {token}\r\n")), "publish", file, "-vv").said();
     assert!(logged.contains("TRACE") && !logged.contains(secret));
 }

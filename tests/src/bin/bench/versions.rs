@@ -1,4 +1,5 @@
-//! Measures the cost of keeping many versions of one name alive, compared with one version.
+//! Measures the cost of a name with many versions: keeping them alive, and adding one from an empty
+//! home.
 
 use std::{
     fs,
@@ -22,7 +23,7 @@ use chordfs_tests::{
 };
 
 use crate::{
-    measure::{MIB, median, row},
+    measure::{MIB, median, row, timed},
     scale::busy_seconds,
 };
 
@@ -117,6 +118,30 @@ pub fn renewal() -> Result<()> {
         format!("{percent:.1}% of a core"),
         "< 2%",
         percent < 2.0,
+    );
+    Ok(())
+}
+
+pub fn token() -> Result<()> {
+    let lab = Lab::default();
+    let hosts = lab.ring(3, &[]);
+    let warm = lab.laptop(&hosts[0]);
+    let token = cmd!(warm, "token", "--label", "ci").text();
+    let publish = |home: &Home| {
+        let build = lab.file(10_000);
+        timed(|| cmd!(home, "publish", build, "--name", "nightly").bytes()).1
+    };
+    (0..VERSIONS).for_each(|_| _ = publish(&warm));
+    let round = |_| (publish(&lab.home().with_token(&token)), publish(&warm));
+    let rounds: Vec<_> = (0..9).map(round).collect();
+    ensure!(warm.listed().len() == VERSIONS + 2 * rounds.len(), "a version is not listed");
+    let (empty, warm) =
+        (median(rounds.iter().map(|round| round.0)), median(rounds.iter().map(|round| round.1)));
+    row(
+        &format!("publish 10 kB with a token, against a warm home, after {VERSIONS} versions"),
+        format!("{:.2} s more ({empty:.2} s against {warm:.2})", empty - warm),
+        "≤ 1 s more",
+        empty - warm <= 1.0,
     );
     Ok(())
 }
