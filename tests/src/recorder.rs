@@ -3,18 +3,18 @@
 
 use std::collections::BTreeMap;
 
-use chordfs_blockstore::{Block, BlockHash};
+use chordfs_blockstore::{Block, BlockHash, Record};
 use chordfs_chord::{CallError, Host, Message, Service};
 use parking_lot::Mutex;
 
 use crate::intercept::{Interceptor, Next, Reply};
 
-/// Notes the payloads of every request.
+/// Notes the blocks in every request.
 #[derive(Default)]
 pub struct Recorder(Mutex<BTreeMap<BlockHash, Block>>);
 
 impl Recorder {
-    /// The distinct payloads that were sent since the last call.
+    /// The distinct blocks that were sent since the last call.
     pub fn take(&self) -> Vec<Block> {
         std::mem::take(&mut *self.0.lock()).into_values().collect()
     }
@@ -28,7 +28,9 @@ impl Interceptor for Recorder {
         request: Message,
         next: Next<'a, CallError>,
     ) -> Reply<'a, CallError> {
-        let blocks = request.payloads.iter().cloned().map(Block::new);
+        let payloads = request.payloads.iter().cloned();
+        let blocks =
+            payloads.filter(|bytes| Record::from_bytes(bytes.clone()).is_none()).map(Block::new);
         self.0.lock().extend(blocks.map(|block| (block.hash(), block)));
         next(request)
     }

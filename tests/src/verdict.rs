@@ -8,7 +8,9 @@ use std::{collections::BTreeSet, convert::Infallible, sync::Arc, time::Duration}
 use anyhow::{Context, Result, ensure};
 use chordfs_blockstore::{Block, BlockHash, Lease, Settings};
 use chordfs_chord::{Config, PeerId, sim::Conditions};
-use chordfs_fs_layer::{Baseline, Files, Ledger, Level, Root, Watched, Watcher};
+use chordfs_fs_layer::{
+    Baseline, Files, Ledger, Level, Root, Watched, Watcher, publication::series_of,
+};
 use parking_lot::Mutex;
 use tokio::{
     task::JoinSet,
@@ -140,7 +142,7 @@ impl Schedule {
         let id = self.home.publish("content", bytes.clone(), lease).await?;
         let ends = (lease != Lease::YEAR).then(|| Instant::now() + lease.duration());
         self.publications.push(Publication { id, bytes, blocks: self.recorder.take(), ends });
-        let (series, selection) = ("content".into(), Root::plain(id).into());
+        let (series, selection) = (series_of(None, b"content"), Root::plain(id).into());
         self.shared.lock().watched.push(Watched {
             series,
             selection,

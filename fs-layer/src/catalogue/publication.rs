@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use chordfs_blockstore::{BlockHash, Identity, Lease, Membership, Record};
 use serde::{Deserialize, Serialize};
 
+pub use crate::ledger::former_name;
 use crate::{
     Error, Files, Key, Link, Listing, Name, Pointer, Printable, Root, SearchKey, Words,
     ledger::SHARED_PREFIX,
@@ -149,11 +150,6 @@ pub fn series_of(name: Option<&Name>, file_name: &[u8]) -> String {
         Some(name) => format!("{SHARED_PREFIX}name {name}"),
         None => format!("{SHARED_PREFIX}file {}", BlockHash::of(file_name)),
     }
-}
-
-/// What the ledger of release 0.2 called `series`. The leases under that name belong to the home.
-pub fn former_name(series: &str) -> &str {
-    series.strip_prefix(SHARED_PREFIX).unwrap_or(series)
 }
 
 /// Whether `series` holds publications that have no name.

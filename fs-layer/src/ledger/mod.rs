@@ -35,6 +35,7 @@ use tokio::time::Instant;
 use self::disk::{LedgerDisk, State};
 use crate::{Error, Files, Secret, Selection, leased::Leased};
 
+pub use self::shared::former_name;
 pub(crate) use self::{
     census::Tally,
     shared::{Listed, SHARED_PREFIX},
@@ -287,6 +288,11 @@ impl LeaseSet {
             .renew_some(files, &self.series, &[(self.id, terms)].into(), false)
             .await
             .map(drop)
+    }
+
+    /// Whether the ledger has found the series damaged and has forgotten it, so that it must be begun anew.
+    pub(crate) async fn is_forgotten(&self) -> bool {
+        matches!(self.edit(|_| ()).await, Err(Error::Unlisted(_)))
     }
 
     pub(crate) async fn add(&self, items: Vec<Leased>) -> Result<(), Error> {

@@ -41,7 +41,8 @@ pub(super) fn is_shared(series: &str) -> bool {
     series.starts_with(SHARED_PREFIX)
 }
 
-fn former_name(series: &str) -> &str {
+/// What the ledger of release 0.2 called `series`. The leases under that name belong to the home.
+pub fn former_name(series: &str) -> &str {
     series.strip_prefix(SHARED_PREFIX).unwrap_or(series)
 }
 

@@ -70,13 +70,12 @@ impl<R: Registry> Publisher<'_, R> {
             let unnumbered = Publication { version: None, ..publication.clone() };
             let claim = catalogue.claim(files, unnumbered, floor).await?;
             registry.reached(Step::Claimed).await;
-            let lease_set = catalogue
-                .ledger()
-                .begin_claim(&claim.series(), publication.id, claim.serial)
-                .await?;
-            registry.reached(Step::Begun).await;
+            let (mut lease_set, mut taken) = self.lease_claim(&claim, upload.as_mut()).await?;
+            if taken.is_err() && lease_set.is_forgotten().await {
+                (lease_set, taken) = self.lease_claim(&claim, upload.as_mut()).await?;
+            }
             let files = &Files::new(files.client.on_behalf_of(lease_set.lessee()));
-            let failure = match self.take_leases(files, &claim, &lease_set, upload.as_mut()).await {
+            let failure = match taken {
                 Ok(true) => match self.sign(files, &claim, next).await {
                     Ok(Some(records)) => {
                         return Ok(self.complete(files, claim, &lease_set, records).await?);
@@ -97,6 +96,20 @@ impl<R: Registry> Publisher<'_, R> {
             failure.map_or(Ok(()), Err)?;
         }
         Err(NUMBERS_TAKEN.into())
+    }
+
+    /// Begins the lease set of `claim`, and returns it with the outcome of [`take_leases`](Self::take_leases).
+    async fn lease_claim(
+        &self,
+        claim: &CatalogueEntry,
+        upload: Option<&mut Upload<'_>>,
+    ) -> Result<(LeaseSet, Result<bool, Error>), Error> {
+        let (ledger, id) = (self.catalogue.ledger(), claim.publication.id);
+        let lease_set = ledger.begin_claim(&claim.series(), id, claim.serial).await?;
+        self.registry.reached(Step::Begun).await;
+        let files = &Files::new(self.files.client.on_behalf_of(lease_set.lessee()));
+        let taken = self.take_leases(files, claim, &lease_set, upload).await;
+        Ok((lease_set, taken))
     }
 
     /// Lists the items and leases them in the claim's generation. This comes before the signing, so

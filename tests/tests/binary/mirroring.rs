@@ -131,9 +131,11 @@ fn a_mirror_that_cannot_be_made_whole_keeps_its_pins_and_lets_the_others_lapse()
     until("the other host has its share", || {
         cmd!(other, "status").json()["blocks"].as_u64() > Some(40)
     });
-    assert_eq!(cmd!(nodes[0], "gc").json()["surplus"], 0);
+    // The three records of the publisher's catalogue are not pinned.
+    let surplus = || cmd!(nodes[0], "gc").json()["surplus"].as_u64().unwrap();
+    assert!(surplus() <= 3);
     cmd!(nodes[0], "mirror", "--stop", stopped).bytes();
-    until("its pins have lapsed", || cmd!(nodes[0], "gc").json()["surplus"] != 0);
+    until("its pins have lapsed", || surplus() > 3);
     drop(other);
     nodes[0].kill();
     nodes[0].start(&[]);

@@ -128,6 +128,7 @@ fn a_mirror_that_is_stuck_and_a_damaged_list_of_publications_are_reasons() {
     assert!(wait_for_level(&host, "degraded").contains("nightly"));
     fs::remove_file(&parent).unwrap();
     wait_for_level(&host, "ok");
+    fs::create_dir(host.path.join("publications")).unwrap();
     fs::write(host.path.join("publications/cut.json"), "{").unwrap();
     assert!(cmd!(host, "doctor").report()["health"]["reasons"].to_string().contains("cut.json"));
 }
