@@ -9,8 +9,8 @@ use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, Host, Identity, Lease};
 use chordfs_chord::Charter;
 use chordfs_fs_layer::{
-    Agenda, Catalogue, Error, Files, KeptContent, Ledger, Link, Name, Publication, Publisher,
-    Receipt, Registry, Request, Root, Source, Step, Transaction, Version, View, Wanted,
+    Agenda, Catalogue, CatalogueEntry, Error, Files, KeptContent, Ledger, Link, Name, Publication,
+    Publisher, Receipt, Registry, Request, Root, Source, Step, Transaction, Version, View, Wanted,
 };
 use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
@@ -123,6 +123,14 @@ impl SimHome {
         Catalogue::view_in(&self.path().join("catalogue")).expect("a readable catalogue")
     }
 
+    /// The entries of its copy of the catalogue, for a log.
+    pub fn describe(&self) -> String {
+        let describe = |CatalogueEntry { publication, state, .. }: &CatalogueEntry| {
+            format!("{} {:.4} {state:?}", publication.title(), publication.id)
+        };
+        Vec::from_iter(self.view().entries().map(describe)).join(", ")
+    }
+
     /// Its name with this `label`.
     pub fn name(&self, label: &str) -> Result<Name> {
         Ok(Name { publisher: self.catalogue.author().peer_id(), label: label.parse()? })
@@ -216,7 +224,12 @@ impl SimHome {
             self.ledger().renew(&self.files, series, &kept.wanted[series]).await?;
         }
         self.catalogue.free_due(&self.files).await?;
-        ensure!(agenda.unlisted.is_empty(), "the ledger has lost what is wanted");
+        ensure!(
+            agenda.unlisted.is_empty(),
+            "the ledger has lost {:?} of {}",
+            agenda.unlisted,
+            self.describe()
+        );
         Ok(kept.release(&self.files).await.map(drop)?)
     }
 

@@ -15,7 +15,7 @@ use chordfs_fs_layer::{
 };
 use futures::future::OptionFuture;
 use serde::Serialize;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use self::{
     model::{Content, Model},
@@ -48,6 +48,8 @@ pub struct Outcome {
     /// Contents that were allowed to stay until their leases run out, because they were withdrawn
     /// amid a fault and no node was following the catalogue.
     pub excused: u32,
+    /// The simulated time that it took.
+    pub seconds: u64,
 }
 
 impl Add for Outcome {
@@ -62,6 +64,7 @@ impl Add for Outcome {
             conflicts: self.conflicts + other.conflicts,
             freed: self.freed + other.freed,
             excused: self.excused + other.excused,
+            seconds: self.seconds + other.seconds,
         }
     }
 }
@@ -87,12 +90,14 @@ struct Attempt {
 /// Runs the schedule that `seed` stands for.
 pub fn run(seed: u64) -> Result<Outcome> {
     let schedule = async {
+        let started = Instant::now();
         let mut schedule = Schedule::start(seed).await?;
         for step in 0..STEPS {
             schedule.step().await.with_context(|| format!("in step {step}"))?;
             schedule.check().await.with_context(|| format!("after step {step}"))?;
         }
-        schedule.finish().await
+        let outcome = schedule.finish().await?;
+        anyhow::Ok(Outcome { seconds: started.elapsed().as_secs(), ..outcome })
     };
     crate::simulate(schedule)
         .with_context(|| format!("replay with `sim publishers --seed {seed} --runs 1`"))
@@ -207,6 +212,7 @@ impl Schedule {
         let signed = (has_reached && step >= Step::Signed)
             .then(|| attempt.content.last_number_in(label, &view));
         self.model.note_attempt(label, &attempt.content, &view, signed.flatten());
+        self.model.note_killed(&attempt.content);
         self.outcome.kills += 1;
         Ok(())
     }
@@ -261,6 +267,9 @@ impl Schedule {
     }
 
     async fn check(&self) -> Result<()> {
+        for (at, home) in self.homes.iter().enumerate() {
+            tracing::debug!(at, entries = home.describe());
+        }
         collect_everywhere(&self.world.ring).await?;
         for (title, content) in self.model.kept() {
             let is_whole = content.blocks().all(|block| !self.world.ring.holders(block).is_empty());

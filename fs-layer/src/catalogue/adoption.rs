@@ -52,7 +52,7 @@ impl Catalogue {
         let Some(entry) = series.entry_of(publication) else { return Ok(()) };
         let terms = Terms { lease: publication.lease, serial: entry.serial };
         self.ledger
-            .begin_listing(&series.name, publication.id, terms)
+            .begin_listing(&series.name, publication.id, terms, true)
             .await?
             .0
             .add_records(records)

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{
     Catalogue, CatalogueEntry, EntryState, NameSettings, Series,
@@ -15,7 +15,8 @@ use super::{
 use crate::{Error, Files, Name, Version, error::BestEffort, index::versions::NUMBERS_TAKEN};
 
 const MAX_TRIES: u32 = 16;
-/// After giving way, a home waits for a random time of up to this, which doubles with each try.
+/// After giving way, a home waits for a random time of up to this, which doubles with each try. The limit
+/// is at least twice as long as the try took, because a shorter wait would not let one home finish first.
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 
@@ -59,6 +60,7 @@ impl Catalogue {
                 add_entry(entries, serial, EntryState::Claimed, publication).cloned()
             };
             let claim = self.run(move |copy| copy.edit(shard, add)).await??;
+            let started = Instant::now();
             let check = async {
                 self.push(files, vec![claim.clone()]).await?;
                 self.pull_series(files, &name).await
@@ -71,8 +73,9 @@ impl Catalogue {
             publication = claim.publication.clone();
             self.abandon(files, claim).await?;
             checked?;
+            backoff = backoff.max(started.elapsed() * 2).min(LONGEST_BACKOFF);
             sleep(backoff.mul_f64(fastrand::f64())).await;
-            backoff = (backoff * 2).min(LONGEST_BACKOFF);
+            backoff *= 2;
             self.pull_series(files, &name).await?;
         }
         Err(NUMBERS_TAKEN)

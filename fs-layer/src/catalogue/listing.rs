@@ -57,9 +57,10 @@ impl Catalogue {
         let entries = || series.entries.iter().filter(|entry| entry.publication.id == id);
         let terms =
             entries().map(|entry| Terms { lease: entry.publication.lease, serial: entry.serial });
+        let is_live = entries().any(|entry| entry.state == EntryState::Live);
         let (lease_set, listed) = self
             .ledger
-            .begin_listing(&series.name, id, terms.fold(Terms::default(), Terms::max))
+            .begin_listing(&series.name, id, terms.fold(Terms::default(), Terms::max), is_live)
             .await?;
         let is_whole = listed > 0 || lease_set.add_tree(files, Root::plain(id).into()).await?;
         let is_new =

@@ -94,17 +94,23 @@ impl Ledger {
 
     /// Starts listing content that is in the ring already. Also returns the highest serial number
     /// for which its items are all listed, which is 0 if even blocks are missing.
+    ///
+    /// Content that `is_live` is filed even if an unfinished publish of this home has it pending, because
+    /// it must be renewed whatever becomes of that publish.
     pub(crate) async fn begin_listing(
         &self,
         series: &str,
         id: BlockHash,
         terms: Terms,
+        is_live: bool,
     ) -> Result<(LeaseSet, u32), Error> {
         let begin = move |series: &mut Series| {
             let (number, state) = series.get_or_add(id);
             let is_whole = matches!(state, State::Filed { is_whole: true, .. });
             // It is filed at once, so that its blocks are renewed even if a later step fails.
-            if matches!(state, State::Ended { .. }) {
+            if matches!(state, State::Ended { .. })
+                || (is_live && matches!(state, State::Pending { .. }))
+            {
                 state.file(terms.lease, false);
             }
             series.note_leased(number, terms.serial);

@@ -33,6 +33,8 @@ struct Version {
     is_kept: bool,
     /// Whether a home may still take it for live, and so count it among the versions that are kept.
     may_be_live: bool,
+    /// Whether its publish has reported success, and was not killed.
+    is_acknowledged: bool,
 }
 
 pub struct Model {
@@ -133,6 +135,7 @@ impl Model {
             content: content.clone(),
             is_kept: signed.is_some(),
             may_be_live: true,
+            is_acknowledged: true,
         });
         let Some(keep) = self.keeps.get(label) else { return };
         let of_name =
@@ -144,6 +147,12 @@ impl Model {
             .iter_mut()
             .filter(|version| version.label == label && version.number < oldest_kept);
         displaced.for_each(|version| version.is_kept = false);
+    }
+
+    /// Notes that the last attempt was killed.
+    pub fn note_killed(&mut self, content: &Content) {
+        let last = self.versions.last_mut().filter(|version| version.content.id == content.id);
+        last.into_iter().for_each(|version| version.is_acknowledged = false);
     }
 
     /// With `is_known_to_all`, no later publish can miss the withdrawal.
@@ -176,9 +185,11 @@ impl Model {
         kept.map(|version| (format!("{}@{}", version.label, version.number), &version.content))
     }
 
-    /// The kept versions that share their number with another.
+    /// The kept versions that share their number with another. A killed publish is left out, because nobody
+    /// can tell that it has signed its version once the other's record has won.
     pub fn conflicts(&self) -> Vec<(&'static str, u64, BlockHash)> {
-        let kept = self.versions.iter().filter(|version| version.is_kept);
+        let kept =
+            self.versions.iter().filter(|version| version.is_kept && version.is_acknowledged);
         let kept: Vec<_> =
             kept.map(|version| (version.label, version.number, version.content.id)).collect();
         let has_rival = |one: &&(_, _, _)| {

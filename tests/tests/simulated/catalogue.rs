@@ -51,6 +51,12 @@ fn no_kept_version_loses_a_block_and_the_rest_is_freed() -> Result<()> {
     Ok(())
 }
 
+#[test]
+fn a_schedule_repeats_exactly() -> Result<()> {
+    assert_eq!(publishers::run(76)?, publishers::run(76)?);
+    Ok(())
+}
+
 #[simulated_test]
 async fn homes_that_publish_at_the_same_moment_get_different_numbers() -> Result<()> {
     let (ring, mut numbers) = (ring_of(4).await?, BTreeSet::new());
