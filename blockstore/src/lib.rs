@@ -36,9 +36,11 @@ mod offload;
 mod record;
 mod release;
 mod replicator;
+mod sender;
 mod server;
 mod span;
 mod store;
+mod swarm;
 mod wire;
 
 pub use chordfs_chord::{Addr, Host, Identity, Membership, PeerId, RingTag, word};
@@ -46,8 +48,6 @@ pub use chordfs_chord::{Addr, Host, Identity, Membership, PeerId, RingTag, word}
 #[doc(hidden)]
 pub use chordfs_chord::encode;
 
-#[doc(hidden)]
-pub use crate::client::{Count, RetryPolicy};
 pub use crate::{
     block::{Block, BlockHash, ParseHashError, Want},
     client::{BlockClient, Lessee, Obstacles, Records, Released, Stored},
@@ -59,6 +59,14 @@ pub use crate::{
     server::{Activity, Freed, Handover, Pins, Scrubbed, Server, Settings, Unowned},
     store::{MemoryDisk, Store, Usage},
     wire::SERVICE,
+};
+#[doc(hidden)]
+pub use crate::{
+    client::{Count, RetryPolicy},
+    offload::is_simulated,
+    sender::{Changed, Ending, Origin, Sender},
+    server::MirrorSwarm,
+    swarm::{Arrival, MAX_SHARED_BLOCKS, Sharing, Shelf, Swarm, SwarmCounts, SwarmRole},
 };
 
 /// The name under which [`BlockClient`] was first released.

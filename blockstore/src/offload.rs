@@ -8,8 +8,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 /// In a [simulation](chordfs_chord::sim), `work` runs on the current thread instead, because a
 /// second thread would make the simulation nondeterministic.
 pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread && sim::is_running_here()
-    {
+    if is_simulated() {
         return work();
     }
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
@@ -18,6 +17,11 @@ pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,
     }
+}
+
+/// Whether this task runs in a simulation, which must keep all its work on one thread.
+pub fn is_simulated() -> bool {
+    Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread && sim::is_running_here()
 }
 
 #[cfg(test)]

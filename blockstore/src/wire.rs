@@ -8,11 +8,12 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use chordfs_chord::{Malformed, PeerId, RingId, Service};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BlockHash, Lease,
+    Batch, BlockHash, Lease,
     item::{Key, Kind},
     lease::Leases,
     release::Release,
@@ -33,7 +34,7 @@ pub(crate) const CLAIM_FOR: Duration = Duration::from_secs(20);
 /// more than a few ordinary reads.
 pub(crate) const MAX_VERIFIED: usize = 8;
 
-/// A storage request. No list in a request is longer than a [`Batch`](crate::Batch).
+/// A storage request. No list in a request is longer than a [`Batch`].
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     /// Asks for blocks. The flag beside each hash says whether the reader knows a cache from which
@@ -103,6 +104,24 @@ pub(crate) enum Answer {
     Later,
     /// Many readers are asking for the block. The reader should get it from a cache.
     Popular,
+}
+
+impl Answer {
+    /// The answers and the payloads of one reply. `read` gives a block's bytes, or the answer in their
+    /// place. It is not called once the reply is full.
+    pub fn fill_reply<T, E>(
+        blocks: Vec<T>,
+        mut read: impl FnMut(T) -> Result<Result<Bytes, Self>, E>,
+    ) -> Result<(Vec<Self>, Vec<Bytes>), E> {
+        let (mut answers, mut payloads, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for block in blocks {
+            let found = if bytes < Batch::<()>::BYTES { read(block)? } else { Err(Self::Later) };
+            answers.push(found.as_ref().err().copied().unwrap_or(Self::Sent));
+            bytes += found.as_ref().map_or(0, Bytes::len);
+            payloads.extend(found);
+        }
+        Ok((answers, payloads))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -59,6 +59,7 @@ pub mod mount;
 mod node;
 mod protocol;
 mod report;
+mod send;
 mod session;
 mod shortage;
 pub mod text;
@@ -72,7 +73,7 @@ pub use crate::{
     client::{
         BackedUp, Client, Diagnosis, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, Kit,
         MemberEntry, Members, Mirrored, Problem, PublishOptions, Published, Reader, Recovered,
-        RestoreOptions, Restored, SearchHit, SearchResults, TOKEN_VARIABLE, Token,
+        RestoreOptions, Restored, SearchHit, SearchResults, Seed, TOKEN_VARIABLE, Token,
         UnpublishOptions, Unpublished,
     },
     error::{Error, ErrorKind, Result},
@@ -83,6 +84,7 @@ pub use crate::{
         overview::{Away, Member, Overview},
         status::{ListEntry, ListKind, Reach, Role, Status},
     },
+    send::{Offer, SendOptions},
     session::resolve::{Opened, Resolver},
     shortage::Shortage,
     upkeep::maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},

@@ -98,6 +98,7 @@ pub use crate::{
     health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},
     index::versions::NextVersion,
     ledger::{Agenda, KeptContent, LeaseSet, Ledger, Terms, Wanted},
+    pack::InPlace,
     publish::{
         commit::Publisher,
         draft::Draft,
@@ -105,10 +106,13 @@ pub use crate::{
         transaction::{Receipt, Request, Retention, Transaction},
     },
     save::{
-        Comparison, Snapshot, displaced_paths, is_mount_point, prepare_replacement, remove_all,
-        replace, set_aside,
+        Comparison, Share, Snapshot, displaced_paths, is_mount_point, prepare_replacement,
+        remove_all, replace, set_aside,
     },
 };
+
+#[doc(hidden)]
+pub use chordfs_blockstore::Sharing;
 
 /// The name under which [`TreeNode`] was first released.
 #[doc(no_inline)]

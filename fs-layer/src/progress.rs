@@ -5,6 +5,8 @@ use std::sync::{
     atomic::{AtomicU64, Ordering},
 };
 
+use chordfs_blockstore::SwarmCounts;
+
 /// Counts the bytes that are done and the bytes in total. Clones share the same counters.
 #[derive(Clone, Debug, Default)]
 pub struct Progress(Arc<Counts>);
@@ -14,6 +16,7 @@ struct Counts {
     done: AtomicU64,
     skipped: AtomicU64,
     total: AtomicU64,
+    swarm: Arc<SwarmCounts>,
 }
 
 impl Progress {
@@ -30,6 +33,25 @@ impl Progress {
     /// The total number of bytes, or 0 while the total is not known.
     pub fn total(&self) -> u64 {
         self.0.total.load(Ordering::Relaxed)
+    }
+
+    /// How many other readers a download is in touch with.
+    pub fn peers(&self) -> usize {
+        self.0.swarm.peers()
+    }
+
+    /// The bytes that a download has sent to other readers.
+    pub fn given(&self) -> u64 {
+        self.0.swarm.given_bytes()
+    }
+
+    /// The bytes that other readers have sent to a download.
+    pub fn taken(&self) -> u64 {
+        self.0.swarm.taken_bytes()
+    }
+
+    pub(crate) fn swarm(&self) -> Arc<SwarmCounts> {
+        self.0.swarm.clone()
     }
 
     /// Counts `bytes` more as done.

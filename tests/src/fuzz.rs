@@ -15,7 +15,8 @@ use std::{
 
 use anyhow::Result;
 use chordfs_blockstore::{
-    Block, BlockClient, BlockHash, Item, Lease, Record, SERVICE, Settings, Store, Topic,
+    Block, BlockClient, BlockHash, Item, Lease, Record, SERVICE, Settings, Shelf, Store, Swarm,
+    SwarmRole, Topic,
 };
 use chordfs_chord::{
     Caller, Charter, Config, Handler, Identity, Membership, Memory, Message, Protocol, Rejection,
@@ -30,9 +31,13 @@ use chordfs_test_runtime::Runtime;
 use futures::{StreamExt, future::BoxFuture};
 use serde::{Serialize, Serializer, ser::SerializeTuple};
 use tempfile::TempDir;
-use tokio::net::UnixListener;
+use tokio::{
+    net::UnixListener,
+    time::{sleep, timeout},
+};
 
 use crate::{
+    crowd::sharing_on,
     home::SimHome,
     simulate,
     storage::{AMPLE, Storage},
@@ -43,7 +48,7 @@ use crate::{
 pub type FuzzTarget = (&'static str, fn(&[u8]));
 
 /// Every target.
-pub const TARGETS: [FuzzTarget; 10] = [
+pub const TARGETS: [FuzzTarget; 11] = [
     ("frame", frame),
     ("ledger", ledger),
     ("link", link),
@@ -53,6 +58,7 @@ pub const TARGETS: [FuzzTarget; 10] = [
     ("relay", relay),
     ("roster", roster),
     ("segment", segment),
+    ("swarm", swarm),
     ("wire", wire),
 ];
 
@@ -343,6 +349,46 @@ fn listening_host() -> Result<(Runtime, TempDir, chordfs_chord::RingNode)> {
         anyhow::Ok(chordfs_chord::RingNode::found(endpoint, Config::default(), Memory::default()))
     })?;
     Ok((runtime, folder, node))
+}
+
+/// Sends `input` to a tracker and to a reader, and gives it to that reader as every reply of a neighbour
+/// and then of the tracker. The reader must get its block all the same.
+pub fn swarm(input: &[u8]) {
+    struct OneBlock(Block);
+    impl Shelf for OneBlock {
+        fn read(&self, hash: BlockHash) -> Option<Block> {
+            Some(self.0.clone()).filter(|block| block.hash() == hash)
+        }
+    }
+    let exchange = async {
+        let (ring, block) = (lone_host().await?, Block::new("a".into()));
+        ring.files().client().put(vec![block.clone().into()], Lease::YEAR).await?;
+        let (root, node) = (block.hash(), &ring.cluster.nodes()[0]);
+        let [reader, other] = [(); 2].map(|()| ring.cluster.network.add_stranger());
+        let (client, shelf) =
+            (ring.connect(reader.clone()).await?, Arc::new(OneBlock(block.clone())));
+        let sharing = sharing_on(reader.clone());
+        let swarm =
+            Swarm::start(&client, root, SwarmRole::Fetcher, shelf, &sharing, Arc::default());
+        swarm.offer([root]);
+        let message = Message::with_payloads(&Raw(input), vec![input.to_vec().into()]);
+        let parrot: Arc<dyn Handler> = Arc::new(Parrot(message));
+        other.serve(Service::SWARM, Arc::downgrade(&parrot));
+        // An announcement with no private addresses, which wants one reader and knows none.
+        let announcement = Message::new(&(root, 0u64, [1u8, 0, 1, 0]));
+        other.call(node.host(), Service::TRACKER, announcement, PATIENCE).await?;
+        for (to, service) in [(node.host(), Service::TRACKER), (&reader.local(), Service::SWARM)] {
+            let _ = other.call(to, service, Message::new(&(root, Raw(input))), PATIENCE).await;
+        }
+        for _ in 0..2 {
+            let arrival = timeout(PATIENCE, swarm.fetch(&[block.want()]).recv()).await?;
+            assert_eq!(arrival.and_then(|arrival| arrival.block).as_ref(), Some(&block));
+            node.ring().transport().serve(Service::TRACKER, Arc::downgrade(&parrot));
+            sleep(PATIENCE / 4).await;
+        }
+        Ok(())
+    };
+    run(exchange);
 }
 
 fn run(target: impl Future<Output = Result<()>>) {

@@ -1,6 +1,7 @@
 //! A transport that wraps another transport, and lets a test intercept its calls.
 
 use std::{
+    net::SocketAddr,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -99,6 +100,14 @@ impl<I: Interceptor> Transport for Intercepted<I> {
             Arc::new(InterceptedHandler { inner, service, interceptor: self.interceptor.clone() });
         self.inner.serve(service, Arc::downgrade(&handler));
         self.handlers.lock().push(handler);
+    }
+
+    fn meet<'a>(
+        &'a self,
+        peer: PeerId,
+        addrs: &'a [SocketAddr],
+    ) -> BoxFuture<'a, Result<(), CallError>> {
+        self.inner.meet(peer, addrs)
     }
 
     fn uses_relays(&self) -> bool {

@@ -5,6 +5,7 @@
 pub mod acknowledged;
 pub mod bare;
 pub mod cluster;
+pub mod crowd;
 pub mod disks;
 pub mod epochs;
 pub mod experiments;

@@ -91,6 +91,12 @@ impl BlockClient {
         Self { is_impatient: true, ..self.clone() }
     }
 
+    /// A handle that asks a second holder for a block only if the first has stalled. It suits a crowd,
+    /// in which every holder is slow, and asking twice would make them slower.
+    pub(crate) fn thrifty(&self) -> Self {
+        Self { is_thrifty: true, ..self.clone() }
+    }
+
     /// Returns once a running [`get`](Self::get) is waiting for one of `wants` whose holders are all
     /// silent.
     #[doc(hidden)]
@@ -103,8 +109,13 @@ impl BlockClient {
         }
     }
 
+    pub(crate) fn is_asking_for(&self, wants: &[Want]) -> bool {
+        self.shared.queue.lock().is_asking_for(wants)
+    }
+
     fn job_options(&self, has_cache: bool) -> JobOptions {
-        JobOptions { has_cache, is_urgent: self.is_urgent, is_impatient: self.is_impatient }
+        let Self { is_urgent, is_impatient, is_thrifty, .. } = *self;
+        JobOptions { has_cache, is_urgent, is_impatient, is_thrifty }
     }
 
     async fn read_own(&self, wants: &[Want]) -> Vec<Result<Block, Error>> {

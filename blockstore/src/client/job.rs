@@ -36,6 +36,8 @@ pub(super) struct JobOptions {
     pub is_urgent: bool,
     /// Whether the job fails as soon as it is stalled, without waiting for the timeouts.
     pub is_impatient: bool,
+    /// Whether the job waits for a slow host, as long as that host has not stalled.
+    pub is_thrifty: bool,
 }
 
 /// Why a job has ended without its block.

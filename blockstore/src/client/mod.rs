@@ -51,6 +51,7 @@ pub struct BlockClient {
     min_copies: Option<u8>,
     is_urgent: bool,
     is_impatient: bool,
+    is_thrifty: bool,
 
     lessee: Option<Arc<Lessee>>,
     retries: Option<Arc<dyn RetryPolicy>>,
@@ -100,6 +101,7 @@ impl BlockClient {
             min_copies: None,
             is_urgent: false,
             is_impatient: false,
+            is_thrifty: false,
             lessee: None,
             retries: None,
         }

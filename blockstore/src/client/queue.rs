@@ -92,6 +92,12 @@ impl Queue {
         wants.iter().any(|want| self.stalled_blocks.contains(&want.hash))
     }
 
+    /// Whether a host has been asked for one of `wants`, and has yet to answer.
+    pub fn is_asking_for(&self, wants: &[Want]) -> bool {
+        let mut in_flight = self.jobs.values().filter(|job| job.in_flight != 0);
+        in_flight.any(|job| wants.iter().any(|want| want.hash == job.want.hash))
+    }
+
     /// Hands waiting and late jobs to hosts that have room.
     pub fn assign(&mut self, client: &BlockClient) -> Vec<GetRequest> {
         let (now, replicas) = (Instant::now(), usize::from(client.replicas()));
@@ -112,7 +118,7 @@ impl Queue {
         for (id, job) in &mut self.jobs {
             let is_waiting =
                 job.in_flight > 0 && !job.asked.is_some_and(|peer| stalled.contains(&peer));
-            if is_waiting && now - job.asked_at < earliest_hedge {
+            if is_waiting && (job.options.is_thrifty || now - job.asked_at < earliest_hedge) {
                 continue;
             }
             let is_suspect = |peer| {

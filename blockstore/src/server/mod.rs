@@ -6,6 +6,7 @@ mod cache;
 mod claims;
 mod forward;
 mod handover;
+mod mirror_swarm;
 mod pins;
 mod proxy;
 mod repair;
@@ -24,7 +25,7 @@ use std::{
     time::Duration,
 };
 
-use chordfs_chord::{PeerId, RingNode};
+use chordfs_chord::{PeerId, RingNode, Service};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, Semaphore},
@@ -36,11 +37,14 @@ use tracing::{Instrument, debug_span};
 use self::{cache::Cache, claims::Claims, space::Reclaimer};
 pub use self::{
     handover::Handover,
+    mirror_swarm::MirrorSwarm,
     pins::Pins,
     scrub::Scrubbed,
     space::{Freed, Unowned},
 };
-use crate::{BlockClient, Record, SERVICE, Store, replicator::Replicator, span::Span};
+use crate::{
+    BlockClient, Record, SERVICE, Store, replicator::Replicator, span::Span, swarm::Tracker,
+};
 
 /// How a host stores and repairs its share of the items. The defaults suit real rings.
 #[derive(Clone, Debug)]
@@ -98,6 +102,7 @@ pub struct Activity {
 /// crash would.
 pub struct Server {
     state: Arc<ServerState>,
+    _tracker: Arc<Tracker>,
     _upkeep: JoinSet<()>,
 }
 
@@ -175,6 +180,9 @@ impl Server {
         });
         let handler: Weak<ServerState> = Arc::downgrade(&state);
         state.node.ring().transport().serve(SERVICE, handler);
+        let tracker = Arc::new(Tracker::default());
+        let handler: Weak<Tracker> = Arc::downgrade(&tracker);
+        state.node.ring().transport().serve(Service::TRACKER, handler);
         let mut upkeep = JoinSet::new();
         upkeep.spawn(state.clone().watch_ring());
         upkeep.spawn(state.clone().repair_loop().instrument(debug_span!("repair")));
@@ -182,7 +190,7 @@ impl Server {
         upkeep.spawn(state.clone().shed_loop().instrument(debug_span!("shed")));
         upkeep.spawn(state.clone().scrub_loop().instrument(debug_span!("scrub")));
         upkeep.spawn(state.clone().maintenance_loop().instrument(debug_span!("maintenance")));
-        Self { state, _upkeep: upkeep }
+        Self { state, _tracker: tracker, _upkeep: upkeep }
     }
 
     /// A client that reads this host's store before it asks others.

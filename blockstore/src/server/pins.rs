@@ -13,7 +13,7 @@ use crate::{
 /// One round of pinning, which declares what this host keeps. Pins are not reference-counted: a
 /// round names every item that is still wanted, and all other pins lapse when it finishes.
 pub struct Pins {
-    state: Arc<ServerState>,
+    pub(super) state: Arc<ServerState>,
     client: BlockClient,
     round: u32,
 }
@@ -70,7 +70,11 @@ impl Pins {
         self.renew_in_ring(&present.collect::<Vec<_>>(), lease).await.map(|()| is_here)
     }
 
-    async fn renew_in_ring(&self, hashes: &[BlockHash], lease: Lease) -> Result<(), Error> {
+    pub(super) async fn renew_in_ring(
+        &self,
+        hashes: &[BlockHash],
+        lease: Lease,
+    ) -> Result<(), Error> {
         if self
             .client
             .renew(hashes, lease)
@@ -119,7 +123,7 @@ impl Pins {
         holdings.await
     }
 
-    async fn keep_here(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
+    pub(super) async fn keep_here(&self, items: Vec<Item>, lease: Lease) -> Result<(), Error> {
         let keys: Vec<_> = items.iter().map(Item::key).collect();
         let holdings = self
             .state

@@ -112,19 +112,10 @@ impl ServerState {
                 true => store.get_unverified(hash),
                 false => Ok(store.get(hash)?.map(|block| block.data().clone())),
             };
-            let (mut answers, mut payloads, mut bytes) = (Vec::new(), Vec::new(), 0);
-            for (hash, is_popular) in blocks {
-                answers.push(match is_popular {
-                    true => Answer::Popular,
-                    false if bytes >= Batch::<()>::BYTES => Answer::Later,
-                    false => read(hash)?.map_or(Answer::Absent, |data| {
-                        bytes += data.len();
-                        payloads.push(data);
-                        Answer::Sent
-                    }),
-                });
-            }
-            Ok((answers, payloads))
+            Answer::fill_reply(blocks, |(hash, is_popular)| match is_popular {
+                true => Ok(Err(Answer::Popular)),
+                false => read(hash).map(|data| data.ok_or(Answer::Absent)),
+            })
         });
         let (answers, payloads) = read.await.map_err(unavailable)?;
         Ok(self.served(&Got { answers, replicas: self.client.replicas() }, payloads))

@@ -3,8 +3,8 @@
 //! Calls go over long-lived streams. Each stream carries one call at a time, and there can be
 //! several streams to a host. Every stream opens with a mutual proof of membership. A host is
 //! called only over connections that the caller dialled, so an answer proves that the host can be
-//! dialled. The exception is a host behind NAT, which is reached through a relay or over any direct
-//! connection with it.
+//! dialled. One exception is a host behind NAT, which is reached through a relay or over any direct
+//! connection with it. The other is a reader, which is called only over the connection on which the two met.
 
 mod conn;
 mod duplex;
@@ -22,6 +22,7 @@ mod thin_links;
 
 use std::{
     fmt,
+    net::SocketAddr,
     sync::{Arc, Weak, atomic::Ordering},
     time::Duration,
 };
@@ -38,8 +39,9 @@ use self::{
         dial::{Addrs, Dialer},
         listen,
         local::Local,
+        ports::Ports,
     },
-    nat::{CircuitDialer, HolePuncher, Relay, Reservations, reach::Reach},
+    nat::{CircuitDialer, HolePuncher, Meetings, Relay, Reservations, reach::Reach},
     rpc::{client::RpcClient, local_socket, pool::Connector, server::RpcServer},
     swarm::driver::Driver,
 };
@@ -48,9 +50,9 @@ use crate::{
     group::Group,
 };
 
-#[doc(hidden)]
-pub use self::nat::parse_relay_messages;
 pub use self::options::{Options, StartError};
+#[doc(hidden)]
+pub use self::{limits::throttle::RateLimits, nat::parse_relay_messages};
 
 /// The most inbound NAT traversal streams that may wait for their task to be started.
 const MAX_WAITING_STREAMS: usize = 1024;
@@ -64,6 +66,8 @@ pub struct Endpoint {
     dialer: Dialer,
     local: Arc<Local>,
     client: Arc<RpcClient>,
+    meetings: Meetings,
+    sole_host: Option<Host>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -106,8 +110,8 @@ impl Endpoint {
 
         let relay = Arc::new(Relay::new(local.clone(), options.is_relay));
         let is_announced = !options.announce.is_empty();
-        let puncher =
-            HolePuncher::new(local.clone(), dialer.clone(), listening.clone(), is_announced);
+        let ports = Arc::new(Ports::new(dialer.clone(), listening.clone()));
+        let puncher = HolePuncher::new(local.clone(), dialer.clone(), ports.clone(), is_announced);
         tasks.spawn(nat::serve(inbound, relay.clone(), puncher.into()));
         let reach = Reach {
             id: local.id,
@@ -120,14 +124,25 @@ impl Endpoint {
         let circuits = CircuitDialer::new(local.clone(), dialer.clone());
         let client = Arc::new(RpcClient::new(Connector {
             local: local.clone(),
-            dialer: dialer.clone(),
+            dialer: dialer.leaving_from(local.meets_readers.then(|| ports.clone())),
             circuits,
         }));
+        let meetings = Meetings { local: local.clone(), dialer: dialer.clone(), ports };
         tasks.spawn(client.clone().close_idle_streams());
         let host = reach.host();
         relay.advertise(&host);
         let (host, tasks) = (watch::Sender::new(host), Mutex::new(tasks));
-        Ok(Arc::new(Self { host, reach, relay, dialer, local, client, tasks }))
+        Ok(Arc::new(Self {
+            host,
+            reach,
+            relay,
+            dialer,
+            local,
+            client,
+            meetings,
+            sole_host: options.sole_host,
+            tasks,
+        }))
     }
 
     /// Closes the endpoint's ports and connections, even if others still hold a reference to it. It
@@ -251,6 +266,12 @@ impl Endpoint {
         self.local.inbound_peers.has(peer)
     }
 
+    /// The limits on this end's traffic, for another endpoint to share.
+    #[doc(hidden)]
+    pub fn rate_limits(&self) -> RateLimits {
+        self.local.limits.clone()
+    }
+
     /// The bytes of all messages sent so far.
     pub fn sent_bytes(&self) -> u64 {
         self.local.sent_bytes.load(Ordering::Relaxed)
@@ -286,7 +307,10 @@ impl Transport for Endpoint {
     }
 
     fn discover<'a>(&'a self, addr: &'a Addr) -> BoxFuture<'a, Result<Host, CallError>> {
-        Box::pin(self.client.discover(addr))
+        match self.sole_host.clone() {
+            Some(host) => Box::pin(async { Ok(host) }),
+            None => Box::pin(self.client.discover(addr)),
+        }
     }
 
     fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
@@ -315,5 +339,20 @@ impl Transport for Endpoint {
 
     fn is_on_this_machine(&self, peer: PeerId) -> bool {
         peer == self.local.id || self.local.has_socket_to(peer)
+    }
+
+    fn open_port_towards<'a>(
+        &'a self,
+        tracker: &'a Host,
+    ) -> BoxFuture<'a, Result<Vec<SocketAddr>, CallError>> {
+        Box::pin(self.meetings.open_port_towards(tracker))
+    }
+
+    fn meet<'a>(
+        &'a self,
+        peer: PeerId,
+        addrs: &'a [SocketAddr],
+    ) -> BoxFuture<'a, Result<(), CallError>> {
+        Box::pin(self.meetings.meet(peer, addrs))
     }
 }

@@ -4,7 +4,8 @@ use std::{io, num::NonZeroU64, path::PathBuf, sync::Arc};
 
 use tokio::net::UnixListener;
 
-use crate::{Addr, Identity, Membership, PeerId, group::Group};
+use super::limits::throttle::RateLimits;
+use crate::{Addr, Host, Identity, Membership, PeerId, group::Group};
 
 /// How to start an [`Endpoint`](super::Endpoint).
 #[derive(Debug)]
@@ -36,6 +37,17 @@ pub struct Options {
     /// Whether this host relays for members behind NAT. Relayed transfers count against both
     /// `limit_up` and `limit_down`.
     pub is_relay: bool,
+    /// Whether this end [meets](crate::Transport::meet) other readers. It then dials hosts from the port
+    /// at which it listens for readers. If it has no membership, it serves strangers.
+    #[doc(hidden)]
+    pub meets_readers: bool,
+    /// The rate limits of another endpoint, which this end shares in place of `limit_up` and `limit_down`.
+    #[doc(hidden)]
+    pub shared_limits: Option<RateLimits>,
+    /// The only host that this end is to [discover](crate::Transport::discover). An address through a
+    /// relay then leads to this host, and not into the relay's own ring.
+    #[doc(hidden)]
+    pub sole_host: Option<Host>,
 }
 
 impl Options {
@@ -52,6 +64,9 @@ impl Options {
             shortcuts_in: None,
             shortcut: None,
             is_relay: false,
+            meets_readers: false,
+            shared_limits: None,
+            sole_host: None,
         }
     }
 }

@@ -230,7 +230,7 @@ async fn connect(near: TestHost, far: TestHost) -> Arc<Connection> {
     let inbound_peer = far.local.inbound_peers.get(near.key.public().to_peer_id());
     let [flow, far_flow] = [Flow::new(), Flow::new()];
     far_flow.lead(&inbound_peer.flow);
-    let server = far.server.for_connection(inbound_peer.clone());
+    let server = far.server.for_connection(inbound_peer.clone(), None);
     tokio::spawn(async move {
         let mut muxer = far.upgrade(listener, Role::Callee, far_flow).await;
         poll_fn(|cx| {

@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     fmt,
+    net::SocketAddr,
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -201,7 +202,9 @@ impl Endpoint {
             return std::future::pending().await;
         }
         let capabilities = if protocol == Protocol::V1 { Capabilities::NONE } else { own };
-        let caller = Caller { peer: me, is_member: self.port.is_member, protocol, capabilities };
+        let own_addr = self.local().direct_addrs().find_map(|addr| Some((addr.ip()?, addr.port())));
+        let (is_member, addr) = (self.port.is_member, own_addr.map(SocketAddr::from));
+        let caller = Caller { peer: me, is_member, protocol, capabilities, addr };
         request.exchange_in(protocol, own, |request| self.deliver(caller, to, call, request)).await
     }
 
@@ -238,6 +241,7 @@ impl Endpoint {
             async move { serving.handlers.dispatch(service, caller, request).await }.boxed();
         let reply = match (&mut handling).now_or_never() {
             Some(reply) => reply,
+            None if service.holds_requests() => handling.await,
             // As on a real host, the handler runs on even if the caller gives up.
             None => match tokio::spawn(handling).await.map_err(JoinError::try_into_panic) {
                 Ok(reply) => reply,
@@ -252,6 +256,17 @@ impl Endpoint {
         }
         self.note_heard(to);
         Ok(reply?)
+    }
+
+    /// Returns `peer` as it advertises itself, after one round trip.
+    async fn handshake(&self, peer: PeerId) -> Result<Host, CallError> {
+        let handshake = async {
+            let call = Call::new(Service::RING);
+            let remote = self.carry(&self.port, peer, &call, 0).await;
+            self.carry(&remote, self.port.id, &call, 0).await;
+            remote.host.lock().clone()
+        };
+        timeout_at(Instant::now() + DIAL_TIMEOUT, handshake).await.or(Err(CallError::TimedOut))
     }
 
     fn note_heard(&self, peer: PeerId) {
@@ -292,18 +307,20 @@ impl Transport for Endpoint {
             let peer = relay.or_else(|| self.network.0.lock().addresses.get(addr).copied()?);
             let peer = peer.filter(|peer| addr.accepts(*peer));
             let peer = peer.ok_or_else(|| CallError::Unreachable("no such machine".into()))?;
-            let handshake = async {
-                let call = Call::new(Service::RING);
-                let remote = self.carry(&self.port, peer, &call, 0).await;
-                self.carry(&remote, self.port.id, &call, 0).await;
-                remote.host.lock().clone()
-            };
-            timeout_at(Instant::now() + DIAL_TIMEOUT, handshake).await.or(Err(CallError::TimedOut))
+            self.handshake(peer).await
         })
     }
 
     fn serve(&self, service: Service, handler: Weak<dyn Handler>) {
         self.port.handlers.set(service, handler);
+    }
+
+    fn meet<'a>(
+        &'a self,
+        peer: PeerId,
+        _: &'a [SocketAddr],
+    ) -> BoxFuture<'a, Result<(), CallError>> {
+        Box::pin(async move { self.handshake(peer).await.map(drop) })
     }
 
     fn uses_relays(&self) -> bool {

@@ -3,7 +3,7 @@
 mod message;
 mod protocol;
 
-use std::{sync::Weak, time::Duration};
+use std::{net::SocketAddr, sync::Weak, time::Duration};
 
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
@@ -71,6 +71,27 @@ pub trait Transport: Send + Sync + 'static {
     fn is_on_this_machine(&self, peer: PeerId) -> bool {
         peer == self.local().id()
     }
+
+    /// Opens a port at which other readers can reach this end, and from which it calls `tracker`.
+    /// Returns the port's private addresses.
+    #[doc(hidden)]
+    fn open_port_towards<'a>(
+        &'a self,
+        _tracker: &'a Host,
+    ) -> BoxFuture<'a, Result<Vec<SocketAddr>, CallError>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// Connects with the reader `peer`, who is at one of `addrs` and is doing the same at this moment.
+    /// Each can then call the other for [`Service::SWARM`].
+    #[doc(hidden)]
+    fn meet<'a>(
+        &'a self,
+        _peer: PeerId,
+        _addrs: &'a [SocketAddr],
+    ) -> BoxFuture<'a, Result<(), CallError>> {
+        Box::pin(async { Err(Rejection::Unavailable.into()) })
+    }
 }
 
 /// Answers the requests of one [`Service`].
@@ -93,12 +114,15 @@ pub struct Caller {
     /// The capabilities that the caller has stated. A caller that speaks [`Protocol::V1`] states
     /// none.
     pub capabilities: Capabilities,
+    /// The address from which its connection comes. `None` if the connection is relayed, or does not
+    /// go over the network.
+    pub addr: Option<SocketAddr>,
 }
 
 impl Caller {
     /// This end, when it calls itself.
     pub(crate) fn own(peer: PeerId, capabilities: Capabilities) -> Self {
-        Self { peer, is_member: true, protocol: Protocol::V2, capabilities }
+        Self { peer, is_member: true, protocol: Protocol::V2, capabilities, addr: None }
     }
 }
 
@@ -114,9 +138,25 @@ impl Service {
     /// and they carry their own proof of membership.
     pub(crate) const ROSTER: Self = Self(2);
 
+    /// Introducing the readers of one publication to each other.
+    #[doc(hidden)]
+    pub const TRACKER: Self = Self(3);
+    /// Calls between readers that have [met](Transport::meet).
+    #[doc(hidden)]
+    pub const SWARM: Self = Self(4);
+    /// Calls to a sender, which serves one friend with no ring behind it, about how the transfer goes.
+    #[doc(hidden)]
+    pub const SENDER: Self = Self(5);
+
     /// Whether its requests are small, and are exempt from queues and rate limits.
     pub(crate) fn is_upkeep(self) -> bool {
-        self == Self::RING || self == Self::ROSTER
+        [Self::RING, Self::ROSTER, Self::TRACKER, Self::SENDER].contains(&self)
+    }
+
+    /// Whether its handler may hold a request back until it has something to say. Such a request takes
+    /// no place in a queue, and is dropped when its caller hangs up.
+    pub(crate) fn holds_requests(self) -> bool {
+        [Self::TRACKER, Self::SWARM, Self::SENDER].contains(&self)
     }
 
     /// The largest message of this service, head and payloads together.

@@ -117,6 +117,11 @@ impl Addr {
             }
     }
 
+    /// Whether it is an IPv6 address.
+    pub fn is_ipv6(&self) -> bool {
+        self.ip().is_some_and(|ip| ip.to_canonical().is_ipv6())
+    }
+
     /// Whether it is a wildcard, which can be listened on but not dialled.
     pub fn is_wildcard(&self) -> bool {
         matches!(self.host, HostPart::Ip(ip) if ip.is_unspecified())

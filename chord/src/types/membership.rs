@@ -39,6 +39,12 @@ pub struct Membership {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RingTag([u8; 4]);
 
+impl RingTag {
+    /// The tag in the link of a sender, which has no ring behind it.
+    #[doc(hidden)]
+    pub const SENDER: Self = Self(*b"send");
+}
+
 /// Which end of a stream a proof comes from. The proof covers the side, so that a peer cannot send
 /// a proof that it received back as its own.
 #[derive(Clone, Copy)]

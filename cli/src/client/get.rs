@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use chordfs_blockstore::offload;
+use chordfs_blockstore::{Ending, Sender, offload};
 use chordfs_fs_layer::{
-    Changes, Name, Progress, Reuse, SaveOptions, Saved, Subject, Target, TreeNode,
+    Changes, Link, Name, Progress, Reuse, SaveOptions, Saved, Share, Sharing, Subject, Target,
+    TreeNode,
 };
 
 use super::{
@@ -14,8 +15,9 @@ use super::{
 use crate::{
     Opened,
     error::{Error, IoContext, Result},
-    home::Home,
+    home::{Home, Settings},
     session::resolve::{Top, full_name, naming_both},
+    text::{invalid, report},
 };
 
 /// Where to put a download. By default it gets its own name in the working folder.
@@ -36,6 +38,24 @@ pub struct GetOptions {
     /// Skips the names and symlinks that the destination's file system cannot hold, instead of
     /// failing.
     pub skips_unfit: bool,
+    /// Overrides the home's settings `share` and `limit-up`. With `share` on, which is the default, a
+    /// download that finds other readers opens a port and exchanges chunks with them.
+    pub settings: Settings,
+}
+
+/// A finished download that goes on serving other readers until this is dropped.
+#[derive(Debug)]
+pub struct Seed {
+    _share: Share,
+    _reader: Reader,
+}
+
+/// What a download has saved.
+struct Download {
+    fetched: Fetched,
+    content: Option<Opened>,
+    reader: Reader,
+    sharing: Option<Sharing>,
 }
 
 /// A finished download.
@@ -78,12 +98,64 @@ impl Client {
     /// # Errors
     /// [`Error::Destination`](crate::Error::Destination) if something is in the way, and a kind of
     /// `NotFound` if the ring has no such content.
-    #[tracing::instrument(level = "debug", skip_all)]
     pub async fn get(&self, target: &Target, options: GetOptions) -> Result<Fetched> {
+        Ok(self.download(target, options).await?.fetched)
+    }
+
+    /// Like [`get`](Self::get), and then goes on serving other readers from the saved files, whatever the
+    /// home's setting `share` says. There is no [`Seed`] for content that is too small to be shared, or
+    /// that came from the home's own store.
+    ///
+    /// # Errors
+    /// Those of `get`, and [`Error::InvalidArgument`] for a dry run.
+    pub async fn get_and_seed(
+        &self,
+        target: &Target,
+        mut options: GetOptions,
+    ) -> Result<(Fetched, Option<Seed>)> {
+        if options.is_dry_run {
+            return Err(invalid("a dry run saves nothing that it could serve"));
+        }
+        options.settings.set("share", "on")?;
+        let progress = options.progress.clone();
+        let Download { fetched, content, reader, sharing } = self.download(target, options).await?;
+        let Some((Opened { tree, node }, sharing)) =
+            content.zip(sharing).filter(|_| fetched.bytes >= Sharing::MIN_BYTES)
+        else {
+            return Ok((fetched, None));
+        };
+        let share = tree.seed(&node, &fetched.path, &sharing, &progress).await?;
+        Ok((fetched, Some(Seed { _share: share, _reader: reader })))
+    }
+
+    #[tracing::instrument(level = "debug", skip_all)]
+    async fn download(&self, target: &Target, mut options: GetOptions) -> Result<Download> {
         let reader = self.reader(target).await?;
+        let transport = reader.session.ring().transport().clone();
+        let sender = target.link.as_ref().and_then(Link::sender);
+        let is_whole = target.path.is_empty() && !options.is_dry_run;
+        if sender.is_some() {
+            options.settings.set("share", "off")?;
+        }
+        let sender_ends = async { Some(Sender::ending_of(&*transport, sender.as_ref()?).await) };
+        let done = tokio::select! {
+            biased;
+            done = Box::pin(self.save(reader, target, options)) => done?,
+            Some(ending) = sender_ends => return Err(match ending {
+                Ending::Changed => Error::ChangedWhileSent(None),
+                Ending::Received | Ending::Stopped => Error::SendingStopped,
+            }),
+        };
+        if let Some(sender) = sender.filter(|_| is_whole && done.fetched.skipped == 0) {
+            Sender::confirm_to(&*transport, &sender).await;
+        }
+        Ok(done)
+    }
+
+    async fn save(&self, reader: Reader, target: &Target, options: GetOptions) -> Result<Download> {
         let files = reader.files();
         // `None` for a checksum, because the matching file is identified while it is being fetched.
-        let opened = match reader.top(target).await? {
+        let mut opened = match reader.top(target).await? {
             Top::Checksummed if target.path.is_empty() && !options.is_dry_run => None,
             Top::Checksummed => Some(reader.open_tree(target).await?),
             Top::Published(top) => Some(top.inside(&target.path).await?),
@@ -96,6 +168,7 @@ impl Client {
             reuse,
             is_dry_run,
             skips_unfit,
+            settings,
         } = options;
         let name = target.default_path();
         let is_folder = matches!(opened, Some(Opened { node: TreeNode::Folder(_), .. }));
@@ -105,9 +178,13 @@ impl Client {
             if let (Requested::Inside(folder), false) = (&requested, is_dry_run) {
                 std::fs::create_dir_all(folder).cannot("create the folder", folder)?;
             }
-            Result::<_>::Ok((may_replace && destination.may_be_replaced_later(), destination))
+            // A download needs no settings, so it goes on without sharing if they cannot be read.
+            let own = home.settings(&settings).and_then(|all| Ok((all, home.member_key_if_any()?)));
+            let own =
+                own.inspect_err(|error| tracing::warn!("not sharing: {}", report(error))).ok();
+            Result::<_>::Ok((may_replace && destination.may_be_replaced_later(), destination, own))
         };
-        let (may_replace, destination) = self.home.run(choose).await?;
+        let (may_replace, destination, own) = self.home.run(choose).await?;
         if let Some(Opened { tree, node: TreeNode::Folder(folder) }) = &opened {
             destination.check_is_meant(tree, folder).await?;
         }
@@ -116,17 +193,19 @@ impl Client {
         options.may_replace = may_replace;
         options.progress = progress;
         options.skips_unfit = skips_unfit;
+        options.sharing = own.and_then(|(settings, key)| reader.session.sharing(&settings, key));
         let path = destination.path.clone();
         if let Some(Opened { tree, node }) = opened.as_ref().filter(|_| is_dry_run) {
             let changes = tree.preview_save(node, &path, &options).await?;
-            return Ok(Fetched {
+            let fetched = Fetched {
                 path,
                 bytes: node.totals().bytes,
                 fetched_bytes: 0,
                 reused_bytes: 0,
                 skipped: 0,
                 changes,
-            });
+            };
+            return Ok(Download { fetched, content: None, reader, sharing: None });
         }
         let is_encrypted = opened.as_ref().is_some_and(|opened| opened.node.is_encrypted());
         let version = if is_encrypted { self.version_meant(target).await? } else { None };
@@ -148,8 +227,10 @@ impl Client {
             }
             None => {
                 let checksums = target.subject.checksums();
-                let saved = files.save_by_checksum(&checksums, &path, &options).await;
-                saved.map_err(|error| naming_both(target, error))?
+                let found = files.find_and_save(&checksums, &path, &options).await;
+                let (saved, tree, node) = found.map_err(|error| naming_both(target, error))?;
+                opened = Some(Opened { tree, node });
+                saved
             }
         };
         if is_folder {
@@ -160,7 +241,9 @@ impl Client {
             self.home.run(move |home| home.note_version_at(&path, &name, number)).await;
         }
         let Saved { bytes, fetched_bytes, reused_bytes, skipped, .. } = saved;
-        Ok(Fetched { path, skipped, bytes, fetched_bytes, reused_bytes, changes: options.changes })
+        let fetched =
+            Fetched { path, skipped, bytes, fetched_bytes, reused_bytes, changes: options.changes };
+        Ok(Download { fetched, content: opened, reader, sharing: options.sharing })
     }
 
     /// The name in `target` and the version number that it resolved to. `target` must have just

@@ -39,11 +39,12 @@ use crate::{
     text::invalid,
 };
 
+pub(crate) use self::publish::check_is_no_secret;
 pub use self::{
     admin::{Epoch, EpochOptions},
     backup::BackedUp,
     doctor::{Diagnosis, Problem},
-    get::{Fetched, GetOptions},
+    get::{Fetched, GetOptions, Seed},
     going_back::Restored,
     kit::Kit,
     members::{MemberEntry, Members},

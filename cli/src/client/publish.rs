@@ -289,7 +289,7 @@ fn explain(error: Error, session: &Session) -> Error {
     }
 }
 
-fn check_is_no_secret(home: &Home, path: &Path) -> Result<()> {
+pub(crate) fn check_is_no_secret(home: &Home, path: &Path) -> Result<()> {
     let canonical = path.canonicalize().unwrap_or_default();
     let is_key = canonical.extension().is_some_and(|kind| kind == "key");
     if (is_key && canonical.parent() == home.path().canonicalize().ok().as_deref())

@@ -37,7 +37,7 @@ use crate::{
 #[derive(Debug)]
 pub struct Reader {
     resolver: Resolver,
-    _session: Session,
+    pub(super) session: Session,
 }
 
 /// The versions of a name.
@@ -85,7 +85,7 @@ impl Client {
         let session = self.session_to_read(target.link.as_ref()).await?;
         let session = session.with_patience(&self.home, self.patience).await?;
         let resolver = Resolver::for_owner(&session.files, &self.home);
-        Ok(Reader { resolver, _session: session })
+        Ok(Reader { resolver, session })
     }
 
     /// Counts the copies of every block of `target` on live hosts.

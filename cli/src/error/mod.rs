@@ -93,6 +93,18 @@ pub enum Error {
 
     #[error("the home {} is in use: {why}", home.display())]
     HomeInUse { home: PathBuf, why: &'static str },
+    /// A file has changed or gone while it was being sent. Only the sender knows which.
+    #[error("{} changed while it was being sent; it must be sent again", .0.as_deref().map_or("one of the sender's files".into(), |path| chordfs_fs_layer::Printable::path(path).to_string()))]
+    ChangedWhileSent(Option<PathBuf>),
+    /// The sender has stopped before everything had arrived.
+    #[error("the sender has stopped before everything had arrived")]
+    SendingStopped,
+    /// Nobody answers at the addresses in a sender's link.
+    #[error("the sender does not answer: its link works only while `chordfs send` runs{}", if *.is_only_local { ", and only on the sender's own network" } else { "" })]
+    SenderGone {
+        /// Whether the link has only private addresses.
+        is_only_local: bool,
+    },
     /// The text is no token, or no backup kit. The message never quotes it, because it is a secret.
     #[error(transparent)]
     SecretWord(WordError),
@@ -286,6 +298,7 @@ impl Error {
             | Self::NoKnownMember
             | Self::NoRedeemer
             | Self::RestoredOffline
+            | Self::SenderGone { .. }
             | Self::LinkWithoutMembers
             | Self::InviteUnanswered(_)
             | Self::OnlyPrivateAddrs { .. } => ErrorKind::Unreachable,

@@ -43,7 +43,7 @@ impl Home {
     }
 
     /// Like [`member_key`](Self::member_key), but never creates the key.
-    pub(super) fn member_key_if_any(&self) -> Result<Option<Identity>> {
+    pub(crate) fn member_key_if_any(&self) -> Result<Option<Identity>> {
         Ok(self.key(MEMBER)?.map(Identity::from_secret))
     }
 

@@ -50,6 +50,7 @@ pub struct Settings {
     limit_down: Option<Written<Optional<Rate>>>,
     relay: Option<Switch>,
     parity: Option<Switch>,
+    share: Option<Switch>,
     port_map: Option<Switch>,
     on_health: Option<Written<Optional<String>>>,
     http: Option<Written<Optional<HttpAddr>>>,
@@ -90,6 +91,7 @@ impl Settings {
             "limit-down" => self.limit_down = Some(value.parse()?),
             "relay" => self.relay = Some(value.parse()?),
             "parity" => self.parity = Some(value.parse()?),
+            "share" => self.share = Some(value.parse()?),
             "port-map" => self.port_map = Some(value.parse()?),
             "on-health" => self.on_health = value.parse().ok(),
             "http" => self.http = Some(value.parse()?),
@@ -153,6 +155,10 @@ impl Settings {
 
     pub(crate) fn adds_parity(&self) -> bool {
         self.parity.is_some_and(|switch| switch.0)
+    }
+
+    pub(crate) fn shares(&self) -> bool {
+        self.share.is_none_or(|switch| switch.0)
     }
 
     pub(crate) fn maps_port(&self) -> bool {

@@ -45,6 +45,7 @@ pub use self::{
     monitor::{Copies, Monitor},
     options::NodeOptions,
 };
+pub(crate) use self::{port_map::PortMapper, state::every_interface};
 
 /// The running node of a home. It stores and repairs its share of the ring's data, renews what the
 /// home publishes, keeps the home's mirrors, and tells the ring when the machine's addresses

@@ -64,8 +64,11 @@ impl NodeState {
         let mut network = options_of(identity.clone(), Some(pass));
         let group = network.group.clone().ok_or(Error::NotMember)?;
         accepted.iter().for_each(|accepted| accepted.pass_on_trust(&group));
-        network.listen =
-            if settings.listen.is_empty() { default_listen() } else { settings.listen.clone() };
+        network.listen = if settings.listen.is_empty() {
+            every_interface(Addr::DEFAULT_PORT)
+        } else {
+            settings.listen.clone()
+        };
         network.announce = settings.announce();
         network.is_relay = settings.relays();
         network.limit_up = settings.limit_up();
@@ -145,10 +148,10 @@ async fn bind_http(addr: Addr) -> Result<(TcpListener, SocketAddr)> {
     bound.map_err(|source| Error::HttpPort { addr, source })
 }
 
-fn default_listen() -> Vec<Addr> {
-    let mut addrs = vec![SocketAddr::from((Ipv4Addr::UNSPECIFIED, Addr::DEFAULT_PORT)).into()];
+pub(crate) fn every_interface(port: u16) -> Vec<Addr> {
+    let mut addrs = vec![SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into()];
     if UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)).is_ok() {
-        addrs.push(SocketAddr::from((Ipv6Addr::UNSPECIFIED, Addr::DEFAULT_PORT)).into());
+        addrs.push(SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into());
     }
     addrs
 }

@@ -4,6 +4,7 @@
 pub(crate) mod joining;
 mod outage;
 pub(crate) mod resolve;
+pub(crate) mod sharing;
 
 use std::{sync::Arc, time::Duration};
 
@@ -65,6 +66,9 @@ impl Session {
 
     /// Opens a session for reading. The home does not have to be a member of the ring.
     pub async fn to_read(home: &Home, peers: &[Addr], link: Option<&Link>) -> Result<Self> {
+        if let Some(sender) = link.and_then(Link::sender) {
+            return Self::with_sender(sender, peers).await;
+        }
         let membership = home.run(Home::membership).await?;
         let linked = link.map(|link| &link.addrs[..]).unwrap_or_default();
         let given = [peers, linked].concat();
@@ -100,6 +104,20 @@ impl Session {
             }
             reached => reached,
         }
+    }
+
+    /// Opens a session with a `sender`, who may also be at the `given` addresses.
+    async fn with_sender(sender: Host, given: &[Addr]) -> Result<Self> {
+        let (addrs, mut options) = ([given, sender.addrs()].concat(), client_options(None)?);
+        options.sole_host = Some(Host::new(sender.id(), addrs.clone()));
+        Self::connect(options, &[], &addrs[..addrs.len().min(1)]).await.map_err(|error| match error
+            .kind()
+        {
+            ErrorKind::Unreachable => {
+                Error::SenderGone { is_only_local: addrs.iter().all(Addr::is_private) }
+            }
+            _ => error,
+        })
     }
 
     /// Opens a session for operations that only members may perform. A home that has no ring and is

@@ -3,7 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use chordfs_blockstore::{
-    Addr, BlockHash, RingTag,
+    Addr, BlockHash, Host, RingTag,
     word::{self, WordError},
 };
 use serde::{Deserialize, Serialize};
@@ -40,6 +40,13 @@ impl Link {
     /// The file name, unless there is none or it would lead out of a folder.
     pub fn safe_file_name(&self) -> Option<&[u8]> {
         Some(&self.file_name[..]).filter(|name| is_valid_name(name))
+    }
+
+    /// The sender, if the link leads straight to one and not into a ring.
+    #[doc(hidden)]
+    pub fn sender(&self) -> Option<Host> {
+        let Pointer::Name(name) = &self.pointer else { return None };
+        (self.ring == RingTag::SENDER).then(|| Host::new(name.publisher, self.addrs.clone()))
     }
 }
 

@@ -177,6 +177,11 @@ impl Ref {
             .map_or_else(|| Ok(block.data().clone()), |key| key.open(block.data()).map(Bytes::from))
     }
 
+    /// The block that a publisher would make of `plain` with this reference's key.
+    pub fn block_of(&self, plain: Vec<u8>) -> Block {
+        Block::new(self.key.map(|key| key.seal(&plain)).unwrap_or(plain).into())
+    }
+
     /// Whether this refers to the chunk whose unencrypted bytes are `plain`.
     pub fn is_chunk(&self, plain: &[u8]) -> bool {
         self.hash

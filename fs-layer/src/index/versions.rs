@@ -61,6 +61,13 @@ struct Value {
 }
 
 impl Name {
+    /// The records that make `root` the first version of this name, for a sender to serve.
+    #[doc(hidden)]
+    pub fn first_version(&self, publisher: &Identity, root: Root) -> Vec<Record> {
+        let Signed { version, numbered } = self.sign(publisher, 1, NextVersion::New(root), None);
+        vec![version.record, numbered]
+    }
+
     /// Signs `next` as version `number`. The `serial` number goes into the tail.
     pub(crate) fn sign(
         &self,

@@ -4,6 +4,7 @@ mod builder;
 
 mod exclude;
 mod gitignore;
+mod in_place;
 mod input;
 mod links;
 mod packer;
@@ -19,11 +20,14 @@ use std::{
 
 use chordfs_blockstore::Block;
 
-pub use self::input::{Input, Source};
 use self::{
     exclude::{Filter, Patterns},
     input::Top,
     tree::{Event, Tree},
+};
+pub use self::{
+    in_place::InPlace,
+    input::{Input, Source},
 };
 pub(crate) use self::{input::Sources, packer::pack};
 use crate::{Checksum, Error, ParseError, Progress, Root, Secret, Totals, format::tree_node::Part};
@@ -118,6 +122,17 @@ pub(crate) struct Extras {
     pub is_dry_run: bool,
 }
 
+impl Extras {
+    /// Reads every file, and works out nothing but its blocks.
+    const ONLY_BLOCKS: Self = Self {
+        summing: Summing::None,
+        stat_cache: None,
+        rereads: true,
+        has_parity: false,
+        is_dry_run: true,
+    };
+}
+
 pub(crate) enum Output {
     /// A block, and how many bytes of a file it stands for.
     Block(Block, u64),
@@ -129,6 +144,9 @@ pub(crate) enum Output {
 
 pub(crate) trait Sink {
     fn accept(&mut self, output: Output) -> Result<(), Error>;
+
+    /// Says that the chunks which follow are those of the file at `path`, from its start.
+    fn begin_file(&mut self, _path: &dyn Fn() -> PathBuf, _status: &fs::Metadata) {}
 }
 
 impl PackOptions {
@@ -178,14 +196,7 @@ impl Sink for Progress {
 
 /// Works out the id of `source`, and stores nothing.
 pub fn hash(source: impl Into<Input>, options: &PackOptions) -> Result<Packed, Error> {
-    let extras = Extras {
-        summing: Summing::None,
-        stat_cache: None,
-        rereads: true,
-        has_parity: false,
-        is_dry_run: true,
-    };
-    Ok(pack(source.into(), options, &extras, &mut options.progress.clone())?.1)
+    Ok(pack(source.into(), options, &Extras::ONLY_BLOCKS, &mut options.progress.clone())?.1)
 }
 
 /// The total size of the accessible files at `path`. No file is read.

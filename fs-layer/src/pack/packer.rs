@@ -221,6 +221,7 @@ impl Packer<'_> {
         // Read one extra byte to detect that the file has grown, without following its growth for
         // ever.
         let spare = u64::from(is_virtual || !self.is_live);
+        self.builder.sink.begin_file(&shown, before);
         let known = self.chunk(file.take(most + spare), Some(before.len()), &shown)?;
         let is_whole =
             if is_virtual { known.content.size <= most } else { known.content.size == most };
@@ -266,7 +267,7 @@ impl Packer<'_> {
     }
 }
 
-fn stamp(status: &fs::Metadata) -> (u64, i64, i64) {
+pub(super) fn stamp(status: &fs::Metadata) -> (u64, i64, i64) {
     (status.len(), status.mtime(), status.mtime_nsec())
 }
 

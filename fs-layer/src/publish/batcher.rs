@@ -3,7 +3,7 @@
 use std::{collections::HashSet, io};
 
 use bytes::Bytes;
-use chordfs_blockstore::{Batch, Block, BlockHash, offload};
+use chordfs_blockstore::{Batch, Block, BlockHash, is_simulated, offload};
 use futures::{
     StreamExt,
     stream::{self, BoxStream},
@@ -64,9 +64,8 @@ pub(crate) async fn start_packing(
     extras: Extras,
 ) -> Result<(BoxStream<'static, Upload>, Outcome), Error> {
     let (finish, outcome) = oneshot::channel();
-    if let Sources::One(Source::Bytes(_)) = source.0 {
-        // Bytes in memory are packed without a dedicated thread, because such a thread would make
-        // simulations nondeterministic.
+    // A thread of its own would keep a simulation from repeating exactly, and bytes in memory need none.
+    if matches!(source.0, Sources::One(Source::Bytes(_))) || is_simulated() {
         let pack_all = move || {
             let mut uploads = Vec::new();
             let gather = |upload| {

@@ -4,11 +4,10 @@
 use std::time::Duration;
 
 use chordfs_blockstore::{Batch, Item, ItemId, Lease, Pins, Want};
-use futures::{StreamExt, TryStreamExt, stream};
 
 use super::walk::{Waiting, Walk};
 use crate::{
-    Error, Files, ParityHealth, Progress, Root, Tree, TreeNode,
+    Error, Files, ParityHealth, Root, Tree, TreeNode,
     format::{
         manifest::{Edge, decode_root},
         tree_node::Ref,
@@ -18,7 +17,6 @@ use crate::{
 };
 
 const MAX_NAMED: usize = 1000;
-const BATCHES_AT_ONCE: usize = 8;
 
 /// Something published, or one part of it together with the manifests that lead there.
 #[derive(Clone, Debug)]
@@ -81,54 +79,6 @@ impl Files {
         let tree = self.tree(root);
 
         tree.census(tree.start_walk(&path).await?, Task::Renew(lease)).await
-    }
-
-    /// Pins every block of `what` on this host, and extends the leases of the other hosts' copies.
-    /// Returns the number of bytes that had to be fetched.
-    pub async fn mirror(
-        &self,
-        what: impl Into<Selection>,
-        pins: &Pins,
-        lease: Lease,
-        progress: &Progress,
-    ) -> Result<u64, Error> {
-        let Selection { root, path } = what.into();
-        let tree = &self.tree(root);
-        let (mut walk, mut fetched) = (tree.start_walk(&path).await?, 0);
-        while let Some(step) = walk.next_step() {
-            // Blocks that this host already has are pinned in one call, so that an update spends
-            // little on unchanged content.
-            let hashes: Vec<_> = step.iter().map(|waiting| waiting.edge.to.hash).collect();
-            let (here, lacking): (Vec<_>, Vec<_>) = step
-                .iter()
-                .map(Waiting::want)
-                .zip(pins.renew_present(&hashes, lease).await?)
-                .partition(|(_, is_here)| *is_here);
-            progress.advance(here.iter().map(|(want, _)| want.max_len as u64).sum());
-            let batches =
-                Batch::split(lacking.into_iter().map(|(want, _)| want), |want| want.max_len);
-            let keep = |wants: Vec<Want>| async move {
-                let fetched = match pins.keep_blocks(&wants, lease).await.map_err(Error::from) {
-                    Err(Error::Incomplete(_)) => {
-                        let blocks = tree.fetcher.fetch(&wants).await?;
-                        let bytes = blocks.iter().map(|block| block.data().len() as u64).sum();
-                        pins.keep(blocks.into_iter().map(Item::from).collect(), lease).await?;
-                        bytes
-                    }
-                    fetched => fetched?,
-                };
-                progress.advance(wants.iter().map(|want| want.max_len as u64).sum());
-                Ok::<_, Error>(fetched)
-            };
-            let kept: Vec<_> = stream::iter(batches)
-                .map(keep)
-                .buffer_unordered(BATCHES_AT_ONCE)
-                .try_collect()
-                .await?;
-            fetched += kept.iter().sum::<u64>();
-            walk.open(tree, step).await?;
-        }
-        Ok(fetched)
     }
 
     /// Pins the blocks of `what` that this host already has. This is for a mirror that cannot be
@@ -274,7 +224,7 @@ impl Tree {
     }
 
     /// A walk through what is at `path`, and through the manifests that lead there.
-    async fn start_walk(&self, path: &[Vec<u8>]) -> Result<Walk, Error> {
+    pub(super) async fn start_walk(&self, path: &[Vec<u8>]) -> Result<Walk, Error> {
         let block = self.root_block().await?;
         let to_root = Ref::to(&block, self.key);
         if path.is_empty() {

@@ -3,6 +3,7 @@
 pub(crate) mod file;
 pub(crate) mod folder;
 pub(crate) mod inventory;
+mod mirror;
 pub(crate) mod paced;
 pub(crate) mod tree;
 mod walk;

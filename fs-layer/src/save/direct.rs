@@ -10,6 +10,7 @@ use std::{
     io::{self, Write},
     ops::Range,
     os::unix::fs::FileExt,
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant},
 };
 
@@ -37,6 +38,7 @@ pub(super) struct LargeWrites {
     /// The buffer in which the next write is assembled while the previous write is in progress.
     next: Mutex<Buffer>,
     direct: Mutex<Direct>,
+    uses_cache: AtomicBool,
 }
 
 #[derive(Default)]
@@ -82,6 +84,11 @@ impl Buffer {
 }
 
 impl LargeWrites {
+    /// Makes all later writes buffered ones.
+    pub fn use_cache(&self) {
+        self.uses_cache.store(true, Ordering::Relaxed);
+    }
+
     /// Writes `pieces` one after another from `offset`.
     pub fn write(&self, file: &File, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
         let mut next = self.next.lock();
@@ -93,8 +100,10 @@ impl LargeWrites {
         let Direct { buffer, written_bytes, took, has_failed } = &mut *direct;
         let (bytes, started) = (buffer.bytes(), Instant::now());
         let allowed = GRACE + Duration::from_secs_f64(*written_bytes as f64 / MIN_BYTES_PER_SECOND);
-        *has_failed =
-            *has_failed || *took > allowed || write_direct(file, offset, bytes, PAGE).is_err();
+        *has_failed = *has_failed
+            || self.uses_cache.load(Ordering::Relaxed)
+            || *took > allowed
+            || write_direct(file, offset, bytes, PAGE).is_err();
         *written_bytes += bytes.len() as u64;
         *took += started.elapsed();
         if *has_failed { file.write_all_at(bytes, offset) } else { Ok(()) }

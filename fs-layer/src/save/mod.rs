@@ -17,6 +17,7 @@ mod plan;
 mod replace;
 mod reuse;
 mod salvage;
+mod sharing;
 mod snapshot;
 mod staging;
 mod survey;
@@ -33,10 +34,11 @@ use std::{
 };
 
 use chordfs_blockstore::offload;
+use tokio::sync::Semaphore;
 
 use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
 use crate::{
-    Checksum, Error, Files, Progress, Tree, TreeNode, error::Doing, format::checksum::Sums,
+    Checksum, Error, Files, Progress, Sharing, Tree, TreeNode, error::Doing, format::checksum::Sums,
 };
 
 pub use self::{
@@ -47,6 +49,7 @@ pub use self::{
     replace::{displaced_paths, prepare_replacement, remove_all, replace},
     reuse::Reuse,
     salvage::set_aside,
+    sharing::Share,
     snapshot::Snapshot,
 };
 
@@ -72,6 +75,9 @@ pub struct SaveOptions {
     /// download unchanged.
     #[doc(hidden)]
     pub predecessor: Option<Comparison>,
+    /// Lets the download exchange chunks with other readers.
+    #[doc(hidden)]
+    pub sharing: Option<Sharing>,
 }
 
 /// The result of a save.
@@ -153,6 +159,9 @@ impl Tree {
         options.progress.set_total(totals.bytes);
         options.progress.set_done(0);
         let tree = &self.for_download();
+        // This comes first, so that the hosts have told of any other readers before a chunk is asked for.
+        let sharing = options.sharing.as_ref().filter(|_| totals.bytes >= Sharing::MIN_BYTES);
+        let share = sharing.map(|sharing| Share::start(tree, None, sharing, &options.progress));
         let (losses, at) = (&Losses::default(), destination.to_owned());
         let staging = Arc::new(offload(move || Staging::open(&at, content, totals)).await?);
         let fill = async {
@@ -170,13 +179,21 @@ impl Tree {
             });
             let local = LocalChunks::find(tree, &options.reuse, node, destination).await?;
             let writer = &Arc::new(Writer::new(staging.clone(), local, replaced));
-            let fill = Fill { tree, writer, progress: &options.progress, losses, skipped };
+            share.iter().for_each(|share| share.serve_from(writer));
+            let (progress, batches) = (&options.progress, Semaphore::new(Fill::BATCHES_IN_SWARM));
+            let fill =
+                Fill { tree, writer, progress, losses, skipped, share: share.as_ref(), batches };
             let saved =
                 Saved { skipped: fill.skipped.len() as u64, ..fill.run(node.clone()).await? };
             losses.check(&options.losses).map(|()| saved)
         };
         match fill.await {
-            Ok(saved) => Ok((staging, saved)),
+            Ok(saved) => {
+                if let Some(share) = share {
+                    share.swarm.finish().await;
+                }
+                Ok((staging, saved))
+            }
             Err(error) => {
                 let is_worth_resuming = matches!(
                     error,
@@ -202,8 +219,20 @@ impl Files {
         destination: &Path,
         options: &SaveOptions,
     ) -> Result<Saved, Error> {
-        let attempt = |tree: Tree, file| async move {
+        Ok(self.find_and_save(checksums, destination, options).await?.0)
+    }
+
+    /// Like [`save_by_checksum`](Self::save_by_checksum), and also returns the file that has matched.
+    #[doc(hidden)]
+    pub async fn find_and_save(
+        &self,
+        checksums: &[Checksum],
+        destination: &Path,
+        options: &SaveOptions,
+    ) -> Result<(Saved, Tree, TreeNode), Error> {
+        let attempt = |tree: Tree, file: crate::File| async move {
             let node = &TreeNode::File(file);
+            let found = |saved| (saved, tree.clone(), node.clone());
             check(node, destination, options).await?;
             let (staging, saved) =
                 tree.with_cache().stage(node, destination, options, None).await?;
@@ -218,6 +247,7 @@ impl Files {
                 Ok(None)
             })
             .await
+            .map(|saved| saved.map(found))
         };
         self.try_hints(checksums, attempt).await
     }

@@ -61,6 +61,16 @@ pub(super) struct Writer {
     close_error: OnceLock<nix::errno::Errno>,
 }
 
+/// What came of [`Writer::write_local`].
+#[derive(Default)]
+pub(super) struct LocalWrites {
+    pub done: Vec<Write>,
+    /// The writes whose chunks must be fetched.
+    pub left: Vec<Write>,
+    /// The bytes that came from the sources given for reuse.
+    pub reused_bytes: u64,
+}
+
 type Listing = Vec<(Vec<u8>, FileType)>;
 
 impl Writer {
@@ -169,6 +179,11 @@ impl Writer {
             && (write.whole_file.is_none() || self.check_left_by_earlier_run(&write.place).is_ok())
     }
 
+    /// Keeps what is written from now on in the page cache, because it will be read back.
+    pub fn expect_reads(&self) {
+        self.large_writes.use_cache();
+    }
+
     /// Whether any of `writes` could be done without fetching.
     pub fn may_have(&self, writes: &[Write]) -> bool {
         self.staging.is_resumed
@@ -177,24 +192,28 @@ impl Writer {
             || writes.iter().any(|write| write.repeats.is_some())
     }
 
-    /// Performs the `writes` whose chunks are available on this machine. Returns the remaining
-    /// writes, and the number of bytes that came from the sources given for reuse.
-    pub fn write_local(&self, mut writes: Vec<Write>) -> Result<(Vec<Write>, u64), Error> {
-        writes.retain(|write| !self.is_done(write));
-        let (mut left, mut found, mut pieces) = (Vec::new(), Vec::new(), Vec::new());
-        let mut reused_bytes = 0;
+    /// Performs the `writes` whose chunks are available on this machine.
+    pub fn write_local(&self, writes: Vec<Write>) -> Result<LocalWrites, Error> {
+        let (mut local, mut found, mut pieces) = (LocalWrites::default(), Vec::new(), Vec::new());
         for write in writes {
-            let reused =
-                || self.local.read(&write).inspect(|bytes| reused_bytes += bytes.len() as u64);
+            if self.is_done(&write) {
+                local.done.push(write);
+                continue;
+            }
+            let reused = || {
+                self.local.read(&write).inspect(|bytes| local.reused_bytes += bytes.len() as u64)
+            };
             match self.read_staged(&write).or_else(reused) {
                 Some(bytes) => {
                     found.push(write);
                     pieces.push(bytes);
                 }
-                None => left.push(write),
+                None => local.left.push(write),
             }
         }
-        self.write_runs(&found, &pieces).map(|()| (left, reused_bytes))
+        self.write_runs(&found, &pieces)?;
+        local.done.append(&mut found);
+        Ok(local)
     }
 
     /// Reads the chunk of `write` from an earlier occurrence in this download, or from the same
@@ -354,7 +373,12 @@ pub(super) fn open_beneath(folder: BorrowedFd<'_>, path: &[u8]) -> io::Result<fs
 
 /// The bytes at `offset` in `file`, if they are the chunk of `piece`.
 pub(super) fn read_chunk(file: &fs::File, offset: u64, piece: &Piece) -> Option<Bytes> {
-    let (chunk, mut bytes) = (piece.chunk?, vec![0; piece.size as usize]);
-    file.read_exact_at(&mut bytes, offset).ok()?;
+    let (chunk, bytes) = (piece.chunk?, read_piece(file, offset, piece)?);
     chunk.is_chunk(&bytes).then(|| bytes.into())
+}
+
+/// As many bytes from `offset` in `file` as `piece` has, without any check.
+pub(super) fn read_piece(file: &fs::File, offset: u64, piece: &Piece) -> Option<Vec<u8>> {
+    let mut bytes = vec![0; piece.size as usize];
+    file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
 }

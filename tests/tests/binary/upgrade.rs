@@ -208,3 +208,19 @@ fn putting_a_machine_out_waits_for_the_hosts_of_release_0_2() {
     cmd!(new, "expel", guest.member_id()).bytes();
     assert!(!cmd!(late, "members").text().contains(&guest.member_id()));
 }
+
+#[test]
+fn old_releases_fetch_from_a_sender_and_old_hosts_serve_a_reader_that_would_share() {
+    let lab = Lab::default();
+    let file = lab.file(5 * MIB);
+    let mut send = cmd!(lab.home(), "send", file, "--listen", own_loopback()).spawn();
+    let link = send.first_line();
+    for release in [RELEASE_0_1, RELEASE_0_2] {
+        let Some((reader, host)) = old_home(&lab, release).zip(old_host(&lab, release, None))
+        else {
+            return;
+        };
+        reader.fetches(link.trim(), &file);
+        lab.home().fetches(&host.publish(&file), &file);
+    }
+}

@@ -1,6 +1,7 @@
 //! The shipped code on the simulated network.
 
 mod catalogue;
+mod crowd;
 mod epochs;
 mod files;
 mod forwarding;

@@ -12,6 +12,7 @@ use super::{
     command::{Command, Commands, DialFailure, Route},
     connection::{Connection, Owned, Role},
     listen::valid_here,
+    ports::Ports,
 };
 use crate::{Addr, CallError, Host, PeerId};
 
@@ -28,6 +29,8 @@ pub(crate) struct Dialer {
     commands: Commands,
     /// The address at which each host last answered.
     last_used: Arc<Mutex<LruCache<PeerId, Addr>>>,
+    /// If set, hosts are dialled from these listening ports, so that they see where this end listens.
+    from: Option<Arc<Ports>>,
 }
 
 /// Which addresses of a host to dial.
@@ -46,7 +49,15 @@ pub(crate) enum Addrs {
 
 impl Dialer {
     pub fn new(commands: Commands) -> Self {
-        Self { commands, last_used: Arc::new(LruCache::new(MAX_REMEMBERED_HOSTS).into()) }
+        Self {
+            commands,
+            last_used: Arc::new(LruCache::new(MAX_REMEMBERED_HOSTS).into()),
+            from: None,
+        }
+    }
+
+    pub fn leaving_from(&self, ports: Option<Arc<Ports>>) -> Self {
+        Self { from: ports, ..self.clone() }
     }
 
     /// Connects to `host` with no relay.
@@ -120,16 +131,20 @@ impl Dialer {
     }
 
     async fn dial_one(&self, addr: &Addr, quic: bool) -> Result<Owned, DialFailure> {
-        // Dial from a new port. If two hosts dialled each other from their listening ports, the two
-        // connections would collide.
-        let route = |to| match quic {
-            true => Route::Quic { to, is_from_listener: false },
-            false => Route::Tcp { to, from: None },
-        };
         let dial = |to| {
-            Box::pin(
-                async move { self.connect_to_anyone(route(to), Role::Caller).await.map(Owned) },
-            )
+            Box::pin(async move {
+                // A host dials from a new port. If two hosts dialled each other from their listening
+                // ports, the two connections would collide.
+                let from = match &self.from {
+                    Some(ports) => Some(ports.socket_towards(to).await?),
+                    None => None,
+                };
+                let route = match quic {
+                    true => Route::Quic { to, is_from_listener: from.is_some() },
+                    false => Route::Tcp { to, from },
+                };
+                self.connect_to_anyone(route, Role::Caller).await.map(Owned)
+            })
         };
         let dials: Vec<_> = addr.resolve().await?.into_iter().map(dial).collect();
         if dials.is_empty() {

@@ -10,7 +10,10 @@ use crate::{
     Membership, PeerId,
     group::{Group, Standing},
     p2p::{
-        limits::{inbound::InboundPeers, throttle::Throttle},
+        limits::{
+            inbound::InboundPeers,
+            throttle::{RateLimits, Throttle},
+        },
         liveness::idle_timer::IdleTimer,
         options::Options,
     },
@@ -27,13 +30,13 @@ pub(crate) struct Local {
     pub accepted: AcceptedHandshakes,
     /// Whether this end listens. A host does, and a client does not.
     pub is_host: bool,
+    pub meets_readers: bool,
     /// Reset whenever queued data drains on a connection that this end dialled to make calls. A
     /// recent reset means that this end's own uploads are filling its link.
     pub uplink: IdleTimer,
     pub sent_bytes: AtomicU64,
     pub received_bytes: AtomicU64,
-    pub up: Option<Throttle>,
-    pub down: Option<Throttle>,
+    pub limits: RateLimits,
     pub local_socket: Option<(PeerId, PathBuf)>,
 }
 
@@ -48,11 +51,14 @@ impl Local {
             connections: Connections::default(),
             accepted: AcceptedHandshakes::default(),
             is_host: !options.listen.is_empty(),
+            meets_readers: options.meets_readers,
             uplink: IdleTimer::new(),
             sent_bytes: AtomicU64::new(0),
             received_bytes: AtomicU64::new(0),
-            up: options.limit_up.map(Throttle::new),
-            down: options.limit_down.map(Throttle::new),
+            limits: options.shared_limits.clone().unwrap_or_else(|| RateLimits {
+                up: options.limit_up.map(Throttle::new).map(Arc::new),
+                down: options.limit_down.map(Throttle::new).map(Arc::new),
+            }),
             local_socket: options.shortcut.clone(),
         })
     }
@@ -64,7 +70,7 @@ impl Local {
 
     /// Whether strangers may read here.
     pub fn is_public(&self) -> bool {
-        self.membership.as_ref().is_some_and(|ring| !ring.charter().private)
+        self.membership.as_ref().map_or(self.meets_readers, |ring| !ring.charter().private)
     }
 
     /// Whether a peer that has proved `standing` is a member now.

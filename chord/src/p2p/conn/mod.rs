@@ -7,6 +7,7 @@ pub(crate) mod listen;
 pub(crate) mod local;
 pub(crate) mod muxer;
 pub(crate) mod negotiation;
+pub(crate) mod ports;
 mod socket;
 pub(crate) mod tcp;
 pub(crate) mod tls;

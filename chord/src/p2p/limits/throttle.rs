@@ -1,6 +1,6 @@
 //! Rate limiting of one direction of traffic, by the virtual scheduling form of a leaky bucket.
 
-use std::{num::NonZeroU64, time::Duration};
+use std::{num::NonZeroU64, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
@@ -10,6 +10,14 @@ const BURST: Duration = Duration::from_millis(50);
 /// Bytes are sent in pieces, about this many each second, so that all streams keep moving.
 const PIECES_PER_SECOND: u64 = 100;
 
+/// The limits on one endpoint's traffic. Clones share the limits.
+#[derive(Clone, Debug)]
+pub struct RateLimits {
+    pub(crate) up: Option<Arc<Throttle>>,
+    pub(crate) down: Option<Arc<Throttle>>,
+}
+
+#[derive(Debug)]
 pub(crate) struct Throttle {
     bytes_per_second: NonZeroU64,
     /// The time at which the rate will have allowed for all bytes counted so far.

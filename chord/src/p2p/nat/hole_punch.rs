@@ -31,6 +31,7 @@ use crate::{
             dial::Dialer,
             listen::{dialable, own_ips},
             local::Local,
+            ports::Ports,
         },
         duplex::Duplex,
         multiaddr::{is_quic, socket_of},
@@ -61,6 +62,7 @@ pub struct HolePuncher {
     local: Arc<Local>,
     dialer: Dialer,
     observer: Observer,
+    ports: Arc<Ports>,
     /// Whether the host announces configured addresses instead of the machine's own.
     is_announced: bool,
     /// The peers with which an attempt is under way. Two attempts with one peer would collide on
@@ -81,17 +83,13 @@ pub struct Circuit {
 struct Attempt<'a>(&'a HolePuncher, PeerId);
 
 impl HolePuncher {
-    pub fn new(
-        local: Arc<Local>,
-        dialer: Dialer,
-        listening: Vec<Addr>,
-        is_announced: bool,
-    ) -> Self {
-        let observer = Observer::new(dialer.clone(), listening);
+    pub fn new(local: Arc<Local>, dialer: Dialer, ports: Arc<Ports>, is_announced: bool) -> Self {
+        let observer = Observer::new(dialer.clone(), ports.clone());
         Self {
             local,
             dialer,
             observer,
+            ports,
             is_announced,
             busy: Mutex::default(),
             failed_at: Mutex::default(),
@@ -210,7 +208,7 @@ impl HolePuncher {
     ) -> Vec<Multiaddr> {
         let mut candidates = self.observer.observed_by(relay).await;
         if !self.is_announced {
-            let own = dialable(&self.observer.listening().await);
+            let own = dialable(&self.ports.listening().await);
             for addr in own.iter().filter(|addr| wanted(addr)).flat_map(Addr::multiaddrs) {
                 if !candidates.contains(&addr) {
                     candidates.push(addr);
@@ -234,7 +232,7 @@ impl HolePuncher {
         candidates.retain(|(to, _)| !own.contains(&to.ip()) && !to.ip().is_loopback());
         let mut dials = Vec::new();
         for (to, path) in candidates {
-            let from = self.observer.socket_towards(to).await.ok();
+            let from = self.ports.socket_towards(to).await.ok();
             if path == Path::Quic {
                 dials.push((Route::Quic { to, is_from_listener: true }, role));
                 continue;

@@ -15,6 +15,7 @@
 
 mod circuit;
 mod hole_punch;
+mod meeting;
 mod observer;
 pub(crate) mod reach;
 mod relay;
@@ -28,7 +29,8 @@ use tokio::{sync::mpsc, task::JoinSet};
 
 pub use self::wire::parse_relay_messages;
 pub(super) use self::{
-    circuit::CircuitDialer, hole_punch::HolePuncher, relay::Relay, reservations::Reservations,
+    circuit::CircuitDialer, hole_punch::HolePuncher, meeting::Meetings, relay::Relay,
+    reservations::Reservations,
 };
 use super::{
     conn::connection::InboundStream,

@@ -7,7 +7,7 @@
 use std::{
     collections::{HashMap, hash_map::Entry},
     io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::SocketAddr,
     sync::Arc,
     time::Duration,
 };
@@ -18,17 +18,14 @@ use tokio::{
     time::{Instant, sleep, timeout, timeout_at},
 };
 
-use crate::{
-    Addr,
-    p2p::{
-        conn::{
-            command::{DialFailure, Route},
-            connection::{Connection, Path, Role},
-            dial::Dialer,
-            listen,
-        },
-        multiaddr::{quic_at, socket_of, tcp_at},
+use crate::p2p::{
+    conn::{
+        command::{DialFailure, Route},
+        connection::{Connection, Path, Role},
+        dial::Dialer,
+        ports::Ports,
     },
+    multiaddr::{quic_at, socket_of, tcp_at},
 };
 
 const OBSERVE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -44,8 +41,7 @@ const FRESH_FOR: Duration = Duration::from_secs(8);
 
 pub struct Observer {
     dialer: Dialer,
-    is_host: bool,
-    listening: Mutex<Vec<Addr>>,
+    ports: Arc<Ports>,
     /// Cached observations, by the relay's address. The lock is held while observing, so that a
     /// burst of hole punches shares one observation.
     recent: Mutex<HashMap<SocketAddr, Observation>>,
@@ -57,44 +53,8 @@ struct Observation {
 }
 
 impl Observer {
-    pub fn new(dialer: Dialer, listening: Vec<Addr>) -> Self {
-        Self {
-            dialer,
-            is_host: !listening.is_empty(),
-            listening: Mutex::new(listening),
-            recent: Mutex::default(),
-        }
-    }
-
-    /// Where this end listens.
-    pub async fn listening(&self) -> Vec<Addr> {
-        self.listening.lock().await.clone()
-    }
-
-    /// The listening socket from which `to` can be dialled. A client that has no such socket starts
-    /// to listen on a new port.
-    pub async fn socket_towards(&self, to: SocketAddr) -> io::Result<SocketAddr> {
-        let mut listening = self.listening.lock().await;
-        let fits = |ip: &IpAddr| {
-            ip.is_ipv4() == to.is_ipv4() && (!ip.is_loopback() || to.ip().is_loopback())
-        };
-        let found = listening.iter().find_map(|addr| Some((addr.ip().filter(fits)?, addr.port())));
-        if let Some(socket) = found {
-            return Ok(socket.into());
-        }
-        let ip: IpAddr = match to.ip() {
-            ip if ip.is_loopback() => ip,
-            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        // A host listens only where it was configured to, and opens no other port.
-        if self.is_host {
-            return Err(io::ErrorKind::AddrNotAvailable.into());
-        }
-        let bound = listen::bind(&self.dialer, &SocketAddr::new(ip, 0).into()).await?;
-        let socket = SocketAddr::new(ip, bound.port());
-        listening.push(bound);
-        Ok(socket)
+    pub fn new(dialer: Dialer, ports: Arc<Ports>) -> Self {
+        Self { dialer, ports, recent: Mutex::default() }
     }
 
     /// This end's addresses as the relay at `relay` sees them, on TCP and QUIC.
@@ -144,7 +104,7 @@ impl Observer {
 
     async fn observe_on(&self, path: Path, to: SocketAddr) -> Option<Arc<Connection>> {
         let observe = async {
-            let from = Some(self.socket_towards(to).await?);
+            let from = Some(self.ports.socket_towards(to).await?);
             let connection = loop {
                 let route = match path {
                     Path::Quic => Route::Quic { to, is_from_listener: true },

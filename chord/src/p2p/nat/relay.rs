@@ -215,7 +215,10 @@ impl Relay {
         let upkeep = Throttle::new(UPKEEP_RATE);
         let throttles: Vec<_> = match lane {
             Lane::Upkeep => vec![&upkeep],
-            Lane::Bulk => self.local.up.iter().chain(&self.local.down).collect(),
+            Lane::Bulk => [&self.local.limits.up, &self.local.limits.down]
+                .into_iter()
+                .flat_map(Option::as_deref)
+                .collect(),
         };
         let most =
             throttles.iter().map(|throttle| throttle.piece_len()).fold(BUFFER_LEN, usize::min);

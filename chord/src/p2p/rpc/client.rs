@@ -103,13 +103,18 @@ impl RpcClient {
         // which are not worth a second circuit.
         let is_upkeep = service.is_upkeep() && self.local.is_host && to.is_relayed();
         let pool = if is_upkeep { &remote.upkeep } else { &remote.bulk };
+        // Readers have no addresses to dial, and speak only while they have met.
+        let is_to_reader = self.local.meets_readers && to.addrs().is_empty();
         let attempts = async {
             let is_upload = !service.is_upkeep() && request.len() >= GATHER_LEN;
             let _slot = if is_upload { Some(remote.uploads.enter().await) } else { None };
             let _permit = permits.acquire().await;
             let mut may_retry = true;
             loop {
-                let (pooled, is_new) = pool.get(&self.connector, to).await?;
+                let (pooled, is_new) = match is_to_reader {
+                    true => (pool.met(&self.local, to.id())?, false),
+                    false => pool.get(&self.connector, to).await?,
+                };
                 // A NAT or a firewall may have forgotten a quiet connection and drop its packets.
                 // If such a connection stays silent for half of the timeout, retry on a new one.
                 let may_be_forgotten =

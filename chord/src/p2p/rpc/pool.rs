@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use super::local_socket;
 use crate::{
-    CallError, Host,
+    CallError, Host, PeerId,
     p2p::{
         conn::{
             connection::{Connection, Lane, Owned, Path, Purpose},
@@ -102,6 +102,16 @@ impl Pool {
         let pooled = self.pooled(connection.clone(), Some(connection));
         *self.current.lock() = Some(pooled.clone());
         Ok((pooled, true))
+    }
+
+    /// The connection on which this end has met the reader `peer`.
+    pub fn met(&self, local: &Local, peer: PeerId) -> Result<Arc<PooledConnection>, CallError> {
+        let mut current = self.current.lock();
+        current.take_if(|pooled| !pooled.is_usable());
+        if current.is_none() {
+            *current = local.connections.direct(peer).map(|found| self.pooled(found, None));
+        }
+        current.clone().ok_or_else(|| CallError::Unreachable("the connection closed".into()))
     }
 
     /// Gives up a connection that has broken or gone silent.

@@ -2,7 +2,7 @@
 //!
 //! Members and strangers wait in separate queues, so no flood of readers holds a member up.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -49,6 +49,8 @@ pub(crate) struct RpcServer {
     connection_permits: Arc<Semaphore>,
     /// Whether the traffic leaves the machine. The rate limits apply only if it does.
     is_remote: bool,
+    /// Where the connection comes from, unless it is relayed or local.
+    addr: Option<SocketAddr>,
 }
 
 struct Queues {
@@ -69,14 +71,16 @@ impl RpcServer {
             shared,
             inbound_peer: InboundPeer::new(),
             is_remote: true,
+            addr: None,
             connection_permits: Arc::new(permits(CONNECTION_PERMITS)),
         }
     }
 
     /// The server for the streams of one more connection.
-    pub fn for_connection(&self, inbound_peer: Arc<InboundPeer>) -> Self {
+    pub fn for_connection(&self, inbound_peer: Arc<InboundPeer>, addr: Option<SocketAddr>) -> Self {
         Self {
             inbound_peer,
+            addr,
             connection_permits: Arc::new(permits(CONNECTION_PERMITS)),
             ..self.clone()
         }
@@ -84,7 +88,7 @@ impl RpcServer {
 
     /// The server for one stream from this machine.
     pub fn for_local_socket(&self) -> Self {
-        Self { is_remote: false, ..self.for_connection(InboundPeer::new()) }
+        Self { is_remote: false, ..self.for_connection(InboundPeer::new(), None) }
     }
 
     pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
@@ -108,6 +112,7 @@ impl RpcServer {
             is_member: matches!(access, Access::Member(_)),
             protocol: stream.protocol,
             capabilities,
+            addr: self.addr,
         };
         loop {
             stream.is_bulk = false;
@@ -131,7 +136,7 @@ impl RpcServer {
         let timers = [&idle_timer, &self.inbound_peer.flow.bulk];
         stream.is_bulk = self.is_remote && !service.is_upkeep();
         let (request, mut permit, _place);
-        if caller.is_member {
+        if caller.is_member && !service.holds_requests() {
             // Take the permit before reading, because a member's request may be large.
             permit = self.permit(service, &self.shared.member_permits).await;
             let reading = stream.read_parts(header, service.max_len());
@@ -148,7 +153,12 @@ impl RpcServer {
                 _ = stream.read_header() => return Err(io::ErrorKind::InvalidData.into()),
             };
         }
-        let (tag, reply) = match self.local.handlers.dispatch(service, caller, request).await {
+        let handled = tokio::select! {
+            biased;
+            handled = self.local.handlers.dispatch(service, caller, request) => handled,
+            _ = stream.read_header(), if service.holds_requests() => return Err(io::ErrorKind::ConnectionAborted.into()),
+        };
+        let (tag, reply) = match handled {
             Ok(reply) => (ANSWERED, reply),
             Err(rejection) => (REJECTED, Message::new(&rejection)),
         };
@@ -157,13 +167,14 @@ impl RpcServer {
         unless_stalled(&timers, STALL, stream.write_frame(tag, &reply)).await
     }
 
-    /// Waits for a permit in `queue`. Ring upkeep needs none.
+    /// Waits for a permit in `queue`. Ring upkeep needs none. Nor does a service that holds requests
+    /// back, because its handler bounds its own replies.
     async fn permit<'a>(
         &'a self,
         service: Service,
         queue: &'a Semaphore,
     ) -> Option<[SemaphorePermit<'a>; 2]> {
-        if service.is_upkeep() {
+        if service.is_upkeep() || service.holds_requests() {
             return None;
         }
         let whole = |permits: &'a Semaphore| permits.acquire_many(PARTS_PER_PERMIT as u32);

@@ -99,7 +99,9 @@ impl Streams {
             // The receiver is a field of this struct, so it cannot be gone.
             let _ = self.closer.send(evicted);
         }
-        let server = self.server.for_connection(inbound_peer.clone());
+        let server = self
+            .server
+            .for_connection(inbound_peer.clone(), (path != Path::Relayed).then_some(remote));
         let (streams, requests) = mpsc::channel(8);
         let connection = crate::PeerId::from_libp2p_bytes(&peer.to_bytes()).map(|peer| {
             Arc::new(Connection {

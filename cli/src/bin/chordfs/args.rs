@@ -12,7 +12,10 @@ use clap::{
     builder::{OsStringValueParser, TypedValueParser},
 };
 
-use crate::{settings::SettingFlags, times::TypedTime};
+use crate::{
+    settings::{SettingFlags, value_of},
+    times::TypedTime,
+};
 
 const EXAMPLES: &str = "Examples:
   chordfs demo                   watch a file outlive its publisher, on this machine
@@ -150,6 +153,11 @@ Example:
   chordfs get app@2/README.md -o old-readme.md
   chordfs get sha256:9f86d081… --peer files.example.org:7440")]
     Get(GetArgs),
+    /// Give files to one friend straight from this machine, with no ring; ends once they have arrived
+    #[command(after_help = "Examples:
+  chordfs send holiday.mp4
+  chordfs send photos/ --port-map")]
+    Send(SendArgs),
     /// Write a file, or part of one, to stdout
     #[command(after_help = "Example:\n  chordfs cat app/app.log --offset 1M --length 500")]
     Cat {
@@ -267,6 +275,7 @@ impl Command {
             self,
             Self::Publish(_)
                 | Self::Hash(_)
+                | Self::Send(_)
                 | Self::Get(_)
                 | Self::Mount { .. }
                 | Self::Backup { .. }
@@ -431,6 +440,35 @@ pub struct GetArgs {
     /// Take whatever this file or folder has of it from there, as --force does from what it replaces; repeatable
     #[arg(long, value_name = "PATH")]
     pub reuse: Vec<PathBuf>,
+    /// Afterwards, go on serving it to other readers until Ctrl-C
+    #[arg(long, conflicts_with_all = ["dry_run", "no_share"])]
+    pub seed: bool,
+    /// Fetch from the hosts only: serve nobody, and show other readers no address
+    #[arg(long)]
+    pub no_share: bool,
+    /// The most to send to other readers in a second, such as 2MB or 16Mbit, or `off` [default: the node's]
+    #[arg(long, value_name = "RATE", value_parser = value_of("limit-up"))]
+    pub limit_up: Option<String>,
+}
+
+#[derive(Args)]
+#[command(mut_arg("paths", |paths| paths.help("A file or a folder; several become one folder that holds them")))]
+#[command(mut_arg("live", |live| live.hide(true)))]
+pub struct SendArgs {
+    #[command(flatten)]
+    pub input: InputArgs,
+    /// Ask the router to forward a port, so that a friend on another network can reach this machine
+    #[arg(long)]
+    pub port_map: bool,
+    /// Listen here (repeatable) [default: a free port, every interface]
+    #[arg(long, value_name = "ADDR", value_parser = value_of("listen"))]
+    pub listen: Vec<String>,
+    /// Put this address into the link, as behind port forwarding (repeatable)
+    #[arg(long, value_name = "ADDR", requires = "listen", value_parser = value_of("announce"))]
+    pub announce: Vec<String>,
+    /// The most to send in a second, such as 2MB or 16Mbit
+    #[arg(long, value_name = "RATE", value_parser = value_of("limit-up"))]
+    pub limit_up: Option<String>,
 }
 
 #[derive(Args)]

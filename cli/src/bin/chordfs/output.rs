@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
-use chordfs::{Progress, files::Printable};
+use chordfs::{Progress, files::Printable, text::size};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
@@ -65,10 +65,30 @@ impl Output {
                 bar.set_length(progress.total());
             }
             pace.note(started.elapsed(), progress.done(), progress.skipped());
-            bar.set_message(pace.describe(started.elapsed(), progress.total()));
+            let mut message = pace.describe(started.elapsed(), progress.total());
+            if progress.peers() > 0 || progress.given() > 0 {
+                message = format!("{message}, {}", sharing(progress));
+            }
+            bar.set_message(message);
             bar.set_position(progress.done());
         }
     }
+
+    /// Shows what a seed gives, until it is `stopped`.
+    pub async fn track_seeding(self, progress: &Progress, stopped: impl Future<Output = ()>) {
+        if !self.shows_progress() {
+            return stopped.await;
+        }
+        let line = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+        let mut stopped = std::pin::pin!(stopped);
+        while tokio::time::timeout(REDRAW_EVERY, &mut stopped).await.is_err() {
+            line.set_message(format!("seeding: {}", sharing(progress)));
+        }
+    }
+}
+
+fn sharing(progress: &Progress) -> String {
+    format!("{}, {} given", count(progress.peers() as u64, "peer", "peers"), size(progress.given()))
 }
 
 pub fn to_stdout(bytes: &[u8]) -> Result<()> {

@@ -33,6 +33,9 @@ pub struct SettingFlags {
     /// Relay for members behind NAT, within the limits above [default: on]
     #[arg(long, value_name = "on|off", value_parser = value_of("relay"))]
     relay: Option<String>,
+    /// Let this home's downloads and mirrors exchange blocks with others who fetch the same [default: on]
+    #[arg(long, value_name = "on|off", value_parser = value_of("share"))]
+    share: Option<String>,
     /// Ask the router to forward the port, which opens this node to the internet [default: off]
     #[arg(long, value_name = "on|off", num_args = 0..=1, default_missing_value = "on", value_parser = value_of("port-map"))]
     port_map: Option<String>,
@@ -74,6 +77,7 @@ impl SettingFlags {
             ("limit-up", self.limit_up.as_slice()),
             ("limit-down", self.limit_down.as_slice()),
             ("relay", self.relay.as_slice()),
+            ("share", self.share.as_slice()),
             ("port-map", self.port_map.as_slice()),
             ("on-health", self.on_health.as_slice()),
             ("http", self.http.as_slice()),
@@ -90,6 +94,6 @@ impl SettingFlags {
 }
 
 /// Validates a setting's value while clap is parsing, so that the error names the flag.
-fn value_of(name: &'static str) -> impl Fn(&str) -> Result<String> + Clone + Send + Sync {
+pub fn value_of(name: &'static str) -> impl Fn(&str) -> Result<String> + Clone + Send + Sync {
     move |value| Settings::default().set(name, value).map(|_| value.into())
 }

@@ -4,7 +4,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use chordfs_blockstore::{Item, ItemId, Lease, Pins, Server};
-use chordfs_chord::Membership;
+use chordfs_chord::{Membership, group::Group, p2p::RateLimits};
 use chordfs_fs_layer::{
     Error as FileError, Files, KeptContent, LeaseSet, Ledger, Pointer, Progress, Root,
 };
@@ -16,10 +16,10 @@ use super::{
 };
 use crate::{
     error::{Error, ErrorKind, Result},
-    home::{Held, Home, Mirror},
+    home::{Held, Home, Mirror, Settings},
     node::{health::HealthWatch, renewal::Renewals, state::NodeState},
     protocol::control::Synced,
-    session::resolve::Resolver,
+    session::{resolve::Resolver, sharing::sharing},
     upkeep::leases::{self, Leases, unless_lost},
 };
 
@@ -32,6 +32,9 @@ pub struct MirrorSync {
     renewals: Arc<Renewals>,
     pub writes: WriteGate,
     health: Arc<HealthWatch>,
+    settings: Settings,
+    group: Arc<Group>,
+    limits: RateLimits,
     /// Read-locked while a follower pins a version that the home does not list yet, so that a sweep
     /// does not drop that version.
     pinning: RwLock<()>,
@@ -65,6 +68,9 @@ impl MirrorSync {
             renewals: state.renewals.clone(),
             writes: WriteGate::default(),
             health: state.health.clone(),
+            settings: state.settings.clone(),
+            group: state.group.clone(),
+            limits: state.endpoint.rate_limits(),
             pinning: RwLock::default(),
             released: Notify::new(),
         }
@@ -281,8 +287,11 @@ impl MirrorSync {
         progress: &Progress,
     ) -> Result<u64> {
         let selection = mirror.selection(held.root());
+        let (key, limits) = (self.home.run(Home::member_key_if_any).await?, self.limits.clone());
+        let sharing = sharing(Some(&self.group), &self.settings, key, Some(limits));
         let fetched =
-            self.files.mirror(selection, pins, Lease::YEAR, progress).await.map_err(Error::from);
+            self.files.mirror_sharing(selection, pins, Lease::YEAR, progress, sharing.as_ref());
+        let fetched = fetched.await.map_err(Error::from);
         match &fetched {
             Ok(_) => _ = self.cramped.lock().remove(&mirror.key()),
             Err(error) if error.kind() == ErrorKind::Refused => {

@@ -24,6 +24,14 @@ pub struct PortMapper {
     identity: Identity,
     state: tokio::sync::Mutex<State>,
     error: Mutex<Option<String>>,
+    /// Whether a failure is logged as a warning.
+    warns: bool,
+}
+
+impl std::fmt::Debug for PortMapper {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("PortMapper").finish_non_exhaustive()
+    }
 }
 
 #[derive(Default)]
@@ -36,7 +44,12 @@ struct State {
 
 impl PortMapper {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, state: Default::default(), error: Mutex::default() }
+        Self { identity, state: Default::default(), error: Mutex::default(), warns: true }
+    }
+
+    /// A mapper whose owner reports its [`error`](Self::error).
+    pub fn silent(self) -> Self {
+        Self { warns: false, ..self }
     }
 
     /// Why there is no mapping, if there is none.
@@ -84,7 +97,7 @@ impl PortMapper {
             }
             Err(error) => {
                 let error = report(&*error);
-                if self.error.lock().replace(error.clone()).is_none() {
+                if self.error.lock().replace(error.clone()).is_none() && self.warns {
                     tracing::warn!(
                         "--port-map has no effect: {error}. It is remembered until --port-map off"
                     );

@@ -196,7 +196,12 @@ pub fn crowd() -> Result<()> {
     let torrent = Swarm::seeded_by(&lab, &net, &HOSTS[..3], &file)?.fetch_on(&names)?;
     let torrent = torrent.into_iter().fold(0.0, f64::max);
     let measured =
-        format!("{seconds:.0} s, {:.1} times libtorrent's {torrent:.0} s", seconds / torrent);
-    row("20 strangers get 256 MiB at once from 3 hosts, all at 20 Mbit/s up", measured, "", true);
+        format!("{seconds:.0} s, {:.2} of libtorrent's {torrent:.0} s", seconds / torrent);
+    row(
+        "20 strangers get 256 MiB at once from 3 hosts, all at 20 Mbit/s up",
+        measured,
+        "≤ 1.00",
+        seconds <= torrent,
+    );
     Ok(())
 }

@@ -35,6 +35,7 @@ struct Cli {
 enum Group {
     Large,
     Small,
+    Send,
     Capped,
     Delay,
     Ring,
@@ -61,7 +62,7 @@ fn main() -> Result<()> {
     if !cli.is_isolated {
         ensure!(!cfg!(debug_assertions), "run this with --release");
         let includes = |wanted: &[Group]| groups.iter().any(|group| wanted.contains(group));
-        let is_racing = includes(&[Group::Large, Group::Small]);
+        let is_racing = includes(&[Group::Large, Group::Small, Group::Send]);
         if is_racing || includes(&[Group::Uplink, Group::Far, Group::Crowd]) {
             peers::install(is_racing && !cli.no_sendme)?;
         }
@@ -87,6 +88,8 @@ fn main() -> Result<()> {
     groups.iter().try_for_each(|group| match group {
         Group::Large => race::large(!cli.no_sendme),
         Group::Small => race::small(!cli.no_sendme),
+        Group::Send if cli.no_sendme => Ok(()),
+        Group::Send => race::sending(),
         Group::Capped => network::capped(),
         Group::Delay => network::delay(),
         Group::Ring => network::ring(),

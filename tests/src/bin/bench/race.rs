@@ -3,8 +3,7 @@
 use std::{fs, path::Path};
 
 use anyhow::Result;
-use chordfs_tests::lab::Lab;
-use chordfs_tests::trees::small_files;
+use chordfs_tests::{cmd, lab::Lab, trees::small_files};
 
 use crate::{
     measure::{median, row, time_get, timed},
@@ -21,6 +20,35 @@ pub fn large(with_sendme: bool) -> Result<()> {
 pub fn small(with_sendme: bool) -> Result<()> {
     let lab = Lab::default();
     race(&lab, "20,000 files", &small_files(lab.path(), 20_000)?, [0.5, 0.65], with_sendme)
+}
+
+/// From the start of `send` to the friend's last byte.
+pub fn sending() -> Result<()> {
+    let lab = Lab::default();
+    let sources =
+        [("1 GiB", lab.file(1 << 30)), ("20,000 files", small_files(lab.path(), 20_000)?)];
+    for (what, source) in &sources {
+        let time = |racer: fn(&Lab, &Path) -> Result<[f64; 2]>| {
+            rustix::fs::sync();
+            racer(&lab, source).map(|[offer, get]| offer + get)
+        };
+        let rounds = (0..ROUNDS).map(|_| Ok([time(send)?, time(peers::sendme)?]));
+        let rounds = rounds.collect::<Result<Vec<_>>>()?;
+        let [own, other] = [0, 1].map(|racer| median(rounds.iter().map(|round| round[racer])));
+        let ratio = median(rounds.iter().map(|round| round[0] / round[1]));
+        let measured = format!("{own:.2} s, {ratio:.2} of sendme's {other:.2} s");
+        row(&format!("send + get, {what}"), measured, "≤ 1.00", ratio <= 1.0);
+    }
+    Ok(())
+}
+
+fn send(lab: &Lab, source: &Path) -> Result<[f64; 2]> {
+    let ((_sender, link), offer) = timed(|| {
+        let mut sender = cmd!(lab.home(), "send", source, "--quiet").spawn();
+        let link = sender.first_line();
+        (sender, link)
+    });
+    Ok([offer, time_get(lab, link.trim(), source)?])
 }
 
 fn chordfs(lab: &Lab, source: &Path) -> Result<[f64; 2]> {

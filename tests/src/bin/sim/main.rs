@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use chordfs_chord::Config;
 use chordfs_tests::{
+    crowd::{Conduct, Crowd},
     epochs,
     experiments::{self, Setup},
     faults, parity, promise, publishers, simulate, space, trials, verdict, week,
@@ -92,6 +93,21 @@ enum Experiment {
         /// How many, from --seed on
         #[arg(long, default_value_t = 5000)]
         runs: u64,
+    },
+    /// Strangers who fetch one file from three hosts and serve each other, all at 10 Mbit/s up
+    Crowd {
+        /// How many readers come
+        #[arg(long, default_value_t = 1000)]
+        readers: usize,
+        /// The milliseconds between two arrivals
+        #[arg(long, default_value_t = 250)]
+        spacing: u64,
+        /// The size of the file in MiB
+        #[arg(long, default_value_t = 24)]
+        mib: usize,
+        /// How many of the first readers send wrong bytes
+        #[arg(long, default_value_t = 0)]
+        liars: usize,
     },
     /// Losses and recoveries, which a publisher's verdict on health must each tell within a minute
     Verdict {
@@ -240,6 +256,15 @@ fn main() -> Result<()> {
                     one.map(|one| sum + one)
                 })?,
             )?
+        }
+        Experiment::Crowd { readers, spacing, mib, liars } => {
+            let (readers, spacing) = (
+                (0..readers)
+                    .map(|nth| if nth < liars { Conduct::Lies } else { Conduct::Honest })
+                    .collect(),
+                std::time::Duration::from_millis(spacing),
+            );
+            to_value(simulate(Crowd { bytes: mib << 20, readers, spacing }.run(seed))?)?
         }
         Experiment::Verdict { runs } => {
             let outcomes = (0..runs)

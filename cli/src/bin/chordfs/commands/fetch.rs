@@ -4,7 +4,7 @@ use std::{ffi::OsStr, ops::Range, os::unix::ffi::OsStrExt, path::Path};
 
 use anyhow::Result;
 use chordfs::{
-    Fetched, GetOptions, Opened, Target,
+    Fetched, GetOptions, Opened, Progress, Target,
     blockstore::offload,
     files::{Change, Entry, Printable, TreeNode},
     text::size,
@@ -17,8 +17,8 @@ use super::Context;
 use crate::{
     args::GetArgs,
     failure::usage,
-    interrupt::OnInterrupt,
-    output::{confirm_stdout, count, table, to_stdout},
+    interrupt::{OnInterrupt, stop_signal},
+    output::{Output, confirm_stdout, count, table, to_stdout},
 };
 
 /// How many batches `cat` fetches ahead while it writes.
@@ -38,12 +38,38 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
     options.reuse = args.reuse;
     options.is_dry_run = args.dry_run;
     options.skips_unfit = args.skip_unfit;
-    let progress = options.progress.clone();
-    let out = cx.out;
-    let _hint =
+    if args.no_share {
+        options.settings.set("share", "off")?;
+    }
+    if let Some(rate) = &args.limit_up {
+        options.settings.set("limit-up", rate)?;
+    }
+    let (progress, out, target) = (&options.progress.clone(), cx.out, &args.what.target);
+    let hint =
         OnInterrupt::new(move || out.hint("\nInterrupted. The same command resumes the download."));
-    let fetched =
-        out.track("fetching", &progress, cx.client.get(&args.what.target, options)).await?;
+    let fetch = async {
+        match args.seed {
+            true => cx.client.get_and_seed(target, options).await,
+            false => Ok((cx.client.get(target, options).await?, None)),
+        }
+    };
+    let (fetched, seed) = out.track("fetching", progress, fetch).await?;
+    drop(hint);
+    let Some(_seed) = seed else {
+        if args.seed {
+            out.hint("There is nothing to seed: readers share only content of 4 MiB or more, from a ring.");
+        }
+        return report(out, &fetched, progress, args.dry_run);
+    };
+    let stopped = stop_signal()?;
+    report(out, &fetched, progress, false)?;
+    out.hint("Serving it to other readers until Ctrl-C.");
+    out.track_seeding(progress, stopped).await;
+    out.hint(format!("Gave {} to other readers.", size(progress.given())));
+    Ok(())
+}
+
+fn report(out: Output, fetched: &Fetched, progress: &Progress, is_dry_run: bool) -> Result<()> {
     let listed = fetched.changes.listed();
     let changes =
         listed.iter().map(|(path, change)| json!({ "path": shown(path), "change": change }));
@@ -57,8 +83,10 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
         "fetched_bytes": fetched.fetched_bytes,
         "reused_bytes": fetched.reused_bytes,
         "skipped": fetched.skipped,
+        "taken_bytes": progress.taken(),
+        "given_bytes": progress.given(),
     });
-    if args.dry_run {
+    if is_dry_run {
         let (added, removed, overwritten) = (
             count(total(Change::Added), "entry", "entries"),
             total(Change::Removed),
@@ -69,7 +97,7 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
             Printable::path(&fetched.path)
         ));
         return out
-            .result(&fields, describe(&fetched, ["would add", "would remove", "would overwrite"]));
+            .result(&fields, describe(fetched, ["would add", "would remove", "would overwrite"]));
     }
     if fetched.skipped > 0 {
         tracing::warn!(
@@ -78,7 +106,7 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
         );
     }
     if !listed.is_empty() {
-        out.hint(describe(&fetched, ["added", "removed", "overwrote"]));
+        out.hint(describe(fetched, ["added", "removed", "overwrote"]));
     }
     out.result(&fields, Printable::path(&fetched.path).to_string())
 }

@@ -19,6 +19,7 @@ pub async fn take_token(cx: &Context, command: &Command) -> Result<()> {
     let needs_no_home = matches!(
         command,
         Command::Hash(_)
+            | Command::Send(_)
             | Command::Demo { .. }
             | Command::Completions { .. }
             | Command::Man { .. }

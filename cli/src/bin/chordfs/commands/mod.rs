@@ -15,6 +15,7 @@ mod node;
 mod publications;
 mod publish;
 mod ring;
+mod send;
 mod store;
 
 use anyhow::Result;
@@ -55,6 +56,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Lookup { key } => ring::lookup(cx, &key).await,
         Command::Publish(args) => publish::publish(cx, args).await,
         Command::Hash(input) => publish::hash(cx, &input).await,
+        Command::Send(args) => send::run(cx, args).await,
         Command::Get(args) => fetch::get(cx, args).await,
         Command::Cat { what, offset, length, .. } => {
             let end = length.map_or(u64::MAX, |length| offset.saturating_add(length));
