@@ -63,7 +63,8 @@ pub enum Ending {
 /// A request of [`Service::SENDER`].
 #[derive(Serialize, Deserialize)]
 enum Inquiry {
-    /// Waits for the sender to end. Answered by an `Option<Ending>`.
+    /// Waits for the sender to end. A reader asks this before it has shown that it has the link. Answered by
+    /// an `Option<Ending>`.
     Ending,
     /// Confirms that everything has arrived. Answered by `()`.
     Receipt,
@@ -156,10 +157,12 @@ impl Handler for Inquiries {
         request: Message,
     ) -> BoxFuture<'_, Result<Message, Rejection>> {
         Box::pin(async move {
-            self.0.check_has_link(caller)?;
             Ok(match request.head()? {
                 Inquiry::Ending => Message::new(&timeout(HOLD_FOR, self.0.ending()).await.ok()),
-                Inquiry::Receipt => Message::new(&self.0.end(Ending::Received)),
+                Inquiry::Receipt => {
+                    self.0.check_has_link(caller)?;
+                    Message::new(&self.0.end(Ending::Received))
+                }
             })
         })
     }

@@ -77,7 +77,7 @@ impl Handler for Tracker {
                     return Err(Rejection::TooLarge);
                 }
                 Tracking::Announce(Announcement { mut lan, wanted, known }) => {
-                    lan.retain(|addr| is_private(*addr));
+                    lan.retain(|addr| is_on_lan(*addr, seen_at));
                     let own = Contact { peer: caller.peer, seen_at, lan };
                     Message::new(&self.announce((root, download), own, wanted, &known).await)
                 }
@@ -217,6 +217,12 @@ fn is_private(addr: SocketAddr) -> bool {
     Addr::from(addr).is_private()
 }
 
+/// Whether `addr` can be an address, on its own network, of the reader that was `seen_at` another.
+fn is_on_lan(addr: SocketAddr, seen_at: SocketAddr) -> bool {
+    let ip = addr.ip().to_canonical();
+    is_private(addr) && !ip.is_multicast() && ip.is_loopback() == seen_at.ip().is_loopback()
+}
+
 fn all_of(root: BlockHash) -> std::ops::RangeInclusive<Key> {
     (root, 0)..=(root, u64::MAX)
 }
@@ -261,6 +267,14 @@ mod tests {
         );
         // The first reader is on the tracker's own network.
         assert_eq!(exchanged("10.0.0.5:1", "198.18.0.2:2").await, [vec!["198.18.0.2:2"], vec![]]);
+    }
+
+    #[test]
+    fn a_reader_can_name_only_addresses_of_a_lan() {
+        let named = ["192.168.1.9:1", "198.18.0.7:1", "127.0.0.1:22", "224.0.0.251:5353"];
+        let is_taken =
+            |addr: &str| is_on_lan(addr.parse().unwrap(), "198.18.0.1:1".parse().unwrap());
+        assert_eq!(named.map(is_taken), [true, false, false, false]);
     }
 
     #[simulated_test]

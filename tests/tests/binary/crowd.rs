@@ -30,7 +30,7 @@ fn taken(lab: &Lab, home: &Home, target: &str, original: &Path, flags: &[&str]) 
     let copy = lab.path();
     let mut get = cmd!(home, "get", target, "-o", copy);
     get.0.args(flags);
-    let taken = get.json()["taken_bytes"].as_u64().unwrap();
+    let taken = get.json()["taken_bytes"].as_u64().expect("a number");
     assert!(contents(&copy) == contents(original));
     taken / MIB
 }

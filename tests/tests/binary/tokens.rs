@@ -12,7 +12,7 @@ fn labels(home: &Home) -> Vec<String> {
     let members = cmd!(home, "members").json()["members"].take();
     members
         .as_array()
-        .unwrap()
+        .expect("a list")
         .iter()
         .map(|member| member["label"].as_str().unwrap_or("").into())
         .collect()
