@@ -24,6 +24,9 @@ use crate::{
 const RELAY_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most direct addresses in a link.
 const ADDRS_NAMED: usize = 4;
+/// What the folder of several paths is called. It is the same every time, so that a download can resume from
+/// an earlier offer.
+const SEVERAL_PATHS: &str = "files";
 
 /// How to send.
 #[derive(Clone, Debug, Default)]
@@ -78,8 +81,11 @@ impl Client {
                 ));
             }
             paths.into_iter().try_for_each(|path| check_is_no_secret(home, path))?;
-            pack.secret_folder = Some(home.path().into());
-            Ok((input.file_name().unwrap_or_default(), InPlace::of(input, pack)?))
+            home.hide_from(&mut pack);
+            Ok((
+                input.file_name().unwrap_or_else(|| SEVERAL_PATHS.into()),
+                InPlace::of(input, pack)?,
+            ))
         };
         let (read, network) =
             tokio::join!(self.home().run(read), Network::open(self.home(), &settings));

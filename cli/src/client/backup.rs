@@ -11,11 +11,7 @@ use futures::{StreamExt, stream};
 use serde::Serialize;
 use tempfile::NamedTempFile;
 
-use super::{
-    Client, Kit,
-    kit::{Contents, is_kit},
-    members::Assembly,
-};
+use super::{Client, Kit, kit::Contents, members::Assembly};
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
     home::{Home, HomeKeys},
@@ -146,11 +142,10 @@ fn write_kit(
         return Err(invalid("the earlier kit is that of another member or another ring"));
     }
     let exists = path.symlink_metadata().is_ok();
-    let replaced = is_kit(path).then(|| Kit::read(path)).transpose()?;
-    let replaced =
-        replaced.filter(|kit| is_own(kit) && kit.0.keys.publisher == contents.keys.publisher);
+    let replaced = Kit::alone_in(path)
+        .filter(|kit| is_own(kit) && kit.0.keys.publisher == contents.keys.publisher);
     if exists && replaced.is_none() {
-        let reason = "exists, and is no kit of this home; choose another name for the kit".into();
+        let reason = "exists, and is no kit of this home, or holds more than that; choose another name for the kit".into();
         return Err(Error::Destination { path: path.into(), reason });
     }
     let mut known = replaced.iter().chain(&earlier).filter_map(Kit::recovery_key);
@@ -163,7 +158,7 @@ fn write_kit(
         // A symlink to an earlier kit stays a symlink.
         let path = if exists { path.canonicalize()? } else { std::path::absolute(path)? };
         let folder = path.parent().unwrap_or(&path);
-        let mut file = NamedTempFile::new_in(folder)?;
+        let mut file = NamedTempFile::new_in(folder).map_err(|error| error.kind())?;
         writeln!(file, "{}", Kit(contents).reveal())?;
         file.as_file().sync_all()?;
         file.persist(&path)?;

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Opened,
-    error::{Error, IoContext, Result},
+    error::{Error, ErrorKind, IoContext, Result},
     home::{Home, Settings},
     session::resolve::{Top, full_name, naming_both},
     text::{invalid, report},
@@ -139,13 +139,16 @@ impl Client {
         }
         let sender_ends = async { Some(Sender::ending_of(&*transport, sender.as_ref()?).await) };
         let done = tokio::select! {
-            biased;
-            done = Box::pin(self.save(reader, target, options)) => done?,
-            Some(ending) = sender_ends => return Err(match ending {
-                Ending::Changed => Error::ChangedWhileSent(None),
-                Ending::Received | Ending::Stopped => Error::SendingStopped,
-            }),
-        };
+                   biased;
+                   done = Box::pin(self.save(reader, target, options)) => match done {
+        Err(error) if sender.is_some() && error.kind() == ErrorKind::Unreachable => return Err(Error::SenderGone { is_only_local: false }),
+        done => done?,
+        },
+                   Some(ending) = sender_ends => return Err(match ending {
+                       Ending::Changed => Error::ChangedWhileSent(None),
+                       Ending::Received | Ending::Stopped => Error::SendingStopped,
+                   }),
+               };
         if let Some(sender) = sender.filter(|_| is_whole && done.fetched.skipped == 0) {
             Sender::confirm_to(&*transport, &sender).await;
         }

@@ -9,9 +9,11 @@ use serde::{Deserialize, Serialize};
 use crate::{
     error::{Error, IoContext, Result},
     home::HomeKeys,
+    text::invalid,
 };
 
 const KIND: &str = "kit";
+const START: &str = "chordfs:kit-";
 /// A kit is far shorter than this, so no more is read of any file.
 const MAX_LEN: u64 = 16 << 10;
 
@@ -41,11 +43,22 @@ impl Kit {
 
     /// Like [`read`](Self::read), from a stream. The outer error is that of the stream.
     pub fn read_from(stream: impl Read) -> std::io::Result<Result<Self>> {
-        let mut bytes = Vec::new();
-        stream.take(MAX_LEN).read_to_end(&mut bytes)?;
-        // An editor may have saved the word as UTF-16, or behind a byte order mark.
-        bytes.retain(|byte| byte.is_ascii() && *byte != 0);
-        Ok(String::from_utf8_lossy(&bytes).parse())
+        let text = text_of(stream)?;
+        if text.to_ascii_lowercase().matches(START).count() > 1 {
+            return Ok(Err(invalid(
+                "this holds several kits; put the one that you mean into a file of its own",
+            )));
+        }
+        Ok(text.parse())
+    }
+
+    /// The kit in the file at `path`, if the file holds nothing else and so may be replaced.
+    pub(super) fn alone_in(path: &Path) -> Option<Self> {
+        let text = small_file(path)?;
+        let kit: Self = text.parse().ok()?;
+        kit.reveal()
+            .eq_ignore_ascii_case(&String::from_iter(text.split_whitespace()))
+            .then_some(kit)
     }
 
     pub(super) fn reveal(&self) -> String {
@@ -91,6 +104,19 @@ impl FromStr for Kit {
 
 /// Whether `path` is a file that holds a kit.
 pub(super) fn is_kit(path: &Path) -> bool {
-    path.metadata().is_ok_and(|status| status.is_file() && status.len() < MAX_LEN)
-        && Kit::read(path).is_ok()
+    small_file(path).is_some_and(|text| text.parse::<Kit>().is_ok())
+}
+
+fn small_file(path: &Path) -> Option<String> {
+    path.metadata().ok().filter(|status| status.is_file() && status.len() < MAX_LEN)?;
+    text_of(File::open(path).ok()?).ok()
+}
+
+fn text_of(stream: impl Read) -> std::io::Result<String> {
+    let mut bytes = Vec::new();
+    stream.take(MAX_LEN).read_to_end(&mut bytes)?;
+    // An editor may have saved the word as UTF-16, or behind a byte order mark.
+    let is_utf16 = bytes.contains(&0);
+    bytes.retain(|byte| !is_utf16 || (byte.is_ascii() && *byte != 0));
+    Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())
 }

@@ -43,6 +43,7 @@ impl Client {
         folder: Option<&Path>,
         progress: &Progress,
     ) -> Result<Mirrored> {
+        super::check_is_in_ring(target)?;
         let mirror = self.describe_mirror(target, self.reference(target).await?, folder).await?;
         let is_foreign = target.link.as_ref().is_some_and(|link| link.ring != mirror.link.ring);
         let present = self.home.run(Home::mirrors).await?;

@@ -158,3 +158,13 @@ impl Client {
         Ok(Reference { pointer, version })
     }
 }
+
+/// Fails for the link of a sender, which has no copies to count or to mirror.
+fn check_is_in_ring(target: &Target) -> Result<()> {
+    match target.link.as_ref().and_then(Link::sender) {
+        Some(_) => Err(invalid(
+            "that link leads straight to a sender and not into a ring, so it can only be fetched",
+        )),
+        None => Ok(()),
+    }
+}

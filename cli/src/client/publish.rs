@@ -170,7 +170,7 @@ impl Client {
             // Checked now, so that a bad word fails before anything is stored.
             Words::new(&options.keywords)?;
         }
-        options.pack.secret_folder = Some(self.home.path().into());
+        self.home.hide_from(&mut options.pack);
         let adds_parity =
             self.home.run(|home| home.settings(&Settings::default())).await?.adds_parity();
 
@@ -184,6 +184,9 @@ impl Client {
                     "{} {copies}, and this ring keeps {wanted}",
                     reason::MIN_COPIES
                 )));
+            }
+            if copies > 1 && session.is_offline() {
+                return Err(Error::NoOtherHost);
             }
             session.files = Files::new(session.files.client().with_min_copies(copies));
         }
@@ -211,7 +214,7 @@ impl Client {
         let input = input.into();
         let hash = move |home: &Home| {
             input.paths().into_iter().try_for_each(|path| check_is_no_secret(home, path))?;
-            options.secret_folder = Some(home.path().into());
+            home.hide_from(&mut options);
             Ok(fs_layer::hash(input, &options)?)
         };
         self.home.run(hash).await

@@ -90,6 +90,7 @@ impl Client {
 
     /// Counts the copies of every block of `target` on live hosts.
     pub async fn check(&self, target: &Target) -> Result<Health> {
+        super::check_is_in_ring(target)?;
         let reader = self.reader(target).await?;
         assess(&reader, target, None).await
     }

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::{Client, Kit, MemberEntry, backup::pins_at, members::Assembly};
 use crate::{
-    error::{Error, ErrorKind, Result},
+    error::{Error, ErrorKind, Result, reason},
     home::{Home, HomeKeys, Pass},
     session::{Session, client_options, joining::check_is_admitted},
     text::some_of,
@@ -142,7 +142,7 @@ impl Client {
         keys.member = kit.member_key(moves.max().unwrap_or(0)).secret();
         let hosts: Vec<_> = pins.into_iter().map(|(host, _)| host).collect();
         if hosts.is_empty() {
-            return Err(RingError::Unreachable("the kit names no host that answers".into()).into());
+            return Err(RingError::Unreachable(reason::NO_HOST_OF_KIT.into()).into());
         }
         let session = Session::informed_by(pass(&keys), &hosts).await?;
         let group = session.group.clone().ok_or(Error::NotMember)?;

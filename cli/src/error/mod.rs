@@ -93,8 +93,11 @@ pub enum Error {
 
     #[error("the home {} is in use: {why}", home.display())]
     HomeInUse { home: PathBuf, why: &'static str },
+    /// Several copies were demanded of a home that has only its own store.
+    #[error("this home knows no host, so it could keep only one copy, on this machine")]
+    NoOtherHost,
     /// A file has changed or gone while it was being sent. Only the sender knows which.
-    #[error("{} changed while it was being sent; it must be sent again", .0.as_deref().map_or("one of the sender's files".into(), |path| chordfs_fs_layer::Printable::path(path).to_string()))]
+    #[error("{} was changed or removed while it was being sent; it must be sent again", .0.as_deref().map_or("one of the sender's files".into(), |path| chordfs_fs_layer::Printable::path(path).to_string()))]
     ChangedWhileSent(Option<PathBuf>),
     /// The sender has stopped before everything had arrived.
     #[error("the sender has stopped before everything had arrived")]
@@ -276,6 +279,7 @@ impl Error {
             | Self::Expelled
             | Self::Replaced
             | Self::HomeInUse { .. }
+            | Self::NoOtherHost
             | Self::NoRecoveryKey
             | Self::RecoveryWouldFail(_)
             | Self::RestoredAsOutsider

@@ -21,3 +21,5 @@ pub const MIN_COPIES: &str = "the least number of copies that was asked for is";
 /// hard links or sockets.
 pub const UNFIT_HOME_DISK: &str =
     "A home needs a disk with hard links and sockets, which FAT, exFAT and some shares lack";
+/// Why a restore has reached no ring.
+pub const NO_HOST_OF_KIT: &str = "the kit names no host that answers";

@@ -5,6 +5,7 @@ use chordfs_chord::{
     Addr, Host, Identity, Membership, PeerId,
     group::{Group, MemberId, Roster},
 };
+use chordfs_fs_layer::PackOptions;
 use serde::{Deserialize, Serialize};
 
 use super::{Home, Settings, entry_points::entry_points};
@@ -138,6 +139,12 @@ impl Home {
             roster,
         ))?;
         self.edit_peers(|known| known.learn(hosts, |_| false))
+    }
+
+    /// Makes a packer leave out this home, and any other home that lies inside the content.
+    pub(crate) fn hide_from(&self, options: &mut PackOptions) {
+        options.secret_folder = Some(self.path.clone());
+        options.secret_marks = &["ring.key", "version"];
     }
 
     pub(crate) fn is_from_token(&self) -> bool {

@@ -153,6 +153,9 @@ impl Resolver {
             Err(FileError::NotFound(_)) if matches!(target.subject, Subject::Hex(_)) => {
                 return Ok(Top::Checksummed);
             }
+            Err(FileError::Encrypted) if let Some(key) = self.own_root_key(root).await => {
+                Opened::top_of(self.files.tree(Root { key: Some(key), ..root })).await?
+            }
             opened => opened?,
         };
         if let (TreeNode::File(file), Some(link)) = (&mut top.node, &target.link) {
@@ -222,6 +225,16 @@ impl Resolver {
         {
             tracing::warn!("cannot remember the newest version of the name: {}", report(&error));
         }
+    }
+
+    /// The key to `root`, if the home's catalogue has it and the resolver serves the home's owner.
+    async fn own_root_key(&self, root: Root) -> Option<Key> {
+        if let Audience::Visitors(_) = self.audience {
+            return None;
+        }
+        let own = self.home.run(Home::publications).await.ok()?.into_iter();
+        own.filter(|own| own.id == root.id)
+            .find_map(|own| own.root_key.or(own.link.key.filter(|_| own.version.is_none())))
     }
 
     /// The encryption key of `name`, if this home publishes the name and the resolver serves the

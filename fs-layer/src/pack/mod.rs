@@ -46,6 +46,9 @@ pub struct PackOptions {
     pub is_live: bool,
     /// A folder of secrets, which is left out wherever it appears.
     pub secret_folder: Option<PathBuf>,
+    /// The names of files that together mark any folder inside the content as another folder of secrets.
+    #[doc(hidden)]
+    pub secret_marks: &'static [&'static str],
     /// Encrypts with keys derived from this.
     pub secret: Option<Secret>,
     /// Called for each entry that is left out for one of the reasons in `Skipped`. Entries that an
@@ -64,7 +67,7 @@ pub struct PackOptions {
 pub enum Skipped {
     /// It is a FIFO, a socket or a device.
     Special,
-    /// It is the [`PackOptions::secret_folder`].
+    /// It is the [`PackOptions::secret_folder`], or another folder like it.
     Secrets,
     /// It is one of several paths that were named, and git ignores it.
     Ignored,
@@ -166,7 +169,7 @@ impl fmt::Display for Skipped {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Special => "it is a FIFO, a socket or a device",
-            Self::Secrets => "it is the chordfs home, which holds secrets",
+            Self::Secrets => "it is a chordfs home, which holds secrets",
             Self::Ignored => "git ignores it",
             Self::Vanished => "it was removed before it could be read",
             Self::Loop => "a symlink inside it leads back to it",

@@ -49,6 +49,7 @@ pub(super) struct Tree<'a> {
     git_rules: Option<GitRules>,
     top: &'a Top,
     secret_folder: Option<(PathBuf, FolderId)>,
+    secret_marks: &'static [&'static str],
     /// `None` unless symlinks are followed.
     visits: Option<Visits>,
     /// The folder that is being read, and its path from the top.
@@ -86,6 +87,7 @@ impl<'a> Tree<'a> {
             git_rules: options.honours_gitignore.then(|| GitRules::above(&top.path)).transpose()?,
             top,
             secret_folder,
+            secret_marks: options.secret_marks,
             visits: options.follows_links.then(Visits::default),
             here,
             path: Vec::new(),
@@ -94,8 +96,7 @@ impl<'a> Tree<'a> {
             vanished: 0,
         };
         if tree.is_secret(id) {
-            return Err(io::Error::other(Skipped::Secrets.to_string()))
-                .doing("publish", || &top.path);
+            return Err(io::Error::other(Skipped::Secrets.to_string())).doing("read", || &top.path);
         }
         tree.push_level(Vec::new(), id, None, None)?;
         Ok(tree)
@@ -260,7 +261,12 @@ impl<'a> Tree<'a> {
         is_link: bool,
         real_path: Option<Vec<u8>>,
     ) -> Result<Event, Error> {
-        if self.is_secret(id) {
+        let has = |mark: &&str| {
+            rustix::fs::statat(&folder, *mark, rustix::fs::AtFlags::SYMLINK_NOFOLLOW).is_ok()
+        };
+        if self.is_secret(id)
+            || (!self.secret_marks.is_empty() && self.secret_marks.iter().all(has))
+        {
             return Ok(Event::Skip(self.shown(name), Skipped::Secrets));
         }
         // Detect loops for real folders too: after a symlink to a folder above the top, the walk

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     fmt, fs, io,
     path::Path,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Once, OnceLock},
 };
 
 use chordfs_blockstore::{Block, BlockHash, MAX_SHARED_BLOCKS, Shelf, Swarm, SwarmRole};
@@ -28,11 +28,11 @@ pub struct Share {
 }
 
 /// Where each chunk lies in the files.
-#[derive(Default)]
 struct Chunks {
     /// Unset until the download has somewhere to write.
     place: OnceLock<Place>,
     index: Mutex<HashMap<u64, (StagedPath, Piece)>>,
+    warned: Once,
 }
 
 /// The files that a reader serves from.
@@ -57,7 +57,11 @@ impl Share {
     ) -> Self {
         let role = if finished.is_some() { SwarmRole::Seed } else { SwarmRole::Fetcher };
         let place = finished.map(|path| Place::Finished(LocalTree::new(path)).into());
-        let chunks = Arc::new(Chunks { place: place.unwrap_or_default(), ..Chunks::default() });
+        let chunks = Arc::new(Chunks {
+            place: place.unwrap_or_default(),
+            index: Mutex::default(),
+            warned: Once::new(),
+        });
         let (shelf, counts) = (chunks.clone(), progress.swarm());
         Self { swarm: Swarm::start(tree.client(), tree.id(), role, shelf, sharing, counts), chunks }
     }
@@ -103,9 +107,20 @@ impl Tree {
 impl Shelf for Chunks {
     fn read(&self, hash: BlockHash) -> Option<Block> {
         let (place, piece) = self.index.lock().get(&short(hash))?.clone();
-        let plain = read_piece(&self.place.get()?.open(&place).ok()?, piece.offset, &piece)?;
-        // The file may have changed, and its new bytes are nobody else's business.
-        Some(piece.chunk?.block_of(plain)).filter(|block| block.hash() == hash)
+        let read = || {
+            let plain = read_piece(&self.place.get()?.open(&place).ok()?, piece.offset, &piece)?;
+            // The file may have changed, and its new bytes are nobody else's business.
+            Some(piece.chunk?.block_of(plain)).filter(|block| block.hash() == hash)
+        };
+        let block = read();
+        if block.is_none() {
+            self.warned.call_once(|| {
+                tracing::warn!(
+                    "a saved file has changed or gone, so other readers cannot get it from here"
+                )
+            });
+        }
+        block
     }
 }
 

@@ -131,3 +131,28 @@ fn a_kit_from_before_anyone_joined_needs_only_an_address() {
     assert_eq!((new.listed(), ranks_of_mum(&friend)), (vec!["diary@1".into()], vec![true]));
     until("all is well", || cmd!(new, "status").json()["health"]["level"] == "ok");
 }
+
+#[test]
+fn a_backup_never_replaces_a_file_that_holds_more_than_its_kit() {
+    let lab = Lab::default();
+    let hosts = lab.ring(2, &[]);
+    let [own, other] = [0, 1].map(|at| fs::read_to_string(kit_of(&lab, &hosts[at])).unwrap());
+    let note = lab.path();
+    for text in [format!("{own}пароль"), format!("{own}{other}")] {
+        fs::write(&note, &text).unwrap();
+        cmd!(hosts[0], "backup", "-o", note).fails(1, "holds more than that");
+        assert_eq!(fs::read_to_string(&note).unwrap(), text);
+    }
+    cmd!(lab.home(), "restore", note).fails(2, "several kits");
+}
+
+#[test]
+fn encrypted_content_without_a_name_is_fetched_by_the_id_that_list_shows() {
+    let lab = Lab::default();
+    let (host, file, new) = (lab.ring(1, &[]).remove(0), lab.file(1000), lab.home());
+    let laptop = lab.laptop(&host);
+    let id = chordfs_tests::lab::field(&cmd!(laptop, "publish", file, "--encrypt").json(), "id");
+    cmd!(new, "restore", kit_of(&lab, &laptop)).bytes();
+    new.fetches(&id, &file);
+    cmd!(host, "cat", id).fails(1, "only its link holds the key");
+}

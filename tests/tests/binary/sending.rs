@@ -80,7 +80,7 @@ fn a_file_that_changes_is_an_error_at_both_ends() {
         let date = edited.metadata().unwrap().modified().unwrap();
         edited.write_all_at(b"another line", 2 * MIB).unwrap();
         edited.set_modified(if keeps_its_date { date } else { std::time::UNIX_EPOCH }).unwrap();
-        cmd!(lab.home(), "get", link, "-o", copy).fails(1, "changed while it was being sent");
+        cmd!(lab.home(), "get", link, "-o", copy).fails(1, "while it was being sent");
         assert!(!send.succeeds() && !copy.exists());
     }
 }
@@ -117,4 +117,18 @@ fn a_sender_behind_nat_needs_the_relay_of_its_ring_and_says_so() {
     let (mut send, link) = send(&sender, &file, &[]);
     friend.fetches(&link, &file);
     assert!(send.succeeds() && host.count("stored_bytes") == 0);
+}
+
+#[test]
+fn no_home_is_sent_along_and_several_paths_have_a_steady_name() {
+    let lab = Lab::default();
+    let (folder, mut other, friend) = (lab.folder(&[("note", "hello")]), lab.home(), lab.home());
+    other.path = folder.join("other");
+    other.publish(&lab.file(10));
+    let mut send =
+        cmd!(lab.home(), "send", folder, lab.file(10), "--listen", own_loopback()).spawn();
+    let (link, into) = (send.first_line(), lab.path());
+    cmd!(friend, "check", link.trim()).fails(2, "can only be fetched");
+    cmd!(friend, "get", link.trim(), "--into", into).bytes();
+    assert_eq!(files_in(&into.join("files")).len(), 2);
 }

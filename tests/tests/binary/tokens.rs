@@ -92,3 +92,12 @@ fn a_token_in_the_wrong_place_changes_nothing_and_is_never_shown() {
         cmd!(lab.home().with_token(&format!(" {token}\r\n")), "publish", file, "-vv").said();
     assert!(logged.contains("TRACE") && !logged.contains(secret));
 }
+
+#[test]
+fn a_job_that_lacks_its_token_fails_if_it_demands_copies_and_can_try_again() {
+    let lab = Lab::default();
+    let (hosts, file, job) = (lab.ring(2, &[]), lab.file(1000), lab.home());
+    cmd!(job, "publish", file, "--min-copies", "2").fails(5, "CHORDFS_TOKEN");
+    let job = job.with_token(&cmd!(hosts[0], "token", "--label", "ci").text());
+    cmd!(job, "publish", file, "--min-copies", "2").bytes();
+}

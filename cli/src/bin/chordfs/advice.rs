@@ -42,6 +42,11 @@ fn for_error(error: &Error) -> Option<String> {
         Error::RestoredOffline => {
             "; run this again with --peer and the address of a running host".into()
         }
+        Error::Ring(cause) if cause.to_string().ends_with(reason::NO_HOST_OF_KIT) => {
+            "; add --peer and the address of a running host".into()
+        }
+        Error::SendingStopped => "; ask for a new link, and `get` goes on where it was".into(),
+        Error::NoOtherHost => "; join a ring first, or in a build job set CHORDFS_TOKEN".into(),
         Error::RestoredAsOutsider => {
             "; after `chordfs join INVITE` with a new invite, your names are back".into()
         }
@@ -59,7 +64,8 @@ fn for_error(error: &Error) -> Option<String> {
         Error::NoKnownMember => "; start `chordfs node` first".into(),
         Error::LinkWithoutMembers => "; ask for a new one, or give --peer ADDR".into(),
         Error::NotPublished => {
-            "; give an id from `chordfs list`, or a name that was given to --name".into()
+            "; `chordfs list` shows the ids, and the names and versions that were given to --name"
+                .into()
         }
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
         Error::NotMirrored => "; `chordfs list` shows what it does".into(),

@@ -110,7 +110,7 @@ pub async fn restore(cx: &Context, path: &Path, is_lost: bool, force: bool) -> R
         tracing::warn!("{host} still lets the old machine in");
     }
     if !is_lost {
-        cx.out.hint("The old machine is still a member. If it was lost or stolen, run this again with --lost.");
+        cx.out.hint("This has put no machine out of the ring. If one was lost or stolen and is still in, run this again with --lost.");
     } else if done.is_secret_valid {
         tracing::warn!(
             "the old machine has the ring's secret, with which a thief can join as a new member; ask an admin to run `chordfs invite --reset`"

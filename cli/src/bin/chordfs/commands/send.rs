@@ -1,7 +1,7 @@
 //! `send`.
 
-use anyhow::Result;
-use chordfs::{Addr, Offer, SendOptions, text::size};
+use anyhow::{Result, bail};
+use chordfs::{Addr, Error, Offer, SendOptions, text::size};
 use qrcode::{EcLevel, QrCode, render::unicode::Dense1x2};
 use serde_json::json;
 
@@ -31,7 +31,12 @@ pub async fn run(cx: &Context, args: SendArgs) -> Result<()> {
     let stop = stop_signal()?;
     announce(cx, &offer, args.port_map)?;
     let progress = offer.progress.clone();
-    cx.out.track("sending", &progress, offer.deliver(stop)).await?;
+    match cx.out.track("sending", &progress, offer.deliver(stop)).await {
+        Err(Error::SendingStopped) => {
+            bail!("stopped before everything had arrived; the link no longer works")
+        }
+        delivered => delivered?,
+    }
     cx.out.hint("Everything has arrived.");
     Ok(())
 }
@@ -47,7 +52,9 @@ fn announce(cx: &Context, offer: &Offer, has_asked_router: bool) -> Result<()> {
         true => "join a ring whose relays can pass the friend on",
         false => "add --port-map",
     };
-    if is_only_local {
+    if offer.link.addrs.iter().all(Addr::is_loopback) {
+        tracing::warn!("this listens on loopback only, so no other machine can fetch it");
+    } else if is_only_local {
         tracing::warn!(
             "only a friend on this same network can fetch this. For anyone else, {remedy}"
         );
