@@ -24,6 +24,8 @@ const SHORT_PAUSE: Duration = Duration::from_secs(15);
 /// The pause before a retry is also this many times as long as the last attempt took, up to
 /// `LONGEST_PAUSE`.
 const IDLE_TO_BUSY: u32 = 200;
+/// How long old publications wait for absent hosts before they move into the catalogue.
+const AWAIT_HOSTS_FOR: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub struct Renewals {
@@ -43,6 +45,8 @@ struct Retries {
     unlisted: BTreeSet<(String, BlockHash)>,
     /// For each series whose release stays due: when to try again, and the pause before that.
     releases: HashMap<String, (Instant, Duration)>,
+    /// Since when the node has been waiting for absent hosts before it moves old publications.
+    awaiting_hosts: Option<Instant>,
 }
 
 #[derive(Clone, Copy)]
@@ -105,7 +109,9 @@ impl Renewals {
             && (has_news || retries.listing.is_none_or(|last| last.retry_at() <= Instant::now()))
         {
             let started = Instant::now();
-            leases = leases.adopt_old(files).await?;
+            if retries.may_adopt(files, &leases).await {
+                leases = leases.adopt_old(files).await?;
+            }
             leases.list_missing(files, &leases.review().await?).await;
             agenda = leases.review().await?;
             retries.listing = Some(Attempt::since(started));
@@ -182,6 +188,14 @@ impl Renewals {
 }
 
 impl Retries {
+    /// Whether old publications may move into the catalogue now. A whole ring is often upgraded at once, and
+    /// the hosts that are still starting would miss both the new leases and the end of the old ones.
+    async fn may_adopt(&mut self, files: &Files, leases: &Leases) -> bool {
+        !leases.has_old_publications
+            || self.awaiting_hosts.get_or_insert_with(Instant::now).elapsed() > AWAIT_HOSTS_FOR
+            || leases.reaches_known_hosts(files).await
+    }
+
     /// Ends the publisher key's leases that are due. Returns when the next are due.
     async fn free(&mut self, files: &Files, catalogue: &Catalogue) -> Result<Instant> {
         let (due, mut next) = (catalogue.releases().await?, Instant::now() + LONGEST_PAUSE);

@@ -98,6 +98,12 @@ impl Leases {
         self.reload().await
     }
 
+    /// Whether the ring has at least as many hosts as the home remembers, besides its own node.
+    pub async fn reaches_known_hosts(&self, files: &Files) -> bool {
+        let (known, live) = tokio::join!(self.home.run(Home::peers), files.client().ring().hosts());
+        known.is_ok_and(|known| live.is_ok_and(|live| live.len() > known.hosts.len()))
+    }
+
     /// Ends all leases that are due to be ended, those of the publisher key and the home's own.
     pub async fn release_all(&self, files: &Files) -> Result<Released> {
         let shared = match &self.catalogue {

@@ -224,3 +224,23 @@ fn old_releases_fetch_from_a_sender_and_old_hosts_serve_a_reader_that_would_shar
         lab.home().fetches(&host.publish(&file), &file);
     }
 }
+
+#[test]
+fn keep_ends_the_old_leases_in_a_ring_that_was_upgraded_all_at_once() {
+    let lab = Lab::default();
+    let Some(first) = old_host(&lab, RELEASE_0_2, None) else { return };
+    let Some(second) = old_host(&lab, RELEASE_0_2, Some(&first)) else { return };
+    let mut hosts = [first, second];
+    let publish = |host: &Home| {
+        cmd!(host, "publish", lab.file(MIB), "--name", "nightly", "--keep", "1").bytes()
+    };
+    hosts[0].wait_for_ring(2);
+    publish(&hosts[0]);
+    hosts[1].kill();
+    upgrade(&mut hosts[0]);
+    hosts[1].program = binary();
+    hosts[1].start(&[]);
+    hosts[0].wait_for_ring(2);
+    publish(&hosts[0]);
+    assert_eq!(stored(&hosts), 1);
+}
