@@ -213,6 +213,7 @@ impl Schedule {
             .then(|| attempt.content.last_number_in(label, &view));
         self.model.note_attempt(label, &attempt.content, &view, signed.flatten());
         self.model.note_killed(&attempt.content);
+        self.world.killed.insert(attempt.content.id);
         self.outcome.kills += 1;
         Ok(())
     }

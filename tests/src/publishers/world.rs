@@ -1,11 +1,11 @@
 //! The ring in which the homes publish, and its faults.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::{Context, Result};
-use chordfs_blockstore::{BlockClient, Settings};
+use chordfs_blockstore::{BlockClient, BlockHash, Settings};
 use chordfs_chord::{PeerId, Protocol, Ring, Transport, sim::Conditions};
-use chordfs_fs_layer::Files;
+use chordfs_fs_layer::{Error, Files};
 use tokio::time::{Instant, sleep};
 
 use crate::{
@@ -25,6 +25,8 @@ pub struct World {
     has_format_1: bool,
     fault: Option<Fault>,
     was_split: bool,
+    /// The contents of killed publishes. The ring may have dropped their blocks while their claims remain.
+    pub killed: BTreeSet<BlockHash>,
 }
 
 enum Fault {
@@ -51,7 +53,15 @@ impl World {
         }
         let conditions = Conditions { jitter: Duration::from_millis(150), ..Conditions::WIDE_AREA };
         ring.cluster.network.set_conditions(conditions);
-        Ok(Self { ring, rng, started: Instant::now(), has_format_1, fault: None, was_split: false })
+        Ok(Self {
+            ring,
+            rng,
+            started: Instant::now(),
+            has_format_1,
+            fault: None,
+            was_split: false,
+            killed: BTreeSet::new(),
+        })
     }
 
     pub fn now(&self) -> Duration {
@@ -66,10 +76,12 @@ impl World {
         !self.was_split
     }
 
-    /// An operation may fail only while the ring has a fault. Returns `None` if it has.
+    /// An operation may fail only while the ring has a fault, or if it is a release that cannot tell what a
+    /// killed publish needs. Returns `None` if it has failed.
     pub fn tolerate<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
+        let is_held_back = |error: &anyhow::Error| matches!(error.downcast_ref(), Some(Error::Unlisted(id)) if self.killed.contains(id));
         match outcome {
-            Err(error) if !self.is_sound() => {
+            Err(error) if !self.is_sound() || is_held_back(&error) => {
                 tracing::debug!("an operation has failed: {error:#}");
                 Ok(None)
             }
