@@ -95,6 +95,13 @@ pub(crate) struct Got {
     pub replicas: u8,
 }
 
+/// What a host may add behind a [`Got`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Hint {
+    /// Others are reading the one block that was asked for. If it is a root, the reader will find a swarm.
+    Crowded,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Answer {
     /// The block is the next payload of the reply.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     Block, BlockHash, Error, Want, offload,
-    wire::{Answer, Got, MAX_VERIFIED, Request, SERVICE},
+    wire::{Answer, Got, Hint, MAX_VERIFIED, Request, SERVICE},
 };
 
 /// Shorter than the timeout for a holder, because the holders remain to be asked if a cache is slow.
@@ -107,6 +107,11 @@ impl BlockClient {
                 return;
             }
         }
+    }
+
+    /// If a host has just said that others are reading `root` too, the time that its answer took.
+    pub(crate) fn crowd_hint(&self, root: BlockHash) -> Option<Duration> {
+        self.shared.crowded.lock().delay_of(root)
     }
 
     pub(crate) fn is_asking_for(&self, wants: &[Want]) -> bool {
@@ -221,6 +226,11 @@ impl BlockClient {
             )
             .await;
         let delay = reply.is_ok().then(|| started.elapsed());
+        if let (Ok(reply), [(block, _)]) = (&reply, &request.blocks[..])
+            && let Ok((Got { .. }, Hint::Crowded)) = reply.head()
+        {
+            self.shared.crowded.lock().note(*block, started.elapsed());
+        }
         let answers = match reply.and_then(|reply| Ok((reply.head::<Got>()?, reply.payloads))) {
             Ok((got, _))
                 if got.answers.len() != request.jobs.len() || got.answers[0] == Answer::Later =>

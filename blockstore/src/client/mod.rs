@@ -1,5 +1,6 @@
 //! Putting and getting, from any host. A client talks to the holders itself.
 
+mod crowded;
 mod deliver;
 mod downlink;
 mod fetch;
@@ -28,7 +29,7 @@ use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message, Ring, RingId};
 use parking_lot::Mutex;
 
-use self::{queue::Queue, uplink::Uplink};
+use self::{crowded::Crowded, queue::Queue, uplink::Uplink};
 use crate::{
     Error, Store, compat,
     wire::{CALL_TIMEOUT, Got, Request, SERVICE},
@@ -52,7 +53,6 @@ pub struct BlockClient {
     is_urgent: bool,
     is_impatient: bool,
     is_thrifty: bool,
-
     lessee: Option<Arc<Lessee>>,
     retries: Option<Arc<dyn RetryPolicy>>,
 }
@@ -65,6 +65,7 @@ struct Shared {
     queue: Mutex<Queue>,
     obstacles: Mutex<Obstacles>,
     uplink: Uplink,
+    crowded: Mutex<Crowded>,
 }
 
 impl fmt::Debug for BlockClient {
@@ -95,9 +96,9 @@ impl BlockClient {
 
     fn beside(local: Option<Store>, ring: Ring, replicas: u8) -> Self {
         let replicas = AtomicU8::new(replicas.clamp(1, Self::MAX_REPLICAS));
-        let (queue, obstacles, uplink) = Default::default();
+        let (queue, obstacles, uplink, crowded) = Default::default();
         Self {
-            shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink }),
+            shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink, crowded }),
             min_copies: None,
             is_urgent: false,
             is_impatient: false,

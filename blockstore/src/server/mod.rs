@@ -102,7 +102,6 @@ pub struct Activity {
 /// crash would.
 pub struct Server {
     state: Arc<ServerState>,
-    _tracker: Arc<Tracker>,
     _upkeep: JoinSet<()>,
 }
 
@@ -129,6 +128,7 @@ struct ServerState {
     replaced_items: AtomicU64,
     claims: Mutex<Claims>,
     cache: Cache,
+    tracker: Arc<Tracker>,
     activity: Mutex<Activity>,
     /// Since when rounds of repair have left work undone without getting further.
     no_progress_since: Mutex<Option<Instant>>,
@@ -162,6 +162,7 @@ impl Server {
         let state = Arc::new(ServerState {
             client,
             cache: Cache::new(settings.cache_bytes),
+            tracker: Arc::default(),
             reclaimer: Reclaimer::new(store.clone()),
             node,
             store,
@@ -180,8 +181,7 @@ impl Server {
         });
         let handler: Weak<ServerState> = Arc::downgrade(&state);
         state.node.ring().transport().serve(SERVICE, handler);
-        let tracker = Arc::new(Tracker::default());
-        let handler: Weak<Tracker> = Arc::downgrade(&tracker);
+        let handler: Weak<Tracker> = Arc::downgrade(&state.tracker);
         state.node.ring().transport().serve(Service::TRACKER, handler);
         let mut upkeep = JoinSet::new();
         upkeep.spawn(state.clone().watch_ring());
@@ -190,7 +190,7 @@ impl Server {
         upkeep.spawn(state.clone().shed_loop().instrument(debug_span!("shed")));
         upkeep.spawn(state.clone().scrub_loop().instrument(debug_span!("scrub")));
         upkeep.spawn(state.clone().maintenance_loop().instrument(debug_span!("maintenance")));
-        Self { state, _tracker: tracker, _upkeep: upkeep }
+        Self { state, _upkeep: upkeep }
     }
 
     /// A client that reads this host's store before it asks others.

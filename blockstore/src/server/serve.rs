@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use chordfs_chord::{Caller, Capabilities, Handler, Message, PeerId, Rejection, RingId};
+use chordfs_chord::{Caller, Capabilities, Handler, Message, PeerId, Protocol, Rejection, RingId};
 use futures::future::BoxFuture;
 
 use super::ServerState;
@@ -15,7 +15,7 @@ use crate::{
     release::Release,
     span::Span,
     store::unix_seconds,
-    wire::{Answer, Got, Holding, MAX_VERIFIED, Offered, Request, Summary},
+    wire::{Answer, Got, Hint, Holding, MAX_VERIFIED, Offered, Request, Summary},
 };
 
 impl Handler for ServerState {
@@ -39,7 +39,9 @@ impl ServerState {
                 let (answers, payloads) = self.get_by_proxy(blocks).await;
                 self.served(&Got { answers, replicas: self.client.replicas() }, payloads)
             }
-            Request::Get { blocks, reports_damage } => self.get(blocks, reports_damage).await?,
+            Request::Get { blocks, reports_damage } => {
+                self.get(caller, blocks, reports_damage).await?
+            }
             Request::GetCached { hash } => {
                 let block = self.cache.get_or_fetch(hash, &self.client).await;
                 self.served(&(), block.map(|block| block.data().clone()).into_iter().collect())
@@ -102,9 +104,12 @@ impl ServerState {
     /// also `reports_damage`, this host skips its own verification.
     async fn get(
         &self,
+        caller: Caller,
         blocks: Vec<(BlockHash, bool)>,
         reports_damage: bool,
     ) -> Result<Message, Rejection> {
+        let is_crowded = caller.protocol != Protocol::V1
+            && matches!(blocks[..], [(root, _)] if self.tracker.is_crowded(root, caller.peer));
         let is_popular = |&(hash, has_cache): &_| (hash, has_cache && self.cache.is_popular(hash));
         let blocks: Vec<_> = blocks.iter().map(is_popular).collect();
         let read = self.store.run(move |store| {
@@ -118,7 +123,11 @@ impl ServerState {
             })
         });
         let (answers, payloads) = read.await.map_err(unavailable)?;
-        Ok(self.served(&Got { answers, replicas: self.client.replicas() }, payloads))
+        let got = Got { answers, replicas: self.client.replicas() };
+        Ok(match is_crowded {
+            true => self.served(&(got, Hint::Crowded), payloads),
+            false => self.served(&got, payloads),
+        })
     }
 
     fn served(&self, head: &impl serde::Serialize, blocks: Vec<Bytes>) -> Message {

@@ -78,14 +78,14 @@ impl Shared {
         if self.is_fetching() {
             select_all((0..TRACKERS).map(|lane| Box::pin(self.watch(lane)))).await;
         }
+        // Neither of these two can fail, because nothing else sets them.
+        let _ = self.has_company.set(());
         let transport = match open_port().await {
             Ok(transport) => transport,
             Err(error) => return tracing::warn!("cannot share with other readers: {error}"),
         };
         let giver: Arc<dyn Handler> = self.giver.clone();
         transport.serve(Service::SWARM, Arc::downgrade(&giver));
-
-        // This cannot fail, because nothing else sets it.
         let _ = self.has_formed.set(());
         let (contacts, tasks) = Default::default();
         let joined = Joined { swarm: self, transport, contacts, tasks };

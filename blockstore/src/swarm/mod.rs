@@ -30,7 +30,7 @@ use futures::future::BoxFuture;
 use tokio::{
     sync::{SetOnce, mpsc},
     task::JoinSet,
-    time::{Instant, timeout},
+    time::{Instant, timeout, timeout_at},
 };
 
 use tracing::{Instrument, debug_span};
@@ -44,6 +44,11 @@ use crate::{Block, BlockClient, BlockHash, Want};
 /// its download took, within these bounds.
 const SHORTEST_STAY: Duration = Duration::from_secs(1);
 const LONGEST_STAY: Duration = Duration::from_secs(10);
+/// A reader that has been told of a crowd waits for the trackers for `PATIENCE_FACTOR` times as long as that
+/// answer took, within these bounds.
+const PATIENCE_FACTOR: u32 = 3;
+const LEAST_PATIENCE: Duration = Duration::from_millis(50);
+const MOST_PATIENCE: Duration = Duration::from_secs(2);
 
 /// How a reader reaches the other readers. It holds the function that starts the transport for that, which
 /// is called only once there are other readers.
@@ -93,6 +98,7 @@ struct Shared {
     giver: Arc<Giver>,
     taker: Taker,
     is_fetching: AtomicBool,
+    has_company: SetOnce<()>,
     has_formed: SetOnce<()>,
 }
 
@@ -145,6 +151,7 @@ impl Swarm {
             giver: Arc::new(Giver::new(root, shelf, counts.clone())),
             taker: Taker::default(),
             is_fetching: (role == SwarmRole::Fetcher).into(),
+            has_company: SetOnce::new(),
             has_formed: SetOnce::new(),
             counts,
         });
@@ -153,6 +160,16 @@ impl Swarm {
         tasks.spawn(shared.clone().take_part(sharing.clone()).instrument(span.clone()));
         tasks.spawn(shared.clone().keep_fetching().instrument(span));
         Self { shared, started_at: Instant::now(), _tasks: tasks }
+    }
+
+    /// Returns when the first chunks should be asked for, which is at once unless a host has told of a crowd.
+    /// If every reader of a crowd began as a lone one does, the hosts would send the same first megabytes to each.
+    pub async fn ready(&self) {
+        let Some(delay) = self.shared.client.crowd_hint(self.shared.root) else { return };
+        let patience = (delay * PATIENCE_FACTOR).clamp(LEAST_PATIENCE, MOST_PATIENCE);
+        if timeout_at(self.started_at + patience, self.shared.has_company.wait()).await.is_ok() {
+            let _has_no_port = timeout_at(self.started_at + MOST_PATIENCE, self.formed()).await;
+        }
     }
 
     /// Whether there has been another reader. Blocks should then be fetched with [`fetch`](Self::fetch).

@@ -24,8 +24,10 @@ pub(super) const MAX_NEIGHBOURS: usize = 16;
 const FAR_FASTER: f64 = 8.0;
 /// How long a far faster neighbour's request to the hosts is waited for.
 const CLAIM_FOR: Duration = Duration::from_secs(10);
-/// A second source is asked for a block that has taken this much longer than that source would take.
+/// A further source is asked for a block that has taken this much longer than that source would take.
 const LATE_AFTER: Duration = Duration::from_secs(1);
+/// The most sources that are asked for one block at once.
+const MAX_ASKED: u32 = 6;
 /// Hosts that take longer than this are overloaded. A reader then leaves them to the blocks that no
 /// neighbour has, for `REST_FACTOR` times the excess.
 const OVERLOADED: Duration = Duration::from_secs(2);
@@ -274,7 +276,8 @@ impl<T> Picker<T> {
         let mut found = Vec::new();
         for (key, job) in self.jobs.range(start..).chain(self.jobs.range(..start)) {
             let holders = job.holders & !job.lacking;
-            let is_late = job.asked.count_ones() == 1 && now - job.asked_at > late_after;
+            let is_late =
+                (1..MAX_ASKED).contains(&job.asked.count_ones()) && now - job.asked_at > late_after;
             if (job.asked | job.lacking) & source.bit() != 0 || (job.asked != 0 && !is_late) {
                 continue;
             }

@@ -4,7 +4,12 @@
 //! requests. The tracker introduces readers in pairs, and tells both at once, so that both dial and
 //! their routers let the dials through. It never carries their blocks.
 
-use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    sync::Arc,
+    time::Duration,
+};
 
 use chordfs_chord::{Addr, Caller, Handler, Message, PeerId, Rejection};
 use futures::future::BoxFuture;
@@ -27,12 +32,19 @@ const BETWEEN_REQUESTS: Duration = Duration::from_secs(3);
 const MAX_READERS: usize = 1024;
 const MAX_READERS_OF_ROOT: usize = 256;
 const MAX_READERS_AT_IP: usize = 128;
+/// A reader that has fetched a root is on the list within this time, if it is going to be.
+const LISTED_WITHIN: Duration = Duration::from_secs(1);
+const MAX_RECENT: usize = 256;
 
 /// A root, and the number of one download of it.
 type Key = (BlockHash, u64);
 
 #[derive(Default)]
-pub(crate) struct Tracker(Mutex<BTreeMap<Key, Reader>>);
+pub(crate) struct Tracker {
+    readers: Mutex<BTreeMap<Key, Reader>>,
+    /// The blocks that were last asked for alone, as a root is, with who asked and when.
+    recent: Mutex<VecDeque<(BlockHash, PeerId, Instant)>>,
+}
 
 struct Reader {
     /// The address from which its last request came.
@@ -87,8 +99,23 @@ impl Handler for Tracker {
 }
 
 impl Tracker {
+    /// Notes that `reader` is fetching what may be a root, and says whether others are reading that too.
+    pub fn is_crowded(&self, root: BlockHash, reader: PeerId) -> bool {
+        let (mut recent, now) = (self.recent.lock(), Instant::now());
+        while recent.len() >= MAX_RECENT
+            || recent.front().is_some_and(|(.., at)| now - *at > LISTED_WITHIN)
+        {
+            recent.pop_front();
+        }
+        let was_just_read = recent.iter().any(|(hash, peer, _)| *hash == root && *peer != reader);
+        recent.push_back((root, reader, now));
+        was_just_read
+            || self.readers.lock().range(all_of(root)).any(|(_, other)| other.expires_at > now)
+    }
+
     async fn watch(&self, key: Key, seen_at: SocketAddr) -> bool {
-        let has_company = || self.0.lock().range(all_of(key.0)).any(|(other, _)| *other != key);
+        let has_company =
+            || self.readers.lock().range(all_of(key.0)).any(|(other, _)| *other != key);
         let wake = self.list(key, seen_at, None);
         if let Some(wake) = wake.filter(|_| !has_company()) {
             self.wait(key, &wake, false).await;
@@ -106,7 +133,7 @@ impl Tracker {
     ) -> Vec<Introduction> {
         let wake = self.list(key, own.seen_at, Some(own.clone()));
         let take_inbox = || {
-            let mut readers = self.0.lock();
+            let mut readers = self.readers.lock();
             readers.get_mut(&key).map(|own| std::mem::take(&mut own.inbox)).unwrap_or_default()
         };
         let mut met = take_inbox();
@@ -129,7 +156,7 @@ impl Tracker {
     /// Lists a reader, and wakes those who watch its root. Returns what wakes this reader, or `None`
     /// if the list is full.
     fn list(&self, key: Key, seen_at: SocketAddr, contact: Option<Contact>) -> Option<Arc<Notify>> {
-        let (mut readers, now) = (self.0.lock(), Instant::now());
+        let (mut readers, now) = (self.readers.lock(), Instant::now());
         readers.retain(|_, reader| reader.expires_at > now);
         if !readers.contains_key(&key) {
             let watching =
@@ -159,7 +186,7 @@ impl Tracker {
         wanted: usize,
         is_new: impl Fn(PeerId) -> bool,
     ) -> Vec<Introduction> {
-        let mut readers = self.0.lock();
+        let mut readers = self.readers.lock();
         let with_room = readers.range_mut(all_of(root)).filter_map(|(_, reader)| {
             let contact = reader.contact.as_ref().filter(|contact| is_new(contact.peer))?;
             (reader.inbox.len() < MAX_INTRODUCTIONS).then_some((
@@ -186,7 +213,7 @@ impl Tracker {
     }
 
     fn note_answered(&self, key: Key) {
-        if let Some(reader) = self.0.lock().get_mut(&key) {
+        if let Some(reader) = self.readers.lock().get_mut(&key) {
             reader.expires_at = Instant::now() + BETWEEN_REQUESTS;
         }
     }
@@ -194,7 +221,7 @@ impl Tracker {
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        let mut readers = self.tracker.0.lock();
+        let mut readers = self.tracker.readers.lock();
         // A reader gives its watch up when it goes on to announce itself.
         if readers.get(&self.key).is_some_and(|own| own.contact.is_some() == self.is_announcement) {
             readers.remove(&self.key);
@@ -295,12 +322,24 @@ mod tests {
     }
 
     #[simulated_test]
+    async fn a_root_is_crowded_while_another_reader_is_listed_or_has_just_fetched_it() {
+        let [first, second] = [1, 2].map(|n| contact(n, "198.18.0.1:1"));
+        let (tracker, root) = (Tracker::default(), key(1).0);
+        assert!(!tracker.is_crowded(root, first.peer) && !tracker.is_crowded(root, first.peer));
+        assert!(tracker.is_crowded(root, second.peer));
+        tokio::time::sleep(LISTED_WITHIN * 2).await;
+        assert!(!tracker.is_crowded(root, first.peer));
+        tracker.list(key(2), second.seen_at, None);
+        assert!(tracker.is_crowded(root, first.peer));
+    }
+
+    #[simulated_test]
     async fn one_address_cannot_fill_the_list() {
         let tracker = Tracker::default();
         for n in 0..2000 {
             tracker.list(key(n), "198.18.0.1:1".parse().unwrap(), None);
         }
-        assert_eq!(tracker.0.lock().len(), MAX_READERS_AT_IP);
+        assert_eq!(tracker.readers.lock().len(), MAX_READERS_AT_IP);
         assert!(tracker.list(key(2000), contact(1, "198.18.0.2:1").seen_at, None).is_some());
     }
 }

@@ -139,16 +139,20 @@ impl Client {
         }
         let sender_ends = async { Some(Sender::ending_of(&*transport, sender.as_ref()?).await) };
         let done = tokio::select! {
-                   biased;
-                   done = Box::pin(self.save(reader, target, options)) => match done {
-        Err(error) if sender.is_some() && error.kind() == ErrorKind::Unreachable => return Err(Error::SenderGone { is_only_local: false }),
-        done => done?,
-        },
-                   Some(ending) = sender_ends => return Err(match ending {
-                       Ending::Changed => Error::ChangedWhileSent(None),
-                       Ending::Received | Ending::Stopped => Error::SendingStopped,
-                   }),
-               };
+            biased;
+            done = Box::pin(self.save(reader, target, options)) => done,
+            Some(ending) = sender_ends => Err(match ending {
+                Ending::Changed => Error::ChangedWhileSent(None),
+                Ending::Received | Ending::Stopped => Error::SendingStopped,
+            }),
+        };
+        let done = done.map_err(|error| match error {
+            Error::SendingStopped => error,
+            _ if sender.is_some() && error.kind() == ErrorKind::Unreachable => {
+                Error::SenderGone { is_only_local: false }
+            }
+            _ => error,
+        })?;
         if let Some(sender) = sender.filter(|_| is_whole && done.fetched.skipped == 0) {
             Sender::confirm_to(&*transport, &sender).await;
         }

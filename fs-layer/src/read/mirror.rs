@@ -55,7 +55,7 @@ impl Files {
             progress.advance(bytes_of(&here));
             let is_much = own.fetched_bytes() + bytes_of(&lacking) >= Sharing::MIN_BYTES;
             if let Some(sharing) = sharing.filter(|_| is_much && own.swarm.is_none()) {
-                own.swarm = Some(MirrorSwarm::start(pins, root.id, sharing));
+                own.swarm.insert(MirrorSwarm::start(pins, root.id, sharing)).swarm.ready().await;
             }
             own.swarm.iter().for_each(|swarm| swarm.offer(&here));
             own.keep(lacking).await?;

@@ -179,7 +179,10 @@ impl Tree {
             });
             let local = LocalChunks::find(tree, &options.reuse, node, destination).await?;
             let writer = &Arc::new(Writer::new(staging.clone(), local, replaced));
-            share.iter().for_each(|share| share.serve_from(writer));
+            if let Some(share) = &share {
+                share.serve_from(writer);
+                share.swarm.ready().await;
+            }
             let (progress, batches) = (&options.progress, Semaphore::new(Fill::BATCHES_IN_SWARM));
             let fill =
                 Fill { tree, writer, progress, losses, skipped, share: share.as_ref(), batches };

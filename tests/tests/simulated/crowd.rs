@@ -30,6 +30,17 @@ fn a_crowd_uses_most_of_its_uplinks() -> Result<()> {
 }
 
 #[test]
+fn a_newcomer_to_a_crowd_does_not_begin_at_the_hosts() -> Result<()> {
+    let stream = |count| {
+        let (readers, spacing) = (vec![Conduct::Honest; count], Duration::from_millis(250));
+        simulate(Crowd { bytes: BYTES, readers, spacing }.run(1))
+    };
+    let (few, many) = (stream(12)?, stream(80)?);
+    ensure!(many.mean_seconds < 1.5 * few.mean_seconds, "{few:?}, then {many:?}");
+    Ok(())
+}
+
+#[test]
 fn a_crowd_still_helps_itself_when_a_quarter_misbehaves() -> Result<()> {
     let vanishes = Conduct::Vanishes(Duration::from_secs(4));
     for conduct in
