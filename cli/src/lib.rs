@@ -71,9 +71,10 @@ pub use chordfs_fs_layer::{self as files, Input, Label, Level, Link, Progress, S
 
 pub use crate::{
     client::{
-        BackedUp, Client, Diagnosis, Epoch, EpochOptions, Fetched, GetOptions, History, Keep, Kit,
-        MemberEntry, Members, Mirrored, Problem, PublishOptions, Published, Reader, Recovered,
-        RestoreOptions, Restored, SearchHit, SearchResults, Seed, TOKEN_VARIABLE, Token,
+        BackedUp, Client, Diagnosis, Differences, Epoch, EpochOptions, Fetched, GetOptions,
+        History, HistoryEntry, Keep, Kit, MemberEntry, Members, MirrorOptions, MirrorSeen,
+        Mirrored, Problem, PublishOptions, PublishPreview, Published, Reader, Recovered,
+        RestoreOptions, Restored, SearchHit, SearchResults, Seed, Side, TOKEN_VARIABLE, Token,
         UnpublishOptions, Unpublished,
     },
     error::{Error, ErrorKind, Result},
@@ -85,7 +86,10 @@ pub use crate::{
         status::{ListEntry, ListKind, Reach, Role, Status},
     },
     send::{Offer, SendOptions},
-    session::resolve::{Opened, Resolver},
+    session::{
+        directory::{LabelStanding, ListedName},
+        resolve::{Opened, Resolver},
+    },
     shortage::Shortage,
     upkeep::maintenance::{AtRisk, Collected, HandedOver, UnownedLeases, Verified},
 };

@@ -88,6 +88,11 @@ pub enum Error {
          list content that needs the same blocks; wait for the absent hosts"
     )]
     IncompleteCatalogue,
+    /// Patterns were applied to a folder of over 100 million entries, or choose over 400,000 entries one by one.
+    #[error(
+        "this folder is too large for those patterns; choose whole folders, or give a path inside it"
+    )]
+    Unchoosable,
     /// Other publishes took every version number that was tried, or a topic is full.
     #[error("the ring would not take {0}")]
     Contested(&'static str),

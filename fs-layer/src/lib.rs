@@ -55,14 +55,16 @@ mod state_folder;
 
 pub use crate::{
     address::{
-        link::{Link, Pointer},
+        link::{FullLink, Link, Pointer},
         name::{Label, Name},
         target::{ParseError, Subject, Target},
     },
+    catalogue::Retention,
     compat::Scope,
     error::Error,
     files::Files,
     format::{
+        attributes::Attributes,
         checksum::Checksum,
         seal::{Key, Secret},
         tree_node::{Entry, File, Folder, Root, Totals, TreeNode},
@@ -70,6 +72,7 @@ pub use crate::{
     health::Level,
     index::{
         keywords::{Found, Listing, SearchKey},
+        tail::Details,
         versions::Version,
         words::Words,
     },
@@ -81,33 +84,38 @@ pub use crate::{
     progress::Progress,
     publish::upload::{PublishOptions, Published, RecordSink},
     read::{
+        diff::{Change, Diff},
         folder::Reached,
         inventory::{Health, Selection},
         paced::ReadAhead,
+        subset::{Chosen, Matcher, Subset},
+        times::Times,
         tree::Tree,
     },
-    save::{Change, Changes, Losses, Reuse, SaveOptions, Saved, check_destination},
+    save::{Changes, Losses, Reuse, SaveOptions, Saved, check_destination},
 };
 // These exports are only for the `chordfs` crate.
 #[doc(hidden)]
 pub use crate::{
     catalogue::{
-        Catalogue, CatalogueEntry, EntryState, Handover, NameSettings, View,
+        Catalogue, CatalogueEntry, EntryState, Handover, NameSettings, Sponsor, View,
         publication::{self, Publication},
     },
     health::{Baseline, Finding, Matter, Trouble, Watched, Watcher},
-    index::versions::NextVersion,
+    index::{directory::DirectoryEntry, versions::NextVersion},
     ledger::{Agenda, KeptContent, LeaseSet, Ledger, Terms, Wanted},
-    pack::InPlace,
+    pack::{HeldBack, InPlace, Patterns, Scan, scan},
     publish::{
         commit::Publisher,
         draft::Draft,
+        dry_run::Preview,
         registry::{Registry, Step},
-        transaction::{Receipt, Request, Retention, Transaction},
+        transaction::{Novelty, Receipt, Request, Transaction},
     },
+    read::traversal::{Traversal, Visit},
     save::{
-        Comparison, Share, Snapshot, displaced_paths, is_mount_point, prepare_replacement,
-        remove_all, replace, set_aside,
+        Comparison, Inheritance, Share, Snapshot, displaced_paths, is_mount_point,
+        prepare_replacement, remove_all, replace, set_aside,
     },
 };
 

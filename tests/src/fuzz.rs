@@ -26,7 +26,7 @@ use chordfs_chord::{
     sim::Network,
     word,
 };
-use chordfs_fs_layer::{PublishOptions, Root, Scope, Source, Target, TreeNode};
+use chordfs_fs_layer::{Diff, PublishOptions, Root, Scope, Source, Subset, Target, TreeNode};
 use chordfs_test_runtime::Runtime;
 use futures::{StreamExt, future::BoxFuture};
 use serde::{Serialize, Serializer, ser::SerializeTuple};
@@ -137,6 +137,19 @@ pub fn manifest(input: &[u8]) {
                 ),
                 Some(TreeNode::Folder(folder)) => {
                     let _ = files.child(&folder, b"a").await;
+                    let (tree, node) =
+                        (&files.tree(Root::plain(last.hash())), TreeNode::Folder(folder));
+                    let _ = async { tree.times(Root::plain(last.hash())).await?.child(b"a").await }
+                        .await;
+                    let mut diff = Diff::new((tree, nodes.last().cloned()), (tree, Some(node)));
+                    for _ in 0..32 {
+                        let _ = diff.next().await;
+                    }
+                    if folder.totals.entries < 1000 {
+                        let _ = tree
+                            .choose(&folder, &Subset::new(vec!["a*".into()], vec!["b".into()])?)
+                            .await;
+                    }
                     let entries: Vec<_> = files.entries(&folder).take(32).collect().await;
                     nodes.extend(entries.into_iter().flatten().map(|entry| entry.node));
                 }

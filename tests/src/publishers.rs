@@ -158,8 +158,7 @@ impl Schedule {
     ) -> Result<(Attempt, Publishing)> {
         let (home, content) =
             (self.world.process_of(&self.homes[at], at).await?, self.model.next_content()?);
-        let retention =
-            keep.map_or(Retention::AsBefore, |keep| keep.map_or(Retention::All, Retention::Newest));
+        let retention = keep.map(|keep| keep.map_or(Retention::All, Retention::Newest));
         let request = Request { label: Some(label.parse()?), retention, ..Request::default() };
         self.model.note_keep(label, keep);
         let publishing = home.start(request, Source::Path(content.folder.clone()));

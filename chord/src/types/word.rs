@@ -174,6 +174,25 @@ pub fn encode_with_peers(kind: &'static str, value: &impl Serialize, addrs: &[Ad
     encode(kind, &(value, expected_at(addrs)))
 }
 
+/// Like [`encode_with_peers`], with tagged `fields` at the end, where releases 0.1 and 0.2 ignore them.
+#[doc(hidden)]
+pub fn encode_with_fields(
+    kind: &'static str,
+    value: &impl Serialize,
+    addrs: &[Addr],
+    fields: &[(u8, Vec<u8>)],
+) -> String {
+    encode(kind, &(value, expected_at(addrs), fields))
+}
+
+/// The field with this `tag` that [`encode_with_fields`] wrote behind a `T`.
+#[doc(hidden)]
+pub fn field<T: DeserializeOwned>(kind: &'static str, text: &str, tag: u8) -> Option<Vec<u8>> {
+    type Fields = Vec<(u8, Vec<u8>)>;
+    let (_, _, fields): (T, Vec<Expected>, Fields) = decode(kind, text).ok()?;
+    fields.into_iter().find_map(|(own, bytes)| (own == tag).then_some(bytes))
+}
+
 pub(crate) fn expected_at(addrs: &[Addr]) -> Vec<Expected> {
     let mut before = None;
     let expected = addrs.iter().map(|addr| match addr.fingerprint() {

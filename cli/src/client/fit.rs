@@ -9,6 +9,7 @@ use std::time::Duration;
 use chordfs_blockstore::{Error as StorageError, offload};
 use chordfs_chord::{Host, RingId};
 use chordfs_fs_layer::{Files, Input, PublishOptions};
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::{
@@ -32,7 +33,8 @@ const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Fit<'a> {
     pub files: &'a Files,
-    pub input: Input,
+    /// Behind a lock only because an `Input` cannot be shared between threads.
+    pub input: Mutex<Input>,
     pub options: &'a PublishOptions,
     /// The fewest copies with which the publish succeeds.
     pub copies: u8,
@@ -63,7 +65,7 @@ impl Fit<'_> {
     }
 
     async fn measure(&self, entries: usize) -> (u64, bool) {
-        let (input, mut options) = (self.input.again(), self.options.pack.clone());
+        let (input, mut options) = (self.input.lock().again(), self.options.pack.clone());
         options.on_skip = None;
         offload(move || input.map_or((0, true), |input| input.measure_some(&options, entries)))
             .await
@@ -94,7 +96,7 @@ impl Fit<'_> {
         let spare = describe::count_at_all(ring, &hosts, &Request::SpareBytes).await;
         let spare =
             spare.into_iter().collect::<Option<Vec<u64>>>().filter(|_| survey.problems.is_empty());
-        let (Some(spare), Some(input)) = (spare, self.input.again()) else { return Ok(()) };
+        let (Some(spare), Some(input)) = (spare, self.input.lock().again()) else { return Ok(()) };
         let wanted = self.copies.min(hosts.len().try_into().unwrap_or(u8::MAX));
         let room = |copies: u8| room::at_most(copies.into(), spare.clone());
         if bytes <= room(wanted) {

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use chordfs_blockstore::{Ending, Sender, offload};
 use chordfs_fs_layer::{
-    Changes, Link, Name, Progress, Reuse, SaveOptions, Saved, Share, Sharing, Subject, Target,
-    TreeNode,
+    Change, Changes, Link, Name, Printable, Progress, Reuse, SaveOptions, Saved, Share, Sharing,
+    Subject, Subset, Target, TreeNode,
 };
 
 use super::{
@@ -41,6 +41,8 @@ pub struct GetOptions {
     /// Overrides the home's settings `share` and `limit-up`. With `share` on, which is the default, a
     /// download that finds other readers opens a port and exchanges chunks with them.
     pub settings: Settings,
+    /// Which entries of a folder to fetch.
+    pub subset: Subset,
 }
 
 /// A finished download that goes on serving other readers until this is dropped.
@@ -119,7 +121,7 @@ impl Client {
         options.settings.set("share", "on")?;
         let progress = options.progress.clone();
         let Download { fetched, content, reader, sharing } = self.download(target, options).await?;
-        let Some((Opened { tree, node }, sharing)) =
+        let Some((Opened { tree, node, .. }, sharing)) =
             content.zip(sharing).filter(|_| fetched.bytes >= Sharing::MIN_BYTES)
         else {
             return Ok((fetched, None));
@@ -133,7 +135,8 @@ impl Client {
         let reader = self.reader(target).await?;
         let transport = reader.session.ring().transport().clone();
         let sender = target.link.as_ref().and_then(Link::sender);
-        let is_whole = target.path.is_empty() && !options.is_dry_run;
+        let is_whole =
+            target.path.is_empty() && options.subset.is_everything() && !options.is_dry_run;
         if sender.is_some() {
             options.settings.set("share", "off")?;
         }
@@ -176,6 +179,7 @@ impl Client {
             is_dry_run,
             skips_unfit,
             settings,
+            subset,
         } = options;
         let name = target.default_path();
         let is_folder = matches!(opened, Some(Opened { node: TreeNode::Folder(_), .. }));
@@ -192,17 +196,27 @@ impl Client {
             Result::<_>::Ok((may_replace && destination.may_be_replaced_later(), destination, own))
         };
         let (may_replace, destination, own) = self.home.run(choose).await?;
-        if let Some(Opened { tree, node: TreeNode::Folder(folder) }) = &opened {
+        if let Some(Opened { tree, node: TreeNode::Folder(folder), .. }) = &opened {
             destination.check_is_meant(tree, folder).await?;
         }
+        let is_encrypted = opened.as_ref().is_some_and(|opened| opened.node.is_encrypted());
 
         let mut options = SaveOptions::default();
+        if let Some(opened) = opened.as_ref().filter(|_| !is_dry_run) {
+            options.times = opened.times_if_any().await;
+        }
+        if !subset.is_everything() {
+            let chosen = opened.insert(choose_from(opened.clone(), &subset).await?);
+            if may_replace {
+                check_spares_the_rest(chosen, &subset, &destination.path).await?;
+            }
+        }
         options.may_replace = may_replace;
         options.progress = progress;
         options.skips_unfit = skips_unfit;
         options.sharing = own.and_then(|(settings, key)| reader.session.sharing(&settings, key));
         let path = destination.path.clone();
-        if let Some(Opened { tree, node }) = opened.as_ref().filter(|_| is_dry_run) {
+        if let Some(Opened { tree, node, .. }) = opened.as_ref().filter(|_| is_dry_run) {
             let changes = tree.preview_save(node, &path, &options).await?;
             let fetched = Fetched {
                 path,
@@ -214,7 +228,6 @@ impl Client {
             };
             return Ok(Download { fetched, content: None, reader, sharing: None });
         }
-        let is_encrypted = opened.as_ref().is_some_and(|opened| opened.node.is_encrypted());
         let version = if is_encrypted { self.version_meant(target).await? } else { None };
         for source in may_replace.then(|| path.clone()).into_iter().chain(reuse) {
             let mut source = Reuse::from(source);
@@ -224,7 +237,7 @@ impl Client {
             options.reuse.push(source);
         }
         let saved = match &opened {
-            Some(Opened { tree, node }) => {
+            Some(Opened { tree, node, .. }) => {
                 tree.save(node, &path, &options).await.map_err(|cause| {
                     match options.losses.paths() {
                         paths if paths.is_empty() => cause.into(),
@@ -236,7 +249,7 @@ impl Client {
                 let checksums = target.subject.checksums();
                 let found = files.find_and_save(&checksums, &path, &options).await;
                 let (saved, tree, node) = found.map_err(|error| naming_both(target, error))?;
-                opened = Some(Opened { tree, node });
+                opened = Some(Opened::without_times(tree, node));
                 saved
             }
         };
@@ -283,4 +296,35 @@ impl Client {
             .inspect_err(|error| tracing::debug!(%error, "cannot open the version that is here"))
             .ok()
     }
+}
+
+/// The part of the folder `whole` that `subset` chooses. It warns of patterns that match nothing.
+pub(super) async fn choose_from(whole: Option<Opened>, subset: &Subset) -> Result<Opened> {
+    let Some(Opened { tree, node: TreeNode::Folder(folder), .. }) = whole else {
+        return Err(invalid("that is a file, and patterns choose only from a folder"));
+    };
+    let chosen = tree.with_cache().choose(&folder, subset).await?;
+    for pattern in &chosen.unmatched {
+        tracing::warn!("the pattern `{}` matches nothing", Printable(pattern.as_bytes()));
+    }
+    match chosen.folder.totals.entries {
+        0 => Err(Error::NothingChosen),
+        _ => Ok(Opened::without_times(chosen.tree, TreeNode::Folder(chosen.folder))),
+    }
+}
+
+/// Refuses to replace a folder with a part if that would remove files which the patterns do not even cover.
+async fn check_spares_the_rest(chosen: &Opened, subset: &Subset, path: &Path) -> Result<()> {
+    const MAX_CHECKED: u64 = 1 << 20;
+    let changes = chosen.tree.changes_at(path, &chosen.node, MAX_CHECKED).await?.listed();
+    let mut matcher = subset.matcher()?;
+    let is_uncovered = |(inside, change): &(Vec<u8>, _)| {
+        *change == Change::Removed && !inside.is_empty() && !matcher.chooses(inside)
+    };
+    let Some((inside, _)) = changes.into_iter().find(is_uncovered) else { return Ok(()) };
+    let reason = format!(
+        "holds {}, which the patterns leave out, so replacing it would remove that; widen the patterns, or fetch to another folder",
+        Printable(&inside)
+    );
+    Err(Error::Destination { path: path.into(), reason })
 }

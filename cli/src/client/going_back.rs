@@ -1,15 +1,24 @@
-//! Points a name back at earlier content when its newest version is withdrawn.
+//! Points a name back at earlier content, on request or when its newest version is withdrawn.
 
 use std::{collections::BTreeSet, time::Duration};
 
+use chordfs_blockstore::BlockHash;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Name, NextVersion, Publication, Publisher, Root, Secret, Version,
+    Error as FileError, Files, Name, NextVersion, Publication, Publisher, Root, Secret, Subject,
+    Target, Version,
     publication::{Checksums, former_name},
 };
 use serde::Serialize;
 
-use super::registry::HomeRegistry;
-use crate::{clock::unix_time, error::Result};
+use super::{Client, registry::HomeRegistry};
+use crate::{
+    clock::unix_time,
+    error::{Error, Result},
+    home::Home,
+    protocol::control,
+    text::{invalid, report},
+    upkeep::adoption,
+};
 
 /// How many versions back `go_back` searches for a version that the catalogue does not list.
 const MAX_LOOK_BACK: u64 = 100;
@@ -28,14 +37,84 @@ pub struct Restored {
     /// readers.
     #[serde(skip)]
     pub is_same_content: bool,
+    /// The id of the content.
+    #[serde(skip)]
+    pub id: BlockHash,
 }
 
 struct GoingBack<'a> {
     files: &'a Files,
     registry: &'a HomeRegistry<'a>,
     name: &'a Name,
+    /// The publication that the name leads to now. The next version takes over its settings.
     withdrawn: &'a Publication,
     newest: Version,
+    /// The user's message for the next version.
+    message: Option<&'a str>,
+}
+
+impl Client {
+    /// Signs the content and the times of the version in `target` as the next version of its name. No version is
+    /// withdrawn for that, unless the name's rule no longer keeps it. If the name leads to that content already,
+    /// nothing is signed.
+    ///
+    /// # Errors
+    /// [`Error::VersionGone`] if the ring has dropped that version, and [`Error::NotPublished`] for someone else's
+    /// name.
+    pub async fn revert(&self, target: &Target, message: Option<&str>) -> Result<Restored> {
+        let (Subject::Name { publisher, label, version: Some(number) }, []) =
+            (&target.subject, &target.path[..])
+        else {
+            return Err(invalid("this takes a whole version of a name, as in NAME@2"));
+        };
+        let ring = self.home.run(Home::membership).await?.ok_or(Error::NotPublished)?;
+        let catalogue =
+            &self.home.run(|home| home.catalogue_if_any(ring)).await?.ok_or(Error::NotPublished)?;
+        let name = &Name {
+            publisher: publisher.unwrap_or(catalogue.author().peer_id()),
+            label: label.clone(),
+        };
+        let (session, group) = self.member_session().await?;
+        let (files, registry) =
+            (&session.files, &HomeRegistry { home: &self.home, session: &session, catalogue });
+        registry.declare_key(&group).await?;
+        catalogue.sync(files, true).await?;
+        adoption::enter(&self.home, catalogue, Some(files)).await?;
+        let view = catalogue.view().await?;
+        let of_name = view
+            .entries()
+            .filter(|entry| entry.was_published() && entry.publication.name() == Some(name));
+        let of_name: Vec<_> = of_name.map(|entry| &entry.publication).collect();
+        let last = of_name.iter().max_by_key(|own| own.version).ok_or(Error::NotPublished)?;
+        let newest = registry.newest_version(name).await?.ok_or(Error::NotPublished)?;
+        if *number > newest.number() {
+            return Err(FileError::NotFound(format!("version {number} of {name}")).into());
+        }
+        // A home of an earlier release may have signed the newest version, and a name may be withdrawn whole.
+        let is_live = view.publications().iter().any(|own| own.is_same_as(last));
+        let id = if is_live { newest.root(None).id } else { BlockHash::of(&[]) };
+        let withdrawn = &Publication { id, ..(*last).clone() };
+        let way = GoingBack { files, registry, name, withdrawn, newest, message };
+        let restored = match of_name.iter().rfind(|own| own.version == Some(*number)) {
+            Some(earlier) => way.to_own((*earlier).clone()).await?,
+            None => way.to_foreign(*number).await?,
+        };
+        let restored = restored.ok_or(Error::VersionGone(*number))?;
+        let series = withdrawn.series();
+        if let Err(error) = async {
+            catalogue.prune(files, &series).await?;
+            catalogue.free(files, &series).await
+        }
+        .await
+        {
+            tracing::warn!("older leases are ended later: {}", report(&error));
+        }
+        catalogue.announce(files).await;
+        self.update_directory(&session, &group, catalogue, name).await;
+        control::notify_of_change(&self.home).await;
+        session.close().await;
+        Ok(restored)
+    }
 }
 
 /// Points the name of `withdrawn` at the newest content that is left. That is either one of the
@@ -51,7 +130,14 @@ pub async fn go_back(
     let Some(newest) = newest.filter(|newest| newest.root(None).id == withdrawn.id) else {
         return Ok(None);
     };
-    let way = GoingBack { files: &registry.session.files, registry, name, withdrawn, newest };
+    let way = GoingBack {
+        files: &registry.session.files,
+        registry,
+        name,
+        withdrawn,
+        newest,
+        message: None,
+    };
     let view = registry.catalogue.view().await?;
     let of_name = view.entries().filter(|entry| entry.publication.name() == Some(name));
     let listed: BTreeSet<_> = of_name.filter_map(|entry| entry.publication.version).collect();
@@ -87,12 +173,14 @@ pub async fn go_back(
 impl GoingBack<'_> {
     async fn to_own(&self, earlier: Publication) -> Result<Option<Restored>> {
         let from = earlier.version.unwrap_or_default();
-        let next = Publication { keep: self.withdrawn.keep, ..earlier };
-        if next.id == self.withdrawn.id {
+        let Publication { keep, keeps_times, is_listed, .. } = *self.withdrawn;
+        let next = Publication { keep, keeps_times, is_listed, ..earlier };
+        if (next.id, next.times) == (self.withdrawn.id, self.withdrawn.times) {
             return Ok(Some(Restored {
                 version: self.newest.number(),
                 from,
                 is_same_content: true,
+                id: next.id,
             }));
         }
         let health = unless_gone(self.files.tree(Root::plain(next.id)).check(None).await)?;
@@ -145,6 +233,7 @@ impl GoingBack<'_> {
             has_parity: health.parity.is_some(),
             is_empty_archive: false,
             root_key: root.key,
+            times: earlier.times(Some(name_key)),
             checksums: if root.key.is_some() { Checksums::None } else { Checksums::Unknown },
             ..self.withdrawn.clone()
         };
@@ -160,11 +249,21 @@ impl GoingBack<'_> {
         mut next: Publication,
         version: NextVersion<'_>,
     ) -> Result<Restored> {
-        next.leased_at = Some(unix_time().as_secs());
+        (next.leased_at, next.is_automatic) = (Some(unix_time().as_secs()), false);
+        if self.newest.is_encrypted() {
+            next.link.key = Some(self.name.key(&Secret::of(self.registry.catalogue.author())));
+        }
+        // Times that the ring has dropped must not keep the files from coming back.
+        if let Some(times) = next.times {
+            let health = unless_gone(self.files.tree(Root::plain(times.id)).check(None).await)?;
+            next.times = next.times.filter(|_| health.is_some_and(|health| health.missing == 0));
+        }
+        let message = self.message.map_or_else(|| format!("Back to version {from}"), Into::into);
         let files = &Files::new(self.files.client().with_min_copies(1));
         let publisher = Publisher { files, ..self.registry.publisher() };
         Ok(Restored {
-            version: publisher.republish(next, version).await?,
+            id: next.id,
+            version: publisher.republish(next, version, &message).await?,
             from,
             is_same_content: false,
         })

@@ -3,16 +3,31 @@
 use std::path::{Path, PathBuf};
 
 use chordfs_blockstore::{BlockHash, offload};
-use chordfs_fs_layer::{KeptContent, Link, Pointer, Progress, Subject, Target};
+use chordfs_fs_layer::{KeptContent, Link, Pointer, Progress, Root, Subject, Subset, Target};
 
-use super::{Client, Reference};
+use super::{Client, Reference, get::choose_from};
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
-    home::{Home, Mirror},
+    home::{Home, Mirror, MirrorAll},
     protocol::control::{self, Request, Synced},
     text::report,
     upkeep::leases::Leases,
 };
+
+/// How to mirror. A later call for the same content replaces all of these.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct MirrorOptions {
+    /// The folder in which the node also keeps the content as plain files.
+    pub folder: Option<PathBuf>,
+    /// Which entries of a folder to mirror.
+    pub subset: Subset,
+    /// A shell command that the node runs after each new version. Its environment has `CHORDFS_NAME`,
+    /// `CHORDFS_PUBLISHER`, `CHORDFS_LABEL`, `CHORDFS_VERSION`, `CHORDFS_ID` and `CHORDFS_DIR`.
+    pub on_update: Option<String>,
+    /// Counts the bytes that the node has.
+    pub progress: Progress,
+}
 
 /// What a mirror holds.
 #[derive(Clone, Debug)]
@@ -27,6 +42,8 @@ pub struct Mirrored {
     /// The folder that this mirror kept up to date before this call, if the call changed or removed
     /// it.
     pub former_folder: Option<PathBuf>,
+    /// Whether the mirror had patterns or a command before this call, and no longer has.
+    pub has_dropped_options: bool,
 }
 
 impl Client {
@@ -43,12 +60,29 @@ impl Client {
         folder: Option<&Path>,
         progress: &Progress,
     ) -> Result<Mirrored> {
+        let (folder, progress) = (folder.map(Into::into), progress.clone());
+        self.mirror_with(target, MirrorOptions { folder, progress, ..MirrorOptions::default() })
+            .await
+    }
+
+    /// Like [`mirror`](Self::mirror), with more `options`.
+    pub async fn mirror_with(&self, target: &Target, options: MirrorOptions) -> Result<Mirrored> {
         super::check_is_in_ring(target)?;
-        let mirror = self.describe_mirror(target, self.reference(target).await?, folder).await?;
+        let mirror = self.describe_mirror(target, self.reference(target).await?, &options).await?;
+        if !options.subset.is_everything() {
+            let reader = self.reader(target).await?;
+            choose_from(Some(reader.follow_tree(target).await?), &options.subset).await?;
+        }
+        let progress = &options.progress;
         let is_foreign = target.link.as_ref().is_some_and(|link| link.ring != mirror.link.ring);
         let present = self.home.run(Home::mirrors).await?;
-        let replaced =
-            present.into_iter().find(|old| old.key() == mirror.key() && old.to != mirror.to);
+        let replaced = present.into_iter().find(|old| old.key() == mirror.key());
+        let has_dropped_options = replaced.as_ref().is_some_and(|old| {
+            (old.on_update.is_some() && mirror.on_update.is_none())
+                || (!old.subset.is_everything() && mirror.subset.is_everything())
+        });
+        let former_folder =
+            replaced.and_then(|old| old.to).filter(|old| Some(old) != mirror.to.as_ref());
         let synced = match control::ask(&self.home, &Request::Mirror(mirror.into()), progress).await
         {
             Err(error) if is_foreign && error.kind() == ErrorKind::NotFound => {
@@ -57,7 +91,79 @@ impl Client {
             synced => synced?,
         };
         let Synced { id, version, fetched_bytes } = synced.ok_or(Error::NotRunning)?;
-        Ok(Mirrored { id, version, fetched_bytes, former_folder: replaced.and_then(|old| old.to) })
+        Ok(Mirrored { id, version, fetched_bytes, former_folder, has_dropped_options })
+    }
+
+    /// Makes the home's node mirror every name that members have listed, and every name that they list later. In
+    /// the folder of `options`, each name goes into `LABEL/NAME`. Returns once the node has tried each name that
+    /// is listed now, with its title and what came of it. The node keeps trying those that have failed.
+    ///
+    /// # Errors
+    /// [`Error::NotRunning`] without a node.
+    pub async fn mirror_all(
+        &self,
+        options: MirrorOptions,
+    ) -> Result<Vec<(String, Result<Mirrored>)>> {
+        let MirrorOptions { folder, subset, on_update, progress } = options;
+        let check = move |home: &Home| {
+            let to = folder.as_deref().map(canonical).transpose()?;
+            if let Some(to) = &to {
+                home.check_is_unwatched(to)?;
+            }
+            Result::<_>::Ok(to)
+        };
+        let order = MirrorAll {
+            to: self.home.run(check).await?,
+            subset,
+            on_update,
+            stopped: Default::default(),
+        };
+        let refused: Option<Vec<(String, String)>> =
+            control::ask(&self.home, &Request::MirrorAll(order.into()), &progress).await?;
+        let refusal =
+            |(title, message)| (title, Err(Error::InNode { kind: ErrorKind::Failed, message }));
+        let mut outcomes: Vec<_> =
+            refused.ok_or(Error::NotRunning)?.into_iter().map(refusal).collect();
+        for mirror in self.home.run(Home::mirrors).await? {
+            let Some(title) =
+                mirror.listed_by.as_ref().map(|member| format!("{member}:{}", mirror.title()))
+            else {
+                continue;
+            };
+            let synced = control::ask(&self.home, &Request::Mirror(mirror.into()), &progress).await;
+            let mirrored = synced.and_then(|synced| synced.ok_or(Error::NotRunning)).map(
+                |Synced { id, version, fetched_bytes }| Mirrored {
+                    id,
+                    version,
+                    fetched_bytes,
+                    former_folder: None,
+                    has_dropped_options: false,
+                },
+            );
+            outcomes.push((title, mirrored));
+        }
+        Ok(outcomes)
+    }
+
+    /// Ends [`mirror_all`](Self::mirror_all), and stops the mirrors that it has started. Returns how many those
+    /// were. Their folders are left as they are.
+    ///
+    /// # Errors
+    /// [`Error::NotMirrored`] if the home does not mirror all names.
+    pub async fn stop_mirroring_all(&self) -> Result<usize> {
+        let end = |home: &Home| {
+            let was_on = !matches!(home.mirror_all(), Ok(None));
+            home.set_mirror_all(None)?;
+            Result::<_>::Ok((was_on, home.mirrors()?))
+        };
+        let (was_on, mirrors) = self.home.run(end).await?;
+        let keys: Vec<_> =
+            mirrors.iter().filter(|mirror| mirror.listed_by.is_some()).map(Mirror::key).collect();
+        if was_on || !keys.is_empty() {
+            self.stop_mirrors(keys).await
+        } else {
+            Err(Error::NotMirrored)
+        }
     }
 
     /// Stops the mirror of exactly `target`. If there is no such mirror, stops every mirror of a
@@ -72,7 +178,7 @@ impl Client {
             Some(reference) => reference,
             None => self.reference(target).await?,
         };
-        let given = self.describe_mirror(target, reference, None).await?;
+        let given = self.describe_mirror(target, reference, &MirrorOptions::default()).await?;
         let is_meant = |mirror: &&Mirror| {
             let is_of_it = mirror.key_of_whole() == given.key_of_whole()
                 || mirror.held.is_some_and(|held| given.link.pointer == Pointer::Id(held.id));
@@ -82,6 +188,10 @@ impl Client {
         if keys.contains(&given.key()) {
             keys = vec![given.key()];
         }
+        if keys.is_empty() { Err(Error::NotMirrored) } else { self.stop_mirrors(keys).await }
+    }
+
+    async fn stop_mirrors(&self, keys: Vec<String>) -> Result<usize> {
         let stopped = keys.len();
         for key in keys {
             let request = Request::StopMirror { key: key.clone() };
@@ -93,7 +203,7 @@ impl Client {
                 }
             }
         }
-        if stopped == 0 { Err(Error::NotMirrored) } else { Ok(stopped) }
+        Ok(stopped)
     }
 
     /// Ends the leases of a stopped mirror's `series`. The node normally does this, so this is
@@ -112,11 +222,11 @@ impl Client {
         &self,
         target: &Target,
         reference: Reference,
-        folder: Option<&Path>,
+        MirrorOptions { folder, subset, on_update, .. }: &MirrorOptions,
     ) -> Result<Mirror> {
         let ring = self.home.run(Home::membership).await?.ok_or(Error::NotRunning)?;
         let linked = target.link.as_ref();
-        let needs_key = folder.is_some() || !target.path.is_empty();
+        let needs_key = folder.is_some() || !target.path.is_empty() || !subset.is_everything();
         let link = Link {
             pointer: reference.pointer,
             key: linked.and_then(|link| link.key).filter(|_| needs_key),
@@ -125,9 +235,17 @@ impl Client {
             ring: ring.tag(),
             addrs: linked.map(|link| link.addrs.clone()).unwrap_or_default(),
         };
-        let folder = folder.map(Path::to_owned);
+        let folder = folder.clone();
         let to = offload(move || folder.as_deref().map(canonical).transpose()).await?;
-        Ok(Mirror { link, stays_at: reference.version, part: target.path.clone(), to, held: None })
+        Ok(Mirror {
+            stays_at: reference.version,
+            part: target.path.clone(),
+            to,
+            times: target.times.map(|root| if needs_key { root } else { Root::plain(root.id) }),
+            subset: subset.clone(),
+            on_update: on_update.clone(),
+            ..Mirror::of(link)
+        })
     }
 }
 

@@ -3,16 +3,19 @@
 mod admin;
 mod backup;
 mod destination;
+mod diff;
 mod doctor;
-
 mod fit;
 mod forget;
 mod get;
 mod going_back;
+mod history;
 mod kit;
 mod list;
 mod members;
 mod mirror;
+mod names;
+mod preview;
 mod publish;
 mod read;
 mod registry;
@@ -22,6 +25,7 @@ mod store;
 mod token;
 mod unpublish;
 mod upload;
+mod watch;
 
 use std::{
     panic::{RefUnwindSafe, UnwindSafe},
@@ -43,14 +47,17 @@ pub(crate) use self::publish::check_is_no_secret;
 pub use self::{
     admin::{Epoch, EpochOptions},
     backup::BackedUp,
+    diff::{Differences, Side},
     doctor::{Diagnosis, Problem},
     get::{Fetched, GetOptions, Seed},
     going_back::Restored,
+    history::{History, HistoryEntry, MirrorSeen},
     kit::Kit,
     members::{MemberEntry, Members},
-    mirror::Mirrored,
+    mirror::{MirrorOptions, Mirrored},
+    preview::PublishPreview,
     publish::{Keep, PublishOptions, Published},
-    read::{History, Reader, SearchHit, SearchResults},
+    read::{Reader, SearchHit, SearchResults},
     restore::{Recovered, RestoreOptions},
     token::{TOKEN_VARIABLE, Token},
     unpublish::{UnpublishOptions, Unpublished},

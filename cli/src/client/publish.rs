@@ -3,10 +3,11 @@
 use std::{num::NonZeroU32, path::Path, str::FromStr, time::Duration};
 
 use chordfs_blockstore::{BlockHash, Lease};
-use chordfs_chord::Membership;
+use chordfs_chord::{Membership, group::Group};
 use chordfs_fs_layer as fs_layer;
 use chordfs_fs_layer::{
-    Files, Input, Label, Link, Name, PackOptions, Packed, Printable, Totals, Words,
+    Catalogue, Details, Files, FullLink, Input, Label, Link, Name, Novelty, PackOptions, Packed,
+    Printable, Retention, Root, Totals, Words,
 };
 
 use super::{Client, kit::is_kit, registry::HomeRegistry, upload::Upload};
@@ -14,7 +15,7 @@ use crate::{
     error::{Error, Result, reason},
     home::{Home, Settings},
     protocol::control,
-    session::Session,
+    session::{Session, directory},
     shortage::{self, Shortage},
     text::{invalid, report},
     upkeep::{adoption, leases::Leases},
@@ -53,12 +54,68 @@ pub struct PublishOptions {
     /// Whether to add parity, from which lost blocks can be rebuilt. If `None`, the last version of
     /// `name` decides, or else the home's `parity` setting.
     pub parity: Option<bool>,
+    /// Any rule for the versions of `name`, such as an age. It takes the place of `keep`.
+    pub retention: Option<Retention>,
+    /// Whether to keep modification times and modes. If `None`, the last version of `name` decides, or else the
+    /// home's `times` setting.
+    pub times: Option<bool>,
+    /// Whether the members of the ring are shown `name`, and given its key. If `None`, the last version decides.
+    pub listed: Option<bool>,
+    /// A message for the history of `name`. It is encrypted if the name is.
+    pub message: Option<String>,
+    /// Signs no new version if the newest version of `name` has the same content and settings, and renews that
+    /// version instead.
+    pub if_changed: bool,
+    pub(super) watching: Watching,
+}
+
+/// What a publish has to do with a watched folder.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Watching {
+    No,
+    /// The user starts a watch with it.
+    Begins,
+    /// The node has found a change.
+    GoesOn,
+}
+
+impl PublishOptions {
+    pub(super) fn check(&self) -> Result<()> {
+        let is_about_name = self.keep.is_some() || self.retention.is_some();
+        let problem = if self.lease.as_secs() == 0 {
+            "a lease is at least a second long"
+        } else if self.encrypt && (self.checksums || !self.keywords.is_empty()) {
+            "keywords and checksums would give away what is encrypted"
+        } else if self.encrypt && self.no_encrypt {
+            "it cannot be both encrypted and not"
+        } else if self.name.is_none() && is_about_name {
+            "only a name has versions to keep"
+        } else if self.name.is_none()
+            && (self.message.is_some() || self.if_changed || self.listed == Some(true))
+        {
+            "only a name can be listed, have a message, or be compared with its last version"
+        } else if self.message.as_ref().is_some_and(|text| text.len() > Details::MAX_MESSAGE_LEN) {
+            "a message is at most 1,000 bytes long"
+        } else {
+            return Ok(());
+        };
+        Err(invalid(problem))
+    }
+
+    pub(super) fn novelty(&self) -> Novelty {
+        match self.watching {
+            Watching::No if self.if_changed => Novelty::Content,
+            Watching::No => Novelty::Nothing,
+            Watching::Begins if self.message.is_some() => Novelty::Nothing,
+            Watching::Begins | Watching::GoesOn => Novelty::ContentOrTimes,
+        }
+    }
 }
 
 /// How many versions of a name stay leased.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Keep {
-    /// Every version. This is the default for a new name.
+    /// Every version, even those that a watched folder has made.
     All,
     /// The newest N versions, and also the newest N versions whose contents are distinct and not
     /// empty. The leases of all other versions are ended.
@@ -111,6 +168,19 @@ pub struct Published {
     /// The bytes whose leases were ended, because only versions that are no longer [kept](Keep)
     /// needed them.
     pub released_bytes: u64,
+    /// The root of its times and modes, if they were kept.
+    pub times: Option<Root>,
+    /// Whether members are shown its name.
+    pub is_listed: bool,
+    /// Whether the name had this content already, so that no version was signed.
+    pub is_unchanged: bool,
+}
+
+impl Published {
+    /// The link, with the way to the times if there are any. Hand this one out.
+    pub fn full_link(&self) -> FullLink {
+        FullLink::new(self.link.clone(), self.times)
+    }
 }
 
 impl Default for PublishOptions {
@@ -128,6 +198,12 @@ impl Default for PublishOptions {
             reread: false,
             keep: None,
             parity: None,
+            retention: None,
+            times: None,
+            listed: None,
+            message: None,
+            if_changed: false,
+            watching: Watching::No,
         }
     }
 }
@@ -146,18 +222,7 @@ impl Client {
         input: impl Into<Input>,
         mut options: PublishOptions,
     ) -> Result<Published> {
-        if options.lease.as_secs() == 0 {
-            return Err(invalid("a lease is at least a second long"));
-        }
-        if options.encrypt && (options.checksums || !options.keywords.is_empty()) {
-            return Err(invalid("keywords and checksums would give away what is encrypted"));
-        }
-        if options.encrypt && options.no_encrypt {
-            return Err(invalid("it cannot be both encrypted and not"));
-        }
-        if options.keep.is_some() && options.name.is_none() {
-            return Err(invalid("only a name has versions to keep"));
-        }
+        options.check()?;
         let input = input.into();
         let inspect = move |home: &Home| {
             input.paths().into_iter().try_for_each(|path| check_is_no_secret(home, path))?;
@@ -171,8 +236,7 @@ impl Client {
             Words::new(&options.keywords)?;
         }
         self.home.hide_from(&mut options.pack);
-        let adds_parity =
-            self.home.run(|home| home.settings(&Settings::default())).await?.adds_parity();
+        let settings = self.home.run(|home| home.settings(&Settings::default())).await?;
 
         let (session, group) = self.member_session().await?;
         let mut session = session.with_patience(&self.home, self.patience).await?;
@@ -197,12 +261,19 @@ impl Client {
         registry.declare_key(&group).await?;
         adoption::enter(&self.home, catalogue, Some(files)).await?;
         let declines_parity = self.inherit(&registry, &mut options).await?;
-        options.parity.get_or_insert(adds_parity);
+        options.parity.get_or_insert(settings.adds_parity());
+        if options.watching != Watching::No {
+            options.times.get_or_insert(true);
+        }
+        options.pack.keeps_times |= options.times.unwrap_or(settings.keeps_times());
         if options.name.is_none() && !options.encrypt && !options.no_encrypt {
             self.warn_if_encrypted_before(&file_name).await;
         }
         let upload = Upload { registry, options, file_name, declines_parity };
         let published = upload.run(input).await.map_err(|error| explain(error, &session));
+        if let Ok(Published { version: Some((name, _)), .. }) = &published {
+            self.update_directory(&session, &group, catalogue, name).await;
+        }
         self.tend_leases(ring, files).await;
         control::notify_of_change(&self.home).await;
         session.close().await;
@@ -220,8 +291,26 @@ impl Client {
         self.home.run(hash).await
     }
 
+    /// A failure is only a warning, because the version is published, and a node tries again.
+    pub(super) async fn update_directory(
+        &self,
+        session: &Session,
+        group: &Group,
+        catalogue: &Catalogue,
+        name: &Name,
+    ) {
+        if let Err(error) =
+            directory::update(&self.home, &session.files, group, catalogue, Some(name)).await
+        {
+            tracing::warn!(
+                "the list of names that members see is not up to date: {}",
+                report(&error)
+            );
+        }
+    }
+
     /// Does what the home's node would do after a publish, if no node runs.
-    async fn tend_leases(&self, ring: &Membership, files: &Files) {
+    pub(super) async fn tend_leases(&self, ring: &Membership, files: &Files) {
         let tend = async {
             let leases = Leases::load(&self.home, ring).await?;
             // Until an old publication has moved, the home's own leases keep it, whatever `keep` says.
@@ -261,6 +350,8 @@ impl Client {
         }
         if let Some(last) = last {
             options.parity = options.parity.or(last.parity);
+            options.times = options.times.or(last.times);
+            options.listed.get_or_insert(last.is_listed);
             if options.keeps_lease {
                 options.lease = last.lease.duration();
             }

@@ -1,11 +1,11 @@
-//! Reading without writing a file: opening content, counting copies, histories and searches.
+//! Reading without writing a file: opening content, counting copies and searching.
 
 use std::ops::Deref;
 
 use chordfs_blockstore::Lease;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Health, Link, Listing, Name, Pointer, SearchKey, Subject, Target,
-    Tree, TreeNode, Version, Words,
+    Error as FileError, Files, Health, Link, Listing, Pointer, SearchKey, Target, Tree, TreeNode,
+    Words,
 };
 
 use super::Client;
@@ -13,11 +13,7 @@ use crate::{
     Opened,
     error::{Error, Result},
     home::{Home, entry_points::name_in_link},
-    session::{
-        Session,
-        resolve::{Resolver, full_name},
-    },
-    text::invalid,
+    session::{Session, resolve::Resolver},
     upkeep::leases::Leases,
 };
 
@@ -38,16 +34,6 @@ use crate::{
 pub struct Reader {
     resolver: Resolver,
     pub(super) session: Session,
-}
-
-/// The versions of a name.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct History {
-    /// The name, with its publisher.
-    pub name: Name,
-    /// The versions that the ring still has.
-    pub versions: Vec<Version>,
 }
 
 /// What a search found.
@@ -120,21 +106,6 @@ impl Client {
         health
     }
 
-    /// Lists the versions of the name in `target`.
-    ///
-    /// # Errors
-    /// [`Error::InvalidArgument`](crate::Error::InvalidArgument) if `target` is not a name.
-    pub async fn history(&self, target: &Target) -> Result<History> {
-        let Subject::Name { publisher, label, .. } = &target.subject else {
-            return Err(invalid("only a name has a history"));
-        };
-        let name = full_name(&self.home, *publisher, label).await?;
-        let reader = self.reader(target).await?;
-        let newest = reader.version(&name, None).await?;
-        let versions = reader.files().history(&name, newest).await?;
-        Ok(History { name, versions })
-    }
-
     /// Finds what was published under all of `words`. Only members can search.
     pub async fn search(&self, words: &[String]) -> Result<SearchResults> {
         let words = Words::new(words)?;
@@ -175,6 +146,6 @@ async fn assess(resolver: &Resolver, target: &Target, lease: Option<Lease>) -> R
             health => return Ok(health?),
         }
     }
-    let Opened { tree, node } = resolver.open_tree(target).await?;
+    let Opened { tree, node, .. } = resolver.open_tree(target).await?;
     Ok(run(tree, Some(node)).await?)
 }

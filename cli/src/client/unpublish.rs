@@ -50,6 +50,8 @@ pub struct Unpublished {
     pub restored: Option<Restored>,
     /// Whether the name has no version left.
     pub was_last_version: bool,
+    /// Whether the watch of the name's folder has ended with it.
+    pub was_watched: bool,
 }
 
 /// What a target selects in the catalogue.
@@ -112,14 +114,18 @@ impl Client {
         let catalogue =
             &self.home.run(|home| home.catalogue_if_any(ring)).await?.ok_or(Error::NotPublished)?;
         let reach = async {
-            let (session, _) = self.member_session().await?;
+            let (session, group) = self.member_session().await?;
             catalogue.sync(&session.files, true).await?;
             catalogue.confirm_all_claims(&session.files).await?;
-            Result::<_>::Ok(session)
+            Result::<_>::Ok((session, group))
         };
         let reached = reach.await;
-        adoption::enter(&self.home, catalogue, reached.as_ref().ok().map(|session| &session.files))
-            .await?;
+        adoption::enter(
+            &self.home,
+            catalogue,
+            reached.as_ref().ok().map(|(session, _)| &session.files),
+        )
+        .await?;
         let view = catalogue.view().await?;
         let meant = find_meant(catalogue, &view, reference, target.link.is_some()).await?;
         let (gone, mut staying): (Vec<_>, Vec<_>) =
@@ -149,7 +155,13 @@ impl Client {
         let was_last_version = name.is_some() && staying.is_empty();
         let mut done =
             Unpublished { publications: gone.len(), was_last_version, ..Unpublished::default() };
-        if let (Some(session), Some(newest)) = (&session, newest) {
+        if let Some(name) = name.filter(|_| was_last_version) {
+            // The node would otherwise publish the folder again at its next change.
+            let label = name.label.clone();
+            done.was_watched =
+                self.home.run(move |home| home.remove_watch(&label)).await?.is_some();
+        }
+        if let (Some((session, _)), Some(newest)) = (&session, newest) {
             done.restored =
                 go_back(&HomeRegistry { home: &self.home, session, catalogue }, newest, staying)
                     .await?;
@@ -162,7 +174,7 @@ impl Client {
         let changed = catalogue.withdraw(entries.clone(), options.now).await?;
         has_any |= !changed.is_empty();
         let mut outcome = Ok(done);
-        if let Some(session) = session {
+        if let Some((session, group)) = session {
             // If hosts are too full to take the entries, the release makes room and stores them.
             let pushed = catalogue.push(&session.files, changed).await;
             outcome = match options.now {
@@ -180,6 +192,9 @@ impl Client {
             };
             if has_any {
                 catalogue.announce(&session.files).await;
+            }
+            if let Some(name) = name {
+                self.update_directory(&session, &group, catalogue, name).await;
             }
             session.close().await;
         }

@@ -3,7 +3,7 @@
 use chordfs_blockstore::Identity;
 use chordfs_fs_layer::{self as fs_layer, Input, Receipt, Request, Retention, Secret, Transaction};
 
-use super::{Keep, PublishOptions, Published, fit::Fit, registry::HomeRegistry};
+use super::{Keep, PublishOptions, Published, fit::Fit, publish::Watching, registry::HomeRegistry};
 use crate::{
     clock::unix_time, error::Result, home::Home, report::conflicts, shortage::Shortage,
     text::report,
@@ -32,7 +32,7 @@ impl Upload<'_> {
         let copies = self.options.min_copies.unwrap_or(files.client().replicas());
         let stored = match input.again().filter(|_| !session.is_offline()) {
             Some(again) => {
-                Fit { files, input: again, options: &options, copies }
+                Fit { files, input: again.into(), options: &options, copies }
                     .guard(transaction.store(input))
                     .await
             }
@@ -51,14 +51,18 @@ impl Upload<'_> {
         options.is_summing_every_file = self.options.checksums;
         options.rereads = self.options.reread;
         options.has_parity = self.options.parity == Some(true);
-        let retention = match self.options.keep {
-            None => Retention::AsBefore,
-            Some(Keep::All) => Retention::All,
-            Some(Keep::Newest(count)) => Retention::Newest(count),
-        };
+        let keep = self.options.keep.map(|keep| match keep {
+            Keep::All => Retention::All,
+            Keep::Newest(count) => Retention::Newest(count),
+        });
         Request {
             options,
-            retention,
+            retention: self.options.retention.or(keep),
+            keeps_times: self.options.times,
+            is_listed: self.options.listed == Some(true),
+            message: self.options.message.clone(),
+            novelty: self.options.novelty(),
+            is_automatic: self.options.watching == Watching::GoesOn,
             declines_parity: self.declines_parity,
             file_name: self.file_name.clone(),
             label: self.options.name.clone(),
@@ -79,7 +83,15 @@ impl Upload<'_> {
 
     fn report(
         &self,
-        Receipt { publication, stored, full_keywords, released_bytes, held_back, conflicts }: Receipt,
+        Receipt {
+            publication,
+            stored,
+            full_keywords,
+            released_bytes,
+            held_back,
+            conflicts,
+            is_unchanged,
+        }: Receipt,
     ) -> Published {
         let HomeRegistry { session, catalogue, .. } = self.registry;
         if let Some(error) = held_back {
@@ -97,6 +109,9 @@ impl Upload<'_> {
             is_empty: publication.is_empty(),
             leased_until: unix_time().as_secs() + publication.lease.duration().as_secs(),
             lease: publication.lease.duration(),
+            times: publication.times,
+            is_listed: publication.is_listed,
+            is_unchanged,
             link: publication.link,
             totals: stored.totals,
             new_bytes: stored.new_bytes,

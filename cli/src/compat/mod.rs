@@ -12,7 +12,7 @@ use std::{
 use chordfs_blockstore::{BlockHash, Lease, Record};
 use chordfs_chord::{Addr, Host, PeerId, Ring, group::Roster};
 use chordfs_fs_layer::{
-    Link, Publication, as_text,
+    Link, Publication, Retention, as_text,
     publication::{Checksums, file_stem},
 };
 use serde::{Deserialize, Serialize, Serializer};
@@ -90,20 +90,15 @@ impl From<PublicationFile> for Publication {
     fn from(file: PublicationFile) -> Self {
         let is_encrypted = file.link.key.is_some();
         Self {
-            id: file.id,
             root_key: file.link.key.filter(|_| file.version.is_none()),
-            link: file.link,
             version: file.version,
-            bytes: file.bytes,
-            lease: file.lease,
             keywords: file.keywords,
-            keep: file.keep,
+            keep: file.keep.map(Retention::Newest).unwrap_or_default(),
             has_parity: file.has_parity,
             is_empty_archive: file.is_empty_archive,
             leased_at: file.leased_at,
             checksums: if is_encrypted { Checksums::None } else { Checksums::Unknown },
-            declines_parity: false,
-            has_default_settings: false,
+            ..Self::new(file.id, file.link, file.bytes, file.lease)
         }
     }
 }

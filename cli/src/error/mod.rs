@@ -212,6 +212,23 @@ pub enum Error {
     #[error("{} {reason}", path.display())]
     Destination { path: PathBuf, reason: String },
 
+    #[error("this home watches no folder for the name `{}`", .0.as_str())]
+    NotWatched(Label),
+    #[error("the watched folder {} has no files any more", .0.display())]
+    WatchedFolderEmpty(PathBuf),
+    #[error("no member with the label `{member}` lists a name `{}`", name.as_str())]
+    NotListed { member: String, name: Label },
+    #[error(
+        "the label `{0}` now belongs to another publisher key than the one that this home knows it by"
+    )]
+    LabelChanged(String),
+    #[error("several members have the label `{0}`")]
+    LabelAmbiguous(String),
+    #[error("the ring no longer has all of version {0}")]
+    VersionGone(u64),
+    #[error("those patterns choose nothing of that folder")]
+    NothingChosen,
+
     #[error("this home does not mirror that")]
     NotMirrored,
     #[error("another mirror keeps {} already", .0.display())]
@@ -273,6 +290,10 @@ impl Error {
             | Self::Decree(DecreeError::NoSuchMember(_))
             | Self::OnlyUnderNames(_)
             | Self::NotPublished
+            | Self::NotWatched(_)
+            | Self::NotListed { .. }
+            | Self::VersionGone(_)
+            | Self::NothingChosen
             | Self::NotMirrored => ErrorKind::NotFound,
             Self::Ring(RingError::NotMember)
             | Self::NotMember
@@ -288,6 +309,8 @@ impl Error {
             | Self::Invitation(_)
             | Self::Decree(_)
             | Self::NoAdmin
+            | Self::LabelChanged(_)
+            | Self::LabelAmbiguous(_)
             | Self::EpochWouldHarm(_)
             | Self::TooFewCopies { .. }
             | Self::Files(FileError::Outlasted)

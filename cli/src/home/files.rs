@@ -111,8 +111,8 @@ impl Home {
     /// Removes the temporary files that killed processes left behind. Only old files are removed,
     /// because a live process finishes with its temporary file within moments.
     pub(crate) fn remove_leftovers(&self) {
-        let folders =
-            ["", "publications", "mirrors", "folders", "seen"].map(|name| self.path.join(name));
+        let folders = ["", "publications", "mirrors", "folders", "seen", "watches"]
+            .map(|name| self.path.join(name));
         for entry in folders.iter().flat_map(fs::read_dir).flatten().flatten() {
             let name = entry.file_name();
             let is_temporary = name.len() == 10 && name.as_encoded_bytes().starts_with(b".tmp");

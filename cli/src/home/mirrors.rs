@@ -1,10 +1,10 @@
 //! `mirrors/`: one file for each mirror that this home's node keeps.
 
-use std::path::PathBuf;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use chordfs_blockstore::BlockHash;
 use chordfs_fs_layer::{
-    Key, Link, Name, Root, Selection, as_text,
+    Key, Link, Name, Root, Selection, Subset, as_text,
     publication::{file_stem, name_in, title_of},
 };
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::Home;
 use crate::error::Result;
 
+const ALL_FILE: &str = "mirror-all.json";
 const SERIES_PREFIX: &str = "mirror ";
 /// The most bytes of a folder's name that go into the name of its set-aside folder. This leaves
 /// room for the `.set-aside` suffix within the limit on file names.
@@ -32,6 +33,32 @@ pub(crate) struct Mirror {
     pub to: Option<PathBuf>,
     /// The version that the node holds in full.
     pub held: Option<Held>,
+    /// The root of the times of content that has no name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub times: Option<Root>,
+    /// Which entries of the part are mirrored.
+    #[serde(default, skip_serializing_if = "Subset::is_everything")]
+    pub subset: Subset,
+    /// The command that runs after each new version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub on_update: Option<String>,
+    /// The version for which that command has last run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub told: Option<String>,
+    /// What the member who listed the name is called, if [`MirrorAll`] has started this mirror.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub listed_by: Option<String>,
+}
+
+/// The standing order to mirror every listed name.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct MirrorAll {
+    /// The folder that gets a folder for each member.
+    pub to: Option<PathBuf>,
+    pub subset: Subset,
+    pub on_update: Option<String>,
+    /// The keys of the mirrors that the user has stopped since.
+    pub stopped: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -46,6 +73,9 @@ pub(crate) struct Held {
     pub key: Option<Key>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_parity: bool,
+    /// The id of its times, if the node holds them too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub times: Option<BlockHash>,
 }
 
 impl Held {
@@ -55,6 +85,18 @@ impl Held {
 }
 
 impl Mirror {
+    /// A mirror that follows all of `link`, and has no folder.
+    pub fn of(link: Link) -> Self {
+        let (stays_at, to, held, times, on_update, told, listed_by) = Default::default();
+        let (part, subset) = Default::default();
+        Self { link, stays_at, part, to, held, times, subset, on_update, told, listed_by }
+    }
+
+    /// Whether it keeps every block of its content, which it can do without the key.
+    pub fn is_whole(&self) -> bool {
+        self.part.is_empty() && self.subset.is_everything()
+    }
+
     /// The string that identifies this mirror among the home's mirrors, and names its file.
     pub fn key(&self) -> String {
         match &self.part[..] {
@@ -84,11 +126,11 @@ impl Mirror {
 
     /// The blocks that this mirror keeps of the version `root`.
     pub fn selection(&self, root: Root) -> Selection {
-        if self.part.is_empty() {
+        if self.is_whole() {
             // A whole tree can be walked without its key.
             Root::plain(root.id).into()
         } else {
-            Selection::part(root, self.part.clone())
+            Selection::part(root, self.part.clone()).choosing(self.subset.clone())
         }
     }
 
@@ -127,7 +169,20 @@ impl Home {
         self.write_json(&format!("mirrors/{}.json", mirror.key()), mirror)
     }
 
+    pub(crate) fn mirror_all(&self) -> Result<Option<MirrorAll>> {
+        self.read_json(ALL_FILE)
+    }
+
+    pub(crate) fn set_mirror_all(&self, order: Option<&MirrorAll>) -> Result<()> {
+        order.map_or_else(|| self.remove(ALL_FILE), |order| self.write_json(ALL_FILE, order))
+    }
+
+    /// Removes a mirror, and keeps the order to mirror all names from starting it again.
     pub(crate) fn remove_mirror(&self, key: &str) -> Result<()> {
+        if let Ok(Some(mut order)) = self.mirror_all() {
+            order.stopped.insert(key.into());
+            self.set_mirror_all(Some(&order))?;
+        }
         self.remove(&format!("mirrors/{key}.json"))
     }
 }

@@ -9,6 +9,7 @@ mod files;
 mod forgotten;
 mod identity;
 mod keys;
+pub(crate) mod labels;
 mod ledger;
 mod mirrors;
 mod owner;
@@ -20,6 +21,7 @@ pub(crate) mod sockets;
 mod store;
 mod values;
 mod versions;
+mod watches;
 
 use std::{
     fs::{File, TryLockError},
@@ -33,9 +35,10 @@ pub use self::settings::{Area, Settings};
 pub(crate) use self::{
     files::{ListsStamp, blaming_the_disk},
     identity::HomeKeys,
-    mirrors::{Held, Mirror},
+    mirrors::{Held, Mirror, MirrorAll},
     peers::Peers,
     roster::Pass,
+    watches::{Scanned, Watch},
 };
 use crate::error::{Error, IoContext, Result};
 

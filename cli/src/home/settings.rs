@@ -50,6 +50,7 @@ pub struct Settings {
     limit_down: Option<Written<Optional<Rate>>>,
     relay: Option<Switch>,
     parity: Option<Switch>,
+    times: Option<Switch>,
     share: Option<Switch>,
     port_map: Option<Switch>,
     on_health: Option<Written<Optional<String>>>,
@@ -91,6 +92,7 @@ impl Settings {
             "limit-down" => self.limit_down = Some(value.parse()?),
             "relay" => self.relay = Some(value.parse()?),
             "parity" => self.parity = Some(value.parse()?),
+            "times" => self.times = Some(value.parse()?),
             "share" => self.share = Some(value.parse()?),
             "port-map" => self.port_map = Some(value.parse()?),
             "on-health" => self.on_health = value.parse().ok(),
@@ -155,6 +157,10 @@ impl Settings {
 
     pub(crate) fn adds_parity(&self) -> bool {
         self.parity.is_some_and(|switch| switch.0)
+    }
+
+    pub(crate) fn keeps_times(&self) -> bool {
+        self.times.is_some_and(|switch| switch.0)
     }
 
     pub(crate) fn shares(&self) -> bool {

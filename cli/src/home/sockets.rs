@@ -63,7 +63,8 @@ pub async fn connect(home: &Home) -> Option<UnixStream> {
 
 impl Home {
     /// Whether this home's node is running.
-    pub(crate) async fn has_running_node(&self) -> bool {
+    #[doc(hidden)]
+    pub async fn has_running_node(&self) -> bool {
         connect(self).await.is_some()
     }
 }

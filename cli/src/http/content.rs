@@ -16,7 +16,7 @@ use chordfs_fs_layer::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlink::LruCache;
-use headers::{AcceptRanges, ContentLength, ContentRange, ETag, HeaderMapExt};
+use headers::{AcceptRanges, ContentLength, ContentRange, ETag, HeaderMapExt, LastModified};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use tokio::sync::Semaphore;
@@ -112,10 +112,10 @@ impl Gateway {
         let tree = &top.tree;
         let mut node = tree.descend(top.node.clone(), &target.path).await?;
         if let TreeNode::Symlink(_) = node {
-            let reached = tree.follow(top.node, &target.path).await?;
+            let reached = tree.follow(top.node.clone(), &target.path).await?;
             return Ok(redirect(&reached, url.matches('/').count().saturating_sub(2), &query));
         }
-        let mut name = target.file_name();
+        let (mut name, mut path) = (target.file_name(), target.path.clone());
         if let TreeNode::Folder(folder) = node {
             // A folder's URL must end with a slash, because the links in its page are relative.
             if let Some((_, last)) = url.rsplit_once('/').filter(|_| !url.ends_with('/')) {
@@ -130,10 +130,12 @@ impl Gateway {
             };
             if let Some(index @ TreeNode::File(_)) = index {
                 (node, name) = (index, Some(INDEX));
+                path.push(INDEX.into());
             }
         }
         let tag: ETag = format!("\"{}\"", node.fingerprint()).parse().map_err(Refusal::internal)?;
-        let mut response = match (range::failed_condition(&request.headers, &tag), node) {
+        let modified = last_modified(top.clone().at(&path, node.clone())).await;
+        let mut response = match (range::failed_condition(&request.headers, &tag, modified), node) {
             // Use a body of unknown length. An empty body would add `Content-Length: 0`, which a
             // client could mistake for the length of the file.
             (Some(status @ StatusCode::NOT_MODIFIED), _) => {
@@ -146,6 +148,7 @@ impl Gateway {
         };
         if !response.status().is_client_error() {
             response.headers_mut().typed_insert(tag);
+            modified.into_iter().for_each(|time| response.headers_mut().typed_insert(time));
             let caching = self.caching(&target).try_into().map_err(Refusal::internal)?;
             response.headers_mut().insert(header::CACHE_CONTROL, caching);
         }
@@ -225,6 +228,15 @@ impl Gateway {
         }
         Ok(response)
     }
+}
+
+/// The published time of a file. A folder's page has none, because it also shows sizes that change without it.
+async fn last_modified(opened: Opened) -> Option<LastModified> {
+    /// The years from 1970 to 9999, which an HTTP date can express.
+    const DATES: std::ops::Range<i64> = 0..253_402_300_800;
+    matches!(opened.node, TreeNode::File(_)).then_some(())?;
+    let own = opened.times().await.ok()??.attributes.filter(|own| DATES.contains(&own.seconds))?;
+    own.modified().map(LastModified::from)
 }
 
 /// A relative redirect to the target of a symlink. `depth` is the number of slashes in the

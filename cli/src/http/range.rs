@@ -1,9 +1,9 @@
 //! Which bytes a request wants, by the rules of RFC 9110 for conditions and ranges.
 
-use std::{num::NonZeroUsize, ops::Range};
+use std::{num::NonZeroUsize, ops::Range, time::SystemTime};
 
 use axum::http::{HeaderMap, StatusCode, header};
-use headers::{ETag, HeaderMapExt, IfMatch, IfNoneMatch, IfRange};
+use headers::{ETag, HeaderMapExt, IfMatch, IfModifiedSince, IfNoneMatch, IfRange, LastModified};
 use http_range_header::parse_range_header_with_max_ranges;
 
 #[derive(Debug, PartialEq)]
@@ -13,15 +13,27 @@ pub enum Wanted {
     Unsatisfiable,
 }
 
-/// The status to answer with if the request's `If-Match` or `If-None-Match` condition fails.
-pub fn failed_condition(headers: &HeaderMap, tag: &ETag) -> Option<StatusCode> {
+/// The status to answer with if the request's `If-Match`, `If-None-Match` or `If-Modified-Since` condition fails.
+pub fn failed_condition(
+    headers: &HeaderMap,
+    tag: &ETag,
+    modified: Option<LastModified>,
+) -> Option<StatusCode> {
     if headers.typed_get::<IfMatch>().is_some_and(|wanted| {
         headers.contains_key(header::IF_MATCH) && !wanted.precondition_passes(tag)
     }) {
         return Some(StatusCode::PRECONDITION_FAILED);
     }
-    let is_cached =
-        headers.typed_get::<IfNoneMatch>().is_some_and(|held| !held.precondition_passes(tag));
+    let is_cached = match headers.contains_key(header::IF_NONE_MATCH) {
+        true => {
+            headers.typed_get::<IfNoneMatch>().is_some_and(|held| !held.precondition_passes(tag))
+        }
+        // Only the very same time counts, because a name can go back to an older file.
+        false => headers
+            .typed_get::<IfModifiedSince>()
+            .zip(modified)
+            .is_some_and(|(held, modified)| SystemTime::from(held) == SystemTime::from(modified)),
+    };
     is_cached.then_some(StatusCode::NOT_MODIFIED)
 }
 

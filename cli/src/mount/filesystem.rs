@@ -13,7 +13,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use chordfs_fs_layer::{Entry, Error, TreeNode};
+use chordfs_fs_layer::{Attributes, Entry, Error, TreeNode};
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
     OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, Request,
@@ -42,7 +42,7 @@ pub struct Mounted {
     next_handle: AtomicU64,
     windows: Open<Window>,
     cursors: Open<Option<Cursor>>,
-    /// Used for every timestamp, because published content has no times of its own.
+    /// The time of whatever was published without times.
     mounted_at: SystemTime,
     /// Dropped when the mount ends.
     _ended: oneshot::Sender<()>,
@@ -78,12 +78,20 @@ impl Mounted {
 }
 
 /// A `node` of `None` stands for the root folder.
-fn attributes(inode: u64, node: Option<&TreeNode>, time: SystemTime) -> FileAttr {
+fn attributes(
+    inode: u64,
+    node: Option<&TreeNode>,
+    own: Option<Attributes>,
+    mounted_at: SystemTime,
+) -> FileAttr {
     let (perm, size) = match node {
         Some(TreeNode::File(file)) => (if file.is_executable { 0o555 } else { 0o444 }, file.size()),
         Some(TreeNode::Symlink(target)) => (0o777, target.len() as u64),
         Some(TreeNode::Folder(_)) | None => (0o555, 0),
     };
+    // The owner can read everything, as after a download.
+    let perm = own.map_or(perm, |own| own.mode as u16 | perm & 0o500);
+    let time = own.and_then(|own| own.modified()).unwrap_or(mounted_at);
     FileAttr {
         ino: INodeNo(inode),
         size,
@@ -157,9 +165,11 @@ impl Filesystem for Mounted {
         let (inodes, name, time) = (self.inodes.clone(), name.to_owned(), self.mounted_at);
         self.runtime.spawn(async move {
             match inodes.look_up(parent.0, name.as_bytes()).await {
-                Ok(Some((inode, node))) => {
-                    reply.entry(&FOR_EVER, &attributes(inode, Some(&node), time), Generation(0))
-                }
+                Ok(Some((inode, node))) => reply.entry(
+                    &FOR_EVER,
+                    &attributes(inode, Some(&node), inodes.attributes(inode), time),
+                    Generation(0),
+                ),
                 Ok(None) => reply.error(Errno::ENOENT),
                 Err(error) => reply.error(failed(error)),
             }
@@ -173,7 +183,15 @@ impl Filesystem for Mounted {
     fn getattr(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.inodes.node(inode.0) {
             None if inode.0 != ROOT => reply.error(Errno::ENOENT),
-            node => reply.attr(&FOR_EVER, &attributes(inode.0, node.as_ref(), self.mounted_at)),
+            node => reply.attr(
+                &FOR_EVER,
+                &attributes(
+                    inode.0,
+                    node.as_ref(),
+                    self.inodes.attributes(inode.0),
+                    self.mounted_at,
+                ),
+            ),
         }
     }
 

@@ -5,7 +5,7 @@ use std::{
     hash::{BuildHasher, RandomState},
 };
 
-use chordfs_fs_layer::{Entry, Error, Tree, TreeNode};
+use chordfs_fs_layer::{Attributes, Entry, Error, Times, Tree, TreeNode};
 use futures::{StreamExt, stream, stream::BoxStream};
 use parking_lot::Mutex;
 
@@ -21,6 +21,8 @@ const MAX_PREFETCH: usize = 4 << 20;
 pub struct Inodes {
     pub tree: Tree,
     top: Entry,
+    /// The times of the root folder.
+    times: Option<Times>,
     hasher: RandomState,
     held: Mutex<HashMap<u64, Held>>,
     recent: Mutex<[HashMap<u64, TreeNode>; 2]>,
@@ -30,6 +32,7 @@ pub struct Inodes {
 
 struct Held {
     node: TreeNode,
+    times: Option<Times>,
     parent: u64,
     name: Box<[u8]>,
     lookups: u64,
@@ -37,8 +40,10 @@ struct Held {
 
 impl Inodes {
     /// If `top` is not a folder, the root of the mount is a folder with `top` as its only entry.
-    pub fn new(tree: Tree, top: Entry) -> Self {
+    pub fn new(tree: Tree, top: Entry, times: Option<Times>) -> Self {
+        let is_folder = matches!(top.node, TreeNode::Folder(_));
         Self {
+            times: times.map(|times| if is_folder { times } else { times.around(&top.name) }),
             tree,
             top,
             hasher: RandomState::new(),
@@ -51,6 +56,15 @@ impl Inodes {
     /// The node of `inode`. `None` for the root, and for an inode that was never looked up.
     pub fn node(&self, inode: u64) -> Option<TreeNode> {
         Some(self.held.lock().get(&inode)?.node.clone())
+    }
+
+    /// The published time and mode of `inode`.
+    pub fn attributes(&self, inode: u64) -> Option<Attributes> {
+        self.times(inode)?.attributes
+    }
+
+    fn times(&self, inode: u64) -> Option<Times> {
+        if inode == ROOT { self.times.clone() } else { self.held.lock().get(&inode)?.times.clone() }
     }
 
     pub fn parent(&self, inode: u64) -> u64 {
@@ -99,10 +113,12 @@ impl Inodes {
             (None, top) => top.filter(|_| parent == ROOT && name == self.top.name),
         };
         let Some(node) = found else { return Ok(None) };
+        // A file can be read without its times.
+        let times = async { self.times(parent)?.child(name).await.ok() }.await;
         self.held
             .lock()
             .entry(inode)
-            .or_insert(Held { node: node.clone(), parent, name: name.into(), lookups: 0 })
+            .or_insert(Held { node: node.clone(), times, parent, name: name.into(), lookups: 0 })
             .lookups += 1;
         Ok(Some((inode, node)))
     }

@@ -62,10 +62,11 @@ impl Mount {
         let given = dir.to_owned();
         let canonical = offload(move || check_mount_point(&given)).await?;
         let name = target.file_name().unwrap_or(b"content").to_vec();
-        let Opened { tree, node } = reader.follow_tree(target).await?;
+        let opened = reader.follow_tree(target).await?;
+        let (times, Opened { tree, node, .. }) = (opened.times_if_any().await, opened);
         let top = Entry { name, node };
         let (end, ended) = oneshot::channel();
-        let filesystem = Mounted::new(Inodes::new(tree.with_cache(), top), end);
+        let filesystem = Mounted::new(Inodes::new(tree.with_cache(), top, times), end);
         let at = canonical.clone();
         let session =
             offload(move || Session::new(filesystem, at, &config(options))?.spawn()).await;

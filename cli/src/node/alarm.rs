@@ -1,16 +1,12 @@
 //! Logging changes in a node's health verdict, and reporting them to the `on-health` command.
 
-use std::{collections::BTreeSet, convert::Infallible, io, process::Stdio, time::Duration};
+use std::{collections::BTreeSet, convert::Infallible, io, time::Duration};
 
 use chordfs_fs_layer::Level;
-use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::{
-    process::Command,
-    time::{Instant, sleep, timeout},
-};
+use tokio::time::{Instant, sleep};
 
-use super::state::NodeState;
-use crate::{client::TOKEN_VARIABLE, report::health::Verdict, text::report};
+use super::{hook, state::NodeState};
+use crate::{report::health::Verdict, text::report};
 
 /// Holds the level that was last reported, so that a restart does not report the same level again.
 const TOLD_FILE: &str = "health-told.json";
@@ -79,32 +75,14 @@ fn log(verdict: &Verdict, logged: &mut BTreeSet<String>) {
     *logged = reasons.map(|reason| reason.key()).collect();
 }
 
-/// Runs the `on-health` command. Labels and names reach it only in environment variables, so they
-/// can never be interpreted as part of the command's text.
 async fn run_command(command: &str, state: &NodeState, verdict: &Verdict) -> io::Result<()> {
     let lines =
         verdict.reasons.iter().map(|reason| format!("{}. {}.\n", reason.message, reason.advice));
     let mut reasons: String = lines.collect();
     reasons.truncate(reasons.floor_char_boundary(MAX_REASONS_LEN));
-    let mut child = Command::new("/bin/sh")
-        .args(["-c", command])
-        .env("CHORDFS_HEALTH", verdict.level.to_string())
-        .env("CHORDFS_HEALTH_REASONS", reasons)
-        .env("CHORDFS_HOME", state.home.path())
-        .env_remove(TOKEN_VARIABLE)
-        .stdin(Stdio::null())
-        // The command's output goes to stderr, because the node's stdout is reserved for the node's
-        // own result.
-        .stdout(io::stderr())
-        .process_group(0)
-        .kill_on_drop(true)
-        .spawn()?;
-    let Ok(status) = timeout(COMMAND_TIMEOUT, child.wait()).await else {
-        if let Some(group) = child.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
-            kill_process_group(group, Signal::KILL)?;
-        }
-        return Err(io::Error::other("it was still running after a minute, and was ended"));
-    };
-    let status = status?;
-    if status.success() { Ok(()) } else { Err(io::Error::other(status.to_string())) }
+    let facts = vec![
+        ("CHORDFS_HEALTH", verdict.level.to_string().into()),
+        ("CHORDFS_HEALTH_REASONS", reasons.into()),
+    ];
+    hook::run(command, &state.home, facts, COMMAND_TIMEOUT).await
 }

@@ -6,7 +6,7 @@ use chordfs_fs_layer::Secret;
 use tokio::time::{Instant, sleep};
 
 use super::state::NodeState;
-use crate::{error::Result, report::conflicts, text::report};
+use crate::{error::Result, report::conflicts, session::directory, text::report};
 
 const POLL_EVERY: Duration = Duration::from_secs(10);
 /// The whole catalogue is read this often even if its stamp is unchanged, because a publish may have
@@ -18,6 +18,7 @@ const RENEW_EVERY: Duration = Duration::from_secs(30 * 86_400);
 struct Follower {
     read_at: Option<Instant>,
     renewed_at: Option<Instant>,
+    tended_at: Option<Instant>,
     /// The conflicts that the log has told of.
     conflicts: Vec<String>,
 }
@@ -56,6 +57,14 @@ impl Follower {
         if is_due(self.renewed_at, RENEW_EVERY) {
             catalogue.renew(files).await?;
             self.renewed_at = Some(Instant::now());
+        }
+        if is_due(self.tended_at, READ_EVERY) {
+            if let Err(error) = catalogue.prune_aged(files).await {
+                tracing::debug!(%error, "old versions are withdrawn later");
+            }
+            state.renewals.wake();
+            directory::update(&state.home, files, &state.group, &catalogue, None).await?;
+            self.tended_at = Some(Instant::now());
         }
         Ok(confirmed?)
     }

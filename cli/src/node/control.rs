@@ -108,6 +108,10 @@ async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Res
             let mirrors = &role.hosting().ok_or(Error::NoPosition)?.mirrors;
             json(mirrors.start(*mirror, progress).await?)
         }
+        Request::MirrorAll(order) => {
+            let role = node.role().await?;
+            json(role.hosting().ok_or(Error::NoPosition)?.mirrors.start_all(*order).await?)
+        }
         Request::StopMirror { key } => {
             match node.role().await?.hosting() {
                 Some(hosting) => hosting.mirrors.stop(key).await?,
@@ -118,6 +122,7 @@ async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Res
         Request::Refresh => {
             save_roster(home, &node.state.group).await;
             node.state.renewals.wake();
+            node.state.watches_have_changed.notify_one();
             node.state.health.wake();
             Ok(Value::Null)
         }

@@ -8,7 +8,10 @@ use futures::future::BoxFuture;
 use tokio::sync::Mutex;
 
 use super::state::NodeState;
-use crate::protocol::describe::{Description, LeasedBytes, Request, SERVICE};
+use crate::{
+    home::{Home, Mirror},
+    protocol::describe::{Description, LeasedBytes, MAX_MIRRORS, MirrorState, Request, SERVICE},
+};
 
 pub struct DescribeService {
     state: Arc<NodeState>,
@@ -79,6 +82,16 @@ impl Handler for DescribeService {
                 Request::DialBack { addrs } => Ok(Message::new(
                     &self.state.endpoint.can_dial(&Host::new(caller.peer, addrs)).await,
                 )),
+                Request::Mirrors { name } => {
+                    let all =
+                        self.state.home.run(Home::mirrors).await.or(Err(Rejection::Unavailable))?;
+                    let state = |own: &Mirror| MirrorState {
+                        version: own.held.and_then(|held| held.version),
+                        is_whole: own.is_whole(),
+                    };
+                    let own = all.iter().filter(|mirror| mirror.name() == Some(&name));
+                    Ok(Message::new(&Vec::from_iter(own.take(MAX_MIRRORS).map(state))))
+                }
                 Request::SpareBytes => {
                     let _counting = self.counting.lock().await;
                     Ok(Message::new(

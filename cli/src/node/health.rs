@@ -14,7 +14,7 @@ use super::running::Running;
 use crate::{
     error::Result,
     home::Home,
-    report::health::{Assessor, MirrorTroubles, NodeFacts, Verdict},
+    report::health::{Assessor, Concern, MirrorTroubles, NodeFacts, Verdict},
     text::report,
 };
 
@@ -32,6 +32,8 @@ pub struct HealthWatch {
     assessor: tokio::sync::Mutex<Assessor>,
     latest: Mutex<Latest>,
     pub mirror_troubles: Mutex<MirrorTroubles>,
+    /// By the task that has raised each.
+    concerns: Mutex<BTreeMap<String, Concern>>,
     woken: Notify,
 }
 
@@ -53,6 +55,7 @@ impl HealthWatch {
             assessor: Assessor::new(home).into(),
             latest: latest.into(),
             mirror_troubles: Mutex::default(),
+            concerns: Mutex::default(),
             woken: Notify::new(),
         }
     }
@@ -69,6 +72,17 @@ impl HealthWatch {
     /// Whether some publication or mirror has lost blocks that its parity can rebuild.
     pub fn needs_rebuilding(&self) -> bool {
         self.latest.lock().needs_rebuilding
+    }
+
+    /// Replaces what the task `source` has to add to the verdict.
+    pub fn set_concern(&self, source: &str, concern: Option<Concern>) {
+        let mut concerns = self.concerns.lock();
+        let is_problem =
+            |own: &Option<Concern>| own.as_ref().map(|own| matches!(own, Concern::Problem(_)));
+        if is_problem(&concerns.remove(source)) != is_problem(&concern) {
+            self.wake();
+        }
+        concerns.extend(concern.map(|concern| (source.into(), concern)));
     }
 
     /// Asks for another check soon, because the ring or the home has changed.
@@ -119,7 +133,9 @@ impl HealthWatch {
     async fn conclude(&self, assessor: &mut Assessor, node: &Running) -> Result<Latest> {
         let (status, group) = (node.status().await?, &node.state.group);
         let mirror_troubles = self.mirror_troubles.lock().clone();
-        let facts = NodeFacts { status, absences: node.state.absentees.all(), mirror_troubles };
+        let concerns = self.concerns.lock().values().cloned().collect();
+        let facts =
+            NodeFacts { status, absences: node.state.absentees.all(), mirror_troubles, concerns };
         let verdict = assessor.verdict(group, &facts);
         let mut with = |trouble| match verdict.reasons[..] {
             [] => Default::default(),

@@ -10,7 +10,7 @@ mod duplicate;
 mod entering;
 mod healing;
 mod health;
-
+mod hook;
 mod mirror;
 mod monitor;
 mod options;
@@ -23,6 +23,7 @@ mod running;
 mod spreading;
 mod state;
 mod supervisor;
+mod watching;
 
 use std::sync::Arc;
 

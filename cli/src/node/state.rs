@@ -39,6 +39,7 @@ pub struct NodeState {
     http: Option<SocketAddr>,
     /// Signalled once `leave` has handed everything over.
     pub has_left: Notify,
+    pub watches_have_changed: Notify,
 }
 
 impl NodeState {
@@ -110,6 +111,7 @@ impl NodeState {
             health: health.into(),
             http,
             has_left: Notify::new(),
+            watches_have_changed: Notify::new(),
         };
         Ok((state, listener))
     }

@@ -13,6 +13,7 @@ use super::{
     role::RingRole,
     roster,
     running::{Phase, Running},
+    watching,
 };
 use crate::text::report;
 
@@ -44,6 +45,7 @@ impl Supervisor {
             never = healing::run(state) => match never {},
             never = state.health.run(&running) => match never {},
             never = alarm::run(state) => match never {},
+            never = watching::run(&running) => match never {},
             never = state.port_mapper.run(&state.endpoint), if state.settings.maps_port() => match never {},
         }
         running.set_phase(Phase::Stopped);

@@ -18,7 +18,7 @@ use tokio::{
 
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
-    home::{Home, Mirror, sockets},
+    home::{Home, Mirror, MirrorAll, sockets},
     text::report,
     upkeep::maintenance::UnownedLeases,
 };
@@ -42,13 +42,15 @@ pub enum Request {
     GcUnowned(UnownedLeases),
     Fsck,
     Leave,
-    /// The home's publications, its roster or the hosts that it has forgotten have changed.
+    /// The home's publications, its watches, its roster or the hosts that it has forgotten have changed.
     Refresh,
     /// Answered by [`Synced`].
     Mirror(Box<Mirror>),
     StopMirror {
         key: String,
     },
+    /// Answered by the title of each listed name that cannot be mirrored, with the cause.
+    MirrorAll(Box<MirrorAll>),
 }
 
 #[derive(Serialize, Deserialize)]

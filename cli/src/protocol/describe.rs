@@ -7,6 +7,7 @@ use chordfs_blockstore::MemberTag;
 use chordfs_chord::{
     Addr, CallError, Host, Message, PeerId, Rejection, Ring, Service, group::MemberId,
 };
+use chordfs_fs_layer::Name;
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -33,6 +34,17 @@ pub enum Request {
     SpareBytes,
     /// Answered by whether a new connection reaches the caller at one of `addrs`.
     DialBack { addrs: Vec<Addr> },
+    /// Answered by a [`MirrorState`] for each of the host's mirrors of this name, up to [`MAX_MIRRORS`].
+    Mirrors { name: Name },
+}
+
+pub const MAX_MIRRORS: usize = 16;
+
+#[derive(Serialize, Deserialize)]
+pub struct MirrorState {
+    /// The version that the host holds.
+    pub version: Option<u64>,
+    pub is_whole: bool,
 }
 
 /// The bytes that each member leases at a host. The key `None` counts the leases that have no
@@ -98,6 +110,16 @@ pub async fn last_copies(
 /// host does not answer the request.
 pub async fn dial_back(ring: &Ring, host: &Host, addrs: &[Addr]) -> Option<bool> {
     ask(ring, host, &Request::DialBack { addrs: addrs.into() }, PATIENCE * 2).await.ok()
+}
+
+/// The mirrors of `name` at each of `hosts`, in order. A host that does not answer counts as having none.
+pub async fn mirrors_at_all(ring: &Ring, hosts: &[Host], name: &Name) -> Vec<Vec<MirrorState>> {
+    let request = &Request::Mirrors { name: name.clone() };
+    let mirrors = |host: Host| async move {
+        let states: Vec<_> = ask(ring, &host, request, PATIENCE).await.unwrap_or_default();
+        states.into_iter().take(MAX_MIRRORS).collect()
+    };
+    stream::iter(hosts.to_vec()).map(mirrors).buffered(HOSTS_AT_ONCE).collect().await
 }
 
 /// Sends a counting `request` to each of `hosts`, and returns the answers in the same order. An

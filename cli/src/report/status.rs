@@ -1,9 +1,11 @@
 //! Descriptions of a node and of what a home keeps alive. They serialize to
 //! the JSON that commands and the dashboard print.
 
+use std::collections::BTreeMap;
+
 use chordfs_blockstore::{Store, offload};
 use chordfs_chord::{Addr, PeerId, group::MemberId};
-use chordfs_fs_layer::{Link, Name, Pointer, Printable, Publication, as_text};
+use chordfs_fs_layer::{FullLink, Link, Name, Pointer, Printable, Publication, Root, as_text};
 use serde::{Deserialize, Serialize};
 
 use super::health::Verdict;
@@ -142,6 +144,14 @@ pub struct ListEntry {
     /// Whether another publication has the same name and version number. The link then leads to this
     /// one by its id.
     pub is_in_conflict: bool,
+    /// When a publication was published, in Unix seconds.
+    pub time: Option<u64>,
+    /// Whether members are shown its name. Only the newest version of a name says so.
+    pub is_listed: bool,
+    /// The folder that the home's node publishes under its name. Only the newest version has one.
+    pub watched: Option<String>,
+    #[serde(skip)]
+    times: Option<Root>,
 }
 
 impl Status {
@@ -164,20 +174,36 @@ impl Status {
 }
 
 impl ListEntry {
+    /// Its link, with the way to its times if it has any.
+    pub fn full_link(&self) -> FullLink {
+        FullLink::new(self.link.clone(), self.times)
+    }
+
     /// All entries of `home`, with publications before mirrors, and each kind sorted by title and
     /// version. Blocks on disk I/O.
     pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
         let view = home.view()?;
         let conflicts = view.conflicts();
+        let (publications, watches) = (home.publications_in(&view)?, home.watches()?);
+        let mut newest = BTreeMap::new();
+        for own in &publications {
+            let version = newest.entry(own.series()).or_default();
+            *version = own.version.max(*version);
+        }
         let listed = |own: &Publication| {
             let mut entry = Self::of_publication(own);
+            if let Some(name) = own.name().filter(|_| newest[&entry.series] == own.version) {
+                let watch = watches.iter().find(|watch| watch.label == name.label);
+                entry.watched = watch.map(|watch| watch.folder.to_string_lossy().into());
+                entry.is_listed = own.is_listed;
+            }
             entry.is_in_conflict = conflicts.iter().any(|other| other.is_same_as(own));
             if view.shares_number(own) {
                 (entry.link.pointer, entry.link.key) = (Pointer::Id(own.id), own.root_key);
             }
             entry
         };
-        let mut all: Vec<_> = home.publications_in(&view)?.iter().map(listed).collect();
+        let mut all: Vec<_> = publications.iter().map(listed).collect();
         all.extend(home.mirrors()?.iter().map(Self::of_mirror));
         all.sort_by(|a, b| (a.kind, &a.title, a.version).cmp(&(b.kind, &b.title, b.version)));
         Ok(all)
@@ -196,6 +222,10 @@ impl ListEntry {
             to: None,
             part: None,
             is_in_conflict: false,
+            time: own.leased_at,
+            is_listed: false,
+            watched: None,
+            times: own.times,
         }
     }
 
@@ -213,6 +243,10 @@ impl ListEntry {
             to: mirror.to.as_ref().map(|to| to.to_string_lossy().into()),
             part: (!part.is_empty()).then(|| Printable(&part).to_string()),
             is_in_conflict: false,
+            time: None,
+            is_listed: false,
+            watched: None,
+            times: mirror.times,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! How a client reaches the ring: through a link, through given peers or through the home. With
 //! none of those it serves the home's own store, as a ring of one.
 
+pub(crate) mod directory;
 pub(crate) mod joining;
 mod outage;
 pub(crate) mod resolve;

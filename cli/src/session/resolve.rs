@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use chordfs_blockstore::PeerId;
 use chordfs_fs_layer::{
-    Error as FileError, Files, Key, Label, Name, Root, Secret, Subject, Target, Tree, TreeNode,
-    Version,
+    Error as FileError, Files, Key, Label, Name, Root, Secret, Subject, Target, Times, Tree,
+    TreeNode, Version,
 };
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -69,29 +69,88 @@ pub struct Opened {
     pub tree: Tree,
     /// The file, folder or symlink itself.
     pub node: TreeNode,
+    /// `None` if the publication has no times.
+    origin: Option<Box<Origin>>,
+}
+
+/// Where the times of an [`Opened`] node are found.
+#[derive(Clone, Debug)]
+struct Origin {
+    times: Root,
+    top: TreeNode,
+    /// The path from `top`, which may pass through symlinks.
+    path: Vec<Vec<u8>>,
+}
+
+/// The roots of a publication's content and of its times.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Roots {
+    pub content: Root,
+    pub times: Option<Root>,
+}
+
+impl Roots {
+    pub fn of(version: &Version, name_key: Option<Key>) -> Self {
+        Self { content: version.root(name_key), times: version.times(name_key) }
+    }
 }
 
 impl Opened {
+    /// The times and modes of the node and of what is beneath it. `None` if none were published.
+    pub async fn times(&self) -> Result<Option<Times>> {
+        let Some(Origin { times, top, path }) = self.origin.as_deref() else { return Ok(None) };
+        // A symlink has times of its own.
+        let own_name = path.last().filter(|_| matches!(self.node, TreeNode::Symlink(_)));
+        let way = &path[..path.len() - usize::from(own_name.is_some())];
+        let (times, reached) =
+            futures::try_join!(self.tree.times(*times), self.tree.follow(top.clone(), way))?;
+        let path = Vec::from_iter(reached.path.into_iter().chain(own_name.cloned()));
+        Ok(Some(times.descend(&path).await?))
+    }
+
+    /// Like [`times`](Self::times), but a failure is only a warning, because the files can do without.
+    #[doc(hidden)]
+    pub async fn times_if_any(&self) -> Option<Times> {
+        let warn =
+            |error: &Error| tracing::warn!("going on without times and modes: {}", report(error));
+        self.times().await.inspect_err(warn).ok().flatten()
+    }
+
+    pub(crate) fn without_times(tree: Tree, node: TreeNode) -> Self {
+        Self { tree, node, origin: None }
+    }
+
+    /// The `node` that is at `path` inside this one.
+    pub(crate) fn at(mut self, path: &[Vec<u8>], node: TreeNode) -> Self {
+        self.origin.iter_mut().for_each(|origin| origin.path.extend_from_slice(path));
+        Self { node, ..self }
+    }
+
     /// Opens the entry at `path` inside this node. A final symlink is followed, and is returned as
     /// a symlink only if it leads to no file or folder.
     pub(crate) async fn inside(self, path: &[Vec<u8>]) -> Result<Self> {
         let mut node = self.tree.descend(self.node.clone(), path).await?;
         if let TreeNode::Symlink(_) = node {
-            match self.tree.follow(self.node, path).await {
+            match self.tree.follow(self.node.clone(), path).await {
                 Err(FileError::NotFound(_)) => {}
                 reached => node = reached?.node,
             }
         }
-        Ok(Self { tree: self.tree, node })
+        Ok(self.at(path, node))
     }
 
     /// Opens the file or folder at `path` inside this node, following every symlink.
     pub(crate) async fn follow(self, path: &[Vec<u8>]) -> Result<Self, FileError> {
-        Ok(Self { node: self.tree.follow(self.node, path).await?.node, tree: self.tree })
+        let node = self.tree.follow(self.node.clone(), path).await?.node;
+        Ok(self.at(path, node))
     }
 
-    pub(crate) async fn top_of(tree: Tree) -> Result<Self, FileError> {
-        Ok(Self { node: tree.top().await?, tree })
+    pub(crate) async fn top_of(files: &Files, roots: Roots) -> Result<Self, FileError> {
+        let tree = files.tree(roots.content);
+        let node = tree.top().await?;
+        let origin =
+            roots.times.map(|times| Origin { times, top: node.clone(), path: Vec::new() }.into());
+        Ok(Self { tree, node, origin })
     }
 }
 
@@ -134,7 +193,7 @@ impl Resolver {
         self.follow_tree(target).await.map(|opened| self.remember_tree(opened))
     }
 
-    fn remember_tree(&self, Opened { tree, node }: Opened) -> TreeNode {
+    fn remember_tree(&self, Opened { tree, node, .. }: Opened) -> TreeNode {
         self.files.set_last_opened(&tree);
         node
     }
@@ -148,13 +207,19 @@ impl Resolver {
 
     /// Opens the top file or folder of the content that `target` is in, ignoring the target's path.
     pub(crate) async fn top(&self, target: &Target) -> Result<Top> {
-        let Some(root) = self.root(target).await? else { return Ok(Top::Checksummed) };
-        let mut top = match Opened::top_of(self.files.tree(root)).await {
+        let Some(roots @ Roots { content: root, .. }) = self.roots(target).await? else {
+            return Ok(Top::Checksummed);
+        };
+        let mut top = match Opened::top_of(&self.files, roots).await {
             Err(FileError::NotFound(_)) if matches!(target.subject, Subject::Hex(_)) => {
                 return Ok(Top::Checksummed);
             }
             Err(FileError::Encrypted) if let Some(key) = self.own_root_key(root).await => {
-                Opened::top_of(self.files.tree(Root { key: Some(key), ..root })).await?
+                Opened::top_of(
+                    &self.files,
+                    Roots { content: Root { key: Some(key), ..root }, ..roots },
+                )
+                .await?
             }
             opened => opened?,
         };
@@ -169,19 +234,25 @@ impl Resolver {
     pub(crate) async fn by_checksum(&self, target: &Target) -> Result<Opened> {
         let found = self.files.open_by_checksum(&target.subject.checksums()).await;
         let (tree, file) = found.map_err(|error| naming_both(target, error))?;
-        Ok(Opened { tree, node: TreeNode::File(file) })
+        Ok(Opened::without_times(tree, TreeNode::File(file)))
     }
 
     /// The root that `target` names. `None` for a checksum.
     pub(crate) async fn root(&self, target: &Target) -> Result<Option<Root>> {
+        Ok(self.roots(target).await?.map(|roots| roots.content))
+    }
+
+    async fn roots(&self, target: &Target) -> Result<Option<Roots>> {
         let key = target.link.as_ref().and_then(|link| link.key);
         Ok(match &target.subject {
-            Subject::Id(id) | Subject::Hex(id) => Some(Root { id: *id, key }),
+            Subject::Id(id) | Subject::Hex(id) => {
+                Some(Roots { content: Root { id: *id, key }, times: target.times })
+            }
             Subject::Checksum(_) => None,
             Subject::Name { publisher, label, version } => {
                 let name = full_name(&self.home, *publisher, label).await?;
                 let key = key.or(self.own_key(&name).await?);
-                Some(self.version(&name, *version).await?.root(key))
+                Some(Roots::of(&self.version(&name, *version).await?, key))
             }
         })
     }

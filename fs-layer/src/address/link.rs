@@ -3,12 +3,12 @@
 use std::{fmt, str::FromStr};
 
 use chordfs_blockstore::{
-    Addr, BlockHash, Host, RingTag,
+    Addr, BlockHash, Host, RingTag, encode,
     word::{self, WordError},
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Key, Name, format::manifest::is_valid_name};
+use crate::{Key, Name, Root, format::manifest::is_valid_name};
 
 /// What a link leads to.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,5 +61,46 @@ impl FromStr for Link {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         word::decode_with_peers("link", text, |link: &mut Self| &mut link.addrs)
+    }
+}
+
+/// A [`Link`] with what later releases have added behind it. Earlier releases read it as the plain link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FullLink {
+    /// The part that every release reads.
+    pub link: Link,
+    /// The root of the content's times and modes. A link to a name has none, because each version has its own.
+    pub times: Option<Root>,
+}
+
+/// The tag of the field behind a link that holds the root of its times.
+const TIMES_TAG: u8 = 1;
+
+impl FullLink {
+    /// Adds `times` to `link`, unless that leads to a name.
+    pub fn new(link: Link, times: Option<Root>) -> Self {
+        Self { times: times.filter(|_| matches!(link.pointer, Pointer::Id(_))), link }
+    }
+}
+
+impl fmt::Display for FullLink {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { link, times: Some(times) } = self else { return self.link.fmt(f) };
+        f.write_str(&word::encode_with_fields(
+            "link",
+            link,
+            &link.addrs,
+            &[(TIMES_TAG, encode(times))],
+        ))
+    }
+}
+
+impl FromStr for FullLink {
+    type Err = WordError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let times = word::field::<Link>("link", text, TIMES_TAG);
+        Ok(Self::new(text.parse()?, times.and_then(|bytes| postcard::from_bytes(&bytes).ok())))
     }
 }

@@ -6,7 +6,9 @@ use chordfs_blockstore::{BlockHash, PeerId, word};
 use percent_encoding::percent_decode_str;
 
 use super::checksum_line;
-use crate::{Checksum, Label, Link, Pointer, Printable, format::manifest::is_valid_name};
+use crate::{
+    Checksum, FullLink, Label, Link, Pointer, Printable, Root, format::manifest::is_valid_name,
+};
 
 /// An id, a link, a name or a checksum, and perhaps a path inside it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,6 +22,8 @@ pub struct Target {
     pub path: Vec<Vec<u8>>,
     /// The file name from the checksum line, if the target was given as such a line.
     pub listed_name: Option<Vec<u8>>,
+    /// The root of the times and modes, if the link names one.
+    pub times: Option<Root>,
 }
 
 /// A way to say which publication is meant.
@@ -73,6 +77,7 @@ impl Target {
                 link: None,
                 path: Vec::new(),
                 listed_name: line.file_name,
+                times: None,
             }),
             // An id that is split by a space can look like a checksum line with a shorter checksum,
             // so try again with the space removed.
@@ -107,8 +112,9 @@ impl Target {
             }
             None => (first, None),
         };
-        let link = word::has_scheme(first).then(|| first.parse::<Link>()).transpose();
+        let link = word::has_scheme(first).then(|| first.parse::<FullLink>()).transpose();
         let link = link.map_err(|error| ParseError(error.to_string()))?;
+        let (times, link) = (link.as_ref().and_then(|full| full.times), link.map(|full| full.link));
         let subject = match &link {
             Some(link) => linked_subject(link, version),
             None => parse_subject(first, version)?,
@@ -116,7 +122,7 @@ impl Target {
         if version.is_some() && !matches!(subject, Subject::Name { .. }) {
             return Err(ParseError("only a name has versions".into()));
         }
-        Ok(Self { subject, link, path, listed_name: None })
+        Ok(Self { subject, link, path, listed_name: None, times })
     }
 
     /// What the file or folder is called, if the path, the link, the name or the checksum line
@@ -153,7 +159,13 @@ impl FromStr for Target {
 impl From<Link> for Target {
     fn from(link: Link) -> Self {
         let subject = linked_subject(&link, None);
-        Self { subject, link: Some(link), path: Vec::new(), listed_name: None }
+        Self { subject, link: Some(link), path: Vec::new(), listed_name: None, times: None }
+    }
+}
+
+impl From<FullLink> for Target {
+    fn from(FullLink { link, times }: FullLink) -> Self {
+        Self { times, ..link.into() }
     }
 }
 
@@ -247,7 +259,7 @@ fn parse_subject(text: &str, version: Option<u64>) -> Result<Subject, ParseError
         }
         Some((publisher, label)) => {
             let garbled = |_| {
-                ParseError("what stands before the colon is not a publisher, whose id starts with 12D3KooW; it may be cut short or mistyped. A member's label will not do, but the name's link will".into())
+                ParseError("what stands before the colon is not a publisher, whose id starts with 12D3KooW; it may be cut short or mistyped.".into())
             };
             Subject::Name {
                 publisher: Some(publisher.parse().map_err(garbled)?),

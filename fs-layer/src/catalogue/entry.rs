@@ -101,9 +101,10 @@ impl CatalogueEntry {
     /// message, and two homes that store the same entry store the same bytes.
     pub(super) fn seal(&self, secret: &Secret) -> Vec<u8> {
         let mut entry = self.clone();
-        let Publication { link, root_key, .. } = &mut entry.publication;
+        let Publication { link, root_key, times, .. } = &mut entry.publication;
         if self.is_inherited {
             (link.key, *root_key) = (None, None);
+            times.iter_mut().for_each(|times| times.key = None);
         }
         if encode(&entry).len() > MAX_LEN {
             entry.publication.keywords.clear();

@@ -11,7 +11,7 @@ use std::{
 
 use chordfs_blockstore::{BlockHash, Released};
 
-use super::{Catalogue, CatalogueEntry, EntryState, Series, sync::Asking};
+use super::{Catalogue, CatalogueEntry, EntryState, Retention, Series, sync::Asking};
 use crate::{Error, Files, error::BestEffort, ledger::Listed};
 
 /// A publish that has not completed its claim within this many seconds is taken to be dead.
@@ -52,12 +52,12 @@ impl Catalogue {
     ///
     /// # Errors
     /// [`Error::IncompleteCatalogue`] if some would go, but a missing entry may have other settings.
-    pub(crate) async fn prune(&self, files: &Files, name: &str) -> Result<(), Error> {
+    pub async fn prune(&self, files: &Files, name: &str) -> Result<(), Error> {
         let mut series = self.series(name).await?;
         if self.confirm_claims(files, &series).await? {
             series = self.series(name).await?;
         }
-        let old = series.no_longer_kept();
+        let old = series.no_longer_kept(self.ledger.now());
         if old.is_empty() {
             return Ok(());
         }
@@ -67,6 +67,24 @@ impl Catalogue {
         self.push(files, self.mark(old, EntryState::Ending).await?)
             .await
             .or_log("store withdrawn entries");
+        Ok(())
+    }
+
+    /// Withdraws the versions that have become too old to be kept since their name's last publish.
+    pub async fn prune_aged(&self, files: &Files) -> Result<(), Error> {
+        let (view, now) = (self.view().await?, self.ledger.now());
+        let ages = |series: &&Series| {
+            let rule = series.settings().map(|settings| settings.keep);
+            matches!(rule, Some(Retention::For(_) | Retention::Thinned))
+                && series
+                    .no_longer_kept(now)
+                    .iter()
+                    .any(|entry| entry.publication.version.is_some())
+        };
+        for series in view.0.values().filter(ages) {
+            self.prune(files, &series.name).await?;
+            self.announce(files).await;
+        }
         Ok(())
     }
 

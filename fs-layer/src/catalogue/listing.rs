@@ -31,7 +31,7 @@ impl Catalogue {
     }
 
     /// Renews those of `ids` that are live. Returns the fewest copies that a block of each has.
-    pub(super) async fn renew_listed(
+    pub(crate) async fn renew_listed(
         &self,
         files: &Files,
         series: &Series,
@@ -62,12 +62,17 @@ impl Catalogue {
             .ledger
             .begin_listing(&series.name, id, terms.fold(Terms::default(), Terms::max), is_live)
             .await?;
-        let is_whole = listed > 0 || lease_set.add_tree(files, Root::plain(id).into()).await?;
+        let mut is_whole = listed > 0 || lease_set.add_tree(files, Root::plain(id).into()).await?;
         let is_new =
             |entry: &&CatalogueEntry| entry.serial > listed && entry.state != EntryState::Abandoned;
         let new: Vec<_> = entries().filter(is_new).collect();
         for entry in &new {
             self.list_records(files, &lease_set, entry).await?;
+            if let Some(times) = entry.publication.times {
+                // The times of a withdrawn entry may have been freed, and nothing needs them.
+                is_whole &= lease_set.add_tree(files, Root::plain(times.id).into()).await?
+                    || !matches!(entry.state, EntryState::Live | EntryState::Claimed);
+            }
         }
         if !is_whole {
             return Ok(false);

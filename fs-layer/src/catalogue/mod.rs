@@ -11,10 +11,12 @@
 mod adoption;
 mod claim;
 mod copy;
+mod directory;
 mod entry;
 mod freeing;
 mod listing;
 pub mod publication;
+mod retention;
 mod series;
 mod sync;
 
@@ -29,7 +31,9 @@ use chordfs_blockstore::{Identity, Lease, Lessee, Membership, offload};
 use self::copy::LocalCopy;
 pub use self::{
     adoption::Handover,
+    directory::Sponsor,
     entry::{CatalogueEntry, EntryState},
+    retention::Retention,
     series::{NameSettings, View},
 };
 pub(crate) use self::{claim::Floor, series::Series};

@@ -1,14 +1,12 @@
 //! What the catalogue says of each thing that has been published.
 
-use std::num::NonZeroU32;
-
 use chordfs_blockstore::{BlockHash, Identity, Lease, Membership, Record};
 use serde::{Deserialize, Serialize};
 
 pub use crate::ledger::former_name;
 use crate::{
-    Error, Files, Key, Link, Listing, Name, Pointer, Printable, Root, SearchKey, Words,
-    ledger::SHARED_PREFIX,
+    Error, Files, FullLink, Key, Link, Listing, Name, Pointer, Printable, Retention, Root,
+    SearchKey, Words, ledger::SHARED_PREFIX,
 };
 
 /// An id, or one version of a name, that has been published with a publisher key.
@@ -26,8 +24,8 @@ pub struct Publication {
     pub lease: Lease,
     /// The keywords that it is indexed under.
     pub keywords: Vec<String>,
-    /// How many versions of its name are kept. `None` keeps all versions.
-    pub keep: Option<NonZeroU32>,
+    /// Which versions of its name are kept.
+    pub keep: Retention,
     /// Whether it was published with parity.
     pub has_parity: bool,
     /// Whether the content is an archive with nothing in it, although its size is not zero.
@@ -43,6 +41,14 @@ pub struct Publication {
     /// Whether the name's earlier settings could not be read, so that `keep` and `lease` are only
     /// defaults.
     pub has_default_settings: bool,
+    /// The root of its times and modes.
+    pub times: Option<Root>,
+    /// Whether its publisher asked for times or for none. `None` leaves that to the home that publishes.
+    pub keeps_times: Option<bool>,
+    /// Whether the members of the ring are shown its name.
+    pub is_listed: bool,
+    /// Whether a node has published it because a watched folder had changed.
+    pub is_automatic: bool,
 }
 
 /// Which files of a publication have records of their checksums.
@@ -62,6 +68,35 @@ pub enum Checksums {
 }
 
 impl Publication {
+    /// Content with no number, no key and default settings.
+    pub fn new(id: BlockHash, link: Link, bytes: u64, lease: Lease) -> Self {
+        Self {
+            id,
+            link,
+            version: None,
+            bytes,
+            lease,
+            keywords: Vec::new(),
+            keep: Retention::default(),
+            has_parity: false,
+            is_empty_archive: false,
+            leased_at: None,
+            root_key: None,
+            checksums: Checksums::None,
+            declines_parity: false,
+            has_default_settings: false,
+            times: None,
+            keeps_times: None,
+            is_listed: false,
+            is_automatic: false,
+        }
+    }
+
+    /// Its link, with the way to its times.
+    pub fn full_link(&self) -> FullLink {
+        FullLink::new(self.link.clone(), self.times)
+    }
+
     /// Whether `other` is the same version of the same name, or the same plain content.
     pub fn is_same_as(&self, other: &Self) -> bool {
         (self.id, self.version, &self.link.pointer)

@@ -1,15 +1,12 @@
 //! What a set of entries says: which publications are live, what a name's settings are, and which
 //! leases may end. Nothing here does I/O.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    num::NonZeroU32,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use chordfs_blockstore::{BlockHash, Lease};
 
 use super::{
-    CatalogueEntry, EntryState,
+    CatalogueEntry, EntryState, Retention,
     publication::{Checksums, Publication},
 };
 use crate::{Terms, Wanted};
@@ -28,14 +25,18 @@ pub(crate) struct Series {
 /// What the next version of a name inherits from the last.
 #[derive(Clone, Copy, Debug)]
 pub struct NameSettings {
-    /// How many versions are kept. `None` keeps all.
-    pub keep: Option<NonZeroU32>,
+    /// Which versions are kept.
+    pub keep: Retention,
     /// How long each renewal lasts.
     pub lease: Lease,
     /// Whether it gets parity. `None` leaves that to the home that publishes.
     pub parity: Option<bool>,
     /// Whether it is encrypted.
     pub is_encrypted: bool,
+    /// Whether its times are kept. `None` leaves that to the home that publishes.
+    pub times: Option<bool>,
+    /// Whether members are shown it.
+    pub is_listed: bool,
 }
 
 impl View {
@@ -66,6 +67,7 @@ impl View {
             let mut own = own.clone();
             if let Some(earlier) = distinct.remove(&key) {
                 own.has_parity |= earlier.has_parity;
+                own.times = own.times.or(earlier.times);
                 if own.keywords.is_empty() {
                     own.keywords = earlier.keywords;
                 }
@@ -173,6 +175,11 @@ impl Series {
         wanted
     }
 
+    /// The live version with the highest number.
+    pub fn newest(&self) -> Option<&Publication> {
+        self.live().map(|entry| &entry.publication).max_by_key(|own| own.version)
+    }
+
     /// The settings of the newest version, even if that version is withdrawn. A name that has no
     /// version left has no settings.
     pub fn settings(&self) -> Option<NameSettings> {
@@ -186,6 +193,8 @@ impl Series {
             lease: newest.lease,
             parity: (newest.has_parity || newest.declines_parity).then_some(newest.has_parity),
             is_encrypted: newest.link.key.is_some(),
+            times: newest.keeps_times,
+            is_listed: newest.is_listed,
         })
     }
 
@@ -198,32 +207,28 @@ impl Series {
         self.live().filter(|entry| has_rival(entry.publication.version)).collect()
     }
 
-    /// The entries that the name's `keep` setting does not retain, and those that a later publish of
-    /// the same unnamed content has replaced.
-    ///
-    /// With a `keep` of N, the newest N versions stay, and so do the newest N different contents that
-    /// are not empty. A job that publishes the same content again, or fails and publishes nothing but
-    /// an empty file, therefore pushes no real history out. Versions in conflict stay until their
+    /// The entries that the name's `keep` setting does not retain at the Unix time `now`, and those that a
+    /// later publish of the same unnamed content has replaced. Versions in conflict stay until their
     /// publisher has chosen one.
-    pub fn no_longer_kept(&self) -> Vec<CatalogueEntry> {
-        let Some(keep) = self.settings().and_then(|settings| settings.keep) else {
+    pub fn no_longer_kept(&self, now: u64) -> Vec<CatalogueEntry> {
+        let is_named = self.newest().is_some_and(|own| own.version.is_some());
+        let Some(NameSettings { keep, .. }) = self.settings().filter(|_| is_named) else {
             return self.replaced();
         };
-        let (keep, conflicts) = (keep.get() as usize, self.conflicts());
         let mut versions: Vec<_> = self.live().map(|entry| &entry.publication).collect();
         versions.sort_by_key(|own| std::cmp::Reverse(own.version));
         versions.dedup_by_key(|own| own.version);
-        let (mut contents, mut kept) = (BTreeSet::new(), BTreeSet::new());
-        for (age, own) in versions.into_iter().enumerate() {
-            let counts = !own.is_empty() && contents.len() < keep && contents.insert(own.id);
-            kept.extend(own.version.filter(|_| counts || age < keep));
-        }
+        let (kept, conflicts) = (keep.kept(&versions, now), self.conflicts());
+        let contents =
+            BTreeSet::from_iter(versions.iter().filter(|own| !own.is_empty()).map(|own| own.id));
+        let is_full =
+            matches!(keep, Retention::Newest(count) if contents.len() >= count.get() as usize);
         let is_let_go = |entry: &&CatalogueEntry| {
             let version = entry.publication.version.unwrap_or_default();
             match entry.state {
                 EntryState::Live => !kept.contains(&version) && !conflicts.contains(entry),
                 // A claim may yet turn out to be a version, so it goes only where a version would.
-                EntryState::Claimed => contents.len() >= keep && kept.first() > Some(&version),
+                EntryState::Claimed => is_full && kept.first() > Some(&version),
                 _ => false,
             }
         };
@@ -238,6 +243,7 @@ impl Series {
             let Some(later) = later.insert(own.id, own.clone()) else { return false };
             own.version.is_none()
                 && (later.has_parity || !own.has_parity)
+                && (own.times.is_none() || own.times == later.times)
                 && (own.keywords.is_empty() || own.keywords == later.keywords)
                 && (own.checksums == Checksums::None || own.checksums == later.checksums)
         };

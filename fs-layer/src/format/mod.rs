@@ -1,6 +1,7 @@
 //! What published content is made of: chunks, manifests, checksums and encryption. Nothing here
 //! touches the ring or the disk.
 
+pub(crate) mod attributes;
 pub(crate) mod checksum;
 pub(crate) mod chunker;
 pub(crate) mod manifest;

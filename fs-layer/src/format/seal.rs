@@ -18,6 +18,7 @@ use crate::Error;
 
 /// The number of bytes that encryption adds to a block: the authentication tag.
 pub(crate) const TAG_LEN: usize = 16;
+const SALT_LEN: usize = 16;
 
 /// What a publisher derives its keys from.
 #[derive(Clone)]
@@ -80,6 +81,22 @@ impl Key {
 
     pub(crate) fn open(&self, sealed: &[u8]) -> Result<Vec<u8>, Error> {
         self.cipher().decrypt(&Nonce::default(), sealed).map_err(|_| Error::Encrypted)
+    }
+
+    /// Encrypts one of many messages for `purpose`. Each gets a key of its own, which is derived from a
+    /// salt that leads the result.
+    pub(crate) fn seal_salted(&self, purpose: &str, plain: &[u8]) -> Vec<u8> {
+        let salt = &self.derive("chordfs message salt v1", plain).0[..SALT_LEN];
+        [salt, &self.derive(purpose, salt).seal(plain)].concat()
+    }
+
+    pub(crate) fn open_salted(&self, purpose: &str, sealed: &[u8]) -> Option<Vec<u8>> {
+        let (salt, sealed) = sealed.split_at_checked(SALT_LEN)?;
+        self.derive(purpose, salt).open(sealed).ok()
+    }
+
+    pub(crate) fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
     }
 
     fn cipher(&self) -> ChaCha20Poly1305 {

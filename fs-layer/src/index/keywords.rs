@@ -60,6 +60,23 @@ struct Value {
     words: Vec<[u8; 8]>,
 }
 
+/// Wraps `bytes` in a value that hosts take for an [entry](SearchKey::is_entry), and so show only to members.
+pub(super) fn for_members(bytes: Vec<u8>) -> Vec<u8> {
+    let listing = Listing {
+        id: BlockHash::of(&[]),
+        file_name: bytes,
+        version: None,
+        size: 0,
+        is_executable: false,
+    };
+    encode(&Value { listing, words: Vec::new() })
+}
+
+/// The bytes that [`for_members`] has wrapped.
+pub(super) fn unwrapped(value: &[u8]) -> Option<Vec<u8>> {
+    Some(postcard::from_bytes::<Value>(value).ok()?.listing.file_name)
+}
+
 impl fmt::Debug for SearchKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SearchKey").finish_non_exhaustive()
@@ -99,7 +116,7 @@ impl SearchKey {
         std::array::from_fn(|at| hash[at])
     }
 
-    fn hash(&self, purpose: u8, term: &str) -> [u8; 32] {
+    pub(super) fn hash(&self, purpose: u8, term: &str) -> [u8; 32] {
         blake3::Hasher::new_keyed(&self.0)
             .update(&[purpose])
             .update(term.as_bytes())

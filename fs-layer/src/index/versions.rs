@@ -5,13 +5,13 @@
 //! parity also has *spares*: copies of both records under other topics, which are read only when
 //! the originals are lost.
 //!
-//! The record under the name is its *head*. A value may be followed by a *tail* of tagged fields,
-//! which earlier releases ignore.
+//! The record under the name is its *head*. A value may be followed by a [tail](super::tail).
 
 use chordfs_blockstore::{BlockHash, Identity, Item, ItemId, Lease, Record, Topic, encode};
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use serde::{Deserialize, Serialize};
 
+use super::tail::{Details, Fields, Tail};
 use crate::{Error, Files, Key, Label, Name, Root, Secret, parity::COPIES};
 
 /// How many version numbers a publish tries when concurrent publishes take them first.
@@ -21,10 +21,6 @@ pub(crate) const NUMBERS_TAKEN: Error =
 /// The most versions that a history lists.
 const MAX_HISTORY: u64 = 10_000;
 const LOOKUPS_AT_ONCE: usize = 16;
-/// The tag of the field in a tail that holds the version's serial number in the catalogue.
-const SERIAL_TAG: u8 = 1;
-
-type Tail = Vec<(u8, Vec<u8>)>;
 
 /// What a name is to lead to next.
 #[derive(Clone, Copy, Debug)]
@@ -68,13 +64,13 @@ impl Name {
         vec![version.record, numbered]
     }
 
-    /// Signs `next` as version `number`. The `serial` number goes into the tail.
+    /// Signs `next` as version `number`, with `fields` in its tail.
     pub(crate) fn sign(
         &self,
         publisher: &Identity,
         number: u64,
         next: NextVersion<'_>,
-        serial: Option<u32>,
+        fields: Option<&Fields>,
     ) -> Signed {
         let value = match next {
             NextVersion::New(root) => {
@@ -91,8 +87,11 @@ impl Name {
                 Value { id, sealed_key: sealed_key.or(newest.is_encrypted().then(Vec::new)) }
             }
         };
-        let bytes = match serial {
-            Some(serial) => encode(&(&value, Tail::from([(SERIAL_TAG, encode(&serial))]))),
+        let bytes = match fields {
+            Some(fields) => {
+                let key = value.sealed_key.as_ref().map(|_| self.key(&Secret::of(publisher)));
+                encode(&(&value, Tail::new(fields, key)))
+            }
             None => encode(&value),
         };
         let [record, numbered] = [None, Some(number)].map(|topic| {
@@ -165,8 +164,31 @@ impl Version {
     /// The serial number of its entry in the publisher's catalogue. `None` if an earlier release
     /// signed it.
     pub(crate) fn serial(&self) -> Option<u32> {
-        let (_, tail): (Value, Tail) = postcard::from_bytes(self.record.value()).ok()?;
-        postcard::from_bytes(&tail.iter().find(|(tag, _)| *tag == SERIAL_TAG)?.1).ok()
+        self.tail().serial()
+    }
+
+    /// When it was published, how large it is, and its message. `None` if release 0.1 or 0.2 signed it, or if
+    /// it is encrypted and `name_key` is not its key.
+    pub fn details(&self, name_key: Option<Key>) -> Option<Details> {
+        Some(self.open_tail(name_key)?.0)
+    }
+
+    /// The root of its times and modes, if they were kept. Its key is recovered as that of the [root](Self::root).
+    pub fn times(&self, name_key: Option<Key>) -> Option<Root> {
+        Some(Root {
+            id: self.tail().times_id()?,
+            key: self.open_tail(name_key).and_then(|(_, key)| key),
+        })
+    }
+
+    fn open_tail(&self, name_key: Option<Key>) -> Option<(Details, Option<Key>)> {
+        self.tail().details(if self.is_encrypted() { Some(name_key?) } else { None })
+    }
+
+    fn tail(&self) -> Tail {
+        postcard::from_bytes::<(Value, Tail)>(self.record.value())
+            .map(|(_, tail)| tail)
+            .unwrap_or_default()
     }
 
     fn decode(record: Record) -> Option<Self> {

@@ -32,6 +32,13 @@ impl LeaseSet {
             Ok(_) | Err(Error::Encrypted) => return Ok(0),
             Err(error) => return Err(error),
         };
+        let (tree, top) = match top {
+            TreeNode::Folder(folder) if !what.subset.is_everything() => {
+                let chosen = tree.choose(&folder, &what.subset).await?;
+                (&{ chosen.tree }, TreeNode::Folder(chosen.folder))
+            }
+            top => (tree, top),
+        };
         let (mut records, mut folders, mut count) = (Vec::new(), Vec::new(), 0);
         let mut seen = HashSet::new();
         let mut is_new = |hash| seen.len() < MAX_SEEN && seen.insert(hash);

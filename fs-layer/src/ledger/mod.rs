@@ -254,7 +254,7 @@ impl LeaseSet {
             let is_full = gathered.len() >= ITEMS_AT_ONCE;
             self.add(if is_full { std::mem::take(&mut gathered) } else { Vec::new() })
         };
-        let is_whole = files.tree(what.root).list_blocks(&what.path, gather).await?;
+        let is_whole = files.tree(what.root).list_blocks(&what.path, &what.subset, gather).await?;
         self.add(gathered.into_inner()).await?;
         Ok(is_whole)
     }

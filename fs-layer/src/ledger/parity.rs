@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use chordfs_blockstore::{BlockHash, Identity, Want};
 
 use crate::{
-    Error, Files, LeaseSet, Root, Tree,
+    Error, Files, LeaseSet, Root, Subset, Tree,
     leased::Leased,
     parity::{Candidates, MAPS_AT_ONCE, Parity, Stripe, fetch_stripes, parity_author},
 };
@@ -78,5 +78,5 @@ async fn is_true_parity(tree: &Tree, parity: &Parity) -> Result<bool, Error> {
             Ok(())
         }
     };
-    Ok(tree.list_blocks(&[], check).await? && is_covered.into_inner())
+    Ok(tree.list_blocks(&[], &Subset::default(), check).await? && is_covered.into_inner())
 }

@@ -20,18 +20,18 @@ const MIN_PAGE_ENTRIES: usize = 32;
 const MAX_PAGE_NAME_BYTES: usize = 256 << 10;
 const RUNS_PER_PAGE: usize = 256;
 
-pub(super) struct Builder<'a> {
+pub(crate) struct Builder<'a> {
     pub secret: Option<Secret>,
     pub sink: &'a mut dyn Sink,
 }
 
 /// The parts of a file that no index lists yet, by height.
 #[derive(Default)]
-pub(super) struct OpenFile(Vec<Vec<Part>>);
+pub(crate) struct OpenFile(Vec<Vec<Part>>);
 
 /// A folder under construction. Its entries are added in order of name.
 #[derive(Default)]
-pub(super) struct OpenFolder {
+pub(crate) struct OpenFolder {
     entries: Vec<Entry>,
     name_bytes: usize,
     runs: Vec<(Vec<u8>, Folder)>,

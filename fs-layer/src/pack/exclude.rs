@@ -13,10 +13,11 @@ use std::{
 };
 
 use globset::{GlobBuilder, GlobSet};
+use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
 use super::{
-    Top,
+    Input, Source, Top,
     rules::{MAX_PATTERN_BYTES, MAX_PATTERNS, Rules, TOO_MANY},
 };
 use crate::{Error, ParseError, error::Doing};
@@ -29,13 +30,32 @@ const GLOBS_PER_SET: usize = 256;
 const MAX_PATTERN_LEN: usize = 8 << 10;
 
 /// The patterns as they were given. Cheap to clone.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Patterns {
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Written", into = "Written")]
+pub struct Patterns {
     globs: Arc<[String]>,
     /// Lines in the syntax of `.gitignore`.
     lines: Arc<Vec<String>>,
     /// The number and the total bytes of the patterns that the lines yield after brace expansion.
     expanded: (usize, usize),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Written {
+    globs: Vec<String>,
+    lines: Vec<String>,
+}
+
+impl From<Written> for Patterns {
+    fn from(Written { globs, lines }: Written) -> Self {
+        Self { globs: globs.into(), lines: lines.into(), expanded: (0, 0) }
+    }
+}
+
+impl From<Patterns> for Written {
+    fn from(Patterns { globs, lines, .. }: Patterns) -> Self {
+        Self { globs: globs.to_vec(), lines: lines.to_vec() }
+    }
 }
 
 /// The patterns, compiled for the paths that are being published.
@@ -52,7 +72,23 @@ pub(super) struct Filter {
 }
 
 impl Patterns {
-    pub fn set_globs(&mut self, globs: &[impl AsRef<str>]) -> Result<(), ParseError> {
+    /// Whether there is no pattern.
+    pub fn is_empty(&self) -> bool {
+        self.globs.is_empty() && self.lines.is_empty()
+    }
+
+    /// Patterns that leave out the same of `folder` in a process with another working folder or user.
+    #[must_use]
+    pub fn fixed_for(&self, folder: &Path) -> Self {
+        let tops = &Input::from(Source::Path(folder.into())).tops();
+        let globs = self.globs.iter().flat_map(|text| paths_inside(text, tops));
+        let lines = self.lines.iter().flat_map(|line| alternatives(line).chain([line.clone()]));
+        let mut lines: Vec<_> = lines.flat_map(|line| spellings_of_line(line, tops)).collect();
+        lines.dedup();
+        Written { globs: self.globs.iter().cloned().chain(globs).collect(), lines }.into()
+    }
+
+    pub(super) fn set_globs(&mut self, globs: &[impl AsRef<str>]) -> Result<(), ParseError> {
         self.globs = globs.iter().map(|glob| glob.as_ref().to_owned()).collect();
         // A pattern that names an existing path need not be a valid glob, because a path may
         // contain a bracket.
@@ -60,7 +96,7 @@ impl Patterns {
         self.globs.iter().filter(is_meaningless).try_for_each(|text| glob(text).map(drop))
     }
 
-    pub fn add_lines(&mut self, text: &str) -> Result<(), ParseError> {
+    pub(super) fn add_lines(&mut self, text: &str) -> Result<(), ParseError> {
         let lines = text.trim_start_matches('\u{feff}').split(['\n', '\r']);
         for line in lines.filter(|line| !line.trim().is_empty() && !line.starts_with('#')) {
             if line.len() > MAX_PATTERN_LEN {
@@ -82,7 +118,7 @@ impl Patterns {
         Ok(())
     }
 
-    pub fn for_tops(&self, tops: &[Top]) -> Result<Filter, Error> {
+    pub(super) fn for_tops(&self, tops: &[Top]) -> Result<Filter, Error> {
         let (mut globs, mut origins) = (Vec::new(), Vec::new());
         for (at, text) in self.globs.iter().enumerate() {
             let written = text.trim_start_matches("./").trim_end_matches('/');
@@ -199,20 +235,20 @@ fn first_braces(text: &str) -> Vec<usize> {
     Vec::new()
 }
 
-fn glob(text: &str) -> Result<globset::Glob, ParseError> {
+pub(crate) fn glob(text: &str) -> Result<globset::Glob, ParseError> {
     GlobBuilder::new(text)
         .literal_separator(true)
         .build()
         .map_err(|error| ParseError(error.to_string()))
 }
 
-fn literally(text: &str) -> String {
+pub(crate) fn literally(text: &str) -> String {
     globset::escape(&text.replace('\\', "\\\\"))
 }
 
 /// Returns `text` in its composed and decomposed Unicode forms too. A keyboard types an accented
 /// letter as one character, but a disk from a Mac may store it as two.
-fn in_both_forms(text: String) -> Vec<String> {
+pub(crate) fn in_both_forms(text: String) -> Vec<String> {
     if text.is_ascii() {
         vec![text]
     } else {

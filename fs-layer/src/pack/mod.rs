@@ -1,7 +1,6 @@
 //! Turning a file, a folder or a stream into blocks. All functions here do blocking I/O.
 
 mod builder;
-
 mod exclude;
 mod gitignore;
 mod in_place;
@@ -9,34 +8,50 @@ mod input;
 mod links;
 mod packer;
 mod rules;
+mod scan;
 mod stat_cache;
+mod times;
 mod tree;
 mod wildcard;
 
 use std::{
+    collections::BTreeMap,
     fmt, fs,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use chordfs_blockstore::Block;
 
+pub(crate) use self::{
+    builder::{Builder, OpenFolder},
+    exclude::{glob, in_both_forms, literally},
+    input::Sources,
+    packer::pack,
+};
 use self::{
-    exclude::{Filter, Patterns},
+    exclude::Filter,
     input::Top,
     tree::{Event, Tree},
 };
 pub use self::{
+    exclude::Patterns,
     in_place::InPlace,
     input::{Input, Source},
+    scan::{Scan, scan},
 };
-pub(crate) use self::{input::Sources, packer::pack};
-use crate::{Checksum, Error, ParseError, Progress, Root, Secret, Totals, format::tree_node::Part};
+use crate::{
+    Attributes, Checksum, Error, File, ParseError, Progress, Root, Secret, Totals,
+    format::tree_node::Part,
+};
 
 /// Options for turning content into blocks. Together with the content, they determine its id.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct PackOptions {
-    patterns: Patterns,
+    /// What is left out.
+    #[doc(hidden)]
+    pub patterns: Patterns,
     /// Leaves out `.git`, and what `.gitignore` files name.
     pub honours_gitignore: bool,
     /// Follows the symlinks in a folder, and stores their targets in their place.
@@ -59,6 +74,23 @@ pub struct PackOptions {
     pub on_unfollowed: Option<fn(&Path, Unfollowed)>,
     /// Counts the bytes of files as they are dealt with.
     pub progress: Progress,
+    /// Also records modification times and modes, in a tree of their own. The id stays the same.
+    pub keeps_times: bool,
+    /// The files that are not read, because they are being written to.
+    #[doc(hidden)]
+    pub held_back: HeldBack,
+}
+
+/// By its path, what stands in for each file that is held back: its last version, or nothing.
+#[derive(Clone, Debug, Default)]
+pub struct HeldBack(pub Arc<BTreeMap<Vec<u8>, StandIn>>);
+
+type StandIn = Option<(File, Option<Attributes>)>;
+
+impl HeldBack {
+    fn at(&self, path: impl FnOnce() -> Vec<u8>) -> Option<StandIn> {
+        if self.0.is_empty() { None } else { self.0.get(&path()).copied() }
+    }
 }
 
 /// Why something in a folder was left out.
@@ -102,6 +134,8 @@ pub struct Packed {
     /// Whether the content is a single executable file. The id does not cover this flag, so a link
     /// carries it.
     pub is_executable: bool,
+    /// The root of its times and modes, if they were [kept](PackOptions::keeps_times).
+    pub times: Option<Root>,
 }
 
 /// Which files get their checksums worked out.
@@ -127,7 +161,7 @@ pub(crate) struct Extras {
 
 impl Extras {
     /// Reads every file, and works out nothing but its blocks.
-    const ONLY_BLOCKS: Self = Self {
+    pub const ONLY_BLOCKS: Self = Self {
         summing: Summing::None,
         stat_cache: None,
         rereads: true,

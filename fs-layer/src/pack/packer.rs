@@ -17,10 +17,11 @@ use super::{
     gitignore::GitRules,
     input::Top,
     stat_cache::{Known, StatCache},
+    times::OpenTimes,
     tree::{Event, Tree},
 };
 use crate::{
-    Entry, Error, File, Secret, TreeNode,
+    Attributes, Entry, Error, File, Secret, TreeNode,
     error::Doing,
     format::{checksum::Summer, chunker::Chunker},
 };
@@ -47,8 +48,11 @@ pub(crate) fn pack(
         extras.stat_cache.as_ref().map(open).map(|cache| cache.with_writes(!extras.is_dry_run)),
         extras.summing,
     );
+    let has_times =
+        options.keeps_times && input.paths().iter().any(|path| path.is_file() || path.is_dir());
     let mut packer = Packer {
         builder,
+        times: has_times.then(OpenTimes::default),
         cache,
         summing,
         is_summing: summing != Summing::None,
@@ -72,12 +76,14 @@ pub(crate) fn pack(
         TreeNode::File(file) => std::mem::take(&mut file.is_executable),
         _ => false,
     };
+    let times = packer.times.map(|times| times.finish(&mut packer.builder)).transpose()?;
     let (block, root) = packer.builder.root(node);
-    Ok((block, Packed { root, totals, is_executable }))
+    Ok((block, Packed { root, totals, is_executable, times }))
 }
 
 struct Packer<'a> {
     builder: Builder<'a>,
+    times: Option<OpenTimes>,
     cache: Option<StatCache>,
     summing: Summing,
     is_summing: bool,
@@ -96,6 +102,7 @@ impl Packer<'_> {
         tops.iter()
             .try_for_each(|top| fs::metadata(&top.path).map(drop).doing("read", || &top.path))?;
         let mut folder = OpenFolder::default();
+        self.enter_times();
         self.is_summing = self.summing == Summing::EveryFile;
         for top in tops {
             if options.honours_gitignore && GitRules::ignore(&top.path)? {
@@ -105,6 +112,7 @@ impl Packer<'_> {
                 self.builder.add_entry(&mut folder, Entry { name: top.name.clone(), node })?;
             }
         }
+        self.leave_times(b"", None)?;
         self.builder.close_folder(folder).map(TreeNode::Folder)
     }
 
@@ -117,10 +125,15 @@ impl Packer<'_> {
         let shown = || top.path.clone();
         if top.path.is_dir() {
             self.is_summing = self.summing == Summing::EveryFile;
-            return self.folder(Tree::new(top, options, filter)?, options);
+            let tree = Tree::new(top, options, filter)?;
+            let own = tree.attributes_here()?;
+            self.enter_times();
+            let folder = self.folder(tree, options)?;
+            return self.leave_times(&top.name, Some(own)).map(|()| folder);
         }
         let file = fs::File::open(&top.path).doing("read", shown)?;
         if file.metadata().doing("read", shown)?.is_file() {
+            self.note_file(&top.name, &file, shown)?;
             self.file(&file, shown).map(TreeNode::File)
         } else {
             self.stream(file, None, shown)
@@ -131,27 +144,39 @@ impl Packer<'_> {
         let (mut current, mut above) = (OpenFolder::default(), Vec::new());
         while let Some(event) = tree.next_event()? {
             let (name, node) = match event {
+                Event::File(name, _)
+                    if let Some(earlier) = options.held_back.at(|| tree.path_of(&name)) =>
+                {
+                    let Some((file, attributes)) = earlier else { continue };
+                    self.builder.sink.accept(Output::Unchanged(file.content))?;
+                    self.note_times(&name, attributes)?;
+                    (name, TreeNode::File(file))
+                }
                 Event::File(name, file) => {
+                    self.note_file(&name, &file, || tree.shown(&name))?;
                     let file = self.file(&file, || tree.shown(&name))?;
                     (name, TreeNode::File(file))
                 }
+                Event::Unopened(..) => continue,
                 Event::Symlink(name, target, flaw) => {
                     flaw.zip(options.on_unfollowed)
                         .inspect(|(why, report)| report(&tree.shown(&name), *why));
+                    let own = self.times.as_ref().and_then(|_| tree.attributes_of_symlink(&name));
+                    self.note_times(&name, own)?;
                     (name, TreeNode::Symlink(target))
                 }
                 Event::Enter => {
-                    above.push(std::mem::take(&mut current));
+                    let own = self.times.as_ref().map(|_| tree.attributes_here()).transpose()?;
+                    above.push((std::mem::take(&mut current), own));
+                    self.enter_times();
                     continue;
                 }
                 Event::Leave(name) => {
-                    let Some(parent) = above.pop() else { break };
-                    (
-                        name,
-                        TreeNode::Folder(
-                            self.builder.close_folder(std::mem::replace(&mut current, parent))?,
-                        ),
-                    )
+                    let Some((parent, own)) = above.pop() else { break };
+                    self.leave_times(&name, own)?;
+                    let folder =
+                        self.builder.close_folder(std::mem::replace(&mut current, parent))?;
+                    (name, TreeNode::Folder(folder))
                 }
                 Event::Skip(path, why) => {
                     options.on_skip.inspect(|report| report(&path, why));
@@ -161,6 +186,30 @@ impl Packer<'_> {
             self.builder.add_entry(&mut current, Entry { name, node })?;
         }
         self.builder.close_folder(current).map(TreeNode::Folder)
+    }
+
+    fn note_file(
+        &mut self,
+        name: &[u8],
+        file: &fs::File,
+        shown: impl Fn() -> PathBuf,
+    ) -> Result<(), Error> {
+        let status = self.times.as_ref().map(|_| rustix::fs::fstat(file).doing("read", shown));
+        self.note_times(name, status.transpose()?.as_ref().map(Attributes::of))
+    }
+
+    fn note_times(&mut self, name: &[u8], own: Option<Attributes>) -> Result<(), Error> {
+        let both = self.times.as_mut().zip(own);
+        both.map_or(Ok(()), |(times, own)| times.add(&mut self.builder, name, own))
+    }
+
+    fn enter_times(&mut self) {
+        self.times.iter_mut().for_each(OpenTimes::enter);
+    }
+
+    fn leave_times(&mut self, name: &[u8], own: Option<Attributes>) -> Result<(), Error> {
+        self.times.iter_mut().try_for_each(|times| times.leave(&mut self.builder, name))?;
+        self.note_times(name, own)
     }
 
     fn file(&mut self, mut file: &fs::File, shown: impl Fn() -> PathBuf) -> Result<File, Error> {

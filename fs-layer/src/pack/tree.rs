@@ -11,7 +11,7 @@ use std::{
 };
 
 use rustix::{
-    fs::{AtFlags, FileType, Mode, OFlags, openat, readlinkat, statat},
+    fs::{AtFlags, FileType, Mode, OFlags, Stat, fstat, openat, readlinkat, statat},
     io::Errno,
 };
 
@@ -22,7 +22,7 @@ use super::{
     links::{self, Visits},
 };
 use crate::{
-    Error,
+    Attributes, Error,
     error::Doing,
     long_paths::{self, MAX_PATH_LEN},
 };
@@ -39,6 +39,8 @@ pub(super) enum Event {
     /// The end of the folder with this name. The top one has an empty name.
     Leave(Vec<u8>),
     File(Vec<u8>, fs::File),
+    /// A file, in a walk [without opening files](Tree::without_opening_files).
+    Unopened(Vec<u8>, Stat),
     /// A symlink's name, its target, and the reason why readers cannot follow it, if there is one.
     Symlink(Vec<u8>, Vec<u8>, Option<Unfollowed>),
     Skip(PathBuf, Skipped),
@@ -59,6 +61,7 @@ pub(super) struct Tree<'a> {
     /// How many listed entries still existed when they were visited, and how many had vanished.
     found: u64,
     vanished: u64,
+    opens_files: bool,
 }
 
 struct Level {
@@ -94,6 +97,7 @@ impl<'a> Tree<'a> {
             levels: Vec::new(),
             found: 0,
             vanished: 0,
+            opens_files: true,
         };
         if tree.is_secret(id) {
             return Err(io::Error::other(Skipped::Secrets.to_string())).doing("read", || &top.path);
@@ -102,9 +106,28 @@ impl<'a> Tree<'a> {
         Ok(tree)
     }
 
+    pub fn without_opening_files(self) -> Self {
+        Self { opens_files: false, ..self }
+    }
+
+    /// The path from the top of `name`, an entry of the folder that is being read.
+    pub fn path_of(&self, name: &[u8]) -> Vec<u8> {
+        long_paths::join(&self.path, name)
+    }
+
+    /// The attributes of the folder that is being read.
+    pub fn attributes_here(&self) -> Result<Attributes, Error> {
+        Ok(Attributes::of(&fstat(&self.here).doing("read", || self.shown(b""))?))
+    }
+
+    /// The attributes of the symlink `name`, unless it has vanished.
+    pub fn attributes_of_symlink(&self, name: &[u8]) -> Option<Attributes> {
+        Some(Attributes::of(&statat(&self.here, name, AtFlags::SYMLINK_NOFOLLOW).ok()?))
+    }
+
     /// Returns the path to show in messages for `name`, an entry of the folder that is being read.
     pub fn shown(&self, name: &[u8]) -> PathBuf {
-        long_paths::shown(&self.top.path, &long_paths::join(&self.path, name))
+        long_paths::shown(&self.top.path, &self.path_of(name))
     }
 
     pub fn next_event(&mut self) -> Result<Option<Event>, Error> {
@@ -206,7 +229,11 @@ impl<'a> Tree<'a> {
             openat(&self.here, name, flags, Mode::empty()).map(fs::File::from).doing("read", shown)
         };
         Ok(Some(match kind {
-            FileType::RegularFile => Event::File(name.into(), open(flags)?),
+            FileType::RegularFile if self.opens_files => Event::File(name.into(), open(flags)?),
+            FileType::RegularFile => {
+                let status = statat(&self.here, name, AtFlags::empty());
+                Event::Unopened(name.into(), status.doing("read", shown)?)
+            }
             FileType::Symlink => {
                 self.symlink(name, self.visits.is_some().then_some(Unfollowed::Dangling))?
             }

@@ -5,10 +5,13 @@ use chordfs_blockstore::Record;
 
 use super::registry::{Registry, Step};
 use crate::{
-    Catalogue, CatalogueEntry, Draft, EntryState, Error, Files, LeaseSet, Name, NextVersion,
-    Publication, Published, Version,
+    Catalogue, CatalogueEntry, Details, Draft, EntryState, Error, Files, LeaseSet, Name,
+    NextVersion, Publication, Published, Version,
     catalogue::Floor,
-    index::versions::{MAX_RACES, NUMBERS_TAKEN},
+    index::{
+        tail::Fields,
+        versions::{MAX_RACES, NUMBERS_TAKEN},
+    },
 };
 
 /// Who publishes, and where.
@@ -25,6 +28,9 @@ pub struct Publisher<'a, R> {
 /// An upload that has stored all its blocks.
 pub(super) type Upload<'a> = (&'a Draft, &'a mut Published);
 
+/// What a name is to lead to, and the message for that version.
+pub(super) type Signing<'a> = (NextVersion<'a>, Option<&'a str>);
+
 /// A publication whose entry is live.
 pub(super) struct Committed {
     pub publication: Publication,
@@ -39,10 +45,11 @@ impl<R: Registry> Publisher<'_, R> {
         &self,
         publication: Publication,
         next: NextVersion<'_>,
+        message: &str,
     ) -> Result<u64, R::Error> {
         let floor = self.floor_of(publication.name()).await?;
         let Committed { publication, indexed } =
-            self.commit(publication, floor, next, None).await?;
+            self.commit(publication, floor, (next, Some(message)), None).await?;
         if let Err(error) = indexed {
             tracing::warn!("its keywords still name another version: {error}");
         }
@@ -62,7 +69,7 @@ impl<R: Registry> Publisher<'_, R> {
         &self,
         publication: Publication,
         mut floor: Floor,
-        next: NextVersion<'_>,
+        next: Signing<'_>,
         mut upload: Option<Upload<'_>>,
     ) -> Result<Committed, R::Error> {
         let Self { files, registry, catalogue } = *self;
@@ -146,11 +153,16 @@ impl<R: Registry> Publisher<'_, R> {
         &self,
         files: &Files,
         claim: &CatalogueEntry,
-        next: NextVersion<'_>,
+        (next, message): Signing<'_>,
     ) -> Result<Option<Vec<Record>>, Error> {
         let (own, author) = (&claim.publication, &self.catalogue.author);
         let Some((name, number)) = own.name().zip(own.version) else { return Ok(Some(Vec::new())) };
-        let signed = name.sign(author, number, next, Some(claim.serial));
+        let message =
+            message.map(|text| text[..text.floor_char_boundary(Details::MAX_MESSAGE_LEN)].into());
+        let details =
+            Details { time: own.leased_at.unwrap_or_default(), bytes: own.bytes, message };
+        let fields = Fields { serial: claim.serial, times: own.times, details };
+        let signed = name.sign(author, number, next, Some(&fields));
         if !files.put_numbered(name, &signed, own.lease).await? {
             return Ok(None);
         }

@@ -5,7 +5,7 @@ mod batcher;
 pub(crate) mod commit;
 mod confirm;
 pub(crate) mod draft;
-mod dry_run;
+pub(crate) mod dry_run;
 mod empty;
 pub(crate) mod registry;
 pub(crate) mod transaction;

@@ -6,7 +6,7 @@
 //! - Whatever a name leads to, and whatever the catalogue lists, is whole and has its full lease.
 //! - Every block that has a full lease has an entry in the catalogue, so its space can be given back.
 
-use std::{num::NonZeroU32, path::Path};
+use std::path::Path;
 
 use super::{
     commit::{Committed, Publisher},
@@ -15,7 +15,11 @@ use super::{
 };
 use crate::{
     Draft, Error, Files, Input, Label, Link, Name, NextVersion, Pointer, Publication,
-    PublishOptions, Published, Secret, catalogue::publication::series_of,
+    PublishOptions, Published, Retention, Secret,
+    catalogue::{
+        Floor, Series,
+        publication::{Checksums, series_of},
+    },
 };
 
 /// What is to be published, apart from its bytes.
@@ -29,22 +33,32 @@ pub struct Request {
     pub label: Option<Label>,
     /// The words under which members find it.
     pub keywords: Vec<String>,
-    /// How many versions of the name stay.
-    pub retention: Retention,
+    /// Which versions of the name stay. `None` keeps the rule of the name's last publish.
+    pub retention: Option<Retention>,
     /// Whether the user has asked for no parity, which the name then remembers.
     pub declines_parity: bool,
+    /// Whether the user has asked for times or for none, which the name then remembers.
+    pub keeps_times: Option<bool>,
+    /// Whether members are shown the name.
+    pub is_listed: bool,
+    /// The message of the version.
+    pub message: Option<String>,
+    /// What makes a new version worth signing.
+    pub novelty: Novelty,
+    /// Whether a node publishes it because a watched folder has changed.
+    pub is_automatic: bool,
 }
 
-/// How many versions of a name are kept.
-#[derive(Clone, Copy, Debug, Default)]
-pub enum Retention {
-    /// As many as at the name's last publish.
+/// What must differ from a name's newest version for a publish to sign another. Other settings always do.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Novelty {
+    /// Every publish signs a version.
     #[default]
-    AsBefore,
-    /// Every version.
-    All,
-    /// This many of the newest.
-    Newest(NonZeroU32),
+    Nothing,
+    /// The id must differ.
+    Content,
+    /// The id, or a time or a mode, must differ.
+    ContentOrTimes,
 }
 
 /// A publish that has begun. [`store`](Self::store) uploads, and [`finish`](Self::finish) must follow
@@ -72,6 +86,8 @@ pub struct Receipt {
     pub held_back: Option<Error>,
     /// The versions of the name that share their number with another.
     pub conflicts: Vec<Publication>,
+    /// Whether `publication` is the version that the name had already.
+    pub is_unchanged: bool,
 }
 
 impl<'a, R: Registry> Transaction<'a, R> {
@@ -110,12 +126,13 @@ impl<'a, R: Registry> Transaction<'a, R> {
         registry.reached(Step::Pruned).await;
         // After a failure this ends the leases that the publish had taken.
         let released = catalogue.free(files, &series).await;
-        let (Committed { publication, indexed }, stored) = committed?;
+        let ((Committed { publication, indexed }, is_unchanged), stored) = committed?;
         catalogue.announce(files).await;
         let conflicts = catalogue.series(&series).await?;
         Ok(Receipt {
             publication,
             stored,
+            is_unchanged,
             full_keywords: indexed?,
             released_bytes: released.as_ref().map_or(0, |released| released.bytes),
             held_back: pruned.and(released).err(),
@@ -127,7 +144,8 @@ impl<'a, R: Registry> Transaction<'a, R> {
         })
     }
 
-    async fn commit(&self, stored: &mut Published) -> Result<Committed, R::Error> {
+    /// Also returns whether the name has stayed at its version.
+    async fn commit(&self, stored: &mut Published) -> Result<(Committed, bool), R::Error> {
         let Publisher { files, registry, catalogue } = self.publisher;
         registry.reached(Step::Stored).await;
         let mut publication = self.describe(stored).await;
@@ -138,16 +156,60 @@ impl<'a, R: Registry> Transaction<'a, R> {
             self.publisher.floor_of(self.name.as_ref()),
             catalogue.pull_series(files, &series)
         )?;
-        match self.request.retention {
-            Retention::Newest(count) => publication.keep = Some(count),
-            Retention::All => {}
-            Retention::AsBefore => {
-                publication.keep = series.settings().and_then(|settings| settings.keep);
-                publication.has_default_settings = floor.serial > series.last_serial();
-            }
+        let inherited = series.settings().map(|settings| settings.keep);
+        publication.keep = self.request.retention.or(inherited).unwrap_or_default();
+        publication.has_default_settings =
+            self.request.retention.is_none() && floor.serial > series.last_serial();
+        if let Some(publication) = self.renew_if_unchanged(&publication, &series, floor).await? {
+            return Ok((Committed { publication, indexed: Ok(Vec::new()) }, true));
         }
-        let next = NextVersion::New(stored.root);
-        self.publisher.commit(publication, floor, next, Some((&self.draft, stored))).await
+        let next = (NextVersion::New(stored.root), self.request.message.as_deref());
+        Ok((
+            self.publisher.commit(publication, floor, next, Some((&self.draft, stored))).await?,
+            false,
+        ))
+    }
+
+    /// If `next` would add nothing to the name's newest version, renews that version and returns it. A job
+    /// that finds no change for years thus keeps its content alive without a node.
+    async fn renew_if_unchanged(
+        &self,
+        next: &Publication,
+        series: &Series,
+        floor: Floor,
+    ) -> Result<Option<Publication>, Error> {
+        let Publisher { files, catalogue, .. } = self.publisher;
+        let essence = |own: &Publication| {
+            let times = own
+                .times
+                .map(|root| (self.request.novelty == Novelty::ContentOrTimes).then_some(root));
+            let file = (own.link.file_name.clone(), own.link.is_executable, own.link.key);
+            (
+                own.id,
+                times,
+                file,
+                own.keep,
+                own.lease,
+                own.has_parity,
+                own.is_listed,
+                own.keeps_times,
+            )
+        };
+        let is_same = |newest: &&Publication| {
+            newest.version == Some(floor.version)
+                && essence(newest) == essence(next)
+                && (next.keywords.is_empty() || next.keywords == newest.keywords)
+                && (next.checksums == Checksums::None || next.checksums == newest.checksums)
+                && series.conflicts().is_empty()
+        };
+        let newest = series.newest().filter(|_| self.request.novelty != Novelty::Nothing);
+        let Some(newest) = newest.filter(is_same) else { return Ok(None) };
+        if !catalogue.list(files, series, newest.id, false).await? {
+            return Ok(None);
+        }
+        let copies = catalogue.renew_listed(files, series, &[newest.id].into()).await?;
+        let is_whole = copies.get(&newest.id) != Some(&0);
+        Ok(is_whole.then(|| Publication { link: next.link.clone(), ..newest.clone() }))
     }
 
     /// The publication of `stored`, before it has numbers or addresses.
@@ -176,7 +238,7 @@ impl<'a, R: Registry> Transaction<'a, R> {
             bytes: stored.totals.bytes,
             lease: options.lease,
             keywords: keywords.clone(),
-            keep: None,
+            keep: Retention::default(),
             has_parity: options.has_parity,
             is_empty_archive: may_be_piped && is_empty_archive(files, stored).await,
             leased_at: Some(catalogue.ledger().now()),
@@ -184,6 +246,10 @@ impl<'a, R: Registry> Transaction<'a, R> {
             checksums: self.draft.checksums(),
             declines_parity: *declines_parity,
             has_default_settings: false,
+            times: stored.times,
+            keeps_times: self.request.keeps_times,
+            is_listed: self.request.is_listed,
+            is_automatic: self.request.is_automatic,
         }
     }
 }

@@ -83,6 +83,8 @@ pub struct Published {
     pub new_bytes: u64,
     /// The fewest hosts that have any one of its blocks on disk.
     pub copies: u8,
+    /// The root of its times and modes, if they were [kept](PackOptions::keeps_times).
+    pub times: Option<Root>,
 }
 
 /// Running totals over the batches of a publish.
@@ -153,9 +155,10 @@ impl Draft {
             }
             (packed, _) => packed?,
         };
-        let Packed { root, totals, is_executable } = packed;
+        let Packed { root, totals, is_executable, times } = packed;
         Ok(Published {
             root,
+            times,
             totals,
             is_executable,
             new_bytes: tally.new_bytes,

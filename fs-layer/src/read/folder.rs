@@ -64,7 +64,7 @@ impl Tree {
         let totals = node.totals();
         let (block, page) =
             Manifest::Page(Page::Entries(vec![Entry { name, node }])).into_block(None);
-        (Self { made_up: Some(block), ..self.clone() }, Folder { totals, height: 0, page })
+        (self.with_made_up([block]), Folder { totals, height: 0, page })
     }
 
     /// Returns the entry called `name` in `folder`. If there is none, returns the entry whose name
@@ -168,7 +168,7 @@ impl Tree {
 
     /// Returns the entries of the page that would hold `name`. Adds every page that it reads to
     /// `pages`.
-    async fn page_with(
+    pub(super) async fn page_with(
         &self,
         folder: &Folder,
         name: &[u8],
@@ -237,7 +237,7 @@ impl Tree {
         if let TreeNode::Symlink(_) = reached.node { Err(leads_out()) } else { Ok(reached) }
     }
 
-    async fn page(&self, run: &Folder, bounds: &Bounds) -> Result<Page, Error> {
+    pub(super) async fn page(&self, run: &Folder, bounds: &Bounds) -> Result<Page, Error> {
         decode_page(&self.block(&run.page).await?, run, bounds)
     }
 }

@@ -7,7 +7,7 @@ use chordfs_blockstore::{Batch, Item, ItemId, Lease, Pins, Want};
 
 use super::walk::{Waiting, Walk};
 use crate::{
-    Error, Files, ParityHealth, Root, Tree, TreeNode,
+    Error, Files, ParityHealth, Root, Subset, Tree, TreeNode,
     format::{
         manifest::{Edge, decode_root},
         tree_node::Ref,
@@ -23,12 +23,19 @@ const MAX_NAMED: usize = 1000;
 pub struct Selection {
     pub(crate) root: Root,
     pub(crate) path: Vec<Vec<u8>>,
+    pub(crate) subset: Subset,
 }
 
 impl Selection {
     /// What is at `path` inside `root`. Unless the path is empty, encrypted content needs its key.
     pub fn part(root: Root, path: Vec<Vec<u8>>) -> Self {
-        Self { root, path }
+        Self { root, path, subset: Subset::default() }
+    }
+
+    /// Only what `subset` chooses of it, if it is a folder. Encrypted content then needs its key.
+    #[must_use]
+    pub fn choosing(self, subset: Subset) -> Self {
+        Self { subset, ..self }
     }
 }
 
@@ -75,10 +82,9 @@ enum Task {
 impl Files {
     /// Makes every block of `what` last for at least `lease`, and counts their copies.
     pub async fn renew(&self, what: impl Into<Selection>, lease: Lease) -> Result<Health, Error> {
-        let Selection { root, path } = what.into();
+        let Selection { root, path, subset } = what.into();
         let tree = self.tree(root);
-
-        tree.census(tree.start_walk(&path).await?, Task::Renew(lease)).await
+        tree.census(tree.start_walk(&path, &subset).await?, Task::Renew(lease)).await
     }
 
     /// Pins the blocks of `what` that this host already has. This is for a mirror that cannot be
@@ -89,7 +95,7 @@ impl Files {
             return Ok(());
         }
         let tree = self.tree(what.root);
-        let mut walk = match tree.start_walk(&what.path).await {
+        let mut walk = match tree.start_walk(&what.path, &what.subset).await {
             // A manifest on the path to the selected part is lost, so the part is unreachable.
             Err(Error::Incomplete(_)) => return Ok(()),
             walk => walk?,
@@ -123,7 +129,7 @@ impl Tree {
     async fn assess(&self, part: Option<&TreeNode>, lease: Option<Lease>) -> Result<Health, Error> {
         let walk = match part {
             Some(node) => Walk::over(Edge::of(node)),
-            None => self.start_walk(&[]).await?,
+            None => self.start_walk(&[], &Subset::default()).await?,
         };
         let (mut parity, prognosis) = self.fetcher.tend_parity(None).await?.unzip();
         let mut health =
@@ -142,9 +148,10 @@ impl Tree {
     pub(crate) async fn list_blocks<F: Future<Output = Result<(), Error>>>(
         &self,
         path: &[Vec<u8>],
+        subset: &Subset,
         mut visit: impl FnMut(Vec<Want>) -> F,
     ) -> Result<bool, Error> {
-        let mut walk = match self.start_walk(path).await {
+        let mut walk = match self.start_walk(path, subset).await {
             Err(Error::NotFound(_) | Error::Incomplete(_)) => return Ok(false),
             walk => walk?,
         };
@@ -223,11 +230,15 @@ impl Tree {
         Ok(count)
     }
 
-    /// A walk through what is at `path`, and through the manifests that lead there.
-    pub(super) async fn start_walk(&self, path: &[Vec<u8>]) -> Result<Walk, Error> {
+    /// A walk through what `subset` chooses at `path`, and through the manifests that lead there.
+    pub(super) async fn start_walk(
+        &self,
+        path: &[Vec<u8>],
+        subset: &Subset,
+    ) -> Result<Walk, Error> {
         let block = self.root_block().await?;
         let to_root = Ref::to(&block, self.key);
-        if path.is_empty() {
+        if path.is_empty() && subset.is_everything() {
             return Ok(Walk::over([Edge { to: to_root, is_manifest: true }]));
         }
         let reached = self.follow(decode_root(&block, self.key)?, path).await?;
@@ -235,7 +246,12 @@ impl Tree {
         // them, because most of what they list lies outside the selected part.
         let way =
             reached.pages.into_iter().chain([to_root]).map(|to| Edge { to, is_manifest: false });
-        Ok(Walk::over(way.chain(Edge::of(&reached.node))))
+        Ok(match &reached.node {
+            TreeNode::Folder(folder) if !subset.is_everything() => {
+                Walk::over(way.chain(self.choose(folder, subset).await?.edges))
+            }
+            node => Walk::over(way.chain(Edge::of(node))),
+        })
     }
 }
 

@@ -36,7 +36,7 @@ impl Files {
     #[doc(hidden)]
     pub async fn mirror_sharing(
         &self,
-        Selection { root, path }: Selection,
+        Selection { root, path, subset }: Selection,
         pins: &Pins,
         lease: Lease,
         progress: &Progress,
@@ -44,7 +44,7 @@ impl Files {
     ) -> Result<u64, Error> {
         let (tree, fetched_bytes) = (self.tree(root), AtomicU64::new(0));
         let mut own = Mirroring { tree, pins, lease, progress, swarm: None, fetched_bytes };
-        let mut walk = own.tree.start_walk(&path).await?;
+        let mut walk = own.tree.start_walk(&path, &subset).await?;
         while let Some(step) = walk.next_step() {
             // Blocks that this host already has are pinned in one call, so that an update spends
             // little on unchanged content.

@@ -1,6 +1,9 @@
 //! The handle for reading one thing that was published.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use chordfs_blockstore::{Block, BlockClient, BlockHash, Want};
 
@@ -21,15 +24,15 @@ pub struct Tree {
     pub(crate) fetcher: Fetcher,
     pub(super) key: Option<Key>,
     pub(super) cache: Option<BlockCache>,
-    /// A manifest that exists only in memory. See [`folder_around`](Self::folder_around).
-    pub(super) made_up: Option<Block>,
+    /// Manifests that exist only in memory, such as those of [`folder_around`](Self::folder_around).
+    made_up: Arc<HashMap<BlockHash, Block>>,
 }
 
 impl Files {
     /// The tree whose root is `root`. Nothing is fetched until the tree is read.
     pub fn tree(&self, root: Root) -> Tree {
         let fetcher = Fetcher::new(self.client.clone(), root.id, self.rebuilder.clone());
-        Tree { fetcher, key: root.key, cache: self.cache.clone(), made_up: None }
+        Tree { fetcher, key: root.key, cache: self.cache.clone(), made_up: Arc::default() }
     }
 }
 
@@ -54,6 +57,14 @@ impl Tree {
         Self { cache: Some(BlockCache::default()), ..self.clone() }
     }
 
+    /// A handle that also reads `manifests`, which the ring does not have.
+    pub(crate) fn with_made_up(&self, manifests: impl IntoIterator<Item = Block>) -> Self {
+        let (mut tree, more) =
+            (self.clone(), manifests.into_iter().map(|block| (block.hash(), block)));
+        Arc::make_mut(&mut tree.made_up).extend(more);
+        tree
+    }
+
     /// A handle for one download. It remembers recent blocks, so that rebuilding from parity does
     /// not fetch them again.
     pub(crate) fn for_download(&self) -> Self {
@@ -65,6 +76,9 @@ impl Tree {
     }
 
     pub(super) async fn root_block(&self) -> Result<Block, Error> {
+        if let Some(block) = self.made_up.get(&self.id()) {
+            return Ok(block.clone());
+        }
         let want = Want { hash: self.id(), max_len: MAX_ROOT_LEN as usize };
         match self.fetcher.fetch_each(&[want]).await.map(|mut all| all.pop().flatten()) {
             Ok(Some(block)) => Ok(block),
@@ -80,8 +94,7 @@ impl Tree {
     /// not fetched, and a block that is wanted twice is fetched once.
     pub(crate) async fn blocks(&self, wants: &[Want]) -> Result<Vec<Option<Block>>, Error> {
         let key = |want: &Want| (want.hash, want.max_len);
-        let made_up =
-            |want: &Want| self.made_up.as_ref().filter(|block| block.hash() == want.hash).cloned();
+        let made_up = |want: &Want| self.made_up.get(&want.hash).cloned();
         let at_hand = |want| made_up(want).or_else(|| self.cache.as_ref()?.get(want));
         let cached: Vec<_> = wants.iter().map(at_hand).collect();
         let mut asked = HashSet::new();

@@ -6,23 +6,11 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use serde::Serialize;
+
+use crate::Change;
 
 /// The most changes of each kind that are listed. Further changes are only counted.
 const MAX_LISTED: u64 = 10_000;
-
-/// What happens at one path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Change {
-    /// An entry is added. A new folder counts as one change, whatever it holds.
-    Added,
-    /// A local file, symlink or empty folder is removed.
-    Removed,
-    /// A local file or symlink is overwritten with something else.
-    Changed,
-}
 
 /// The changes at one destination. Clones share the same list.
 #[derive(Clone, Debug, Default)]
@@ -36,9 +24,15 @@ impl RefUnwindSafe for Changes {}
 struct Noted {
     listed: Vec<(Vec<u8>, Change)>,
     counts: [u64; 3],
+    /// Takes the place of `MAX_LISTED`.
+    most: Option<u64>,
 }
 
 impl Changes {
+    pub(super) fn listing(most: u64) -> Self {
+        Self(Arc::new(Mutex::new(Noted { most: Some(most), ..Noted::default() })))
+    }
+
     /// Up to 10,000 of each kind, in order of path. An empty path is the destination itself.
     pub fn listed(&self) -> Vec<(Vec<u8>, Change)> {
         let mut listed = self.0.lock().listed.clone();
@@ -57,9 +51,9 @@ impl Changes {
     }
 
     pub(super) fn note(&self, path: &[u8], change: Change) {
-        let Noted { listed, counts } = &mut *self.0.lock();
+        let Noted { listed, counts, most } = &mut *self.0.lock();
         counts[change as usize] += 1;
-        if counts[change as usize] <= MAX_LISTED {
+        if counts[change as usize] <= most.unwrap_or(MAX_LISTED) {
             listed.push((path.into(), change));
         }
     }

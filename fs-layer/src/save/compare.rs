@@ -8,11 +8,12 @@ use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
 use super::{
-    Change, Changes, Snapshot,
+    Changes, Snapshot,
     local_tree::{Found, LocalTree},
 };
 use crate::{
-    Entry, Error, File, Folder, Tree, TreeNode, error::BestEffort, long_paths, read::file::Piece,
+    Change, Entry, Error, File, Folder, Tree, TreeNode, error::BestEffort, long_paths,
+    read::file::Piece,
 };
 
 /// Tasks run concurrently, so that a tree of small folders does not wait one round trip for each
@@ -70,7 +71,19 @@ impl Tree {
         node: &TreeNode,
         earlier: Arc<Snapshot>,
     ) -> Result<Comparison, Error> {
-        self.compare_by(path, node, Evidence::Earlier(earlier)).await
+        self.compare_by(path, node, Evidence::Earlier(earlier), Changes::default()).await
+    }
+
+    /// What saving `node` would change at `path`, with up to `most` changes of each kind listed.
+    #[doc(hidden)]
+    pub async fn changes_at(
+        &self,
+        path: &Path,
+        node: &TreeNode,
+        most: u64,
+    ) -> Result<Changes, Error> {
+        let evidence = Evidence::Earlier(Arc::default());
+        Ok(self.compare_by(path, node, evidence, Changes::listing(most)).await?.changes)
     }
 
     /// Takes a snapshot of `path`, where `node` has just been saved, and reads no file. `shared` is
@@ -82,7 +95,8 @@ impl Tree {
         node: &TreeNode,
         shared: Arc<Snapshot>,
     ) -> Result<Snapshot, Error> {
-        let compared = self.compare_by(path, node, Evidence::JustSaved(shared)).await?;
+        let compared =
+            self.compare_by(path, node, Evidence::JustSaved(shared), Changes::default()).await?;
         Ok(Arc::unwrap_or_clone(compared.snapshot))
     }
 
@@ -91,8 +105,9 @@ impl Tree {
         path: &Path,
         node: &TreeNode,
         evidence: Evidence,
+        changes: Changes,
     ) -> Result<Comparison, Error> {
-        let (tree, changes) = (LocalTree::new(path), Changes::default());
+        let tree = LocalTree::new(path);
         let comparer = Arc::new(Comparer { tree, evidence, changes, matching: Mutex::default() });
         let (top, node) = (comparer.clone(), node.clone());
         let first = offload(move || top.compare(Vec::new(), top.tree.look(b""), node)).await;

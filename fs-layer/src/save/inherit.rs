@@ -14,7 +14,7 @@ use rustix::fs::{
 };
 
 use super::local_tree::have_same_bytes;
-use crate::error::BestEffort;
+use crate::{Times, error::BestEffort};
 
 const SET_GROUP: u32 = 0o2000;
 const GROUP_BITS: u32 = 0o2070;
@@ -22,6 +22,22 @@ const GROUP_BITS: u32 = 0o2070;
 /// names.
 const MAX_XATTR_LEN: usize = 64 << 10;
 const ACCESS_LIST: &[u8] = b"system.posix_acl_access";
+
+/// What a download takes over from the files that it replaces.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Inheritance {
+    /// Owners, permissions, and the times of what has not changed.
+    Everything,
+    /// Owners, and the permissions of the top. The download has published times and modes.
+    Owners,
+}
+
+impl Inheritance {
+    /// What a download with these published `times` takes over.
+    pub fn beside(times: Option<&Times>) -> Self {
+        if times.is_some() { Self::Owners } else { Self::Everything }
+    }
+}
 
 enum Step {
     Enter {
@@ -35,7 +51,8 @@ enum Step {
 
 /// Gives each entry of the tree at `new` the owner and permissions of the same path in the tree at
 /// `old`.
-pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
+pub(super) fn inherit(old: &Path, new: &Path, inheritance: Inheritance) -> io::Result<()> {
+    let takes_all = inheritance == Inheritance::Everything;
     let at =
         |top: &Path, inner: &Path| top.components().chain(inner.components()).collect::<PathBuf>();
     let mut steps = vec![Step::Enter { inner: PathBuf::new(), group: None }];
@@ -44,10 +61,14 @@ pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
             Step::Enter { inner, group } => (inner, group),
             Step::Finish(inner, before) => {
                 let (old, new) = (at(old, &inner), at(new, &inner));
-                if names_in(&old).is_some_and(|names| Some(names) == names_in(&new)) {
+                if takes_all && names_in(&old).is_some_and(|names| Some(names) == names_in(&new)) {
                     copy_times(&before, &new);
                 }
-                protect(&old, &before, &new, before.mode() & 0o7777)?;
+                let mode = match takes_all || inner.as_os_str().is_empty() {
+                    true => before.mode(),
+                    false => new.symlink_metadata()?.mode() | before.mode() & SET_GROUP,
+                };
+                protect(&old, &before, &new, mode & 0o7777)?;
                 continue;
             }
         };
@@ -73,13 +94,18 @@ pub(super) fn inherit(old: &Path, new: &Path) -> io::Result<()> {
             // The new file is a hard link to the old file, so it already has the same metadata.
             Some(before) if (before.dev(), before.ino()) == (now.dev(), now.ino()) => {}
             Some(before) if before.is_file() && now.is_file() => {
-                if before.len() == now.len() && is_same(&old, &new).unwrap_or(false) {
+                if takes_all && before.len() == now.len() && is_same(&old, &new).unwrap_or(false) {
                     copy_times(&before, &new);
                 }
-                protect(&old, &before, &new, file_mode(&before, &now, is_top))?;
+                let mode = if takes_all || is_top {
+                    file_mode(&before, &now, is_top)
+                } else {
+                    now.mode() & 0o777
+                };
+                protect(&old, &before, &new, mode)?;
             }
             Some(before) if before.is_symlink() && now.is_symlink() => {
-                if fs::read_link(&old).ok() == fs::read_link(&new).ok() {
+                if takes_all && fs::read_link(&old).ok() == fs::read_link(&new).ok() {
                     copy_times(&before, &new);
                 }
                 lchown(&new, Some(before.uid()), Some(before.gid()))

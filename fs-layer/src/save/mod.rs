@@ -4,6 +4,7 @@
 //! chunk has been verified. Each chunk is written at its offset as soon as it arrives, so no chunk
 //! waits for another.
 
+mod attributes;
 mod changes;
 mod compare;
 mod destination;
@@ -36,15 +37,23 @@ use std::{
 use chordfs_blockstore::offload;
 use tokio::sync::Semaphore;
 
-use self::{fill::Fill, reuse::LocalChunks, staging::Staging, writer::Writer};
+use self::{
+    attributes::{Site, allowed_bits},
+    fill::Fill,
+    reuse::LocalChunks,
+    staging::Staging,
+    writer::Writer,
+};
 use crate::{
-    Checksum, Error, Files, Progress, Sharing, Tree, TreeNode, error::Doing, format::checksum::Sums,
+    Checksum, Error, Files, Progress, Sharing, Times, Tree, TreeNode, error::Doing,
+    format::checksum::Sums,
 };
 
 pub use self::{
-    changes::{Change, Changes},
+    changes::Changes,
     compare::Comparison,
     destination::{check_destination, is_mount_point},
+    inherit::Inheritance,
     losses::Losses,
     replace::{displaced_paths, prepare_replacement, remove_all, replace},
     reuse::Reuse,
@@ -78,6 +87,10 @@ pub struct SaveOptions {
     /// Lets the download exchange chunks with other readers.
     #[doc(hidden)]
     pub sharing: Option<Sharing>,
+    /// The times and modes to give the files. The user's umask applies to the modes, and a destination that is
+    /// replaced keeps its own mode.
+    #[doc(hidden)]
+    pub times: Option<Times>,
 }
 
 /// The result of a save.
@@ -121,16 +134,19 @@ impl Tree {
             let (at, content, totals) = (destination.to_owned(), node.fingerprint(), node.totals());
             // Nothing needs to change. Open and discard a staging folder anyway, because that also
             // removes what interrupted downloads have left.
-            offload(move || Staging::open(&at, content, totals).map(|staging| staging.discard()))
-                .await?;
+            let staging = Arc::new(offload(move || Staging::open(&at, content, totals)).await?);
+            apply_times(options, &staging, destination, true).await;
+            offload(move || staging.discard()).await;
             options.progress.set_total(totals.bytes);
             options.progress.set_done(totals.bytes);
             return Ok(Saved::reused(totals.bytes));
         }
         let replaced = replaced.filter(|_| matches!(node, TreeNode::Folder(_)));
         let (staging, saved) = tree.stage(node, destination, options, replaced).await?;
+        apply_times(options, &staging, &staging.content(), false).await;
         let (may_replace, changes) = (options.may_replace, options.changes.clone());
-        offload(move || staging.commit(may_replace, &changes)).await.map(|()| saved)
+        let inheritance = Inheritance::beside(options.times.as_ref());
+        offload(move || staging.commit(may_replace, inheritance, &changes)).await.map(|()| saved)
     }
 
     /// What [`save`](Self::save) would change at `destination`. It writes nothing, and fetches no
@@ -244,7 +260,9 @@ impl Files {
             offload(move || {
                 let sums = sum_file(&staging.content()).doing("read", || &staging.destination)?;
                 if sums.iter().any(|sum| checksums.contains(sum)) {
-                    return staging.commit(may_replace, &changes).map(|()| Some(saved));
+                    return staging
+                        .commit(may_replace, Inheritance::Everything, &changes)
+                        .map(|()| Some(saved));
                 }
                 staging.discard();
                 Ok(None)
@@ -254,6 +272,13 @@ impl Files {
         };
         self.try_hints(checksums, attempt).await
     }
+}
+
+async fn apply_times(options: &SaveOptions, staging: &Staging, top: &Path, keeps_top_mode: bool) {
+    let Some(times) = &options.times else { return };
+    let (scratch, shown) = (staging.scratch().with_extension("mode"), staging.destination.clone());
+    let allowed = offload(move || allowed_bits(&scratch)).await;
+    attributes::apply(times, Site { top: top.into(), shown, allowed, keeps_top_mode }).await;
 }
 
 async fn check(node: &TreeNode, destination: &Path, options: &SaveOptions) -> Result<(), Error> {

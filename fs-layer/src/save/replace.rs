@@ -12,18 +12,18 @@ use rustix::{
     io::Errno,
 };
 
-use super::inherit::inherit;
+use super::inherit::{Inheritance, inherit};
 use crate::error::BestEffort;
 
 /// Gives `new` the owners and permissions of what is at `old`, and syncs it to disk. Both must be
 /// on one file system, and `old` must have passed [`check_destination`](crate::check_destination).
-pub fn prepare_replacement(old: &Path, new: &Path) -> io::Result<()> {
+pub fn prepare_replacement(old: &Path, new: &Path, inheritance: Inheritance) -> io::Result<()> {
     // The old content must not be removed before its replacement is on disk. A single file is also
     // synced directly, because FUSE forwards only `fsync`, not a sync of the whole file system.
     if new.symlink_metadata()?.is_file() {
         File::open(new)?.sync_data()?;
     }
-    inherit(old, new)?;
+    inherit(old, new, inheritance)?;
     chordfs_platform::fs::sync_file_system(&File::open(new.parent().unwrap_or(new))?)
 }
 

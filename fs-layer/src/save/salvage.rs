@@ -12,10 +12,10 @@ use rustix::{
 };
 
 use super::{
-    Change, Changes, Snapshot,
+    Changes, Snapshot,
     local_tree::{Found, LocalTree},
 };
-use crate::error::BestEffort;
+use crate::{Change, error::BestEffort};
 
 /// Notes in `changes` whatever `displaced` holds and `successor` does not.
 pub(super) fn list_losses(displaced: &Path, successor: &Path, changes: &Changes) -> io::Result<()> {

@@ -22,7 +22,7 @@ use rustix::{
 };
 
 use super::{
-    Changes, check_destination,
+    Changes, Inheritance, check_destination,
     destination::{check_kind, explain_own_name},
     replace::{prepare_replacement, remove_all, replace},
     salvage::list_losses,
@@ -113,7 +113,12 @@ impl Staging {
 
     /// Gives the download its final name, and records in `changes` the local files that this
     /// removes or overwrites.
-    pub fn commit(&self, may_replace: bool, changes: &Changes) -> Result<(), Error> {
+    pub fn commit(
+        &self,
+        may_replace: bool,
+        inheritance: Inheritance,
+        changes: &Changes,
+    ) -> Result<(), Error> {
         let (content, destination) = (&self.content(), &self.destination);
         // Check again, because another program may have changed the destination during the
         // download.
@@ -125,7 +130,7 @@ impl Staging {
             let whole = &self.path.join("whole");
             remove_all(whole).or_log("remove an earlier swap");
             fs::rename(content, whole)
-                .and_then(|()| prepare_replacement(destination, whole))
+                .and_then(|()| prepare_replacement(destination, whole, inheritance))
                 .and_then(|()| {
                     replace(destination, whole, |old, new| list_losses(old, new, changes))
                 })

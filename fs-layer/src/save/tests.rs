@@ -105,3 +105,36 @@ fn a_name_that_the_disk_says_is_taken_is_a_clash() {
     assert!(matches!(again, Err(Error::Clash(_))));
     assert_eq!(fs::metadata(writer.staging.content()).unwrap().len(), 3);
 }
+
+#[async_test]
+async fn times_are_never_applied_through_a_symlink_or_above_the_download() {
+    use std::os::unix::fs::MetadataExt;
+
+    let (forge, scratch) = (Forge::new(), tempfile::tempdir().unwrap());
+    let victim = scratch.path().join("victim");
+    std::fs::write(&victim, "mine").unwrap();
+    let look = || {
+        [&victim, scratch.path()]
+            .map(|path| path.metadata().unwrap())
+            .map(|own| (own.mode(), own.mtime() == 7))
+    };
+    let link = |target: &std::path::Path| TreeNode::Symlink(target.to_str().unwrap().into());
+    let content = forge.folder(&[("file", link(&victim)), ("out", link(scratch.path()))]);
+    let old = || TreeNode::Symlink("7.0 400".into());
+    let outside = TreeNode::Folder(forge.folder(&[("a", old()), ("avictim", old())]));
+    let inside = forge.folder(&[
+        ("a..", old()),
+        ("afile", old()),
+        ("aout", old()),
+        ("d..", outside.clone()),
+        ("dout", outside),
+    ]);
+    let root =
+        |folder| crate::Root::plain(forge.manifest(Manifest::Root(TreeNode::Folder(folder))).hash);
+    let (tree, before) = (forge.files.tree(root(content)), look());
+    let times = tree.times(root(forge.folder(&[("d", TreeNode::Folder(inside))]))).await.unwrap();
+    let (options, copy) =
+        (SaveOptions { times: Some(times), ..SaveOptions::default() }, scratch.path().join("copy"));
+    tree.save(&TreeNode::Folder(content), &copy, &options).await.unwrap();
+    assert_eq!((look(), copy.join("file").symlink_metadata().unwrap().mtime()), (before, 7));
+}

@@ -51,7 +51,7 @@ fn a_name_moves_on_keeps_its_history_and_moves_with_its_key() {
     fs::copy(nodes[0].path.join("publisher.key"), nodes[1].path.join("publisher.key")).unwrap();
     assert_eq!(cmd!(nodes[1], "publish", versions[2], "--name", "app").json()["version"], 3);
     let history = cmd!(nodes[3], "history", name).json();
-    assert_eq!(history["versions"][0], serde_json::json!({ "version": 1, "id": first["id"] }));
+    assert!(history["versions"][0]["version"] == 1 && history["versions"][0]["id"] == first["id"]);
     assert_eq!(history["versions"].as_array().unwrap().len(), 3);
     cmd!(nodes[3], "cat", format!("{name}@4/v")).fails(3, "no version 4");
 }

@@ -33,7 +33,7 @@ async fn fresh_home(ring: &Storage) -> Result<SimHome> {
 }
 
 fn start(home: &SimHome, bytes: Bytes, keep: u32) -> Result<Publishing> {
-    let retention = NonZeroU32::new(keep).map_or(Retention::AsBefore, Retention::Newest);
+    let retention = NonZeroU32::new(keep).map(Retention::Newest);
     let request = Request { label: Some("nightly".parse()?), retention, ..Request::default() };
     Ok(home.start(request, Source::Bytes(bytes)))
 }
@@ -139,5 +139,32 @@ async fn a_series_of_thousands_spans_pages() -> Result<()> {
         "it has read an unchanged catalogue"
     );
 
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_fresh_home_frees_the_times_of_old_versions_and_spares_those_of_the_kept() -> Result<()> {
+    let (ring, folder, mut times) = (ring_of(4).await?, tempfile::tempdir()?, Vec::new());
+    // The versions share the times of this subfolder.
+    std::fs::create_dir_all(folder.path().join("same/in"))?;
+    for night in 0..4 {
+        std::fs::write(folder.path().join(format!("build {night}")), night.to_string())?;
+        let retention = NonZeroU32::new(2).map(Retention::Newest);
+        let mut request =
+            Request { label: Some("nightly".parse()?), retention, ..Request::default() };
+        request.options.pack.keeps_times = true;
+        let publishing = fresh_home(&ring).await?;
+        let receipt =
+            publishing.start(request, Source::Path(folder.path().into())).finish().await?;
+        times.extend(receipt.publication.times);
+    }
+    collect_everywhere(&ring).await?;
+    let mut are_whole = Vec::new();
+    for root in times {
+        are_whole.push(
+            ring.files().tree(root).check(None).await.is_ok_and(|health| health.missing == 0),
+        );
+    }
+    ensure!(are_whole == [false, false, true, true], "{are_whole:?}");
     Ok(())
 }

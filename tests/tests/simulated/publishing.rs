@@ -48,7 +48,7 @@ impl Scene {
             file_name: "app.tar".into(),
             label: Some("app".parse()?),
             keywords: vec!["nightly".into()],
-            retention: Retention::Newest(NonZeroU32::MIN),
+            retention: Some(Retention::Newest(NonZeroU32::MIN)),
             ..Request::default()
         };
         request.options.has_parity = true;

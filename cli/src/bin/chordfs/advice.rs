@@ -68,6 +68,13 @@ fn for_error(error: &Error) -> Option<String> {
                 .into()
         }
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
+        Error::NotWatched(_) => "; `chordfs list` shows the watched folders".into(),
+        Error::NotListed { .. } => "; `chordfs names` shows what is listed, and a link works for any name".into(),
+        Error::LabelChanged(_) => {
+            ". Anyone can take any label, so ask that person; if the change is theirs, run `chordfs names --forget LABEL`".into()
+        }
+        Error::LabelAmbiguous(_) => "; `chordfs names` shows each name with its publisher".into(),
+        Error::NothingChosen => "; `chordfs ls -R` shows its paths".into(),
         Error::NotMirrored => "; `chordfs list` shows what it does".into(),
         Error::NotRunning => "; start `chordfs node`".into(),
         Error::CharterIsSettled(_) => "; leave out --replicas and --private".into(),

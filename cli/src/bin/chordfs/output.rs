@@ -10,6 +10,7 @@ use anyhow::Result;
 use chordfs::{Progress, files::Printable, text::size};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
+use serde_json::{Value, json};
 
 use crate::{failure, pace::Pace};
 
@@ -87,6 +88,45 @@ impl Output {
     }
 }
 
+/// A result that is one long list, which is printed as it grows because it may have millions of items.
+pub struct LongList {
+    is_json: bool,
+    is_empty: bool,
+    unwritten: String,
+}
+
+impl LongList {
+    const WRITE_AT: usize = 32 << 10;
+
+    /// With `--json`, the list is the field `name` of an object that also has `fields`.
+    pub fn new(out: Output, fields: &Value, name: &str) -> Self {
+        let others = fields.as_object().into_iter().flatten();
+        let others: String =
+            others.map(|(key, value)| format!("{}:{value},", json!(key))).collect();
+        let unwritten =
+            if out.is_json { format!(r#"{{{others}"{name}":["#) } else { String::new() };
+        Self { is_json: out.is_json, is_empty: true, unwritten }
+    }
+
+    pub fn push(
+        &mut self,
+        fields: impl FnOnce() -> Value,
+        line: impl FnOnce() -> String,
+    ) -> Result<()> {
+        let comma = if std::mem::take(&mut self.is_empty) { "" } else { "," };
+        self.unwritten +=
+            &if self.is_json { format!("{comma}{}", fields()) } else { line() + "\n" };
+        if self.unwritten.len() < Self::WRITE_AT {
+            return Ok(());
+        }
+        to_stdout(std::mem::take(&mut self.unwritten).as_bytes())
+    }
+
+    pub fn finish(self) -> Result<()> {
+        to_stdout((self.unwritten + if self.is_json { "]}\n" } else { "" }).as_bytes())
+    }
+}
+
 fn sharing(progress: &Progress) -> String {
     format!("{}, {} given", count(progress.peers() as u64, "peer", "peers"), size(progress.given()))
 }
@@ -138,7 +178,7 @@ pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Str
     let widths: Vec<_> = (0..N - 1).filter_map(width).chain([0]).collect();
     let line = |row: &[String; N]| {
         let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}"));
-        cells.collect::<Vec<_>>().join("  ")
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }

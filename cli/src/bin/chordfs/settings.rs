@@ -33,6 +33,9 @@ pub struct SettingFlags {
     /// Relay for members behind NAT, within the limits above [default: on]
     #[arg(long, value_name = "on|off", value_parser = value_of("relay"))]
     relay: Option<String>,
+    /// Have this home's publishes keep modification times and modes, as with `publish --times` [default: off]
+    #[arg(long, value_name = "on|off", value_parser = value_of("times"))]
+    times: Option<String>,
     /// Let this home's downloads and mirrors exchange blocks with others who fetch the same [default: on]
     #[arg(long, value_name = "on|off", value_parser = value_of("share"))]
     share: Option<String>,
@@ -77,6 +80,7 @@ impl SettingFlags {
             ("limit-up", self.limit_up.as_slice()),
             ("limit-down", self.limit_down.as_slice()),
             ("relay", self.relay.as_slice()),
+            ("times", self.times.as_slice()),
             ("share", self.share.as_slice()),
             ("port-map", self.port_map.as_slice()),
             ("on-health", self.on_health.as_slice()),

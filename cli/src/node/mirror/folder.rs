@@ -13,10 +13,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use chordfs_blockstore::BlockHash;
+use chordfs_blockstore::{BlockHash, encode};
 use chordfs_fs_layer::{
-    Error as FileError, Files, Printable, Root, SaveOptions, Snapshot, TreeNode, check_destination,
-    displaced_paths, is_mount_point, prepare_replacement, remove_all, replace, set_aside,
+    Error as FileError, Files, Inheritance, Printable, Root, SaveOptions, Snapshot, Tree, TreeNode,
+    check_destination, displaced_paths, is_mount_point, prepare_replacement, remove_all, replace,
+    set_aside,
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
@@ -27,6 +28,7 @@ use crate::{
     clock::unix_time,
     error::{Error, IoContext, Result},
     home::{Home, Mirror},
+    session::resolve::Roots,
     text::date,
 };
 
@@ -68,9 +70,20 @@ struct Stamp {
     created: Option<SystemTime>,
 }
 
-/// Opens what `mirror` covers in the version `root`: the whole content, or the mirrored part.
-pub async fn content(files: &Files, mirror: &Mirror, root: Root) -> Result<Opened, FileError> {
-    Opened::top_of(files.tree(root)).await?.follow(&mirror.part).await
+/// Opens what `mirror` covers in the version `roots`: the whole content, or the mirrored part.
+pub async fn content(files: &Files, mirror: &Mirror, roots: Roots) -> Result<Opened, FileError> {
+    Opened::top_of(files, roots).await?.follow(&mirror.part).await
+}
+
+/// What the patterns of `mirror` choose of its `content`.
+pub async fn chosen(content: Opened, mirror: &Mirror) -> Result<(Tree, TreeNode), FileError> {
+    match content.node {
+        TreeNode::Folder(folder) if !mirror.subset.is_everything() => {
+            let chosen = content.tree.choose(&folder, &mirror.subset).await?;
+            Ok((chosen.tree, TreeNode::Folder(chosen.folder)))
+        }
+        node => Ok((content.tree, node)),
+    }
 }
 
 /// Checks the folder of a mirror that the user has just asked for, and records the drive that the
@@ -99,17 +112,21 @@ impl Folder {
         (self.next_check, self.mends_at_once) = (None, true);
     }
 
-    /// Makes the folder of `mirror`, if it has one, hold `root` and nothing else.
+    /// Makes the folder of `mirror`, if it has one, hold the version `roots` and nothing else.
     pub async fn update(
         &mut self,
         files: &Files,
         home: &Home,
         writes: &WriteGate,
         mirror: &Mirror,
-        root: Root,
+        roots: Roots,
     ) -> Result<()> {
         let Some((to, aside)) = mirror.to.clone().zip(mirror.aside_folder()) else { return Ok(()) };
-        let id = root.id.to_string() + &String::from_utf8_lossy(&mirror.part.join(&b'/'));
+        let (root, times) = (roots.content, roots.times.map(|times| times.id));
+        let mut id = root.id.to_string() + &String::from_utf8_lossy(&mirror.part.join(&b'/'));
+        if times.is_some() || !mirror.subset.is_everything() {
+            id += &format!(" {:.16}", BlockHash::of(&encode(&(times, &mirror.subset))));
+        }
         let next = to.with_file_name(format!(".{:.16}.chordfs-next", path_hash(&to)));
         let swap = Arc::new(Swap { to, next, aside, id });
         let step = swap.clone();
@@ -118,10 +135,13 @@ impl Folder {
             return Ok(());
         }
 
-        let Opened { tree, node } = content(files, mirror, root).await?;
+        let content = content(files, mirror, roots).await?;
+        let mut times = content.times_if_any().await;
+        let (tree, node) = chosen(content, mirror).await?;
         let (tree, node) = match node {
             TreeNode::File(mut file) => {
                 file.is_executable |= mirror.link.is_executable;
+                times = times.map(|times| times.around(&file_name(mirror, root)));
                 let (tree, folder) = tree.folder_around(file_name(mirror, root), file);
                 (tree, TreeNode::Folder(folder))
             }
@@ -137,11 +157,12 @@ impl Folder {
         }
         writes.run(home, move |_| step.clear_the_way()).await?;
         let mut options = SaveOptions::default();
-        options.predecessor = Some(present);
+        let inheritance = Inheritance::beside(times.as_ref());
+        (options.predecessor, options.times) = (Some(present), times);
         tree.save(&node, &swap.next, &options).await?;
         let step = swap.clone();
         writes
-            .run(home, move |_| prepare_replacement(&step.to, &step.next))
+            .run(home, move |_| prepare_replacement(&step.to, &step.next, inheritance))
             .await
             .cannot("replace", &swap.to)?;
         let written = tree.snapshot(&swap.next, &node, matching).await?;
@@ -180,7 +201,7 @@ struct Swap {
     next: PathBuf,
     /// The folder that receives the files that someone else added to `to` or changed there.
     aside: PathBuf,
-    /// The content's id, and the path of the part.
+    /// The content's id, the path of the part, and a hash of the times and the patterns.
     id: String,
 }
 

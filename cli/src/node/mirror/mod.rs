@@ -2,6 +2,8 @@
 //! new versions, and one shared sweep drops the pins that no mirror needs.
 
 mod folder;
+mod listed;
+mod on_update;
 mod sync;
 mod write_gate;
 
@@ -19,6 +21,7 @@ use tracing::Instrument;
 
 use self::{
     folder::Folder,
+    on_update::OnUpdate,
     sync::{Depth, MirrorSync},
 };
 use super::state::NodeState;
@@ -41,6 +44,8 @@ pub struct Mirrors {
     sync: Arc<MirrorSync>,
     /// The follower tasks, by the key of their mirror. `None` after `close`.
     followers: Mutex<Option<HashMap<String, JoinHandle<()>>>>,
+    /// Held while the listed names are gone through. It holds the sources of the concerns that this has raised.
+    listing: tokio::sync::Mutex<Vec<String>>,
 }
 
 /// A client that waits for the result of a mirror's first update.
@@ -52,15 +57,25 @@ struct Waiter {
 impl Mirrors {
     pub fn new(state: &NodeState, server: &Arc<Server>) -> Self {
         let sync = Arc::new(MirrorSync::new(state, server));
-        Self { home: state.home.clone(), sync, followers: Mutex::new(Some(HashMap::new())) }
+        Self {
+            home: state.home.clone(),
+            sync,
+            followers: Mutex::new(Some(HashMap::new())),
+            listing: Default::default(),
+        }
     }
 
-    /// Starts a follower for each of the home's mirrors, and then sweeps from time to time.
+    /// Starts a follower for each of the home's mirrors, and then sweeps and looks for listed names from time
+    /// to time.
     pub async fn run(&self) -> Infallible {
         match self.home.run(Home::mirrors).await {
             Ok(mirrors) => mirrors.into_iter().for_each(|mirror| self.follow(mirror, None)),
             Err(error) => tracing::warn!("{}", report(&error)),
         }
+        tokio::join!(self.keep_sweeping(), self.follow_listed()).0
+    }
+
+    async fn keep_sweeping(&self) -> Infallible {
         let mut pause = SWEEP_RETRY;
         let mut retry = SWEEP_RETRY;
         loop {
@@ -82,14 +97,27 @@ impl Mirrors {
 
     /// Starts `mirror`, and waits until the node holds all of it. The mirror keeps running after
     /// this call ends or is cancelled.
-    pub async fn start(&self, mut mirror: Mirror, progress: &Progress) -> Result<Synced> {
+    pub async fn start(&self, mirror: Mirror, progress: &Progress) -> Result<Synced> {
         // Refuse a mirror that cannot work before anything is saved in the home.
         self.sync.check_is_readable(&mirror).await?;
+        let (outcome, first_outcome) = oneshot::channel();
+        self.add(mirror, Some(Waiter { outcome, progress: progress.clone() })).await?;
+        let synced = first_outcome.await.or(Err(Error::MirrorStopped))?;
+        synced.map_err(|error| Error::MirrorIncomplete(error.into()))
+    }
+
+    /// Saves `mirror` in place of an earlier one of the same content, and starts its follower.
+    async fn add(&self, mut mirror: Mirror, waiter: Option<Waiter>) -> Result<()> {
         let admit = move |home: &Home| {
+            mirror.to.as_deref().map_or(Ok(()), |to| home.check_is_unwatched(to))?;
             folder::accept(home, &mirror)?;
             for other in home.mirrors()? {
                 if other.key() == mirror.key() {
-                    mirror.held = other.held;
+                    // The new choice may need blocks that the node lacks.
+                    mirror.held = other.held.filter(|_| other.subset == mirror.subset);
+                    mirror.told = other.told.filter(|_| {
+                        (other.on_update, other.to) == (mirror.on_update.clone(), mirror.to.clone())
+                    });
                 } else if let Some((taken, wanted)) = other.to.zip(mirror.to.as_ref())
                     && (wanted.starts_with(&taken) || taken.starts_with(wanted))
                 {
@@ -102,10 +130,8 @@ impl Mirrors {
         self.end_follower(&mirror.key()).await;
         let saved = mirror.clone();
         self.home.run(move |home| home.save_mirror(&saved)).await?;
-        let (outcome, first_outcome) = oneshot::channel();
-        self.follow(mirror, Some(Waiter { outcome, progress: progress.clone() }));
-        let synced = first_outcome.await.or(Err(Error::MirrorStopped))?;
-        synced.map_err(|error| Error::MirrorIncomplete(error.into()))
+        self.follow(mirror, waiter);
+        Ok(())
     }
 
     pub async fn stop(&self, key: String) -> Result<()> {
@@ -163,7 +189,7 @@ impl Mirrors {
 
 async fn follow(sync: Arc<MirrorSync>, mut mirror: Mirror, mut waiter: Option<Waiter>) {
     let mut pause = FOLLOW_EVERY;
-    let mut folder = Folder::default();
+    let (mut folder, mut hook) = (Folder::default(), OnUpdate::new(&sync, &mirror));
     let mut look_for_parity_at = Instant::now() + SWEEP_RETRY;
     loop {
         let outcome = match &waiter {
@@ -195,9 +221,13 @@ async fn follow(sync: Arc<MirrorSync>, mut mirror: Mirror, mut waiter: Option<Wa
             }
             Err(error) => tracing::debug!(error = report(error), ?pause, "will retry"),
         }
+        let is_current = outcome.is_ok();
         if let Some(waiter) = waiter.take() {
             // Sending fails only if the client has gone, and then nobody needs the outcome.
             drop(waiter.outcome.send(outcome));
+        }
+        if is_current {
+            hook.run_if_due(&mut mirror).await;
         }
         sleep(pause).await;
     }

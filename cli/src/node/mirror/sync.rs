@@ -19,21 +19,24 @@ use crate::{
     home::{Held, Home, Mirror, Settings},
     node::{health::HealthWatch, renewal::Renewals, state::NodeState},
     protocol::control::Synced,
-    session::{resolve::Resolver, sharing::sharing},
+    session::{
+        resolve::{Resolver, Roots},
+        sharing::sharing,
+    },
     upkeep::leases::{self, Leases, unless_lost},
 };
 
 pub struct MirrorSync {
-    home: Home,
+    pub home: Home,
     ring: Membership,
-    files: Files,
+    pub files: Files,
     resolver: Resolver,
     server: Arc<Server>,
     renewals: Arc<Renewals>,
     pub writes: WriteGate,
-    health: Arc<HealthWatch>,
+    pub health: Arc<HealthWatch>,
     settings: Settings,
-    group: Arc<Group>,
+    pub group: Arc<Group>,
     limits: RateLimits,
     /// Read-locked while a follower pins a version that the home does not list yet, so that a sweep
     /// does not drop that version.
@@ -98,9 +101,9 @@ impl MirrorSync {
     /// Fails if the ring lacks the content that `mirror` names, or if the mirror needs a decryption
     /// key that it does not have.
     pub async fn check_is_readable(&self, mirror: &Mirror) -> Result<()> {
-        let (root, _) = self.newest(mirror).await?;
-        let needs_key = mirror.to.is_some() || !mirror.part.is_empty();
-        match folder::content(&self.files, mirror, root).await {
+        let (roots, _) = self.newest(mirror).await?;
+        let needs_key = mirror.to.is_some() || !mirror.is_whole();
+        match folder::content(&self.files, mirror, roots).await {
             Ok(_) => Ok(()),
             Err(FileError::Encrypted) if !needs_key => Ok(()),
             Err(error) => Err(error.into()),
@@ -115,22 +118,36 @@ impl MirrorSync {
         depth: Depth,
         progress: &Progress,
     ) -> Result<Synced> {
-        let (root, version) = self.newest(mirror).await?;
+        let (roots @ Roots { content: root, .. }, version) = self.newest(mirror).await?;
         let is_held = mirror.held.is_some_and(|held| held.id == root.id && held.version == version);
         let mut fetched_bytes = 0;
         if depth == Depth::Everything || !is_held {
             let _pinning = self.pinning.read().await;
             // Ignore errors here. The size of encrypted content is unknown without its key, and any
             // other error comes up again when the content is pinned.
-            let content = folder::content(&self.files, mirror, root).await;
-            let bytes = content.ok().map(|opened| opened.node.totals().bytes);
+            let content = async {
+                folder::chosen(folder::content(&self.files, mirror, roots).await?, mirror).await
+            };
+            let bytes = content.await.ok().map(|(_, node)| node.totals().bytes);
             progress.set_total(bytes.unwrap_or(0));
-            let key = root.key.filter(|_| !mirror.part.is_empty());
-            let mut held = Held { id: root.id, version, bytes, key, has_parity: false };
+            let key = root.key.filter(|_| !mirror.is_whole());
+            let mut held = Held {
+                id: root.id,
+                version,
+                bytes,
+                key,
+                has_parity: false,
+                times: roots.times.map(|times| times.id),
+            };
             let may_move_on = depth == Depth::NewVersions && mirror.held.is_some();
             let lease_set =
                 self.home.run(Home::ledger).await?.begin(&mirror.series(), root.id).await?;
             let is_whole = lease_set.add_tree(&self.files, mirror.selection(root)).await?;
+            if let Some(times) = held.times
+                && !lease_set.add_tree(&self.files, Root::plain(times).into()).await?
+            {
+                held.times = None;
+            }
             let pins = self.server.pins().await?.on_behalf_of(lease_set.lessee());
             fetched_bytes = match self.pin(mirror, held, &pins, progress).await {
                 Ok(fetched_bytes) => fetched_bytes,
@@ -152,7 +169,7 @@ impl MirrorSync {
             };
             unless_lost(lease_set.add_checksums(&self.files, mirror.selection(root)).await)?;
             held.has_parity =
-                mirror.part.is_empty() && lease_set.add_parity(&self.files, root.id).await?;
+                mirror.is_whole() && lease_set.add_parity(&self.files, root.id).await?;
             self.lease_records(mirror, held, &lease_set, is_whole).await?;
             self.record(mirror, held).await?;
             tracing::debug!(id = %root.id, version, fetched_bytes, "holds a version");
@@ -160,15 +177,14 @@ impl MirrorSync {
         if depth == Depth::Everything {
             folder.check_at_once();
         }
-        folder.update(&self.files.with_cache(), &self.home, &self.writes, mirror, root).await?;
+        folder.update(&self.files.with_cache(), &self.home, &self.writes, mirror, roots).await?;
         Ok(Synced { id: root.id, version, fetched_bytes })
     }
 
     /// Leases the parity of the version that `mirror` holds, if the parity was published after that
     /// version or was missed when the version was fetched.
     pub async fn lease_later_parity(&self, mirror: &mut Mirror) -> Result<()> {
-        let Some(held) = mirror.held.filter(|held| !held.has_parity && mirror.part.is_empty())
-        else {
+        let Some(held) = mirror.held.filter(|held| !held.has_parity && mirror.is_whole()) else {
             return Ok(());
         };
         let lease_set = self.home.run(Home::ledger).await?.begin(&mirror.series(), held.id).await?;
@@ -265,14 +281,17 @@ impl MirrorSync {
         Ok(())
     }
 
-    /// The root that `mirror` should hold, and its version number if the mirror follows a name.
-    async fn newest(&self, mirror: &Mirror) -> Result<(Root, Option<u64>)> {
+    /// The roots that `mirror` should hold, and its version number if the mirror follows a name.
+    async fn newest(&self, mirror: &Mirror) -> Result<(Roots, Option<u64>)> {
         Ok(match &mirror.link.pointer {
-            Pointer::Id(id) => (Root { id: *id, key: mirror.link.key }, None),
+            Pointer::Id(id) => (
+                Roots { content: Root { id: *id, key: mirror.link.key }, times: mirror.times },
+                None,
+            ),
             Pointer::Name(name) => {
                 let version = self.resolver.version(name, mirror.stays_at).await?;
                 let key = mirror.link.key.or(self.resolver.own_key(name).await?);
-                (version.root(key), Some(version.number()))
+                (Roots::of(&version, key), Some(version.number()))
             }
         })
     }
@@ -299,7 +318,12 @@ impl MirrorSync {
             }
             Err(_) => {}
         }
-        let fetched = fetched?;
+        let mut fetched = fetched?;
+        if let Some(times) = held.times {
+            // Lost times are no reason to give the files up.
+            let (times, unseen) = (Root::plain(times), Progress::default());
+            fetched += unless_lost(self.files.mirror(times, pins, Lease::YEAR, &unseen).await)?;
+        }
         let version = mirror.name().zip(held.version);
         let mut records = leases::version_records(&self.files, version).await?;
         if let Some((name, _)) = version {

@@ -19,7 +19,7 @@ use chordfs_fs_layer::{
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{Reason, Verdict, words};
+use super::{Concern, Reason, Verdict, words};
 use crate::{
     clock::unix_time,
     compat::{FirstReleaseHosts, PublicationFile},
@@ -50,6 +50,7 @@ pub struct NodeFacts {
     /// Each host that the node saw go away, with the number of seconds since it went.
     pub absences: Vec<(PeerId, u64)>,
     pub mirror_troubles: MirrorTroubles,
+    pub concerns: Vec<Concern>,
 }
 
 pub struct Assessor {
@@ -135,7 +136,12 @@ impl Assessor {
         if status.role == Role::Stopped {
             no_verdict.advice = "Start `chordfs node`. The copies have just been counted, and any that are lacking are listed here".into();
         }
-        let facts = NodeFacts { status, absences: Vec::new(), mirror_troubles: BTreeMap::new() };
+        let facts = NodeFacts {
+            status,
+            absences: Vec::new(),
+            mirror_troubles: BTreeMap::new(),
+            concerns: Vec::new(),
+        };
         let mut verdict = assessor.verdict(group, &facts);
         verdict.add(no_verdict);
         assessor.save_notes().await;
@@ -206,7 +212,15 @@ impl Assessor {
         others.extend(self.lists.mirrors.iter().filter_map(|mirror| {
             Some(words::mirror_behind(&mirror.title(), facts.mirror_troubles.get(&mirror.key())?))
         }));
-        let verdict = self.conclude(findings, others, &roster, replicas, &facts.absences);
+        let mut hints = Vec::new();
+        for concern in facts.concerns.iter().cloned() {
+            match concern {
+                Concern::Problem(reason) => others.push(reason),
+                Concern::Hint(hint) => hints.push(hint),
+            }
+        }
+        let mut verdict = self.conclude(findings, others, &roster, replicas, &facts.absences);
+        verdict.hints.extend(hints);
         Verdict { checked_at: Some(unix_time().as_secs()), ..verdict }
     }
 

@@ -5,7 +5,7 @@
 //! its node know, and the `words` module turns the findings into sentences.
 
 mod assessor;
-mod words;
+pub(crate) mod words;
 
 use std::time::Duration;
 
@@ -78,6 +78,15 @@ pub enum ProblemKind {
     Lease,
     /// A mirror is behind.
     Mirror,
+    /// A watched folder is not being published.
+    Watch,
+}
+
+/// What one of a node's tasks has to add to the verdict.
+#[derive(Clone, Debug)]
+pub(crate) enum Concern {
+    Problem(Reason),
+    Hint(String),
 }
 
 impl Verdict {

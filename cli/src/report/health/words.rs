@@ -6,7 +6,7 @@ use chordfs_blockstore::BlockHash;
 use chordfs_chord::{PeerId, group::Roster};
 use chordfs_fs_layer::{Level, Printable, Trouble};
 
-use super::{ProblemKind, Reason};
+use super::{Concern, ProblemKind, Reason};
 use crate::{
     report::status::{Reach, Role, Status},
     text::roughly,
@@ -123,6 +123,51 @@ pub fn mirror_behind(title: &str, cause: &str) -> Reason {
     let message = format!("the mirror of `{title}` is behind: {cause}");
     let advice = "Remove that cause, and the node catches up by itself. `chordfs mirror --stop` gives the mirror up";
     Reason::new(Level::Degraded, ProblemKind::Mirror, title, message, advice)
+}
+
+pub fn listed_name_unmirrored(title: &str, cause: &str) -> Concern {
+    let title = Printable(title.as_bytes()).to_string();
+    let message = format!("the listed name `{title}` is not mirrored: {cause}");
+    let advice = "Remove that cause, and the node starts the mirror by itself";
+    Concern::Problem(Reason::new(Level::Degraded, ProblemKind::Mirror, title, message, advice))
+}
+
+pub fn hook_failed(title: &str, cause: &str) -> Concern {
+    let title = Printable(title.as_bytes()).to_string();
+    let message = format!("the command that follows an update of `{title}` has failed: {cause}");
+    let advice = "The node's log has its output. It runs again at the next version, and when the node starts";
+    Concern::Problem(Reason::new(
+        Level::Degraded,
+        ProblemKind::Mirror,
+        format!("{title}'s command"),
+        message,
+        advice,
+    ))
+}
+
+pub fn watch_paused(label: &str, cause: &str) -> Concern {
+    let label = Printable(label.as_bytes()).to_string();
+    let message = format!("changes to `{label}` are not being published: {cause}");
+    let advice = format!(
+        "Its last version is still kept. Remove that cause, and the node goes on by itself. `chordfs unwatch {label}` ends the watch"
+    );
+    Concern::Problem(Reason::new(Level::Degraded, ProblemKind::Watch, label, message, advice))
+}
+
+pub fn held_back(label: &str, first: &[u8], count: usize) -> Concern {
+    let others = if count > 1 { format!(" and {} more files", count - 1) } else { String::new() };
+    Concern::Hint(format!(
+        "The newest version of `{}` lacks the latest changes to {}{others}. A file is published once it has come to rest.",
+        Printable(label.as_bytes()),
+        Printable(first)
+    ))
+}
+
+pub fn watch_slowed(label: &str) -> Concern {
+    Concern::Hint(format!(
+        "`{}` has changed very often, so its latest changes wait for up to 15 minutes.",
+        Printable(label.as_bytes())
+    ))
 }
 
 /// Why a home's node gives no verdict.

@@ -1,6 +1,10 @@
 //! Thin uplinks and long paths, on the kernel's TCP in namespaces.
 
-use std::{fs, path::Path, time::Instant};
+use std::{
+    fs,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use chordfs_tests::{
@@ -11,7 +15,7 @@ use chordfs_tests::{
 use rustix::process::Signal;
 
 use crate::{
-    measure::{MIB, discard_copy, median, row, timed, watched},
+    measure::{MIB, discard_copy, median, memory, row, timed, watched},
     nat::internet,
     peers::{self, Swarm},
 };
@@ -184,12 +188,17 @@ pub fn crowd() -> Result<()> {
     let readers: Vec<_> = names.iter().map(|name| (net.public(&lab, name), lab.path())).collect();
     HOSTS[..3].iter().chain(&names).for_each(|name| net.shape_uplink(name, UPLINK_MBIT));
     let start = Instant::now();
-    let gets: Vec<_> = readers
+    let mut gets: Vec<_> = readers
         .iter()
         .map(|(reader, copy)| cmd!(reader, "get", link, "-o", copy).spawn())
         .collect();
-    for mut get in gets {
-        ensure!(get.0.wait()?.success(), "a get failed");
+    let mut peak = 0.0f64;
+    while let Some(last) = gets.last_mut() {
+        match last.0.try_wait()? {
+            Some(status) => ensure!(gets.pop().is_some() && status.success(), "a get failed"),
+            None => std::thread::sleep(Duration::from_millis(100)),
+        }
+        peak = gets.iter().flat_map(|get| memory(get, "VmHWM")).fold(peak, f64::max);
     }
     let seconds = start.elapsed().as_secs_f64();
     readers.iter().try_for_each(|(reader, copy)| discard_copy(reader, copy, &file))?;
@@ -203,5 +212,6 @@ pub fn crowd() -> Result<()> {
         "≤ 1.00",
         seconds <= torrent,
     );
+    row("the peak memory of any of them", format!("{peak:.0} MiB"), "≤ 128 MiB", peak <= 128.0);
     Ok(())
 }

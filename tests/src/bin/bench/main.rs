@@ -53,6 +53,7 @@ enum Group {
     Files,
     Growth,
     Watching,
+    Folder,
     Idle,
 }
 
@@ -107,6 +108,7 @@ fn main() -> Result<()> {
         Group::Files => scale::files(),
         Group::Growth => growth::all(),
         Group::Watching => growth::watching(),
+        Group::Folder => updates::watched_folder(),
         Group::Idle => scale::idle(),
     })
 }

@@ -1,16 +1,24 @@
 //! Fetching and publishing what has hardly changed, beside rsync.
 
-use std::{ffi::OsStr, fs, path::Path};
+use std::{
+    ffi::OsStr,
+    fs,
+    path::Path,
+    thread::sleep,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, ensure};
 use chordfs_tests::{
     cmd,
-    lab::{Lab, field},
+    lab::{Home, Lab, field},
+    trees::small_files,
 };
 
 use crate::{
-    measure::{MIB, discard_copy, row, timed, watched},
+    measure::{MIB, discard_copy, median, memory, row, timed, watched},
     peers::rsync,
+    scale::busy_seconds,
 };
 
 fn insert(file: &Path) -> Result<()> {
@@ -87,6 +95,57 @@ pub fn publishing() -> Result<()> {
         measured,
         "≤ 5%",
         percent <= 5.0,
+    );
+    Ok(())
+}
+
+/// What a watched folder costs its node, and how soon a change reaches a mirror's folder.
+pub fn watched_folder() -> Result<()> {
+    const IDLE: Duration = Duration::from_secs(120);
+    let lab = Lab::default();
+    let (mut nodes, folder, copy) =
+        (lab.ring(2, &[]), small_files(lab.path(), 100_000)?, lab.path());
+    let idle = |node: &mut Home| -> Result<[f64; 2]> {
+        sleep(IDLE / 4);
+        let before = busy_seconds(node)?;
+        sleep(IDLE);
+        Ok([
+            (busy_seconds(node)? - before) / IDLE.as_secs_f64() * 100.0,
+            memory(node.node(), "VmRSS")?,
+        ])
+    };
+    let link = field(&cmd!(nodes[0], "publish", folder, "--name", "w", "--times").json(), "link");
+    cmd!(nodes[1], "mirror", link, "--to", copy).bytes();
+    let unwatched = memory(nodes[0].node(), "VmRSS")?;
+    cmd!(nodes[0], "publish", folder, "--name", "w", "--watch").bytes();
+    let mut times = Vec::new();
+    for text in ["1", "2", "3"] {
+        sleep(IDLE / 8);
+        fs::write(folder.join("news"), text)?;
+        let start = Instant::now();
+        while !fs::read(copy.join("news")).is_ok_and(|own| own == text.as_bytes()) {
+            ensure!(start.elapsed() < IDLE * 5, "the change does not arrive");
+            sleep(Duration::from_millis(50));
+        }
+        times.push(start.elapsed().as_secs_f64());
+    }
+    let seconds = median(times);
+    row(
+        "one changed file of 100,000 in a watched folder reaches a mirror's folder",
+        format!("{seconds:.1} s"),
+        "≤ 15 s",
+        seconds <= 15.0,
+    );
+    let [percent, resident] = idle(&mut nodes[0])?;
+    let measured = format!(
+        "{percent:.2}% of a core, and {:.0} MiB more than before the watch",
+        resident - unwatched
+    );
+    row(
+        "the node of that folder, idle afterwards",
+        measured,
+        "< 1%, ≤ 64 MiB more",
+        percent < 1.0 && resident - unwatched <= 64.0,
     );
     Ok(())
 }

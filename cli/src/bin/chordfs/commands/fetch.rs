@@ -1,4 +1,4 @@
-//! The commands that read content: `get`, `cat` and `ls`.
+//! The commands that read content: `get` and `cat`.
 
 use std::{ffi::OsStr, ops::Range, os::unix::ffi::OsStrExt, path::Path};
 
@@ -6,11 +6,10 @@ use anyhow::Result;
 use chordfs::{
     Fetched, GetOptions, Opened, Progress, Target,
     blockstore::offload,
-    files::{Change, Entry, Printable, TreeNode},
+    files::{Change, Printable},
     text::size,
 };
-use data_encoding::HEXLOWER;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 use serde_json::json;
 
 use super::Context;
@@ -23,7 +22,6 @@ use crate::{
 
 /// How many batches `cat` fetches ahead while it writes.
 const READ_AHEAD: usize = 12;
-const LINES_PER_WRITE: usize = 1024;
 
 pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
     let mut options = match (args.output, args.into) {
@@ -36,6 +34,7 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
     };
     options.may_replace = args.force;
     options.reuse = args.reuse;
+    options.subset = args.patterns.subset()?;
     options.is_dry_run = args.dry_run;
     options.skips_unfit = args.skip_unfit;
     if args.no_share {
@@ -44,7 +43,8 @@ pub async fn get(cx: &Context, args: GetArgs) -> Result<()> {
     if let Some(rate) = &args.limit_up {
         options.settings.set("limit-up", rate)?;
     }
-    let (progress, out, target) = (&options.progress.clone(), cx.out, &args.what.target);
+    let (progress, out, target) =
+        (&options.progress.clone(), cx.out, &cx.target(&args.what).await?);
     let hint =
         OnInterrupt::new(move || out.hint("\nInterrupted. The same command resumes the download."));
     let fetch = async {
@@ -111,7 +111,7 @@ fn report(out: Output, fetched: &Fetched, progress: &Progress, is_dry_run: bool)
     out.result(&fields, Printable::path(&fetched.path).to_string())
 }
 
-fn shown(path: &[u8]) -> String {
+pub fn shown(path: &[u8]) -> String {
     if path.is_empty() { ".".into() } else { Printable(path).to_string() }
 }
 
@@ -144,62 +144,4 @@ pub async fn cat(cx: &Context, target: &Target, range: Range<u64>) -> Result<()>
         offload(move || to_stdout(&piece)).await?;
     }
     offload(confirm_stdout).await
-}
-
-/// Lists a folder. Entries are printed as they arrive, because a folder may have millions of them.
-pub async fn ls(cx: &Context, target: &Target) -> Result<()> {
-    let reader = cx.client.reader(target).await?;
-    let Opened { tree, node, .. } = reader.open_tree(target).await?;
-    let entries = match node {
-        TreeNode::Folder(folder) => tree.entries(&folder).boxed(),
-        node => {
-            let name = target.default_path().as_os_str().as_bytes().to_vec();
-            stream::iter([Ok(Entry { name, node })]).boxed()
-        }
-    };
-    let mut groups = entries.chunks(LINES_PER_WRITE);
-    let mut is_first = true;
-    let mut text = String::from(if cx.out.is_json { r#"{"entries":["# } else { "" });
-    while let Some(group) = groups.next().await {
-        for entry in group {
-            if cx.out.is_json {
-                text += if std::mem::take(&mut is_first) { "" } else { "," };
-                text += &as_json(&entry?);
-            } else {
-                text += &as_line(&entry?);
-            }
-        }
-        to_stdout(std::mem::take(&mut text).as_bytes())?;
-    }
-    to_stdout((text + if cx.out.is_json { "]}\n" } else { "" }).as_bytes())
-}
-
-fn kind(node: &TreeNode) -> &'static str {
-    match node {
-        TreeNode::File(_) => "file",
-        TreeNode::Folder(_) => "folder",
-        TreeNode::Symlink(_) => "symlink",
-    }
-}
-
-fn as_json(Entry { name, node }: &Entry) -> String {
-    let text = String::from_utf8_lossy(name);
-    let mut fields = json!({ "name": text, "kind": kind(node), "size": node.totals().bytes });
-    if text.as_bytes() != name {
-        fields["name_hex"] = HEXLOWER.encode(name).into();
-    }
-    match node {
-        TreeNode::File(file) => fields["executable"] = file.is_executable.into(),
-        TreeNode::Symlink(target) => fields["target"] = String::from_utf8_lossy(target).into(),
-        TreeNode::Folder(_) => {}
-    }
-    fields.to_string()
-}
-
-fn as_line(Entry { name, node }: &Entry) -> String {
-    let line = format!("{:7} {:>10}  {}", kind(node), size(node.totals().bytes), Printable(name));
-    match node {
-        TreeNode::Symlink(target) => format!("{line} -> {}\n", Printable(target)),
-        _ => line + "\n",
-    }
 }

@@ -30,9 +30,9 @@ pub async fn take_token(cx: &Context, command: &Command) -> Result<()> {
     if word.trim().is_empty() {
         // A job that lacks its secret would otherwise found a ring of its own, and report success.
         return match command {
-            Command::Publish(_) | Command::Unpublish { .. } => Err(usage(format!(
-                "{TOKEN_VARIABLE} is set, but empty; give it a token, or unset it"
-            ))),
+            Command::Publish(_) | Command::Unpublish { .. } | Command::Revert { .. } => Err(usage(
+                format!("{TOKEN_VARIABLE} is set, but empty; give it a token, or unset it"),
+            )),
             _ => Ok(()),
         };
     }

@@ -2,12 +2,15 @@
 
 mod check;
 mod demo;
+mod diff;
 mod doctor;
 mod fetch;
 mod help;
 mod input;
 mod keys;
+mod listing;
 mod members;
+mod mirror;
 #[cfg(target_os = "linux")]
 mod mount;
 mod names;
@@ -19,10 +22,10 @@ mod send;
 mod store;
 
 use anyhow::Result;
-use chordfs::{Client, Home};
+use chordfs::{Client, Home, Target};
 
 use crate::{
-    args::{AdminCommand, Cli, Command},
+    args::{AdminCommand, Cli, Command, What},
     interrupt::OnInterrupt,
     output::Output,
 };
@@ -31,6 +34,12 @@ use crate::{
 struct Context {
     client: Client,
     out: Output,
+}
+
+impl Context {
+    async fn target(&self, what: &What) -> Result<Target> {
+        Ok(what.target.resolve(&self.client).await?)
+    }
 }
 
 pub async fn run(cli: Cli, home: Home) -> Result<()> {
@@ -54,21 +63,31 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Restore { kit, lost, force } => keys::restore(cx, &kit, lost, force).await,
         Command::Ring => ring::walk(cx).await,
         Command::Lookup { key } => ring::lookup(cx, &key).await,
-        Command::Publish(args) => publish::publish(cx, args).await,
+        Command::Publish(args) => publish::publish(cx, *args).await,
+        Command::Unwatch { name } => publish::unwatch(cx, &name).await,
         Command::Hash(input) => publish::hash(cx, &input).await,
         Command::Send(args) => send::run(cx, args).await,
         Command::Get(args) => fetch::get(cx, args).await,
         Command::Cat { what, offset, length, .. } => {
             let end = length.map_or(u64::MAX, |length| offset.saturating_add(length));
-            fetch::cat(cx, &what.target, offset..end).await
+            fetch::cat(cx, &cx.target(&what).await?, offset..end).await
         }
-        Command::Ls(what) => fetch::ls(cx, &what.target).await,
-        Command::Check { what, repair } => check::run(cx, &what.target, repair).await,
-        Command::History(what) => names::history(cx, &what.target).await,
+        Command::Ls { what, recursive } => {
+            listing::run(cx, &cx.target(&what).await?, recursive).await
+        }
+        Command::Check { what, repair } => check::run(cx, &cx.target(&what).await?, repair).await,
+        Command::History(what) => names::history(cx, &cx.target(&what).await?).await,
+        Command::Diff(args) => diff::run(cx, args).await,
+        Command::Revert { what, message } => {
+            names::revert(cx, &cx.target(&what).await?, message.as_deref()).await
+        }
+        Command::Names { forget } => names::listed(cx, forget.as_deref()).await,
         Command::Search { words } => names::search(cx, &words).await,
         Command::List => publications::list(cx).await,
-        Command::Unpublish { what, now } => publications::unpublish(cx, &what.target, now).await,
-        Command::Mirror(args) => publications::mirror(cx, args).await,
+        Command::Unpublish { what, now } => {
+            publications::unpublish(cx, &cx.target(&what).await?, now).await
+        }
+        Command::Mirror(args) => mirror::run(cx, args).await,
         Command::Status => store::status(cx).await,
         Command::Doctor => doctor::run(cx).await,
         Command::Gc { unowned, force } => store::gc(cx, unowned, force).await,
@@ -76,7 +95,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Leave => store::leave(cx).await,
         #[cfg(target_os = "linux")]
         Command::Mount { what, dir, allow_other } => {
-            mount::run(cx, &what.target, &dir, allow_other).await
+            mount::run(cx, &cx.target(&what).await?, &dir, allow_other).await
         }
         #[cfg(not(target_os = "linux"))]
         Command::Mount { .. } => Err(chordfs::Error::NoFuse("mounting works only on Linux").into()),

@@ -1,23 +1,26 @@
-//! The commands about what this home keeps alive: `list`, `unpublish` and `mirror`.
+//! The commands about what this home keeps alive: `list` and `unpublish`.
 
 use anyhow::Result;
-use chordfs::{
-    ListEntry, ListKind, Progress, Restored, Target, UnpublishOptions, files::Printable, text::size,
-};
+use chordfs::{ListEntry, ListKind, Progress, Restored, Target, UnpublishOptions, text::size};
 use serde_json::json;
 
 use super::Context;
-use crate::{
-    args::MirrorArgs,
-    output::{count, table},
-};
+use crate::output::{count, table};
 
 pub async fn list(cx: &Context) -> Result<()> {
     let entries = cx.client.list().await?;
     if entries.is_empty() {
         cx.out.hint("This home publishes and mirrors nothing.");
     }
-    cx.out.result(&json!({ "items": entries }), table(entries.iter().map(row)))
+    let item = |entry: &ListEntry| {
+        let mut fields = json!(entry);
+        fields["link"] = entry.full_link().to_string().into();
+        fields
+    };
+    cx.out.result(
+        &json!({ "items": Vec::from_iter(entries.iter().map(item)) }),
+        table(entries.iter().map(row)),
+    )
 }
 
 fn row(entry: &ListEntry) -> [String; 4] {
@@ -30,12 +33,14 @@ fn row(entry: &ListEntry) -> [String; 4] {
     let version = entry.version.map(|version| format!("@{version}")).unwrap_or_default();
     let part = entry.part.as_ref().map(|part| format!("/{part}")).unwrap_or_default();
     let to = entry.to.as_ref().map(|to| format!(" -> {to}")).unwrap_or_default();
+    let watched = entry.watched.as_ref().map(|folder| format!(" <- {folder}")).unwrap_or_default();
+    let listed = if entry.is_listed { " (listed)" } else { "" };
     [
         if is_mirror { "mirrored" } else { "published" }.into(),
         entry.id.clone().unwrap_or("(not yet fetched)".into()),
         entry.bytes.map_or("?".into(), size),
         format!(
-            "{title}{version}{part}{to}{}",
+            "{title}{version}{part}{to}{watched}{listed}{}",
             if entry.is_in_conflict { " (in conflict)" } else { "" }
         ),
     ]
@@ -61,6 +66,9 @@ size(done.released_bytes)
 count(done.publications as u64, "publication", "publications")
 ));
     }
+    if done.was_watched {
+        cx.out.hint("Its folder is no longer watched.");
+    }
     if done.has_missed_hosts {
         cx.out.hint(
             "Hosts that did not answer are told again later. Hosts that run chordfs 0.1 keep the content until its lease ends.",
@@ -76,25 +84,4 @@ count(done.publications as u64, "publication", "publications")
         cx.out.hint("No version of that name is kept any more, so there is none to go back to. Its links still give this one, until hosts drop it or you publish another.");
     }
     cx.out.result(&fields, "")
-}
-
-pub async fn mirror(cx: &Context, args: MirrorArgs) -> Result<()> {
-    let target = &args.what.target;
-    if args.stop {
-        return cx.out.result(&json!({ "stopped": cx.client.stop_mirror(target).await? }), "");
-    }
-    let progress = Progress::default();
-    let mirroring = cx.client.mirror(target, args.to.as_deref(), &progress);
-    let mirrored = cx.out.track("mirroring", &progress, mirroring).await?;
-    cx.out.hint(format!(
-        "This node holds all of it and keeps it alive ({} fetched).",
-        size(mirrored.fetched_bytes)
-    ));
-    if let Some(folder) = &mirrored.former_folder {
-        cx.out.hint(format!("{} is no longer kept up to date.", Printable::path(folder)));
-    }
-    let id = mirrored.id.to_string();
-    let fields =
-        json!({ "id": id, "version": mirrored.version, "fetched_bytes": mirrored.fetched_bytes });
-    cx.out.result(&fields, &id)
 }

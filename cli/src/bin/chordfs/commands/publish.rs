@@ -1,16 +1,19 @@
-//! `publish` and `hash`.
+//! `publish`, `unwatch` and `hash`.
+
+use std::path::PathBuf;
 
 use anyhow::Result;
 use chordfs::{
-    PublishOptions, Published,
-    files::Printable,
+    Input, Label, PublishOptions, PublishPreview, Published,
+    files::{Printable, Subset},
     text::{date, size},
 };
 use serde_json::json;
 
-use super::{Context, input, members::warn_if_private};
+use super::{Context, diff, input, members::warn_if_private};
 use crate::{
     args::{InputArgs, PublishArgs},
+    failure::usage,
     output::{count, length_of},
 };
 
@@ -24,12 +27,26 @@ pub async fn hash(cx: &Context, args: &InputArgs) -> Result<()> {
     cx.out.result(&fields, &id)
 }
 
+pub async fn unwatch(cx: &Context, label: &Label) -> Result<()> {
+    let folder = cx.client.unwatch(label).await?;
+    cx.out.hint(format!(
+        "{} is no longer watched. Its versions stay published.",
+        Printable::path(&folder)
+    ));
+    cx.out.result(&json!({ "folder": folder.to_string_lossy() }), "")
+}
+
 pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
+    let watched = match &args.input.paths[..] {
+        _ if !args.watch => None,
+        [path] if path.is_dir() || (!path.exists() && path.as_os_str() != "-") => Some(path),
+        _ => return Err(usage("--watch takes one folder")),
+    };
     let (input, pack) = input::prepare(cx, &args.input).await?;
     let progress = pack.progress.clone();
     let mut options = PublishOptions::default();
     options.pack = pack;
-    options.name = args.name;
+    options.name = args.name.clone();
     options.keywords = args.keywords;
     options.checksums = args.checksums;
     options.encrypt = args.encrypt;
@@ -47,10 +64,26 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     let asked_lease = options.lease;
     options.min_copies = args.min_copies;
     options.reread = args.reread;
-    options.keep = args.keep;
+    options.retention = args.keep;
+    options.message = args.message.filter(|text| !text.trim().is_empty());
+    options.if_changed = args.if_changed;
+    options.times = (args.times || args.no_times).then_some(args.times);
+    options.listed = (args.listed || args.no_listed).then_some(args.listed);
     options.parity = (args.parity || args.no_parity).then_some(args.parity);
-    let published =
-        cx.out.track("publishing", &progress, cx.client.publish(input, options)).await?;
+    if args.dry_run {
+        return preview(cx, input, options).await;
+    }
+    let was_watched = match &args.name {
+        Some(label) => cx.client.watched_folder(label).await.unwrap_or_default(),
+        None => None,
+    };
+    let publishing = async {
+        match watched {
+            Some(folder) => cx.client.watch(folder, options).await,
+            None => cx.client.publish(input, options).await,
+        }
+    };
+    let published = cx.out.track("publishing", &progress, publishing).await?;
 
     input::sum_up_warnings();
     print_result(cx, &published)?;
@@ -67,12 +100,64 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     warn_if_short(cx, &published);
     warn_if_private("link", &published.link.addrs);
     advise(cx, &published);
+    let is_elsewhere = |folder: &&PathBuf| {
+        args.input.paths.iter().any(|path| path.canonicalize().ok().as_ref() != Some(folder))
+    };
+    match (
+        was_watched.as_ref().filter(is_elsewhere).map(|folder| Printable::path(folder)),
+        args.watch,
+    ) {
+        (Some(folder), true) => {
+            tracing::warn!("{folder} is no longer watched, because a name has one folder")
+        }
+        (Some(folder), false) => {
+            tracing::warn!("this name watches {folder}, whose next change replaces this version")
+        }
+        (None, _) => {}
+    }
+    if args.watch && cx.client.home().has_running_node().await {
+        cx.out.hint("The node publishes the folder again whenever it has changed. `chordfs unwatch NAME` ends that.");
+    } else if args.watch {
+        tracing::warn!(
+            "no node is running, so changes are published only once `chordfs node` runs"
+        );
+    }
+    Ok(())
+}
+
+async fn preview(cx: &Context, input: Input, options: PublishOptions) -> Result<()> {
+    let progress = options.pack.progress.clone();
+    let PublishPreview { id, totals, new_bytes, is_encrypted, since_version, changes, .. } =
+        cx.out.track("reading", &progress, cx.client.preview_publish(input, options)).await?;
+    input::sum_up_warnings();
+    let is_compared = changes.is_some();
+    let fields = json!({
+        "id": id.map(|id| id.to_string()), "bytes": totals.bytes, "files": totals.files, "new_bytes": new_bytes,
+        "encrypted": is_encrypted, "since_version": since_version, "compared": is_compared,
+    });
+    let [added, removed, changed] = diff::print(cx, &fields, changes, &Subset::default()).await?;
+    cx.out.hint(format!(
+        "Nothing was stored. This would publish {}, {} ({} new), {}.",
+        count(totals.files, "file", "files"),
+        size(totals.bytes),
+        size(new_bytes),
+        if is_encrypted { "encrypted" } else { "in plain text" }
+    ));
+    match since_version {
+        _ if !is_compared => cx
+            .out
+            .hint("The files are not listed, because it is very large or its encryption changes."),
+        Some(number) => cx.out.hint(format!(
+            "Since version {number}: {added} added, {changed} changed and {removed} removed."
+        )),
+        None => {}
+    }
     Ok(())
 }
 
 fn print_result(cx: &Context, published: &Published) -> Result<()> {
     let id = published.id.to_string();
-    let link = published.link.to_string();
+    let link = published.full_link().to_string();
     let mut fields = json!({
         "id": id,
         "link": link,
@@ -86,10 +171,16 @@ fn print_result(cx: &Context, published: &Published) -> Result<()> {
         fields["name"] = name.to_string().into();
         fields["version"] = (*version).into();
         fields["released_bytes"] = published.released_bytes.into();
-        cx.out.hint(format!("Version {version} of {}", Printable(name.to_string().as_bytes())));
+        fields["unchanged"] = published.is_unchanged.into();
+        let start =
+            if published.is_unchanged { "Nothing has changed since version" } else { "Version" };
+        cx.out.hint(format!("{start} {version} of {}", Printable(name.to_string().as_bytes())));
     }
-    // Print the link for encrypted content, because the id is useless without the link's key.
-    cx.out.result(&fields, if published.link.key.is_some() { link } else { id })
+    // The id leads neither to the key nor to the times.
+    cx.out.result(
+        &fields,
+        if published.link.key.is_some() || published.times.is_some() { link } else { id },
+    )
 }
 
 /// Warns if the published content is empty. The command that feeds the pipe may have failed, and
@@ -135,7 +226,8 @@ fn warn_if_short(cx: &Context, published: &Published) {
 
 fn advise(cx: &Context, published: &Published) {
     cx.out.hint(format!(
-        "Published {}, {} ({} new), in {}.",
+        "{} {}, {} ({} new), in {}.",
+        if published.is_unchanged { "Renewed" } else { "Published" },
         count(published.totals.files, "file", "files"),
         size(published.totals.bytes),
         size(published.new_bytes),
@@ -145,6 +237,12 @@ fn advise(cx: &Context, published: &Published) {
         "It is kept at least until {}, and beyond that while a node with this publisher key runs.",
         date(published.leased_until)
     ));
+    if published.is_listed {
+        let key = if published.link.key.is_some() { ", and get its key," } else { "" };
+        cx.out.hint(format!(
+            "All members see this name{key} in `chordfs names`. --no-listed ends that."
+        ));
+    }
     if published.released_bytes > 0 {
         cx.out.hint(format!(
             "Ended the leases on {} that nothing kept needs.",
@@ -159,5 +257,5 @@ fn advise(cx: &Context, published: &Published) {
             cx.out.hint("Publish it again then, for a link that works on other machines.");
         }
     }
-    cx.out.hint(format!("Fetch it with:\n  chordfs get {}", published.link));
+    cx.out.hint(format!("Fetch it with:\n  chordfs get {}", published.full_link()));
 }

@@ -1,21 +1,22 @@
 //! The command line. Its doc comments are the `--help`.
 
-use std::{ffi::OsString, os::unix::ffi::OsStrExt, path::PathBuf, time::Duration};
+mod content;
+mod target;
+
+use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use chordfs::{
-    Addr, Keep, Label, Target,
+    Addr, Label,
     blockstore::BlockClient,
     text::{parse_peer_addr, parse_size},
 };
-use clap::{
-    ArgAction, Args, Parser, Subcommand,
-    builder::{OsStringValueParser, TypedValueParser},
-};
+use clap::{ArgAction, Args, Parser, Subcommand};
 
-use crate::{
-    settings::{SettingFlags, value_of},
-    times::TypedTime,
+pub use self::{
+    content::{DiffArgs, GetArgs, InputArgs, MirrorArgs, PublishArgs, SendArgs, Wait},
+    target::{TypedTarget, What},
 };
+use crate::{settings::SettingFlags, times::TypedTime};
 
 const EXAMPLES: &str = "Examples:
   chordfs demo                   watch a file outlive its publisher, on this machine
@@ -24,8 +25,8 @@ const EXAMPLES: &str = "Examples:
   chordfs publish photos/        store a folder in the ring, and print its link
   chordfs get chordfs:link-…     fetch it anywhere, member or not
 
-A TARGET is an id, a link, a name (NAME or PUBLISHER:NAME, with @N for a version) or a
-checksum (sha256:HEX, blake3:HEX), and may end in /path/inside.
+A TARGET is an id, a link, a name (NAME, LABEL:NAME or PUBLISHER:NAME, with @N for a
+version) or a checksum (sha256:HEX, blake3:HEX), and may end in /path/inside.
 
 With a token in CHORDFS_TOKEN, an empty home publishes as the home that made the token.
 
@@ -144,12 +145,19 @@ Example:
   chordfs publish app.iso
   chordfs publish dist/ --name app --keywords linux,stable --exclude '*.tmp'
   chordfs publish README.md src/ --gitignore
+  chordfs publish Pictures/ --name photos --listed --watch
   tar c notes | chordfs publish - --encrypt")]
-    Publish(PublishArgs),
+    Publish(Box<PublishArgs>),
+    /// Stop publishing a watched folder's changes; its versions stay
+    Unwatch {
+        /// The name that was given to `publish --watch`
+        name: Label,
+    },
     /// Fetch a file or a folder; run it again to resume
     #[command(after_help = "Examples:
   chordfs get chordfs:link-…
   chordfs get chordfs:link-… --into Downloads
+  chordfs get mum:photos --include 2024 --exclude '*.mov'
   chordfs get app@2/README.md -o old-readme.md
   chordfs get sha256:9f86d081… --peer files.example.org:7440")]
     Get(GetArgs),
@@ -173,7 +181,13 @@ Example:
         wait: Wait,
     },
     /// List a folder
-    Ls(What),
+    Ls {
+        #[command(flatten)]
+        what: What,
+        /// List its subfolders too, with whole paths
+        #[arg(short = 'R', long)]
+        recursive: bool,
+    },
     /// Print the id that `publish` would, offline, storing nothing
     Hash(InputArgs),
     /// Show the verdict on health, and this home's node and store
@@ -218,12 +232,33 @@ Example:
     Fsck,
     /// Hand this node's blocks over, then stop it
     Leave,
-    /// List the versions of a name
+    /// List the versions of a name, and for your own name, who mirrors it
     History(What),
+    /// List the files that differ between two versions, or between one and a local folder
+    #[command(after_help = "Examples:
+  chordfs diff data@1 data@2
+  chordfs diff data ./data")]
+    Diff(DiffArgs),
+    /// Make an earlier version's content the next version of your name
+    #[command(after_help = "Example:\n  chordfs revert data@3")]
+    Revert {
+        #[command(flatten)]
+        what: What,
+        /// A message for the history [default: Back to version N]
+        #[arg(short, long, value_name = "TEXT")]
+        message: Option<String>,
+    },
+    /// List the names that members have published with --listed
+    Names {
+        /// First forget whose key this label has meant, and accept its present holder
+        #[arg(long, value_name = "LABEL")]
+        forget: Option<String>,
+    },
     /// Have this home's node keep a full copy alive, and follow it if it is a name
     #[command(after_help = "Examples:
   chordfs mirror chordfs:link-… --to /srv/www/app
   chordfs mirror chordfs:link-…/docs
+  chordfs mirror --all --to /srv/family
   chordfs mirror --stop chordfs:link-…")]
     Mirror(MirrorArgs),
     /// Find what was published under all of these keywords
@@ -263,9 +298,10 @@ impl Command {
     /// How long the command waits for a lost network to return.
     pub fn patience(&self) -> Duration {
         match self {
-            Self::Publish(PublishArgs { wait, .. })
-            | Self::Get(GetArgs { wait, .. })
-            | Self::Cat { wait, .. } => wait.wait.confirmed("--wait"),
+            Self::Publish(args) => args.wait.wait.confirmed("--wait"),
+            Self::Get(GetArgs { wait, .. }) | Self::Cat { wait, .. } => {
+                wait.wait.confirmed("--wait")
+            }
             _ => Duration::ZERO,
         }
     }
@@ -275,6 +311,7 @@ impl Command {
             self,
             Self::Publish(_)
                 | Self::Hash(_)
+                | Self::Diff(_)
                 | Self::Send(_)
                 | Self::Get(_)
                 | Self::Mount { .. }
@@ -284,13 +321,6 @@ impl Command {
                 | Self::Man { .. }
         )
     }
-}
-
-#[derive(Args)]
-pub struct What {
-    /// An id, a link or a name; when reading, also a checksum, and /path/inside
-    #[arg(value_parser = OsStringValueParser::new().try_map(|text| Target::parse(text.as_bytes())))]
-    pub target: Target,
 }
 
 #[derive(Args)]
@@ -344,143 +374,6 @@ pub struct NodeArgs {
     pub private: bool,
     #[command(flatten)]
     pub settings: SettingFlags,
-}
-
-#[derive(Args)]
-pub struct InputArgs {
-    /// A file, a folder, or - for stdin; several become one folder that holds them
-    #[arg(required = true, value_name = "PATH")]
-    pub paths: Vec<PathBuf>,
-    /// Leave out what matches, by its name or by any path to it (repeatable)
-    #[arg(long, value_name = "GLOB")]
-    pub exclude: Vec<String>,
-    /// Leave out what the lines of FILE match, written as in a .gitignore (repeatable)
-    #[arg(long, value_name = "FILE")]
-    pub exclude_from: Vec<PathBuf>,
-    /// Leave out .git, and what .gitignore files name
-    #[arg(long)]
-    pub gitignore: bool,
-    /// Store what symlinks lead to, in their place
-    #[arg(long)]
-    pub follow_links: bool,
-    /// Take a file that is being appended to as far as it went when it was opened
-    #[arg(long)]
-    pub live: bool,
-}
-
-#[derive(Args)]
-pub struct Wait {
-    /// If the network is lost part way, wait this long for it to return
-    #[arg(long, value_name = "TIME", default_value = "10m")]
-    wait: TypedTime,
-}
-
-#[derive(Args)]
-pub struct PublishArgs {
-    #[command(flatten)]
-    pub input: InputArgs,
-    /// Sign it as the next version of this name
-    #[arg(long)]
-    pub name: Option<Label>,
-    /// Keep the newest N versions that differ and are not empty, or `all`; remembered for the name
-    #[arg(long, value_name = "N", requires = "name")]
-    pub keep: Option<Keep>,
-    /// Let members find it by these words and those of its name
-    #[arg(long, value_name = "WORD,…", value_delimiter = ',')]
-    pub keywords: Vec<String>,
-    /// Let each file of a folder be fetched by its SHA-256 or BLAKE3
-    #[arg(long)]
-    pub checksums: bool,
-    /// Hide contents and file names from the hosts; only the link holds the key; remembered for a name
-    #[arg(long, conflicts_with_all = ["keywords", "checksums"])]
-    pub encrypt: bool,
-    /// Let a name that is encrypted go on in plain text
-    #[arg(long, conflicts_with = "encrypt")]
-    pub no_encrypt: bool,
-    /// Add parity, so that it outlasts the sudden loss of half the hosts, for about 45% more space; remembered for a name
-    #[arg(long, overrides_with = "no_parity")]
-    pub parity: bool,
-    /// Add none, although the name or config.toml has parity; remembered for a name
-    #[arg(long)]
-    pub no_parity: bool,
-    /// How long hosts keep it after a node last renewed it; remembered for a name [default: 365d]
-    #[arg(long, value_name = "TIME")]
-    pub lease: Option<TypedTime>,
-    #[command(flatten)]
-    pub wait: Wait,
-    /// Succeed with N copies if full hosts allow no more, and fail with fewer; repair adds the rest
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(BlockClient::MAX_REPLICAS)))]
-    pub min_copies: Option<u8>,
-    /// Read even the files whose size, times and inode have not changed since the last publish
-    #[arg(long)]
-    pub reread: bool,
-}
-
-#[derive(Args)]
-pub struct GetArgs {
-    #[command(flatten)]
-    pub what: What,
-    /// The file or folder to create; a file goes inside a folder that is there [default: its name, else its id]
-    #[arg(short, long, value_name = "PATH")]
-    pub output: Option<PathBuf>,
-    /// Create it inside this folder, under its own name
-    #[arg(long, value_name = "DIR", conflicts_with = "output")]
-    pub into: Option<PathBuf>,
-    /// Replace what is there, once the download is whole, and list the files that this destroys
-    #[arg(long)]
-    pub force: bool,
-    /// Only list what would be added, overwritten and removed
-    #[arg(long)]
-    pub dry_run: bool,
-    /// Leave out the names and symlinks that this disk cannot hold, and get the rest
-    #[arg(long, conflicts_with = "dry_run")]
-    pub skip_unfit: bool,
-    #[command(flatten)]
-    pub wait: Wait,
-    /// Take whatever this file or folder has of it from there, as --force does from what it replaces; repeatable
-    #[arg(long, value_name = "PATH")]
-    pub reuse: Vec<PathBuf>,
-    /// Afterwards, go on serving it to other readers until Ctrl-C
-    #[arg(long, conflicts_with_all = ["dry_run", "no_share"])]
-    pub seed: bool,
-    /// Fetch from the hosts only: serve nobody, and show other readers no address
-    #[arg(long)]
-    pub no_share: bool,
-    /// The most to send to other readers in a second, such as 2MB or 16Mbit, or `off` [default: the node's]
-    #[arg(long, value_name = "RATE", value_parser = value_of("limit-up"))]
-    pub limit_up: Option<String>,
-}
-
-#[derive(Args)]
-#[command(mut_arg("paths", |paths| paths.help("A file or a folder; several become one folder that holds them")))]
-#[command(mut_arg("live", |live| live.hide(true)))]
-pub struct SendArgs {
-    #[command(flatten)]
-    pub input: InputArgs,
-    /// Ask the router to forward a port, so that a friend on another network can reach this machine
-    #[arg(long)]
-    pub port_map: bool,
-    /// Listen here (repeatable) [default: a free port, every interface]
-    #[arg(long, value_name = "ADDR", value_parser = value_of("listen"))]
-    pub listen: Vec<String>,
-    /// Put this address into the link, as behind port forwarding (repeatable)
-    #[arg(long, value_name = "ADDR", requires = "listen", value_parser = value_of("announce"))]
-    pub announce: Vec<String>,
-    /// The most to send in a second, such as 2MB or 16Mbit
-    #[arg(long, value_name = "RATE", value_parser = value_of("limit-up"))]
-    pub limit_up: Option<String>,
-}
-
-#[derive(Args)]
-pub struct MirrorArgs {
-    #[command(flatten)]
-    pub what: What,
-    /// Also keep this plain folder up to date; what others put into it is moved to DIR.set-aside
-    #[arg(long, value_name = "DIR")]
-    pub to: Option<PathBuf>,
-    /// Stop mirroring it, and end its leases; a folder stays as it is
-    #[arg(long, conflicts_with = "to")]
-    pub stop: bool,
 }
 
 #[cfg(test)]
