@@ -48,6 +48,8 @@ async fn a_healthy_read_pays_nothing_and_a_new_version_shares_the_parity() -> Re
         (Files::new(ring.client(true).await?), ring.random_bytes(90 << 20).to_vec());
     let root = storage::publish(&files, &bytes.clone().into()).await?.root;
     let requests_of_a_read = async || {
+        // A reader that closely follows another is told of a crowd, which takes a few bytes.
+        sleep(Duration::from_secs(2)).await;
         let (reader, before) =
             (Files::new(ring.client(false).await?), ring.cluster.network.traffic(SERVICE).bytes);
         fetch(&reader, root).await?;

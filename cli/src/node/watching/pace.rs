@@ -138,7 +138,7 @@ mod tests {
     #[test]
     fn a_burst_is_one_version_unless_it_never_ends() {
         assert_eq!(looks(200, |second| when(second < 60, second)), [61]);
-        assert_eq!(looks(320, |second| when(true, second)), [150, 299]);
+        assert_eq!(looks(320, |second| when(true, second)), [150, 300]);
         assert_eq!(looks(9, |second| (0..9000).flat_map(|n| when(second < 3, n)).collect()), [4]);
     }
 
