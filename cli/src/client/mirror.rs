@@ -3,14 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use chordfs_blockstore::{BlockHash, offload};
-use chordfs_fs_layer::{KeptContent, Link, Pointer, Progress, Root, Subject, Subset, Target};
+use chordfs_fs_layer::{
+    KeptContent, Link, Pointer, Progress, Root, Subject, Subset, Target, TreeNode,
+};
 
 use super::{Client, Reference, get::choose_from};
 use crate::{
+    Opened,
     error::{Error, ErrorKind, IoContext, Result},
     home::{Home, Mirror, MirrorAll},
     protocol::control::{self, Request, Synced},
-    text::report,
+    text::{invalid, report, some_of},
     upkeep::leases::Leases,
 };
 
@@ -98,26 +101,29 @@ impl Client {
     /// the folder of `options`, each name goes into `LABEL/NAME`. Returns once the node has tried each name that
     /// is listed now, with its title and what came of it. The node keeps trying those that have failed.
     ///
+    /// A folder or a command that `options` lacks stays as the last call has set it. An empty command ends it.
+    ///
     /// # Errors
-    /// [`Error::NotRunning`] without a node.
+    /// [`Error::NotRunning`] without a node, and [`Error::NothingChosen`] if the patterns choose nothing of any name.
     pub async fn mirror_all(
         &self,
         options: MirrorOptions,
     ) -> Result<Vec<(String, Result<Mirrored>)>> {
         let MirrorOptions { folder, subset, on_update, progress } = options;
-        let check = move |home: &Home| {
-            let to = folder.as_deref().map(canonical).transpose()?;
+        self.check_chooses_some_listed(&subset).await?;
+        let choose = move |home: &Home| {
+            let earlier = home.mirror_all().ok().flatten();
+            let (earlier_to, earlier_command) =
+                earlier.map(|order| (order.to, order.on_update)).unwrap_or_default();
+            let to = folder.as_deref().map(canonical).transpose()?.or(earlier_to);
             if let Some(to) = &to {
                 home.check_is_unwatched(to)?;
             }
-            Result::<_>::Ok(to)
+            let on_update =
+                on_update.or(earlier_command).filter(|command| !command.trim().is_empty());
+            Result::<_>::Ok(MirrorAll { to, subset, on_update, stopped: Default::default() })
         };
-        let order = MirrorAll {
-            to: self.home.run(check).await?,
-            subset,
-            on_update,
-            stopped: Default::default(),
-        };
+        let order = self.home.run(choose).await?;
         let refused: Option<Vec<(String, String)>> =
             control::ask(&self.home, &Request::MirrorAll(order.into()), &progress).await?;
         let refusal =
@@ -125,11 +131,10 @@ impl Client {
         let mut outcomes: Vec<_> =
             refused.ok_or(Error::NotRunning)?.into_iter().map(refusal).collect();
         for mirror in self.home.run(Home::mirrors).await? {
-            let Some(title) =
-                mirror.listed_by.as_ref().map(|member| format!("{member}:{}", mirror.title()))
-            else {
+            if mirror.listed_by.is_none() {
                 continue;
-            };
+            }
+            let title = mirror.full_title();
             let synced = control::ask(&self.home, &Request::Mirror(mirror.into()), &progress).await;
             let mirrored = synced.and_then(|synced| synced.ok_or(Error::NotRunning)).map(
                 |Synced { id, version, fetched_bytes }| Mirrored {
@@ -143,6 +148,31 @@ impl Client {
             outcomes.push((title, mirrored));
         }
         Ok(outcomes)
+    }
+
+    /// A mistyped pattern would otherwise empty the folder of every name.
+    async fn check_chooses_some_listed(&self, subset: &Subset) -> Result<()> {
+        if subset.is_everything() {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        for listed in self.names().await? {
+            let target = listed.link.into();
+            // A name that cannot be read now is reported by its mirror.
+            let reader = self.reader(&target).await?;
+            let Ok(Opened { tree, node: TreeNode::Folder(folder), .. }) =
+                reader.follow_tree(&target).await
+            else {
+                continue;
+            };
+            match tree.with_cache().choose(&folder, subset).await {
+                Ok(chosen) if chosen.folder.totals.entries == 0 => {
+                    outcome = Err(Error::NothingChosen)
+                }
+                _ => return Ok(()),
+            }
+        }
+        outcome
     }
 
     /// Ends [`mirror_all`](Self::mirror_all), and stops the mirrors that it has started. Returns how many those
@@ -174,7 +204,14 @@ impl Client {
     /// [`Error::NotMirrored`] if there is none.
     pub async fn stop_mirror(&self, target: &Target) -> Result<usize> {
         let mirrors = self.home.run(Home::mirrors).await?;
-        let reference = match only_mirror_with_label(&mirrors, target) {
+        let own = self.reference(target).await.ok();
+        let is_mirrored =
+            |own: &Reference| mirrors.iter().any(|mirror| mirror.link.pointer == own.pointer);
+        let meant = match own.filter(is_mirrored) {
+            None => only_mirror_with_label(&mirrors, target)?,
+            own => own,
+        };
+        let reference = match meant {
             Some(reference) => reference,
             None => self.reference(target).await?,
         };
@@ -243,20 +280,30 @@ impl Client {
             to,
             times: target.times.map(|root| if needs_key { root } else { Root::plain(root.id) }),
             subset: subset.clone(),
-            on_update: on_update.clone(),
+            on_update: on_update.clone().filter(|command| !command.trim().is_empty()),
             ..Mirror::of(link)
         })
     }
 }
 
 /// Resolves a label without a publisher against the mirrored names, so that the user can leave out
-/// the publisher of someone else's name. `None` unless exactly one mirrored name has that label.
-fn only_mirror_with_label(mirrors: &[Mirror], target: &Target) -> Option<Reference> {
-    let Subject::Name { publisher: None, label, version } = &target.subject else { return None };
-    let mut names = mirrors.iter().filter_map(Mirror::name).filter(|name| name.label == *label);
-    let first = names.next()?;
-    let is_unique = names.all(|other| other == first);
-    is_unique.then(|| Reference { pointer: Pointer::Name(first.clone()), version: *version })
+/// the publisher of someone else's name. `None` if no mirrored name has that label.
+fn only_mirror_with_label(mirrors: &[Mirror], target: &Target) -> Result<Option<Reference>> {
+    let Subject::Name { publisher: None, label, version } = &target.subject else {
+        return Ok(None);
+    };
+    let namesakes = mirrors
+        .iter()
+        .filter_map(|mirror| Some((mirror.name().filter(|name| name.label == *label)?, mirror)));
+    let Some((first, _)) = namesakes.clone().next() else { return Ok(None) };
+    if namesakes.clone().all(|(name, _)| name == first) {
+        return Ok(Some(Reference { pointer: Pointer::Name(first.clone()), version: *version }));
+    }
+    let names = Vec::from_iter(namesakes.map(|(name, mirror)| match &mirror.listed_by {
+        Some(member) => format!("{name} (of {member})"),
+        None => name.to_string(),
+    }));
+    Err(invalid(format!("several mirrors have that name; give one of these: {}", some_of(&names))))
 }
 
 /// Makes `path` absolute and resolves its symlinks, because the node has a different working folder

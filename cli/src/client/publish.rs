@@ -2,12 +2,12 @@
 
 use std::{num::NonZeroU32, path::Path, str::FromStr, time::Duration};
 
-use chordfs_blockstore::{BlockHash, Lease};
+use chordfs_blockstore::{BlockHash, Lease, offload};
 use chordfs_chord::{Membership, group::Group};
 use chordfs_fs_layer as fs_layer;
 use chordfs_fs_layer::{
-    Catalogue, Details, Files, FullLink, Input, Label, Link, Name, Novelty, PackOptions, Packed,
-    Printable, Retention, Root, Totals, Words,
+    Catalogue, Details, Files, FullLink, Input, Label, Link, Name, NameSettings, Novelty,
+    PackOptions, Packed, Printable, Retention, Root, Totals, Words,
 };
 
 use super::{Client, kit::is_kit, registry::HomeRegistry, upload::Upload};
@@ -174,6 +174,8 @@ pub struct Published {
     pub is_listed: bool,
     /// Whether the name had this content already, so that no version was signed.
     pub is_unchanged: bool,
+    /// The number and the size of the version that the name led to before.
+    pub replaced: Option<(u64, u64)>,
 }
 
 impl Published {
@@ -260,7 +262,12 @@ impl Client {
             (HomeRegistry { home: &self.home, session: &session, catalogue }, &session.files);
         registry.declare_key(&group).await?;
         adoption::enter(&self.home, catalogue, Some(files)).await?;
-        let declines_parity = self.inherit(&registry, &mut options).await?;
+        let last = self.inherit(&registry, &mut options).await?;
+        let declines_parity = options.name.is_some() && options.parity == Some(false);
+        let input = match last.filter(|last| options.if_changed && last.newest.1 > 0) {
+            Some(_) => unless_emptied(input, options.pack.clone()).await?,
+            None => input,
+        };
         options.parity.get_or_insert(settings.adds_parity());
         if options.watching != Watching::No {
             options.times.get_or_insert(true);
@@ -271,6 +278,9 @@ impl Client {
         }
         let upload = Upload { registry, options, file_name, declines_parity };
         let published = upload.run(input).await.map_err(|error| explain(error, &session));
+        let replaced = last.map(|last| last.newest);
+        let published = published
+            .map(|done| Published { replaced: replaced.filter(|_| !done.is_unchanged), ..done });
         if let Ok(Published { version: Some((name, _)), .. }) = &published {
             self.update_directory(&session, &group, catalogue, name).await;
         }
@@ -324,8 +334,7 @@ impl Client {
         }
     }
 
-    /// Fills in the `options` that were left to the last version of the name. Returns whether parity
-    /// is declined.
+    /// Fills in the `options` that were left to the last version of the name. Returns the settings of that version.
     ///
     /// The name stays encrypted if either its head or the catalogue says that it is, because either
     /// may be out of reach.
@@ -333,8 +342,8 @@ impl Client {
         &self,
         registry: &HomeRegistry<'_>,
         options: &mut PublishOptions,
-    ) -> Result<bool> {
-        let Some(label) = options.name.clone() else { return Ok(false) };
+    ) -> Result<Option<NameSettings>> {
+        let Some(label) = options.name.clone() else { return Ok(None) };
         let name = Name { publisher: registry.catalogue.author().peer_id(), label };
         let is_open = !options.encrypt && !options.no_encrypt;
         let head = async { if is_open { registry.newest_version(&name).await } else { Ok(None) } };
@@ -356,7 +365,7 @@ impl Client {
                 options.lease = last.lease.duration();
             }
         }
-        Ok(options.parity == Some(false))
+        Ok(last)
     }
 
     /// Warns if this home has published `file_name` encrypted before. It only warns, because
@@ -371,6 +380,21 @@ impl Client {
             );
         }
     }
+}
+
+/// Refuses folders that hold no byte. In a job that nobody watches, that is more often a drive that is not mounted than a
+/// wish to publish nothing.
+async fn unless_emptied(input: Input, options: PackOptions) -> Result<Input> {
+    const MAX_LOOKED_AT: usize = 1000;
+    offload(move || match input.paths()[..] {
+        [first, ..]
+            if first.is_dir() && input.measure_some(&options, MAX_LOOKED_AT) == (0, true) =>
+        {
+            Err(Error::FolderEmptied(first.into()))
+        }
+        _ => Ok(input),
+    })
+    .await
 }
 
 /// If `error` reports too few copies, adds the hosts that caused it and a remedy.

@@ -121,6 +121,7 @@ impl Client {
             // supersedes any profile that they already had for this member.
             group.set_label(settings.label());
             hosts = session.enrol().await?;
+            joining::warn_if_label_is_taken(&group);
         }
         let save = move |home: &Home| {
             if !is_serving {

@@ -113,6 +113,7 @@ impl Upload<'_> {
             is_listed: publication.is_listed,
             is_unchanged,
             link: publication.link,
+            replaced: None,
             totals: stored.totals,
             new_bytes: stored.new_bytes,
             copies: stored.copies,

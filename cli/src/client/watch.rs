@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
-use chordfs_fs_layer::{Error as FileError, HeldBack, Label, Source, Target, TreeNode, scan};
+use chordfs_fs_layer::{
+    Error as FileError, HeldBack, Label, Patterns, Source, Target, TreeNode, scan,
+};
 
 use super::{Client, PublishOptions, Published, publish::Watching};
 use crate::{
@@ -49,11 +51,27 @@ impl Client {
                 label,
                 folder,
             };
+            // A command that is repeated from memory must not publish what was left out on purpose.
+            let is_filtered =
+                |watch: &Watch| watch.honours_gitignore || watch.patterns != Patterns::default();
+            if let Ok(Some(earlier)) = home.watch_of(&watch.label)
+                && earlier.folder == watch.folder
+                && is_filtered(&earlier)
+                && !is_filtered(&watch)
+            {
+                tracing::warn!(
+                    "the watch goes on leaving out what it left out before; to publish everything, end it first"
+                );
+                (watch.patterns, watch.honours_gitignore) =
+                    (earlier.patterns, earlier.honours_gitignore);
+            }
             // The scan comes first, so that the node finds whatever changes during the publish.
             watch.first = (&scan(&watch.folder, &watch.pack_options(home), Duration::ZERO)?).into();
             Ok(watch)
         };
         let watch = self.home.run(describe).await?;
+        (options.pack.patterns, options.pack.honours_gitignore) =
+            (watch.patterns.clone(), watch.honours_gitignore);
         options.watching = Watching::Begins;
         let (published, _) = self.publish_settled(&watch, options, Vec::new()).await?;
         self.home.run(move |home| home.save_watch(&watch)).await?;

@@ -216,6 +216,8 @@ pub enum Error {
     NotWatched(Label),
     #[error("the watched folder {} has no files any more", .0.display())]
     WatchedFolderEmpty(PathBuf),
+    #[error("{} is empty, and the name's newest version is not; nothing was published", .0.display())]
+    FolderEmptied(PathBuf),
     #[error("no member with the label `{member}` lists a name `{}`", name.as_str())]
     NotListed { member: String, name: Label },
     #[error(

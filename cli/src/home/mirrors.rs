@@ -139,6 +139,13 @@ impl Mirror {
         title_of(&self.link, self.stays_at)
     }
 
+    /// Its title, after the label of the member who has listed it, because several members may use one name.
+    pub fn full_title(&self) -> String {
+        self.listed_by
+            .as_ref()
+            .map_or_else(|| self.title(), |member| format!("{member}:{}", self.title()))
+    }
+
     /// The folder, next to the mirror's plain folder, that receives the files that someone else
     /// added to the plain folder or changed there.
     pub fn aside_folder(&self) -> Option<PathBuf> {

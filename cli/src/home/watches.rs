@@ -30,11 +30,13 @@ pub(crate) struct Watch {
 pub(crate) struct Scanned {
     pub digest: u64,
     pub files: u64,
+    #[serde(default)]
+    pub real_files: u64,
 }
 
 impl From<&Scan> for Scanned {
     fn from(scan: &Scan) -> Self {
-        Self { digest: scan.digest, files: scan.files }
+        Self { digest: scan.digest, files: scan.files, real_files: scan.real_files }
     }
 }
 

@@ -7,7 +7,10 @@ use chordfs_chord::{Host, RingNode};
 use tokio::time::{sleep, timeout};
 
 use super::{role::RingRole, state::NodeState};
-use crate::{home::Home, session::save_roster};
+use crate::{
+    home::Home,
+    session::{joining::warn_if_label_is_taken, save_roster},
+};
 
 /// How long the node keeps running while the roster does not list its home. Statements arrive in
 /// batches, so a newcomer may hear of a new epoch before it hears of its own admission.
@@ -33,6 +36,7 @@ pub async fn announce(state: &NodeState, role: &RingRole) {
         group.catch_up(&*state.endpoint, &hosts).await;
     }
     save_roster(&state.home, group).await;
+    warn_if_label_is_taken(group);
 }
 
 /// Removes the node from its member's list of hosts, so that it does not show as away for ever.

@@ -12,6 +12,7 @@ use super::client_options;
 use crate::{
     error::{Error, Result},
     home::Home,
+    home::labels::folded,
     text::{report, some_of},
 };
 
@@ -140,5 +141,18 @@ pub fn explain_silence(error: Error, word: &'static str, addrs: &[Addr]) -> Erro
             Error::InviteUnanswered(cause)
         }
         other => other,
+    }
+}
+
+/// Warns if another member has the label of this home.
+pub fn warn_if_label_is_taken(group: &Group) {
+    let roster = group.roster();
+    let own = roster.get(group.member_id()).and_then(|own| own.label.as_deref()).map(folded);
+    if own.is_some()
+        && roster.members().filter(|member| member.label.as_deref().map(folded) == own).count() > 1
+    {
+        tracing::warn!(
+            "another member has this label too, so others may not find this home's listed names under it"
+        );
     }
 }

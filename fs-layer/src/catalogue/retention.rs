@@ -13,6 +13,10 @@ const NEWEST_UNTHINNED: usize = 10;
 /// It also keeps the last version of each period, for so many of those periods.
 const THINNING: [(u64, u64); 3] = [(HOUR, 24), (DAY, 30), (30 * DAY, 12)];
 
+/// A version that one of under half its size has replaced may be the last before an accident. Thinning keeps this many
+/// of the newest such versions, for this long.
+const BEFORE_LOSSES: (usize, u64) = (5, 30 * DAY);
+
 /// The rule by which the versions of a name are kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -35,6 +39,7 @@ impl Retention {
     pub(super) fn kept(self, versions: &[&Publication], now: u64) -> BTreeSet<u64> {
         let time = |own: &Publication| own.leased_at.unwrap_or(now);
         let (mut contents, mut periods) = (BTreeSet::new(), BTreeSet::new());
+        let mut losses = 0;
         let last_real = versions.iter().position(|own| !own.is_empty());
         let is_kept = |(age, own): &(usize, &&Publication)| {
             let replaced_at = age.checked_sub(1).map_or(u64::MAX, |newer| time(versions[newer]));
@@ -54,7 +59,13 @@ impl Retention {
                         ends_period |= periods.insert((length, time(own) / length))
                             && is_within(length * count);
                     }
-                    ends_period || *age < NEWEST_UNTHINNED || !own.is_automatic
+                    let has_halved = age
+                        .checked_sub(1)
+                        .is_some_and(|newer| versions[newer].bytes < own.bytes.div_ceil(2));
+                    losses += usize::from(has_halved);
+                    let precedes_loss =
+                        has_halved && losses <= BEFORE_LOSSES.0 && is_within(BEFORE_LOSSES.1);
+                    ends_period || precedes_loss || *age < NEWEST_UNTHINNED || !own.is_automatic
                 }
             };
             stays || *age == 0 || Some(*age) == last_real
@@ -103,6 +114,14 @@ mod tests {
         assert_eq!(kept(month, &all, 1000 * DAY), [4]);
         all[0].bytes = 0;
         assert_eq!(kept(month, &all, 1000 * DAY), [3, 4]);
+    }
+
+    #[test]
+    fn thinning_spares_the_last_version_before_a_large_deletion_for_a_month() {
+        let mut all = versions(0..30, true);
+        all[24..].iter_mut().for_each(|own| own.bytes = 1000);
+        assert_eq!(kept(Retention::Thinned, &all, 29 * DAY)[..2], [6, 21]);
+        assert_eq!(kept(Retention::Thinned, &all, 31 * DAY)[0], 21);
     }
 
     #[test]

@@ -37,6 +37,8 @@ pub struct NameSettings {
     pub times: Option<bool>,
     /// Whether members are shown it.
     pub is_listed: bool,
+    /// The number of the newest version, and the size of its files.
+    pub newest: (u64, u64),
 }
 
 impl View {
@@ -195,6 +197,7 @@ impl Series {
             is_encrypted: newest.link.key.is_some(),
             times: newest.keeps_times,
             is_listed: newest.is_listed,
+            newest: (newest.version.unwrap_or_default(), newest.bytes),
         })
     }
 

@@ -14,6 +14,7 @@ use super::{
 use crate::{Attributes, Error};
 
 const MAX_UNSETTLED: usize = 10_000;
+const LITTER: [&str; 2] = ["Thumbs.db", "desktop.ini"];
 
 /// The state of a folder, as far as a publish would see it.
 #[derive(Clone, Debug, Default)]
@@ -22,6 +23,8 @@ pub struct Scan {
     pub digest: u64,
     /// How many files the folder holds.
     pub files: u64,
+    /// How many of those a person would miss: they are not empty, not hidden, and no litter of a file manager.
+    pub real_files: u64,
     /// The paths of the files that have only just changed. Their times and sizes are not in the digest.
     pub unsettled: Vec<Vec<u8>>,
 }
@@ -37,6 +40,10 @@ pub fn scan(folder: &Path, options: &PackOptions, rest: Duration) -> Result<Scan
         let summary = match event {
             Event::Unopened(name, status) => {
                 scan.files += 1;
+                let is_litter =
+                    LITTER.iter().any(|litter| name.eq_ignore_ascii_case(litter.as_bytes()));
+                let is_hidden = name.starts_with(b".") || tree.path_of(&name).starts_with(b".");
+                scan.real_files += u64::from(status.st_size > 0 && !is_hidden && !is_litter);
                 let whole = status.st_ctime.try_into().unwrap_or(0);
                 let changed = Duration::new(whole, status.st_ctime_nsec as u32);
                 let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

@@ -105,3 +105,20 @@ fn a_second_machine_finds_no_change_and_reverts_with_the_names_settings() {
     }
     cmd!(other, "revert", "a@2").fails(3, "no longer has");
 }
+
+#[test]
+fn neither_an_empty_folder_from_cron_nor_a_mistyped_pattern_passes_unnoticed() {
+    let lab = Lab::default();
+    let home = lab.home();
+    for text in ["1", "2"] {
+        cmd!(home, "publish", lab.folder(&[("v", text)]), "--name", "d").bytes();
+    }
+    cmd!(home, "publish", lab.folder(&[]), "--name", "d", "--if-changed", "--quiet")
+        .fails(1, "is empty");
+    assert_eq!(cmd!(home, "cat", "d/v").text(), "2");
+    assert!(
+        cmd!(home, "diff", "d@1", "d@2", "--include", "w")
+            .said()
+            .contains("leave out 1 difference")
+    );
+}

@@ -110,3 +110,26 @@ fn all_names_are_mirrored_under_safe_paths_and_a_command_gets_only_facts() {
     assert_eq!(cmd!(nodes[0], "mirror", "--all", "--stop").json()["stopped"], 2);
     cmd!(nodes[0], "mirror", "--all", "--stop").fails(3, "does not mirror");
 }
+
+#[test]
+fn a_slip_in_mirroring_all_neither_empties_the_copy_nor_ends_it() {
+    let lab = Lab::default();
+    let (nodes, top, folder) = (lab.ring(1, &[]), lab.path(), lab.folder(&[("a.jpg", "1")]));
+    let (attic, parents) = (&nodes[0], ["mum", "dad"].map(|label| member(&lab, &nodes[0], label)));
+    for parent in &parents {
+        cmd!(parent, "publish", folder, "--name", "photos", "--listed").bytes();
+    }
+    cmd!(attic, "mirror", "--all", "--to", top).bytes();
+    cmd!(attic, "mirror", "--all", "--to", top, "--include", "*.jgp").fails(3, "patterns");
+    cmd!(attic, "mirror", "--all").bytes();
+    fs::write(folder.join("b.jpg"), "2").unwrap();
+    cmd!(parents[1], "publish", folder, "--name", "photos").bytes();
+    until("the copy has the new photo", || top.join("dad/photos/b.jpg").exists());
+    assert!(top.join("mum/photos/a.jpg").exists());
+    cmd!(attic, "mirror", "--stop", "photos").fails(2, "(of dad)");
+    assert!(
+        cmd!(lab.home(), "join", attic.invite(), "--label", "Mum")
+            .said()
+            .contains("this label too")
+    );
+}

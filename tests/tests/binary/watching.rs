@@ -76,10 +76,12 @@ fn a_folder_that_is_emptied_or_gone_publishes_nothing_and_shows_in_the_verdict()
     fs::rename(&folder, &away).unwrap();
     until("the verdict says that it is gone", || verdict(home).contains("No such file"));
     fs::create_dir(&folder).unwrap();
+    fs::write(folder.join(".DS_Store"), "litter").unwrap();
     until("the verdict says that it is empty", || verdict(home).contains("has no files any more"));
     assert!(newest(home) == 1 && verdict(home).contains("degraded"));
 
     fs::write(away.join("b"), "b").unwrap();
+    fs::remove_file(folder.join(".DS_Store")).unwrap();
     fs::rename(&away, &folder).unwrap();
     until("it is published again", || has(home, "b", "b"));
     until("the verdict is clear", || !verdict(home).contains("not being published"));
@@ -121,4 +123,18 @@ fn a_scan_finds_a_change_of_which_the_system_sends_no_event() {
         fs::write(&other_name, text).unwrap();
         until("the change is published", || has(&nodes[0], "a", text));
     }
+}
+
+#[test]
+fn a_watch_that_is_repeated_from_memory_leaks_nothing_and_tells_what_it_replaces() {
+    let lab = Lab::default();
+    let (nodes, folder) = (lab.ring(1, &[]), lab.folder(&[("a", "many bytes"), ("diary", "d")]));
+    let home = &nodes[0];
+    cmd!(home, "publish", folder, "--name", "w", "--watch", "--exclude", "diary").bytes();
+    assert!(
+        cmd!(home, "publish", folder, "--name", "w", "--watch").said().contains("left out before")
+    );
+    cmd!(home, "cat", "w/diary").fails(3, "no path");
+    let said = cmd!(home, "publish", lab.folder(&[("b", "b")]), "--name", "w", "--watch").said();
+    assert!(said.contains("replaces version 1, which has 10 B"), "{said}");
 }

@@ -68,6 +68,7 @@ fn for_error(error: &Error) -> Option<String> {
                 .into()
         }
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
+        Error::FolderEmptied(_) => ". If its drive is mounted and you mean it, leave out --if-changed".into(),
         Error::NotWatched(_) => "; `chordfs list` shows the watched folders".into(),
         Error::NotListed { .. } => "; `chordfs names` shows what is listed, and a link works for any name".into(),
         Error::LabelChanged(_) => {

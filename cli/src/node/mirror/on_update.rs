@@ -48,8 +48,10 @@ impl<'a> OnUpdate<'a> {
             ("CHORDFS_DIR", mirror.to.clone().unwrap_or_default().into()),
         ];
         let outcome = hook::run(command, &self.sync.home, facts, COMMAND_TIMEOUT).await;
-        let concern =
-            outcome.as_ref().err().map(|error| words::hook_failed(&mirror.title(), &report(error)));
+        let concern = outcome
+            .as_ref()
+            .err()
+            .map(|error| words::hook_failed(&mirror.full_title(), &report(error)));
         self.sync.health.set_concern(&self.source, concern);
         if outcome.is_err() {
             self.failed_for = told;

@@ -172,7 +172,9 @@ impl Follower {
             found = self.scan_at_rest().await?;
         }
         // An empty folder is more often a drive that is not mounted than a wish to publish nothing.
-        if found.files == 0 && published.files > 0 {
+        if (found.files == 0 && published.files > 0)
+            || (found.real_files == 0 && published.real_files > 0)
+        {
             return Err(Error::WatchedFolderEmpty(self.watch.folder.clone()));
         }
         if found.digest == published.digest {

@@ -210,7 +210,10 @@ impl Assessor {
         let findings = self.findings(group, &facts.status);
         let mut others = words::of_node(&facts.status);
         others.extend(self.lists.mirrors.iter().filter_map(|mirror| {
-            Some(words::mirror_behind(&mirror.title(), facts.mirror_troubles.get(&mirror.key())?))
+            Some(words::mirror_behind(
+                &mirror.full_title(),
+                facts.mirror_troubles.get(&mirror.key())?,
+            ))
         }));
         let mut hints = Vec::new();
         for concern in facts.concerns.iter().cloned() {
@@ -397,7 +400,7 @@ impl Lists {
             let Some(held) = mirror.held else { continue };
             let (series, selection) = (mirror.series(), mirror.selection(held.root()));
             let key = (series.clone(), held.id);
-            lists.titles.insert(key.clone(), mirror.title());
+            lists.titles.insert(key.clone(), mirror.full_title());
             watched.insert(
                 key,
                 Watched {

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::{Context, fetch::shown};
 use crate::{
     args::{DiffArgs, TypedTarget},
-    output::LongList,
+    output::{LongList, count},
 };
 
 pub async fn run(cx: &Context, args: DiffArgs) -> Result<()> {
@@ -27,6 +27,10 @@ pub async fn run(cx: &Context, args: DiffArgs) -> Result<()> {
         _ => None,
     });
     cx.out.hint(match added + removed + changed {
+        0 if !subset.is_everything() => format!(
+            "None of the files that the patterns choose differs.{}",
+            local.unwrap_or_default()
+        ),
         0 => format!("No file differs.{}", local.unwrap_or_default()),
         _ => format!(
             "{added} added, {changed} changed and {removed} removed.{}",
@@ -59,11 +63,15 @@ pub async fn print(
 ) -> Result<[u64; 3]> {
     let (mut list, mut matcher, mut counts) =
         (LongList::new(cx.out, fields, "changes"), subset.matcher()?, [0; 3]);
+    let mut left_out = 0u64;
     while let Some(differences) = &mut differences
         && let Some((path, change)) = differences.next().await?
     {
         let (at, word) = match change {
-            _ if !matcher.chooses(&path) => continue,
+            _ if !matcher.chooses(&path) => {
+                left_out += 1;
+                continue;
+            }
             Change::Added => (0, "added"),
             Change::Removed => (1, "removed"),
             _ => (2, "changed"),
@@ -73,6 +81,9 @@ pub async fn print(
             || json!({ "path": shown(&path), "change": change }),
             || format!("{word:7}  {}", shown(&path)),
         )?;
+    }
+    if left_out > 0 && counts == [0; 3] {
+        tracing::warn!("the patterns leave out {}", count(left_out, "difference", "differences"));
     }
     list.finish().map(|()| counts)
 }

@@ -26,7 +26,7 @@ pub async fn run(cx: &Context, args: MirrorArgs) -> Result<()> {
     let mut options = MirrorOptions::default();
     options.folder = args.to;
     options.subset = args.patterns.subset()?;
-    options.on_update = args.on_update.filter(|command| !command.trim().is_empty());
+    options.on_update = args.on_update;
     let (progress, is_whole) = (options.progress.clone(), options.subset.is_everything());
     let Some(target) = target else { return all(cx, options, &progress).await };
     let mirrored =

@@ -71,6 +71,9 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     options.listed = (args.listed || args.no_listed).then_some(args.listed);
     options.parity = (args.parity || args.no_parity).then_some(args.parity);
     if args.dry_run {
+        if options.retention.is_some() {
+            cx.out.hint("This does not show which older versions --keep would let go.");
+        }
         return preview(cx, input, options).await;
     }
     let was_watched = match &args.name {
@@ -97,6 +100,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
         ));
     }
     warn_if_empty(&published, args.input.paths.iter().all(|path| input::is_stream(path)));
+    warn_if_shrunk(cx, &published, args.watch);
     warn_if_short(cx, &published);
     warn_if_private("link", &published.link.addrs);
     advise(cx, &published);
@@ -208,6 +212,23 @@ fn warn_if_empty(published: &Published, is_stream: bool) {
     }
 }
 
+/// A second machine with fewer files, or the wrong folder, would otherwise replace a name unnoticed.
+fn warn_if_shrunk(cx: &Context, published: &Published, is_watched: bool) {
+    let Some(((name, _), (number, bytes))) = published.version.as_ref().zip(published.replaced)
+    else {
+        return;
+    };
+    if published.is_empty || published.totals.bytes >= bytes.div_ceil(2) {
+        return;
+    }
+    let text = format!(
+        "this replaces version {number}, which has {}, and mirrors follow it. While that version is kept, `chordfs revert {}@{number}` goes back",
+        size(bytes),
+        Printable(name.label.as_str().as_bytes())
+    );
+    if is_watched { tracing::warn!("{text}") } else { cx.out.hint(format!("Note that {text}.")) }
+}
+
 fn warn_if_short(cx: &Context, published: &Published) {
     let Published { wanted_copies: wanted, shortage, .. } = published;
     if published.copies >= *wanted || published.is_offline {
@@ -226,11 +247,12 @@ fn warn_if_short(cx: &Context, published: &Published) {
 
 fn advise(cx: &Context, published: &Published) {
     cx.out.hint(format!(
-        "{} {}, {} ({} new), in {}.",
+        "{} {}, {} ({} new), {}in {}.",
         if published.is_unchanged { "Renewed" } else { "Published" },
         count(published.totals.files, "file", "files"),
         size(published.totals.bytes),
         size(published.new_bytes),
+        if published.link.key.is_some() { "encrypted, " } else { "" },
         count(published.copies, "copy", "copies"),
     ));
     cx.out.hint(format!(
