@@ -43,10 +43,12 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `http` | the module `http`: the gateway, the dashboard and the metrics |
+//! | `http` | the module `http`, with the gateway, the dashboard and the metrics, and the module `app`, with the app in the browser |
 //! | `mount` | the module `mount`: content as a read-only file system, on Linux |
 //! | `cli` (default) | both, and the `chordfs` command |
 
+#[cfg(feature = "http")]
+pub mod app;
 mod client;
 mod clock;
 mod compat;
@@ -58,6 +60,7 @@ pub mod http;
 pub mod mount;
 mod node;
 mod protocol;
+mod random;
 mod report;
 mod send;
 mod session;
@@ -71,11 +74,11 @@ pub use chordfs_fs_layer::{self as files, Input, Label, Level, Link, Progress, S
 
 pub use crate::{
     client::{
-        BackedUp, Client, Diagnosis, Differences, Epoch, EpochOptions, Fetched, GetOptions,
-        History, HistoryEntry, Keep, Kit, MemberEntry, Members, MirrorOptions, MirrorSeen,
-        Mirrored, Problem, PublishOptions, PublishPreview, Published, Reader, Recovered,
-        RestoreOptions, Restored, SearchHit, SearchResults, Seed, Side, TOKEN_VARIABLE, Token,
-        UnpublishOptions, Unpublished,
+        Audience, BackedUp, Client, Diagnosis, Differences, Effect, Epoch, EpochOptions, Fetched,
+        GetOptions, History, HistoryEntry, Keep, Kit, MemberEntry, Members, MirrorOptions,
+        MirrorSeen, Mirrored, Problem, PublishOptions, PublishPreview, Published, Reader,
+        Recovered, RestoreOptions, Restored, SearchHit, SearchResults, Seed, ShortUrl, Side,
+        TOKEN_VARIABLE, Token, UnpublishOptions, Unpublished,
     },
     error::{Error, ErrorKind, Result},
     home::{Area, Home, Settings},

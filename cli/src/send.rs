@@ -134,7 +134,7 @@ impl Offer {
         let serve = async {
             tokio::select! {
                 () = stop => self.sender.stop(),
-                Some(never) = async { Some(port_mapper.as_ref()?.run(endpoint).await) } => match never {},
+                Some(never) = async { Some(port_mapper.as_ref()?.run_while(endpoint, || true).await) } => match never {},
             }
             std::future::pending().await
         };

@@ -114,8 +114,8 @@ pub use crate::{
     },
     read::traversal::{Traversal, Visit},
     save::{
-        Comparison, Inheritance, Share, Snapshot, displaced_paths, is_mount_point,
-        prepare_replacement, remove_all, replace, set_aside,
+        Comparison, Inheritance, Share, Snapshot, discard_unfinished, displaced_paths,
+        is_being_saved, is_mount_point, prepare_replacement, remove_all, replace, set_aside,
     },
 };
 

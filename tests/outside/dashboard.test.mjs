@@ -1,8 +1,8 @@
-// The dashboard in Chromium. With SCREENSHOTS set to a folder, it leaves pictures there.
+// The dashboard in Chromium.
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
-import { openPage } from "./browser.mjs";
+import { inspect, openPage } from "./browser.mjs";
 import { lab } from "./lab.mjs";
 
 const AWKWARD = "<img src=x onerror=alert(1)>";
@@ -24,31 +24,35 @@ test("the dashboard shows the ring and what is kept, live", async (t) => {
   await page.getByText("All is well").waitFor();
   await page.getByText("3 of 3 copies").nth(2).waitFor();
   await page.locator("#sent", { hasText: "/s" }).waitFor();
-  await page.locator("#members li").nth(4).waitFor();
-  for (const [name, width, colorScheme] of [["light", 1000, "light"], ["dark", 1000, "dark"], ["phone", 360, "light"]]) {
-    await page.setViewportSize({ width, height: 600 });
-    await page.emulateMedia({ colorScheme });
-    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows`);
-    if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, fullPage: true });
-  }
+  const hosts = page.getByRole("list", { name: "Hosts" }).getByRole("listitem");
+  await hosts.nth(4).getByText(/looks after \d+% of the ring/).waitFor();
+  const colours = () => hosts.locator(".swatch").evaluateAll((all) => all.map((swatch) => `${swatch.nextSibling.textContent.match(/…\w{8}/)} ${swatch.style.background}`).sort());
+  const firstColours = await colours();
+  await inspect(page, "dashboard");
   assert.equal(await page.getByRole("button").count(), 2, "the encrypted one has no link");
   await page.getByRole("button").first().click();
   await page.getByText("Copied").waitFor();
   assert.equal(others[1].run("history", await page.evaluate(() => navigator.clipboard.readText())).versions[0].id, id);
 
+  own.run("publish", machines.folder("dist", { a: "newer" }), "--name", "app");
+  await page.getByText("app@2").waitFor();
+  await page.locator("#kept li", { hasText: "app@1" }).getByRole("button").click();
+  await page.getByText("Copied").waitFor();
+  assert.equal(others[1].run("ls", await page.evaluate(() => navigator.clipboard.readText())).entries[0].size, 48 << 20);
+
   own.run("publish", machines.folder(AWKWARD, {}));
   await page.getByText(AWKWARD).waitFor();
   others[3].run("join", own.run("invite").invite, "--label", AWKWARD);
-  await page.locator("#members bdi", { hasText: AWKWARD }).waitFor();
+  await hosts.getByText(AWKWARD).waitFor();
   others[3].kill();
-  await page.locator("#host-count", { hasText: "4" }).waitFor();
-  await page.locator("#members li", { hasText: AWKWARD }).getByText("since").waitFor();
+  await page.locator(".host-count", { hasText: "4" }).waitFor();
+  await hosts.filter({ hasText: AWKWARD }).getByText("since").waitFor();
+  assert.deepEqual(await colours(), firstColours);
   await page.getByText("Room for").waitFor();
   others.slice(0, 3).forEach((host) => host.kill());
   await page.locator("#state", { hasText: /At risk|Content is missing/ }).waitFor({ timeout: 90_000 });
   await page.locator("#reasons li", { hasText: AWKWARD }).getByText("is away").waitFor();
-  await page.setViewportSize({ width: 1000, height: 600 });
-  if (process.env.SCREENSHOTS) await page.screenshot({ path: `${process.env.SCREENSHOTS}/at-risk.png`, fullPage: true });
+  await inspect(page, "dashboard-at-risk");
   assert.deepEqual(complaints, []);
   own.kill();
   await page.getByText("The node does not answer").waitFor();

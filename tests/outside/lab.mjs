@@ -3,7 +3,7 @@ import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { createInterface } from "node:readline";
 
 const binary = process.env.CHORDFS ?? "target/debug/chordfs";
@@ -15,23 +15,36 @@ export function lab(test) {
     processes.forEach((node) => node.kill("SIGKILL"));
     rmSync(scratch, { recursive: true, maxRetries: 5 });
   });
-  return {
-    folder(name, files) {
-      mkdirSync(join(scratch, name));
-      Object.entries(files).forEach(([file, text]) => writeFileSync(join(scratch, name, file), text));
-      return join(scratch, name);
-    },
-    async node(...flags) {
-      const common = ["--home", join(scratch, `home-${processes.length}`), "--json", "--quiet"];
-      const args = [...common, "node", "--listen", "127.0.0.1:0", ...flags];
-      const child = spawn(binary, args, { stdio: ["ignore", "pipe", "inherit"] });
+  let homes = 0;
+  function home() {
+    const common = ["--home", join(scratch, `home-${homes++}`), "--json", "--quiet"];
+    const env = { ...process.env, HOME: scratch };
+    const run = (...words) => JSON.parse(execFileSync(binary, [...common, ...words], { env }));
+    async function start(...words) {
+      const child = spawn(binary, [...common, ...words], { env, stdio: ["ignore", "pipe", "inherit"] });
       processes.push(child);
       const [line] = await once(createInterface(child.stdout), "line", { signal: AbortSignal.timeout(60_000) });
-      return {
-        ...JSON.parse(line),
-        run: (...words) => JSON.parse(execFileSync(binary, [...common, ...words])),
-        kill: () => child.kill("SIGKILL"),
-      };
+      const kill = () => child.kill("SIGKILL") && once(child, "exit");
+      return { ...JSON.parse(line), run, start, kill, pid: child.pid };
+    }
+    return { run, start };
+  }
+  return {
+    scratch,
+    folder(name, files) {
+      mkdirSync(join(scratch, name), { recursive: true });
+      for (const [file, text] of Object.entries(files)) {
+        mkdirSync(dirname(join(scratch, name, file)), { recursive: true });
+        writeFileSync(join(scratch, name, file), text);
+      }
+      return join(scratch, name);
+    },
+    node: (...flags) => home().start("node", "--listen", "127.0.0.1:0", ...flags),
+    /** The app of an empty home, whose node will listen on loopback. */
+    app() {
+      const { run, start } = home();
+      run("set", "listen", "127.0.0.1:0");
+      return start("ui", "--no-open");
     },
   };
 }

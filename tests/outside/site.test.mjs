@@ -1,10 +1,11 @@
-// Published pages in Chromium: what they can load, and what they cannot read.
+// What visitors get in Chromium: published sites, and the pages for files and folders.
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
 import { build } from "vite";
-import { openPage } from "./browser.mjs";
+import { inspect, media, openPage, playAndSeek } from "./browser.mjs";
 import { lab } from "./lab.mjs";
 
 const FONT = new URL(import.meta.resolve("@fontsource/roboto-mono/files/roboto-mono-latin-400-normal.woff2"));
@@ -56,4 +57,83 @@ test("a page is shown in the encoding that it declares, or else in UTF-8", async
     await page.goto(`${node.http}get/${id}/${name}`);
     assert.equal(await page.locator("p").textContent(), "café", name);
   }
+});
+
+const SITE = {
+  "index.html": `<!doctype html><meta charset=utf-8><a href=next.html target=_blank>Open</a> <a href=next.html download>Save</a>
+    <button onclick="this.after(confirm('Sure?'))">Ask</button><form action=next.html><input type=submit value=Send></form>`,
+  "next.html": "<p>next",
+  "worker.js": `postMessage("worked")`,
+};
+
+async function useSite(page) {
+  const [popup] = await Promise.all([page.context().waitForEvent("page"), page.getByText("Open").click()]);
+  await popup.getByText("next").waitFor();
+  page.once("dialog", (dialog) => dialog.accept());
+  await page.getByText("Ask").click();
+  await page.getByText("true").waitFor();
+  await page.getByText("Send").click();
+  await page.getByText("next").waitFor();
+  await page.goBack();
+}
+
+test("a site has an origin of its own where that is possible, and a wide sandbox elsewhere", async (t) => {
+  const [machines, page] = [lab(t), await openPage(t)];
+  const node = await machines.node("--http", "127.0.0.1:0", "--private");
+  const [site, other] = [SITE, { "index.html": "<p>other" }].map((files, at) => `get/${node.run("publish", machines.folder(`${at}`, files)).id}/`);
+  await page.goto(node.http + site);
+  await useSite(page);
+  const [download] = await Promise.all([page.waitForEvent("download"), page.getByText("Save").click()]);
+  assert.equal(download.suggestedFilename(), "next.html");
+  assert.equal(await page.evaluate(() => new Promise((resolve) => (new Worker("worker.js").onmessage = ({ data }) => resolve(data)))), "worked");
+  await page.evaluate(() => localStorage.setItem("secret", "1"));
+  assert.deepEqual(await page.evaluate((paths) => Promise.all(paths.map(async (path) => (await fetch(`/${path}`)).ok)), [site, other, "api/status"]), [true, false, false]);
+  await page.goto(new URL(`/${other}`, page.url()).href);
+  await page.getByText("other").waitFor();
+  assert.equal(await page.evaluate(() => localStorage.length), 0);
+
+  const proxied = await page.context().browser().newPage({ extraHTTPHeaders: { "x-forwarded-for": "203.0.113.9" } });
+  node.run("set", "http-open", "content");
+  await proxied.goto(node.http + site);
+  assert.equal(await proxied.evaluate(() => origin), "null");
+  await useSite(proxied);
+});
+
+test("a folder has a page with its pictures and players, also in a private ring", async (t) => {
+  const [machines, page] = [lab(t), await openPage(t)];
+  const [node, { picture, video }] = [await machines.node("--http", "127.0.0.1:0", "--private"), await media(page)];
+  const awkward = `"><img src=x onerror=alert(1)>.txt`;
+  const many = Object.fromEntries(Array.from({ length: 205 }, (_, at) => [`many/${at}`, "x"]));
+  const files = { 10: "ten", 2: "two", [awkward]: "<b>text", "clip.webm": video, "1.png": picture, "2.png": picture, ...many };
+  const { link } = node.run("publish", machines.folder("Holiday", files), "--name", "holiday", "--encrypt", "--times");
+  await page.goto(`${node.http}get/${link}`);
+  assert.equal(await page.title(), "holiday");
+  assert.deepEqual(await page.locator("tbody a").allTextContents(), ["many/", awkward, "2", "10", "clip.webm"]);
+  await page.goto(`${node.http}get/${link}/clip.webm`);
+  await playAndSeek(page);
+
+  await page.goto(node.run("url", "holiday", "--expires", "1d").url);
+  await page.waitForFunction(() => [...document.images].every((image) => image.naturalWidth === 320));
+  assert.deepEqual(await page.locator("dt").allTextContents(), ["Version", "Published", "Modified", "Size", "Files", "Available until", "Checksums"]);
+  await inspect(page, "visitor-folder");
+  const [download] = await Promise.all([page.waitForEvent("download"), page.getByText("Download all").click()]);
+  assert.deepEqual([download.suggestedFilename(), await download.failure()], ["Holiday.zip", null]);
+  await page.getByText("clip.webm").click();
+  await playAndSeek(page);
+  await page.getByText(createHash("sha256").update(video).digest("hex")).waitFor();
+  await inspect(page, "visitor-video");
+  await page.getByRole("link", { name: "holiday" }).click();
+  await page.getByText(awkward).click();
+  assert.equal(await page.locator("pre").textContent(), "<b>text");
+  await page.goBack();
+  await page.getByText("many").click();
+  await page.getByText("Next page").click();
+  assert.deepEqual(await page.locator("tbody a").allTextContents(), ["200", "201", "202", "203", "204"]);
+  await page.getByRole("searchbox").fill("199");
+  await page.keyboard.press("Enter");
+  await page.getByRole("link", { name: "199" }).waitFor();
+  node.run("url", "--revoke", "holiday");
+  await page.reload();
+  await page.getByText("Ask its sender for a new one").waitFor();
+  await inspect(page, "visitor-error");
 });

@@ -27,6 +27,7 @@ pub mod storage;
 pub mod trees;
 pub mod trials;
 pub mod verdict;
+pub mod web;
 pub mod week;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};

@@ -113,6 +113,7 @@ struct ServerState {
     settings: Settings,
     /// Asks for a round of repair soon.
     repair_wanted: Notify,
+    quota_has_changed: Notify,
     reclaimer: Reclaimer,
     /// One permit, held by whoever is replacing damaged items.
     replacing: Semaphore,
@@ -168,6 +169,7 @@ impl Server {
             store,
             settings,
             repair_wanted: Notify::new(),
+            quota_has_changed: Notify::new(),
             shedding: Mutex::default(),
             replacing: Semaphore::new(1),
             proxying: Semaphore::new(proxy::MAX_PROXIED_BLOCKS),

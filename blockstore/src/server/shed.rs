@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use chordfs_chord::{Host, RingId};
 use tokio::time::sleep;
 
-use super::ServerState;
+use super::{Server, ServerState};
 use crate::{Batch, Error, client::place::Terms, span::Span};
 
 const FIRST_TRY_AFTER: Duration = Duration::from_secs(2);
@@ -15,10 +15,23 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const WARN_AT_PAUSE: Duration = Duration::from_secs(16);
 const MAX_STEP_BYTES: u64 = 32 << 20;
 
+impl Server {
+    /// Changes the store's quota. What no longer fits is handed to other hosts in the background.
+    pub fn set_quota(&self, bytes: u64) {
+        self.state.store.set_quota(bytes);
+        self.state.quota_has_changed.notify_one();
+    }
+}
+
 impl ServerState {
-    /// Sheds items until the store fits its quota. The task then ends, because the quota can only
-    /// change at a restart.
     pub(super) async fn shed_loop(self: Arc<Self>) {
+        loop {
+            self.shed_until_within_quota().await;
+            self.quota_has_changed.notified().await;
+        }
+    }
+
+    async fn shed_until_within_quota(&self) {
         let mut pause = FIRST_TRY_AFTER;
         while self.is_over_quota().await {
             if pause == WARN_AT_PAUSE {

@@ -152,7 +152,7 @@ impl ServerState {
                 continue;
             }
             let (started, releases) = (Instant::now(), self.store.releases());
-            let enough = self.store.run(|store| store.usage()).await.quota / ENOUGH_PARTS;
+            let enough = self.store.quota() / ENOUGH_PARTS;
             let freed = self
                 .reclaim(enough)
                 .await

@@ -87,7 +87,7 @@ struct Inner {
     losses: AtomicU64,
     may_have_lost: bool,
     clock: Clock,
-    quota: u64,
+    quota: AtomicU64,
     /// This field is dropped last, so that the folder stays locked until the index is closed.
     disk: Box<dyn Disk>,
 }
@@ -162,7 +162,7 @@ impl Store {
             losses: AtomicU64::new(fastrand::u64(..1 << 62) | 1 << 63),
             may_have_lost: recovered.may_have_lost,
             clock: recovered.clock,
-            quota,
+            quota: quota.into(),
             disk,
         })))
     }
@@ -170,7 +170,7 @@ impl Store {
     /// How much the store holds.
     pub fn usage(&self) -> Usage {
         let disk_bytes = self.segment_bytes() + self.0.disk.index_bytes() + BALLAST_LEN;
-        let mut usage = Usage { disk_bytes, quota: self.0.quota, ..Usage::default() };
+        let mut usage = Usage { disk_bytes, quota: self.quota(), ..Usage::default() };
         if let Ok(index) = self.index() {
             let items: u64 = index.summary.live.values().map(|count| count.items).sum();
             (usage.blocks, usage.stored_bytes) =

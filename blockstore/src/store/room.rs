@@ -33,11 +33,22 @@ impl Store {
         self.room(&self.0.log.lock()).bytes()
     }
 
+    /// Changes the quota. A server must be [told](crate::Server::set_quota), so that it hands over what no longer fits.
+    #[doc(hidden)]
+    pub fn set_quota(&self, bytes: u64) {
+        self.0.quota.store(bytes, Ordering::Relaxed);
+        self.notice_room();
+    }
+
+    pub(crate) fn quota(&self) -> u64 {
+        self.0.quota.load(Ordering::Relaxed)
+    }
+
     /// How many bytes of frames must go before compaction brings the store within its quota.
     pub(crate) fn excess_bytes(&self) -> Result<u64, StoreError> {
         let live: u64 = self.index()?.summary.live.values().map(|count| count.bytes).sum();
         let taken = live + live / WASTE_PARTS + self.0.disk.index_bytes() + BALLAST_LEN;
-        Ok((taken + INDEX_HEADROOM).saturating_sub(self.0.quota))
+        Ok((taken + INDEX_HEADROOM).saturating_sub(self.quota()))
     }
 
     /// Which of these items, each with its length, would fit now.
@@ -63,7 +74,7 @@ impl Store {
         // keeps growing as they are renewed.
         let for_index = (index + index / 2).max((indexed + log.unindexed()) * per_entry);
         let taken = log.lens.values().sum::<u64>() + BALLAST_LEN + for_index + INDEX_HEADROOM;
-        let bytes = difference(self.0.quota, taken)
+        let bytes = difference(self.quota(), taken)
             .min(difference(self.0.disk.free_bytes(), MIN_FREE_BYTES));
         Room { bytes, per_entry }
     }

@@ -21,10 +21,12 @@ mod read;
 mod registry;
 mod restore;
 mod ring;
+mod settings;
 mod store;
 mod token;
 mod unpublish;
 mod upload;
+mod urls;
 mod watch;
 
 use std::{
@@ -44,6 +46,8 @@ use crate::{
 };
 
 pub(crate) use self::publish::check_is_no_secret;
+#[cfg(feature = "http")]
+pub(crate) use self::urls::URL_PREFIX;
 pub use self::{
     admin::{Epoch, EpochOptions},
     backup::BackedUp,
@@ -59,8 +63,10 @@ pub use self::{
     publish::{Keep, PublishOptions, Published},
     read::{Reader, SearchHit, SearchResults},
     restore::{Recovered, RestoreOptions},
+    settings::Effect,
     token::{TOKEN_VARIABLE, Token},
     unpublish::{UnpublishOptions, Unpublished},
+    urls::{Audience, ShortUrl},
 };
 
 /// Publishes, fetches and manages on behalf of a [`Home`]. Cheap to clone.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    home::{Home, Mirror},
+    home::{Home, Mirror, urls::Grant},
     protocol::control,
     session::Session,
     text::{invalid, report, some_of},
@@ -52,6 +52,8 @@ pub struct Unpublished {
     pub was_last_version: bool,
     /// Whether the watch of the name's folder has ended with it.
     pub was_watched: bool,
+    /// How many short web addresses have ended with it.
+    pub revoked_urls: usize,
 }
 
 /// What a target selects in the catalogue.
@@ -161,6 +163,14 @@ impl Client {
             done.was_watched =
                 self.home.run(move |home| home.remove_watch(&label)).await?.is_some();
         }
+        let withdrawn = gone.clone();
+        let is_withdrawn = move |grant: &Grant| match &grant.link.link.pointer {
+            Pointer::Id(id) => withdrawn.iter().any(|own| own.id == *id),
+            Pointer::Name(name) => withdrawn.iter().any(|own| {
+                own.name() == Some(name) && (was_last_version || own.version == grant.version)
+            }),
+        };
+        done.revoked_urls = self.home.run(|home| home.revoke_grants(is_withdrawn)).await?;
         if let (Some((session, _)), Some(newest)) = (&session, newest) {
             done.restored =
                 go_back(&HomeRegistry { home: &self.home, session, catalogue }, newest, staying)

@@ -214,6 +214,12 @@ pub enum Error {
 
     #[error("this home watches no folder for the name `{}`", .0.as_str())]
     NotWatched(Label),
+    #[error("this home has no such web address; it may have expired, or been revoked")]
+    NoSuchUrl,
+    #[error("this home's node serves no web pages, because its setting `http` is off")]
+    NoGateway,
+    #[error("the node cannot run with this value, and has the earlier one again: {0}")]
+    SettingUndone(String),
     #[error("the watched folder {} has no files any more", .0.display())]
     WatchedFolderEmpty(PathBuf),
     #[error("{} is empty, and the name's newest version is not; nothing was published", .0.display())]
@@ -283,6 +289,7 @@ impl Error {
             | Self::OtherRing(_)
             | Self::SecretWord(_)
             | Self::NothingToBackUp
+            | Self::NoGateway
             | Self::HasFounder(_)
             | Self::TrustIsSettled { .. }
             | Self::CharterIsSettled(_) => ErrorKind::Usage,
@@ -293,6 +300,7 @@ impl Error {
             | Self::OnlyUnderNames(_)
             | Self::NotPublished
             | Self::NotWatched(_)
+            | Self::NoSuchUrl
             | Self::NotListed { .. }
             | Self::VersionGone(_)
             | Self::NothingChosen

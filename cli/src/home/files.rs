@@ -21,7 +21,7 @@ const LEFTOVER_AGE: Duration = Duration::from_secs(600);
 /// The timestamp resolution of the coarsest file systems.
 const COARSEST_TIME: Duration = Duration::from_secs(2);
 
-pub(crate) type ListsStamp = [Option<SystemTime>; 3];
+pub(crate) type ListsStamp = [Option<SystemTime>; 4];
 
 /// What to do if the file is there already.
 #[derive(Clone, Copy)]
@@ -81,7 +81,7 @@ impl Home {
     /// publication or a mirror does. `None` just after a change, because on a file system with
     /// coarse timestamps a second change might leave the times as they are.
     pub(crate) fn lists_stamp(&self) -> Option<ListsStamp> {
-        let stamp = ["catalogue", "publications", "mirrors"].map(|folder| {
+        let stamp = ["catalogue", "publications", "mirrors", "watches"].map(|folder| {
             fs::metadata(self.path.join(folder)).and_then(|status| status.modified()).ok()
         });
         let is_recent = |time: &SystemTime| time.elapsed().is_ok_and(|age| age < COARSEST_TIME);
@@ -108,10 +108,16 @@ impl Home {
         }
     }
 
+    /// Makes the removals in `folder` last.
+    pub(super) fn sync_folder(&self, folder: &str) -> Result<()> {
+        let path = self.path.join(folder);
+        File::open(&path).and_then(|folder| folder.sync_all()).cannot("write", &path)
+    }
+
     /// Removes the temporary files that killed processes left behind. Only old files are removed,
     /// because a live process finishes with its temporary file within moments.
     pub(crate) fn remove_leftovers(&self) {
-        let folders = ["", "publications", "mirrors", "folders", "seen", "watches"]
+        let folders = ["", "publications", "mirrors", "folders", "seen", "watches", "urls", "jobs"]
             .map(|name| self.path.join(name));
         for entry in folders.iter().flat_map(fs::read_dir).flatten().flatten() {
             let name = entry.file_name();

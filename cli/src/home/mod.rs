@@ -19,6 +19,7 @@ mod roster;
 mod settings;
 pub(crate) mod sockets;
 mod store;
+pub(crate) mod urls;
 mod values;
 mod versions;
 mod watches;
@@ -120,6 +121,12 @@ impl Home {
             "mirrors",
             "folders",
             "seen",
+            "watches",
+            "urls",
+            "jobs",
+            "uploads",
+            "app.lock",
+            "app.sock",
         ];
         self.path
             .canonicalize()
@@ -128,8 +135,12 @@ impl Home {
 
     /// Takes the lock that a running node holds. The kernel releases it when the process dies.
     pub(crate) fn lock(&self) -> Result<File> {
+        self.lock_file("node.lock")
+    }
+
+    pub(crate) fn lock_file(&self, name: &str) -> Result<File> {
         self.create()?;
-        let path = self.path.join("node.lock");
+        let path = self.path.join(name);
         let file = File::options().create(true).append(true).open(&path).cannot("create", &path)?;
         match file.try_lock() {
             Ok(()) => Ok(file),

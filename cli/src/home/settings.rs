@@ -1,6 +1,7 @@
 //! The node's settings, which `config.toml` remembers under the names of their flags.
 
 use std::{
+    collections::BTreeMap,
     fs::File,
     io::{self, Read},
     num::NonZeroU64,
@@ -9,13 +10,14 @@ use std::{
 
 use chordfs_chord::Addr;
 use serde::{Deserialize, Serialize, de::IntoDeserializer};
+use serde_json::Value;
 use toml_edit::DocumentMut;
 
 use super::{
     Home,
     values::{
-        Dialable, HttpAddr, MemberLabel, Optional, Quota, Rate, Switch, Time, Weight, Written,
-        one_or_many,
+        BaseUrl, Dialable, Domain, HttpAddr, MemberLabel, Optional, Quota, Rate, Switch, Time,
+        Weight, Written, one_or_many,
     },
 };
 use crate::{
@@ -57,6 +59,8 @@ pub struct Settings {
     http: Option<Written<Optional<HttpAddr>>>,
     #[serde(deserialize_with = "one_or_many")]
     http_open: Vec<Area>,
+    web_address: Option<Written<Optional<BaseUrl>>>,
+    site_domain: Option<Written<Optional<Domain>>>,
 }
 
 /// A part of the HTTP server that only local clients see, unless the owner opens it.
@@ -101,9 +105,36 @@ impl Settings {
                 let area = Area::deserialize(value.into_deserializer());
                 self.http_open.push(area.map_err(as_invalid::<serde::de::value::Error>)?);
             }
-            _ => return Err(invalid(format!("there is no setting `{name}`"))),
+            "web-address" => self.web_address = Some(value.parse()?),
+            "site-domain" => self.site_domain = Some(value.parse()?),
+            _ => {
+                let names = Vec::from_iter(Self::default().as_written().into_keys()).join(", ");
+                return Err(invalid(format!("there is no setting `{name}`; there are {names}")));
+            }
         }
         Ok(self)
+    }
+
+    /// Every setting by its name, with its values as they were written. A setting that has its default has none.
+    pub fn as_written(&self) -> BTreeMap<String, Vec<String>> {
+        let text = |value: Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+        let texts = |value| match value {
+            Value::Null => Vec::new(),
+            Value::Array(values) => values.into_iter().map(text).collect(),
+            value => vec![text(value)],
+        };
+        let Ok(Value::Object(all)) = serde_json::to_value(self) else { return BTreeMap::new() };
+        all.into_iter().map(|(name, value)| (name, texts(value))).collect()
+    }
+
+    /// Whether a running node takes up a new value of the setting `name`. For the others, it must open its ports or
+    /// take its positions anew.
+    pub(crate) fn changes_in_place(name: &str) -> bool {
+        !["listen", "announce", "weight", "repair-after", "relay", "http"].contains(&name)
+    }
+
+    pub(crate) fn is_list(name: &str) -> bool {
+        ["listen", "announce", "http-open"].contains(&name)
     }
 
     /// Whether other machines may see `area`.
@@ -178,6 +209,15 @@ impl Settings {
     pub(crate) fn http(&self) -> Option<Addr> {
         Some(self.http.clone()?.value.0?.0)
     }
+
+    pub(crate) fn web_address(&self) -> Option<&str> {
+        Some(&self.web_address.as_ref()?.value.0.as_ref()?.0)
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) fn site_domain(&self) -> Option<&str> {
+        Some(&self.site_domain.as_ref()?.value.0.as_ref()?.0)
+    }
 }
 
 fn as_invalid<E: std::error::Error>(error: E) -> Error {
@@ -195,6 +235,18 @@ impl Home {
     pub(crate) fn save_settings(&self, flags: &Settings) -> Result<()> {
         let text = self.config_with(flags)?.to_string();
         if text == self.config_text()? { Ok(()) } else { self.write(FILE, text.as_bytes()) }
+    }
+
+    /// Gives the setting `name` the `values`, or its default if there are none.
+    pub(crate) fn save_setting(&self, name: &str, values: &[String]) -> Result<()> {
+        let mut given = Settings::default();
+        values.iter().try_for_each(|value| given.set(name, value).map(drop))?;
+        let _lock = self.lock_for_editing()?;
+        let mut config = self.config_with(&given)?;
+        if values.is_empty() {
+            config.remove(name);
+        }
+        self.write(FILE, config.to_string().as_bytes())
     }
 
     fn config_with(&self, flags: &Settings) -> Result<DocumentMut> {

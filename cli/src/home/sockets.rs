@@ -17,6 +17,9 @@ pub const CONTROL_SOCKET: &str = "node.sock";
 /// The socket over which the home's own clients transfer blocks. It is faster than the node's
 /// network port.
 pub const BLOCK_SOCKET: &str = "blocks.sock";
+/// The socket of the process that runs the app.
+#[cfg(feature = "http")]
+pub const APP_SOCKET: &str = "app.sock";
 /// The longest path that every system takes for a socket.
 const MAX_SOCKET_PATH: usize = 100;
 
@@ -39,8 +42,8 @@ impl SocketPath {
     }
 }
 
-/// Binds the socket `name`, replacing any existing socket file. The caller holds the home's lock,
-/// so an existing socket can only have been left by a dead node.
+/// Binds the socket `name`, replacing any existing socket file. The caller holds the lock that goes with it,
+/// so an existing socket can only have been left by a dead process.
 pub async fn listen(home: &Home, name: &'static str) -> Result<UnixListener> {
     let bound = home.run(move |home| {
         let socket = SocketPath::new(home, name)?;
@@ -55,9 +58,9 @@ pub async fn listen(home: &Home, name: &'static str) -> Result<UnixListener> {
     bound.await.cannot("create", &home.path().join(name))
 }
 
-/// Connects to the control socket. `None` if no node is running.
-pub async fn connect(home: &Home) -> Option<UnixStream> {
-    let socket = home.run(|home| SocketPath::new(home, CONTROL_SOCKET)).await.ok()?;
+/// Connects to the socket `name`. `None` if no process serves it.
+pub async fn connect(home: &Home, name: &'static str) -> Option<UnixStream> {
+    let socket = home.run(move |home| SocketPath::new(home, name)).await.ok()?;
     UnixStream::connect(&socket.path).await.ok()
 }
 
@@ -65,6 +68,6 @@ impl Home {
     /// Whether this home's node is running.
     #[doc(hidden)]
     pub async fn has_running_node(&self) -> bool {
-        connect(self).await.is_some()
+        connect(self, CONTROL_SOCKET).await.is_some()
     }
 }

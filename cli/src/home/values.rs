@@ -49,6 +49,14 @@ pub struct Dialable(pub Addr);
 #[derive(Clone, Debug)]
 pub struct HttpAddr(pub Addr);
 
+/// The start of the URLs at which visitors reach the gateway, without a final slash.
+#[derive(Clone, Debug)]
+pub struct BaseUrl(pub String);
+
+/// A domain in lower case, perhaps with a port.
+#[derive(Clone, Debug)]
+pub struct Domain(pub String);
+
 /// A member's human-readable name.
 #[derive(Clone, Debug)]
 pub struct MemberLabel(pub String);
@@ -188,6 +196,41 @@ impl FromStr for HttpAddr {
         let addr = text.parse().ok().filter(|_| !text.contains('/'));
         addr.map(Self)
             .ok_or_else(|| invalid("expected HOST:PORT, such as 127.0.0.1:8080, or `off`"))
+    }
+}
+
+impl FromStr for BaseUrl {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let url = text.trim().trim_end_matches('/');
+        let is_plain =
+            |letter: char| letter.is_ascii_alphanumeric() || "-._~:/[]%".contains(letter);
+        match url.strip_prefix("https://").or(url.strip_prefix("http://")) {
+            Some(rest) if !rest.starts_with('/') && rest.chars().all(is_plain) => {
+                Ok(Self(url.into()))
+            }
+            _ => Err(invalid(
+                "expected the start of a URL, such as https://files.example.org, or `off`",
+            )),
+        }
+    }
+}
+
+impl FromStr for Domain {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let domain = text.trim().trim_start_matches("*.").to_ascii_lowercase();
+        let (name, port) = domain.split_once(':').unwrap_or((&domain, "80"));
+        let is_label = |label: &str| {
+            !label.is_empty()
+                && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+        };
+        match name.split('.').all(is_label) && port.parse::<u16>().is_ok() {
+            true => Ok(Self(domain)),
+            false => Err(invalid("expected a domain, such as sites.example.org, or `off`")),
+        }
     }
 }
 

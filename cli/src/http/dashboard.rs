@@ -13,11 +13,8 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
-use crate::{
-    Home, ListEntry, Monitor, Result,
-    home::{ListsStamp, entry_points::LinkHosts},
-    text::report,
-};
+use super::{assets, kept::KeptList};
+use crate::{ListEntry, Monitor, Overview, Result, home::entry_points::LinkHosts, text::report};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 /// A walk of the ring queries every position, so all viewers share one walk for this long.
@@ -29,9 +26,7 @@ const SURVEY_TIMEOUT: Duration = Duration::from_millis(500);
 pub struct Dashboard {
     node: Monitor,
     view: Arc<Mutex<RingView>>,
-    /// A cache of the home's publications and mirrors, valid while `Home::lists_stamp` returns the
-    /// same stamp.
-    kept: Mutex<Option<(ListsStamp, Arc<[ListEntry]>)>>,
+    kept: KeptList,
 }
 
 #[derive(Default)]
@@ -42,19 +37,7 @@ struct RingView {
 }
 
 pub fn routes(dashboard: Dashboard) -> Router {
-    let asset = |kind, text: &'static str| {
-        get(([(header::CONTENT_TYPE, kind), (header::CONTENT_SECURITY_POLICY, POLICY)], text))
-    };
-    Router::new()
-        .route("/", asset("text/html; charset=utf-8", include_str!("dashboard/index.html")))
-        .route(
-            "/dashboard.css",
-            asset("text/css; charset=utf-8", include_str!("dashboard/dashboard.css")),
-        )
-        .route(
-            "/dashboard.js",
-            asset("text/javascript; charset=utf-8", include_str!("dashboard/dashboard.js")),
-        )
+    assets::routes(assets::DASHBOARD, POLICY)
         .route("/api/status", get(data))
         .with_state(Arc::new(dashboard))
 }
@@ -62,7 +45,7 @@ pub fn routes(dashboard: Dashboard) -> Router {
 impl Dashboard {
     pub fn new(node: &Monitor) -> Self {
         let view = RingView { due: Some(Instant::now()), ..RingView::default() };
-        Self { node: node.clone(), view: Arc::new(Mutex::new(view)), kept: Mutex::default() }
+        Self { node: node.clone(), view: Arc::new(Mutex::new(view)), kept: KeptList::default() }
     }
 
     async fn refresh_view(&self) {
@@ -78,49 +61,43 @@ impl Dashboard {
                 Ok(overview) => overview,
                 Err(error) => return tracing::debug!(%error, "cannot walk the ring"),
             };
-            let survey = &overview.survey;
-            let positions = survey.positions.iter().map(|position| {
-                let peer_id = position.host().id().to_string();
-                json!({ "id": position.id().to_string(), "peer_id": peer_id })
-            });
-
-            view.ring = json!(overview);
-            view.ring["positions"] = positions.collect();
+            view.ring = with_positions(&overview);
         });
         // On a timeout the walk continues in the background, and a later request gets its result.
         let _ = timeout(SURVEY_TIMEOUT, walk).await;
     }
 
-    async fn entries(&self) -> Result<Arc<[ListEntry]>> {
-        let stamp = self.node.home().run(Home::lists_stamp).await;
-        if let Some((_, entries)) =
-            self.kept.lock().as_ref().filter(|(read_at, _)| Some(*read_at) == stamp)
-        {
-            return Ok(entries.clone());
-        }
-        let entries: Arc<[_]> = self.node.home().run(ListEntry::all_in).await?.into();
-        *self.kept.lock() = stamp.map(|stamp| (stamp, entries.clone()));
-        Ok(entries)
-    }
-
     /// The entries on one page, and how many there are in all.
     async fn kept(&self, page: Range<usize>) -> Result<(Value, usize)> {
-        let (entries, hosts) =
-            (self.entries().await?, self.node.home().run(|home| LinkHosts::of(home, true)).await?);
+        let (entries, hosts) = (
+            self.kept.of(self.node.home()).await?,
+            self.node.home().run(|home| LinkHosts::of(home, true)).await?,
+        );
         let show = |entry: &ListEntry| {
             let mut entry = entry.clone();
             let is_encrypted = entry.link.key.take().is_some();
             hosts.point(&mut entry.link);
             let mut fields = json!(entry);
             fields["health"] = json!(self.node.copies(&entry));
+            fields["version_link"] = json!(entry.version_link());
             if is_encrypted {
                 // The key was removed above, and the link would be of no use without it.
-                fields["link"] = Value::Null;
+                (fields["link"], fields["version_link"]) = (Value::Null, Value::Null);
             }
             fields
         };
         Ok((entries.iter().skip(page.start).take(page.len()).map(show).collect(), entries.len()))
     }
+}
+
+/// `overview`, and the positions from which a page draws the ring.
+pub fn with_positions(overview: &Overview) -> Value {
+    let positions = overview.survey.positions.iter().map(|position| {
+        json!({ "id": position.id().to_string(), "peer_id": position.host().id().to_string() })
+    });
+    let mut ring = json!(overview);
+    ring["positions"] = positions.collect();
+    ring
 }
 
 /// The range of entries that the query `offset=N&limit=N` asks for. The default is all entries.

@@ -16,12 +16,8 @@ impl Visitor {
     /// rebinding). A request that a proxy has forwarded is never local, even if the proxy runs on
     /// this machine.
     pub fn of(client: IpAddr, headers: &HeaderMap) -> Self {
-        let host =
-            headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
-        let is_local_host = host.is_some_and(|host| {
-            let name = host.host().trim_matches(['[', ']']);
-            name.eq_ignore_ascii_case("localhost")
-                || name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+        let is_local_host = host_of(headers).is_some_and(|host| {
+            is_loopback(&host) || host.host().to_ascii_lowercase().ends_with(".localhost")
         });
         let is_passed_on = ["forwarded", "x-forwarded-for", "x-real-ip", "via"]
             .iter()
@@ -32,6 +28,24 @@ impl Visitor {
             Self::Remote
         }
     }
+}
+
+pub fn host_of(headers: &HeaderMap) -> Option<Authority> {
+    Authority::try_from(headers.get(header::HOST)?.as_bytes()).ok()
+}
+
+pub fn is_loopback(host: &Authority) -> bool {
+    let name = host.host().trim_matches(['[', ']']);
+    name.eq_ignore_ascii_case("localhost") || name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
+
+/// Whether a browser asks for something to show as a page. Programs such as pip and Java's libraries also accept
+/// HTML, but not XHTML.
+pub fn is_navigation(headers: &HeaderMap) -> bool {
+    let accepted = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    accepted.is_some_and(|types| {
+        types.starts_with("text/html") && types.contains("application/xhtml+xml")
+    })
 }
 
 #[cfg(test)]

@@ -46,7 +46,8 @@ pub async fn run(state: &NodeState) -> Infallible {
         if told.replace(verdict.level) == Some(verdict.level) {
             continue;
         }
-        let Some(command) = state.settings.on_health() else { continue };
+        let settings = state.settings();
+        let Some(command) = settings.on_health() else { continue };
         if let Err(error) = run_command(command, state, &verdict).await {
             tracing::warn!("the --on-health command failed: {error}");
         }

@@ -1,16 +1,14 @@
 //! The node's side of the [control protocol](crate::protocol::control).
 
-use std::{convert::Infallible, io, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, sync::Arc};
 
 use chordfs_fs_layer::Progress;
 use futures::future::OptionFuture;
 use serde::Serialize;
 use serde_json::Value;
 use tokio::{
-    io::BufReader,
-    net::{UnixListener, UnixStream},
-    task::JoinSet,
-    time::{Instant, sleep, timeout},
+    net::UnixListener,
+    time::{Instant, timeout},
 };
 
 use super::{roster, running::Running};
@@ -18,63 +16,27 @@ use crate::{
     Collected, HandedOver,
     error::{Error, IoContext, Result},
     home::sockets::CONTROL_SOCKET,
-    protocol::control::{Reply, Request, Stream, TIMEOUT, read_line, write_line},
+    protocol::control::{self, Reply, Request, Stream, TIMEOUT, read_line, write_line},
     session::save_roster,
-    text::report,
     upkeep::maintenance::{self, UnownedLeases},
 };
 
-const PROGRESS_EVERY: Duration = Duration::from_millis(100);
-/// The pause after a failed accept, which usually means that file descriptors have run out.
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-
 pub async fn serve(listener: &UnixListener, node: &Arc<Running>) -> Infallible {
-    let mut conversations = JoinSet::new();
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) if is_from_owner(&stream) => {
-                let node = node.clone();
-                conversations.spawn(async move {
-                    if let Err(error) = converse(BufReader::new(stream), &node).await {
-                        tracing::trace!(%error, "a client of the control socket went away");
-                    }
-                });
-            }
-            Ok(_) => tracing::debug!("refused another user on the control socket"),
-            Err(error) => {
-                tracing::debug!(%error, "cannot accept on the control socket");
-                sleep(ACCEPT_RETRY).await;
-            }
-        }
-        while conversations.try_join_next().is_some() {}
-    }
+    let converse = |stream| {
+        let node = node.clone();
+        async move { converse(stream, &node).await }
+    };
+    control::serve(listener, converse).await
 }
 
-fn is_from_owner(stream: &UnixStream) -> bool {
-    let owner = rustix::process::geteuid().as_raw();
-    stream.peer_cred().is_ok_and(|peer| [owner, 0].contains(&peer.uid()))
-}
-
-/// Serves one request. If the client disconnects, writing the next progress line fails, which
-/// cancels the work.
+/// Serves one request.
 async fn converse(mut stream: Stream, node: &Running) -> io::Result<()> {
     let request = timeout(TIMEOUT, read_line(&mut stream)).await??;
     let is_leaving = matches!(request, Request::Leave);
     let _keeps_role = OptionFuture::from(is_leaving.then(|| node.role_lock.read())).await;
     let progress = Progress::default();
-    let mut work = std::pin::pin!(carry_out(node, request, &progress));
-    let outcome = loop {
-        if let Ok(outcome) = timeout(PROGRESS_EVERY, &mut work).await {
-            break outcome;
-        }
-        let so_far = Reply::Progress { done: progress.done(), total: progress.total() };
-        write_line(&mut stream, &so_far).await?;
-    };
-    let has_left = is_leaving && outcome.is_ok();
-    let reply = match outcome {
-        Ok(value) => Reply::Done(value),
-        Err(error) => Reply::Failed { exit: error.kind(), message: report(&error) },
-    };
+    let reply = control::track(&mut stream, &progress, carry_out(node, request, &progress)).await?;
+    let has_left = is_leaving && matches!(reply, Reply::Done(_));
     if has_left
         && let Ok(role) = node.role().await
         && let Some(member) = role.node()
@@ -119,6 +81,7 @@ async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Res
             }
             Ok(Value::Null)
         }
+        Request::Reload => json(node.reload().await?),
         Request::Refresh => {
             save_roster(home, &node.state.group).await;
             node.state.renewals.wake();

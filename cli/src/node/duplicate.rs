@@ -30,7 +30,7 @@ pub async fn check_at_start(state: &NodeState) -> Result<()> {
     let mut last = state.home.run(Home::peers).await?.addrs;
     // Skip this node's own addresses, unless they come from `announce`. That setting is copied with
     // the home, so its addresses still lead to the original node.
-    if state.settings.announce().is_empty() {
+    if state.settings().announce().is_empty() {
         let own = state.endpoint.local();
         last.retain(|addr| !own.addrs().contains(addr));
     }

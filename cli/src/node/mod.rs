@@ -84,7 +84,7 @@ impl Node {
         let state = Arc::new(state);
         let enter = async {
             duplicate::check_at_start(&state).await?;
-            if state.settings.maps_port() {
+            if state.settings().maps_port() {
                 state.port_mapper.update(&state.endpoint).await;
             }
             let role = RingRole::first(&state, &entries).await;

@@ -24,6 +24,7 @@ use crate::{
 pub struct Monitor {
     home: Home,
     settings: Arc<Settings>,
+    latest_settings: watch::Receiver<Arc<Settings>>,
     group: Arc<Group>,
     http_url: Option<String>,
     running: Weak<Running>,
@@ -45,7 +46,8 @@ impl Monitor {
         let state = &running.state;
         Self {
             home: state.home.clone(),
-            settings: Arc::new(state.settings.clone()),
+            settings: state.settings(),
+            latest_settings: state.settings.subscribe(),
             group: state.group.clone(),
             http_url: state.http_url(),
             running: Arc::downgrade(running),
@@ -58,9 +60,14 @@ impl Monitor {
         &self.home
     }
 
-    /// The settings that the node runs with.
+    /// The settings that the node has started with.
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// The settings after every [change](Client::set) so far.
+    pub fn latest_settings(&self) -> Arc<Settings> {
+        self.latest_settings.borrow().clone()
     }
 
     /// The rules of the node's ring.

@@ -45,7 +45,7 @@ impl RingRole {
         let mut settings = Settings::default();
         settings.replicas = state.membership.charter().replicas;
         settings.is_for_members = SearchKey::is_entry;
-        if let Some(time) = state.settings.repair_after() {
+        if let Some(time) = state.settings().repair_after() {
             settings.repair_after = time;
         }
         let (node, client) = (Arc::new(node), state.files.client().clone());

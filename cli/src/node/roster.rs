@@ -28,7 +28,7 @@ pub async fn announce(state: &NodeState, role: &RingRole) {
         group.catch_up(&*state.endpoint, &hosts).await;
     }
     let before = group.roster();
-    group.set_label(state.settings.label());
+    group.set_label(state.settings().label());
     if role.node().is_some() {
         group.add_host(&state.identity);
     }

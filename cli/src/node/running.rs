@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use chordfs_blockstore::Server;
+use chordfs_blockstore::{Server, offload};
 use chordfs_chord::Transport;
 use chordfs_fs_layer::Files;
-use tokio::sync::{RwLock, watch};
+use tokio::sync::{Mutex, RwLock, watch};
 
-use super::{reconnect::Reconnection, role::RingRole, state::NodeState};
+use super::{reconnect::Reconnection, role::RingRole, roster, state::NodeState};
 use crate::{
     error::{Error, Result},
+    home::Settings,
     report::status::{Reach, Role, Status},
     session::Session,
 };
@@ -23,6 +24,7 @@ pub struct Running {
     pub session: Arc<Session>,
     /// Read-locked by a handover, which a change of role must not interrupt.
     pub role_lock: RwLock<()>,
+    reloading: Mutex<()>,
     phase: watch::Sender<Phase>,
 }
 
@@ -44,6 +46,7 @@ impl Running {
             reconnection,
             session,
             role_lock: RwLock::default(),
+            reloading: Mutex::default(),
             phase: watch::Sender::new(Phase::BetweenRoles),
         }
     }
@@ -74,6 +77,33 @@ impl Running {
             done = work(server) => done,
             () = async { drop(phases.wait_for(is_over).await) } => Err(Error::NoPosition),
         }
+    }
+
+    /// Takes up the home's saved settings, as far as they [change in place](Settings::changes_in_place).
+    pub async fn reload(&self) -> Result<()> {
+        let state = &self.state;
+        let _one_at_a_time = self.reloading.lock().await;
+        let settings = Arc::new(state.home.run(|home| home.settings(&Settings::default())).await?);
+        let before = state.settings.send_replace(settings.clone());
+        state.endpoint.rate_limits().set(settings.limit_up(), settings.limit_down());
+        let role = self.role().await?;
+        let server = role.hosting().map(|hosting| hosting.server.clone());
+        let (store, quota) = (state.store.clone(), settings.quota());
+        offload(move || match server {
+            Some(server) => server.set_quota(quota),
+            None => store.set_quota(quota),
+        })
+        .await;
+        if settings.label() != before.label() {
+            roster::announce(state, &role).await;
+        }
+        match (before.maps_port(), settings.maps_port()) {
+            (false, true) => state.port_mapper.update(&state.endpoint).await,
+            (true, false) => state.port_mapper.turn_off(&state.endpoint).await,
+            _ => {}
+        }
+        state.health.wake();
+        Ok(())
     }
 
     pub async fn status(&self) -> Result<Status> {

@@ -8,7 +8,10 @@ use std::{
 use chordfs_blockstore::{BlockClient, Store};
 use chordfs_chord::{Addr, Config, Identity, Membership, Ring, group::Group, p2p::Endpoint};
 use chordfs_fs_layer::Files;
-use tokio::{net::TcpListener, sync::Notify};
+use tokio::{
+    net::TcpListener,
+    sync::{Notify, watch},
+};
 
 use super::{
     absentees::Absentees, health::HealthWatch, options::NodeOptions, port_map::PortMapper,
@@ -23,7 +26,7 @@ use crate::{
 
 pub struct NodeState {
     pub home: Home,
-    pub settings: Settings,
+    pub settings: watch::Sender<Arc<Settings>>,
     pub identity: Identity,
     pub membership: Membership,
     pub group: Arc<Group>,
@@ -100,7 +103,7 @@ impl NodeState {
             files: Files::new(client),
             renewals: Arc::default(),
             home: home.clone(),
-            settings,
+            settings: watch::Sender::new(settings.into()),
             port_mapper: PortMapper::new(identity.clone()),
             identity,
             membership: group.ring().clone(),
@@ -116,6 +119,10 @@ impl NodeState {
         Ok((state, listener))
     }
 
+    pub fn settings(&self) -> Arc<Settings> {
+        self.settings.borrow().clone()
+    }
+
     pub fn ring(&self) -> &Ring {
         self.files.client().ring()
     }
@@ -128,11 +135,11 @@ impl NodeState {
     /// Saves the `given` settings. Port 0 is replaced by the port that the node actually bound, so
     /// that links stay valid after a restart.
     pub async fn save_settings(&self, mut given: Settings) -> Result<()> {
-        if self.settings.listen.iter().any(|addr| addr.port() == 0) {
+        if self.settings().listen.iter().any(|addr| addr.port() == 0) {
             given.listen = self.endpoint.listening().to_vec();
         }
         if let Some(bound) = self.http
-            && self.settings.http().is_some_and(|addr| addr.port() == 0)
+            && self.settings().http().is_some_and(|addr| addr.port() == 0)
         {
             given.set("http", &bound.to_string())?;
         }

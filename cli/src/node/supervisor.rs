@@ -46,7 +46,7 @@ impl Supervisor {
             never = state.health.run(&running) => match never {},
             never = alarm::run(state) => match never {},
             never = watching::run(&running) => match never {},
-            never = state.port_mapper.run(&state.endpoint), if state.settings.maps_port() => match never {},
+            never = state.port_mapper.run_while(&state.endpoint, || state.settings().maps_port()) => match never {},
         }
         running.set_phase(Phase::Stopped);
         if let Some(role) = role {

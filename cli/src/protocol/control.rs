@@ -4,7 +4,7 @@
 //! lines, which also serve as a heartbeat, and then one line with the outcome. `node/control.rs` is
 //! the node's side.
 
-use std::{io, time::Duration};
+use std::{convert::Infallible, io, time::Duration};
 
 use chordfs_blockstore::BlockHash;
 use chordfs_fs_layer::{Progress, as_text};
@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    net::UnixStream,
-    time::timeout,
+    net::{UnixListener, UnixStream},
+    task::JoinSet,
+    time::{sleep, timeout},
 };
 
 use crate::{
@@ -28,6 +29,9 @@ pub const TIMEOUT: Duration = Duration::from_secs(20);
 /// The timeout for notifying the node of a change. It is short because the node would notice the
 /// change by itself later.
 const NOTIFY_TIMEOUT: Duration = Duration::from_secs(1);
+const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+/// The pause after a failed accept, which usually means that file descriptors have run out.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const MAX_LINE_LEN: u64 = 1 << 20;
 
 pub type Stream = BufReader<UnixStream>;
@@ -44,6 +48,8 @@ pub enum Request {
     Leave,
     /// The home's publications, its watches, its roster or the hosts that it has forgotten have changed.
     Refresh,
+    /// The home's settings have changed.
+    Reload,
     /// Answered by [`Synced`].
     Mirror(Box<Mirror>),
     StopMirror {
@@ -75,7 +81,19 @@ pub async fn ask<T: DeserializeOwned>(
     request: &Request,
     progress: &Progress,
 ) -> Result<Option<T>> {
-    let Some(mut stream) = connect(home).await else { return Ok(None) };
+    ask_at(home, sockets::CONTROL_SOCKET, request, progress).await
+}
+
+/// Like [`ask`], for whichever process serves `socket`.
+pub async fn ask_at<T: DeserializeOwned>(
+    home: &Home,
+    socket: &'static str,
+    request: &impl Serialize,
+    progress: &Progress,
+) -> Result<Option<T>> {
+    let Some(mut stream) = sockets::connect(home, socket).await.map(BufReader::new) else {
+        return Ok(None);
+    };
     write_line(&mut stream, request).await.map_err(Error::NodeStopped)?;
     loop {
         let reply = timeout(TIMEOUT, read_line(&mut stream)).await.or(Err(Error::NodeSilent))?;
@@ -85,7 +103,7 @@ pub async fn ask<T: DeserializeOwned>(
                 progress.set_done(done);
             }
             Reply::Done(value) => {
-                let socket = home.path().join(sockets::CONTROL_SOCKET);
+                let socket = home.path().join(socket);
                 return serde_json::from_value(value)
                     .map(Some)
                     .cannot("read the answer on", &socket);
@@ -104,6 +122,62 @@ pub async fn notify_of_change(home: &Home) {
     }
 }
 
+/// Accepts the connections of the home's owner, and has `converse` serve each.
+pub async fn serve<F>(listener: &UnixListener, converse: impl Fn(Stream) -> F) -> Infallible
+where
+    F: Future<Output = io::Result<()>> + Send + 'static,
+{
+    let mut conversations = JoinSet::new();
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if is_from_owner(&stream) => {
+                let conversation = converse(BufReader::new(stream));
+                conversations.spawn(async move {
+                    if let Err(error) = conversation.await {
+                        tracing::trace!(%error, "a client of the control socket went away");
+                    }
+                });
+            }
+            Ok(_) => tracing::debug!("refused another user on the control socket"),
+            Err(error) => {
+                tracing::debug!(%error, "cannot accept on the control socket");
+                sleep(ACCEPT_RETRY).await;
+            }
+        }
+        while conversations.try_join_next().is_some() {}
+    }
+}
+
+fn is_from_owner(stream: &UnixStream) -> bool {
+    let owner = rustix::process::geteuid().as_raw();
+    stream.peer_cred().is_ok_and(|peer| [owner, 0].contains(&peer.uid()))
+}
+
+/// Does `work`, writes its `progress` meanwhile, and returns the last line to write. If the client disconnects, writing
+/// the next progress line fails, which cancels the work.
+pub async fn track(
+    stream: &mut Stream,
+    progress: &Progress,
+    work: impl Future<Output = Result<Value>>,
+) -> io::Result<Reply> {
+    let mut work = std::pin::pin!(work);
+    loop {
+        match timeout(PROGRESS_EVERY, &mut work).await {
+            Ok(Ok(value)) => return Ok(Reply::Done(value)),
+            Ok(Err(error)) => {
+                return Ok(Reply::Failed { exit: error.kind(), message: report(&error) });
+            }
+            Err(_) => {
+                write_line(
+                    stream,
+                    &Reply::Progress { done: progress.done(), total: progress.total() },
+                )
+                .await?
+            }
+        }
+    }
+}
+
 pub async fn write_line(stream: &mut Stream, value: &impl Serialize) -> io::Result<()> {
     let line = serde_json::to_string(value)? + "\n";
     stream.write_all(line.as_bytes()).await
@@ -115,8 +189,4 @@ pub async fn read_line<T: DeserializeOwned>(stream: &mut Stream) -> io::Result<T
         return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed"));
     }
     Ok(serde_json::from_slice(&line)?)
-}
-
-async fn connect(home: &Home) -> Option<Stream> {
-    sockets::connect(home).await.map(BufReader::new)
 }

@@ -152,6 +152,9 @@ pub struct ListEntry {
     pub watched: Option<String>,
     #[serde(skip)]
     times: Option<Root>,
+    /// Whether its name has a newer version, or its mirror stays at this one.
+    #[serde(skip)]
+    pub(crate) is_superseded: bool,
 }
 
 impl Status {
@@ -179,6 +182,15 @@ impl ListEntry {
         FullLink::new(self.link.clone(), self.times)
     }
 
+    /// The link of exactly this version, if a newer version has replaced it. Otherwise its
+    /// [full link](Self::full_link), which follows a name's later versions.
+    pub fn version_link(&self) -> String {
+        match (&self.link.pointer, self.version.filter(|_| self.is_superseded)) {
+            (Pointer::Name(_), Some(number)) => format!("{}@{number}", self.full_link()),
+            _ => self.full_link().to_string(),
+        }
+    }
+
     /// All entries of `home`, with publications before mirrors, and each kind sorted by title and
     /// version. Blocks on disk I/O.
     pub(crate) fn all_in(home: &Home) -> Result<Vec<Self>> {
@@ -192,6 +204,7 @@ impl ListEntry {
         }
         let listed = |own: &Publication| {
             let mut entry = Self::of_publication(own);
+            entry.is_superseded = newest[&entry.series] != own.version;
             if let Some(name) = own.name().filter(|_| newest[&entry.series] == own.version) {
                 let watch = watches.iter().find(|watch| watch.label == name.label);
                 entry.watched = watch.map(|watch| watch.folder.to_string_lossy().into());
@@ -226,6 +239,7 @@ impl ListEntry {
             is_listed: false,
             watched: None,
             times: own.times,
+            is_superseded: false,
         }
     }
 
@@ -247,6 +261,7 @@ impl ListEntry {
             is_listed: false,
             watched: None,
             times: mirror.times,
+            is_superseded: mirror.stays_at.is_some(),
         }
     }
 }

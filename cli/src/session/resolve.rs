@@ -116,6 +116,12 @@ impl Opened {
         self.times().await.inspect_err(warn).ok().flatten()
     }
 
+    /// The id of the publication's times, if it has any.
+    #[cfg(feature = "http")]
+    pub(crate) fn times_id(&self) -> Option<crate::BlockHash> {
+        Some(self.origin.as_ref()?.times.id)
+    }
+
     pub(crate) fn without_times(tree: Tree, node: TreeNode) -> Self {
         Self { tree, node, origin: None }
     }
@@ -299,7 +305,7 @@ impl Resolver {
     }
 
     /// The key to `root`, if the home's catalogue has it and the resolver serves the home's owner.
-    async fn own_root_key(&self, root: Root) -> Option<Key> {
+    pub(crate) async fn own_root_key(&self, root: Root) -> Option<Key> {
         if let Audience::Visitors(_) = self.audience {
             return None;
         }

@@ -85,6 +85,11 @@ impl Subset {
         subset.matcher().map(|_| subset)
     }
 
+    /// Chooses the entries of the top folder that have these `names`, whatever characters they hold.
+    pub fn of_entries(names: &[String]) -> Result<Self, ParseError> {
+        Self::new(names.iter().map(|name| format!("/{}", literally(name))).collect(), Vec::new())
+    }
+
     /// Whether there is no pattern.
     pub fn is_everything(&self) -> bool {
         self.include.is_empty() && self.exclude.is_empty()

@@ -60,6 +60,7 @@ pub use self::{
     salvage::set_aside,
     sharing::Share,
     snapshot::Snapshot,
+    staging::{discard_unfinished, is_being_saved},
 };
 
 /// How to save.

@@ -84,7 +84,7 @@ impl Staging {
             return Err(io::Error::new(io::ErrorKind::StorageFull, why))
                 .doing("create", || &staging.destination);
         }
-        staging.take_over_earlier(&prefix);
+        staging.take_over_earlier();
         Ok(staging)
     }
 
@@ -170,24 +170,12 @@ impl Staging {
     /// remain when a name gets a new version, for example. The newest one is moved into this
     /// staging folder so that its chunks can be reused, and is removed along with it. The others
     /// are removed at once.
-    fn take_over_earlier(&mut self, prefix: &[u8]) {
-        let is_partial = |name: &[u8]| {
-            let tag =
-                name.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(SUFFIX.as_bytes()));
-            tag.is_some_and(|tag| {
-                tag.len() == CONTENT_TAG_LEN && tag.iter().all(u8::is_ascii_hexdigit)
-            })
-        };
+    fn take_over_earlier(&mut self) {
         let owner = self.folder.metadata().map(|own| own.uid()).ok();
-        let beside = fs::read_dir(self.path.join("..")).into_iter().flatten().flatten();
-        let mut others: Vec<_> = beside
-            .filter(|entry| is_partial(entry.file_name().as_bytes()))
-            .filter(|entry| Some(&*entry.file_name()) != self.path.file_name())
-            .filter_map(|entry| {
-                Some((entry.metadata().ok()?, self.path.with_file_name(entry.file_name())))
-            })
-            .filter(|(status, _)| Some(status.uid()) == owner)
-            .collect();
+        let mut others = staging_folders(&self.destination);
+        others.retain(|(status, path)| {
+            Some(status.uid()) == owner && path.file_name() != self.path.file_name()
+        });
         others.sort_by_key(|(status, _)| std::cmp::Reverse(status.modified().ok()));
         let earlier = self.path.join(EARLIER);
         for (_, other) in others {
@@ -202,6 +190,37 @@ impl Staging {
         }
         self.has_earlier = earlier.exists();
     }
+}
+
+/// Whether some process is still writing a download to `destination`. Blocks on disk I/O.
+pub fn is_being_saved(destination: &Path) -> bool {
+    staging_folders(destination).iter().any(|(_, path)| lock(path).is_err())
+}
+
+/// Removes the unfinished downloads to `destination` that no process is writing. Blocks on disk I/O.
+pub fn discard_unfinished(destination: &Path) {
+    for (_, path) in staging_folders(destination) {
+        if let Ok(_held) = lock(&path) {
+            remove_all(&path).or_log("remove a download");
+        }
+    }
+}
+
+/// The staging folders of all downloads to `destination`.
+fn staging_folders(destination: &Path) -> Vec<(fs::Metadata, PathBuf)> {
+    let prefix = prefix_for(destination.file_name().unwrap_or_default().as_bytes());
+    let is_partial = |name: &[u8]| {
+        let tag =
+            name.strip_prefix(&prefix[..]).and_then(|rest| rest.strip_suffix(SUFFIX.as_bytes()));
+        tag.is_some_and(|tag| tag.len() == CONTENT_TAG_LEN && tag.iter().all(u8::is_ascii_hexdigit))
+    };
+    let beside = fs::read_dir(destination.with_file_name(".")).into_iter().flatten().flatten();
+    beside
+        .filter(|entry| is_partial(entry.file_name().as_bytes()))
+        .filter_map(|entry| {
+            Some((entry.metadata().ok()?, destination.with_file_name(entry.file_name())))
+        })
+        .collect()
 }
 
 /// The start of the names of the staging folders for a destination called `name`.

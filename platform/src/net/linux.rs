@@ -23,6 +23,22 @@ pub fn set_unread_timeout(socket: BorrowedFd<'_>, time: Duration) -> io::Result<
     Ok(rustix::net::sockopt::set_tcp_user_timeout(socket, time.as_millis() as u32)?)
 }
 
+/// The users whose TCP sockets on this machine lead from the port `from` to the port `to`.
+pub fn users_connected(from: u16, to: u16) -> Vec<u32> {
+    let (from, to) = (format!(":{from:04X}"), format!(":{to:04X}"));
+    let tables = ["/proc/net/tcp", "/proc/net/tcp6"]
+        .map(|path| fs::read_to_string(path).unwrap_or_default());
+    let user = |line: &str| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, local, remote, _, _, _, _, user, ..]
+            if local.ends_with(&from) && remote.ends_with(&to) =>
+        {
+            user.parse().ok()
+        }
+        _ => None,
+    };
+    tables.iter().flat_map(|table| table.lines()).filter_map(user).collect()
+}
+
 /// The router of the default route with the lowest metric.
 pub fn default_gateway() -> Option<Ipv4Addr> {
     let routes = fs::read_to_string("/proc/net/route").ok()?;

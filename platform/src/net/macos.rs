@@ -51,3 +51,8 @@ pub fn hardware_address(_ip: Ipv4Addr) -> Option<String> {
 pub fn impaired_addresses() -> Vec<(IpAddr, AddressState)> {
     Vec::new()
 }
+
+/// Returns no user, because macOS has no table of sockets that can simply be read.
+pub fn users_connected(_from: u16, _to: u16) -> Vec<u32> {
+    Vec::new()
+}

@@ -45,3 +45,6 @@ pub fn release_free_memory() {
         libc::malloc_trim(0)
     };
 }
+
+/// The program that opens a URL in the user's browser.
+pub const URL_OPENER: &str = "xdg-open";

@@ -28,3 +28,6 @@ pub fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
 
 /// Does nothing, because the macOS allocator gives freed memory back by itself.
 pub fn release_free_memory() {}
+
+/// The program that opens a URL in the user's browser.
+pub const URL_OPENER: &str = "open";

@@ -13,6 +13,7 @@ use chordfs_tests::{
     cmd,
     lab::{Home, Lab, Run, field, has},
     trees::{contents, files_in},
+    web::ask,
 };
 
 const HTTP: [&str; 2] = ["--http", "127.0.0.1:0"];
@@ -25,15 +26,6 @@ fn client(folder: &Path, program: &str, args: &[&str]) -> Run {
     let mut command = Command::new(program);
     command.args(args).current_dir(folder);
     Run::of(command)
-}
-
-/// The status, the headers in lower case, and the body.
-fn ask(url: &str, flags: &[&str]) -> (u16, String, Vec<u8>) {
-    let mut body =
-        client(Path::new("/"), "curl", &[&["-si", "--path-as-is", url], flags].concat()).bytes();
-    let end = body.windows(4).position(|window| window == b"\r\n\r\n").expect("a head");
-    let head = String::from_utf8_lossy(body.drain(..end + 4).as_slice()).to_lowercase();
-    (head[9..12].parse().expect("a status"), head, body)
 }
 
 #[test]
@@ -94,10 +86,11 @@ fn ranges_conditions_and_caching_follow_the_standard() {
             .1
             .contains("no-cache")
     );
+    let head = ask(&at("/site/"), &[]).1;
     assert!(
-        ask(&at("/site/"), &[])
-            .1
-            .contains("content-security-policy: sandbox allow-scripts allow-downloads\r")
+        head.contains("content-security-policy: sandbox allow-scripts")
+            && !head.contains("same-origin"),
+        "{head}"
     );
     for (path, body) in [
         ("/site", "<p>hi"),

@@ -1,5 +1,6 @@
 //! The real binary, as real processes on real files.
 
+mod app;
 mod backups;
 mod bad_peers;
 mod catalogue;
@@ -26,6 +27,7 @@ mod publishing;
 mod real_folders;
 mod relays;
 mod sending;
+mod settings;
 mod slips;
 mod space;
 mod subsets;
@@ -35,4 +37,5 @@ mod typing;
 mod updates;
 mod upgrade;
 mod verdict;
+mod visitors;
 mod watching;

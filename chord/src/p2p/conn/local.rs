@@ -56,8 +56,8 @@ impl Local {
             sent_bytes: AtomicU64::new(0),
             received_bytes: AtomicU64::new(0),
             limits: options.shared_limits.clone().unwrap_or_else(|| RateLimits {
-                up: options.limit_up.map(Throttle::new).map(Arc::new),
-                down: options.limit_down.map(Throttle::new).map(Arc::new),
+                up: Arc::new(Throttle::new(options.limit_up)),
+                down: Arc::new(Throttle::new(options.limit_down)),
             }),
             local_socket: options.shortcut.clone(),
         })

@@ -215,14 +215,11 @@ impl Relay {
         let upkeep = Throttle::new(UPKEEP_RATE);
         let throttles: Vec<_> = match lane {
             Lane::Upkeep => vec![&upkeep],
-            Lane::Bulk => [&self.local.limits.up, &self.local.limits.down]
-                .into_iter()
-                .flat_map(Option::as_deref)
-                .collect(),
+            Lane::Bulk => vec![&*self.local.limits.up, &*self.local.limits.down],
         };
         let most =
-            throttles.iter().map(|throttle| throttle.piece_len()).fold(BUFFER_LEN, usize::min);
-        let mut buffer = vec![0; FIRST_BUFFER_LEN.min(most)];
+            || throttles.iter().map(|throttle| throttle.piece_len()).fold(BUFFER_LEN, usize::min);
+        let mut buffer = vec![0; FIRST_BUFFER_LEN.min(most())];
         loop {
             let len = from.read(&mut buffer).await?;
             if len == 0 {
@@ -236,7 +233,7 @@ impl Relay {
             }
             futures::future::join_all(throttles.iter().map(|throttle| throttle.pay(len))).await;
             if len == buffer.len() {
-                buffer.resize(most, 0);
+                buffer.resize(most(), 0);
             }
         }
     }

@@ -129,7 +129,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     }
 
     pub async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
-        let throttle = self.local.limits.down.as_deref().filter(|_| self.is_bulk);
+        let throttle = self.is_bulk.then_some(&*self.local.limits.down);
         let (mut unnoticed, is_large) = (0, buffer.len() >= GATHER_LEN);
         while !buffer.is_empty() {
             let most = buffer.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
@@ -156,7 +156,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
     }
 
     async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        let throttle = self.local.limits.up.as_deref().filter(|_| self.is_bulk);
+        let throttle = self.is_bulk.then_some(&*self.local.limits.up);
         // A small write succeeds even if the peer is dead. A large write makes progress only while
         // the peer reads, so it shows that the peer is alive.
         let shows_life = bytes.len() >= GATHER_LEN;

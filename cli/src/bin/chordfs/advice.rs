@@ -69,6 +69,8 @@ fn for_error(error: &Error) -> Option<String> {
         }
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
         Error::FolderEmptied(_) => ". If its drive is mounted and you mean it, leave out --if-changed".into(),
+        Error::NoSuchUrl => "; `chordfs url` lists those that work".into(),
+        Error::NoGateway => "; `chordfs set http 0.0.0.0:8080` turns it on".into(),
         Error::NotWatched(_) => "; `chordfs list` shows the watched folders".into(),
         Error::NotListed { .. } => "; `chordfs names` shows what is listed, and a link works for any name".into(),
         Error::LabelChanged(_) => {

@@ -51,6 +51,12 @@ pub struct SettingFlags {
     /// Let other machines see these too
     #[arg(long, value_name = "AREA,…", value_delimiter = ',')]
     http_open: Vec<Area>,
+    /// How visitors reach the gateway, for `chordfs url`, such as https://files.example.org; or `off`
+    #[arg(long, value_name = "URL", value_parser = value_of("web-address"))]
+    web_address: Option<String>,
+    /// A domain whose subdomains all lead to the gateway, so that each site gets one; or `off`
+    #[arg(long, value_name = "DOMAIN", value_parser = value_of("site-domain"))]
+    site_domain: Option<String>,
 }
 
 /// [`chordfs::Area`], with the words for `--help`.
@@ -86,6 +92,8 @@ impl SettingFlags {
             ("on-health", self.on_health.as_slice()),
             ("http", self.http.as_slice()),
             ("http-open", &areas),
+            ("web-address", self.web_address.as_slice()),
+            ("site-domain", self.site_domain.as_slice()),
         ];
         let mut settings = Settings::default();
         for (name, values) in given {

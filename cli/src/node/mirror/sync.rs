@@ -8,7 +8,7 @@ use chordfs_chord::{Membership, group::Group, p2p::RateLimits};
 use chordfs_fs_layer::{
     Error as FileError, Files, KeptContent, LeaseSet, Ledger, Pointer, Progress, Root,
 };
-use tokio::sync::{Mutex, Notify, RwLock};
+use tokio::sync::{Mutex, Notify, RwLock, watch};
 
 use super::{
     folder::{self, Folder},
@@ -35,7 +35,7 @@ pub struct MirrorSync {
     renewals: Arc<Renewals>,
     pub writes: WriteGate,
     pub health: Arc<HealthWatch>,
-    settings: Settings,
+    settings: watch::Receiver<Arc<Settings>>,
     pub group: Arc<Group>,
     limits: RateLimits,
     /// Read-locked while a follower pins a version that the home does not list yet, so that a sweep
@@ -71,7 +71,7 @@ impl MirrorSync {
             renewals: state.renewals.clone(),
             writes: WriteGate::default(),
             health: state.health.clone(),
-            settings: state.settings.clone(),
+            settings: state.settings.subscribe(),
             group: state.group.clone(),
             limits: state.endpoint.rate_limits(),
             pinning: RwLock::default(),
@@ -307,7 +307,8 @@ impl MirrorSync {
     ) -> Result<u64> {
         let selection = mirror.selection(held.root());
         let (key, limits) = (self.home.run(Home::member_key_if_any).await?, self.limits.clone());
-        let sharing = sharing(Some(&self.group), &self.settings, key, Some(limits));
+        let settings = self.settings.borrow().clone();
+        let sharing = sharing(Some(&self.group), &settings, key, Some(limits));
         let fetched =
             self.files.mirror_sharing(selection, pins, Lease::YEAR, progress, sharing.as_ref());
         let fetched = fetched.await.map_err(Error::from);

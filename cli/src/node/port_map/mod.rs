@@ -57,11 +57,22 @@ impl PortMapper {
         self.error.lock().clone()
     }
 
-    pub async fn run(&self, endpoint: &Endpoint) -> Infallible {
+    /// Keeps the port mapped whenever `is_wanted` says so.
+    pub async fn run_while(&self, endpoint: &Endpoint, is_wanted: impl Fn() -> bool) -> Infallible {
         loop {
             sleep(LOOK_EVERY).await;
-            self.update(endpoint).await;
+            if is_wanted() {
+                self.update(endpoint).await;
+            }
         }
+    }
+
+    /// Removes the mapping and forgets it, so that it can be made anew.
+    pub async fn turn_off(&self, endpoint: &Endpoint) {
+        self.remove().await;
+        *self.state.lock().await = State::default();
+        *self.error.lock() = None;
+        endpoint.set_mapped_addrs(Vec::new());
     }
 
     /// Makes or renews the mapping if that is due, and tells `endpoint` its public addresses.

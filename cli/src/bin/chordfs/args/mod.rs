@@ -19,6 +19,7 @@ pub use self::{
 use crate::{settings::SettingFlags, times::TypedTime};
 
 const EXAMPLES: &str = "Examples:
+  chordfs ui                     open the app in a browser
   chordfs demo                   watch a file outlive its publisher, on this machine
   chordfs node                   found a ring, or run this home's member again
   chordfs invite                 print what a friend gives to `chordfs node --join`
@@ -63,6 +64,12 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Open the app in a browser, and run the node if none is running
+    Ui {
+        /// Only print the app's address
+        #[arg(long)]
+        no_open: bool,
+    },
     /// Run a member of the ring in the foreground; with no ring yet, found one
     #[command(after_help = "Settings are remembered in the home's config.toml.
 
@@ -70,6 +77,14 @@ Examples:
   chordfs node --quota 100G
   chordfs node --join chordfs:invite-… --http 127.0.0.1:8080")]
     Node(Box<NodeArgs>),
+    /// Change a setting of the node at once, and save it; with no KEY, list the settings
+    #[command(after_help = "`chordfs node --help` explains each setting.
+
+Examples:
+  chordfs set quota 100G
+  chordfs set limit-up off
+  chordfs set label --default")]
+    Set(SetArgs),
     /// Print a word that makes its holders members; keep it secret
     #[command(after_help = "Examples:
   chordfs invite --expires 2d
@@ -166,6 +181,14 @@ Example:
   chordfs send holiday.mp4
   chordfs send photos/ --port-map")]
     Send(SendArgs),
+    /// Print a short web address for someone who has no chordfs; with no TARGET, list them
+    #[command(after_help = "The node's gateway answers it, so the setting `http` must be on.
+
+Examples:
+  chordfs url photos --expires 7d
+  chordfs url photos/2026/beach.jpg
+  chordfs url --revoke http://files.example.org/s/…")]
+    Url(UrlArgs),
     /// Write a file, or part of one, to stdout
     #[command(after_help = "Example:\n  chordfs cat app/app.log --offset 1M --length 500")]
     Cat {
@@ -321,6 +344,30 @@ impl Command {
                 | Self::Man { .. }
         )
     }
+}
+
+#[derive(Args)]
+pub struct SetArgs {
+    /// A flag of `chordfs node` without its dashes, such as quota
+    pub key: Option<String>,
+    /// The new value; listen, announce and http-open take several
+    #[arg(value_name = "VALUE")]
+    pub values: Vec<String>,
+    /// Give the setting its default again
+    #[arg(long, requires = "key", conflicts_with = "values")]
+    pub default: bool,
+}
+
+#[derive(Args)]
+pub struct UrlArgs {
+    /// An id, a link or a name, perhaps with /path/inside; with --revoke, also an address
+    pub target: Option<OsString>,
+    /// Have it stop working after this time
+    #[arg(long, value_name = "TIME", requires = "target", conflicts_with = "revoke")]
+    pub expires: Option<TypedTime>,
+    /// End this address, or every address of this content
+    #[arg(long, requires = "target")]
+    pub revoke: bool,
 }
 
 #[derive(Args)]

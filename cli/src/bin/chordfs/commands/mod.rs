@@ -19,7 +19,10 @@ mod publications;
 mod publish;
 mod ring;
 mod send;
+mod settings;
 mod store;
+mod ui;
+mod urls;
 
 use anyhow::Result;
 use chordfs::{Client, Home, Target};
@@ -51,6 +54,9 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
     keys::take_token(cx, &cli.command).await?;
     match cli.command {
         Command::Node(args) => node::run(cx, cli.peer, *args).await,
+        Command::Ui { no_open } => ui::run(cx, !no_open).await,
+        Command::Set(args) => settings::run(cx, args).await,
+        Command::Url(args) => urls::run(cx, args).await,
         Command::Invite(args) => members::invite(cx, args).await,
         Command::Join { invite, label } => members::join(cx, &invite, label.as_deref()).await,
         Command::Members => members::list(cx).await,

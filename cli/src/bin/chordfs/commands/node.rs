@@ -1,7 +1,7 @@
 //! `node`.
 
 use anyhow::Result;
-use chordfs::{Addr, Node, NodeOptions, http};
+use chordfs::{Addr, Monitor, Node, NodeOptions, app::App, chord::Host};
 use serde_json::json;
 
 use super::{
@@ -26,28 +26,30 @@ pub async fn run(cx: &Context, peers: Vec<Addr>, args: NodeArgs) -> Result<()> {
         node = Node::start(cx.client.home(), options) => node?,
         () = &mut stop => return Ok(()),
     };
-    announce(cx, &node);
+    let (host, monitor, is_alone) =
+        (node.host().clone(), node.monitor().clone(), node.started_alone());
+    let mut app = App::around(node).await?;
+    announce(cx, &host, &monitor, is_alone);
     let ended = tokio::select! {
-        never = http::serve(&node) => match never {},
-        ended = node.stopped() => ended,
+        ended = app.run() => ended,
         () = stop => Ok(()),
     };
-    node.stop().await;
+    app.stop().await;
     Ok(ended?)
 }
 
-fn announce(cx: &Context, node: &Node) {
-    let peer_id = node.host().id().to_string();
-    let addrs: Vec<_> = node.host().addrs().iter().map(Addr::to_string).collect();
-    let http = node.monitor().http_url();
+fn announce(cx: &Context, host: &Host, monitor: &Monitor, is_alone: bool) {
+    let peer_id = host.id().to_string();
+    let addrs: Vec<_> = host.addrs().iter().map(Addr::to_string).collect();
+    let http = monitor.http_url();
     let also = http.map(|url| format!(", and on {url}")).unwrap_or_default();
     let line = format!("{peer_id} is serving on {}{also}", addrs.join(" "));
     let fields = json!({ "peer_id": peer_id, "addrs": addrs, "http": http });
     if let Err(error) = cx.out.result(&fields, line) {
         tracing::debug!(%error, "serving all the same");
     }
-    node.monitor().settings().readings().into_iter().for_each(|reading| cx.out.hint(reading));
-    if node.started_alone() {
+    monitor.settings().readings().into_iter().for_each(|reading| cx.out.hint(reading));
+    if is_alone {
         cx.out.hint("It is the ring's only member. `chordfs invite` lets others join.");
     }
 }

@@ -66,6 +66,12 @@ size(done.released_bytes)
 count(done.publications as u64, "publication", "publications")
 ));
     }
+    if done.revoked_urls > 0 {
+        cx.out.hint(format!(
+            "Revoked {} of it.",
+            count(done.revoked_urls as u64, "web address", "web addresses")
+        ));
+    }
     if done.was_watched {
         cx.out.hint("Its folder is no longer watched.");
     }

@@ -9,7 +9,7 @@ use hashlink::LruCache;
 use infer::MatcherType;
 use parking_lot::Mutex;
 
-use super::listing::url_encoded;
+use super::url_encoded;
 use crate::{BlockHash, Result};
 
 /// How many bytes at the start of a page browsers scan for its declared encoding.
@@ -48,7 +48,7 @@ impl MediaTypes {
     /// because a charset in the header would override that declaration. A byte order mark takes
     /// precedence over the header anyway.
     pub async fn of(&self, tree: &Tree, file: &File, name: &[u8]) -> Result<String> {
-        let kind = match mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_raw() {
+        let kind = match by_extension(name) {
             Some(kind) => kind,
             None => self.guess(tree, file).await,
         };
@@ -72,6 +72,48 @@ impl MediaTypes {
         self.0.lock().insert(key, kind);
         kind
     }
+}
+
+/// What a browser can show of a file without running any of it.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Preview {
+    Picture,
+    Sound,
+    Video,
+    Text,
+}
+
+impl Preview {
+    pub fn of_type(kind: &str) -> Option<Self> {
+        const PICTURES: [&str; 9] =
+            ["apng", "avif", "bmp", "gif", "jpeg", "png", "svg+xml", "webp", "x-icon"];
+        const TEXTS: [&str; 6] = ["json", "toml", "x-sh", "x-yaml", "xml", "yaml"];
+        match kind.split_once('/')? {
+            ("image", rest) if PICTURES.contains(&rest) => Some(Self::Picture),
+            ("audio", _) => Some(Self::Sound),
+            // `.ts` is more often TypeScript, and browsers play no bare transport stream.
+            ("video", "vnd.dlna.mpeg-tts") | ("text", _) => Some(Self::Text),
+            ("video", _) => Some(Self::Video),
+            ("application", rest) if TEXTS.contains(&rest) => Some(Self::Text),
+            _ => None,
+        }
+    }
+
+    /// Judges by the extension alone.
+    pub fn of_name(name: &[u8]) -> Option<Self> {
+        Self::of_type(by_extension(name)?)
+    }
+}
+
+/// Whether browsers run no script in a document of this type.
+pub fn is_inert(kind: &str) -> bool {
+    let is_media = ["image/", "audio/", "video/"].iter().any(|start| kind.starts_with(start));
+    (is_media && !kind.contains("xml")) || kind == "application/pdf"
+}
+
+fn by_extension(name: &[u8]) -> Option<&'static str> {
+    mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_raw()
 }
 
 async fn start_of(tree: &Tree, file: &File) -> Result<Vec<u8>> {
@@ -103,10 +145,11 @@ fn sniff(start: &[u8]) -> &'static str {
 
 /// The `Content-Disposition` header, with the name in two forms. Browsers read `filename*`, while
 /// curl reads only `filename` and uses its bytes without decoding them.
-pub fn disposition(name: &[u8]) -> Result<HeaderValue, InvalidHeaderValue> {
+pub fn disposition(name: &[u8], is_download: bool) -> Result<HeaderValue, InvalidHeaderValue> {
     let is_unsafe = |letter: char| letter.is_control() || matches!(letter, '"' | '\\');
     let plain = String::from_utf8_lossy(name).replace(is_unsafe, "_");
-    let value = format!("inline; filename=\"{plain}\"; filename*=UTF-8''{}", url_encoded(name));
+    let how = if is_download { "attachment" } else { "inline" };
+    let value = format!("{how}; filename=\"{plain}\"; filename*=UTF-8''{}", url_encoded(name));
     HeaderValue::from_bytes(value.as_bytes())
 }
 
