@@ -47,6 +47,9 @@ pub struct Draft {
     pub(crate) files: Files,
     asked: Lease,
     started: Instant,
+    /// Whether blocks that the ring has already are only counted until the commit, and not leased. That saves a write
+    /// for each block. If a host drops one meanwhile, the commit fails, so this suits a publish that is tried again.
+    pub(crate) is_optimistic: bool,
     /// The stored items, as encoded lists of [`Leased`]. Each list is prefixed with its length in
     /// bytes.
     spool: Arc<Mutex<SpooledTempFile>>,
@@ -67,6 +70,7 @@ impl Draft {
         Self {
             files: Files::new(files.client.for_upload()),
             asked: lease,
+            is_optimistic: false,
             started: Instant::now(),
             checksums: Mutex::default(),
             spool: Arc::new(Mutex::new(SpooledTempFile::new_in(MAX_SPOOLED_IN_MEMORY, scratch))),
@@ -135,7 +139,8 @@ impl Draft {
 
     /// Like [`BlockClient::confirm_stored`], and keeps `blocks` leased from then on.
     pub(crate) async fn confirm_stored(&self, blocks: &[Want]) -> Result<Option<u8>, Error> {
-        let copies = self.files.client.confirm_stored(blocks, self.lease()).await?;
+        let lease = if self.is_optimistic { Lease::default() } else { self.lease() };
+        let copies = self.files.client.confirm_stored(blocks, lease).await?;
         if copies.is_some() {
             self.note(blocks.iter().map(|want| want.hash.into()).collect()).await?;
         }

@@ -99,7 +99,8 @@ impl<'a, R: Registry> Transaction<'a, R> {
     ) -> Result<Self, Error> {
         let Publisher { files, catalogue, .. } = publisher;
         let files = Files::new(files.client.on_behalf_of(catalogue.ledger().lessee().await?));
-        let draft = Draft::new(&files, request.options.lease, scratch);
+        let mut draft = Draft::new(&files, request.options.lease, scratch);
+        draft.is_optimistic = request.is_automatic;
         let name = request
             .label
             .clone()

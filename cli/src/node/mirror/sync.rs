@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use chordfs_blockstore::{Item, ItemId, Lease, Pins, Server};
 use chordfs_chord::{Membership, group::Group, p2p::RateLimits};
 use chordfs_fs_layer::{
-    Error as FileError, Files, KeptContent, LeaseSet, Ledger, Pointer, Progress, Root,
+    Change, Diff, Error as FileError, Files, KeptContent, LeaseSet, Ledger, Pointer, Progress, Root,
 };
 use tokio::sync::{Mutex, Notify, RwLock, watch};
 
@@ -121,6 +121,15 @@ impl MirrorSync {
         let (roots @ Roots { content: root, .. }, version) = self.newest(mirror).await?;
         let is_held = mirror.held.is_some_and(|held| held.id == root.id && held.version == version);
         let mut fetched_bytes = 0;
+        // Pinning takes seconds for many files, however few have changed. The folder need not wait for that.
+        if !is_held
+            && mirror.to.is_some()
+            && self.is_small_step(mirror, root).await.unwrap_or(false)
+        {
+            folder
+                .update(&self.files.with_cache(), &self.home, &self.writes, mirror, roots)
+                .await?;
+        }
         if depth == Depth::Everything || !is_held {
             let _pinning = self.pinning.read().await;
             // Ignore errors here. The size of encrypted content is unknown without its key, and any
@@ -179,6 +188,37 @@ impl MirrorSync {
         }
         folder.update(&self.files.with_cache(), &self.home, &self.writes, mirror, roots).await?;
         Ok(Synced { id: root.id, version, fetched_bytes })
+    }
+
+    /// Whether `newer` has many files, and differs so little from what `mirror` holds that fetching the difference twice
+    /// costs nothing to speak of.
+    async fn is_small_step(&self, mirror: &Mirror, newer: Root) -> Result<bool> {
+        const MANY_FILES: u64 = 10_000;
+        const FEW_CHANGES: usize = 100;
+        const FEW_BYTES: u64 = 16 << 20;
+        let Some((name, number @ Some(_))) =
+            mirror.name().zip(mirror.held.map(|held| held.version))
+        else {
+            return Ok(false);
+        };
+        let newer = self.files.tree(newer).with_cache();
+        let top = newer.top().await?;
+        if top.totals().files < MANY_FILES {
+            return Ok(false);
+        }
+        let key = mirror.link.key.or(self.resolver.own_key(name).await?);
+        let older = self.files.tree(self.resolver.version(name, number).await?.root(key));
+        let (mut diff, mut bytes) =
+            (Diff::new((&older, Some(older.top().await?)), (&newer, Some(top.clone()))), 0u64);
+        for _ in 0..FEW_CHANGES {
+            let Some((path, change)) = diff.next().await? else { return Ok(bytes <= FEW_BYTES) };
+            if change != Change::Removed {
+                let names = Vec::from_iter(path.split(|byte| *byte == b'/').map(Vec::from));
+                bytes =
+                    bytes.saturating_add(newer.descend(top.clone(), &names).await?.totals().bytes);
+            }
+        }
+        Ok(false)
     }
 
     /// Leases the parity of the version that `mirror` holds, if the parity was published after that

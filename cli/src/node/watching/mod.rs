@@ -39,6 +39,8 @@ const RELOAD_EVERY: Duration = Duration::from_secs(30);
 /// part in `IDLE_TO_BUSY` of the time.
 const SCAN_EVERY: Duration = Duration::from_secs(10);
 const IDLE_TO_BUSY: u32 = 200;
+/// While the system reports the changes, a scan is only a safety net.
+const IDLE_TO_BUSY_WITH_EVENTS: u32 = 1000;
 /// Events that have changed nothing, such as those of excluded files, may take this much more.
 const IDLE_TO_BUSY_IN_VAIN: u32 = 10;
 /// Events are gathered for this long before the time of the next look is worked out again.
@@ -111,6 +113,7 @@ impl Follower {
         let watch = self.watch.clone();
         let mut published = self.client.home().run(move |home| home.last_scanned(&watch)).await;
         let (mut retry, watch) = (FIRST_RETRY, self.watch.clone());
+        let (mut was_reported, mut trusts_events) = (false, false);
         loop {
             let before = published;
             let scan_in = match self.look(&mut published).await {
@@ -119,8 +122,13 @@ impl Follower {
                     self.tell(self.holding_back());
                     if published == before {
                         sleep(self.scan_time * IDLE_TO_BUSY_IN_VAIN).await;
+                    } else {
+                        trusts_events = was_reported;
                     }
-                    SCAN_EVERY.max(self.scan_time * IDLE_TO_BUSY)
+                    SCAN_EVERY.max(
+                        self.scan_time
+                            * if trusts_events { IDLE_TO_BUSY_WITH_EVENTS } else { IDLE_TO_BUSY },
+                    )
                 }
                 Err(error) => {
                     // The first failure of the ring usually means that it has yet to form.
@@ -137,12 +145,12 @@ impl Follower {
                     retry
                 }
             };
-            self.wait_for_change(Instant::now() + scan_in).await;
+            was_reported = self.wait_for_change(Instant::now() + scan_in).await;
         }
     }
 
-    /// Returns when reported changes have come to rest, or at `scan_at` if none has been reported.
-    async fn wait_for_change(&self, scan_at: Instant) {
+    /// Returns true when reported changes have come to rest, or false at `scan_at` if none has been reported.
+    async fn wait_for_change(&self, scan_at: Instant) -> bool {
         loop {
             let (now, pace) = (Instant::now(), &self.changes.pace);
             let (due, is_putting_off) = {
@@ -151,7 +159,7 @@ impl Follower {
             };
             let wait = due.unwrap_or(scan_at).saturating_duration_since(now);
             if wait.is_zero() {
-                return;
+                return due.is_some();
             }
             if is_putting_off && wait > REST {
                 self.tell(Some(words::watch_slowed(self.watch.label.as_str())));
