@@ -85,6 +85,42 @@ test("one person founds a group, another joins, and a lost machine is restored",
   await see(page, "Every earlier invite is void");
 });
 
+test("an expelled machine starts over and joins again, and a founder by mistake joins or restores", async (t) => {
+  const { machines, page, node: mum } = await member(t, "--label", "Mum");
+  const join = async (scope) => {
+    await scope.getByLabel("Invite").fill(mum.run("invite").invite);
+    await scope.getByLabel("Your name").first().fill("Kid");
+    await press(scope, "Join");
+    await see(scope, "You are in, Kid");
+  };
+  const found = async () => {
+    await page.goto((await machines.app()).url);
+    await page.getByText("Found a group").click();
+    await press(page, "Found the group");
+    await see(page, "You are in");
+  };
+  await found();
+  await page.getByText("Did you mean to join").click();
+  await join(page);
+  mum.run("expel", "Kid", "--force");
+  await page.getByRole("link", { name: "Restore or start over" }).click();
+  await page.locator("summary", { hasText: "Start over" }).click();
+  await press(page, "Start over…");
+  await agree(page, "Start over");
+  await see(page, "is set aside in");
+  await agree(page, "Close");
+  await page.getByText("Join a group").click();
+  await join(page);
+
+  const kit = `${machines.scratch}/mum.kit`;
+  mum.run("backup", "-o", kit);
+  await found();
+  await page.getByText("Restore from a backup kit").click();
+  await page.getByLabel("Backup kit").setInputFiles(kit);
+  await press(page, "Restore");
+  await see(page, "This machine has your place in the group");
+});
+
 test("files are dropped, picked and watched, and end with a link, a QR code and a web address", async (t) => {
   const { machines, page, node } = await member(t);
   await see(page, "You have shared nothing yet");

@@ -1,6 +1,6 @@
 //! Starting, stopping and restarting the node inside the app's process.
 
-use std::time::Duration;
+use std::{convert::Infallible, time::Duration};
 
 use tokio::{
     sync::{mpsc, oneshot, watch},
@@ -46,6 +46,8 @@ pub struct KeeperHandle {
 enum Order {
     Start(Box<NodeOptions>, oneshot::Sender<Result<()>>),
     Set(String, Vec<String>, oneshot::Sender<Result<Effect>>),
+    /// Stops the node until the sender in the reply is dropped.
+    Halt(oneshot::Sender<Result<oneshot::Sender<Infallible>>>),
 }
 
 impl Keeper {
@@ -96,6 +98,15 @@ impl Keeper {
                         self.resume().await;
                     }
                     drop(reply.send(started));
+                }
+                Ok(Order::Halt(reply)) => {
+                    self.stop_node().await;
+                    let (guard, released) = oneshot::channel();
+                    drop(reply.send(Ok(guard)));
+                    let Err(_dropped) = released.await;
+                    // The home may have no ring now, and the app must stay to give it one.
+                    self.ends_with_node = false;
+                    self.resume().await;
                 }
                 Ok(Order::Set(name, values, reply)) => {
                     drop(reply.send(self.restart_with(&name, &values).await))
@@ -188,6 +199,15 @@ impl KeeperHandle {
     /// Starts the node with `options`, in place of the one that runs here. That one runs again after a failure.
     pub async fn start(&self, options: NodeOptions) -> Result<()> {
         self.order(|reply| Order::Start(options.into(), reply)).await
+    }
+
+    /// Does `work` while no node runs here, and then starts the node as the home has it.
+    pub async fn without_node<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let guard = self.order(Order::Halt).await?;
+        let outcome = work.await;
+        drop(guard);
+        self.client().await;
+        outcome
     }
 
     pub async fn set(&self, name: String, values: Vec<String>) -> Result<Effect> {

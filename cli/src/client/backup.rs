@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 use super::{Client, Kit, kit::Contents, members::Assembly};
 use crate::{
     error::{Error, ErrorKind, IoContext, Result},
-    home::{Home, HomeKeys},
+    home::{Home, HomeKeys, Watch},
     protocol::control,
     text::{invalid, report},
     upkeep::adoption,
@@ -40,9 +40,11 @@ impl Client {
     /// member. The new kit takes over the recovery key of that kit, or of `earlier`.
     ///
     /// # Errors
-    /// [`Error::Destination`] if another file is at `path`, and [`Error::NothingToBackUp`].
+    /// [`Error::Destination`] if another file is at `path` or its folder is watched, and [`Error::NothingToBackUp`].
     pub async fn backup(&self, path: &Path, earlier: Option<Kit>) -> Result<BackedUp> {
         let ring = self.home.run(Home::membership).await?.ok_or(Error::NothingToBackUp)?;
+        let own = path.to_owned();
+        self.home.run(move |home| check_is_not_watched(home, &own)).await?;
         let assembly = match self.assemble().await {
             Err(error) if error.kind() == ErrorKind::Unreachable => {
                 tracing::warn!("{}", report(&error));
@@ -126,6 +128,19 @@ pub(super) async fn pins_at(
         .filter_map(std::future::ready)
         .collect()
         .await
+}
+
+fn check_is_not_watched(home: &Home, path: &Path) -> Result<()> {
+    let absolute = std::path::absolute(path).cannot("find", path)?;
+    let Some(folder) = absolute.parent().and_then(|folder| folder.canonicalize().ok()) else { return Ok(()) };
+    let holds_it = |watch: &Watch| watch.folder.canonicalize().is_ok_and(|top| folder.starts_with(top));
+    match home.watches()?.iter().any(holds_it) {
+        true => Err(Error::Destination {
+            path: path.into(),
+            reason: "is in a watched folder, which is shared; keep the kit where nobody else can read it".into(),
+        }),
+        false => Ok(()),
+    }
 }
 
 /// Writes `contents` to `path`, with a recovery key that agrees with the `pinned` one if it can get

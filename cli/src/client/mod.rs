@@ -48,6 +48,7 @@ use crate::{
 pub(crate) use self::publish::check_is_no_secret;
 #[cfg(feature = "http")]
 pub(crate) use self::urls::URL_PREFIX;
+pub(crate) use self::kit::looks_like_a_kit;
 pub use self::{
     admin::{Epoch, EpochOptions},
     backup::BackedUp,

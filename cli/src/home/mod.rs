@@ -4,6 +4,7 @@
 //! [`Home::run`].
 
 mod cache;
+mod earlier;
 pub(crate) mod entry_points;
 mod files;
 mod forgotten;
@@ -44,6 +45,10 @@ pub(crate) use self::{
 use crate::error::{Error, IoContext, Result};
 
 const VERSION: u32 = 3;
+/// The files and folders that make the home one member of one ring. The membership is first, so that a home that
+/// was cut off while starting over has none.
+const OF_THE_MEMBER: &[&str] = &["ring.key","member.key","publisher.key","node.key","peers.json","roster","absent.json","forgotten.json","health.json","health-told.json","store","cache","publications","leases","catalogue","from-token","mirrors","folders","seen","watches","urls"];
+const OF_THE_MACHINE: &[&str] = &["version","config.toml","node.lock","node.sock","blocks.sock","jobs","uploads","app.lock","app.sock","earlier"];
 
 /// The folder with one member's keys, settings and blocks. Cheap to clone.
 ///
@@ -96,41 +101,9 @@ impl Home {
     /// Whether `canonical` is one of the files or folders that chordfs keeps in the home. A user
     /// may keep unrelated files in the home folder too.
     pub(crate) fn owns(&self, canonical: &Path) -> bool {
-        const OWN: &[&str] = &[
-            "version",
-            "config.toml",
-            "peers.json",
-            "node.key",
-            "publisher.key",
-            "member.key",
-            "ring.key",
-            "roster",
-            "absent.json",
-            "forgotten.json",
-            "health.json",
-            "health-told.json",
-            "node.lock",
-            "node.sock",
-            "blocks.sock",
-            "store",
-            "cache",
-            "publications",
-            "leases",
-            "catalogue",
-            "from-token",
-            "mirrors",
-            "folders",
-            "seen",
-            "watches",
-            "urls",
-            "jobs",
-            "uploads",
-            "app.lock",
-            "app.sock",
-        ];
         self.path
             .canonicalize()
-            .is_ok_and(|home| OWN.iter().any(|name| canonical.starts_with(home.join(name))))
+            .is_ok_and(|home| OF_THE_MEMBER.iter().chain(OF_THE_MACHINE).any(|name| canonical.starts_with(home.join(name))))
     }
 
     /// Takes the lock that a running node holds. The kernel releases it when the process dies.

@@ -37,6 +37,13 @@ function explain({ kind, message, advice }, since) {
   return [text, screen && linkTo(screen, {}, "button", label)];
 }
 
+/** A machine that is away comes first, because it causes most other reasons. A name's versions share one. @param {Verdict["reasons"]} reasons */
+function inOrder(reasons) {
+  const byMessage = Map.groupBy(reasons, ({ message }) => message.replace(/@\d+`/, "`"));
+  const merged = [...byMessage].map(([message, alike]) => (alike.length > 1 ? { ...alike[0], message: `${message}, in ${alike.length} versions` } : alike[0]));
+  return merged.toSorted((a, b) => Number(b.kind === "hosts") - Number(a.kind === "hosts"));
+}
+
 /** @param {string} hint */
 const hintRow = (hint) => element("li", {}, sentence(hint, "note grow"));
 
@@ -45,7 +52,7 @@ export function healthScreen({ signal }) {
   const [verdict, findings, usage] = [card(null), element("ul", "rows"), element("div", "stack")];
   const showVerdict = whenChanged((/** @type {Omit<Verdict, "checked_at"> | undefined} */ health) => {
     const [mood, words] = LEVELS[health?.level ?? "unknown"];
-    const reasons = (health?.reasons ?? []).map((one) => element("li", {}, badge(LEVELS[one.level][0], one.level.replace("_", " ")), ...explain(one, one.since)));
+    const reasons = inOrder(health?.reasons ?? []).map((one) => element("li", {}, badge(LEVELS[one.level][0], one.level.replace("_", " ")), ...explain(one, one.since)));
     fill(
       verdict,
       element("h2", mood, words),

@@ -64,7 +64,7 @@ const showBanner = whenChanged((/** @type {{loss?: number, isStopped?: boolean, 
     loss !== undefined && sentence(`${lost} Start chordfs again with \`chordfs ui\`, which opens a new page`),
     isStopped && paragraph("The node is not running, so this machine serves and renews nothing."),
     problem && sentence(problem, "bad"),
-    isStopped && line(button("Start the node", () => post("start").then(refresh), { class: "primary" })),
+    isStopped && line(button("Start the node", () => post("start").then(refresh), { class: "primary" }), problem && linkTo("start", {}, "button", "Restore or start over")),
   );
   banner.hidden = !banner.hasChildNodes();
   document.body.classList.toggle("stale", loss !== undefined);

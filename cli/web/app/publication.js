@@ -12,6 +12,7 @@ import { waysToShare } from "./links.js";
 import { folderBox } from "./picker.js";
 
 const LAST_FOLDER = "chordfs-folder";
+const SET_ASIDE = "What you add or change in that folder is moved to one beside it, whose name ends in .set-aside.";
 
 /** @param {Screen} screen */
 export function publicationScreen({ place, signal }) {
@@ -115,7 +116,7 @@ async function askToMirror(target, isNamed) {
     "Keep a copy",
     () => post("mirror", { target, folder: hasFolder.checked ? folder.value : null }),
     paragraph(`This machine will hold all of it${isNamed ? ", follow its new versions," : ""} and keep it alive in the group even if its publisher leaves.`),
-    choice("Also keep it as ordinary files", hasFolder, isNamed && "They follow the newest version, so a file that its publisher deletes goes here too."),
+    choice("Also keep it as ordinary files", hasFolder, `${isNamed ? "They follow the newest version, so a file that its publisher deletes goes here too. " : ""}${SET_ASIDE}`),
     box,
   );
 }

@@ -59,7 +59,8 @@ function formFor(settings, saved, label) {
         one.before = text;
       } catch (error) {
         one.box.focus();
-        throw new Error(`${one.title}: ${error instanceof Error ? error.message : error}`, { cause: error });
+        const saved = effects.length ? "The changes above this one are saved. " : "";
+        throw new Error(`${saved}${one.title}: ${error instanceof Error ? error.message : error}`, { cause: error });
       }
     }
     await refresh();

@@ -11,8 +11,8 @@ import { waysToShare } from "./links.js";
 import { uploads } from "./upload.js";
 
 const TICK_MS = 500;
-/** The speed is the mean over this time. */
-const SPEED_MS = 6000;
+/** The speed is the mean over this time. On a thin link, pieces arrive in bursts that are many seconds apart. */
+const SPEED_MS = 30_000;
 const VERBS = { fetch: ["Fetching", "Fetched"], share: ["Sharing", "Shared"], mirror: ["Copying to this machine", "Kept on this machine"] };
 const LOSSES = {
   fetch: "What has arrived so far is deleted. To keep it for later, pause instead.",
@@ -58,11 +58,11 @@ function gauge(title) {
     const now = performance.now();
     samples = moved === null ? [] : [...samples.filter(([time, bytes]) => now - time < SPEED_MS && bytes <= moved), [now, moved]];
     const [then, before] = samples[0] ?? [now, 0];
-    const speed = now - then > 2 * TICK_MS ? (((moved ?? 0) - before) * 1000) / (now - then) : null;
+    const speed = moved && now - then > 2 * TICK_MS ? ((moved - before) * 1000) / (now - then) : null;
     const left = speed && total > done && `${duration((total - done) / speed)} left`;
     if (total > 0 || moved === null) bar.value = done / (total || 1);
     else bar.removeAttribute("value");
-    fill(figures, joined(...facts, total > 0 && `${size(done)} of ${size(total)}`, speed !== null && `${size(speed)}/s`, left));
+    fill(figures, joined(...facts, total > 0 && `${size(done)} of ${size(total)}`, speed !== null && `${size(speed)}/s`, moved === 0 && "the first pieces are on their way", left));
   }
   return { box: element("div", {}, bar, figures), set };
 }
@@ -94,7 +94,7 @@ function jobRow({ id, title, kind }) {
       ["running", "waiting"].includes(state) && kind !== "mirror" && steer("Pause", "pause"),
       state === "paused" && steer("Resume", "resume"),
       state === "failed" && steer("Try again", "resume"),
-      result ? steer("Clear", "remove") : steer("Cancel", "remove", () => confirmed("Cancel this transfer?", "Cancel the transfer", LOSSES[kind])),
+      result ? steer("Clear", "remove") : steer("Give up", "remove", () => confirmed("Give up this transfer?", "Give it up", LOSSES[kind])),
     ];
     keepingFocus(actions, () => fill(actions, ...buttons));
   });

@@ -35,8 +35,8 @@ export function versionsScreen({ place: { target, names = [""] }, signal }) {
     if (!isMeant) return;
     /** @type {{version: number, unchanged: boolean}} */
     const done = await post("revert", { target: `${target}@${number}` });
-    tell(done.unchanged ? "The newest version has these files already." : `Version ${done.version} has the files of version ${number}.`);
     await list.restart();
+    tell(done.unchanged ? "The newest version has these files already." : `Version ${done.version} has the files of version ${number}.`);
   }
   /** @type {(version: Version, history: History) => HTMLElement} */
   function rowOf({ version: number, time, bytes, message, withdrawn }, { mirrors }) {

@@ -64,6 +64,9 @@ pub struct PackOptions {
     /// The names of files that together mark any folder inside the content as another folder of secrets.
     #[doc(hidden)]
     pub secret_marks: &'static [&'static str],
+    /// Whether the file with this name is a secret, and so is left out. It must not move the file's offset.
+    #[doc(hidden)]
+    pub is_secret_file: Option<fn(&[u8], &std::fs::File) -> bool>,
     /// Encrypts with keys derived from this.
     pub secret: Option<Secret>,
     /// Called for each entry that is left out for one of the reasons in `Skipped`. Entries that an
@@ -107,6 +110,8 @@ pub enum Skipped {
     Vanished,
     /// It is a folder that contains the symlink through which it was reached.
     Loop,
+    /// It is a backup kit.
+    Kit,
 }
 
 /// Why the target of a symlink is not stored with the symlink.
@@ -207,6 +212,7 @@ impl fmt::Display for Skipped {
             Self::Ignored => "git ignores it",
             Self::Vanished => "it was removed before it could be read",
             Self::Loop => "a symlink inside it leads back to it",
+            Self::Kit => "it is a backup kit, which holds secrets",
         })
     }
 }

@@ -52,6 +52,7 @@ pub(super) struct Tree<'a> {
     top: &'a Top,
     secret_folder: Option<(PathBuf, FolderId)>,
     secret_marks: &'static [&'static str],
+    is_secret_file: Option<fn(&[u8], &fs::File) -> bool>,
     /// `None` unless symlinks are followed.
     visits: Option<Visits>,
     /// The folder that is being read, and its path from the top.
@@ -91,6 +92,7 @@ impl<'a> Tree<'a> {
             top,
             secret_folder,
             secret_marks: options.secret_marks,
+            is_secret_file: options.is_secret_file,
             visits: options.follows_links.then(Visits::default),
             here,
             path: Vec::new(),
@@ -229,7 +231,10 @@ impl<'a> Tree<'a> {
             openat(&self.here, name, flags, Mode::empty()).map(fs::File::from).doing("read", shown)
         };
         Ok(Some(match kind {
-            FileType::RegularFile if self.opens_files => Event::File(name.into(), open(flags)?),
+            FileType::RegularFile if self.opens_files => match open(flags)? {
+                file if self.is_secret_file.is_some_and(|is_secret| is_secret(name, &file)) => Event::Skip(shown(), Skipped::Kit),
+                file => Event::File(name.into(), file),
+            },
             FileType::RegularFile => {
                 let status = statat(&self.here, name, AtFlags::empty());
                 Event::Unopened(name.into(), status.doing("read", shown)?)

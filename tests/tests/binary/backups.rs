@@ -156,3 +156,14 @@ fn encrypted_content_without_a_name_is_fetched_by_the_id_that_list_shows() {
     new.fetches(&id, &file);
     cmd!(host, "cat", id).fails(1, "only its link holds the key");
 }
+
+#[test]
+fn a_kit_is_not_shared_with_its_folder() {
+    let lab = Lab::default();
+    let home = lab.ring(1, &[]).remove(0);
+    let (photos, same) = (lab.folder(&[("kitten", "a")]), lab.folder(&[("kitten", "a")]));
+    cmd!(home, "backup", "-o", photos.join("My.KIT")).bytes();
+    cmd!(home, "publish", photos, "--name", "photos", "--watch").bytes();
+    home.fetches("photos", &same);
+    cmd!(home, "backup", "-o", photos.join("keys")).fails(5, "watched folder");
+}

@@ -89,6 +89,7 @@ pub fn routes(shared: &Arc<Shared>) -> Router {
         .route("/join", post(start::join))
         .route("/restore", post(start::restore))
         .route("/start", post(start::start))
+        .route("/start-over", post(start::start_over))
         .route("/disk", get(disk::list))
         .route("/uploads", post(transfers::begin_upload))
         .route("/uploads/{upload}", put(transfers::upload).delete(transfers::discard_upload))

@@ -6,7 +6,8 @@ use serde_json::json;
 
 use super::{Answer, Api, Context, Failure, answer};
 use crate::{
-    Error, Home, Invitation, Kit, NodeOptions, RestoreOptions,
+    Client, Error, Home, Invitation, Kit, NodeOptions, RestoreOptions, Result,
+    app::keeper::Phase,
     text::{invalid, parse_peer_addr},
 };
 
@@ -62,13 +63,24 @@ pub async fn restore(State(cx): Api, Json(given): Json<Restoring>) -> Answer {
         Kit::read_from(given.kit.as_bytes()).map_err(|error| invalid(error.to_string()))??;
     let peers = Vec::from_iter(given.peer.as_deref().map(parse_peer_addr).transpose()?);
     let options = RestoreOptions { is_lost: given.lost, force: given.force };
-    let client = cx.node.client().await.with_peers(peers);
-    let recovered = Box::pin(client.restore(&kit, options)).await?;
-    match cx.node.start(NodeOptions::default()).await {
-        // The restore has worked all the same, and the state tells why the node has not started.
-        Ok(()) | Err(Error::Network(_) | Error::HttpPort { .. }) => answer(recovered),
-        Err(error) => Err(error.into()),
+    let client = Client::new(&cx.home).with_peers(peers);
+    answer(cx.node.without_node(Box::pin(client.restore(&kit, options))).await?)
+}
+
+pub async fn start_over(State(cx): Api) -> Answer {
+    let has_company = |home: &Home| {
+        let ring = home.membership()?.ok_or(Error::NotMember)?;
+        Result::<_>::Ok(home.roster(&ring)?.members().count() > 1)
+    };
+    if cx.home.run(has_company).await? && !matches!(cx.node.phase(), Phase::Stopped(Some(_))) {
+        let refusal = "this machine is in a group with others, and may hold their files; `chordfs leave` hands them over first";
+        return Err(Failure::new(StatusCode::CONFLICT, refusal));
     }
+    if cx.jobs.list().iter().any(|job| job["state"] == "running" || job["state"] == "waiting") {
+        return Err(Failure::new(StatusCode::CONFLICT, "finish or cancel the transfers first"));
+    }
+    let earlier = cx.node.without_node(cx.home.run(Home::start_over)).await?;
+    answer(json!({ "earlier": earlier.to_string_lossy() }))
 }
 
 pub async fn start(State(cx): Api) -> Answer {
