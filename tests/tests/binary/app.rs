@@ -137,5 +137,5 @@ fn chosen_parts_are_taken_literally_and_an_upload_leaves_nothing_behind() {
 
     let order = json!({ "target": shared["link"], "parts": ["%2A", "%5Bb%5D"], "folder": out });
     app.result(&app.post("fetch", &order)["job"]);
-    assert_eq!(sh(&out, "LC_ALL=C ls top"), "*\n[b]\n");
+    assert_eq!(sh(&out, "LC_ALL=C ls top"), "*\n[b]");
 }

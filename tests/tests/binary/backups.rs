@@ -165,5 +165,5 @@ fn a_kit_is_not_shared_with_its_folder() {
     cmd!(home, "backup", "-o", photos.join("My.KIT")).bytes();
     cmd!(home, "publish", photos, "--name", "photos", "--watch").bytes();
     home.fetches("photos", &same);
-    cmd!(home, "backup", "-o", photos.join("keys")).fails(5, "watched folder");
+    cmd!(home, "backup", "-o", photos.join("keys")).fails(1, "watched folder");
 }

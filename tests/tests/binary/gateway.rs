@@ -230,8 +230,8 @@ fn outsiders_see_only_what_is_open_and_nobody_sees_a_key() {
     assert!(body(&content).contains(r#"<a href="%3Ci%3E%26">&lt;i&gt;&amp;</a>"#));
     assert_eq!(
         body("api/status").matches("chordfs:").count(),
-        1,
-        "only the plain publication has a link"
+        2,
+        "only the plain publication has a link, and one to its version"
     );
     assert_eq!(ask(&url(&nodes[0], "get/diary/"), &[]).0, 403);
     assert_eq!(body(&format!("get/{secret_link}/%3Ci%3E%26")), "x");

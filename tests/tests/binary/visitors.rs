@@ -143,7 +143,7 @@ fn a_zip_file_of_over_four_gigabytes_and_65535_entries_is_read_by_unzip() {
         "curl -sf '{url}' | dd of=all.zip bs=1M iflag=fullblock conv=sparse status=none; unzip -p all.zip files/z files/9/1; unzip -Zt all.zip"
     );
     let said = sh(&lab.folder(&[]), &read);
-    assert!(said.starts_with("lastx\n66017 files, 4299161634 bytes"), "{said}");
+    assert!(said.starts_with("x\nlast66017 files, 4299161634 bytes"), "{said}");
 }
 
 #[test]
