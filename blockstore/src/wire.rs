@@ -78,6 +78,8 @@ pub(crate) enum Request {
     /// Ends leases. Members only. The answer has one number for each key: the length of the item if
     /// a lease on it was ended, and otherwise 0.
     Release(Release),
+    /// Asks the host to prove that it has blocks. Members only. The answer has a proof for each block that it has.
+    Prove { blocks: Vec<BlockHash>, challenge: [u8; 32] },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -52,6 +52,7 @@ pub mod app;
 mod client;
 mod clock;
 mod compat;
+mod discovery;
 mod error;
 mod home;
 #[cfg(feature = "http")]

@@ -111,7 +111,7 @@ impl Cluster {
     }
 
     /// Like [`join`](Self::join), on a machine that the caller has set up.
-    pub async fn join_on(&self, machine: Arc<Endpoint>) -> Result<Arc<RingNode>> {
+    pub async fn join_on(&self, machine: Arc<dyn Transport>) -> Result<Arc<RingNode>> {
         self.enter(machine, self.config.clone()).await
     }
 
@@ -123,7 +123,7 @@ impl Cluster {
         machine
     }
 
-    fn program_on(&self, machine: Arc<Endpoint>) -> Arc<dyn Transport> {
+    fn program_on(&self, machine: Arc<dyn Transport>) -> Arc<dyn Transport> {
         let is_old = self.state.lock().of_format_1.contains(&machine.local().id());
         if is_old {
             Intercepted::new(machine.clone(), Format1(machine.local().id()))
@@ -132,7 +132,7 @@ impl Cluster {
         }
     }
 
-    async fn enter(&self, machine: Arc<Endpoint>, config: Config) -> Result<Arc<RingNode>> {
+    async fn enter(&self, machine: Arc<dyn Transport>, config: Config) -> Result<Arc<RingNode>> {
         let (machine, config) = (self.program_on(machine), self.seeded(config));
         let peer = machine.local().id();
         self.state.lock().joining.insert(peer);

@@ -15,6 +15,7 @@ pub mod fuzz;
 pub mod home;
 pub mod intercept;
 pub mod lab;
+pub mod liars;
 pub mod namespaces;
 pub mod oracle;
 pub mod parity;

@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use chordfs_blockstore::{Activity, BlockClient, ItemId, MemoryDisk, Server, Settings, Store};
-use chordfs_chord::{Config, PeerId, Ring, RingNode, Transport, sim::Endpoint};
+use chordfs_chord::{Config, PeerId, Ring, RingNode, Transport};
 use chordfs_fs_layer::{Files, PublishOptions, Published, Root, Source};
 use futures::TryStreamExt;
 
@@ -68,7 +68,7 @@ impl Storage {
     }
 
     /// Like `join`, on a machine that the caller has set up.
-    pub async fn join_on(&mut self, machine: Arc<Endpoint>, quota: u64) -> Result<PeerId> {
+    pub async fn join_on(&mut self, machine: Arc<dyn Transport>, quota: u64) -> Result<PeerId> {
         let node = self.cluster.join_on(machine).await?;
         self.disks.insert(node.host().id(), (MemoryDisk::default(), quota));
         self.serve(node)

@@ -7,11 +7,13 @@ use chordfs_chord::{CallError, Host};
 use tokio::time::sleep;
 
 use super::{
-    BlockClient,
+    BlockClient, Unproven,
     place::{Placing, Source},
 };
 use crate::{
-    Item, Lease, Store,
+    Batch, Item, Lease, Store,
+    item::Key,
+    store::Listed,
     wire::{CLAIM_FOR, Holding, LeaseList, Offered, Request},
 };
 
@@ -55,6 +57,37 @@ impl Outcome {
     }
 }
 
+/// For each of `items` of `store`, whether `host` says that it has it, after it was sent those that it wants.
+pub(crate) async fn claims_of(
+    client: &BlockClient,
+    host: &Host,
+    items: &[&Listed],
+    store: &Store,
+) -> Result<Vec<bool>, CallError> {
+    let mut claims = Vec::new();
+    for batch in Batch::split(items.iter().copied(), |listed| listed.len) {
+        let placing = |listed: &&Listed| Placing {
+            key: listed.key,
+            len: listed.len,
+            leases: listed.leases.clone(),
+            hosts: [].into(),
+        };
+        let placings = &Vec::from_iter(batch.iter().map(placing));
+        let all =
+            Vec::from_iter((0..batch.len()).map(|at| Assignment { at, has_alternatives: true }));
+        let delivery =
+            Delivery { client, host, placings, is_claiming: false, is_intermittent: false };
+        claims.extend(
+            delivery
+                .send(&all, Source::Stored(store))
+                .await?
+                .iter()
+                .map(|outcome| outcome.holding() == Holding::Has),
+        );
+    }
+    Ok(claims)
+}
+
 impl Delivery<'_> {
     /// Returns an outcome for each of `assignments`.
     pub async fn run(
@@ -83,7 +116,37 @@ impl Delivery<'_> {
         let outcome = |assignment: &Assignment| {
             if is_only_asked(assignment) { asked.next() } else { sent.next() }
         };
-        Ok(assignments.iter().filter_map(outcome).collect())
+        let mut outcomes = Vec::from_iter(assignments.iter().filter_map(outcome));
+        if let Some(unproven) = &self.client.unproven {
+            Box::pin(self.verify(assignments, &mut outcomes, unproven)).await?;
+        }
+        Ok(outcomes)
+    }
+
+    /// Fetches each block that the host has claimed, and takes back the claims that it does not make good.
+    async fn verify(
+        &self,
+        assignments: &[Assignment],
+        outcomes: &mut [Outcome],
+        unproven: &Unproven,
+    ) -> Result<(), CallError> {
+        let claimed =
+            assignments.iter().zip(outcomes).filter_map(|(assignment, outcome)| {
+                match self.placings[assignment.at].key {
+                    Key::Block(hash) if outcome.holding() == Holding::Has => Some((hash, outcome)),
+                    _ => None,
+                }
+            });
+        let (blocks, outcomes): (Vec<_>, Vec<_>) = claimed.unzip();
+        for (outcome, is_shown) in
+            outcomes.into_iter().zip(self.client.shown_by(self.host, &blocks).await?)
+        {
+            if !is_shown {
+                *outcome = Outcome::Offered(Holding::Lacks);
+                unproven.add(self.host.id());
+            }
+        }
+        Ok(())
     }
 
     /// Offers `assignments`, and sends those that the host lacks.

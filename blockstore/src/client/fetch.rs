@@ -15,13 +15,15 @@ use super::{
 };
 use crate::{
     Block, BlockHash, Error, Want, offload,
-    wire::{Answer, Got, Hint, MAX_VERIFIED, Request, SERVICE},
+    wire::{Answer, CALL_TIMEOUT, Got, Hint, MAX_VERIFIED, Request, SERVICE},
 };
 
 /// Shorter than the timeout for a holder, because the holders remain to be asked if a cache is slow.
 const CACHE_TIMEOUT: Duration = Duration::from_secs(3);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 const STALL_CHECK_EVERY: Duration = Duration::from_millis(250);
+/// A lookup that takes longer may have met a host that dawdles.
+const LOOKUP_HEAD_START: Duration = Duration::from_millis(400);
 
 impl BlockClient {
     /// Fetches and verifies `wants`, and returns them in order.
@@ -118,7 +120,7 @@ impl BlockClient {
         self.shared.queue.lock().is_asking_for(wants)
     }
 
-    fn job_options(&self, has_cache: bool) -> JobOptions {
+    pub(super) fn job_options(&self, has_cache: bool) -> JobOptions {
         let Self { is_urgent, is_impatient, is_thrifty, .. } = *self;
         JobOptions { has_cache, is_urgent, is_impatient, is_thrifty }
     }
@@ -158,25 +160,31 @@ impl BlockClient {
     async fn fetch(
         &self,
         wants: Vec<Want>,
-        may_use_cache: bool,
+        is_first_try: bool,
     ) -> Result<Vec<(Lookup, Result<Block, Miss>)>, Error> {
-        let holders = self.holders(wants.iter().map(|want| want.hash.position()).collect()).await?;
+        let head_start = if is_first_try { LOOKUP_HEAD_START } else { CALL_TIMEOUT };
+        let locate = |position| self.ring().locate_soon(position, head_start);
+        let holders =
+            self.holders(wants.iter().map(|want| want.hash.position()).collect(), locate).await?;
         let mut outcomes = Vec::new();
         for (want, (lookup, hosts)) in wants.into_iter().zip(holders) {
             // A ring that one successor list covers needs no caches: its hosts share the load already.
             let cache = lookup
                 .first_hop(want.hash.position())
-                .filter(|_| may_use_cache && !lookup.is_whole_ring())
+                .filter(|_| is_first_try && !lookup.is_whole_ring())
                 .cloned();
             let outcome =
                 self.shared.queue.lock().push(want, hosts, self.job_options(cache.is_some()));
-            outcomes.push(async move {
-                let outcome = match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
+            let asked = async move {
+                match (outcome.await.unwrap_or(Err(Miss::Popular)), cache) {
                     (Err(Miss::Popular), Some(cache)) => {
-                        self.get_cached(&cache, want).await.ok_or(Miss::Popular)
+                        Box::pin(self.get_cached(&cache, want)).await.ok_or(Miss::Popular)
                     }
                     (outcome, _) => outcome,
-                };
+                }
+            };
+            outcomes.push(async move {
+                let outcome = self.or_from_unlisted(want, &lookup, asked).await;
                 (lookup, outcome)
             });
         }
@@ -206,7 +214,7 @@ impl BlockClient {
     }
 
     /// Sends whatever can be sent now.
-    fn dispatch(&self) {
+    pub(super) fn dispatch(&self) {
         let requests = self.shared.queue.lock().assign(self);
         for request in requests {
             tokio::spawn(self.clone().request(request).in_current_span());
@@ -238,7 +246,7 @@ impl BlockClient {
                 Err(CallError::BadReply)
             }
             Ok((got, payloads)) => {
-                self.learn_replicas(&got);
+                self.shared.replicas.learn(request.host.id(), got.replicas);
                 // Hashing takes under a millisecond, so it is not worth waking another thread for.
                 let answers = hash_payloads(got.answers, payloads);
                 self.report_damage(&request, &answers).await;

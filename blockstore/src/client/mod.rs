@@ -1,7 +1,7 @@
 //! Putting and getting, from any host. A client talks to the holders itself.
 
 mod crowded;
-mod deliver;
+pub(crate) mod deliver;
 mod downlink;
 mod fetch;
 mod fetch_window;
@@ -13,26 +13,24 @@ pub(crate) mod place;
 mod put;
 mod queue;
 mod records;
+mod replicas;
+mod rescue;
 mod retry;
+pub(crate) mod trust;
 mod uplink;
+mod verify;
 
-use std::{
-    collections::BTreeMap,
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU8, Ordering},
-    },
-};
+use std::{collections::BTreeMap, fmt, sync::Arc};
 
 use bytes::Bytes;
-use chordfs_chord::{CallError, Host, Lookup, Message, Ring, RingId};
-use parking_lot::Mutex;
+use chordfs_chord::{CallError, Host, Lookup, Message, PeerId, Ring, RingId};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::{Mutex, MutexGuard};
 
-use self::{crowded::Crowded, queue::Queue, uplink::Uplink};
+use self::{crowded::Crowded, queue::Queue, replicas::Replicas, trust::Trust, uplink::Uplink};
 use crate::{
     Error, Store, compat,
-    wire::{CALL_TIMEOUT, Got, Request, SERVICE},
+    wire::{CALL_TIMEOUT, Request, SERVICE},
 };
 
 pub use self::{
@@ -41,7 +39,10 @@ pub use self::{
     put::{Count, Stored},
     records::Records,
     retry::RetryPolicy,
+    verify::Unproven,
 };
+
+const LOOKUPS_AT_ONCE: usize = 16;
 
 /// A handle for storing in the ring and fetching from it. Cheap to clone.
 ///
@@ -55,11 +56,13 @@ pub struct BlockClient {
     is_thrifty: bool,
     lessee: Option<Arc<Lessee>>,
     retries: Option<Arc<dyn RetryPolicy>>,
+    unproven: Option<Unproven>,
 }
 
 struct Shared {
     ring: Ring,
-    replicas: AtomicU8,
+    replicas: Arc<Replicas>,
+    trust: Arc<Mutex<Trust>>,
     /// This host's store, which is read before any other.
     local: Option<Store>,
     queue: Mutex<Queue>,
@@ -84,27 +87,50 @@ impl BlockClient {
     /// A client of a ring that keeps `replicas` copies. A stranger may guess the number, because
     /// the replies to reads correct it.
     pub fn new(ring: Ring, replicas: u8) -> Self {
-        Self::beside(None, ring, replicas)
+        Self::beside(None, ring, Replicas::guessed(replicas).into(), Arc::default())
     }
 
     /// A client for the host of `store`, which it reads before it asks other hosts. It can be given
     /// to [`Server::start_with`](crate::Server::start_with).
     #[doc(hidden)]
     pub fn of_host(store: Store, ring: Ring, replicas: u8) -> Self {
-        Self::beside(Some(store), ring, replicas)
+        Self::beside(Some(store), ring, Replicas::guessed(replicas).into(), Arc::default())
+            .sure_of_replicas()
     }
 
-    fn beside(local: Option<Store>, ring: Ring, replicas: u8) -> Self {
-        let replicas = AtomicU8::new(replicas.clamp(1, Self::MAX_REPLICAS));
+    /// For a member, who knows the number of copies from the ring's charter, so that no reply changes it.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn sure_of_replicas(self) -> Self {
+        self.shared.replicas.settle();
+        self
+    }
+
+    fn beside(
+        local: Option<Store>,
+        ring: Ring,
+        replicas: Arc<Replicas>,
+        trust: Arc<Mutex<Trust>>,
+    ) -> Self {
         let (queue, obstacles, uplink, crowded) = Default::default();
         Self {
-            shared: Arc::new(Shared { ring, replicas, local, queue, obstacles, uplink, crowded }),
+            shared: Arc::new(Shared {
+                ring,
+                replicas,
+                trust,
+                local,
+                queue,
+                obstacles,
+                uplink,
+                crowded,
+            }),
             min_copies: None,
             is_urgent: false,
             is_impatient: false,
             is_thrifty: false,
             lessee: None,
             retries: None,
+            unproven: None,
         }
     }
 
@@ -128,7 +154,8 @@ impl BlockClient {
     #[must_use]
     #[doc(hidden)]
     pub fn afresh(&self) -> Self {
-        let fresh = Self::beside(self.shared.local.clone(), self.ring().clone(), self.replicas());
+        let Shared { local, ring, replicas, trust, .. } = &*self.shared;
+        let fresh = Self::beside(local.clone(), ring.clone(), replicas.clone(), trust.clone());
         Self { shared: fresh.shared, ..self.clone() }
     }
 
@@ -144,14 +171,35 @@ impl BlockClient {
 
     /// How many copies the ring keeps.
     pub fn replicas(&self) -> u8 {
-        self.shared.replicas.load(Ordering::Relaxed)
+        self.shared.replicas.get()
     }
 
-    /// For each position, its lookup and the hosts that follow it.
-    pub(crate) async fn holders(
+    /// The hosts that the spot checks of this client's host have caught discarding blocks. Their copies do not count.
+    pub fn accused(&self) -> Vec<PeerId> {
+        self.trust().accused()
+    }
+
+    pub(crate) fn trust(&self) -> MutexGuard<'_, Trust> {
+        self.shared.trust.lock()
+    }
+
+    /// For each position, its lookup by `locate` and the hosts that follow it.
+    pub(crate) async fn holders<F: Future<Output = Result<Lookup, chordfs_chord::Error>>>(
         &self,
         positions: Vec<RingId>,
+        locate: impl Fn(RingId) -> F,
     ) -> Result<Vec<(Lookup, Arc<[Host]>)>, Error> {
+        // One goes first, because in a small ring its cached answer covers all the others.
+        let mut positions = positions.into_iter();
+        let Some(first) = positions.next() else { return Ok(Vec::new()) };
+        let mut lookups = vec![locate(first).await?];
+        lookups.extend(
+            stream::iter(positions)
+                .map(locate)
+                .buffered(LOOKUPS_AT_ONCE)
+                .try_collect::<Vec<_>>()
+                .await?,
+        );
         let mut by_owner = BTreeMap::<RingId, Arc<[Host]>>::new();
         let with_hosts = |lookup: Lookup| {
             let hosts = by_owner
@@ -160,7 +208,7 @@ impl BlockClient {
                 .clone();
             (lookup, hosts)
         };
-        Ok(self.ring().locate_all(positions).await?.into_iter().map(with_hosts).collect())
+        Ok(lookups.into_iter().map(with_hosts).collect())
     }
 
     /// Looks `position` up a second time, and returns the hosts that `tried` did not list. The
@@ -186,13 +234,5 @@ impl BlockClient {
         let request =
             Message::with_payloads(request, payloads).with_translation(&compat::STORAGE_REQUESTS);
         self.ring().call(host, SERVICE, request, CALL_TIMEOUT).await
-    }
-
-    fn learn_replicas(&self, got: &Got) {
-        if self.shared.local.is_none() {
-            self.shared
-                .replicas
-                .store(got.replicas.clamp(1, Self::MAX_REPLICAS), Ordering::Relaxed);
-        }
     }
 }

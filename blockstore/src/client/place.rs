@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use chordfs_chord::{CallError, Host, PeerId};
+use chordfs_chord::{CallError, Host, PeerId, group::MemberId};
 use futures::future::join_all;
 
 use super::{
@@ -100,10 +100,29 @@ pub(crate) struct Placed {
     pub is_full: bool,
     pub is_crowded: bool,
     pub failure: Option<(PeerId, CallError)>,
+    pub keepers: Keepers,
     /// With [`Source::Planned`]: the hosts that have the item, and the hosts that it would be sent
     /// to.
     pub holding: Vec<PeerId>,
     pub lacking: Vec<PeerId>,
+}
+
+/// The members whose hosts have an item.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) enum Keepers {
+    #[default]
+    None,
+    One(MemberId),
+    SeveralOrUnknown,
+}
+
+impl Keepers {
+    fn and(self, member: Option<MemberId>) -> Self {
+        match member.map(Self::One) {
+            Some(one) if self == Self::None || self == one => one,
+            _ => Self::SeveralOrUnknown,
+        }
+    }
 }
 
 /// The progress of one item through its list of hosts.
@@ -147,11 +166,15 @@ pub(crate) async fn place(
 ) -> Vec<Placed> {
     let mut walks: Vec<_> = placings.iter().map(|_| Walk::default()).collect();
     let mut failed = BTreeMap::<PeerId, CallError>::new();
+    let distrusted = client.trust().distrusted();
     loop {
         let mut wave = BTreeMap::<PeerId, (&Host, Vec<Assignment>)>::new();
         for (at, (walk, placing)) in walks.iter_mut().zip(placings).enumerate() {
             let mut asked = 0;
             while let Some((host, has_alternatives)) = walk.next_host(placing, terms, asked) {
+                if distrusted.contains(&host.id()) {
+                    continue;
+                }
                 wave.entry(host.id())
                     .or_insert((host, Vec::new()))
                     .1
@@ -186,9 +209,13 @@ pub(crate) async fn place(
         for ((peer, (host, assignments)), outcomes) in wave.into_iter().zip(delivered) {
             match outcomes {
                 Ok(outcomes) => {
+                    let member = client.ring().transport().member_of(peer);
                     for (assignment, outcome) in assignments.iter().zip(outcomes) {
                         let walk = &mut walks[assignment.at];
                         walk.placed.note(outcome);
+                        if outcome.holding() == Holding::Has {
+                            walk.placed.keepers = walk.placed.keepers.and(member);
+                        }
                         if matches!(source, Source::Planned) {
                             walk.placed.plan(peer, outcome);
                         }

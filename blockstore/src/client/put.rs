@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{
     BlockClient,
-    place::{self, Outlook, Placed, Placing, Source, Terms},
+    place::{self, Keepers, Outlook, Placed, Placing, Source, Terms},
 };
 use crate::{
     Batch, BlockHash, Error, Item, ItemId, Lease, Want,
@@ -44,6 +44,8 @@ pub struct Count {
     /// The longest remaining lease on any holder. `None` if the census renewed the leases, or if no
     /// holder reports them.
     pub lease_left: Option<Lease>,
+    /// Whether it has several copies, and one member runs all their hosts.
+    pub is_with_one_member: bool,
 }
 
 impl BlockClient {
@@ -119,8 +121,15 @@ impl BlockClient {
         let mut batches = stream::iter(Vec::from_iter(Batch::split(order, |_| 0)))
             .map(count)
             .buffered(COUNTS_AT_ONCE);
-        let mut counts =
-            vec![Count { copies: 0, could_have_more: false, lease_left: None }; items.len()];
+        let mut counts = vec![
+            Count {
+                copies: 0,
+                could_have_more: false,
+                lease_left: None,
+                is_with_one_member: false
+            };
+            items.len()
+        ];
         while let Some(counted) = batches.try_next().await? {
             counted.for_each(|(at, count)| counts[at] = count);
         }
@@ -141,6 +150,7 @@ impl BlockClient {
             copies: placed.copies,
             could_have_more: placed.copies < terms.wanted && placed.has_taker,
             lease_left: (placed.leases_told > 0).then_some(placed.lease_left),
+            is_with_one_member: placed.copies > 1 && matches!(placed.keepers, Keepers::One(_)),
         };
         Ok(placed.iter().map(count).collect())
     }
@@ -227,7 +237,9 @@ impl BlockClient {
         terms: Terms<'_>,
         source: Source<'_>,
     ) -> Result<Vec<Placed>, Error> {
-        let holders = self.holders(keys.iter().map(|(key, _)| key.position()).collect()).await?;
+        let positions = keys.iter().map(|(key, _)| key.position()).collect();
+        let holders =
+            self.holders(positions, |position| self.ring().locate_to_store(position)).await?;
         let mut placings: Vec<_> = (keys.iter().zip(&holders))
             .map(|(&(key, len), (_, hosts))| Placing {
                 key,
@@ -260,10 +272,14 @@ impl BlockClient {
                     let fresh = self.ring().find_successor(placing.key.position()).await;
                     entry.insert(fresh.ok().map(|fresh| fresh.hosts().into()));
                 }
-                if let Some(hosts) =
-                    longer[&owner].as_ref().filter(|all| all.len() > placing.hosts.len())
-                {
-                    (placing.hosts, has_more_hosts) = (hosts.clone(), true);
+                // The first list stays in front, because a client's own lookup is the easier one to mislead.
+                let is_new =
+                    |host: &&Host| placing.hosts.iter().all(|known| known.id() != host.id());
+                let more =
+                    Vec::from_iter(longer[&owner].iter().flat_map(|all| all.iter()).filter(is_new));
+                if !more.is_empty() {
+                    (placing.hosts, has_more_hosts) =
+                        (placing.hosts.iter().chain(more).cloned().collect(), true);
                 }
             }
         }

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
-use chordfs_chord::{CallError, Host, RingId};
-use futures::{StreamExt, stream::FuturesUnordered};
+use chordfs_chord::{CallError, Host, Lookup, RingId};
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::BlockClient;
@@ -36,6 +36,17 @@ pub struct Records {
     pub is_full: bool,
 }
 
+impl Records {
+    fn and(self, other: Self) -> Self {
+        let mut newest = BTreeMap::new();
+        self.records
+            .into_iter()
+            .chain(other.records)
+            .for_each(|record| keep_newest(&mut newest, record));
+        Self { records: newest.into_values().collect(), is_full: self.is_full || other.is_full }
+    }
+}
+
 impl BlockClient {
     /// Reads the records under `topic`.
     pub async fn records(&self, topic: Topic) -> Result<Records, Error> {
@@ -48,7 +59,7 @@ impl BlockClient {
     pub async fn records_everywhere(&self, topic: Topic) -> Result<Records, Error> {
         let read = || async move {
             let hosts = self.locate_in_full(topic.position()).await?.hosts();
-            self.records_on(hosts, topic.position(), usize::MAX).await
+            Ok(self.records_on(hosts, topic.position(), usize::MAX, None).await?.0)
         };
         self.retrying(read, |_| None).await
     }
@@ -74,8 +85,10 @@ impl BlockClient {
 
     async fn view_of(&self, record: &Record) -> Result<View, Error> {
         let id = record.id();
-        let (hosts, request) =
-            (self.ring().locate(id.topic).await?.hosts(), Request::Records { topic: id.topic });
+        let (hosts, request) = (
+            self.ring().locate_to_store(id.topic).await?.hosts(),
+            Request::Records { topic: id.topic },
+        );
         let ask = |host| self.call(host, &request);
         let mut hosts = hosts.iter();
         let mut asking: FuturesUnordered<_> =
@@ -98,25 +111,60 @@ impl BlockClient {
     }
 
     pub(crate) async fn records_at(&self, topic: RingId) -> Result<Records, Error> {
-        let lookup = self.ring().locate(topic).await?;
-        let replicas = self.replicas().into();
-        let found = self.records_on(lookup.hosts(), topic, replicas).await?;
-        if !found.records.is_empty() {
-            return Ok(found);
+        // An old record cannot be told from the newest, so every read also hears the witnesses. They are asked at the
+        // same time, and cause a further request only if they name other holders.
+        let replicas = self.shared.replicas.at_least_guessed().into();
+        let as_looked_up = async {
+            let lookup = self.ring().locate(topic).await?;
+            Ok::<_, Error>((self.records_on(lookup.hosts(), topic, replicas, None).await, lookup))
+        };
+        let (first, testimony) =
+            futures::join!(as_looked_up, self.ring().testimony(topic).collect::<Vec<_>>());
+        let (mut found, lookup) =
+            first.map_or_else(|error| (Err(error), None), |(found, lookup)| (found, Some(lookup)));
+        let mut lists = Vec::from_iter(lookup.iter().map(Lookup::hosts));
+        // Hosts past the first k were asked if some of those had no records, so they too must agree then.
+        let depth = found.as_ref().map_or(replicas, |(_, asked)| replicas.max(*asked));
+        for hosts in testimony.iter().map(Lookup::hosts) {
+            let is_covered = |known: &Vec<Host>| {
+                hosts
+                    .iter()
+                    .take(depth.min(known.len().max(replicas)))
+                    .all(|host| known.iter().take(depth).any(|other| other == host))
+            };
+            if !lists.iter().any(is_covered) {
+                lists.push(hosts);
+            }
         }
-        Ok(self
-            .records_on(self.unlisted_holders(topic, &lookup).await, topic, replicas)
-            .await
-            .unwrap_or(found))
+        // A testimony may list a host that has just gone, which is not worth a full timeout.
+        let deadline = found.is_ok().then(|| Instant::now() + STRAGGLER_TIMEOUT);
+        let others = lists
+            .into_iter()
+            .skip(lookup.iter().len())
+            .map(|hosts| self.records_on(hosts, topic, replicas, deadline));
+        for (more, _) in join_all(others).await.into_iter().flatten() {
+            found = Ok((found.map(|(known, _)| known).unwrap_or_default().and(more), 0));
+        }
+        match (found?.0, lookup) {
+            (found, Some(lookup)) if found.records.is_empty() && testimony.is_empty() => {
+                let unlisted = self.unlisted_holders(topic, &lookup).await;
+                Ok(self
+                    .records_on(unlisted, topic, replicas, None)
+                    .await
+                    .map_or(found, |(more, _)| more))
+            }
+            (found, _) => Ok(found),
+        }
     }
 
-    /// Asks the hosts in turn, until `enough` of them have sent records.
+    /// Asks the hosts in turn, until `enough` of them have sent records. Also returns how many were asked.
     async fn records_on(
         &self,
         mut all: Vec<Host>,
         topic: RingId,
         enough: usize,
-    ) -> Result<Records, Error> {
+        deadline: Option<Instant>,
+    ) -> Result<(Records, usize), Error> {
         all.sort_by_key(|host| self.ring().is_suspect(host.id()));
         let (mut hosts, request) = (all.iter(), &Request::Records { topic });
         let (mut asking, mut awaited, mut has_probed) =
@@ -133,7 +181,7 @@ impl BlockClient {
             }
             let reply = match timeout(STRAGGLER_TIMEOUT, asking.next()).await {
                 Ok(reply) => reply,
-                Err(_) if holders > 0 => None,
+                Err(_) if holders > 0 || deadline.is_some_and(|at| at <= Instant::now()) => None,
                 Err(_) => {
                     if !std::mem::replace(&mut has_probed, true) {
                         self.probe(&all);
@@ -162,7 +210,7 @@ impl BlockClient {
             }
         }
         answered.map_err(chordfs_chord::Error::from)?;
-        Ok(Records { records: newest.into_values().collect(), is_full })
+        Ok((Records { records: newest.into_values().collect(), is_full }, all.len() - hosts.len()))
     }
 
     /// Pings `hosts` in the background, so that the silent ones become suspects within seconds.
@@ -191,10 +239,14 @@ fn merge(
         payloads.into_iter().filter(|bytes| !known.contains(bytes)).filter_map(Record::from_bytes);
     for record in fresh.filter(|record| record.id().topic == topic) {
         sound += 1;
-        let slot_id = record.id().slot_id;
-        if newest.get(&slot_id).is_none_or(|other| record.supersedes(other)) {
-            newest.insert(slot_id, record);
-        }
+        keep_newest(&mut newest, record);
     }
     (newest, sound)
+}
+
+fn keep_newest(newest: &mut BTreeMap<[u8; 16], Record>, record: Record) {
+    let slot_id = record.id().slot_id;
+    if newest.get(&slot_id).is_none_or(|other| record.supersedes(other)) {
+        newest.insert(slot_id, record);
+    }
 }

@@ -103,6 +103,17 @@ impl Plan {
         (holders, usize::MAX)
     }
 
+    pub fn leave_out(&mut self, distrusted: &[PeerId]) {
+        if !distrusted.is_empty() {
+            self.hosts = self
+                .hosts
+                .iter()
+                .filter(|host| !distrusted.contains(&host.id()))
+                .cloned()
+                .collect();
+        }
+    }
+
     /// Removes the awaited hosts from the plan, so that their copies are recreated elsewhere.
     pub fn stop_waiting(&mut self) {
         self.hosts = self.live().cloned().collect();

@@ -41,7 +41,12 @@ impl ServerState {
         let leases = &leases;
         // Take the addresses from ring lookups rather than from the request, so that a caller
         // cannot make this host dial an arbitrary address.
-        let holders = self.client.holders(blocks.iter().map(BlockHash::position).collect()).await?;
+        let holders = self
+            .client
+            .holders(blocks.iter().map(BlockHash::position).collect(), |position| {
+                self.client.ring().locate(position)
+            })
+            .await?;
         let blocks = self.store.run(move |store| read_one_batch(store, &blocks)).await?;
         let put = |host: Host, payloads: Vec<Bytes>| async move {
             let request = Request::Put {

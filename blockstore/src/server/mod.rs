@@ -15,6 +15,7 @@ mod scrub;
 mod serve;
 mod shed;
 mod space;
+mod spot_check;
 
 use std::{
     fmt,
@@ -192,6 +193,9 @@ impl Server {
         upkeep.spawn(state.clone().shed_loop().instrument(debug_span!("shed")));
         upkeep.spawn(state.clone().scrub_loop().instrument(debug_span!("scrub")));
         upkeep.spawn(state.clone().maintenance_loop().instrument(debug_span!("maintenance")));
+        upkeep.spawn(state.clone().spot_check_loop().instrument(debug_span!("spot_check")));
+        let ring = state.node.ring().clone();
+        upkeep.spawn(async move { match ring.keep_directory().await {} });
         Self { state, _upkeep: upkeep }
     }
 

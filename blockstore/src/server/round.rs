@@ -189,6 +189,7 @@ impl<'a> Round<'a> {
                 lookup = server.client.locate_in_full(first).await?;
             }
             let mut plan = self.absences.plan(first, &lookup);
+            plan.leave_out(&server.client.trust().distrusted());
             let span = Span { first, last: plan.last };
             // The wait is limited per arc as well as per host. Otherwise a series of hosts that go
             // absent one after another, and may never have had a copy, could postpone repair for

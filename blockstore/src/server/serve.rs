@@ -6,7 +6,7 @@ use bytes::Bytes;
 use chordfs_chord::{Caller, Capabilities, Handler, Message, PeerId, Protocol, Rejection, RingId};
 use futures::future::BoxFuture;
 
-use super::ServerState;
+use super::{ServerState, spot_check};
 use crate::{
     Batch, Block, BlockHash, Item, Lease, Record, Store, StoreError, Topic, compat,
     item::{Key, Kind},
@@ -91,6 +91,15 @@ impl ServerState {
                 Message::new(&())
             }
             Request::Forward(order) => Message::new(&self.forward(order).await),
+            Request::Prove { blocks, challenge } => {
+                let prove = move |store: &Store| {
+                    let prove = |hash: &BlockHash| {
+                        Ok(store.get(*hash)?.map(|block| spot_check::proof(&challenge, &block)))
+                    };
+                    blocks.iter().map(prove).collect::<Result<Vec<_>, StoreError>>()
+                };
+                Message::new(&self.store.run(prove).await.map_err(unavailable)?)
+            }
             Request::Verify { blocks } => {
                 let verify = move |store: &Store| {
                     blocks.iter().try_for_each(|hash| store.get(*hash).map(drop))
@@ -319,6 +328,7 @@ fn check(request: &Request, caller: Caller) -> Result<(), Rejection> {
             (false, order.blocks.len().max(order.to.len()), Batch::<()>::COUNT)
         }
         Request::Verify { blocks } => (true, blocks.len(), MAX_VERIFIED),
+        Request::Prove { blocks, .. } => (false, blocks.len(), MAX_VERIFIED),
     };
     match (is_public || caller.is_member, len <= max_len) {
         (false, _) => Err(Rejection::NotMember),

@@ -94,7 +94,10 @@ impl Shared {
 
     /// The hosts to try, in order, as one of the trackers. A host behind NAT cannot be one.
     async fn trackers(&self, lane: usize) -> Vec<Host> {
-        let found = self.client.holders(vec![self.root.position()]).await;
+        let found = self
+            .client
+            .holders(vec![self.root.position()], |position| self.client.ring().locate(position))
+            .await;
         let hosts = found.iter().flatten().flat_map(|(_, hosts)| hosts.iter());
         let direct = hosts.filter(|host| !host.is_relayed()).take(CANDIDATES);
         direct.skip(lane).step_by(TRACKERS).cloned().collect()

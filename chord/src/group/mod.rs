@@ -184,6 +184,19 @@ impl Group {
         self.edit_profile(|profile| profile.add_host(self.member_id(), host));
     }
 
+    /// Says whether this process keeps its addresses at a rendezvous.
+    #[doc(hidden)]
+    pub fn set_at_rendezvous(&self, is_there: bool) {
+        let roster = self.roster();
+        let (sequence, mut hosts) =
+            roster.rendezvous.get(&self.member_id()).cloned().unwrap_or_default();
+        if hosts.contains(&self.me) != is_there {
+            hosts.retain(|host| *host != self.me && roster.owner_of(*host).is_some());
+            hosts.extend(is_there.then_some(self.me));
+            self.state(Content::Rendezvous { sequence: sequence.saturating_add(1), hosts });
+        }
+    }
+
     /// Takes this process off the list of this member's nodes.
     pub fn remove_host(&self) {
         self.edit_profile(|profile| profile.hosts.retain(|(peer, _)| *peer != self.me));

@@ -27,6 +27,8 @@ pub struct Roster {
     pub(super) authority: Authority,
     pub(super) lineages: Lineages,
     members: BTreeMap<MemberId, Enrolled>,
+    /// Each member's latest word on its hosts at the rendezvous, with its sequence number.
+    pub(super) rendezvous: BTreeMap<MemberId, (u64, BTreeSet<PeerId>)>,
 }
 
 /// One member in a [`Roster`].
@@ -96,6 +98,17 @@ impl Roster {
     /// The member who runs the node `host`.
     pub fn owner_of(&self, host: PeerId) -> Option<&Enrolled> {
         self.members().find(|member| member.hosts.contains(&host))
+    }
+
+    /// The members' hosts that keep their addresses at a rendezvous, where they can be looked up.
+    #[doc(hidden)]
+    pub fn hosts_at_rendezvous(&self) -> Vec<PeerId> {
+        let of_member = |(member, (_, hosts)): (_, &(_, BTreeSet<PeerId>))| {
+            Vec::from_iter(hosts.iter().copied().filter(|host| {
+                self.members.get(member).is_some_and(|own| own.hosts.contains(host))
+            }))
+        };
+        self.rendezvous.iter().flat_map(of_member).collect()
     }
 
     /// The member who created the ring's secret. A ring founded by release 0.1 does not record its
@@ -237,6 +250,7 @@ impl Roster {
             }
         }
         kept.extend(next.apply_profiles(&all));
+        kept.extend(next.apply_rendezvous(&all));
         kept.extend(next.apply_lease_keys(self.statements.iter().chain(&all)));
         kept.extend(next.apply_lineages(&all));
         all.retain(|id, _| kept.contains(id));
@@ -323,6 +337,19 @@ impl Roster {
             }
         }
         kept
+    }
+
+    fn apply_rendezvous(&mut self, all: &BTreeMap<Id, Arc<Statement>>) -> Vec<Id> {
+        let mut latest = BTreeMap::new();
+        for (id, said) in all.iter().filter(|(_, said)| self.members.contains_key(&said.author)) {
+            if let Content::Rendezvous { sequence, hosts } = &said.content
+                && self.rendezvous.get(&said.author).is_none_or(|(known, _)| known <= sequence)
+            {
+                self.rendezvous.insert(said.author, (*sequence, hosts.clone()));
+                latest.insert(said.author, *id);
+            }
+        }
+        latest.into_values().collect()
     }
 
     /// Applies each member's latest profile, and returns the ids of those profile statements.

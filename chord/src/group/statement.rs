@@ -56,6 +56,11 @@ pub(super) enum Content {
     /// The public half of the key that may later move the author's membership to a new key.
     RecoveryKey(PeerId),
     Move(Move),
+    /// The author's hosts that keep their addresses at a rendezvous. The highest `sequence` counts.
+    Rendezvous {
+        sequence: u64,
+        hosts: BTreeSet<PeerId>,
+    },
 }
 
 /// Makes its author the successor of a member's earlier keys, which cease to be members.
@@ -156,7 +161,7 @@ impl Statement {
             Content::Decree { follows, .. } => 2 + follows.len(),
             Content::Admission { .. } => usize::MAX - 2,
             Content::Profile(_) => usize::MAX - 1,
-            Content::LeaseKey { .. } => usize::MAX,
+            Content::LeaseKey { .. } | Content::Rendezvous { .. } => usize::MAX,
         }
     }
 }
@@ -197,6 +202,7 @@ impl Content {
                         &(ring.id(), author, origin, number, endorsed),
                     )
             }
+            Self::Rendezvous { hosts, .. } => hosts.len() <= MAX_HOSTS,
             Self::Admission { .. } | Self::Decree { .. } | Self::RecoveryKey(_) => true,
         }
     }

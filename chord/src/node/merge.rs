@@ -10,8 +10,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use futures::future::join_all;
 use tokio::time::timeout;
 
-use super::RingState;
-use crate::{Host, PeerId, PositionIndex, routing::traversal::Traversal};
+use super::{RingNode, RingState};
+use crate::{
+    Addr, Host, PeerId, PositionIndex,
+    routing::{traversal::Traversal, wire::Request},
+};
 
 const SAMPLE_SIZE: usize = 64;
 /// The probe interval starts at [`Config::probe_every`](crate::Config) divided by this number and
@@ -82,6 +85,26 @@ fn is_among(hosts: &[Host], host: &Host) -> bool {
     hosts.binary_search_by_key(&host.id(), Host::id).is_ok()
 }
 
+impl RingNode {
+    /// The member's host that listens at `addr`, with the addresses that it gives. An address may come from anyone, so
+    /// `None` unless that host and this one accept each other as members.
+    #[doc(hidden)]
+    pub async fn member_at(&self, addr: &Addr) -> Option<Host> {
+        let (dialled, view) = self.ring().greet(addr).await.ok()?;
+        self.ring().ask::<()>(&dialled, &Request::AmIMember).await.ok()?;
+        Some(view.position.host().clone()).filter(|host| host.id() != self.host().id())
+    }
+
+    /// Remembers `host` at its present addresses, and merges with its ring if that is another.
+    #[doc(hidden)]
+    pub async fn meet(&self, host: &Host) {
+        let state = &self.state;
+        state.known.lock().meet(host, &mut state.rng.lock());
+        join_all(state.wakers.keys().map(|index| state.splice(*index, host))).await;
+        state.has_moved.notify_one();
+    }
+}
+
 impl RingState {
     pub(super) async fn merge_loop(self: Arc<Self>) {
         let longest = self.config().probe_every;
@@ -125,6 +148,9 @@ impl RingState {
         let (owner, _) = self.ring.resolve(&mut Traversal::new(me.id()), Some(via)).await.ok()?;
         if owner.position.id() == me.id() {
             return Some(false);
+        }
+        if self.ring.is_disowned(&owner.position) {
+            return None;
         }
         self.table().vnode(index)?.hint = Some(owner.position.clone());
         self.wake(index);

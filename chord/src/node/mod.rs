@@ -153,6 +153,7 @@ impl RingNode {
         self.table().set_own_addrs(&me);
         self.state.note_change(&[]);
         self.state.has_moved.notify_one();
+        self.ring().0.directory_has_work.notify_one();
         self.state.settle_all().await
     }
 

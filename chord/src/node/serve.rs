@@ -53,12 +53,22 @@ impl RingState {
                 let vnode = table.vnodes().iter().min_by_key(|vnode| vnode.is_dormant);
                 Message::new(vnode.ok_or(Rejection::Unavailable)?.view())
             }
+            Request::Recall { key } => Message::new(&self.ring.recall(key)),
             _ if !caller.is_member => return Err(Rejection::NotMember),
             Request::Notify { from, .. } if from.peer() != caller.peer => {
                 return Err(Rejection::Malformed);
             }
             Request::Notify { to, from } => {
                 Message::new(&self.rectify(to, Notifier { position: from, uses_relays }).await)
+            }
+            Request::Introduce { card, .. } if card.host.id() != caller.peer => {
+                return Err(Rejection::Malformed);
+            }
+            Request::Introduce { card, digest } => {
+                Message::new(&self.ring.introduce(card, digest, &mut self.rng.lock()))
+            }
+            Request::Locate { key } => {
+                Message::new(&self.ring.locate(key).await.ok().map(|lookup| lookup.listing()))
             }
             Request::Nudge { position } => {
                 self.wake(position);

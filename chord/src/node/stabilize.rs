@@ -55,7 +55,7 @@ impl RingState {
             let closer = hint.take().into_iter().chain(successor.predecessor.clone());
             let closer = closer
                 .filter(|p| p.id().is_between(me.id(), successor.position.id()))
-                .filter(|p| !failed.contains(&p.peer()))
+                .filter(|p| !failed.contains(&p.peer()) && !self.ring.is_disowned(p))
                 .min_by_key(|p| me.id().distance_to(p.id()));
             let Some(closer) = closer else { break };
             // A position is adopted only if it answers. The 2001 protocol skipped this check.

@@ -159,7 +159,9 @@ impl RingState {
 
     pub(super) fn list_after(&self, me: &Position, successor: &Neighbours) -> Successors {
         let hosts = self.config().successor_hosts;
-        Successors::following(me.id(), &successor.position, &successor.successors, hosts)
+        let mut theirs = successor.successors.clone();
+        theirs.entries.retain(|position| !self.ring.is_disowned(position));
+        Successors::following(me.id(), &successor.position, &theirs, hosts)
     }
 
     /// The other hosts among this host's predecessors and successors, sorted by id.

@@ -337,6 +337,10 @@ impl Transport for Endpoint {
         self.local.group.as_ref().is_some_and(|group| group.roster().has_expelled_host(peer))
     }
 
+    fn member_of(&self, peer: PeerId) -> Option<crate::group::MemberId> {
+        Some(self.local.group.as_ref()?.roster().owner_of(peer)?.id)
+    }
+
     fn is_on_this_machine(&self, peer: PeerId) -> bool {
         peer == self.local.id || self.local.has_socket_to(peer)
     }

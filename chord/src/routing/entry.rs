@@ -1,18 +1,20 @@
 //! Finding entry points into a ring, for a client or joining node that has no routing table to
 //! start lookups from.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::timeout;
 
-use super::wire::{Neighbours, Request};
+use super::{
+    wire::{Neighbours, Request},
+    witness::Witness,
+};
 use crate::{Addr, CallError, Error, Host, Lookup, PeerId, Ring, types::host::distinct_hosts};
 
 /// How long to wait for an answer from one address before also trying the next.
-const STAGGER: Duration = Duration::from_millis(200);
+pub(super) const STAGGER: Duration = Duration::from_millis(200);
 const MAX_ENTRIES: usize = 32;
-const MAX_CONNECTED_AHEAD: usize = 3;
 
 /// The hosts at which lookups start while the routing table is empty.
 #[derive(Default)]
@@ -27,6 +29,7 @@ pub(crate) struct Entries {
     spare_addrs: Vec<Addr>,
     /// The host that answered the greeting, and the hosts that it listed as its successors.
     greeted: Vec<Host>,
+    pub(super) witnesses: Vec<Arc<Witness>>,
 }
 
 impl Entries {
@@ -63,12 +66,21 @@ impl Entries {
 impl Ring {
     /// Finds a serving member at one of `addrs`, and returns its view.
     pub(crate) async fn enter(&self, addrs: &[Addr]) -> Result<Neighbours, Error> {
-        self.connect_ahead(addrs);
+        let witnesses = Witness::all_at(addrs);
+        // The other hosts that a link names hold its content too. Connecting to them during the first greeting saves two
+        // round trips when the first blocks are fetched.
+        witnesses
+            .iter()
+            .take_while(|witness| witness.is_named())
+            .skip(1)
+            .for_each(|witness| _ = witness.dial(self));
         let (entry, view) = self.find_entry(addrs, &[]).await?;
+        witnesses.iter().for_each(|witness| witness.recognize(&entry));
         let spare_addrs =
             addrs.iter().filter(|addr| !entry.addrs().contains(addr)).cloned().collect();
         let greeted = distinct_hosts([&view.position].into_iter().chain(&view.successors.entries));
-        *self.0.entries.lock() = Entries { hosts: vec![entry], failed: 0, spare_addrs, greeted };
+        *self.0.entries.lock() =
+            Entries { hosts: vec![entry], failed: 0, spare_addrs, greeted, witnesses };
         Ok(view)
     }
 
@@ -110,22 +122,6 @@ impl Ring {
         Ok(self.ask(&entry, &Request::AmIMember).await?)
     }
 
-    /// Starts connecting to the other hosts that a link names, because they hold its content too.
-    /// Doing so during the first greeting saves two round trips when the first blocks are fetched.
-    fn connect_ahead(&self, addrs: &[Addr]) {
-        let mut named: Vec<_> =
-            addrs.iter().take_while(|addr| addr.fingerprint().is_some()).collect();
-        named.dedup_by_key(|addr| addr.fingerprint());
-        for addr in named.into_iter().skip(1).take(MAX_CONNECTED_AHEAD) {
-            let (transport, addr) = (self.0.transport.clone(), addr.clone());
-            tokio::spawn(async move {
-                if let Err(error) = transport.discover(&addr).await {
-                    tracing::trace!(%addr, %error, "a host of the link does not answer");
-                }
-            });
-        }
-    }
-
     async fn find_entry(
         &self,
         addrs: &[Addr],
@@ -158,7 +154,7 @@ impl Ring {
         }
     }
 
-    async fn greet(&self, addr: &Addr) -> Result<(Host, Neighbours), CallError> {
+    pub(crate) async fn greet(&self, addr: &Addr) -> Result<(Host, Neighbours), CallError> {
         let host = self.0.transport.discover(addr).await?;
         let view: Neighbours = self.ask(&host, &Request::Greet).await?;
         if view.position.peer() == host.id() { Ok((host, view)) } else { Err(CallError::BadReply) }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::{successors::Successors, traversal::Traversal, wire::Neighbours};
@@ -13,6 +14,7 @@ const CACHE_FOR: Duration = Duration::from_secs(20);
 /// The least time between two refreshes of answers that have yet to expire.
 const REFRESH_PAUSE: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 4096;
+const MAX_LISTED_HOSTS: usize = 64;
 
 /// A key's owner, and the positions that follow it.
 #[derive(Clone, Debug)]
@@ -53,6 +55,40 @@ struct Run {
     asked: (RingId, Option<Host>),
 }
 
+/// A key's owner and its successors, as one host tells them to another.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Listing {
+    /// The id just before the owner's range.
+    after: RingId,
+    /// From the owner on.
+    pub positions: Successors,
+}
+
+impl Listing {
+    /// The first of `positions` from `key` on, as far as they span `hosts` hosts. `None` if there are none.
+    pub fn of(
+        key: RingId,
+        after: RingId,
+        mut positions: Vec<Position>,
+        are_all: bool,
+        hosts: usize,
+    ) -> Option<Self> {
+        positions.sort_by_cached_key(|position| key.distance_to(position.id()));
+        positions.dedup_by_key(|position| position.id());
+        let mut spanned = Vec::new();
+        let fits = |position: &&Position| {
+            if !spanned.contains(&position.peer()) {
+                spanned.push(position.peer());
+            }
+            spanned.len() <= hosts
+        };
+        let len = positions.iter().take(Successors::MAX_LEN).take_while(fits).count();
+        let wraps = are_all && len == positions.len();
+        positions.truncate(len);
+        (len > 0).then_some(Self { after, positions: Successors { entries: positions, wraps } })
+    }
+}
+
 impl Lookup {
     pub(crate) fn new(
         traversal: &Traversal,
@@ -77,6 +113,39 @@ impl Lookup {
             at: 0,
             cost: trail.cost,
         }
+    }
+
+    /// What `listing`, which may come from a peer, says about `key`.
+    pub(crate) fn of_listing(key: RingId, listing: Listing) -> Option<Self> {
+        Self::from_listing((key, None), listing, Cost::default())
+    }
+
+    /// This lookup of `key`, with another answer.
+    pub(crate) fn with_listing(&self, key: RingId, listing: Listing) -> Option<Self> {
+        Self::from_listing((key, self.first_hop(key).cloned()), listing, self.cost)
+    }
+
+    fn from_listing(
+        asked: (RingId, Option<Host>),
+        Listing { after, positions }: Listing,
+        cost: Cost,
+    ) -> Option<Self> {
+        let key = asked.0;
+        let Successors { entries: positions, wraps } =
+            Listing::of(key, after, positions.entries, positions.wraps, MAX_LISTED_HOSTS)?
+                .positions;
+        let after = if KeyRange::new(after, positions[0].id()).contains(key) {
+            after
+        } else {
+            key.previous()
+        };
+        Some(Self { run: Arc::new(Run { after, positions, wraps, asked }), at: 0, cost })
+    }
+
+    pub(crate) fn listing(&self) -> Listing {
+        let entries = Vec::from_iter(self.positions().take(Successors::MAX_LEN).cloned());
+        let wraps = self.is_whole_ring() && entries.len() == self.run.positions.len();
+        Listing { after: self.range().after, positions: Successors { entries, wraps } }
     }
 
     /// The key's successor: the position responsible for it.

@@ -3,6 +3,8 @@
 //! hold positions.
 
 pub(crate) mod about;
+mod cards;
+pub(crate) mod directory;
 pub(crate) mod entry;
 pub(crate) mod lookup;
 pub(crate) mod peer_stats;
@@ -12,3 +14,4 @@ pub(crate) mod survey;
 pub(crate) mod table;
 pub(crate) mod traversal;
 pub(crate) mod wire;
+mod witness;

@@ -5,9 +5,13 @@ use std::{fmt, sync::Arc, time::Duration};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::time::{Instant, sleep};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
 
 use super::{
+    directory::Directory,
     entry::Entries,
     lookup::{RangeCache, Trail},
     peer_stats::PeerStats,
@@ -50,6 +54,12 @@ pub(crate) struct Shared {
     /// Hosts that failed a call since the fingers were last fixed.
     pub recently_failed: Mutex<Vec<PeerId>>,
     pub entries: Mutex<Entries>,
+    /// `None` unless it is being [kept](Ring::keep_directory).
+    pub directory: Mutex<Option<Directory>>,
+    pub directory_has_work: Notify,
+    pub card_has_come: Notify,
+    /// The answers that witnesses have [vouched for](Ring::locate_to_store).
+    pub vouched: Mutex<RangeCache>,
 }
 
 impl fmt::Debug for Ring {
@@ -73,6 +83,10 @@ impl Ring {
             cache: Mutex::default(),
             recently_failed: Mutex::default(),
             entries: Mutex::default(),
+            directory: Mutex::default(),
+            directory_has_work: Notify::new(),
+            card_has_come: Notify::new(),
+            vouched: Mutex::default(),
         }))
     }
 
@@ -121,6 +135,14 @@ impl Ring {
         self.finish(Traversal::new(id)).await
     }
 
+    /// Like [`find_successor`](Self::find_successor), but not corrected by this host's directory.
+    #[doc(hidden)]
+    pub async fn find_successor_as_told(&self, id: RingId) -> Result<Lookup, Error> {
+        let mut traversal = Traversal::new(id);
+        let (owner, trail) = self.resolve(&mut traversal, None).await?;
+        Ok(self.answer(&traversal, owner, trail))
+    }
+
     /// Looks `id` up again while avoiding the host that supplied `first`. Use it when the first
     /// answer has led nowhere, so that a single host that lies about the ring cannot hide a key.
     pub async fn second_opinion(&self, id: RingId, first: &Lookup) -> Result<Lookup, Error> {
@@ -132,12 +154,21 @@ impl Ring {
 
     async fn finish(&self, mut traversal: Traversal) -> Result<Lookup, Error> {
         let (owner, trail) = self.resolve(&mut traversal, None).await?;
-        Ok(self.answer(&traversal, owner, trail))
+        Ok(self.checked(traversal.key(), self.answer(&traversal, owner, trail)).await)
+    }
+
+    /// How many hosts a lookup lists after the owner.
+    pub(crate) fn listed_hosts(&self) -> usize {
+        self.0.config.successor_hosts.max(Config::default().successor_hosts)
+    }
+
+    /// The fewest hosts that a cached answer spans.
+    pub(crate) fn cached_hosts(&self) -> usize {
+        self.0.config.successor_hosts.div_ceil(2)
     }
 
     fn answer(&self, traversal: &Traversal, owner: Neighbours, trail: Trail) -> Lookup {
-        let hosts = self.0.config.successor_hosts.max(Config::default().successor_hosts);
-        Lookup::new(traversal, owner, hosts, trail)
+        Lookup::new(traversal, owner, self.listed_hosts(), trail)
     }
 
     /// Like [`find_successor`](Self::find_successor), but uses cached answers where possible. A
@@ -162,7 +193,7 @@ impl Ring {
     }
 
     fn remember(&self, lookup: &Lookup) {
-        self.0.cache.lock().insert(lookup, self.0.config.successor_hosts.div_ceil(2));
+        self.0.cache.lock().insert(lookup, self.cached_hosts());
         self.0.entries.lock().learn(lookup);
     }
 
@@ -178,6 +209,7 @@ impl Ring {
     /// Clears the cache of lookups. Call it when a cached answer has proved stale.
     pub fn clear_cache(&self) {
         self.0.cache.lock().clear();
+        self.0.vouched.lock().clear();
     }
 
     /// Calls `host`. If the call fails without the host rejecting it, the host counts as suspect
@@ -197,6 +229,7 @@ impl Ring {
             Err(error) => {
                 tracing::debug!(peer = %host.id(), %error, "a call failed");
                 self.0.peer_stats.lock().failed(host.id(), started.elapsed());
+                self.doubt_card(host);
                 let mut recently_failed = self.0.recently_failed.lock();
                 if recently_failed.len() < MAX_RECENTLY_FAILED
                     && !recently_failed.contains(&host.id())

@@ -4,9 +4,6 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{Host, PeerId, Position, PositionIndex, RingId};
 
-/// The most entries in a list. This limit matters when a few hosts have many positions each.
-const MAX_LEN: usize = 256;
-
 /// Positions in clockwise order.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Successors {
@@ -16,6 +13,9 @@ pub(crate) struct Successors {
 }
 
 impl Successors {
+    /// The most entries in a list. This limit matters when a few hosts have many positions each.
+    pub const MAX_LEN: usize = 256;
+
     /// Builds the successor list of the position `me` from its `first` successor and `theirs`, that
     /// successor's own list.
     ///
@@ -32,7 +32,7 @@ impl Successors {
                 break;
             }
             let is_new = !spanned.contains(&position.peer());
-            if (is_new && spanned.len() >= hosts.max(1)) || list.entries.len() == MAX_LEN {
+            if (is_new && spanned.len() >= hosts.max(1)) || list.entries.len() == Self::MAX_LEN {
                 list.wraps = false;
                 break;
             }
@@ -71,7 +71,7 @@ impl Serialize for Successors {
 impl<'de> Deserialize<'de> for Successors {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let (hosts, positions, wraps) = Packed::<Host>::deserialize(deserializer)?;
-        if positions.len() > MAX_LEN {
+        if positions.len() > Self::MAX_LEN {
             return Err(de::Error::custom("a successor list is too long"));
         }
         let entries = positions

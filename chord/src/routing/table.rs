@@ -116,6 +116,11 @@ impl Table {
         self.vnodes.iter_mut().filter_map(touched).collect()
     }
 
+    /// Makes the next round of each position copy its successor's list, even if that has not changed.
+    pub fn doubt_successors(&mut self) {
+        self.vnodes.iter_mut().for_each(|vnode| vnode.copied_version = None);
+    }
+
     /// Gives this host's own positions the addresses of `me`, wherever the table lists them.
     pub fn set_own_addrs(&mut self, me: &Host) {
         let update = |position: &mut Position| {

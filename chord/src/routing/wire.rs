@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::successors::Successors;
-use crate::{Message, PeerId, Position, PositionIndex, RingId, compat};
+use super::{directory::Card, successors::Successors};
+use crate::{Host, Message, PeerId, Position, PositionIndex, RingId, compat};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -26,12 +26,25 @@ pub(crate) enum Request {
     Greet,
     /// Members only. Answered by [`About`](crate::About).
     About,
+    /// Gives the caller's card, and the digest of its directory. Members only. Answered by [`Introduction`].
+    Introduce { card: Card, digest: u64 },
+    /// What follows `key` by the host's directory. Answered by an optional [`Listing`](super::lookup::Listing).
+    Recall { key: RingId },
+    /// Has the host make a whole lookup. Members only. Answered like `Recall`.
+    Locate { key: RingId },
 }
 
 impl Request {
     pub fn encode(&self) -> Message {
         Message::new(self).with_translation(&compat::RING_REQUESTS)
     }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Introduction {
+    pub card: Card,
+    /// A few hosts that the caller may not know.
+    pub others: Vec<Host>,
 }
 
 /// What a host knows about a key.

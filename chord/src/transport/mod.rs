@@ -13,7 +13,7 @@ pub use self::{
     message::{Message, Translation},
     protocol::{Capabilities, Protocol},
 };
-use crate::{Addr, Host, PeerId};
+use crate::{Addr, Host, PeerId, types::member_id::MemberId};
 
 /// Carries requests between authenticated hosts.
 ///
@@ -65,6 +65,12 @@ pub trait Transport: Send + Sync + 'static {
     /// Whether `peer` is the host of an expelled member, and so will not come back.
     fn is_expelled(&self, _peer: PeerId) -> bool {
         false
+    }
+
+    /// The member who runs `peer`, if this end knows that.
+    #[doc(hidden)]
+    fn member_of(&self, _peer: PeerId) -> Option<MemberId> {
+        None
     }
 
     /// Whether `peer` runs on this machine, and so shares this end's uplink.

@@ -167,6 +167,12 @@ impl Addr {
         })
     }
 
+    /// Whether it [accepts](Self::accepts) `peer`, and no other host.
+    #[doc(hidden)]
+    pub fn names(&self, peer: PeerId) -> bool {
+        self.checks.peer.is_some() && self.accepts(peer)
+    }
+
     pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
         self.checks.peer
     }
@@ -226,7 +232,9 @@ impl Addr {
         }
     }
 
-    pub(crate) fn ip(&self) -> Option<IpAddr> {
+    /// Its IP address, unless it has a name.
+    #[doc(hidden)]
+    pub fn ip(&self) -> Option<IpAddr> {
         match self.host {
             HostPart::Ip(ip) => Some(ip),
             HostPart::Name(_) => None,

@@ -113,6 +113,11 @@ impl Position {
         Self { id: index.id_for(host.id()), index, host }
     }
 
+    /// Like [`new`](Self::new), with an `id` that was computed before.
+    pub(crate) fn known(host: Host, index: PositionIndex, id: RingId) -> Self {
+        Self { id, index, host }
+    }
+
     /// Where it lies on the circle.
     pub fn id(&self) -> RingId {
         self.id

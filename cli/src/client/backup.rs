@@ -132,8 +132,11 @@ pub(super) async fn pins_at(
 
 fn check_is_not_watched(home: &Home, path: &Path) -> Result<()> {
     let absolute = std::path::absolute(path).cannot("find", path)?;
-    let Some(folder) = absolute.parent().and_then(|folder| folder.canonicalize().ok()) else { return Ok(()) };
-    let holds_it = |watch: &Watch| watch.folder.canonicalize().is_ok_and(|top| folder.starts_with(top));
+    let Some(folder) = absolute.parent().and_then(|folder| folder.canonicalize().ok()) else {
+        return Ok(());
+    };
+    let holds_it =
+        |watch: &Watch| watch.folder.canonicalize().is_ok_and(|top| folder.starts_with(top));
     match home.watches()?.iter().any(holds_it) {
         true => Err(Error::Destination {
             path: path.into(),

@@ -88,6 +88,7 @@ impl Client {
 friend's `chordfs node --join` will.".into());
         }
         hints.extend(self.home.run(hint_to_back_up).await?);
+        hints.extend(self.home.run(hint_at_rendezvous).await?);
         Ok(Diagnosis { health, problems: problems.0, hints })
     }
 
@@ -127,6 +128,26 @@ friend's `chordfs node --join` will.".into());
         Ok(group.roster().members().count() <= 1
             && self.home.run(Home::peers).await?.hosts.is_empty())
     }
+}
+
+/// Advises the rendezvous if the ring's only way in is one host's public IP address.
+fn hint_at_rendezvous(home: &Home) -> Result<Option<String>> {
+    let (Some(ring), known) = (home.membership()?, home.peers()?) else { return Ok(None) };
+    let own = home.node_id()?.map(|own| Host::new(own, known.addrs.clone()));
+    let is_reachable =
+        |host: &Host| !host.is_relayed() && !host.addrs().iter().all(Addr::is_private);
+    let [only] = &Vec::from_iter(known.hosts().into_iter().chain(own).filter(is_reachable))[..]
+    else {
+        return Ok(None);
+    };
+    let roster = home.roster(&ring)?;
+    let can_be_found = only.addrs().iter().any(|addr| addr.ip().is_none())
+        || roster.hosts_at_rendezvous().contains(&only.id());
+    let is_declined = !home.settings(&crate::Settings::default())?.asks_at_rendezvous();
+    Ok((!can_be_found && !is_declined).then(|| {
+        let name = crate::report::health::words::host_name(only.id(), &roster);
+        format!("The ring and its links hang on the address of the host {name}. If that address can change, run `chordfs set rendezvous on` there. If it has changed already, run that here too.")
+    }))
 }
 
 /// Advises a backup if the home holds keys that nobody could replace, and has made no kit.

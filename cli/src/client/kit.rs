@@ -1,6 +1,6 @@
 //! The backup kit: one word, in a file of its own, from which a new machine becomes a home again.
 
-use std::{fmt, fs::File, io::Read, os::unix::fs::FileExt, path::Path, str::FromStr};
+use std::{fmt, fs::File, io::Read, path::Path, str::FromStr};
 
 use chordfs_blockstore::BlockHash;
 use chordfs_chord::{Identity, group::MemberId, word};
@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     error::{Error, IoContext, Result},
-    home::HomeKeys,
+    home::{
+        HomeKeys,
+        kit_marks::{KIND, START},
+    },
     text::invalid,
 };
 
-const KIND: &str = "kit";
-const START: &str = "chordfs:kit-";
 /// A kit is far shorter than this, so no more is read of any file.
 const MAX_LEN: u64 = 16 << 10;
 
@@ -105,15 +106,6 @@ impl FromStr for Kit {
 /// Whether `path` is a file that holds a kit.
 pub(super) fn is_kit(path: &Path) -> bool {
     small_file(path).is_some_and(|text| text.parse::<Kit>().is_ok())
-}
-
-/// Whether a file in a folder is a kit. Only a file with "kit" in its name is looked into, because reading the start of
-/// every file would undo the cache of unchanged files.
-pub(crate) fn looks_like_a_kit(name: &[u8], file: &File) -> bool {
-    let mut start = [0; START.len()];
-    name.windows(KIND.len()).any(|part| part.eq_ignore_ascii_case(KIND.as_bytes()))
-        && file.read_exact_at(&mut start, 0).is_ok()
-        && start.eq_ignore_ascii_case(START.as_bytes())
 }
 
 fn small_file(path: &Path) -> Option<String> {

@@ -30,7 +30,7 @@ impl Client {
             ))
         };
         let (mut entries, hosts, view) = self.home.run(read).await?;
-        entries.iter_mut().for_each(|entry| hosts.point(&mut entry.link));
+        entries.iter_mut().for_each(|entry| entry.point_at(&hosts));
         conflicts::describe(view.conflicts())
             .iter()
             .for_each(|conflict| tracing::warn!("{conflict}"));

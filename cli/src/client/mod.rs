@@ -48,7 +48,6 @@ use crate::{
 pub(crate) use self::publish::check_is_no_secret;
 #[cfg(feature = "http")]
 pub(crate) use self::urls::URL_PREFIX;
-pub(crate) use self::kit::looks_like_a_kit;
 pub use self::{
     admin::{Epoch, EpochOptions},
     backup::BackedUp,
@@ -135,14 +134,15 @@ impl Client {
         Self { node_session, ..self }
     }
 
-    /// A session with the ring of `link`, or with the home's own ring if there is no link.
-    async fn session_to_read(&self, link: Option<&Link>) -> Result<Session> {
+    /// A session with the ring of the link of `target`, or with the home's own ring if there is no link.
+    async fn session_to_read(&self, target: Option<&Target>) -> Result<Session> {
+        let link = target.and_then(|target| target.link.as_ref());
         match self
             .shared_session()
             .filter(|(_, group)| link.is_none_or(|link| link.ring == group.ring().tag()))
         {
             Some((session, _)) => Ok(session),
-            None => Session::to_read(&self.home, &self.peers, link).await,
+            None => Session::to_read(&self.home, &self.peers, target).await,
         }
     }
 

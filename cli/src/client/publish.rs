@@ -176,12 +176,13 @@ pub struct Published {
     pub is_unchanged: bool,
     /// The number and the size of the version that the name led to before.
     pub replaced: Option<(u64, u64)>,
+    pub(super) rendezvous: Vec<chordfs_chord::PeerId>,
 }
 
 impl Published {
-    /// The link, with the way to the times if there are any. Hand this one out.
+    /// The link, with the way to the times and to the rendezvous if there are any. Hand this one out.
     pub fn full_link(&self) -> FullLink {
-        FullLink::new(self.link.clone(), self.times)
+        FullLink::new(self.link.clone(), self.times).with_rendezvous(&self.rendezvous)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use chordfs_blockstore::Lease;
+use chordfs_blockstore::{Lease, Unproven};
 use chordfs_fs_layer::{
     Error as FileError, Files, Health, Link, Listing, Pointer, SearchKey, Target, Tree, TreeNode,
     Words,
@@ -68,7 +68,7 @@ impl Deref for Reader {
 impl Client {
     /// Connects to the ring that `target` is in, for any number of reads.
     pub async fn reader(&self, target: &Target) -> Result<Reader> {
-        let session = self.session_to_read(target.link.as_ref()).await?;
+        let session = self.session_to_read(Some(target)).await?;
         let session = session.with_patience(&self.home, self.patience).await?;
         let resolver = Resolver::for_owner(&session.files, &self.home);
         Ok(Reader { resolver, session })
@@ -79,6 +79,16 @@ impl Client {
         super::check_is_in_ring(target)?;
         let reader = self.reader(target).await?;
         assess(&reader, target, None).await
+    }
+
+    /// Like [`check`](Self::check), but fetches every copy, and counts only those that arrive whole. Also returns the peer
+    /// ids of the hosts that claimed a copy and did not send it.
+    pub async fn verify_copies(&self, target: &Target) -> Result<(Health, Vec<String>)> {
+        super::check_is_in_ring(target)?;
+        let (reader, unproven) = (self.reader(target).await?, Unproven::default());
+        let files = Files::new(reader.files().client().verifying(&unproven));
+        let health = assess(&Resolver::for_owner(&files, &self.home), target, None).await?;
+        Ok((health, unproven.hosts().iter().map(ToString::to_string).collect()))
     }
 
     /// Like [`check`](Self::check), but first rebuilds lost blocks from parity and stores them

@@ -13,7 +13,7 @@ use super::{Client, Kit, MemberEntry, backup::pins_at, members::Assembly};
 use crate::{
     error::{Error, ErrorKind, Result, reason},
     home::{Home, HomeKeys, Pass},
-    session::{Session, client_options, joining::check_is_admitted},
+    session::{Session, client_options, joining::check_is_admitted, search::moved_on_lan},
     text::some_of,
 };
 
@@ -130,7 +130,13 @@ impl Client {
             |keys: &HomeKeys| Pass::new(keys.ring.clone(), keys.member(), keys.first_roster());
         let endpoint = Endpoint::start(client_options(Some(pass(&keys)))?).await?;
         let group = endpoint.group().ok_or(Error::NotMember)?;
-        let given = join_all(self.peers.iter().map(|addr| endpoint.discover(addr))).await;
+        let mut addrs = self.peers.to_vec();
+        for host in keys.hosts.hosts() {
+            addrs.extend(host.addrs().iter().map(|addr| addr.of_peer(host.id())));
+        }
+        let moved = moved_on_lan(&self.home, keys.ring.tag(), &addrs).await;
+        let given =
+            join_all(self.peers.iter().chain(&moved).map(|addr| endpoint.discover(addr))).await;
         let known = self.home.run(Home::peers).await?.hosts();
         let hosts = given.into_iter().flatten().chain(keys.hosts.hosts()).chain(known).collect();
         let pins = pins_at(group, &*endpoint, hosts, kit.0.origin.0).await;

@@ -103,6 +103,7 @@ impl Client {
         let mut settings = Settings::default();
         label.map(|label| settings.set("label", label)).transpose()?;
         let entries = [&self.peers[..], invitation.addrs()].concat();
+        let entries = joining::entries(&self.home, invitation, entries).await;
         let accepted = joining::accept(&self.home, invitation, &entries).await?;
         let is_serving = self.is_serving(invitation).await?;
         let _lock = if is_serving { None } else { Some(self.home.run(Home::lock).await?) };

@@ -114,6 +114,11 @@ impl Upload<'_> {
             is_unchanged,
             link: publication.link,
             replaced: None,
+            rendezvous: session
+                .group
+                .as_ref()
+                .map(|group| group.roster().hosts_at_rendezvous())
+                .unwrap_or_default(),
             totals: stored.totals,
             new_bytes: stored.new_bytes,
             copies: stored.copies,

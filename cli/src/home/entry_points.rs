@@ -1,6 +1,6 @@
 //! Choosing the members whose addresses go into a link or an invite.
 
-use chordfs_chord::{Addr, Host, RingTag};
+use chordfs_chord::{Addr, Host, PeerId, RingTag};
 use chordfs_fs_layer::Link;
 
 use super::Home;
@@ -69,6 +69,7 @@ pub struct LinkHosts {
     ring: Option<RingTag>,
     live: Vec<Host>,
     away: Vec<Host>,
+    pub rendezvous: Vec<PeerId>,
 }
 
 impl LinkHosts {
@@ -80,7 +81,10 @@ impl LinkHosts {
         let own = home.node_id()?.filter(|_| !known.addrs.is_empty());
         let among = if is_running { &mut live } else { &mut away };
         among.splice(..0, own.map(|node| Host::new(node, known.addrs)));
-        Ok(Self { ring: home.membership()?.map(|ring| ring.tag()), live, away })
+        let ring = home.membership()?;
+        let roster = ring.as_ref().map(|ring| home.roster(ring)).transpose()?;
+        let rendezvous = roster.unwrap_or_default().hosts_at_rendezvous();
+        Ok(Self { ring: ring.map(|ring| ring.tag()), live, away, rendezvous })
     }
 
     /// Updates the ring and the addresses in `link`. Live hosts that the link already names stay

@@ -145,7 +145,7 @@ impl Home {
     pub(crate) fn hide_from(&self, options: &mut PackOptions) {
         options.secret_folder = Some(self.path.clone());
         options.secret_marks = &["ring.key", "version"];
-        options.is_secret_file = Some(crate::client::looks_like_a_kit);
+        options.is_secret_file = Some(super::kit_marks::looks_like_a_kit);
     }
 
     pub(crate) fn is_from_token(&self) -> bool {

@@ -10,6 +10,7 @@ mod files;
 mod forgotten;
 mod identity;
 mod keys;
+pub(crate) mod kit_marks;
 pub(crate) mod labels;
 mod ledger;
 mod mirrors;
@@ -47,8 +48,41 @@ use crate::error::{Error, IoContext, Result};
 const VERSION: u32 = 3;
 /// The files and folders that make the home one member of one ring. The membership is first, so that a home that
 /// was cut off while starting over has none.
-const OF_THE_MEMBER: &[&str] = &["ring.key","member.key","publisher.key","node.key","peers.json","roster","absent.json","forgotten.json","health.json","health-told.json","store","cache","publications","leases","catalogue","from-token","mirrors","folders","seen","watches","urls"];
-const OF_THE_MACHINE: &[&str] = &["version","config.toml","node.lock","node.sock","blocks.sock","jobs","uploads","app.lock","app.sock","earlier"];
+const OF_THE_MEMBER: &[&str] = &[
+    "ring.key",
+    "member.key",
+    "publisher.key",
+    "node.key",
+    "peers.json",
+    "roster",
+    "absent.json",
+    "forgotten.json",
+    "health.json",
+    "health-told.json",
+    "store",
+    "cache",
+    "publications",
+    "leases",
+    "catalogue",
+    "from-token",
+    "mirrors",
+    "folders",
+    "seen",
+    "watches",
+    "urls",
+];
+const OF_THE_MACHINE: &[&str] = &[
+    "version",
+    "config.toml",
+    "node.lock",
+    "node.sock",
+    "blocks.sock",
+    "jobs",
+    "uploads",
+    "app.lock",
+    "app.sock",
+    "earlier",
+];
 
 /// The folder with one member's keys, settings and blocks. Cheap to clone.
 ///
@@ -101,9 +135,12 @@ impl Home {
     /// Whether `canonical` is one of the files or folders that chordfs keeps in the home. A user
     /// may keep unrelated files in the home folder too.
     pub(crate) fn owns(&self, canonical: &Path) -> bool {
-        self.path
-            .canonicalize()
-            .is_ok_and(|home| OF_THE_MEMBER.iter().chain(OF_THE_MACHINE).any(|name| canonical.starts_with(home.join(name))))
+        self.path.canonicalize().is_ok_and(|home| {
+            OF_THE_MEMBER
+                .iter()
+                .chain(OF_THE_MACHINE)
+                .any(|name| canonical.starts_with(home.join(name)))
+        })
     }
 
     /// Takes the lock that a running node holds. The kernel releases it when the process dies.

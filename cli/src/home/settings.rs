@@ -55,6 +55,8 @@ pub struct Settings {
     times: Option<Switch>,
     share: Option<Switch>,
     port_map: Option<Switch>,
+    lan: Option<Switch>,
+    rendezvous: Option<Switch>,
     on_health: Option<Written<Optional<String>>>,
     http: Option<Written<Optional<HttpAddr>>>,
     #[serde(deserialize_with = "one_or_many")]
@@ -99,6 +101,8 @@ impl Settings {
             "times" => self.times = Some(value.parse()?),
             "share" => self.share = Some(value.parse()?),
             "port-map" => self.port_map = Some(value.parse()?),
+            "lan" => self.lan = Some(value.parse()?),
+            "rendezvous" => self.rendezvous = Some(value.parse()?),
             "on-health" => self.on_health = value.parse().ok(),
             "http" => self.http = Some(value.parse()?),
             "http-open" => {
@@ -200,6 +204,19 @@ impl Settings {
 
     pub(crate) fn maps_port(&self) -> bool {
         self.port_map.is_some_and(|switch| switch.0)
+    }
+
+    pub(crate) fn uses_lan(&self) -> bool {
+        self.lan.is_none_or(|switch| switch.0)
+    }
+
+    pub(crate) fn is_at_rendezvous(&self) -> bool {
+        self.rendezvous.is_some_and(|switch| switch.0)
+    }
+
+    /// Whether the home looks up the hosts whose own members have turned the rendezvous on.
+    pub(crate) fn asks_at_rendezvous(&self) -> bool {
+        self.rendezvous.is_none_or(|switch| switch.0)
     }
 
     pub(crate) fn on_health(&self) -> Option<&str> {

@@ -55,6 +55,7 @@ pub struct BaseUrl(pub String);
 
 /// A domain in lower case, perhaps with a port.
 #[derive(Clone, Debug)]
+#[cfg_attr(not(feature = "http"), expect(dead_code, reason = "only HTTP uses it"))]
 pub struct Domain(pub String);
 
 /// A member's human-readable name.

@@ -76,7 +76,7 @@ impl Dashboard {
         let show = |entry: &ListEntry| {
             let mut entry = entry.clone();
             let is_encrypted = entry.link.key.take().is_some();
-            hosts.point(&mut entry.link);
+            entry.point_at(&hosts);
             let mut fields = json!(entry);
             fields["health"] = json!(self.node.copies(&entry));
             fields["version_link"] = json!(entry.version_link());

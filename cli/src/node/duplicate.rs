@@ -89,7 +89,7 @@ async fn foreign_addrs(node: &RingNode) -> Result<Vec<Addr>> {
     let me = node.current_host();
     let mut addrs = Vec::new();
     for range in node.ranges().into_iter().take(POSITIONS_CHECKED) {
-        let before = node.ring().find_successor(range.after).await?;
+        let before = node.ring().find_successor_as_told(range.after).await?;
         let own = before.positions().map(Position::host).filter(|host| host.id() == me.id());
         addrs.extend(own.flat_map(|host| host.addrs().to_vec()));
     }

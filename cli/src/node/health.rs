@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
-use chordfs_blockstore::BlockHash;
+use chordfs_blockstore::{BlockHash, PeerId};
 use chordfs_fs_layer::Trouble;
 use parking_lot::Mutex;
 use tokio::{
@@ -14,7 +14,7 @@ use super::running::Running;
 use crate::{
     error::Result,
     home::Home,
-    report::health::{Assessor, Concern, MirrorTroubles, NodeFacts, Verdict},
+    report::health::{Assessor, Concern, MirrorTroubles, NodeFacts, Verdict, words},
     text::report,
 };
 
@@ -34,6 +34,8 @@ pub struct HealthWatch {
     pub mirror_troubles: Mutex<MirrorTroubles>,
     /// By the task that has raised each.
     concerns: Mutex<BTreeMap<String, Concern>>,
+    /// The hosts that the spot checks had caught at the last look.
+    accused: Mutex<Vec<PeerId>>,
     woken: Notify,
 }
 
@@ -56,6 +58,7 @@ impl HealthWatch {
             latest: latest.into(),
             mirror_troubles: Mutex::default(),
             concerns: Mutex::default(),
+            accused: Mutex::default(),
             woken: Notify::new(),
         }
     }
@@ -112,6 +115,10 @@ impl HealthWatch {
     /// of reusing earlier counts.
     pub async fn look(&self, node: &Running, is_thorough: bool) -> Result<()> {
         let (assessor, group) = (&mut *self.assessor.lock().await, &node.state.group);
+        let accused = node.state.files.client().accused();
+        if std::mem::replace(&mut *self.accused.lock(), accused.clone()) != accused {
+            assessor.watcher.doubt_all();
+        }
         assessor.call_roll(&node.state.files, group, is_thorough).await?;
         let interim = self.conclude(assessor, node).await?;
         {
@@ -133,7 +140,9 @@ impl HealthWatch {
     async fn conclude(&self, assessor: &mut Assessor, node: &Running) -> Result<Latest> {
         let (status, group) = (node.status().await?, &node.state.group);
         let mirror_troubles = self.mirror_troubles.lock().clone();
-        let concerns = self.concerns.lock().values().cloned().collect();
+        let mut concerns = Vec::from_iter(self.concerns.lock().values().cloned());
+        concerns
+            .extend(self.accused.lock().iter().map(|host| words::discards(*host, &group.roster())));
         let facts =
             NodeFacts { status, absences: node.state.absentees.all(), mirror_troubles, concerns };
         let verdict = assessor.verdict(group, &facts);

@@ -6,6 +6,7 @@ mod catalogue;
 mod control;
 mod describe;
 mod dial_back;
+mod discovery;
 mod duplicate;
 mod entering;
 mod healing;
@@ -74,9 +75,12 @@ impl Node {
     /// [`Error::Network`](crate::Error::Network) if a port is taken, and an error of the kind
     /// `Unreachable` if none of the hosts in a new invite answers.
     pub async fn start(home: &Home, options: NodeOptions) -> Result<Self> {
-        let entries = options.entries();
+        let mut entries = options.entries();
         let accepted = match &options.invite {
-            Some(invitation) => Some(joining::accept(home, invitation, &entries).await?),
+            Some(invitation) => {
+                entries = joining::entries(home, invitation, entries).await;
+                Some(joining::accept(home, invitation, &entries).await?)
+            }
             None => None,
         };
         let lock = home.run(Home::lock).await?;

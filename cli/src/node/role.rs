@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     describe::DescribeService,
-    dial_back, duplicate,
+    dial_back, discovery, duplicate,
     entering::{peers_of, save, with_relays},
     mirror::Mirrors,
     reconnect::Reconnection,
@@ -80,7 +80,8 @@ impl RingRole {
                         gossip,
                         mirrors.run(),
                         duplicate::watch(state, node),
-                        dial_back::run(state, node)
+                        dial_back::run(state, node),
+                        discovery::run(state, node)
                     )
                     .0
                 };

@@ -152,6 +152,8 @@ pub struct ListEntry {
     pub watched: Option<String>,
     #[serde(skip)]
     times: Option<Root>,
+    #[serde(skip)]
+    pub(crate) rendezvous: Vec<PeerId>,
     /// Whether its name has a newer version, or its mirror stays at this one.
     #[serde(skip)]
     pub(crate) is_superseded: bool,
@@ -177,9 +179,15 @@ impl Status {
 }
 
 impl ListEntry {
+    /// Makes the link lead to `hosts`.
+    pub(crate) fn point_at(&mut self, hosts: &crate::home::entry_points::LinkHosts) {
+        hosts.point(&mut self.link);
+        self.rendezvous.clone_from(&hosts.rendezvous);
+    }
+
     /// Its link, with the way to its times if it has any.
     pub fn full_link(&self) -> FullLink {
-        FullLink::new(self.link.clone(), self.times)
+        FullLink::new(self.link.clone(), self.times).with_rendezvous(&self.rendezvous)
     }
 
     /// The link of exactly this version, if a newer version has replaced it. Otherwise its
@@ -239,6 +247,7 @@ impl ListEntry {
             is_listed: false,
             watched: None,
             times: own.times,
+            rendezvous: Vec::new(),
             is_superseded: false,
         }
     }
@@ -261,6 +270,7 @@ impl ListEntry {
             is_listed: false,
             watched: None,
             times: mirror.times,
+            rendezvous: Vec::new(),
             is_superseded: mirror.stays_at.is_some(),
         }
     }

@@ -8,7 +8,7 @@ use chordfs_chord::{
     p2p::Endpoint,
 };
 
-use super::client_options;
+use super::{client_options, search::moved_on_lan};
 use crate::{
     error::{Error, Result},
     home::Home,
@@ -22,6 +22,16 @@ pub struct Accepted {
     /// The first admin of a ring that was founded by release 0.1, as reported by the host that
     /// redeemed the voucher.
     pub trusted: Option<MemberId>,
+}
+
+/// The addresses to join through: the `given` ones, led by the new address of a host that has moved on the LAN.
+pub async fn entries(home: &Home, invitation: &Invitation, given: Vec<Addr>) -> Vec<Addr> {
+    let own = home.run(Home::membership).await.ok().flatten();
+    // A member's node restarts with its old invite, and must not wait for a search.
+    if own.is_some_and(|own| own.tag() == invitation.ring()) {
+        return given;
+    }
+    moved_on_lan(home, invitation.ring(), &given).await.into_iter().chain(given).collect()
 }
 
 /// Finds the ring of `invitation`. If the invite is a voucher, this redeems it at one of `entries`.
@@ -131,6 +141,15 @@ pub fn blame_invite(error: Error, entries: &[Addr]) -> Error {
 /// cause.
 pub fn explain_silence(error: Error, word: &'static str, addrs: &[Addr]) -> Error {
     let are_private = !addrs.is_empty() && addrs.iter().all(Addr::is_private);
+    let error = match error {
+        Error::Ring(RingError::Unreachable(cause)) if word == "link" => {
+            Error::Ring(RingError::Unreachable(format!(
+                "{cause}. The machines in this link are off, or have new addresses. Ask its sender to start chordfs, and try again \
+             in a minute. If that fails, the sender can copy the link anew from the app or from `chordfs list --json`"
+            )))
+        }
+        other => other,
+    };
     match error {
         Error::Ring(cause @ RingError::Unreachable(_)) if are_private => {
             Error::OnlyPrivateAddrs { word, cause }

@@ -5,9 +5,10 @@ pub(crate) mod directory;
 pub(crate) mod joining;
 mod outage;
 pub(crate) mod resolve;
+pub(crate) mod search;
 pub(crate) mod sharing;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use chordfs_blockstore as blockstore;
 use chordfs_blockstore::{BlockHash, MemoryDisk, Server, Store, offload};
@@ -16,11 +17,12 @@ use chordfs_chord::{
     group::Group,
     p2p::{Endpoint, Options},
 };
-use chordfs_fs_layer::{Files, Link};
+use chordfs_fs_layer::{Files, Link, Target};
 
 use self::{
     joining::{check_has_room, check_is_admitted, explain_refusal, explain_silence},
     outage::Patience,
+    search::Search,
 };
 use crate::{
     error::{Error, ErrorKind, Result},
@@ -66,7 +68,8 @@ impl Session {
     }
 
     /// Opens a session for reading. The home does not have to be a member of the ring.
-    pub async fn to_read(home: &Home, peers: &[Addr], link: Option<&Link>) -> Result<Self> {
+    pub async fn to_read(home: &Home, peers: &[Addr], target: Option<&Target>) -> Result<Self> {
+        let link = target.and_then(|target| target.link.as_ref());
         if let Some(sender) = link.and_then(Link::sender) {
             return Self::with_sender(sender, peers).await;
         }
@@ -78,7 +81,13 @@ impl Session {
             None => true,
         };
         if is_stranger && !given.is_empty() {
-            return match Self::through(None, &given).await {
+            let search = match link.zip(target).filter(|_| peers.is_empty()) {
+                Some((link, target)) => {
+                    Search::new(home, link.ring, linked, target.rendezvous.clone()).await
+                }
+                None => None,
+            };
+            return match Self::connect(client_options(None)?, &[], &given, search).await {
                 Err(error) if peers.is_empty() => Err(explain_silence(error, "link", linked)),
                 reached => reached,
             };
@@ -89,7 +98,7 @@ impl Session {
         let is_public = !charter(membership.as_ref()).private;
         let pass = home.run(|home| membership.map(|ring| home.pass_to_read(ring)).transpose());
         let reached = match (pass.await?, peers) {
-            (pass, []) => Self::through_home(home, pass, linked, Intent::Read).await,
+            (pass, []) => Self::through_home(home, pass, target, Intent::Read).await,
             (pass, _) => Self::through_peers(home, pass, &given).await,
         };
         match reached {
@@ -111,13 +120,13 @@ impl Session {
     async fn with_sender(sender: Host, given: &[Addr]) -> Result<Self> {
         let (addrs, mut options) = ([given, sender.addrs()].concat(), client_options(None)?);
         options.sole_host = Some(Host::new(sender.id(), addrs.clone()));
-        Self::connect(options, &[], &addrs[..addrs.len().min(1)]).await.map_err(|error| match error
-            .kind()
-        {
-            ErrorKind::Unreachable => {
-                Error::SenderGone { is_only_local: addrs.iter().all(Addr::is_private) }
+        Self::connect(options, &[], &addrs[..addrs.len().min(1)], None).await.map_err(|error| {
+            match error.kind() {
+                ErrorKind::Unreachable => {
+                    Error::SenderGone { is_only_local: addrs.iter().all(Addr::is_private) }
+                }
+                _ => error,
             }
-            _ => error,
         })
     }
 
@@ -126,7 +135,7 @@ impl Session {
     pub async fn as_member(home: &Home, peers: &[Addr]) -> Result<(Self, Arc<Group>)> {
         let session = if peers.is_empty() {
             let pass = home.run(|home| home.pass(home.membership_or_found()?)).await?;
-            Self::through_home(home, Some(pass), &[], Intent::Write).await?
+            Self::through_home(home, Some(pass), None, Intent::Write).await?
         } else {
             let pass = home.run(|home| home.membership()?.map(|ring| home.pass(ring)).transpose());
             let session = Self::through_peers(home, pass.await?, peers).await?;
@@ -142,13 +151,13 @@ impl Session {
 
     /// Connects to the ring of whichever of `addrs` answers first.
     pub async fn through(pass: Option<Pass>, addrs: &[Addr]) -> Result<Self> {
-        Self::connect(client_options(pass)?, &[], addrs).await
+        Self::connect(client_options(pass)?, &[], addrs, None).await
     }
 
     /// Like [`through`](Self::through), but first learns the roster from `hosts`.
     pub async fn informed_by(pass: Pass, hosts: &[Host]) -> Result<Self> {
         let addrs: Vec<_> = hosts.iter().flat_map(|host| host.addrs().to_vec()).collect();
-        Self::connect(client_options(Some(pass))?, hosts, &addrs).await
+        Self::connect(client_options(Some(pass))?, hosts, &addrs, None).await
     }
 
     /// Registers this member with the hosts that one lookup finds, and returns those hosts.
@@ -195,7 +204,7 @@ impl Session {
     async fn through_home(
         home: &Home,
         pass: Option<Pass>,
-        linked: &[Addr],
+        target: Option<&Target>,
         intent: Intent,
     ) -> Result<Self> {
         let mut has_node = home.has_running_node().await;
@@ -215,8 +224,25 @@ impl Session {
         } else if intent == Intent::Write {
             informants = known.hosts();
         }
-        addrs.extend(linked.iter().cloned().chain(known.others()));
-        let session = Self::connect(options, &informants, &addrs).await?;
+        let linked = target.iter().flat_map(|target| &target.link).flat_map(|link| &link.addrs);
+        for addr in linked.cloned().chain(known.others()) {
+            if !addrs.contains(&addr) {
+                addrs.push(addr);
+            }
+        }
+        let search = match options.group.as_ref().filter(|_| !has_node) {
+            Some(group) => {
+                // The link may be newer than the home's roster.
+                let mut hosts = target.map(|target| target.rendezvous.clone()).unwrap_or_default();
+                let roster = group.roster();
+                hosts.extend(roster.hosts_at_rendezvous());
+                let mut seen = BTreeSet::new();
+                hosts.retain(|host| seen.insert(*host) && !roster.has_expelled_host(*host));
+                Search::new(home, group.ring().tag(), &addrs, hosts).await
+            }
+            None => None,
+        };
+        let session = Self::connect(options, &informants, &addrs, search).await?;
         if !has_node {
             session.remember_hosts(home).await;
         }
@@ -233,7 +259,12 @@ impl Session {
 
     /// Connects to the ring through `addrs`. It first syncs the roster with `informants`, so that
     /// the session does not store anything on a host that has been expelled.
-    async fn connect(options: Options, informants: &[Host], addrs: &[Addr]) -> Result<Self> {
+    async fn connect(
+        options: Options,
+        informants: &[Host],
+        addrs: &[Addr],
+        search: Option<Search>,
+    ) -> Result<Self> {
         let replicas = charter(options.membership.as_ref()).replicas;
         let group = options.group.clone();
         let endpoint = Endpoint::start(options).await?;
@@ -242,15 +273,25 @@ impl Session {
             group.catch_up(&*endpoint, informants).await;
             check_is_admitted(group)?;
         }
-        let ring = Ring::connect(endpoint, addrs).await.map_err(|error| match &group {
+        let ring = match search {
+            Some(search) => Box::pin(search.connect(endpoint, addrs)).await,
+            None => Ring::connect(endpoint, addrs).await,
+        };
+        let ring = ring.map_err(|error| match &group {
             Some(group) => explain_refusal(error.into(), group),
             None => error.into(),
         })?;
-        Ok(Self {
-            files: Files::new(blockstore::BlockClient::new(ring, replicas)),
-            group,
-            offline: None,
-        })
+        let mut client = blockstore::BlockClient::new(ring, replicas);
+        if let Some(group) = &group {
+            client = client.sure_of_replicas();
+            // The informants were silent if the ring has moved.
+            let hosts = client.ring().greeted_hosts();
+            if !informants.is_empty() && !hosts.iter().any(|host| informants.contains(host)) {
+                group.catch_up(&**client.ring().transport(), &hosts).await;
+                check_is_admitted(group)?;
+            }
+        }
+        Ok(Self { files: Files::new(client), group, offline: None })
     }
 
     /// Makes the session's transfers wait up to `limit` each time the network is lost.

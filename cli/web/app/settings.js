@@ -18,6 +18,8 @@ const EVERYDAY = [
 /** @type {Setting[]} */
 const NETWORK = [
   ["port-map", "Ask the router to let friends in", false, "This opens the node to the internet."],
+  ["rendezvous", "Let friends find this machine when its address changes", false, "Its public address is then kept in BitTorrent's directory, where whoever has one of the group's links can see it."],
+  ["lan", "Find the other machines on this network", true, ""],
   ["relay", "Pass friends on to members who cannot be reached", true, ""],
   ["share", "Exchange pieces with others who fetch the same", true, "Downloads are faster, and those people see your IP address."],
   ["listen", "Listen for other members at", "Port 7440 on every network", "Separate several addresses with spaces."],

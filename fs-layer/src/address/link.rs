@@ -3,7 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use chordfs_blockstore::{
-    Addr, BlockHash, Host, RingTag, encode,
+    Addr, BlockHash, Host, PeerId, RingTag, encode,
     word::{self, WordError},
 };
 use serde::{Deserialize, Serialize};
@@ -72,27 +72,46 @@ pub struct FullLink {
     pub link: Link,
     /// The root of the content's times and modes. A link to a name has none, because each version has its own.
     pub times: Option<Root>,
+    /// Hosts of the ring whose present addresses can be looked up in the Mainline DHT.
+    pub rendezvous: Vec<PeerId>,
 }
 
 /// The tag of the field behind a link that holds the root of its times.
 const TIMES_TAG: u8 = 1;
+const RENDEZVOUS_TAG: u8 = 2;
+/// Each host makes a link 52 characters longer.
+const MAX_AT_RENDEZVOUS: usize = 2;
 
 impl FullLink {
     /// Adds `times` to `link`, unless that leads to a name.
     pub fn new(link: Link, times: Option<Root>) -> Self {
-        Self { times: times.filter(|_| matches!(link.pointer, Pointer::Id(_))), link }
+        Self {
+            times: times.filter(|_| matches!(link.pointer, Pointer::Id(_))),
+            link,
+            rendezvous: Vec::new(),
+        }
+    }
+
+    /// Adds a few of the `hosts` that are at the rendezvous, first those that the link names anyway.
+    #[must_use]
+    pub fn with_rendezvous(mut self, hosts: &[PeerId]) -> Self {
+        self.rendezvous = hosts.into();
+        self.rendezvous.sort_by_key(|host| !self.link.addrs.iter().any(|addr| addr.names(*host)));
+        self.rendezvous.truncate(MAX_AT_RENDEZVOUS);
+        self
     }
 }
 
 impl fmt::Display for FullLink {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { link, times: Some(times) } = self else { return self.link.fmt(f) };
-        f.write_str(&word::encode_with_fields(
-            "link",
-            link,
-            &link.addrs,
-            &[(TIMES_TAG, encode(times))],
-        ))
+        let Self { link, times, rendezvous } = self;
+        let rendezvous = (!rendezvous.is_empty()).then(|| (RENDEZVOUS_TAG, encode(rendezvous)));
+        let fields =
+            Vec::from_iter(times.iter().map(|times| (TIMES_TAG, encode(times))).chain(rendezvous));
+        match fields[..] {
+            [] => link.fmt(f),
+            _ => f.write_str(&word::encode_with_fields("link", link, &link.addrs, &fields)),
+        }
     }
 }
 
@@ -100,7 +119,9 @@ impl FromStr for FullLink {
     type Err = WordError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let times = word::field::<Link>("link", text, TIMES_TAG);
-        Ok(Self::new(text.parse()?, times.and_then(|bytes| postcard::from_bytes(&bytes).ok())))
+        let field = |tag| word::field::<Link>("link", text, tag).unwrap_or_default();
+        let hosts: Vec<_> = postcard::from_bytes(&field(RENDEZVOUS_TAG)).unwrap_or_default();
+        Ok(Self::new(text.parse()?, postcard::from_bytes(&field(TIMES_TAG)).ok())
+            .with_rendezvous(&hosts))
     }
 }

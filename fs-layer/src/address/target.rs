@@ -24,6 +24,8 @@ pub struct Target {
     pub listed_name: Option<Vec<u8>>,
     /// The root of the times and modes, if the link names one.
     pub times: Option<Root>,
+    /// The hosts that the link says can be looked up in the Mainline DHT.
+    pub rendezvous: Vec<PeerId>,
 }
 
 /// A way to say which publication is meant.
@@ -78,6 +80,7 @@ impl Target {
                 path: Vec::new(),
                 listed_name: line.file_name,
                 times: None,
+                rendezvous: Vec::new(),
             }),
             // An id that is split by a space can look like a checksum line with a shorter checksum,
             // so try again with the space removed.
@@ -114,6 +117,7 @@ impl Target {
         };
         let link = word::has_scheme(first).then(|| first.parse::<FullLink>()).transpose();
         let link = link.map_err(|error| ParseError(error.to_string()))?;
+        let rendezvous = link.as_ref().map(|full| full.rendezvous.clone()).unwrap_or_default();
         let (times, link) = (link.as_ref().and_then(|full| full.times), link.map(|full| full.link));
         let subject = match &link {
             Some(link) => linked_subject(link, version),
@@ -122,7 +126,7 @@ impl Target {
         if version.is_some() && !matches!(subject, Subject::Name { .. }) {
             return Err(ParseError("only a name has versions".into()));
         }
-        Ok(Self { subject, link, path, listed_name: None, times })
+        Ok(Self { subject, link, path, listed_name: None, times, rendezvous })
     }
 
     /// What the file or folder is called, if the path, the link, the name or the checksum line
@@ -159,13 +163,20 @@ impl FromStr for Target {
 impl From<Link> for Target {
     fn from(link: Link) -> Self {
         let subject = linked_subject(&link, None);
-        Self { subject, link: Some(link), path: Vec::new(), listed_name: None, times: None }
+        Self {
+            subject,
+            link: Some(link),
+            path: Vec::new(),
+            listed_name: None,
+            times: None,
+            rendezvous: Vec::new(),
+        }
     }
 }
 
 impl From<FullLink> for Target {
-    fn from(FullLink { link, times }: FullLink) -> Self {
-        Self { times, ..link.into() }
+    fn from(FullLink { link, times, rendezvous }: FullLink) -> Self {
+        Self { times, rendezvous, ..link.into() }
     }
 }
 

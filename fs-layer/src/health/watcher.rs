@@ -75,6 +75,7 @@ struct Counted {
     copies: u8,
     can_be_rebuilt: bool,
     has_lost_records: bool,
+    is_with_one_member: bool,
     lease_left: Duration,
 }
 
@@ -111,6 +112,19 @@ impl Watcher {
     pub fn copies(&self) -> impl Iterator<Item = (&(String, BlockHash), u8)> {
         let trusted = self.lease_sets.iter().filter(|(_, lease_set)| !lease_set.is_in_doubt);
         trusted.filter_map(|(key, lease_set)| Some((key, lease_set.count?.copies)))
+    }
+
+    /// The lease sets that have a block whose copies all lie with one member.
+    pub fn with_one_member(&self) -> impl Iterator<Item = &(String, BlockHash)> {
+        let is_meant = |own: &LeaseSet| {
+            !own.is_in_doubt && own.count.is_some_and(|count| count.is_with_one_member)
+        };
+        self.lease_sets.iter().filter(move |(_, own)| is_meant(own)).map(|(key, _)| key)
+    }
+
+    /// Has all copies counted again.
+    pub fn doubt_all(&mut self) {
+        self.lease_sets.values_mut().for_each(|lease_set| lease_set.is_in_doubt = true);
     }
 
     /// Finds out which hosts are live, and marks the counts as in doubt if a host has gone or may
@@ -297,6 +311,7 @@ impl Watched {
             copies: tally.map_or(0, |tally| tally.copies),
             can_be_rebuilt: false,
             has_lost_records: tally.is_some_and(|tally| tally.has_lost_records),
+            is_with_one_member: tally.is_some_and(|tally| tally.is_with_one_member),
             lease_left: tally.and_then(|tally| tally.lease.get()).unwrap_or(lease_estimate),
         };
         let walked = match tally {

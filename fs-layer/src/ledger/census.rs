@@ -23,6 +23,8 @@ pub(crate) struct Tally {
     /// The fewest copies of any block.
     pub copies: u8,
     pub has_lost_records: bool,
+    /// Whether all copies of some block lie with one member.
+    pub is_with_one_member: bool,
     pub lease: ShortestLease,
 }
 
@@ -108,8 +110,13 @@ impl Items {
 }
 
 impl Tally {
-    const EMPTY: Self =
-        Self { items: 0, copies: u8::MAX, has_lost_records: false, lease: ShortestLease::OF_NONE };
+    const EMPTY: Self = Self {
+        items: 0,
+        copies: u8::MAX,
+        has_lost_records: false,
+        is_with_one_member: false,
+        lease: ShortestLease::OF_NONE,
+    };
 
     fn add(&mut self, is_record: bool, count: &Count) {
         self.items += 1;
@@ -117,6 +124,7 @@ impl Tally {
             self.has_lost_records |= count.copies == 0;
         } else {
             self.copies = self.copies.min(count.copies);
+            self.is_with_one_member |= count.is_with_one_member;
             self.lease.add(count);
         }
     }
@@ -125,6 +133,7 @@ impl Tally {
         self.items += other.items;
         self.copies = self.copies.min(other.copies);
         self.has_lost_records |= other.has_lost_records;
+        self.is_with_one_member |= other.is_with_one_member;
         self.lease.merge(other.lease);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, sync::Arc};
 
-use chordfs_blockstore::{Identity, Lease, Record, offload};
+use chordfs_blockstore::{Block, Identity, Lease, Record, Want, offload};
 use futures::{StreamExt, TryStreamExt};
 
 use super::batcher::{Payload, Upload, start_packing, stopped};
@@ -212,7 +212,17 @@ impl Draft {
                 }
             }
         }
-        let confirmed_copies = self.confirm(unchanged).await?;
+        let mut confirmed_copies = self.confirm(unchanged).await?;
+        // Small files are read every time, so most of their blocks are in the ring already.
+        if self.is_optimistic {
+            let want = |block: &Block| Want { hash: block.hash(), max_len: block.data().len() };
+            if let Some(copies) =
+                self.confirm_stored(&Vec::from_iter(blocks.iter().map(want))).await?
+            {
+                confirmed_copies = confirmed_copies.min(copies);
+                blocks.clear();
+            }
+        }
         let stored = self.put(blocks).await?;
         if let Some(author) = options.author.as_ref().filter(|_| !checksums.is_empty()) {
             checksums.iter().for_each(|(checksum, _)| self.note_checksum(*checksum));

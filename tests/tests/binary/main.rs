@@ -7,6 +7,7 @@ mod catalogue;
 mod compatibility;
 mod crowd;
 mod destinations;
+mod discovery;
 mod durability;
 mod expelling;
 mod fetching;

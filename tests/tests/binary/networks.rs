@@ -96,7 +96,8 @@ fn a_host_with_several_interfaces_is_reached_on_each_and_nothing_else_is_contact
     let (mut both, file) = (net.machine(&lab, "a", "east", "10.77.0.1/24"), lab.file(1 << 20));
     net.plug("a", 1, "west", "10.78.0.1/24");
     net.sh("a", "ip link add docker0 up type bridge && ip addr add 10.79.0.1/24 dev docker0 && ip route add default dev eth0");
-    net.firewall("a", "filter hook output", "meta l4proto { tcp, udp } ip daddr != { 127.0.0.1, 10.77.0.1-10.77.0.2, 10.78.0.1-10.78.0.2 } counter drop");
+    // 224.0.0.251 is mDNS, which stays within the LAN.
+    net.firewall("a", "filter hook output", "meta l4proto { tcp, udp } ip daddr != { 127.0.0.1, 224.0.0.251, 10.77.0.1-10.77.0.2, 10.78.0.1-10.78.0.2 } counter drop");
     both.start(&["--http", "127.0.0.1:0"]);
     assert_eq!(both.ready["addrs"], serde_json::json!(["10.77.0.1:7440", "10.78.0.1:7440"]));
     let link = both.publish(&file);

@@ -147,3 +147,36 @@ fn the_room_that_a_ring_tells_can_be_published() {
     assert!(room > 12 << 20, "{room}");
     assert_eq!(cmd!(first, "publish", lab.file(room)).json()["copies"], 3);
 }
+
+#[test]
+fn verifying_finds_a_rotten_copy_that_counting_believes() {
+    let lab = Lab::default();
+    let (nodes, file) = (lab.ring(3, &[]), lab.file(100_000));
+    let link = nodes[0].publish(&file);
+    assert_eq!(cmd!(nodes[0], "check", link, "--verify").json()["min_copies"], 3);
+    let segment = &chordfs_tests::trees::files_in(&nodes[2].path.join("store/segments"))[0];
+    let (mut stored, part) =
+        (std::fs::read(segment).unwrap(), std::fs::read(&file).unwrap().split_off(50_000));
+    let at = stored.windows(16).position(|window| window == &part[..16]).unwrap();
+    stored[at] ^= 1;
+    std::fs::write(segment, stored).unwrap();
+    assert_eq!(cmd!(nodes[0], "check", link).json()["min_copies"], 3);
+    let verified = cmd!(nodes[0], "check", link, "--verify").report();
+    assert_eq!(verified["unproven_hosts"], serde_json::json!([nodes[2].ready["peer_id"]]));
+}
+
+#[test]
+fn the_verdict_tells_when_one_member_has_all_copies() {
+    let lab = Lab::default();
+    let first = lab.ring(1, &[]).remove(0);
+    let mut second = lab.home();
+    std::fs::create_dir(&second.path).unwrap();
+    std::fs::copy(first.path.join("member.key"), second.path.join("member.key")).unwrap();
+    second.start(&["--listen", &chordfs_tests::lab::own_loopback(), "--join", &first.invite()]);
+    first.wait_for_ring(2);
+    first.publish(&lab.file(1000));
+    let tells = || cmd!(first, "doctor").report()["hints"].to_string().contains("one member");
+    until("the hint", tells);
+    let _friend = lab.join(&first, &[]);
+    until("a copy with the friend", || !tells());
+}

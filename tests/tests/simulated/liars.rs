@@ -1,4 +1,4 @@
-//! A reader that enters through a host that claims to be the whole ring.
+//! Rings in which some hosts lie.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,6 +7,7 @@ use chordfs_blockstore::{BlockClient, Item, Lease, MemoryDisk, Server, Settings,
 use chordfs_chord::{Config, Memory, Ring, RingNode, sim::Conditions};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::{
+    liars::{Lie, Plot},
     storage::{AMPLE, Storage},
     trials::numbered,
 };
@@ -39,5 +40,32 @@ async fn every_read_gets_past_a_liar_whenever_it_starts() -> Result<()> {
         });
         assert!(try_join_all(reads).await?.concat() == blocks, "{hosts} honest hosts");
     }
+    Ok(())
+}
+
+#[simulated_test]
+async fn liars_in_collusion_hide_no_block_and_roll_no_name_back() -> Result<()> {
+    for lies in [
+        &[Lie::ClaimKeys, Lie::Deny, Lie::Replay][..],
+        &[Lie::Misroute, Lie::Discard, Lie::Replay, Lie::Dawdle],
+    ] {
+        let outcome =
+            Plot { hosts: 40, lies: lies.into(), colludes: true, blocks: 300 }.read(1).await?;
+        assert!(outcome.misplaced < 0.01, "{outcome:?}");
+        for (honest, lying) in outcome.honest.iter().zip(&outcome.lying) {
+            assert_eq!((lying.failed, lying.older, lying.names_failed), (0, 0, 0), "{outcome:?}");
+            assert!(lying.name_median_ms > 0 && lying.p99_ms < 3 * honest.p99_ms, "{outcome:?}");
+        }
+    }
+    Ok(())
+}
+
+#[simulated_test]
+async fn spot_checks_catch_every_discarder_and_no_honest_host() -> Result<()> {
+    // With so few blocks, some hosts share only one or two with a liar.
+    let plot = Plot { hosts: 20, lies: vec![Lie::Discard], colludes: false, blocks: 100 };
+    let checked = plot.spot_check(1).await?;
+    let times = checked.all_accused_after_minutes.zip(checked.all_copied_after_minutes);
+    assert!(times.is_some() && checked.wrongly_accused == 0, "{checked:?}");
     Ok(())
 }

@@ -68,8 +68,9 @@ pub async fn open(State(cx): Api, Query(asked): Query<Asked>) -> Answer {
     fields["id"] = opened.tree.id().to_string().into();
     fields["encrypted"] = opened.node.is_encrypted().into();
     fields["in_own_group"] = is_in_own_ring.into();
-    fields["link"] =
-        json!(target.link.clone().map(|link| FullLink::new(link, target.times).to_string()));
+    fields["link"] = json!(target.link.clone().map(|link| {
+        FullLink::new(link, target.times).with_rendezvous(&target.rendezvous).to_string()
+    }));
     let mut pointer = Pointer::Id(opened.tree.id());
     if let Subject::Name { publisher, label, version } = &target.subject {
         let name = full_name(&cx.home, *publisher, label).await?;

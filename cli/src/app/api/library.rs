@@ -148,7 +148,7 @@ impl Context {
         let hosts = self.home.run(move |home| LinkHosts::of(home, is_running)).await?;
         Ok(move |entry: &ListEntry| {
             let mut entry = entry.clone();
-            hosts.point(&mut entry.link);
+            entry.point_at(&hosts);
             let mut fields = json!(entry);
             fields["link"] = entry.version_link().into();
             fields["encrypted"] = entry.link.key.is_some().into();

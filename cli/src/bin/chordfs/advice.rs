@@ -5,6 +5,7 @@ use std::{io, path::Path};
 use chordfs::{
     Error,
     blockstore::Error as StorageError,
+    chord::Error as RingError,
     files::{Error as FileError, Printable},
     reason,
     text::report,
@@ -45,6 +46,9 @@ fn for_error(error: &Error) -> Option<String> {
         Error::Ring(cause) if cause.to_string().ends_with(reason::NO_HOST_OF_KIT) => {
             "; add --peer and the address of a running host".into()
         }
+        Error::Ring(cause @ RingError::Unreachable(_)) if !cause.to_string().contains("`chordfs ") => {
+            ". Check that a member's node runs; if its address has changed, add --peer HOST:PORT".into()
+        }
         Error::SendingStopped => "; ask for a new link, and `get` goes on where it was".into(),
         Error::NoOtherHost => "; join a ring first, or in a build job set CHORDFS_TOKEN".into(),
         Error::RestoredAsOutsider => {
@@ -70,7 +74,7 @@ fn for_error(error: &Error) -> Option<String> {
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
         Error::FolderEmptied(_) => ". If its drive is mounted and you mean it, leave out --if-changed".into(),
         Error::NoSuchUrl => "; `chordfs url` lists those that work".into(),
-        Error::NoGateway => "; `chordfs set http 0.0.0.0:8080` turns it on".into(),
+        Error::NoGateway => "; `chordfs set http 0.0.0.0:7441` turns it on".into(),
         Error::NotWatched(_) => "; `chordfs list` shows the watched folders".into(),
         Error::NotListed { .. } => "; `chordfs names` shows what is listed, and a link works for any name".into(),
         Error::LabelChanged(_) => {

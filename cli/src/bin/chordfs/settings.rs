@@ -42,6 +42,12 @@ pub struct SettingFlags {
     /// Ask the router to forward the port, which opens this node to the internet [default: off]
     #[arg(long, value_name = "on|off", num_args = 0..=1, default_missing_value = "on", value_parser = value_of("port-map"))]
     port_map: Option<String>,
+    /// Find the ring on the local network by mDNS when its addresses have changed [default: on]
+    #[arg(long, value_name = "on|off", value_parser = value_of("lan"))]
+    lan: Option<String>,
+    /// Keep this node's public address in BitTorrent's DHT, so that members and links find it after a change
+    #[arg(long, value_name = "on|off", num_args = 0..=1, default_missing_value = "on", value_parser = value_of("rendezvous"))]
+    rendezvous: Option<String>,
     /// Run this in a shell when the verdict on health changes, with CHORDFS_HEALTH set; or `off`
     #[arg(long, value_name = "CMD", value_parser = value_of("on-health"))]
     on_health: Option<String>,
@@ -89,6 +95,8 @@ impl SettingFlags {
             ("times", self.times.as_slice()),
             ("share", self.share.as_slice()),
             ("port-map", self.port_map.as_slice()),
+            ("lan", self.lan.as_slice()),
+            ("rendezvous", self.rendezvous.as_slice()),
             ("on-health", self.on_health.as_slice()),
             ("http", self.http.as_slice()),
             ("http-open", &areas),

@@ -224,6 +224,12 @@ impl Assessor {
         }
         let mut verdict = self.conclude(findings, others, &roster, replicas, &facts.absences);
         verdict.hints.extend(hints);
+        let together = Vec::from_iter(
+            self.watcher.with_one_member().filter_map(|key| self.lists.titles.get(key)),
+        );
+        verdict
+            .hints
+            .extend(together.first().map(|title| words::with_one_member(title, together.len())));
         Verdict { checked_at: Some(unix_time().as_secs()), ..verdict }
     }
 

@@ -80,6 +80,8 @@ pub enum ProblemKind {
     Mirror,
     /// A watched folder is not being published.
     Watch,
+    /// A host has been caught discarding blocks.
+    Trust,
 }
 
 /// What one of a node's tasks has to add to the verdict.

@@ -46,6 +46,22 @@ pub fn away(level: Level, host: PeerId, name: String, live: usize, expected: u8)
     Reason::new(level, ProblemKind::Hosts, name, message, advice)
 }
 
+pub fn discards(host: PeerId, roster: &Roster) -> Concern {
+    let name = host_name(host, roster);
+    let message = format!(
+        "the host {name} claims blocks that it cannot show, so its copies no longer count and are made anew elsewhere"
+    );
+    let advice = "Ask its owner to check that machine. If it cannot be trusted, have an admin expel that member";
+    Concern::Problem(Reason::new(Level::Degraded, ProblemKind::Trust, name, message, advice))
+}
+
+pub fn with_one_member(title: &str, count: usize) -> String {
+    let others = if count > 1 { format!(" and of {} more", count - 1) } else { String::new() };
+    format!(
+        "All copies of parts of `{title}`{others} lie on the machines of one member, so that member could lose them alone. Hosts of more members make that rarer."
+    )
+}
+
 pub fn few_copies(expected: u8, replicas: u8) -> String {
     match (expected, replicas) {
         (_, 1) => "This ring was founded to keep one copy, so a host that fails takes content with it.".into(),
@@ -167,6 +183,13 @@ pub fn watch_slowed(label: &str) -> Concern {
     Concern::Hint(format!(
         "`{}` has changed very often, so its latest changes wait for up to 15 minutes.",
         Printable(label.as_bytes())
+    ))
+}
+
+pub fn not_at_rendezvous(cause: &str) -> Concern {
+    Concern::Hint(format!(
+        "The setting `rendezvous` is on, but has no effect now: {}.",
+        Printable(cause.as_bytes())
     ))
 }
 

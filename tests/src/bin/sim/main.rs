@@ -12,7 +12,7 @@ use chordfs_tests::{
     crowd::{Conduct, Crowd},
     epochs,
     experiments::{self, Setup},
-    faults, parity, promise, publishers, simulate, space, trials, verdict, week,
+    faults, liars, parity, promise, publishers, simulate, space, trials, verdict, week,
 };
 use clap::{Args, Parser, Subcommand};
 use serde_json::{Value, json, to_value};
@@ -115,6 +115,16 @@ enum Experiment {
         #[arg(long, default_value_t = 1000)]
         runs: u64,
     },
+    /// Reads of blocks and names, before and while a tenth of the hosts lie
+    Liars(PlotArgs),
+    /// A day of spot checks among liars, and among honest hosts that are slow, full or asleep
+    SpotChecks(PlotArgs),
+    /// What an honest host sends while nothing happens
+    Idle {
+        /// The size of the ring
+        #[arg(long, default_value_t = 200, value_parser = at_least_one)]
+        hosts: usize,
+    },
     /// Nightly releases on tight quotas
     Nightly {
         /// How many
@@ -207,6 +217,33 @@ struct RingArgs {
     lookups: usize,
 }
 
+#[derive(Args)]
+struct PlotArgs {
+    /// What each liar does
+    #[arg(value_delimiter = ',', required = true)]
+    lies: Vec<liars::Lie>,
+    /// Let the liars speak for each other
+    #[arg(long)]
+    collude: bool,
+    /// The size of the ring
+    #[arg(long, default_value_t = 200, value_parser = at_least_one)]
+    hosts: usize,
+    /// How many blocks are stored
+    #[arg(long, default_value_t = 4000, value_parser = clap::value_parser!(u64).range(10..))]
+    blocks: u64,
+}
+
+impl PlotArgs {
+    fn plot(self) -> liars::Plot {
+        liars::Plot {
+            hosts: self.hosts,
+            lies: self.lies,
+            colludes: self.collude,
+            blocks: self.blocks,
+        }
+    }
+}
+
 fn at_least_one(text: &str) -> Result<usize> {
     Ok(text.parse::<std::num::NonZeroUsize>()?.get())
 }
@@ -273,6 +310,11 @@ fn main() -> Result<()> {
             let slowest = outcomes.iter().map(|one| one.slowest_warning).max().unwrap_or_default();
             let total = |of: fn(&verdict::Outcome) -> u32| outcomes.iter().map(of).sum::<u32>();
             json!({ "runs": runs, "risks": total(|one| one.risks), "losses": total(|one| one.losses), "slowest_warning_seconds": slowest.as_secs() })
+        }
+        Experiment::Liars(args) => to_value(simulate(args.plot().read(seed))?)?,
+        Experiment::SpotChecks(args) => to_value(simulate(args.plot().spot_check(seed))?)?,
+        Experiment::Idle { hosts } => {
+            json!({ "bytes_per_host_and_second": simulate(liars::idle_traffic(hosts, seed))? })
         }
         Experiment::Nightly { nights } => to_value(simulate(space::nightly(nights, seed))?)?,
         Experiment::Week { hosts, hours } => {

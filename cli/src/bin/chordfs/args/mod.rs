@@ -231,6 +231,9 @@ Examples:
         /// Rebuild what is lost from parity, and store it again
         #[arg(long)]
         repair: bool,
+        /// Fetch every copy from its host, and count only those that arrive whole
+        #[arg(long, conflicts_with = "repair")]
+        verify: bool,
     },
     /// List what this home mirrors, and what any home has published with its key
     List,

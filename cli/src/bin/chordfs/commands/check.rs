@@ -13,11 +13,21 @@ use serde_json::json;
 use super::Context;
 use crate::output::{count, table};
 
-pub async fn run(cx: &Context, target: &Target, repairs: bool) -> Result<()> {
-    let health = match repairs {
-        true => cx.out.track("repairing", &Progress::default(), cx.client.repair(target)).await?,
-        false => cx.client.check(target).await?,
+pub async fn run(cx: &Context, target: &Target, repairs: bool, verifies: bool) -> Result<()> {
+    let progress = Progress::default();
+    let (health, unproven) = match (repairs, verifies) {
+        (true, _) => {
+            (cx.out.track("repairing", &progress, cx.client.repair(target)).await?, Vec::new())
+        }
+        (_, true) => cx.out.track("verifying", &progress, cx.client.verify_copies(target)).await?,
+        _ => (cx.client.check(target).await?, Vec::new()),
     };
+    for host in &unproven {
+        tracing::warn!(
+            "the host {host} claimed copies that it could not send; `chordfs ring` shows whose it is. A host repairs \
+             what its disk has damaged, so suspect it only if it is named again in a few minutes"
+        );
+    }
     let shown =
         |path: &[u8]| if path.is_empty() { ".".into() } else { Printable(path).to_string() };
     let at_risk = health
@@ -37,6 +47,8 @@ pub async fn run(cx: &Context, target: &Target, repairs: bool) -> Result<()> {
         "wanted_copies": health.wanted_copies,
         "lease_seconds": health.lease_left.map(|left| left.as_secs()),
         "at_risk": at_risk.collect::<Vec<_>>(),
+        "verified": verifies,
+        "unproven_hosts": unproven,
     });
     let rows =
         health.at_risk.iter().map(|(path, copies)| [count(*copies, "copy", "copies"), shown(path)]);
@@ -53,6 +65,11 @@ pub async fn run(cx: &Context, target: &Target, repairs: bool) -> Result<()> {
             bail!(
                 "some blocks are on no live host; `chordfs check --repair` rebuilds {}",
                 health.recoverable
+            )
+        }
+        (false, 1..) => {
+            bail!(
+                "some blocks are on no live host; unless their hosts return, it must be published again"
             )
         }
         (false, _) if health.min_copies < health.wanted_copies => {

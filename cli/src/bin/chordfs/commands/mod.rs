@@ -81,7 +81,9 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         Command::Ls { what, recursive } => {
             listing::run(cx, &cx.target(&what).await?, recursive).await
         }
-        Command::Check { what, repair } => check::run(cx, &cx.target(&what).await?, repair).await,
+        Command::Check { what, repair, verify } => {
+            check::run(cx, &cx.target(&what).await?, repair, verify).await
+        }
         Command::History(what) => names::history(cx, &cx.target(&what).await?).await,
         Command::Diff(args) => diff::run(cx, args).await,
         Command::Revert { what, message } => {

@@ -62,7 +62,7 @@ async fn make(cx: &Context, url: ShortUrl) -> Result<()> {
     ));
     match url.audience {
         Audience::Machine => tracing::warn!(
-            "it works only on this machine; `chordfs set http 0.0.0.0:8080` opens the gateway to others"
+            "it works only on this machine; `chordfs set http 0.0.0.0:7441` opens the gateway to others"
         ),
         Audience::Network => tracing::warn!(
             "it works only within this network; for others, forward the port or use a proxy, and give `chordfs set web-address URL`"
