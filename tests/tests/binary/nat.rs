@@ -19,22 +19,34 @@ fn is_read_from_everywhere(nat: Nat, punched: &[Option<Nat>], relayed: &[Nat]) {
     let holder = net.behind(&lab, "h", nat).joined(&server);
     server.wait_for_ring(2);
     assert_eq!(cmd!(holder, "status").json()["reach"], "relayed");
-    let (large, small) = (lab.file(16 << 20), lab.file(400 << 10));
-    let links = [&large, &small].map(|file| holder.publish(file));
+    let large = lab.file(16 << 20);
+    let link = holder.publish(&large);
     for (number, kind) in punched.iter().enumerate() {
         let (name, before) = (format!("p{number}"), server.count("relayed_bytes"));
         let reader = match kind {
             Some(nat) => net.behind(&lab, &name, *nat),
             None => net.public(&lab, &name),
         };
-        reader.fetches(&links[0], &large);
+        reader.fetches(&link, &large);
         let carried = server.count("relayed_bytes") - before;
         assert!(carried < 8 << 20, "{kind:?} took {carried} bytes through the relay");
     }
     for (number, kind) in relayed.iter().enumerate() {
-        let before = server.count("relayed_bytes");
-        net.behind(&lab, &format!("r{number}"), *kind).fetches(&links[1], &small);
-        assert!(server.count("relayed_bytes") > before + (128 << 10), "{kind:?}");
+        let reader = net.behind(&lab, &format!("r{number}"), *kind);
+        // The server gains room as repair hands its blocks on, and may then hold a small file itself.
+        until("a file comes mostly from the holder", || {
+            let small = lab.file(400 << 10);
+            let link = holder.publish(&small);
+            let [served, carried] =
+                ["served_bytes", "relayed_bytes"].map(|name| server.count(name));
+            reader.fetches(&link, &small);
+            let is_from_holder = server.count("served_bytes") < served + (200 << 10);
+            assert!(
+                !is_from_holder || server.count("relayed_bytes") > carried + (128 << 10),
+                "{kind:?}"
+            );
+            is_from_holder
+        });
     }
 }
 
