@@ -99,9 +99,14 @@ impl Meetings {
         };
         let try_way = async |(staggers, route, role): (u32, _, _)| {
             sleep(delay + STAGGER * staggers).await;
-            if let Err(error) = self.dialer.connect(route, role, peer).await {
-                tracing::trace!(%peer, %to, %error, "a dial to another reader failed");
-            }
+            // A dial that is abandoned has its connection closed, although either end may have chosen it by then. So
+            // each runs to its end, and a connection that nobody uses is closed for being idle.
+            let dialer = self.dialer.clone();
+            tokio::spawn(async move {
+                if let Err(error) = dialer.connect(route, role, peer).await {
+                    tracing::trace!(%peer, %to, %error, "a dial to another reader failed");
+                }
+            });
         };
         join_all(ways.into_iter().map(try_way)).await;
     }
