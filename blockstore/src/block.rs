@@ -66,7 +66,7 @@ impl FromStr for BlockHash {
     }
 }
 
-/// Bytes together with their hash. A `Block` cannot be constructed with a wrong hash.
+/// Bytes together with their hash. No public function makes a `Block` with a wrong hash.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Block {
     hash: BlockHash,
@@ -80,6 +80,11 @@ impl Block {
     /// Hashes `data`.
     pub fn new(data: Bytes) -> Self {
         Self { hash: BlockHash::of(&data), data }
+    }
+
+    /// Takes `hash` on trust, from a program of the same user that has just computed it.
+    pub(crate) fn vouched_for(hash: BlockHash, data: Bytes) -> Option<Self> {
+        (data.len() <= Self::MAX_LEN).then_some(Self { hash, data })
     }
 
     /// The hash that names the block.

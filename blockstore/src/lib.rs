@@ -62,7 +62,7 @@ pub use crate::{
 };
 #[doc(hidden)]
 pub use crate::{
-    client::{Count, RetryPolicy, Unproven},
+    client::{Count, Prefetch, RetryPolicy, Unproven},
     offload::is_simulated,
     sender::{Changed, Ending, Origin, Sender},
     server::MirrorSwarm,

@@ -1,7 +1,10 @@
 //! Keeping disk and hashing work off the async threads.
 
 use chordfs_chord::sim;
-use tokio::runtime::{Handle, RuntimeFlavor};
+use tokio::{
+    runtime::{Handle, RuntimeFlavor},
+    sync::oneshot,
+};
 
 /// Runs `work` on a thread where it may block.
 ///
@@ -11,8 +14,17 @@ pub async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'stati
     if is_simulated() {
         return work();
     }
+    let (send, mut done) = oneshot::channel();
+    run_blocking(Box::new(move || drop(send.send(work())))).await;
+    done.try_recv()
+        .unwrap_or_else(|_| unreachable!("the work has returned, so it has sent its result"))
+}
+
+/// It takes a boxed closure, so that tokio's task machinery is compiled once and not for each of
+/// hundreds of callers.
+async fn run_blocking(work: Box<dyn FnOnce() + Send>) {
     match tokio::task::spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(done) => done,
+        Ok(()) => {}
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,

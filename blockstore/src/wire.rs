@@ -97,6 +97,11 @@ pub(crate) struct Got {
     pub replicas: u8,
 }
 
+/// What a caller on the host's own machine may add behind a [`Request::Put`]: the key of each item, so that
+/// the host need not hash the blocks again. A host ignores it from anyone else.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Vouched(pub Vec<Key>);
+
 /// What a host may add behind a [`Got`].
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Hint {

@@ -125,3 +125,7 @@ pub use chordfs_blockstore::Sharing;
 /// The name under which [`TreeNode`] was first released.
 #[doc(no_inline)]
 pub use crate::TreeNode as Node;
+
+// This export is for the benchmark that measures the least time that a publish could take.
+#[doc(hidden)]
+pub use crate::format::cut::Cutter;

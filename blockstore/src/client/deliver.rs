@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 
 use bytes::Bytes;
-use chordfs_chord::{CallError, Host};
+use chordfs_chord::{CallError, Host, Message};
 use tokio::time::sleep;
 
 use super::{
@@ -14,7 +14,7 @@ use crate::{
     Batch, Item, Lease, Store,
     item::Key,
     store::Listed,
-    wire::{CLAIM_FOR, Holding, LeaseList, Offered, Request},
+    wire::{CLAIM_FOR, Holding, LeaseList, Offered, Request, Vouched},
 };
 
 pub(super) struct Delivery<'a> {
@@ -196,9 +196,16 @@ impl Delivery<'_> {
         let ring = self.client.ring();
         let is_remote = !ring.transport().is_on_this_machine(self.host.id());
         let mut upload = is_remote.then(|| self.client.shared.uplink.begin_upload());
+        let request = match is_remote {
+            true => Message::with_payloads(&request, payloads),
+            false => Message::with_payloads(
+                &(request, Vouched(placings().map(|one| one.key).collect())),
+                payloads,
+            ),
+        };
         let reply = tokio::select! {
             biased;
-            reply = self.client.call_with(self.host, &request, payloads) => reply?,
+            reply = self.client.send(self.host, request) => reply?,
             never = self.renew_claims(chosen), if self.is_claiming => match never {},
         };
         upload.iter_mut().for_each(|upload| upload.delivered_bytes = bytes);

@@ -44,6 +44,9 @@ impl BlockClient {
     }
 
     async fn get_each_once(&self, wants: &[Want]) -> Result<Vec<Result<Block, Error>>, Error> {
+        if let Some(block) = self.prefetched(wants).await {
+            return Ok(vec![Ok(block)]);
+        }
         let mut blocks = self.read_own(wants).await;
         // The second pass is for a stale list of holders, or a cache that did not deliver.
         for is_last_pass in [false, true] {
@@ -114,6 +117,13 @@ impl BlockClient {
     /// If a host has just said that others are reading `root` too, the time that its answer took.
     pub(crate) fn crowd_hint(&self, root: BlockHash) -> Option<Duration> {
         self.shared.crowded.lock().delay_of(root)
+    }
+
+    /// Notes what a host has added to its `reply` about `block` alone, which took `delay`.
+    pub(super) fn note_hint(&self, block: BlockHash, reply: &Message, delay: Duration) {
+        if let Ok((Got { .. }, Hint::Crowded)) = reply.head() {
+            self.shared.crowded.lock().note(block, delay);
+        }
     }
 
     pub(crate) fn is_asking_for(&self, wants: &[Want]) -> bool {
@@ -234,10 +244,8 @@ impl BlockClient {
             )
             .await;
         let delay = reply.is_ok().then(|| started.elapsed());
-        if let (Ok(reply), [(block, _)]) = (&reply, &request.blocks[..])
-            && let Ok((Got { .. }, Hint::Crowded)) = reply.head()
-        {
-            self.shared.crowded.lock().note(*block, started.elapsed());
+        if let (Ok(reply), [(block, _)]) = (&reply, &request.blocks[..]) {
+            self.note_hint(*block, reply, started.elapsed());
         }
         let answers = match reply.and_then(|reply| Ok((reply.head::<Got>()?, reply.payloads))) {
             Ok((got, _))

@@ -20,6 +20,8 @@ const REQUESTS_PER_WINDOW: usize = 24;
 /// With a round trip this short, a few large requests are better, because they cost less CPU time.
 const NEARBY: Duration = Duration::from_millis(5);
 const REQUESTS_PER_WINDOW_NEARBY: usize = 4;
+/// This fills a path of 10 Gbit/s and 3 ms. More would only wait in memory for the processor.
+const MAX_WINDOW_NEARBY: usize = 4 << 20;
 /// The path counts as full when an answer takes this many times as long as the quickest answer,
 /// plus `QUEUE_ALLOWANCE`.
 const DELAY_FACTOR: u32 = 4;
@@ -125,7 +127,7 @@ impl FetchWindow {
             let is_far_from_full = LONG_PATH.contains(&least) && delay < least * (DELAY_FACTOR - 1);
             self.window = (self.window
                 + if is_far_from_full { LONG_PATH_GROWTH * bytes } else { bytes })
-            .min(MAX_WINDOW);
+            .min(if least < NEARBY { MAX_WINDOW_NEARBY } else { MAX_WINDOW });
         }
     }
 }

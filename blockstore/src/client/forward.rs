@@ -113,6 +113,9 @@ impl BlockClient {
             if uplink.proves_fast().await {
                 return Ok(());
             }
+            let Some(_turn) = uplink.turn_of(host.id(), forwarded_bytes).await else {
+                return Ok(());
+            };
             let request = Request::Forward(order);
             tokio::select! {
                 biased;

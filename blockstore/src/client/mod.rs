@@ -10,6 +10,7 @@ mod job;
 mod lessee;
 mod obstacles;
 pub(crate) mod place;
+mod prefetch;
 mod put;
 mod queue;
 mod records;
@@ -22,7 +23,6 @@ mod verify;
 
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
-use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message, PeerId, Ring, RingId};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::{Mutex, MutexGuard};
@@ -36,6 +36,7 @@ use crate::{
 pub use self::{
     lessee::{Lessee, Released},
     obstacles::Obstacles,
+    prefetch::Prefetch,
     put::{Count, Stored},
     records::Records,
     retry::RetryPolicy,
@@ -69,6 +70,7 @@ struct Shared {
     obstacles: Mutex<Obstacles>,
     uplink: Uplink,
     crowded: Mutex<Crowded>,
+    prefetch: Mutex<Option<Prefetch>>,
 }
 
 impl fmt::Debug for BlockClient {
@@ -112,7 +114,7 @@ impl BlockClient {
         replicas: Arc<Replicas>,
         trust: Arc<Mutex<Trust>>,
     ) -> Self {
-        let (queue, obstacles, uplink, crowded) = Default::default();
+        let (queue, obstacles, uplink, crowded, prefetch) = Default::default();
         Self {
             shared: Arc::new(Shared {
                 ring,
@@ -123,6 +125,7 @@ impl BlockClient {
                 obstacles,
                 uplink,
                 crowded,
+                prefetch,
             }),
             min_copies: None,
             is_urgent: false,
@@ -221,18 +224,12 @@ impl BlockClient {
     }
 
     pub(crate) async fn call(&self, host: &Host, request: &Request) -> Result<Message, CallError> {
-        self.call_with(host, request, Vec::new()).await
+        self.send(host, Message::new(request)).await
     }
 
-    /// Like [`call`](Self::call), for a request that has `payloads`.
-    pub(crate) async fn call_with(
-        &self,
-        host: &Host,
-        request: &Request,
-        payloads: Vec<Bytes>,
-    ) -> Result<Message, CallError> {
-        let request =
-            Message::with_payloads(request, payloads).with_translation(&compat::STORAGE_REQUESTS);
+    /// Like [`call`](Self::call), for a request that is encoded already, as one with payloads is.
+    pub(crate) async fn send(&self, host: &Host, request: Message) -> Result<Message, CallError> {
+        let request = request.with_translation(&compat::STORAGE_REQUESTS);
         self.ring().call(host, SERVICE, request, CALL_TIMEOUT).await
     }
 }

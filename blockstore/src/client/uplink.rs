@@ -19,6 +19,10 @@ const LONGEST_MEASUREMENT: Duration = Duration::from_secs(10);
 /// A holder may take this long to forward blocks, plus twice the time that the client would need to
 /// send them itself.
 const FORWARD_GRACE: Duration = Duration::from_millis(300);
+/// A holder is given another order only while its present ones would take the client less than this.
+/// Orders that shared a holder's uplink would all be late, although the holder is no slower than the
+/// client.
+const MAX_BACKLOG: Duration = Duration::from_millis(150);
 /// A holder that forwards too slowly is not asked again for this many times as long as the client
 /// waited for it.
 const SLOW_BACKOFF: u32 = 10;
@@ -43,6 +47,8 @@ struct State {
 #[derive(Default)]
 struct Forwarder {
     assigned_bytes: u64,
+    /// The bytes that it is forwarding now.
+    backlog: usize,
     slow_until: Option<Instant>,
 }
 
@@ -51,6 +57,13 @@ pub(super) struct Upload<'a> {
     uplink: &'a Uplink,
     /// The size of the upload. It is set once the host has replied.
     pub delivered_bytes: usize,
+}
+
+/// Bytes that count towards a forwarder's backlog until this is dropped.
+pub(super) struct Turn<'a> {
+    uplink: &'a Uplink,
+    peer: PeerId,
+    bytes: usize,
 }
 
 impl Uplink {
@@ -107,6 +120,28 @@ impl Uplink {
         chosen
     }
 
+    /// Waits until `peer` can be asked to forward `bytes` more. Returns `None` if it proves slow meanwhile.
+    pub async fn turn_of(&self, peer: PeerId, bytes: usize) -> Option<Turn<'_>> {
+        let mut changes = self.0.subscribe();
+        loop {
+            let mut is_usable = false;
+            let has_room = self.0.send_if_modified(|state| {
+                let fit = state.forwarders.get(&peer).filter(|one| !one.is_slow());
+                let has_room = fit.is_some_and(|one| state.own_time(one.backlog) < MAX_BACKLOG);
+                is_usable = fit.is_some();
+                if has_room {
+                    state.forwarders.entry(peer).and_modify(|one| one.backlog += bytes);
+                }
+                has_room
+            });
+            if has_room {
+                return Some(Turn { uplink: self, peer, bytes });
+            }
+            is_usable.then_some(())?;
+            changes.changed().await.ok()?;
+        }
+    }
+
     /// Resolves once the client would do better to send the `bytes` itself than to keep waiting for
     /// `peer` to forward them. Stays pending while the uplink is busy, because sending them would
     /// then save no time, unless `peer` is already marked as slow.
@@ -119,7 +154,7 @@ impl Uplink {
                 if state.forwarders.get(&peer).is_none_or(Forwarder::is_slow) {
                     return;
                 }
-                let own_time = state.busy.mul_f64(bytes as f64 / state.bytes.max(1) as f64);
+                let own_time = state.own_time(bytes);
                 (state.uploads == 0)
                     .then(|| started + own_time.min(LONGEST_WAIT) * 2 + FORWARD_GRACE)
             };
@@ -139,6 +174,11 @@ impl Uplink {
 }
 
 impl State {
+    /// How long the client would take to send `bytes`.
+    fn own_time(&self, bytes: usize) -> Duration {
+        self.busy.mul_f64(bytes as f64 / self.bytes.max(1) as f64)
+    }
+
     fn is_fast(&self) -> bool {
         self.bytes as f64 > self.busy.as_secs_f64() * FAST
     }
@@ -147,6 +187,14 @@ impl State {
 impl Forwarder {
     fn is_slow(&self) -> bool {
         self.slow_until.is_some_and(|until| until > Instant::now())
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.uplink.0.send_modify(|state| {
+            state.forwarders.entry(self.peer).and_modify(|one| one.backlog -= self.bytes);
+        });
     }
 }
 

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use chordfs_chord::Host;
+use chordfs_chord::{Host, Message};
 use futures::future::join_all;
 use tokio::time::timeout;
 
@@ -54,7 +54,7 @@ impl ServerState {
                 leases: LeaseList(vec![leases.clone()]),
             };
             let bytes: usize = payloads.iter().map(Bytes::len).sum();
-            match self.client.call_with(&host, &request, payloads).await {
+            match self.client.send(&host, Message::with_payloads(&request, payloads)).await {
                 Ok(_) => self.activity.lock().forwarded_bytes += bytes as u64,
                 Err(error) => {
                     tracing::debug!(peer = %host.id(), %error, "a holder did not take forwarded blocks")

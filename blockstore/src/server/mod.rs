@@ -16,6 +16,8 @@ mod serve;
 mod shed;
 mod space;
 mod spot_check;
+#[cfg(test)]
+mod tests;
 
 use std::{
     fmt,

@@ -15,7 +15,7 @@ use crate::{
     release::Release,
     span::Span,
     store::unix_seconds,
-    wire::{Answer, Got, Hint, Holding, MAX_VERIFIED, Offered, Request, Summary},
+    wire::{Answer, Got, Hint, Holding, MAX_VERIFIED, Offered, Request, Summary, Vouched},
 };
 
 impl Handler for ServerState {
@@ -68,7 +68,13 @@ impl ServerState {
                 Message::new(&Offered { holdings, is_intermittent, can_forward: true, leases_left })
             }
             Request::Put { kinds, leases } => {
-                Message::new(&self.put(caller.peer, leases.zip(kinds)?, message.payloads).await?)
+                let is_trusted = caller.is_local && caller.protocol != Protocol::V1;
+                let vouched =
+                    is_trusted.then(|| message.head::<(Request, Vouched)>().ok()).flatten();
+                let vouched = vouched.map(|(_, vouched)| vouched).unwrap_or_default();
+                Message::new(
+                    &self.put(caller.peer, leases.zip(kinds)?, message.payloads, vouched).await?,
+                )
             }
             Request::Summarize { spans } => {
                 let summarize = self.store.run(move |store| {
@@ -122,9 +128,11 @@ impl ServerState {
         let is_popular = |&(hash, has_cache): &_| (hash, has_cache && self.cache.is_popular(hash));
         let blocks: Vec<_> = blocks.iter().map(is_popular).collect();
         let read = self.store.run(move |store| {
-            let read = |hash| match reports_damage {
-                true => store.get_unverified(hash),
-                false => Ok(store.get(hash)?.map(|block| block.data().clone())),
+            let wanted = blocks.iter().filter(|(_, is_popular)| reports_damage && !is_popular);
+            let unverified = store.get_unverified(wanted.map(|(hash, _)| *hash))?;
+            let read = |hash| match unverified.get(&hash) {
+                Some(data) => Ok::<_, StoreError>(Some(data.clone())),
+                None => Ok(store.get(hash)?.map(|block| block.data().clone())),
             };
             Answer::fill_reply(blocks, |(hash, is_popular)| match is_popular {
                 true => Ok(Err(Answer::Popular)),
@@ -265,15 +273,20 @@ impl ServerState {
         from: PeerId,
         items: Vec<(Kind, Leases)>,
         payloads: Vec<Bytes>,
+        Vouched(vouched): Vouched,
     ) -> Result<Vec<Holding>, Rejection> {
         if self.is_leaving() {
             return Ok(vec![Holding::Full; items.len()]);
         }
         let decode = move || {
             let pairs = (items.len() == payloads.len()).then(|| items.into_iter().zip(payloads))?;
-            pairs
-                .map(|((kind, leases), bytes)| Some((Item::decode(kind, bytes)?, leases)))
-                .collect::<Option<Arc<[_]>>>()
+            let decode = |(at, ((kind, leases), bytes))| match (kind, vouched.get::<usize>(at)) {
+                (Kind::Block, Some(Key::Block(hash))) => {
+                    Some((Block::vouched_for(*hash, bytes)?.into(), leases))
+                }
+                _ => Some((Item::decode(kind, bytes)?, leases)),
+            };
+            pairs.enumerate().map(decode).collect::<Option<Arc<[_]>>>()
         };
         let items = offload(decode).await.ok_or(Rejection::Malformed)?;
         let holdings = self.insert(items.clone()).await;

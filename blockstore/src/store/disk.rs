@@ -4,8 +4,8 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io::{self, IoSlice},
-    os::unix::fs::{FileExt, MetadataExt},
+    io,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
@@ -13,7 +13,7 @@ use std::{
 
 use bytes::Bytes;
 
-use super::segment::PREAMBLE_LEN;
+use super::{segment::PREAMBLE_LEN, segment_file::Segment};
 use crate::StoreError;
 
 /// Space that is set aside, so that compaction can work when the quota or the disk is full.
@@ -70,6 +70,10 @@ pub(super) trait Disk: Send + Sync {
 
 pub(super) trait SegmentFile: Send + Sync {
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    /// Like [`read_at`](Self::read_at), for whole items that are this long on average.
+    fn read_items(&self, offset: u64, len: usize, _item_len: usize) -> io::Result<Bytes> {
+        self.read_at(offset, len)
+    }
     fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
     fn truncate(&self, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
@@ -136,7 +140,7 @@ impl Disk for Folder {
     }
 
     fn open_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
-        Ok(Arc::new(File::options().read(true).write(true).open(self.segment_path(number))?))
+        Ok(Arc::new(Segment::open(self.segment_path(number))?))
     }
 
     fn create_segment(&self, number: u32) -> io::Result<Arc<dyn SegmentFile>> {
@@ -245,41 +249,4 @@ impl Disk for Folder {
 
 pub(crate) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
-}
-
-impl SegmentFile for File {
-    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let mut bytes = Vec::with_capacity(len);
-        // Try a single `pread` into uninitialized memory first, which avoids zeroing the buffer. It
-        // nearly always reads everything.
-        let got = rustix::io::pread(self, rustix::buffer::spare_capacity(&mut bytes), offset)
-            .unwrap_or(0)
-            .min(len);
-        bytes.resize(len, 0);
-        self.read_exact_at(&mut bytes[got..], offset + got as u64)?;
-        Ok(bytes.into())
-    }
-
-    fn write_at(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
-        let mut slices: Vec<_> =
-            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
-        let mut rest = &mut slices[..];
-        while !rest.is_empty() {
-            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, rest, offset))?;
-            if written == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
-            }
-            offset += written as u64;
-            IoSlice::advance_slices(&mut rest, written);
-        }
-        Ok(())
-    }
-
-    fn truncate(&self, len: u64) -> io::Result<()> {
-        self.set_len(len)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.sync_data()
-    }
 }

@@ -196,12 +196,16 @@ impl Index {
     /// The entry in the slot of `key`, which for a record may be another version.
     pub fn get(&self, key: &Key) -> Result<Option<Entry>, StoreError> {
         let db_key = db_key(key);
-        if let Some(bucket) = self.cached(bucket(key.position()))? {
+        let at = bucket(key.position());
+        if let Some(bucket) = self.cached(at)? {
             return bucket
                 .pairs()
                 .find(|(other, _)| *other == db_key)
                 .map(|(_, value)| decode(&db_key, value))
                 .transpose();
+        }
+        if self.is_known_empty(at) {
+            return Ok(None);
         }
         let value = self.db.get(&db_key).map_err(StoreError::from_sled)?;
         value.map(|value| decode(&db_key, &value)).transpose()
@@ -248,12 +252,20 @@ impl Index {
             .take_while(move |entry| !is_past(entry, span))
     }
 
+    /// Whether the summary shows that sled need not be asked about the bucket `at`.
+    fn is_known_empty(&self, at: usize) -> bool {
+        self.summary.buckets[at].count == 0 && !self.is_taken_on_trust
+    }
+
     fn cached(&self, at: usize) -> Result<Option<&Bucket>, StoreError> {
         if self.summary.total.count < FEW_ENTRIES {
             return Ok(None);
         }
         self.cache.bucket(at, self.summary.buckets[at].count, || {
             let mut bucket = Bucket::default();
+            if self.is_known_empty(at) {
+                return Ok(bucket);
+            }
             for entry in self.scan_db(bucket_span(at), None) {
                 let entry = entry?;
                 bucket

@@ -19,6 +19,7 @@ mod read;
 mod recover;
 mod room;
 mod segment;
+mod segment_file;
 #[cfg(test)]
 mod tests;
 mod write;

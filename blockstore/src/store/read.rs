@@ -1,12 +1,12 @@
 //! Reading and verifying items, and listing what is there.
 
-use std::{io, sync::Arc};
+use std::{collections::HashMap, io, sync::Arc};
 
 use bytes::Bytes;
 
 use super::{Store, disk::SegmentFile, index::Entry, segment::HEADER_LEN};
 use crate::{
-    Block, BlockHash, Item, ItemId, StoreError,
+    Batch, Block, BlockHash, Item, ItemId, StoreError,
     error::is_exhaustion,
     item::Key,
     lease::Leases,
@@ -44,15 +44,44 @@ impl Store {
         Ok(self.read(&item.0)?.is_some_and(|found| found.key().version() >= item.0.version()))
     }
 
-    /// The stored bytes of the block `hash`, without verifying them. This is for a reader who
-    /// checks the hash itself.
-    pub(crate) fn get_unverified(&self, hash: BlockHash) -> Result<Option<Bytes>, StoreError> {
-        let key = Key::Block(hash);
-        let Some(entry) = self.watch(self.index()?.get(&key))? else { return Ok(None) };
-        match self.read_bytes(&entry) {
-            Ok(bytes) if self.is_readable(&entry) => Ok(Some(bytes)),
-            _ => Ok(self.get(hash)?.map(|block| block.data().clone())),
+    /// The stored bytes of the blocks `hashes`, as far as they fill one [`Batch`], without verifying them.
+    /// This is for a reader who checks the hashes itself. Blocks that lie side by side, as those of one
+    /// file mostly do, take a single read. Use [`get`](Self::get) to learn why a block is left out.
+    pub(crate) fn get_unverified(
+        &self,
+        hashes: impl Iterator<Item = BlockHash>,
+    ) -> Result<HashMap<BlockHash, Bytes>, StoreError> {
+        let (index, mut found, mut bytes) = (self.index()?, Vec::new(), 0);
+        for hash in hashes {
+            let is_sound = |entry: &Entry| {
+                self.is_readable(entry) && entry.location.len as usize <= Block::MAX_LEN
+            };
+            let Some(entry) = self.watch(index.get(&Key::Block(hash)))?.filter(is_sound) else {
+                continue;
+            };
+            found.push((entry.location, hash));
+            bytes += entry.location.len as usize;
+            if bytes >= Batch::<()>::BYTES {
+                break;
+            }
         }
+        drop(index);
+        found.sort_unstable();
+        let mut blocks = HashMap::with_capacity(found.len());
+        for run in
+            found.chunk_by(|(a, _), (b, _)| (a.segment, a.end()) == (b.segment, b.offset.into()))
+        {
+            let (first, last) = (run[0].0, run[run.len() - 1].0);
+            let start = u64::from(first.offset) + u64::from(HEADER_LEN);
+            let len = (last.end() - start) as usize;
+            let read = |file: Arc<dyn SegmentFile>| file.read_items(start, len, len / run.len());
+            let Ok(all) = self.reader(first.segment).and_then(read) else { continue };
+            for (location, hash) in run {
+                let at = (location.offset - first.offset) as usize;
+                blocks.insert(*hash, all.slice(at..at + location.len as usize));
+            }
+        }
+        Ok(blocks)
     }
 
     /// Reads and verifies the item in the slot of `key`. A damaged item is removed from the index,
@@ -146,7 +175,7 @@ impl Store {
         let (segment, len) =
             (entry.location.segment, Block::MAX_LEN.min(entry.location.len as usize));
         let start = u64::from(entry.location.offset) + u64::from(HEADER_LEN);
-        self.reader(segment)?.read_at(start, len).inspect_err(|_| {
+        self.reader(segment)?.read_items(start, len, len).inspect_err(|_| {
             // Close the handle, because it would stay broken even if the drive came back or the
             // file were restored.
             self.0.readers.lock().remove(&segment);

@@ -6,6 +6,7 @@
 //! dialled. One exception is a host behind NAT, which is reached through a relay or over any direct
 //! connection with it. The other is a reader, which is called only over the connection on which the two met.
 
+mod compression;
 mod conn;
 mod duplex;
 mod limits;
@@ -27,6 +28,7 @@ use std::{
     time::Duration,
 };
 
+use chordfs_platform::ipc::SharedMemory;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::{
@@ -343,6 +345,10 @@ impl Transport for Endpoint {
 
     fn is_on_this_machine(&self, peer: PeerId) -> bool {
         peer == self.local.id || self.local.has_socket_to(peer)
+    }
+
+    fn shared_memory(&self) -> Option<SharedMemory> {
+        self.local.shared_memory.clone()
     }
 
     fn open_port_towards<'a>(

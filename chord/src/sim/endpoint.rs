@@ -204,7 +204,7 @@ impl Endpoint {
         let capabilities = if protocol == Protocol::V1 { Capabilities::NONE } else { own };
         let own_addr = self.local().direct_addrs().find_map(|addr| Some((addr.ip()?, addr.port())));
         let (is_member, addr) = (self.port.is_member, own_addr.map(SocketAddr::from));
-        let caller = Caller { peer: me, is_member, protocol, capabilities, addr };
+        let caller = Caller { peer: me, is_member, protocol, capabilities, addr, is_local: false };
         request.exchange_in(protocol, own, |request| self.deliver(caller, to, call, request)).await
     }
 

@@ -5,6 +5,7 @@ mod protocol;
 
 use std::{net::SocketAddr, sync::Weak, time::Duration};
 
+use chordfs_platform::ipc::SharedMemory;
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -78,6 +79,12 @@ pub trait Transport: Send + Sync + 'static {
         peer == self.local().id()
     }
 
+    /// Memory from which payloads reach the host on this machine without passing through a socket.
+    #[doc(hidden)]
+    fn shared_memory(&self) -> Option<SharedMemory> {
+        None
+    }
+
     /// Opens a port at which other readers can reach this end, and from which it calls `tracker`.
     /// Returns the port's private addresses.
     #[doc(hidden)]
@@ -123,12 +130,23 @@ pub struct Caller {
     /// The address from which its connection comes. `None` if the connection is relayed, or does not
     /// go over the network.
     pub addr: Option<SocketAddr>,
+    /// Whether the caller is this very process, or reached it over the socket that only the same user
+    /// can open.
+    #[doc(hidden)]
+    pub is_local: bool,
 }
 
 impl Caller {
     /// This end, when it calls itself.
     pub(crate) fn own(peer: PeerId, capabilities: Capabilities) -> Self {
-        Self { peer, is_member: true, protocol: Protocol::V2, capabilities, addr: None }
+        Self {
+            peer,
+            is_member: true,
+            protocol: Protocol::V2,
+            capabilities,
+            addr: None,
+            is_local: true,
+        }
     }
 }
 

@@ -22,8 +22,16 @@ impl Capabilities {
     pub const NONE: Self = Self(0);
     /// The peer can call a host that [is relayed](crate::Host::is_relayed).
     pub const RELAYS: Self = Self(1);
-    /// All that this release can do.
-    pub(crate) const OWN: Self = Self::RELAYS;
+    /// The peer reads frames whose payloads are compressed with zstd.
+    pub(crate) const COMPRESSION: Self = Self(1 << 1);
+    /// The peer reads payloads from the memory that it was handed when this very stream was opened.
+    pub(crate) const SHARED_MEMORY: Self = Self(1 << 2);
+    /// All that this release can do on every stream.
+    pub(crate) const OWN: Self = Self::RELAYS.with(Self::COMPRESSION);
+
+    pub(crate) const fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
 
     /// Whether this set has every member of `other`.
     pub fn contains(self, other: Self) -> bool {

@@ -40,7 +40,7 @@ use chordfs_fs_layer::{Link, Pointer, Subject, Target};
 
 use crate::{
     error::Result,
-    home::Home,
+    home::{Home, Settings},
     session::{Session, resolve::full_name},
     text::invalid,
 };
@@ -83,6 +83,7 @@ pub struct Client {
     home: Home,
     peers: Vec<Addr>,
     patience: Duration,
+    limits: Arc<Settings>,
     /// The session of the home's node, if the node runs in this process and shares its session.
     node_session: Weak<Session>,
 }
@@ -106,6 +107,7 @@ impl Client {
             home: home.clone(),
             peers: Vec::new(),
             patience: Duration::ZERO,
+            limits: Arc::default(),
             node_session: Weak::new(),
         }
     }
@@ -121,6 +123,13 @@ impl Client {
     #[must_use]
     pub fn with_patience(self, patience: Duration) -> Self {
         Self { patience, ..self }
+    }
+
+    /// Holds each operation to the settings `limit-up` and `limit-down` of `limits`. What passes between
+    /// the client and its own home's node does not count.
+    #[must_use]
+    pub fn with_limits(self, limits: Settings) -> Self {
+        Self { limits: Arc::new(limits), ..self }
     }
 
     /// The home that this client acts for.
@@ -142,7 +151,9 @@ impl Client {
             .filter(|(_, group)| link.is_none_or(|link| link.ring == group.ring().tag()))
         {
             Some((session, _)) => Ok(session),
-            None => Session::to_read(&self.home, &self.peers, target).await,
+            None => Ok(Session::to_read(&self.home, &self.peers, target)
+                .await?
+                .limited_by(&self.limits)),
         }
     }
 
@@ -150,7 +161,10 @@ impl Client {
     async fn member_session(&self) -> Result<(Session, Arc<Group>)> {
         match self.shared_session() {
             Some(shared) => Ok(shared),
-            None => Session::as_member(&self.home, &self.peers).await,
+            None => {
+                let (session, group) = Session::as_member(&self.home, &self.peers).await?;
+                Ok((session.limited_by(&self.limits), group))
+            }
         }
     }
 

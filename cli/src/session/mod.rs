@@ -11,13 +11,13 @@ pub(crate) mod sharing;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use chordfs_blockstore as blockstore;
-use chordfs_blockstore::{BlockHash, MemoryDisk, Server, Store, offload};
+use chordfs_blockstore::{BlockHash, MemoryDisk, Prefetch, Server, Store, offload};
 use chordfs_chord::{
     Addr, Charter, Config, Host, Identity, Membership, Memory, Ring, RingId, RingNode,
     group::Group,
-    p2p::{Endpoint, Options},
+    p2p::{Endpoint, Options, RateLimits},
 };
-use chordfs_fs_layer::{Files, Link, Target};
+use chordfs_fs_layer::{Files, Link, Subject, Target};
 
 use self::{
     joining::{check_has_room, check_is_admitted, explain_refusal, explain_silence},
@@ -42,6 +42,8 @@ pub(crate) struct Session {
     pub group: Option<Arc<Group>>,
     /// Serves the home's store, if there is no ring to reach.
     offline: Option<Server>,
+    /// `None` unless the session has an endpoint to itself.
+    limits: Option<RateLimits>,
 }
 
 /// Whether an operation may store something. An operation that only reads does not create a store.
@@ -54,7 +56,7 @@ pub(crate) enum Intent {
 impl Session {
     /// The session of a running node, which reaches its ring through `files`.
     pub fn of_node(files: Files, group: Arc<Group>) -> Self {
-        Self { files, group: Some(group), offline: None }
+        Self { files, group: Some(group), offline: None, limits: None }
     }
 
     /// A session on the same connection, for one operation. It has its own record of full and
@@ -64,6 +66,7 @@ impl Session {
             files: Files::new(self.files.client().afresh()),
             group: self.group.clone(),
             offline: None,
+            limits: None,
         }
     }
 
@@ -87,7 +90,19 @@ impl Session {
                 }
                 None => None,
             };
-            return match Self::connect(client_options(None)?, &[], &given, search).await {
+            let endpoint = Endpoint::start(client_options(None)?).await?;
+            // A link's first host held the root when the link was made.
+            let prefetch = match target.map(|target| &target.subject) {
+                Some(Subject::Id(id)) => {
+                    Some(Prefetch::start(endpoint.clone(), given[0].clone(), *id))
+                }
+                _ => None,
+            };
+            let reached = Self::enter(endpoint, charter(None).replicas, &[], &given, search).await;
+            if let (Ok(session), Some(prefetch)) = (&reached, prefetch) {
+                session.files.client().expect(prefetch);
+            }
+            return match reached {
                 Err(error) if peers.is_empty() => Err(explain_silence(error, "link", linked)),
                 reached => reached,
             };
@@ -254,7 +269,7 @@ impl Session {
         let group =
             pass.map(|pass| pass.into_group(files.client().ring().transport().local().id()));
         group.iter().for_each(|group| group.enrol());
-        Self { files, group, offline: Some(server) }
+        Self { files, group, offline: Some(server), limits: None }
     }
 
     /// Connects to the ring through `addrs`. It first syncs the roster with `informants`, so that
@@ -266,8 +281,18 @@ impl Session {
         search: Option<Search>,
     ) -> Result<Self> {
         let replicas = charter(options.membership.as_ref()).replicas;
-        let group = options.group.clone();
-        let endpoint = Endpoint::start(options).await?;
+        Self::enter(Endpoint::start(options).await?, replicas, informants, addrs, search).await
+    }
+
+    /// Like [`connect`](Self::connect), for an endpoint that has been started.
+    async fn enter(
+        endpoint: Arc<Endpoint>,
+        replicas: u8,
+        informants: &[Host],
+        addrs: &[Addr],
+        search: Option<Search>,
+    ) -> Result<Self> {
+        let (group, limits) = (endpoint.group().cloned(), Some(endpoint.rate_limits()));
         if let Some(group) = group.as_ref().filter(|_| !informants.is_empty()) {
             group.enrol();
             group.catch_up(&*endpoint, informants).await;
@@ -291,7 +316,7 @@ impl Session {
                 check_is_admitted(group)?;
             }
         }
-        Ok(Self { files: Files::new(client), group, offline: None })
+        Ok(Self { files: Files::new(client), group, offline: None, limits })
     }
 
     /// Makes the session's transfers wait up to `limit` each time the network is lost.
@@ -303,6 +328,14 @@ impl Session {
             self.files = Files::new(self.files.client().with_retries(Arc::new(patience)));
         }
         Ok(self)
+    }
+
+    /// Applies the rate limits of `settings`. A node's session keeps the node's limits.
+    pub fn limited_by(self, settings: &Settings) -> Self {
+        self.limits
+            .iter()
+            .for_each(|limits| limits.set(settings.limit_up(), settings.limit_down()));
+        self
     }
 
     pub fn ring(&self) -> &Ring {

@@ -20,7 +20,8 @@ use crate::{
 impl Session {
     /// How a download through this session shares, or `None` if it does not. `member_key` is the home's.
     pub fn sharing(&self, settings: &Settings, member_key: Option<Identity>) -> Option<Sharing> {
-        sharing(self.group.as_deref(), settings, member_key, None).filter(|_| !self.is_offline())
+        let limits = self.limits.as_ref().map(|limits| limits.with_own_up(settings.limit_up()));
+        sharing(self.group.as_deref(), settings, member_key, limits).filter(|_| !self.is_offline())
     }
 }
 

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use sha2::{Digest, Sha256};
 
-/// For a file of at least this length, the checksums are computed on a separate thread, in parallel
-/// with chunking.
+/// For a file of at least this length, SHA-256 runs on a thread of its own. It takes about as long as all
+/// other work on the file together.
 const THREAD_WORTH_LEN: u64 = 8 << 20;
-const CHUNKS_AHEAD: usize = 16;
+const READS_AHEAD: usize = 2;
 
 /// The plain checksum of a whole file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,43 +49,36 @@ impl Sums {
     }
 }
 
-/// Computes [`Sums`], either on the calling thread or on a separate thread.
-pub(crate) enum Summer {
-    Here(Box<Sums>),
-    Beside(SyncSender<Bytes>, JoinHandle<Sums>),
+/// Computes [`Sums`], with SHA-256 on a separate thread if the stream is long.
+pub(crate) struct Summer {
+    sums: Sums,
+    beside: Option<(SyncSender<Bytes>, JoinHandle<Sha256>)>,
 }
 
 impl Summer {
     pub fn for_len(len: Option<u64>) -> Self {
         let beside = || {
-            let (send, chunks) = sync_channel::<Bytes>(CHUNKS_AHEAD);
-            let sum = move || {
-                let mut sums = Sums::default();
-                chunks.iter().for_each(|chunk| sums.add(&chunk));
-                sums
-            };
-            Some(Self::Beside(send, std::thread::Builder::new().spawn(sum).ok()?))
+            let (send, reads) = sync_channel::<Bytes>(READS_AHEAD);
+            let sum = move || reads.iter().fold(Sha256::new(), Sha256::chain_update);
+            Some((send, std::thread::Builder::new().spawn(sum).ok()?))
         };
-        len.is_none_or(|len| len >= THREAD_WORTH_LEN)
-            .then(beside)
-            .flatten()
-            .unwrap_or_else(|| Self::Here(Box::default()))
-    }
-
-    pub fn add(&mut self, chunk: Bytes) {
-        match self {
-            Self::Here(sums) => sums.add(&chunk),
-            Self::Beside(send, _) => drop(send.send(chunk)),
+        Self {
+            sums: Sums::default(),
+            beside: len.is_none_or(|len| len >= THREAD_WORTH_LEN).then(beside).flatten(),
         }
     }
 
-    pub fn finish(self) -> Option<[Checksum; 2]> {
-        match self {
-            Self::Here(sums) => Some(sums.finish()),
-            Self::Beside(send, thread) => {
-                drop(send);
-                thread.join().ok().map(Sums::finish)
-            }
+    pub fn add(&mut self, bytes: Bytes) {
+        let Some((send, _)) = &self.beside else { return self.sums.add(&bytes) };
+        drop(send.send(bytes.clone()));
+        self.sums.1.update(&bytes);
+    }
+
+    pub fn finish(mut self) -> Option<[Checksum; 2]> {
+        if let Some((send, thread)) = self.beside {
+            drop(send);
+            self.sums.0 = thread.join().ok()?;
         }
+        Some(self.sums.finish())
     }
 }

@@ -4,6 +4,7 @@
 pub(crate) mod attributes;
 pub(crate) mod checksum;
 pub(crate) mod chunker;
+pub(crate) mod cut;
 pub(crate) mod manifest;
 pub(crate) mod seal;
 pub(crate) mod tree_node;

@@ -22,6 +22,7 @@ use std::{
 };
 
 use chordfs_blockstore::Block;
+use chordfs_platform::ipc::SharedMemory;
 
 pub(crate) use self::{
     builder::{Builder, OpenFolder},
@@ -162,6 +163,8 @@ pub(crate) struct Extras {
     pub has_parity: bool,
     /// Whether this is a dry run. A dry run stores nothing, so it must not update the stat cache.
     pub is_dry_run: bool,
+    /// The memory from which the home's node can take chunks.
+    pub memory: Option<SharedMemory>,
 }
 
 impl Extras {
@@ -172,6 +175,7 @@ impl Extras {
         rereads: true,
         has_parity: false,
         is_dry_run: true,
+        memory: None,
     };
 }
 

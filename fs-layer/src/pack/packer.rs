@@ -9,6 +9,7 @@ use std::{
 };
 
 use chordfs_blockstore::Block;
+use chordfs_platform::ipc::SharedMemory;
 
 use super::{
     Extras, Input, Output, PackOptions, Packed, Sink, Skipped, Source, Sources, Summing,
@@ -57,6 +58,8 @@ pub(crate) fn pack(
         summing,
         is_summing: summing != Summing::None,
         is_live: options.is_live,
+        // The plain text of encrypted content is never sent, so the node must not see it.
+        memory: extras.memory.clone().filter(|_| options.secret.is_none()),
     };
     let (tops, shown) = (input.tops(), || PathBuf::from("the input"));
     let mut filter = options.patterns.for_tops(&tops)?;
@@ -88,6 +91,7 @@ struct Packer<'a> {
     summing: Summing,
     is_summing: bool,
     is_live: bool,
+    memory: Option<SharedMemory>,
 }
 
 impl Packer<'_> {
@@ -304,12 +308,11 @@ impl Packer<'_> {
         shown: impl Fn() -> PathBuf,
     ) -> Result<Known, Error> {
         let seed = self.builder.secret.as_ref().map_or(0, Secret::chunking_seed);
-        let (mut chunker, mut file) = (Chunker::new(reader, seed, expected), OpenFile::default());
-        let mut summer = self.is_summing.then(|| Summer::for_len(expected));
-        while let Some(chunk) = chunker.next_chunk().doing("read", &shown)? {
-            if let Some(summer) = &mut summer {
-                summer.add(chunk.clone());
-            }
+        let mut chunker = Chunker::new(reader, seed, expected).reading_into(self.memory.clone());
+        let (mut summer, mut file) =
+            (self.is_summing.then(|| Summer::for_len(expected)), OpenFile::default());
+        let mut sum = |read| summer.as_mut().map_or((), |summer| summer.add(read));
+        while let Some(chunk) = chunker.next_chunk_showing(&mut sum).doing("read", &shown)? {
             self.builder.add_chunk(&mut file, chunk)?;
         }
         Ok(Known::new(self.builder.close_file(file)?, summer.and_then(Summer::finish)))

@@ -96,6 +96,7 @@ impl Files {
             rereads: options.has_parity,
             has_parity: options.has_parity,
             is_dry_run: true,
+            memory: None,
         };
         // The packer's outcome is ignored, because the real publish reports an input that cannot be
         // read.

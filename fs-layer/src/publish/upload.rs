@@ -1,9 +1,10 @@
 //! Publishing: one thread reads, chunks and hashes while batches are on their way.
 
-use std::{fmt, path::PathBuf, sync::Arc};
+use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use chordfs_blockstore::{Block, Identity, Lease, Record, Want, offload};
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::time::{Instant, sleep};
 
 use super::batcher::{Payload, Upload, start_packing, stopped};
 use crate::{
@@ -15,6 +16,11 @@ use crate::{
 
 /// This number times the size of a batch is the memory that publishing takes.
 const BATCHES_AT_ONCE: usize = 12;
+/// Fewer keep the hosts busy if any batch has been stored within `NEARBY`.
+const BATCHES_AT_ONCE_NEARBY: usize = 5;
+const NEARBY: Duration = Duration::from_millis(40);
+/// Until the first batch is stored, the hosts count as nearby for this long.
+const FIRST_BATCH: Duration = Duration::from_millis(100);
 
 /// A callback that receives each record once it is stored, so that the record can be renewed later.
 pub type RecordSink = Arc<dyn Fn(&Record) + Send + Sync>;
@@ -140,6 +146,7 @@ impl Draft {
             rereads: options.rereads || options.has_parity,
             has_parity: options.has_parity,
             is_dry_run: false,
+            memory: self.files.client.ring().transport().shared_memory(),
         };
         let mut tally = Tally { copies: u8::MAX, new_bytes: 0 };
         let again = source.again();
@@ -177,10 +184,28 @@ impl Draft {
             tally.copies = tally.copies.min(more.copies);
             tally.new_bytes += more.new_bytes;
         };
-        let (uploads, packed) = start_packing(source, options.pack.clone(), extras).await?;
-        let sent =
-            uploads.map(|upload| self.send(upload, options)).buffer_unordered(BATCHES_AT_ONCE);
-        sent.map_ok(&mut count).try_collect::<()>().await?;
+        let (mut uploads, packed) = start_packing(source, options.pack.clone(), extras).await?;
+        let timed = |upload: Upload| async move {
+            let (started, is_empty) = (Instant::now(), upload.payloads.is_empty());
+            let sent = self.send(upload, options).await;
+            (sent, (!is_empty).then(|| started.elapsed()))
+        };
+        let (mut sending, mut quickest, mut is_overdue) = (FuturesUnordered::new(), None, false);
+        loop {
+            let is_far = quickest.map_or(is_overdue, |quickest| quickest > NEARBY);
+            let has_room =
+                sending.len() < if is_far { BATCHES_AT_ONCE } else { BATCHES_AT_ONCE_NEARBY };
+            tokio::select! {
+                biased;
+                Some((sent, took)) = sending.next() => {
+                    count(sent?);
+                    quickest = quickest.into_iter().chain(took).min();
+                }
+                Some(upload) = uploads.next(), if has_room => sending.push(timed(upload)),
+                () = sleep(FIRST_BATCH), if !has_room && quickest.is_none() && !is_overdue => is_overdue = true,
+                else => break,
+            }
+        }
         let (root_block, packed) = packed.await.unwrap_or_else(|_| Err(stopped()))?;
         // Send the root last, so that a reader who finds the root also finds every other block.
         count(

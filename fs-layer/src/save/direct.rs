@@ -7,25 +7,19 @@
 
 use std::{
     fs::File,
-    io::{self, Write},
-    ops::Range,
+    io,
     os::unix::fs::FileExt,
     sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use chordfs_platform::fs::{ask_for_huge_pages, write_direct};
-use memmap2::MmapMut;
+use chordfs_platform::fs::DirectBuffer;
 use parking_lot::Mutex;
-
-use crate::error::BestEffort;
 
 /// Smaller files use buffered writes, because they are likely to be read soon and do little harm in
 /// the cache.
 pub(super) const MIN_FILE_LEN: u64 = 64 << 20;
-const PAGE: usize = 4096;
-const HUGE_PAGE: usize = 2 << 20;
 const MIN_BYTES_PER_SECOND: f64 = 400e6;
 /// How far the direct writes may fall behind `MIN_BYTES_PER_SECOND`, in total, before the disk
 /// counts as slow.
@@ -36,51 +30,17 @@ const GRACE: Duration = Duration::from_millis(250);
 #[derive(Default)]
 pub(super) struct LargeWrites {
     /// The buffer in which the next write is assembled while the previous write is in progress.
-    next: Mutex<Buffer>,
+    next: Mutex<DirectBuffer>,
     direct: Mutex<Direct>,
     uses_cache: AtomicBool,
 }
 
 #[derive(Default)]
 struct Direct {
-    buffer: Buffer,
+    buffer: DirectBuffer,
     written_bytes: u64,
     took: Duration,
     has_failed: bool,
-}
-
-/// A buffer in huge pages, if the kernel grants them. A write then reaches the disk as one or two
-/// contiguous segments instead of hundreds, which is several times as fast on a virtual disk.
-#[derive(Default)]
-struct Buffer {
-    map: Option<MmapMut>,
-    filled: Range<usize>,
-}
-
-impl Buffer {
-    /// Copies `pieces`, which start at `offset` in the file, into the buffer so that the file's
-    /// page boundaries fall on memory page boundaries.
-    fn fill(&mut self, offset: u64, pieces: &[Bytes]) -> io::Result<()> {
-        let (padding, len) = (offset as usize % PAGE, pieces.iter().map(Bytes::len).sum::<usize>());
-        // Allocate one extra huge page, because the mapping may not be aligned to a huge page.
-        let room = (padding + len).next_multiple_of(HUGE_PAGE) + HUGE_PAGE;
-        let map = match &mut self.map {
-            Some(map) if map.len() >= room => map,
-            too_small => {
-                let map = too_small.insert(MmapMut::map_anon(room)?);
-                ask_for_huge_pages(map).or_log("get huge pages");
-                map
-            }
-        };
-        let start = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE + padding;
-        self.filled = start..start + len;
-        let mut rest = &mut map[self.filled.clone()];
-        pieces.iter().try_for_each(|piece| rest.write_all(piece))
-    }
-
-    fn bytes(&self) -> &[u8] {
-        self.map.as_ref().map_or(&[], |map| &map[self.filled.clone()])
-    }
 }
 
 impl LargeWrites {
@@ -103,7 +63,7 @@ impl LargeWrites {
         *has_failed = *has_failed
             || self.uses_cache.load(Ordering::Relaxed)
             || *took > allowed
-            || write_direct(file, offset, bytes, PAGE).is_err();
+            || buffer.write_to(file).is_err();
         *written_bytes += bytes.len() as u64;
         *took += started.elapsed();
         if *has_failed { file.write_all_at(bytes, offset) } else { Ok(()) }

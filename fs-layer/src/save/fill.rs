@@ -23,7 +23,7 @@ const MAX_BATCHES_AT_ONCE: usize = 40;
 const MAX_BATCHES_WHILE_REBUILDING: usize = 14;
 /// Extra batches beyond those that keep the network busy, to allow for batches that are being
 /// written to disk.
-const SPARE_BATCHES: usize = 4;
+const SPARE_BATCHES: usize = 1;
 /// Planning runs this many jobs ahead of fetching, because on a saturated link manifests queue
 /// behind chunks.
 const JOBS_AHEAD: usize = 64;

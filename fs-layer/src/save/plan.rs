@@ -18,7 +18,7 @@ use crate::{
 /// Manifests are fetched this many at a time, so that a tree of small folders does not
 /// cost a round trip each.
 const MANIFESTS_PER_STEP: usize = 512;
-const BYTES_PER_STEP: usize = 1 << 20;
+const BYTES_PER_STEP: usize = 256 << 10;
 /// The soft limit on waiting manifests. A step opens only as many bytes of manifests as keeps the
 /// queue within about this length, but always at least one manifest.
 const CROWDED: usize = 1 << 16;

@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io,
+    ops::Range,
     os::{fd::BorrowedFd, unix::fs::FileExt},
     path::Path,
 };
@@ -16,6 +17,8 @@ use rustix::{
     io::Errno,
 };
 
+use super::direct::PAGE;
+
 /// The folder through which a process reaches its own open files.
 pub const DESCRIPTOR_FOLDER: &str = "/proc/self/fd";
 
@@ -26,11 +29,11 @@ pub fn reserve(file: &File, len: u64) -> io::Result<()> {
 }
 
 /// Writes `bytes` at `offset`. The whole pages among them bypass the page cache (`O_DIRECT`), so
-/// the address of `bytes` must equal `offset` modulo `page_len`.
-pub fn write_direct(file: &File, offset: u64, bytes: &[u8], page_len: usize) -> io::Result<()> {
-    let head_len = ((offset.next_multiple_of(page_len as u64) - offset) as usize).min(bytes.len());
+/// the address of `bytes` must equal `offset` modulo the size of a page.
+pub(super) fn write_direct(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    let head_len = ((offset.next_multiple_of(PAGE as u64) - offset) as usize).min(bytes.len());
     let (head, rest) = bytes.split_at(head_len);
-    let (pages, tail) = rest.split_at(rest.len() / page_len * page_len);
+    let (pages, tail) = rest.split_at(rest.len() / PAGE * PAGE);
     // Allocate the whole range first, so that the partial pages at its ends are not placed apart
     // from the rest on the disk.
     fallocate(file, FallocateFlags::empty(), offset, bytes.len() as u64)?;
@@ -42,8 +45,23 @@ pub fn write_direct(file: &File, offset: u64, bytes: &[u8], page_len: usize) -> 
     file.write_all_at(tail, offset + (bytes.len() - tail.len()) as u64)
 }
 
+/// Reads `len` bytes at `offset` in the file at `path`, and bypasses the page cache (`O_DIRECT`).
+/// Returns a buffer, and the range of it that holds those bytes.
+pub fn read_direct(path: &Path, offset: u64, len: usize) -> io::Result<(Vec<u8>, Range<usize>)> {
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::DIRECT;
+    let file = File::from(openat(CWD, path, flags, Mode::empty())?);
+    let padding = offset as usize % PAGE;
+    let pages_len = (padding + len).next_multiple_of(PAGE);
+    let mut buffer = vec![0; pages_len + PAGE];
+    let start = buffer.as_ptr().addr().wrapping_neg() % PAGE;
+    if file.read_at(&mut buffer[start..][..pages_len], offset - padding as u64)? < padding + len {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    Ok((buffer, start + padding..start + padding + len))
+}
+
 /// Asks for `map` to be backed by huge pages.
-pub fn ask_for_huge_pages(map: &MmapMut) -> io::Result<()> {
+pub(super) fn ask_for_huge_pages(map: &MmapMut) -> io::Result<()> {
     map.advise(Advice::HugePage)
 }
 

@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io,
+    ops::Range,
     os::{fd::BorrowedFd, macos::fs::MetadataExt, unix::fs::FileExt},
     path::Path,
 };
@@ -22,12 +23,17 @@ pub fn reserve(file: &File, len: u64) -> io::Result<()> {
 }
 
 /// Always fails on macOS, so that the caller writes large files through the page cache.
-pub fn write_direct(_file: &File, _offset: u64, _bytes: &[u8], _page_len: usize) -> io::Result<()> {
+pub(super) fn write_direct(_file: &File, _offset: u64, _bytes: &[u8]) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Always fails on macOS, so that the caller reads through the page cache.
+pub fn read_direct(_path: &Path, _offset: u64, _len: usize) -> io::Result<(Vec<u8>, Range<usize>)> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Does nothing, because macOS has no huge pages to ask for.
-pub fn ask_for_huge_pages(_map: &MmapMut) -> io::Result<()> {
+pub(super) fn ask_for_huge_pages(_map: &MmapMut) -> io::Result<()> {
     Ok(())
 }
 

@@ -12,7 +12,7 @@ pub fn share_of_descriptors(wanted: usize) -> usize {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
     limit
         .and_then(|limit| usize::try_from(limit / 8).ok())
-        .map_or(wanted, |share| share.clamp(1, wanted))
+        .map_or(wanted, |share| share.max(1).min(wanted))
 }
 
 /// Whether this process was started with `signal` ignored, as `nohup` and a shell's `&` do.

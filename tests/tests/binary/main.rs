@@ -34,6 +34,7 @@ mod space;
 mod subsets;
 mod times;
 mod tokens;
+mod traffic;
 mod typing;
 mod updates;
 mod upgrade;

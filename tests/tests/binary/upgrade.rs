@@ -6,7 +6,10 @@ use chordfs_tests::{
     namespaces::{Internet, Nat},
 };
 
-use crate::space::{MIB, stored};
+use crate::{
+    space::{MIB, stored},
+    traffic::text,
+};
 
 const RELEASE_0_1: &str = "CHORDFS_FORMAT_1";
 const RELEASE_0_2: &str = "CHORDFS_FORMAT_2";
@@ -43,6 +46,24 @@ fn hosts_of_release_0_1_upgrade_one_by_one() {
 #[test]
 fn hosts_of_release_0_2_upgrade_one_by_one() {
     both_releases_read_everything_throughout_an_upgrade(RELEASE_0_2);
+}
+
+#[test]
+fn an_old_peer_is_sent_nothing_compressed_or_in_shared_memory() {
+    for release in [RELEASE_0_1, RELEASE_0_2] {
+        let lab = Lab::default();
+        let (Some(old), Some(reader)) = (old_host(&lab, release, None), old_home(&lab, release))
+        else {
+            return;
+        };
+        let (laptop, new, file) = (lab.laptop(&old), &lab.ring(1, &[])[0], text(&lab, 9 * MIB));
+        lab.home().fetches(&laptop.publish(&file), &file);
+        reader.fetches(&new.publish(&file), &file);
+        // The command has been upgraded, and its home's node still runs the old release.
+        let (mut upgraded, file) = (lab.home(), text(&lab, 9 * MIB));
+        upgraded.path.clone_from(&old.path);
+        reader.fetches(&upgraded.publish(&file), &file);
+    }
 }
 
 fn both_releases_read_everything_throughout_an_upgrade(release: &str) {

@@ -149,3 +149,17 @@ async fn a_publisher_that_is_faster_than_its_hosts_does_not_wait_for_them() -> R
     }
     Ok(())
 }
+
+#[simulated_test]
+async fn hosts_that_are_no_faster_than_the_publisher_are_waited_for() -> Result<()> {
+    for rate in [THIN, 5 * THIN / 2] {
+        let ring = ring().await?;
+        for peer in ring.cluster.shuffled_peers() {
+            ring.cluster.network.set_uplink(peer, NonZeroU64::new(rate));
+        }
+        let (sent, time) = upload(&ring, rate, Fault::None).await?;
+        // The five hosts need 0.4 of the time to make the other two copies.
+        assert!(sent < 1.05 && time < 1.6, "{rate}: {sent} {time}");
+    }
+    Ok(())
+}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use chordfs_blockstore::Settings;
+use chordfs_blockstore::{Prefetch, Settings};
 use chordfs_chord::{PeerId, sim::Conditions};
 use chordfs_fs_layer::Files;
 use chordfs_test_runtime::simulated_test;
@@ -93,5 +93,22 @@ async fn a_fetch_whose_holder_stays_silent_fails_after_a_few_timeouts() -> Resul
     let started = Instant::now();
     assert!(fetch(&reader, root).await.is_err());
     assert!(started.elapsed() < 90 * SECOND, "{:?}", started.elapsed());
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_prefetched_root_saves_a_request_and_a_host_without_it_costs_nothing() -> Result<()> {
+    let ring = ring_of(3, 1).await?;
+    let root = publish(&ring.files(), &ring.random_bytes(1000)).await?.root;
+    for node in ring.cluster.nodes() {
+        let (reader, _) = slow_down(&ring).await?;
+        let transport = reader.client().ring().transport().clone();
+        let prefetch = Prefetch::start(transport, node.host().addrs()[0].clone(), root.id);
+        sleep(5 * SECOND).await;
+        reader.client().expect(prefetch);
+        let started = Instant::now();
+        reader.tree(root).top().await?;
+        assert_eq!(started.elapsed().is_zero(), ring.holders(root.id) == [node.host().id()]);
+    }
     Ok(())
 }

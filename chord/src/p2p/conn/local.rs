@@ -5,6 +5,8 @@ use std::{
     sync::{Arc, atomic::AtomicU64},
 };
 
+use chordfs_platform::ipc::SharedMemory;
+
 use super::{connection::Connections, negotiation::AcceptedHandshakes};
 use crate::{
     Membership, PeerId,
@@ -38,6 +40,8 @@ pub(crate) struct Local {
     pub received_bytes: AtomicU64,
     pub limits: RateLimits,
     pub local_socket: Option<(PeerId, PathBuf)>,
+    /// Handed to the host behind `local_socket`.
+    pub shared_memory: Option<SharedMemory>,
 }
 
 impl Local {
@@ -60,6 +64,10 @@ impl Local {
                 down: Arc::new(Throttle::new(options.limit_down)),
             }),
             local_socket: options.shortcut.clone(),
+            shared_memory: options.shortcut.as_ref().and_then(|_| {
+                let log = |error: &_| tracing::debug!(%error, "no memory is shared with the node");
+                SharedMemory::new().inspect_err(log).ok()
+            }),
         })
     }
 

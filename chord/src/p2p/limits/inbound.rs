@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use crate::{
     group::Standing,
     p2p::{
+        compression::Compressor,
         liveness::flow::Flow,
         multiaddr::{is_quic, socket_of},
     },
@@ -44,6 +45,8 @@ pub(crate) struct InboundPeer {
     /// Whether this end makes calls to the peer over a connection that the peer dialled.
     is_callee: AtomicBool,
     pub flow: Arc<Flow>,
+    /// Compresses what this end sends to the peer, in requests and in replies.
+    pub compressor: Arc<Compressor>,
 }
 
 /// Lets the layers of a connection, which libp2p makes one by one, share its [`InboundPeer`].
@@ -67,7 +70,12 @@ struct Origin {
 
 impl InboundPeer {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { standing: Mutex::default(), is_callee: false.into(), flow: Flow::new() })
+        Arc::new(Self {
+            standing: Mutex::default(),
+            is_callee: false.into(),
+            flow: Flow::new(),
+            compressor: Arc::default(),
+        })
     }
 
     pub fn is_member(&self) -> bool {

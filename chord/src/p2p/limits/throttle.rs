@@ -33,6 +33,13 @@ pub(crate) struct Throttle {
 }
 
 impl RateLimits {
+    /// Limits that share this limit on receiving, and have a limit of their own on sending.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn with_own_up(&self, up: Option<NonZeroU64>) -> Self {
+        Self { up: Arc::new(Throttle::new(up)), down: self.down.clone() }
+    }
+
     /// Changes both limits, also for the transfers that are under way.
     pub fn set(&self, up: Option<NonZeroU64>, down: Option<NonZeroU64>) {
         for (throttle, rate) in [(&self.up, up), (&self.down, down)] {

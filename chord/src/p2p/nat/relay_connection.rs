@@ -20,7 +20,7 @@ use crate::{
         duplex::Duplex,
         liveness::{flow::Flow, idle_timer::all_idle_for},
         protocol::HOP,
-        stream::frame::Framed,
+        stream::framed::Framed,
     },
 };
 

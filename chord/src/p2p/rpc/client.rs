@@ -3,13 +3,13 @@
 use std::{
     collections::HashMap,
     convert::Infallible,
-    sync::{Arc, atomic::Ordering},
+    sync::{Arc, Weak, atomic::Ordering},
     time::Duration,
 };
 
 use parking_lot::Mutex;
 use tokio::{
-    sync::Semaphore,
+    sync::{OnceCell, Semaphore},
     time::{sleep, timeout},
 };
 
@@ -22,7 +22,10 @@ use crate::{
             local::Local,
         },
         liveness::{flow::Flow, idle_timer::all_idle_for, upload_window::UploadWindow},
-        stream::frame::{ANSWERED, GATHER_LEN, broken},
+        stream::{
+            frame::ANSWERED,
+            framed::{GATHER_LEN, broken},
+        },
     },
 };
 
@@ -46,7 +49,10 @@ pub(crate) struct RpcClient {
     local: Arc<Local>,
     connector: Connector,
     remotes: Mutex<HashMap<PeerId, Arc<Remote>>>,
+    discoveries: Mutex<Vec<(Addr, Weak<Discovery>)>>,
 }
+
+type Discovery = OnceCell<Result<Host, CallError>>;
 
 /// What this end keeps for one host that it calls.
 struct Remote {
@@ -63,12 +69,33 @@ struct Remote {
 
 impl RpcClient {
     pub fn new(connector: Connector) -> Self {
-        Self { local: connector.local.clone(), connector, remotes: Mutex::default() }
+        Self {
+            local: connector.local.clone(),
+            connector,
+            remotes: Mutex::default(),
+            discoveries: Mutex::default(),
+        }
     }
 
     /// Dials `addr` and returns the host that answers. For a circuit address that host is the
-    /// relay, because the address does not name the circuit's destination.
+    /// relay, because the address does not name the circuit's destination. Callers who ask at the
+    /// same time share one dial.
     pub async fn discover(&self, addr: &Addr) -> Result<Host, CallError> {
+        let discovery = {
+            let mut all = self.discoveries.lock();
+            all.retain(|(_, under_way)| under_way.upgrade().is_some_and(|one| !one.initialized()));
+            let found =
+                all.iter().find(|(other, _)| other == addr).and_then(|(_, one)| one.upgrade());
+            found.unwrap_or_else(|| {
+                let new = Arc::default();
+                all.push((addr.clone(), Arc::downgrade(&new)));
+                new
+            })
+        };
+        discovery.get_or_init(|| self.dial(addr)).await.clone()
+    }
+
+    async fn dial(&self, addr: &Addr) -> Result<Host, CallError> {
         let addrs = vec![addr.relay().map_or_else(|| addr.clone(), |(_, relay_addr)| relay_addr)];
         let dial = timeout(DISCOVER_TIMEOUT, self.connector.dialer.dial(&addrs, None));
         let connection = dial.await.map_err(|_| CallError::TimedOut)??;
@@ -267,7 +294,7 @@ impl RpcClient {
                 note(stream.hear_hello(peer).await?);
                 pooled.is_proven.store(true, Ordering::Relaxed);
             }
-            stream.is_bulk = !service.is_upkeep();
+            stream.is_bulk = !service.is_upkeep() && !self.local.has_socket_to(peer);
             let written = stream.write_frame(service.0, &request).await;
             // Read the hello before reporting a failed write. If the host refused this end, the
             // write failed because of that, and the refusal is the more useful error.
@@ -275,6 +302,9 @@ impl RpcClient {
                 note(stream.hear_hello(peer).await?);
             }
             written.map_err(broken)?;
+            if stream.peer_capabilities.contains(Capabilities::COMPRESSION) {
+                pooled.reads_compressed.store(true, Ordering::Relaxed);
+            }
             let header = stream.read_header().await.map_err(broken)?;
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             *has_reply = true;

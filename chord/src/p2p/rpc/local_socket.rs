@@ -2,23 +2,32 @@
 //!
 //! These streams spare both ends the encryption and most of the copying. Only the socket's owner
 //! can connect, so the peer id that the dialer sends is trusted without a proof. After that id, the
-//! stream works like any other, with the same proofs of membership.
+//! stream works like any other, with the same proofs of membership. The dialer's shared memory
+//! comes along with the id.
 
-use std::{io, path::Path, time::Duration};
+use std::{fs::File, io, os::fd::AsFd, path::Path, time::Duration};
 
+use chordfs_platform::ipc::{receive_with_memory, send_with_memory};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWriteExt, Interest},
     net::{UnixListener, UnixStream},
 };
 use tokio_util::compat::TokioAsyncReadCompatExt;
 
 use super::server::RpcServer;
-use crate::{PeerId, p2p::duplex::Duplex};
+use crate::{
+    PeerId,
+    p2p::{conn::local::Local, duplex::Duplex},
+};
 
-pub(crate) async fn connect(socket: &Path, own: PeerId) -> io::Result<Box<dyn Duplex>> {
-    let mut stream = UnixStream::connect(socket).await?;
+pub(crate) async fn connect(socket: &Path, local: &Local) -> io::Result<Box<dyn Duplex>> {
+    let (mut stream, mut key) = (UnixStream::connect(socket).await?, &local.id.public_key()[..]);
     widen(&stream);
-    stream.write_all(own.public_key()).await?;
+    if let Some(memory) = &local.shared_memory {
+        let send = || send_with_memory(stream.as_fd(), key, memory);
+        key = &key[stream.async_io(Interest::WRITABLE, send).await?..];
+    }
+    stream.write_all(key).await?;
     Ok(Box::new(stream.compat()))
 }
 
@@ -35,12 +44,20 @@ pub(crate) async fn serve(listener: UnixListener, server: RpcServer) {
         widen(&stream);
         let server = server.for_local_socket();
         tokio::spawn(async move {
-            let mut key = [0; 32];
-            if stream.read_exact(&mut key).await.is_ok() {
-                server.serve(PeerId::from_public_key(key), Box::new(stream.compat())).await;
+            if let Ok((peer, memory)) = identify(&mut stream).await {
+                server.serve_sharing(peer, Box::new(stream.compat()), memory).await;
             }
         });
     }
+}
+
+/// Reads the dialer's id, and the file of its shared memory if it sends one.
+async fn identify(stream: &mut UnixStream) -> io::Result<(PeerId, Option<File>)> {
+    let mut key = [0; 32];
+    let receive = || receive_with_memory(stream.as_fd(), &mut key);
+    let (len, memory) = stream.async_io(Interest::READABLE, receive).await?;
+    stream.read_exact(&mut key[len..]).await?;
+    Ok((PeerId::from_public_key(key), memory))
 }
 
 /// Enlarges the send buffer. With the default size, the two ends wake each other a dozen times for

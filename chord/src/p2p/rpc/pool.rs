@@ -1,7 +1,10 @@
 //! The connection on which a host is called, and its idle streams.
 
 use std::{
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
@@ -10,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use super::local_socket;
 use crate::{
-    CallError, Host, PeerId,
+    CallError, Capabilities, Host, PeerId,
     p2p::{
         conn::{
             connection::{Connection, Lane, Owned, Path, Purpose},
@@ -19,7 +22,10 @@ use crate::{
         },
         liveness::flow::Flow,
         nat::CircuitDialer,
-        stream::frame::Framed,
+        stream::{
+            framed::Framed,
+            lending::{Lender, Sharing},
+        },
     },
 };
 
@@ -56,6 +62,9 @@ pub(crate) struct PooledConnection {
     pub idle: Mutex<Vec<Framed>>,
     /// Whether the host has proved its membership in a hello on this connection.
     pub is_proven: AtomicBool,
+    /// Whether a hello on this connection has said that the host reads compressed frames. A request on
+    /// a new stream can then be compressed before that stream's own hello is answered.
+    pub reads_compressed: AtomicBool,
 }
 
 impl Pool {
@@ -154,6 +163,7 @@ impl Pool {
             owned,
             idle: Mutex::default(),
             is_proven: false.into(),
+            reads_compressed: false.into(),
         })
     }
 }
@@ -167,12 +177,23 @@ impl PooledConnection {
         if let Some((peer, socket)) = &local.local_socket
             && *peer == self.connection.peer
         {
-            match local_socket::connect(socket, local.id).await {
-                Ok(stream) => return Ok(framed(stream)),
+            match local_socket::connect(socket, local).await {
+                Ok(stream) => {
+                    let (mut stream, lender) =
+                        (framed(stream), local.shared_memory.clone().map(Lender::new));
+                    stream.sharing = lender.map_or(Sharing::None, Sharing::Lends);
+                    return Ok(stream);
+                }
                 Err(error) => tracing::debug!(%error, "using the port, not the local socket"),
             }
         }
-        self.connection.open_for_calls(protocol).await.map(framed).map_err(CallError::Unreachable)
+        let mut stream =
+            framed(self.connection.open_for_calls(protocol).await.map_err(CallError::Unreachable)?);
+        stream.compressor = Some(self.connection.inbound_peer.compressor.clone());
+        if self.reads_compressed.load(Ordering::Relaxed) {
+            stream.peer_capabilities = Capabilities::COMPRESSION;
+        }
+        Ok(stream)
     }
 
     /// The idle stream that was used last. Streams that were opened before the host turned out to

@@ -2,7 +2,7 @@
 //!
 //! Members and strangers wait in separate queues, so no flood of readers holds a member up.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{fs::File, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -14,8 +14,10 @@ use crate::{
         limits::inbound::InboundPeer,
         liveness::idle_timer::{IdleTimer, all_idle_for},
         stream::{
-            frame::{ANSWERED, Framed, Header, REJECTED},
+            frame::{ANSWERED, Header, REJECTED},
+            framed::Framed,
             hello::Access,
+            lending::{Borrower, Sharing},
         },
     },
 };
@@ -32,6 +34,8 @@ const STRANGER_PERMITS: usize = 16;
 /// The permits of one connection. They are fewer than either limit above, so that one stalled
 /// connection cannot take all permits.
 const CONNECTION_PERMITS: usize = 12;
+/// How many requests are copied out of shared memory at once. The others lose nothing by waiting there.
+const BORROWED_AT_ONCE: usize = 4;
 /// A permit is divided into parts, and a reply keeps only one part for each `PART_LEN` bytes. A
 /// small reply on a slow path therefore holds only a fraction of a permit.
 const PARTS_PER_PERMIT: usize = 32;
@@ -57,6 +61,7 @@ struct Queues {
     member_permits: Semaphore,
     stranger_permits: Semaphore,
     stranger_requests: Semaphore,
+    borrowed: Semaphore,
 }
 
 impl RpcServer {
@@ -65,6 +70,7 @@ impl RpcServer {
             member_permits: permits(MEMBER_PERMITS),
             stranger_permits: permits(STRANGER_PERMITS),
             stranger_requests: Semaphore::new(MAX_STRANGER_REQUESTS),
+            borrowed: Semaphore::new(BORROWED_AT_ONCE),
         });
         Self {
             local,
@@ -92,8 +98,15 @@ impl RpcServer {
     }
 
     pub async fn serve(self, peer: PeerId, stream: Box<dyn Duplex>) {
+        self.serve_sharing(peer, stream, None).await;
+    }
+
+    /// Like [`serve`](Self::serve), for a caller that may lend its payloads in `memory`.
+    pub async fn serve_sharing(self, peer: PeerId, stream: Box<dyn Duplex>, memory: Option<File>) {
         let mut stream =
             Framed::new(stream, self.local.clone(), self.inbound_peer.flow.clone(), Protocol::V2);
+        stream.sharing = memory.map_or(Sharing::None, |file| Sharing::Borrows(Borrower(file)));
+        stream.compressor = self.is_remote.then(|| self.inbound_peer.compressor.clone());
         if let Err(error) = self.converse(peer, &mut stream).await {
             tracing::trace!(%peer, %error, "a stream ended");
         }
@@ -113,6 +126,7 @@ impl RpcServer {
             protocol: stream.protocol,
             capabilities,
             addr: self.addr,
+            is_local: !self.is_remote,
         };
         loop {
             stream.is_bulk = false;
@@ -135,6 +149,7 @@ impl RpcServer {
         // A stream that waits behind the connection's other transfers has not stalled.
         let timers = [&idle_timer, &self.inbound_peer.flow.bulk];
         stream.is_bulk = self.is_remote && !service.is_upkeep();
+        let _turn = if header.is_lent() { self.shared.borrowed.acquire().await.ok() } else { None };
         let (request, mut permit, _place);
         if caller.is_member && !service.holds_requests() {
             // Take the permit before reading, because a member's request may be large.

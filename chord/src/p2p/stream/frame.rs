@@ -1,36 +1,27 @@
 //! The wire format of messages on a stream.
 //!
 //! A frame is a tag byte, the number of parts (u16), each part's length (u32), and the parts: the
-//! head, then the payloads. Integers are big-endian.
+//! head, then the payloads. Integers are big-endian. The top two bits of the number of parts choose
+//! another [`Packing`] of the payloads, for a peer that has stated that capability.
 
-use std::{
-    io,
-    sync::{Arc, atomic::Ordering},
-};
+use std::io;
 
 use bytes::Bytes;
-use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use futures::{AsyncRead, AsyncWrite};
 
-use crate::{
-    CallError, Message, Protocol,
-    p2p::{
-        conn::local::Local,
-        duplex::Duplex,
-        limits::throttle::Throttle,
-        liveness::{
-            flow::Flow,
-            idle_timer::{IdleTimer, MOVEMENT_LEN},
-        },
-    },
+use super::{
+    framed::{Framed, GATHER_LEN},
+    lending::{INLINE, Sharing},
 };
+use crate::{Capabilities, Message, p2p::compression::expand};
 
 /// The tag of a successful reply. The tag of a request is the number of its service.
 pub(crate) const ANSWERED: u8 = 0;
 /// The tag of a reply whose head is a [`Rejection`](crate::Rejection).
 pub(crate) const REJECTED: u8 = 1;
 
-/// Parts smaller than this are gathered into one write.
-pub(crate) const GATHER_LEN: usize = 64 << 10;
+const COMPRESSED: u16 = 1 << 15;
+const LENT: u16 = 1 << 14;
 /// The buffers of large frames are rounded up to a multiple of this size, so that the allocator can
 /// reuse a freed buffer for the next frame. With exact sizes, fragmentation doubles the heap of a
 /// host that receives gigabytes.
@@ -39,40 +30,51 @@ const SIZE_CLASS: usize = 512 << 10;
 /// The sizes in a frame whose parts have not been read yet.
 pub(crate) struct Header {
     pub tag: u8,
+    /// The lengths of the parts as they are delivered, and so after any expansion.
     lens: Vec<usize>,
+    packing: Packing,
+}
+
+/// How a frame's payloads travel.
+enum Packing {
+    Plain,
+    /// As one zstd frame. Its length (u32) follows the lengths of the parts.
+    Compressed(usize),
+    /// In shared memory. An offset (u32) for each payload follows the lengths of the parts, and only the
+    /// payloads whose offset is [`INLINE`] are in the frame.
+    Lent(Vec<usize>),
 }
 
 impl Header {
     pub fn len(&self) -> usize {
         self.lens.iter().fold(0, |sum, len| sum.saturating_add(*len))
     }
-}
 
-/// A stream of frames. It counts its bytes and resets the idle timers when it makes progress.
-pub(crate) struct Framed<S = Box<dyn Duplex>> {
-    stream: S,
-    pub local: Arc<Local>,
-    /// Reset whenever this stream makes progress.
-    pub idle_timer: IdleTimer,
-    /// Shared by every stream to the same peer.
-    flow: Arc<Flow>,
-    /// Whether the rate limits apply. They never apply to ring upkeep.
-    pub is_bulk: bool,
-    /// The protocol of the stream. A listener learns it from the hello.
-    pub protocol: Protocol,
+    pub fn is_lent(&self) -> bool {
+        matches!(self.packing, Packing::Lent(_))
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let (flag, more) = match &self.packing {
+            Packing::Plain => (0, &[][..]),
+            Packing::Compressed(len) => (COMPRESSED, std::slice::from_ref(len)),
+            Packing::Lent(offsets) => (LENT, &offsets[..]),
+        };
+        let mut bytes = vec![self.tag];
+        bytes.extend((self.lens.len() as u16 | flag).to_be_bytes());
+        bytes
+            .extend(self.lens.iter().chain(more).flat_map(|number| (*number as u32).to_be_bytes()));
+        bytes
+    }
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
-    pub fn new(stream: S, local: Arc<Local>, flow: Arc<Flow>, protocol: Protocol) -> Self {
-        Self { stream, local, idle_timer: IdleTimer::new(), flow, is_bulk: false, protocol }
-    }
-
     pub async fn write_frame(&mut self, tag: u8, message: &Message) -> io::Result<()> {
-        let parts = || std::iter::once(&message.head).chain(&message.payloads);
-        let mut gathered = vec![tag];
-        gathered.extend((parts().count() as u16).to_be_bytes());
-        gathered.extend(parts().flat_map(|part| (part.len() as u32).to_be_bytes()));
-        for part in parts() {
+        let lens =
+            std::iter::once(&message.head).chain(&message.payloads).map(Bytes::len).collect();
+        let (packing, inline) = self.pack(&message.payloads).await;
+        let mut gathered = Header { tag, lens, packing }.encode();
+        for part in std::iter::once(&message.head).chain(&inline) {
             if part.len() < GATHER_LEN {
                 gathered.extend_from_slice(part);
             }
@@ -87,30 +89,93 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         self.write_and_flush(&gathered).await
     }
 
-    pub async fn write_and_flush(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.write(bytes).await?;
-        self.stream.flush().await
+    /// Chooses how `payloads` travel, and returns the bytes that follow the head.
+    async fn pack(&mut self, payloads: &[Bytes]) -> (Packing, Vec<Bytes>) {
+        if let Sharing::Lends(lender) = &mut self.sharing
+            && self.peer_capabilities.contains(Capabilities::SHARED_MEMORY)
+            && let Some((offsets, inline)) = lender.lend(payloads)
+        {
+            return (Packing::Lent(offsets), inline);
+        }
+        if let Some(compressor) = &self.compressor
+            && self.peer_capabilities.contains(Capabilities::COMPRESSION)
+            && let Some(compressed) = compressor.compress(payloads).await
+        {
+            return (Packing::Compressed(compressed.len()), vec![compressed.into()]);
+        }
+        (Packing::Plain, payloads.to_vec())
     }
 
     pub async fn read_header(&mut self) -> io::Result<Header> {
         let mut start = [0; 3];
         self.read(&mut start).await?;
-        let parts = usize::from(u16::from_be_bytes([start[1], start[2]]));
+        // The peer answers only after it has copied what it was lent.
+        if let Sharing::Lends(lender) = &mut self.sharing {
+            lender.take_back();
+        }
+        let count = u16::from_be_bytes([start[1], start[2]]);
+        let (flags, parts) =
+            (count & (COMPRESSED | LENT), usize::from(count & !(COMPRESSED | LENT)));
         if !(1..=Message::MAX_PAYLOADS + 1).contains(&parts) {
             return Err(too_large());
         }
-        let mut lens = vec![0; parts * 4];
-        self.read(&mut lens).await?;
-        let lens = lens.as_chunks().0.iter().map(|len| u32::from_be_bytes(*len) as usize).collect();
-        Ok(Header { tag: start[0], lens })
+        let lens = self.read_numbers(parts).await?;
+        let packing = match (flags, &self.sharing) {
+            (0, _) => Packing::Plain,
+            (COMPRESSED, _) => Packing::Compressed(self.read_numbers(1).await?[0]),
+            (LENT, Sharing::Borrows(_)) => Packing::Lent(self.read_numbers(parts - 1).await?),
+            _ => {
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    "a frame is of an unknown kind",
+                ));
+            }
+        };
+        Ok(Header { tag: start[0], lens, packing })
     }
 
     /// Reads the parts, if `header` announces no more than `max_len` bytes.
     pub async fn read_parts(&mut self, header: &Header, max_len: usize) -> io::Result<Message> {
-        if header.len() > max_len || header.lens[0] > Message::MAX_HEAD_LEN {
+        let (len, head_len, payload_lens) = (header.len(), header.lens[0], &header.lens[1..]);
+        if len > max_len || head_len > Message::MAX_HEAD_LEN {
             return Err(too_large());
         }
-        let len = header.len();
+        let (head, mut payloads) = match &header.packing {
+            Packing::Plain => {
+                let mut all = self.read_bytes(len).await?;
+                (all.split_to(head_len), all)
+            }
+            Packing::Compressed(compressed_len) if *compressed_len < len - head_len => {
+                let head = self.read_bytes(head_len).await?;
+                (head, expand(self.read_bytes(*compressed_len).await?, len - head_len).await?)
+            }
+            Packing::Compressed(_) => return Err(too_large()),
+            Packing::Lent(offsets) => {
+                let (head, mut payloads) = (self.read_bytes(head_len).await?, Vec::new());
+                for (offset, len) in offsets.iter().zip(payload_lens) {
+                    payloads.push(match &self.sharing {
+                        Sharing::Borrows(borrower) if *offset != INLINE => {
+                            borrower.copy(*offset, *len)?
+                        }
+                        _ => self.read_bytes(*len).await?,
+                    });
+                }
+                return Ok(Message::from_parts(head, payloads));
+            }
+        };
+        Ok(Message::from_parts(
+            head,
+            payload_lens.iter().map(|len| payloads.split_to(*len)).collect(),
+        ))
+    }
+
+    async fn read_numbers(&mut self, count: usize) -> io::Result<Vec<usize>> {
+        let mut bytes = vec![0; count * 4];
+        self.read(&mut bytes).await?;
+        Ok(bytes.as_chunks().0.iter().map(|number| u32::from_be_bytes(*number) as usize).collect())
+    }
+
+    async fn read_bytes(&mut self, len: usize) -> io::Result<Bytes> {
         let capacity = if len > SIZE_CLASS { len.next_multiple_of(SIZE_CLASS) } else { len };
         // The buffer is zeroed a piece at a time, so that each piece is still in the processor's
         // cache when it is filled. This also means that a peer cannot make this end commit memory
@@ -122,70 +187,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             all.resize(len.min(start + 2 * GATHER_LEN), 0);
             self.read(&mut all[start..]).await?;
         }
-        let mut all = Bytes::from(all);
-        let head = all.split_to(header.lens[0]);
-        let payloads = header.lens[1..].iter().map(|len| all.split_to(*len)).collect();
-        Ok(Message::from_parts(head, payloads))
-    }
-
-    pub async fn read(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
-        let throttle = self.is_bulk.then_some(&*self.local.limits.down);
-        let (mut unnoticed, is_large) = (0, buffer.len() >= GATHER_LEN);
-        while !buffer.is_empty() {
-            let most = buffer.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
-            let len = self.stream.read(&mut buffer[..most]).await?;
-            if len == 0 {
-                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection closed"));
-            }
-            buffer = &mut buffer[len..];
-            self.local.received_bytes.fetch_add(len as u64, Ordering::Relaxed);
-            self.flow.heard.reset();
-            unnoticed += len;
-            if unnoticed >= MOVEMENT_LEN || buffer.is_empty() {
-                unnoticed = 0;
-                self.idle_timer.reset();
-                if is_large {
-                    self.flow.bulk.reset();
-                }
-            }
-            if let Some(throttle) = throttle {
-                throttle.pay(len).await;
-            }
-        }
-        Ok(())
-    }
-
-    async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        let throttle = self.is_bulk.then_some(&*self.local.limits.up);
-        // A small write succeeds even if the peer is dead. A large write makes progress only while
-        // the peer reads, so it shows that the peer is alive.
-        let shows_life = bytes.len() >= GATHER_LEN;
-        while !bytes.is_empty() {
-            let most = bytes.len().min(throttle.map_or(usize::MAX, Throttle::piece_len));
-            let len = self.stream.write(&bytes[..most]).await?;
-            if len == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
-            }
-            bytes = &bytes[len..];
-            self.local.sent_bytes.fetch_add(len as u64, Ordering::Relaxed);
-            self.idle_timer.reset();
-            if shows_life {
-                self.flow.heard.reset();
-                self.flow.bulk.reset();
-            }
-            if let Some(throttle) = throttle {
-                throttle.pay(len).await;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// Converts an I/O error on a call's stream into the error of the call.
-pub(crate) fn broken(error: io::Error) -> CallError {
-    match error.kind() {
-        io::ErrorKind::InvalidData => CallError::BadReply,
-        _ => CallError::Unreachable(error.to_string()),
+        Ok(all.into())
     }
 }
 
@@ -199,7 +201,10 @@ mod tests {
     use futures::io::Cursor;
 
     use super::*;
-    use crate::{Identity, p2p::Options};
+    use crate::{
+        Identity, Protocol,
+        p2p::{Options, conn::local::Local, liveness::flow::Flow},
+    };
 
     fn framed(bytes: Vec<u8>) -> Framed<Cursor<Vec<u8>>> {
         let local = Local::new(&Options::new(Identity::from_secret([0; 32]), None));
@@ -231,6 +236,71 @@ mod tests {
         for header in [huge_payload, vec![0, 0, 1, 0, 16, 0, 0], vec![0, 0xff, 0xff], vec![0, 0, 0]]
         {
             assert_eq!(read(header).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+        }
+    }
+
+    #[async_test]
+    async fn payloads_are_compressed_only_for_a_peer_that_can_expand_them() {
+        let payloads = vec![Bytes::from(vec![1; 90_000]), Bytes::new(), "text".into()];
+        for (capabilities, lens) in
+            [(Capabilities::RELAYS, 90_000..91_000), (Capabilities::OWN, 0..200)]
+        {
+            let mut stream = framed(Vec::new());
+            (stream.compressor, stream.peer_capabilities) =
+                (Some(Default::default()), capabilities);
+            stream.write_frame(1, &Message::with_payloads(&(), payloads.clone())).await.unwrap();
+            let sent = stream.stream.into_inner();
+            assert!(lens.contains(&sent.len()), "{}", sent.len());
+            assert_eq!(read(sent).await.unwrap().payloads, payloads);
+        }
+    }
+
+    #[async_test]
+    async fn a_packed_frame_is_held_to_what_it_states() {
+        let bomb = zstd::bulk::compress(&vec![0; 64 << 20], 1).unwrap();
+        let frame = |len, packing| {
+            [Header { tag: 0, lens: vec![0, len], packing }.encode(), bomb.clone()].concat()
+        };
+        for refused in [
+            frame(1 << 20, Packing::Compressed(bomb.len())),
+            frame(64 << 20, Packing::Compressed(bomb.len())),
+            frame(1 << 20, Packing::Compressed(1 << 30)),
+            frame(1, Packing::Lent(vec![0])),
+        ] {
+            assert_eq!(read(refused).await.unwrap_err().kind(), io::ErrorKind::InvalidData);
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    #[async_test]
+    async fn lent_bytes_stay_as_they_are_until_the_peer_has_answered() {
+        use chordfs_platform::ipc::SharedMemory;
+
+        use crate::p2p::stream::lending::{Borrower, Lender};
+
+        for is_answered in [true, false] {
+            let (memory, mut caller) = (SharedMemory::new().unwrap(), framed(Vec::new()));
+            let mut buffer = memory.take().unwrap();
+            buffer.fill(7);
+            let place = memory.offset_of(&buffer);
+            caller.sharing = Sharing::Lends(Lender::new(memory.clone()));
+            caller.peer_capabilities = Capabilities::SHARED_MEMORY;
+            let payloads = vec!["inline".into(), Bytes::from_owner(buffer).slice(5..100_005)];
+            caller.write_frame(1, &Message::with_payloads(&(), payloads)).await.unwrap();
+
+            let mut host = framed(caller.stream.get_ref().clone());
+            assert!(host.stream.get_ref().len() < 100);
+            host.sharing = Sharing::Borrows(Borrower(memory.file().try_clone().unwrap()));
+            let header = host.read_header().await.unwrap();
+            let got = host.read_parts(&header, Message::MAX_LEN).await.unwrap().payloads;
+            assert_eq!(got, [b"inline".to_vec(), vec![7; 100_000]]);
+
+            if is_answered {
+                caller.stream = Cursor::new(vec![ANSWERED, 0, 1, 0, 0, 0, 0]);
+                caller.read_header().await.unwrap();
+            }
+            drop(caller);
+            assert_eq!(memory.offset_of(&memory.take().unwrap()) == place, is_answered);
         }
     }
 }

@@ -9,7 +9,10 @@ use std::io;
 
 use futures::{AsyncRead, AsyncWrite};
 
-use super::frame::{Framed, broken};
+use super::{
+    framed::{Framed, broken},
+    lending::Sharing,
+};
 use crate::{
     CallError, Capabilities, PeerId, Protocol, Rejection, encode,
     group::{Credential, Standing},
@@ -105,11 +108,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             Hello::Member(credential) => (3, encode(&credential)),
             Hello::Roster => (4, vec![0; 32]),
         };
+        let own = match self.sharing {
+            Sharing::Borrows(_) => Capabilities::OWN.with(Capabilities::SHARED_MEMORY),
+            _ => Capabilities::OWN,
+        };
         let bytes = match self.protocol {
             Protocol::V1 => [&[kind][..], &body].concat(),
-            Protocol::V2 => {
-                [&[kind | V2_BIT][..], &body, &Capabilities::OWN.0.to_be_bytes()].concat()
-            }
+            Protocol::V2 => [&[kind | V2_BIT][..], &body, &own.0.to_be_bytes()].concat(),
         };
         self.write_and_flush(&bytes).await
     }
@@ -137,7 +142,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
         }
         let mut capabilities = [0; 8];
         self.read(&mut capabilities).await?;
-        Ok((hello, Some(Capabilities(u64::from_be_bytes(capabilities)))))
+        self.peer_capabilities = Capabilities(u64::from_be_bytes(capabilities));
+        Ok((hello, Some(self.peer_capabilities)))
     }
 }
 

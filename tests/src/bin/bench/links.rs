@@ -81,7 +81,13 @@ pub fn uplink() -> Result<()> {
         bytes <= 1.15 && time <= 1.25,
     );
     HOSTS.iter().for_each(|name| net.shape_uplink(name, UPLINK_MBIT));
-    row("the same, and the hosts have such uplinks too", show(measure(&publish)?), "", true);
+    let (bytes, time) = measure(&publish)?;
+    row(
+        "the same, and the hosts have such uplinks too",
+        show((bytes, time)),
+        "≤ 1.15× the bytes",
+        bytes <= 1.15,
+    );
 
     for (mbit, len, rounds) in [(1000, 128 << 20, 7), (100, LEN, 3)] {
         net.shape_uplink("f", mbit);
@@ -97,6 +103,32 @@ pub fn uplink() -> Result<()> {
         let work = format!("publish {} MiB at {mbit} Mbit/s to those hosts", len >> 20);
         row(&work, format!("{ratio:.2} of format 1's time"), "≤ 1.00", ratio <= 1.0);
     }
+    Ok(())
+}
+
+/// The bytes on the wire for a folder of text, with all headers.
+pub fn text() -> Result<()> {
+    let (lab, mut net, source) = (Lab::default(), internet()?, Path::new("/usr/include"));
+    let hosts = ring(&lab, &mut net, &HOSTS[..3]);
+    let (laptop, reader, copy) = (net.public(&lab, "l"), net.public(&lab, "x"), lab.path());
+    cmd!(laptop, "join", hosts[0].invite()).bytes();
+    HOSTS[..3]
+        .iter()
+        .chain(&["l"])
+        .for_each(|name| net.shape_uplink(name, if *name == "l" { UPLINK_MBIT } else { FAR_MBIT }));
+    let published = cmd!(laptop, "publish", source).json();
+    cmd!(reader, "get", field(&published, "link"), "-o", copy).bytes();
+    discard_copy(&reader, &copy, source)?;
+    let received: f64 = net.sh("x", "awk '$1 == \"eth0:\" { print $2 }' /proc/net/dev").parse()?;
+    let distinct = published["new_bytes"].as_f64().unwrap_or_default();
+    let [up, down] = [net.sent_bytes("l") as f64, received].map(|bytes| bytes / distinct);
+    let measured = format!("{up:.2} up and {down:.2} down, of {:.0} MiB", distinct / MIB);
+    row(
+        "`/usr/include` over thin links, in bytes for each distinct byte",
+        measured,
+        "≤ 0.35",
+        up.max(down) <= 0.35,
+    );
     Ok(())
 }
 
@@ -120,12 +152,12 @@ pub fn far() -> Result<()> {
     row(
         "get 1 kB by link over an 80 ms round trip, whole process",
         format!("{trips:.1} round trips"),
-        "≤ 6",
-        trips <= 6.0,
+        "≤ 5",
+        trips <= 5.0,
     );
 
     for (what, source, least) in
-        [("64 MiB", lab.file(64 << 20), 82.0), ("`/usr/include`", "/usr/include".into(), 78.0)]
+        [("64 MiB", lab.file(64 << 20), 85.0), ("`/usr/include`", "/usr/include".into(), 85.0)]
     {
         let published = cmd!(hosts[0], "publish", source).json();
         let distinct = published["new_bytes"].as_f64().unwrap_or_default();

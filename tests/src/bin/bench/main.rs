@@ -2,6 +2,7 @@
 //!
 //! They run in a network namespace that has only loopback, so no peer program can reach out.
 
+mod floor;
 mod growth;
 mod links;
 mod measure;
@@ -41,6 +42,7 @@ enum Group {
     Ring,
     Nat,
     Uplink,
+    Text,
     Updates,
     Republish,
     Versions,
@@ -96,6 +98,7 @@ fn main() -> Result<()> {
         Group::Ring => network::ring(),
         Group::Nat => nat::all(),
         Group::Uplink => links::uplink(),
+        Group::Text => links::text(),
         Group::Updates => updates::fetching(),
         Group::Republish => updates::publishing(),
         Group::Versions => versions::renewal(),

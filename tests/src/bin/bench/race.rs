@@ -6,20 +6,37 @@ use anyhow::Result;
 use chordfs_tests::{cmd, lab::Lab, trees::small_files};
 
 use crate::{
+    floor,
     measure::{median, row, time_get, timed},
     peers,
 };
 
 const ROUNDS: usize = 5;
 
+/// Gives the seconds to publish a source, and to get it.
+type Racer = fn(&Lab, &Path) -> Result<[f64; 2]>;
+
 pub fn large(with_sendme: bool) -> Result<()> {
     let lab = Lab::default();
-    race(&lab, "1 GiB", &lab.file(1 << 30), [0.45, 0.85], with_sendme)
+    let racers = [chordfs, peers::libtorrent, least_publish, peers::sendme];
+    let rounds = race(&lab, &lab.file(1 << 30), &racers[..3 + usize::from(with_sendme)])?;
+    against_libtorrent("1 GiB", &rounds, [0.40, 0.75], with_sendme);
+    let [own, hashing, least] =
+        [0, 1, 2].map(|racer| median(rounds.iter().map(|round| round[racer][0])));
+    let ratio = median(rounds.iter().map(|round| round[0][0] / round[2][0]));
+    let measured = format!(
+        "{own:.2} s, {ratio:.2}× the floor's {least:.2} s (libtorrent only hashes, in {hashing:.2} s)"
+    );
+    row("publish, 1 GiB", measured, "≤ 1.2×", ratio <= 1.2);
+    Ok(())
 }
 
 pub fn small(with_sendme: bool) -> Result<()> {
-    let lab = Lab::default();
-    race(&lab, "20,000 files", &small_files(lab.path(), 20_000)?, [0.5, 0.65], with_sendme)
+    let (lab, racers) = (Lab::default(), [chordfs, peers::libtorrent, peers::sendme]);
+    let source = small_files(lab.path(), 20_000)?;
+    let rounds = race(&lab, &source, &racers[..2 + usize::from(with_sendme)])?;
+    against_libtorrent("20,000 files", &rounds, [0.45, 0.60], with_sendme);
+    Ok(())
 }
 
 /// From the start of `send` to the friend's last byte.
@@ -28,7 +45,7 @@ pub fn sending() -> Result<()> {
     let sources =
         [("1 GiB", lab.file(1 << 30)), ("20,000 files", small_files(lab.path(), 20_000)?)];
     for (what, source) in &sources {
-        let time = |racer: fn(&Lab, &Path) -> Result<[f64; 2]>| {
+        let time = |racer: Racer| {
             rustix::fs::sync();
             racer(&lab, source).map(|[offer, get]| offer + get)
         };
@@ -60,30 +77,33 @@ fn chordfs(lab: &Lab, source: &Path) -> Result<[f64; 2]> {
     Ok([publish, get])
 }
 
-fn race(lab: &Lab, what: &str, source: &Path, targets: [f64; 2], with_sendme: bool) -> Result<()> {
-    let racers = [chordfs, peers::libtorrent, peers::sendme];
-    let mut rounds = Vec::new();
-    for _ in 0..ROUNDS {
-        let times = racers[..2 + usize::from(with_sendme)].iter().map(|racer| {
-            rustix::fs::sync();
-            racer(lab, source).map(|[publish, get]| [get, publish + get])
-        });
-        rounds.push(times.collect::<Result<Vec<_>>>()?);
-    }
-    for (nth, work) in ["get", "publish + get"].into_iter().enumerate() {
-        let seconds = |racer: usize| median(rounds.iter().map(|round| round[racer][nth]));
-        let ratio = median(rounds.iter().map(|round| round[0][nth] / round[1][nth]));
+/// It gets nothing.
+fn least_publish(lab: &Lab, source: &Path) -> Result<[f64; 2]> {
+    let copy = lab.path();
+    let (done, seconds) = timed(|| floor::publish(source, &copy));
+    done.and(fs::remove_file(copy).map_err(Into::into)).map(|()| [seconds, 0.0])
+}
+
+/// For each round, the seconds of each of the `racers`.
+fn race(lab: &Lab, source: &Path, racers: &[Racer]) -> Result<Vec<Vec<[f64; 2]>>> {
+    let run = |racer: &Racer| {
+        rustix::fs::sync();
+        racer(lab, source)
+    };
+    (0..ROUNDS).map(|_| racers.iter().map(run).collect()).collect()
+}
+
+/// The first racer of each round is chordfs, the second is libtorrent, and sendme is the last.
+fn against_libtorrent(what: &str, rounds: &[Vec<[f64; 2]>], targets: [f64; 2], with_sendme: bool) {
+    for (work, first_step, target) in [("get", 1, targets[0]), ("publish + get", 0, targets[1])] {
+        let time = |steps: &[f64; 2]| steps[first_step..].iter().sum::<f64>();
+        let seconds = |racer: usize| median(rounds.iter().map(|round| time(&round[racer])));
+        let ratio = median(rounds.iter().map(|round| time(&round[0]) / time(&round[1])));
         let mut measured =
             format!("{:.2} s, {ratio:.2} of libtorrent's {:.2} s", seconds(0), seconds(1));
         if with_sendme {
-            measured += &format!(" (sendme {:.2} s)", seconds(2));
+            measured += &format!(" (sendme {:.2} s)", seconds(rounds[0].len() - 1));
         }
-        row(
-            &format!("{work}, {what}"),
-            measured,
-            &format!("≤ {:.2}", targets[nth]),
-            ratio <= targets[nth],
-        );
+        row(&format!("{work}, {what}"), measured, &format!("≤ {target:.2}"), ratio <= target);
     }
-    Ok(())
 }

@@ -67,8 +67,8 @@ pub fn memory() -> Result<()> {
         Trip::of(&lab, &lab.file(gib << 30))
     });
     let (one, ten) = (one?, ten?);
-    one.report_peaks("1 GiB", 128.0);
-    ten.report_peaks("10 GiB", 128.0);
+    one.report_peaks("1 GiB", 64.0);
+    ten.report_peaks("10 GiB", 64.0);
     ten.report_growth("publish + get, 10 GiB against 1 GiB", &one);
     let times = one.disk_bytes as f64 / (1u64 << 30) as f64;
     row("disk used for 1 GiB", format!("{times:.3}×"), "≤ 1.03×", times <= 1.03);

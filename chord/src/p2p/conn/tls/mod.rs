@@ -98,10 +98,13 @@ impl Tls {
 }
 
 /// The ciphers come from the `ring` crate, because AWS-LC uses vector AES instructions only with
-/// AVX-512. The key exchange comes from AWS-LC, because `ring` has no post-quantum key exchange.
+/// AVX-512, where it is the quicker one. The key exchange comes from AWS-LC, because `ring` has no post-quantum key exchange.
 fn provider() -> CryptoProvider {
     let mut cipher_suites = vec![
-        cipher_suite::TLS13_AES_128_GCM_SHA256,
+        match has_wide_aes_instructions() {
+            true => aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256,
+            false => cipher_suite::TLS13_AES_128_GCM_SHA256,
+        },
         cipher_suite::TLS13_AES_256_GCM_SHA384,
         cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
     ];
@@ -133,6 +136,13 @@ fn has_aes_instructions() -> bool {
     cfg_select! {
         target_arch = "x86_64" => std::arch::is_x86_feature_detected!("aes"),
         target_arch = "aarch64" => std::arch::is_aarch64_feature_detected!("aes"),
+        _ => false,
+    }
+}
+
+fn has_wide_aes_instructions() -> bool {
+    cfg_select! {
+        target_arch = "x86_64" => is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vaes"),
         _ => false,
     }
 }

@@ -331,6 +331,22 @@ impl Command {
             _ => Duration::ZERO,
         }
     }
+
+    /// The rate limits on the command's own traffic with the hosts.
+    pub fn limits(&self) -> chordfs::Result<chordfs::Settings> {
+        let (up, down) = match self {
+            Self::Publish(args) => (args.limit_up.as_ref(), args.limit_down.as_ref()),
+            // Its limit on sending is for other readers, so the download applies that one.
+            Self::Get(args) => (None, args.limit_down.as_ref()),
+            _ => (None, None),
+        };
+        let mut limits = chordfs::Settings::default();
+        for (name, rate) in [("limit-up", up), ("limit-down", down)] {
+            rate.map(|rate| limits.set(name, rate)).transpose()?;
+        }
+        Ok(limits)
+    }
+
     /// Whether the command reads or writes files outside the home, with the caller's permissions.
     pub fn uses_files_of_caller(&self) -> bool {
         matches!(

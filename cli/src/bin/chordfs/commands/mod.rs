@@ -47,8 +47,10 @@ impl Context {
 
 pub async fn run(cli: Cli, home: Home) -> Result<()> {
     let out = Output { is_json: cli.json, is_quiet: cli.quiet };
-    let client =
-        Client::new(&home).with_peers(cli.peer.clone()).with_patience(cli.command.patience());
+    let client = Client::new(&home)
+        .with_peers(cli.peer.clone())
+        .with_patience(cli.command.patience())
+        .with_limits(cli.command.limits()?);
     let cx = &Context { client, out };
     let _note = OnInterrupt::new(move || home.note_interruption());
     keys::take_token(cx, &cli.command).await?;
