@@ -18,6 +18,11 @@ pub(super) struct Downlink {
 }
 
 impl Downlink {
+    /// Whether a link of this speed brings enough replies for [`is_full`](Self::is_full) to judge by.
+    pub fn can_tell_full_at(bytes_per_second: u64) -> bool {
+        bytes_per_second as f64 * PERIOD.as_secs_f64() >= 2.0 * MIN_BYTES as f64
+    }
+
     pub fn note_reply(&mut self, bytes: usize) {
         self.forget_old();
         self.replies.push_back((Instant::now(), bytes));

@@ -1,6 +1,6 @@
 //! Fetching blocks from all of their holders at once, and from further afield when those fail.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, sync::atomic::Ordering, time::Duration};
 
 use bytes::Bytes;
 use chordfs_chord::{CallError, Host, Lookup, Message};
@@ -10,6 +10,7 @@ use tracing::Instrument;
 
 use super::{
     BlockClient,
+    downlink::Downlink,
     job::{JobOptions, Miss},
     queue::{GetRequest, TICK},
 };
@@ -102,6 +103,14 @@ impl BlockClient {
         Self { is_thrifty: true, ..self.clone() }
     }
 
+    /// Tells this client and its clones the most bytes a second that their transport may receive. Under a
+    /// low limit every block is late, so they ask a second holder only if the first has stalled.
+    #[doc(hidden)]
+    pub fn note_limit_down(&self, limit: Option<NonZeroU64>) {
+        let is_low = limit.is_some_and(|rate| !Downlink::can_tell_full_at(rate.get()));
+        self.is_throttled.store(is_low, Ordering::Relaxed);
+    }
+
     /// Returns once a running [`get`](Self::get) is waiting for one of `wants` whose holders are all
     /// silent.
     #[doc(hidden)]
@@ -132,6 +141,7 @@ impl BlockClient {
 
     pub(super) fn job_options(&self, has_cache: bool) -> JobOptions {
         let Self { is_urgent, is_impatient, is_thrifty, .. } = *self;
+        let is_thrifty = is_thrifty || self.is_throttled.load(Ordering::Relaxed);
         JobOptions { has_cache, is_urgent, is_impatient, is_thrifty }
     }
 

@@ -21,7 +21,11 @@ pub(crate) mod trust;
 mod uplink;
 mod verify;
 
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    fmt,
+    sync::{Arc, atomic::AtomicBool},
+};
 
 use chordfs_chord::{CallError, Host, Lookup, Message, PeerId, Ring, RingId};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -55,6 +59,8 @@ pub struct BlockClient {
     is_urgent: bool,
     is_impatient: bool,
     is_thrifty: bool,
+    /// Whether a low limit on receiving makes every holder seem slow.
+    is_throttled: Arc<AtomicBool>,
     lessee: Option<Arc<Lessee>>,
     retries: Option<Arc<dyn RetryPolicy>>,
     unproven: Option<Unproven>,
@@ -131,6 +137,7 @@ impl BlockClient {
             is_urgent: false,
             is_impatient: false,
             is_thrifty: false,
+            is_throttled: Arc::default(),
             lessee: None,
             retries: None,
             unproven: None,

@@ -86,6 +86,7 @@ impl Running {
         let settings = Arc::new(state.home.run(|home| home.settings(&Settings::default())).await?);
         let before = state.settings.send_replace(settings.clone());
         state.endpoint.rate_limits().set(settings.limit_up(), settings.limit_down());
+        state.files.client().note_limit_down(settings.limit_down());
         let role = self.role().await?;
         let server = role.hosting().map(|hosting| hosting.server.clone());
         let (store, quota) = (state.store.clone(), settings.quota());

@@ -99,6 +99,7 @@ impl NodeState {
         let store = home.open_store(settings.quota()).await?;
         let ring = Ring::new(endpoint.clone(), ring_config(&settings));
         let client = BlockClient::of_host(store.clone(), ring, group.ring().charter().replicas);
+        client.note_limit_down(settings.limit_down());
         let state = Self {
             files: Files::new(client),
             renewals: Arc::default(),

@@ -332,9 +332,10 @@ impl Session {
 
     /// Applies the rate limits of `settings`. A node's session keeps the node's limits.
     pub fn limited_by(self, settings: &Settings) -> Self {
-        self.limits
-            .iter()
-            .for_each(|limits| limits.set(settings.limit_up(), settings.limit_down()));
+        if let Some(limits) = &self.limits {
+            limits.set(settings.limit_up(), settings.limit_down());
+            self.files.client().note_limit_down(settings.limit_down());
+        }
         self
     }
 

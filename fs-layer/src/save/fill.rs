@@ -18,12 +18,13 @@ use crate::{Error, Progress, Tree, TreeNode};
 
 /// Together with the size of a batch, this bounds the memory that a download uses.
 const MAX_BATCHES_AT_ONCE: usize = 40;
-/// The limit is lower while blocks are rebuilt from parity, because rebuilding also fetches whole
-/// stripes, which use the rest of the memory.
+/// The number is fixed while blocks are rebuilt from parity. Batches that wait for a stripe keep no
+/// path busy, and the stripes use the rest of the memory.
 const MAX_BATCHES_WHILE_REBUILDING: usize = 14;
 /// Extra batches beyond those that keep the network busy, to allow for batches that are being
-/// written to disk.
-const SPARE_BATCHES: usize = 1;
+/// written to disk. There is one for each `BATCHES_PER_SPARE` of those, up to this many.
+const MAX_SPARE_BATCHES: usize = 4;
+const BATCHES_PER_SPARE: usize = 3;
 /// Planning runs this many jobs ahead of fetching, because on a saturated link manifests queue
 /// behind chunks.
 const JOBS_AHEAD: usize = 64;
@@ -95,11 +96,12 @@ impl Fill<'_> {
         let (mut fetching, mut repeating) = (FuturesUnordered::new(), FuturesUnordered::new());
         let (mut saved, mut chunks) = (Saved::NOTHING, 0);
         loop {
-            let limit = match self.tree.fetcher.is_rebuilding() {
+            let busy = self.tree.client().batches_to_fill_paths();
+            let spare = (busy / BATCHES_PER_SPARE).clamp(1, MAX_SPARE_BATCHES);
+            let most = match self.tree.fetcher.is_rebuilding() {
                 true => MAX_BATCHES_WHILE_REBUILDING,
-                false => MAX_BATCHES_AT_ONCE,
+                false => (busy + spare).min(MAX_BATCHES_AT_ONCE),
             };
-            let most = (self.tree.client().batches_to_fill_paths() + SPARE_BATCHES).min(limit);
             let is_in_swarm = self.swarm().is_some();
             let may_fetch =
                 if is_in_swarm { chunks < CHUNKS_AT_ONCE_IN_SWARM } else { fetching.len() < most };

@@ -90,3 +90,15 @@ fn a_command_keeps_to_its_own_limits() {
         assert!(running.0.try_wait().unwrap().is_none(), "{counter}");
     }
 }
+
+#[test]
+fn a_reader_does_not_take_its_own_limit_for_slow_hosts() {
+    const LEN: u64 = 500_000;
+    let lab = Lab::default();
+    let hosts = lab.ring(3, &[]);
+    let link = hosts[0].publish(&lab.file(LEN));
+    let served = || hosts.iter().map(|host| host.count("served_bytes")).sum::<u64>();
+    let before = served();
+    cmd!(lab.home(), "get", link, "-o", lab.path(), "--limit-down", "48KiB").bytes();
+    assert!(served() - before < LEN * 11 / 10, "{}", served() - before);
+}

@@ -105,10 +105,10 @@ pub struct PublishArgs {
     /// Read even the files whose size, times and inode have not changed since the last publish
     #[arg(long)]
     pub reread: bool,
-    /// The most that this command sends to other machines in a second, such as 2MB or 16Mbit
+    /// The most that this command sends to other machines in a second, such as 2MB or 16Mbit, or `off`
     #[arg(long, value_name = "RATE", value_parser = value_of("limit-up"))]
     pub limit_up: Option<String>,
-    /// The most that this command receives from other machines in a second
+    /// The most that this command receives from other machines in a second, or `off`
     #[arg(long, value_name = "RATE", value_parser = value_of("limit-down"))]
     pub limit_down: Option<String>,
 }
@@ -148,7 +148,7 @@ pub struct GetArgs {
     /// The most to send to other readers in a second, such as 2MB or 16Mbit, or `off` [default: the node's]
     #[arg(long, value_name = "RATE", value_parser = value_of("limit-up"))]
     pub limit_up: Option<String>,
-    /// The most that this command receives from other machines in a second, such as 2MB or 16Mbit
+    /// The most that this command receives from other machines in a second, such as 2MB or 16Mbit, or `off`
     #[arg(long, value_name = "RATE", value_parser = value_of("limit-down"))]
     pub limit_down: Option<String>,
 }

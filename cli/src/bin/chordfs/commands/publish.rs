@@ -119,6 +119,11 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
         }
         (None, _) => {}
     }
+    if args.watch && (args.limit_up.is_some() || args.limit_down.is_some()) {
+        tracing::warn!(
+            "later versions keep to the node's limits, not this command's; `chordfs set limit-up RATE` sets one"
+        );
+    }
     if args.watch && cx.client.home().has_running_node().await {
         cx.out.hint("The node publishes the folder again whenever it has changed. `chordfs unwatch NAME` ends that.");
     } else if args.watch {
