@@ -19,6 +19,14 @@ pub trait RetryPolicy: Send + Sync {
 }
 
 impl BlockClient {
+    /// If the network has been lost since `started`, waits for it as a retried call would. This is for a
+    /// caller that does its own retrying.
+    pub(crate) async fn sit_out_outage(&self, started: Instant) {
+        if let Some(policy) = &self.retries {
+            policy.should_retry(started, false).await;
+        }
+    }
+
     /// A handle whose calls are repeated for as long as `policy` says.
     #[must_use]
     #[doc(hidden)]

@@ -178,7 +178,12 @@ impl Shared {
         self.giver.claim(wants.iter().map(|want| want.hash));
         let found = self.client.try_get(wants).await;
         let found = found.inspect_err(|error| tracing::debug!(%error, "cannot ask the hosts"));
-        self.taker.settle(errand, Reply::Blocks(found.into_iter().flatten().flatten().collect()));
+        let blocks: Vec<_> = found.into_iter().flatten().flatten().collect();
+        // Otherwise a lost network would be noticed only after each block had timed out in its turn.
+        if blocks.is_empty() {
+            self.client.sit_out_outage(errand.request.sent_at).await;
+        }
+        self.taker.settle(errand, Reply::Blocks(blocks));
     }
 
     /// Fetches from `peer` until it fails. Returns at once if there are enough neighbours.
