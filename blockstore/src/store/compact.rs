@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Store, index::Entry, log::Appending, segment::PREAMBLE_LEN};
+use super::{Store, entry::Entry, log::Appending, segment::PREAMBLE_LEN};
 use crate::{Block, Item, StoreError, span::Span};
 
 /// A segment is compacted once more than `1 / WASTE_PARTS` of it is waste.

@@ -69,6 +69,13 @@ impl Expiries {
         self.unowned > now || self.owned.iter().any(|one| one.at > now && !void.covers(one.owner))
     }
 
+    /// Whether these are only the leases of uploads, and none lasts past `until`.
+    pub fn are_uploads_until(&self, until: u32) -> bool {
+        self.unowned == NEVER
+            && !self.owned.is_empty()
+            && self.owned.iter().all(|one| one.owner.is_upload() && one.at <= until)
+    }
+
     /// Makes each lease last at least as long as in `leases`. Returns whether anything changed.
     pub fn extend(&mut self, leases: &Leases, now: u32, void: &Void) -> bool {
         let is_guess = |owner| owner == Owner::GUESSED;

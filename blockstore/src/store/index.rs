@@ -8,21 +8,21 @@ use std::{
     ops::{Bound, RangeBounds},
 };
 
-use bytes::{Buf, BufMut};
 use chordfs_chord::encode;
 use serde::{Deserialize, Serialize};
 
 use super::{
     coverage::Coverage,
-    expiries::{Expiries, Void},
+    entry::{Entry, damaged, db_key, decode, encode_entry},
+    expiries::Void,
+    held::Held,
     index_cache::{Bucket, IndexCache},
     index_summary::{BUCKETS, IndexSummary, bucket, bucket_span},
-    segment::HEADER_LEN,
+    journal::Journal,
 };
 use crate::{
     StoreError,
     item::Key,
-    record::RecordId,
     span::{Digest, Fingerprint, Span},
 };
 
@@ -42,34 +42,6 @@ const MANY_ENTRIES: u64 = if cfg!(test) { 1000 } else { 50_000 };
 const FEW_ENTRIES: u64 = if cfg!(test) { 16 } else { 4096 };
 const WRITES_PER_COLLECTION: usize = 16;
 const ENTRIES_MISSING: &str = "entries are missing";
-
-/// Where a frame lies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Location {
-    pub segment: u32,
-    pub offset: u32,
-    /// The length of the item's bytes, without the header.
-    pub len: u32,
-}
-
-impl Location {
-    pub fn frame_len(&self) -> u64 {
-        u64::from(HEADER_LEN) + u64::from(self.len)
-    }
-
-    pub fn end(&self) -> u64 {
-        u64::from(self.offset) + self.frame_len()
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Entry {
-    pub key: Key,
-    pub location: Location,
-    pub expiries: Expiries,
-    /// The last round of pinning that pinned the item, or 0 if none did.
-    pub pin: u32,
-}
 
 /// The metadata that is written together with every change to the index.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -92,6 +64,8 @@ pub(super) struct Meta {
 pub(super) struct Index {
     db: sled::Db,
     cache: IndexCache,
+    held: Held,
+    pub journal: Journal,
     pub meta: Meta,
     pub summary: IndexSummary,
     /// Whether the summary was loaded from disk rather than computed, in which case the entries
@@ -129,8 +103,10 @@ impl Index {
             }
             None => Meta::default(),
         };
-        let mut index = Self {
+        let index = Self {
+            journal: Journal::open(&db)?,
             db,
+            held: Held::after(meta.checkpoint),
             meta,
             summary: IndexSummary::default(),
             cache: IndexCache::default(),
@@ -144,16 +120,16 @@ impl Index {
                 Vec::new(),
             ));
         }
-        let mut dangling = Vec::new();
+        let (mut summary, mut dangling) = (IndexSummary::default(), Vec::new());
         for entry in index.scan_db(Span::ALL, None) {
             let entry = entry?;
-            index.summary.count(&entry, true);
+            summary.count(&entry, true);
             if lens.get(&entry.location.segment).is_none_or(|len| entry.location.end() > *len) {
                 dangling.push(entry);
             }
         }
-        if index.summary.total == index.meta.total {
-            Ok((index, dangling))
+        if summary.total == index.meta.total {
+            Ok((Self { summary, ..index }, dangling))
         } else {
             Err(damaged(ENTRIES_MISSING))
         }
@@ -162,6 +138,7 @@ impl Index {
     /// Saves the summary of a large index, so that the next start need not scan the index if
     /// nothing changes until then.
     pub fn save_tally(&mut self, lens: &BTreeMap<u32, u64>) -> Result<(), StoreError> {
+        self.write_held()?;
         let stamp = self.stamp(lens);
         if self.meta.total.count >= MANY_ENTRIES && self.saved_at.as_ref() != Some(&stamp) {
             let saved = encode(&(&stamp, &self.summary));
@@ -207,6 +184,9 @@ impl Index {
         if self.is_known_empty(at) {
             return Ok(None);
         }
+        if let Some(value) = self.held.get(&db_key) {
+            return decode(&db_key, value).map(Some);
+        }
         let value = self.db.get(&db_key).map_err(StoreError::from_sled)?;
         value.map(|value| decode(&db_key, &value)).transpose()
     }
@@ -242,14 +222,10 @@ impl Index {
         &self,
         span: Span,
         after: Option<Key>,
-    ) -> impl Iterator<Item = Result<Entry, StoreError>> + use<> {
-        let pairs = self.db.range((start_of(span, after), Bound::Unbounded));
-        pairs
-            .map(|pair| {
-                pair.map_err(StoreError::from_sled)
-                    .and_then(|(db_key, value)| decode(&db_key, &value))
-            })
-            .take_while(move |entry| !is_past(entry, span))
+    ) -> impl Iterator<Item = Result<Entry, StoreError>> {
+        let start = start_of(span, after);
+        let written = self.db.range((start.clone(), Bound::Unbounded));
+        self.held.merged_with(written, start).take_while(move |entry| !is_past(entry, span))
     }
 
     /// Whether the summary shows that sled need not be asked about the bucket `at`.
@@ -312,31 +288,77 @@ impl Index {
         Ok(())
     }
 
-    /// Writes `edit` and the meta. After an error the index must be loaded again.
+    /// Writes `edit` and the meta, except for the entries that are [`Held`] back. After an error the
+    /// index must be loaded again.
     pub fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
-        let (mut batch, mut written) = (sled::Batch::default(), Vec::new());
+        // A restart replays every frame since the first held one, and would undo a drop or a move.
+        let may_hold = self.held.has_room(edit.0.len(), self.meta.checkpoint)
+            && self.journal.has_room(edit.0.len())
+            && !edit.0.values().any(|(before, after)| frees_frame(before.as_ref(), after.as_ref()));
+        let mut changes = if may_hold { BTreeMap::new() } else { self.held.take_all() };
+        let mut journaled = Vec::new();
         for (db_key, (before, after)) in edit.0 {
             before.iter().for_each(|entry| self.summary.count(entry, false));
             after.iter().for_each(|entry| self.summary.count(entry, true));
             let value = after.as_ref().map(encode_entry);
-            match &value {
-                Some(value) => batch.insert(&db_key[..], &value[..]),
-                None => batch.remove(&db_key[..]),
+            if let Some(entry) = after.as_ref().or(before.as_ref()) {
+                self.cache.update(bucket(entry.key.position()), &db_key, value.as_deref());
             }
-            written.extend(
-                after.or(before).map(|entry| (bucket(entry.key.position()), db_key, value)),
-            );
+            match (before, after.zip(value)) {
+                (None, Some((entry, value)))
+                    if may_hold && Held::suits(&entry, self.meta.clock.0) =>
+                {
+                    self.held.insert(&entry.key, db_key, value);
+                }
+                (Some(before), Some((entry, value)))
+                    if before.key == entry.key && self.held.get(&db_key).is_some() =>
+                {
+                    journaled.push((db_key.clone(), value.clone()));
+                    self.held.insert(&entry.key, db_key, value);
+                }
+                (before, after) => {
+                    before.iter().for_each(|entry| self.held.remove(&entry.key, &db_key));
+                    changes.insert(db_key, after.map(|(_, value)| value));
+                }
+            }
+        }
+        self.journal.append(&journaled)?;
+        self.write(changes)
+    }
+
+    /// Makes sure that a start after a crash knows the owner of every lease, which no frame records.
+    pub fn save_owners(&mut self) -> Result<(), StoreError> {
+        let now = self.meta.clock.0;
+        let is_unowned = self.held.entries().flatten().any(|entry| Held::suits(&entry, now));
+        if is_unowned { self.write_held() } else { Ok(()) }
+    }
+
+    /// Writes the entries that are held back.
+    pub fn write_held(&mut self) -> Result<(), StoreError> {
+        let changes = self.held.take_all();
+        if changes.is_empty() { Ok(()) } else { self.write(changes) }
+    }
+
+    fn write(&mut self, changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>) -> Result<(), StoreError> {
+        let (mut batch, count) = (sled::Batch::default(), changes.len());
+        for (db_key, value) in changes {
+            match value {
+                Some(value) => batch.insert(db_key, value),
+                None => batch.remove(db_key),
+            }
         }
         self.meta.total = self.summary.total;
         self.meta.lease_total = Some(self.summary.lease_total);
-        batch.insert(META_KEY, encode(&(&self.meta, self.summary.lease_total)));
+        let mut saved = self.meta.clone();
+        saved.checkpoint = self.held.checkpoint(self.meta.checkpoint);
+        saved.total -= self.held.total();
+        batch.insert(META_KEY, encode(&(saved, self.summary.lease_total)));
         self.db.apply_batch(batch).map_err(StoreError::from_sled)?;
         // sled frees replaced pages only a few at a time, whenever it is called. Reads go to our
         // cache and do not call sled, so without these flushes its garbage would grow to hundreds
         // of MiB.
-        written.chunks(WRITES_PER_COLLECTION).for_each(|_| sled::crossbeam_pin().flush());
-        written.iter().for_each(|(at, key, value)| self.cache.update(*at, key, value.as_deref()));
-        Ok(())
+        (0..count.div_ceil(WRITES_PER_COLLECTION)).for_each(|_| sled::crossbeam_pin().flush());
+        if self.held.is_empty() && self.journal.has_grown() { self.journal.clear() } else { Ok(()) }
     }
 
     /// Returns a function that flushes all applied changes to the operating system. The function
@@ -382,16 +404,17 @@ impl Index {
     }
 }
 
-impl Entry {
-    pub fn digest(&self) -> Digest {
-        Digest { items: (&self.key).into(), leases: self.expiries.digest(&self.key) }
-    }
-}
-
 impl Edit {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+}
+
+/// Whether a change leaves a frame behind that no later frame supersedes.
+fn frees_frame(before: Option<&Entry>, after: Option<&Entry>) -> bool {
+    before.is_some_and(|before| {
+        after.is_none_or(|after| after.key == before.key && after.location != before.location)
+    })
 }
 
 fn sum(mut entries: impl Iterator<Item = Result<Entry, StoreError>>) -> Result<Digest, StoreError> {
@@ -411,60 +434,13 @@ fn is_past(entry: &Result<Entry, StoreError>, span: Span) -> bool {
     entry.as_ref().is_ok_and(|entry| entry.key.position() > span.last)
 }
 
-fn damaged(how: &str) -> StoreError {
-    StoreError::Index(how.into())
-}
-
-/// The sled key. The versions of a record share one.
-fn db_key(key: &Key) -> Vec<u8> {
-    match key {
-        Key::Block(hash) => hash.as_bytes().to_vec(),
-        Key::Record(id) => [&id.topic.to_bytes()[..], &id.slot_id].concat(),
-    }
-}
-
-fn encode_entry(entry: &Entry) -> Vec<u8> {
-    let mut value = Vec::with_capacity(76);
-    for field in [
-        entry.location.segment,
-        entry.location.offset,
-        entry.location.len,
-        entry.expiries.unowned,
-        entry.pin,
-    ] {
-        value.put_u32(field);
-    }
-    if let Key::Record(id) = entry.key {
-        value.put_u128(id.version);
-    }
-    entry.expiries.put_owned(&mut value);
-    value
-}
-
-fn decode(db_key: &[u8], mut value: &[u8]) -> Result<Entry, StoreError> {
-    let garbled = || damaged("an entry is garbled");
-    let (key, owned) = match (db_key.len(), value.len()) {
-        (32, 20..) => (Key::Block(std::array::from_fn(|at| db_key[at]).into()), &value[20..]),
-        (36, 36..) => {
-            let id = RecordId {
-                topic: std::array::from_fn(|at| db_key[at]).into(),
-                slot_id: std::array::from_fn(|at| db_key[20 + at]),
-                version: (&value[20..]).get_u128(),
-            };
-            (Key::Record(id), &value[36..])
-        }
-        _ => return Err(garbled()),
-    };
-    let location =
-        Location { segment: value.get_u32(), offset: value.get_u32(), len: value.get_u32() };
-    let expiries = Expiries::decode(value.get_u32(), owned).ok_or_else(garbled)?;
-    Ok(Entry { key, location, expiries, pin: value.get_u32() })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::BlockHash;
+    use crate::{
+        BlockHash,
+        store::{entry::Location, expiries::Expiries},
+    };
 
     #[test]
     fn the_cache_says_what_sled_does_as_it_fills_and_overflows() {

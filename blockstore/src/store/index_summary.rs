@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use chordfs_chord::RingId;
 use serde::{Deserialize, Serialize};
 
-use super::index::Entry;
+use super::entry::Entry;
 use crate::{
     item::Key,
     span::{Digest, Fingerprint, Span, prefix},

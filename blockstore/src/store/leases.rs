@@ -5,10 +5,7 @@ use std::{
     sync::atomic::Ordering,
 };
 
-use super::{
-    Store,
-    index::{Entry, Index},
-};
+use super::{Store, entry::Entry, index::Index};
 use crate::{
     Lease, MemberTag, StoreError,
     item::Key,
@@ -154,6 +151,7 @@ impl Store {
     pub(crate) fn end_upload(&self, upload: Owner) -> Result<(), StoreError> {
         let now = self.0.clock.now();
         self.edit(false, |index, _| {
+            index.save_owners()?;
             let mut void = self.0.void.write();
             void.uploads.retain(|_, until| *until > now);
             if void.uploads.len() < MAX_ENDED_UPLOADS {

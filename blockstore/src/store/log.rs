@@ -9,13 +9,15 @@ use std::{
 
 use super::{
     disk::{Disk, SegmentFile},
-    index::Location,
+    entry::Location,
     segment::{self, HEADER_LEN, PREAMBLE_LEN},
 };
 use crate::{Item, Lease, item::Key, lease::Leases};
 
 /// A segment is closed once it is this long.
 const SEGMENT_LEN: u64 = 128 << 20;
+/// See [`Appending::frame_lease`].
+pub(super) const MAX_OWNED_FRAME_LEASE: Lease = Lease(3600);
 
 #[derive(Default)]
 pub(super) struct Log {
@@ -63,7 +65,7 @@ impl Appending<'_> {
     pub fn frame_lease(&self) -> Lease {
         match self.leases.longest() {
             longest if longest > Lease::YEAR => longest,
-            longest => longest.min(Lease(3600)).max(self.leases.unowned),
+            longest => longest.min(MAX_OWNED_FRAME_LEASE).max(self.leases.unowned),
         }
     }
 }

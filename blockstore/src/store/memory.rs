@@ -20,7 +20,7 @@ struct State {
     segments: BTreeMap<u32, Segment>,
     index: Option<sled::Db>,
     /// What the index held when it was last written out.
-    settled_index: Vec<(sled::IVec, sled::IVec)>,
+    settled_index: IndexContents,
     /// The instant from which the disk's simulated time of day counts.
     born: Option<Instant>,
     /// How many more reads fail.
@@ -104,12 +104,19 @@ impl MemoryDisk {
     }
 }
 
+/// The name of each sled tree, with its keys and values.
+type IndexContents = Vec<(sled::IVec, Vec<(sled::IVec, sled::IVec)>)>;
+
+/// Opening the default tree by its name would give it a second handle, with a root of its own.
+fn tree_of(index: &sled::Db, name: &[u8]) -> sled::Result<sled::Tree> {
+    if index.name() == name { Ok(sled::Tree::clone(index)) } else { index.open_tree(name) }
+}
+
 impl State {
-    fn index_contents(&self) -> Vec<(sled::IVec, sled::IVec)> {
-        match &self.index {
-            Some(index) => index.iter().flatten().collect(),
-            None => self.settled_index.clone(),
-        }
+    fn index_contents(&self) -> IndexContents {
+        let Some(index) = &self.index else { return self.settled_index.clone() };
+        let trees = index.tree_names().into_iter().flat_map(|name| tree_of(index, &name));
+        trees.map(|tree| (tree.name(), tree.iter().flatten().collect())).collect()
     }
 
     fn segment(&mut self, number: u32) -> io::Result<&mut Segment> {
@@ -157,8 +164,9 @@ impl Disk for MemoryDisk {
             return Ok(index.clone());
         }
         let index = sled::Config::new().temporary(true).flush_every_ms(None).open()?;
-        for (key, value) in &state.settled_index {
-            index.insert(key, value)?;
+        for (name, pairs) in &state.settled_index {
+            let tree = tree_of(&index, name)?;
+            pairs.iter().try_for_each(|(key, value)| tree.insert(key, value).map(drop))?;
         }
         Ok(state.index.insert(index).clone())
     }

@@ -8,10 +8,13 @@ mod clock;
 mod compact;
 mod coverage;
 mod disk;
+mod entry;
 mod expiries;
+mod held;
 mod index;
 mod index_cache;
 mod index_summary;
+mod journal;
 mod leases;
 mod log;
 mod memory;
@@ -42,8 +45,9 @@ pub use self::memory::MemoryDisk;
 use self::{
     clock::{Clock, Downtime},
     disk::{BALLAST_LEN, Disk, Folder, SegmentFile},
+    entry::Location,
     expiries::Void,
-    index::{Edit, Index, Location},
+    index::{Edit, Index},
     log::Log,
     recover::recover,
 };

@@ -4,7 +4,7 @@ use std::{collections::HashMap, io, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{Store, disk::SegmentFile, index::Entry, segment::HEADER_LEN};
+use super::{Store, disk::SegmentFile, entry::Entry, segment::HEADER_LEN};
 use crate::{
     Batch, Block, BlockHash, Item, ItemId, StoreError,
     error::is_exhaustion,

@@ -11,8 +11,9 @@ use super::{
     clock::Clock,
     coverage::Coverage,
     disk::{Disk, SegmentFile},
+    entry::{Entry, Location, db_key},
     expiries::Void,
-    index::{Edit, Entry, Index, Location},
+    index::{Edit, Index},
     log::{Log, Written},
     segment::{self, PREAMBLE_LEN, Scanner},
     write::merged,
@@ -111,6 +112,7 @@ fn catch_up(
 
     let (before, mut coverage) = (index.coverage(&lens)?, Coverage::default());
     let (mut open, mut unscanned) = (None, BTreeSet::new());
+    let journaled = index.journal.read()?;
     for (&number, &len) in &lens {
         let len = offset(len);
         let from = before.end_of(number, len, checkpoint);
@@ -145,7 +147,8 @@ fn catch_up(
         } else {
             Leases::from
         };
-        let scan = scan(&mut index, &*file, number, from..len, leases, clock.now())?;
+        let replay = Replay { journaled: &journaled, leases, now: clock.now() };
+        let scan = scan(&mut index, &*file, number, from..len, &replay)?;
         if let Some(failed_at) = scan.failed_at {
             keep_unscanned(failed_at);
         } else if (number, scan.end) == new_checkpoint && scan.end == len {
@@ -171,6 +174,8 @@ fn catch_up(
     index.meta.checkpoint = new_checkpoint;
     index.meta.clock = (clock.now(), disk.wall_clock());
     index.apply(edit)?;
+    index.write_held()?;
+    index.journal.clear()?;
     let log = Log::new(lens, unscanned, new_checkpoint.0, open);
     Ok(Recovered { index, log, clock, last_ran, may_have_lost: is_rebuilt || has_lost_frames })
 }
@@ -191,28 +196,43 @@ fn scan(
     file: &dyn SegmentFile,
     segment: u32,
     range: Range<u32>,
-    leases: fn(Lease) -> Leases,
-    now: u32,
+    replay: &Replay<'_>,
 ) -> Result<Scan, StoreError> {
     let mut end = range.start.max(PREAMBLE_LEN);
     let mut scanner = Scanner::new(file, range.start, range.end);
     let mut frames = scanner.by_ref().map(|frame| Written {
         key: frame.item.key(),
         location: Location { segment, offset: frame.offset, len: frame.item.bytes().len() as u32 },
-        leases: leases(frame.lease),
+        leases: (replay.leases)(frame.lease),
         moved_from: None,
     });
     while let batch @ [.., last] = &frames.by_ref().take(REPLAY_BATCH).collect::<Vec<_>>()[..] {
         end = offset(last.location.end());
-        replay(index, batch, now)?;
+        replay.run(index, batch)?;
     }
     Ok(Scan { end, failed_at: scanner.failed_at() })
 }
 
-fn replay(index: &mut Index, frames: &[Written], now: u32) -> Result<(), StoreError> {
-    let mut edit = Edit::default();
-    for frame in frames {
-        index.plan(&mut edit, &frame.key, |entry| merged(entry, frame, now, &Void::default()))?;
+/// What the entries of the frames that are found again are made from.
+struct Replay<'a> {
+    journaled: &'a BTreeMap<Vec<u8>, Entry>,
+    leases: fn(Lease) -> Leases,
+    now: u32,
+}
+
+impl Replay<'_> {
+    fn run(&self, index: &mut Index, frames: &[Written]) -> Result<(), StoreError> {
+        let mut edit = Edit::default();
+        for frame in frames {
+            let is_of_frame = |entry: &Entry| entry.location == frame.location;
+            let journaled = self.journaled.get(&db_key(&frame.key)).filter(|one| is_of_frame(one));
+            index.plan(&mut edit, &frame.key, |entry| {
+                match entry.or_else(|| journaled.cloned()) {
+                    Some(known) if is_of_frame(&known) => Some(known),
+                    entry => merged(entry, frame, self.now, &Void::default()),
+                }
+            })?;
+        }
+        index.apply(edit)
     }
-    index.apply(edit)
 }

@@ -6,7 +6,13 @@ use chordfs_chord::Identity;
 use chordfs_test_runtime::simulated_test;
 
 use super::*;
-use crate::{Block, Item, Lease, Record, Topic, item::Key, span::Span, wire::Holding};
+use crate::{
+    Block, Item, Lease, MemberTag, Record, Topic,
+    item::Key,
+    lease::{Leases, Origin, OwnedLease, Owner},
+    span::Span,
+    wire::Holding,
+};
 
 const AMPLE: u64 = 1 << 30;
 
@@ -81,6 +87,70 @@ fn a_power_cut_at_any_point_loses_nothing_acknowledged() {
             disk = disk.after_power_cut(rng.u64(..));
         }
     }
+}
+
+fn owned(owner: Owner, lease: Lease) -> Leases {
+    let owned = vec![OwnedLease { owner, generation: 1, lease }];
+    Leases { unowned: Lease::OVER, owned, origin: Origin::Lessee }
+}
+
+#[test]
+fn a_power_cut_during_publishes_loses_no_block_and_no_lease_and_undoes_no_drop() {
+    let member = MemberTag([1; 8]);
+    let (upload, lasting) = (
+        owned(Owner::new_upload(member), Lease(3600)),
+        owned(Owner::lasting(member, 0), Lease::YEAR),
+    );
+    let (mut replayed, mut journaled) = (0, 0);
+    for seed in 0..60 {
+        let (mut rng, disk) = (fastrand::Rng::with_seed(seed), MemoryDisk::default());
+        let store = Store::in_memory(disk.clone(), AMPLE).unwrap();
+        let (mut uploaded, mut leased, mut dropped) = (Vec::new(), Vec::new(), Vec::new());
+        for _ in 0..rng.usize(2..60) {
+            rng.shuffle(&mut uploaded);
+            let last = uploaded.len().saturating_sub(3);
+            match rng.u8(..20) {
+                0 => store.compact().unwrap(),
+                1 => {
+                    let gone = keys(&uploaded.split_off(last));
+                    store.drop_items(&gone, false).unwrap();
+                    dropped.extend(gone);
+                }
+                2..8 => {
+                    let kept = uploaded.split_off(last);
+                    let renewals = keys(&kept).into_iter().map(|key| (key, lasting.clone()));
+                    store.renew(&Vec::from_iter(renewals)).unwrap();
+                    leased.extend(kept);
+                }
+                _ => {
+                    let fresh = blocks(&mut rng, 5, 300);
+                    let items = fresh.iter().map(|block| (block.clone().into(), upload.clone()));
+                    store.insert(&Vec::from_iter(items)).unwrap();
+                    uploaded.extend(fresh);
+                }
+            }
+            let listed = store.list(Span::ALL, None, usize::MAX).unwrap();
+            let mut expected = [keys(&uploaded), keys(&leased)].concat();
+            expected.sort();
+            assert!(listed.iter().map(|one| one.key).eq(expected), "seed {seed}");
+        }
+        store.sync_changes().unwrap();
+        journaled += store.index().unwrap().journal.read().unwrap().len();
+        let store = Store::in_memory(disk.after_power_cut(seed), AMPLE).unwrap();
+        assert_eq!(lacking(&store, &[&uploaded[..], &leased].concat()), [], "seed {seed}");
+        // Some power cuts destroy the index, whose leases are then guessed.
+        let has_index = !store.may_have_lost();
+        let all = store.list(Span::ALL, None, usize::MAX).unwrap();
+        for Listed { key, leases, .. } in all.into_iter().filter(|_| has_index) {
+            let is_leased = keys(&leased).contains(&key);
+            assert!(!dropped.contains(&key), "seed {seed}");
+            assert_eq!(leases.longest() > Lease(3600), is_leased, "seed {seed}");
+            assert!(leases.longest() > Lease(3000), "seed {seed}");
+            assert!(leases.unowned <= Lease(3600), "seed {seed}: the owner could not release it");
+            replayed += u32::from(leases.owned.is_empty());
+        }
+    }
+    assert!(replayed > 100 && journaled > 50, "{replayed} were held, and {journaled} journaled");
 }
 
 #[test]

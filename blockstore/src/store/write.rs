@@ -7,8 +7,8 @@ use std::{
 
 use super::{
     Store,
+    entry::Entry,
     expiries::Void,
-    index::Entry,
     log::{Appending, Log, Written},
 };
 use crate::{Item, Lease, StoreError, Topic, item::Key, lease::Leases, span::Span, wire::Holding};
