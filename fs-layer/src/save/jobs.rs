@@ -1,6 +1,6 @@
 //! Grouping the writes of a download into jobs, so that a chunk which repeats is fetched once.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 use chordfs_blockstore::{Batch, BlockHash};
 use tokio::sync::SetOnce;
@@ -22,7 +22,8 @@ pub(super) enum Job {
 
 #[derive(Default)]
 pub(super) struct Jobs {
-    seen: [HashMap<u64, First>; 2],
+    /// Not hash maps, which need three times their memory while they grow.
+    seen: [BTreeMap<u64, First>; 2],
 }
 
 /// The first occurrence of a chunk in the download.

@@ -1,7 +1,7 @@
 //! Serving other readers from the files of a download, while they are written and afterwards.
 
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     fmt, fs, io,
     path::Path,
     sync::{Arc, Once, OnceLock},
@@ -19,7 +19,7 @@ use super::{
     staging::Staging,
     writer::{Writer, open_beneath, read_piece},
 };
-use crate::{Error, Progress, Sharing, Tree, TreeNode, read::file::Piece};
+use crate::{Error, Key, Progress, Sharing, Tree, TreeNode, format::tree_node::Ref};
 
 /// A download's part in the swarm of its publication. Dropping it leaves the swarm.
 pub struct Share {
@@ -31,8 +31,17 @@ pub struct Share {
 struct Chunks {
     /// Unset until the download has somewhere to write.
     place: OnceLock<Place>,
-    index: Mutex<HashMap<u64, (StagedPath, Piece)>>,
+    index: Mutex<BTreeMap<u64, Located>>,
     warned: Once,
+}
+
+/// A download keeps one of these for each chunk, so it is small.
+#[derive(Clone)]
+struct Located {
+    place: StagedPath,
+    offset: u64,
+    size: u32,
+    key: Option<Box<Key>>,
 }
 
 /// The files that a reader serves from.
@@ -74,8 +83,10 @@ impl Share {
     pub(super) fn offer(&self, writes: &[Write]) {
         let mut index = self.chunks.index.lock();
         let add = |Write { place, piece, .. }: &Write| {
-            let hash = piece.chunk.filter(|_| index.len() < MAX_SHARED_BLOCKS)?.hash;
-            index.insert(short(hash), (place.clone(), *piece)).is_none().then_some(hash)
+            let Ref { hash, key, .. } = piece.chunk.filter(|_| index.len() < MAX_SHARED_BLOCKS)?;
+            let (offset, size) = (piece.offset, piece.size.try_into().ok()?);
+            let located = Located { place: place.clone(), offset, size, key: key.map(Box::new) };
+            index.insert(short(hash), located).is_none().then_some(hash)
         };
         self.swarm.offer(writes.iter().filter_map(add));
     }
@@ -106,11 +117,12 @@ impl Tree {
 
 impl Shelf for Chunks {
     fn read(&self, hash: BlockHash) -> Option<Block> {
-        let (place, piece) = self.index.lock().get(&short(hash))?.clone();
+        let Located { place, offset, size, key } = self.index.lock().get(&short(hash))?.clone();
         let read = || {
-            let plain = read_piece(&self.place.get()?.open(&place).ok()?, piece.offset, &piece)?;
+            let plain = read_piece(&self.place.get()?.open(&place).ok()?, offset, size.into())?;
+            let chunk = Ref { hash, len: size, key: key.map(|key| *key) };
             // The file may have changed, and its new bytes are nobody else's business.
-            Some(piece.chunk?.block_of(plain)).filter(|block| block.hash() == hash)
+            Some(chunk.block_of(plain)).filter(|block| block.hash() == hash)
         };
         let block = read();
         if block.is_none() {

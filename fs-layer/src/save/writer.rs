@@ -373,12 +373,12 @@ pub(super) fn open_beneath(folder: BorrowedFd<'_>, path: &[u8]) -> io::Result<fs
 
 /// The bytes at `offset` in `file`, if they are the chunk of `piece`.
 pub(super) fn read_chunk(file: &fs::File, offset: u64, piece: &Piece) -> Option<Bytes> {
-    let (chunk, bytes) = (piece.chunk?, read_piece(file, offset, piece)?);
+    let (chunk, bytes) = (piece.chunk?, read_piece(file, offset, piece.size)?);
     chunk.is_chunk(&bytes).then(|| bytes.into())
 }
 
 /// As many bytes from `offset` in `file` as `piece` has, without any check.
-pub(super) fn read_piece(file: &fs::File, offset: u64, piece: &Piece) -> Option<Vec<u8>> {
-    let mut bytes = vec![0; piece.size as usize];
+pub(super) fn read_piece(file: &fs::File, offset: u64, size: u64) -> Option<Vec<u8>> {
+    let mut bytes = vec![0; size as usize];
     file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
 }
