@@ -1,9 +1,9 @@
-//! The least that publishing one file must do, with nothing around it.
+//! The least that publishing must do, with nothing around it.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     hint::black_box,
-    io::{self, Read},
+    io::{self, BufWriter, Read, Write},
     path::Path,
     sync::mpsc::{Receiver, SyncSender, channel, sync_channel},
     thread,
@@ -49,6 +49,31 @@ pub fn publish(source: &Path, copy: &Path) -> Result<()> {
         summer.join().and(writer.join()).map_err(|_| anyhow!("a thread panicked"))?;
     ensure!([hashed, written?] == [source.metadata()?.len(); 2], "the floor has skipped bytes");
     Ok(())
+}
+
+/// The same for a folder of folders of small files, which need no cutting. Each core takes every other
+/// folder, and writes one file in `copy`.
+pub fn publish_small_files(source: &Path, copy: &Path) -> Result<()> {
+    fs::create_dir(copy)?;
+    let folders = fs::read_dir(source)?.collect::<io::Result<Vec<_>>>()?;
+    let half = |core: usize| {
+        let mut out =
+            BufWriter::with_capacity(READ_LEN, File::create(copy.join(core.to_string()))?);
+        let mut bytes = Vec::new();
+        for folder in folders.iter().skip(core).step_by(2) {
+            for file in fs::read_dir(folder.path())? {
+                bytes.clear();
+                File::open(file?.path())?.read_to_end(&mut bytes)?;
+                black_box((BlockHash::of(&bytes), Sha256::digest(&bytes)));
+                out.write_all(&bytes)?;
+            }
+        }
+        out.into_inner()?.sync_data()
+    };
+    thread::scope(|scope| {
+        let (other, own) = (scope.spawn(|| half(1)), half(0));
+        Ok(other.join().map_err(|_| anyhow!("a thread panicked"))?.and(own)?)
+    })
 }
 
 /// One read, behind the `kept` bytes that the read before it left without a cut.

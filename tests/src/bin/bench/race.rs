@@ -21,21 +21,18 @@ pub fn large(with_sendme: bool) -> Result<()> {
     let racers = [chordfs, peers::libtorrent, least_publish, peers::sendme];
     let rounds = race(&lab, &lab.file(1 << 30), &racers[..3 + usize::from(with_sendme)])?;
     against_libtorrent("1 GiB", &rounds, [0.40, 0.75], with_sendme);
-    let [own, hashing, least] =
-        [0, 1, 2].map(|racer| median(rounds.iter().map(|round| round[racer][0])));
-    let ratio = median(rounds.iter().map(|round| round[0][0] / round[2][0]));
-    let measured = format!(
-        "{own:.2} s, {ratio:.2}× the floor's {least:.2} s (libtorrent only hashes, in {hashing:.2} s)"
-    );
+    let (measured, ratio) = against_floor(&rounds);
     row("publish, 1 GiB", measured, "≤ 1.2×", ratio <= 1.2);
     Ok(())
 }
 
 pub fn small(with_sendme: bool) -> Result<()> {
-    let (lab, racers) = (Lab::default(), [chordfs, peers::libtorrent, peers::sendme]);
+    let (lab, racers) =
+        (Lab::default(), [chordfs, peers::libtorrent, least_publish, peers::sendme]);
     let source = small_files(lab.path(), 20_000)?;
-    let rounds = race(&lab, &source, &racers[..2 + usize::from(with_sendme)])?;
+    let rounds = race(&lab, &source, &racers[..3 + usize::from(with_sendme)])?;
     against_libtorrent("20,000 files", &rounds, [0.45, 0.60], with_sendme);
+    println!("publish, 20,000 files: {}", against_floor(&rounds).0);
     Ok(())
 }
 
@@ -80,8 +77,22 @@ fn chordfs(lab: &Lab, source: &Path) -> Result<[f64; 2]> {
 /// It gets nothing.
 fn least_publish(lab: &Lab, source: &Path) -> Result<[f64; 2]> {
     let copy = lab.path();
-    let (done, seconds) = timed(|| floor::publish(source, &copy));
-    done.and(fs::remove_file(copy).map_err(Into::into)).map(|()| [seconds, 0.0])
+    let least = if source.is_dir() { floor::publish_small_files } else { floor::publish };
+    let (done, seconds) = timed(|| least(source, &copy));
+    done?;
+    if copy.is_dir() { fs::remove_dir_all(copy) } else { fs::remove_file(copy) }?;
+    Ok([seconds, 0.0])
+}
+
+/// The floor is the third racer of each round.
+fn against_floor(rounds: &[Vec<[f64; 2]>]) -> (String, f64) {
+    let [own, hashing, least] =
+        [0, 1, 2].map(|racer| median(rounds.iter().map(|round| round[racer][0])));
+    let ratio = median(rounds.iter().map(|round| round[0][0] / round[2][0]));
+    let measured = format!(
+        "{own:.2} s, {ratio:.2}× the floor's {least:.2} s (libtorrent only hashes, in {hashing:.2} s)"
+    );
+    (measured, ratio)
 }
 
 /// For each round, the seconds of each of the `racers`.
