@@ -102,6 +102,13 @@ pub(crate) struct Got {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Vouched(pub Vec<Key>);
 
+/// What a reader may add behind a [`Request::Get`] of one block.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Wish {
+    /// The block is a root. The host may send the block beneath it too, as a second payload.
+    Beneath,
+}
+
 /// What a host may add behind a [`Got`].
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Hint {

@@ -128,4 +128,4 @@ pub use crate::TreeNode as Node;
 
 // This export is for the benchmark that measures the least time that a publish could take.
 #[doc(hidden)]
-pub use crate::format::cut::Cutter;
+pub use crate::format::{cut::Cutter, manifest::beneath_root};

@@ -28,12 +28,12 @@ use std::{
 };
 
 use chordfs_chord::{CallError, Host, Lookup, Message, PeerId, Ring, RingId};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, future::ready, stream};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::{crowded::Crowded, queue::Queue, replicas::Replicas, trust::Trust, uplink::Uplink};
 use crate::{
-    Error, Store, compat,
+    Block, Error, Store, compat,
     wire::{CALL_TIMEOUT, Request, SERVICE},
 };
 
@@ -77,6 +77,8 @@ struct Shared {
     uplink: Uplink,
     crowded: Mutex<Crowded>,
     prefetch: Mutex<Option<Prefetch>>,
+    /// The block that came with the prefetched one.
+    beneath: Mutex<Option<Block>>,
 }
 
 impl fmt::Debug for BlockClient {
@@ -120,7 +122,7 @@ impl BlockClient {
         replicas: Arc<Replicas>,
         trust: Arc<Mutex<Trust>>,
     ) -> Self {
-        let (queue, obstacles, uplink, crowded, prefetch) = Default::default();
+        let (queue, obstacles, uplink, crowded, prefetch, beneath) = Default::default();
         Self {
             shared: Arc::new(Shared {
                 ring,
@@ -132,6 +134,7 @@ impl BlockClient {
                 uplink,
                 crowded,
                 prefetch,
+                beneath,
             }),
             min_copies: None,
             is_urgent: false,
@@ -199,26 +202,30 @@ impl BlockClient {
         positions: Vec<RingId>,
         locate: impl Fn(RingId) -> F,
     ) -> Result<Vec<(Lookup, Arc<[Host]>)>, Error> {
+        // Even a cached lookup costs more than a small block's transfer, so each answer serves its
+        // whole range.
+        let known = Mutex::new(BTreeMap::<RingId, (Lookup, Arc<[Host]>)>::new());
+        let recall = |position: RingId| {
+            let known = known.lock();
+            let (_, found) = known.range(position..).next().or(known.first_key_value())?;
+            found.0.range().contains(position).then(|| found.clone())
+        };
+        let find = |position| match recall(position) {
+            Some(found) => ready(Ok(found)).left_future(),
+            None => Box::pin(locate(position).map_ok(|lookup| {
+                let found = (lookup.clone(), lookup.hosts().into());
+                known.lock().insert(lookup.owner().id(), found.clone());
+                found
+            }))
+            .right_future(),
+        };
         // One goes first, because in a small ring its cached answer covers all the others.
         let mut positions = positions.into_iter();
         let Some(first) = positions.next() else { return Ok(Vec::new()) };
-        let mut lookups = vec![locate(first).await?];
-        lookups.extend(
-            stream::iter(positions)
-                .map(locate)
-                .buffered(LOOKUPS_AT_ONCE)
-                .try_collect::<Vec<_>>()
-                .await?,
-        );
-        let mut by_owner = BTreeMap::<RingId, Arc<[Host]>>::new();
-        let with_hosts = |lookup: Lookup| {
-            let hosts = by_owner
-                .entry(lookup.owner().id())
-                .or_insert_with(|| lookup.hosts().into())
-                .clone();
-            (lookup, hosts)
-        };
-        Ok(lookups.into_iter().map(with_hosts).collect())
+        let mut found = vec![find(first).await?];
+        let rest = stream::iter(positions).map(find).buffered(LOOKUPS_AT_ONCE);
+        found.extend(rest.try_collect::<Vec<_>>().await?);
+        Ok(found)
     }
 
     /// Looks `position` up a second time, and returns the hosts that `tried` did not list. The

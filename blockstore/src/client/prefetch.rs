@@ -1,4 +1,5 @@
 //! Asking for a link's root while the ring is still being greeted, which saves a round trip.
+//! The host may send the block beneath the root with it, which saves another.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,7 +12,7 @@ use tokio::{
 use super::BlockClient;
 use crate::{
     Block, BlockHash, Want, compat,
-    wire::{CALL_TIMEOUT, Got, Request, SERVICE},
+    wire::{CALL_TIMEOUT, Got, Request, SERVICE, Wish},
 };
 
 /// The reply should come together with the greeting's. If it is this much later, the holders are asked.
@@ -32,7 +33,7 @@ impl Prefetch {
             let host = transport.discover(&addr).await.ok()?;
             let request = Request::Get { blocks: vec![(hash, false)], reports_damage: false };
             let (request, started) = (
-                Message::new(&request).with_translation(&compat::STORAGE_REQUESTS),
+                Message::new(&(request, Wish::Beneath)).with_translation(&compat::STORAGE_REQUESTS),
                 Instant::now(),
             );
             let reply = transport.call(&host, SERVICE, request, CALL_TIMEOUT).await.ok()?;
@@ -55,15 +56,22 @@ impl BlockClient {
         *self.shared.prefetch.lock() = Some(prefetch);
     }
 
-    /// The block of `wants`, if that is just the prefetched one and it has arrived sound.
+    /// The block of `wants`, if that is just one of those prefetched and it has arrived sound.
     pub(super) async fn prefetched(&self, wants: &[Want]) -> Option<Block> {
         let [want] = wants else { return None };
+        let is_wanted =
+            |block: &Block| block.hash() == want.hash && block.data().len() <= want.max_len;
+        if let Some(beneath) = self.shared.beneath.lock().take_if(|block| is_wanted(block)) {
+            return Some(beneath);
+        }
         let mut prefetch =
             self.shared.prefetch.lock().take_if(|prefetch| prefetch.hash == want.hash)?;
-        let (host, mut reply, delay) = timeout(GRACE, &mut prefetch.reply).await.ok()?.ok()??;
+        let (host, reply, delay) = timeout(GRACE, &mut prefetch.reply).await.ok()?.ok()??;
         self.note_hint(want.hash, &reply, delay);
         self.shared.replicas.learn(host, reply.head::<Got>().ok()?.replicas);
-        let block = Block::new(reply.payloads.pop().filter(|data| data.len() <= want.max_len)?);
-        (block.hash() == want.hash).then_some(block)
+        let mut blocks = reply.payloads.into_iter().map(Block::new);
+        let root = blocks.next().filter(is_wanted)?;
+        *self.shared.beneath.lock() = blocks.next();
+        Some(root)
     }
 }

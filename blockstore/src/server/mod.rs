@@ -64,6 +64,9 @@ pub struct Settings {
     pub cache_bytes: usize,
     /// Selects the records that are hidden from strangers, even from strangers who know the topic.
     pub is_for_members: fn(&Record) -> bool,
+    /// Names the block that a reader of a root needs next, so that a host can send both at once.
+    #[doc(hidden)]
+    pub beneath: fn(&crate::Block) -> Option<crate::Want>,
 }
 
 impl Default for Settings {
@@ -74,6 +77,7 @@ impl Default for Settings {
             compare_every: Duration::from_secs(300),
             cache_bytes: 16 << 20,
             is_for_members: |_| false,
+            beneath: |_| None,
         }
     }
 }

@@ -1,10 +1,11 @@
 //! Answering storage requests.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use chordfs_chord::{Caller, Capabilities, Handler, Message, PeerId, Protocol, Rejection, RingId};
 use futures::future::BoxFuture;
+use tokio::time::timeout;
 
 use super::{ServerState, spot_check};
 use crate::{
@@ -15,8 +16,13 @@ use crate::{
     release::Release,
     span::Span,
     store::unix_seconds,
-    wire::{Answer, Got, Hint, Holding, MAX_VERIFIED, Offered, Request, Summary, Vouched},
+    wire::{Answer, Got, Hint, Holding, MAX_VERIFIED, Offered, Request, Summary, Vouched, Wish},
 };
+
+/// A new TCP connection sends about this much without waiting, so the root comes no later for it.
+const MAX_BENEATH_LEN: usize = 13 << 10;
+/// How long a root waits for another holder to send the block beneath it.
+const BENEATH_WAIT: Duration = Duration::from_millis(20);
 
 impl Handler for ServerState {
     fn handle(
@@ -40,7 +46,16 @@ impl ServerState {
                 self.served(&Got { answers, replicas: self.client.replicas() }, payloads)
             }
             Request::Get { blocks, reports_damage } => {
-                self.get(caller, blocks, reports_damage).await?
+                let wants_beneath = blocks.len() == 1 && message.head::<(Request, Wish)>().is_ok();
+                let mut reply = self.get(caller, blocks, reports_damage).await?;
+                if let [root] = &reply.payloads[..]
+                    && wants_beneath
+                    && let Some(beneath) = self.beneath(root.clone()).await
+                {
+                    self.activity.lock().served_bytes += beneath.data().len() as u64;
+                    reply.payloads.push(beneath.data().clone());
+                }
+                reply
             }
             Request::GetCached { hash } => {
                 let block = self.cache.get_or_fetch(hash, &self.client).await;
@@ -145,6 +160,19 @@ impl ServerState {
             true => self.served(&(got, Hint::Crowded), payloads),
             false => self.served(&got, payloads),
         })
+    }
+
+    /// The block that a reader of `root` would ask for next, if it is small and near.
+    async fn beneath(&self, root: Bytes) -> Option<Block> {
+        let root = (root.len() <= MAX_BENEATH_LEN).then(|| Block::new(root))?;
+        let want = (self.settings.beneath)(&root).filter(|want| want.max_len <= MAX_BENEATH_LEN)?;
+        match self.store.run(move |store| store.get(want.hash)).await {
+            Ok(Some(block)) => Some(block),
+            _ => timeout(BENEATH_WAIT, self.cache.get_or_fetch(want.hash, &self.client))
+                .await
+                .ok()?,
+        }
+        .filter(|block| block.data().len() <= MAX_BENEATH_LEN)
     }
 
     fn served(&self, head: &impl serde::Serialize, blocks: Vec<Bytes>) -> Message {

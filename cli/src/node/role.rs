@@ -45,6 +45,7 @@ impl RingRole {
         let mut settings = Settings::default();
         settings.replicas = state.membership.charter().replicas;
         settings.is_for_members = SearchKey::is_entry;
+        settings.beneath = chordfs_fs_layer::beneath_root;
         if let Some(time) = state.settings().repair_after() {
             settings.repair_after = time;
         }

@@ -3,7 +3,7 @@
 //! While a manifest is decoded, it is validated against the reference that led to it, so that no
 //! reader ever sees an invalid name, a duplicate name, or sizes that do not add up.
 
-use chordfs_blockstore::{Block, encode};
+use chordfs_blockstore::{Block, Want, encode};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -163,6 +163,12 @@ pub(crate) fn decode_edges(block: &Block, key: Option<Key>) -> Result<Vec<NamedE
     ensure(edges.len() <= MAX_FAN_OUT, "a manifest is too wide")?;
     ensure(edges.iter().flat_map(|(name, _)| name).all(|name| is_valid_name(name)), BAD_NAME)?;
     Ok(edges)
+}
+
+/// The one block that a root leads to.
+pub fn beneath_root(root: &Block) -> Option<Want> {
+    let [(_, only)] = &decode_edges(root, None).ok()?[..] else { return None };
+    Some(only.to.want())
 }
 
 pub(crate) fn decode_root(block: &Block, key: Option<Key>) -> Result<TreeNode, Error> {

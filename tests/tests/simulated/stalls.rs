@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use chordfs_blockstore::{Prefetch, Settings};
 use chordfs_chord::{PeerId, sim::Conditions};
 use chordfs_fs_layer::Files;
@@ -15,6 +15,7 @@ const SECOND: Duration = Duration::from_secs(1);
 async fn ring_of(hosts: usize, replicas: u8) -> Result<Storage> {
     let mut settings = Settings::default();
     settings.replicas = replicas;
+    settings.beneath = chordfs_fs_layer::beneath_root;
     Storage::of(hosts, 1, unhurried(), settings).await
 }
 
@@ -109,6 +110,25 @@ async fn a_prefetched_root_saves_a_request_and_a_host_without_it_costs_nothing()
         let started = Instant::now();
         reader.tree(root).top().await?;
         assert_eq!(started.elapsed().is_zero(), ring.holders(root.id) == [node.host().id()]);
+    }
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_small_file_comes_whole_with_its_prefetched_root() -> Result<()> {
+    let ring = ring_of(3, 3).await?;
+    for (len, is_at_once) in [(10_000, true), (100_000, false)] {
+        let bytes = ring.random_bytes(len);
+        let root = publish(&ring.files(), &bytes).await?.root;
+        let (reader, _) = slow_down(&ring).await?;
+        let transport = reader.client().ring().transport().clone();
+        let host = ring.cluster.nodes().next().map(|node| node.host().addrs()[0].clone());
+        let prefetch = Prefetch::start(transport, host.context("no host")?, root.id);
+        sleep(5 * SECOND).await;
+        reader.client().expect(prefetch);
+        let started = Instant::now();
+        assert_eq!(fetch(&reader, root).await?, bytes);
+        assert_eq!(started.elapsed().is_zero(), is_at_once);
     }
     Ok(())
 }
