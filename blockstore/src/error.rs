@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rustix::io::Errno;
+use chordfs_platform::posix::Errno;
 
 use crate::BlockHash;
 

@@ -82,7 +82,7 @@ pub use crate::{
         TOKEN_VARIABLE, Token, UnpublishOptions, Unpublished,
     },
     error::{Error, ErrorKind, Result},
-    home::{Area, Home, Settings},
+    home::{Area, Home, Log, Settings},
     node::{Copies, Monitor, Node, NodeOptions},
     report::{
         health::{ProblemKind, Reason, Verdict},

@@ -1,24 +1,18 @@
 //! Accessing files whose paths are longer than the operating system's limit.
 
 use std::{
-    ffi::OsStr,
     io,
-    os::{
-        fd::{AsFd, BorrowedFd, OwnedFd},
-        unix::ffi::OsStrExt,
-    },
     path::{Path, PathBuf},
     sync::Arc,
 };
 
+use chordfs_platform::posix::{self, AsFd, BorrowedFd, FileType, Mode, OFlags, OwnedFd, openat};
 use parking_lot::Mutex;
-
-use rustix::fs::{Dir, FileType, Mode, OFlags, openat};
 
 /// The longest path inside a tree.
 pub(crate) const MAX_PATH_LEN: usize = 32 << 10;
-/// A long path is opened in pieces of at most this length, which every operating system accepts.
-const PIECE_LEN: usize = 1000;
+/// A long path is opened in pieces of at most this length.
+const PIECE_LEN: usize = posix::MAX_PATH_AT_ONCE;
 
 const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW);
 
@@ -29,7 +23,7 @@ pub(crate) fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
 
 /// Returns the path to show in messages for `inside`, which is relative to `top`.
 pub(crate) fn shown(top: &Path, inside: &[u8]) -> PathBuf {
-    if inside.is_empty() { top.to_owned() } else { top.join(OsStr::from_bytes(inside)) }
+    chordfs_platform::path::beneath(top, inside)
 }
 
 /// A cache of the open folders along the last long path that was followed from one top folder, each
@@ -44,10 +38,10 @@ impl Trail {
         &self,
         top: BorrowedFd<'_>,
         mut path: &[u8],
-        act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
-    ) -> rustix::io::Result<T> {
+        act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> posix::Result<T>,
+    ) -> posix::Result<T> {
         let (mut nearer, mut depth) = (None::<Arc<OwnedFd>>, 0);
-        let mut trail = (path.len() >= PIECE_LEN).then(|| self.0.lock());
+        let mut trail = path.get(..PIECE_LEN).map(|_| self.0.lock());
         while let Some(trail) = &mut trail
             && let Some(cut) =
                 path.get(..PIECE_LEN).and_then(|piece| piece.iter().rposition(|byte| *byte == b'/'))
@@ -73,8 +67,8 @@ impl Trail {
 pub(crate) fn at<T>(
     top: BorrowedFd<'_>,
     path: &[u8],
-    act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
-) -> rustix::io::Result<T> {
+    act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> posix::Result<T>,
+) -> posix::Result<T> {
     Trail::default().at(top, path, act)
 }
 
@@ -84,14 +78,7 @@ pub(crate) fn open_folder(top: BorrowedFd<'_>, path: &[u8]) -> io::Result<OwnedF
 
 /// The names in `folder`, in byte order, with their file types if the file system reports them.
 pub(crate) fn list(folder: BorrowedFd<'_>) -> io::Result<Vec<(Vec<u8>, FileType)>> {
-    let mut names = Vec::new();
-    for entry in Dir::read_from(folder)? {
-        let entry = entry?;
-        let name = entry.file_name().to_bytes();
-        if !matches!(name, b"." | b"..") {
-            names.push((name.to_vec(), entry.file_type()));
-        }
-    }
+    let mut names = posix::names_in(folder)?;
     names.sort_by(|a, b| a.0.cmp(&b.0));
     Ok(names)
 }

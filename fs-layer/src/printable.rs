@@ -1,6 +1,6 @@
 //! Displaying file names, which may contain any bytes, so that they cannot control a terminal.
 
-use std::{fmt, os::unix::ffi::OsStrExt, path::Path};
+use std::{fmt, path::Path};
 
 /// Displays bytes with control characters, text-direction marks and invalid UTF-8 escaped.
 ///
@@ -15,7 +15,7 @@ pub struct Printable<'a>(pub &'a [u8]);
 impl<'a> Printable<'a> {
     /// Displays `path`.
     pub fn path(path: &'a Path) -> Self {
-        Self(path.as_os_str().as_bytes())
+        Self(path.as_os_str().as_encoded_bytes())
     }
 }
 

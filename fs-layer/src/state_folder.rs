@@ -3,13 +3,17 @@
 //! Each file is replaced atomically, under a lock on the folder. Every method does blocking I/O.
 
 use std::{
-    fs::{self, DirBuilder, File},
+    fs::{self, File},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown},
     path::{Path, PathBuf},
 };
 
 use chordfs_blockstore::word;
+use chordfs_platform::{
+    fs::{create_private_folders, open, private_options, rename, set_owner_of, sync_folder},
+    posix::MetadataExt,
+    process::is_root,
+};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -83,40 +87,37 @@ impl StateFolder {
 
     /// Opens the temporary file, which [`install`](Self::install) then renames.
     pub fn create_next(&self) -> io::Result<File> {
-        self.open(File::options().write(true).truncate(true), NEXT)
+        self.open(private_options().write(true).truncate(true), NEXT)
     }
 
     pub fn install(&self, next: &File, path: &Path) -> io::Result<()> {
         next.sync_data()?;
-        fs::rename(self.join(NEXT), path)?;
-        File::open(&self.path)?.sync_all()
+        rename(&self.join(NEXT), path)?;
+        sync_folder(&self.path)
     }
 
     /// Keeps other writers out until the returned file is closed.
     pub fn lock(&self) -> Result<File, Error> {
         let lock = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(&self.path)?;
-            self.hand_to_owner(&File::open(&self.path)?);
+            create_private_folders(&self.path)?;
+            self.hand_to_owner(&open(&self.path)?);
             // Some network disks lock only files that are open for writing.
-            let file = self.open(File::options().append(true), "lock")?;
+            let file = self.open(private_options().read(true).append(true), "lock")?;
             file.lock().map(|()| file)
         };
         lock().doing("lock", || &self.path)
     }
 
     fn open(&self, options: &mut fs::OpenOptions, name: &str) -> io::Result<File> {
-        options.create(true).mode(0o600).custom_flags(nix::libc::O_NOFOLLOW);
-        options.open(self.join(name)).inspect(|file| self.hand_to_owner(file))
+        options.create(true).open(self.join(name)).inspect(|file| self.hand_to_owner(file))
     }
 
     /// When running as root, gives `file` to the owner of the folder above this one, so that this
     /// user can still use the folder.
     fn hand_to_owner(&self, file: &File) {
         let above = self.path.parent().and_then(|above| fs::metadata(above).ok());
-        if let Some(above) =
-            above.filter(|above| above.uid() != 0 && rustix::process::geteuid().is_root())
-        {
-            fchown(file, Some(above.uid()), Some(above.gid())).or_log("give a file to its owner");
+        if let Some(above) = above.filter(|above| above.uid() != 0 && is_root()) {
+            set_owner_of(file, above.uid(), above.gid()).or_log("give a file to its owner");
         }
     }
 }

@@ -122,6 +122,16 @@ pub fn own_loopback() -> String {
     format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255))
 }
 
+/// A wrapper under which the time of day is as libfaketime reads `time`.
+pub fn with_clock(time: &str) -> Vec<OsString> {
+    let mut asking = Command::new("faketime");
+    asking.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]);
+    let library = format!("LD_PRELOAD={}", Run::of(asking).text());
+    ["env", &library, &format!("FAKETIME={time}"), "FAKETIME_DONT_FAKE_MONOTONIC=1"]
+        .map(Into::into)
+        .into()
+}
+
 impl Default for Lab {
     fn default() -> Self {
         Self { folder: tempfile::tempdir().expect("a scratch folder"), made: AtomicU64::new(0) }

@@ -5,13 +5,16 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
+use chordfs_platform::{
+    fs::{free_bytes, sync_file, sync_folder},
+    posix::MetadataExt,
+};
 
 use super::{segment::PREAMBLE_LEN, segment_file::Segment};
 use crate::StoreError;
@@ -90,10 +93,10 @@ impl Folder {
         if !path.join("segments").is_dir() {
             fs::create_dir_all(path.join("segments"))?;
             for folder in path.ancestors().take(2).filter(|folder| folder.is_dir()) {
-                File::open(folder)?.sync_all()?;
+                sync_folder(folder)?;
             }
         }
-        let lock = File::options().create(true).append(true).open(path.join("lock"))?;
+        let lock = File::options().read(true).append(true).create(true).open(path.join("lock"))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.to_owned(), _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(StoreError::InUse),
@@ -148,7 +151,7 @@ impl Disk for Folder {
         if file.metadata()?.len() > PREAMBLE_LEN.into() {
             return Err(io::ErrorKind::AlreadyExists.into());
         }
-        File::open(self.path.join("segments"))?.sync_all()?;
+        sync_folder(&self.path.join("segments"))?;
         self.open_segment(number)
     }
 
@@ -160,8 +163,7 @@ impl Disk for Folder {
     }
 
     fn free_bytes(&self) -> u64 {
-        let space = rustix::fs::statvfs(&self.path);
-        space.map_or(u64::MAX, |space| space.f_bavail.saturating_mul(space.f_frsize))
+        free_bytes(&self.path).unwrap_or(u64::MAX)
     }
 
     fn set_ballast(&self, is_held: bool) -> io::Result<()> {
@@ -220,16 +222,15 @@ impl Disk for Folder {
     /// `sync_file_range`, which neither syncs the file's length nor flushes the drive's cache. sled
     /// also never syncs the large values that it keeps in `blobs/`.
     fn sync_index(&self) -> io::Result<()> {
-        for path in
-            self.index_files()?.iter().map(|file| file.path()).chain([self.path.join("index")])
-        {
-            match File::open(path) {
-                // sled has replaced the file since the folder was listed.
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                file => file?.sync_data()?,
-            }
+        // sled may have replaced a file since the folder was listed.
+        let unless_gone = |synced: io::Result<()>| match synced {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            synced => synced,
+        };
+        for path in self.index_files()?.iter().map(fs::DirEntry::path) {
+            unless_gone(if path.is_dir() { sync_folder(&path) } else { sync_file(&path) })?;
         }
-        Ok(())
+        unless_gone(sync_folder(&self.path.join("index")))
     }
 
     fn index_bytes_per_entry(&self) -> u64 {

@@ -5,14 +5,13 @@
 
 use std::{
     fs::File,
-    io::{self, IoSlice},
-    os::unix::fs::FileExt,
+    io,
     path::PathBuf,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use chordfs_platform::fs::{DirectBuffer, read_direct};
+use chordfs_platform::fs::{DirectBuffer, read_direct, read_vec_at, write_parts_at};
 use parking_lot::Mutex;
 
 use super::disk::SegmentFile;
@@ -100,34 +99,14 @@ impl SegmentFile for Segment {
     }
 
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let mut bytes = Vec::with_capacity(len);
-        // Try a single `pread` into uninitialized memory first, which avoids zeroing the buffer. It
-        // nearly always reads everything.
-        let got = rustix::io::pread(&self.file, rustix::buffer::spare_capacity(&mut bytes), offset)
-            .unwrap_or(0)
-            .min(len);
-        bytes.resize(len, 0);
-        self.file.read_exact_at(&mut bytes[got..], offset + got as u64)?;
-        Ok(bytes.into())
+        read_vec_at(&self.file, offset, len).map(Into::into)
     }
 
-    fn write_at(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+    fn write_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         if self.write_directly(offset, parts) {
             return Ok(());
         }
-        let mut slices: Vec<_> =
-            parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
-        let mut rest = &mut slices[..];
-        while !rest.is_empty() {
-            let written =
-                rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, offset))?;
-            if written == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
-            }
-            offset += written as u64;
-            IoSlice::advance_slices(&mut rest, written);
-        }
-        Ok(())
+        write_parts_at(&self.file, offset, parts)
     }
 
     fn truncate(&self, len: u64) -> io::Result<()> {

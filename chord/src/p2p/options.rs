@@ -2,7 +2,7 @@
 
 use std::{io, num::NonZeroU64, path::PathBuf, sync::Arc};
 
-use tokio::net::UnixListener;
+use chordfs_platform::ipc::LocalListener;
 
 use super::limits::throttle::RateLimits;
 use crate::{Addr, Host, Identity, Membership, PeerId, group::Group};
@@ -28,9 +28,9 @@ pub struct Options {
     pub limit_up: Option<NonZeroU64>,
     /// The most bytes to receive in a second, apart from ring upkeep.
     pub limit_down: Option<NonZeroU64>,
-    /// A Unix socket on which to accept streams too, with no encryption and no rate limits. Only
+    /// A local socket on which to accept streams too, with no encryption and no rate limits. Only
     /// this host's owner must be able to connect to it.
-    pub shortcuts_in: Option<UnixListener>,
+    pub shortcuts_in: Option<LocalListener>,
     /// A host on this machine and the path of its `shortcuts_in` socket. Streams to that host go
     /// over the socket.
     pub shortcut: Option<(PeerId, PathBuf)>,

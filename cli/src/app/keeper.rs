@@ -1,10 +1,13 @@
 //! Starting, stopping and restarting the node inside the app's process.
 
-use std::{convert::Infallible, time::Duration};
+use std::{
+    convert::Infallible,
+    time::{Duration, SystemTime},
+};
 
 use tokio::{
     sync::{mpsc, oneshot, watch},
-    time::sleep,
+    time::{Instant, sleep},
 };
 
 use crate::{
@@ -13,6 +16,8 @@ use crate::{
 };
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
+/// How long a service waits before it starts a node again that could not start.
+const RETRY_AFTER: Duration = Duration::from_secs(20);
 
 /// What the home's node is doing.
 #[derive(Clone, Debug)]
@@ -21,17 +26,33 @@ pub enum Phase {
     New,
     Starting,
     Running(Monitor),
+    /// The node and the transfers rest, until this time if there is one.
+    Paused(Option<SystemTime>),
     /// Another process runs the node.
     Elsewhere,
     /// With the cause, unless the node was told to stop.
     Stopped(Option<String>),
 }
 
+/// What the process is there for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// It ends when its node does.
+    Node,
+    /// It starts a stopped node only when it is told to.
+    App,
+    /// It starts the node whenever the home has a ring and no node runs.
+    Service,
+}
+
 pub struct Keeper {
     home: Home,
     node: Option<Node>,
-    /// Whether the process exists for its node alone.
-    ends_with_node: bool,
+    purpose: Purpose,
+    /// When a service may next start the node. `None` once the node has ended by itself, as after leaving its ring.
+    next_start: Option<Instant>,
+    /// The cause of the last failed start, which is logged only once.
+    last_failure: Option<String>,
     phase: watch::Sender<Phase>,
     orders: mpsc::Receiver<Order>,
 }
@@ -46,18 +67,28 @@ pub struct KeeperHandle {
 enum Order {
     Start(Box<NodeOptions>, oneshot::Sender<Result<()>>),
     Set(String, Vec<String>, oneshot::Sender<Result<Effect>>),
+    Pause(Option<SystemTime>, oneshot::Sender<Result<()>>),
+    Resume(oneshot::Sender<Result<()>>),
     /// Stops the node until the sender in the reply is dropped.
     Halt(oneshot::Sender<Result<oneshot::Sender<Infallible>>>),
 }
 
+impl Phase {
+    /// Whether transfers may run.
+    pub fn is_ready(&self) -> bool {
+        !matches!(self, Self::Starting | Self::Paused(_))
+    }
+}
+
 impl Keeper {
-    pub fn new(home: &Home, node: Option<Node>) -> (Self, KeeperHandle) {
+    pub fn new(home: &Home, node: Option<Node>, purpose: Purpose) -> (Self, KeeperHandle) {
         let phase = watch::Sender::new(
             node.as_ref().map_or(Phase::Starting, |node| Phase::Running(node.monitor().clone())),
         );
         let (sender, orders) = mpsc::channel(1);
         let handle = KeeperHandle { home: home.clone(), phase: phase.subscribe(), orders: sender };
-        (Self { home: home.clone(), ends_with_node: node.is_some(), node, phase, orders }, handle)
+        let (home, next_start) = (home.clone(), Some(Instant::now()));
+        (Self { home, node, purpose, next_start, last_failure: None, phase, orders }, handle)
     }
 
     pub async fn run(&mut self) -> Result<()> {
@@ -71,7 +102,7 @@ impl Keeper {
                     ended = node.stopped() => Err(ended),
                     Some(order) = self.orders.recv() => Ok(order),
                 },
-                None if self.ends_with_node => {
+                None if self.purpose == Purpose::Node && !self.is_paused() => {
                     let Phase::Stopped(Some(message)) = self.phase.borrow().clone() else {
                         return Ok(());
                     };
@@ -86,11 +117,11 @@ impl Keeper {
                 },
             };
             match order {
-                Err(ended) if self.ends_with_node => return ended,
+                Err(ended) if self.purpose == Purpose::Node => return ended,
                 Err(ended) => {
                     self.stop_node().await;
-                    self.phase
-                        .send_replace(Phase::Stopped(ended.err().map(|error| report(&error))));
+                    self.next_start = None;
+                    self.note_stop(ended.err());
                 }
                 Ok(Order::Start(options, reply)) => {
                     let started = self.start(*options).await;
@@ -105,8 +136,22 @@ impl Keeper {
                     drop(reply.send(Ok(guard)));
                     let Err(_dropped) = released.await;
                     // The home may have no ring now, and the app must stay to give it one.
-                    self.ends_with_node = false;
+                    if self.purpose == Purpose::Node {
+                        self.purpose = Purpose::App;
+                    }
                     self.resume().await;
+                }
+                Ok(Order::Pause(until, reply)) => drop(reply.send(self.pause(until).await)),
+                Ok(Order::Resume(reply)) => {
+                    if self.node.is_none() {
+                        self.resume().await;
+                    }
+                    let cause = match self.phase.borrow().clone() {
+                        Phase::Stopped(cause) => cause,
+                        _ => None,
+                    };
+                    let failed = |message| Err(Error::InNode { kind: ErrorKind::Failed, message });
+                    drop(reply.send(cause.map_or(Ok(()), failed)));
                 }
                 Ok(Order::Set(name, values, reply)) => {
                     drop(reply.send(self.restart_with(&name, &values).await))
@@ -117,6 +162,29 @@ impl Keeper {
 
     pub async fn stop(mut self) {
         self.stop_node().await;
+    }
+
+    async fn pause(&mut self, until: Option<SystemTime>) -> Result<()> {
+        if self.node.is_none() && self.home.has_running_node().await {
+            return Err(Error::CannotPause);
+        }
+        self.stop_node().await;
+        self.phase.send_replace(Phase::Paused(until));
+        tracing::info!("paused");
+        Ok(())
+    }
+
+    fn is_paused(&self) -> bool {
+        matches!(*self.phase.borrow(), Phase::Paused(_))
+    }
+
+    fn note_stop(&mut self, error: Option<Error>) {
+        let cause = error.map(|error| report(&error));
+        if self.purpose == Purpose::Service && cause != self.last_failure {
+            cause.iter().for_each(|cause| tracing::warn!("the node is not running: {cause}"));
+        }
+        self.last_failure.clone_from(&cause);
+        self.phase.send_replace(Phase::Stopped(cause));
     }
 
     async fn stop_node(&mut self) {
@@ -131,31 +199,49 @@ impl Keeper {
         self.stop_node().await;
         options.binds_http = true;
         let node = self.node.insert(Box::pin(Node::start(&self.home, options)).await?);
+        tracing::info!("{} is serving", node.host().id());
         self.phase.send_replace(Phase::Running(node.monitor().clone()));
+        self.last_failure = None;
         Ok(())
     }
 
     /// Starts the node as the home has it, if the home has a ring.
     async fn resume(&mut self) {
+        self.next_start = Some(Instant::now());
         let phase = match self.home.run(Home::membership).await {
             Ok(None) => Phase::New,
             _ => match self.start(NodeOptions::default()).await {
                 Ok(()) => return,
                 Err(Error::AlreadyRunning(_)) => Phase::Elsewhere,
-                Err(error) => Phase::Stopped(Some(report(&error))),
+                Err(error) => {
+                    self.next_start = Some(Instant::now() + RETRY_AFTER);
+                    return self.note_stop(Some(error));
+                }
             },
         };
         self.phase.send_replace(phase);
     }
 
-    /// Notices what commands have done to the home. A node that has stopped elsewhere is not started here, because
-    /// whoever ran it may be about to start it again.
-    async fn look_around(&self) {
+    /// Notices the end of a pause, and what commands have done to the home. Only a service starts a node that has stopped
+    /// elsewhere, because whoever ran it may be about to start it again.
+    async fn look_around(&mut self) {
         let is_running = self.home.has_running_node().await;
         let has_ring = !matches!(self.home.run(Home::membership).await, Ok(None));
+        let is_due = match *self.phase.borrow() {
+            // This is the clock on the wall, which also runs while the machine sleeps.
+            Phase::Paused(until) => until.is_some_and(|until| until <= SystemTime::now()),
+            _ => {
+                self.purpose == Purpose::Service
+                    && has_ring
+                    && self.next_start.is_some_and(|time| time <= Instant::now())
+            }
+        };
+        if is_due && !is_running {
+            return self.resume().await;
+        }
         self.phase.send_if_modified(|phase| {
             *phase = match (&phase, is_running) {
-                (Phase::New | Phase::Stopped(_), true) => Phase::Elsewhere,
+                (Phase::New | Phase::Stopped(_) | Phase::Paused(_), true) => Phase::Elsewhere,
                 (Phase::Elsewhere, false) => Phase::Stopped(None),
                 (Phase::New, false) if has_ring => Phase::Stopped(None),
                 _ => return false,
@@ -208,6 +294,17 @@ impl KeeperHandle {
         drop(guard);
         self.client().await;
         outcome
+    }
+
+    /// Stops the node and holds the transfers back, for `time` or until [`resume`](Self::resume).
+    pub async fn pause(&self, time: Option<Duration>) -> Result<()> {
+        let until = time.and_then(|time| SystemTime::now().checked_add(time));
+        self.order(|reply| Order::Pause(until, reply)).await
+    }
+
+    /// Starts the node as the home has it, unless it runs.
+    pub async fn resume(&self) -> Result<()> {
+        self.order(Order::Resume).await
     }
 
     pub async fn set(&self, name: String, values: Vec<String>) -> Result<Effect> {

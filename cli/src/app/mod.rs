@@ -7,22 +7,24 @@ mod access;
 mod api;
 mod jobs;
 mod keeper;
+pub mod service;
 mod socket;
 mod uploads;
 
 use std::{convert::Infallible, fs::File, net::Ipv4Addr, sync::Arc, time::Duration};
 
+use chordfs_platform::ipc::LocalListener;
 use tokio::{
-    net::{TcpListener, UnixListener},
-    sync::{OnceCell, watch},
+    net::TcpListener,
+    sync::{Notify, OnceCell, watch},
     time::sleep,
 };
 
-pub use self::socket::{Entrance, entrance, set};
+pub use self::socket::{Entrance, Standing, entrance, pause, resume, set, standing, stop};
 use self::{
     access::Access,
     jobs::Jobs,
-    keeper::{Keeper, KeeperHandle},
+    keeper::{Keeper, KeeperHandle, Purpose},
 };
 use crate::{
     Error, Home, Node, Result,
@@ -33,6 +35,7 @@ use crate::{
 };
 
 const CLAIM_EVERY: Duration = Duration::from_secs(3);
+const LOCK: &str = "app.lock";
 
 /// Runs a home's node, its gateway, its transfers and its app.
 pub struct App {
@@ -48,13 +51,15 @@ struct Shared {
     jobs: Jobs,
     access: Access,
     listener: OnceCell<Arc<TcpListener>>,
+    is_service: bool,
+    must_stop: Notify,
     /// Gets the listener once it is bound.
     bound: watch::Sender<Option<Arc<TcpListener>>>,
 }
 
 /// Only one process runs a home's transfers and its app: the one with this lock.
 struct Claim {
-    socket: UnixListener,
+    socket: LocalListener,
     _lock: File,
 }
 
@@ -71,7 +76,17 @@ impl App {
     /// [`Error::AlreadyRunning`] if another process runs the home's app.
     pub async fn new(home: &Home) -> Result<Self> {
         let claim = Claim::take(home).await?;
-        Self::of(home, None, Some(claim))
+        Self::of(home, None, Some(claim), Purpose::App)
+    }
+
+    /// Like [`new`](Self::new), for a process that nobody watches. It starts the node whenever the home has a ring and
+    /// no node runs, and keeps trying if that fails. It never founds a ring.
+    ///
+    /// # Errors
+    /// Those of `new`.
+    pub async fn as_service(home: &Home) -> Result<Self> {
+        let claim = Claim::take(home).await?;
+        Self::of(home, None, Some(claim), Purpose::Service)
     }
 
     /// The app around a `node` that has started. It ends when the node does. While another process runs the home's
@@ -81,30 +96,33 @@ impl App {
         let claim = Claim::take(&home).await;
         let claim = claim
             .inspect_err(|error| tracing::debug!(error = report(error), "not serving the app"));
-        Self::of(&home, Some(node), claim.ok())
+        Self::of(&home, Some(node), claim.ok(), Purpose::Node)
     }
 
-    fn of(home: &Home, node: Option<Node>, claim: Option<Claim>) -> Result<Self> {
-        let (keeper, node) = Keeper::new(home, node);
+    fn of(home: &Home, node: Option<Node>, claim: Option<Claim>, purpose: Purpose) -> Result<Self> {
+        let (keeper, node) = Keeper::new(home, node, purpose);
         let shared = Shared {
             home: home.clone(),
             jobs: Jobs::new(home, &node),
             node,
             access: Access::new()?,
             listener: OnceCell::new(),
+            is_service: purpose == Purpose::Service,
+            must_stop: Notify::new(),
             bound: watch::Sender::new(None),
         };
         Ok(Self { keeper, shared: shared.into(), claim })
     }
 
-    /// Serves until this future is dropped, or until the node of an app that was made [`around`](Self::around) it
-    /// stops by itself.
+    /// Serves until this future is dropped, until someone calls [`stop`], or until the node of an app that was made
+    /// [`around`](Self::around) it stops by itself.
     ///
     /// # Errors
     /// Those of [`Node::stopped`].
     pub async fn run(&mut self) -> Result<()> {
         tokio::select! {
             ended = self.keeper.run() => ended,
+            () = self.shared.must_stop.notified() => Ok(()),
             never = serve(&self.shared, &mut self.claim) => match never {},
         }
     }
@@ -137,7 +155,7 @@ async fn serve(shared: &Arc<Shared>, claim: &mut Option<Claim>) -> Infallible {
 
 impl Claim {
     async fn take(home: &Home) -> Result<Self> {
-        let _lock = home.run(|home| home.lock_file("app.lock")).await?;
+        let _lock = home.run(|home| home.lock_file(LOCK)).await?;
         Ok(Self { socket: sockets::listen(home, APP_SOCKET).await?, _lock })
     }
 }

@@ -3,13 +3,16 @@
 use std::{
     fmt, fs,
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
 
 use bytes::Bytes;
 use chordfs_blockstore::offload;
+use chordfs_platform::{
+    fs::{free_bytes, persist, set_mode},
+    path::is_plain_name,
+};
 use futures::{Stream, StreamExt};
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
@@ -42,9 +45,7 @@ impl fmt::Display for Upload {
 impl Upload {
     /// Makes room for `bytes`. Blocks on disk I/O, as all that follows does.
     pub fn begin(home: &Home, bytes: u64) -> Result<Self> {
-        let free = rustix::fs::statvfs(home.path())
-            .map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize));
-        if let Some(free) = free.ok().filter(|free| *free < bytes) {
+        if let Some(free) = free_bytes(home.path()).ok().filter(|free| *free < bytes) {
             return Err(invalid(format!(
                 "dropped files are copied first, and this disk has only {} free for {}; pick them on this machine instead",
                 size(free),
@@ -109,7 +110,10 @@ impl Upload {
     ) -> Result<()> {
         let (inside, is_folder) =
             path.strip_suffix('/').map_or((path, false), |folder| (folder, true));
-        if inside.split('/').any(|name| matches!(name, "" | "." | "..")) {
+        if inside
+            .split('/')
+            .any(|name| matches!(name, "" | "." | "..") || !is_plain_name(name.as_bytes()))
+        {
             return Err(invalid("that is no path inside an upload"));
         }
         let (folder, destination, shown) =
@@ -146,13 +150,13 @@ impl Upload {
 
 fn finish(file: NamedTempFile, destination: &Path, modified: Option<SystemTime>) -> io::Result<()> {
     // A browser does not tell a file's mode, and that of a temporary file would be published.
-    file.as_file().set_permissions(fs::Permissions::from_mode(0o644))?;
+    set_mode(file.path(), 0o644)?;
     modified.map_or(Ok(()), |time| file.as_file().set_modified(time))?;
     file.as_file().sync_all()?;
-    match file.persist_noclobber(destination) {
-        Err(failed) if failed.error.kind() == io::ErrorKind::AlreadyExists => {
+    match persist(file, destination, false) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
             Err(io::Error::other("two files have this name"))
         }
-        persisted => persisted.map(drop).map_err(|failed| failed.error),
+        persisted => persisted,
     }
 }

@@ -7,9 +7,10 @@ use chordfs_chord::{
     Host, Identity, PeerId, Transport,
     group::{Group, MemberId, Pinned},
 };
+use chordfs_platform::fs::{persist, private_temp_file, sync_folder};
+use chordfs_platform::path::Resolve;
 use futures::{StreamExt, stream};
 use serde::Serialize;
-use tempfile::NamedTempFile;
 
 use super::{Client, Kit, kit::Contents, members::Assembly};
 use crate::{
@@ -132,11 +133,10 @@ pub(super) async fn pins_at(
 
 fn check_is_not_watched(home: &Home, path: &Path) -> Result<()> {
     let absolute = std::path::absolute(path).cannot("find", path)?;
-    let Some(folder) = absolute.parent().and_then(|folder| folder.canonicalize().ok()) else {
+    let Some(folder) = absolute.parent().and_then(|folder| folder.resolved().ok()) else {
         return Ok(());
     };
-    let holds_it =
-        |watch: &Watch| watch.folder.canonicalize().is_ok_and(|top| folder.starts_with(top));
+    let holds_it = |watch: &Watch| watch.folder.resolved().is_ok_and(|top| folder.starts_with(top));
     match home.watches()?.iter().any(holds_it) {
         true => Err(Error::Destination {
             path: path.into(),
@@ -174,13 +174,13 @@ fn write_kit(
     contents.recovery = recovery.as_ref().map(Identity::secret);
     let write = || {
         // A symlink to an earlier kit stays a symlink.
-        let path = if exists { path.canonicalize()? } else { std::path::absolute(path)? };
+        let path = if exists { path.resolved()? } else { std::path::absolute(path)? };
         let folder = path.parent().unwrap_or(&path);
-        let mut file = NamedTempFile::new_in(folder).map_err(|error| error.kind())?;
+        let mut file = private_temp_file(folder).map_err(|error| error.kind())?;
         writeln!(file, "{}", Kit(contents).reveal())?;
         file.as_file().sync_all()?;
-        file.persist(&path)?;
-        std::fs::File::open(folder)?.sync_all()
+        persist(file, &path, true)?;
+        sync_folder(folder)
     };
     write().cannot("write", path)?;
     Ok(recovery.map(|key| key.peer_id()))

@@ -3,12 +3,16 @@
 use std::{
     ffi::OsString,
     fs,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
 use chordfs_blockstore::offload;
 use chordfs_fs_layer::{Error as FileError, Folder, Tree, check_destination};
+use chordfs_platform::path::Resolve;
+use chordfs_platform::{
+    fs::{has_mark, set_mark},
+    path::slashed,
+};
 
 use crate::{
     error::{Error, IoContext, Result, reason},
@@ -20,8 +24,8 @@ use crate::{
 /// is another version of the same content.
 const NAMES_COMPARED: usize = 256;
 
-/// The extended attribute that marks a folder as created by `get`.
-const FETCHED_MARK: &str = "user.chordfs.fetched";
+/// The mark of a folder that `get` has created.
+const FETCHED_MARK: &str = "chordfs.fetched";
 
 /// Where the caller asked for the download.
 #[derive(Clone, Debug, Default)]
@@ -51,11 +55,11 @@ impl Destination {
             Requested::WorkingFolder => {
                 // Put `./` before a name that starts with a dash, so that the printed path cannot
                 // be mistaken for a flag.
-                let is_like_a_flag = name.as_os_str().as_bytes().starts_with(b"-");
+                let is_like_a_flag = name.as_os_str().as_encoded_bytes().starts_with(b"-");
                 return Ok(inside(Path::new(if is_like_a_flag { "." } else { "" })));
             }
         };
-        let bytes = path.as_os_str().as_bytes();
+        let bytes = slashed(path);
         let last_name = bytes.rsplit(|byte| *byte == b'/').find(|name| !name.is_empty());
         let has_no_name = matches!(last_name, None | Some(b"." | b".."));
         let has_slash = bytes.ends_with(b"/");
@@ -73,9 +77,8 @@ impl Destination {
     pub fn check(&self, home: &Home, may_replace: bool) -> Result<()> {
         let refuse = |reason: &str| Err(refusal(&self.path, reason));
         if may_replace && let Some(canonical) = self.canonical() {
-            let holds = |inner: &Path| {
-                inner.canonicalize().is_ok_and(|inner| inner.starts_with(&canonical))
-            };
+            let holds =
+                |inner: &Path| inner.resolved().is_ok_and(|inner| inner.starts_with(&canonical));
             if holds(home.path()) {
                 return refuse("holds the chordfs home, and is not replaced");
             } else if home.owns(&canonical) {
@@ -109,7 +112,7 @@ impl Destination {
         let names = offload(move || names_at_stake(&listed)).await?;
         let mut shared = 0;
         for name in &names {
-            shared += usize::from(tree.child(folder, name.as_bytes()).await?.is_some());
+            shared += usize::from(tree.child(folder, name.as_encoded_bytes()).await?.is_some());
         }
         if names.is_empty() || shared * 2 > names.len() {
             return Ok(());
@@ -126,8 +129,7 @@ impl Destination {
 
     /// Marks the folder as a download, so that a later download may replace it. Blocks on disk I/O.
     pub fn mark_as_fetched(&self) {
-        let flags = rustix::fs::XattrFlags::empty();
-        if let Err(error) = rustix::fs::lsetxattr(&self.path, FETCHED_MARK, b"1", flags) {
+        if let Err(error) = set_mark(&self.path, FETCHED_MARK) {
             tracing::debug!(%error, "the disk takes no mark; a later download will compare names");
         }
     }
@@ -136,7 +138,7 @@ impl Destination {
     /// nothing exists at the path.
     fn canonical(&self) -> Option<PathBuf> {
         let path = std::path::absolute(&self.path).ok()?;
-        let canonical = path.parent()?.canonicalize().ok()?.join(path.file_name()?);
+        let canonical = path.parent()?.resolved().ok()?.join(path.file_name()?);
         canonical.symlink_metadata().is_ok().then_some(canonical)
     }
 }
@@ -150,7 +152,7 @@ fn names_at_stake(path: &Path) -> Result<Vec<OsString>> {
     if !path.is_dir() {
         return Err(refusal(path, reason::FILE_FOR_FOLDER));
     }
-    if rustix::fs::lgetxattr(path, FETCHED_MARK, &mut [0u8; 1][..]).is_ok() {
+    if has_mark(path, FETCHED_MARK) {
         return Ok(Vec::new());
     }
     let entries = fs::read_dir(path).cannot("read", path)?;

@@ -4,6 +4,7 @@ use std::{path::PathBuf, vec};
 
 use chordfs_blockstore::offload;
 use chordfs_fs_layer::{Change, Diff, Subject, Target};
+use chordfs_platform::path::Resolve;
 
 use super::Client;
 use crate::{
@@ -100,7 +101,7 @@ impl Client {
                 ));
             }
         };
-        let path = offload(move || path.canonicalize().cannot("read", &path)).await?;
+        let path = offload(move || path.resolved().cannot("read", &path)).await?;
         let (mut published, session) = self.open_side(target).await?;
         published.tree = published.tree.with_cache();
         let changes = published.tree.changes_at(&path, &published.node, MAX_LOCAL_CHANGES).await?;

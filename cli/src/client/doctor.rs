@@ -22,8 +22,6 @@ const CLOCK_TOLERANCE_SECONDS: u64 = 600;
 const HOSTS_AT_ONCE: usize = 16;
 
 const LOW_DISK: u64 = 256 << 20;
-const OPEN_A_PORT: &str = "On one member, run `chordfs node --port-map`, or forward TCP and UDP port 7440 and give \
-    --announce PUBLIC_ADDRESS:7440, or add a member on a server";
 
 /// Something that [`Client::diagnose`] found.
 #[derive(Clone, Debug, Serialize)]
@@ -49,8 +47,11 @@ pub struct Diagnosis {
     pub hints: Vec<String>,
 }
 
-#[derive(Default)]
-struct Findings(Vec<Problem>);
+struct Findings {
+    problems: Vec<Problem>,
+    /// The port of this home's node, for the advice.
+    port: u16,
+}
 
 impl Client {
     /// The problems that [`examine`](Self::examine) finds. An empty list means that all is well.
@@ -61,10 +62,11 @@ impl Client {
     /// Checks the home's node, its disk, the ring's members and the copies of all that the home
     /// keeps alive.
     pub async fn examine(&self) -> Result<Diagnosis> {
-        let (mut found, mut status) = (Findings::default(), self.status().await?);
+        let mut status = self.status().await?;
+        let mut found = Findings { problems: Vec::new(), port: self.home.run(Home::port).await? };
         found.in_port_map(&status);
-        let free = self.home.run(|home| rustix::fs::statvfs(home.path())).await;
-        found.in_disk(&status, free.ok().map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize)));
+        let free = self.home.run(|home| chordfs_platform::fs::free_bytes(home.path())).await;
+        found.in_disk(&status, free.ok());
         let mut is_alone = false;
         if self.home.run(Home::membership).await?.is_some() {
             match self.examine_ring(&mut status, &mut found).await {
@@ -77,11 +79,11 @@ impl Client {
                 examined => is_alone = examined?,
             }
         }
-        let (health, mut problems) = (status.health, Findings::default());
+        let (health, others) = (status.health, std::mem::take(&mut found.problems));
         for reason in &health.reasons {
-            problems.add(reason.kind, &reason.message, &reason.advice);
+            found.add(reason.kind, &reason.message, &reason.advice);
         }
-        problems.0.extend(found.0);
+        found.problems.extend(others);
         let mut hints = health.hints.clone();
         if is_alone && status.role == Role::Member {
             hints.push("Nobody else has joined, so nothing shows yet that this node can be reached from outside. The first \
@@ -89,7 +91,7 @@ friend's `chordfs node --join` will.".into());
         }
         hints.extend(self.home.run(hint_to_back_up).await?);
         hints.extend(self.home.run(hint_at_rendezvous).await?);
-        Ok(Diagnosis { health, problems: problems.0, hints })
+        Ok(Diagnosis { health, problems: found.problems, hints })
     }
 
     /// Checks the ring's hosts and refreshes the verdict in `status`. Returns whether this home is
@@ -170,13 +172,16 @@ fn hint_to_back_up(home: &Home) -> Result<Option<String>> {
 
 impl Findings {
     fn add(&mut self, kind: ProblemKind, message: impl Into<String>, advice: impl Into<String>) {
-        self.0.push(Problem { kind, message: message.into(), advice: advice.into() });
+        self.problems.push(Problem { kind, message: message.into(), advice: advice.into() });
     }
 
     fn in_port_map(&mut self, status: &Status) {
         if let Some(error) = &status.port_map_error {
-            let advice = "Turn on UPnP or NAT-PMP in the router. If that does not help, forward TCP and UDP port 7440 by hand, and start \
-                the node with --port-map off --announce PUBLIC_ADDRESS:7440";
+            let advice = format!(
+                "Turn on UPnP or NAT-PMP in the router. If that does not help, forward TCP and UDP port {0} by hand, and start \
+                 the node with --port-map off --announce PUBLIC_ADDRESS:{0}",
+                self.port
+            );
             self.add(ProblemKind::Reach, format!("--port-map has no effect: {error}"), advice);
         }
     }
@@ -212,7 +217,12 @@ impl Findings {
         let mut addrs = hosts.iter().flat_map(Host::addrs);
         if addrs.clone().all(Addr::is_private) && !addrs.all(Addr::is_loopback) {
             let message = "no member has a public address, so invites and links work only within this network";
-            self.add(ProblemKind::Reach, message, OPEN_A_PORT);
+            let advice = format!(
+                "On one member, run `chordfs node --port-map`, or forward TCP and UDP port {0} and give \
+                 --announce PUBLIC_ADDRESS:{0}, or add a member on a server",
+                self.port
+            );
+            self.add(ProblemKind::Reach, message, advice);
         }
     }
 

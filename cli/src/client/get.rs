@@ -7,6 +7,7 @@ use chordfs_fs_layer::{
     Change, Changes, Link, Name, Printable, Progress, Reuse, SaveOptions, Saved, Share, Sharing,
     Subject, Subset, Target, TreeNode,
 };
+use chordfs_platform::path::is_plain_name;
 
 use super::{
     Client, Reader,
@@ -182,6 +183,16 @@ impl Client {
             subset,
         } = options;
         let name = target.default_path();
+        if let Some(own) = target
+            .file_name()
+            .filter(|own| !is_plain_name(own) && !matches!(requested, Requested::To(_)))
+        {
+            tracing::warn!(
+                "this system does not allow the name {}, so it becomes {}",
+                Printable(own),
+                Printable::path(&name)
+            );
+        }
         let is_folder = matches!(opened, Some(Opened { node: TreeNode::Folder(_), .. }));
         let choose = move |home: &Home| {
             let destination = Destination::choose(&requested, &name, is_folder)?;

@@ -6,6 +6,7 @@ use chordfs_blockstore::{BlockHash, offload};
 use chordfs_fs_layer::{
     KeptContent, Link, Pointer, Progress, Root, Subject, Subset, Target, TreeNode,
 };
+use chordfs_platform::path::Resolve;
 
 use super::{Client, Reference, get::choose_from};
 use crate::{
@@ -309,7 +310,7 @@ fn only_mirror_with_label(mirrors: &[Mirror], target: &Target) -> Result<Option<
 /// Makes `path` absolute and resolves its symlinks, because the node has a different working folder
 /// and must replace the folder that a symlink points to, not the symlink.
 fn canonical(path: &Path) -> Result<PathBuf> {
-    let whole = path.canonicalize().or_else(|_| std::path::absolute(path)).cannot("find", path)?;
+    let whole = path.resolved().or_else(|_| std::path::absolute(path)).cannot("find", path)?;
     if whole.to_str().is_none() {
         let reason = "cannot be used: the path of a mirror's folder must be UTF-8".into();
         return Err(Error::Destination { path: whole, reason });

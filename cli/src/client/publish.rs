@@ -9,6 +9,7 @@ use chordfs_fs_layer::{
     Catalogue, Details, Files, FullLink, Input, Label, Link, Name, NameSettings, Novelty,
     PackOptions, Packed, Printable, Retention, Root, Totals, Words,
 };
+use chordfs_platform::path::Resolve;
 
 use super::{Client, kit::is_kit, registry::HomeRegistry, upload::Upload};
 use crate::{
@@ -409,9 +410,9 @@ fn explain(error: Error, session: &Session) -> Error {
 }
 
 pub(crate) fn check_is_no_secret(home: &Home, path: &Path) -> Result<()> {
-    let canonical = path.canonicalize().unwrap_or_default();
+    let canonical = path.resolved().unwrap_or_default();
     let is_key = canonical.extension().is_some_and(|kind| kind == "key");
-    if (is_key && canonical.parent() == home.path().canonicalize().ok().as_deref())
+    if (is_key && canonical.parent() == home.path().resolved().ok().as_deref())
         || is_kit(&canonical)
     {
         return Err(Error::Secret(path.into()));

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
@@ -11,6 +10,8 @@ use std::{
 use chordfs_fs_layer::{
     Error as FileError, HeldBack, Label, Patterns, Source, Target, TreeNode, scan,
 };
+use chordfs_platform::path::Resolve;
+use chordfs_platform::path::slashed;
 
 use super::{Client, PublishOptions, Published, publish::Watching};
 use crate::{
@@ -34,7 +35,7 @@ impl Client {
         let label = options.name.clone().ok_or_else(|| invalid("a watched folder needs a name"))?;
         let (given, asked) = (folder.to_owned(), options.clone());
         let describe = move |home: &Home| {
-            let folder = given.canonicalize().cannot("read", &given)?;
+            let folder = given.resolved().cannot("read", &given)?;
             if !folder.is_dir() || folder.to_str().is_none() {
                 return Err(invalid("only a folder can be watched, and its path must be UTF-8"));
             }
@@ -132,7 +133,7 @@ impl Client {
                     if unsettled.len() < most
                         && let Ok(inside) = path.strip_prefix(&watch.folder) =>
                 {
-                    unsettled.push(inside.as_os_str().as_bytes().into());
+                    unsettled.push(slashed(inside));
                 }
                 published => return Ok((published?, unsettled)),
             }

@@ -266,6 +266,12 @@ pub enum Error {
     DuplicateNode { addr: Addr, key_file: PathBuf },
     #[error("cannot serve HTTP on {addr}")]
     HttpPort { addr: Addr, source: io::Error },
+    #[error("this node cannot be paused, because an earlier release or another program runs it")]
+    CannotPause,
+    #[error("this node is of an earlier release; end it where it was started")]
+    CannotStop,
+    #[error("cannot {action} the service")]
+    Service { action: &'static str, source: io::Error },
     #[error("the node does not answer")]
     NodeSilent,
     #[error("the node stopped before it was done")]

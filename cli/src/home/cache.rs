@@ -2,14 +2,13 @@
 //! time.
 
 use std::{
-    fs::{self, DirBuilder},
-    io,
-    os::unix::{ffi::OsStrExt, fs::DirBuilderExt},
+    fs, io,
     path::{Path, PathBuf},
 };
 
 use chordfs_blockstore::BlockHash;
 use chordfs_fs_layer::Name;
+use chordfs_platform::path::Resolve;
 
 use super::Home;
 use crate::text::report;
@@ -22,11 +21,14 @@ impl Home {
     /// The path of the stat cache for a publish of `paths`. `None` if the input is a stream, or if
     /// the cache folder cannot be created.
     pub(crate) fn stat_cache(&self, paths: &[&Path], is_encrypted: bool) -> Option<PathBuf> {
-        let whole: Vec<_> =
-            paths.iter().map(|path| path.canonicalize().ok()).collect::<Option<_>>()?;
-        let key = whole.iter().map(|path| path.as_os_str().as_bytes()).collect::<Vec<_>>().join(&0);
+        let whole: Vec<_> = paths.iter().map(|path| path.resolved().ok()).collect::<Option<_>>()?;
+        let key = whole
+            .iter()
+            .map(|path| path.as_os_str().as_encoded_bytes())
+            .collect::<Vec<_>>()
+            .join(&0);
         let folder = self.path.join(FOLDER);
-        let made = DirBuilder::new().recursive(true).mode(0o700).create(&folder);
+        let made = chordfs_platform::fs::create_private_folders(&folder);
         made.inspect_err(|error| tracing::debug!(%error, "every file will be read")).ok()?;
         let kind = if is_encrypted { "encrypted" } else { "plain" };
         (!paths.is_empty()).then(|| folder.join(format!("{kind}-{:.32}", BlockHash::of(&key))))
@@ -83,7 +85,8 @@ fn encrypted_mark(file_name: &[u8]) -> String {
 }
 
 fn version_file(path: &Path, name: &Name) -> Option<String> {
-    let key = [path.canonicalize().ok()?.as_os_str().as_bytes(), &[0], name.to_string().as_bytes()]
-        .concat();
+    let key =
+        [path.resolved().ok()?.as_os_str().as_encoded_bytes(), &[0], name.to_string().as_bytes()]
+            .concat();
     Some(format!("{FOLDER}/version-{:.32}", BlockHash::of(&key)))
 }

@@ -1,15 +1,18 @@
 //! Reading the home's small files, and replacing them atomically.
 
 use std::{
-    fs::{self, DirBuilder, File},
+    fs,
     io::{self, Write},
-    os::unix::fs::DirBuilderExt,
     time::{Duration, SystemTime},
 };
 
-use rustix::io::Errno;
+use chordfs_platform::{
+    fs::{
+        LockedFolder, create_private_folders, lock_folder, persist, private_temp_file, sync_folder,
+    },
+    posix::Errno,
+};
 use serde::{Serialize, de::DeserializeOwned};
-use tempfile::NamedTempFile;
 
 use super::{Home, VERSION};
 use crate::{
@@ -91,13 +94,9 @@ impl Home {
     /// Takes the lock that keeps other processes out of a concurrent read-modify-write of a file.
     /// The lock is on the home folder, because an edit replaces the file itself. If the file system
     /// does not support locks, the caller proceeds without the lock.
-    pub(super) fn lock_for_editing(&self) -> Result<File> {
+    pub(super) fn lock_for_editing(&self) -> Result<LockedFolder> {
         self.create()?;
-        let folder = File::open(&self.path).cannot("open", &self.path)?;
-        if let Err(error) = folder.lock() {
-            tracing::debug!(%error, "cannot lock the home");
-        }
-        Ok(folder)
+        lock_folder(&self.path).cannot("open", &self.path)
     }
 
     pub(crate) fn remove(&self, name: &str) -> Result<()> {
@@ -111,7 +110,7 @@ impl Home {
     /// Makes the removals in `folder` last.
     pub(super) fn sync_folder(&self, folder: &str) -> Result<()> {
         let path = self.path.join(folder);
-        File::open(&path).and_then(|folder| folder.sync_all()).cannot("write", &path)
+        sync_folder(&path).cannot("write", &path)
     }
 
     /// Removes the temporary files that killed processes left behind. Only old files are removed,
@@ -156,23 +155,19 @@ impl Home {
         let path = self.path.join(name);
         let install = || {
             let folder = path.parent().unwrap_or(&self.path);
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            let mut file = NamedTempFile::new_in(folder)?;
+            create_private_folders(folder)?;
+            let mut file = private_temp_file(folder)?;
             self.hand_to_owner(file.path())?;
             if folder != self.path {
                 self.hand_to_owner(folder)?;
             }
             file.as_file_mut().write_all(bytes)?;
             file.as_file().sync_data()?;
-            let renamed = match if_exists {
-                IfExists::Replace => file.persist(&path),
-                IfExists::Keep => file.persist_noclobber(&path),
-            };
-            match renamed {
-                Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => {
-                    Err(blaming_the_disk(failed.error))
+            match persist(file, &path, matches!(if_exists, IfExists::Replace)) {
+                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                    Err(blaming_the_disk(error))
                 }
-                _ => File::open(folder)?.sync_all(),
+                _ => sync_folder(folder),
             }
         };
         install().cannot("write", &path)
@@ -189,7 +184,7 @@ fn sound<T>(files: Vec<Result<T>>) -> Vec<T> {
 
 /// Adds an explanation to the errors with which Windows file systems refuse a hard link or a
 /// socket.
-pub(crate) fn blaming_the_disk(error: io::Error) -> io::Error {
+pub(super) fn blaming_the_disk(error: io::Error) -> io::Error {
     match Errno::from_io_error(&error) {
         Some(Errno::PERM | Errno::NOSYS | Errno::NOTSUP) => {
             io::Error::new(error.kind(), format!("{error}. {}", reason::UNFIT_HOME_DISK))

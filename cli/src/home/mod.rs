@@ -8,14 +8,17 @@ mod earlier;
 pub(crate) mod entry_points;
 mod files;
 mod forgotten;
+mod hours;
 mod identity;
 mod keys;
 pub(crate) mod kit_marks;
 pub(crate) mod labels;
 mod ledger;
+mod log;
 mod mirrors;
 mod owner;
 mod peers;
+mod profiles;
 mod publications;
 mod roster;
 mod settings;
@@ -33,19 +36,24 @@ use std::{
 };
 
 use chordfs_blockstore::offload;
+use chordfs_platform::path::Resolve;
 
-pub use self::settings::{Area, Settings};
 pub(crate) use self::{
-    files::{ListsStamp, blaming_the_disk},
+    files::ListsStamp,
     identity::HomeKeys,
     mirrors::{Held, Mirror, MirrorAll},
     peers::Peers,
     roster::Pass,
     watches::{Scanned, Watch},
 };
+pub use self::{
+    log::Log,
+    settings::{Area, Settings},
+};
 use crate::error::{Error, IoContext, Result};
 
 const VERSION: u32 = 3;
+pub(crate) const NODE_LOCK: &str = "node.lock";
 /// The files and folders that make the home one member of one ring. The membership is first, so that a home that
 /// was cut off while starting over has none.
 const OF_THE_MEMBER: &[&str] = &[
@@ -82,6 +90,8 @@ const OF_THE_MACHINE: &[&str] = &[
     "app.lock",
     "app.sock",
     "earlier",
+    "logs",
+    "port",
 ];
 
 /// The folder with one member's keys, settings and blocks. Cheap to clone.
@@ -108,16 +118,6 @@ impl Home {
         Ok(home)
     }
 
-    /// This user's own home, such as `~/.local/share/chordfs`.
-    ///
-    /// # Errors
-    /// [`Error::NoDefaultHome`] for a user without a home folder, and the errors of
-    /// [`open`](Self::open).
-    pub fn open_default() -> Result<Self> {
-        let folders = directories::BaseDirs::new().ok_or(Error::NoDefaultHome)?;
-        Self::open(folders.data_dir().join("chordfs"))
-    }
-
     /// The absolute path of the home folder.
     pub fn path(&self) -> &Path {
         &self.path
@@ -135,7 +135,7 @@ impl Home {
     /// Whether `canonical` is one of the files or folders that chordfs keeps in the home. A user
     /// may keep unrelated files in the home folder too.
     pub(crate) fn owns(&self, canonical: &Path) -> bool {
-        self.path.canonicalize().is_ok_and(|home| {
+        self.path.resolved().is_ok_and(|home| {
             OF_THE_MEMBER
                 .iter()
                 .chain(OF_THE_MACHINE)
@@ -145,13 +145,21 @@ impl Home {
 
     /// Takes the lock that a running node holds. The kernel releases it when the process dies.
     pub(crate) fn lock(&self) -> Result<File> {
-        self.lock_file("node.lock")
+        self.lock_file(NODE_LOCK)
+    }
+
+    /// Whether a process holds the lock `name`.
+    #[cfg(feature = "http")]
+    pub(crate) fn is_locked(&self, name: &str) -> bool {
+        File::open(self.path.join(name))
+            .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
     pub(crate) fn lock_file(&self, name: &str) -> Result<File> {
         self.create()?;
         let path = self.path.join(name);
-        let file = File::options().create(true).append(true).open(&path).cannot("create", &path)?;
+        let file = File::options().read(true).append(true).create(true).open(&path);
+        let file = file.cannot("create", &path)?;
         match file.try_lock() {
             Ok(()) => Ok(file),
             Err(TryLockError::WouldBlock) => Err(Error::AlreadyRunning(self.path.clone())),

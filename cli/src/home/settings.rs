@@ -15,6 +15,7 @@ use toml_edit::DocumentMut;
 
 use super::{
     Home,
+    hours::Hours,
     values::{
         BaseUrl, Dialable, Domain, HttpAddr, MemberLabel, Optional, Quota, Rate, Switch, Time,
         Weight, Written, one_or_many,
@@ -50,6 +51,7 @@ pub struct Settings {
     repair_after: Option<Written<Time>>,
     limit_up: Option<Written<Optional<Rate>>>,
     limit_down: Option<Written<Optional<Rate>>>,
+    limit_hours: Option<Written<Optional<Hours>>>,
     relay: Option<Switch>,
     parity: Option<Switch>,
     times: Option<Switch>,
@@ -96,6 +98,7 @@ impl Settings {
             "repair-after" => self.repair_after = Some(value.parse()?),
             "limit-up" => self.limit_up = Some(value.parse()?),
             "limit-down" => self.limit_down = Some(value.parse()?),
+            "limit-hours" => self.limit_hours = Some(value.parse()?),
             "relay" => self.relay = Some(value.parse()?),
             "parity" => self.parity = Some(value.parse()?),
             "times" => self.times = Some(value.parse()?),
@@ -149,12 +152,23 @@ impl Settings {
     /// Sentences for the node's log that say how it interpreted the settings that are easy to get
     /// wrong: the rate limits and `repair-after`.
     pub fn readings(&self) -> Vec<String> {
-        let limits = [("limit-up", self.limit_up()), ("limit-down", self.limit_down())];
-        let limits = limits
-            .into_iter()
-            .filter_map(|(name, limit)| Some(format!("{name} is {}.", rate(limit?.get()))));
+        let hours = self.limit_hours.as_ref().filter(|hours| hours.value.0.is_some());
+        let when = hours.map(|hours| format!(" during {}", hours.text)).unwrap_or_default();
+        let limits = [("limit-up", &self.limit_up), ("limit-down", &self.limit_down)];
+        let mut readings = Vec::from_iter(limits.into_iter().filter_map(|(name, limit)| {
+            Some(format!("{name} is {}{when}.", rate(limit.as_ref()?.value.0?.0.get())))
+        }));
+        if hours.is_some() {
+            let effect = match (readings.is_empty(), self.are_limits_in_force()) {
+                (true, _) => "has no effect until limit-up or limit-down is set",
+                (false, true) => "includes this moment, so the limits apply now",
+                (false, false) => "does not include this moment, so there is no limit now",
+            };
+            readings.push(format!("limit-hours {effect}."));
+        }
         let doubt = self.repair_after.as_ref().and_then(|time| doubt_about_time(&time.text));
-        limits.chain(doubt.map(|doubt| format!("repair-after {doubt}."))).collect()
+        readings.extend(doubt.map(|doubt| format!("repair-after {doubt}.")));
+        readings
     }
 
     pub(crate) fn label(&self) -> Option<&str> {
@@ -178,12 +192,19 @@ impl Settings {
         Some(self.repair_after.as_ref()?.value.0)
     }
 
+    /// The limit on sending at this time of day.
     pub(crate) fn limit_up(&self) -> Option<NonZeroU64> {
-        Some(self.limit_up.as_ref()?.value.0?.0)
+        Some(self.limit_up.as_ref()?.value.0?.0).filter(|_| self.are_limits_in_force())
     }
 
+    /// The limit on receiving at this time of day.
     pub(crate) fn limit_down(&self) -> Option<NonZeroU64> {
-        Some(self.limit_down.as_ref()?.value.0?.0)
+        Some(self.limit_down.as_ref()?.value.0?.0).filter(|_| self.are_limits_in_force())
+    }
+
+    pub(crate) fn are_limits_in_force(&self) -> bool {
+        let hours = self.limit_hours.as_ref().and_then(|hours| hours.value.0.as_ref());
+        hours.is_none_or(Hours::include_now)
     }
 
     pub(crate) fn relays(&self) -> bool {

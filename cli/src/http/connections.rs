@@ -1,6 +1,6 @@
 //! Accepting HTTP connections, within limits on their number and their patience.
 
-use std::{convert::Infallible, io, net::SocketAddr, os::fd::AsFd, time::Duration};
+use std::{convert::Infallible, io, net::SocketAddr, time::Duration};
 
 use axum::Router;
 use chordfs_blockstore::offload;
@@ -84,5 +84,5 @@ pub async fn serve(listener: &TcpListener, routes: Router) -> Infallible {
 
 fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    chordfs_platform::net::set_unread_timeout(stream.as_fd(), UNREAD_TIMEOUT)
+    chordfs_platform::net::set_unread_timeout(stream, UNREAD_TIMEOUT)
 }

@@ -3,13 +3,11 @@
 use std::{convert::Infallible, io, sync::Arc};
 
 use chordfs_fs_layer::Progress;
+use chordfs_platform::ipc::LocalListener;
 use futures::future::OptionFuture;
 use serde::Serialize;
 use serde_json::Value;
-use tokio::{
-    net::UnixListener,
-    time::{Instant, timeout},
-};
+use tokio::time::{Instant, timeout};
 
 use super::{roster, running::Running};
 use crate::{
@@ -21,7 +19,7 @@ use crate::{
     upkeep::maintenance::{self, UnownedLeases},
 };
 
-pub async fn serve(listener: &UnixListener, node: &Arc<Running>) -> Infallible {
+pub async fn serve(listener: &LocalListener, node: &Arc<Running>) -> Infallible {
     let converse = |stream| {
         let node = node.clone();
         async move { converse(stream, &node).await }
@@ -33,6 +31,7 @@ pub async fn serve(listener: &UnixListener, node: &Arc<Running>) -> Infallible {
 async fn converse(mut stream: Stream, node: &Running) -> io::Result<()> {
     let request = timeout(TIMEOUT, read_line(&mut stream)).await??;
     let is_leaving = matches!(request, Request::Leave);
+    let is_stopping = matches!(request, Request::Stop);
     let _keeps_role = OptionFuture::from(is_leaving.then(|| node.role_lock.read())).await;
     let progress = Progress::default();
     let reply = control::track(&mut stream, &progress, carry_out(node, request, &progress)).await?;
@@ -45,8 +44,8 @@ async fn converse(mut stream: Stream, node: &Running) -> io::Result<()> {
         member.leave().await;
     }
     let written = write_line(&mut stream, &reply).await;
-    if has_left {
-        node.state.has_left.notify_one();
+    if has_left || is_stopping {
+        node.state.must_stop.notify_one();
     }
     written
 }
@@ -81,6 +80,8 @@ async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Res
             }
             Ok(Value::Null)
         }
+        // The node stops once this answer is written.
+        Request::Stop => Ok(Value::Null),
         Request::Reload => json(node.reload().await?),
         Request::Refresh => {
             save_roster(home, &node.state.group).await;

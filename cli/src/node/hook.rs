@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, io, process::Stdio, time::Duration};
 
-use rustix::process::{Pid, Signal, kill_process_group};
+use chordfs_platform::process::{kill_with_children, shell};
 use tokio::{process::Command, time::timeout};
 
 use crate::{client::TOKEN_VARIABLE, home::Home, text::roughly};
@@ -15,8 +15,7 @@ pub async fn run(
     facts: Vec<(&str, OsString)>,
     limit: Duration,
 ) -> io::Result<()> {
-    let mut child = Command::new("/bin/sh")
-        .args(["-c", command])
+    let mut child = Command::from(shell(command)?)
         .envs(facts)
         .env("CHORDFS_HOME", home.path())
         .env_remove(TOKEN_VARIABLE)
@@ -24,13 +23,10 @@ pub async fn run(
         // The command's output goes to stderr, because the node's stdout is reserved for the node's
         // own result.
         .stdout(io::stderr())
-        .process_group(0)
         .kill_on_drop(true)
         .spawn()?;
     let Ok(status) = timeout(limit, child.wait()).await else {
-        if let Some(group) = child.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
-            kill_process_group(group, Signal::KILL)?;
-        }
+        child.id().map_or(Ok(()), kill_with_children)?;
         return Err(io::Error::other(format!(
             "it was still running after {}, and was ended",
             roughly(limit)

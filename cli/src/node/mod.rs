@@ -144,7 +144,7 @@ impl Node {
         self.http.as_ref()
     }
 
-    /// Resolves if the node stops by itself, as it does after [`Client::leave`].
+    /// Resolves if the node stops by itself, as it does after [`Client::leave`] and `chordfs stop`.
     ///
     /// # Errors
     /// [`Error::Expelled`](crate::Error::Expelled) or [`Error::Unlisted`](crate::Error::Unlisted),

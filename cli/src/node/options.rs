@@ -29,7 +29,7 @@ pub struct NodeOptions {
 }
 
 impl NodeOptions {
-    /// Listens for peers at `addr`, in place of port 7440 on every interface. It can be repeated.
+    /// Listens for peers at `addr`, in place of the default port on every interface. It can be repeated.
     #[must_use]
     pub fn listen(mut self, addr: Addr) -> Self {
         self.settings.listen.push(addr);

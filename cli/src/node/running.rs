@@ -1,11 +1,14 @@
 //! A node that has entered its ring: the connection that all its parts share, and its present role.
 
-use std::sync::Arc;
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use chordfs_blockstore::{Server, offload};
 use chordfs_chord::Transport;
 use chordfs_fs_layer::Files;
-use tokio::sync::{Mutex, RwLock, watch};
+use tokio::{
+    sync::{Mutex, RwLock, watch},
+    time::sleep,
+};
 
 use super::{reconnect::Reconnection, role::RingRole, roster, state::NodeState};
 use crate::{
@@ -14,6 +17,9 @@ use crate::{
     report::status::{Reach, Role, Status},
     session::Session,
 };
+
+/// The clock is read again and again, because a machine may sleep through the end of a timer.
+const READ_CLOCK_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Running {
     pub state: Arc<NodeState>,
@@ -85,8 +91,7 @@ impl Running {
         let _one_at_a_time = self.reloading.lock().await;
         let settings = Arc::new(state.home.run(|home| home.settings(&Settings::default())).await?);
         let before = state.settings.send_replace(settings.clone());
-        state.endpoint.rate_limits().set(settings.limit_up(), settings.limit_down());
-        state.files.client().note_limit_down(settings.limit_down());
+        self.apply_limits();
         let role = self.role().await?;
         let server = role.hosting().map(|hosting| hosting.server.clone());
         let (store, quota) = (state.store.clone(), settings.quota());
@@ -105,6 +110,25 @@ impl Running {
         }
         state.health.wake();
         Ok(())
+    }
+
+    /// Turns the rate limits on and off as the hours of the setting `limit-hours` begin and end.
+    pub async fn follow_limit_hours(&self) -> Infallible {
+        let mut applied = None;
+        loop {
+            let settings = self.state.settings();
+            let limits = Some((settings.limit_up(), settings.limit_down()));
+            if std::mem::replace(&mut applied, limits) != limits {
+                self.apply_limits();
+            }
+            sleep(READ_CLOCK_EVERY).await;
+        }
+    }
+
+    fn apply_limits(&self) {
+        let (state, settings) = (&self.state, self.state.settings());
+        state.endpoint.rate_limits().set(settings.limit_up(), settings.limit_down());
+        state.files.client().note_limit_down(settings.limit_down());
     }
 
     pub async fn status(&self) -> Result<Status> {

@@ -40,8 +40,8 @@ pub struct NodeState {
     pub health: Arc<HealthWatch>,
     /// Where the HTTP port was bound.
     http: Option<SocketAddr>,
-    /// Signalled once `leave` has handed everything over.
-    pub has_left: Notify,
+    /// Signalled by `stop`, and once `leave` has handed everything over.
+    pub must_stop: Notify,
     pub watches_have_changed: Notify,
 }
 
@@ -69,7 +69,7 @@ impl NodeState {
         let group = network.group.clone().ok_or(Error::NotMember)?;
         accepted.iter().for_each(|accepted| accepted.pass_on_trust(&group));
         network.listen = if settings.listen.is_empty() {
-            every_interface(Addr::DEFAULT_PORT)
+            every_interface(home.run(Home::default_port).await?)
         } else {
             settings.listen.clone()
         };
@@ -114,7 +114,7 @@ impl NodeState {
             store,
             health: health.into(),
             http,
-            has_left: Notify::new(),
+            must_stop: Notify::new(),
             watches_have_changed: Notify::new(),
         };
         Ok((state, listener))

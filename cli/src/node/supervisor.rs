@@ -2,8 +2,8 @@
 
 use std::{convert::Infallible, fs::File, sync::Arc, time::Duration};
 
+use chordfs_platform::ipc::LocalListener;
 use tokio::{
-    net::UnixListener,
     sync::{oneshot, watch},
     time::sleep,
 };
@@ -21,7 +21,7 @@ const REJOIN_EVERY: Duration = Duration::from_secs(5);
 
 pub struct Supervisor {
     pub running: Arc<Running>,
-    pub control: UnixListener,
+    pub control: LocalListener,
     /// The home's lock.
     pub lock: File,
     /// Dropped once the node has stopped, which its monitors notice.
@@ -29,14 +29,14 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    /// Serves until the sender of `stop` is dropped, the node has left the ring, or its home has
-    /// lost its membership.
+    /// Serves until the sender of `stop` is dropped, the node is told to stop or has left the ring, or its home
+    /// has lost its membership.
     pub async fn run(self, first: RingRole, stop: oneshot::Receiver<()>) {
         let Self { running, control, lock, alive } = self;
         let (state, mut role) = (&running.state, Some(Arc::new(first)));
         tokio::select! {
             _ = stop => {}
-            () = state.has_left.notified() => {}
+            () = state.must_stop.notified() => {}
             () = roster::until_out(state) => {}
             never = take_roles(&running, &mut role) => match never {},
             never = control::serve(&control, &running) => match never {},
@@ -45,6 +45,7 @@ impl Supervisor {
             never = healing::run(state) => match never {},
             never = state.health.run(&running) => match never {},
             never = alarm::run(state) => match never {},
+            never = running.follow_limit_hours() => match never {},
             never = watching::run(&running) => match never {},
             never = state.port_mapper.run_while(&state.endpoint, || state.settings().maps_port()) => match never {},
         }

@@ -1,6 +1,6 @@
 //! The control protocol, by which a client asks the home's running node to do something.
 //!
-//! The client sends one line of JSON to a Unix socket in the home. The node answers with progress
+//! The client sends one line of JSON to a local socket in the home. The node answers with progress
 //! lines, which also serve as a heartbeat, and then one line with the outcome. `node/control.rs` is
 //! the node's side.
 
@@ -8,11 +8,11 @@ use std::{convert::Infallible, io, time::Duration};
 
 use chordfs_blockstore::BlockHash;
 use chordfs_fs_layer::{Progress, as_text};
+use chordfs_platform::ipc::{self, LocalListener, LocalStream};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
-    net::{UnixListener, UnixStream},
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -34,7 +34,7 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const MAX_LINE_LEN: u64 = 1 << 20;
 
-pub type Stream = BufReader<UnixStream>;
+pub type Stream = BufReader<LocalStream>;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
@@ -46,6 +46,7 @@ pub enum Request {
     GcUnowned(UnownedLeases),
     Fsck,
     Leave,
+    Stop,
     /// The home's publications, its watches, its roster or the hosts that it has forgotten have changed.
     Refresh,
     /// The home's settings have changed.
@@ -123,14 +124,14 @@ pub async fn notify_of_change(home: &Home) {
 }
 
 /// Accepts the connections of the home's owner, and has `converse` serve each.
-pub async fn serve<F>(listener: &UnixListener, converse: impl Fn(Stream) -> F) -> Infallible
+pub async fn serve<F>(listener: &LocalListener, converse: impl Fn(Stream) -> F) -> Infallible
 where
     F: Future<Output = io::Result<()>> + Send + 'static,
 {
     let mut conversations = JoinSet::new();
     loop {
-        match listener.accept().await {
-            Ok((stream, _)) if is_from_owner(&stream) => {
+        match ipc::accept(listener).await {
+            Ok(stream) => {
                 let conversation = converse(BufReader::new(stream));
                 conversations.spawn(async move {
                     if let Err(error) = conversation.await {
@@ -138,7 +139,6 @@ where
                     }
                 });
             }
-            Ok(_) => tracing::debug!("refused another user on the control socket"),
             Err(error) => {
                 tracing::debug!(%error, "cannot accept on the control socket");
                 sleep(ACCEPT_RETRY).await;
@@ -146,11 +146,6 @@ where
         }
         while conversations.try_join_next().is_some() {}
     }
-}
-
-fn is_from_owner(stream: &UnixStream) -> bool {
-    let owner = rustix::process::geteuid().as_raw();
-    stream.peer_cred().is_ok_and(|peer| [owner, 0].contains(&peer.uid()))
 }
 
 /// Does `work`, writes its `progress` meanwhile, and returns the last line to write. If the client disconnects, writing

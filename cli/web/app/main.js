@@ -12,6 +12,7 @@ import { groupScreen } from "./group.js";
 import { healthScreen } from "./health.js";
 import { libraryScreen } from "./library.js";
 import { publicationScreen } from "./publication.js";
+import { describePause } from "./running.js";
 import { settingsScreen } from "./settings.js";
 import { shareScreen } from "./share.js";
 import { startScreen } from "./start.js";
@@ -47,7 +48,7 @@ function drawScreen() {
   const outside = () => [heading(title), card(null, paragraph("This needs a group. It takes a minute to join or found one."), linkTo("start", {}, "button primary", "Get started"))];
   fill(byId("main"), ...(needsGroup && !state().group ? outside() : draw({ place: history.state ?? {}, signal: leaving.signal })));
   menu.forEach((entry) => (entry.link.ariaCurrent = entry.name === name ? "page" : null));
-  document.title = `${title} · chordfs`;
+  document.title = [title, state().profile, "chordfs"].filter(Boolean).join(" · ");
   byId("main").querySelector("h1")?.focus();
   scrollTo(0, 0);
 }
@@ -57,11 +58,13 @@ function showVerdict(mood, words) {
   fill(byId("verdict"), words).className = `badge ${mood}`;
 }
 
-const showBanner = whenChanged((/** @type {{loss?: number, isStopped?: boolean, problem?: string | null}} */ { loss, isStopped, problem }) => {
+const showBanner = whenChanged((/** @type {{loss?: number, isStopped?: boolean, pause?: string | false, problem?: string | null}} */ { loss, isStopped, pause, problem }) => {
   const lost = loss === 401 ? "This page is not signed in, or its address was used already." : "chordfs is not running any more, so what is shown may be out of date. Transfers go on when it starts again.";
   const banner = fill(
     byId("banner"),
-    loss !== undefined && sentence(`${lost} Start chordfs again with \`chordfs ui\`, which opens a new page`),
+    loss !== undefined && sentence(`${lost} Start chordfs again with \`chordfs ${state()?.profile ? `--profile ${state().profile} ` : ""}ui\`, or on Windows with a double click on the program. That opens a new page`),
+    pause && paragraph(pause),
+    pause && line(button("Resume", () => post("resume").then(refresh), { class: "primary" })),
     isStopped && paragraph("The node is not running, so this machine serves and renews nothing."),
     problem && sentence(problem, "bad"),
     isStopped && line(button("Start the node", () => post("start").then(refresh), { class: "primary" }), problem && linkTo("start", {}, "button", "Restore or start over")),
@@ -76,9 +79,9 @@ let before;
 /** @param {State} now */
 function onState(now) {
   const { phase, problem, node, group, jobs } = now;
-  const [mood, words] = node ? LEVELS[node.health.level] : { new: ["", "No group yet"], starting: ["", "Starting…"], stopped: ["bad", "Not running"], running: LEVELS.unknown }[phase];
+  const [mood, words] = node ? LEVELS[node.health.level] : { new: ["", "No group yet"], starting: ["", "Starting…"], paused: ["warn", "Paused"], stopped: ["bad", "Not running"], running: LEVELS.unknown }[phase];
   showVerdict(mood, words);
-  showBanner({ isStopped: phase === "stopped", problem });
+  showBanner({ isStopped: phase === "stopped", pause: phase === "paused" && describePause(now), problem });
   const unfinished = jobs.filter((job) => job.state !== "done").length;
   menu.filter(({ name }) => name === "transfers").forEach(({ link }) => fill(link, "Transfers", unfinished > 0 && element("span", "note", ` (${unfinished})`)));
   for (const { id, state, title } of jobs.filter((job) => ["done", "failed"].includes(job.state))) {

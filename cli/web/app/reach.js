@@ -5,8 +5,9 @@ import { follow, post, refresh } from "./api.js";
 import { card, paragraph, sentence } from "./controls.js";
 import { button } from "./dialogs.js";
 
-const BY_HAND =
-  "You can also forward TCP and UDP port 7440 to this machine in your router, and enter your public address under Settings. " +
+/** @param {number | null} port */
+const byHand = (port) =>
+  `You can also forward TCP and UDP port ${port} to this machine in your router, and enter your public address under Settings. ` +
   "It is enough if one member of the group can be reached.";
 
 /** The colour, the verdict, and what it means. @type {(state: State) => [string, string, string]} */
@@ -34,19 +35,19 @@ async function askRouter() {
 /** @param {AbortSignal} signal */
 export function reachCard(signal) {
   const box = element("div", "stack");
-  const draw = whenChanged((/** @type {{words: string[], isShut: boolean, hasAsked: boolean, refusal?: string | null}} */ facts) => {
-    const { words: [mood, verdict, meaning], isShut, hasAsked, refusal } = facts;
+  const draw = whenChanged((/** @type {{words: string[], isShut: boolean, hasAsked: boolean, refusal?: string | null, port: number | null}} */ facts) => {
+    const { words: [mood, verdict, meaning], isShut, hasAsked, refusal, port } = facts;
     fill(
       box,
       paragraph(element("strong", mood, verdict), ` ${meaning}`),
       isShut && !hasAsked && button("Ask my router to let friends in", askRouter, { class: "primary" }),
       isShut && refusal && sentence(`your router has not opened a port: ${refusal}. Turn on UPnP in its settings, and chordfs will ask again`),
-      isShut && note(BY_HAND),
+      isShut && note(byHand(port)),
     );
   });
   follow(signal, (state) => {
     const isShut = state.node?.reach === "none" || state.audience === "network";
-    draw({ words: judge(state), isShut, hasAsked: state.maps_port, refusal: state.node?.port_map_error });
+    draw({ words: judge(state), isShut, hasAsked: state.maps_port, refusal: state.node?.port_map_error, port: state.port });
   });
   return card("Can friends reach this machine?", box);
 }

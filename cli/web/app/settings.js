@@ -3,6 +3,7 @@ import { element, fill, isolated, note } from "../common/dom.js";
 import { get, post, refresh, state } from "./api.js";
 import { card, checkBox, choice, field, form, heading, loaded, paragraph, tell, textBox } from "./controls.js";
 import { folderBox } from "./picker.js";
+import { runningCard } from "./running.js";
 import { kitIn } from "./start.js";
 
 /** @typedef {{settings: Record<string, string[]>, has_kit: boolean, home: string}} Saved */
@@ -14,6 +15,7 @@ const EVERYDAY = [
   ["quota", "Space for the group's files", "20 GiB", "If you lower it, what no longer fits moves to other machines first."],
   ["limit-up", "Upload limit", "No limit", "Such as 2 MB/s or 16 Mbit/s."],
   ["limit-down", "Download limit", "No limit", ""],
+  ["limit-hours", "Hours of those limits", "All day", "Such as 08:00-23:00. At other times there is no limit."],
 ];
 /** @type {Setting[]} */
 const NETWORK = [
@@ -22,7 +24,7 @@ const NETWORK = [
   ["lan", "Find the other machines on this network", true, ""],
   ["relay", "Pass friends on to members who cannot be reached", true, ""],
   ["share", "Exchange pieces with others who fetch the same", true, "Downloads are faster, and those people see your IP address."],
-  ["listen", "Listen for other members at", "Port 7440 on every network", "Separate several addresses with spaces."],
+  ["listen", "Listen for other members at", "The usual port on every network", "Separate several addresses with spaces."],
   ["announce", "Public address", "None", "Give this if you have forwarded the port by hand, as in 203.0.113.7:7440."],
   ["http", "Serve web pages at", "Off", "Web addresses need this, as in 0.0.0.0:7441."],
   ["web-address", "Public web address", "None", "How visitors reach those pages, as in https://files.example.org."],
@@ -34,6 +36,7 @@ export function settingsScreen() {
     () => get("settings"),
     (/** @type {Saved} */ saved) => [
       card(null, formFor(EVERYDAY, saved, "Save")),
+      runningCard(),
       state().group && backupCard(saved.has_kit),
       element("details", "card", element("summary", {}, "Network"), formFor(NETWORK, saved, "Save the network settings")),
       note("Everything is kept in ", isolated(saved.home), "."),

@@ -4,7 +4,10 @@ import type { Copies, NodeStatus } from "../common/types.js";
 export type Audience = "nobody" | "machine" | "network" | "internet";
 
 export interface State {
-  phase: "new" | "starting" | "running" | "stopped";
+  phase: "new" | "starting" | "running" | "paused" | "stopped";
+  paused_until: number | null;
+  profile: string | null;
+  port: number | null;
   problem: string | null;
   group: { private: boolean; replicas: number } | null;
   label: string | null;

@@ -1,8 +1,9 @@
 //! Reading what a user typed or pasted to say which content they mean.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::PathBuf, str::FromStr};
+use std::{path::PathBuf, str::FromStr};
 
 use chordfs_blockstore::{BlockHash, PeerId, word};
+use chordfs_platform::path::{os_str, plain_name};
 use percent_encoding::percent_decode_str;
 
 use super::checksum_line;
@@ -141,10 +142,10 @@ impl Target {
     }
 
     /// The default name on disk: the [`file_name`](Self::file_name), or the id or checksum if there
-    /// is no file name.
+    /// is no file name. On Windows, underscores change a name such as `a:b` or `CON` into an ordinary one.
     pub fn default_path(&self) -> PathBuf {
         match (self.file_name(), &self.subject) {
-            (Some(name), _) => OsStr::from_bytes(name).into(),
+            (Some(name), _) => os_str(&plain_name(name)).into_owned().into(),
             (None, Subject::Id(hex) | Subject::Hex(hex)) => hex.to_string().into(),
             (None, Subject::Checksum(sum)) => sum.to_string().rsplit(':').take(1).collect(),
             (None, Subject::Name { label, .. }) => label.as_str().into(),

@@ -8,7 +8,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::Stat;
+use chordfs_platform::posix::Stat;
 
 use crate::{Entry, TreeNode};
 

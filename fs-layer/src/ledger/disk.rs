@@ -253,6 +253,8 @@ impl LedgerDisk {
             }
         }
         new.map(fresh).try_for_each(push)?;
+        // Windows may refuse to replace a file that is open.
+        drop(old);
         out.finish().and_then(|file| self.folder.install(&file, &path)).doing("write", || &path)
     }
 

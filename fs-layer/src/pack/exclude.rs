@@ -5,13 +5,12 @@
 
 use std::{
     collections::BTreeSet,
-    ffi::OsStr,
     io,
-    os::unix::ffi::OsStrExt,
     path::{Component, Path, PathBuf},
     sync::Arc,
 };
 
+use chordfs_platform::path::{Resolve, beneath, os_str, slashed};
 use globset::{GlobBuilder, GlobSet};
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
@@ -105,6 +104,7 @@ impl Patterns {
             // As in git, an unclosed bracket is not an error.
             let checked = GlobBuilder::new(line.strip_suffix("\\ ").unwrap_or(line.trim_end()))
                 .allow_unclosed_class(true)
+                .backslash_escape(true)
                 .build();
             checked.map_err(|error| ParseError(error.to_string()))?;
             for pattern in alternatives(line) {
@@ -162,7 +162,7 @@ impl Filter {
         let mut matched = Vec::new();
         for (set, origins) in self.globs.iter().zip(self.origins.chunks(GLOBS_PER_SET)) {
             for form in [name, path, &[b"/", path].concat()] {
-                matched.extend(set.matches(OsStr::from_bytes(form)).iter().map(|at| origins[*at]));
+                matched.extend(set.matches(os_str(form)).iter().map(|at| origins[*at]));
             }
         }
         let line = self.lines.matching(path, name, is_folder).filter(|rule| !rule.is_negated);
@@ -238,6 +238,7 @@ fn first_braces(text: &str) -> Vec<usize> {
 pub(crate) fn glob(text: &str) -> Result<globset::Glob, ParseError> {
     GlobBuilder::new(text)
         .literal_separator(true)
+        .backslash_escape(true)
         .build()
         .map_err(|error| ParseError(error.to_string()))
 }
@@ -283,13 +284,13 @@ fn paths_inside(text: &str, tops: &[Top]) -> Vec<String> {
     let shortest = usize::from(path.is_absolute());
     for len in (shortest..parts.len()).rev().chain([parts.len()]).filter(|_| !parts.is_empty()) {
         let start: PathBuf = [Component::CurDir].iter().chain(&parts[..len]).collect();
-        let Ok(start) = start.canonicalize() else { continue };
+        let Ok(start) = start.resolved() else { continue };
         let rest: PathBuf = parts[len..].iter().collect();
         for top in tops {
             let Ok(inside) = start.strip_prefix(&top.whole_path) else { continue };
-            let inside = Path::new(OsStr::from_bytes(&top.name)).join(inside);
-            let inside = literally(&inside.to_string_lossy());
-            found.push(tidied(&format!("/{inside}/{}", rest.to_string_lossy())));
+            let inside = slashed(&beneath("".as_ref(), &top.name).join(inside));
+            let inside = literally(&String::from_utf8_lossy(&inside));
+            found.push(tidied(&format!("/{inside}/{}", String::from_utf8_lossy(&slashed(&rest)))));
         }
         if !found.is_empty() {
             break;

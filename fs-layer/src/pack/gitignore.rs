@@ -1,12 +1,12 @@
 //! Excluding the entries of a folder that git would ignore.
 
 use std::{
-    ffi::OsStr,
     fs,
     io::{self, Read},
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
+
+use chordfs_platform::path::{Resolve, beneath, os_str, slashed};
 
 use super::rules::{MAX_PATTERN_BYTES, MAX_PATTERNS, Rules, TOO_MANY};
 use crate::{Error, error::Doing};
@@ -33,7 +33,7 @@ impl GitRules {
     /// Starts the rules for the folder `top`. If `top` is inside a git repository, the rules of the
     /// repository's folders above `top` are loaded.
     pub fn above(top: &Path) -> Result<Self, Error> {
-        let top = top.canonicalize().doing("read", || top)?;
+        let top = top.resolved().doing("read", || top)?;
         let mut rules = Self { top: top.clone(), files: Vec::new() };
         let folders: Vec<_> = top.ancestors().collect();
         if let Some(at) = folders.iter().position(|folder| folder.join(".git").exists()) {
@@ -48,12 +48,12 @@ impl GitRules {
         let Some((folder, name)) = path.parent().zip(path.file_name()) else { return Ok(false) };
         let mut rules = Self::above(folder)?;
         rules.enter(1, b"")?;
-        Ok(rules.excludes(name.as_bytes(), name.as_bytes(), path.is_dir()))
+        Ok(rules.excludes(name.as_encoded_bytes(), name.as_encoded_bytes(), path.is_dir()))
     }
 
     /// Loads the rules of the folder at `path`, which is relative to the top.
     pub fn enter(&mut self, depth: usize, path: &[u8]) -> Result<(), Error> {
-        self.read_folder(depth, &self.top.join(OsStr::from_bytes(path)))
+        self.read_folder(depth, &beneath(&self.top, path))
     }
 
     pub fn leave(&mut self, depth: usize) {
@@ -61,10 +61,10 @@ impl GitRules {
     }
 
     pub fn excludes(&self, path: &[u8], name: &[u8], is_folder: bool) -> bool {
-        let path = self.top.join(OsStr::from_bytes(path));
+        let path = beneath(&self.top, path);
         let deciding = self.files.iter().rev().find_map(|file| {
             let inside = path.strip_prefix(&file.folder).ok()?;
-            file.rules.matching(inside.as_os_str().as_bytes(), name, is_folder)
+            file.rules.matching(&slashed(inside), name, is_folder)
         });
         name == b".git" || deciding.is_some_and(|rule| !rule.is_negated)
     }
@@ -119,7 +119,7 @@ fn repository_of(folder: &Path) -> PathBuf {
     let follow = |from: &Path, name: &str, prefix: &[u8]| {
         let file = Some(from.join(name)).filter(|file| file.is_file())?;
         let text = read_at_most(&file, MAX_POINTER_LEN).ok()?;
-        Some(from.join(OsStr::from_bytes(text.strip_prefix(prefix)?.trim_ascii())))
+        Some(from.join(os_str(text.strip_prefix(prefix)?.trim_ascii())))
     };
     let Some(own) = follow(folder, ".git", b"gitdir:") else { return folder.join(".git") };
     follow(&own, "commondir", b"").unwrap_or(own)

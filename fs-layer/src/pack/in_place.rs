@@ -3,7 +3,6 @@
 use std::{
     collections::HashMap,
     fmt, fs,
-    os::unix::{ffi::OsStrExt, fs::FileExt},
     path::{Path, PathBuf},
     sync::{
         OnceLock,
@@ -13,7 +12,7 @@ use std::{
 
 use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, Changed, Origin};
-use rustix::fs::{CWD, Mode, OFlags, openat};
+use chordfs_platform::posix::{CWD, FileExt, Mode, OFlags, openat};
 
 use super::{Extras, Input, Output, PackOptions, Packed, Sink, pack, packer::stamp};
 use crate::{Error, Progress, long_paths};
@@ -66,7 +65,7 @@ impl InPlace {
     fn read_chunk(&self, chunk: &Chunk) -> Option<Vec<u8>> {
         let (path, before) = &self.files[chunk.file];
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let open = long_paths::at(CWD, path.as_os_str().as_bytes(), |near, rest| {
+        let open = long_paths::at(CWD, path.as_os_str().as_encoded_bytes(), |near, rest| {
             openat(near, rest, flags, Mode::empty())
         });
         let (file, mut bytes) = (fs::File::from(open.ok()?), vec![0; chunk.len]);

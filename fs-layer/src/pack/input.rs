@@ -4,12 +4,12 @@ use std::{
     collections::HashMap,
     fmt,
     io::Read,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use bytes::Bytes;
+use chordfs_platform::path::Resolve;
 
 use crate::{ParseError, Printable};
 
@@ -78,7 +78,7 @@ impl Input {
             let top = Top::whole(path);
             let name = path.file_name().or(top.whole_path.file_name());
             let nameless = || ParseError(format!("{} has no name to go by", Printable::path(path)));
-            tops.push(Top { name: name.ok_or_else(nameless)?.as_bytes().into(), ..top });
+            tops.push(Top { name: name.ok_or_else(nameless)?.as_encoded_bytes().into(), ..top });
         }
         tops.sort_by(|a, b| a.name.cmp(&b.name));
         tops.dedup_by(|a, b| a.name == b.name && a.whole_path == b.whole_path);
@@ -121,8 +121,8 @@ impl Input {
         if !path.is_file() && !path.is_dir() {
             return None;
         }
-        let canonical = path.canonicalize().unwrap_or_default();
-        Some(path.file_name().or(canonical.file_name())?.as_bytes().into())
+        let canonical = path.resolved().unwrap_or_default();
+        Some(path.file_name().or(canonical.file_name())?.as_encoded_bytes().into())
     }
 
     /// A copy of the input if it consists of paths, which can be read again. `None` otherwise.
@@ -146,7 +146,7 @@ impl Input {
 
 impl Top {
     fn whole(path: &Path) -> Self {
-        let whole_path = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+        let whole_path = path.resolved().unwrap_or_else(|_| path.to_owned());
         Self { name: Vec::new(), path: path.to_owned(), whole_path, neighbours: Arc::default() }
     }
 }

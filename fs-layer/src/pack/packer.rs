@@ -3,13 +3,13 @@
 use std::{
     fs,
     io::{Read, Seek},
-    os::unix::fs::MetadataExt,
     path::PathBuf,
     time::Duration,
 };
 
 use chordfs_blockstore::Block;
 use chordfs_platform::ipc::SharedMemory;
+use chordfs_platform::posix::{MetadataExt, fstat, fstatvfs};
 
 use super::{
     Extras, Input, Output, PackOptions, Packed, Sink, Skipped, Source, Sources, Summing,
@@ -198,7 +198,7 @@ impl Packer<'_> {
         file: &fs::File,
         shown: impl Fn() -> PathBuf,
     ) -> Result<(), Error> {
-        let status = self.times.as_ref().map(|_| rustix::fs::fstat(file).doing("read", shown));
+        let status = self.times.as_ref().map(|_| fstat(file).doing("read", shown));
         self.note_times(name, status.transpose()?.as_ref().map(Attributes::of))
     }
 
@@ -269,7 +269,7 @@ impl Packer<'_> {
         // Files in `/proc` and `/sys` report a wrong length. They are recognized by using no blocks
         // on a file system that has no blocks.
         let is_virtual =
-            before.blocks() == 0 && rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_blocks == 0);
+            before.blocks() == 0 && fstatvfs(file).is_ok_and(|disk| disk.f_blocks == 0);
         let most = if is_virtual { before.len().max(MAX_VIRTUAL_LEN) } else { before.len() };
         // Read one extra byte to detect that the file has grown, without following its growth for
         // ever.

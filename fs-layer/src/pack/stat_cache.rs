@@ -7,12 +7,15 @@
 use std::{
     fs,
     io::{self, BufReader, BufWriter, Read, Write},
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
 
 use chordfs_blockstore::encode;
+use chordfs_platform::{
+    fs::{Inode, has_true_ctimes, private_options, rename},
+    posix::{FileExt, MetadataExt},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{Checksum, Secret, error::BestEffort, format::tree_node::Part};
@@ -77,22 +80,17 @@ impl StatCache {
     /// Returns the cache key of `file`. Returns `None` if the file must be read every time, or if
     /// it changed so recently that another write might leave the same ctime.
     pub fn stamp(&self, file: &fs::File, status: &fs::Metadata) -> Option<Stamp> {
-        if status.len() < MIN_FILE_LEN || !chordfs_platform::fs::has_true_ctimes(file) {
+        if status.len() < MIN_FILE_LEN || !has_true_ctimes(file) {
             return None;
         }
-        let changed = Duration::new(status.ctime().try_into().ok()?, status.ctime_nsec() as u32);
-        let tick = if status.ctime_nsec() == 0 { COARSE_TICK } else { FINE_TICK };
+        let Inode { id: (device, inode), changed: (seconds, nanoseconds), .. } =
+            Inode::of(file, status).ok()?;
+        let changed = Duration::new(seconds.try_into().ok()?, nanoseconds as u32);
+        let tick = if nanoseconds == 0 { COARSE_TICK } else { FINE_TICK };
         if SystemTime::UNIX_EPOCH.elapsed().ok()? < changed + tick {
             return None;
         }
-        let fields = (
-            status.dev(),
-            status.ino(),
-            status.len(),
-            status.mtime(),
-            status.mtime_nsec(),
-            changed,
-        );
+        let fields = (device, inode, status.len(), status.mtime(), status.mtime_nsec(), changed);
         let hash = self.hasher.clone().update(&encode(&fields)).finalize();
         hash.as_bytes().first_chunk().copied()
     }
@@ -125,9 +123,11 @@ impl StatCache {
     /// Replaces the old cache file with the new one.
     pub fn finish(self) {
         let Some(new) = self.new else { return };
+        // Windows may refuse to replace a file that is open.
+        drop(self.old);
         let flushed = new.and_then(|mut file| file.flush());
         flushed
-            .and_then(|()| fs::rename(self.path.with_extension("new"), &self.path))
+            .and_then(|()| rename(&self.path.with_extension("new"), &self.path))
             .or_log("save the stat cache");
     }
 }
@@ -161,5 +161,5 @@ fn create(path: &Path) -> io::Result<BufWriter<fs::File>> {
     if path.exists() {
         fs::remove_file(path)?;
     }
-    fs::File::options().write(true).create_new(true).mode(0o600).open(path).map(BufWriter::new)
+    private_options().write(true).create_new(true).open(path).map(BufWriter::new)
 }

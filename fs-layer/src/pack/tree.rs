@@ -1,18 +1,14 @@
 //! Walking a local folder in name order, with few folders open, while other programs change it.
 
-use std::{
-    fs, io,
-    os::{
-        fd::{AsFd, OwnedFd},
-        unix::{ffi::OsStrExt, fs::MetadataExt},
-    },
-    path::{Path, PathBuf},
-    vec,
-};
+use std::{ffi::OsStr, fs, io, path::PathBuf, vec};
 
-use rustix::{
-    fs::{AtFlags, FileType, Mode, OFlags, Stat, fstat, openat, readlinkat, statat},
-    io::Errno,
+use chordfs_platform::{
+    fs::{Inode, id_at, open},
+    path::{Resolve, slashed},
+    posix::{
+        AsFd, AtFlags, Errno, FileType, Mode, OFlags, OwnedFd, Stat, fstat, openat, readlinkat,
+        statat,
+    },
 };
 
 use super::{
@@ -83,9 +79,8 @@ impl<'a> Tree<'a> {
         let secret_folder = options
             .secret_folder
             .as_ref()
-            .and_then(|path| Some((path.canonicalize().ok()?, id_at(path)?)));
-        let (here, id) =
-            fs::File::open(&top.path).and_then(identified).doing("read", || &top.path)?;
+            .and_then(|path| Some((path.resolved().ok()?, id_at(path)?)));
+        let (here, id) = open(&top.path).and_then(identified).doing("read", || &top.path)?;
         let mut tree = Self {
             filter,
             git_rules: options.honours_gitignore.then(|| GitRules::above(&top.path)).transpose()?,
@@ -209,18 +204,18 @@ impl<'a> Tree<'a> {
             return Ok(None);
         }
         if is_followed {
-            let reached = self.shown(name).canonicalize().doing("follow", || self.shown(name))?;
+            let reached = self.shown(name).resolved().doing("follow", || self.shown(name))?;
             if self.secret_folder.as_ref().is_some_and(|(secrets, _)| reached.starts_with(secrets))
             {
                 return Ok(Some(Event::Skip(self.shown(name), Skipped::Secrets)));
             }
             // An excluded entry must not be published under another name through a symlink.
             let inside = reached.strip_prefix(&self.top.whole_path).ok();
-            let names = Vec::from_iter(inside.into_iter().flatten().map(OsStrExt::as_bytes));
+            let names = Vec::from_iter(inside.into_iter().flatten().map(OsStr::as_encoded_bytes));
             if self.is_any_excluded(&names, kind == FileType::Directory) {
                 return self.symlink(name, Some(Unfollowed::Excluded)).map(Some);
             }
-            real_path = inside.map(|inside| inside.as_os_str().as_bytes().into());
+            real_path = inside.map(slashed);
         }
         let shown = || self.shown(name);
         // Without `NONBLOCK`, the open would hang if a FIFO had just replaced the file.
@@ -295,9 +290,7 @@ impl<'a> Tree<'a> {
         is_link: bool,
         real_path: Option<Vec<u8>>,
     ) -> Result<Event, Error> {
-        let has = |mark: &&str| {
-            rustix::fs::statat(&folder, *mark, rustix::fs::AtFlags::SYMLINK_NOFOLLOW).is_ok()
-        };
+        let has = |mark: &&str| statat(&folder, *mark, AtFlags::SYMLINK_NOFOLLOW).is_ok();
         if self.is_secret(id)
             || (!self.secret_marks.is_empty() && self.secret_marks.iter().all(has))
         {
@@ -372,8 +365,7 @@ impl<'a> Tree<'a> {
         let check = |opened: io::Result<OwnedFd>| {
             opened.map(fs::File::from).and_then(identified).ok().filter(|(_, found)| *found == id)
         };
-        let by_path =
-            || long_paths::open_folder(fs::File::open(&self.top.path)?.as_fd(), &self.path);
+        let by_path = || long_paths::open_folder(open(&self.top.path)?.as_fd(), &self.path);
         let found =
             check(long_paths::open_folder(self.here.as_fd(), b"..")).or_else(|| check(by_path()));
         found.map(|(folder, _)| folder).ok_or_else(|| Error::Changed(shown()))
@@ -381,12 +373,8 @@ impl<'a> Tree<'a> {
 }
 
 fn identified(folder: fs::File) -> io::Result<(OwnedFd, FolderId)> {
-    let status = folder.metadata()?;
-    Ok((folder.into(), (status.dev(), status.ino())))
-}
-
-fn id_at(path: &Path) -> Option<FolderId> {
-    fs::metadata(path).ok().map(|status| (status.dev(), status.ino()))
+    let Inode { id, .. } = Inode::of(&folder, &folder.metadata()?)?;
+    Ok((folder.into(), id))
 }
 
 fn is_among(error: &Error, causes: &[Errno]) -> bool {

@@ -3,9 +3,10 @@
 //! The choice is made into a folder of its own, whose pages exist only in memory. Whatever works on a
 //! published folder therefore works on a part of one.
 
-use std::{ffi::OsStr, mem::take, os::unix::ffi::OsStrExt};
+use std::mem::take;
 
 use chordfs_blockstore::Block;
+use chordfs_platform::path::os_str;
 use globset::GlobSet;
 use serde::{Deserialize, Serialize};
 
@@ -130,7 +131,7 @@ impl Matcher {
         let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or(path);
         let (anchored, mut found) = ([b"/", path].concat(), [false; 2]);
         for (at, (globs, has_matched)) in self.patterns.iter_mut().enumerate() {
-            if [name, path, &anchored].iter().any(|form| globs.is_match(OsStr::from_bytes(form))) {
+            if [name, path, &anchored].iter().any(|form| globs.is_match(os_str(form))) {
                 (*has_matched, found[usize::from(at >= self.includes)]) = (true, true);
             }
         }

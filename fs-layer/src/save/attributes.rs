@@ -5,12 +5,14 @@
 
 use std::{
     fs,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
 use chordfs_blockstore::offload;
-use rustix::fs::{AtFlags, FileType, Mode, Timespec, Timestamps, chmodat, statat, utimensat};
+use chordfs_platform::posix::{
+    AtFlags, FileType, HAS_MODES, MetadataExt, Mode, Timespec, Timestamps, chmodat, statat,
+    utimensat,
+};
 
 use super::local_tree::{Found, LocalTree};
 use crate::{Attributes, Error, Printable, Times, Visit, format::attributes::Noted};
@@ -118,7 +120,9 @@ impl Setter {
             _ => None,
         };
         let found = Attributes::of(&status);
-        let mode = own_bits.map_or(found.mode, |own| wanted.mode & self.site.allowed | own);
+        let mode = own_bits
+            .filter(|_| HAS_MODES)
+            .map_or(found.mode, |own| wanted.mode & self.site.allowed | own);
         if found == (Attributes { mode, ..wanted }) {
             return;
         }

@@ -1,11 +1,11 @@
 //! Comparing a local file or folder with published content. It fetches manifests, and no chunks.
 
-use std::{iter::Peekable, os::unix::fs::FileExt, path::Path, sync::Arc, vec};
+use std::{iter::Peekable, path::Path, sync::Arc, vec};
 
 use chordfs_blockstore::offload;
+use chordfs_platform::posix::{FileExt, HAS_MODES, OFlags};
 use futures::{StreamExt, TryStreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use rustix::fs::OFlags;
 
 use super::{
     Changes, Snapshot,
@@ -228,8 +228,8 @@ impl Comparer {
         }
         let (snapshot, has_other_modes) = &mut *self.matching.lock();
         snapshot.add(path, found, Some(file));
-        *has_other_modes |=
-            !matches!(found, Found::File(own) if own.is_executable == file.is_executable);
+        *has_other_modes |= HAS_MODES
+            && !matches!(found, Found::File(own) if own.is_executable == file.is_executable);
     }
 
     /// Records everything at and beneath `start`, a local path that the published content does not

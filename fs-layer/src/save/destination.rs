@@ -3,18 +3,14 @@
 use std::{
     fs::{self, Metadata},
     io,
-    os::unix::{
-        ffi::OsStrExt,
-        fs::{FileTypeExt, MetadataExt},
-    },
     path::{Path, PathBuf},
 };
 
-use chordfs_platform::fs::{DESCRIPTOR_FOLDER, is_immutable, is_mount_root};
-use rustix::{
-    fs::{Access, access},
-    io::Errno,
-    process::geteuid,
+use chordfs_platform::{
+    fs::{Inode, is_immutable, is_mount_root, is_special, may_empty},
+    path::is_plain_name,
+    posix::{Errno, MetadataExt},
+    process::{is_root, user_id},
 };
 
 use super::trial::Misfit;
@@ -29,6 +25,9 @@ const STICKY: u32 = 0o1000;
 pub fn check_destination(destination: &Path, may_replace: bool) -> Result<(), Error> {
     // Strip any trailing slash, because it would make the lookup follow a symlink.
     let path: PathBuf = destination.components().collect();
+    if path.file_name().is_some_and(|name| !is_plain_name(name.as_encoded_bytes())) {
+        return Err(unfit_name(Misfit::Name)).doing("create", || destination);
+    }
     let present = match path.symlink_metadata() {
         Err(error) if error.kind() == io::ErrorKind::InvalidFilename => {
             return Err(explain_own_name(error, &path)).doing("create", || destination);
@@ -51,13 +50,16 @@ pub fn check_destination(destination: &Path, may_replace: bool) -> Result<(), Er
 pub(super) fn explain_own_name(error: io::Error, destination: &Path) -> io::Error {
     let has_folder = destination.with_file_name(".").is_dir();
     let cause = Errno::from_io_error(&error).zip(destination.file_name()).filter(|_| has_folder);
-    match cause.and_then(|(cause, name)| Misfit::of(cause, name.as_bytes())) {
-        Some(misfit) => io::Error::new(
-            io::ErrorKind::Unsupported,
-            format!("{}; give another name with -o", misfit.why()),
-        ),
-        None => error,
-    }
+    cause
+        .and_then(|(cause, name)| Misfit::of(cause, name.as_encoded_bytes()))
+        .map_or(error, unfit_name)
+}
+
+fn unfit_name(misfit: Misfit) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::Unsupported,
+        format!("{}; give another name with -o", misfit.why()),
+    )
 }
 
 /// Fails if something other than a folder would replace a folder, because nobody intends to swap a
@@ -73,7 +75,7 @@ pub(super) fn check_kind(destination: &Path, is_folder: bool) -> Result<(), Erro
 
 /// Whether a file system, or a part of one, is mounted at `path`.
 pub fn is_mount_point(path: &Path) -> bool {
-    let device = |path: &Path| path.symlink_metadata().map(|status| status.dev()).ok();
+    let device = |path: &Path| Some(Inode::at(path, &path.symlink_metadata().ok()?).ok()?.id.0);
     // If the system cannot tell, compare device numbers. That fallback misses bind mounts, and can
     // be wrong on an overlay file system.
     is_mount_root(path).unwrap_or_else(|| {
@@ -84,15 +86,7 @@ pub fn is_mount_point(path: &Path) -> bool {
 
 fn check_replaceable(path: &Path, status: &Metadata) -> io::Result<()> {
     let refuse = |why: &str| Err(io::Error::other(why));
-    let is_special = |kind: fs::FileType| {
-        kind.is_fifo() || kind.is_socket() || kind.is_block_device() || kind.is_char_device()
-    };
-    // Check the link's target too, because `/dev/stdout` leads to a file descriptor, and from there
-    // to a regular file if the output is redirected.
-    if fs::metadata(path).is_ok_and(|reached| is_special(reached.file_type()))
-        || fs::read_link(path)
-            .is_ok_and(|target| path.with_file_name(target).starts_with(DESCRIPTOR_FOLDER))
-    {
+    if is_special(path) {
         return refuse("it is a device, a FIFO or a socket; `chordfs cat` can write into one");
     }
     if is_mount_point(path) {
@@ -122,17 +116,14 @@ fn check_replaceable(path: &Path, status: &Metadata) -> io::Result<()> {
 }
 
 fn why_it_stays(path: &Path, status: &Metadata, parent: &Metadata) -> Option<&'static str> {
-    let is_own = |status: &Metadata| geteuid().is_root() || status.uid() == geteuid().as_raw();
+    let is_own = |status: &Metadata| is_root() || status.uid() == user_id();
     if is_mount_point(path) {
         Some("is a mount point")
     } else if is_immutable(path) {
         Some("is immutable or append-only")
     } else if !is_own(status) && !is_own(parent) && parent.mode() & STICKY != 0 {
         Some("belongs to another user")
-    } else if status.is_dir()
-        && !is_own(status)
-        && access(path, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK).is_err()
-    {
+    } else if status.is_dir() && !is_own(status) && !may_empty(path) {
         Some("is another user's folder")
     } else {
         None

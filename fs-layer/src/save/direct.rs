@@ -8,13 +8,13 @@
 use std::{
     fs::File,
     io,
-    os::unix::fs::FileExt,
     sync::atomic::{AtomicBool, Ordering},
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use chordfs_platform::fs::DirectBuffer;
+use chordfs_platform::posix::FileExt;
 use parking_lot::Mutex;
 
 /// Smaller files use buffered writes, because they are likely to be read soon and do little harm in

@@ -2,15 +2,15 @@
 //! access control lists, and the timestamps of unchanged files. All functions here do blocking I/O.
 
 use std::{
-    fs::{self, File, Metadata, Permissions},
+    fs::{self, File, Metadata},
     io,
-    os::unix::fs::{MetadataExt, PermissionsExt, lchown},
     path::{Path, PathBuf},
 };
 
-use rustix::fs::{
-    AtFlags, CWD, Timespec, Timestamps, XattrFlags, lgetxattr, llistxattr, llistxattr_query,
-    lremovexattr, lsetxattr, utimensat,
+use chordfs_platform::{
+    fs::{Inode, copy_rights, set_owner},
+    path::Resolve,
+    posix::{AtFlags, CWD, MetadataExt, Timespec, Timestamps, utimensat},
 };
 
 use super::local_tree::have_same_bytes;
@@ -18,10 +18,6 @@ use crate::{Times, error::BestEffort};
 
 const SET_GROUP: u32 = 0o2000;
 const GROUP_BITS: u32 = 0o2070;
-/// Linux's limit on the length of an extended attribute's value, and of the list of attribute
-/// names.
-const MAX_XATTR_LEN: usize = 64 << 10;
-const ACCESS_LIST: &[u8] = b"system.posix_acl_access";
 
 /// What a download takes over from the files that it replaces.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,7 +80,7 @@ pub(super) fn inherit(old: &Path, new: &Path, inheritance: Inheritance) -> io::R
         // stood for that file.
         let before =
             if is_top && !now.is_symlink() { old.metadata() } else { old.symlink_metadata() };
-        let old = if is_top && !now.is_symlink() { old.canonicalize().unwrap_or(old) } else { old };
+        let old = if is_top && !now.is_symlink() { old.resolved().unwrap_or(old) } else { old };
         match before.ok() {
             Some(before) if before.is_dir() && now.is_dir() => {
                 let group = (before.mode() & SET_GROUP != 0).then(|| before.gid());
@@ -92,7 +88,9 @@ pub(super) fn inherit(old: &Path, new: &Path, inheritance: Inheritance) -> io::R
                 enter(&new, &inner, group, &mut steps)?;
             }
             // The new file is a hard link to the old file, so it already has the same metadata.
-            Some(before) if (before.dev(), before.ino()) == (now.dev(), now.ino()) => {}
+            Some(before)
+                if Inode::at(&old, &before)
+                    .is_ok_and(|old| Inode::at(&new, &now).is_ok_and(|new| old.id == new.id)) => {}
             Some(before) if before.is_file() && now.is_file() => {
                 if takes_all && before.len() == now.len() && is_same(&old, &new).unwrap_or(false) {
                     copy_times(&before, &new);
@@ -108,7 +106,7 @@ pub(super) fn inherit(old: &Path, new: &Path, inheritance: Inheritance) -> io::R
                 if takes_all && fs::read_link(&old).ok() == fs::read_link(&new).ok() {
                     copy_times(&before, &new);
                 }
-                lchown(&new, Some(before.uid()), Some(before.gid()))
+                set_owner(&new, Some(before.uid()), Some(before.gid()))
                     .or_log("keep the owner of a symlink");
             }
             // A file replaces a folder or the reverse. If the group or others had no access before,
@@ -121,7 +119,7 @@ pub(super) fn inherit(old: &Path, new: &Path, inheritance: Inheritance) -> io::R
             // The parent folder is set-group-ID, so give the entry the group that it would have got
             // if it had been created there.
             _ if group.is_some() => {
-                let has_group = lchown(&new, None, group).is_ok();
+                let has_group = set_owner(&new, None, group).is_ok();
                 if has_group && now.is_dir() {
                     set_mode(&new, now.mode() & 0o7777 | SET_GROUP)?;
                     enter(&new, &inner, group, &mut steps)?;
@@ -155,40 +153,20 @@ fn file_mode(before: &Metadata, now: &Metadata, is_top: bool) -> u32 {
 fn protect(old: &Path, before: &Metadata, new: &Path, mut mode: u32) -> io::Result<()> {
     // Only root can change a file's owner. Other users can only change its group, to a group that
     // they belong to.
-    lchown(new, Some(before.uid()), Some(before.gid()))
-        .or_else(|_| lchown(new, None, Some(before.gid())))
+    set_owner(new, Some(before.uid()), Some(before.gid()))
+        .or_else(|_| set_owner(new, None, Some(before.gid())))
         .or_log("keep an owner");
     if new.symlink_metadata()?.gid() != before.gid() {
         // The old group could not be kept. Its rights must not pass to a different group, so limit
         // the group's rights to those of others.
         mode = mode & !GROUP_BITS | (mode & (mode << 3) & 0o070);
     }
-    copy_xattrs(old, new);
+    copy_rights(old, new).or_log("keep an access list or an extended attribute");
     set_mode(new, mode)
 }
 
-/// Copies access control lists, security labels and user attributes. File capabilities are not
-/// copied, because they grant privileges as set-user-ID does.
-fn copy_xattrs(old: &Path, new: &Path) {
-    lremovexattr(new, ACCESS_LIST).or_log("remove an access list");
-    if llistxattr_query(old).unwrap_or(0) == 0 {
-        return;
-    }
-    let (mut names, mut value) = (vec![0u8; MAX_XATTR_LEN], vec![0u8; MAX_XATTR_LEN]);
-    let len = llistxattr(old, &mut names[..]).unwrap_or(0);
-    let is_kept = |name: &&[u8]| {
-        name.starts_with(b"system.") || name.starts_with(b"user.") || *name == b"security.selinux"
-    };
-    for name in names[..len].split(|byte| *byte == 0).filter(is_kept) {
-        if let Ok(len) = lgetxattr(old, name, &mut value[..]) {
-            lsetxattr(new, name, &value[..len], XattrFlags::empty())
-                .or_log("keep an extended attribute");
-        }
-    }
-}
-
 fn set_mode(path: &Path, mode: u32) -> io::Result<()> {
-    match fs::set_permissions(path, Permissions::from_mode(mode)) {
+    match chordfs_platform::fs::set_mode(path, mode) {
         // This file system has one fixed mode for all files.
         Err(error)
             if matches!(

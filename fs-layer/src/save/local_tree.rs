@@ -4,15 +4,13 @@
 use std::{
     fs,
     io::{self, Read},
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::ffi::OsStrExt,
-    },
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
 };
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, openat, readlinkat, statat};
+use chordfs_platform::posix::{
+    self, AsFd, AtFlags, BorrowedFd, CWD, Errno, FileType, Mode, OFlags, openat, readlinkat, statat,
+};
 
 use crate::long_paths;
 
@@ -47,8 +45,7 @@ pub(super) struct FileStatus {
 
 impl LocalTree {
     pub fn new(top: &Path) -> Self {
-        // Strip any trailing slash, because it would make lookups follow a symlink.
-        Self(top.components().collect::<PathBuf>().as_os_str().as_bytes().into())
+        Self(posix::anchored(top).into())
     }
 
     /// Calls `act` with an open folder and a short path relative to it, which together lead to
@@ -56,8 +53,8 @@ impl LocalTree {
     pub fn at<T>(
         &self,
         path: &[u8],
-        act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> rustix::io::Result<T>,
-    ) -> rustix::io::Result<T> {
+        act: impl FnOnce(BorrowedFd<'_>, &[u8]) -> posix::Result<T>,
+    ) -> posix::Result<T> {
         match path {
             [] => act(CWD, &self.0),
             path => long_paths::at(CWD, &long_paths::join(&self.0, path), act),
@@ -74,7 +71,7 @@ impl LocalTree {
         let folder = self.open(folder, OFlags::DIRECTORY)?;
         let names = long_paths::list(folder.as_fd())?.into_iter();
         let found = names.filter_map(|(name, _)| match look(folder.as_fd(), &name) {
-            Err(rustix::io::Errno::NOENT) => None,
+            Err(Errno::NOENT) => None,
             found => Some((name, found.unwrap_or(Found::Opaque))),
         });
         Ok(found.collect())
@@ -130,7 +127,7 @@ impl LocalTree {
     clippy::unnecessary_cast,
     reason = "the types of these fields differ from system to system"
 )]
-fn look(folder: BorrowedFd<'_>, name: &[u8]) -> rustix::io::Result<Found> {
+fn look(folder: BorrowedFd<'_>, name: &[u8]) -> posix::Result<Found> {
     let status = statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?;
     let nanoseconds = |whole: u64, part: u64| whole.wrapping_mul(1_000_000_000).wrapping_add(part);
     Ok(match FileType::from_raw_mode(status.st_mode) {

@@ -1,15 +1,13 @@
 //! Replacing what is at a destination with a finished download. All functions here do blocking I/O.
 
 use std::{
-    fs::{self, File, Permissions},
-    io,
-    os::unix::fs::{MetadataExt, PermissionsExt},
+    fs, io,
     path::{Path, PathBuf},
 };
 
-use rustix::{
-    fs::{CWD, RenameFlags, renameat_with},
-    io::Errno,
+use chordfs_platform::{
+    fs::{rename, set_mode, sync_file, sync_tree},
+    posix::{CWD, Errno, MetadataExt, RenameFlags, renameat_with},
 };
 
 use super::inherit::{Inheritance, inherit};
@@ -18,13 +16,13 @@ use crate::error::BestEffort;
 /// Gives `new` the owners and permissions of what is at `old`, and syncs it to disk. Both must be
 /// on one file system, and `old` must have passed [`check_destination`](crate::check_destination).
 pub fn prepare_replacement(old: &Path, new: &Path, inheritance: Inheritance) -> io::Result<()> {
-    // The old content must not be removed before its replacement is on disk. A single file is also
-    // synced directly, because FUSE forwards only `fsync`, not a sync of the whole file system.
+    // A single file is also synced directly, because FUSE forwards only `fsync`, not a sync of the whole file system.
     if new.symlink_metadata()?.is_file() {
-        File::open(new)?.sync_data()?;
+        sync_file(new)?;
     }
     inherit(old, new, inheritance)?;
-    chordfs_platform::fs::sync_file_system(&File::open(new.parent().unwrap_or(new))?)
+    // The old content must not be removed before its replacement is on disk.
+    sync_tree(new)
 }
 
 /// Moves `new`, which has been [prepared](prepare_replacement), to `old`, and removes what was
@@ -39,9 +37,7 @@ pub fn replace(
 ) -> io::Result<()> {
     // A folder can be moved to another parent only if its owner has write permission on it.
     let [old_mode, new_mode] = [old, new].map(make_writable);
-    let restore = |path, mode: Option<u32>| {
-        mode.map_or(Ok(()), |mode| fs::set_permissions(path, Permissions::from_mode(mode)))
-    };
+    let restore = |path, mode: Option<u32>| mode.map_or(Ok(()), |mode| set_mode(path, mode));
     match swap(old, new) {
         Ok(displaced) => {
             restore(old, new_mode)?;
@@ -53,7 +49,7 @@ pub fn replace(
         // A folder in the lower layer of an overlay file system cannot be renamed at all, so remove
         // it in place.
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
-            salvage(old, new).and_then(|()| remove_all(old)).and_then(|()| fs::rename(new, old))?;
+            salvage(old, new).and_then(|()| remove_all(old)).and_then(|()| rename(new, old))?;
             restore(old, new_mode)
         }
         Err(error) => restore(old, old_mode).and(Err(error)),
@@ -71,13 +67,12 @@ pub fn displaced_paths(new: &Path) -> [PathBuf; 2] {
 fn swap(old: &Path, new: &Path) -> io::Result<Option<PathBuf>> {
     let [exchanged, aside] = displaced_paths(new);
     match renameat_with(CWD, new, CWD, old, RenameFlags::EXCHANGE) {
-        Err(Errno::NOENT) => fs::rename(new, old).map(|()| None),
+        Err(Errno::NOENT) => rename(new, old).map(|()| None),
         Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP | Errno::XDEV) => {
             // A run that was killed may have left something at this path.
             remove_all(&aside).or_log("remove an earlier swap");
-            fs::rename(old, &aside)?;
-            fs::rename(new, old)
-                .inspect_err(|_| fs::rename(&aside, old).or_log("put the old one back"))?;
+            rename(old, &aside)?;
+            rename(new, old).inspect_err(|_| rename(&aside, old).or_log("put the old one back"))?;
             Ok(Some(aside))
         }
         outcome => Ok(outcome.map(|()| Some(exchanged))?),
@@ -89,7 +84,7 @@ fn swap(old: &Path, new: &Path) -> io::Result<Option<PathBuf>> {
 fn make_writable(path: &Path) -> Option<u32> {
     let status = path.symlink_metadata().ok().filter(|status| status.is_dir())?;
     let mode = Some(status.mode() & 0o7777).filter(|mode| mode & 0o700 != 0o700)?;
-    fs::set_permissions(path, Permissions::from_mode(mode | 0o700)).ok().map(|()| mode)
+    set_mode(path, mode | 0o700).ok().map(|()| mode)
 }
 
 /// Removes whatever is at `path`, read-only folders too.

@@ -8,13 +8,12 @@
 use std::{
     collections::HashMap,
     fs, io,
-    os::fd::AsFd,
     path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
 use chordfs_blockstore::{BlockHash, offload};
-use rustix::fs::{FileType, Mode, OFlags};
+use chordfs_platform::posix::{AsFd, AtFlags, CWD, FileType, Mode, OFlags, openat, statat};
 
 use super::{
     Losses,
@@ -220,10 +219,10 @@ impl Scan {
 
 fn open_top(path: &Path) -> io::Result<(fs::File, FileType)> {
     // Check the type before opening, because opening a device can have side effects.
-    let kind = FileType::from_raw_mode(rustix::fs::stat(path)?.st_mode);
+    let kind = FileType::from_raw_mode(statat(CWD, path, AtFlags::empty())?.st_mode);
     if !matches!(kind, FileType::RegularFile | FileType::Directory) {
         return Err(io::Error::other("it is neither a file nor a folder"));
     }
-    let top = rustix::fs::open(path, OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
+    let top = openat(CWD, path, OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())?;
     Ok((top.into(), kind))
 }

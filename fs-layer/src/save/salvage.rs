@@ -6,9 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::{
-    fs::{AtFlags, Gid, Mode, chmodat, chownat, mkdirat, renameat, statat},
-    io::Errno,
+use chordfs_platform::posix::{
+    AtFlags, Errno, Gid, Mode, chmodat, chownat, mkdirat, renameat, statat,
 };
 
 use super::{

@@ -8,8 +8,8 @@ use std::{
 };
 
 use chordfs_blockstore::{Block, BlockHash, MAX_SHARED_BLOCKS, Shelf, Swarm, SwarmRole};
+use chordfs_platform::posix::OFlags;
 use parking_lot::Mutex;
-use rustix::fs::OFlags;
 
 use super::{
     Losses,

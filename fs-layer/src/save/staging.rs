@@ -2,23 +2,19 @@
 //! before it is renamed to its final name. An interrupted download is found there and resumed.
 
 use std::{
-    ffi::OsStr,
-    fs::{self, DirBuilder, TryLockError},
-    io,
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::{
-            ffi::OsStrExt,
-            fs::{DirBuilderExt, MetadataExt},
-        },
-    },
+    fs, io,
     path::{Path, PathBuf},
 };
 
 use chordfs_blockstore::BlockHash;
-use rustix::{
-    fs::{CWD, RenameFlags, StatVfs, renameat_with},
-    io::Errno,
+use chordfs_platform::{
+    fs::{LockedFolder, may_be_in_use, rename},
+    path::os_str,
+    posix::{
+        AsFd, BorrowedFd, CWD, Errno, MetadataExt, Mode, RenameFlags, StatVfs, fstatvfs, mkdirat,
+        renameat_with,
+    },
+    process::user_id,
 };
 
 use super::{
@@ -50,7 +46,7 @@ pub(super) struct Staging {
     path: PathBuf,
     pub destination: PathBuf,
     /// The open staging folder. It stays locked until this value is dropped.
-    folder: fs::File,
+    folder: LockedFolder,
     pub is_resumed: bool,
     pub has_earlier: bool,
 }
@@ -59,11 +55,11 @@ impl Staging {
     pub fn open(destination: &Path, content: BlockHash, totals: Totals) -> Result<Self, Error> {
         // Strip any trailing slash, because it would make a rename follow a symlink.
         let destination: PathBuf = destination.components().collect();
-        let prefix = prefix_for(destination.file_name().unwrap_or_default().as_bytes());
+        let prefix = prefix_for(destination.file_name().unwrap_or_default().as_encoded_bytes());
         let name = [&prefix, format!("{content:.CONTENT_TAG_LEN$}{SUFFIX}").as_bytes()].concat();
-        let path = destination.with_file_name(OsStr::from_bytes(&name));
+        let path = destination.with_file_name(os_str(&name));
         let open = || {
-            let is_resumed = match DirBuilder::new().mode(0o700).create(&path) {
+            let is_resumed = match mkdirat(CWD, &path, Mode::RWXU).map_err(io::Error::from) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => true,
                 created => created
                     .map(|()| false)
@@ -76,9 +72,7 @@ impl Staging {
         };
         let (folder, is_resumed) = open().doing("create", || &destination)?;
         let mut staging = Self { path, destination, folder, is_resumed, has_earlier: false };
-        if rustix::fs::fstatvfs(&staging.folder)
-            .is_ok_and(|disk| totals.entries > most_entries(&disk))
-        {
+        if fstatvfs(staging.folder()).is_ok_and(|disk| totals.entries > most_entries(&disk)) {
             staging.discard();
             let why = format!("it holds {} entries, more than this disk can", totals.entries);
             return Err(io::Error::new(io::ErrorKind::StorageFull, why))
@@ -119,7 +113,8 @@ impl Staging {
         inheritance: Inheritance,
         changes: &Changes,
     ) -> Result<(), Error> {
-        let (content, destination) = (&self.content(), &self.destination);
+        let (content, whole, destination) =
+            (&self.content(), &self.path.join("whole"), &self.destination);
         // Check again, because another program may have changed the destination during the
         // download.
         check_destination(destination, may_replace)?;
@@ -127,18 +122,15 @@ impl Staging {
         let placed = if may_replace && destination.symlink_metadata().is_ok() {
             // Rename the download first, because its path holds the old content after the swap, and
             // a later run must never resume from that.
-            let whole = &self.path.join("whole");
             remove_all(whole).or_log("remove an earlier swap");
-            fs::rename(content, whole)
+            rename(content, whole)
                 .and_then(|()| prepare_replacement(destination, whole, inheritance))
                 .and_then(|()| {
                     replace(destination, whole, |old, new| list_losses(old, new, changes))
                 })
         } else {
-            match renameat_with(&self.folder, CONTENT, CWD, destination, RenameFlags::NOREPLACE) {
-                Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-                    fs::rename(content, destination)
-                }
+            match renameat_with(self.folder(), CONTENT, CWD, destination, RenameFlags::NOREPLACE) {
+                Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => rename(content, destination),
                 renamed => renamed.map_err(io::Error::from),
             }
         };
@@ -146,6 +138,16 @@ impl Staging {
             Ok(()) => self.discard(),
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 return Err(Error::Exists(destination.clone()));
+            }
+            // Nothing has been swapped, so the download can be resumed.
+            Err(error)
+                if may_be_in_use(&error)
+                    && (content.exists() || rename(whole, content).is_ok()) =>
+            {
+                let why = format!(
+                    "{error}. If another program has a file of it open, close that and fetch again; the download is kept"
+                );
+                return Err(io::Error::new(error.kind(), why)).doing("replace", || destination);
             }
             Err(error) => {
                 // If the old content could not be moved back, the staging folder holds its only
@@ -208,7 +210,7 @@ pub fn discard_unfinished(destination: &Path) {
 
 /// The staging folders of all downloads to `destination`.
 fn staging_folders(destination: &Path) -> Vec<(fs::Metadata, PathBuf)> {
-    let prefix = prefix_for(destination.file_name().unwrap_or_default().as_bytes());
+    let prefix = prefix_for(destination.file_name().unwrap_or_default().as_encoded_bytes());
     let is_partial = |name: &[u8]| {
         let tag =
             name.strip_prefix(&prefix[..]).and_then(|rest| rest.strip_suffix(SUFFIX.as_bytes()));
@@ -216,7 +218,7 @@ fn staging_folders(destination: &Path) -> Vec<(fs::Metadata, PathBuf)> {
     };
     let beside = fs::read_dir(destination.with_file_name(".")).into_iter().flatten().flatten();
     beside
-        .filter(|entry| is_partial(entry.file_name().as_bytes()))
+        .filter(|entry| is_partial(entry.file_name().as_encoded_bytes()))
         .filter_map(|entry| {
             Some((entry.metadata().ok()?, destination.with_file_name(entry.file_name())))
         })
@@ -235,20 +237,17 @@ fn prefix_for(name: &[u8]) -> Vec<u8> {
     [b".", &name[..end], format!("~{:.8}.", BlockHash::of(name)).as_bytes()].concat()
 }
 
-fn lock(path: &Path) -> io::Result<fs::File> {
-    let folder = fs::File::from(long_paths::open_folder(CWD, path.as_os_str().as_bytes())?);
-    match folder.try_lock() {
-        Err(TryLockError::WouldBlock) => Err(io::Error::other("another chordfs is fetching it")),
-        // Some network file systems have no locks.
-        _ => Ok(folder),
-    }
+fn lock(path: &Path) -> io::Result<LockedFolder> {
+    let folder = long_paths::open_folder(CWD, path.as_os_str().as_encoded_bytes())?;
+    LockedFolder::try_new(folder.into())
+        .ok_or_else(|| io::Error::other("another chordfs is fetching it"))
 }
 
 /// Returns the owner that the file system reports for files which this user creates beside `path`.
 /// That may not be the user, because some file systems report one owner for everything, and some
 /// map root to nobody.
 fn owner_of_new_files(path: &Path) -> io::Result<u32> {
-    let user = rustix::process::geteuid().as_raw();
+    let user = user_id();
     if path.symlink_metadata()?.uid() == user {
         return Ok(user);
     }

@@ -13,7 +13,10 @@ use std::{
 
 use caseless::Caseless;
 use chordfs_blockstore::offload;
-use rustix::fs::{AtFlags, fstatvfs, statat};
+use chordfs_platform::{
+    posix::{AtFlags, HOLDS_ANY_ENTRY, fstatvfs, statat},
+    process::is_root,
+};
 use unicode_normalization::UnicodeNormalization;
 
 use super::{
@@ -177,7 +180,9 @@ impl Names {
             return Ok(());
         };
         let shown = staging.shown(&place.path());
-        if !self.may_skip || self.unfit.len() >= MAX_SKIPPED {
+        // On a system without symlinks, no other disk would do better.
+        let may_skip = self.may_skip || (is_symlink && !HOLDS_ANY_ENTRY);
+        if !may_skip || self.unfit.len() >= MAX_SKIPPED {
             return Err(misfit.at(shown));
         }
         if self.unfit.len() < MAX_SKIPS_NAMED {
@@ -193,8 +198,7 @@ impl Room {
     /// when it has no holes and none of it is present yet.
     fn if_tight(staging: &Staging, totals: Totals) -> Option<Self> {
         let disk = fstatvfs(staging.folder()).ok().filter(|disk| disk.f_blocks > 0)?;
-        let blocks =
-            if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail };
+        let blocks = if is_root() { disk.f_bfree } else { disk.f_bavail };
         let (free, block_len) =
             (blocks.saturating_mul(disk.f_frsize), disk.f_frsize.clamp(1, MAX_BLOCK_LEN));
         let most = totals.bytes.saturating_add(totals.files.saturating_mul(block_len));

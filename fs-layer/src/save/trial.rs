@@ -1,14 +1,13 @@
 //! Finding out which names a file system can store by trying to create them, because drivers differ
 //! too much to decide by file system type. All functions here do blocking I/O.
 
-use std::{
-    ffi::OsStr,
-    fs, io,
-    os::unix::{ffi::OsStrExt, fs::symlink},
-    path::PathBuf,
-};
+use std::{fs, io, path::PathBuf};
 
-use rustix::io::Errno;
+use chordfs_platform::{
+    fs::open,
+    path::is_plain_name,
+    posix::{AtFlags, Errno, Mode, OFlags, openat, symlinkat, unlinkat},
+};
 
 use super::remove_all;
 use crate::{Error, error::BestEffort};
@@ -53,6 +52,9 @@ impl Misfit {
         match self {
             Self::Name => "this disk does not allow such a name",
             Self::LongName => "its name is too long for this disk",
+            Self::Symlink if cfg!(windows) => {
+                "it is a symlink, and chordfs creates none on Windows"
+            }
             Self::Symlink => "it is a symlink, and this disk cannot hold any",
             Self::Clash => {
                 "this disk ignores case or accents, and its folder has such a name already"
@@ -77,7 +79,7 @@ impl Trial {
     pub fn new(folder: PathBuf) -> io::Result<Self> {
         remove_all(&folder).or_log("remove an earlier trial");
         fs::create_dir(&folder)?;
-        let takes_symlinks = symlink("nowhere", folder.join("link")).is_ok();
+        let takes_symlinks = symlinkat(&b"nowhere"[..], open(&folder)?, "link").is_ok();
         let mut trial = Self { folder, is_picky: false, takes_symlinks };
         let awkward: [&[u8]; 5] = [
             "A\u{e9}".as_bytes(),
@@ -109,13 +111,17 @@ impl Trial {
 
     /// Creates `names` side by side, and removes them again.
     fn create(&self, names: &[&[u8]]) -> Result<(), Errno> {
-        let paths = names.iter().map(|name| self.folder.join(OsStr::from_bytes(name)));
-        let mut created = Vec::new();
-        let outcome = paths
-            .into_iter()
-            .try_for_each(|path| fs::File::create_new(&path).map(|_| created.push(path)));
-        created.iter().for_each(|path| fs::remove_file(path).or_log("remove a trial's file"));
-        outcome.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))
+        let folder = open(&self.folder)
+            .map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))?;
+        let (flags, mut created) =
+            (OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC, Vec::new());
+        let outcome = names.iter().try_for_each(|name| {
+            openat(&folder, *name, flags, Mode::RWXU).map(|_| created.push(*name))
+        });
+        for name in created {
+            unlinkat(&folder, name, AtFlags::empty()).or_log("remove a trial's file");
+        }
+        outcome
     }
 }
 
@@ -138,6 +144,7 @@ fn is_odd(name: &[u8]) -> bool {
             | [b'l', b'p', b't', b'0'..=b'9']
     );
     is_device
+        || !is_plain_name(name)
         || matches!(name.last(), Some(b'.' | b' '))
         || name.iter().any(|byte| !(b' '..=b'~').contains(byte) || br#""*:<>?\|"#.contains(byte))
 }

@@ -5,24 +5,20 @@
 
 use std::{
     fs, io,
-    os::{
-        fd::{AsFd, BorrowedFd},
-        unix::fs::{FileExt, MetadataExt},
-    },
     sync::{Arc, OnceLock},
 };
 
 use bytes::Bytes;
 use chordfs_blockstore::Block;
+use chordfs_platform::{
+    fs::Inode,
+    posix::{
+        self, AsFd, AtFlags, BorrowedFd, Errno, FileExt, FileType, HAS_MODES, Mode, OFlags, linkat,
+        mkdirat, openat, readlinkat, statat, symlinkat, unlinkat,
+    },
+};
 use hashlink::LruCache;
 use parking_lot::Mutex;
-use rustix::{
-    fs::{
-        AtFlags, FileType, Mode, OFlags, linkat, mkdirat, openat, readlinkat, statat, symlinkat,
-        unlinkat,
-    },
-    io::Errno,
-};
 
 use super::{
     Comparison,
@@ -58,7 +54,7 @@ pub(super) struct Writer {
     pub replaced: Option<Comparison>,
     /// The first error from closing a file. Such a file is removed, so other writes that fail to
     /// open it report this error as the cause.
-    close_error: OnceLock<nix::errno::Errno>,
+    close_error: OnceLock<Errno>,
 }
 
 /// What came of [`Writer::write_local`].
@@ -138,7 +134,7 @@ impl Writer {
                 self.trail.at(top, &path, |to, new| linkat(from, old, to, new, AtFlags::empty()))
             })
         };
-        if status.is_executable == file.is_executable {
+        if status.is_executable == file.is_executable || !HAS_MODES {
             match link() {
                 Ok(()) => return Ok(()),
                 Err(Errno::EXIST) => {
@@ -157,7 +153,7 @@ impl Writer {
         copied.and_then(|_| self.close(copy, place)).doing("write", shown)
     }
 
-    fn remove(&self, place: &StagedPath) -> rustix::io::Result<()> {
+    fn remove(&self, place: &StagedPath) -> posix::Result<()> {
         self.trail.at(self.staging.folder(), &place.path(), |near, rest| {
             unlinkat(near, rest, AtFlags::empty())
         })
@@ -275,8 +271,7 @@ impl Writer {
     /// only on close. The file is then removed, because a later run could otherwise read data from
     /// the cache that never reached the disk.
     fn close(&self, file: fs::File, place: &StagedPath) -> io::Result<()> {
-        let closed =
-            nix::unistd::close(file).map_err(|error| *self.close_error.get_or_init(|| error));
+        let closed = posix::close(file).map_err(|error| *self.close_error.get_or_init(|| error));
         closed.map_err(io::Error::from).inspect_err(|_| {
             self.remove(place).or_log("remove a file that failed to close");
         })
@@ -313,7 +308,7 @@ impl Writer {
             Err(Errno::EXIST) => {
                 self.check_left_by_earlier_run(place)?;
                 match self.open(place) {
-                    Ok(file) if file.metadata().is_ok_and(|status| status.nlink() <= 1) => Ok(file),
+                    Ok(file) if has_one_name(&file) => Ok(file),
                     // An earlier run made this a hard link to a file in the tree that is being
                     // replaced. That file must not be modified, so create a new one.
                     _ => self.remove(place).and_then(|()| create()),
@@ -362,6 +357,10 @@ impl Writer {
         }
         if is_listed { Ok(()) } else { Err(Error::Clash(shown())) }
     }
+}
+
+fn has_one_name(file: &fs::File) -> bool {
+    file.metadata().and_then(|status| Inode::of(file, &status)).is_ok_and(|inode| inode.links <= 1)
 }
 
 /// Opens `path` for reading, without blocking if it is a FIFO. Follows no symlink, because one

@@ -20,7 +20,7 @@ use rustix::{
 use super::direct::PAGE;
 
 /// The folder through which a process reaches its own open files.
-pub const DESCRIPTOR_FOLDER: &str = "/proc/self/fd";
+pub(crate) const DESCRIPTOR_FOLDER: &str = "/proc/self/fd";
 
 /// Allocates disk space for the first `len` bytes of `file`. Their contents are unspecified
 /// afterwards.
@@ -66,7 +66,7 @@ pub(super) fn ask_for_huge_pages(map: &MmapMut) -> io::Result<()> {
 }
 
 /// Returns once all that was written to the file system of `file` is on its disk.
-pub fn sync_file_system(file: &File) -> io::Result<()> {
+pub(super) fn sync_file_system(file: &File) -> io::Result<()> {
     Ok(syncfs(file)?)
 }
 

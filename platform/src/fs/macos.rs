@@ -12,7 +12,7 @@ use memmap2::MmapMut;
 use rustix::fs::{Mode, OFlags, fstatfs, openat};
 
 /// The folder through which a process reaches its own open files.
-pub const DESCRIPTOR_FOLDER: &str = "/dev/fd";
+pub(crate) const DESCRIPTOR_FOLDER: &str = "/dev/fd";
 
 /// Allocates disk space for the first `len` bytes of `file`. Their contents are unspecified
 /// afterwards.
@@ -38,7 +38,7 @@ pub(super) fn ask_for_huge_pages(_map: &MmapMut) -> io::Result<()> {
 }
 
 /// Returns once all that was written to the file system of `file` is on its disk.
-pub fn sync_file_system(file: &File) -> io::Result<()> {
+pub(super) fn sync_file_system(file: &File) -> io::Result<()> {
     // `sync` hands all pending writes to the drives, and `sync_all` makes the drive of `file` flush
     // its cache.
     rustix::fs::sync();

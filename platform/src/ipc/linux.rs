@@ -23,7 +23,7 @@ use crate::fs::DESCRIPTOR_FOLDER;
 
 /// A path to `folder` that is short enough for the address of a Unix socket inside it. The path is
 /// valid for as long as `folder` is open.
-pub fn short_path_to(folder: &File) -> io::Result<PathBuf> {
+pub(super) fn short_path_to(folder: &File) -> io::Result<PathBuf> {
     Ok(Path::new(DESCRIPTOR_FOLDER).join(folder.as_raw_fd().to_string()))
 }
 
@@ -39,7 +39,7 @@ pub(super) fn map_shared_file(len: usize) -> io::Result<(File, MmapRaw)> {
 
 /// Sends the start of `bytes` over a Unix socket, together with the file of `memory`. Returns how many
 /// bytes were sent. A peer that reads them in the ordinary way never sees the file.
-pub fn send_with_memory(
+pub(super) fn send_with_memory(
     socket: BorrowedFd<'_>,
     bytes: &[u8],
     memory: &SharedMemory,
@@ -53,7 +53,7 @@ pub fn send_with_memory(
 
 /// Reads into `buffer` from a Unix socket. Returns how many bytes were read, and the file of the
 /// [`SharedMemory`] that came with them.
-pub fn receive_with_memory(
+pub(super) fn receive_with_memory(
     socket: BorrowedFd<'_>,
     buffer: &mut [u8],
 ) -> io::Result<(usize, Option<File>)> {

@@ -7,7 +7,7 @@ use memmap2::MmapRaw;
 use super::SharedMemory;
 
 /// Always fails, because macOS has no path that leads into a folder through its file descriptor.
-pub fn short_path_to(_folder: &File) -> io::Result<PathBuf> {
+pub(super) fn short_path_to(_folder: &File) -> io::Result<PathBuf> {
     Err(io::Error::other("the path is too long for a socket; choose a shorter path for the home"))
 }
 
@@ -17,7 +17,7 @@ pub(super) fn map_shared_file(_len: usize) -> io::Result<(File, MmapRaw)> {
 }
 
 /// Sends the start of `bytes` alone, because macOS has no [`SharedMemory`].
-pub fn send_with_memory(
+pub(super) fn send_with_memory(
     socket: BorrowedFd<'_>,
     bytes: &[u8],
     _memory: &SharedMemory,
@@ -26,7 +26,7 @@ pub fn send_with_memory(
 }
 
 /// Reads into `buffer`, and returns how many bytes were read. No file ever comes with them.
-pub fn receive_with_memory(
+pub(super) fn receive_with_memory(
     socket: BorrowedFd<'_>,
     buffer: &mut [u8],
 ) -> io::Result<(usize, Option<File>)> {

@@ -3,15 +3,17 @@
 use std::{
     fs, io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    os::fd::{AsRawFd, BorrowedFd},
+    os::fd::AsRawFd,
     time::Duration,
 };
+
+use tokio::net::TcpStream;
 
 use super::AddressState;
 
 /// The bytes that were written to `socket` and that the peer has yet to acknowledge.
 #[allow(unsafe_code, reason = "no safe crate wraps SIOCOUTQ")]
-pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<u64> {
+pub fn unacknowledged_bytes(socket: &TcpStream) -> Option<u64> {
     let mut len: libc::c_int = 0;
     // SAFETY: the socket is open while it is borrowed, and this request writes one int.
     let outcome = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut len) };
@@ -19,7 +21,7 @@ pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<u64> {
 }
 
 /// Makes `socket` close once its peer has read nothing for `time`.
-pub fn set_unread_timeout(socket: BorrowedFd<'_>, time: Duration) -> io::Result<()> {
+pub fn set_unread_timeout(socket: &TcpStream, time: Duration) -> io::Result<()> {
     Ok(rustix::net::sockopt::set_tcp_user_timeout(socket, time.as_millis() as u32)?)
 }
 

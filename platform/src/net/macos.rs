@@ -3,16 +3,18 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr},
-    os::fd::{AsRawFd, BorrowedFd},
+    os::fd::AsRawFd,
     process::Command,
     time::Duration,
 };
+
+use tokio::net::TcpStream;
 
 use super::AddressState;
 
 /// The bytes that were written to `socket` and that the peer has yet to acknowledge.
 #[allow(unsafe_code, reason = "no safe crate wraps SO_NWRITE")]
-pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<u64> {
+pub fn unacknowledged_bytes(socket: &TcpStream) -> Option<u64> {
     let (mut len, mut size): (libc::c_int, _) = (0, size_of::<libc::c_int>() as libc::socklen_t);
     // SAFETY: the socket is open while it is borrowed, and no more than `size` bytes are written.
     let outcome = unsafe {
@@ -29,7 +31,7 @@ pub fn unacknowledged_bytes(socket: BorrowedFd<'_>) -> Option<u64> {
 
 /// Does nothing, because macOS has no such socket option. A peer that stops reading keeps its
 /// connection.
-pub fn set_unread_timeout(_socket: BorrowedFd<'_>, _time: Duration) -> io::Result<()> {
+pub fn set_unread_timeout(_socket: &TcpStream, _time: Duration) -> io::Result<()> {
     Ok(())
 }
 

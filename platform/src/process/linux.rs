@@ -32,7 +32,7 @@ fn tune_glibc_malloc() {
 
 /// Sets the supplementary groups of the process to `group`, plus the groups of the user `name` if a
 /// name is given.
-pub fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
+pub(super) fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
     Ok(name.map_or_else(|| setgroups(&[group.into()]), |name| initgroups(name, group.into()))?)
 }
 
@@ -47,4 +47,4 @@ pub fn release_free_memory() {
 }
 
 /// The program that opens a URL in the user's browser.
-pub const URL_OPENER: &str = "xdg-open";
+pub(super) const URL_OPENER: &str = "xdg-open";

@@ -16,7 +16,7 @@ pub fn prepare_process() {
 /// Sets the supplementary groups of the process to `group`, plus the groups of the user `name` if a
 /// name is given.
 #[allow(unsafe_code, reason = "no safe crate wraps these on macOS")]
-pub fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
+pub(super) fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
     let outcome = match name {
         // SAFETY: the name ends in a NUL, and outlives the call.
         Some(name) => unsafe { libc::initgroups(name.as_ptr(), group.cast_signed()) },
@@ -30,4 +30,4 @@ pub fn take_groups(name: Option<&CStr>, group: u32) -> io::Result<()> {
 pub fn release_free_memory() {}
 
 /// The program that opens a URL in the user's browser.
-pub const URL_OPENER: &str = "open";
+pub(super) const URL_OPENER: &str = "open";

@@ -1,10 +1,10 @@
 //! Starting, stopping and configuring nodes, and the ring that they form.
 
-use std::{collections::BTreeSet, fs, os::unix::fs::PermissionsExt, process::Command};
+use std::{collections::BTreeSet, fs, os::unix::fs::PermissionsExt};
 
 use chordfs_tests::{
     cmd,
-    lab::{Lab, Run, field, has, own_loopback, until},
+    lab::{Lab, field, has, own_loopback, until, with_clock},
 };
 use rustix::process::Signal;
 
@@ -177,14 +177,4 @@ fn a_board_that_starts_in_1970_hosts_and_fetches() {
     board.start(&["--listen", "127.0.0.1:0", "--join", &nodes[0].invite()]);
     nodes[0].wait_for_ring(2);
     nodes[0].wait_for_copies(&board.publish(&lab.file(1000)), 2);
-}
-
-/// A wrapper under which the time of day is as libfaketime reads `time`.
-fn with_clock(time: &str) -> Vec<std::ffi::OsString> {
-    let mut asking = Command::new("faketime");
-    asking.args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]);
-    let library = format!("LD_PRELOAD={}", Run::of(asking).text());
-    ["env", &library, &format!("FAKETIME={time}"), "FAKETIME_DONT_FAKE_MONOTONIC=1"]
-        .map(Into::into)
-        .into()
 }

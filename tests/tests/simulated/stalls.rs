@@ -122,7 +122,7 @@ async fn a_small_file_comes_whole_with_its_prefetched_root() -> Result<()> {
         let root = publish(&ring.files(), &bytes).await?.root;
         let (reader, _) = slow_down(&ring).await?;
         let transport = reader.client().ring().transport().clone();
-        let host = ring.cluster.nodes().next().map(|node| node.host().addrs()[0].clone());
+        let host = ring.cluster.nodes().first().map(|node| node.host().addrs()[0].clone());
         let prefetch = Prefetch::start(transport, host.context("no host")?, root.id);
         sleep(5 * SECOND).await;
         reader.client().expect(prefetch);

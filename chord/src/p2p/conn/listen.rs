@@ -42,8 +42,14 @@ async fn bind_once(dialer: &Dialer, addr: &Addr, socket: SocketAddr) -> io::Resu
     let free = check_free(addr, socket)?;
     // Bind QUIC first, because it fails if the port was taken since the check. The TCP listener
     // sets `SO_REUSEPORT` and would not notice.
-    if addr.has_quic() {
-        dialer.listen(quic_at(free)).await?;
+    if addr.has_quic()
+        && let Err(error) = dialer.listen(quic_at(free)).await
+    {
+        // If the port is free, the system lacks a socket option that QUIC needs.
+        if !addr.has_tcp() || check_free(addr, free).is_err() {
+            return Err(error);
+        }
+        tracing::warn!("serving {free} by TCP alone, because QUIC cannot start: {error}");
     }
     if addr.has_tcp() {
         dialer.listen(tcp_at(free)).await?;

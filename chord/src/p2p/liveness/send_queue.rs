@@ -3,7 +3,7 @@
 //! Behind a router with a deep queue, the kernel accepts megabytes at once. No write blocks then,
 //! so only the shrinking send queue shows that the peer is acknowledging the data.
 
-use std::{os::fd::AsFd, pin::Pin, task::Context, time::Duration};
+use std::{pin::Pin, task::Context, time::Duration};
 
 use tokio::time::{Sleep, sleep};
 
@@ -28,7 +28,7 @@ pub(crate) struct Drain {
 
 impl SendQueue for libp2p::tcp::tokio::TcpStream {
     fn unacknowledged(&self) -> Option<u64> {
-        chordfs_platform::net::unacknowledged_bytes(self.0.as_fd())
+        chordfs_platform::net::unacknowledged_bytes(&self.0)
     }
 }
 

@@ -57,10 +57,6 @@ impl Drop for Lender {
 
 impl Borrower {
     pub(super) fn copy(&self, offset: usize, len: usize) -> io::Result<Bytes> {
-        let mut bytes = Vec::with_capacity(len);
-        let got =
-            rustix::io::pread(&self.0, rustix::buffer::spare_capacity(&mut bytes), offset as u64)?;
-        bytes.truncate(len);
-        if got < len { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(bytes.into()) }
+        chordfs_platform::fs::read_vec_at(&self.0, offset as u64, len).map(Into::into)
     }
 }

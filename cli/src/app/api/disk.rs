@@ -7,6 +7,7 @@ use std::{
 
 use axum::extract::Query;
 use chordfs_blockstore::offload;
+use chordfs_platform::path::Resolve;
 use directories::UserDirs;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -39,7 +40,7 @@ fn read(asked: Asked) -> Result<Value> {
         Some(path) => absolute(&path)?,
         None => places.first().map_or("/".into(), |(_, path)| path.clone()),
     };
-    let path = path.canonicalize().cannot("open", &path)?;
+    let path = path.resolved().cannot("open", &path)?;
     let mut pager =
         Pager::new(asked.after.map(|cursor| Rank::from_cursor(cursor.as_bytes())), "", PAGE_LEN);
     for entry in fs::read_dir(&path).cannot("open", &path)?.flatten() {
@@ -69,7 +70,7 @@ fn read(asked: Asked) -> Result<Value> {
 }
 
 /// The usual folders that this user has, the home folder first.
-fn places() -> Vec<(&'static str, PathBuf)> {
+fn places() -> Vec<(String, PathBuf)> {
     let Some(user) = UserDirs::new() else { return Vec::new() };
     let usual = [
         ("Home", Some(user.home_dir())),
@@ -77,17 +78,11 @@ fn places() -> Vec<(&'static str, PathBuf)> {
         ("Documents", user.document_dir()),
         ("Downloads", user.download_dir()),
         ("Pictures", user.picture_dir()),
-        (
-            "Drives",
-            ["/run/media", "/media", "/Volumes"]
-                .map(Path::new)
-                .into_iter()
-                .find(|path| path.is_dir()),
-        ),
     ];
     usual
         .into_iter()
-        .filter_map(|(name, path)| Some((name, path.filter(|path| path.is_dir())?.into())))
+        .filter_map(|(name, path)| Some((name.into(), path.filter(|path| path.is_dir())?.into())))
+        .chain(chordfs_platform::fs::drives())
         .collect()
 }
 
@@ -103,6 +98,9 @@ pub fn absolute(path: &Path) -> Result<PathBuf> {
     match (path.strip_prefix("~"), std::env::home_dir()) {
         (Ok(rest), Some(home)) => Ok(home.join(rest)),
         _ if path.is_absolute() => Ok(path.into()),
+        _ if cfg!(windows) => {
+            Err(invalid("give the whole path, which starts with a drive such as `C:\\`"))
+        }
         _ => Err(invalid("give the whole path, which starts with `/` or `~`")),
     }
 }

@@ -4,6 +4,7 @@ mod content;
 mod disk;
 mod group;
 mod library;
+mod running;
 mod start;
 mod state;
 mod transfers;
@@ -90,6 +91,10 @@ pub fn routes(shared: &Arc<Shared>) -> Router {
         .route("/restore", post(start::restore))
         .route("/start", post(start::start))
         .route("/start-over", post(start::start_over))
+        .route("/pause", post(running::pause))
+        .route("/resume", post(running::resume))
+        .route("/quit", post(running::quit))
+        .route("/service", get(running::service).post(running::set_service))
         .route("/disk", get(disk::list))
         .route("/uploads", post(transfers::begin_upload))
         .route("/uploads/{upload}", put(transfers::upload).delete(transfers::discard_upload))
@@ -198,7 +203,8 @@ async fn session(
 ) -> Answer<Response> {
     let port = cx.port().await?;
     let users = offload(move || chordfs_platform::net::users_connected(client.port(), port)).await;
-    let is_owner = users.iter().all(|user| [0, rustix::process::geteuid().as_raw()].contains(user));
+    let is_owner =
+        users.iter().all(|user| [0, chordfs_platform::process::user_id()].contains(user));
     let admission =
         cx.access.redeem(&given.token, if is_owner { Bearer::Owner } else { Bearer::Anyone });
     let admission = admission.ok_or(Failure::new(

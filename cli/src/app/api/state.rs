@@ -3,7 +3,7 @@
 use std::{
     convert::Infallible,
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
-    time::Duration,
+    time::{Duration, UNIX_EPOCH},
 };
 
 use axum::{
@@ -19,7 +19,11 @@ use serde_json::{Value, json};
 use tokio::time::{sleep, timeout};
 
 use super::{Api, Context};
-use crate::{Audience, Client, Home, Settings, app::keeper::Phase, text::report};
+use crate::{
+    Audience, Client, Home, Settings,
+    app::{Standing, keeper::Phase},
+    text::report,
+};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// A node that is rejoining its ring does not answer. Its health is then unknown, and the transfers are still shown.
@@ -56,25 +60,32 @@ async fn gather(cx: &Context) -> Value {
         }
     };
     let status = timeout(STATUS_TIMEOUT, status).await.ok().flatten();
-    let read =
-        |home: &Home| (home.membership(), home.settings(&Settings::default()), home.lists_stamp());
-    let (ring, settings, stamp) = cx.home.run(read).await;
+    let read = |home: &Home| {
+        (home.membership(), home.settings(&Settings::default()), home.lists_stamp(), home.port())
+    };
+    let (ring, settings, stamp, port) = cx.home.run(read).await;
     let (name, cause) = match phase {
         Phase::New => ("new", None),
         Phase::Starting => ("starting", None),
+        Phase::Paused(_) => ("paused", None),
         Phase::Running(_) | Phase::Elsewhere => ("running", None),
         Phase::Stopped(cause) => ("stopped", cause),
     };
+    let paused_until =
+        Standing::of(cx).paused_until.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
     let charter = ring.ok().flatten().map(|ring| ring.charter());
     let problem = cause.or(settings.as_ref().err().map(|error| report(error)));
     let settings = settings.unwrap_or_default();
     json!({
         "phase": name,
+        "paused_until": paused_until.map(|time| time.as_secs()),
+        "profile": cx.home.profile(),
         "problem": problem,
         "group": charter.map(|charter| json!({ "private": charter.private, "replicas": charter.replicas })),
         "label": settings.label(),
         "has_gateway": settings.http().is_some(),
         "maps_port": settings.maps_port(),
+        "port": port.ok(),
         "audience": status.as_ref().map(|status| Audience::of(&status.addrs)),
         "node": status,
         "jobs": cx.jobs.list(),

@@ -156,7 +156,7 @@ impl Record {
         let (work, mut phases) = (self.job().work, node.phases());
         let state = loop {
             let turn = turns.acquire().await;
-            drop(phases.wait_for(|phase| !matches!(phase, Phase::Starting)).await);
+            drop(phases.wait_for(Phase::is_ready).await);
             let (client, progress) = (node.client().await, Progress::default());
             *self.activity.lock() = Activity::Running(progress.clone());
             // An attempt may use the node's connection, which ends with the node.

@@ -33,7 +33,7 @@ fn for_error(error: &Error) -> Option<String> {
     Some(match error {
         Error::NoDefaultHome => "; name one with --home".into(),
         Error::StoreInUse(_) => "; with `chordfs node` running, several can at once".into(),
-        Error::OtherRing(_) => "; give each ring a --home of its own".into(),
+        Error::OtherRing(_) => "; give each ring a --home or a --profile of its own".into(),
         Error::HomeInUse { .. } => "; give an empty folder to --home".into(),
         Error::Replaced => "; `chordfs restore KIT` makes this home that member again".into(),
         Error::NoRecoveryKey => "; use the first kit, or restore without --lost".into(),
@@ -84,6 +84,10 @@ fn for_error(error: &Error) -> Option<String> {
         Error::NothingChosen => "; `chordfs ls -R` shows its paths".into(),
         Error::NotMirrored => "; `chordfs list` shows what it does".into(),
         Error::NotRunning => "; start `chordfs node`".into(),
+        Error::AlreadyRunning(_) => "; `chordfs set` changes its settings, and `chordfs stop` ends it".into(),
+        Error::Service { action: "install", .. } if cfg!(target_os = "linux") => {
+            ". Where systemd runs no user session, put `@reboot chordfs service start` into your crontab".into()
+        }
         Error::CharterIsSettled(_) => "; leave out --replicas and --private".into(),
         Error::OnlyPrivateAddrs { word, .. } => format!(
             ". To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives \

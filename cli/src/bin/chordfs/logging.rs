@@ -1,34 +1,44 @@
 //! Where `tracing` events go: plain warnings for a command, and a log for a node.
 
-use std::fmt;
+use std::{fmt, sync::Mutex};
 
+use anyhow::Result;
+use chordfs::Home;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::{
     filter::Targets,
-    fmt::{FmtContext, FormatEvent, FormatFields, format::Writer},
+    fmt::{FmtContext, FormatEvent, FormatFields, format::Writer, writer::BoxMakeWriter},
     prelude::*,
     registry::LookupSpan,
 };
 
-use crate::args::{Cli, Command};
+use crate::{
+    args::{Cli, Command, ServiceCommand},
+    output::for_profile,
+};
 
 /// Formats an event as `warning: …`, to match a command's `error: …`.
 struct Plain;
 
 /// Sets up logging. `RUST_LOG` overrides `-v`, and `--quiet` overrides both.
-pub fn start(cli: &Cli) {
+pub fn start(cli: &Cli, home: &Home) -> Result<()> {
+    let is_service = matches!(cli.command, Command::Service(ServiceCommand::Run));
     let (own, others) = match (cli.quiet, cli.verbose) {
         (true, _) => (Level::ERROR, None),
+        (_, 0) if is_service => (Level::INFO, None),
         (_, 0) => (Level::WARN, None),
         (_, 1) => (Level::DEBUG, Some(Level::WARN)),
         _ => (Level::TRACE, Some(Level::DEBUG)),
     };
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).log_internal_errors(false);
+    let writer = match is_service {
+        true => BoxMakeWriter::new(Mutex::new(home.open_log()?)),
+        false => BoxMakeWriter::new(std::io::stderr),
+    };
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).log_internal_errors(false);
     let filter = std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty() && !cli.quiet);
     let filter = filter.map(|text| text.parse::<Targets>());
     let is_detailed = cli.verbose > 0 || matches!(filter, Some(Ok(_)));
-    let lines = match is_detailed || matches!(cli.command, Command::Node(_)) {
+    let lines = match is_detailed || is_service || matches!(cli.command, Command::Node(_)) {
         true => lines.with_target(is_detailed).boxed(),
         false => lines.event_format(Plain).boxed(),
     };
@@ -38,6 +48,10 @@ pub fn start(cli: &Cli) {
     if let Some(Err(error)) = filter {
         tracing::warn!("RUST_LOG is ignored: {error}");
     }
+    if is_service {
+        std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+    }
+    Ok(())
 }
 
 impl<S, N> FormatEvent<S, N> for Plain
@@ -51,8 +65,8 @@ where
         mut out: Writer<'_>,
         event: &Event<'_>,
     ) -> fmt::Result {
-        write!(out, "warning: ")?;
-        context.format_fields(out.by_ref(), event)?;
-        writeln!(out)
+        let mut text = String::new();
+        context.format_fields(Writer::new(&mut text), event)?;
+        writeln!(out, "warning: {}", for_profile(&text))
     }
 }

@@ -4,6 +4,7 @@ mod advice;
 mod args;
 mod commands;
 mod failure;
+mod home;
 mod interrupt;
 mod logging;
 mod output;
@@ -12,7 +13,7 @@ mod settings;
 mod times;
 
 use anyhow::Result;
-use chordfs::{Home, text::shortened};
+use chordfs::text::shortened;
 use clap::{Parser, error::ErrorKind};
 
 use crate::args::Cli;
@@ -21,7 +22,11 @@ use crate::args::Cli;
 /// flood of requests cannot start more of them.
 const BLOCKING_THREADS: usize = 32;
 
-fn main() {
+fn main() -> std::io::Result<()> {
+    std::process::exit(chordfs_platform::process::on_large_stack(exit_code)?)
+}
+
+fn exit_code() -> i32 {
     // This comes before the parsing, because an error about an argument quotes that argument.
     if let Some(problem) = std::env::args_os().find_map(|arg| secret_in(&arg.to_string_lossy())) {
         output::to_stderr(&format!(
@@ -29,7 +34,14 @@ fn main() {
         ));
         std::process::exit(chordfs::ErrorKind::Usage as i32);
     }
-    let cli = Cli::try_parse().unwrap_or_else(|error| {
+    // Someone who has started the program with a double click wants the app, and could not read the help anyway.
+    let is_double_click =
+        std::env::args_os().len() == 1 && chordfs_platform::process::has_own_console();
+    let parsed = match is_double_click {
+        true => Cli::try_parse_from(["chordfs", "ui", "--background"]),
+        false => Cli::try_parse(),
+    };
+    let cli = parsed.unwrap_or_else(|error| {
         let whole = error.to_string();
         if error.use_stderr()
             && error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
@@ -40,13 +52,15 @@ fn main() {
         }
         error.exit()
     });
-    logging::start(&cli);
     let failure = run(cli).err().filter(|error| !failure::is_closed_pipe(error));
-    let code = failure.map_or(0, |error| {
+    failure.map_or(0, |error| {
         output::to_stderr(&format!("error: {}", shortened(&advice::explain(&error))));
+        if is_double_click {
+            output::to_stderr("Press Enter to close this window.");
+            let _ = std::io::stdin().read_line(&mut String::new());
+        }
         failure::exit_code(error)
-    });
-    std::process::exit(code);
+    })
 }
 
 /// Says where a token or a kit belongs, if `argument` holds one.
@@ -63,13 +77,12 @@ fn run(cli: Cli) -> Result<()> {
     // Raise the limit on open files, because a node holds a socket for each peer and the usual
     // limit is only 1,024.
     chordfs_platform::process::prepare_process();
-    let home = match cli.home.as_ref().filter(|path| !path.is_empty()) {
-        Some(path) => Home::open(path)?,
-        None => Home::open_default()?,
-    };
+    cli.profile.iter().for_each(|name| output::name_profile_in_advice(name));
+    let home = home::choose(&cli)?;
     if !cli.command.uses_files_of_caller() {
         home.become_owner()?;
     }
+    logging::start(&cli, &home)?;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
     let outcome = runtime.block_on(commands::run(cli, home));

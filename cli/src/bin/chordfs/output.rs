@@ -2,7 +2,7 @@
 
 use std::{
     io::{IsTerminal, Write},
-    os::fd::AsFd,
+    sync::OnceLock,
     time::{Duration, Instant},
 };
 
@@ -17,6 +17,8 @@ use crate::{failure, pace::Pace};
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
 const BAR: &str = "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}{msg}";
 const COUNTER: &str = "{prefix} {spinner} {binary_bytes}{msg}";
+
+static PROFILE: OnceLock<String> = OnceLock::new();
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -136,20 +138,27 @@ pub fn to_stdout(bytes: &[u8]) -> Result<()> {
     stdout.write_all(bytes).and_then(|()| stdout.flush()).map_err(failure::of_stdout)
 }
 
-/// Checks that the writes to stdout succeeded. A network file system may report a failed write only
-/// when the file is closed. Closing a duplicate descriptor reveals the error while the process can
-/// still set its exit code.
+/// Checks that the writes to stdout have reached their file.
 pub fn confirm_stdout() -> Result<()> {
-    let closed = std::io::stdout()
-        .as_fd()
-        .try_clone_to_owned()
-        .and_then(|copy| Ok(nix::unistd::close(copy)?));
-    closed.map_err(failure::of_stdout)
+    chordfs_platform::process::confirm_stdout().map_err(failure::of_stdout)
 }
 
 /// Writes a line to stderr. Unlike `eprintln!`, it does not panic when stderr is closed.
 pub fn to_stderr(line: &str) {
-    let _ = writeln!(std::io::stderr(), "{line}");
+    let _ = writeln!(std::io::stderr(), "{}", for_profile(line));
+}
+
+/// From now on, [`for_profile`] adds this profile to commands.
+pub fn name_profile_in_advice(name: &str) {
+    PROFILE.get_or_init(|| Printable(name.as_bytes()).to_string());
+}
+
+/// Adds `--profile` to the commands in `advice`. Without it, they would act on another group.
+pub fn for_profile(advice: &str) -> String {
+    match PROFILE.get() {
+        Some(name) => advice.replace("`chordfs ", &format!("`chordfs --profile {name} ")),
+        None => advice.into(),
+    }
 }
 
 /// Formats a number with the singular or plural noun, such as "1 copy" or "3 copies".

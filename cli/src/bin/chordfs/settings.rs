@@ -9,7 +9,7 @@ pub struct SettingFlags {
     /// The name that other members see, or `off`
     #[arg(long, value_name = "TEXT", value_parser = value_of("label"))]
     label: Option<String>,
-    /// Listen for peers here, on TCP and QUIC (repeatable) [default: port 7440, every interface]
+    /// Listen for peers here, on TCP and QUIC (repeatable) [default: port 7440 or a profile's own, every interface]
     #[arg(long, value_name = "ADDR", value_parser = value_of("listen"))]
     listen: Vec<String>,
     /// Tell peers to dial this address, as behind port forwarding; or `off` (repeatable)
@@ -30,6 +30,9 @@ pub struct SettingFlags {
     /// The most to receive from peers in a second, or `off`
     #[arg(long, value_name = "RATE", value_parser = value_of("limit-down"))]
     limit_down: Option<String>,
+    /// Apply those two limits only at these local times, such as 08:00-23:00; or `off` for always
+    #[arg(long, value_name = "FROM-TO,…", value_parser = value_of("limit-hours"))]
+    limit_hours: Option<String>,
     /// Relay for members behind NAT, within the limits above [default: on]
     #[arg(long, value_name = "on|off", value_parser = value_of("relay"))]
     relay: Option<String>,
@@ -91,6 +94,7 @@ impl SettingFlags {
             ("repair-after", self.repair_after.as_slice()),
             ("limit-up", self.limit_up.as_slice()),
             ("limit-down", self.limit_down.as_slice()),
+            ("limit-hours", self.limit_hours.as_slice()),
             ("relay", self.relay.as_slice()),
             ("times", self.times.as_slice()),
             ("share", self.share.as_slice()),

@@ -1,7 +1,5 @@
 //! The headers that say what a file is and what it is called.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
-
 use axum::http::{HeaderValue, header::InvalidHeaderValue};
 use chordfs_fs_layer::{File, Tree, TreeNode};
 use futures::TryStreamExt;
@@ -113,7 +111,7 @@ pub fn is_inert(kind: &str) -> bool {
 }
 
 fn by_extension(name: &[u8]) -> Option<&'static str> {
-    mime_guess::from_path(Path::new(OsStr::from_bytes(name))).first_raw()
+    mime_guess::from_path(chordfs_platform::path::os_str(name)).first_raw()
 }
 
 async fn start_of(tree: &Tree, file: &File) -> Result<Vec<u8>> {

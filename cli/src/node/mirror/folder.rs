@@ -7,7 +7,6 @@
 
 use std::{
     fs, io,
-    os::unix::{ffi::OsStrExt, fs::MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, SystemTime},
@@ -19,6 +18,8 @@ use chordfs_fs_layer::{
     check_destination, displaced_paths, is_mount_point, prepare_replacement, remove_all, replace,
     set_aside,
 };
+use chordfs_platform::path::Resolve;
+use chordfs_platform::{fs::Inode, path::plain_name, posix::HOLDS_ANY_ENTRY};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
@@ -157,6 +158,8 @@ impl Folder {
         }
         writes.run(home, move |_| step.clear_the_way()).await?;
         let mut options = SaveOptions::default();
+        // Where no disk could hold such a name, it must not keep all other files from the folder.
+        options.skips_unfit = !HOLDS_ANY_ENTRY;
         let inheritance = Inheritance::beside(times.as_ref());
         (options.predecessor, options.times) = (Some(present), times);
         tree.save(&node, &swap.next, &options).await?;
@@ -308,7 +311,7 @@ fn check_is_mounted(ownership: &Ownership) -> Result<()> {
 /// The mount point of the file system that holds `path`. `None` for the root file system, which is
 /// always mounted.
 fn drive_of(path: &Path) -> Option<PathBuf> {
-    let nearest = path.ancestors().find_map(|folder| folder.canonicalize().ok())?;
+    let nearest = path.ancestors().find_map(|folder| folder.resolved().ok())?;
     nearest
         .ancestors()
         .find(|folder| folder.parent().is_some() && is_mount_point(folder))
@@ -317,7 +320,10 @@ fn drive_of(path: &Path) -> Option<PathBuf> {
 
 /// The name that a mirror of a single file gives to that file in its folder.
 fn file_name(mirror: &Mirror, root: Root) -> Vec<u8> {
-    mirror.link.safe_file_name().map_or_else(|| root.id.to_string().into(), Vec::from)
+    mirror
+        .link
+        .safe_file_name()
+        .map_or_else(|| root.id.to_string().into(), |name| plain_name(name).into())
 }
 
 /// The snapshot of what the mirror of `to` wrote into the folder that is currently at `folder`. If
@@ -344,10 +350,11 @@ fn ownership_file(path: &Path) -> String {
 }
 
 fn path_hash(path: &Path) -> BlockHash {
-    BlockHash::of(path.as_os_str().as_bytes())
+    BlockHash::of(path.as_os_str().as_encoded_bytes())
 }
 
 fn stamp(path: &Path) -> Option<Stamp> {
-    let status = path.symlink_metadata().ok()?;
-    Some(Stamp { inode: status.ino(), created: status.created().ok() })
+    let Inode { id: (_, inode), born, .. } =
+        Inode::at(path, &path.symlink_metadata().ok()?).ok()?;
+    Some(Stamp { inode, created: born })
 }

@@ -7,6 +7,7 @@ use std::{
 };
 
 use chordfs_blockstore::BlockHash;
+use chordfs_platform::path::plain_name;
 use tokio::time::sleep;
 
 use super::Mirrors;
@@ -169,7 +170,7 @@ fn safe_name(text: &str) -> String {
     } else {
         ""
     };
-    format!("{before}{name}{after}")
+    String::from_utf8_lossy(&plain_name(format!("{before}{name}{after}").as_bytes())).into()
 }
 
 #[cfg(test)]

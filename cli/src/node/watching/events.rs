@@ -4,12 +4,12 @@
 //! also scanned now and then.
 
 use std::{
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
     time::Instant,
 };
 
+use chordfs_platform::path::Resolve;
 use notify::{Config, Event, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -34,12 +34,12 @@ impl Events {
     /// Subscribes to the folder that is at `path` now, if it is not the one from before. Events under `ignored` are
     /// dropped. Blocks on disk I/O.
     pub fn renew(self, path: &Path, ignored: &Path, changes: &Arc<Changes>) -> Self {
-        let folder = path.metadata().ok().map(|status| (status.dev(), status.ino()));
+        let folder = chordfs_platform::fs::id_at(path);
         if folder == self.folder {
             return self;
         }
         drop(self);
-        let ignored = ignored.canonicalize().unwrap_or_else(|_| ignored.into());
+        let ignored = ignored.resolved().unwrap_or_else(|_| ignored.into());
         let subscribed = folder.map(|_| subscribe(path, ignored, changes.clone())).transpose();
         let warn = |error: &notify::Error| {
             tracing::warn!(

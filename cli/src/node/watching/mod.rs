@@ -6,8 +6,6 @@ mod pace;
 use std::{
     collections::BTreeSet,
     convert::Infallible,
-    ffi::OsStr,
-    os::unix::ffi::OsStrExt,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -204,7 +202,7 @@ impl Follower {
         loop {
             let found = self.scan().await?;
             let is_restless = |path: &Vec<u8>| {
-                let whole = self.watch.folder.join(OsStr::from_bytes(path));
+                let whole = chordfs_platform::path::beneath(&self.watch.folder, path);
                 before.contains(path)
                     || self.changes.pace.lock().is_restless(&whole, Instant::now())
             };

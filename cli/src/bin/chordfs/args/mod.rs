@@ -22,6 +22,7 @@ const EXAMPLES: &str = "Examples:
   chordfs ui                     open the app in a browser
   chordfs demo                   watch a file outlive its publisher, on this machine
   chordfs node                   found a ring, or run this home's member again
+  chordfs service install        run the node in the background, at every login
   chordfs invite                 print what a friend gives to `chordfs node --join`
   chordfs publish photos/        store a folder in the ring, and print its link
   chordfs get chordfs:link-…     fetch it anywhere, member or not
@@ -39,7 +40,7 @@ Exit codes: 1 failed, 2 wrong usage, 3 not found, 4 ring unreachable, 5 refused.
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
-    /// Where keys, settings and blocks are kept [default: ~/.local/share/chordfs]
+    /// Where keys, settings and blocks are kept [default: chordfs in this user's data folder]
     #[arg(
         long,
         global = true,
@@ -48,6 +49,9 @@ pub struct Cli {
         help_heading = "Global options"
     )]
     pub home: Option<OsString>,
+    /// Use a further home by this name, with a port of its own, as for a second group
+    #[arg(long, global = true, value_name = "NAME", help_heading = "Global options")]
+    pub profile: Option<String>,
     /// Reach the ring through this member (repeatable)
     #[arg(long, global = true, value_name = "ADDR", value_parser = parse_peer_addr, help_heading = "Global options")]
     pub peer: Vec<Addr>,
@@ -69,6 +73,9 @@ pub enum Command {
         /// Only print the app's address
         #[arg(long)]
         no_open: bool,
+        /// Leave the app and the node running in the background, as `service start` does
+        #[arg(long)]
+        background: bool,
     },
     /// Run a member of the ring in the foreground; with no ring yet, found one
     #[command(after_help = "Settings are remembered in the home's config.toml.
@@ -77,6 +84,20 @@ Examples:
   chordfs node --quota 100G
   chordfs node --join chordfs:invite-… --http 127.0.0.1:8080")]
     Node(Box<NodeArgs>),
+    /// Run the node and the app in the background, and at every login
+    #[command(subcommand)]
+    Service(ServiceCommand),
+    /// End the running node and its app; the blocks stay
+    Stop,
+    /// Take the running node off the network, and hold the app's transfers back
+    #[command(after_help = "Example:\n  chordfs pause --for 2h")]
+    Pause {
+        /// Resume by itself after this time
+        #[arg(long = "for", value_name = "TIME")]
+        time: Option<TypedTime>,
+    },
+    /// End a pause
+    Resume,
     /// Change a setting of the node at once, and save it; with no KEY, list the settings
     #[command(after_help = "`chordfs node --help` explains each setting.
 
@@ -347,6 +368,21 @@ impl Command {
         Ok(limits)
     }
 
+    /// Whether the command is one with which people begin a new home.
+    pub fn begins_home(&self) -> bool {
+        matches!(
+            self,
+            Self::Node(_)
+                | Self::Ui { .. }
+                | Self::Join { .. }
+                | Self::Restore { .. }
+                | Self::Set(SetArgs { key: Some(_), .. })
+                | Self::Service(
+                    ServiceCommand::Install | ServiceCommand::Start | ServiceCommand::Remove
+                )
+        )
+    }
+
     /// Whether the command reads or writes files outside the home, with the caller's permissions.
     pub fn uses_files_of_caller(&self) -> bool {
         matches!(
@@ -359,10 +395,27 @@ impl Command {
                 | Self::Mount { .. }
                 | Self::Backup { .. }
                 | Self::Restore { .. }
+                | Self::Service(
+                    ServiceCommand::Install | ServiceCommand::Start | ServiceCommand::Remove
+                )
+                | Self::Ui { background: true, .. }
                 | Self::Demo { .. }
                 | Self::Man { .. }
         )
     }
+}
+
+#[derive(Subcommand)]
+pub enum ServiceCommand {
+    /// Start it now, and whenever this user logs in
+    Install,
+    /// Stop it, and no longer start it at login; the home stays
+    Remove,
+    /// Start it now, whether or not it is installed
+    Start,
+    /// Be the service; this is what the system runs
+    #[command(hide = true)]
+    Run,
 }
 
 #[derive(Args)]

@@ -1,7 +1,5 @@
 //! A target as the user typed it, which may name its publisher by a member's label.
 
-use std::os::unix::ffi::OsStrExt;
-
 use chordfs::{
     Client, Target,
     files::{ParseError, Subject},
@@ -14,7 +12,7 @@ use clap::{
 #[derive(Args)]
 pub struct What {
     /// An id, a link, a name or LABEL:NAME; when reading, also a checksum, and /path/inside
-    #[arg(value_parser = OsStringValueParser::new().try_map(|text| TypedTarget::parse(text.as_bytes())))]
+    #[arg(value_parser = OsStringValueParser::new().try_map(|text| TypedTarget::parse(text.as_encoded_bytes())))]
     pub target: TypedTarget,
 }
 

@@ -1,6 +1,6 @@
 //! `diff`, and the list of changes that `publish --dry-run` prints too.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
+use std::{ffi::OsStr, path::Path};
 
 use anyhow::Result;
 use chordfs::{
@@ -43,8 +43,9 @@ pub async fn run(cx: &Context, args: DiffArgs) -> Result<()> {
 /// `prefers_local` decides for a bare name that is also a local path.
 async fn side(cx: &Context, text: &OsStr, prefers_local: bool) -> Result<Side> {
     let path = Path::new(text);
-    let is_spelled_as_path = ["/", ".", ".."].iter().any(|start| path.starts_with(start));
-    match TypedTarget::parse(text.as_bytes()) {
+    let is_spelled_as_path =
+        path.has_root() || [".", ".."].iter().any(|start| path.starts_with(start));
+    match TypedTarget::parse(text.as_encoded_bytes()) {
         _ if is_spelled_as_path => {}
         Ok(target) if target.is_bare_name() && prefers_local && path.exists() => {}
         Err(_) if path.exists() => {}

@@ -1,6 +1,6 @@
 //! The commands that read content: `get` and `cat`.
 
-use std::{ffi::OsStr, ops::Range, os::unix::ffi::OsStrExt, path::Path};
+use std::{ops::Range, path::Path};
 
 use anyhow::Result;
 use chordfs::{
@@ -122,11 +122,7 @@ fn describe(fetched: &Fetched, [adds, removes, overwrites]: [&str; 3]) -> String
     for (kind, verb) in kinds {
         let before = rows.len();
         for (inside, _) in listed.iter().filter(|(_, change)| *change == kind) {
-            let path = if inside.is_empty() {
-                fetched.path.clone()
-            } else {
-                fetched.path.join(OsStr::from_bytes(inside))
-            };
+            let path = chordfs_platform::path::beneath(&fetched.path, inside);
             rows.push([verb.into(), Printable::path(&path).to_string()]);
         }
         let unlisted = fetched.changes.count(kind) - (rows.len() - before) as u64;

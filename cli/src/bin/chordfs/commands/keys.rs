@@ -20,6 +20,9 @@ pub async fn take_token(cx: &Context, command: &Command) -> Result<()> {
         command,
         Command::Hash(_)
             | Command::Send(_)
+            | Command::Stop
+            | Command::Pause { .. }
+            | Command::Resume
             | Command::Demo { .. }
             | Command::Completions { .. }
             | Command::Man { .. }

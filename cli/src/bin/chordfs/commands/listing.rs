@@ -1,6 +1,6 @@
 //! `ls`.
 
-use std::{os::unix::ffi::OsStrExt, time::UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 use chordfs::{
@@ -28,8 +28,13 @@ pub async fn run(cx: &Context, target: &Target, is_recursive: bool) -> Result<()
     let (top_times, mut list) =
         (opened.times_if_any().await, LongList::new(cx.out, &json!({}), "entries"));
     let TreeNode::Folder(folder) = &opened.node else {
-        let entry =
-            &Entry { name: target.default_path().as_os_str().as_bytes().into(), node: opened.node };
+        let entry = &Entry {
+            name: target.file_name().map_or_else(
+                || target.default_path().into_os_string().into_encoded_bytes(),
+                Vec::from,
+            ),
+            node: opened.node,
+        };
         let path = is_recursive.then(|| entry.name.clone());
         let row = Row { entry, path, attributes: top_times.and_then(|times| times.attributes) };
         list.push(|| row.as_json(), || row.as_line())?;

@@ -18,6 +18,7 @@ mod node;
 mod publications;
 mod publish;
 mod ring;
+mod running;
 mod send;
 mod settings;
 mod store;
@@ -56,7 +57,14 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
     keys::take_token(cx, &cli.command).await?;
     match cli.command {
         Command::Node(args) => node::run(cx, cli.peer, *args).await,
-        Command::Ui { no_open } => ui::run(cx, !no_open).await,
+        Command::Ui { no_open, background: false } => ui::run(cx, !no_open).await,
+        Command::Ui { no_open, background: true } => ui::run_in_background(cx, !no_open).await,
+        Command::Service(command) => running::service(cx, command).await,
+        Command::Stop => running::stop(cx).await,
+        Command::Pause { time } => {
+            running::pause(cx, time.map(|time| time.confirmed("--for"))).await
+        }
+        Command::Resume => running::resume(cx).await,
         Command::Set(args) => settings::run(cx, args).await,
         Command::Url(args) => urls::run(cx, args).await,
         Command::Invite(args) => members::invite(cx, args).await,

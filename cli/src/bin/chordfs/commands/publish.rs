@@ -8,6 +8,7 @@ use chordfs::{
     files::{Printable, Subset},
     text::{date, size},
 };
+use chordfs_platform::path::Resolve;
 use serde_json::json;
 
 use super::{Context, diff, input, members::warn_if_private};
@@ -105,7 +106,7 @@ pub async fn publish(cx: &Context, args: PublishArgs) -> Result<()> {
     warn_if_private("link", &published.link.addrs);
     advise(cx, &published);
     let is_elsewhere = |folder: &&PathBuf| {
-        args.input.paths.iter().any(|path| path.canonicalize().ok().as_ref() != Some(folder))
+        args.input.paths.iter().any(|path| path.resolved().ok().as_ref() != Some(folder))
     };
     match (
         was_watched.as_ref().filter(is_elsewhere).map(|folder| Printable::path(folder)),

@@ -1,6 +1,6 @@
 //! The commands about the ring itself: `ring` and `lookup`.
 
-use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
+use std::ffi::OsStr;
 
 use anyhow::{Result, bail};
 use chordfs::{
@@ -57,8 +57,8 @@ fn row_of_away(host: &Away) -> [String; 6] {
 }
 
 pub async fn lookup(cx: &Context, key: &OsStr) -> Result<()> {
-    let found = cx.client.lookup(key.as_bytes()).await?;
-    let position = RingId::of_key(key.as_bytes()).to_string();
+    let found = cx.client.lookup(key.as_encoded_bytes()).await?;
+    let position = RingId::of_key(key.as_encoded_bytes()).to_string();
     let rpcs = found.cost().path + found.cost().timeouts;
     let peer_id = found.owner().host().id().to_string();
     let successor = found.owner().id().to_string();

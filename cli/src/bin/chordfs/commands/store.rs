@@ -1,13 +1,26 @@
 //! The commands about this home's store: `status`, `gc`, `fsck` and `leave`.
 
 use anyhow::{Result, bail};
-use chordfs::{AtRisk, Collected, Progress, Reach, Role, UnownedLeases, Verified, text::size};
+use chordfs::{
+    AtRisk, Collected, Progress, Reach, Role, UnownedLeases, Verified,
+    app::{self, service},
+    text::size,
+};
+use serde_json::json;
 
-use super::{Context, doctor::describe_reason};
-use crate::output::{count, table};
+use super::{Context, doctor::describe_reason, running::why_not_running};
+use crate::output::{count, for_profile, table};
 
 pub async fn status(cx: &Context) -> Result<()> {
-    let status = cx.out.track("asking", &Progress::default(), cx.client.status()).await?;
+    let mut status = cx.out.track("asking", &Progress::default(), cx.client.status()).await?;
+    let standing = match status.role {
+        Role::Stopped => app::standing(cx.client.home()).await.ok().flatten(),
+        _ => None,
+    };
+    let is_paused = standing.as_ref().is_some_and(|standing| standing.is_paused);
+    for reason in status.health.reasons.iter_mut().filter(|_| is_paused) {
+        reason.advice = reason.advice.replace("Start `chordfs node`", "Run `chordfs resume`");
+    }
     let state = match status.role {
         Role::Member => {
             format!("running, with {}", count(status.neighbours, "neighbour", "neighbours"))
@@ -15,7 +28,7 @@ pub async fn status(cx: &Context) -> Result<()> {
         Role::Client => {
             "running, but with no place in the ring: other members cannot reach it".into()
         }
-        _ => "not running".into(),
+        _ => standing.as_ref().and_then(why_not_running).unwrap_or("not running".into()),
     };
     let mut rows = vec![
         ("health", status.health.level.to_string()),
@@ -59,7 +72,9 @@ pub async fn status(cx: &Context) -> Result<()> {
             Vec::from_iter(status.health.reasons.iter().map(describe_reason)).join("\n")
         );
     }
-    let printed = cx.out.result(&status, text);
+    let mut fields = json!(status);
+    fields["paused"] = is_paused.into();
+    let printed = cx.out.result(&fields, for_profile(&text));
     status.health.hints.iter().filter(|_| !cx.out.is_json).for_each(|hint| cx.out.hint(hint));
     printed
 }
@@ -119,6 +134,11 @@ pub async fn leave(cx: &Context) -> Result<()> {
         tracing::warn!(
             "the hosts that remain cannot keep every copy of {} blocks and records",
             left.short_of_copies
+        );
+    }
+    if service::is_installed(cx.client.home()).await {
+        tracing::warn!(
+            "this node joins again at your next login, unless you run `chordfs service remove`"
         );
     }
     cx.out.result(

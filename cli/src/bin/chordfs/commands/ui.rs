@@ -41,6 +41,11 @@ pub async fn run(cx: &Context, opens_browser: bool) -> Result<()> {
     ended
 }
 
+pub async fn run_in_background(cx: &Context, opens_browser: bool) -> Result<()> {
+    super::running::start(cx).await?;
+    enter(cx, opens_browser).await
+}
+
 async fn enter(cx: &Context, opens_browser: bool) -> Result<()> {
     let Entrance { url, launch_url, .. } = find_entrance(cx).await?;
     cx.out.result(&json!({ "url": url }), &url)?;
@@ -63,18 +68,10 @@ async fn find_entrance(cx: &Context) -> Result<Entrance> {
 }
 
 async fn open_browser(url: &str) -> io::Result<()> {
-    let chosen = env::var("BROWSER")
-        .ok()
-        .and_then(|list| list.split(':').find(|one| !one.is_empty()).map(Into::into));
-    let mut command =
-        Command::new(chosen.unwrap_or_else(|| chordfs_platform::process::URL_OPENER.to_owned()));
-    // In a process group of its own, the browser survives a Ctrl-C that is meant for the app.
-    command
-        .arg(url)
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null())
-        .process_group(0);
+    let browsers = env::var_os("BROWSER").unwrap_or_default();
+    let chosen = env::split_paths(&browsers).find(|one| !one.as_os_str().is_empty());
+    let mut command = Command::from(chordfs_platform::process::url_opener(chosen.as_deref()));
+    command.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
     match timeout(OPENER_TIMEOUT, command.spawn()?.wait()).await {
         Ok(Ok(status)) if !status.success() => Err(io::Error::other(status.to_string())),
         _ => Ok(()),

@@ -1,7 +1,5 @@
 //! `url`.
 
-use std::os::unix::ffi::OsStrExt;
-
 use anyhow::Result;
 use chordfs::{Audience, ShortUrl, Target, text::date};
 use serde_json::json;
@@ -16,8 +14,8 @@ use crate::{
 pub async fn run(cx: &Context, UrlArgs { target, expires, revoke }: UrlArgs) -> Result<()> {
     let Some(text) = target else { return list(cx).await };
     let target = async || -> Result<Target> {
-        let typed =
-            TypedTarget::parse(text.as_bytes()).map_err(|error| usage(error.to_string()))?;
+        let typed = TypedTarget::parse(text.as_encoded_bytes())
+            .map_err(|error| usage(error.to_string()))?;
         Ok(typed.resolve(&cx.client).await?)
     };
     if !revoke {
