@@ -9,8 +9,8 @@ use std::{
 use chordfs_platform::{
     fs::{Inode, is_immutable, is_mount_root, is_special, may_empty},
     path::is_plain_name,
-    posix::{Errno, MetadataExt},
-    process::{is_root, user_id},
+    posix::{Errno, MetadataExt, user_id},
+    process::is_root,
 };
 
 use super::trial::Misfit;

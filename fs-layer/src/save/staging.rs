@@ -12,9 +12,8 @@ use chordfs_platform::{
     path::os_str,
     posix::{
         AsFd, BorrowedFd, CWD, Errno, MetadataExt, Mode, RenameFlags, StatVfs, fstatvfs, mkdirat,
-        renameat_with,
+        renameat_with, user_id,
     },
-    process::user_id,
 };
 
 use super::{

@@ -11,35 +11,34 @@ use std::{
     path::{Path, PathBuf},
     ptr::{null, null_mut},
     thread::sleep,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use memmap2::MmapMut;
 use tempfile::NamedTempFile;
 use windows_sys::Win32::{
     Foundation::{
-        ERROR_ACCESS_DENIED, ERROR_ALREADY_EXISTS, ERROR_LOCK_VIOLATION, ERROR_SHARING_VIOLATION,
-        GENERIC_READ, GENERIC_WRITE, GetLastError, INVALID_HANDLE_VALUE,
+        ERROR_ACCESS_DENIED, ERROR_ALREADY_EXISTS, GENERIC_READ, GENERIC_WRITE, GetLastError,
+        INVALID_HANDLE_VALUE,
     },
     Storage::FileSystem::{
         CREATE_NEW, CreateDirectoryW, CreateFileW, FILE_ATTRIBUTE_NORMAL,
         FILE_FLAG_BACKUP_SEMANTICS, FILE_SHARE_DELETE, FILE_SHARE_READ, FILE_SHARE_WRITE,
-        GetLogicalDrives, GetVolumeInformationByHandleW, MoveFileExW,
+        GetLogicalDrives, GetVolumeInformationByHandleW,
     },
     System::Threading::CreateEventW,
 };
 
 use super::Inode;
+pub use crate::win32::moving::may_be_in_use;
 use crate::{
     posix::{
         AtFlags, BorrowedFd, CWD, Errno, FileExt, FileType, Mode, OFlags, Stat, fstat, openat,
         path_of, statat,
     },
-    win32::{checked, rights, verbatim, wide},
+    win32::{checked, moving::move_to, rights, verbatim, wide},
 };
 
-/// How long a rename waits for other programs, such as a virus scanner that reads each new file.
-const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 const TRY_EVERY: Duration = Duration::from_millis(10);
 
 impl Inode {
@@ -160,29 +159,6 @@ pub fn persist(file: NamedTempFile, to: &Path, may_replace: bool) -> io::Result<
 /// Waits a little if another program has either path open.
 pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
     move_to(from, to, true)
-}
-
-pub(crate) fn move_to(from: &Path, to: &Path, may_replace: bool) -> io::Result<()> {
-    let names = [wide(verbatim(from)?)?, wide(verbatim(to)?)?];
-    let deadline = Instant::now() + RELEASE_TIMEOUT;
-    loop {
-        let moved = match may_replace {
-            true => fs::rename(from, to),
-            // SAFETY: both names end in a NUL.
-            false => checked(unsafe { MoveFileExW(names[0].as_ptr(), names[1].as_ptr(), 0) }),
-        };
-        match moved {
-            Err(error) if may_be_in_use(&error) && Instant::now() < deadline => sleep(TRY_EVERY),
-            moved => return moved,
-        }
-    }
-}
-
-/// Whether a [`rename`] may have failed because another program has a file open. For a file inside a folder that is
-/// renamed, Windows only says that access is denied.
-pub fn may_be_in_use(error: &io::Error) -> bool {
-    let code = error.raw_os_error().map(i32::cast_unsigned);
-    matches!(code, Some(ERROR_SHARING_VIOLATION | ERROR_LOCK_VIOLATION | ERROR_ACCESS_DENIED))
 }
 
 /// This never fails, because only NTFS can sync a folder.

@@ -11,7 +11,7 @@ use tokio::io::Interest;
 pub use tokio::net::{UnixListener as LocalListener, UnixStream as LocalStream};
 
 use super::{SharedMemory, system};
-use crate::process::user_id;
+use crate::posix::user_id;
 
 /// The longest path that every system takes for a socket.
 const MAX_SOCKET_PATH: usize = 100;

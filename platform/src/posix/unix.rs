@@ -41,3 +41,8 @@ pub fn names_in(folder: BorrowedFd<'_>) -> Result<Vec<(Vec<u8>, FileType)>> {
 pub fn close(file: impl Into<OwnedFd>) -> Result<()> {
     nix::unistd::close(file.into()).map_err(|error| Errno::from_raw_os_error(error as i32))
 }
+
+/// The user as whom this process acts.
+pub fn user_id() -> u32 {
+    rustix::process::geteuid().as_raw()
+}

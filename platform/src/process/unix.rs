@@ -40,14 +40,9 @@ pub fn confirm_stdout() -> io::Result<()> {
     Ok(crate::posix::close(io::stdout().as_fd().try_clone_to_owned()?)?)
 }
 
-/// The user as whom this process acts.
-pub fn user_id() -> u32 {
-    rustix::process::geteuid().as_raw()
-}
-
 /// Whether this process acts as root.
 pub fn is_root() -> bool {
-    user_id() == 0
+    crate::posix::user_id() == 0
 }
 
 /// The login name of `user`.

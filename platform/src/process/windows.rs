@@ -60,11 +60,6 @@ pub fn confirm_stdout() -> io::Result<()> {
     Ok(())
 }
 
-/// One number for whoever runs the process, which is also the owner that every file reports.
-pub fn user_id() -> u32 {
-    1
-}
-
 /// Always false, because what an administrator writes in a user's folder stays usable by that user.
 pub fn is_root() -> bool {
     false

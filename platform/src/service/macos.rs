@@ -26,7 +26,7 @@ impl Service {
     }
 
     pub(super) fn start_managed(&self) -> io::Result<()> {
-        let session = format!("gui/{}", crate::process::user_id());
+        let session = format!("gui/{}", crate::posix::user_id());
         // launchd reads the file only when it loads the agent. Unloading fails if it is not loaded.
         let _ = manage("/bin/launchctl", &["bootout", &format!("{session}/{}", self.name)]);
         manage("/bin/launchctl", &["bootstrap", &session, &self.agent_file()?.to_string_lossy()])

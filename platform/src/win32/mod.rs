@@ -1,5 +1,6 @@
 //! What the modules for Windows share.
 
+pub mod moving;
 pub mod rights;
 
 use std::{

@@ -203,8 +203,7 @@ async fn session(
 ) -> Answer<Response> {
     let port = cx.port().await?;
     let users = offload(move || chordfs_platform::net::users_connected(client.port(), port)).await;
-    let is_owner =
-        users.iter().all(|user| [0, chordfs_platform::process::user_id()].contains(user));
+    let is_owner = users.iter().all(|user| [0, chordfs_platform::posix::user_id()].contains(user));
     let admission =
         cx.access.redeem(&given.token, if is_owner { Bearer::Owner } else { Bearer::Anyone });
     let admission = admission.ok_or(Failure::new(

@@ -30,7 +30,10 @@ pub use self::{
     status::{MetadataExt, Stat, StatVfs, fstat, fstatvfs, statvfs},
     types::*,
 };
-use crate::{fs::move_to, path::slashed, win32::verbatim};
+use crate::{
+    path::slashed,
+    win32::{moving::move_to, verbatim},
+};
 
 /// Windows takes its longest path in one call.
 pub const MAX_PATH_AT_ONCE: usize = usize::MAX;
@@ -154,6 +157,11 @@ pub fn names_in(folder: BorrowedFd<'_>) -> Result<Vec<(Vec<u8>, FileType)>> {
         Ok((entry.file_name().into_encoded_bytes(), FileType::of(entry.file_type()?)))
     };
     fs::read_dir(existing(folder, ".")?)?.map(named).collect()
+}
+
+/// One number for whoever runs the process, which is also the owner that every file reports.
+pub fn user_id() -> u32 {
+    1
 }
 
 /// Closing reports nothing on Windows.

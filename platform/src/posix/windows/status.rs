@@ -17,11 +17,8 @@ use windows_sys::Win32::Storage::FileSystem::{
     GetFileInformationByHandle, GetFileInformationByHandleEx,
 };
 
-use super::{AsFd, Errno, FileType, Result, Timespec, path_of};
-use crate::{
-    process::user_id,
-    win32::{checked, verbatim, wide},
-};
+use super::{AsFd, Errno, FileType, Result, Timespec, path_of, user_id};
+use crate::win32::{checked, verbatim, wide};
 
 /// The usual size of a cluster.
 const BLOCK_LEN: u64 = 4096;
