@@ -5,6 +5,7 @@
 //! made and checked by `libp2p-tls`.
 
 mod certificate;
+mod key_exchange;
 mod verifier;
 
 use std::{io, net::Ipv4Addr, sync::Arc};
@@ -15,7 +16,10 @@ use libp2p::{PeerId, identity::Keypair, tls::certificate::generate};
 use rustls::{
     ClientConfig, ServerConfig,
     client::Resumption,
-    crypto::{CryptoProvider, aws_lc_rs, ring::cipher_suite},
+    crypto::{
+        CryptoProvider, aws_lc_rs,
+        ring::{self, cipher_suite},
+    },
     pki_types::{CertificateDer, PrivateKeyDer},
     sign::{CertifiedKey, SingleCertAndKey},
     version::TLS13,
@@ -48,15 +52,17 @@ impl Tls {
         certificate: CertificateDer<'static>,
         secret: PrivateKeyDer<'static>,
     ) -> Result<Self, rustls::Error> {
-        let provider = Arc::new(provider());
-        let signer = provider.key_provider.load_private_key(secret)?;
+        let (mut dialing, mut listening) = (provider(), provider());
+        dialing.kx_groups.insert(0, &key_exchange::Hybrid);
+        listening.kx_groups = aws_lc_rs::DEFAULT_KX_GROUPS.into();
+        let signer = dialing.key_provider.load_private_key(secret)?;
         let own = Arc::new(SingleCertAndKey::from(CertifiedKey::new(vec![certificate], signer)));
 
         // The order matters: a listener picks the first entry of its own list that the dialer
         // offers too.
         let alpn = vec![CALLS.to_string().into_bytes(), LIBP2P_ALPN.into()];
 
-        let mut dialer = ClientConfig::builder_with_provider(provider.clone())
+        let mut dialer = ClientConfig::builder_with_provider(dialing.into())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(PeerCertificate))
@@ -64,7 +70,7 @@ impl Tls {
         dialer.alpn_protocols.clone_from(&alpn);
         dialer.resumption = Resumption::disabled();
 
-        let mut listener = ServerConfig::builder_with_provider(provider)
+        let mut listener = ServerConfig::builder_with_provider(listening.into())
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(Arc::new(PeerCertificate))
             .with_cert_resolver(own);
@@ -98,7 +104,7 @@ impl Tls {
 }
 
 /// The ciphers come from the `ring` crate, because AWS-LC uses vector AES instructions only with
-/// AVX-512, where it is the quicker one. The key exchange comes from AWS-LC, because `ring` has no post-quantum key exchange.
+/// AVX-512, where it is the quicker one. `ring` has no post-quantum key exchange, so the caller adds one.
 fn provider() -> CryptoProvider {
     let mut cipher_suites = vec![
         match has_wide_aes_instructions() {
@@ -111,7 +117,7 @@ fn provider() -> CryptoProvider {
     if !has_aes_instructions() {
         cipher_suites.reverse();
     }
-    CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() }
+    CryptoProvider { cipher_suites, ..ring::default_provider() }
 }
 
 fn established(
