@@ -551,6 +551,7 @@ fn a_full_store_takes_a_records_next_version() {
 }
 
 #[test]
+#[cfg(unix)]
 fn a_segment_that_returns_and_cannot_be_opened_takes_nothing_else_down() {
     let folder = tempfile::tempdir().unwrap();
     let (all, store) =

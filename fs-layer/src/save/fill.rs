@@ -1,10 +1,13 @@
 //! The pipeline of a download, which opens manifests, fetches chunks and writes them concurrently.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use chordfs_blockstore::{Batch, Block, Swarm, Want, offload};
 use futures::{FutureExt, StreamExt, future::OptionFuture, stream::FuturesUnordered};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::{
+    sync::{Semaphore, mpsc},
+    time::sleep,
+};
 
 use super::{
     Losses, Saved,
@@ -29,6 +32,9 @@ const BATCHES_PER_SPARE: usize = 3;
 /// behind chunks.
 const JOBS_AHEAD: usize = 64;
 const MAX_WAITING_REPEATS: usize = 16;
+/// The client learns how many batches fill the paths as it asks the first hosts. Until a batch has arrived, nothing else
+/// would make the download ask again.
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(5);
 /// In a swarm, this many chunks are wanted at once, so that readers can fetch different ones. That takes
 /// little memory, because each chunk is written as it arrives.
 const CHUNKS_AT_ONCE_IN_SWARM: usize = 8192;
@@ -122,6 +128,7 @@ impl Fill<'_> {
                     Job::Repeats(writes, awaited) => repeating.push(self.write_repeats(writes, awaited)),
                 },
                 () = self.swarm_forms(), if !is_in_swarm && !has_room => {}
+                () = sleep(ASK_AGAIN_AFTER), if !has_room && saved.fetched_bytes == 0 => {}
                 else => return Ok(saved),
             }
         }

@@ -106,6 +106,7 @@ fn a_name_that_the_disk_says_is_taken_is_a_clash() {
     assert_eq!(fs::metadata(writer.staging.content()).unwrap().len(), 3);
 }
 
+#[cfg(unix)]
 #[async_test]
 async fn times_are_never_applied_through_a_symlink_or_above_the_download() {
     use std::os::unix::fs::MetadataExt;

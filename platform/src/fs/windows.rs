@@ -26,7 +26,7 @@ use windows_sys::Win32::{
         FILE_FLAG_BACKUP_SEMANTICS, FILE_SHARE_DELETE, FILE_SHARE_READ, FILE_SHARE_WRITE,
         GetLogicalDrives, GetVolumeInformationByHandleW,
     },
-    System::Threading::CreateEventW,
+    System::{SystemServices::FILE_NAMED_STREAMS, Threading::CreateEventW},
 };
 
 use super::Inode;
@@ -228,6 +228,10 @@ pub fn has_mark(path: &Path, name: &str) -> bool {
 }
 
 fn stream_of(path: &Path, name: &str) -> io::Result<PathBuf> {
+    // Some drivers without streams would take the whole for the name of a file.
+    if volume_of(&open(path)?)?.1 & FILE_NAMED_STREAMS == 0 {
+        return Err(io::ErrorKind::Unsupported.into());
+    }
     let mut stream = verbatim(path)?.into_os_string();
     stream.push(format!(":{name}"));
     Ok(stream.into())
@@ -301,22 +305,26 @@ pub fn may_compress(_folder: BorrowedFd<'_>) -> bool {
 
 /// True for NTFS on a disk of this machine.
 pub fn has_true_ctimes(file: &File) -> bool {
-    let mut kind = [0u16; 16];
-    // SAFETY: the file is open, and the call writes no more than the stated length.
-    let outcome = unsafe {
+    let is_local = |path: PathBuf| !path.as_os_str().as_encoded_bytes().starts_with(br"\\?\UNC\");
+    volume_of(file).is_ok_and(|(kind, _)| kind == "NTFS")
+        && path_of(file.as_handle()).is_ok_and(is_local)
+}
+
+/// The name of the file system that holds `file`, and the flags of what it supports.
+fn volume_of(file: &File) -> io::Result<(String, u32)> {
+    let (mut kind, mut flags) = ([0u16; 32], 0);
+    // SAFETY: the file is open, and the call writes one number and no more than the stated length.
+    checked(unsafe {
         GetVolumeInformationByHandleW(
             file.as_raw_handle(),
             null_mut(),
             0,
             null_mut(),
             null_mut(),
-            null_mut(),
+            &raw mut flags,
             kind.as_mut_ptr(),
             kind.len() as u32,
         )
-    };
-    outcome != 0
-        && String::from_utf16_lossy(&kind).starts_with("NTFS\0")
-        && path_of(file.as_handle())
-            .is_ok_and(|path| !path.as_os_str().as_encoded_bytes().starts_with(br"\\?\UNC\"))
+    })?;
+    Ok((String::from_utf16_lossy(&kind).trim_end_matches('\0').into(), flags))
 }

@@ -142,7 +142,7 @@ fn a_paused_node_serves_nothing_and_its_transfers_wait() {
     );
     assert_eq!(cmd!(nodes[0], "resume").json()["was_paused"], true);
     lab.home().fetches(&own, &file);
-    assert_eq!(contents(field(&app.result(&job), "path").as_ref()), contents(&file));
+    assert_eq!(contents(field(&app.result(&job["job"]), "path").as_ref()), contents(&file));
     assert_eq!(cmd!(nodes[0], "resume").json()["was_paused"], false);
     cmd!(nodes[0], "pause", "--for", "1s").bytes();
     until("the pause has ended", || role(&nodes[0]) == "member");

@@ -2,9 +2,9 @@
 
 use std::{
     env, fs,
-    os::unix::fs::symlink,
+    os::unix::fs::{PermissionsExt, symlink},
     path::Path,
-    process::Command,
+    process::{Command, Stdio},
     time::{Duration, SystemTime},
 };
 
@@ -61,6 +61,7 @@ fn a_node_joins_publishes_mirrors_and_survives_being_killed() {
     publish();
     pc.start(&[]);
     until("the mirror has the new version", || {
+        assert!(!pc.log().contains("mirror"), "{}", pc.log());
         try_contents(&to).is_ok_and(|now| now == contents(&site))
     });
     until("the hook has run", || fs::read_to_string(&told).is_ok_and(|text| text.trim() == "2"));
@@ -176,23 +177,17 @@ fn a_symlink_is_left_out_with_a_word_and_so_is_an_odd_name_in_a_mirror() {
 #[ignore = "needs Wine"]
 fn a_file_that_another_program_has_open_is_kept_and_so_is_the_download() {
     let lab = Lab::default();
-    let (nodes, pc, file, copy) = (lab.ring(1, &[]), windows(&lab), lab.file(1 << 20), lab.path());
-    let link = nodes[0].publish(&file);
-    let mut holder = wine(&[
-        "cmd",
-        "/c",
-        "(echo",
-        "held&",
-        "pause)",
-        &format!(">Z:{}", copy.display().to_string().replace('/', r"\")),
-    ]);
-    holder.0.stdin(std::process::Stdio::piped());
+    let (nodes, pc, file, copy) =
+        (lab.ring(1, &[]), windows(&lab), lab.file(1 << 20), lab.file(10));
+    let (link, before) = (nodes[0].publish(&file), contents(&copy));
+    let mut holder = wine(&["hold.exe", copy.to_str().unwrap()]);
+    holder.0.stdin(Stdio::piped());
     let mut holder = holder.spawn();
-    until("the file is open", || fs::read(&copy).is_ok_and(|bytes| bytes.starts_with(b"held")));
+    assert_eq!(holder.first_line(), "open");
     cmd!(pc, "get", link, "-o", copy, "--force").fails(1, "the download is kept");
-    assert!(fs::read(&copy).unwrap().starts_with(b"held"));
+    assert_eq!(contents(&copy), before);
     drop(holder.0.stdin.take());
-    holder.succeeds();
+    assert!(holder.succeeds());
     assert_eq!(cmd!(pc, "get", link, "-o", copy, "--force").json()["fetched_bytes"], 0);
     assert_eq!(contents(&copy), contents(&file));
 }
@@ -200,13 +195,15 @@ fn a_file_that_another_program_has_open_is_kept_and_so_is_the_download() {
 #[test]
 #[ignore = "needs Wine"]
 fn the_service_is_registered_serves_the_app_watches_a_folder_and_keeps_its_keys_private() {
-    use std::os::unix::fs::PermissionsExt;
     let lab = Lab::default();
     let (nodes, pc, folder, kit) =
         (lab.ring(1, &[]), windows(&lab), lab.folder(&[("a", "1")]), lab.path());
     cmd!(pc, "set", "listen", own_loopback()).bytes();
     cmd!(pc, "join", nodes[0].invite()).bytes();
-    let installed = cmd!(pc, "service", "install").json();
+    let mut install = cmd!(pc, "service", "install");
+    // Wine hands its own stderr to every child, so the service would keep a pipe open.
+    install.0.stderr(Stdio::null());
+    let installed = install.json();
     assert_eq!(installed["running"], true);
     let entry = field(&installed, "entry");
     let (key, name) = entry.rsplit_once('\\').unwrap();

@@ -8,10 +8,15 @@ use std::{
         io::{AsRawHandle, BorrowedHandle},
     },
     path::{Path, PathBuf},
+    ptr::null_mut,
 };
 
-use windows_sys::Win32::Storage::FileSystem::{
-    GetFinalPathNameByHandleW, VOLUME_NAME_DOS, VOLUME_NAME_NT,
+use windows_sys::{
+    Wdk::Foundation::NtQueryObject,
+    Win32::{
+        Foundation::UNICODE_STRING,
+        Storage::FileSystem::{GetFinalPathNameByHandleW, VOLUME_NAME_DOS},
+    },
 };
 
 use super::{AsFd, Errno, Result};
@@ -89,13 +94,12 @@ pub fn fresh(folder: impl AsFd, path: impl Arg) -> Result<PathBuf> {
 
 /// Where the file or folder behind `handle` is now, as a path that begins with `\\?\`.
 pub fn path_of(handle: BorrowedHandle<'_>) -> io::Result<PathBuf> {
-    // The drivers of some RAM disks and encrypted volumes do not know their own drive letter.
-    final_path(handle, VOLUME_NAME_DOS, "")
-        .or_else(|_| final_path(handle, VOLUME_NAME_NT, r"\\?\GLOBALROOT"))
+    // The drivers of some RAM disks and encrypted volumes do not know their own drive letter, and Wine 8 gives no long path.
+    final_path(handle).or_else(|error| kernel_path(handle).ok_or(error))
 }
 
 #[allow(unsafe_code, reason = "the standard library has this call only for paths")]
-fn final_path(handle: BorrowedHandle<'_>, form: u32, prefix: &str) -> io::Result<PathBuf> {
+fn final_path(handle: BorrowedHandle<'_>) -> io::Result<PathBuf> {
     let mut units = vec![0; 512];
     loop {
         // SAFETY: the handle is open while it is borrowed, and the call writes no more than the stated length.
@@ -104,17 +108,36 @@ fn final_path(handle: BorrowedHandle<'_>, form: u32, prefix: &str) -> io::Result
                 handle.as_raw_handle(),
                 units.as_mut_ptr(),
                 units.len() as u32,
-                form,
+                VOLUME_NAME_DOS,
             )
         };
         match len as usize {
             0 => return Err(io::Error::last_os_error()),
             len if len >= units.len() => units.resize(len + 1, 0),
-            len => {
-                let mut path = OsString::from(prefix);
-                path.push(OsString::from_wide(&units[..len]));
-                return Ok(path.into());
-            }
+            len => return Ok(OsString::from_wide(&units[..len]).into()),
         }
     }
+}
+
+/// The name by which the kernel knows the file, such as `\Device\RamDisk\a`, in a form that can be opened.
+#[allow(unsafe_code, reason = "no safe crate wraps NtQueryObject")]
+fn kernel_path(handle: BorrowedHandle<'_>) -> Option<PathBuf> {
+    const NAME_INFORMATION: i32 = 1;
+    // This holds a `UNICODE_STRING`, and after it the longest possible name.
+    let mut buffer = vec![0u64; (64 << 10) / 8 + 4];
+    let (start, size) = (buffer.as_mut_ptr(), size_of_val(&buffer[..]) as u32);
+    // SAFETY: the handle is open, and the buffer has the stated size and the struct's alignment. After a success, the
+    // struct points to `Length` bytes within the buffer, or is null.
+    let name = unsafe {
+        let status =
+            NtQueryObject(handle.as_raw_handle(), NAME_INFORMATION, start.cast(), size, null_mut());
+        let name = Some(*start.cast::<UNICODE_STRING>())
+            .filter(|name| status == 0 && !name.Buffer.is_null())?;
+        OsString::from_wide(std::slice::from_raw_parts(name.Buffer, usize::from(name.Length) / 2))
+    };
+    let whole = match name.as_encoded_bytes() {
+        [b'\\', b'?', b'?', rest @ ..] => [br"\\?", rest].concat(),
+        device => [br"\\?\GLOBALROOT", device].concat(),
+    };
+    Some(os_str(&whole).into_owned().into())
 }

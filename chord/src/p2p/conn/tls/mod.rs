@@ -105,6 +105,7 @@ impl Tls {
 
 /// The ciphers come from the `ring` crate, because AWS-LC uses vector AES instructions only with
 /// AVX-512, where it is the quicker one. `ring` has no post-quantum key exchange, so the caller adds one.
+#[allow(deprecated, reason = "rustls warns of that very lack")]
 fn provider() -> CryptoProvider {
     let mut cipher_suites = vec![
         match has_wide_aes_instructions() {
