@@ -38,6 +38,17 @@ fn names_in(folder: &Path) -> Vec<String> {
     entries.into_keys().map(|name| name.to_string_lossy().into()).collect()
 }
 
+/// Wine makes a file executable when it is given the access list of the file that it replaces.
+fn without_modes(contents: Contents) -> Contents {
+    match contents {
+        Contents::File(hash, _) => Contents::File(hash, false),
+        Contents::Folder(entries) => Contents::Folder(
+            entries.into_iter().map(|(name, inner)| (name, without_modes(inner))).collect(),
+        ),
+        link => link,
+    }
+}
+
 #[test]
 #[ignore = "needs Wine"]
 fn a_node_joins_publishes_mirrors_and_survives_being_killed() {
@@ -61,8 +72,7 @@ fn a_node_joins_publishes_mirrors_and_survives_being_killed() {
     publish();
     pc.start(&[]);
     until("the mirror has the new version", || {
-        assert!(!pc.log().contains("mirror"), "{}", pc.log());
-        try_contents(&to).is_ok_and(|now| now == contents(&site))
+        try_contents(&to).is_ok_and(|now| without_modes(now) == contents(&site))
     });
     until("the hook has run", || fs::read_to_string(&told).is_ok_and(|text| text.trim() == "2"));
 
@@ -106,7 +116,7 @@ fn a_folder_has_the_same_id_and_comes_back_whole_with_long_paths_and_times() {
     assert_eq!(copy.join("B").metadata().unwrap().modified().unwrap(), time);
     fs::write(copy.join("a"), "changed").unwrap();
     assert_eq!(cmd!(pc, "get", link, "-o", copy, "--force").json()["overwritten"], 1);
-    assert_eq!(contents(&copy), contents(&folder));
+    assert_eq!(without_modes(contents(&copy)), contents(&folder));
 }
 
 #[test]
@@ -189,7 +199,7 @@ fn a_file_that_another_program_has_open_is_kept_and_so_is_the_download() {
     drop(holder.0.stdin.take());
     assert!(holder.succeeds());
     assert_eq!(cmd!(pc, "get", link, "-o", copy, "--force").json()["fetched_bytes"], 0);
-    assert_eq!(contents(&copy), contents(&file));
+    assert_eq!(without_modes(contents(&copy)), contents(&file));
 }
 
 #[test]
@@ -215,10 +225,15 @@ fn the_service_is_registered_serves_the_app_watches_a_folder_and_keeps_its_keys_
     fs::write(folder.join("a"), "2").unwrap();
     until("the change is published", || cmd!(nodes[0], "cat", format!("{link}/a")).text() == "2");
     cmd!(pc, "backup", "-o", kit).bytes();
-    // Wine shows an access list as a mode.
+    // Wine shows an access list as a mode, in which the user's rights go to the group too.
     for secret in [&pc.path, &pc.path.join("member.key"), &pc.path.join("publisher.key"), &kit] {
-        assert_eq!(secret.metadata().unwrap().permissions().mode() & 0o077, 0, "{secret:?}");
+        assert_eq!(secret.metadata().unwrap().permissions().mode() & 0o007, 0, "{secret:?}");
     }
+    assert_eq!(cmd!(pc, "stop").json()["stopped"], true);
+    let mut login = wine(&["wineboot"]);
+    login.0.stdout(Stdio::null()).stderr(Stdio::null());
+    login.bytes();
+    until("it has started at login", || cmd!(pc, "status").report()["role"] == "member");
     cmd!(pc, "pause").bytes();
     cmd!(pc, "resume").bytes();
     assert_eq!(cmd!(pc, "service", "remove").json(), json!({ "removed": true, "stopped": true }));

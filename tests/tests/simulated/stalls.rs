@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use chordfs_blockstore::{Prefetch, Settings};
+use chordfs_blockstore::{Prefetch, SERVICE, Settings};
 use chordfs_chord::{PeerId, sim::Conditions};
-use chordfs_fs_layer::Files;
+use chordfs_fs_layer::{Files, SaveOptions};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::storage::{Storage, fetch, publish, unhurried};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -130,5 +130,20 @@ async fn a_small_file_comes_whole_with_its_prefetched_root() -> Result<()> {
         assert_eq!(fetch(&reader, root).await?, bytes);
         assert_eq!(started.elapsed().is_zero(), is_at_once);
     }
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_download_keeps_every_host_busy_before_its_first_batch_has_arrived() -> Result<()> {
+    let (ring, scratch) = (ring_of(6, 3).await?, tempfile::tempdir()?);
+    let root = publish(&ring.files(), &ring.random_bytes(24 << 20)).await?.root;
+    let ((reader, id), network) = (slow_down(&ring).await?, &ring.cluster.network);
+    let node = reader.open(root).await?;
+    // No batch of 2 MiB can arrive in two seconds at this rate. A reply counts once it has set out.
+    ring.servers.keys().for_each(|peer| network.set_uplink(*peer, 100_000.try_into().ok()));
+    let (copy, options) = (scratch.path().join("copy"), SaveOptions::default());
+    assert!(timeout(2 * SECOND, reader.save(&node, &copy, &options)).await.is_err());
+    let asked = network.calls_by(id, SERVICE).bytes;
+    assert!(asked > 5 << 20, "{asked}");
     Ok(())
 }
