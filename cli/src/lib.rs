@@ -60,6 +60,7 @@ pub mod http;
 #[cfg(all(feature = "mount", target_os = "linux"))]
 pub mod mount;
 mod node;
+mod places;
 mod protocol;
 mod random;
 mod report;

@@ -120,6 +120,7 @@ impl Keeper {
                 Err(ended) if self.purpose == Purpose::Node => return ended,
                 Err(ended) => {
                     self.stop_node().await;
+                    tracing::info!("the node has ended, and stays off until it is told to start");
                     self.next_start = None;
                     self.note_stop(ended.err());
                 }

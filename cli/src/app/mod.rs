@@ -118,11 +118,12 @@ impl App {
     /// [`around`](Self::around) it stops by itself.
     ///
     /// # Errors
-    /// Those of [`Node::stopped`].
+    /// Those of [`Node::stopped`], and for a service [`Error::HomeReplaced`].
     pub async fn run(&mut self) -> Result<()> {
         tokio::select! {
             ended = self.keeper.run() => ended,
             () = self.shared.must_stop.notified() => Ok(()),
+            () = until_replaced(&self.shared.home), if self.shared.is_service => Err(Error::HomeReplaced),
             never = serve(&self.shared, &mut self.claim) => match never {},
         }
     }
@@ -131,6 +132,19 @@ impl App {
     pub async fn stop(self) {
         self.shared.jobs.halt().await;
         self.keeper.stop().await;
+    }
+}
+
+/// Returns once the app's socket has been deleted or overwritten. No command could then stop the process.
+async fn until_replaced(home: &Home) {
+    let stamp = |home: &Home| {
+        let path = home.path().join(APP_SOCKET);
+        chordfs_platform::fs::id_at(&path)
+            .zip(path.metadata().and_then(|status| status.modified()).ok())
+    };
+    let own = home.run(stamp).await;
+    while own.is_some() && home.run(stamp).await == own {
+        sleep(CLAIM_EVERY).await;
     }
 }
 

@@ -9,7 +9,7 @@ use chordfs_blockstore::BlockHash;
 use chordfs_platform::service::Service;
 use tokio::time::{Instant, sleep};
 
-use super::{Standing, standing};
+use super::{Standing, resume, standing};
 use crate::{Error, Home, Result};
 
 const START_TIMEOUT: Duration = Duration::from_secs(20);
@@ -54,6 +54,12 @@ pub async fn start(home: &Home) -> Result<Standing> {
     loop {
         let is_late = Instant::now() > deadline;
         match standing(home).await? {
+            // The service has yet to notice the ring. Its standing then tells of a failure.
+            Some(Standing { is_service: true, has_ring: false, .. })
+                if !is_late && home.run(Home::membership).await?.is_some() =>
+            {
+                drop(resume(home).await);
+            }
             Some(standing) if !standing.is_starting || is_late => return Ok(standing),
             None if is_late => {
                 let problem = format!("it does not answer; see {}", home.log_path().display());

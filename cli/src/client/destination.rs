@@ -17,6 +17,7 @@ use chordfs_platform::{
 use crate::{
     error::{Error, IoContext, Result, reason},
     home::Home,
+    places::is_within,
     text::invalid,
 };
 
@@ -78,7 +79,7 @@ impl Destination {
         let refuse = |reason: &str| Err(refusal(&self.path, reason));
         if may_replace && let Some(canonical) = self.canonical() {
             let holds =
-                |inner: &Path| inner.resolved().is_ok_and(|inner| inner.starts_with(&canonical));
+                |inner: &Path| inner.resolved().is_ok_and(|inner| is_within(&inner, &canonical));
             if holds(home.path()) {
                 return refuse("holds the chordfs home, and is not replaced");
             } else if home.owns(&canonical) {

@@ -68,6 +68,9 @@ pub struct PublishOptions {
     /// version instead.
     pub if_changed: bool,
     pub(super) watching: Watching,
+    /// The last version that this watch knows of, which is 0 for a new watch. If it is set and the name has a later
+    /// version, the publish must not replace that with much less.
+    pub(super) known_version: Option<u64>,
 }
 
 /// What a publish has to do with a watched folder.
@@ -208,6 +211,7 @@ impl Default for PublishOptions {
             message: None,
             if_changed: false,
             watching: Watching::No,
+            known_version: None,
         }
     }
 }
@@ -268,6 +272,12 @@ impl Client {
         let declines_parity = options.name.is_some() && options.parity == Some(false);
         let input = match last.filter(|last| options.if_changed && last.newest.1 > 0) {
             Some(_) => unless_emptied(input, options.pack.clone()).await?,
+            None => input,
+        };
+        let input = match last
+            .filter(|last| options.known_version.is_some_and(|known| known < last.newest.0))
+        {
+            Some(last) => unless_behind(input, &options, last.newest).await?,
             None => input,
         };
         options.parity.get_or_insert(settings.adds_parity());
@@ -384,6 +394,25 @@ impl Client {
     }
 }
 
+/// Refuses a watched folder that lacks what the name's `newest` version has, which is given by its number and its size.
+/// That is more often a new laptop, or one that was restored from an old backup, than a wish to delete.
+async fn unless_behind(
+    input: Input,
+    options: &PublishOptions,
+    newest: (u64, u64),
+) -> Result<Input> {
+    let (pack, (version, bytes)) = (options.pack.clone(), newest);
+    let is_new_watch = options.watching == Watching::Begins;
+    let least = if is_new_watch { bytes.div_ceil(2) } else { bytes };
+    offload(move || match (input.measure(&pack), &input.paths()[..]) {
+        (own, [folder]) if own < least => {
+            Err(Error::FolderBehind { folder: folder.into(), version, is_new_watch })
+        }
+        _ => Ok(input),
+    })
+    .await
+}
+
 /// Refuses folders that hold no byte. In a job that nobody watches, that is more often a drive that is not mounted than a
 /// wish to publish nothing.
 async fn unless_emptied(input: Input, options: PackOptions) -> Result<Input> {
@@ -411,10 +440,11 @@ fn explain(error: Error, session: &Session) -> Error {
 
 pub(crate) fn check_is_no_secret(home: &Home, path: &Path) -> Result<()> {
     let canonical = path.resolved().unwrap_or_default();
-    let is_key = canonical.extension().is_some_and(|kind| kind == "key");
-    if (is_key && canonical.parent() == home.path().resolved().ok().as_deref())
-        || is_kit(&canonical)
-    {
+    let is_key = canonical.extension().is_some_and(|kind| kind.eq_ignore_ascii_case("key"));
+    let is_home = |folder: &Path| {
+        home.path().resolved().is_ok_and(|own| crate::places::is_same(folder, &own))
+    };
+    if (is_key && canonical.parent().is_some_and(is_home)) || is_kit(&canonical) {
         return Err(Error::Secret(path.into()));
     }
     Ok(())

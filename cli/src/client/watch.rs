@@ -30,7 +30,8 @@ impl Client {
     /// them. The watch lasts across restarts, and replaces an earlier watch of the same name.
     ///
     /// # Errors
-    /// Those of [`publish`](Self::publish), and [`Error::Destination`] if a mirror writes to the folder.
+    /// Those of [`publish`](Self::publish), [`Error::Destination`] if a mirror writes to the folder, and
+    /// [`Error::FolderBehind`] if a new watch would take more than half of the name away.
     pub async fn watch(&self, folder: &Path, mut options: PublishOptions) -> Result<Published> {
         let label = options.name.clone().ok_or_else(|| invalid("a watched folder needs a name"))?;
         let (given, asked) = (folder.to_owned(), options.clone());
@@ -55,8 +56,13 @@ impl Client {
             // A command that is repeated from memory must not publish what was left out on purpose.
             let is_filtered =
                 |watch: &Watch| watch.honours_gitignore || watch.patterns != Patterns::default();
-            if let Ok(Some(earlier)) = home.watch_of(&watch.label)
-                && earlier.folder == watch.folder
+            let earlier = home
+                .watch_of(&watch.label)
+                .ok()
+                .flatten()
+                .filter(|earlier| earlier.folder == watch.folder);
+            let is_new = earlier.is_none();
+            if let Some(earlier) = earlier
                 && is_filtered(&earlier)
                 && !is_filtered(&watch)
             {
@@ -68,13 +74,15 @@ impl Client {
             }
             // The scan comes first, so that the node finds whatever changes during the publish.
             watch.first = (&scan(&watch.folder, &watch.pack_options(home), Duration::ZERO)?).into();
-            Ok(watch)
+            Ok((watch, is_new))
         };
-        let watch = self.home.run(describe).await?;
+        let (mut watch, is_new) = self.home.run(describe).await?;
         (options.pack.patterns, options.pack.honours_gitignore) =
             (watch.patterns.clone(), watch.honours_gitignore);
         options.watching = Watching::Begins;
+        options.known_version = is_new.then_some(0);
         let (published, _) = self.publish_settled(&watch, options, Vec::new()).await?;
+        watch.first.version = published.version.as_ref().map(|(_, number)| *number);
         self.home.run(move |home| home.save_watch(&watch)).await?;
         control::notify_of_change(&self.home).await;
         Ok(published)
@@ -103,6 +111,7 @@ impl Client {
         &self,
         watch: &Watch,
         unsettled: Vec<Vec<u8>>,
+        known_version: Option<u64>,
     ) -> Result<(Published, Vec<Vec<u8>>)> {
         let options = PublishOptions {
             pack: watch.pack_options(&self.home),
@@ -112,6 +121,7 @@ impl Client {
             min_copies: watch.min_copies,
             keeps_lease: true,
             watching: Watching::GoesOn,
+            known_version,
             ..PublishOptions::default()
         };
         self.publish_settled(watch, options, if watch.is_live { Vec::new() } else { unsettled })

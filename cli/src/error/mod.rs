@@ -224,6 +224,9 @@ pub enum Error {
     WatchedFolderEmpty(PathBuf),
     #[error("{} is empty, and the name's newest version is not; nothing was published", .0.display())]
     FolderEmptied(PathBuf),
+    /// Publishing the folder would take much away from the name.
+    #[error("{} holds {} version {version}, which this watch has not published. Fetch that version into it first{}", folder.display(), if *is_new_watch { "less than half as much as" } else { "less than" }, if *is_new_watch { "" } else { ", or start the watch again to replace it" })]
+    FolderBehind { folder: PathBuf, version: u64, is_new_watch: bool },
     #[error("no member with the label `{member}` lists a name `{}`", name.as_str())]
     NotListed { member: String, name: Label },
     #[error(
@@ -266,10 +269,16 @@ pub enum Error {
     DuplicateNode { addr: Addr, key_file: PathBuf },
     #[error("cannot serve HTTP on {addr}")]
     HttpPort { addr: Addr, source: io::Error },
-    #[error("this node cannot be paused, because an earlier release or another program runs it")]
+    #[error(
+        "this node cannot be paused, because an earlier release runs it, or another process than the one that serves the app"
+    )]
     CannotPause,
     #[error("this node is of an earlier release; end it where it was started")]
     CannotStop,
+    #[error("the home was deleted or overwritten while the service was running")]
+    HomeReplaced,
+    #[error("the node of this home is paused")]
+    Paused,
     #[error("cannot {action} the service")]
     Service { action: &'static str, source: io::Error },
     #[error("the node does not answer")]

@@ -50,7 +50,10 @@ pub use self::{
     log::Log,
     settings::{Area, Settings},
 };
-use crate::error::{Error, IoContext, Result};
+use crate::{
+    error::{Error, IoContext, Result},
+    places::is_within,
+};
 
 const VERSION: u32 = 3;
 pub(crate) const NODE_LOCK: &str = "node.lock";
@@ -139,7 +142,7 @@ impl Home {
             OF_THE_MEMBER
                 .iter()
                 .chain(OF_THE_MACHINE)
-                .any(|name| canonical.starts_with(home.join(name)))
+                .any(|name| is_within(canonical, &home.join(name)))
         })
     }
 

@@ -35,7 +35,7 @@ impl Home {
     pub fn open_profile(name: &str) -> Result<Self> {
         if !is_profile_name(name) {
             return Err(invalid(format!(
-                "a profile's name is 1 to {MAX_NAME_LEN} of the letters a to z, digits, `-` and `_`"
+                "a profile's name is 1 to {MAX_NAME_LEN} of the letters a to z, digits, `-` and `_`, and not that of a device"
             )));
         }
         Self::open(data_folder()?.join(PROFILES_FOLDER).join(name.to_ascii_lowercase()))

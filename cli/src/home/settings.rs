@@ -106,7 +106,10 @@ impl Settings {
             "port-map" => self.port_map = Some(value.parse()?),
             "lan" => self.lan = Some(value.parse()?),
             "rendezvous" => self.rendezvous = Some(value.parse()?),
-            "on-health" => self.on_health = value.parse().ok(),
+            "on-health" => {
+                chordfs_platform::process::shell(value).map_err(as_invalid)?;
+                self.on_health = value.parse().ok();
+            }
             "http" => self.http = Some(value.parse()?),
             "http-open" => {
                 let area = Area::deserialize(value.into_deserializer());

@@ -32,11 +32,14 @@ pub(crate) struct Scanned {
     pub files: u64,
     #[serde(default)]
     pub real_files: u64,
+    /// The version as which it was published.
+    #[serde(default)]
+    pub version: Option<u64>,
 }
 
 impl From<&Scan> for Scanned {
     fn from(scan: &Scan) -> Self {
-        Self { digest: scan.digest, files: scan.files, real_files: scan.real_files }
+        Self { digest: scan.digest, files: scan.files, real_files: scan.real_files, version: None }
     }
 }
 

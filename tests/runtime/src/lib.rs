@@ -20,6 +20,7 @@ type FirstPanic = Arc<Mutex<Option<String>>>;
 
 thread_local! {
     /// Where to report a panic, while this thread works for a [`Runtime`].
+    #[cfg_attr(windows, allow(clippy::missing_const_for_thread_local, reason = "it is const"))]
     static REPORT_TO: RefCell<Option<FirstPanic>> = const { RefCell::new(None) };
 }
 

@@ -57,7 +57,8 @@ fn the_service_founds_no_ring_and_runs_the_node_once_there_is_one() {
     }
     assert_eq!(units(user), 1);
     assert!(!home.path.join("ring.key").exists());
-    cmd!(home, "join", nodes[0].invite()).bytes();
+    assert!(cmd!(home, "join", nodes[0].invite()).said().contains("service is starting"));
+    assert_eq!(cmd!(home, "service", "start").json()["running"], true);
     nodes[0].wait_for_ring(2);
     assert!(cmd!(home, "stop").said().contains("next login"));
     assert_eq!(role(home), "stopped");
@@ -132,6 +133,8 @@ fn a_paused_node_serves_nothing_and_its_transfers_wait() {
         cmd!(nodes[0], "pause").bytes();
     }
     assert_eq!(cmd!(nodes[0], "status").json()["paused"], true);
+    cmd!(nodes[0], "node").fails(1, "`chordfs resume` ends the pause");
+    cmd!(nodes[0], "leave").fails(1, "it is paused, so run `chordfs resume`");
     let job = app.post("fetch", &json!({ "target": foreign, "folder": saved }));
     cmd!(lab.home(), "cat", own, "--wait", "0s").fails(4, "");
     assert_eq!(cmd!(nodes[0], "set", "weight", "2").json()["effect"], "at_start");
@@ -205,4 +208,19 @@ fn profiles_run_side_by_side_and_a_slip_in_the_name_creates_nothing() {
     run(Some("lab"), &["list", "--home", path]).fails(2, "either --home or --profile");
     run(Some("lab"), &["node"]).fails(1, "`chordfs --profile lab stop`");
     assert_eq!(fs::read_dir(data.join("chordfs-profiles")).unwrap().count(), 2);
+}
+
+#[test]
+fn a_service_makes_way_for_a_restore_and_ends_when_its_home_is_deleted() {
+    let lab = Lab::default();
+    let (nodes, kit, (Background(home), _)) =
+        (lab.ring(1, &[]), lab.path(), &with_manager(&lab, "exit 1"));
+    cmd!(lab.laptop(&nodes[0]), "backup", "-o", kit).bytes();
+    cmd!(home, "service", "start").bytes();
+    cmd!(home, "restore", kit).bytes();
+    assert!(cmd!(home, "restore", kit, "--lost").said().contains("The service renews"));
+    assert_eq!(role(home), "member");
+    let lock = fs::File::open(home.path.join("app.lock")).unwrap();
+    fs::rename(&home.path, lab.path()).unwrap();
+    until("the service has ended", || lock.try_lock().is_ok());
 }

@@ -138,3 +138,26 @@ fn a_watch_that_is_repeated_from_memory_leaks_nothing_and_tells_what_it_replaces
     let said = cmd!(home, "publish", lab.folder(&[("b", "b")]), "--name", "w", "--watch").said();
     assert!(said.contains("replaces version 1, which has 10 B"), "{said}");
 }
+
+#[test]
+fn neither_an_old_backup_nor_a_new_laptop_takes_files_away_from_the_name() {
+    let lab = Lab::default();
+    let (nodes, folder) = (lab.ring(1, &[]), lab.folder(&[("old", "old")]));
+    let mut home = lab.join(&nodes[0], &[]);
+    cmd!(home, "publish", folder, "--name", "w", "--watch").bytes();
+    cmd!(home, "stop").bytes();
+    let mut restored = lab.copy(&home);
+    home.start(&[]);
+    fs::write(folder.join("new"), "a newer photo").unwrap();
+    until("the change is published", || has(&home, "new", "a newer photo"));
+    cmd!(home, "stop").bytes();
+
+    sh(&folder, "rm new; touch old");
+    restored.start(&[]);
+    until("the watch holds back", || verdict(&restored).contains("holds less than version 2"));
+    let (laptop, pictures) = (lab.second_machine(&restored), lab.folder(&[("one", "1")]));
+    cmd!(laptop, "publish", pictures, "--name", "w", "--watch").fails(1, "less than half");
+    assert!(has(&restored, "new", "a newer photo"));
+    fs::write(folder.join("new"), "the photo is back").unwrap();
+    until("the watch goes on", || has(&restored, "new", "the photo is back"));
+}

@@ -100,7 +100,7 @@ fn a_folder_has_the_same_id_and_comes_back_whole_with_long_paths_and_times() {
     ];
     let (nodes, pc, folder, copy) =
         (lab.ring(1, &[]), windows(&lab), lab.folder(&files), lab.path());
-    for flags in [&[][..], &["--gitignore", "--exclude", "build/*.tmp", "--exclude", r"a\[1\]"]] {
+    for flags in [&[][..], &["--gitignore", "--exclude", "build/*.tmp", "--exclude", "a[[]1]"]] {
         let id = |home: &Home| {
             let mut run = cmd!(home, "hash", folder);
             run.0.args(flags);
@@ -108,6 +108,9 @@ fn a_folder_has_the_same_id_and_comes_back_whole_with_long_paths_and_times() {
         };
         assert_eq!(id(&pc), id(&nodes[0]), "{flags:?}");
     }
+    let without =
+        |home: &Home, pattern: &str| cmd!(home, "hash", folder, "--exclude", pattern).text();
+    assert_eq!(without(&pc, r".\build\x.tmp"), without(&nodes[0], "build/x.tmp"));
     let time = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000);
     fs::File::open(folder.join("B")).unwrap().set_modified(time).unwrap();
     let link = field(&cmd!(nodes[0], "publish", folder, "--times").json(), "link");
@@ -250,4 +253,21 @@ fn a_friend_gets_what_it_sends_and_its_demo_works() {
         .fetches(&field(&serde_json::from_str(&sender.first_line()).unwrap(), "link"), &folder);
     assert!(sender.succeeds());
     assert!(cmd!(pc, "demo").text().contains("identical"));
+}
+
+#[test]
+#[ignore = "needs Wine"]
+fn another_case_hides_no_home_and_an_unsafe_hook_is_refused_at_once() {
+    let lab = Lab::default();
+    let (nodes, mut pc, above) = (lab.ring(1, &[]), windows(&lab), lab.folder(&[]));
+    let link = nodes[0].publish(&lab.folder(&[("a", "a")]));
+    pc.path = above.join("home");
+    cmd!(pc, "publish", lab.file(1)).bytes();
+    let shouted = |path: &Path| path.to_str().unwrap().to_uppercase();
+    cmd!(pc, "get", link, "--force", "-o", shouted(&above)).fails(1, "holds the chordfs home");
+    cmd!(pc, "get", link, "--force", "-o", shouted(&pc.path.join("store")))
+        .fails(1, "part of the chordfs home");
+    cmd!(pc, "publish", shouted(&pc.path.join("publisher.key"))).fails(1, "secrets");
+    cmd!(pc, "set", "on-health", "echo %CHORDFS_HEALTH%").fails(2, "!CHORDFS_");
+    cmd!(pc, "mirror", link, "--on-update", "echo %chordfs_label%").fails(2, "!CHORDFS_");
 }

@@ -139,11 +139,11 @@ async fn a_download_keeps_every_host_busy_before_its_first_batch_has_arrived() -
     let root = publish(&ring.files(), &ring.random_bytes(24 << 20)).await?.root;
     let ((reader, id), network) = (slow_down(&ring).await?, &ring.cluster.network);
     let node = reader.open(root).await?;
-    // No batch of 2 MiB can arrive in two seconds at this rate. A reply counts once it has set out.
-    ring.servers.keys().for_each(|peer| network.set_uplink(*peer, 100_000.try_into().ok()));
-    let (copy, options) = (scratch.path().join("copy"), SaveOptions::default());
-    assert!(timeout(2 * SECOND, reader.save(&node, &copy, &options)).await.is_err());
-    let asked = network.calls_by(id, SERVICE).bytes;
-    assert!(asked > 5 << 20, "{asked}");
+    network.set_conditions(Conditions::default());
+    let calls = || network.calls_by(id, SERVICE).messages;
+    let (copy, options, before) = (scratch.path().join("copy"), SaveOptions::default(), calls());
+    // In this time no chunk arrives, and none is late. One batch holds about eight.
+    assert!(timeout(SECOND / 10, reader.save(&node, &copy, &options)).await.is_err());
+    assert!(calls() - before >= 18, "{}", calls() - before);
     Ok(())
 }

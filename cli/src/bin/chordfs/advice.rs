@@ -73,6 +73,7 @@ fn for_error(error: &Error) -> Option<String> {
         }
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
         Error::FolderEmptied(_) => ". If its drive is mounted and you mean it, leave out --if-changed".into(),
+        Error::FolderBehind { .. } => ". To replace that version all the same, publish once without --watch".into(),
         Error::NoSuchUrl => "; `chordfs url` lists those that work".into(),
         Error::NoGateway => "; `chordfs set http 0.0.0.0:7441` turns it on".into(),
         Error::NotWatched(_) => "; `chordfs list` shows the watched folders".into(),
@@ -86,8 +87,9 @@ fn for_error(error: &Error) -> Option<String> {
         Error::NotRunning => "; start `chordfs node`".into(),
         Error::AlreadyRunning(_) => "; `chordfs set` changes its settings, and `chordfs stop` ends it".into(),
         Error::Service { action: "install", .. } if cfg!(target_os = "linux") => {
-            ". Where systemd runs no user session, put `@reboot chordfs service start` into your crontab".into()
+            ". Where systemd runs no user session, put `@reboot /path/to/chordfs service start` into your crontab".into()
         }
+        Error::Paused => "; `chordfs resume` ends the pause".into(),
         Error::CharterIsSettled(_) => "; leave out --replicas and --private".into(),
         Error::OnlyPrivateAddrs { word, .. } => format!(
             ". To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives \
@@ -113,7 +115,7 @@ fn for_destination(path: &Path, why: &str) -> Option<String> {
     Some(match why {
         reason::EXISTS if path.is_dir() => {
             "; --force replaces it and deletes whatever else it holds, which --force --dry-run \
-             lists. To fetch into it instead, give it to --into"
+             lists. To put the download inside it, give this very folder to --into"
                 .into()
         }
         reason::EXISTS => "; --force replaces it".into(),

@@ -5,7 +5,7 @@ use std::env;
 use anyhow::Result;
 use chordfs::{Home, TOKEN_VARIABLE};
 
-use crate::{args::Cli, failure::usage};
+use crate::{args::Cli, failure::usage, output::to_stderr};
 
 const VARIABLE: &str = "CHORDFS_HOME";
 
@@ -19,14 +19,20 @@ pub fn choose(cli: &Cli) -> Result<Home> {
         return Err(usage("give either --home or --profile"));
     }
     let home = Home::open_profile(name)?;
-    // After a slip in the name, `publish` would found a new ring and report success.
-    if home.path().exists() || cli.command.begins_home() || env::var_os(TOKEN_VARIABLE).is_some() {
+    if home.path().exists() {
         return Ok(home);
     }
     let known = match Home::profiles().join(", ") {
         names if names.is_empty() => String::new(),
         names => format!(" (there are: {names})"),
     };
+    // After a slip in the name, any other command would act on a new ring and report success.
+    if cli.command.begins_home() || env::var_os(TOKEN_VARIABLE).is_some() {
+        if !cli.quiet {
+            to_stderr(&format!("This begins the new profile `{name}`{known}."));
+        }
+        return Ok(home);
+    }
     Err(usage(format!(
         "there is no profile `{name}`{known}; `chordfs ui`, `chordfs node` or `chordfs join` begins one"
     )))

@@ -14,7 +14,7 @@ use tracing_subscriber::{
 
 use crate::{
     args::{Cli, Command, ServiceCommand},
-    output::for_profile,
+    output::fitted,
 };
 
 /// Formats an event as `warning: …`, to match a command's `error: …`.
@@ -67,6 +67,6 @@ where
     ) -> fmt::Result {
         let mut text = String::new();
         context.format_fields(Writer::new(&mut text), event)?;
-        writeln!(out, "warning: {}", for_profile(&text))
+        writeln!(out, "warning: {}", fitted(&text))
     }
 }

@@ -2,7 +2,10 @@
 
 use std::{
     io::{IsTerminal, Write},
-    sync::OnceLock,
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -19,6 +22,7 @@ const BAR: &str = "{prefix} {wide_bar} {binary_bytes} of {binary_total_bytes}{ms
 const COUNTER: &str = "{prefix} {spinner} {binary_bytes}{msg}";
 
 static PROFILE: OnceLock<String> = OnceLock::new();
+static IS_PAUSED: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -145,19 +149,33 @@ pub fn confirm_stdout() -> Result<()> {
 
 /// Writes a line to stderr. Unlike `eprintln!`, it does not panic when stderr is closed.
 pub fn to_stderr(line: &str) {
-    let _ = writeln!(std::io::stderr(), "{}", for_profile(line));
+    let _ = writeln!(std::io::stderr(), "{}", fitted(line));
 }
 
-/// From now on, [`for_profile`] adds this profile to commands.
+/// From now on, [`fitted`] adds this profile to commands.
 pub fn name_profile_in_advice(name: &str) {
     PROFILE.get_or_init(|| Printable(name.as_bytes()).to_string());
 }
 
-/// Adds `--profile` to the commands in `advice`. Without it, they would act on another group.
-pub fn for_profile(advice: &str) -> String {
+/// From now on, [`fitted`] says to resume where the advice is to start a node.
+pub fn note_pause() {
+    IS_PAUSED.store(true, Ordering::Relaxed);
+}
+
+/// Fits the commands in `advice` to this home. Without `--profile`, they would act on another group.
+pub fn fitted(advice: &str) -> String {
+    let mut advice = advice.to_owned();
+    if IS_PAUSED.load(Ordering::Relaxed) {
+        for (usual, paused) in
+            [("Start", "It is paused, so run"), ("start", "it is paused, so run"), ("once", "once")]
+        {
+            advice = advice
+                .replace(&format!("{usual} `chordfs node`"), &format!("{paused} `chordfs resume`"));
+        }
+    }
     match PROFILE.get() {
         Some(name) => advice.replace("`chordfs ", &format!("`chordfs --profile {name} ")),
-        None => advice.into(),
+        None => advice,
     }
 }
 

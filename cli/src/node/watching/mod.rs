@@ -83,6 +83,8 @@ struct Follower {
     scan_time: Duration,
     /// The files whose latest changes the newest version lacks.
     held_back: Vec<Vec<u8>>,
+    /// Until then, the home may have just been restored from a backup that is older than the name.
+    has_published: bool,
 }
 
 impl Drop for Follower {
@@ -104,6 +106,7 @@ impl Follower {
             events: Events::default(),
             scan_time: Duration::ZERO,
             held_back: Vec::new(),
+            has_published: false,
         }
     }
 
@@ -130,7 +133,10 @@ impl Follower {
                 }
                 Err(error) => {
                     // The first failure of the ring usually means that it has yet to form.
-                    let is_local = matches!(error, Error::Files(_) | Error::WatchedFolderEmpty(_));
+                    let is_local = matches!(
+                        error,
+                        Error::Files(_) | Error::WatchedFolderEmpty(_) | Error::FolderBehind { .. }
+                    );
                     if is_local || retry > FIRST_RETRY {
                         self.tell(Some(words::watch_paused(watch.label.as_str(), &report(&error))));
                     }
@@ -186,8 +192,12 @@ impl Follower {
         if found.digest == published.digest {
             return Ok(());
         }
-        let (scanned, watch) = (Scanned::from(&found), self.watch.clone());
-        let (version, held_back) = self.client.publish_change(&watch, found.unsettled).await?;
+        let (mut scanned, watch) = (Scanned::from(&found), self.watch.clone());
+        let known = published.version.filter(|_| !self.has_published);
+        let (version, held_back) =
+            self.client.publish_change(&watch, found.unsettled, known).await?;
+        (scanned.version, self.has_published) =
+            (version.version.as_ref().map(|(_, number)| *number), true);
         if let Some((_, number)) = version.version.filter(|_| !version.is_unchanged) {
             tracing::info!("published version {number} of {:?}", watch.label.as_str());
             self.changes.pace.lock().note_version(Instant::now());

@@ -19,7 +19,7 @@ pub struct InputArgs {
     #[arg(required = true, value_name = "PATH")]
     pub paths: Vec<PathBuf>,
     /// Leave out what matches, by its name or by any path to it (repeatable)
-    #[arg(long, value_name = "GLOB")]
+    #[arg(long, value_name = "GLOB", value_parser = pattern)]
     pub exclude: Vec<String>,
     /// Leave out what the lines of FILE match, written as in a .gitignore (repeatable)
     #[arg(long, value_name = "FILE")]
@@ -187,7 +187,7 @@ pub struct MirrorArgs {
     #[command(flatten)]
     pub patterns: PatternArgs,
     /// Run this in a shell after each new version, with CHORDFS_NAME, CHORDFS_VERSION and CHORDFS_DIR set
-    #[arg(long, value_name = "CMD")]
+    #[arg(long, value_name = "CMD", value_parser = command)]
     pub on_update: Option<String>,
     /// Stop mirroring it, and end its leases; a folder stays as it is
     #[arg(long, conflicts_with_all = ["to", "on_update", "include", "exclude"])]
@@ -207,10 +207,10 @@ pub struct DiffArgs {
 #[derive(Args)]
 pub struct PatternArgs {
     /// Take only what matches, by its name or its path; a folder brings all that is in it (repeatable)
-    #[arg(long, value_name = "GLOB")]
+    #[arg(long, value_name = "GLOB", value_parser = pattern)]
     include: Vec<String>,
     /// Leave out what matches, even if it is included (repeatable)
-    #[arg(long, value_name = "GLOB")]
+    #[arg(long, value_name = "GLOB", value_parser = pattern)]
     exclude: Vec<String>,
 }
 
@@ -233,4 +233,13 @@ fn parse_keep(text: &str) -> Result<Retention, &'static str> {
         (.., Ok(age)) if age.as_secs() > 0 => Ok(Retention::For(age)),
         _ => Err("expected a number from 1 up, an age such as 30d, `all` or `default`"),
     }
+}
+
+/// On Windows, whoever types `\` in a pattern means a folder and not an escape.
+fn pattern(text: &str) -> Result<String, std::convert::Infallible> {
+    Ok(text.replace(std::path::MAIN_SEPARATOR, "/"))
+}
+
+fn command(text: &str) -> std::io::Result<String> {
+    chordfs_platform::process::shell(text).map(|_| text.into())
 }

@@ -377,9 +377,7 @@ impl Command {
                 | Self::Join { .. }
                 | Self::Restore { .. }
                 | Self::Set(SetArgs { key: Some(_), .. })
-                | Self::Service(
-                    ServiceCommand::Install | ServiceCommand::Start | ServiceCommand::Remove
-                )
+                | Self::Service(ServiceCommand::Install | ServiceCommand::Start)
         )
     }
 

@@ -56,6 +56,9 @@ pub async fn token(cx: &Context, label: &str) -> Result<()> {
     if token.addrs().iter().all(Addr::is_loopback) {
         cx.out.hint("The ring's hosts listen on loopback, so it works on this machine only.");
     }
+    cx.out.hint(
+        "It names only hosts that the ring has now, so make a new one once more have joined.",
+    );
     warn_if_private("token", &token.addrs());
     Ok(())
 }
@@ -94,8 +97,9 @@ pub async fn backup(cx: &Context, path: &Path, from: Option<&Path>) -> Result<()
 pub async fn restore(cx: &Context, path: &Path, is_lost: bool, force: bool) -> Result<()> {
     let (kit, mut options) = (read_kit(path).await?, RestoreOptions::default());
     (options.is_lost, options.force) = (is_lost, force);
-    let done =
-        cx.out.track("restoring", &Progress::default(), cx.client.restore(&kit, options)).await?;
+    let progress = Progress::default();
+    let restoring = cx.out.track("restoring", &progress, cx.client.restore(&kit, options));
+    let (done, has_service) = super::running::without_node(cx, restoring).await?;
     let mut text = format!(
         "This home is {}{}, and has {}.",
         name(&done.member),
@@ -116,12 +120,13 @@ pub async fn restore(cx: &Context, path: &Path, is_lost: bool, force: bool) -> R
         cx.out.hint("This has put no machine out of the ring. If one was lost or stolen and is still in, run this again with --lost.");
     } else if done.is_secret_valid {
         tracing::warn!(
-            "the old machine has the ring's secret, with which a thief can join as a new member; ask an admin to run `chordfs invite --reset`"
+            "the old machine has the ring's secret, with which a thief can still read all that you publish, and can join as a new member; ask an admin to run `chordfs invite --reset`"
         );
     } else if done.member.is_admin {
         cx.out.hint("Every earlier invite is void.");
     }
-    cx.out.hint("Start `chordfs node` to renew the publications. A kit holds no mirrors and no settings of the node.");
+    let renewal = if has_service { "The service renews" } else { "Start `chordfs node` to renew" };
+    cx.out.hint(format!("{renewal} the publications. A kit holds no mirrors, no watches and no settings of the node."));
     Ok(())
 }
 

@@ -67,6 +67,8 @@ pub async fn join(cx: &Context, invite: &str, label: Option<&str>) -> Result<()>
     let known_members = cx.client.join(&invitation, label).await?;
     cx.out.hint(if cx.client.is_serving(&invitation).await? {
         "This home's node is a member of that ring already."
+    } else if cx.idle_app.as_ref().is_some_and(|app| app.is_service && !app.is_paused) {
+        "Joined. The service is starting the node."
     } else {
         "Joined. This home can publish; `chordfs node` makes it store a share and renew its leases."
     });

@@ -26,7 +26,7 @@ mod ui;
 mod urls;
 
 use anyhow::Result;
-use chordfs::{Client, Home, Target};
+use chordfs::{Client, Home, Target, app::Standing};
 
 use crate::{
     args::{AdminCommand, Cli, Command, What},
@@ -38,6 +38,8 @@ use crate::{
 struct Context {
     client: Client,
     out: Output,
+    /// What the app's process is doing, if there is one and it runs no node.
+    idle_app: Option<Standing>,
 }
 
 impl Context {
@@ -52,7 +54,7 @@ pub async fn run(cli: Cli, home: Home) -> Result<()> {
         .with_peers(cli.peer.clone())
         .with_patience(cli.command.patience())
         .with_limits(cli.command.limits()?);
-    let cx = &Context { client, out };
+    let cx = &Context { client, out, idle_app: running::idle_app(&home).await };
     let _note = OnInterrupt::new(move || home.note_interruption());
     keys::take_token(cx, &cli.command).await?;
     match cli.command {

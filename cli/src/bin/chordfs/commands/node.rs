@@ -11,6 +11,9 @@ use super::{
 use crate::{args::NodeArgs, interrupt::stop_signal};
 
 pub async fn run(cx: &Context, peers: Vec<Addr>, args: NodeArgs) -> Result<()> {
+    if cx.idle_app.as_ref().is_some_and(|app| app.is_paused) {
+        return Err(chordfs::Error::Paused.into());
+    }
     let mut options = NodeOptions::default();
     options.invite = args.join.as_deref().map(parse_invite).transpose()?;
     if let Some(invitation) = &options.invite {

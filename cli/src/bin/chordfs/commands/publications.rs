@@ -87,7 +87,7 @@ count(done.publications as u64, "publication", "publications")
             "The name now leads to version {version}, which has the same content as version {from}."
         ));
     } else if done.was_last_version {
-        cx.out.hint("No version of that name is kept any more, so there is none to go back to. Its links still give this one, until hosts drop it or you publish another.");
+        cx.out.hint("No version of that name is kept any more, so there is none to go back to. Its links and its mirrors still give this one. To change that, publish another, or `chordfs revert` to a version in the history that hosts still have.");
     }
     cx.out.result(&fields, "")
 }

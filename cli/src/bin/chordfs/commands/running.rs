@@ -10,9 +10,48 @@ use chordfs::{
     text::report,
 };
 use serde_json::json;
+use tokio::time::timeout;
 
 use super::Context;
-use crate::{args::ServiceCommand, failure::usage, interrupt::stop_signal, output::length_of};
+use crate::{
+    args::ServiceCommand,
+    failure::usage,
+    interrupt::stop_signal,
+    output::{length_of, note_pause},
+};
+
+/// An app that is slower to answer only costs the command a better piece of advice.
+const ADVICE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The standing of the home's app, if that runs without a node.
+pub async fn idle_app(home: &Home) -> Option<Standing> {
+    if home.has_running_node().await {
+        return None;
+    }
+    let standing = timeout(ADVICE_TIMEOUT, app::standing(home)).await.ok()?.ok()??;
+    if standing.is_paused {
+        note_pause();
+    }
+    Some(standing)
+}
+
+/// Does `work` while the home's service, if it has one, keeps its node off. Also returns whether there is such a service.
+pub async fn without_node<T>(
+    cx: &Context,
+    work: impl Future<Output = chordfs::Result<T>>,
+) -> Result<(T, bool)> {
+    let home = cx.client.home();
+    if !app::standing(home).await?.is_some_and(|app| app.is_service && !app.is_paused) {
+        return Ok((work.await?, false));
+    }
+    // The pause has an end, in case this command is killed.
+    app::pause(home, Some(Duration::from_secs(600))).await?;
+    let outcome = work.await;
+    if let Err(error) = app::resume(home).await {
+        tracing::warn!("the service cannot start the node: {}", report(&error));
+    }
+    Ok((outcome?, true))
+}
 
 pub async fn service(cx: &Context, command: ServiceCommand) -> Result<()> {
     match command {
@@ -176,6 +215,9 @@ pub fn why_not_running(standing: &Standing) -> Option<String> {
         }
         (Standing { is_paused: true, .. }, None) => Some("paused until `chordfs resume`".into()),
         (Standing { is_starting: true, .. }, _) => Some("starting".into()),
+        (Standing { has_ring: false, .. }, _) => {
+            Some("waiting for a group; `chordfs ui` lets you join or found one".into())
+        }
         (Standing { problem, .. }, _) => {
             problem.as_ref().map(|problem| format!("not running: {problem}"))
         }

@@ -45,6 +45,9 @@ fn announce(cx: &Context, offer: &Offer, has_asked_router: bool) -> Result<()> {
     let (link, totals) = (offer.link.to_string(), offer.totals);
     let is_only_local = offer.link.addrs.iter().all(Addr::is_private);
     let is_only_ipv6 = offer.link.addrs.iter().all(|addr| addr.is_private() || addr.is_ipv6());
+    if totals.files == 0 {
+        tracing::warn!("there is no file in it");
+    }
     if let Some(error) = &offer.port_map_error {
         tracing::warn!("--port-map has no effect: {error}");
     }

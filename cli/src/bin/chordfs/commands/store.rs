@@ -2,25 +2,17 @@
 
 use anyhow::{Result, bail};
 use chordfs::{
-    AtRisk, Collected, Progress, Reach, Role, UnownedLeases, Verified,
-    app::{self, service},
-    text::size,
+    AtRisk, Collected, Progress, Reach, Role, UnownedLeases, Verified, app::service, text::size,
 };
 use serde_json::json;
 
 use super::{Context, doctor::describe_reason, running::why_not_running};
-use crate::output::{count, for_profile, table};
+use crate::output::{count, fitted, table};
 
 pub async fn status(cx: &Context) -> Result<()> {
-    let mut status = cx.out.track("asking", &Progress::default(), cx.client.status()).await?;
-    let standing = match status.role {
-        Role::Stopped => app::standing(cx.client.home()).await.ok().flatten(),
-        _ => None,
-    };
-    let is_paused = standing.as_ref().is_some_and(|standing| standing.is_paused);
-    for reason in status.health.reasons.iter_mut().filter(|_| is_paused) {
-        reason.advice = reason.advice.replace("Start `chordfs node`", "Run `chordfs resume`");
-    }
+    let status = cx.out.track("asking", &Progress::default(), cx.client.status()).await?;
+    let standing = cx.idle_app.as_ref().filter(|_| status.role == Role::Stopped);
+    let is_paused = standing.is_some_and(|standing| standing.is_paused);
     let state = match status.role {
         Role::Member => {
             format!("running, with {}", count(status.neighbours, "neighbour", "neighbours"))
@@ -28,7 +20,7 @@ pub async fn status(cx: &Context) -> Result<()> {
         Role::Client => {
             "running, but with no place in the ring: other members cannot reach it".into()
         }
-        _ => standing.as_ref().and_then(why_not_running).unwrap_or("not running".into()),
+        _ => standing.and_then(why_not_running).unwrap_or("not running".into()),
     };
     let mut rows = vec![
         ("health", status.health.level.to_string()),
@@ -74,7 +66,7 @@ pub async fn status(cx: &Context) -> Result<()> {
     }
     let mut fields = json!(status);
     fields["paused"] = is_paused.into();
-    let printed = cx.out.result(&fields, for_profile(&text));
+    let printed = cx.out.result(&fields, fitted(&text));
     status.health.hints.iter().filter(|_| !cx.out.is_json).for_each(|hint| cx.out.hint(hint));
     printed
 }
