@@ -40,10 +40,8 @@ def runtimes(target: str) -> Iterator[tuple[str, Path]]:
 
 
 def main(target: str) -> None:
-    tree = output(
-        *"cargo tree --locked -p chordfs -e normal,no-proc-macro --prefix none".split(),
-        *("--format", "{p}", "--target", target),
-    )
+    only_linked = ("--edges", "normal,no-proc-macro", "--target", target)
+    tree = output("cargo", "tree", "--locked", "-p", "chordfs", "--prefix", "none", *only_linked)
     linked = {tuple(line.split()[:2]) for line in tree.splitlines()}
     metadata = json.loads(output("cargo", "metadata", "--locked", "--format-version", "1"))
     print("chordfs holds Rust's standard library (MIT OR Apache-2.0) and these libraries.")

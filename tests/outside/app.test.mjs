@@ -286,6 +286,21 @@ test("the library finds, shows, mirrors, compares, reverts and withdraws", async
   await see(page, "You have shared nothing yet");
 });
 
+test("chordfs is paused, resumed and quit from the settings", async (t) => {
+  const { page, node } = await member(t);
+  await visit(page, "Settings");
+  await page.getByLabel("Start chordfs when I log in").waitFor();
+  await press(page, "Pause for an hour");
+  await see(page, "chordfs is paused until");
+  assert.equal(node.run("status").paused, true);
+  await inspect(page, "paused");
+  await press(page, "Resume");
+  await page.getByText("chordfs is paused").waitFor({ state: "detached" });
+  await press(page, "Quit chordfs");
+  await agree(page, "Quit");
+  await see(page, "chordfs is not running any more");
+});
+
 test("health tells of a lost host, and settings change with the keyboard alone", async (t) => {
   const { machines, page, node } = await member(t);
   const other = await machines.node("--join", node.run("invite").invite, "--label", AWKWARD);

@@ -30,6 +30,7 @@ pub const APP: Files = files![
     "app/picker.js",
     "app/publication.js",
     "app/reach.js",
+    "app/running.js",
     "app/settings.js",
     "app/share.js",
     "app/start.js",

@@ -128,14 +128,16 @@ fn a_scan_finds_a_change_of_which_the_system_sends_no_event() {
 #[test]
 fn a_watch_that_is_repeated_from_memory_leaks_nothing_and_tells_what_it_replaces() {
     let lab = Lab::default();
+    // It has no node, which would publish the change first.
     let (nodes, folder) = (lab.ring(1, &[]), lab.folder(&[("a", "many bytes"), ("diary", "d")]));
-    let home = &nodes[0];
+    let home = &lab.laptop(&nodes[0]);
     cmd!(home, "publish", folder, "--name", "w", "--watch", "--exclude", "diary").bytes();
     assert!(
         cmd!(home, "publish", folder, "--name", "w", "--watch").said().contains("left out before")
     );
     cmd!(home, "cat", "w/diary").fails(3, "no path");
-    let said = cmd!(home, "publish", lab.folder(&[("b", "b")]), "--name", "w", "--watch").said();
+    fs::write(folder.join("a"), "a").unwrap();
+    let said = cmd!(home, "publish", folder, "--name", "w", "--watch").said();
     assert!(said.contains("replaces version 1, which has 10 B"), "{said}");
 }
 
