@@ -156,7 +156,7 @@ impl FromStr for Rate {
         };
         let rate = NonZeroU64::new(rate);
         rate.filter(|rate| rate.get() >= MIN_RATE).map(Self).ok_or_else(|| {
-            invalid(format!("a limit is `off`, or at least {} KiB a second; a number without a unit means bytes", MIN_RATE >> 10))
+            invalid(format!("a limit is `off`, or at least {} KiB a second, which is {MIN_RATE} bytes; a number without a unit means bytes", MIN_RATE >> 10))
         })
     }
 }

@@ -73,7 +73,7 @@ pub async fn run(cx: &Context, target: &Target, repairs: bool, verifies: bool) -
             )
         }
         (false, _) if health.min_copies < health.wanted_copies => {
-            bail!("some blocks have fewer copies than the ring wants")
+            bail!("nothing is missing, but some blocks have fewer copies than the ring wants")
         }
         (false, _) => printed,
     }

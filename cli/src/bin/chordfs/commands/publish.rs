@@ -242,7 +242,7 @@ fn warn_if_short(cx: &Context, published: &Published) {
     }
     if shortage.is_empty() {
         cx.out.hint(format!(
-            "The ring has too few live hosts for the {wanted} copies it wants. The rest are made when more join."
+            "The ring has too few live hosts for the {wanted} copies it wants. The rest are made when more join or return."
         ));
     } else {
         tracing::warn!(
