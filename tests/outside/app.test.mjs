@@ -155,7 +155,7 @@ test("files are dropped, picked and watched, and end with a link, a QR code and 
   await press(page, "Share");
   await see(page, "2 files · 3.0 MiB · version 1 · encrypted");
 
-  machines.folder("Pictures", { first: "1" });
+  machines.folder("Pictures", { first: randomBytes(2 << 20) });
   await visit(page, "Share");
   await press(page, "Pick on this machine…");
   await press(page, "Pictures/");

@@ -225,7 +225,7 @@ pub enum Error {
     #[error("{} is empty, and the name's newest version is not; nothing was published", .0.display())]
     FolderEmptied(PathBuf),
     /// Publishing the folder would take much away from the name.
-    #[error("{} holds {} version {version}, which this watch has not published. Fetch that version into it first{}", folder.display(), if *is_new_watch { "less than half as much as" } else { "less than" }, if *is_new_watch { "" } else { ", or start the watch again to replace it" })]
+    #[error("{} holds {} version {version}, which this watch has not published. Fetch that version into it first. To replace that version all the same, {}", folder.display(), if *is_new_watch { "less than half as much as" } else { "less than" }, if *is_new_watch { "publish it once without watching it" } else { "start the watch again" })]
     FolderBehind { folder: PathBuf, version: u64, is_new_watch: bool },
     #[error("no member with the label `{member}` lists a name `{}`", name.as_str())]
     NotListed { member: String, name: Label },

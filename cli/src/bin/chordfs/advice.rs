@@ -73,7 +73,6 @@ fn for_error(error: &Error) -> Option<String> {
         }
         Error::NameIsEncrypted(_) => "; --no-encrypt publishes this version in plain text".into(),
         Error::FolderEmptied(_) => ". If its drive is mounted and you mean it, leave out --if-changed".into(),
-        Error::FolderBehind { .. } => ". To replace that version all the same, publish once without --watch".into(),
         Error::NoSuchUrl => "; `chordfs url` lists those that work".into(),
         Error::NoGateway => "; `chordfs set http 0.0.0.0:7441` turns it on".into(),
         Error::NotWatched(_) => "; `chordfs list` shows the watched folders".into(),
