@@ -135,9 +135,21 @@ async fn a_small_file_comes_whole_with_its_prefetched_root() -> Result<()> {
 
 #[simulated_test]
 async fn a_download_keeps_every_host_busy_before_its_first_batch_has_arrived() -> Result<()> {
-    let (ring, scratch) = (ring_of(6, 3).await?, tempfile::tempdir()?);
+    let (ring, scratch) = (ring_of(6, 6).await?, tempfile::tempdir()?);
     let root = publish(&ring.files(), &ring.random_bytes(24 << 20)).await?.root;
     let ((reader, id), network) = (slow_down(&ring).await?, &ring.cluster.network);
+    // As with a link, the manifests come without a request through the queue, which so knows no host yet.
+    let first = ring.holders(root.id)[0];
+    let holder = ring
+        .cluster
+        .nodes()
+        .into_iter()
+        .find(|node| node.host().id() == first)
+        .context("no node")?;
+    let transport = reader.client().ring().transport().clone();
+    let prefetch = Prefetch::start(transport, holder.host().addrs()[0].clone(), root.id);
+    sleep(5 * SECOND).await;
+    reader.client().expect(prefetch);
     let node = reader.open(root).await?;
     network.set_conditions(Conditions::default());
     let calls = || network.calls_by(id, SERVICE).messages;
