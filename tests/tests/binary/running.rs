@@ -101,6 +101,7 @@ fn a_service_says_why_its_node_cannot_start_and_keeps_trying_but_stays_out_after
     nodes[0].wait_for_ring(1);
     until("the node has ended", || role(home) == "stopped");
     assert!(cmd!(home, "service", "start").said().contains("has left"));
+    assert!(cmd!(home, "resume").text().contains("running again"));
 }
 
 #[test]

@@ -200,7 +200,11 @@ pub async fn resume(cx: &Context) -> Result<()> {
         )),
         resumed => {
             resumed?;
-            let text = if was_paused { "Resumed." } else { "It was not paused." };
+            let text = match &cx.idle_app {
+                _ if was_paused => "Resumed.",
+                Some(Standing { has_ring: true, .. }) => "The node was off, and is running again.",
+                _ => "It was not paused.",
+            };
             cx.out.result(&json!({ "paused": false, "was_paused": was_paused }), text)
         }
     }
