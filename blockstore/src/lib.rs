@@ -66,6 +66,7 @@ pub use crate::{
     offload::is_simulated,
     sender::{Changed, Ending, Origin, Sender},
     server::MirrorSwarm,
+    store::journal::parse_journal_batch,
     swarm::{Arrival, MAX_SHARED_BLOCKS, Sharing, Shelf, Swarm, SwarmCounts, SwarmRole},
 };
 

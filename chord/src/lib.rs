@@ -67,7 +67,10 @@ pub use crate::{
 
 // These exports are only for the other chordfs crates.
 #[doc(hidden)]
-pub use crate::{transport::Translation, types::encode::encode};
+pub use crate::{
+    transport::{Reception, Translation},
+    types::encode::encode,
+};
 
 /// The name under which [`RingNode`] was first released.
 #[doc(no_inline)]

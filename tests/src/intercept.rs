@@ -126,6 +126,10 @@ impl<I: Interceptor> Transport for Intercepted<I> {
         self.inner.silent_for(peer)
     }
 
+    fn reception(&self, peer: PeerId) -> Option<chordfs_chord::Reception> {
+        self.inner.reception(peer)
+    }
+
     fn is_expelled(&self, peer: PeerId) -> bool {
         self.inner.is_expelled(peer)
     }

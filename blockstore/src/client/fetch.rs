@@ -38,16 +38,13 @@ impl BlockClient {
     /// Like [`get`](Self::get), with an outcome for each block.
     pub async fn get_each(&self, wants: &[Want]) -> Result<Vec<Result<Block, Error>>, Error> {
         self.retrying(
-            || self.get_each_once(wants),
+            || self.prefetched_or(wants, self.get_each_once(wants)),
             |blocks| blocks.iter().find_map(|block| block.as_ref().err()),
         )
         .await
     }
 
     async fn get_each_once(&self, wants: &[Want]) -> Result<Vec<Result<Block, Error>>, Error> {
-        if let Some(block) = self.prefetched(wants).await {
-            return Ok(vec![Ok(block)]);
-        }
         let mut blocks = self.read_own(wants).await;
         // The second pass is for a stale list of holders, or a cache that did not deliver.
         for is_last_pass in [false, true] {

@@ -5,8 +5,10 @@
 
 use std::{ops::Range, time::Duration};
 
+use chordfs_chord::Reception;
 use tokio::time::Instant;
 
+use super::{endgame::Backlog, pace::Pace};
 use crate::Batch;
 
 const FIRST_WINDOW: usize = 1 << 20;
@@ -49,6 +51,7 @@ pub(super) struct FetchWindow {
     waiting_since: Option<Instant>,
     /// The quickest answer so far, and a running mean.
     delays: Option<(Duration, Duration)>,
+    pub pace: Pace,
 }
 
 impl Default for FetchWindow {
@@ -60,6 +63,7 @@ impl Default for FetchWindow {
             has_failed: false,
             waiting_since: None,
             delays: None,
+            pace: Pace::default(),
         }
     }
 }
@@ -102,6 +106,14 @@ impl FetchWindow {
     /// a large request takes longer than the mean.
     pub fn delay_for(&self, len: usize) -> Duration {
         self.delay().mul_f64((len as f64 / self.request_bytes().max(MIN_WINDOW) as f64).max(1.0))
+    }
+
+    /// `None` if the host's speed or its `reception` is unknown.
+    pub fn backlog(&self, reception: impl FnOnce() -> Option<Reception>) -> Option<Backlog> {
+        let bytes_per_second = self.pace.rate()?;
+        let Reception { round_trip, partial_bytes } = reception()?;
+        let bytes = self.bytes_in_flight.saturating_sub(partial_bytes);
+        Some(Backlog { bytes, bytes_per_second, round_trip })
     }
 
     pub fn start(&mut self, bytes: usize) {

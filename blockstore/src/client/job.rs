@@ -47,6 +47,26 @@ pub(super) enum Miss {
     Failed(Error),
 }
 
+/// Some of a job's hosts, as a bit for each. It yields their indices in order.
+#[derive(Clone)]
+pub(super) struct HostSet(u32);
+
+impl HostSet {
+    pub fn without(self, mut is_left_out: impl FnMut(usize) -> bool) -> Self {
+        Self(self.filter(|nth| !is_left_out(*nth)).map(|nth| 1 << nth).sum())
+    }
+}
+
+impl Iterator for HostSet {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        let nth = (self.0 != 0).then(|| self.0.trailing_zeros())?;
+        self.0 ^= 1 << nth;
+        Some(nth as usize)
+    }
+}
+
 impl Job {
     /// A job, and where its outcome will arrive.
     pub fn new(
@@ -75,11 +95,11 @@ impl Job {
     /// The hosts that may be asked next. Those are the untried ones among the k holders. After the
     /// holders come the later hosts, one by one, because they have the blocks of a holder that is
     /// full or has just joined. Suspect hosts come last of all.
-    pub fn candidates<F: FnMut(PeerId) -> bool>(
+    pub fn candidates(
         &self,
         replicas: usize,
-        mut is_suspect: F,
-    ) -> impl Iterator<Item = usize> + Clone + use<F> {
+        mut is_suspect: impl FnMut(PeerId) -> bool,
+    ) -> HostSet {
         let mut chosen = 0u32;
         for nth in self.untried() {
             if chosen != 0 && nth >= replicas {
@@ -87,7 +107,7 @@ impl Job {
             }
             chosen |= u32::from(!is_suspect(self.hosts[nth].id())) << nth;
         }
-        self.untried().filter(move |nth| chosen == 0 || chosen & 1 << nth != 0)
+        if chosen == 0 { self.untried() } else { HostSet(chosen) }
     }
 
     /// Whether all k holders are among the `silent` hosts, or all the hosts that have yet to answer.
@@ -126,11 +146,11 @@ impl Job {
         let _ = self.reply.send(outcome);
     }
 
-    fn untried(&self) -> impl Iterator<Item = usize> + Clone + use<> {
+    fn untried(&self) -> HostSet {
         self.among(!self.tried)
     }
 
-    fn among(&self, bits: u32) -> impl Iterator<Item = usize> + Clone + use<> {
-        (0..self.hosts.len().min(u32::BITS as usize)).filter(move |nth| bits & 1 << nth != 0)
+    fn among(&self, bits: u32) -> HostSet {
+        HostSet(bits & !u32::MAX.unbounded_shl(self.hosts.len() as u32))
     }
 }

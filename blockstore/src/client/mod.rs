@@ -3,12 +3,14 @@
 mod crowded;
 pub(crate) mod deliver;
 mod downlink;
+mod endgame;
 mod fetch;
 mod fetch_window;
 mod forward;
 mod job;
 mod lessee;
 mod obstacles;
+mod pace;
 pub(crate) mod place;
 mod prefetch;
 mod put;

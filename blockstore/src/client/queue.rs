@@ -10,12 +10,13 @@ use std::{
     time::Duration,
 };
 
-use chordfs_chord::{CallError, Host, PeerId};
+use chordfs_chord::{CallError, Host, PeerId, Transport};
 use tokio::{sync::oneshot, time::Instant};
 
 use super::{
     BlockClient,
     downlink::Downlink,
+    endgame::{self, Endgame},
     fetch_window::FetchWindow,
     job::{Job, JobOptions, Miss},
 };
@@ -45,6 +46,7 @@ pub(super) struct Queue {
     jobs: BTreeMap<u64, Job>,
     next_job: u64,
     windows: BTreeMap<PeerId, FetchWindow>,
+    last_push: Option<Instant>,
     last_dispatch: Option<Instant>,
     downlink: Downlink,
     /// The blocks of the jobs that are stalled.
@@ -84,6 +86,7 @@ impl Queue {
         let (job, outcome) = Job::new(want, hosts, options);
         self.jobs.insert(self.next_job + if options.is_urgent { 0 } else { ORDINARY }, job);
         self.next_job += 1;
+        self.last_push = Some(Instant::now());
         outcome
     }
 
@@ -115,6 +118,7 @@ impl Queue {
         let mut silences = BTreeMap::new();
         let mut unconnected = BTreeMap::new();
         let earliest_hedge = if self.downlink.is_full() { LATE_ON_FULL_LINK } else { TICK };
+        let mut endgame = self.plan_endgame(&**client.ring().transport());
         for (id, job) in &mut self.jobs {
             let is_waiting =
                 job.in_flight > 0 && !job.asked.is_some_and(|peer| stalled.contains(&peer));
@@ -136,12 +140,13 @@ impl Queue {
             let waits_for_direct = job.in_flight == 0
                 && now - job.queued_at < WAIT_FOR_DIRECT_HOLDER
                 && !candidates.clone().all(|nth| is_relayed(&nth));
-            let candidates = candidates.filter(|nth| !waits_for_direct || !is_relayed(nth));
+            let candidates = candidates.without(|nth| waits_for_direct && is_relayed(&nth));
             let age = now - job.asked_at;
             let silence = job.asked.filter(|_| age < LATE_WHILE_ARRIVING).and_then(|peer| {
                 *silences.entry(peer).or_insert_with(|| client.ring().transport().silent_for(peer))
             });
             let lateness = silence.map_or(age, |silence| silence.min(age));
+            let holders = candidates.clone().map(|nth| job.hosts[nth].id());
             let options = candidates.filter_map(|nth| {
                 let window = self.windows.entry(job.hosts[nth].id()).or_default();
                 let is_due = !is_waiting
@@ -150,8 +155,10 @@ impl Queue {
                 let needs_handshake = *unconnected
                     .entry(peer)
                     .or_insert_with(|| !client.ring().transport().is_connected(peer));
+                let is_in_time =
+                    || job.in_flight > 0 || endgame.allows(peer, job.want.max_len, holders.clone());
                 // Among holders that look alike, the salt makes different clients choose differently.
-                (is_due && window.has_room())
+                (is_due && window.has_room() && is_in_time())
                     .then(|| (window.delay(), needs_handshake, (nth + salt) % replicas, nth))
             });
             let Some((.., nth)) = options.min() else { continue };
@@ -162,6 +169,7 @@ impl Queue {
             job.asked_at = now;
             let host = &job.hosts[nth];
             job.asked = Some(host.id());
+            endgame.note_asked(host.id(), job.want.max_len);
             let request = gathering.entry(host.id()).or_insert_with(|| GetRequest {
                 host: host.clone(),
                 jobs: Vec::new(),
@@ -187,6 +195,21 @@ impl Queue {
             requests.push(request);
         }
         requests
+    }
+
+    /// Keeps the hosts' speeds up to date, and plans by them if the download is near its end.
+    fn plan_endgame(&mut self, transport: &dyn Transport) -> Endgame {
+        for (peer, window) in self.windows.iter_mut().filter(|(_, window)| !window.is_idle()) {
+            window.pace.sample(|| transport.reception(*peer).map_or(0, |own| own.partial_bytes));
+        }
+        if self.last_push.is_none_or(|last| last.elapsed() < endgame::BEGINS_AFTER) {
+            return Endgame::default();
+        }
+        let backlogs = self.windows.iter().filter_map(|(peer, window)| {
+            Some((*peer, window.backlog(|| transport.reception(*peer))?))
+        });
+        let unasked = self.jobs.values().filter(|job| job.in_flight == 0);
+        Endgame::new(backlogs.collect(), unasked.map(|job| job.want.max_len).sum())
     }
 
     /// The hosts whose outstanding requests are likely to time out, so that no block should wait for
@@ -225,8 +248,11 @@ impl Queue {
         answers: Result<Vec<(Answer, Option<Block>)>, CallError>,
         replicas: usize,
     ) {
-        self.windows.entry(request.host.id()).or_default().finish(request.bytes, delay);
-        if answers.is_ok() {
+        let window = self.windows.entry(request.host.id()).or_default();
+        window.finish(request.bytes, delay);
+        if let Ok(answers) = &answers {
+            let blocks = answers.iter().filter_map(|(_, block)| block.as_ref());
+            window.pace.note_answer(blocks.map(|block| block.data().len()).sum());
             self.downlink.note_reply(request.bytes);
         }
         let mut answers = answers.map(Vec::into_iter);

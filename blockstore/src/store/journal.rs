@@ -48,12 +48,7 @@ impl Journal {
     pub fn read(&self) -> Result<BTreeMap<Vec<u8>, Entry>, StoreError> {
         let mut latest = BTreeMap::new();
         for batch in self.tree.iter().values() {
-            let pairs: Vec<Pair> = postcard::from_bytes(&batch.map_err(StoreError::from_sled)?)
-                .map_err(|_| damaged("its journal is garbled"))?;
-            for (db_key, value) in pairs {
-                let entry = decode(&db_key, &value)?;
-                latest.insert(db_key, entry);
-            }
+            latest.extend(decode_batch(&batch.map_err(StoreError::from_sled)?)?);
         }
         Ok(latest)
     }
@@ -63,4 +58,18 @@ impl Journal {
         self.changes = 0;
         self.tree.clear().map_err(StoreError::from_sled)
     }
+}
+
+fn decode_batch(batch: &[u8]) -> Result<Vec<(Vec<u8>, Entry)>, StoreError> {
+    let pairs: Vec<Pair> =
+        postcard::from_bytes(batch).map_err(|_| damaged("its journal is garbled"))?;
+    pairs
+        .into_iter()
+        .map(|(db_key, value)| decode(&db_key, &value).map(|entry| (db_key, entry)))
+        .collect()
+}
+
+/// An entry point for fuzzing.
+pub fn parse_journal_batch(batch: &[u8]) {
+    let _ = decode_batch(batch);
 }

@@ -14,7 +14,7 @@ mod held;
 mod index;
 mod index_cache;
 mod index_summary;
-mod journal;
+pub(crate) mod journal;
 mod leases;
 mod log;
 mod memory;

@@ -48,13 +48,16 @@ use self::{
     swarm::driver::Driver,
 };
 use crate::{
-    Addr, CallError, Caller, Capabilities, Handler, Host, Message, PeerId, Service, Transport,
-    group::Group,
+    Addr, CallError, Caller, Capabilities, Handler, Host, Message, PeerId, Reception, Service,
+    Transport, group::Group,
 };
 
 pub use self::options::{Options, StartError};
 #[doc(hidden)]
-pub use self::{limits::throttle::RateLimits, nat::parse_relay_messages};
+pub use self::{
+    conn::tls::certificate::parse_certificate, limits::throttle::RateLimits,
+    nat::parse_relay_messages,
+};
 
 /// The most inbound NAT traversal streams that may wait for their task to be started.
 const MAX_WAITING_STREAMS: usize = 1024;
@@ -333,6 +336,10 @@ impl Transport for Endpoint {
 
     fn silent_for(&self, peer: PeerId) -> Option<Duration> {
         self.client.silent_for(peer)
+    }
+
+    fn reception(&self, peer: PeerId) -> Option<Reception> {
+        self.client.reception(peer)
     }
 
     fn is_expelled(&self, peer: PeerId) -> bool {

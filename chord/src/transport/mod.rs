@@ -16,6 +16,15 @@ pub use self::{
 };
 use crate::{Addr, Host, PeerId, types::member_id::MemberId};
 
+/// How replies from one peer are arriving.
+#[derive(Clone, Copy, Debug)]
+pub struct Reception {
+    /// The shortest time from the start of a request to the start of its reply.
+    pub round_trip: Duration,
+    /// The bytes that have arrived of replies which are not complete yet.
+    pub partial_bytes: usize,
+}
+
 /// Carries requests between authenticated hosts.
 ///
 /// A request may be delivered more than once, so handlers must be idempotent.
@@ -60,6 +69,12 @@ pub trait Transport: Send + Sync + 'static {
     /// How long ago the last byte arrived from `peer`. Returns `None` if the transport does not
     /// know, as when it cannot observe partly received replies.
     fn silent_for(&self, _peer: PeerId) -> Option<Duration> {
+        None
+    }
+
+    /// How replies from `peer` are arriving. Returns `None` if none has, or if the transport does not know.
+    #[doc(hidden)]
+    fn reception(&self, _peer: PeerId) -> Option<Reception> {
         None
     }
 

@@ -173,7 +173,9 @@ impl Addr {
         self.checks.peer.is_some() && self.accepts(peer)
     }
 
-    pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
+    /// The fingerprint of the only key that this address accepts, if it names one.
+    #[doc(hidden)]
+    pub fn fingerprint(&self) -> Option<Fingerprint> {
         self.checks.peer
     }
 

@@ -91,11 +91,9 @@ impl Session {
                 None => None,
             };
             let endpoint = Endpoint::start(client_options(None)?).await?;
-            // A link's first host held the root when the link was made.
+            // A link's first hosts held the root when the link was made.
             let prefetch = match target.map(|target| &target.subject) {
-                Some(Subject::Id(id)) => {
-                    Some(Prefetch::start(endpoint.clone(), given[0].clone(), *id))
-                }
+                Some(Subject::Id(id)) => Some(Prefetch::start(endpoint.clone(), &given, *id)),
                 _ => None,
             };
             let reached = Self::enter(endpoint, charter(None).replicas, &[], &given, search).await;

@@ -104,13 +104,46 @@ async fn a_prefetched_root_saves_a_request_and_a_host_without_it_costs_nothing()
     for node in ring.cluster.nodes() {
         let (reader, _) = slow_down(&ring).await?;
         let transport = reader.client().ring().transport().clone();
-        let prefetch = Prefetch::start(transport, node.host().addrs()[0].clone(), root.id);
+        let prefetch = Prefetch::start(transport, node.host().addrs(), root.id);
         sleep(5 * SECOND).await;
         reader.client().expect(prefetch);
         let started = Instant::now();
         reader.tree(root).top().await?;
         assert_eq!(started.elapsed().is_zero(), ring.holders(root.id) == [node.host().id()]);
     }
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_root_is_prefetched_from_the_next_host_of_a_link_if_the_first_is_silent() -> Result<()> {
+    let ring = ring_of(3, 3).await?;
+    let root = publish(&ring.files(), &ring.random_bytes(1000)).await?.root;
+    let (reader, id) = slow_down(&ring).await?;
+    let hosts = Vec::from_iter(ring.cluster.nodes().iter().map(|node| node.host().clone()));
+    let addrs = Vec::from_iter(hosts.iter().map(|host| host.addrs()[0].of_peer(host.id())));
+    ring.cluster.network.partition(&[id], &[hosts[0].id()]);
+    let prefetch = Prefetch::start(reader.client().ring().transport().clone(), &addrs, root.id);
+    sleep(5 * SECOND).await;
+    reader.client().expect(prefetch);
+    let started = Instant::now();
+    reader.tree(root).top().await?;
+    assert!(started.elapsed().is_zero());
+    Ok(())
+}
+
+#[simulated_test]
+async fn a_prefetch_that_is_late_is_still_used() -> Result<()> {
+    let ring = ring_of(3, 3).await?;
+    let bytes = ring.random_bytes(10_000);
+    let root = publish(&ring.files(), &bytes).await?.root;
+    let ((reader, id), (other, _)) = (slow_down(&ring).await?, slow_down(&ring).await?);
+    // Only the prefetch, which goes through another transport, can bring the file.
+    ring.cluster.network.partition(&[id], &ring.cluster.shuffled_peers());
+    let (transport, started) = (other.client().ring().transport().clone(), Instant::now());
+    let prefetch = Prefetch::start(transport, ring.cluster.nodes()[0].host().addrs(), root.id);
+    reader.client().expect(prefetch);
+    assert_eq!(fetch(&reader, root).await?, bytes);
+    assert!(started.elapsed() > SECOND / 20, "{:?}", started.elapsed());
     Ok(())
 }
 
@@ -123,7 +156,7 @@ async fn a_small_file_comes_whole_with_its_prefetched_root() -> Result<()> {
         let (reader, _) = slow_down(&ring).await?;
         let transport = reader.client().ring().transport().clone();
         let host = ring.cluster.nodes().first().map(|node| node.host().addrs()[0].clone());
-        let prefetch = Prefetch::start(transport, host.context("no host")?, root.id);
+        let prefetch = Prefetch::start(transport, &[host.context("no host")?], root.id);
         sleep(5 * SECOND).await;
         reader.client().expect(prefetch);
         let started = Instant::now();
@@ -147,7 +180,7 @@ async fn a_download_keeps_every_host_busy_before_its_first_batch_has_arrived() -
         .find(|node| node.host().id() == first)
         .context("no node")?;
     let transport = reader.client().ring().transport().clone();
-    let prefetch = Prefetch::start(transport, holder.host().addrs()[0].clone(), root.id);
+    let prefetch = Prefetch::start(transport, holder.host().addrs(), root.id);
     sleep(5 * SECOND).await;
     reader.client().expect(prefetch);
     let node = reader.open(root).await?;

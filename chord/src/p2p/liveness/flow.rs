@@ -6,7 +6,10 @@
 use std::{
     io::{self, IoSlice},
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     task::{Context, Poll},
 };
 
@@ -25,6 +28,15 @@ pub(crate) struct Flow {
     /// do not time out. Small messages do not reset it, because a call to a host whose disk hangs
     /// would then never time out.
     pub bulk: IdleTimer,
+    /// The sum of the flow's [`PartialFrame`]s.
+    partly_received: AtomicUsize,
+}
+
+/// The bytes that a stream has read of its current frame. They count in the flow until the frame or the
+/// stream ends.
+pub(crate) struct PartialFrame {
+    flow: Arc<Flow>,
+    len: usize,
 }
 
 /// A socket that reports to the flow of its connection.
@@ -39,13 +51,42 @@ pub(crate) struct MonitoredSocket<S> {
 
 impl Flow {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { heard: IdleTimer::new(), bulk: IdleTimer::new() })
+        Arc::new(Self {
+            heard: IdleTimer::new(),
+            bulk: IdleTimer::new(),
+            partly_received: 0.into(),
+        })
+    }
+
+    pub fn partly_received(&self) -> usize {
+        self.partly_received.load(Ordering::Relaxed)
     }
 
     /// Makes all later activity in this flow reset the timers of `other` too.
     pub fn lead(&self, other: &Self) {
         self.heard.lead(&other.heard);
         self.bulk.lead(&other.bulk);
+    }
+}
+
+impl PartialFrame {
+    pub fn new(flow: Arc<Flow>) -> Self {
+        Self { flow, len: 0 }
+    }
+
+    pub fn grow(&mut self, len: usize) {
+        self.len += len;
+        self.flow.partly_received.fetch_add(len, Ordering::Relaxed);
+    }
+
+    pub fn end(&mut self) {
+        self.flow.partly_received.fetch_sub(std::mem::take(&mut self.len), Ordering::Relaxed);
+    }
+}
+
+impl Drop for PartialFrame {
+    fn drop(&mut self) {
+        self.end();
     }
 }
 

@@ -10,12 +10,12 @@ use std::{
 use parking_lot::Mutex;
 use tokio::{
     sync::{OnceCell, Semaphore},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::pool::{Connector, Pool, PooledConnection};
 use crate::{
-    Addr, CallError, Capabilities, Host, Message, PeerId, Rejection, Service,
+    Addr, CallError, Capabilities, Host, Message, PeerId, Reception, Rejection, Service,
     p2p::{
         conn::{
             connection::{Lane, Path},
@@ -65,6 +65,15 @@ struct Remote {
     bulk_permits: Semaphore,
     uploads: UploadWindow,
     flow: Arc<Flow>,
+    /// See [`Reception::round_trip`].
+    round_trip: Mutex<Option<Duration>>,
+}
+
+impl Remote {
+    fn note_round_trip(&self, time: Duration) {
+        let mut least = self.round_trip.lock();
+        *least = Some(least.map_or(time, |least| least.min(time)));
+    }
 }
 
 impl RpcClient {
@@ -115,6 +124,12 @@ impl RpcClient {
 
     pub fn silent_for(&self, peer: PeerId) -> Option<Duration> {
         Some(self.remotes.lock().get(&peer)?.flow.heard.last().elapsed())
+    }
+
+    pub fn reception(&self, peer: PeerId) -> Option<Reception> {
+        let remote = self.remotes.lock().get(&peer)?.clone();
+        let round_trip = (*remote.round_trip.lock())?;
+        Some(Reception { round_trip, partial_bytes: remote.flow.partly_received() })
     }
 
     pub async fn call(
@@ -251,6 +266,7 @@ impl RpcClient {
                 bulk_permits: Semaphore::new(BULK_CALLS_AT_ONCE),
                 uploads: UploadWindow::new(),
                 flow,
+                round_trip: Mutex::default(),
             })
         };
         self.remotes.lock().entry(peer).or_insert_with(new).clone()
@@ -295,6 +311,7 @@ impl RpcClient {
                 pooled.is_proven.store(true, Ordering::Relaxed);
             }
             stream.is_bulk = !service.is_upkeep() && !self.local.has_socket_to(peer);
+            let asked_at = Instant::now();
             let written = stream.write_frame(service.0, &request).await;
             // Read the hello before reporting a failed write. If the host refused this end, the
             // write failed because of that, and the refusal is the more useful error.
@@ -306,6 +323,7 @@ impl RpcClient {
                 pooled.reads_compressed.store(true, Ordering::Relaxed);
             }
             let header = stream.read_header().await.map_err(broken)?;
+            remote.note_round_trip(asked_at.elapsed());
             let reply = stream.read_parts(&header, service.max_len()).await.map_err(broken)?;
             *has_reply = true;
             if header.tag == ANSWERED { Ok(reply) } else { Err(reply.head::<Rejection>()?.into()) }

@@ -136,6 +136,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
 
     /// Reads the parts, if `header` announces no more than `max_len` bytes.
     pub async fn read_parts(&mut self, header: &Header, max_len: usize) -> io::Result<Message> {
+        let message = self.read_and_unpack(header, max_len).await;
+        self.partial.end();
+        message
+    }
+
+    async fn read_and_unpack(&mut self, header: &Header, max_len: usize) -> io::Result<Message> {
         let (len, head_len, payload_lens) = (header.len(), header.lens[0], &header.lens[1..]);
         if len > max_len || head_len > Message::MAX_HEAD_LEN {
             return Err(too_large());
@@ -228,6 +234,24 @@ mod tests {
             (message.head::<String>().unwrap(), message.payloads),
             ("head".into(), payloads)
         );
+    }
+
+    #[async_test]
+    async fn a_frame_counts_as_partly_received_until_it_or_its_stream_ends() {
+        let mut stream = framed(Vec::new());
+        stream
+            .write_frame(7, &Message::with_payloads(&(), vec![vec![1; 5000].into()]))
+            .await
+            .unwrap();
+        let (flow, frames) = (Flow::new(), Cursor::new(stream.stream.into_inner().repeat(2)));
+        let mut stream = Framed::new(frames, stream.local, flow.clone(), Protocol::V2);
+        let header = stream.read_header().await.unwrap();
+        stream.read_parts(&header, Message::MAX_LEN).await.unwrap();
+        assert_eq!(flow.partly_received(), 0);
+        stream.read(&mut [0; 3000]).await.unwrap();
+        assert_eq!(flow.partly_received(), 3000);
+        drop(stream);
+        assert_eq!(flow.partly_received(), 0);
     }
 
     #[async_test]

@@ -16,7 +16,7 @@ use crate::{
         duplex::Duplex,
         limits::throttle::Throttle,
         liveness::{
-            flow::Flow,
+            flow::{Flow, PartialFrame},
             idle_timer::{IdleTimer, MOVEMENT_LEN},
         },
     },
@@ -33,6 +33,7 @@ pub(crate) struct Framed<S = Box<dyn Duplex>> {
     pub idle_timer: IdleTimer,
     /// Shared by every stream to the same peer.
     flow: Arc<Flow>,
+    pub(super) partial: PartialFrame,
     /// Whether the rate limits apply. They never apply to ring upkeep.
     pub is_bulk: bool,
     /// The protocol of the stream. A listener learns it from the hello.
@@ -50,6 +51,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             stream,
             local,
             idle_timer: IdleTimer::new(),
+            partial: PartialFrame::new(flow.clone()),
             flow,
             is_bulk: false,
             protocol,
@@ -76,6 +78,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Framed<S> {
             buffer = &mut buffer[len..];
             self.local.received_bytes.fetch_add(len as u64, Ordering::Relaxed);
             self.flow.heard.reset();
+            self.partial.grow(len);
             unnoticed += len;
             if unnoticed >= MOVEMENT_LEN || buffer.is_empty() {
                 unnoticed = 0;

@@ -52,6 +52,11 @@ pub(crate) fn verify(
     .map(drop)
 }
 
+/// An entry point for fuzzing.
+pub fn parse_certificate(der: &[u8]) {
+    let _ = parse_undated(der);
+}
+
 fn is_clock_set() -> bool {
     SystemTime::UNIX_EPOCH.elapsed().is_ok_and(|now| now > FIRST_VALID)
 }

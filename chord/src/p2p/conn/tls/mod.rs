@@ -4,7 +4,7 @@
 //! instructions, ChaCha20 takes several times as much work per byte as AES. Certificates are still
 //! made and checked by `libp2p-tls`.
 
-mod certificate;
+pub(crate) mod certificate;
 mod key_exchange;
 mod verifier;
 
