@@ -1,24 +1,24 @@
 //! Runs real `chordfs` processes in a scratch folder, on loopback. These helpers panic on any
 //! failure.
 
+mod process;
+
 use std::{
     ffi::{OsStr, OsString},
     fs,
-    io::{self, BufRead, BufReader, Write},
+    io::{self, Write},
     os::unix::fs::{PermissionsExt, chown},
     path::{Path, PathBuf},
-    process::{Child, Command, Output, Stdio},
-    sync::{
-        atomic::{AtomicU64, Ordering},
-        mpsc,
-    },
+    process::Command,
+    sync::atomic::{AtomicU64, Ordering},
     time::{Duration, Instant},
 };
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
+use self::process::assert_no_panic;
+pub use self::process::{Run, Running};
 use crate::trees::contents;
 
 /// A timeout far longer than any step takes, even on a busy machine. Its only purpose is to turn a
@@ -52,12 +52,6 @@ pub struct Home {
     pub program: PathBuf,
     node: Option<Running>,
 }
-
-/// A command that has yet to run.
-pub struct Run(pub Command);
-
-/// A process that is killed when this is dropped.
-pub struct Running(pub Child);
 
 /// The binary of the same build as the running test or benchmark.
 pub fn binary() -> PathBuf {
@@ -369,122 +363,6 @@ impl Home {
     }
 }
 
-impl Run {
-    /// Wraps any program, with its output captured and HTTP proxies disabled.
-    pub fn of(mut command: Command) -> Self {
-        command
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .env("no_proxy", "*");
-        Self(command)
-    }
-
-    /// Starts it.
-    pub fn spawn(mut self) -> Running {
-        Running(self.0.spawn().expect("the program starts"))
-    }
-
-    /// Runs the command until it exits, whether it succeeds or fails.
-    #[track_caller]
-    pub fn output(mut self) -> Output {
-        let child = self.0.spawn().expect("the program starts");
-        let (pid, (send, done)) = (Pid::from_child(&child), mpsc::channel());
-        std::thread::spawn(move || send.send(child.wait_with_output()));
-        let Ok(output) = done.recv_timeout(DEADLINE) else {
-            let _ = kill_process(pid, Signal::KILL);
-            panic!("{:?} hangs", self.0);
-        };
-        let output = output.expect("its output");
-        assert_no_panic(&output.stderr);
-        output
-    }
-
-    /// Runs the command, which must succeed, and returns its stdout.
-    #[track_caller]
-    pub fn bytes(self) -> Vec<u8> {
-        let (shown, output) = (format!("{:?}", self.0), self.output());
-        assert!(
-            output.status.success(),
-            "{shown}: {}: {}",
-            output.status,
-            String::from_utf8_lossy(&output.stderr)
-        );
-        output.stdout
-    }
-
-    /// Runs the command, which must succeed, and returns its trimmed stdout.
-    #[track_caller]
-    pub fn text(self) -> String {
-        String::from_utf8_lossy(&self.bytes()).trim().into()
-    }
-
-    /// Runs the command with `--json` and parses its output. The command must succeed.
-    #[track_caller]
-    pub fn json(mut self) -> Value {
-        self.0.arg("--json");
-        serde_json::from_slice(&self.bytes()).expect("one JSON object")
-    }
-
-    /// Runs the command, which must succeed, and returns its stderr.
-    #[track_caller]
-    pub fn said(self) -> String {
-        let output = self.output();
-        let said = String::from_utf8_lossy(&output.stderr).into_owned();
-        assert!(output.status.success(), "{said}");
-        said
-    }
-
-    /// Runs the command with `--json` and ignores its exit status. Returns the parsed output, or
-    /// null if the output is not JSON.
-    pub fn report(mut self) -> Value {
-        self.0.arg("--json");
-        serde_json::from_slice(&self.output().stdout).unwrap_or_default()
-    }
-
-    /// Runs the command, which must exit with `code`, print nothing to stdout, and include `why` in
-    /// its stderr.
-    #[track_caller]
-    pub fn fails(self, code: i32, why: &str) {
-        let output = self.output();
-        let said = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            output.status.code() == Some(code) && said.contains(why),
-            "{}: {said}",
-            output.status
-        );
-        assert_eq!(String::from_utf8_lossy(&output.stdout), "");
-    }
-}
-
-impl Running {
-    /// The first line of its stdout, or nothing if it ends or hangs first.
-    pub fn first_line(&mut self) -> String {
-        let (stdout, (send, line)) = (self.0.stdout.take().expect("a pipe"), mpsc::channel());
-        std::thread::spawn(move || send.send(BufReader::new(stdout).lines().next()));
-        line.recv_timeout(DEADLINE).ok().flatten().and_then(Result::ok).unwrap_or_default()
-    }
-
-    /// Sends it `signal`.
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.0), signal).expect("a live process");
-    }
-
-    /// Waits for the process to exit, and returns whether it succeeded.
-    #[track_caller]
-    pub fn succeeds(&mut self) -> bool {
-        until("a process ends", || self.0.try_wait().is_ok_and(|status| status.is_some()));
-        self.0.wait().is_ok_and(|status| status.success())
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
-
 impl Drop for Lab {
     /// Checks the logs of all nodes that have run here for panics.
     fn drop(&mut self) {
@@ -496,11 +374,4 @@ impl Drop for Lab {
             assert_no_panic(&fs::read(log).unwrap_or_default());
         }
     }
-}
-
-/// A process goes on after a panic in one of its tasks, so only its stderr shows the panic.
-#[track_caller]
-fn assert_no_panic(stderr: &[u8]) {
-    let stderr = String::from_utf8_lossy(stderr);
-    assert!(!stderr.contains("panicked at"), "a process panicked:\n{stderr}");
 }
