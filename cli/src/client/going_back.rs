@@ -77,7 +77,7 @@ impl Client {
         let (session, group) = self.member_session().await?;
         let (files, registry) =
             (&session.files, &HomeRegistry { home: &self.home, session: &session, catalogue });
-        registry.declare_key(&group).await?;
+        registry.declare_member(&group).await?;
         catalogue.sync(files, true).await?;
         adoption::enter(&self.home, catalogue, Some(files)).await?;
         let view = catalogue.view().await?;

@@ -266,7 +266,7 @@ impl Client {
         let catalogue = &self.home.run(|home| home.catalogue(own_ring)).await?;
         let (registry, files) =
             (HomeRegistry { home: &self.home, session: &session, catalogue }, &session.files);
-        registry.declare_key(&group).await?;
+        registry.declare_member(&group).await?;
         adoption::enter(&self.home, catalogue, Some(files)).await?;
         let last = self.inherit(&registry, &mut options).await?;
         let declines_parity = options.name.is_some() && options.parity == Some(false);

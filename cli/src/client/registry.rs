@@ -11,8 +11,8 @@ use chordfs_fs_layer::{Catalogue, Link, Name, Publisher, Registry, Secret, Versi
 
 use crate::{
     error::{Error, ErrorKind, Result},
-    home::{Home, entry_points::name_in_link},
-    session::{Session, resolve::Resolver, save_roster},
+    home::{Home, Settings, entry_points::name_in_link},
+    session::{Session, joining::warn_if_label_is_taken, resolve::Resolver, save_roster},
 };
 
 pub struct HomeRegistry<'a> {
@@ -27,13 +27,20 @@ impl HomeRegistry<'_> {
     }
 
     /// Tells the ring that this member takes leases under the publisher key, so that admins can see
-    /// whose they are. Fails if hosts would ignore those leases.
-    pub async fn declare_key(&self, group: &Arc<Group>) -> Result<()> {
+    /// whose they are, and tells it of a new label. Fails if hosts would ignore those leases.
+    pub async fn declare_member(&self, group: &Arc<Group>) -> Result<()> {
         let key = Secret::of(self.catalogue.author()).lease_key();
         if group.roster().released().contains(&MemberId::of(&key)) {
             return Err(Error::PublisherReleased(self.home.path().join("publisher.key")));
         }
-        if group.add_lease_key(&key) {
+        let has_new_label = self.home.has_new_label();
+        if has_new_label {
+            group.set_label(
+                self.home.run(|home| home.settings(&Settings::default())).await?.label(),
+            );
+            warn_if_label_is_taken(group);
+        }
+        if group.add_lease_key(&key) || has_new_label {
             let ring = self.session.ring();
             if !self.session.is_offline() {
                 group
@@ -41,6 +48,9 @@ impl HomeRegistry<'_> {
                     .await;
             }
             save_roster(self.home, group).await;
+        }
+        if has_new_label {
+            self.home.run(|home| home.mark_label_as_new(false)).await?;
         }
         Ok(())
     }

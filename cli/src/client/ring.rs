@@ -93,8 +93,8 @@ impl Client {
         }
     }
 
-    /// Makes this home a member that can publish without running a node, under `label` if one is
-    /// given. Returns how many hosts the home knows after joining.
+    /// Makes this home a member that can publish without running a node, under `label` or else
+    /// one that [`set`](Self::set) has saved. Returns how many hosts the home knows after joining.
     ///
     /// # Errors
     /// [`Error::OtherRing`] if the home belongs to another ring already, and [`Error::Invitation`]
@@ -117,10 +117,12 @@ impl Client {
         let group = session.group.clone().ok_or(Error::NotMember)?;
         accepted.pass_on_trust(&group);
         let mut hosts = session.enrol().await.map_err(|error| blame_invite(error, &entries))?;
-        if label.is_some() {
+        let chosen = settings.clone();
+        let in_force = self.home.run(move |home| home.settings(&chosen)).await?;
+        if label.is_some() || self.home.has_new_label() {
             // The label is set only after syncing with the hosts, so that the new profile
             // supersedes any profile that they already had for this member.
-            group.set_label(settings.label());
+            group.set_label(in_force.label());
             hosts = session.enrol().await?;
             joining::warn_if_label_is_taken(&group);
         }
@@ -132,6 +134,7 @@ impl Client {
             let known = home.peers()?;
             home.save_roster(&group)?;
             home.save_settings(&settings)?;
+            home.mark_label_as_new(false)?;
             if known.positions.is_empty() && home.has_store() && !is_serving {
                 tracing::warn!(
                     "what this home published by itself reaches the ring only once `chordfs node` runs here, or it is published again"

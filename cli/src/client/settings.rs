@@ -49,6 +49,9 @@ impl Client {
             Ok(Some(())) if Settings::changes_in_place(name) => Ok(Effect::Now),
             // A node of an earlier release closes the connection on this request.
             Ok(Some(())) | Err(Error::NodeStopped(_)) => Ok(Effect::AtRestart),
+            Ok(None) if name == "label" => {
+                self.home.run(|home| home.mark_label_as_new(true)).await.map(|()| Effect::AtStart)
+            }
             Ok(None) => Ok(Effect::AtStart),
             Err(error) => Err(error),
         }

@@ -78,7 +78,7 @@ impl Client {
         let catalogue = &self.home.run(|home| home.catalogue(ring)).await?;
         let (home, session) = (&self.home, &assembly.session);
         // This home's proof comes first, so that expelling the token can never end the key's leases.
-        HomeRegistry { home, session, catalogue }.declare_key(&group).await?;
+        HomeRegistry { home, session, catalogue }.declare_member(&group).await?;
         // The token's homes take the names' settings from the catalogue.
         adoption::enter(home, catalogue, Some(&session.files)).await?;
         catalogue.sync(&session.files, true).await?;

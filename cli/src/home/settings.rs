@@ -27,6 +27,7 @@ use crate::{
 };
 
 const FILE: &str = "config.toml";
+const NEW_LABEL_MARK: &str = "new-label";
 const MAX_FILE_LEN: u64 = 1 << 20;
 const DEFAULT_QUOTA: u64 = 20 << 30;
 
@@ -269,6 +270,16 @@ impl Home {
     /// The saved settings, overridden by the settings in `flags`.
     pub(crate) fn settings(&self, flags: &Settings) -> Result<Settings> {
         toml_edit::de::from_document(self.config_with(flags)?).map_err(as_invalid)
+    }
+
+    /// Whether `set` has changed the label, and the ring has not been told. Only such a label is announced without a node,
+    /// because the member may since have chosen another on a second machine.
+    pub(crate) fn has_new_label(&self) -> bool {
+        self.path.join(NEW_LABEL_MARK).exists()
+    }
+
+    pub(crate) fn mark_label_as_new(&self, is_new: bool) -> Result<()> {
+        if is_new { self.write(NEW_LABEL_MARK, b"") } else { self.remove(NEW_LABEL_MARK) }
     }
 
     /// Saves `flags` in `config.toml`, and leaves the rest of the file and its comments as they

@@ -36,6 +36,9 @@ pub async fn announce(state: &NodeState, role: &RingRole) {
         group.catch_up(&*state.endpoint, &hosts).await;
     }
     save_roster(&state.home, group).await;
+    if let Err(error) = state.home.run(|home| home.mark_label_as_new(false)).await {
+        tracing::debug!(%error, "cannot note that the label has been announced");
+    }
     warn_if_label_is_taken(group);
 }
 

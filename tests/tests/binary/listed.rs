@@ -21,6 +21,26 @@ fn member(lab: &Lab, host: &Home, label: &str) -> Home {
 }
 
 #[test]
+fn a_label_that_is_set_in_a_home_without_a_node_reaches_the_ring() {
+    let lab = Lab::default();
+    let (nodes, home) = (lab.ring(1, &[]), lab.home());
+    cmd!(home, "set", "label", "first").bytes();
+    cmd!(home, "join", nodes[0].invite()).bytes();
+    assert!(cmd!(nodes[0], "members").text().contains("first"));
+    cmd!(home, "set", "label", "second").bytes();
+    cmd!(home, "publish", lab.folder(&[("v", "1")]), "--name", "notes", "--listed").bytes();
+    assert_eq!(listed(&nodes[0]), ["second:notes"]);
+
+    // A copy of the home does not bring back a label that the member has given up since.
+    let copy = lab.copy(&home);
+    cmd!(home, "set", "label", "off").bytes();
+    for publisher in [&home, &copy] {
+        publisher.publish(&lab.file(1));
+        assert!(!cmd!(nodes[0], "members").text().contains("second"));
+    }
+}
+
+#[test]
 fn only_what_is_listed_is_shown_and_a_build_job_does_not_take_it_over() {
     let lab = Lab::default();
     let (nodes, folder) = (lab.ring(2, &[]), lab.folder(&[("v", "1")]));

@@ -32,6 +32,9 @@ pub async fn run(cx: &Context, SetArgs { key, values, default }: SetArgs) -> Res
         .await?;
     match effect {
         Effect::Now => cx.out.hint("Saved, and the running node uses it."),
+        Effect::AtStart if name == "label" => cx.out.hint(
+            "Saved. No node is running, so members see it once this home joins, publishes or runs a node.",
+        ),
         Effect::AtStart => cx.out.hint("Saved. No node is running; the next one will use it."),
         _ => tracing::warn!(
             "saved, but the running node keeps the old value until it is started again"
