@@ -305,3 +305,11 @@ fn an_invite_works_as_a_double_click_selects_it() {
         cmd!(lab.home(), "join", nodes[0].invite().replace(start, "")).bytes();
     }
 }
+
+#[test]
+fn a_link_or_an_invite_with_no_command_is_told_its_command() {
+    let lab = Lab::default();
+    let home = lab.home();
+    cmd!(home, "chordfs:link-aeaa").fails(2, "chordfs get LINK");
+    cmd!(home, "chordfs:invite-aeaa").fails(2, "--join INVITE");
+}

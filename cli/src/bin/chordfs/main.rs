@@ -14,7 +14,10 @@ mod times;
 
 use anyhow::Result;
 use chordfs::text::shortened;
-use clap::{Parser, error::ErrorKind};
+use clap::{
+    Parser,
+    error::{ContextKind, ErrorKind},
+};
 
 use crate::args::Cli;
 
@@ -42,6 +45,10 @@ fn exit_code() -> i32 {
         false => Cli::try_parse(),
     };
     let cli = parsed.unwrap_or_else(|error| {
+        if let Some(advice) = command_for_word(&error) {
+            output::to_stderr(&format!("error: {advice}"));
+            std::process::exit(error.exit_code());
+        }
         let whole = error.to_string();
         if error.use_stderr()
             && error.kind() != ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
@@ -71,6 +78,19 @@ fn secret_in(argument: &str) -> Option<&'static str> {
     ];
     let argument = argument.to_ascii_lowercase();
     places.into_iter().find_map(|(start, place)| argument.contains(start).then_some(place))
+}
+
+/// Names the missing command, if a link or an invite has been pasted in its place.
+fn command_for_word(error: &clap::Error) -> Option<&'static str> {
+    let commands = [
+        ("chordfs:link-", "this is a link, and not a command; fetch it with `chordfs get LINK`"),
+        (
+            "chordfs:invite-",
+            "this is an invite, and not a command; use it with `chordfs node --join INVITE`",
+        ),
+    ];
+    let typed = error.get(ContextKind::InvalidSubcommand)?.to_string().to_ascii_lowercase();
+    commands.into_iter().find_map(|(start, advice)| typed.contains(start).then_some(advice))
 }
 
 fn run(cli: Cli) -> Result<()> {
