@@ -1,6 +1,7 @@
 //! Between the paths of this system and the names in published content, which are any bytes with `/` between them.
 
-mod windows_names;
+#[doc(hidden)]
+pub mod windows_names;
 
 use std::{
     borrow::Cow,

@@ -1,11 +1,12 @@
 //! What each release wrote opens whole, and what a later one wrote is left alone.
 
-use std::{collections::BTreeMap, fs, path::Path, process::Command};
+use std::{collections::BTreeMap, fs, os::unix::fs::MetadataExt, path::Path, process::Command};
 
 use chordfs_tests::{
     cmd,
-    lab::{Home, Lab, Run, field, own_loopback},
+    lab::{Home, Lab, Run, field, has, own_loopback},
     trees::contents,
+    web::ask,
 };
 
 type Words = BTreeMap<&'static str, &'static str>;
@@ -25,6 +26,19 @@ pub fn first_release(lab: &Lab) -> (Home, Words) {
 
 fn second_release(lab: &Lab) -> (Home, Words) {
     golden(lab, "format-2", include_str!("../../format-2/words.txt"))
+}
+
+/// Its node was killed. It had a watch on `/srv/photos` and a mirror in `/srv/copy`, which this ends, so that no test touches
+/// those folders.
+fn third_release(lab: &Lab) -> (Home, Words) {
+    let (home, words) = golden(lab, "format-3", include_str!("../../format-3/words.txt"));
+    let items = cmd!(home, "list").json()["items"].take();
+    let items = items.as_array().expect("a list");
+    let folders = items.iter().filter_map(|item| item["watched"].as_str().or(item["to"].as_str()));
+    assert_eq!((items.len(), Vec::from_iter(folders)), (12, vec!["/srv/photos", "/srv/copy"]));
+    cmd!(home, "unwatch", "photos").bytes();
+    cmd!(home, "mirror", "--stop", "notes").bytes();
+    (home, words)
 }
 
 /// What `seq` prints, which is the same for ever.
@@ -125,6 +139,66 @@ fn parity_of_the_second_release_rebuilds_its_file() {
     fs::remove_dir_all(home.path.join("store/index")).unwrap();
     home.start(&["--listen", &own_loopback()]);
     assert!(cmd!(lab.home(), "cat", words["parity-link"], "--peer", home.addr()).bytes() == chunk);
+}
+
+#[test]
+fn a_home_of_the_third_release_opens_whole() {
+    let lab = Lab::default();
+    let (mut home, words) = third_release(&lab);
+    home.start(&["--listen", &own_loopback(), "--http", "127.0.0.1:0"]);
+    assert_eq!([field(&home.ready, "peer_id"), home.member_id()], [words["peer"], words["member"]]);
+    assert_eq!(cmd!(home, "set").json()["settings"]["limit-hours"][0], "08:00-23:00");
+    let members = cmd!(home, "members").text();
+    assert!(members.contains(words["moved"]) && !members.contains(words["replaced"]));
+
+    cmd!(home, "gc", "--unowned", "--force").bytes();
+    let stranger = lab.home();
+    let cat = |target: &str| cmd!(stranger, "cat", target, "--peer", home.addr()).text();
+    assert_eq!(cat(&format!("{}@1/a", words["name-link"])), "one");
+    assert_eq!(cat(&format!("{}/a", words["encrypted-link"])), "two");
+    assert_eq!(cmd!(home, "cat", "friend:notes/n").text(), "mirrored");
+    assert_eq!(cmd!(home, "cat", "last").text(), "last3");
+    home.fetches("numbers", &numbers(&lab, 9000));
+    for (link, message) in [("name-link", "first"), ("encrypted-link", "hidden")] {
+        let history = cmd!(stranger, "history", words[link], "--peer", home.addr()).json();
+        assert_eq!(history["versions"][0]["message"], message);
+    }
+    for link in ["name-link", "encrypted-link", "unnamed-link"] {
+        let copy = lab.path();
+        cmd!(stranger, "get", words[link], "-o", copy, "--peer", home.addr()).bytes();
+        let file = fs::metadata(copy.join("a")).unwrap();
+        assert_eq!((file.mtime(), file.mode() & 0o777), (1_000_000_000, 0o640), "{link}");
+    }
+    if has("curl") {
+        let code = words["url"].rsplit('/').next().unwrap();
+        let urls = cmd!(home, "url").text();
+        let url = urls.split_whitespace().find(|url| url.ends_with(code)).unwrap();
+        assert_eq!(ask(&format!("{url}/a"), &[]).2, b"two");
+    }
+    let released = cmd!(home, "unpublish", "numbers", "--now").json()["released_bytes"].as_u64();
+    assert!(released > Some(100_000), "its ledger lists the parity too");
+    assert_eq!(cmd!(home, "fsck").json()["damaged"], 0);
+}
+
+#[test]
+fn a_token_and_a_kit_of_the_third_release_find_the_catalogue_in_the_ring() {
+    let lab = Lab::default();
+    let (mut host, words) = third_release(&lab);
+    host.start(&["--listen", &own_loopback(), "--http", "127.0.0.1:0"]);
+
+    // The name has remembered that it is encrypted.
+    let (job, folder) =
+        (lab.home().with_token(words["token"]), lab.folder(&[("a", "two"), ("sub/empty", "")]));
+    let next = cmd!(job, "publish", folder, "--name", "secret", "--peer", host.addr()).json();
+    assert_eq!(next["version"], 3);
+    assert_ne!(next["id"], words["folder"]);
+
+    let (restored, kit) = (lab.home(), lab.path());
+    fs::write(&kit, words["kit"]).unwrap();
+    cmd!(restored, "restore", kit, "--peer", host.addr()).bytes();
+    assert_eq!(restored.member_id(), words["member"]);
+    assert_eq!(cmd!(restored, "cat", "secret@1/a").text(), "one");
+    assert!(cmd!(restored, "list").text().contains("app@2 (listed)"));
 }
 
 #[test]
