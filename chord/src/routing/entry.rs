@@ -1,10 +1,17 @@
 //! Finding entry points into a ring, for a client or joining node that has no routing table to
 //! start lookups from.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    future::ready,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
-use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::time::timeout;
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use tokio::time::{sleep, timeout};
 
 use super::{
     wire::{Neighbours, Request},
@@ -14,6 +21,8 @@ use crate::{Addr, CallError, Error, Host, Lookup, PeerId, Ring, types::host::dis
 
 /// How long to wait for an answer from one address before also trying the next.
 pub(super) const STAGGER: Duration = Duration::from_millis(200);
+/// How much later than another host the first one of a link may connect, and still be the one that is greeted.
+const HEAD_START: Duration = Duration::from_millis(10);
 const MAX_ENTRIES: usize = 32;
 
 /// The hosts at which lookups start while the routing table is empty.
@@ -69,12 +78,15 @@ impl Ring {
         let witnesses = Witness::all_at(addrs);
         // The other hosts that a link names hold its content too. Connecting to them during the first greeting saves two
         // round trips when the first blocks are fetched.
-        witnesses
-            .iter()
-            .take_while(|witness| witness.is_named())
-            .skip(1)
-            .for_each(|witness| _ = witness.dial(self));
-        let (entry, view) = self.find_entry(addrs, &[]).await?;
+        let others =
+            Vec::from_iter(witnesses.iter().take_while(|witness| witness.is_named()).skip(1));
+        others.iter().for_each(|witness| _ = witness.dial(self));
+        let has_connected = AtomicBool::new(false);
+        let (entry, view) = tokio::select! {
+            biased;
+            found = self.find_entry(addrs, &[], &has_connected) => found?,
+            Some(found) = self.greet_quickest(&others, &has_connected) => found,
+        };
         witnesses.iter().for_each(|witness| witness.recognize(&entry));
         let spare_addrs =
             addrs.iter().filter(|addr| !entry.addrs().contains(addr)).cloned().collect();
@@ -107,7 +119,7 @@ impl Ring {
             }
             entries.spare_addrs.clone()
         };
-        let found = self.find_entry(&addrs, tried).await.ok().map(|(host, _)| host);
+        let found = self.find_entry(&addrs, tried, &false.into()).await.ok().map(|(host, _)| host);
         let mut entries = self.0.entries.lock();
         entries
             .spare_addrs
@@ -122,18 +134,42 @@ impl Ring {
         Ok(self.ask(&entry, &Request::AmIMember).await?)
     }
 
+    /// Greets the first of `witnesses` to connect, unless the usual entry host `has_connected` about as soon.
+    async fn greet_quickest(
+        &self,
+        witnesses: &[&Arc<Witness>],
+        has_connected: &AtomicBool,
+    ) -> Option<(Host, Neighbours)> {
+        let dials = FuturesUnordered::from_iter(
+            witnesses.iter().map(|witness| witness.spawn_connect(self)),
+        );
+        let host = dials.filter_map(|dial| ready(dial.ok().flatten())).next().await?;
+        sleep(HEAD_START).await;
+        if has_connected.load(Ordering::Relaxed) {
+            return None;
+        }
+        self.greet_host(host).await.ok()
+    }
+
+    /// Tries `addrs` in order. It sets `has_connected` once one of them has a connection.
     async fn find_entry(
         &self,
         addrs: &[Addr],
         except: &[PeerId],
+        has_connected: &AtomicBool,
     ) -> Result<(Host, Neighbours), Error> {
         let mut waiting = addrs.iter();
         let mut attempts = FuturesUnordered::new();
         let mut failures = Vec::new();
         let mut refused = false;
+        let greet = |addr| async move {
+            let host = self.0.transport.discover(addr).await?;
+            has_connected.store(true, Ordering::Relaxed);
+            self.greet_host(host).await
+        };
         loop {
             attempts
-                .extend(waiting.next().map(|addr| async move { (addr, self.greet(addr).await) }));
+                .extend(waiting.next().map(|addr| greet(addr).map(move |greeted| (addr, greeted))));
             match timeout(STAGGER, attempts.next()).await {
                 Ok(Some((_, Ok((host, _))))) if except.contains(&host.id()) => {}
                 Ok(Some((_, Ok(greeted)))) => return Ok(greeted),
@@ -155,7 +191,10 @@ impl Ring {
     }
 
     pub(crate) async fn greet(&self, addr: &Addr) -> Result<(Host, Neighbours), CallError> {
-        let host = self.0.transport.discover(addr).await?;
+        self.greet_host(self.0.transport.discover(addr).await?).await
+    }
+
+    async fn greet_host(&self, host: Host) -> Result<(Host, Neighbours), CallError> {
         let view: Neighbours = self.ask(&host, &Request::Greet).await?;
         if view.position.peer() == host.id() { Ok((host, view)) } else { Err(CallError::BadReply) }
     }

@@ -13,6 +13,7 @@ use futures::{
 use parking_lot::Mutex;
 use tokio::{
     sync::OnceCell,
+    task::JoinHandle,
     time::{Instant, sleep, timeout, timeout_at},
 };
 
@@ -80,11 +81,16 @@ impl Witness {
     /// Starts to dial, if that has not begun. Returns when to stop waiting for it.
     pub fn dial(self: &Arc<Self>, ring: &Ring) -> Instant {
         let start = || {
-            let (witness, transport) = (self.clone(), ring.transport().clone());
-            tokio::spawn(async move { witness.connect(&*transport).await });
+            self.spawn_connect(ring);
             Instant::now()
         };
         *self.state.lock().dialled_at.get_or_insert_with(start) + PATIENCE
+    }
+
+    /// Connects in a task of its own, so that the dial goes on if the caller stops waiting.
+    pub fn spawn_connect(self: &Arc<Self>, ring: &Ring) -> JoinHandle<Option<Host>> {
+        let (witness, transport) = (self.clone(), ring.transport().clone());
+        tokio::spawn(async move { witness.connect(&*transport).await })
     }
 
     async fn connect(&self, transport: &dyn crate::Transport) -> Option<Host> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use chordfs_blockstore::{Prefetch, SERVICE, Settings};
-use chordfs_chord::{PeerId, sim::Conditions};
+use chordfs_chord::{PeerId, Ring, Transport, sim::Conditions};
 use chordfs_fs_layer::{Files, SaveOptions};
 use chordfs_test_runtime::simulated_test;
 use chordfs_tests::storage::{Storage, fetch, publish, unhurried};
@@ -128,6 +128,20 @@ async fn a_root_is_prefetched_from_the_next_host_of_a_link_if_the_first_is_silen
     let started = Instant::now();
     reader.tree(root).top().await?;
     assert!(started.elapsed().is_zero());
+    Ok(())
+}
+
+#[simulated_test]
+async fn the_greeting_does_not_wait_for_a_link_s_first_host_when_another_has_connected()
+-> Result<()> {
+    let ring = ring_of(3, 3).await?;
+    let (nodes, reader) = (ring.cluster.nodes(), ring.cluster.network.add_stranger());
+    let addrs =
+        Vec::from_iter(nodes.iter().map(|node| node.host().addrs()[0].of_peer(node.host().id())));
+    ring.cluster.network.partition(&[reader.local().id()], &[nodes[0].host().id()]);
+    let started = Instant::now();
+    Ring::connect(reader, &addrs).await?;
+    assert!(started.elapsed() < SECOND / 10, "{:?}", started.elapsed());
     Ok(())
 }
 
