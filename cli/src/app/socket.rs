@@ -96,7 +96,9 @@ pub async fn standing(home: &Home) -> Result<Option<Standing>> {
 pub async fn pause(home: &Home, time: Option<Duration>) -> Result<()> {
     match control::ask_at(home, APP_SOCKET, &Request::Pause(time), &Progress::default()).await? {
         Some(()) => Ok(()),
-        None if home.has_running_node().await => Err(Error::CannotPause),
+        None if home.has_running_node().await => {
+            control::check_node_is_current(home).await.and(Err(Error::CannotPause))
+        }
         None => Err(Error::NotRunning),
     }
 }

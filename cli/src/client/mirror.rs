@@ -72,6 +72,9 @@ impl Client {
     /// Like [`mirror`](Self::mirror), with more `options`.
     pub async fn mirror_with(&self, target: &Target, options: MirrorOptions) -> Result<Mirrored> {
         super::check_is_in_ring(target)?;
+        if !options.subset.is_everything() || options.on_update.is_some() {
+            control::check_node_is_current(&self.home).await?;
+        }
         let mirror = self.describe_mirror(target, self.reference(target).await?, &options).await?;
         if !options.subset.is_everything() {
             let reader = self.reader(target).await?;
@@ -111,6 +114,7 @@ impl Client {
         options: MirrorOptions,
     ) -> Result<Vec<(String, Result<Mirrored>)>> {
         let MirrorOptions { folder, subset, on_update, progress } = options;
+        control::check_node_is_current(&self.home).await?;
         self.check_chooses_some_listed(&subset).await?;
         let choose = move |home: &Home| {
             let earlier = home.mirror_all().ok().flatten();

@@ -79,6 +79,7 @@ impl Client {
     /// [`Error::NoGateway`] if the `http` setting is off, and a kind of `NotFound` if the home's own ring lacks the
     /// content.
     pub async fn url(&self, target: &Target, lasts: Option<Duration>) -> Result<ShortUrl> {
+        crate::protocol::control::check_node_is_current(&self.home).await?;
         super::check_is_in_ring(target)?;
         if lasts.is_some_and(|time| time.as_secs() == 0) {
             return Err(invalid("an address lasts at least a second"));

@@ -34,6 +34,7 @@ impl Client {
     /// [`Error::FolderBehind`] if a new watch would take more than half of the name away.
     pub async fn watch(&self, folder: &Path, mut options: PublishOptions) -> Result<Published> {
         let label = options.name.clone().ok_or_else(|| invalid("a watched folder needs a name"))?;
+        control::check_node_is_current(&self.home).await?;
         let (given, asked) = (folder.to_owned(), options.clone());
         let describe = move |home: &Home| {
             let folder = given.resolved().cannot("read", &given)?;

@@ -270,7 +270,11 @@ pub enum Error {
     #[error("cannot serve HTTP on {addr}")]
     HttpPort { addr: Addr, source: io::Error },
     #[error(
-        "this node cannot be paused, because an earlier release runs it, or another process than the one that serves the app"
+        "this home's node still runs an earlier release, which cannot do this; restart the node first"
+    )]
+    EarlierNode,
+    #[error(
+        "this node cannot be paused, because it does not run in the process that serves the app"
     )]
     CannotPause,
     #[error("this node is of an earlier release; end it where it was started")]

@@ -82,6 +82,7 @@ async fn carry_out(node: &Running, request: Request, progress: &Progress) -> Res
         }
         // The node stops once this answer is written.
         Request::Stop => Ok(Value::Null),
+        Request::Ping => Ok(Value::Null),
         Request::Reload => json(node.reload().await?),
         Request::Refresh => {
             save_roster(home, &node.state.group).await;

@@ -39,6 +39,8 @@ pub type Stream = BufReader<LocalStream>;
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Status,
+    /// Does nothing. Releases 0.1 and 0.2 close the connection on it.
+    Ping,
     /// Answered by a [`Verdict`](crate::Verdict) that is based on a fresh count of everything.
     Health,
     Gc,
@@ -111,6 +113,14 @@ pub async fn ask_at<T: DeserializeOwned>(
             }
             Reply::Failed { exit, message } => return Err(Error::InNode { kind: exit, message }),
         }
+    }
+}
+
+/// Fails if the home's node runs release 0.1 or 0.2, which would ignore what it does not know of a request or of the home.
+pub async fn check_node_is_current(home: &Home) -> Result<()> {
+    match ask::<()>(home, &Request::Ping, &Progress::default()).await {
+        Err(Error::NodeStopped(_)) if home.has_running_node().await => Err(Error::EarlierNode),
+        _ => Ok(()),
     }
 }
 

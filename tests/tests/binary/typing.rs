@@ -309,7 +309,9 @@ fn an_invite_works_as_a_double_click_selects_it() {
 #[test]
 fn a_link_or_an_invite_with_no_command_is_told_its_command() {
     let lab = Lab::default();
-    let home = lab.home();
-    cmd!(home, "chordfs:link-aeaa").fails(2, "chordfs get LINK");
-    cmd!(home, "chordfs:invite-aeaa").fails(2, "--join INVITE");
+    let home = lab.ring(1, &[]).remove(0);
+    let link = field(&cmd!(home, "publish", lab.file(1)).json(), "link");
+    cmd!(home, link).fails(2, "chordfs get LINK");
+    cmd!(home, link["chordfs:link-".len()..]).fails(2, "chordfs get LINK");
+    cmd!(home, home.invite()).fails(2, "--join INVITE");
 }

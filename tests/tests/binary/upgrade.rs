@@ -49,6 +49,29 @@ fn hosts_of_release_0_2_upgrade_one_by_one() {
 }
 
 #[test]
+fn what_an_old_node_would_ignore_is_refused_until_it_is_restarted() {
+    let lab = Lab::default();
+    let Some(mut home) = old_host(&lab, RELEASE_0_2, None) else { return };
+    let (folder, copy) = (lab.folder(&[("a", "1"), ("b", "2")]), lab.path());
+    let id = home.publish(&folder);
+    home.program = binary();
+    for refused in [
+        cmd!(home, "mirror", id, "--to", copy, "--include", "a"),
+        cmd!(home, "mirror", id, "--on-update", "true"),
+        cmd!(home, "mirror", "--all"),
+        cmd!(home, "publish", folder, "--name", "n", "--watch"),
+        cmd!(home, "url", id),
+        cmd!(home, "pause"),
+    ] {
+        refused.fails(1, "restart the node");
+    }
+    assert!(!copy.exists());
+    upgrade(&mut home);
+    cmd!(home, "mirror", id, "--to", copy, "--include", "a").bytes();
+    assert!(copy.join("a").exists() && !copy.join("b").exists());
+}
+
+#[test]
 fn an_old_peer_is_sent_nothing_compressed_or_in_shared_memory() {
     for release in [RELEASE_0_1, RELEASE_0_2] {
         let lab = Lab::default();

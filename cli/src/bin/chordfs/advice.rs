@@ -91,7 +91,7 @@ fn for_error(error: &Error) -> Option<String> {
         Error::Paused => "; `chordfs resume` ends the pause".into(),
         Error::CharterIsSettled(_) => "; leave out --replicas and --private".into(),
         Error::OnlyPrivateAddrs { word, .. } => format!(
-            ". To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives \
+            ". If you are in that network, ask its maker to start chordfs. To be reached from outside, one member runs `chordfs node --port-map`, or forwards its port and gives \
              --announce PUBLIC_ADDRESS:PORT, and makes a new {word}"
         ),
         Error::InvalidArgument(problem) if problem.ends_with(reason::NO_SUCH_FOLDER) => {

@@ -13,7 +13,7 @@ mod settings;
 mod times;
 
 use anyhow::Result;
-use chordfs::text::shortened;
+use chordfs::{chord::word, text::shortened};
 use clap::{
     Parser,
     error::{ContextKind, ErrorKind},
@@ -83,14 +83,14 @@ fn secret_in(argument: &str) -> Option<&'static str> {
 /// Names the missing command, if a link or an invite has been pasted in its place.
 fn command_for_word(error: &clap::Error) -> Option<&'static str> {
     let commands = [
-        ("chordfs:link-", "this is a link, and not a command; fetch it with `chordfs get LINK`"),
+        ("link", "this is a link, and not a command; fetch it with `chordfs get LINK`"),
         (
-            "chordfs:invite-",
+            "invite",
             "this is an invite, and not a command; use it with `chordfs node --join INVITE`",
         ),
     ];
-    let typed = error.get(ContextKind::InvalidSubcommand)?.to_string().to_ascii_lowercase();
-    commands.into_iter().find_map(|(start, advice)| typed.contains(start).then_some(advice))
+    let typed = error.get(ContextKind::InvalidSubcommand)?.to_string();
+    commands.into_iter().find_map(|(kind, advice)| word::find(kind, &typed).map(|_| advice))
 }
 
 fn run(cli: Cli) -> Result<()> {
