@@ -5,6 +5,7 @@ mod backup;
 mod destination;
 mod diff;
 mod doctor;
+mod epoch_harms;
 mod fit;
 mod forget;
 mod get;

@@ -187,6 +187,29 @@ fn expel_stops_at_a_last_copy() {
 }
 
 #[test]
+fn expel_lets_repair_copy_to_a_host_that_has_just_come_back() {
+    for (quota, has_room) in [("1GiB", true), ("8MiB", false)] {
+        let (lab, flags) = (Lab::default(), ["--listen", &own_loopback(), "--quota", quota]);
+        let (mut admin, file) = (lab.home(), lab.file(10 << 20));
+        admin.start(&flags);
+        let member = lab.join(&admin, &["--limit-up", "5MB"]);
+        admin.wait_for_ring(2);
+        admin.kill();
+        member.wait_for_ring(1);
+        let id = member.publish(&file);
+        admin.start(&flags);
+        admin.wait_for_ring(2);
+        let expel = cmd!(admin, "expel", member.member_id());
+        if has_room {
+            expel.bytes();
+            admin.fetches(&id, &file);
+        } else {
+            expel.fails(5, "Try again later");
+        }
+    }
+}
+
+#[test]
 fn a_ring_of_the_first_release_obeys_whom_all_its_hosts_trust() {
     let lab = Lab::default();
     let (mut first, _) = crate::compatibility::first_release(&lab);
