@@ -18,6 +18,9 @@ const MAX_ENTRIES: usize = if cfg!(test) { 64 } else { 32 << 10 };
 /// Bounds what a start after a crash has to read, at 1 GiB.
 const MAX_SEGMENTS: u32 = 8;
 
+/// New values by their database keys. `None` removes the key.
+pub(super) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
 pub(super) struct Held {
     /// Encoded as in the database, which has none of these keys.
     entries: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -56,6 +59,10 @@ impl Held {
         self.entries.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn total(&self) -> Fingerprint {
         self.total
     }
@@ -81,11 +88,16 @@ impl Held {
         }
     }
 
-    /// Gives all entries up, as changes to write.
-    pub fn take_all(&mut self) -> BTreeMap<Vec<u8>, Option<Vec<u8>>> {
-        self.total = Fingerprint::default();
-        let all = std::mem::take(&mut self.entries);
-        all.into_iter().map(|(db_key, value)| (db_key, Some(value))).collect()
+    /// Gives the first `count` entries up, as changes to write.
+    pub fn take(&mut self, count: usize) -> Result<Changes, StoreError> {
+        let mut changes = Changes::new();
+        while changes.len() < count
+            && let Some((db_key, value)) = self.entries.pop_first()
+        {
+            self.total -= (&decode(&db_key, &value)?.key).into();
+            changes.insert(db_key, Some(value));
+        }
+        Ok(changes)
     }
 
     /// The `written` entries and the held ones, in order. Both begin at `start`.

@@ -15,7 +15,7 @@ use super::{
     coverage::Coverage,
     entry::{Entry, damaged, db_key, decode, encode_entry},
     expiries::Void,
-    held::Held,
+    held::{Changes, Held},
     index_cache::{Bucket, IndexCache},
     index_summary::{BUCKETS, IndexSummary, bucket, bucket_span},
     journal::Journal,
@@ -40,6 +40,9 @@ const MANY_ENTRIES: u64 = if cfg!(test) { 1000 } else { 50_000 };
 
 /// An index with fewer entries has mostly empty buckets, which are not worth caching.
 const FEW_ENTRIES: u64 = if cfg!(test) { 16 } else { 4096 };
+/// sled copies a page for each write, and frees no copy until the batch ends. That takes about 6 KiB
+/// for each entry.
+const MAX_BATCH: usize = if cfg!(test) { 8 } else { 512 };
 const WRITES_PER_COLLECTION: usize = 16;
 const ENTRIES_MISSING: &str = "entries are missing";
 
@@ -295,7 +298,7 @@ impl Index {
         let may_hold = self.held.has_room(edit.0.len(), self.meta.checkpoint)
             && self.journal.has_room(edit.0.len())
             && !edit.0.values().any(|(before, after)| frees_frame(before.as_ref(), after.as_ref()));
-        let mut changes = if may_hold { BTreeMap::new() } else { self.held.take_all() };
+        let mut changes = if may_hold { Changes::new() } else { self.write_most_held()? };
         let mut journaled = Vec::new();
         for (db_key, (before, after)) in edit.0 {
             before.iter().for_each(|entry| self.summary.count(entry, false));
@@ -335,11 +338,24 @@ impl Index {
 
     /// Writes the entries that are held back.
     pub fn write_held(&mut self) -> Result<(), StoreError> {
-        let changes = self.held.take_all();
+        let changes = self.write_most_held()?;
         if changes.is_empty() { Ok(()) } else { self.write(changes) }
     }
 
-    fn write(&mut self, changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>) -> Result<(), StoreError> {
+    /// Writes the held entries a batch at a time, and returns the last batch unwritten. Until the
+    /// caller writes that one, the saved checkpoint stays where it is.
+    fn write_most_held(&mut self) -> Result<Changes, StoreError> {
+        loop {
+            let is_last = self.held.len() <= MAX_BATCH;
+            let changes = self.held.take(MAX_BATCH)?;
+            if is_last {
+                return Ok(changes);
+            }
+            self.write(changes)?;
+        }
+    }
+
+    fn write(&mut self, changes: Changes) -> Result<(), StoreError> {
         let (mut batch, count) = (sled::Batch::default(), changes.len());
         for (db_key, value) in changes {
             match value {
@@ -436,11 +452,37 @@ fn is_past(entry: &Result<Entry, StoreError>, span: Span) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use chordfs_chord::{Identity, group::MemberId};
+
     use super::*;
     use crate::{
-        BlockHash,
-        store::{entry::Location, expiries::Expiries},
+        BlockHash, Lease,
+        lease::Owner,
+        store::{entry::Location, expiries::Expiries, tests::owned},
     };
+
+    #[test]
+    fn a_crash_between_two_batches_of_held_entries_leaves_a_sound_index() {
+        let (db, lens) = (sled::Config::new().temporary(true).open().unwrap(), [(1, 99)].into());
+        let mut index = Index::load(db.clone(), &lens, false).unwrap().0;
+        index.meta.checkpoint = (1, 1);
+        index.apply(Edit::default()).unwrap();
+        let (mut edit, mut expiries) = (Edit::default(), Expiries::default());
+        let member = MemberId::of(&Identity::from_secret([1; 32])).into();
+        expiries.extend(&owned(Owner::new_upload(member), Lease(60)), 0, &Void::default());
+        for offset in 0..2 * MAX_BATCH as u32 + 1 {
+            let key = Key::Block(BlockHash::of(&offset.to_be_bytes()));
+            let location = Location { segment: 1, offset, len: 1 };
+            let entry = Entry { key, location, expiries: expiries.clone(), pin: 0 };
+            index.plan(&mut edit, &key, |_| Some(entry)).unwrap();
+        }
+        index.meta.checkpoint = (1, 99);
+        index.apply(edit).unwrap();
+        assert_eq!(index.write_most_held().unwrap().len(), 1);
+        let after_crash = Index::load(db, &lens, false).unwrap().0;
+        assert_eq!(after_crash.summary.total.count, 2 * MAX_BATCH as u64);
+        assert_eq!(after_crash.meta.checkpoint, (1, 1));
+    }
 
     #[test]
     fn the_cache_says_what_sled_does_as_it_fills_and_overflows() {

@@ -89,7 +89,7 @@ fn a_power_cut_at_any_point_loses_nothing_acknowledged() {
     }
 }
 
-fn owned(owner: Owner, lease: Lease) -> Leases {
+pub(super) fn owned(owner: Owner, lease: Lease) -> Leases {
     let owned = vec![OwnedLease { owner, generation: 1, lease }];
     Leases { unowned: Lease::OVER, owned, origin: Origin::Lessee }
 }
