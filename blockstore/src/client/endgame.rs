@@ -18,6 +18,8 @@ const BACKLOG_SHARE: f64 = 0.4;
 /// requests whenever a lost packet holds its replies back.
 const MIN_BACKLOG_ROUND_TRIPS: u32 = 3;
 const MIN_BACKLOG: Duration = Duration::from_millis(160);
+/// The download is closing once the hosts together need no longer than this.
+const CLOSING_TIME: Duration = Duration::from_secs(2);
 
 /// What a host has yet to send, and how fast it sends.
 pub(super) struct Backlog {
@@ -45,6 +47,12 @@ impl Endgame {
         let owed: usize = backlogs.values().map(|backlog| backlog.bytes).sum();
         let rate: f64 = backlogs.values().map(|backlog| backlog.bytes_per_second).sum();
         Self { backlogs, seconds_left: (owed + unasked) as f64 / rate }
+    }
+
+    /// Whether the largest blocks should go first, which leaves the small ones to even out the hosts' finish. Until then
+    /// blocks go in order, because a reader may be using them as they come.
+    pub fn is_closing(&self) -> bool {
+        !self.backlogs.is_empty() && self.seconds_left <= CLOSING_TIME.as_secs_f64()
     }
 
     /// Whether `peer`, which is one of `holders`, should be asked for a block of `len` bytes now. The quickest of the
@@ -106,6 +114,14 @@ mod tests {
         let mut game = endgame(&hosts, 80, 8);
         (0..4).for_each(|_| game.0.note_asked(game.1[1], BLOCK));
         assert_eq!(allowed(&game), [false, false, true]);
+    }
+
+    #[test]
+    fn blocks_go_in_order_until_the_end_is_known_to_be_near() {
+        let is_closing = |hosts: &[_], unasked| endgame(hosts, 80, unasked).0.is_closing();
+        assert!(is_closing(&[(1, 10.0)], 10));
+        assert!(!is_closing(&[(1, 10.0)], 100) && !is_closing(&[], 1));
+        assert!(!Endgame::default().is_closing());
     }
 
     #[test]

@@ -3,11 +3,11 @@
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
-use chordfs_chord::{Addr, Host, Message, PeerId, Transport};
-use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use chordfs_chord::{Addr, Message, PeerId, Transport};
+use futures::FutureExt;
 use tokio::{
-    task::JoinHandle,
-    time::{Instant, sleep, timeout},
+    task::JoinSet,
+    time::{Instant, timeout},
 };
 
 use super::BlockClient;
@@ -19,71 +19,41 @@ use crate::{
 /// The reply should come together with the greeting's. If it is this much later, the holders are asked too.
 const GRACE: Duration = Duration::from_millis(50);
 /// A link names the holders of its root first, and most rings keep this many copies.
-const LIKELY_HOLDERS: u32 = 3;
-/// A host is preferred to the next one unless it takes this much longer to connect, because the ring may keep fewer.
-const HEAD_START: Duration = Duration::from_millis(10);
+const LIKELY_HOLDERS: usize = 3;
 
-/// A request for one block, to a host that is likely to have it. Dropping it ends the request.
+/// A request for one block, to the hosts that are likely to have it. Dropping it ends the request.
 #[derive(Debug)]
 pub struct Prefetch {
     hash: BlockHash,
-    /// The host, its reply, and how long that took.
-    reply: JoinHandle<Option<(PeerId, Message, Duration)>>,
+    answers: JoinSet<Option<Answer>>,
 }
+
+/// A host, its reply, and how long that took.
+type Answer = (PeerId, Message, Duration);
 
 impl Prefetch {
-    /// Asks one of the first hosts at `addrs` for the block `hash`.
+    /// Asks the first of `addrs` for the block `hash`, and the next hosts too if the addresses name them, as those of a
+    /// link do. A root is small, and any one host may be slow to connect or lack it. The greeting dials the same hosts,
+    /// so this costs no further connection.
     pub fn start(transport: Arc<dyn Transport>, addrs: &[Addr], hash: BlockHash) -> Self {
-        let connecting = first_connected(&transport, addrs);
-        let ask = async move {
-            let host = connecting.await?;
-            let request = Request::Get { blocks: vec![(hash, false)], reports_damage: false };
-            let (request, started) = (
-                Message::new(&(request, Wish::Beneath)).with_translation(&compat::STORAGE_REQUESTS),
-                Instant::now(),
-            );
-            let reply = transport.call(&host, SERVICE, request, CALL_TIMEOUT).await.ok()?;
-            Some((host.id(), reply, started.elapsed()))
-        };
-        Self { hash, reply: tokio::spawn(ask) }
+        let is_link = addrs.first().is_some_and(|addr| addr.fingerprint().is_some());
+        let hosts = addrs.chunk_by(|a, b| a.fingerprint() == b.fingerprint());
+        let asked = hosts.take(if is_link { LIKELY_HOLDERS } else { 1 });
+        let answers = asked.map(|own| ask(transport.clone(), own[0].clone(), hash)).collect();
+        Self { hash, answers }
     }
 }
 
-/// Dials the first of `addrs`, and the next hosts if the addresses name them, as those of a link do. The greeting dials
-/// the same hosts, so this costs no further connection.
-fn first_connected(
-    transport: &Arc<dyn Transport>,
-    addrs: &[Addr],
-) -> impl Future<Output = Option<Host>> + use<> {
-    let firsts =
-        addrs.chunk_by(|a, b| a.fingerprint() == b.fingerprint()).map(|own| own[0].clone());
-    let is_link = addrs.first().is_some_and(|addr| addr.fingerprint().is_some());
-    let named = (0..if is_link { LIKELY_HOLDERS } else { 1 }).zip(firsts);
-    // Each dial is a task, because the greeting may be waiting for one that loses here.
-    let dial = |(nth, addr): (u32, Addr)| {
-        let transport = transport.clone();
-        tokio::spawn(async move {
-            let host = transport.discover(&addr).await.ok()?;
-            if nth > 0 {
-                sleep(HEAD_START * nth).await;
-            }
-            Some(host)
-        })
-    };
-    let mut dials: FuturesUnordered<_> = named.map(dial).collect();
-    async move {
-        loop {
-            if let Ok(Some(host)) = dials.next().await? {
-                return Some(host);
-            }
-        }
-    }
-}
-
-impl Drop for Prefetch {
-    fn drop(&mut self) {
-        self.reply.abort();
-    }
+async fn ask(transport: Arc<dyn Transport>, addr: Addr, hash: BlockHash) -> Option<Answer> {
+    // The dial outlives this request, because the greeting may be waiting for it.
+    let dialer = transport.clone();
+    let host = tokio::spawn(async move { dialer.discover(&addr).await }).await.ok()?.ok()?;
+    let request = Request::Get { blocks: vec![(hash, false)], reports_damage: false };
+    let request =
+        Message::new(&(request, Wish::Beneath)).with_translation(&compat::STORAGE_REQUESTS);
+    let started = Instant::now();
+    let reply = transport.call(&host, SERVICE, request, CALL_TIMEOUT).await.ok()?;
+    Some((host.id(), reply, started.elapsed()))
 }
 
 impl BlockClient {
@@ -120,12 +90,18 @@ impl BlockClient {
         }
         let mut prefetch =
             self.shared.prefetch.lock().take_if(|prefetch| prefetch.hash == want.hash)?;
-        let (host, reply, delay) = (&mut prefetch.reply).await.ok()??;
-        self.note_hint(want.hash, &reply, delay);
-        self.shared.replicas.learn(host, reply.head::<Got>().ok()?.replicas);
-        let mut blocks = reply.payloads.into_iter().map(Block::new);
-        let root = blocks.next().filter(is_wanted)?;
-        *self.shared.beneath.lock() = blocks.next();
-        Some(root)
+        loop {
+            let Ok(Some((host, reply, delay))) = prefetch.answers.join_next().await? else {
+                continue;
+            };
+            let Ok(Got { replicas, .. }) = reply.head() else { continue };
+            self.note_hint(want.hash, &reply, delay);
+            self.shared.replicas.learn(host, replicas);
+            let mut blocks = reply.payloads.into_iter().map(Block::new);
+            if let Some(root) = blocks.next().filter(is_wanted) {
+                *self.shared.beneath.lock() = blocks.next();
+                return Some(root);
+            }
+        }
     }
 }

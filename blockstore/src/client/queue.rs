@@ -5,6 +5,7 @@
 //! holder (a hedged request). If a host lacks or garbles a block, the next host is asked.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::Duration,
@@ -119,7 +120,11 @@ impl Queue {
         let mut unconnected = BTreeMap::new();
         let earliest_hedge = if self.downlink.is_full() { LATE_ON_FULL_LINK } else { TICK };
         let mut endgame = self.plan_endgame(&**client.ring().transport());
-        for (id, job) in &mut self.jobs {
+        let mut jobs = Vec::from_iter(&mut self.jobs);
+        if endgame.is_closing() {
+            jobs.sort_by_key(|(_, job)| (!job.options.is_urgent, Reverse(job.want.max_len)));
+        }
+        for (id, job) in jobs {
             let is_waiting =
                 job.in_flight > 0 && !job.asked.is_some_and(|peer| stalled.contains(&peer));
             if is_waiting && (job.options.is_thrifty || now - job.asked_at < earliest_hedge) {

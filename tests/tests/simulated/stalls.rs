@@ -115,11 +115,13 @@ async fn a_prefetched_root_saves_a_request_and_a_host_without_it_costs_nothing()
 }
 
 #[simulated_test]
-async fn a_root_is_prefetched_from_the_next_host_of_a_link_if_the_first_is_silent() -> Result<()> {
-    let ring = ring_of(3, 3).await?;
+async fn a_root_is_prefetched_from_any_of_a_link_s_first_hosts() -> Result<()> {
+    let ring = ring_of(3, 1).await?;
     let root = publish(&ring.files(), &ring.random_bytes(1000)).await?.root;
     let (reader, id) = slow_down(&ring).await?;
-    let hosts = Vec::from_iter(ring.cluster.nodes().iter().map(|node| node.host().clone()));
+    // The first host is silent, and the second lacks the root.
+    let mut hosts = Vec::from_iter(ring.cluster.nodes().iter().map(|node| node.host().clone()));
+    hosts.sort_by_key(|host| ring.holders(root.id) == [host.id()]);
     let addrs = Vec::from_iter(hosts.iter().map(|host| host.addrs()[0].of_peer(host.id())));
     ring.cluster.network.partition(&[id], &[hosts[0].id()]);
     let prefetch = Prefetch::start(reader.client().ring().transport().clone(), &addrs, root.id);
