@@ -3,6 +3,10 @@
 //! Its keys sort in ring order: a key is a block's hash, or a record's topic and slot id. The index
 //! only speeds up access to the segments, and is rebuilt from them whenever it may be damaged.
 
+mod side_values;
+#[cfg(test)]
+mod tests;
+
 use std::{
     collections::BTreeMap,
     ops::{Bound, RangeBounds},
@@ -12,9 +16,7 @@ use chordfs_chord::encode;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    coverage::Coverage,
     entry::{Entry, damaged, db_key, decode, encode_entry},
-    expiries::Void,
     held::{Changes, Held},
     index_cache::{Bucket, IndexCache},
     index_summary::{BUCKETS, IndexSummary, bucket, bucket_span},
@@ -26,11 +28,8 @@ use crate::{
     span::{Digest, Fingerprint, Span},
 };
 
-/// The keys for the index's own metadata. They sort before the key of every item.
+/// The key of [`Meta`]. It sorts before the key of every item.
 const META_KEY: &[u8] = &[];
-const NOTE_KEY: &[u8] = &[0];
-const COVERAGE_KEY: &[u8] = &[0, 0];
-const VOID_KEY: &[u8] = &[0, 0, 0];
 /// The summary has a sled tree of its own, so that sled does not rewrite it whenever a neighbouring
 /// key changes.
 const SUMMARY_TREE: &str = "tally";
@@ -383,41 +382,6 @@ impl Index {
         let db = self.db.clone();
         move || db.flush().map(drop).map_err(StoreError::from_sled)
     }
-
-    /// The saved coverage. An index from release 0.1 has none, and is assumed to have seen the
-    /// segments that its entries point into.
-    pub fn coverage(&self, lens: &BTreeMap<u32, u64>) -> Result<Coverage, StoreError> {
-        if let Some(saved) = self.db.get(COVERAGE_KEY).map_err(StoreError::from_sled)? {
-            return postcard::from_bytes(&saved).map_err(|_| damaged("its header is garbled"));
-        }
-        let is_unused =
-            |number: &&u32| self.summary.live.get(number).is_none_or(|live| live.items == 0);
-        let scanned = lens.keys().filter(is_unused).map(|number| (*number, 0)).collect();
-        Ok(Coverage { first_written: 0, scanned })
-    }
-
-    pub fn set_coverage(&self, coverage: &Coverage) -> Result<(), StoreError> {
-        self.db.insert(COVERAGE_KEY, encode(coverage)).map(drop).map_err(StoreError::from_sled)
-    }
-
-    /// The saved `Void`, or an empty one if it cannot be read. That is safe, because leases then
-    /// only last longer.
-    pub fn void(&self) -> Void {
-        let saved = self.db.get(VOID_KEY).ok().flatten();
-        saved.and_then(|saved| postcard::from_bytes(&saved).ok()).unwrap_or_default()
-    }
-
-    pub fn set_void(&self, void: &Void) -> Result<(), StoreError> {
-        self.db.insert(VOID_KEY, encode(void)).map(drop).map_err(StoreError::from_sled)
-    }
-
-    pub fn note(&self) -> Option<Vec<u8>> {
-        Some(self.db.get(NOTE_KEY).ok()??.to_vec())
-    }
-
-    pub fn set_note(&self, note: Vec<u8>) -> Result<(), StoreError> {
-        self.db.insert(NOTE_KEY, note).map(drop).map_err(StoreError::from_sled)
-    }
 }
 
 impl Edit {
@@ -448,78 +412,4 @@ fn start_of(span: Span, after: Option<Key>) -> Bound<Vec<u8>> {
 
 fn is_past(entry: &Result<Entry, StoreError>, span: Span) -> bool {
     entry.as_ref().is_ok_and(|entry| entry.key.position() > span.last)
-}
-
-#[cfg(test)]
-mod tests {
-    use chordfs_chord::{Identity, group::MemberId};
-
-    use super::*;
-    use crate::{
-        BlockHash, Lease,
-        lease::Owner,
-        store::{entry::Location, expiries::Expiries, tests::owned},
-    };
-
-    #[test]
-    fn a_crash_between_two_batches_of_held_entries_leaves_a_sound_index() {
-        let (db, lens) = (sled::Config::new().temporary(true).open().unwrap(), [(1, 99)].into());
-        let mut index = Index::load(db.clone(), &lens, false).unwrap().0;
-        index.meta.checkpoint = (1, 1);
-        index.apply(Edit::default()).unwrap();
-        let (mut edit, mut expiries) = (Edit::default(), Expiries::default());
-        let member = MemberId::of(&Identity::from_secret([1; 32])).into();
-        expiries.extend(&owned(Owner::new_upload(member), Lease(60)), 0, &Void::default());
-        for offset in 0..2 * MAX_BATCH as u32 + 1 {
-            let key = Key::Block(BlockHash::of(&offset.to_be_bytes()));
-            let location = Location { segment: 1, offset, len: 1 };
-            let entry = Entry { key, location, expiries: expiries.clone(), pin: 0 };
-            index.plan(&mut edit, &key, |_| Some(entry)).unwrap();
-        }
-        index.meta.checkpoint = (1, 99);
-        index.apply(edit).unwrap();
-        assert_eq!(index.write_most_held().unwrap().len(), 1);
-        let after_crash = Index::load(db, &lens, false).unwrap().0;
-        assert_eq!(after_crash.summary.total.count, 2 * MAX_BATCH as u64);
-        assert_eq!(after_crash.meta.checkpoint, (1, 1));
-    }
-
-    #[test]
-    fn the_cache_says_what_sled_does_as_it_fills_and_overflows() {
-        let db = sled::Config::new().temporary(true).open().unwrap();
-        let (mut index, mut rng) =
-            (Index::load(db, &BTreeMap::new(), false).unwrap().0, fastrand::Rng::with_seed(1));
-        // Put all keys into a few buckets, so that each bucket holds several entries.
-        let key = |number: u32| {
-            let mut hash = *BlockHash::of(&number.to_be_bytes()).as_bytes();
-            hash[0] = 7;
-            Key::Block(hash.into())
-        };
-        for offset in 0..6000 {
-            let (chosen, mut edit) = (key(rng.u32(..2500)), Edit::default());
-            let entry = Entry {
-                key: chosen,
-                location: Location { segment: 1, offset, len: 1 },
-                expiries: Expiries::default(),
-                pin: 0,
-            };
-            let entry = (rng.u8(..5) > 0).then_some(entry);
-            index.plan(&mut edit, &chosen, |_| entry.clone()).unwrap();
-            index.apply(edit).unwrap();
-            assert_eq!(index.get(&chosen).unwrap(), entry);
-            if offset % 100 == 0 {
-                let ends = [chosen, key(offset)].map(|key| key.position());
-                let span = Span { first: ends[0].min(ends[1]), last: ends[0].max(ends[1]) };
-                for after in [None, Some(chosen)] {
-                    assert!(
-                        index.scan(span, after).flatten().eq(index.scan_db(span, after).flatten())
-                    );
-                }
-            }
-        }
-        let held = (0..BUCKETS)
-            .filter(|at| index.summary.buckets[*at].count > 0)
-            .map(|at| index.cached(at).unwrap().is_some());
-        assert_eq!(std::collections::BTreeSet::from_iter(held), [false, true].into());
-    }
 }
