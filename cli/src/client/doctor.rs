@@ -15,6 +15,7 @@ use crate::{
         health::{Assessor, ProblemKind, Verdict},
         status::{Role, Status},
     },
+    session::save_roster,
     text::{report, size, some_of},
 };
 
@@ -89,6 +90,7 @@ impl Client {
             hints.push("Nobody else has joined, so nothing shows yet that this node can be reached from outside. The first \
 friend's `chordfs node --join` will.".into());
         }
+        hints.extend(self.home.run(hint_to_reset).await?);
         hints.extend(self.home.run(hint_to_back_up).await?);
         hints.extend(self.home.run(hint_at_rendezvous).await?);
         Ok(Diagnosis { health, problems: found.problems, hints })
@@ -108,6 +110,8 @@ friend's `chordfs node --join` will.".into());
             let hosts: Vec<_> = survey.shares().into_iter().map(|share| share.host).collect();
             if let Some(group) = &session.group {
                 group.catch_up(&**session.ring().transport(), &hosts).await;
+                // The hints read the saved roster.
+                save_roster(&self.home, group).await;
             }
             found.in_addresses(&hosts);
             found.in_hosts(session.ring(), hosts, status).await;
@@ -149,6 +153,16 @@ fn hint_at_rendezvous(home: &Home) -> Result<Option<String>> {
     Ok((!can_be_found && !is_declined).then(|| {
         let name = crate::report::health::words::host_name(only.id(), &roster);
         format!("The ring and its links hang on the address of the host {name}. If that address can change, run `chordfs set rendezvous on` there. If it has changed already, run that here too.")
+    }))
+}
+
+/// Advises a reset while a machine that was reported lost can still use the ring's secret.
+fn hint_to_reset(home: &Home) -> Result<Option<String>> {
+    let Some(ring) = home.membership()? else { return Ok(None) };
+    let roster = home.roster(&ring)?;
+    let has_lost = roster.members().any(|member| roster.origin_of(member.id).1 > 0);
+    Ok((has_lost && !roster.has_epoch()).then(|| {
+        "A member has reported a machine lost. Whoever has it can still read from the ring and join as a new member, until an admin runs `chordfs invite --reset`.".into()
     }))
 }
 
