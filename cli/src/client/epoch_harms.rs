@@ -86,6 +86,9 @@ impl Assembly {
             let name = self.name_of(host);
             let count = || describe::last_copies(self.session.ring(), host, all.clone());
             let mut counted = count().await;
+            if can_repair && matches!(counted, Ok(1..)) {
+                tracing::warn!("{name} holds last copies; waiting for repair to copy them");
+            }
             while can_repair && matches!(counted, Ok(1..)) && Instant::now() < deadline {
                 sleep(COUNT_AGAIN_AFTER).await;
                 counted = count().await;
