@@ -116,6 +116,11 @@ impl Target {
             }
             None => (first, None),
         };
+        if word::has_scheme(first) && word::find("invite", first).is_some() {
+            return Err(ParseError(
+                "this is not a chordfs link but an invite, which is for joining a ring".into(),
+            ));
+        }
         let link = word::has_scheme(first).then(|| first.parse::<FullLink>()).transpose();
         let link = link.map_err(|error| ParseError(error.to_string()))?;
         let rendezvous = link.as_ref().map(|full| full.rendezvous.clone()).unwrap_or_default();

@@ -41,6 +41,7 @@ fn each_kind_of_refusal_has_its_exit_code() {
     cmd!(stranger, "get", id[..60]).fails(2, "cut short or mistyped");
     cmd!(stranger, "join", public[0].invite()[..40]).fails(2, "cut short or mistyped");
     cmd!(stranger, "join", link).fails(2, "not a chordfs invite");
+    cmd!(stranger, "get", public[0].invite()).fails(2, "an invite, which is for joining");
     cmd!(public[0], "cat", "ab".repeat(32)).fails(3, "has no file or folder");
     cmd!(public[0], "cat", format!("{id}/inside")).fails(3, "no path /inside");
     cmd!(public[0], "cat", "unheard-of").fails(3, "no name");
