@@ -10,13 +10,10 @@ use crate::{
     error::{Error, IoContext, Result},
     home::{
         HomeKeys,
-        kit_marks::{KIND, START},
+        secret_words::{KIT, KIT_START, MAX_LEN, holds_secret, text_of},
     },
     text::invalid,
 };
-
-/// A kit is far shorter than this, so no more is read of any file.
-const MAX_LEN: u64 = 16 << 10;
 
 /// A home's keys, and perhaps the recovery key that can put a lost machine out of the ring.
 ///
@@ -45,7 +42,7 @@ impl Kit {
     /// Like [`read`](Self::read), from a stream. The outer error is that of the stream.
     pub fn read_from(stream: impl Read) -> std::io::Result<Result<Self>> {
         let text = text_of(stream)?;
-        if text.to_ascii_lowercase().matches(START).count() > 1 {
+        if text.to_ascii_lowercase().matches(KIT_START).count() > 1 {
             return Ok(Err(invalid(
                 "this holds several kits; put the one that you mean into a file of its own",
             )));
@@ -63,7 +60,7 @@ impl Kit {
     }
 
     pub(super) fn reveal(&self) -> String {
-        word::encode(KIND, &self.0)
+        word::encode(KIT, &self.0)
     }
 
     pub(super) fn recovery_key(&self) -> Option<Identity> {
@@ -99,25 +96,16 @@ impl FromStr for Kit {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        word::decode_pasted(KIND, text).map(Self).map_err(Error::SecretWord)
+        word::decode_pasted(KIT, text).map(Self).map_err(Error::SecretWord)
     }
 }
 
-/// Whether `path` is a file that holds a kit.
-pub(super) fn is_kit(path: &Path) -> bool {
-    small_file(path).is_some_and(|text| text.parse::<Kit>().is_ok())
+/// Whether `path` is a file that holds a kit or a token.
+pub(super) fn is_kit_or_token(path: &Path) -> bool {
+    small_file(path).is_some_and(|text| text.parse::<Kit>().is_ok() || holds_secret(&text))
 }
 
 fn small_file(path: &Path) -> Option<String> {
     path.metadata().ok().filter(|status| status.is_file() && status.len() < MAX_LEN)?;
     text_of(File::open(path).ok()?).ok()
-}
-
-fn text_of(stream: impl Read) -> std::io::Result<String> {
-    let mut bytes = Vec::new();
-    stream.take(MAX_LEN).read_to_end(&mut bytes)?;
-    // An editor may have saved the word as UTF-16, or behind a byte order mark.
-    let is_utf16 = bytes.contains(&0);
-    bytes.retain(|byte| !is_utf16 || (byte.is_ascii() && *byte != 0));
-    Ok(String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into())
 }

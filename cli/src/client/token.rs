@@ -8,14 +8,13 @@ use chordfs_fs_layer::Secret;
 use super::{Client, registry::HomeRegistry};
 use crate::{
     error::{Error, Result},
-    home::{Home, HomeKeys, Settings},
+    home::{Home, HomeKeys, Settings, secret_words::TOKEN},
     text::invalid,
     upkeep::adoption,
 };
 
 /// The environment variable from which the command takes a token.
 pub const TOKEN_VARIABLE: &str = "CHORDFS_TOKEN";
-const KIND: &str = "token";
 
 /// One word that holds a ring's secret, the key of a member who is no admin, and a publisher key.
 ///
@@ -27,7 +26,7 @@ pub struct Token(HomeKeys);
 impl Token {
     /// The word. Keep it secret.
     pub fn reveal(&self) -> String {
-        word::encode(KIND, &self.0)
+        word::encode(TOKEN, &self.0)
     }
 
     /// The addresses at which its holders reach the ring.
@@ -46,7 +45,7 @@ impl FromStr for Token {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        word::decode_pasted(KIND, text).map(Self).map_err(Error::SecretWord)
+        word::decode_pasted(TOKEN, text).map(Self).map_err(Error::SecretWord)
     }
 }
 

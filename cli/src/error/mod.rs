@@ -198,7 +198,7 @@ pub enum Error {
 .0.as_str()
 )]
     NameIsEncrypted(Label),
-    #[error("{} is one of this home's secrets, and is not published", .0.display())]
+    #[error("{} holds secrets of chordfs (a key, a backup kit or a token), and is not published", .0.display())]
     Secret(PathBuf),
     /// Too few hosts took a copy. The message names the hosts that were full or failed.
     #[error("{cause}{}. {remedy}", shortage.in_brackets())]

@@ -141,11 +141,11 @@ impl Home {
         self.edit_peers(|known| known.learn(hosts, |_| false))
     }
 
-    /// Makes a packer leave out this home, and any other home or backup kit that lies inside the content.
+    /// Makes a packer leave out this home, and any other home, backup kit or token that lies inside the content.
     pub(crate) fn hide_from(&self, options: &mut PackOptions) {
         options.secret_folder = Some(self.path.clone());
         options.secret_marks = &["ring.key", "version"];
-        options.is_secret_file = Some(super::kit_marks::looks_like_a_kit);
+        options.is_secret_file = Some(super::secret_words::is_secret_file);
     }
 
     pub(crate) fn is_from_token(&self) -> bool {

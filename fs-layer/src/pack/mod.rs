@@ -111,8 +111,8 @@ pub enum Skipped {
     Vanished,
     /// It is a folder that contains the symlink through which it was reached.
     Loop,
-    /// It is a backup kit.
-    Kit,
+    /// It holds a backup kit or a token.
+    SecretFile,
 }
 
 /// Why the target of a symlink is not stored with the symlink.
@@ -216,7 +216,7 @@ impl fmt::Display for Skipped {
             Self::Ignored => "git ignores it",
             Self::Vanished => "it was removed before it could be read",
             Self::Loop => "a symlink inside it leads back to it",
-            Self::Kit => "it is a backup kit, which holds secrets",
+            Self::SecretFile => "it holds a backup kit or a token, which is a secret",
         })
     }
 }

@@ -228,7 +228,7 @@ impl<'a> Tree<'a> {
         Ok(Some(match kind {
             FileType::RegularFile if self.opens_files => match open(flags)? {
                 file if self.is_secret_file.is_some_and(|is_secret| is_secret(name, &file)) => {
-                    Event::Skip(shown(), Skipped::Kit)
+                    Event::Skip(shown(), Skipped::SecretFile)
                 }
                 file => Event::File(name.into(), file),
             },

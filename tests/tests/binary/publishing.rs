@@ -130,7 +130,7 @@ fn special_files_and_the_home_are_skipped_by_name_and_globs_silently() {
         &lab.folder(&[("a", "1"), ("sub/d", "2")]),
     );
     cmd!(home, "publish", home.path).fails(1, "holds secrets");
-    cmd!(home, "publish", home.path.join("publisher.key")).fails(1, "this home's secrets");
+    cmd!(home, "publish", home.path.join("publisher.key")).fails(1, "secrets of chordfs");
 }
 
 #[test]

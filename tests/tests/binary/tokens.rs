@@ -101,3 +101,21 @@ fn a_job_that_lacks_its_token_fails_if_it_demands_copies_and_can_try_again() {
     let job = job.with_token(&cmd!(hosts[0], "token", "--label", "ci").text());
     cmd!(job, "publish", file, "--min-copies", "2").bytes();
 }
+
+#[test]
+fn a_token_that_was_saved_beside_a_build_is_not_published() {
+    let lab = Lab::default();
+    let hosts = lab.ring(1, &[]);
+    let token = cmd!(hosts[0], "token", "--label", "ci").text();
+    let settings = format!("# Like chordfs:token-abc\nexport CHORDFS_TOKEN=\"{token}\"\n");
+    let harmless = [("tokens.md", "Set it to chordfs:token-abc"), ("env", "")];
+    let secrets = [("Token.txt", &token[..]), (".env.local", &settings)];
+    let (build, job) = (lab.folder(&[harmless, secrets].concat()), lab.home().with_token(&token));
+    let said = cmd!(job, "publish", build, "--name", "nightly").said();
+    assert!(
+        secrets.iter().all(|(name, _)| said.contains(name)) && !said.contains(&token),
+        "{said}"
+    );
+    job.fetches("nightly", &lab.folder(&harmless));
+    cmd!(job, "publish", build.join(".env.local")).fails(1, "secrets");
+}
