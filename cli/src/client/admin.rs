@@ -80,7 +80,7 @@ impl Client {
         let census = HostCensus { certain: expelled_hosts.chain(own).collect(), forgotten };
         let mut harms = unnamed_hosts(members, &found);
         harms.extend(assembly.harms(&going, &census, options.force).await);
-        harms.extend(assembly.stranded_copies(&found, &going, &census));
+        harms.extend(assembly.stranded_copies(&found, &going, &census, options.force).await);
         for harm in harms {
             if !options.force {
                 return Err(Error::EpochWouldHarm(harm));

@@ -11,7 +11,9 @@ use crate::protocol::describe::{self, Answer};
 
 /// Covers the ten seconds for which a host that has been alone holds its repair back.
 const WAIT_FOR_REPAIR: Duration = Duration::from_secs(20);
-const COUNT_AGAIN_AFTER: Duration = Duration::from_secs(1);
+/// A host that has just gone may be missing from a survey before its neighbours have noted that.
+const WAIT_FOR_NOTICE: Duration = Duration::from_secs(10);
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 /// Hosts that are treated specially when checking that this home reaches a majority of the ring.
 pub(super) struct HostCensus {
@@ -90,7 +92,7 @@ impl Assembly {
                 tracing::warn!("{name} holds last copies; waiting for repair to copy them");
             }
             while can_repair && matches!(counted, Ok(1..)) && Instant::now() < deadline {
-                sleep(COUNT_AGAIN_AFTER).await;
+                sleep(ASK_AGAIN_AFTER).await;
                 counted = count().await;
             }
             match counted {
@@ -106,14 +108,15 @@ impl Assembly {
         harms
     }
 
-    /// Returns a warning if an absent host that is being expelled may hold last copies. An absent
-    /// host cannot report what it holds. That matters once at least as many hosts are away as the
-    /// ring keeps copies, because a block may then be on no live host.
-    pub(super) fn stranded_copies(
+    /// Returns a warning if an absent host that is being expelled may hold last copies, which it
+    /// cannot report. It may if at least as many hosts are away as the ring keeps copies, or if it
+    /// has run while the live hosts were away.
+    pub(super) async fn stranded_copies(
         &self,
         expelled: &[&Enrolled],
         going: &[Host],
         census: &HostCensus,
+        is_forced: bool,
     ) -> Option<String> {
         let is_away = |host: &&PeerId| {
             !census.forgotten.contains(host)
@@ -121,11 +124,37 @@ impl Assembly {
         };
         let away =
             self.group.roster().members().flat_map(|member| &member.hosts).filter(is_away).count();
-        let is_among_them =
-            expelled.iter().flat_map(|member| &member.hosts).any(|host| is_away(&host));
-        (is_among_them && away >= self.group.ring().charter().replicas.into()).then(|| {
-format!("with {away} of the hosts away, those being expelled may hold last copies, and could never bring them back. Wait for them, or run `chordfs forget` on those that are gone for good")
-})
+        let absent: Vec<_> =
+            expelled.iter().flat_map(|member| &member.hosts).filter(is_away).copied().collect();
+        let cause = if absent.is_empty() {
+            return None;
+        } else if away >= self.group.ring().charter().replicas.into() {
+            format!("with {away} of the hosts away")
+        } else if !is_forced && !self.has_seen_go(absent).await {
+            "no live host has seen the absent hosts go, so they may have run alone. In that case"
+                .into()
+        } else {
+            return None;
+        };
+        Some(format!(
+            "{cause}, those being expelled may hold last copies. Wait for them, or run `chordfs forget` on those that are gone for good"
+        ))
+    }
+
+    /// Whether each of the `absent` hosts was a neighbour of a live host when it went away.
+    async fn has_seen_go(&self, mut absent: Vec<PeerId>) -> bool {
+        let deadline = Instant::now() + WAIT_FOR_NOTICE;
+        loop {
+            let answers = describe::describe_all(self.session.ring(), &self.hosts).await;
+            let missed =
+                answers.iter().filter_map(Answer::description).flat_map(|said| &said.absent);
+            let missed: BTreeSet<_> = missed.map(|(host, _)| host).collect();
+            absent.retain(|host| !missed.contains(host));
+            if absent.is_empty() || self.hosts.is_empty() || Instant::now() >= deadline {
+                return absent.is_empty();
+            }
+            sleep(ASK_AGAIN_AFTER).await;
+        }
     }
 
     /// Returns a warning unless this home reaches a majority of the hosts that it knows. A new

@@ -187,6 +187,32 @@ fn expel_stops_at_a_last_copy() {
 }
 
 #[test]
+fn a_host_that_outlasted_the_others_is_not_expelled_and_its_store_can_be_brought_back() {
+    let (lab, flags) = (Lab::default(), ["--listen", &own_loopback()]);
+    let (mut admin, file) = (lab.home(), lab.file(1 << 20));
+    admin.start(&flags);
+    let mut member = lab.join(&admin, &[]);
+    admin.wait_for_ring(2);
+    admin.kill();
+    member.wait_for_ring(1);
+    let (link, id) = (member.publish(&file), member.member_id());
+    member.kill();
+    admin.start(&flags);
+    cmd!(admin, "expel", id).fails(5, "may hold last copies");
+
+    cmd!(admin, "expel", id, "--force").bytes();
+    let mut heir = lab.home();
+    cmd!(heir, "join", admin.invite()).bytes();
+    fs::rename(member.path.join("store"), heir.path.join("store")).unwrap();
+    heir.start(&[]);
+    admin.wait_for_ring(2);
+    let id = field(&cmd!(admin, "hash", file).json(), "id");
+    admin.wait_for_copies(&id, 2);
+    heir.kill();
+    admin.fetches(&link, &file);
+}
+
+#[test]
 fn expel_lets_repair_copy_to_a_host_that_has_just_come_back() {
     for (quota, has_room) in [("1GiB", true), ("8MiB", false)] {
         let (lab, flags) = (Lab::default(), ["--listen", &own_loopback(), "--quota", quota]);
