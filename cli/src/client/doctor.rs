@@ -1,8 +1,8 @@
 //! Finds the problems that keep a home from working properly in its ring, and suggests a fix for
 //! each.
 
-use chordfs_chord::{About, Addr, Host, Ring};
-use chordfs_fs_layer::Progress;
+use chordfs_chord::{About, Addr, Host, Ring, group::Group};
+use chordfs_fs_layer::{Printable, Progress};
 use futures::{StreamExt, stream};
 use serde::Serialize;
 
@@ -15,7 +15,6 @@ use crate::{
         health::{Assessor, ProblemKind, Verdict},
         status::{Role, Status},
     },
-    session::save_roster,
     text::{report, size, some_of},
 };
 
@@ -50,6 +49,7 @@ pub struct Diagnosis {
 
 struct Findings {
     problems: Vec<Problem>,
+    hints: Vec<String>,
     /// The port of this home's node, for the advice.
     port: u16,
 }
@@ -64,7 +64,11 @@ impl Client {
     /// keeps alive.
     pub async fn examine(&self) -> Result<Diagnosis> {
         let mut status = self.status().await?;
-        let mut found = Findings { problems: Vec::new(), port: self.home.run(Home::port).await? };
+        let mut found = Findings {
+            problems: Vec::new(),
+            hints: Vec::new(),
+            port: self.home.run(Home::port).await?,
+        };
         found.in_port_map(&status);
         let free = self.home.run(|home| chordfs_platform::fs::free_bytes(home.path())).await;
         found.in_disk(&status, free.ok());
@@ -90,7 +94,7 @@ impl Client {
             hints.push("Nobody else has joined, so nothing shows yet that this node can be reached from outside. The first \
 friend's `chordfs node --join` will.".into());
         }
-        hints.extend(self.home.run(hint_to_reset).await?);
+        hints.extend(found.hints);
         hints.extend(self.home.run(hint_to_back_up).await?);
         hints.extend(self.home.run(hint_at_rendezvous).await?);
         Ok(Diagnosis { health, problems: found.problems, hints })
@@ -110,8 +114,6 @@ friend's `chordfs node --join` will.".into());
             let hosts: Vec<_> = survey.shares().into_iter().map(|share| share.host).collect();
             if let Some(group) = &session.group {
                 group.catch_up(&**session.ring().transport(), &hosts).await;
-                // The hints read the saved roster.
-                save_roster(&self.home, group).await;
             }
             found.in_addresses(&hosts);
             found.in_hosts(session.ring(), hosts, status).await;
@@ -121,6 +123,7 @@ friend's `chordfs node --join` will.".into());
             found.add(ProblemKind::Ring, message, "`chordfs members` tells why");
             return Ok(false);
         };
+        found.in_lost_machines(group);
         status.health = match control::ask(&self.home, &Request::Health, &Progress::default()).await
         {
             Ok(Some(verdict)) => verdict,
@@ -156,16 +159,6 @@ fn hint_at_rendezvous(home: &Home) -> Result<Option<String>> {
     }))
 }
 
-/// Advises a reset while a machine that was reported lost can still use the ring's secret.
-fn hint_to_reset(home: &Home) -> Result<Option<String>> {
-    let Some(ring) = home.membership()? else { return Ok(None) };
-    let roster = home.roster(&ring)?;
-    let has_lost = roster.members().any(|member| roster.origin_of(member.id).1 > 0);
-    Ok((has_lost && !roster.has_epoch()).then(|| {
-        "A member has reported a machine lost. Whoever has it can still read from the ring and join as a new member, until an admin runs `chordfs invite --reset`.".into()
-    }))
-}
-
 /// Advises a backup if the home holds keys that nobody could replace, and has made no kit.
 fn hint_to_back_up(home: &Home) -> Result<Option<String>> {
     let Some(ring) = home.membership()?.filter(|_| !home.is_from_token()) else { return Ok(None) };
@@ -187,6 +180,28 @@ fn hint_to_back_up(home: &Home) -> Result<Option<String>> {
 impl Findings {
     fn add(&mut self, kind: ProblemKind, message: impl Into<String>, advice: impl Into<String>) {
         self.problems.push(Problem { kind, message: message.into(), advice: advice.into() });
+    }
+
+    /// A machine that was reported lost can use the ring's secret until the first epoch. That is a
+    /// problem for an admin, who can end it, and a hint for the other members.
+    fn in_lost_machines(&mut self, group: &Group) {
+        let roster = group.roster();
+        let Some(own) = roster.get(group.member_id()).filter(|_| !roster.has_epoch()) else {
+            return;
+        };
+        for member in roster.members().filter(|member| roster.origin_of(member.id).1 > 0) {
+            let name = member.label.clone().unwrap_or_else(|| member.id.to_string());
+            let message = format!(
+                "whoever has the lost machine of {} can still read from the ring, and can join as a new member",
+                Printable(name.as_bytes())
+            );
+            match own.is_admin {
+                true => self.add(ProblemKind::Ring, message, "Run `chordfs invite --reset`"),
+                false => self
+                    .hints
+                    .push(format!("Until an admin runs `chordfs invite --reset`, {message}.")),
+            }
+        }
     }
 
     fn in_port_map(&mut self, status: &Status) {

@@ -73,9 +73,11 @@ fn a_member_who_is_no_admin_puts_only_their_own_machine_out() {
     assert!(cmd!(new, "restore", kit, "--lost").said().contains("invite --reset"));
     cmd!(laptop, "publish", file).fails(5, "reported lost");
     lab.laptop(&hosts[0]).publish(&file);
-    let wants_reset =
-        |home: &Home| cmd!(home, "doctor").report()["hints"].to_string().contains("invite --reset");
-    assert!(wants_reset(&hosts[0]) && wants_reset(&new));
+    let says = |home: &Home, part| {
+        cmd!(home, "doctor").report()[part].to_string().contains("invite --reset")
+    };
+    let wants_reset = |home: &Home| says(home, "hints") || says(home, "problems");
+    assert!(says(&hosts[0], "problems") && says(&new, "hints") && !wants_reset(&laptop));
     cmd!(hosts[0], "invite", "--reset").bytes();
     assert!(!wants_reset(&hosts[0]) && !wants_reset(&new));
     cmd!(new, "publish", file, "--name", "diary").bytes();

@@ -108,7 +108,7 @@ pub async fn restore(cx: &Context, path: &Path, is_lost: bool, force: bool) -> R
     );
     if is_lost {
         text += &format!(
-            " The old machine is out. These are the members; have any whom you do not know expelled:\n{}",
+            " The old machine can no longer act as this member. These are the members; have any whom you do not know expelled:\n{}",
             listing(&done.members)
         );
     }
