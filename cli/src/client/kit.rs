@@ -10,7 +10,7 @@ use crate::{
     error::{Error, IoContext, Result},
     home::{
         HomeKeys,
-        secret_words::{KIT, KIT_START, MAX_LEN, holds_secret, text_of},
+        secret_words::{KIT, KIT_START, MAX_LEN, holds_secret, is_secret_file, text_of},
     },
     text::invalid,
 };
@@ -100,9 +100,13 @@ impl FromStr for Kit {
     }
 }
 
-/// Whether `path` is a file that holds a kit or a token.
-pub(super) fn is_kit_or_token(path: &Path) -> bool {
-    small_file(path).is_some_and(|text| text.parse::<Kit>().is_ok() || holds_secret(&text))
+/// Whether `path` is a small file that holds a key, a kit or a token, or a file that a folder would be published without.
+pub(super) fn is_secret(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+    match small_file(path) {
+        Some(text) => text.parse::<Kit>().is_ok() || holds_secret(&text),
+        None => path.is_file() && File::open(path).is_ok_and(|file| is_secret_file(name, &file)),
+    }
 }
 
 fn small_file(path: &Path) -> Option<String> {

@@ -11,7 +11,7 @@ use chordfs_fs_layer::{
 };
 use chordfs_platform::path::Resolve;
 
-use super::{Client, kit::is_kit_or_token, registry::HomeRegistry, upload::Upload};
+use super::{Client, kit::is_secret, registry::HomeRegistry, upload::Upload};
 use crate::{
     error::{Error, Result, reason},
     home::{Home, Settings},
@@ -444,7 +444,7 @@ pub(crate) fn check_is_no_secret(home: &Home, path: &Path) -> Result<()> {
     let is_home = |folder: &Path| {
         home.path().resolved().is_ok_and(|own| crate::places::is_same(folder, &own))
     };
-    if (is_key && canonical.parent().is_some_and(is_home)) || is_kit_or_token(&canonical) {
+    if (is_key && canonical.parent().is_some_and(is_home)) || is_secret(&canonical) {
         return Err(Error::Secret(path.into()));
     }
     Ok(())

@@ -5,7 +5,7 @@ use chordfs_chord::{
     Addr, Host, Identity, Membership, PeerId,
     group::{Group, MemberId, Roster},
 };
-use chordfs_fs_layer::PackOptions;
+use chordfs_fs_layer::{PackOptions, Printable, Skipped};
 use serde::{Deserialize, Serialize};
 
 use super::{Home, Settings, entry_points::entry_points};
@@ -141,11 +141,16 @@ impl Home {
         self.edit_peers(|known| known.learn(hosts, |_| false))
     }
 
-    /// Makes a packer leave out this home, and any other home, backup kit or token that lies inside the content.
+    /// Makes a packer leave out this home, and any other home, key, backup kit or token that lies inside the content.
     pub(crate) fn hide_from(&self, options: &mut PackOptions) {
         options.secret_folder = Some(self.path.clone());
         options.secret_marks = &["ring.key", "version"];
         options.is_secret_file = Some(super::secret_words::is_secret_file);
+        options.on_skip.get_or_insert(|path, why| {
+            if matches!(why, Skipped::SecretFile) {
+                tracing::warn!("skipped {}: {why}", Printable::path(path));
+            }
+        });
     }
 
     pub(crate) fn is_from_token(&self) -> bool {

@@ -11,10 +11,10 @@ use crate::error::{Error, IoContext, Result};
 /// The name of a key's file, and the kind of word that the file holds.
 pub(super) type KeyFile = (&'static str, &'static str);
 
-const NODE: KeyFile = ("node.key", "node-key");
-const PUBLISHER: KeyFile = ("publisher.key", "publisher-key");
-const MEMBER: KeyFile = ("member.key", "member-key");
-const RING: KeyFile = ("ring.key", "ring-key");
+pub(super) const NODE: KeyFile = ("node.key", "node-key");
+pub(super) const PUBLISHER: KeyFile = ("publisher.key", "publisher-key");
+pub(super) const MEMBER: KeyFile = ("member.key", "member-key");
+pub(super) const RING: KeyFile = ("ring.key", "ring-key");
 
 impl Home {
     /// The identity of this home's node. The key is created on first use.

@@ -111,7 +111,7 @@ pub enum Skipped {
     Vanished,
     /// It is a folder that contains the symlink through which it was reached.
     Loop,
-    /// It holds a backup kit or a token.
+    /// It holds a key, a backup kit or a token.
     SecretFile,
 }
 
@@ -216,7 +216,7 @@ impl fmt::Display for Skipped {
             Self::Ignored => "git ignores it",
             Self::Vanished => "it was removed before it could be read",
             Self::Loop => "a symlink inside it leads back to it",
-            Self::SecretFile => "it holds a backup kit or a token, which is a secret",
+            Self::SecretFile => "it holds a secret of chordfs (a key, a backup kit or a token)",
         })
     }
 }

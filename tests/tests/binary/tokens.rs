@@ -2,7 +2,7 @@
 
 use chordfs_tests::{
     cmd,
-    lab::{Home, Lab, field},
+    lab::{Home, Lab, field, until},
     trees::contents,
 };
 
@@ -109,13 +109,26 @@ fn a_token_that_was_saved_beside_a_build_is_not_published() {
     let token = cmd!(hosts[0], "token", "--label", "ci").text();
     let settings = format!("# Like chordfs:token-abc\nexport CHORDFS_TOKEN=\"{token}\"\n");
     let harmless = [("tokens.md", "Set it to chordfs:token-abc"), ("env", "")];
-    let secrets = [("Token.txt", &token[..]), (".env.local", &settings)];
-    let (build, job) = (lab.folder(&[harmless, secrets].concat()), lab.home().with_token(&token));
+    let escaped = format!("token={}\n{}", token.replace(':', "\\:"), "# padding\n".repeat(9000));
+    let key = std::fs::read_to_string(hosts[0].path.join("member.key")).unwrap();
+    let secrets = [
+        ("Token.txt", &token[..]),
+        (".env.local", &settings),
+        ("secret.properties", &escaped),
+        ("old.key", &key),
+    ];
+    let (build, job) =
+        (lab.folder(&[&harmless[..], &secrets].concat()), lab.home().with_token(&token));
     let said = cmd!(job, "publish", build, "--name", "nightly").said();
     assert!(
         secrets.iter().all(|(name, _)| said.contains(name)) && !said.contains(&token),
         "{said}"
     );
     job.fetches("nightly", &lab.folder(&harmless));
-    cmd!(job, "publish", build.join(".env.local")).fails(1, "secrets");
+    for (name, _) in secrets {
+        cmd!(job, "publish", build.join(name)).fails(1, "secrets");
+    }
+    cmd!(hosts[0], "publish", build, "--name", "watched", "--watch").bytes();
+    std::fs::write(build.join("env"), token).unwrap();
+    until("the node says what it leaves out", || hosts[0].log().contains("/env: it holds"));
 }
