@@ -98,7 +98,7 @@ function restoreForm() {
     await show("Restored", [
       paragraph(`This machine has your place in the group, and ${count(done.publications, "publication")}, counting each version. A kit holds no settings, mirrors, watched folders or web addresses, so set those up again.`),
       isLost.checked && paragraph("Look under Group for members whom you do not know."),
-      isLost.checked && done.is_secret_valid && element("p", "warn", "A thief could still join as a new member. Ask an admin to reset the invites."),
+      isLost.checked && done.is_secret_valid && element("p", "warn", "A thief can still read what the group shares, and can join as a new member. Ask an admin to reset the invites."),
       done.untold_hosts.length > 0 && element("p", "warn", `The old machine is still let in by ${count(done.untold_hosts.length, "host")}.`),
     ]);
   }
